@@ -1,0 +1,1 @@
+"""The daemon and the `gridkeel` command. Only `controller.api` is public: see docs/python-api.md."""

@@ -1,0 +1,92 @@
+"""Quantities over time. Each is constant between its steps, and NaN where it is not known."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import cached_property
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.clock import DAY_S, SLOT_S
+
+Array = NDArray[np.float64]
+
+
+class Series(ABC):
+    @abstractmethod
+    def mean(self, edges_s: Array) -> Array:
+        """The time-weighted mean of what is known between each pair of neighbouring edges.
+
+        So a price holds across finer slots, and the energy under a power is conserved.
+        """
+
+    @abstractmethod
+    def at(self, at_s: float) -> float:
+        """The value at an instant."""
+
+
+@dataclass(frozen=True)
+class Constant(Series):
+    value: float
+
+    def mean(self, edges_s: Array) -> Array:
+        return np.full(len(edges_s) - 1, self.value)
+
+    def at(self, at_s: float) -> float:
+        return self.value
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Series):
+    """`values[i]` holds from `edges_s[i]` to `edges_s[i + 1]`."""
+
+    edges_s: Array
+    values: Array
+
+    def mean(self, edges_s: Array) -> Array:
+        # Only the steps in reach are summed, so the cost does not grow with the record's length.
+        first = max(int(np.searchsorted(self.edges_s, edges_s[0], side="right")) - 1, 0)
+        last = int(np.searchsorted(self.edges_s, edges_s[-1]))
+        own_s, values = self.edges_s[first : last + 1], self.values[first:last]
+        known_s = np.diff(own_s) * ~np.isnan(values)
+        area, covered_s = (
+            np.diff(np.interp(edges_s, own_s, np.concatenate(([0.0], np.cumsum(part)))))
+            for part in (np.nan_to_num(values) * known_s, known_s)
+        )
+        means: Array = np.divide(area, covered_s, out=np.full(len(area), np.nan), where=covered_s > 1e-6)
+        return means
+
+    def at(self, at_s: float) -> float:
+        index = int(self.edges_s.searchsorted(at_s, side="right")) - 1
+        return float(self.values[index]) if 0 <= index < len(self.values) else float("nan")
+
+
+@dataclass(frozen=True, eq=False)
+class Repeating(Series):
+    """A pattern that follows the local clock. Its edges run from 0 to a day, or to a week from Monday."""
+
+    pattern: Steps
+    zone: ZoneInfo
+
+    @cached_property
+    def _period_s(self) -> float:
+        return float(self.pattern.edges_s[-1])
+
+    def mean(self, edges_s: Array) -> Array:
+        # Clocks change on quarter-hours only, so the offset from UTC holds within each.
+        quarters_s = np.arange(edges_s[0] // SLOT_S * SLOT_S, edges_s[-1], SLOT_S)
+        origins_s = {round(quarter_s - self._phase_s(quarter_s)) for quarter_s in quarters_s.tolist()}
+        cuts_s = np.unique(
+            np.concatenate([edges_s, quarters_s, *(o + self.pattern.edges_s for o in origins_s)])
+        )
+        cuts_s = cuts_s[(cuts_s >= edges_s[0]) & (cuts_s <= edges_s[-1])]
+        return Steps(cuts_s, np.array([self.at(at_s) for at_s in cuts_s[:-1].tolist()])).mean(edges_s)
+
+    def at(self, at_s: float) -> float:
+        return self.pattern.at(self._phase_s(at_s))
+
+    def _phase_s(self, at_s: float) -> float:
+        offset = datetime.fromtimestamp(at_s, self.zone).utcoffset() or timedelta()
+        return (at_s + offset.total_seconds() + 3 * DAY_S) % self._period_s  # 1970 began on a Thursday

@@ -1,0 +1,47 @@
+"""Converts what a file holds to the controller's units: kW, money per kWh, °C and Hz."""
+
+import re
+from enum import Enum
+
+from controller.series.model import Array
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+_SUBUNITS = {"c", "ct", "cent", "cents", "snt", "p", "öre", "øre", "ore"}
+_SYMBOLS = {"€": "eur", "£": "gbp", "$": "usd"}
+
+
+class Quantity(Enum):
+    POWER = "W, kW, MW, Wh, kWh or MWh"
+    PRICE = "a currency per kWh or MWh, such as EUR/MWh or c/kWh"
+    TEMPERATURE = "°C, °F or K"
+    FREQUENCY = "Hz"
+
+
+def convert(values: Array, hours: Array | None, unit: str, quantity: Quantity, currency: str | None) -> Array:
+    """`hours` is the length of each value's interval. A `currency` of None accepts any.
+
+    Raises ValueError with the mend.
+    """
+    name = unit.strip().lower().replace(" ", "")
+    if quantity is Quantity.POWER and (match := re.fullmatch(r"([kmg]?)w(h?)", name)):
+        if not match[2]:
+            return values * _PREFIXES[match[1]]
+        if hours is None:
+            raise ValueError(f'"{unit}" is an energy, which needs a file\'s intervals; give a power in kW')
+        return values * _PREFIXES[match[1]] / hours
+    if quantity is Quantity.PRICE and (match := re.fullmatch(r"([^/]*)/([kmg]?)wh", name)):
+        money = _SYMBOLS.get(match[1], match[1])
+        if currency and len(money) == 3 and money not in _SUBUNITS and money != currency.lower():
+            raise ValueError(f'"{unit}" is not in {currency}; give the exchange rate as `scale`')
+        return values / _PREFIXES[match[2]] / (100 if money in _SUBUNITS else 1)
+    if quantity is Quantity.TEMPERATURE:
+        match name.removeprefix("°").removeprefix("deg"):
+            case "c":
+                return values
+            case "f":
+                return (values - 32) / 1.8
+            case "k":
+                return values - 273.15
+    if quantity is Quantity.FREQUENCY and name == "hz":
+        return values
+    raise ValueError(f'"{unit}" is not a unit of {quantity.name.lower()}; set `unit` to {quantity.value}')

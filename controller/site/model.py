@@ -1,0 +1,175 @@
+"""The site file as a whole. docs/site-file.md is its reference."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, PlainValidator, PrivateAttr, field_validator, model_validator
+
+from controller.site.devices import DeviceSpec, MeterSpec, Visits
+from controller.site.fields import Name, NonNegative, SeriesField, Zone
+from drivers.address import Endpoint
+from drivers.errors import InputError
+from drivers.tomlfile import RelativePath, Table, key_error, read_toml, suggest
+
+FORMAT = 1
+SITE_SERIES = ("buy", "sell", "load", "outdoor")
+"""Series are named by these words and by device ids, so no device may take one."""
+
+
+class SiteTable(Table):
+    id: Name
+    timezone: Zone
+    currency: Annotated[str, Field(pattern="^[A-Z]{3}$")] = "EUR"
+    import_limit_kw: NonNegative = 1e6
+    export_limit_kw: NonNegative = 1e6
+    state_dir: RelativePath = Field(default=Path("state"), validate_default=True)
+
+
+@dataclass(frozen=True, slots=True)
+class BrokerUrl:
+    scheme: str
+    endpoint: Endpoint
+
+
+def _broker_url(value: Any) -> BrokerUrl:
+    form = 'write it as "mqtt://HOST:PORT", "mqtts://HOST:PORT" or "embedded://127.0.0.1:PORT"'
+    try:
+        parts = urlsplit(str(value).strip())
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        raise ValueError(form) from None
+    if parts.username is not None:
+        raise ValueError(f"this version takes no MQTT credentials; {form}")
+    if parts.scheme == "embedded":
+        host = host or "127.0.0.1"
+    if parts.scheme not in ("mqtt", "mqtts", "embedded") or not host or port == 0:
+        raise ValueError(form)
+    endpoint = Endpoint(host, port or (8883 if parts.scheme == "mqtts" else 1883))
+    if parts.scheme == "embedded" and not endpoint.is_loopback:
+        raise ValueError("the embedded broker has no passwords, so it binds to loopback only; use 127.0.0.1")
+    return BrokerUrl(parts.scheme, endpoint)
+
+
+class MqttTable(Table):
+    url: Annotated[BrokerUrl, PlainValidator(_broker_url)]
+
+
+class WebTable(Table):
+    listen: str = "127.0.0.1:8080"
+
+
+class PricesTable(Table):
+    buy: SeriesField | None = None
+    sell: SeriesField | None = None
+
+
+class ForecastTable(Table):
+    load_kw: SeriesField | None = None
+    outdoor_c: SeriesField | None = None
+
+
+class ControlTable(Table):
+    period_s: Annotated[float, Field(ge=0.1, le=10)] = 1.0
+    solve_limit_s: Annotated[float, Field(gt=0, le=600)] = 20.0
+
+
+class CimTable(Table):
+    party: str
+    resource: str
+
+
+class MfrrTable(Table):
+    ramp_s: Annotated[float, Field(ge=0, le=3600)] = 600.0
+    baseline: Literal["schedule"] = "schedule"
+    gate_minutes: Annotated[float, Field(ge=0, le=120)] = 30.0
+    tolerance: Annotated[float, Field(gt=0, le=1)] = 0.10
+    activation_hours_per_day: Annotated[float, Field(gt=0, le=24)] = 2.0
+    cim: CimTable | None = None
+
+
+class ReservesTable(Table):
+    mfrr: MfrrTable | None = None
+
+
+class SimulatedDevice(Table):
+    """What really happens at a device, where it differs from what the controller is told."""
+
+    output_kw: SeriesField | None = None
+    draw_kw: SeriesField | None = None
+    visits: Visits | None = None
+
+
+class SimulationTable(Table):
+    seed: Annotated[int, Field(ge=0)] = 1
+    load_noise_kw: NonNegative = 0.0
+    frequency_hz: SeriesField | None = None
+    load_kw: SeriesField | None = None
+    outdoor_c: SeriesField | None = None
+    devices: dict[str, SimulatedDevice] = Field(default_factory=dict)
+
+
+class Site(Table):
+    """A validated site file."""
+
+    format: int = FORMAT
+    site: SiteTable
+    mqtt: MqttTable | None = None
+    web: WebTable | None = None
+    prices: PricesTable = Field(default_factory=PricesTable)
+    forecast: ForecastTable = Field(default_factory=ForecastTable)
+    control: ControlTable = Field(default_factory=ControlTable)
+    reserves: ReservesTable = Field(default_factory=ReservesTable)
+    simulation: SimulationTable = Field(default_factory=SimulationTable)
+    devices: dict[Name, DeviceSpec] = Field(default_factory=dict)
+    _path: Path = PrivateAttr(default=Path("site"))
+
+    @field_validator("format")
+    @classmethod
+    def _format_is_known(cls, number: int) -> int:
+        if number != FORMAT:
+            raise ValueError(f"this version reads format {FORMAT}, not {number}; upgrade Gridkeel")
+        return number
+
+    @model_validator(mode="after")
+    def _devices_agree(self) -> Self:
+        for name in self.devices.keys() & SITE_SERIES:
+            raise key_error(f"devices.{name}", "this name belongs to a series; rename the device")
+        meters = [name for name, spec in self.devices.items() if isinstance(spec, MeterSpec)]
+        if len(meters) > 1:
+            raise key_error(f"devices.{meters[1]}", f"{meters[0]} is the grid meter already; keep one")
+        for name, simulated in self.simulation.devices.items():
+            if name not in self.devices:
+                raise key_error(
+                    f"simulation.devices.{name}", f"no such device; {suggest(name, self.devices)}"
+                )
+            for key in simulated.model_fields_set - type(self.devices[name]).model_fields.keys():
+                problem = f"a {self.devices[name].kind} has no such key; remove it"
+                raise key_error(f"simulation.devices.{name}.{key}", problem)
+        return self
+
+    @property
+    def mfrr(self) -> MfrrTable:
+        """Without `[reserves.mfrr]` orders are still served, but no baseline is frozen ahead of them."""
+        return self.reserves.mfrr or MfrrTable(gate_minutes=0.0)
+
+    @property
+    def grid_meter(self) -> str | None:
+        return next((name for name, spec in self.devices.items() if isinstance(spec, MeterSpec)), None)
+
+    def error(self, key: str, problem: str) -> InputError:
+        """An error about a key, for what a command finds out after loading."""
+        return InputError(f"{self._path}: {key}: {problem}")
+
+    def broker(self) -> BrokerUrl:
+        if self.mqtt is None:
+            raise self.error("mqtt.url", 'is missing; add [mqtt] with url = "mqtt://127.0.0.1:1883"')
+        return self.mqtt.url
+
+
+def load_site(path: str | Path) -> Site:
+    """Read and validate a site file, or raise InputError."""
+    site = read_toml(Path(path), Site)
+    site._path = Path(path)
+    return site

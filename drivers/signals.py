@@ -1,0 +1,55 @@
+"""What passes between the controller and a device, in the controller's units and signs."""
+
+import asyncio
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One poll of one device. None means unknown, which is never the same as zero."""
+
+    at_s: float
+    """When it was taken, on the monotonic clock."""
+    power_kw: float | None = None
+    """Positive when consumed: import, charging, heating. A producing PV plant is negative."""
+    soc: float | None = None
+    temperature_c: float | None = None
+    frequency_hz: float | None = None
+    import_kwh: float | None = None
+    """A lifetime counter of energy consumed."""
+    export_kwh: float | None = None
+    plugged: bool | None = None
+    setpoint_c: float | None = None
+    """The thermostat setting in force."""
+    running: bool | None = None
+    """Whether an air conditioner is switched on."""
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    """What a device is asked to do. Each kind of device uses its own fields.
+
+    | Kind | Fields |
+    |---|---|
+    | battery, water heater | `power_kw`, positive when consumed |
+    | PV | `limit_kw`, the most it may produce; infinity for no curtailment |
+    | EV charger | `current_a` per phase; 0 pauses |
+    | air conditioner | `setpoint_c` and `mode` |
+    """
+
+    power_kw: float | None = None
+    limit_kw: float | None = None
+    current_a: float | None = None
+    setpoint_c: float | None = None
+    mode: Literal["heat", "cool"] | None = None
+
+
+class Timer(Protocol):
+    """The part of the injected clock that links use. Network timeouts stay in real time."""
+
+    def monotonic(self) -> float:
+        """Seconds that never step backwards."""
+
+    async def wait(self, event: asyncio.Event, timeout_s: float) -> None:
+        """Return once `event` is set or `timeout_s` has passed. Does not clear the event."""
