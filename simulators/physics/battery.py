@@ -1,0 +1,57 @@
+"""A battery behind a fast inverter."""
+
+import math
+
+from controller.clock import HOUR_S
+from controller.site.devices import BatterySpec
+from drivers.signals import Reading
+from simulators.physics.device import Device, clip
+
+_DELAY_S = 0.2
+_RAMP_S = 0.4  # from rest to rated power, so that even a full reversal ends within a second
+_STANDBY_SHARE = 0.001  # of rated power, taken from the cells
+_TAPER_SOC = 0.05  # this close to full or empty, the power allowed falls in a line to zero
+_TAPER_STEP_SOC = 0.001
+_SHORTEST_STEP_S = 0.1
+
+
+class Battery(Device):
+    """It knows nothing of `soc_min` and `soc_max`: keeping to them is the controller's job."""
+
+    def __init__(self, spec: BatterySpec, start_s: float) -> None:
+        self.spec = spec
+        self._standby_kw = _STANDBY_SHARE * spec.rated_kw
+        self._opening_kwh = spec.initial.soc * spec.capacity_kwh
+        self._start_s = start_s
+        super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.rated_kw / _RAMP_S)
+
+    @property
+    def soc(self) -> float:
+        return clip((self._opening_kwh + self._gained_kwh) / self.spec.capacity_kwh, 0.0, 1.0)
+
+    def reading(self) -> Reading:
+        return Reading(self.at_s, power_kw=self.power_kw, soc=self.soc)
+
+    @property
+    def _gained_kwh(self) -> float:
+        return (
+            self.import_kwh * self.spec.charge_efficiency
+            - self.export_kwh / self.spec.discharge_efficiency
+            - self._standby_kw * (self.at_s - self._start_s) / HOUR_S
+        )
+
+    def _decide(self) -> tuple[float, float]:
+        spec, soc = self.spec, self.soc
+        # An empty battery stops losing energy; without this it would run up a debt.
+        self._opening_kwh = soc * spec.capacity_kwh - self._gained_kwh
+        wanted_kw = self._command.power_kw
+        if not wanted_kw or not spec.rated_kw:
+            return 0.0, math.inf
+        if wanted_kw > 0:
+            rated_kw, room_soc = spec.charge_kw, 1 - soc
+        else:
+            rated_kw, room_soc = spec.discharge_kw, soc
+        allowed_kw = rated_kw * min(room_soc / _TAPER_SOC, 1.0)
+        free_kwh = max(room_soc - _TAPER_SOC, _TAPER_STEP_SOC) * spec.capacity_kwh
+        free_s = free_kwh * spec.discharge_efficiency / spec.rated_kw * HOUR_S
+        return clip(wanted_kw, -allowed_kw, allowed_kw), self.at_s + max(free_s, _SHORTEST_STEP_S)

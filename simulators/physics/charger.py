@@ -1,0 +1,88 @@
+"""An EV charger, and the cars that come and go."""
+
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+from controller.clock import DAY_S, HOUR_S
+from controller.site.devices import ChargerSpec, Stay, Visit, stays_between
+from drivers.signals import Reading
+from simulators.physics.device import Device, clip
+
+LEAST_A = 6.0  # the pilot signal cannot offer less
+SAFE_A = 6.0
+_DELAY_S = 2.0
+_RAMP_S = 1.5
+_MARGIN_SHARE = 0.15
+_LEAST_MARGIN_KWH = 3.0
+_TAPER_STEP_S = 30.0
+_SHORTEST_STEP_S = 0.1
+_LOOKAHEAD_S = 8 * DAY_S  # visits repeat every week
+
+
+@dataclass(frozen=True, slots=True)
+class Departure:
+    """A car that has left. Both energies are those in the car, after its charging losses."""
+
+    at_s: float
+    wanted_kwh: float
+    received_kwh: float
+
+
+class Charger(Device):
+    def __init__(self, spec: ChargerSpec, visits: list[Visit], zone: ZoneInfo, start_s: float) -> None:
+        self.spec = spec
+        self.departures: list[Departure] = []
+        self._visits, self._zone = visits, zone
+        self._stay = self._next_stay(start_s)
+        is_under_way = self._stay is not None and self._stay.arrive_s <= start_s
+        # What the energy counter read, or would have read, when the car arrived.
+        self._arrival_kwh = -spec.initial.charged_kwh / spec.charge_efficiency if is_under_way else 0.0
+        super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.rated_kw / _RAMP_S)
+
+    @property
+    def plugged(self) -> bool:
+        return self._stay is not None and self._stay.arrive_s <= self.at_s
+
+    @property
+    def offered_a(self) -> float:
+        """The ceiling per phase that the car is following."""
+        limit_a = SAFE_A if self._command.current_a is None else self._command.current_a
+        return min(limit_a, self.spec.max_a) if limit_a >= LEAST_A else 0.0
+
+    def reading(self) -> Reading:
+        return Reading(self.at_s, power_kw=self.power_kw, import_kwh=self.import_kwh, plugged=self.plugged)
+
+    def _next_stay(self, from_s: float) -> Stay | None:
+        return next(iter(stays_between(self._visits, self._zone, from_s, from_s + _LOOKAHEAD_S)), None)
+
+    def _decide(self) -> tuple[float, float]:
+        if self._stay is not None and self._stay.leave_s <= self.at_s:
+            self._depart(self._stay)
+        stay = self._stay
+        if stay is None:
+            return 0.0, self.at_s + _LOOKAHEAD_S
+        if self.at_s < stay.arrive_s + _DELAY_S:
+            return 0.0, min(stay.arrive_s + _DELAY_S, stay.leave_s)
+        power_kw, steady_s = self._draw(stay)
+        return power_kw, min(self.at_s + steady_s, stay.leave_s)
+
+    def _draw(self, stay: Stay) -> tuple[float, float]:
+        """The power that the car takes, and for how many seconds that is sure to hold."""
+        spec = self.spec
+        needed_kwh = stay.energy_kwh / spec.charge_efficiency
+        margin_kwh = max(_MARGIN_SHARE * needed_kwh, _LEAST_MARGIN_KWH)
+        room_kwh = needed_kwh + margin_kwh - (self.import_kwh - self._arrival_kwh)
+        if room_kwh <= 0 or not self.offered_a:
+            return 0.0, stay.leave_s - self.at_s + _DELAY_S
+        accepted_a = max(spec.max_a * room_kwh / margin_kwh, LEAST_A)
+        s_per_kwh = HOUR_S / spec.rated_kw
+        taper_step_s = clip(room_kwh * s_per_kwh, _SHORTEST_STEP_S, _TAPER_STEP_S)
+        steady_s = max((room_kwh - margin_kwh) * s_per_kwh, taper_step_s)
+        return min(self.offered_a, accepted_a) * spec.kw_per_a, steady_s
+
+    def _depart(self, stay: Stay) -> None:
+        received_kwh = (self.import_kwh - self._arrival_kwh) * self.spec.charge_efficiency
+        self.departures.append(Departure(stay.leave_s, stay.energy_kwh, received_kwh))
+        self.power_kw = 0.0  # the plug is out, so there is no ramp
+        self._arrival_kwh = self.import_kwh
+        self._stay = self._next_stay(stay.leave_s)

@@ -1,0 +1,95 @@
+"""What every simulated device has: a delay, a ramp, energy counters and a watchdog.
+
+A device decides its power at instants of its own choosing, and between them its ramp is integrated
+exactly. So what it does cannot depend on the size of the steps in which it is advanced.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+
+from controller.clock import HOUR_S
+from drivers.signals import Command, Reading
+
+RELEASED = Command()
+
+
+class Device(ABC):
+    def __init__(self, start_s: float, *, delay_s: float, ramp_kw_per_s: float) -> None:
+        """A subclass calls this last, since it starts the device at the power that `_decide` asks for."""
+        self.at_s = start_s
+        self.power_kw = 0.0
+        self.import_kwh = 0.0
+        self.export_kwh = 0.0
+        self._command = RELEASED
+        self._delay_s = delay_s
+        self._ramp_kw_per_s = ramp_kw_per_s
+        self._under_way: deque[tuple[float, Command]] = deque()
+        self._expiry_s = math.inf
+        self._fallback: Command | None = None
+        self._target_kw, self._decide_s = self._decide()
+        self._event_s = self._decide_s
+        self.power_kw = self._target_kw
+
+    @abstractmethod
+    def _decide(self) -> tuple[float, float]:
+        """Bring the state up to `at_s`. Returns the power to ramp to, and when to decide again."""
+
+    @abstractmethod
+    def reading(self) -> Reading:
+        """What the device would report now."""
+
+    @property
+    def energy_kwh(self) -> float:
+        return self.import_kwh - self.export_kwh
+
+    def command(
+        self, command: Command | None, expiry_s: float = math.inf, fallback: Command | None = None
+    ) -> None:
+        """None releases the device. At `expiry_s`, unless another command has come, `fallback` follows."""
+        self._under_way.append((self.at_s + self._delay_s, command or RELEASED))
+        self._expiry_s, self._fallback = expiry_s, fallback
+        self._handle_events()
+
+    def advance(self, to_s: float) -> None:
+        while self._event_s <= to_s:
+            self._ramp(self._event_s)
+            self._handle_events()
+        self._ramp(to_s)
+
+    def _reconsider(self) -> None:
+        """Decide at once, because a setting has changed."""
+        self._decide_s = self.at_s
+        self._handle_events()
+
+    def _handle_events(self) -> None:
+        now_s, under_way = self.at_s, self._under_way
+        if self._expiry_s <= now_s:
+            under_way.append((now_s + self._delay_s, self._fallback or RELEASED))
+            self._expiry_s = math.inf
+        while under_way and under_way[0][0] <= now_s:
+            self._command = under_way.popleft()[1]
+            self._decide_s = now_s
+        if self._decide_s <= now_s:
+            self._target_kw, self._decide_s = self._decide()
+        self._event_s = min(self._decide_s, self._expiry_s, under_way[0][0] if under_way else math.inf)
+
+    def _ramp(self, to_s: float) -> None:
+        span_s, self.at_s = to_s - self.at_s, to_s
+        from_kw, target_kw = self.power_kw, self._target_kw
+        if from_kw == target_kw:
+            area = from_kw * span_s
+        elif (ramp_s := abs(target_kw - from_kw) / self._ramp_kw_per_s) <= span_s:
+            self.power_kw = target_kw
+            area = (from_kw + target_kw) / 2 * ramp_s + target_kw * (span_s - ramp_s)
+        else:
+            self.power_kw += (target_kw - from_kw) * span_s / ramp_s
+            area = (from_kw + self.power_kw) / 2 * span_s
+        if area > 0:
+            self.import_kwh += area / HOUR_S
+        else:
+            self.export_kwh -= area / HOUR_S
+
+
+def clip(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value

@@ -1,0 +1,52 @@
+"""The meter at the connection point."""
+
+from collections.abc import Sequence
+
+from drivers.signals import Reading
+from simulators.physics.device import Device
+from simulators.physics.trace import Trace
+
+NOMINAL_HZ = 50.0
+_NETTING_S = 30.0  # the longest span in which import and export can cancel in the counters
+
+
+class Meter:
+    """Sums what stands behind it. It also moves all of that through time, so as to miss nothing."""
+
+    def __init__(self, behind: Sequence[Device], frequency_hz: Trace, start_s: float) -> None:
+        self.at_s = start_s
+        self.energy_kwh = 0.0
+        self.import_kwh = 0.0
+        self.export_kwh = 0.0
+        self._behind = behind
+        self._frequency_hz = frequency_hz
+
+    @property
+    def power_kw(self) -> float:
+        return sum([device.power_kw for device in self._behind])
+
+    @property
+    def frequency_hz(self) -> float:
+        return self._frequency_hz.piece(self.at_s)[0]
+
+    def advance(self, to_s: float) -> None:
+        while self.at_s < to_s:
+            self.at_s = at_s = min(self.at_s + _NETTING_S, to_s)
+            energy_kwh = 0.0
+            for device in self._behind:
+                device.advance(at_s)
+                energy_kwh += device.import_kwh - device.export_kwh
+            if energy_kwh > self.energy_kwh:
+                self.import_kwh += energy_kwh - self.energy_kwh
+            else:
+                self.export_kwh += self.energy_kwh - energy_kwh
+            self.energy_kwh = energy_kwh
+
+    def reading(self) -> Reading:
+        return Reading(
+            self.at_s,
+            power_kw=self.power_kw,
+            frequency_hz=self.frequency_hz,
+            import_kwh=self.import_kwh,
+            export_kwh=self.export_kwh,
+        )

@@ -1,0 +1,85 @@
+"""A room of air and building mass, with an inverter air conditioner that takes only a setpoint."""
+
+from controller.clock import HOUR_S
+from controller.site.devices import AirConditionerSpec
+from drivers.signals import Reading
+from simulators.physics.device import Device, clip
+from simulators.physics.trace import Trace
+
+_RAMP_S = 60.0
+_BAND_K = 1.5  # the error at which the proportional part asks for rated power
+_INTEGRAL_S = 3 * HOUR_S
+_INTEGRAL_SHARE = 0.1  # the most that the integral part adds, of rated power
+_LEAST_SHARE = 0.1  # the compressor cannot run slower, so it cycles
+_STOP_SHARE = 0.05
+_LONGEST_STEP_S = 15.0
+_STEPS_PER_TIME_CONSTANT = 500  # keeps the fast air node stable in a light building
+
+# Conductances are multiples of the one to outdoors, and capacities multiples of that times the
+# site's time constant. The mass is sized so that the slower of the two modes has that time constant.
+_COUPLING = 20.0
+_AIR = 0.25
+_MASS = _COUPLING * (1 - _AIR) / (1 + _COUPLING - _AIR)
+
+
+class Room(Device):
+    """The unit has no watchdog: a release changes nothing, and the last setting stays."""
+
+    def __init__(self, spec: AirConditionerSpec, outdoor_c: Trace, start_s: float) -> None:
+        self.spec = spec
+        self.air_c = self._mass_c = spec.initial_c
+        self.setpoint_c = self._in_steps(spec.wanted_c)
+        self.mode = spec.mode
+        self.running = True
+        self._outdoor_c = outdoor_c
+        self._outside_c = outdoor_c.piece(start_s)[0]
+        self._time_constant_s = spec.time_constant_h * HOUR_S
+        self._step_s = min(self._time_constant_s / _STEPS_PER_TIME_CONSTANT, _LONGEST_STEP_S)
+        self._stepped_s, self._stepped_kwh = start_s, 0.0
+        self._integral_share = 0.0
+        self._is_compressing = True
+        super().__init__(start_s, delay_s=0.0, ramp_kw_per_s=spec.power_kw / _RAMP_S)
+
+    def switch(self, running: bool) -> None:
+        self.running = running
+        self._reconsider()
+
+    def reading(self) -> Reading:
+        return Reading(self.at_s, temperature_c=self.air_c, setpoint_c=self.setpoint_c, running=self.running)
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self.mode == "heat" else -1.0
+
+    def _in_steps(self, setpoint_c: float) -> float:
+        return round(round(setpoint_c / self.spec.step_c) * self.spec.step_c, 6)
+
+    def _decide(self) -> tuple[float, float]:
+        span_s = self.at_s - self._stepped_s
+        self._step_nodes(span_s, (self.import_kwh - self._stepped_kwh) * HOUR_S)
+        self._stepped_s, self._stepped_kwh = self.at_s, self.import_kwh
+        self._outside_c = self._outdoor_c.piece(self.at_s)[0]
+        if self._command.setpoint_c is not None:
+            self.setpoint_c = self._in_steps(self._command.setpoint_c)
+        self.mode = self._command.mode or self.mode
+        return self._modulate(span_s) * self.spec.power_kw, self.at_s + self._step_s
+
+    def _step_nodes(self, span_s: float, electric_kj: float) -> None:
+        to_mass = _COUPLING * (self.air_c - self._mass_c) * span_s
+        to_outdoors = (self.air_c - self._outside_c) * span_s
+        from_unit = self._sign * self.spec.gain_c_per_kw * electric_kj
+        self.air_c += (from_unit - to_mass - to_outdoors) / (_AIR * self._time_constant_s)
+        self._mass_c += to_mass / (_MASS * self._time_constant_s)
+
+    def _modulate(self, span_s: float) -> float:
+        """The unit's own controller. Returns a share of rated power."""
+        spec, sign = self.spec, self._sign
+        holding = sign * (self.setpoint_c - self._outside_c) / (spec.gain_c_per_kw * spec.power_kw)
+        proportional = sign * (self.setpoint_c - self.air_c) / _BAND_K
+        share = holding + proportional + self._integral_share
+        if self.running and 0 < share < 1:  # no wind-up while the unit can do no more
+            integral_share = self._integral_share + proportional * span_s / _INTEGRAL_S
+            self._integral_share = clip(integral_share, -_INTEGRAL_SHARE, _INTEGRAL_SHARE)
+        threshold = _STOP_SHARE if self._is_compressing else _LEAST_SHARE
+        self._is_compressing = self.running and share >= threshold
+        return clip(share, _LEAST_SHARE, 1.0) if self._is_compressing else 0.0
