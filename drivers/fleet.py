@@ -1,0 +1,91 @@
+"""Every device of a site, as the controller sees them: commands in, readings out."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import structlog
+
+from drivers.address import Endpoint
+from drivers.driver import Device
+from drivers.link import Link
+from drivers.signals import Command, Reading, Timer
+
+__all__ = ["Device", "Fleet"]
+
+log = structlog.get_logger()
+
+RELEASE_TIMEOUT_S = 3.0
+
+
+class Fleet:
+    def __init__(self, devices: Sequence[Device], timer: Timer, period_s: float) -> None:
+        readings: dict[str, Reading] = {}
+        errors: dict[str, str] = {}
+        self.readings: Mapping[str, Reading] = readings
+        """The latest good reading of each device, however old."""
+        self.errors: Mapping[str, str] = errors
+        """In words, for each device whose last poll or write failed."""
+        self.polled = asyncio.Event()
+        """Set once every device has had its first attempt. By then `simulated` is known too."""
+        behind: dict[Endpoint, list[Device]] = defaultdict(list)
+        for device in devices:
+            behind[device.address.endpoint].append(device)
+        self._links = {
+            endpoint: Link(endpoint, members, timer, period_s, readings, errors)
+            for endpoint, members in behind.items()
+        }
+        self._link_of = {device.id: self._links[device.address.endpoint] for device in devices}
+        self._unpolled = len(self._links)
+        self._stopping = asyncio.Event()
+
+    @property
+    def simulated(self) -> bool:
+        """Whether every endpoint is on loopback and has said that it is our simulator."""
+        return bool(self._links) and all(link.is_simulator for link in self._links.values())
+
+    def command(self, device_id: str, command: Command | None) -> None:
+        """Set or renew a device's command, without blocking. None releases the device."""
+        self._link_of[device_id].command(device_id, command)
+
+    def stop(self) -> None:
+        self._stopping.set()
+        for link in self._links.values():
+            link.stop()
+
+    async def run(self) -> None:
+        """Serve the devices until `stop`. They are released however this ends, also on cancellation."""
+        tasks = [
+            asyncio.create_task(link.run(self._count_first_round), name=f"link {endpoint}")
+            for endpoint, link in self._links.items()
+        ]
+        for task in tasks:
+            # A link that ends unasked has hit a bug. Going on would leave its devices unwatched.
+            task.add_done_callback(lambda _: self._stopping.set())
+        if not tasks:
+            self.polled.set()
+        try:
+            await self._stopping.wait()
+        finally:
+            self.stop()
+            await self._finish(tasks)
+
+    def _count_first_round(self) -> None:
+        self._unpolled -= 1
+        if not self._unpolled:
+            self.polled.set()
+
+    async def _finish(self, tasks: Sequence[asyncio.Task[None]]) -> None:
+        try:
+            if tasks:
+                await asyncio.wait(tasks, timeout=RELEASE_TIMEOUT_S)
+        finally:
+            for task in tasks:
+                task.cancel()
+            outcomes = await asyncio.gather(*tasks, return_exceptions=True)
+        for link in self._links.values():
+            for device_id in link.held():
+                log.warning("device_not_released", device=device_id, error=self.errors.get(device_id))
+        for outcome in outcomes:
+            if isinstance(outcome, Exception):
+                raise outcome

@@ -1,0 +1,101 @@
+"""Loads device profiles: the shipped ones by name, a user's own by path."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import cast
+
+from drivers.crosscheck import problems
+from drivers.errors import InputError
+from drivers.schema import ProfileFile
+from drivers.tomlfile import read_toml, suggest
+
+_SHIPPED = Path(__file__).with_name("profiles")
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """A profile file that has passed every check."""
+
+    name: str
+    file: ProfileFile = field(repr=False, hash=False)
+
+    @property
+    def kind(self) -> str:
+        return self.file.kind
+
+    @property
+    def reaction_s(self) -> float:
+        return self.file.reaction_s
+
+    @property
+    def watchdog_s(self) -> float | None:
+        """None where the last command stays in force for good."""
+        return self.file.watchdog_s
+
+    @property
+    def unit(self) -> int:
+        """The unit id for addresses that name none."""
+        return self.file.modbus.unit
+
+    def check_options(self, options: Mapping[str, object]) -> None:
+        """Raises InputError, with a message that starts with the option's key and a colon."""
+        for key, value in options.items():
+            if problem := self._option_problem(key, value):
+                raise InputError(f"{key}: {problem}")
+
+    def with_defaults(self, options: Mapping[str, object]) -> dict[str, float]:
+        """Every option's value, once `options` has been checked."""
+        self.check_options(options)
+        return {
+            key: cast(float, options.get(key, option.default)) for key, option in self.file.options.items()
+        }
+
+    def _option_problem(self, key: str, value: object) -> str | None:
+        declared, points = self.file.options, self.file.points.values()
+        if key not in declared:
+            mend = suggest(key, declared) if declared else "it takes none, so remove it"
+            return f'not an option of the profile "{self.name}"; {mend}'
+        option = declared[key]
+        if isinstance(option.default, bool):
+            return None if isinstance(value, bool) else f"should be true or false, not {value!r:.60}"
+        if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1e12:
+            return f"should be a number, not {value!r:.60}"
+        if option.choices and value not in option.choices:
+            return f"should be {' or '.join(f'{choice:g}' for choice in option.choices)}, not {value:g}"
+        if any(point.unit == key for point in points) and value not in range(256):
+            return f"should be a unit id from 0 to 255, not {value:g}"
+        if any(point.scale == key for point in points) and value == 0:
+            return "is a scale, so it cannot be zero"
+        return None
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
+
+
+def load_profile(name: str, folder: Path) -> Profile:
+    """A shipped profile, or a path ending in .toml, taken from `folder`. Raises InputError."""
+    if name.endswith(".toml") and "\0" not in name:
+        return _load(folder / name)
+    return _load_shipped(name)
+
+
+@cache
+def _load_shipped(name: str) -> Profile:
+    if name not in (names := shipped_names()):
+        raise InputError(f'"{name}" is neither a shipped profile nor a .toml file; {suggest(name, names)}')
+    return _load(_SHIPPED / f"{name}.toml")
+
+
+def _load(path: Path) -> Profile:
+    file = read_toml(path, ProfileFile)
+    if problem := next(problems(file), None):
+        raise InputError(f"{path}: {problem}")
+    profile = Profile(path.stem, file)
+    try:
+        profile.check_options({key: option.default for key, option in file.options.items()})
+    except InputError as error:
+        raise InputError(f"{path}: options.{error} (its default)") from None
+    return profile

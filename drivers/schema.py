@@ -1,0 +1,159 @@
+"""The tables of a profile file. docs/devices.md describes every key."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
+
+from drivers import sunspec
+from drivers.codec import TableName, TypeName, words_in
+from drivers.tomlfile import Table, key_error
+
+Kind = Literal["meter", "pv", "battery", "ev_charger", "water_heater", "air_conditioner"]
+WordOrder = Literal["high_first", "low_first"]
+Seconds = Annotated[float, Field(gt=0)]
+
+SAVED = "saved"
+"""The input that stands for what a register held before control was taken."""
+
+
+def _scalar(wanted: str, *types: type) -> PlainValidator:
+    """A choice of types that fails with one message, where a union would give one for each."""
+
+    def check(value: Any) -> Any:
+        if type(value) not in types:
+            raise ValueError(f"should be {wanted}, not {value!r:.60}")
+        return value
+
+    return PlainValidator(check)
+
+
+def _known_to_sunspec(name: str) -> str:
+    sunspec.definition(name)
+    return name
+
+
+State = Annotated[int | str, _scalar("a whole number or text", int, str)]
+
+
+class Modbus(Table):
+    """What the device's server can take."""
+
+    unit: Annotated[int, Field(ge=0, le=255)] = 1
+    max_read: Annotated[int, Field(ge=1, le=125)] = 125
+    max_gap: Annotated[int, Field(ge=0, le=125)] = 0
+    write_function: Literal[6, 16] = 16
+    word_order: WordOrder = "high_first"
+    swap_bytes: bool = False
+
+
+class Option(Table):
+    """A setting that the site file may give. It has the type of its default."""
+
+    about: str
+    default: Annotated[float, _scalar("true, false or a number", bool, int, float)]
+    choices: list[float] = Field(default_factory=list)
+
+
+class Point(Table):
+    """One value: at a fixed address, or wherever discovery finds the first of some SunSpec points."""
+
+    address: Annotated[int, Field(ge=0, le=0xFFFF)] | None = None
+    sunspec: list[Annotated[str, AfterValidator(_known_to_sunspec)]] = Field(default_factory=list)
+    table: TableName = "holding"
+    type: TypeName = "uint16"
+    length: Annotated[int, Field(ge=1, le=125)] | None = None
+    word_order: WordOrder | None = None
+    unit: Annotated[int | str, _scalar("a unit id or an option's name", int, str)] | None = None
+    not_available: list[Annotated[int, Field(ge=0)]] = Field(default_factory=list)
+    scale: Annotated[float | str, _scalar("a number or an option's name", int, float, str)] = 1.0
+    flash: bool = False
+    yes: list[State] = Field(default_factory=list)
+    no: list[State] = Field(default_factory=list)
+    codes: dict[str, int] = Field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """In registers."""
+        if self.sunspec:
+            return max(sunspec.definition(name).codec.size for name in self.sunspec)
+        return self.length or words_in(self.type)
+
+    @property
+    def is_text(self) -> bool:
+        types = [sunspec.definition(name).codec.type for name in self.sunspec]
+        return "string" in (self.type, *types)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.address is None) == (not self.sunspec):
+            raise key_error("address", "give either `address` or `sunspec`")
+        for key in ("table", "type", "length", "word_order", "unit", "not_available"):
+            if self.sunspec and key in self.model_fields_set:
+                raise key_error(key, "comes from the SunSpec model; remove it")
+        if (self.type == "string") != (self.length is not None):
+            raise key_error("length", "give it, in registers, for a string and for nothing else")
+        if (self.address or 0) + self.size > 0x10000:
+            raise key_error("address", "the value would run past register 65535; lower it")
+        if not isinstance(self.scale, str) and not 1e-12 <= abs(self.scale) <= 1e12:
+            raise key_error("scale", "must be finite and not zero")
+        if isinstance(self.unit, int) and not 0 <= self.unit <= 255:
+            raise key_error("unit", "must be from 0 to 255")
+        if any(code >> 16 * self.size for code in self.not_available):
+            raise key_error("not_available", f"a code is wider than the point's {16 * self.size} bits")
+        return self
+
+
+class Fault(Table):
+    """Values of a point that make the whole poll worthless."""
+
+    point: str
+    values: list[State]
+    says: str
+
+
+class Step(Table):
+    """One write."""
+
+    point: str
+    value: float | None = None
+    input: str | None = None
+    optional: bool = False
+    always: bool = False
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.value is None) == (self.input is None):
+            raise key_error("value", "give either `value` or `input`")
+        return self
+
+
+class Control(Table):
+    """One way to steer the device."""
+
+    take: list[Step] = Field(default_factory=list)
+    command: Annotated[list[Step], Field(min_length=1)]
+    keep_alive: list[str] = Field(default_factory=list)
+    timeout_point: str | None = None
+    release: list[Step] = Field(default_factory=list)
+
+    @property
+    def steps(self) -> list[Step]:
+        return [*self.take, *self.command, *self.release]
+
+
+class ProfileFile(Table):
+    format: Literal[1]
+    title: str
+    kind: Kind
+    sources: Annotated[list[str], Field(min_length=1)]
+    tested_on_hardware: bool = False
+    reaction_s: Seconds
+    watchdog_s: Seconds | None = None
+    when_abandoned: str | None = None
+    logic: str = "plain"
+    modbus: Modbus = Field(default_factory=Modbus)
+    options: dict[str, Option] = Field(default_factory=dict)
+    points: dict[str, Point]
+    read: dict[str, str]
+    faults: list[Fault] = Field(default_factory=list)
+    control: list[Control] = Field(default_factory=list)
