@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from controller.clock import DAY_S, SLOT_S
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 
 class Series(ABC):

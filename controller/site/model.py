@@ -158,6 +158,10 @@ class Site(Table):
     def grid_meter(self) -> str | None:
         return next((name for name, spec in self.devices.items() if isinstance(spec, MeterSpec)), None)
 
+    @property
+    def folder(self) -> Path:
+        return self._path.parent
+
     def error(self, key: str, problem: str) -> InputError:
         """An error about a key, for what a command finds out after loading."""
         return InputError(f"{self._path}: {key}: {problem}")

@@ -1,0 +1,88 @@
+"""Gridkeel's public Python API. Everything else in the three packages is internal and may change."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import datetime
+from json import dumps, loads
+from typing import Any
+
+from controller.clock import HOUR_S, SLOT_S, slot_of
+from controller.dispatch import Dispatch
+from controller.messaging.inbound import Malformed, parse_terms
+from controller.messaging.views import plan_document
+from controller.planning.check import check_plan
+from controller.planning.fallback import plan_by_rules
+from controller.planning.plan import Plan, PlanError
+from controller.planning.problem import Problem
+from controller.reserves.commitments import Commitment, Kind, Terms
+from controller.site.model import Site, load_site
+from drivers.errors import InputError
+
+__all__ = ["InputError", "load_site", "plan"]
+
+MAX_HOURS = 168
+
+
+def plan(
+    site: Site,
+    at: datetime,
+    *,
+    hours: float = 24,
+    orders: Iterable[Mapping[str, Any]] = (),
+    awards: Iterable[Mapping[str, Any]] = (),
+    exact: bool = False,
+) -> dict[str, Any]:
+    """One plan from the site's `initial` states, as the document that `gridkeel plan --json` prints.
+
+    It starts with the quarter-hour that holds `at`; a naive `at` is in the site's zone. `orders` and
+    `awards` are MQTT messages, taken in full: what cannot be kept is listed under `shortfalls`.
+    """
+    if not 0 < hours <= MAX_HOURS:
+        raise InputError(f"hours: {hours:g} is out of range; plan more than 0 and at most {MAX_HOURS}")
+    now_s = slot_of((at if at.tzinfo else at.replace(tzinfo=site.site.timezone)).timestamp())
+    slots, dispatch = math.ceil(hours * HOUR_S / SLOT_S), Dispatch(site)
+    states = {name: asset.initial(now_s) for name, asset in dispatch.assets.items()}
+
+    def problem() -> Problem:
+        asked = dispatch.problem(now_s, slots, states)
+        return replace(asked, integer_slots=slots) if exact else asked
+
+    _enter(dispatch, "award", awards, now_s)
+    solved = _solve(asked := problem())
+    if orders := list(orders):  # the plan without them is the baseline that they are measured from
+        dispatch.adopt(solved, now_s)
+        _enter(dispatch, "order", orders, now_s)
+        seconds, solved = solved.seconds, _solve(asked := problem())
+        solved = replace(solved, seconds=seconds + solved.seconds)
+    document: dict[str, Any] = loads(plan_document(asked, solved, site.site.currency).to_json())
+    return document
+
+
+def _enter(dispatch: Dispatch, kind: Kind, messages: Iterable[Mapping[str, Any]], now_s: float) -> None:
+    parsed: list[Terms] = []
+    for message in messages:
+        terms = parse_terms(kind, dumps(dict(message), default=str).encode(), dispatch.site.mfrr.ramp_s)
+        if isinstance(terms, Malformed):
+            raise InputError(f"{kind} {terms.id or len(parsed) + 1}: {terms.reason}")
+        parsed.append(terms)
+    for terms in sorted(parsed, key=lambda terms: terms.revision):
+        if terms.end_s <= now_s:
+            raise InputError(
+                f"{kind} {terms.id}: it ends before the plan starts; move it or the plan's start"
+            )
+        if dispatch.desk.answered_before(terms, now_s) is None:
+            dispatch.enter(Commitment(terms, now_s, "accepted", terms.power_kw))
+
+
+def _solve(problem: Problem) -> Plan:
+    from controller.planning.solve import solve_plan  # loads the solver, which nothing else here needs
+
+    started = time.perf_counter()
+    try:
+        solved = check_plan(problem, solve_plan(problem))
+    except PlanError as error:
+        solved = plan_by_rules(problem)
+        solved = replace(solved, warnings=(*solved.warnings, f"{error}; this plan follows simple rules"))
+    return replace(solved, seconds=time.perf_counter() - started)

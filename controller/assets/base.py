@@ -1,0 +1,167 @@
+"""What the planner and the control loop need of every kind of device."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, TypeVar
+
+from controller.planning.algebra import Expr
+from controller.planning.model import Model
+from controller.planning.plan import Shortfall, Track
+from controller.reserves.commitments import Direction
+from controller.series.model import Array
+from controller.series.outlook import Outlook
+from controller.site.devices import Stay
+from drivers.signals import Command, Reading
+
+Values = TypeVar("Values", float, Array)
+
+
+@dataclass(frozen=True, slots=True)
+class State:
+    """A device as it is known at one instant."""
+
+    at_s: float
+    power_kw: float = 0.0
+    level: float = 0.0
+    """SOC, temperature, kWh charged during this stay, or the power that a PV plant has available."""
+    setpoint_c: float | None = None
+    stay: Stay | None = None
+    """The car at a charger."""
+    counter_kwh: float | None = None
+    ignored_s: float = 0.0
+    """How long a car has been offered current without taking any."""
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """A stretch of time over which a power would be held."""
+
+    start_s: float
+    hours: float
+    drive: float
+    """The value of the asset's own series: PV output, hot-water draw or outdoor temperature."""
+
+
+@dataclass(frozen=True, slots=True)
+class Envelope:
+    """The power that a device can take over a span. `need` lies inside `safe`."""
+
+    safe: tuple[float, float]
+    need: tuple[float, float]
+    """What is left after comfort and departures. Only a connection limit overrides it."""
+    min_on_kw: float = 0.0
+    """Nothing between zero and this can be set."""
+
+
+@dataclass(frozen=True, slots=True)
+class Bounds:
+    """The hard limits on a device's power in each slot of a horizon."""
+
+    low_kw: Array
+    high_kw: Array
+    min_on_kw: Array | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """A device's part of the MIP."""
+
+    power: Expr
+    level: Expr | None = None
+    spare_kwh: Callable[[Direction], Expr] | None = None
+    """The energy that it could have given to calls by the end of each slot. None is no limit."""
+
+
+@dataclass(frozen=True, slots=True)
+class Surroundings:
+    """What a device's planning model may know of the rest of the site."""
+
+    outlook: Outlook
+    surplus_kw: Array
+    """PV beyond the uncontrolled load."""
+
+
+class Asset(ABC):
+    """A controllable device. It holds no state, so every method is a pure function."""
+
+    level_name: ClassVar[Literal["soc", "temperature_c"] | None] = None
+    need_name: ClassVar[str] = "comfort"
+    """What a setpoint records when `Envelope.need` decided it."""
+    merit: ClassVar[dict[Direction, int]]
+    """Devices with a lower number are moved first."""
+    reaction_s: float
+    """From a command to the power it asks for."""
+    is_fast = False
+    """Fast, continuous devices trim what the others miss."""
+    dwell_s = 0.0
+    """How long it is left alone after a switch."""
+    wear_per_kwh = 0.0
+    drive: str | None = None
+    """The name of its series in the outlook."""
+
+    def __init__(self, id: str) -> None:
+        self.id = id
+
+    # Planning
+
+    @abstractmethod
+    def initial(self, at_s: float) -> State:
+        """The state that the site file gives, for commands that measure nothing."""
+
+    @abstractmethod
+    def bounds(self, state: State, outlook: Outlook) -> Bounds: ...
+
+    @abstractmethod
+    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block: ...
+
+    def next_level(self, level: Values, power_kw: Values, hours: Values, drive: Values) -> Values:
+        """Its physics, stated apart from `formulate` so that plans can be checked against it."""
+        return level
+
+    def level_limits(self, state: State, outlook: Outlook) -> tuple[Array | float, Array | float]:
+        """What no plan may pass, whatever it would gain."""
+        return -float("inf"), float("inf")
+
+    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+        return []
+
+    # Control
+
+    @abstractmethod
+    def observe(
+        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
+    ) -> State | None:
+        """The state that a reading shows, or None when it lacks something that is needed."""
+
+    @abstractmethod
+    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope: ...
+
+    @abstractmethod
+    def command(self, power_kw: float, state: State, span: Span) -> Command: ...
+
+    @abstractmethod
+    def rule_kw(self, state: State, span: Span) -> float:
+        """What it does when there is no plan."""
+
+    def unswitched(self, asked_kw: float, envelope: Envelope) -> tuple[float, float]:
+        """The powers that would not count as a switch from `asked_kw`."""
+        return (envelope.min_on_kw, float("inf")) if asked_kw > 0 else (0.0, 0.0)
+
+    def calls_for_a_plan(self, before: State, after: State) -> bool:
+        """Whether something happened that the plan in force cannot have known."""
+        return False
+
+    # Looking ahead without the solver
+
+    def expect(self, state: State, span: Span) -> State:
+        """The state at the start of a coming span, where that depends on more than its own power."""
+        return state
+
+    def advance(self, state: State, power_kw: float, span: Span) -> State:
+        level = self.next_level(state.level, power_kw, span.hours, span.drive)
+        return replace(state, power_kw=power_kw, level=float(level))
+
+
+def clamp(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value

@@ -1,0 +1,118 @@
+"""A stationary battery, seen from its AC terminals."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, Values, clamp
+from controller.planning.algebra import Expr
+from controller.planning.model import Model, Penalty
+from controller.planning.plan import Shortfall, Track
+from controller.reserves.commitments import Direction
+from controller.series.outlook import Outlook
+from controller.site.devices import BatterySpec
+from drivers.signals import Command, Reading
+
+_END_SOC_WEIGHT = 8.0  # above any price, below a held award
+_GUESSED_PRICE_WEIGHT = 2.0
+_LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports late and in steps
+
+
+class Battery(Asset):
+    level_name = "soc"
+    merit: ClassVar = {Direction.UP: 1, Direction.DOWN: 1}
+    reaction_s = 2.0
+    is_fast = True
+
+    def __init__(self, id: str, spec: BatterySpec) -> None:
+        super().__init__(id)
+        self.spec = spec
+        self.wear_per_kwh = spec.wear_per_kwh
+
+    def initial(self, at_s: float) -> State:
+        return State(at_s, level=self.spec.initial.soc)
+
+    def bounds(self, state: State, outlook: Outlook) -> Bounds:
+        return Bounds(
+            np.full(len(outlook), -self.spec.discharge_kw), np.full(len(outlook), self.spec.charge_kw)
+        )
+
+    def level_limits(self, state: State, outlook: Outlook) -> tuple[float, float]:
+        """A battery that starts outside its band goes no further out."""
+        return min(state.level, self.spec.soc_min), max(state.level, self.spec.soc_max)
+
+    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
+        spec, outlook = self.spec, around.outlook
+        slots, hours, capacity = len(outlook), outlook.hours, spec.capacity_kwh
+        lowest, highest = (soc * capacity for soc in self.level_limits(state, outlook))
+        charge = model.variables(slots, high=spec.charge_kw)
+        discharge = model.variables(slots, high=spec.discharge_kw)
+        stored = model.variables(slots, lowest, highest)
+
+        gained = (charge * spec.charge_efficiency - discharge / spec.discharge_efficiency) * hours
+        model.require(stored.equals(stored.previous(state.level * capacity) + gained))
+        model.either(charge, discharge, bounds.high_kw, -bounds.low_kw)
+        model.pay((charge + discharge) * (spec.wear_per_kwh * hours))
+        model.dislike((charge + discharge) * (1e-4 * hours))  # of two equal plans, the one that rests
+
+        above_floor, below_ceiling = stored - spec.soc_min * capacity, spec.soc_max * capacity - stored
+        if state.level < spec.soc_min:
+            above_floor += self._way_back(model, -above_floor, outlook)
+        if state.level > spec.soc_max:
+            below_ceiling += self._way_back(model, -below_ceiling, outlook)
+
+        if spec.end_soc is None:
+            model.pay(stored[-1:] * -self._worth_per_kwh(outlook))
+        else:
+            model.dislike(model.excess(spec.end_soc * capacity - stored[-1:]) * _END_SOC_WEIGHT)
+        if (guessed := outlook.guessed.get("buy")) is not None:
+            from_grid = model.excess((charge - around.surplus_kw)[guessed])
+            model.dislike(from_grid * (_GUESSED_PRICE_WEIGHT * hours[guessed]))
+
+        spare = {
+            Direction.UP: above_floor * spec.discharge_efficiency,
+            Direction.DOWN: below_ceiling / spec.charge_efficiency,
+        }
+        return Block(charge - discharge, stored / capacity, spare.__getitem__)
+
+    @staticmethod
+    def _way_back(model: Model, outside_kwh: Expr, outlook: Outlook) -> Expr:
+        outside = model.excess(outside_kwh)
+        model.penalise(outside * outlook.hours, Penalty.SOC_BAND)
+        return outside
+
+    def _worth_per_kwh(self, outlook: Outlook) -> float:
+        """Between the buying and the selling price, so the last slots neither fill up nor dump."""
+        price = (np.median(outlook["buy"]) + np.median(outlook["sell"])) / 2
+        return max(float(price) - self.spec.wear_per_kwh, 0.0) * self.spec.discharge_efficiency
+
+    def next_level(self, level: Values, power_kw: Values, hours: Values, drive: Values) -> Values:
+        charge_kw, discharge_kw = (abs(power_kw) + power_kw) / 2, (abs(power_kw) - power_kw) / 2
+        inflow_kw = charge_kw * self.spec.charge_efficiency - discharge_kw / self.spec.discharge_efficiency
+        return level + inflow_kw * hours / self.spec.capacity_kwh
+
+    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+        assert track.level is not None
+        missing_kwh = ((self.spec.end_soc or 0.0) - track.level[-1]) * self.spec.capacity_kwh
+        return [Shortfall(self.id, "end_soc", float(missing_kwh), "kWh")]
+
+    def observe(
+        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
+    ) -> State | None:
+        if reading.power_kw is None or reading.soc is None or not 0 <= reading.soc <= 1:
+            return None
+        return State(span.start_s, reading.power_kw, reading.soc)
+
+    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+        spec = self.spec
+        kw_per_soc = spec.capacity_kwh / max(span.hours, _LOOK_AHEAD_H)
+        can_give_kw = (state.level - spec.soc_min) * kw_per_soc * spec.discharge_efficiency
+        can_take_kw = (spec.soc_max - state.level) * kw_per_soc / spec.charge_efficiency
+        safe = -clamp(can_give_kw, 0.0, spec.discharge_kw), clamp(can_take_kw, 0.0, spec.charge_kw)
+        return Envelope(safe, safe)
+
+    def command(self, power_kw: float, state: State, span: Span) -> Command:
+        return Command(power_kw=round(power_kw, 2))  # to 10 W, so that meter noise causes no writes
+
+    def rule_kw(self, state: State, span: Span) -> float:
+        return 0.0

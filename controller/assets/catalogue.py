@@ -1,0 +1,28 @@
+"""Which asset stands for which kind of device."""
+
+from controller.assets.air_conditioner import AirConditioner
+from controller.assets.base import Asset
+from controller.assets.battery import Battery
+from controller.assets.charger import Charger
+from controller.assets.pv import Pv
+from controller.assets.water_heater import WaterHeater
+from controller.site.devices import AirConditionerSpec, BatterySpec, ChargerSpec, PvSpec, WaterHeaterSpec
+from controller.site.model import Site
+
+
+def assets_of(site: Site) -> dict[str, Asset]:
+    """Every device of the site but its meters."""
+    assets: dict[str, Asset] = {}
+    for name, spec in site.devices.items():
+        match spec:
+            case BatterySpec():
+                assets[name] = Battery(name, spec)
+            case PvSpec():
+                assets[name] = Pv(name, spec)
+            case ChargerSpec():
+                assets[name] = Charger(name, spec, site.site.timezone)
+            case WaterHeaterSpec():
+                assets[name] = WaterHeater(name, spec)
+            case AirConditionerSpec():
+                assets[name] = AirConditioner(name, spec)
+    return assets

@@ -1,0 +1,64 @@
+"""A PV plant. Its power is negative, and curtailing it raises consumption."""
+
+import math
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, clamp
+from controller.planning.model import Model
+from controller.reserves.commitments import Direction
+from controller.series.outlook import Outlook
+from controller.site.devices import PvSpec
+from drivers.signals import Command, Reading
+
+_AT_CAP = 0.02  # of the peak power: this near to its cap, a plant is taken to be held back by it
+
+
+class Pv(Asset):
+    merit: ClassVar = {Direction.UP: 0, Direction.DOWN: 9}  # sunshine is the last thing to give up
+    reaction_s = 3.0
+
+    def __init__(self, id: str, spec: PvSpec) -> None:
+        super().__init__(id)
+        self.spec = spec
+        self.drive = id
+
+    def initial(self, at_s: float) -> State:
+        return State(at_s)
+
+    def bounds(self, state: State, outlook: Outlook) -> Bounds:
+        low_kw = -outlook[self.drive].clip(0.0, self.spec.peak_kw)
+        return Bounds(low_kw, np.zeros(len(outlook)) if self.spec.curtailable else low_kw)
+
+    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
+        power = model.variables(len(around.outlook), bounds.low_kw, bounds.high_kw)
+        model.dislike(power * (1e-3 * around.outlook.hours))  # at a price of zero, produce
+        return Block(power)
+
+    def observe(
+        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
+    ) -> State | None:
+        # Many inverters report "not available" all night.
+        power_kw = reading.power_kw or 0.0
+        available_kw = max(-power_kw, 0.0)
+        if before is not None and asked_kw is not None:
+            # Under a cap the plant cannot show what it has, so the last figure stands.
+            was_capped = asked_kw > -before.level
+            if was_capped and power_kw <= max(asked_kw, before.power_kw) + _AT_CAP * self.spec.peak_kw:
+                available_kw = max(available_kw, before.level)
+        return State(span.start_s, power_kw, available_kw)
+
+    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+        safe = -state.level, 0.0 if self.spec.curtailable else -state.level
+        return Envelope(safe, safe)
+
+    def command(self, power_kw: float, state: State, span: Span) -> Command:
+        return Command(limit_kw=round(-power_kw, 2) + 0.0 if power_kw > -state.level else math.inf)
+
+    def rule_kw(self, state: State, span: Span) -> float:
+        return -state.level
+
+    def expect(self, state: State, span: Span) -> State:
+        return replace(state, level=clamp(span.drive, 0.0, self.spec.peak_kw))

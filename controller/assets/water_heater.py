@@ -1,0 +1,37 @@
+"""An electric hot-water tank, with a modulating or an on/off element."""
+
+from typing import ClassVar
+
+from controller.assets.base import Span, State, Values
+from controller.assets.thermal import Thermal
+from controller.reserves.commitments import Direction
+from controller.site.devices import WaterHeaterSpec
+from drivers.signals import Command, Reading
+
+KWH_PER_LITRE_C = 4.186 / 3600
+ROOM_C = 20.0
+
+
+class WaterHeater(Thermal):
+    merit: ClassVar = {Direction.UP: 2, Direction.DOWN: 2}
+    reaction_s = 3.0
+
+    def __init__(self, id: str, spec: WaterHeaterSpec) -> None:
+        super().__init__(id, spec, spec.litres * KWH_PER_LITRE_C, spec.loss_w_per_k / 1000)
+        self.drive = id
+        self.is_fast = spec.modulating
+        if not spec.modulating:
+            self.min_on_kw, self.dwell_s = spec.power_kw, 60.0
+
+    def inflow_kw(self, drive: Values) -> Values:
+        return self.loss_kw_per_c * ROOM_C - drive
+
+    def observe(
+        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
+    ) -> State | None:
+        if reading.power_kw is None or reading.temperature_c is None:
+            return None
+        return State(span.start_s, reading.power_kw, reading.temperature_c)
+
+    def command(self, power_kw: float, state: State, span: Span) -> Command:
+        return Command(power_kw=round(power_kw, 2))

@@ -1,0 +1,103 @@
+"""`gridkeel plan`."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo
+
+import typer
+
+from controller.cli.common import JsonFlag, SiteArgument, console, figure, print_json, say, table
+from drivers.errors import InputError
+
+
+def plan(
+    site_file: SiteArgument,
+    at: Annotated[
+        str, typer.Option(metavar="TIME", help="ISO time; without an offset, local to the site.")
+    ] = "now",
+    hours: Annotated[float, typer.Option(help="The length of the horizon.")] = 24,
+    order: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="An order, as JSON. Repeatable.")
+    ] = None,
+    award: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="An award, as JSON. Repeatable.")
+    ] = None,
+    exact: Annotated[bool, typer.Option("--exact", help="Keep every slot integer.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Solve once from the site's initial states, without devices."""
+    from controller import api
+
+    site = api.load_site(site_file)
+    orders, awards = _messages(order or [], "order"), _messages(award or [], "award")
+    start = _time(at, site.site.timezone)
+    document = api.plan(site, start, hours=hours, orders=orders, awards=awards, exact=exact)
+    if as_json:
+        print_json(document)
+    else:
+        _show(document, site.site.timezone)
+    for warning in document["warnings"]:
+        say(f"warning: {warning}", style="yellow", stderr=True)
+
+
+def _time(text: str, zone: ZoneInfo) -> datetime:
+    try:
+        stamp = datetime.now(UTC) if text == "now" else datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        stamp = None
+    if stamp is None or not 1970 < stamp.year < 3000:
+        raise InputError(f'--at: "{text}" is not a time; write it as 2026-01-31T13:00 or 2026-01-31T11:00Z')
+    if (
+        stamp.tzinfo is None
+        and stamp.replace(tzinfo=zone).utcoffset() != stamp.replace(tzinfo=zone, fold=1).utcoffset()
+    ):
+        raise InputError(f"--at: the clocks change at {text} in {zone}; add the offset from UTC")
+    return stamp
+
+
+def _messages(paths: list[Path], kind: Any) -> list[dict[str, Any]]:
+    """Each file holds one message or a list of them."""
+    import json
+
+    from controller.messaging.inbound import Malformed, parse_terms
+    from drivers.tomlfile import MAX_BYTES, decode, read_bytes
+
+    messages = []
+    for path in paths:
+        try:
+            content = json.loads(decode(read_bytes(path, MAX_BYTES)))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: not JSON: {error}; write the {kind} as it is sent over MQTT") from None
+        for message in content if isinstance(content, list) else [content]:
+            if isinstance(terms := parse_terms(kind, json.dumps(message).encode(), 0.0), Malformed):
+                raise InputError(f"{path}: {terms.reason}")
+            messages.append(message)
+    return messages
+
+
+def _show(document: dict[str, Any], zone: ZoneInfo) -> None:
+    slots = document["slots"]
+    headers = [
+        f"{name}\n{ {'power_kw': 'kW', 'soc': 'SOC %', 'temperature_c': '°C'}[key] }"
+        for name, values in slots[0]["devices"].items()
+        for key in values
+    ]
+    grid = table(f"\n{zone.key.rpartition('/')[2]}", "buy\n/kWh", "grid\nkW", "base\nkW", *headers)
+    for slot in slots:
+        cells = [
+            figure(100 * value, 0) if key == "soc" else figure(value, 1)
+            for values in slot["devices"].values()
+            for key, value in values.items()
+        ]
+        start = datetime.fromisoformat(slot["start"]).astimezone(zone)
+        powers = figure(slot["grid_kw"], 1), figure(slot["baseline_kw"], 1)
+        grid.add_row(f"{start:%a %H:%M}", figure(slot["buy_per_kwh"], 3), *powers, *cells)
+    console().print(grid)
+    cost = f"{document['cost']:.2f} {document['currency']}"
+    say(f"Energy and wear cost {cost}. The plan is {document['status']}, after {document['seconds']:.2f} s.")
+    for s in document["shortfalls"]:
+        say(
+            f"Shortfall: {s['device']}, {s['kind'].replace('_', ' ')}, {s['amount']:.2f} {s['unit']}",
+            style="yellow",
+        )

@@ -1,0 +1,1 @@
+"""The fast loop: a snapshot in, setpoints out."""

@@ -1,0 +1,49 @@
+"""Runs the control loop's allocation forward over an outlook, to see what it would do."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from controller.assets.base import Asset, Span, State
+from controller.control.allocation import Goal, Lever, allocate
+from controller.planning.problem import Connection
+from controller.series.outlook import Outlook
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    grid_kw: float
+    states: Mapping[str, State]
+    """At the step's end, with the power that was held during it."""
+
+
+def project(
+    assets: Mapping[str, Asset],
+    states: Mapping[str, State],
+    outlook: Outlook,
+    connection: Connection,
+    goals: Sequence[Goal],
+    unmoved: frozenset[str] = frozenset(),
+) -> Iterator[Outcome]:
+    """One outcome for each step of the outlook, which has one goal. `unmoved` devices keep to their plan."""
+    drives = {name: outlook[assets[name].drive].tolist() for name in states}
+    steps = zip(
+        outlook.edges_s.tolist(), outlook.hours.tolist(), outlook["load"].tolist(), goals, strict=False
+    )
+    for index, (start_s, hours, load_kw, goal) in enumerate(steps):
+        levers, starts = [], []
+        for name, state in states.items():
+            asset, span = assets[name], Span(start_s, hours, drives[name][index])
+            state = asset.expect(state, span)
+            planned_kw = goal.planned_kw[name] if name in goal.planned_kw else asset.rule_kw(state, span)
+            envelope = asset.envelope(state, span, planned_kw)
+            lever = Lever.at_plan(asset, envelope, envelope.need, planned_kw)
+            if name in unmoved:
+                lever.allowed = lever.asked_kw, lever.asked_kw
+            levers.append(lever)
+            starts.append((state, span))
+        grid_kw = allocate(levers, load_kw, goal, connection)
+        states = {
+            lever.asset.id: lever.asset.advance(state, lever.asked_kw, span)
+            for lever, (state, span) in zip(levers, starts, strict=True)
+        }
+        yield Outcome(grid_kw, states)

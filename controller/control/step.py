@@ -1,0 +1,125 @@
+"""One tick of the control loop, as a pure function: no I/O, no clock, nothing changed in place."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from controller.assets.base import Asset, Span, State, clamp
+from controller.assets.pv import Pv
+from controller.control.allocation import Goal, Lever, allocate
+from controller.planning.problem import Connection
+from drivers.signals import Command
+
+_METER_LAG_S = 1.5
+"""Meter and devices are not read at the same instant. Unsmoothed, that skew would make the loop ring."""
+_BLIND_SHARE = 0.5
+"""Without the meter, this share of the import limit is all that the site may be planned to draw."""
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    now_s: float
+    grid_kw: float | None
+    """None when the meter is silent."""
+    states: Mapping[str, State]
+    """Only the devices that answer."""
+    spans: Mapping[str, Span]
+    load_forecast_kw: float
+
+
+@dataclass(frozen=True, slots=True)
+class Setpoint:
+    power_kw: float
+    limit: str
+    """What decided it: device, connection, comfort, departure, dwell, the goal's reason, or plan."""
+    command: Command
+
+
+@dataclass(frozen=True, slots=True)
+class Habit:
+    """What the loop remembers of one device."""
+
+    asked: tuple[tuple[float, float], ...]
+    """When each power was asked, as far back as the device may still be following it."""
+    offset_kw: float
+    switched_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Memory:
+    at_s: float = -math.inf
+    other_kw: float = 0.0
+    """The meter less the devices that answer: the load, and whatever is not understood."""
+    habits: Mapping[str, Habit] = field(default_factory=dict)
+
+    def asked_kw(self, device: str) -> float | None:
+        return self.habits[device].asked[-1][1] if device in self.habits else None
+
+    def without_dwell(self) -> "Memory":
+        """A new order may switch a device that has only just been switched."""
+        return replace(self, habits={n: replace(h, switched_s=-math.inf) for n, h in self.habits.items()})
+
+
+def step(
+    assets: Mapping[str, Asset], connection: Connection, snapshot: Snapshot, goal: Goal, memory: Memory
+) -> tuple[dict[str, Setpoint], Memory]:
+    """Setpoints for the devices that answer, and the memory for the next tick."""
+    now_s, states = snapshot.now_s, snapshot.states
+    passed_s = abs(now_s - memory.at_s)
+    if snapshot.grid_kw is None:
+        other_kw = snapshot.load_forecast_kw
+        connection = replace(connection, import_kw=max(connection.import_kw * _BLIND_SHARE, other_kw))
+    else:
+        other_kw = snapshot.grid_kw - sum(state.power_kw for state in states.values())
+        if memory.habits.keys() == states.keys():
+            other_kw = _smoothed(memory.other_kw, other_kw, passed_s, _METER_LAG_S)
+
+    levers = [_lever(assets[name], snapshot, goal, memory.habits.get(name), passed_s) for name in states]
+    allocate(levers, other_kw, goal, connection)
+    # Slow devices are not there yet, so the fast ones cover the difference meanwhile.
+    slow_kw = sum(states[lever.asset.id].power_kw for lever in levers if not lever.asset.is_fast)
+    allocate([lever for lever in levers if lever.asset.is_fast], other_kw + slow_kw, goal, connection)
+
+    setpoints, habits = {}, {}
+    for lever in levers:
+        name = lever.asset.id
+        command = lever.asset.command(lever.asked_kw, states[name], snapshot.spans[name])
+        setpoints[name] = Setpoint(lever.asked_kw, lever.limit, command)
+        habits[name] = _habit(lever, memory.habits.get(name), states[name], now_s)
+    return setpoints, Memory(now_s, other_kw, habits)
+
+
+def _lever(asset: Asset, snapshot: Snapshot, goal: Goal, habit: Habit | None, passed_s: float) -> Lever:
+    state, span = snapshot.states[asset.id], snapshot.spans[asset.id]
+    planned_kw = goal.planned_kw[asset.id] if asset.id in goal.planned_kw else asset.rule_kw(state, span)
+    envelope = asset.envelope(state, span, planned_kw)
+    allowed = envelope.need
+    if habit is None:
+        return Lever.at_plan(asset, envelope, allowed, planned_kw)
+    if 0 <= snapshot.now_s - habit.switched_s < asset.dwell_s:
+        low, high = asset.unswitched(habit.asked[-1][1], envelope)
+        allowed = clamp(low, *allowed), clamp(high, *allowed)
+    lever = Lever.at_plan(asset, envelope, allowed, planned_kw)
+    if not isinstance(asset, Pv):  # whose power follows the sun, not its setpoint
+        # A tapering battery or a sleeping car shows as an offset, which other devices then make up.
+        recent_kw = [power_kw for _, power_kw in habit.asked]
+        miss_kw = state.power_kw - clamp(state.power_kw, min(recent_kw), max(recent_kw))
+        lever.offset_kw = _smoothed(habit.offset_kw, miss_kw, passed_s, 2 * asset.reaction_s)
+    return lever
+
+
+def _habit(lever: Lever, habit: Habit | None, state: State, now_s: float) -> Habit:
+    if habit is None:
+        # Until it has had time to follow, it may still be where it was found.
+        return Habit(((now_s, state.power_kw), (now_s, lever.asked_kw)), 0.0, -math.inf)
+    asked, last_kw = habit.asked, habit.asked[-1][1]
+    while len(asked) > 1 and not 0 <= now_s - asked[1][0] <= lever.asset.reaction_s:
+        asked = asked[1:]
+    if lever.asked_kw != last_kw:
+        asked = (*asked, (now_s, lever.asked_kw))
+    low, high = lever.asset.unswitched(last_kw, lever.envelope)
+    return Habit(asked, lever.offset_kw, habit.switched_s if low <= lever.asked_kw <= high else now_s)
+
+
+def _smoothed(before: float, now: float, passed_s: float, lag_s: float) -> float:
+    return now + (before - now) * math.exp(-passed_s / lag_s)

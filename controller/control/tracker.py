@@ -1,0 +1,63 @@
+"""Keeps each device's state from its readings, and says which devices cannot be trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from controller.assets.base import Asset, Span, State
+from controller.control.step import Memory
+from drivers.signals import Reading
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    at_s: float
+    grid_kw: float
+    frequency_hz: float | None
+
+
+class Tracker:
+    def __init__(
+        self, assets: Mapping[str, Asset], meter: str | None, stale_s: float, saved: Mapping[str, State]
+    ) -> None:
+        self._assets, self._meter, self._stale_s = assets, meter, stale_s
+        self.last_known = {name: state for name, state in saved.items() if name in assets}
+        """Also of devices that have gone silent."""
+        self.states: dict[str, State] = {}
+        """Of the devices that answer."""
+        self.sample: Sample | None = None
+        """The grid meter's, while it answers."""
+        self._taken: dict[str, Reading] = {}
+
+    @property
+    def silent(self) -> list[str]:
+        meter = [self._meter] if self._meter and self.sample is None else []
+        return meter + [name for name in self._assets if name not in self.states]
+
+    def update(
+        self,
+        now_s: float,
+        monotonic_s: float,
+        readings: Mapping[str, Reading],
+        spans: Mapping[str, Span],
+        memory: Memory,
+    ) -> bool:
+        """Returns whether something happened that calls for a new plan."""
+        fresh = {name: r for name, r in readings.items() if monotonic_s - r.at_s <= self._stale_s}
+        states, is_news = {}, False
+        for name, asset in self._assets.items():
+            state, reading, before = self.states.get(name), fresh.get(name), self.last_known.get(name)
+            if reading is None:
+                state = None
+            elif reading is not self._taken.get(name):
+                state = asset.observe(reading, spans[name], before, memory.asked_kw(name))
+            if state is not None:
+                is_news |= before is not None and asset.calls_for_a_plan(before, state)
+                states[name] = self.last_known[name] = state
+        reading = fresh.get(self._meter or "")
+        if reading is None or reading.power_kw is None:
+            self.sample = None
+        elif reading is not self._taken.get(self._meter or ""):
+            self.sample = Sample(now_s - (monotonic_s - reading.at_s), reading.power_kw, reading.frequency_hz)
+        is_news |= states.keys() != self.states.keys()
+        self.states, self._taken = states, fresh
+        return is_news

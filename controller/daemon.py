@@ -1,0 +1,184 @@
+"""The daemon: joins the dispatch to the devices, the broker, the solver and the journal."""
+
+import asyncio
+import math
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+
+import structlog
+
+from controller.clock import Clock
+from controller.dispatch import Dispatch
+from controller.journal.journal import Journal, journal_path
+from controller.journal.store import Store
+from controller.messaging import views
+from controller.messaging.connection import Connection
+from controller.messaging.inbound import Malformed, parse_terms
+from controller.planning.plan import PlanError
+from controller.planning.process import SolverProcess
+from controller.reporter import Reporter
+from controller.reserves.commitments import Commitment, Kind, Terms
+from controller.reserves.desk import granted, rejected
+from controller.schedule import every_quarter_hour
+from controller.site.hardware import devices_of
+from controller.site.model import Site
+from drivers.fleet import Fleet
+
+log = structlog.get_logger()
+
+_KINDS: tuple[Kind, ...] = ("order", "award")
+_INBOX = 1000
+_AFTER_POLL = 0.25  # of a period: links poll on the period, and the tick comes once they have answered
+_GOODBYE_S = 2.0
+
+
+class Daemon:
+    def __init__(self, site: Site, clock: Clock, solver: SolverProcess | None = None) -> None:
+        """Raises InputError before anything is touched."""
+        self.site, self.clock = site, clock
+        self._broker = site.broker()
+        self.fleet = Fleet(devices_of(site), clock, site.control.period_s)
+        self.dispatch = Dispatch(site)
+        self.journal = Journal(path := journal_path(site))
+        restored = self.journal.store.restore(clock.now())
+        self.dispatch.restore(restored.records, restored.states)
+        self.connection = Connection(self._broker, site.site.id, _KINDS, self._receive)
+        self.reporter = Reporter(self.dispatch, self.fleet, self.connection, self.journal, restored.unsent)
+        self._solver = solver or SolverProcess()
+        self._inboxes = {kind: asyncio.Queue[bytes](_INBOX) for kind in _KINDS}
+        self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
+        log.info("starting", site=site.site.id, journal=str(path))
+
+    def stop(self) -> None:
+        self._stops.set()
+
+    async def run(self) -> None:
+        """Until `stop`. However it ends, the devices are released first."""
+        async with AsyncExitStack() as stack:
+            stack.callback(self.journal.close)
+            if self._broker.scheme == "embedded":
+                from controller.messaging.broker import embedded_broker  # most sites never load it
+
+                await stack.enter_async_context(embedded_broker(self._broker.endpoint))
+            stack.push_async_callback(self._solver.close)
+            await self._solver.start()
+            links, talking = asyncio.create_task(self.fleet.run()), asyncio.create_task(self.connection.run())
+            stack.push_async_callback(self._wind_down, links, talking)
+            loops = [self._control(), self._plan(), *map(self._answer, _KINDS), self._stops.wait()]
+            tasks = [
+                *map(asyncio.create_task, [*loops, every_quarter_hour(self.clock, self._wants_plan.set)])
+            ]
+            stack.push_async_callback(_cancel, tasks)
+            ended, _ = await asyncio.wait([*tasks, links, talking], return_when=asyncio.FIRST_COMPLETED)
+            for task in ended:
+                task.result()
+
+    async def _wind_down(self, links: asyncio.Task[None], talking: asyncio.Task[None]) -> None:
+        self.fleet.stop()
+        await asyncio.wait([links])
+        self.reporter.save_measurements(self.clock.now(), final=True)
+        self.connection.close()
+        await asyncio.wait([talking], timeout=_GOODBYE_S if self.connection.is_subscribed else 0)
+        await _cancel([talking])
+        log.info("stopped")
+
+    # The control loop
+
+    async def _control(self) -> None:
+        period_s = self.site.control.period_s
+        self.reporter.show_status()
+        await self.fleet.polled.wait()
+        self._wants_plan.set()
+        while True:
+            self._wakes.clear()
+            self._tick()
+            now_s = self.clock.now()
+            self.reporter.after_tick(now_s)
+            to_next_s = period_s - (self.clock.monotonic() - _AFTER_POLL * period_s + 1e-6) % period_s + 1e-6
+            await self.clock.wait(
+                self._wakes, min(to_next_s, self.dispatch.desk.next_corner_s(now_s) - now_s + 1e-4)
+            )
+
+    def _tick(self) -> None:
+        tick = self.dispatch.tick(self.clock.now(), self.clock.monotonic(), self.fleet.readings)
+        for name in self.dispatch.assets:
+            # A device that cannot be seen is released: nothing is commanded blind.
+            self.fleet.command(name, tick.setpoints[name].command if name in tick.setpoints else None)
+        if tick.wants_plan:
+            self._wants_plan.set()
+
+    # The plan loop
+
+    async def _plan(self) -> None:
+        while True:
+            await self.clock.wait(self._wants_plan, math.inf)
+            self._wants_plan.clear()
+            problem = self.dispatch.problem(self.clock.now())
+            before = self.dispatch.plan
+            try:
+                plan = await self._solver.plan(problem)
+                changed = self.dispatch.adopt(plan, self.clock.now())
+            except PlanError as error:
+                log.error("plan_failed", error=str(error))
+                changed = self.dispatch.fall_back(problem, str(error), self.clock.now())
+            self._tick()
+            if self.dispatch.plan is not before:
+                await self.reporter.after_plan(problem, changed, self.clock.now())
+            self._has_plan.set()
+            self._wakes.set()
+
+    # Orders and awards. Each kind has its own queue, so that an order never waits for the solver.
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        for kind, inbox in self._inboxes.items():
+            if topic == kind and payload:  # an empty one only clears a retained message
+                with suppress(asyncio.QueueFull):
+                    return inbox.put_nowait(payload)
+                log.warning("message_dropped", topic=topic, reason=f"{_INBOX} are waiting already")
+        return None
+
+    async def _answer(self, kind: Kind) -> None:
+        await self._has_plan.wait()
+        while True:
+            terms = parse_terms(kind, await self._inboxes[kind].get(), self.site.mfrr.ramp_s)
+            answer = terms if isinstance(terms, Malformed) else await self._decide(terms)
+            response = views.response(answer)
+            self.connection.send(f"{kind}/response", response.to_json())
+            log.info(
+                f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True)
+            )
+            await asyncio.sleep(0)  # a flood of messages must not starve the control loop
+
+    async def _decide(self, terms: Terms) -> Commitment:
+        desk, now_s = self.dispatch.desk, self.clock.now()
+        if earlier := desk.answered_before(terms, now_s):
+            return earlier
+        if terms.kind == "order":
+            answer = self.dispatch.answer_order(terms, now_s)
+        else:
+            answer = desk.answer_on_sight(terms, now_s) or await self._size_award(terms, now_s)
+        # The devices start while the disk is written. The answer waits for the disk.
+        self.dispatch.enter(answer)
+        self._tick()
+        if not await self.journal.written(partial(Store.save_commitment, c=answer)) and answer.power_kw > 0:
+            desk.book.retract(answer)
+            answer = rejected(terms, now_s, f"it could not be saved: {self.journal.fault}")
+        if answer.status != "rejected":
+            self._wants_plan.set()
+        self._wakes.set()
+        return answer
+
+    async def _size_award(self, terms: Terms, now_s: float) -> Commitment:
+        try:
+            return granted(
+                terms, now_s, await self._solver.size_award(self.dispatch.award_problem(terms, now_s), terms)
+            )
+        except PlanError as error:
+            return rejected(terms, now_s, f"it could not be planned: {error}")
+
+
+async def _cancel(tasks: Sequence[asyncio.Task[object]]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.wait(tasks)

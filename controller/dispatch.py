@@ -1,0 +1,173 @@
+"""The site's decisions, with no I/O and no clock: readings and orders in, setpoints and reports out.
+
+The daemon drives it from sockets in real time. Anything else that drives it decides the same way.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.assets.base import Span, State
+from controller.assets.catalogue import assets_of
+from controller.clock import HOUR_S, SLOT_S, slot_of
+from controller.control.goals import goal_at
+from controller.control.step import Memory, Setpoint, Snapshot, step
+from controller.control.tracker import Tracker
+from controller.planning.fallback import plan_by_rules
+from controller.planning.plan import Plan
+from controller.planning.problem import Connection, Problem
+from controller.reserves.baseline import BaselineSlot
+from controller.reserves.capability import Situation, deliverable_kw
+from controller.reserves.commitments import Commitment, Direction, Terms
+from controller.reserves.desk import Desk, Records, granted, rejected
+from controller.series.outlook import Forecasts, slot_edges
+from controller.site.model import Site
+from drivers.signals import Reading
+
+HORIZON_SLOTS = 96
+PLAN_LIFE_S = 4 * HOUR_S
+"""After this, the last good plan is too far from the measured state to be better than the rules."""
+
+
+@dataclass(frozen=True, slots=True)
+class Tick:
+    setpoints: Mapping[str, Setpoint]
+    wants_plan: bool
+
+
+class Dispatch:
+    def __init__(self, site: Site) -> None:
+        self.site, self.period_s = site, site.control.period_s
+        self.assets = assets_of(site)
+        self.connection = Connection(site.site.import_limit_kw, site.site.export_limit_kw)
+        self.forecasts = Forecasts(site)
+        self.restore(Records(), {})
+        self.plan: Plan | None = None
+        self.plan_fault: str | None = None
+        """Why the latest solve gave no plan."""
+        self.memory = Memory()
+        self.setpoints: Mapping[str, Setpoint] = {}
+        self._expected: tuple[int, dict[str | None, float]] = (-1, {})
+
+    def restore(self, records: Records, states: Mapping[str, State]) -> None:
+        """Start from what an earlier run left in the journal."""
+        stale_s = 3 * self.period_s + 2
+        self.tracker = Tracker(self.assets, self.site.grid_meter, stale_s, states)
+        self.desk = Desk(self.site.mfrr, self.period_s, stale_s, records)
+
+    # The control loop
+
+    def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
+        tracker, spans = self.tracker, self._spans(now_s, self.period_s / HOUR_S)
+        sample_before = tracker.sample
+        wants_plan = tracker.update(now_s, monotonic_s, readings, spans, self.memory)
+        sample, states = tracker.sample, tracker.states
+        if sample is not None and sample is not sample_before:
+            device_kw = {name: state.power_kw for name, state in states.items()}
+            levels = {name: state.level for name, state in states.items() if self.assets[name].level_name}
+            fine = self.desk.is_delivering(now_s)
+            self.desk.meter.add(sample.at_s, sample.grid_kw, device_kw, levels, fine=fine)
+        if self.plan is None:  # nothing is commanded before the first plan
+            return Tick({}, wants_plan)
+        grid_kw = None if sample is None else sample.grid_kw
+        snapshot = Snapshot(now_s, grid_kw, states, spans, self._expect(now_s)["load"])
+        keeps_baseline = self.site.reserves.mfrr is not None
+        goal = goal_at(now_s, self.plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline)
+        self.setpoints, self.memory = step(self.assets, self.connection, snapshot, goal, self.memory)
+        return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None)
+
+    def _expect(self, now_s: float) -> dict[str | None, float]:
+        """Every series over the present quarter-hour."""
+        if self._expected[0] != (start_s := slot_of(now_s)):
+            series = self.forecasts.outlook(slot_edges(start_s, 1)).series
+            self._expected = (
+                start_s,
+                {None: 0.0, **{name: float(values[0]) for name, values in series.items()}},
+            )
+        return self._expected[1]
+
+    def _spans(self, now_s: float, hours: float) -> dict[str, Span]:
+        expected = self._expect(now_s)
+        return {name: Span(now_s, hours, expected[asset.drive]) for name, asset in self.assets.items()}
+
+    def reserve_at_hand_kw(self, now_s: float) -> dict[Direction, float]:
+        """How far from the baseline the devices that answer could keep the meter for a quarter-hour."""
+        baseline_kw, sample, states = self.desk.baseline.at(now_s), self.tracker.sample, self.tracker.states
+        if baseline_kw is None or sample is None:
+            return dict.fromkeys(Direction, 0.0)
+        spans = self._spans(now_s, SLOT_S / HOUR_S)
+        needs = [self.assets[name].envelope(state, spans[name], 0.0).need for name, state in states.items()]
+        least_kw, most_kw = self.memory.other_kw + np.sum([(0.0, 0.0), *needs], axis=0)
+        return {
+            Direction.UP: max(baseline_kw - max(least_kw, -self.connection.export_kw), 0.0),
+            Direction.DOWN: max(min(most_kw, self.connection.import_kw) - baseline_kw, 0.0),
+        }
+
+    # The plan loop
+
+    def problem(
+        self, now_s: float, slots: int = HORIZON_SLOTS, states: Mapping[str, State] | None = None
+    ) -> Problem:
+        """From the measured states, unless others are given."""
+        states = dict(self.tracker.states if states is None else states)
+        # The last second of a slot is not worth a slot of its own, and would upset the solver's scaling.
+        edges_s = slot_edges(min(now_s, slot_of(now_s) + SLOT_S - 1), slots)
+        return Problem(
+            assets={name: self.assets[name] for name in states},
+            states=states,
+            outlook=self.forecasts.outlook(edges_s),
+            connection=self.connection,
+            duties=self.desk.duties(edges_s),
+            integer_slots=self.desk.integer_slots,
+            limit_s=self.site.control.solve_limit_s,
+        )
+
+    def adopt(self, plan: Plan, now_s: float) -> list[BaselineSlot]:
+        """Follow a checked plan. Returns the slots of the baseline that it changed."""
+        self.plan, self.plan_fault = plan, None
+        self.desk.book.forget_before(now_s)
+        return self.desk.baseline.follow(plan, now_s)
+
+    def fall_back(self, problem: Problem, fault: str, now_s: float) -> list[BaselineSlot]:
+        """Keep the last good plan while it lasts, and then go by the rules."""
+        plan, changed = self.plan, []
+        if plan is None or plan.status == "rules" or not 0 <= now_s - plan.edges_s[0] < PLAN_LIFE_S:
+            changed = self.adopt(plan_by_rules(problem), now_s)
+        self.plan_fault = fault
+        return changed
+
+    # Orders and awards
+
+    def answer_order(self, terms: Terms, now_s: float) -> Commitment:
+        """For an order that is not a repeat. Nothing changes until the answer is entered."""
+        if answer := self.desk.answer_on_sight(terms, now_s):
+            return answer
+        sample, states = self.tracker.sample, self.tracker.states
+        if sample is None:
+            return rejected(terms, now_s, "the grid meter is silent, so delivery could not be proved")
+        situation = Situation(
+            now_s=now_s,
+            assets=self.assets,
+            states=states,
+            other_kw=self.memory.other_kw,
+            connection=self.connection,
+            forecasts=self.forecasts,
+            plan=self.plan,
+            baseline=self.desk.baseline,
+            orders=self.desk.book.in_force("order", now_s, but=terms.id),
+            tolerance=self.desk.rules.tolerance,
+        )
+        return granted(terms, now_s, deliverable_kw(terms, situation))
+
+    def award_problem(self, terms: Terms, now_s: float) -> Problem:
+        """What the solver needs to size an award: a horizon that spans every award, without this one."""
+        ends_s = [terms.end_s, *(award.terms.end_s for award in self.desk.book.in_force("award", now_s))]
+        problem = self.problem(now_s, max(HORIZON_SLOTS, math.ceil((max(ends_s) - slot_of(now_s)) / SLOT_S)))
+        return replace(problem, duties=self.desk.duties(problem.outlook.edges_s, but_award=terms.id))
+
+    def enter(self, commitment: Commitment) -> None:
+        self.desk.enter(commitment)
+        if commitment.status != "rejected":
+            self.memory = self.memory.without_dwell()

@@ -1,0 +1,1 @@
+"""SQLite: what happened, and what must survive a restart."""

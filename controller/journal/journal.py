@@ -1,0 +1,73 @@
+"""The journal as the daemon uses it: owned by one process, written off the event loop, and never fatal."""
+
+import asyncio
+import fcntl
+import os
+import sqlite3
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+import structlog
+
+from controller.journal.store import Store
+from controller.site.model import Site
+from drivers.errors import InputError
+
+log = structlog.get_logger()
+
+
+def journal_path(site: Site) -> Path:
+    """In `state_dir`. A site that has no journal there, and cannot write one, uses the user's own folder."""
+    path = site.site.state_dir / f"{site.site.id}.sqlite"
+    nearest = next(folder for folder in path.parents if folder.exists())
+    if path.exists() or (os.access(nearest, os.W_OK) and nearest.stat().st_mode & 0o222):
+        return path
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "gridkeel" / path.name
+
+
+class Journal:
+    def __init__(self, path: Path) -> None:
+        """Raises InputError."""
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock = path.with_suffix(".lock").open("w")
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror}); set site.state_dir") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self.store = Store(path)
+        except BlockingIOError:
+            self._lock.close()
+            raise InputError(f"{path}: another daemon is running this site; stop it first") from None
+        except sqlite3.Error as error:
+            self._lock.close()
+            raise InputError(
+                f"{path}: is not a usable journal ({error}); move it aside to start anew"
+            ) from None
+        self._thread = ThreadPoolExecutor(1, "journal")
+        self.fault: str | None = None
+        """Why the latest write failed."""
+
+    def write(self, action: Callable[[Store], None]) -> Future[bool]:
+        """Writes happen in the order they are asked for."""
+        return self._thread.submit(self._attempt, action)
+
+    async def written(self, action: Callable[[Store], None]) -> bool:
+        return await asyncio.wrap_future(self.write(action))
+
+    def _attempt(self, action: Callable[[Store], None]) -> bool:
+        try:
+            action(self.store)
+        except (sqlite3.Error, OSError) as error:
+            if self.fault is None:
+                log.error("journal_failed", error=str(error))
+            self.fault = str(error)
+            return False
+        self.fault = None
+        return True
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self.store.close()
+        self._lock.close()

@@ -1,0 +1,162 @@
+"""The journal's tables, and the statements on them. Blocking: the daemon calls it from one thread."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from controller.assets.base import State
+from controller.clock import DAY_S
+from controller.reserves.baseline import BaselineSlot
+from controller.reserves.book import KEPT_S
+from controller.reserves.commitments import Commitment, Direction, Terms
+from controller.reserves.desk import Records
+from controller.reserves.metering import Interval
+from controller.site.devices import Stay
+from drivers.errors import InputError
+
+MIGRATIONS = (
+    """
+    CREATE TABLE commitments (
+        kind TEXT NOT NULL, id TEXT NOT NULL, revision INTEGER NOT NULL, direction TEXT NOT NULL,
+        requested_kw REAL NOT NULL, start_s REAL NOT NULL, end_s REAL NOT NULL, ramp_s REAL NOT NULL,
+        price REAL, received_s REAL NOT NULL, status TEXT NOT NULL, power_kw REAL NOT NULL, reason TEXT,
+        PRIMARY KEY (kind, id, revision));
+    CREATE TABLE baselines (start_s INTEGER PRIMARY KEY, grid_kw REAL NOT NULL, device_kw TEXT NOT NULL);
+    CREATE TABLE plans (made_s REAL NOT NULL, document TEXT NOT NULL);
+    CREATE TABLE measurements (
+        end_s REAL PRIMARY KEY, start_s REAL NOT NULL, grid_kw REAL NOT NULL,
+        device_kw TEXT NOT NULL, levels TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE deliveries (
+        id TEXT NOT NULL, revision INTEGER NOT NULL, made_s REAL NOT NULL, is_sent INTEGER NOT NULL,
+        document TEXT NOT NULL, PRIMARY KEY (id, revision, made_s));
+    CREATE TABLE states (device TEXT PRIMARY KEY, state TEXT NOT NULL);
+    """,
+)
+"""Entry n takes a journal from format n to n + 1. A released entry is never changed."""
+FORMAT = len(MIGRATIONS)
+
+
+@dataclass(frozen=True, slots=True)
+class Restored:
+    records: Records
+    states: Mapping[str, State]
+    unsent: list[tuple[str, int, bytes]]
+    """Delivery reports that the broker never confirmed: id, revision and document."""
+
+
+class Store:
+    def __init__(self, path: Path) -> None:
+        self._db = sqlite3.connect(path, check_same_thread=False)
+        found: int = self._db.execute("PRAGMA user_version").fetchone()[0]
+        if found > FORMAT:
+            raise InputError(
+                f"{path}: has format {found}, and this version reads up to {FORMAT}; upgrade Gridkeel"
+            )
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute("PRAGMA synchronous = NORMAL")
+        for number, script in enumerate(MIGRATIONS[found:], start=found + 1):
+            self._db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _write(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
+        with self._db:
+            self._db.executemany(statement, rows)
+
+    def save_commitment(self, c: Commitment) -> None:
+        """Returns once it would survive a power cut, and with it everything saved before."""
+        t = c.terms
+        asked = (
+            t.kind,
+            t.id,
+            t.revision,
+            t.direction.value,
+            t.power_kw,
+            t.start_s,
+            t.end_s,
+            t.ramp_s,
+            t.price,
+        )
+        self._db.execute("PRAGMA synchronous = FULL")
+        try:
+            row = (*asked, c.received_s, c.status, c.power_kw, c.reason)
+            self._write(f"REPLACE INTO commitments VALUES ({', '.join('?' * len(row))})", [row])
+        finally:
+            self._db.execute("PRAGMA synchronous = NORMAL")
+
+    def save_baseline(self, slots: Iterable[BaselineSlot]) -> None:
+        rows = ((slot.start_s, slot.grid_kw, _packed(slot.device_kw)) for slot in slots)
+        self._write("REPLACE INTO baselines VALUES (?, ?, ?)", rows)
+
+    def save_plan(self, made_s: float, document: bytes) -> None:
+        self._write("INSERT INTO plans VALUES (?, ?)", [(made_s, document.decode())])
+
+    def save_measurements(self, intervals: Iterable[Interval], states: Mapping[str, State]) -> None:
+        rows = ((i.end_s, i.start_s, i.grid_kw, _packed(i.device_kw), _packed(i.levels)) for i in intervals)
+        with self._db:
+            self._db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?)", rows)
+            latest = ((name, json.dumps(asdict(state))) for name, state in states.items())
+            self._db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
+
+    def save_delivery(self, id: str, revision: int, made_s: float, document: bytes) -> None:
+        self._write(
+            "REPLACE INTO deliveries VALUES (?, ?, ?, 0, ?)", [(id, revision, made_s, document.decode())]
+        )
+
+    def mark_sent(self, id: str, revision: int) -> None:
+        self._write("UPDATE deliveries SET is_sent = 1 WHERE id = ? AND revision = ?", [(id, revision)])
+
+    def restore(self, now_s: float) -> Restored:
+        """Whatever can still matter at `now_s`, and every order that was never reported, however old."""
+        rows = self._db.execute(
+            """
+            SELECT *, EXISTS (SELECT 1 FROM deliveries d WHERE d.id = c.id AND d.revision >= c.revision
+                              AND d.made_s >= c.received_s) AS is_reported
+            FROM commitments c WHERE (kind, id) IN (
+                SELECT kind, id FROM commitments c WHERE max(end_s, received_s) > ? OR (
+                    kind = 'order' AND power_kw > 0
+                    AND NOT EXISTS (SELECT 1 FROM deliveries d WHERE d.id = c.id AND d.made_s >= c.received_s)
+                    AND NOT EXISTS (SELECT 1 FROM commitments l WHERE (l.kind, l.id) = (c.kind, c.id)
+                                    AND l.status != 'rejected' AND l.received_s > c.received_s
+                                    AND l.received_s <= c.start_s - c.ramp_s / 2)))
+            ORDER BY revision
+            """,
+            (now_s - KEPT_S,),
+        ).fetchall()
+        commitments = [Commitment(Terms(r[0], r[1], r[2], Direction(r[3]), *r[4:9]), *r[9:13]) for r in rows]
+        orders = [(c, r[13]) for c, r in zip(commitments, rows, strict=True) if c.terms.kind == "order"]
+        open_s = [
+            max(c.terms.first_s, c.received_s) for c, is_reported in orders if c.power_kw and not is_reported
+        ]
+        since_s = min([now_s, *open_s])
+        baselines = self._db.execute("SELECT * FROM baselines WHERE start_s > ?", (since_s - DAY_S,))
+        measured = self._db.execute(
+            "SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", (since_s, now_s)
+        )
+        records = Records(
+            commitments,
+            {
+                c.terms.id: c.terms.revision
+                for c, is_reported in orders
+                if is_reported and c.status != "rejected"
+            },
+            [BaselineSlot(start_s, grid_kw, json.loads(devices)) for start_s, grid_kw, devices in baselines],
+            [Interval(r[1], r[0], r[2], json.loads(r[3]), json.loads(r[4])) for r in measured],
+        )
+        states = {name: _state(text) for name, text in self._db.execute("SELECT * FROM states")}
+        unsent = self._db.execute(
+            "SELECT id, revision, document FROM deliveries WHERE NOT is_sent ORDER BY made_s"
+        )
+        return Restored(records, states, [(id, revision, text.encode()) for id, revision, text in unsent])
+
+
+def _packed(values: Mapping[str, float]) -> str:
+    return json.dumps({name: round(value, 4) for name, value in values.items()}, separators=(",", ":"))
+
+
+def _state(text: str) -> State:
+    fields = json.loads(text)
+    return State(**fields | {"stay": fields["stay"] and Stay(**fields["stay"])})

@@ -1,0 +1,1 @@
+"""MQTT and its JSON messages."""

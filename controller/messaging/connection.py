@@ -1,0 +1,144 @@
+"""One site's link to the broker. It reconnects, resubscribes and keeps what could not be sent."""
+
+import asyncio
+import socket
+import ssl
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import aiomqtt
+import structlog
+
+from controller.messaging.outbound import StatusDocument
+from controller.site.model import BrokerUrl
+
+log = structlog.get_logger()
+
+_TIMEOUT_S = 5.0
+_KEEPALIVE_S = 10
+_RETRY_S = (0.2, 5.0)
+_QUEUED = 1000
+_OFFLINE = StatusDocument(state="offline").to_json()
+
+
+def client_for(
+    url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None
+) -> aiomqtt.Client:
+    """A client with an identifier keeps its session, so the broker holds orders while it is away."""
+    return aiomqtt.Client(
+        url.endpoint.host,
+        url.endpoint.port,
+        identifier=identifier,
+        clean_session=identifier is None,
+        will=will,
+        timeout=_TIMEOUT_S,
+        keepalive=_KEEPALIVE_S,
+        tls_context=ssl.create_default_context() if url.scheme == "mqtts" else None,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class _Outgoing:
+    topic: str
+    payload: bytes
+    retain: bool = False
+    on_sent: Callable[[], None] | None = None
+
+
+class Connection:
+    def __init__(
+        self, url: BrokerUrl, site_id: str, topics: Sequence[str], on_message: Callable[[str, bytes], None]
+    ) -> None:
+        self._url, self._topics, self._on_message = url, topics, on_message
+        self._prefix, self._identifier = f"gridkeel/{site_id}/", f"gridkeel-{site_id}"
+        self._queue: deque[_Outgoing] = deque(maxlen=_QUEUED)
+        self._latest: dict[str, _Outgoing] = {}
+        self._retained: dict[str, _Outgoing] = {}
+        self._has_work = asyncio.Event()
+        self._is_closing = False
+        self.is_subscribed = False
+
+    def send(self, topic: str, payload: bytes, on_sent: Callable[[], None] | None = None) -> None:
+        """For answers and reports. Each is sent, in order, and before anything that `show` was given."""
+        self._queue.append(_Outgoing(topic, payload, on_sent=on_sent))
+        self._has_work.set()
+
+    def show(self, topic: str, payload: bytes, *, retain: bool) -> None:
+        """For the present state of something. A newer payload replaces one that is still waiting."""
+        self._latest.pop(topic, None)
+        self._latest[topic] = _Outgoing(topic, payload, retain)
+        if retain:
+            self._retained.pop(topic, None)
+            self._retained[topic] = self._latest[topic]
+        self._has_work.set()
+
+    def close(self) -> None:
+        """Makes `run` send what is waiting and the offline status, and then return."""
+        self._is_closing = True
+        self.show("status", _OFFLINE, retain=True)
+
+    async def run(self) -> None:
+        retry_s, last_fault = _RETRY_S[0], ""
+        while not self._is_closing:
+            try:
+                await self._session()
+            except* (aiomqtt.MqttError, OSError) as group:
+                if self.is_subscribed:
+                    retry_s, last_fault = _RETRY_S[0], ""
+                if (fault := str(group.exceptions[0])) != last_fault:
+                    log.warning("broker_unreachable", broker=str(self._url.endpoint), error=fault)
+                self.is_subscribed, last_fault = False, fault
+            if not self._is_closing:
+                await asyncio.sleep(retry_s)
+                retry_s = min(2 * retry_s, _RETRY_S[1])
+
+    async def _session(self) -> None:
+        will = aiomqtt.Will(self._prefix + "status", _OFFLINE, qos=1, retain=True)
+        async with client_for(self._url, self._identifier, will) as client, asyncio.TaskGroup() as tasks:
+            listening = tasks.create_task(self._listen(client))
+            granted = await client.subscribe([(self._prefix + topic, 1) for topic in self._topics])
+            if any(getattr(code, "value", code) not in (0, 1, 2) for code in granted):
+                raise aiomqtt.MqttError("the broker refused the subscription; check its access rules")
+            self.is_subscribed = True
+            log.info("broker_connected", broker=str(self._url.endpoint))
+            self._latest = dict(self._retained)  # a restarted broker has forgotten them
+            await self._talk(client)
+            listening.cancel()
+
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        async for message in client.messages:
+            payload = message.payload if isinstance(message.payload, bytes) else b""
+            self._on_message(message.topic.value.removeprefix(self._prefix), payload)
+
+    async def _talk(self, client: aiomqtt.Client) -> None:
+        while True:
+            if self._queue:
+                await self._publish(client, outgoing := self._queue[0])
+                if self._queue and self._queue[0] is outgoing:  # only now, so that a failure keeps it
+                    self._queue.popleft()
+            elif self._latest:
+                await self._publish(client, self._latest.pop(next(iter(self._latest))))
+            elif self._is_closing:
+                return
+            else:
+                self._has_work.clear()
+                await self._has_work.wait()
+
+    async def _publish(self, client: aiomqtt.Client, outgoing: _Outgoing) -> None:
+        await client.publish(self._prefix + outgoing.topic, outgoing.payload, qos=1, retain=outgoing.retain)
+        _acknowledge_at_once(client)
+        if outgoing.on_sent:
+            outgoing.on_sent()
+
+
+def _acknowledge_at_once(client: aiomqtt.Client) -> None:
+    """A broker that uses Nagle's algorithm, as Mosquitto does by default, holds the next order until TCP
+    acknowledges its last packet. Linux would wait 40 ms with that.
+    """
+    link = client._client.socket()
+    if isinstance(link, socket.socket) and hasattr(socket, "TCP_QUICKACK"):
+        with suppress(OSError):
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)

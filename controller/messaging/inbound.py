@@ -1,0 +1,111 @@
+"""Orders and awards as JSON. Fields that are not known are ignored, so that a BSP may add its own."""
+
+import json
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from controller.reserves.commitments import Direction, Kind, Terms
+from drivers.tomlfile import explain, key_error
+
+MAX_BYTES = 65536
+
+
+def _instant(value: Any) -> float:
+    try:
+        stamp = datetime.fromisoformat(value.upper())
+        if stamp.tzinfo is not None and 1970 < stamp.year < 3000:
+            return stamp.timestamp()
+    except (ValueError, AttributeError):
+        pass
+    raise ValueError(
+        f'should be an RFC 3339 time with an offset, such as "2026-01-31T13:00:00Z", not {value!r:.60}'
+    )
+
+
+Instant = Annotated[float, PlainValidator(_instant)]
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
+
+    id: Annotated[str, Field(min_length=1, max_length=128)]
+    revision: Annotated[int, Field(ge=0, lt=2**31)] = 1
+    product: str = "mfrr"
+    direction: Literal["up", "down"]
+    power_kw: Annotated[float, Field(ge=0, le=1e9)]
+    start: Instant
+    end: Instant
+
+    @field_validator("product")
+    @classmethod
+    def _is_served(cls, product: str) -> str:
+        if product != "mfrr":
+            raise ValueError(f'this site serves "mfrr" only, not {product!r:.40}')
+        return product
+
+    @model_validator(mode="after")
+    def _ends_after_it_starts(self) -> Self:
+        if self.end - self.start < 1 and self.power_kw > 0:
+            raise key_error("end", "should be at least a second after start")
+        return self
+
+
+class OrderMessage(_Request):
+    ramp_s: Annotated[float, Field(ge=0, le=3600)] | None = None
+    price_per_mwh: float | None = None
+
+
+class AwardMessage(_Request):
+    price_per_mw_h: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Malformed:
+    """A message that could not be read, with as much of its identity as it showed."""
+
+    reason: str
+    id: str | None = None
+    revision: int | None = None
+
+
+def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Malformed:
+    if len(payload) > MAX_BYTES:
+        return Malformed(f"the message is longer than {MAX_BYTES} bytes")
+    try:
+        data = json.loads(payload)
+        json.dumps(
+            data, ensure_ascii=False
+        ).encode()  # half a surrogate pair could be neither saved nor echoed
+    except (ValueError, RecursionError) as error:
+        return Malformed(f"the message is not JSON: {error}")
+    if not isinstance(data, dict):
+        return Malformed("the message should be a JSON object")
+    try:
+        if kind == "order":
+            order = OrderMessage.model_validate(data)
+            ramp_s = default_ramp_s if order.ramp_s is None else order.ramp_s
+            return _terms(kind, order, ramp_s, order.price_per_mwh)
+        award = AwardMessage.model_validate(data)
+        return _terms(kind, award, 0.0, award.price_per_mw_h)
+    except ValidationError as error:
+        name, revision = data.get("id"), data.get("revision", 1)
+        return Malformed(
+            "; ".join(explain(error, data)),
+            name[:128] if isinstance(name, str) else None,
+            revision if type(revision) is int and abs(revision) < 2**31 else None,
+        )
+
+
+def _terms(kind: Kind, m: _Request, ramp_s: float, price: float | None) -> Terms:
+    return Terms(kind, m.id, m.revision, Direction(m.direction), m.power_kw, m.start, m.end, ramp_s, price)

@@ -1,0 +1,133 @@
+"""The JSON documents that Gridkeel publishes and prints. docs/mqtt.md is their reference."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, PlainSerializer
+
+from controller.reserves.commitments import Direction, Status
+
+Number = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
+Time = Annotated[datetime, PlainSerializer(datetime.isoformat)]
+
+
+class Document(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    def to_json(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
+
+
+class Response(Document):
+    id: str | None
+    revision: int | None
+    status: Status
+    power_kw: float
+    reason: str | None = None
+
+    def to_json(self) -> bytes:
+        """A message whose id could not be read is answered with a null one."""
+        return self.model_dump_json(exclude={"reason"} if self.reason is None else None).encode()
+
+
+class QuarterReport(Document):
+    start: Time
+    baseline_kw: Number | None = None
+    ordered_kwh: Number
+    delivered_kwh: Number
+    gap_s: Number
+    passed: bool
+
+
+class DeliveryReport(Document):
+    id: str
+    revision: int
+    product: str = "mfrr"
+    direction: Direction
+    start: Time
+    end: Time
+    requested_kw: Number
+    power_kw: Number
+    ordered_kwh: Number
+    late_kwh: Number
+    delivered_kwh: Number
+    rms_error_kw: Number
+    gap_s: Number
+    passed: bool
+    quarters: list[QuarterReport]
+    devices_kwh: dict[str, Number]
+
+
+class DevicePlan(Document):
+    power_kw: Number
+    soc: Number | None = None
+    temperature_c: Number | None = None
+
+
+class PlanSlot(Document):
+    start: Time
+    grid_kw: Number
+    baseline_kw: Number
+    buy_per_kwh: Number
+    sell_per_kwh: Number
+    devices: dict[str, DevicePlan]
+
+
+class ShortfallEntry(Document):
+    device: str
+    kind: str
+    amount: Number
+    unit: str
+
+
+class PlanDocument(Document):
+    status: Literal["optimal", "feasible", "rules"]
+    cost: Number
+    currency: str
+    seconds: Number
+    shortfalls: list[ShortfallEntry]
+    warnings: list[str]
+    slots: list[PlanSlot]
+
+
+class BaselineEntry(Document):
+    start: Time
+    end: Time
+    baseline_kw: Number
+    frozen: bool
+
+
+class BaselineDocument(Document):
+    method: Literal["schedule"] = "schedule"
+    slots: list[BaselineEntry]
+
+
+class DeviceTelemetry(Document):
+    kind: str
+    ok: bool
+    power_kw: Number | None = None
+    soc: Number | None = None
+    temperature_c: Number | None = None
+    plugged: bool | None = None
+    charged_kwh: Number | None = None
+    setpoint_kw: Number | None = None
+    limit: str | None = None
+
+
+class Telemetry(Document):
+    time: Time
+    grid_kw: Number | None = None
+    frequency_hz: Number | None = None
+    baseline_kw: Number | None = None
+    ordered_kw: Number
+    """Positive is up, as is `delivered_kw`."""
+    delivered_kw: Number | None = None
+    reserve_up_kw: Number
+    reserve_down_kw: Number
+    devices: dict[str, DeviceTelemetry]
+
+
+class StatusDocument(Document):
+    state: Literal["starting", "ready", "degraded", "offline"]
+    problems: list[str] | None = None
+    simulated: bool | None = None

@@ -1,0 +1,135 @@
+"""Fills the outgoing documents from the controller's own types."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from controller.assets.charger import Charger
+from controller.clock import SLOT_S, slot_of, to_datetime
+from controller.dispatch import Dispatch
+from controller.messaging import outbound
+from controller.messaging.inbound import Malformed
+from controller.planning.plan import Plan
+from controller.planning.problem import Problem
+from controller.reserves.baseline import Baseline
+from controller.reserves.commitments import Commitment, Direction
+from controller.reserves.delivery import Delivery
+
+
+def response(answer: Commitment | Malformed) -> outbound.Response:
+    if isinstance(answer, Malformed):
+        return outbound.Response(**asdict(answer), status="rejected", power_kw=0.0)
+    return outbound.Response(
+        id=answer.terms.id,
+        revision=answer.terms.revision,
+        status=answer.status,
+        power_kw=answer.power_kw,
+        reason=answer.reason,
+    )
+
+
+def delivery_report(delivery: Delivery) -> outbound.DeliveryReport:
+    terms = delivery.order.terms
+    return outbound.DeliveryReport(
+        id=terms.id,
+        revision=delivery.revision,
+        direction=terms.direction,
+        start=to_datetime(terms.start_s),
+        end=to_datetime(terms.end_s),
+        requested_kw=terms.power_kw,
+        power_kw=delivery.order.power_kw,
+        ordered_kwh=delivery.ordered_kwh,
+        late_kwh=delivery.late_kwh,
+        delivered_kwh=delivery.delivered_kwh,
+        rms_error_kw=delivery.rms_error_kw,
+        gap_s=delivery.gap_s,
+        passed=delivery.passed,
+        quarters=[
+            outbound.QuarterReport(start=to_datetime(q.start_s), **asdict(q)) for q in delivery.quarters
+        ],
+        devices_kwh=dict(delivery.device_kwh),
+    )
+
+
+def plan_document(problem: Problem, plan: Plan, currency: str) -> outbound.PlanDocument:
+    frozen_kw, outlook = problem.duties.baseline_kw, problem.outlook
+    baseline_kw = np.where(np.isnan(frozen_kw), plan.grid_kw, frozen_kw)
+    devices: list[dict[str, dict[str, float]]] = [{} for _ in range(len(outlook))]
+    for name, track in plan.tracks.items():
+        for slot, power_kw in zip(devices, track.power_kw.tolist(), strict=True):
+            slot[name] = {"power_kw": power_kw}
+        if (level_name := problem.assets[name].level_name) and track.level is not None:
+            for slot, level in zip(devices, track.level.tolist(), strict=True):
+                slot[name][level_name] = level
+    columns = {
+        "start": [to_datetime(slot_of(edge_s)) for edge_s in plan.edges_s[:-1].tolist()],
+        "grid_kw": plan.grid_kw.tolist(),
+        "baseline_kw": baseline_kw.tolist(),
+        "buy_per_kwh": outlook["buy"].tolist(),
+        "sell_per_kwh": outlook["sell"].tolist(),
+        "devices": devices,
+    }
+    return outbound.PlanDocument.model_validate(
+        {
+            "status": plan.status,
+            "cost": plan.cost,
+            "currency": currency,
+            "seconds": plan.seconds,
+            "shortfalls": [asdict(shortfall) for shortfall in plan.shortfalls],
+            "warnings": plan.warnings,
+            "slots": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+        }
+    )
+
+
+def baseline_document(baseline: Baseline, now_s: float) -> outbound.BaselineDocument:
+    return outbound.BaselineDocument(
+        slots=[
+            outbound.BaselineEntry(
+                start=to_datetime(start_s),
+                end=to_datetime(start_s + SLOT_S),
+                baseline_kw=slot.grid_kw,
+                frozen=baseline.is_frozen(start_s, now_s),
+            )
+            for start_s, slot in sorted(baseline.slots.items())
+            if start_s + SLOT_S > now_s
+        ]
+    )
+
+
+def telemetry(dispatch: Dispatch, now_s: float) -> outbound.Telemetry:
+    """Stamped with the time of the meter's sample, so that its powers belong together."""
+    sample = dispatch.tracker.sample
+    at_s = now_s if sample is None else sample.at_s
+    baseline_kw, at_hand_kw = dispatch.desk.baseline.at(at_s), dispatch.reserve_at_hand_kw(now_s)
+    return outbound.Telemetry(
+        time=to_datetime(round(at_s, 3)),
+        grid_kw=None if sample is None else sample.grid_kw,
+        frequency_hz=None if sample is None else sample.frequency_hz,
+        baseline_kw=baseline_kw,
+        ordered_kw=-dispatch.desk.ordered_kw(at_s),
+        delivered_kw=None if sample is None or baseline_kw is None else baseline_kw - sample.grid_kw,
+        reserve_up_kw=at_hand_kw[Direction.UP],
+        reserve_down_kw=at_hand_kw[Direction.DOWN],
+        devices={name: _device(dispatch, name) for name in dispatch.site.devices},
+    )
+
+
+def _device(dispatch: Dispatch, name: str) -> outbound.DeviceTelemetry:
+    kind, sample = dispatch.site.devices[name].kind, dispatch.tracker.sample
+    if name == dispatch.site.grid_meter and sample is not None:
+        return outbound.DeviceTelemetry(kind=kind, ok=True, power_kw=sample.grid_kw)
+    if (state := dispatch.tracker.states.get(name)) is None:
+        return outbound.DeviceTelemetry(kind=kind, ok=False)
+    asset, setpoint = dispatch.assets[name], dispatch.setpoints.get(name)
+    return outbound.DeviceTelemetry(
+        kind=kind,
+        ok=True,
+        power_kw=state.power_kw,
+        soc=state.level if asset.level_name == "soc" else None,
+        temperature_c=state.level if asset.level_name == "temperature_c" else None,
+        plugged=state.stay is not None if isinstance(asset, Charger) else None,
+        charged_kwh=None if state.stay is None else state.level,
+        setpoint_kw=None if setpoint is None else setpoint.power_kw,
+        limit=None if setpoint is None else setpoint.limit,
+    )

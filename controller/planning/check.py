@@ -1,0 +1,65 @@
+"""Checks a plan against the problem by plain arithmetic, trusting neither the solver nor the model."""
+
+import numpy as np
+
+from controller.assets.base import Asset
+from controller.clock import to_text
+from controller.planning.plan import Plan, PlanError, Track
+from controller.planning.problem import Problem
+from controller.series.model import Array, Mask
+
+_KW = 2e-3
+_LEVEL = {"soc": 1e-4, "temperature_c": 1e-2}
+
+
+def check_plan(problem: Problem, plan: object) -> Plan:
+    """Returns the plan if it can be carried out, and raises PlanError if not."""
+    outlook = problem.outlook
+    if not isinstance(plan, Plan) or not np.array_equal(plan.edges_s, outlook.edges_s):
+        raise PlanError("the answer is not a plan for this horizon")
+    if plan.tracks.keys() != problem.assets.keys():
+        raise PlanError("the plan is for other devices")
+    arrays = [plan.grid_kw, plan.curtailed_kw, *(track.power_kw for track in plan.tracks.values())]
+    arrays += [track.level for track in plan.tracks.values() if track.level is not None]
+    if any(np.shape(array) != (len(outlook),) or not np.isfinite(array).all() for array in arrays):
+        raise PlanError("the plan has values missing")
+    for name, asset in problem.assets.items():
+        _check_track(problem, asset, plan.tracks[name])
+    total_kw = sum((track.power_kw for track in plan.tracks.values()), outlook["load"])
+    _refuse(problem, np.abs(plan.grid_kw - total_kw) > _KW, "the power does not balance")
+    _refuse(problem, _outside(plan.grid_kw, *problem.grid_limits_kw, _KW), "a connection limit is passed")
+    return plan
+
+
+def _check_track(problem: Problem, asset: Asset, track: Track) -> None:
+    outlook, state, power_kw = problem.outlook, problem.states[asset.id], track.power_kw
+    bounds = problem.bounds[asset.id]
+    _refuse(
+        problem, _outside(power_kw, bounds.low_kw, bounds.high_kw, _KW), f"{asset.id} is beyond its power"
+    )
+    if bounds.min_on_kw is not None:
+        is_between = (power_kw > _KW) & (power_kw < bounds.min_on_kw - _KW)
+        _refuse(problem, is_between[: problem.integer_slots], f"{asset.id} is below its least power")
+    if asset.level_name is None:
+        return
+    if track.level is None:
+        raise PlanError(f"{asset.id} has no {asset.level_name}")
+    tolerance = _LEVEL[asset.level_name]
+    reached = asset.next_level(
+        np.append(state.level, track.level[:-1]), power_kw, outlook.hours, outlook[asset.drive]
+    )
+    drift = np.abs(np.cumsum(track.level - reached))
+    _refuse(
+        problem, drift > tolerance, f"the {asset.level_name} of {asset.id} does not follow from its power"
+    )
+    is_outside = _outside(track.level, *asset.level_limits(state, outlook), tolerance)
+    _refuse(problem, is_outside, f"the {asset.level_name} of {asset.id} is beyond its limit")
+
+
+def _outside(values: Array, low: Array | float, high: Array | float, tolerance: float) -> Mask:
+    return (values < low - tolerance) | (values > high + tolerance)
+
+
+def _refuse(problem: Problem, is_wrong: Mask, fault: str) -> None:
+    if is_wrong.any():
+        raise PlanError(f"{fault} in the slot from {to_text(problem.outlook.edges_s[is_wrong.argmax()])}")

@@ -1,0 +1,22 @@
+"""The plan of last resort: thermostats, cars charged on arrival, and batteries that cover the rest."""
+
+import numpy as np
+
+from controller.control.goals import SELF_CONSUMPTION
+from controller.control.projection import project
+from controller.planning.plan import Plan, Track
+from controller.planning.problem import Problem
+
+
+def plan_by_rules(problem: Problem) -> Plan:
+    """Needs no solver. The control loop follows the rules themselves; this gives them a baseline."""
+    goals = [SELF_CONSUMPTION] * len(problem.outlook)
+    outcomes = list(project(problem.assets, problem.states, problem.outlook, problem.connection, goals))
+    tracks = {
+        name: Track(
+            np.array([outcome.states[name].power_kw for outcome in outcomes]),
+            np.array([outcome.states[name].level for outcome in outcomes]) if asset.level_name else None,
+        )
+        for name, asset in problem.assets.items()
+    }
+    return problem.plan("rules", tracks, {})

@@ -1,0 +1,109 @@
+"""A mixed-integer program under construction. It knows no solver."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from controller.planning.algebra import Constraint, Expr, Index, Numbers
+from controller.series.model import Array
+
+
+class Penalty(Enum):
+    """What a broken promise costs, in multiples of the horizon's highest price.
+
+    Nothing but physics is a hard constraint, so a plan always exists. The steps between these
+    weights rank the promises in the same order as the control loop does.
+    """
+
+    CONNECTION = 5000.0  # per kWh beyond a connection limit
+    COMFORT = 1000.0  # per kWh missing at a departure, or from a comfort band in one slot
+    ORDER = 200.0  # per kWh not delivered
+    HOLD = 40.0  # per kW of an award not held for an hour
+    SOC_BAND = 10.0  # per kWh outside the band for an hour
+
+
+@dataclass(frozen=True, slots=True)
+class OffOrBetween:
+    """In each slot, `power` is zero or lies in `low..high`."""
+
+    power: Expr
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True, slots=True)
+class Either:
+    """In each slot, at most one of two flows runs."""
+
+    first: Expr
+    second: Expr
+    first_max: Array
+    second_max: Array
+
+
+class Model:
+    """Variables, constraints and three objectives, which are added when it is solved.
+
+    `money` is in the site's currency. `preferences` and `penalties` are in multiples of a price.
+    Choices that need binaries are only recorded: the solver adds binaries where a relaxed solution
+    shows that they matter.
+    """
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.lows: list[Array] = []
+        self.highs: list[Array] = []
+        self.integers: list[Index] = []
+        self.constraints: list[Constraint] = []
+        self.money: list[Expr] = []
+        self.preferences: list[Expr] = []
+        self.penalties: list[Expr] = []
+        self.steps: list[OffOrBetween] = []
+        self.eithers: list[Either] = []
+
+    def variables(self, count: int, low: Numbers = 0.0, high: Numbers = np.inf) -> Expr:
+        self.lows.append(np.full(count, low, dtype=np.float64))
+        self.highs.append(np.full(count, high, dtype=np.float64))
+        rows = np.arange(count)
+        self.size += count
+        return Expr(rows, rows + self.size - count, np.ones(count), np.zeros(count))
+
+    def binaries(self, count: int) -> Expr:
+        variables = self.variables(count, 0.0, 1.0)
+        self.integers.append(variables.cols)
+        return variables
+
+    def scalar(self, repeats: int, low: float = 0.0, high: float = np.inf) -> Expr:
+        """One variable, standing in every entry."""
+        column = self.variables(1, low, high).cols[0]
+        return Expr(np.arange(repeats), np.full(repeats, column), np.ones(repeats), np.zeros(repeats))
+
+    def require(self, constraint: Constraint) -> None:
+        self.constraints.append(constraint)
+
+    def excess(self, expr: Expr, most: Numbers = np.inf) -> Expr:
+        """max(`expr`, 0), once it is given a cost."""
+        excess = self.variables(len(expr), 0.0, most)
+        self.require(excess >= expr)
+        return excess
+
+    def running_sum(self, expr: Expr) -> Expr:
+        total = self.variables(len(expr), -np.inf)
+        self.require(total.equals(total.previous(0.0) + expr))
+        return total
+
+    def pay(self, amount: Expr) -> None:
+        self.money.append(amount)
+
+    def dislike(self, amount: Expr) -> None:
+        self.preferences.append(amount)
+
+    def penalise(self, amount: Expr, penalty: Penalty) -> None:
+        self.penalties.append(amount * penalty.value)
+
+    def off_or_between(self, power: Expr, low: Array, high: Array) -> None:
+        self.steps.append(OffOrBetween(power, low, high))
+
+    def either(self, first: Expr, second: Expr, first_max: Array, second_max: Array) -> None:
+        self.eithers.append(Either(first, second, first_max, second_max))

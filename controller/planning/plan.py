@@ -1,0 +1,54 @@
+"""What the planner answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from controller.series.model import Array
+
+
+class PlanError(Exception):
+    """No usable plan came of a solve."""
+
+
+@dataclass(frozen=True, slots=True)
+class Shortfall:
+    """A promise that the plan cannot keep."""
+
+    device: str
+    """A device's id, or "grid" for the site as a whole."""
+    kind: str
+    amount: float
+    unit: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Track:
+    """One device over the horizon."""
+
+    power_kw: Array
+    level: Array | None = None
+    """SOC or temperature at the end of each slot."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plan:
+    status: Literal["optimal", "feasible", "rules"]
+    edges_s: Array
+    grid_kw: Array
+    tracks: Mapping[str, Track]
+    pv: tuple[str, ...]
+    """Which of the tracks are PV plants."""
+    curtailed_kw: Array
+    """PV power that is given up in each slot."""
+    cost: float
+    """Energy and wear, without penalties."""
+    shortfalls: tuple[Shortfall, ...]
+    warnings: tuple[str, ...]
+    seconds: float = 0.0
+
+    def slot_at(self, at_s: float) -> int | None:
+        """None beyond the horizon. The first slot also stands for a clock that is a little behind."""
+        if not self.edges_s[0] - 60 <= at_s < self.edges_s[-1]:
+            return None
+        return max(int(self.edges_s.searchsorted(at_s, side="right")) - 1, 0)

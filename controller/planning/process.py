@@ -1,0 +1,76 @@
+"""Asks the solver process, and kills it when it passes its deadline."""
+
+import asyncio
+import os
+import pickle
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from controller.planning.check import check_plan
+from controller.planning.plan import Plan, PlanError
+from controller.planning.problem import Problem
+from controller.reserves.commitments import Terms
+
+WORKER = (sys.executable, "-P", "-m", "controller.planning.worker")
+_GRACE_S = 5.0  # beyond the solver's own limit: starting up, building and answering
+
+
+class SolverProcess:
+    def __init__(self, command: Sequence[str] = WORKER, grace_s: float = _GRACE_S) -> None:
+        self._command, self._grace_s = command, grace_s
+        self._process: asyncio.subprocess.Process | None = None
+        self._turn = asyncio.Lock()
+
+    async def plan(self, problem: Problem) -> Plan:
+        """A plan that has passed the independent check. Raises PlanError."""
+        started = time.perf_counter()
+        plan = check_plan(problem, await self._ask(problem.limit_s, "solve_plan", problem))
+        return replace(plan, seconds=time.perf_counter() - started)
+
+    async def size_award(self, problem: Problem, terms: Terms) -> float:
+        """Raises PlanError."""
+        power_kw = await self._ask(problem.limit_s, "size_award", problem, terms)
+        if not isinstance(power_kw, float) or not -1e-3 <= power_kw <= terms.power_kw + 1e-3:
+            raise PlanError("the solver's answer is not a power within the award")
+        return power_kw
+
+    async def start(self) -> asyncio.subprocess.Process:
+        if self._process is None or self._process.returncode is not None:
+            self._process = await asyncio.create_subprocess_exec(
+                *self._command,
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+                start_new_session=True,  # Ctrl-C is for the daemon, which then ends the solver
+            )
+        return self._process
+
+    async def close(self) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.communicate()
+
+    async def _ask(self, limit_s: float, function: str, *arguments: object) -> object:
+        async with self._turn:
+            try:
+                async with asyncio.timeout(limit_s + self._grace_s):
+                    process = await self.start()
+                    assert process.stdin and process.stdout
+                    process.stdin.write(pickle.dumps((function, arguments)))
+                    await process.stdin.drain()
+                    size = int.from_bytes(await process.stdout.readexactly(8))
+                    answer: object = pickle.loads(await process.stdout.readexactly(size))
+            except TimeoutError:
+                await self.close()
+                raise PlanError(f"the solver gave no answer within {limit_s + self._grace_s:g} s") from None
+            except (OSError, EOFError, pickle.UnpicklingError):
+                await self.close()
+                raise PlanError("the solver process failed") from None
+        if isinstance(answer, PlanError):
+            raise answer
+        return answer

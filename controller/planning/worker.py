@@ -1,0 +1,40 @@
+"""The solver process: pickled questions on standard input, pickled answers on standard output."""
+
+import os
+import pickle
+import sys
+import threading
+import time
+
+from controller.planning import solve
+from controller.planning.plan import PlanError
+
+
+def main() -> None:
+    os.nice(10)  # the control loop comes first on a small gateway
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # HiGHS prints now and then, whatever it is told
+    threading.Thread(target=_exit_when_orphaned, args=(os.getppid(),), daemon=True).start()
+    while True:
+        try:
+            function, arguments = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
+        try:
+            answer = getattr(solve, function)(*arguments)
+        except PlanError as error:
+            answer = error
+        payload = pickle.dumps(answer)
+        answers.write(len(payload).to_bytes(8) + payload)
+        answers.flush()
+
+
+def _exit_when_orphaned(parent: int) -> None:
+    """A daemon that is killed outright must not leave a solve running."""
+    while os.getppid() == parent:
+        time.sleep(2)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

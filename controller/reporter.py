@@ -1,0 +1,118 @@
+"""Tells the broker and the journal what the dispatch has seen and decided."""
+
+import asyncio
+import math
+from collections.abc import Iterable
+
+import structlog
+
+from controller.dispatch import Dispatch
+from controller.journal.journal import Journal
+from controller.messaging import views
+from controller.messaging.connection import Connection
+from controller.messaging.outbound import StatusDocument
+from controller.planning.problem import Problem
+from controller.reserves.baseline import BaselineSlot
+from controller.reserves.delivery import Delivery
+from drivers.fleet import Fleet
+
+log = structlog.get_logger()
+
+# Each pair is the interval at rest and the interval during an order.
+_TELEMETRY_S = (5.0, 1.0)
+_SAVE_S = (60.0, 2.0)
+
+
+class Reporter:
+    def __init__(
+        self,
+        dispatch: Dispatch,
+        fleet: Fleet,
+        connection: Connection,
+        journal: Journal,
+        unsent: Iterable[tuple[str, int, bytes]],
+    ) -> None:
+        self._dispatch, self._fleet, self._connection, self._journal = dispatch, fleet, connection, journal
+        self.status: StatusDocument | None = None
+        self._has_shown_plan = False
+        self._told_s = self._saved_s = -math.inf
+        for report in unsent:
+            self._send_report(*report)
+
+    def after_tick(self, now_s: float) -> None:
+        desk = self._dispatch.desk
+        is_delivering = desk.is_delivering(now_s)
+        if self._has_shown_plan and abs(now_s - self._told_s) > _TELEMETRY_S[is_delivering] - 0.5:
+            self._told_s = now_s
+            self._connection.show("telemetry", views.telemetry(self._dispatch, now_s).to_json(), retain=False)
+        deliveries = desk.take_deliveries(now_s)
+        if deliveries or abs(now_s - self._saved_s) >= _SAVE_S[is_delivering]:
+            self.save_measurements(now_s)
+        for delivery in deliveries:
+            self._report(delivery, now_s)
+        self.show_status()
+
+    async def after_plan(self, problem: Problem, changed: list[BaselineSlot], now_s: float) -> None:
+        plan = self._dispatch.plan
+        assert plan is not None
+        self._journal.write(lambda store: store.save_baseline(changed))
+        self._connection.show(
+            "baseline", views.baseline_document(self._dispatch.desk.baseline, now_s).to_json(), retain=True
+        )
+        await asyncio.sleep(0)  # lets an order in between these two long pieces of work
+        document = views.plan_document(problem, plan, self._dispatch.site.site.currency).to_json()
+        self._journal.write(lambda store: store.save_plan(now_s, document))
+        self._connection.show("plan", document, retain=True)
+        self._has_shown_plan = True
+        shortfalls = [f"{s.device} {s.kind} {s.amount:.3g} {s.unit}" for s in plan.shortfalls]
+        log.info("planned", status=plan.status, seconds=round(plan.seconds, 3), shortfalls=shortfalls)
+
+    def save_measurements(self, now_s: float, *, final: bool = False) -> None:
+        meter = self._dispatch.desk.meter
+        if final:
+            meter.close()
+        self._saved_s, intervals, states = (
+            now_s,
+            meter.take_unsaved(),
+            dict(self._dispatch.tracker.last_known),
+        )
+        self._journal.write(lambda store: store.save_measurements(intervals, states))
+
+    def _report(self, delivery: Delivery, now_s: float) -> None:
+        report = views.delivery_report(delivery)
+        document = report.to_json()
+        self._journal.write(lambda store: store.save_delivery(report.id, report.revision, now_s, document))
+        self._send_report(report.id, report.revision, document)
+        log.info(
+            "order_delivered", **report.model_dump(include={"id", "ordered_kwh", "delivered_kwh", "passed"})
+        )
+
+    def _send_report(self, id: str, revision: int, document: bytes) -> None:
+        def mark_sent() -> None:
+            self._journal.write(lambda store: store.mark_sent(id, revision))
+
+        self._connection.send("delivery", document, mark_sent)
+
+    def show_status(self) -> None:
+        """The connection sends nothing before its subscription is confirmed, so `ready` implies that too."""
+        status = StatusDocument(state="starting")
+        if self._has_shown_plan:
+            problems = self._problems()
+            state = "degraded" if problems else "ready"
+            status = StatusDocument(state=state, problems=problems, simulated=self._fleet.simulated)
+        if status != self.status:
+            self.status = status
+            self._connection.show("status", status.to_json(), retain=True)
+            (log.warning if status.problems else log.info)("status", **status.model_dump(exclude_none=True))
+
+    def _problems(self) -> list[str]:
+        dispatch, errors = self._dispatch, self._fleet.errors
+        silent = dispatch.tracker.silent
+        problems = [f"{name} is silent: {errors.get(name, 'its readings are not usable')}" for name in silent]
+        problems += [f"{name}: {error}" for name, error in errors.items() if name not in silent]
+        if dispatch.plan_fault and dispatch.plan:
+            instead = "self-consumption rules" if dispatch.plan.status == "rules" else "the last good plan"
+            problems.append(f"{dispatch.plan_fault}; following {instead}")
+        if self._journal.fault:
+            problems.append(f"the journal cannot be written: {self._journal.fault}")
+        return problems

@@ -1,0 +1,1 @@
+"""Orders and awards, the baseline, and delivery."""

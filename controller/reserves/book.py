@@ -1,0 +1,122 @@
+"""Every order and award that was answered, and which of them are in force."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from controller.clock import DAY_S, to_text
+from controller.reserves.commitments import Commitment, Direction, Kind, Order, Terms, ordered_kw, touched
+from controller.series.model import Array
+
+KEPT_S = 2 * DAY_S
+"""How long after its end a repeat is still recognised. Later it is rejected for having ended."""
+
+
+class Book:
+    def __init__(
+        self, answered: Iterable[Commitment] = (), reported: Mapping[str, int] | None = None
+    ) -> None:
+        self._answered: dict[tuple[Kind, str], dict[int, Commitment]] = {}
+        self._reported = dict(reported or {})
+        """The revision of each order up to which delivery has been reported."""
+        self._open: dict[tuple[Kind, str], list[Commitment]] = {}
+        for commitment in answered:
+            self.add(commitment)
+
+    def add(self, commitment: Commitment) -> None:
+        terms = commitment.terms
+        self._answered.setdefault((terms.kind, terms.id), {})[terms.revision] = commitment
+        is_reported = terms.kind == "order" and terms.revision <= self._reported.get(terms.id, -1)
+        if commitment.status != "rejected" and not is_reported:
+            self._open.setdefault((terms.kind, terms.id), []).append(commitment)
+
+    def retract(self, commitment: Commitment) -> None:
+        """Undo `add`, for a commitment that was never answered."""
+        key = commitment.terms.kind, commitment.terms.id
+        del self._answered[key][commitment.terms.revision]
+        if kept := [other for other in self._open.pop(key, []) if other is not commitment]:
+            self._open[key] = kept
+
+    def repeat_of(self, terms: Terms) -> Commitment | None:
+        earlier = self._answered.get((terms.kind, terms.id), {}).get(terms.revision)
+        return earlier if earlier and earlier.terms == terms else None
+
+    def conflict_with(self, terms: Terms) -> str | None:
+        """Why `terms` cannot follow the revisions already accepted. A rejected one binds nobody."""
+        answered = self._answered.get((terms.kind, terms.id), {})
+        highest = max((revision for revision, c in answered.items() if c.status != "rejected"), default=-1)
+        if terms.revision == highest:
+            return (
+                f"revision {highest} was accepted with other terms; send a change as revision {highest + 1}"
+            )
+        return f"superseded by revision {highest}" if terms.revision < highest else None
+
+    def replaced_by(self, terms: Terms) -> Commitment | None:
+        revisions = self._open.get((terms.kind, terms.id))
+        return revisions[-1] if revisions else None
+
+    def in_force(self, kind: Kind, now_s: float, but: str | None = None) -> list[Commitment]:
+        """The latest revisions that have not ended, leaving out the id `but`."""
+        latest = (revisions[-1] for key, revisions in self._open.items() if key[0] == kind and key[1] != but)
+        return [
+            commitment for commitment in latest if commitment.power_kw > 0 and commitment.terms.last_s > now_s
+        ]
+
+    def open_orders(self) -> list[Order]:
+        """Orders whose delivery has not been reported."""
+        return [Order(tuple(revisions)) for (kind, _), revisions in self._open.items() if kind == "order"]
+
+    def all_orders(self) -> list[Order]:
+        histories = (revisions.values() for (kind, _), revisions in self._answered.items() if kind == "order")
+        accepted = ([c for c in history if c.status != "rejected"] for history in histories)
+        return [
+            Order(tuple(sorted(revisions, key=lambda c: c.terms.revision)))
+            for revisions in accepted
+            if revisions
+        ]
+
+    def close(self, order: Order) -> None:
+        terms = order.latest.terms
+        self._reported[terms.id] = terms.revision
+        del self._open["order", terms.id]
+
+    def forget_before(self, now_s: float) -> None:
+        for key, revisions in list(self._answered.items()):
+            is_old = all(commitment.matters_until_s < now_s - KEPT_S for commitment in revisions.values())
+            if is_old and (key[0] == "award" or key not in self._open):
+                del self._answered[key]
+                self._open.pop(key, None)
+                if key[0] == "order":
+                    self._reported.pop(key[1], None)
+
+    def held_kw(self, direction: Direction, edges_s: Array, but: str | None = None) -> Array:
+        """Awarded capacity between neighbouring edges that no order has called."""
+        now_s, awarded_kw = float(edges_s[0]), np.zeros(len(edges_s) - 1)
+        for award in self.in_force("award", now_s, but):
+            if award.terms.direction is direction:
+                awarded_kw += award.power_kw * touched(award.terms, edges_s)
+        orders = [order for order in self.in_force("order", now_s) if order.terms.direction is direction]
+        return np.maximum(awarded_kw - np.abs(ordered_kw(orders, edges_s)), 0.0)
+
+
+def refusal_by_time(terms: Terms, replaced: Commitment | None, now_s: float) -> str | None:
+    """Why it is too late for `terms`. What is still running can always be ended."""
+    is_running = replaced is not None and replaced.terms.last_s > now_s
+    if terms.power_kw == 0 and not is_running:
+        return f"there is no such {terms.kind} in force to cancel"
+    if terms.end_s <= now_s and not is_running:
+        return f"it ended at {to_text(terms.end_s)}, and the time here is {to_text(now_s)}"
+    return None
+
+
+def asks_no_more(terms: Terms, replaced: Commitment | None, now_s: float) -> bool:
+    """Whether a revision only cancels, shortens or lowers what was promised."""
+    if terms.power_kw == 0 or terms.last_s <= now_s:
+        return True
+    return (
+        replaced is not None
+        and terms.direction is replaced.terms.direction
+        and terms.power_kw <= replaced.power_kw
+        and max(terms.first_s, now_s) >= replaced.terms.first_s
+        and terms.last_s <= replaced.terms.last_s
+    )

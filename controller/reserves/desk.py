@@ -1,0 +1,154 @@
+"""The site's side of the dealings with the BSP: what it answers, what it owes, and what it delivered."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.clock import DAY_S, SLOT_S
+from controller.planning.problem import Duties
+from controller.reserves.baseline import Baseline, BaselineSlot
+from controller.reserves.book import Book, asks_no_more, refusal_by_time
+from controller.reserves.commitments import Commitment, Direction, Terms, ordered_kw, touched
+from controller.reserves.delivery import Delivery, measure_delivery
+from controller.reserves.metering import Interval, MeterLog
+from controller.series.model import Array
+from controller.site.model import MfrrTable
+
+AWARD_AHEAD_S = 7 * DAY_S
+_LAST_SAMPLE_S = 3.0  # how long a report waits for the meter to pass the order's end
+_LEAST_KW = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Records:
+    """What the desk needs back after a restart."""
+
+    commitments: Iterable[Commitment] = ()
+    reported: Mapping[str, int] = field(default_factory=dict)
+    baseline: Iterable[BaselineSlot] = ()
+    intervals: Iterable[Interval] = ()
+
+
+class Desk:
+    def __init__(self, rules: MfrrTable, period_s: float, stale_s: float, records: Records) -> None:
+        self.rules, self._period_s, self._stale_s = rules, period_s, stale_s
+        self.book = Book(records.commitments, records.reported)
+        self.baseline = Baseline(rules.gate_minutes * 60, records.baseline)
+        self.meter = MeterLog(stale_s, records.intervals)
+        for order in self.book.all_orders():
+            for revision in order.revisions:
+                self._pin(revision)
+
+    # Answering
+
+    def answered_before(self, terms: Terms, now_s: float) -> Commitment | None:
+        """The answer to a repeat or an outdated revision, neither of which changes anything."""
+        if earlier := self.book.repeat_of(terms):
+            return earlier
+        conflict = self.book.conflict_with(terms)
+        return rejected(terms, now_s, conflict) if conflict else None
+
+    def answer_on_sight(self, terms: Terms, now_s: float) -> Commitment | None:
+        """The answer, where it does not depend on what the devices can do."""
+        replaced = self.book.replaced_by(terms)
+        if refusal := refusal_by_time(terms, replaced, now_s):
+            return rejected(terms, now_s, refusal)
+        if asks_no_more(terms, replaced, now_s):
+            return Commitment(terms, now_s, "accepted", terms.power_kw)
+        if terms.kind == "award" and terms.end_s > now_s + AWARD_AHEAD_S:
+            return rejected(terms, now_s, f"it ends more than {AWARD_AHEAD_S // DAY_S} days from now")
+        if terms.kind == "order" and not self.baseline.covers(terms, now_s):
+            return rejected(terms, now_s, "it reaches beyond the published baseline, which spans 24 hours")
+        return None
+
+    def enter(self, commitment: Commitment) -> None:
+        self.book.add(commitment)
+        self._pin(commitment)
+
+    def _pin(self, commitment: Commitment) -> None:
+        if commitment.terms.kind == "order" and commitment.power_kw > 0:
+            self.baseline.pin(commitment.terms, commitment.received_s)
+
+    # Owing
+
+    def duties(self, edges_s: Array, but_award: str | None = None) -> Duties:
+        now_s = float(edges_s[0])
+        orders = self.book.in_force("order", now_s)
+        is_ordered = sum((touched(order.terms, edges_s) for order in orders), np.zeros(len(edges_s) - 1)) > 0
+        return Duties(
+            baseline_kw=self.baseline.frozen_kw(edges_s[:-1], now_s),
+            ordered_kw=ordered_kw(orders, edges_s),
+            is_ordered=is_ordered,
+            held_kw={direction: self.book.held_kw(direction, edges_s, but_award) for direction in Direction},
+            call_hours=self.rules.activation_hours_per_day,
+        )
+
+    @property
+    def integer_slots(self) -> int:
+        """A slot must have been planned in whole steps before the gate freezes it."""
+        return max(4, math.ceil(self.baseline.gate_s / SLOT_S) + 2)
+
+    def ordered_kw(self, at_s: float) -> float:
+        """The change of consumption that orders ask for at an instant."""
+        return sum(
+            order.signed_kw * order.terms.share_at(at_s) for order in self.book.in_force("order", at_s)
+        )
+
+    def promised_kw(self, at_s: float) -> float | None:
+        """What the meter must read, while an order or an award is in force."""
+        in_force = self.book.in_force("order", at_s) + self.book.in_force("award", at_s)
+        baseline_kw = self.baseline.at(at_s)
+        if baseline_kw is None or not any(commitment.terms.first_s <= at_s for commitment in in_force):
+            return None
+        return baseline_kw + self.ordered_kw(at_s)
+
+    def is_delivering(self, now_s: float) -> bool:
+        """From just before an order's first ramp until its report."""
+        return self._first_open_s() <= now_s + self._stale_s
+
+    def next_corner_s(self, now_s: float) -> float:
+        """The next instant at which an order's shape changes."""
+        corners_s = (s for order in self.book.in_force("order", now_s) for s in order.terms.corners_s)
+        return min((corner_s for corner_s in corners_s if corner_s > now_s), default=math.inf)
+
+    def _first_open_s(self) -> float:
+        spans = (order.spans() for order in self.book.open_orders())
+        return min((span[0][1] for span in spans if span), default=math.inf)
+
+    # Proving
+
+    def take_deliveries(self, now_s: float) -> list[Delivery]:
+        """Reports on the orders that have ended since the last call."""
+        deliveries = []
+        for order in self.book.open_orders():
+            end_s = order.latest.matters_until_s
+            if self.meter.seen_until_s >= end_s or now_s >= end_s + max(_LAST_SAMPLE_S, self._period_s):
+                every = self.book.all_orders()
+                tolerance = self.rules.tolerance
+                if delivery := measure_delivery(
+                    order, every, self.baseline.slots, self.meter.intervals, tolerance
+                ):
+                    deliveries.append(delivery)
+                self.book.close(order)
+                self.meter.forget_before(self._first_open_s())
+        return deliveries
+
+
+def rejected(terms: Terms, now_s: float, reason: str) -> Commitment:
+    return Commitment(terms, now_s, "rejected", 0.0, reason)
+
+
+def granted(terms: Terms, now_s: float, possible_kw: float) -> Commitment:
+    """The honest answer, given the power that is possible."""
+    if possible_kw >= terms.power_kw - 1e-4:
+        return Commitment(terms, now_s, "accepted", terms.power_kw)
+    verb = "deliver" if terms.kind == "order" else "hold"
+    within = f"{terms.direction.value} for that time within their limits, comfort and earlier promises"
+    if possible_kw < _LEAST_KW:
+        return rejected(terms, now_s, f"the devices cannot {verb} this power {within}")
+    power_kw = math.floor(possible_kw * 100 + 1e-3) / 100
+    return Commitment(
+        terms, now_s, "partial", power_kw, f"the devices can {verb} only {power_kw:g} kW {within}"
+    )

@@ -1,0 +1,76 @@
+"""Turns meter samples into intervals. Time between samples that lie too far apart is a gap."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+_COARSE_S = 60
+
+
+@dataclass(frozen=True, slots=True)
+class Interval:
+    """Mean powers over a stretch of time that the meter saw."""
+
+    start_s: float
+    end_s: float
+    grid_kw: float
+    device_kw: Mapping[str, float]
+    levels: Mapping[str, float]
+    """SOC and temperatures at the end."""
+
+    def then(self, other: "Interval") -> "Interval":
+        share = (other.end_s - other.start_s) / (other.end_s - self.start_s)
+        device_kw = {name: kw + (other.device_kw[name] - kw) * share for name, kw in self.device_kw.items()}
+        grid_kw = self.grid_kw + (other.grid_kw - self.grid_kw) * share
+        return Interval(self.start_s, other.end_s, grid_kw, device_kw, other.levels)
+
+
+class MeterLog:
+    """Keeps every sample while an order runs, and one interval a minute otherwise."""
+
+    def __init__(self, max_step_s: float, intervals: Iterable[Interval] = ()) -> None:
+        self.intervals = list(intervals)
+        """Those that an order still to be reported may need."""
+        self.seen_until_s = self.intervals[-1].end_s if self.intervals else 0.0
+        self._max_step_s = max_step_s
+        self._sample: tuple[float, Mapping[str, float]] | None = None
+        self._growing: Interval | None = None
+        self._unsaved: list[Interval] = []
+
+    def add(
+        self,
+        at_s: float,
+        grid_kw: float,
+        device_kw: Mapping[str, float],
+        levels: Mapping[str, float],
+        *,
+        fine: bool,
+    ) -> None:
+        before, start_s = self._sample, self.seen_until_s
+        self._sample, self.seen_until_s = (grid_kw, device_kw), at_s
+        if at_s < start_s:  # the clock was set back: no stretch of time may be counted twice
+            self.close()
+            self.intervals = [interval for interval in self.intervals if interval.end_s <= at_s]
+        if before is None or not 0 < at_s - start_s <= self._max_step_s:
+            self.close()
+            return
+        means_kw = {name: (kw + before[1].get(name, kw)) / 2 for name, kw in device_kw.items()}
+        interval = Interval(start_s, at_s, (before[0] + grid_kw) / 2, means_kw, levels)
+        if self._growing and (fine or self._growing.device_kw.keys() != device_kw.keys()):
+            self.close()
+        self._growing = self._growing.then(interval) if self._growing else interval
+        if fine:
+            self.intervals.append(interval)
+        if fine or at_s // _COARSE_S != start_s // _COARSE_S:
+            self.close()
+
+    def close(self) -> None:
+        if self._growing is not None:
+            self._unsaved.append(self._growing)
+            self._growing = None
+
+    def take_unsaved(self) -> list[Interval]:
+        unsaved, self._unsaved = self._unsaved, []
+        return unsaved
+
+    def forget_before(self, at_s: float) -> None:
+        self.intervals = [interval for interval in self.intervals if interval.end_s > at_s]

@@ -1,0 +1,33 @@
+"""Goes through all that a site file refers to, as `gridkeel check` does."""
+
+import time
+
+from controller.dispatch import HORIZON_SLOTS
+from controller.series.outlook import Forecasts, slot_edges
+from controller.site.hardware import devices_of, profile_of
+from controller.site.model import Site
+
+
+def review(site: Site) -> list[str]:
+    """Raises InputError for what is wrong. Returns warnings, such as what a command would still ask for."""
+    warnings, missing = [], []
+    for name, spec in site.devices.items():
+        if spec.profile is not None and profile_of(site, name).watchdog_s is None and spec.kind != "meter":
+            warnings.append(f"{name} has no watchdog: if the gateway dies, its last setting stays in force")
+        missing += [f"devices.{name}.{key}" for key in ("profile", "modbus") if getattr(spec, key) is None]
+    if site.grid_meter is None:
+        missing.append("a grid meter")
+    if not missing:
+        devices_of(site)
+    if site.mqtt is None:
+        missing.append("mqtt.url")
+    if site.prices.buy is None:
+        missing.append("prices.buy")
+    else:
+        warnings += Forecasts(site).outlook(slot_edges(time.time(), HORIZON_SLOTS)).warnings()
+    if missing:
+        warnings.append(f"`gridkeel run` also needs: {', '.join(missing)}")
+    unused = {"web": site.web, "reserves.mfrr.cim": site.mfrr.cim}
+    return warnings + [
+        f"[{key}] is accepted, but this version does not use it" for key, t in unused.items() if t
+    ]

@@ -1,0 +1,55 @@
+"""A drill: one script, played in real time towards a running daemon."""
+
+import asyncio
+import math
+import secrets
+from collections.abc import Callable
+
+import aiomqtt
+
+from controller.clock import Clock
+from controller.messaging.outbound import DeliveryReport, Document
+from controller.site.model import Site
+from simulators.bsp.player import Player, connected_player
+from simulators.bsp.script import Script
+from simulators.bsp.verdict import Check, judge
+
+_DAEMON_S = 15.0
+
+
+class DrillResult(Document):
+    passed: bool
+    checks: list[Check]
+    deliveries: list[DeliveryReport]
+
+
+async def run_drill(site: Site, script: Script, may_move_hardware: Callable[[], bool]) -> DrillResult:
+    """`may_move_hardware` is asked unless the daemon says that all its devices are simulated."""
+    clock, endpoint = Clock(), site.broker().endpoint
+    try:
+        async with connected_player(site, clock) as player:
+            if not await player.until(lambda: player.is_daemon_up, _DAEMON_S):
+                return _failed(site, f"no daemon is ready on {endpoint}; start it with `gridkeel run`")
+            is_simulated = player.status is not None and player.status.simulated
+            if not is_simulated and not await asyncio.to_thread(may_move_hardware):
+                return _failed(site, "not confirmed, so nothing was sent")
+            return await _play(player, script, clock)
+    except aiomqtt.MqttError as error:
+        return _failed(site, f"the broker at {endpoint} cannot be reached ({error}); start it, or the daemon")
+
+
+async def _play(player: Player, script: Script, clock: Clock) -> DrillResult:
+    suffix = f"-{secrets.token_hex(3)}"  # the daemon would take an id from an earlier drill for a repeat
+    try:
+        await player.play(script, math.ceil(clock.now()), suffix=suffix)
+    finally:
+        await player.cancel_what_stands()
+    checks = judge(player.exchanges, player.telemetry, player.deliveries, script.limits)
+    deliveries = [report for report in player.deliveries.values() if report.id.endswith(suffix)]
+    return DrillResult(passed=all(check.passed for check in checks), checks=checks, deliveries=deliveries)
+
+
+def _failed(site: Site, note: str) -> DrillResult:
+    return DrillResult(
+        passed=False, checks=[Check(id=site.site.id, check="start", passed=False, note=note)], deliveries=[]
+    )

@@ -1,0 +1,106 @@
+"""Judges a drill as the BSP sees it: its own orders against the meter's power in the telemetry."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from controller.messaging.outbound import DeliveryReport, Document, Number, Telemetry
+from controller.reserves.book import Book
+from controller.reserves.commitments import Commitment, Order
+from simulators.bsp.player import Exchange
+from simulators.bsp.script import Limits
+
+
+class Check(Document):
+    id: str
+    check: str
+    passed: bool
+    value: Number | None = None
+    limit: Number | None = None
+    unit: str | None = None
+    note: str | None = None
+
+
+def judge(
+    exchanges: Sequence[Exchange],
+    telemetry: Iterable[Telemetry],
+    deliveries: Mapping[str, DeliveryReport],
+    limits: Limits,
+) -> list[Check]:
+    book = Book()
+    for exchange in exchanges:
+        if (
+            exchange.response
+            and not book.repeat_of(exchange.terms)
+            and not book.conflict_with(exchange.terms)
+        ):
+            book.add(
+                Commitment(
+                    exchange.terms, exchange.sent_s, exchange.response.status, exchange.response.power_kw
+                )
+            )
+    orders = [order for order in book.all_orders() if order.spans()]
+    errors_kw = [
+        (
+            at_s := t.time.timestamp(),
+            t.grid_kw - t.baseline_kw - sum(order.signed_kw(at_s) for order in orders),
+        )
+        for t in telemetry
+        if t.grid_kw is not None and t.baseline_kw is not None
+    ]
+    checks = [_answer(exchange, limits) for exchange in exchanges]
+    for order in orders:
+        name = order.latest.terms.id
+        checks += [*_following(order, errors_kw, limits), _energy(name, deliveries.get(name), limits)]
+    first_sent = list(dict.fromkeys(exchange.terms.id for exchange in exchanges))
+    return sorted(checks, key=lambda check: first_sent.index(check.id))
+
+
+def _answer(exchange: Exchange, limits: Limits) -> Check:
+    request, response, name = exchange.request, exchange.response, exchange.terms.id
+    if response is None:
+        return Check(id=name, check="answer", passed=False, note="no response came")
+    expected = (
+        [request.expect] if request.expect else ["accepted", "partial"] if request.share else ["accepted"]
+    )
+    note = f"{response.status}, {response.power_kw:g} kW {exchange.terms.direction.value}"
+    if response.status not in expected:
+        note += f", but expected {expected[0]}" + (f": {response.reason}" if response.reason else "")
+    passed = response.status in expected and exchange.answer_s <= limits.answer_s
+    return Check(
+        id=name,
+        check="answer",
+        passed=passed,
+        value=exchange.answer_s,
+        limit=limits.answer_s,
+        unit="s",
+        note=note,
+    )
+
+
+def _following(order: Order, errors_kw: Sequence[tuple[float, float]], limits: Limits) -> list[Check]:
+    spans, name = order.spans(), order.latest.terms.id
+    first, from_s, _ = spans[0]
+    power_kw, to_s = max(revision.power_kw for revision, _, _ in spans), spans[-1][2]
+    full_s = max(min(first.terms.corners_s[1:3]), from_s)
+    errors = [(at_s, abs(error_kw) / power_kw) for at_s, error_kw in errors_kw if full_s <= at_s < to_s]
+    reached_s = next((at_s for at_s, error in errors if error <= limits.tracking), None)
+    if reached_s is None:
+        note = "the meter never reached the target" if errors else "no telemetry came during the order"
+        return [Check(id=name, check="response", passed=False, note=note)]
+    held = [error for at_s, error in errors if at_s >= reached_s]
+    return [
+        _within(name, "response", reached_s - full_s, limits.response_s, "s"),
+        _within(name, "tracking", 100 * sum(held) / len(held), 100 * limits.tracking, "%"),
+    ]
+
+
+def _energy(name: str, report: DeliveryReport | None, limits: Limits) -> Check:
+    if report is None:
+        return Check(id=name, check="energy", passed=False, note="no delivery report came")
+    due_kwh = report.ordered_kwh - report.late_kwh
+    error = abs(report.delivered_kwh - due_kwh) / max(abs(due_kwh), 1e-6)
+    note = f"{report.delivered_kwh:.4g} of {due_kwh:.4g} kWh"
+    return _within(name, "energy", 100 * error, 100 * limits.energy, "%", note)
+
+
+def _within(name: str, check: str, value: float, limit: float, unit: str, note: str | None = None) -> Check:
+    return Check(id=name, check=check, passed=value <= limit, value=value, limit=limit, unit=unit, note=note)

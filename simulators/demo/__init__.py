@@ -1,0 +1,1 @@
+"""Broker, devices, BSP and daemon in one process, in accelerated time."""

@@ -1,0 +1,76 @@
+"""A whole site in one process: broker, simulated devices, daemon and BSP, over real loopback sockets."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from controller.daemon import Daemon
+from controller.messaging.broker import embedded_broker
+from controller.planning.process import SolverProcess
+from controller.site.model import BrokerUrl, MqttTable, Site
+from drivers.address import Address, Endpoint
+from simulators.bsp.player import Player, connected_player
+from simulators.clock import VirtualClock
+from simulators.server import serve
+from simulators.world import World
+
+
+@dataclass(frozen=True, slots=True)
+class Rig:
+    site: Site
+    """With the addresses that were taken."""
+    clock: VirtualClock
+    world: World
+    player: Player
+
+    @asynccontextmanager
+    async def daemon(self, solver: SolverProcess | None = None) -> AsyncIterator[Daemon]:
+        """A daemon that is ready. If it fails, so does the block that uses it."""
+        daemon = Daemon(self.site, self.clock, solver)
+        self.player.status = None
+        self.player.telemetry.clear()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(daemon.run())
+            try:
+                await self.clock.sleep(0)  # from here on, time waits for the caller
+                if not await self.player.until(lambda: self.player.is_daemon_up, 60):
+                    raise RuntimeError("the daemon did not come up")
+                yield daemon
+            finally:
+                daemon.stop()
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port: int = probe.getsockname()[1]
+        return port
+
+
+@asynccontextmanager
+async def rig(site: Site, start_s: float, speed: float, state_dir: Path) -> AsyncIterator[Rig]:
+    """Everything but the daemon, which `Rig.daemon` starts."""
+    clock, world = VirtualClock(start_s, speed), World(site, start_s)
+    async with AsyncExitStack() as stack:
+        addresses = await stack.enter_async_context(serve(site, world, clock, free_ports=True))
+        broker = Endpoint("127.0.0.1", free_port())
+        await stack.enter_async_context(embedded_broker(broker))
+        site = _moved(site, addresses, broker, state_dir)
+        player = await stack.enter_async_context(connected_player(site, clock))
+        ticking = asyncio.create_task(clock.run())
+        stack.callback(ticking.cancel)
+        yield Rig(site, clock, world, player)
+
+
+def _moved(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state_dir: Path) -> Site:
+    return site.model_copy(
+        update={
+            "site": site.site.model_copy(update={"state_dir": state_dir}),
+            "mqtt": MqttTable.model_construct(url=BrokerUrl("mqtt", broker)),
+            "devices": {
+                n: spec.model_copy(update={"modbus": addresses[n]}) for n, spec in site.devices.items()
+            },
+        }
+    )

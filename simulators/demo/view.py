@@ -1,0 +1,109 @@
+"""The demo on a terminal. It shows only what the BSP hears over MQTT."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from rich.console import Group, RenderableType
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from controller.cli.common import figure, table
+from controller.messaging.outbound import DeliveryReport, DeviceTelemetry, Telemetry
+from controller.site.model import Site
+from simulators.bsp.player import Player
+
+_BARS = "▁▂▃▄▅▆▇█"
+_TREND_POINTS, _TREND_STRIDE = 60, 12
+_KINDS = {
+    "ev_charger": "EV",
+    "water_heater": "tank",
+    "air_conditioner": "AC",
+    "pv": "PV",
+    "battery": "battery",
+}
+_TOOK_PART = 0.02  # of the ordered energy
+
+
+def live_view(site: Site, player: Player, progress: float) -> RenderableType:
+    latest, zone = player.telemetry[-1], site.site.timezone
+    state = player.status.state if player.status else "starting"
+    heading = Text.assemble(
+        (f"Gridkeel demo: {site.site.id}", "bold"),
+        f"   {latest.time.astimezone(zone):%a %H:%M} simulated   ",
+        (state, "green" if state == "ready" else "yellow"),
+    )
+    meter = Text(f"meter {figure(latest.grid_kw):>6} kW   baseline {figure(latest.baseline_kw):>6} kW   ")
+    if latest.ordered_kw:
+        way, sign = ("up", 1) if latest.ordered_kw > 0 else ("down", -1)
+        delivered = figure(None if latest.delivered_kw is None else sign * latest.delivered_kw)
+        meter.append(f"{way} {figure(abs(latest.ordered_kw))} kW, delivering {delivered}", "bold cyan")
+    else:
+        meter.append(f"at hand {latest.reserve_up_kw:.1f} up, {latest.reserve_down_kw:.1f} down", "dim")
+    devices = table("device", "state", "decided by", "kW", "set to", text_columns=3)
+    for name, device in latest.devices.items():
+        if device.kind != "meter":
+            devices.add_row(
+                name, _state(device), device.limit or "", figure(device.power_kw), figure(device.setpoint_kw)
+            )
+    reports = list(player.deliveries.values())[-3:]
+    history = [deliveries_table(site, reports)] if reports else []
+    return Group(
+        heading, ProgressBar(1, progress, width=_TREND_POINTS), meter, _trend(player), devices, *history
+    )
+
+
+def _state(device: DeviceTelemetry) -> str:
+    if device.soc is not None:
+        return f"{100 * device.soc:.0f} % charged"
+    if device.temperature_c is not None:
+        return f"{device.temperature_c:.1f} °C"
+    if device.plugged is not None:
+        return f"{figure(device.charged_kwh, 1)} kWh in" if device.plugged else "no car"
+    return "" if device.ok else "silent"
+
+
+def _trend(player: Player) -> Text:
+    """The meter's recent power, lit where an order ran."""
+    count = len(player.telemetry) // _TREND_STRIDE
+    recent: list[Telemetry] = [
+        player.telemetry[i * _TREND_STRIDE] for i in range(max(count - _TREND_POINTS, 0), count)
+    ]
+    points = [(t.grid_kw, t.ordered_kw) for t in recent if t.grid_kw is not None]
+    low_kw = min((kw for kw, _ in points), default=0.0)
+    span_kw = max(max((kw for kw, _ in points), default=0.0) - low_kw, 2.0)
+    bars = (
+        (_BARS[round((kw - low_kw) / span_kw * 7)], "cyan" if ordered else "dim") for kw, ordered in points
+    )
+    return Text.assemble(*bars)
+
+
+def deliveries_table(site: Site, reports: Sequence[DeliveryReport]) -> Table:
+    grid = table(
+        "order", "time", "moved", "kW", "ordered\nkWh", "metered\nkWh", "error\n%", "", text_columns=3
+    )
+    for report in reports:
+        grid.add_row(
+            report.id,
+            _clock_time(report.start, site.site.timezone),
+            ", ".join(_kinds_moved(site, report)),
+            f"{report.power_kw:g} {'↑' if report.direction.value == 'up' else '↓'}",
+            figure(report.ordered_kwh),
+            figure(report.delivered_kwh),
+            figure(100 * (report.delivered_kwh / report.ordered_kwh - 1), 1),
+            Text("pass", "green") if report.passed else Text("FAIL", "red"),
+        )
+    return grid
+
+
+def _clock_time(at: datetime, zone: ZoneInfo) -> str:
+    return f"{at.astimezone(zone):%H:%M}"
+
+
+def _kinds_moved(site: Site, report: DeliveryReport) -> list[str]:
+    totals_kwh = dict.fromkeys(_KINDS, 0.0)
+    for name, energy_kwh in report.devices_kwh.items():
+        totals_kwh[site.devices[name].kind] += energy_kwh
+    largest_first = sorted(totals_kwh, key=totals_kwh.__getitem__, reverse=True)
+    return [_KINDS[kind] for kind in largest_first if totals_kwh[kind] > _TOOK_PART * report.ordered_kwh]
