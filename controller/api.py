@@ -1,7 +1,6 @@
 """Gridkeel's public Python API. Everything else in the three packages is internal and may change."""
 
 import math
-import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
@@ -12,7 +11,6 @@ from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.dispatch import Dispatch
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.messaging.views import plan_document
-from controller.planning.check import check_plan
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
@@ -69,20 +67,16 @@ def _enter(dispatch: Dispatch, kind: Kind, messages: Iterable[Mapping[str, Any]]
         parsed.append(terms)
     for terms in sorted(parsed, key=lambda terms: terms.revision):
         if terms.end_s <= now_s:
-            raise InputError(
-                f"{kind} {terms.id}: it ends before the plan starts; move it or the plan's start"
-            )
+            raise InputError(f"{kind} {terms.id}: it ends before the plan starts; move it or the plan's start")
         if dispatch.desk.answered_before(terms, now_s) is None:
             dispatch.enter(Commitment(terms, now_s, "accepted", terms.power_kw))
 
 
 def _solve(problem: Problem) -> Plan:
-    from controller.planning.solve import solve_plan  # loads the solver, which nothing else here needs
+    from controller.planning.solve import solve_checked  # loads the solver, which nothing else here needs
 
-    started = time.perf_counter()
     try:
-        solved = check_plan(problem, solve_plan(problem))
+        return solve_checked(problem)
     except PlanError as error:
         solved = plan_by_rules(problem)
-        solved = replace(solved, warnings=(*solved.warnings, f"{error}; this plan follows simple rules"))
-    return replace(solved, seconds=time.perf_counter() - started)
+        return replace(solved, warnings=(*solved.warnings, f"{error}; this plan follows simple rules"))

@@ -66,9 +66,7 @@ class Daemon:
             links, talking = asyncio.create_task(self.fleet.run()), asyncio.create_task(self.connection.run())
             stack.push_async_callback(self._wind_down, links, talking)
             loops = [self._control(), self._plan(), *map(self._answer, _KINDS), self._stops.wait()]
-            tasks = [
-                *map(asyncio.create_task, [*loops, every_quarter_hour(self.clock, self._wants_plan.set)])
-            ]
+            tasks = [*map(asyncio.create_task, [*loops, every_quarter_hour(self.clock, self._wants_plan.set)])]
             stack.push_async_callback(_cancel, tasks)
             ended, _ = await asyncio.wait([*tasks, links, talking], return_when=asyncio.FIRST_COMPLETED)
             for task in ended:
@@ -96,9 +94,7 @@ class Daemon:
             now_s = self.clock.now()
             self.reporter.after_tick(now_s)
             to_next_s = period_s - (self.clock.monotonic() - _AFTER_POLL * period_s + 1e-6) % period_s + 1e-6
-            await self.clock.wait(
-                self._wakes, min(to_next_s, self.dispatch.desk.next_corner_s(now_s) - now_s + 1e-4)
-            )
+            await self.clock.wait(self._wakes, min(to_next_s, self.dispatch.desk.next_corner_s(now_s) - now_s + 1e-4))
 
     def _tick(self) -> None:
         tick = self.dispatch.tick(self.clock.now(), self.clock.monotonic(), self.fleet.readings)
@@ -145,19 +141,14 @@ class Daemon:
             answer = terms if isinstance(terms, Malformed) else await self._decide(terms)
             response = views.response(answer)
             self.connection.send(f"{kind}/response", response.to_json())
-            log.info(
-                f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True)
-            )
+            log.info(f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True))
             await asyncio.sleep(0)  # a flood of messages must not starve the control loop
 
     async def _decide(self, terms: Terms) -> Commitment:
         desk, now_s = self.dispatch.desk, self.clock.now()
         if earlier := desk.answered_before(terms, now_s):
             return earlier
-        if terms.kind == "order":
-            answer = self.dispatch.answer_order(terms, now_s)
-        else:
-            answer = desk.answer_on_sight(terms, now_s) or await self._size_award(terms, now_s)
+        answer = self.dispatch.answer_at_once(terms, now_s) or await self._size_award(terms, now_s)
         # The devices start while the disk is written. The answer waits for the disk.
         self.dispatch.enter(answer)
         self._tick()

@@ -107,9 +107,7 @@ class Dispatch:
 
     # The plan loop
 
-    def problem(
-        self, now_s: float, slots: int = HORIZON_SLOTS, states: Mapping[str, State] | None = None
-    ) -> Problem:
+    def problem(self, now_s: float, slots: int = HORIZON_SLOTS, states: Mapping[str, State] | None = None) -> Problem:
         """From the measured states, unless others are given."""
         states = dict(self.tracker.states if states is None else states)
         # The last second of a slot is not worth a slot of its own, and would upset the solver's scaling.
@@ -140,9 +138,12 @@ class Dispatch:
 
     # Orders and awards
 
-    def answer_order(self, terms: Terms, now_s: float) -> Commitment:
-        """For an order that is not a repeat. Nothing changes until the answer is entered."""
-        if answer := self.desk.answer_on_sight(terms, now_s):
+    def answer_at_once(self, terms: Terms, now_s: float) -> Commitment | None:
+        """For terms that are not a repeat. None only for an award that the solver must size.
+
+        Nothing changes until the answer is entered.
+        """
+        if (answer := self.desk.answer_on_sight(terms, now_s)) or terms.kind == "award":
             return answer
         sample, states = self.tracker.sample, self.tracker.states
         if sample is None:

@@ -83,9 +83,7 @@ class Reporter:
         document = report.to_json()
         self._journal.write(lambda store: store.save_delivery(report.id, report.revision, now_s, document))
         self._send_report(report.id, report.revision, document)
-        log.info(
-            "order_delivered", **report.model_dump(include={"id", "ordered_kwh", "delivered_kwh", "passed"})
-        )
+        log.info("order_delivered", **report.model_dump(include={"id", "ordered_kwh", "delivered_kwh", "passed"}))
 
     def _send_report(self, id: str, revision: int, document: bytes) -> None:
         def mark_sent() -> None:

@@ -98,6 +98,4 @@ class Connection:
         return reply
 
     def _silence(self, unit: int) -> UnreachableError:
-        return UnreachableError(
-            f"no answer from unit {unit} at {self.endpoint}; check the unit id and wiring"
-        )
+        return UnreachableError(f"no answer from unit {unit} at {self.endpoint}; check the unit id and wiring")

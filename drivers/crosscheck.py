@@ -96,9 +96,7 @@ def _control(key: str, control: Control, file: ProfileFile) -> Iterator[str]:
     if bool(control.keep_alive) != bool(file.watchdog_s):
         yield f"{key}.keep_alive: goes together with watchdog_s; give both or neither"
     for name in control.keep_alive:
-        yield from _unknown(
-            f"{key}.keep_alive", name, [step.point for step in control.take + control.command]
-        )
+        yield from _unknown(f"{key}.keep_alive", name, [step.point for step in control.take + control.command])
         if file.points[name].flash:
             yield f'{key}.keep_alive: "{name}" is stored in flash, which rewriting wears out; remove it'
     if control.timeout_point is not None:

@@ -141,9 +141,7 @@ class Driver:
         for field, name in self._file.read.items():
             if not layout.registers[name]:
                 wanted = ", ".join(self._file.points[name].sunspec)
-                raise DeviceError(
-                    f"has no SunSpec point for {field} ({wanted}); check the unit id and profile"
-                )
+                raise DeviceError(f"has no SunSpec point for {field} ({wanted}); check the unit id and profile")
         polled = [*self._file.read.values(), *(fault.point for fault in self._file.faults)]
         await layout.narrow(polled, read)
         await self._steering.prepare(layout, read)

@@ -32,8 +32,7 @@ class Fleet:
         for device in devices:
             behind[device.address.endpoint].append(device)
         self._links = {
-            endpoint: Link(endpoint, members, timer, period_s, readings, errors)
-            for endpoint, members in behind.items()
+            endpoint: Link(endpoint, members, timer, period_s, readings, errors) for endpoint, members in behind.items()
         }
         self._link_of = {device.id: self._links[device.address.endpoint] for device in devices}
         self._unpolled = len(self._links)

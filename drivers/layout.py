@@ -10,9 +10,7 @@ from drivers.schema import Point, ProfileFile
 
 
 class Layout:
-    def __init__(
-        self, file: ProfileFile, options: Mapping[str, float], unit: int, models: Mapping[int, Span]
-    ) -> None:
+    def __init__(self, file: ProfileFile, options: Mapping[str, float], unit: int, models: Mapping[int, Span]) -> None:
         self._modbus = file.modbus
         self._options = options
         self._unit = unit
@@ -51,8 +49,4 @@ class Layout:
             self._modbus.swap_bytes,
             frozenset(point.not_available),
         )
-        return [
-            Register(
-                Span(self._unit if unit is None else unit, point.table, point.address, point.size), codec
-            )
-        ]
+        return [Register(Span(self._unit if unit is None else unit, point.table, point.address, point.size), codec)]

@@ -45,9 +45,7 @@ class InvertibleMeter(Logic):
         if not self.options["invert"]:
             return reading
         power_kw = None if reading.power_kw is None else 0.0 - reading.power_kw
-        return replace(
-            reading, power_kw=power_kw, import_kwh=reading.export_kwh, export_kwh=reading.import_kwh
-        )
+        return replace(reading, power_kw=power_kw, import_kwh=reading.export_kwh, export_kwh=reading.import_kwh)
 
 
 class PercentLimit(Logic):

@@ -48,9 +48,7 @@ class Profile:
     def with_defaults(self, options: Mapping[str, object]) -> dict[str, float]:
         """Every option's value, once `options` has been checked."""
         self.check_options(options)
-        return {
-            key: cast(float, options.get(key, option.default)) for key, option in self.file.options.items()
-        }
+        return {key: cast(float, options.get(key, option.default)) for key, option in self.file.options.items()}
 
     def _option_problem(self, key: str, value: object) -> str | None:
         declared, points = self.file.options, self.file.points.values()

@@ -161,11 +161,7 @@ class Steering:
 
     def _setting_registers(self, control: Control) -> list[tuple[str, Register]]:
         written = self._layout.named(step.point for step in control.steps)
-        factors = [
-            (f"{name} factor", Register(r.scale_factor, _SCALE_FACTOR))
-            for name, r in written
-            if r.scale_factor
-        ]
+        factors = [(f"{name} factor", Register(r.scale_factor, _SCALE_FACTOR)) for name, r in written if r.scale_factor]
         return factors + self._layout.named(self._logic.needs_settings)
 
     def _exponent(self, name: str) -> int | None:

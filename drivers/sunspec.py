@@ -65,9 +65,7 @@ def definition(name: str) -> Definition:
     type_name, missing = _TYPES[point["type"]]
     factor = point.get("sf", 0)
     scale = 10.0**factor if isinstance(factor, int) else 1.0
-    codec = Codec(
-        type_name, point["size"], scale, not_available=frozenset([] if missing is None else [missing])
-    )
+    codec = Codec(type_name, point["size"], scale, not_available=frozenset([] if missing is None else [missing]))
     return Definition(int(model), offsets[point_name], codec, offsets.get(factor))
 
 
@@ -78,9 +76,7 @@ def locate(name: str, models: Mapping[int, Span], scale: float) -> Register | No
     if model is None or max(point.offset + point.codec.size, (point.factor_offset or 0) + 1) > model.count:
         return None
     span = replace(model, address=model.address + point.offset, count=point.codec.size)
-    factor = (
-        replace(model, address=model.address + point.factor_offset, count=1) if point.factor_offset else None
-    )
+    factor = replace(model, address=model.address + point.factor_offset, count=1) if point.factor_offset else None
     return Register(span, replace(point.codec, scale=point.codec.scale * scale), factor)
 
 
@@ -123,9 +119,7 @@ class Discovery:
                 self._bases.rotate(-1)
                 raise
             self._bases.rotate(-1)
-        raise DeviceError(
-            "no SunSpec marker at register 40000, 0 or 50000; check the unit id and the profile"
-        )
+        raise DeviceError("no SunSpec marker at register 40000, 0 or 50000; check the unit id and the profile")
 
     def _span(self, address: int, count: int) -> Span:
         return Span(self._unit, "holding", address, count)

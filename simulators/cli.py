@@ -72,9 +72,7 @@ def demo(
 
 def simulate(
     site_file: SiteArgument,
-    any_host: Annotated[
-        bool, typer.Option("--any-host", help="Also serve addresses beyond loopback.")
-    ] = False,
+    any_host: Annotated[bool, typer.Option("--any-host", help="Also serve addresses beyond loopback.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Serve the site's devices at their own Modbus addresses, in real time, until Ctrl-C."""
@@ -131,9 +129,7 @@ def drill(
             raise InputError(f"{site_file}: {warning}; add --yes to go ahead")
         return yes or typer.confirm(f"Careful: {warning}. Go ahead?", err=True)
 
-    length_s = max(
-        request.end_s if kind == "order" else request.sent_s for kind, _, request in script.in_order()
-    )
+    length_s = max(request.end_s if kind == "order" else request.sent_s for kind, _, request in script.in_order())
     say(f"Drilling {site.site.id} for about {length_s:.0f} s.", stderr=True)
     result = asyncio.run(run_drill(site, script, may_move_hardware))
     if as_json:
@@ -141,9 +137,7 @@ def drill(
     else:
         grid = table("id", "check", "note", "value", "limit", "", text_columns=3)
         for c in result.checks:
-            value, limit = (
-                "" if number is None else f"{figure(number)} {c.unit}" for number in (c.value, c.limit)
-            )
+            value, limit = ("" if number is None else f"{figure(number)} {c.unit}" for number in (c.value, c.limit))
             grid.add_row(c.id, c.check, c.note or "", value, limit, "pass" if c.passed else "FAIL")
         console().print(grid)
         say(

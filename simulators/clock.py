@@ -42,9 +42,7 @@ class VirtualClock(Clock):
         assert task is not None
         if task not in self._tasks:
             task.add_done_callback(self._leave)
-        waiter = self._tasks[task] = _Waiter(
-            self._passed_s + max(timeout_s, 1e-6), event, loop.create_future()
-        )
+        waiter = self._tasks[task] = _Waiter(self._passed_s + max(timeout_s, 1e-6), event, loop.create_future())
         self._changed.set()
         is_set = loop.create_task(event.wait())
         try:

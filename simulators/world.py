@@ -44,9 +44,7 @@ class World:
             site, Quantity.FREQUENCY, {"simulation.frequency_hz": simulation.frequency_hz}, NOMINAL_HZ
         )
         self._household = Household(load_kw, simulation.load_noise_kw, simulation.seed, start_s)
-        self._devices = {
-            name: device for name in site.devices if (device := _build(site, name, start_s)) is not None
-        }
+        self._devices = {name: device for name in site.devices if (device := _build(site, name, start_s)) is not None}
         self._meter_id = site.grid_meter
         self.meter = Meter([self._household, *self._devices.values()], frequency_hz, start_s)
 
@@ -136,9 +134,7 @@ def _build(site: Site, name: str, start_s: float) -> Device | None:
             return Room(spec, _trace(site, Quantity.TEMPERATURE, outdoor), start_s)
 
 
-def _trace(
-    site: Site, quantity: Quantity, sources: dict[str, SeriesSpec | None], default: float = 0.0
-) -> Trace:
+def _trace(site: Site, quantity: Quantity, sources: dict[str, SeriesSpec | None], default: float = 0.0) -> Trace:
     """The first of `sources`, named by their keys in the site file, that is given."""
     for key, spec in sources.items():
         if spec is not None:

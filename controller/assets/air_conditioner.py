@@ -39,9 +39,7 @@ class AirConditioner(Thermal):
         pull_kw = self.sign * (setpoint_c - state.level) * self.max_kw / _BAND_C
         return clamp(self._holding_kw(state, span) + pull_kw, 0.0, self.max_kw)
 
-    def observe(
-        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
-    ) -> State | None:
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         if reading.temperature_c is None or reading.setpoint_c is None:
             return None
         room = State(span.start_s, level=reading.temperature_c)

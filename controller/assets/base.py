@@ -96,6 +96,8 @@ class Asset(ABC):
     """Fast, continuous devices trim what the others miss."""
     dwell_s = 0.0
     """How long it is left alone after a switch."""
+    resolution_kw = 0.0
+    """A miss as small as this comes of rounding the command."""
     wear_per_kwh = 0.0
     drive: str | None = None
     """The name of its series in the outlook."""
@@ -129,9 +131,7 @@ class Asset(ABC):
     # Control
 
     @abstractmethod
-    def observe(
-        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
-    ) -> State | None:
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         """The state that a reading shows, or None when it lacks something that is needed."""
 
     @abstractmethod

@@ -33,9 +33,7 @@ class Battery(Asset):
         return State(at_s, level=self.spec.initial.soc)
 
     def bounds(self, state: State, outlook: Outlook) -> Bounds:
-        return Bounds(
-            np.full(len(outlook), -self.spec.discharge_kw), np.full(len(outlook), self.spec.charge_kw)
-        )
+        return Bounds(np.full(len(outlook), -self.spec.discharge_kw), np.full(len(outlook), self.spec.charge_kw))
 
     def level_limits(self, state: State, outlook: Outlook) -> tuple[float, float]:
         """A battery that starts outside its band goes no further out."""
@@ -96,9 +94,7 @@ class Battery(Asset):
         missing_kwh = ((self.spec.end_soc or 0.0) - track.level[-1]) * self.spec.capacity_kwh
         return [Shortfall(self.id, "end_soc", float(missing_kwh), "kWh")]
 
-    def observe(
-        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
-    ) -> State | None:
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         if reading.power_kw is None or reading.soc is None or not 0 <= reading.soc <= 1:
             return None
         return State(span.start_s, reading.power_kw, reading.soc)

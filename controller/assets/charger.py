@@ -34,6 +34,7 @@ class Charger(Asset):
         super().__init__(id)
         self.spec, self.zone = spec, zone
         self.min_kw, self.max_kw = spec.min_a * spec.kw_per_a, spec.max_a * spec.kw_per_a
+        self.resolution_kw = 0.1 * spec.kw_per_a
 
     def initial(self, at_s: float) -> State:
         stay = self._visit(at_s, 1.0)
@@ -118,14 +119,9 @@ class Charger(Asset):
         owed = self._owed(state, outlook)
         present = np.maximum(sum(share for share, _ in owed), 1e-9)
         missing_kwh = (due_kwh - track.power_kw * share / present @ outlook.hours for share, due_kwh in owed)
-        return [
-            Shortfall(self.id, "departure", float(m) * self.spec.charge_efficiency, "kWh")
-            for m in missing_kwh
-        ]
+        return [Shortfall(self.id, "departure", float(m) * self.spec.charge_efficiency, "kWh") for m in missing_kwh]
 
-    def observe(
-        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
-    ) -> State | None:
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         now_s, power_kw, counter_kwh = span.start_s, reading.power_kw, reading.import_kwh
         if reading.plugged is False:
             return State(now_s, power_kw or 0.0)

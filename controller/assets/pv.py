@@ -37,9 +37,7 @@ class Pv(Asset):
         model.dislike(power * (1e-3 * around.outlook.hours))  # at a price of zero, produce
         return Block(power)
 
-    def observe(
-        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
-    ) -> State | None:
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         # Many inverters report "not available" all night.
         power_kw = reading.power_kw or 0.0
         available_kw = max(-power_kw, 0.0)

@@ -53,9 +53,7 @@ class Thermal(Asset):
 
     def power_to_reach(self, goal_c: float, level: float, hours: float, drive: float) -> float:
         net_kw = (goal_c - level) / float(self._c_per_kw(hours))
-        return clamp(
-            self.sign * (net_kw - self.inflow_kw(drive) + self.loss_kw_per_c * level), 0.0, self.max_kw
-        )
+        return clamp(self.sign * (net_kw - self.inflow_kw(drive) + self.loss_kw_per_c * level), 0.0, self.max_kw)
 
     def bounds(self, state: State, outlook: Outlook) -> Bounds:
         slots = len(outlook)

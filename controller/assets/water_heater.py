@@ -26,9 +26,7 @@ class WaterHeater(Thermal):
     def inflow_kw(self, drive: Values) -> Values:
         return self.loss_kw_per_c * ROOM_C - drive
 
-    def observe(
-        self, reading: Reading, span: Span, before: State | None, asked_kw: float | None
-    ) -> State | None:
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         if reading.power_kw is None or reading.temperature_c is None:
             return None
         return State(span.start_s, reading.power_kw, reading.temperature_c)

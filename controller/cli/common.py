@@ -34,9 +34,7 @@ def print_json(document: object) -> None:
 
 def table(*headers: str, title: str | None = None, text_columns: int = 1) -> Table:
     """The first `text_columns` are aligned left, and the figures after them right."""
-    grid = Table(
-        title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD, collapse_padding=True
-    )
+    grid = Table(title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD, collapse_padding=True)
     for index, header in enumerate(headers):
         grid.add_column(header, justify="left" if index < text_columns else "right", overflow="fold")
     return grid

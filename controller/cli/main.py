@@ -20,22 +20,16 @@ def _show_version(is_asked: bool) -> None:
 
 
 def _root(
-    _: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")
-    ] = False,
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")] = False,
 ) -> None:
     """Keeps a site's bill low, sells its flexibility as grid reserves, and proves delivery from the meter."""
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(
-        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-    )
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     commands: list[Callable[..., None]] = [site.init, site.check, run.run, plan.plan]
-    for entry in entry_points(
-        group="gridkeel.commands"
-    ):  # so that the controller never imports the simulators
+    for entry in entry_points(group="gridkeel.commands"):  # so that the controller never imports the simulators
         commands += entry.load()
     for command in commands:
         app.command()(command)

@@ -1,8 +1,9 @@
 """`gridkeel plan`."""
 
+import json
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
 import typer
@@ -13,16 +14,10 @@ from drivers.errors import InputError
 
 def plan(
     site_file: SiteArgument,
-    at: Annotated[
-        str, typer.Option(metavar="TIME", help="ISO time; without an offset, local to the site.")
-    ] = "now",
+    at: Annotated[str, typer.Option(metavar="TIME", help="ISO time; without an offset, local to the site.")] = "now",
     hours: Annotated[float, typer.Option(help="The length of the horizon.")] = 24,
-    order: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="An order, as JSON. Repeatable.")
-    ] = None,
-    award: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="An award, as JSON. Repeatable.")
-    ] = None,
+    order: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="An order, as JSON. Repeatable.")] = None,
+    award: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="An award, as JSON. Repeatable.")] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Keep every slot integer.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -56,10 +51,8 @@ def _time(text: str, zone: ZoneInfo) -> datetime:
     return stamp
 
 
-def _messages(paths: list[Path], kind: Any) -> list[dict[str, Any]]:
+def _messages(paths: list[Path], kind: Literal["order", "award"]) -> list[dict[str, Any]]:
     """Each file holds one message or a list of them."""
-    import json
-
     from controller.messaging.inbound import Malformed, parse_terms
     from drivers.tomlfile import MAX_BYTES, decode, read_bytes
 

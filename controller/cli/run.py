@@ -11,9 +11,7 @@ from controller.cli.common import JsonFlag, SiteArgument, on_interrupt, print_js
 
 def run(
     site_file: SiteArgument,
-    state_dir: Annotated[
-        Path | None, typer.Option(help="Keep the journal here, not in site.state_dir.")
-    ] = None,
+    state_dir: Annotated[Path | None, typer.Option(help="Keep the journal here, not in site.state_dir.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the daemon, until Ctrl-C or SIGTERM. It then releases every device."""
@@ -24,9 +22,7 @@ def run(
 
     site = load_site(site_file)
     if state_dir is not None:
-        site = site.model_copy(
-            update={"site": site.site.model_copy(update={"state_dir": state_dir.absolute()})}
-        )
+        site = site.model_copy(update={"site": site.site.model_copy(update={"state_dir": state_dir.absolute()})})
     configure_logs()
 
     async def serve() -> None:

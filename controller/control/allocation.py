@@ -50,9 +50,7 @@ class Lever:
     """How far from its setpoint it has been settling."""
 
     @classmethod
-    def at_plan(
-        cls, asset: Asset, envelope: Envelope, allowed: tuple[float, float], planned_kw: float
-    ) -> "Lever":
+    def at_plan(cls, asset: Asset, envelope: Envelope, allowed: tuple[float, float], planned_kw: float) -> "Lever":
         lever = cls(asset, envelope, allowed, planned_kw, "plan")
         if 0 < planned_kw < envelope.min_on_kw:
             planned_kw = envelope.min_on_kw if planned_kw >= envelope.min_on_kw / 2 else 0.0

@@ -17,9 +17,7 @@ def goal_at(at_s: float, plan: Plan | None, promised_kw: float | None, *, keeps_
     """
     slot = None if plan is None or plan.status == "rules" else plan.slot_at(at_s)
     if plan is None or slot is None:
-        return (
-            SELF_CONSUMPTION if promised_kw is None else Goal(promised_kw, promised_kw, "reserve", {}, True)
-        )
+        return SELF_CONSUMPTION if promised_kw is None else Goal(promised_kw, promised_kw, "reserve", {}, True)
     planned_kw = {name: float(track.power_kw[slot]) for name, track in plan.tracks.items()}
     curtails = bool(plan.curtailed_kw[slot] > _NOTHING_KW)
     if not curtails:  # then PV gives what it has, also beyond its forecast

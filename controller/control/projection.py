@@ -26,9 +26,7 @@ def project(
 ) -> Iterator[Outcome]:
     """One outcome for each step of the outlook, which has one goal. `unmoved` devices keep to their plan."""
     drives = {name: outlook[assets[name].drive].tolist() for name in states}
-    steps = zip(
-        outlook.edges_s.tolist(), outlook.hours.tolist(), outlook["load"].tolist(), goals, strict=False
-    )
+    steps = zip(outlook.edges_s.tolist(), outlook.hours.tolist(), outlook["load"].tolist(), goals, strict=False)
     for index, (start_s, hours, load_kw, goal) in enumerate(steps):
         levers, starts = [], []
         for name, state in states.items():

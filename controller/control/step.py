@@ -103,7 +103,7 @@ def _lever(asset: Asset, snapshot: Snapshot, goal: Goal, habit: Habit | None, pa
     if not isinstance(asset, Pv):  # whose power follows the sun, not its setpoint
         # A tapering battery or a sleeping car shows as an offset, which other devices then make up.
         recent_kw = [power_kw for _, power_kw in habit.asked]
-        miss_kw = state.power_kw - clamp(state.power_kw, min(recent_kw), max(recent_kw))
+        miss_kw = state.power_kw - clamp(state.power_kw, min(recent_kw) - asset.resolution_kw, max(recent_kw))
         lever.offset_kw = _smoothed(habit.offset_kw, miss_kw, passed_s, 2 * asset.reaction_s)
     return lever
 

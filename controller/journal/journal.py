@@ -42,9 +42,7 @@ class Journal:
             raise InputError(f"{path}: another daemon is running this site; stop it first") from None
         except sqlite3.Error as error:
             self._lock.close()
-            raise InputError(
-                f"{path}: is not a usable journal ({error}); move it aside to start anew"
-            ) from None
+            raise InputError(f"{path}: is not a usable journal ({error}); move it aside to start anew") from None
         self._thread = ThreadPoolExecutor(1, "journal")
         self.fault: str | None = None
         """Why the latest write failed."""

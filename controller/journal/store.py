@@ -51,9 +51,7 @@ class Store:
         self._db = sqlite3.connect(path, check_same_thread=False)
         found: int = self._db.execute("PRAGMA user_version").fetchone()[0]
         if found > FORMAT:
-            raise InputError(
-                f"{path}: has format {found}, and this version reads up to {FORMAT}; upgrade Gridkeel"
-            )
+            raise InputError(f"{path}: has format {found}, and this version reads up to {FORMAT}; upgrade Gridkeel")
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = NORMAL")
         for number, script in enumerate(MIGRATIONS[found:], start=found + 1):
@@ -102,9 +100,7 @@ class Store:
             self._db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
 
     def save_delivery(self, id: str, revision: int, made_s: float, document: bytes) -> None:
-        self._write(
-            "REPLACE INTO deliveries VALUES (?, ?, ?, 0, ?)", [(id, revision, made_s, document.decode())]
-        )
+        self._write("REPLACE INTO deliveries VALUES (?, ?, ?, 0, ?)", [(id, revision, made_s, document.decode())])
 
     def mark_sent(self, id: str, revision: int) -> None:
         self._write("UPDATE deliveries SET is_sent = 1 WHERE id = ? AND revision = ?", [(id, revision)])
@@ -128,28 +124,18 @@ class Store:
         ).fetchall()
         commitments = [Commitment(Terms(r[0], r[1], r[2], Direction(r[3]), *r[4:9]), *r[9:13]) for r in rows]
         orders = [(c, r[13]) for c, r in zip(commitments, rows, strict=True) if c.terms.kind == "order"]
-        open_s = [
-            max(c.terms.first_s, c.received_s) for c, is_reported in orders if c.power_kw and not is_reported
-        ]
+        open_s = [max(c.terms.first_s, c.received_s) for c, is_reported in orders if c.power_kw and not is_reported]
         since_s = min([now_s, *open_s])
         baselines = self._db.execute("SELECT * FROM baselines WHERE start_s > ?", (since_s - DAY_S,))
-        measured = self._db.execute(
-            "SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", (since_s, now_s)
-        )
+        measured = self._db.execute("SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", (since_s, now_s))
         records = Records(
             commitments,
-            {
-                c.terms.id: c.terms.revision
-                for c, is_reported in orders
-                if is_reported and c.status != "rejected"
-            },
+            {c.terms.id: c.terms.revision for c, is_reported in orders if is_reported and c.status != "rejected"},
             [BaselineSlot(start_s, grid_kw, json.loads(devices)) for start_s, grid_kw, devices in baselines],
             [Interval(r[1], r[0], r[2], json.loads(r[3]), json.loads(r[4])) for r in measured],
         )
         states = {name: _state(text) for name, text in self._db.execute("SELECT * FROM states")}
-        unsent = self._db.execute(
-            "SELECT id, revision, document FROM deliveries WHERE NOT is_sent ORDER BY made_s"
-        )
+        unsent = self._db.execute("SELECT id, revision, document FROM deliveries WHERE NOT is_sent ORDER BY made_s")
         return Restored(records, states, [(id, revision, text.encode()) for id, revision, text in unsent])
 
 

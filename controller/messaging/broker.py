@@ -5,17 +5,35 @@ from contextlib import asynccontextmanager
 
 from amqtt.broker import Broker
 from amqtt.errors import BrokerError
+from amqtt.plugins.base import BaseAuthPlugin
+from amqtt.session import Session
 
 from drivers.address import Endpoint
 from drivers.errors import InputError
 
 
+class AdmitAll(BaseAuthPlugin):
+    """Unlike amqtt's own plugin for anonymous clients, this lets them keep a session."""
+
+    async def authenticate(self, *, session: Session) -> bool:
+        return True
+
+
+class _Broker(Broker):
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Session
+    ) -> None:
+        # amqtt 0.12 greets each new client with the retained messages of everyone's subscriptions.
+        if any(subscriber is session for subscriber, _ in self._subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
+
 @asynccontextmanager
 async def embedded_broker(endpoint: Endpoint) -> AsyncIterator[None]:
-    broker = Broker(
+    broker = _Broker(
         {
             "listeners": {"default": {"type": "tcp", "bind": str(endpoint)}},
-            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+            "plugins": {f"{__name__}.{AdmitAll.__name__}": {}},
         }
     )
     try:

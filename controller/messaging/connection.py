@@ -23,9 +23,7 @@ _QUEUED = 1000
 _OFFLINE = StatusDocument(state="offline").to_json()
 
 
-def client_for(
-    url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None
-) -> aiomqtt.Client:
+def client_for(url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
     """A client with an identifier keeps its session, so the broker holds orders while it is away."""
     return aiomqtt.Client(
         url.endpoint.host,

@@ -28,9 +28,7 @@ def _instant(value: Any) -> float:
             return stamp.timestamp()
     except (ValueError, AttributeError):
         pass
-    raise ValueError(
-        f'should be an RFC 3339 time with an offset, such as "2026-01-31T13:00:00Z", not {value!r:.60}'
-    )
+    raise ValueError(f'should be an RFC 3339 time with an offset, such as "2026-01-31T13:00:00Z", not {value!r:.60}')
 
 
 Instant = Annotated[float, PlainValidator(_instant)]
@@ -84,9 +82,7 @@ def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Ma
         return Malformed(f"the message is longer than {MAX_BYTES} bytes")
     try:
         data = json.loads(payload)
-        json.dumps(
-            data, ensure_ascii=False
-        ).encode()  # half a surrogate pair could be neither saved nor echoed
+        json.dumps(data, ensure_ascii=False).encode()  # half a surrogate pair could be neither saved nor echoed
     except (ValueError, RecursionError) as error:
         return Malformed(f"the message is not JSON: {error}")
     if not isinstance(data, dict):

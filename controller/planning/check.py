@@ -34,9 +34,7 @@ def check_plan(problem: Problem, plan: object) -> Plan:
 def _check_track(problem: Problem, asset: Asset, track: Track) -> None:
     outlook, state, power_kw = problem.outlook, problem.states[asset.id], track.power_kw
     bounds = problem.bounds[asset.id]
-    _refuse(
-        problem, _outside(power_kw, bounds.low_kw, bounds.high_kw, _KW), f"{asset.id} is beyond its power"
-    )
+    _refuse(problem, _outside(power_kw, bounds.low_kw, bounds.high_kw, _KW), f"{asset.id} is beyond its power")
     if bounds.min_on_kw is not None:
         is_between = (power_kw > _KW) & (power_kw < bounds.min_on_kw - _KW)
         _refuse(problem, is_between[: problem.integer_slots], f"{asset.id} is below its least power")
@@ -45,13 +43,9 @@ def _check_track(problem: Problem, asset: Asset, track: Track) -> None:
     if track.level is None:
         raise PlanError(f"{asset.id} has no {asset.level_name}")
     tolerance = _LEVEL[asset.level_name]
-    reached = asset.next_level(
-        np.append(state.level, track.level[:-1]), power_kw, outlook.hours, outlook[asset.drive]
-    )
+    reached = asset.next_level(np.append(state.level, track.level[:-1]), power_kw, outlook.hours, outlook[asset.drive])
     drift = np.abs(np.cumsum(track.level - reached))
-    _refuse(
-        problem, drift > tolerance, f"the {asset.level_name} of {asset.id} does not follow from its power"
-    )
+    _refuse(problem, drift > tolerance, f"the {asset.level_name} of {asset.id} does not follow from its power")
     is_outside = _outside(track.level, *asset.level_limits(state, outlook), tolerance)
     _refuse(problem, is_outside, f"the {asset.level_name} of {asset.id} is beyond its limit")
 

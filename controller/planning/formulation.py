@@ -11,6 +11,7 @@ from controller.planning.problem import Problem
 from controller.reserves.commitments import Direction
 from controller.series.model import Mask
 
+_MARGIN = 0.1  # of an award, held on top where there is room, against forecast error
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise
 
 
@@ -37,16 +38,12 @@ class SiteModel:
         export_max = (-sum((b.low_kw for b in bounds), outlook["load"])).clip(0.0, -least_kw)
         bought, sold = model.variables(slots, high=import_max), model.variables(slots, high=export_max)
         grid = bought - sold
-        model.require(
-            grid.equals(Expr.sum([Expr.of(outlook["load"]), *(b.power for b in self.blocks.values())]))
-        )
+        model.require(grid.equals(Expr.sum([Expr.of(outlook["load"]), *(b.power for b in self.blocks.values())])))
         model.pay(bought * (outlook["buy"] * hours) - sold * (outlook["sell"] * hours))
 
         if (inverted := outlook["sell"] >= outlook["buy"] + 1e-9).any():  # buying to sell would pay
             model.either(bought * inverted, sold * inverted, import_max, export_max)
-            model.require(
-                (bought * export_max + sold * import_max)[inverted] <= (import_max * export_max)[inverted]
-            )
+            model.require((bought * export_max + sold * import_max)[inverted] <= (import_max * export_max)[inverted])
         for flow, most, limit_kw in (
             (bought, import_max, connection.import_kw),
             (sold, export_max, connection.export_kw),
@@ -60,9 +57,7 @@ class SiteModel:
         model, duties = self.model, self.problem.duties
         frozen = ~np.isnan(duties.baseline_kw)
         above, below = model.variables(int(frozen.sum())), model.variables(int(frozen.sum()))
-        model.require(
-            self.grid[frozen].equals(above - below + (duties.baseline_kw + duties.ordered_kw)[frozen])
-        )
+        model.require(self.grid[frozen].equals(above - below + (duties.baseline_kw + duties.ordered_kw)[frozen]))
         off_kwh = (above + below) * self.problem.outlook.hours[frozen]
         is_held = sum(duties.held_kw.values(), np.zeros(len(frozen))) > 0
         model.penalise(off_kwh * (duties.is_ordered | is_held)[frozen], Penalty.ORDER)
@@ -75,7 +70,9 @@ class SiteModel:
             return None
         missing = self.model.variables(int(slots.sum()), high=held_kw[slots])
         self.model.penalise(missing * self.problem.outlook.hours[slots], Penalty.HOLD)
-        self.hold(direction, slots, held_kw[slots] - missing)
+        margin = self.model.variables(len(missing), high=_MARGIN * held_kw[slots])
+        self.model.dislike(margin * -self.problem.outlook.hours[slots])
+        self.hold(direction, slots, held_kw[slots] - missing + margin)
         return missing
 
     def hold(self, direction: Direction, slots: Mask, wanted: Expr) -> None:

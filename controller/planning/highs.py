@@ -77,9 +77,7 @@ def _to_proto(model: Model, costs: Array) -> object:
 
     # MathOpt wants the matrix sorted by row and column, with each cell once.
     first_rows = np.cumsum([0, *lengths[:-1]])
-    cells = np.concatenate(
-        [(e.rows + row) * model.size + e.cols for e, row in zip(exprs, first_rows, strict=True)]
-    )
+    cells = np.concatenate([(e.rows + row) * model.size + e.cols for e, row in zip(exprs, first_rows, strict=True)])
     cells, cell_of_term = np.unique(cells, return_inverse=True)
     coefs = np.bincount(cell_of_term, np.concatenate([expr.coefs for expr in exprs]))
     kept = np.abs(coefs) > 1e-9

@@ -70,9 +70,7 @@ class Problem:
         for name in self.pv:
             least_kw += self.bounds[name].low_kw
             most_kw += self.bounds[name].high_kw
-        return np.minimum(most_kw, -self.connection.export_kw), np.maximum(
-            least_kw, self.connection.import_kw
-        )
+        return np.minimum(most_kw, -self.connection.export_kw), np.maximum(least_kw, self.connection.import_kw)
 
     def plan(
         self,
@@ -95,11 +93,7 @@ class Problem:
             Shortfall("grid", "order", float(missed_kw @ hours[duties.is_ordered]), "kWh"),
             *(Shortfall("grid", f"award_{way.value}", kw, "kW") for way, kw in unheld_kw.items()),
         ]
-        curtailed_kw = sum(
-            (tracks[n].power_kw - self.bounds[n].low_kw for n in self.pv), np.zeros(len(outlook))
-        )
+        curtailed_kw = sum((tracks[n].power_kw - self.bounds[n].low_kw for n in self.pv), np.zeros(len(outlook)))
         noticeable = tuple(shortfall for shortfall in shortfalls if shortfall.amount > _NOTICEABLE)
         warnings = tuple(outlook.warnings())
-        return Plan(
-            status, outlook.edges_s, grid_kw, tracks, self.pv, curtailed_kw, float(cost), noticeable, warnings
-        )
+        return Plan(status, outlook.edges_s, grid_kw, tracks, self.pv, curtailed_kw, float(cost), noticeable, warnings)

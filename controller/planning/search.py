@@ -35,9 +35,7 @@ def search(model: Model, price: float, integer_slots: int, limit_s: float) -> So
         # Half the time is kept back for the rounds that may follow.
         solution = run_highs(model, costs, (deadline - time.monotonic()) / 2, gap)
         values, constraints_before = solution.values, len(model.constraints)
-        if not steps_are_integer and any(
-            _is_between_steps(s, values)[:integer_slots].any() for s in model.steps
-        ):
+        if not steps_are_integer and any(_is_between_steps(s, values)[:integer_slots].any() for s in model.steps):
             steps_are_integer = True
             for step in model.steps:
                 _add_on_off(model, step, integer_slots)

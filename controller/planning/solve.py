@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
 from controller.planning.plan import Plan, Track
 from controller.planning.problem import Problem
@@ -15,8 +16,7 @@ _GRANT_REWARD = 0.01  # per kW, and below every penalty: a new award never displ
 
 
 def solve_plan(problem: Problem) -> Plan:
-    """The cheapest plan. Raises PlanError."""
-    started = time.perf_counter()
+    """The cheapest plan, not yet checked. Raises PlanError."""
     site = SiteModel(problem)
     missing = {direction: site.hold_awards(direction) for direction in Direction}
     solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s)
@@ -26,7 +26,13 @@ def solve_plan(problem: Problem) -> Plan:
         for name, block in site.blocks.items()
     }
     unheld_kw = {way: float(expr.value(values).max()) for way, expr in missing.items() if expr is not None}
-    plan = problem.plan("optimal" if solution.is_optimal else "feasible", tracks, unheld_kw)
+    return problem.plan("optimal" if solution.is_optimal else "feasible", tracks, unheld_kw)
+
+
+def solve_checked(problem: Problem) -> Plan:
+    """For callers that can wait, and so need no solver process. Raises PlanError."""
+    started = time.perf_counter()
+    plan = check_plan(problem, solve_plan(problem))
     return replace(plan, seconds=time.perf_counter() - started)
 
 

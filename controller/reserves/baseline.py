@@ -55,14 +55,10 @@ class Baseline:
         """Take a new plan's power wherever that is still allowed. Returns the slots that changed."""
         powers = {name: track.power_kw.round(4).tolist() for name, track in plan.tracks.items()}
         changed = []
-        for index, (edge_s, grid_kw) in enumerate(
-            zip(plan.edges_s.tolist(), plan.grid_kw.tolist(), strict=False)
-        ):
+        for index, (edge_s, grid_kw) in enumerate(zip(plan.edges_s.tolist(), plan.grid_kw.tolist(), strict=False)):
             start_s = slot_of(edge_s)
             if start_s + SLOT_S > now_s and not self.is_frozen(start_s, now_s):
-                slot = BaselineSlot(
-                    start_s, round(grid_kw, 4) + 0.0, {n: kw[index] for n, kw in powers.items()}
-                )
+                slot = BaselineSlot(start_s, round(grid_kw, 4) + 0.0, {n: kw[index] for n, kw in powers.items()})
                 if self.slots.get(start_s) != slot:
                     self.slots[start_s] = slot
                     changed.append(slot)

@@ -13,9 +13,7 @@ KEPT_S = 2 * DAY_S
 
 
 class Book:
-    def __init__(
-        self, answered: Iterable[Commitment] = (), reported: Mapping[str, int] | None = None
-    ) -> None:
+    def __init__(self, answered: Iterable[Commitment] = (), reported: Mapping[str, int] | None = None) -> None:
         self._answered: dict[tuple[Kind, str], dict[int, Commitment]] = {}
         self._reported = dict(reported or {})
         """The revision of each order up to which delivery has been reported."""
@@ -46,9 +44,7 @@ class Book:
         answered = self._answered.get((terms.kind, terms.id), {})
         highest = max((revision for revision, c in answered.items() if c.status != "rejected"), default=-1)
         if terms.revision == highest:
-            return (
-                f"revision {highest} was accepted with other terms; send a change as revision {highest + 1}"
-            )
+            return f"revision {highest} was accepted with other terms; send a change as revision {highest + 1}"
         return f"superseded by revision {highest}" if terms.revision < highest else None
 
     def replaced_by(self, terms: Terms) -> Commitment | None:
@@ -58,9 +54,7 @@ class Book:
     def in_force(self, kind: Kind, now_s: float, but: str | None = None) -> list[Commitment]:
         """The latest revisions that have not ended, leaving out the id `but`."""
         latest = (revisions[-1] for key, revisions in self._open.items() if key[0] == kind and key[1] != but)
-        return [
-            commitment for commitment in latest if commitment.power_kw > 0 and commitment.terms.last_s > now_s
-        ]
+        return [commitment for commitment in latest if commitment.power_kw > 0 and commitment.terms.last_s > now_s]
 
     def open_orders(self) -> list[Order]:
         """Orders whose delivery has not been reported."""
@@ -69,11 +63,7 @@ class Book:
     def all_orders(self) -> list[Order]:
         histories = (revisions.values() for (kind, _), revisions in self._answered.items() if kind == "order")
         accepted = ([c for c in history if c.status != "rejected"] for history in histories)
-        return [
-            Order(tuple(sorted(revisions, key=lambda c: c.terms.revision)))
-            for revisions in accepted
-            if revisions
-        ]
+        return [Order(tuple(sorted(revisions, key=lambda c: c.terms.revision))) for revisions in accepted if revisions]
 
     def close(self, order: Order) -> None:
         terms = order.latest.terms

@@ -53,9 +53,7 @@ def deliverable_kw(terms: Terms, situation: Situation) -> float:
         low_kw, high_kw = 0.0, min(power_kw, trial.ceiling_kw())
         for _ in range(_HALVINGS):
             middle_kw = (low_kw + high_kw) / 2
-            low_kw, high_kw = (
-                (low_kw, middle_kw) if trial.falls_short(middle_kw, 0.0) else (middle_kw, high_kw)
-            )
+            low_kw, high_kw = (low_kw, middle_kw) if trial.falls_short(middle_kw, 0.0) else (middle_kw, high_kw)
         power_kw = math.floor(high_kw * 100 + 1e-6) / 100
         if trial.falls_short(power_kw):
             power_kw = math.floor(low_kw * 100) / 100
@@ -71,23 +69,18 @@ class _Trial:
         self.is_ordered = self.shape > 0
         for order in situation.orders:
             self.is_ordered |= order.terms.full_hours(edges_s) > 0
-        baseline_kw = np.array(
-            [situation.baseline.at(at_s) for at_s in edges_s[:-1].tolist()], dtype=np.float64
-        )
+        baseline_kw = np.array([situation.baseline.at(at_s) for at_s in edges_s[:-1].tolist()], dtype=np.float64)
         self.without_kw = baseline_kw + ordered_kw(situation.orders, edges_s)
         self.goals = [
             goal_at(at_s, situation.plan, aim_kw if is_ordered else None, keeps_baseline=True)
-            for at_s, aim_kw, is_ordered in zip(
-                edges_s.tolist(), self.without_kw, self.is_ordered, strict=False
-            )
+            for at_s, aim_kw, is_ordered in zip(edges_s.tolist(), self.without_kw, self.is_ordered, strict=False)
         ]
         # A device that would take a third of the order to respond is not counted on.
         notice_s = (terms.end_s - terms.start_s) / 3 + terms.ramp_s / 2
         self.too_slow = frozenset(
-            name
-            for name, asset in situation.assets.items()
-            if asset.reaction_s > notice_s and not asset.is_fast
+            name for name, asset in situation.assets.items() if asset.reaction_s > notice_s and not asset.is_fast
         )
+        self.has_steps = any(situation.assets[name].dwell_s for name in situation.states.keys() - self.too_slow)
         self._misses: dict[tuple[float, bool], Array] = {}
 
     def _edges(self) -> Array:
@@ -128,9 +121,7 @@ class _Trial:
             situation, aims_kw = self.situation, self.without_kw + self.sign * power_kw * self.shape
             goals = [
                 replace(goal, low_kw=aim_kw, high_kw=aim_kw) if is_ordered else goal
-                for goal, aim_kw, is_ordered in zip(
-                    self.goals, aims_kw.tolist(), self.is_ordered, strict=True
-                )
+                for goal, aim_kw, is_ordered in zip(self.goals, aims_kw.tolist(), self.is_ordered, strict=True)
             ]
             if spares_batteries:
                 others = [n for n in situation.states if not isinstance(situation.assets[n], Battery | Pv)]
@@ -143,9 +134,7 @@ class _Trial:
                 situation.assets, situation.states, self.outlook, situation.connection, goals, self.too_slow
             )
             grid_kw = np.array([outcome.grid_kw for outcome in outcomes])
-            self._misses[power_kw, spares_batteries] = np.where(
-                self.is_ordered, self.sign * (aims_kw - grid_kw), 0.0
-            )
+            self._misses[power_kw, spares_batteries] = np.where(self.is_ordered, self.sign * (aims_kw - grid_kw), 0.0)
         return self._misses[power_kw, spares_batteries]
 
     def falls_short(self, power_kw: float, slack: float = _SHORT) -> bool:
@@ -155,7 +144,7 @@ class _Trial:
             at_full = self.shape > self.shape.max() - 1e-9
             on_ramps = (self.shape > 0) & ~at_full
             ramp_miss_kwh = miss_kw[on_ramps] @ self.outlook.hours[on_ramps]
-            if (miss_kw[at_full] > 0).any() or ramp_miss_kwh > self._allowed_kwh(power_kw) / 2:
+            if (miss_kw[at_full] > 0).any() or ramp_miss_kwh > self.has_steps * self._allowed_kwh(power_kw) / 2:
                 continue
             elsewhere = self.shape == 0
             if (miss_kw[elsewhere] <= 0).all() or (miss_kw <= self._miss_kw(0.0).clip(0))[elsewhere].all():

@@ -88,13 +88,9 @@ def measure_delivery(
         return [float(total) for total in np.bincount(quarter, values, len(slots))]
 
     # A quarter that holds only the foot of a ramp is judged against the order's power, not against the foot.
-    sums = map(
-        per_quarter, (due_kwh, delivered_kwh, hours * is_gap * HOUR_S, hours * tolerance * last.power_kw)
-    )
+    sums = map(per_quarter, (due_kwh, delivered_kwh, hours * is_gap * HOUR_S, hours * tolerance * last.power_kw))
     quarters = tuple(
-        Quarter(
-            start_s, slot.grid_kw if slot else None, due, delivered, gap_s, abs(delivered - due) <= allowed
-        )
+        Quarter(start_s, slot.grid_kw if slot else None, due, delivered, gap_s, abs(delivered - due) <= allowed)
         for start_s, slot, due, delivered, gap_s, allowed in zip(quarters_s, slots, *sums, strict=True)
     )
     late_kwh = sign * first.signed_kw * first.terms.full_hours(np.array([first.terms.first_s, from_s]))[0]

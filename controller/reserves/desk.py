@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from controller.clock import DAY_S, SLOT_S
+from controller.clock import DAY_S, SLOT_S, slot_of
 from controller.planning.problem import Duties
 from controller.reserves.baseline import Baseline, BaselineSlot
 from controller.reserves.book import Book, asks_no_more, refusal_by_time
@@ -37,6 +37,7 @@ class Desk:
         self.book = Book(records.commitments, records.reported)
         self.baseline = Baseline(rules.gate_minutes * 60, records.baseline)
         self.meter = MeterLog(stale_s, records.intervals)
+        self._closed_in_slot_s: int | None = None
         for order in self.book.all_orders():
             for revision in order.revisions:
                 self._pin(revision)
@@ -92,17 +93,20 @@ class Desk:
 
     def ordered_kw(self, at_s: float) -> float:
         """The change of consumption that orders ask for at an instant."""
-        return sum(
-            order.signed_kw * order.terms.share_at(at_s) for order in self.book.in_force("order", at_s)
-        )
+        return sum(order.signed_kw * order.terms.share_at(at_s) for order in self.book.in_force("order", at_s))
 
     def promised_kw(self, at_s: float) -> float | None:
-        """What the meter must read, while an order or an award is in force."""
-        in_force = self.book.in_force("order", at_s) + self.book.in_force("award", at_s)
-        baseline_kw = self.baseline.at(at_s)
-        if baseline_kw is None or not any(commitment.terms.first_s <= at_s for commitment in in_force):
-            return None
-        return baseline_kw + self.ordered_kw(at_s)
+        """What the meter must read during an award, and all through a slot that an order reaches.
+
+        The plan holds only an order's mean over such a slot, which is right at no instant of it.
+        """
+        start_s, baseline_kw = slot_of(at_s), self.baseline.at(at_s)
+        is_bound = (
+            start_s == self._closed_in_slot_s
+            or any(order.terms.first_s < start_s + SLOT_S for order in self.book.in_force("order", start_s))
+            or any(award.terms.start_s <= at_s for award in self.book.in_force("award", at_s))
+        )
+        return baseline_kw + self.ordered_kw(at_s) if is_bound and baseline_kw is not None else None
 
     def is_delivering(self, now_s: float) -> bool:
         """From just before an order's first ramp until its report."""
@@ -127,11 +131,10 @@ class Desk:
             if self.meter.seen_until_s >= end_s or now_s >= end_s + max(_LAST_SAMPLE_S, self._period_s):
                 every = self.book.all_orders()
                 tolerance = self.rules.tolerance
-                if delivery := measure_delivery(
-                    order, every, self.baseline.slots, self.meter.intervals, tolerance
-                ):
+                if delivery := measure_delivery(order, every, self.baseline.slots, self.meter.intervals, tolerance):
                     deliveries.append(delivery)
                 self.book.close(order)
+                self._closed_in_slot_s = slot_of(now_s)
                 self.meter.forget_before(self._first_open_s())
         return deliveries
 
@@ -149,6 +152,4 @@ def granted(terms: Terms, now_s: float, possible_kw: float) -> Commitment:
     if possible_kw < _LEAST_KW:
         return rejected(terms, now_s, f"the devices cannot {verb} this power {within}")
     power_kw = math.floor(possible_kw * 100 + 1e-3) / 100
-    return Commitment(
-        terms, now_s, "partial", power_kw, f"the devices can {verb} only {power_kw:g} kW {within}"
-    )
+    return Commitment(terms, now_s, "partial", power_kw, f"the devices can {verb} only {power_kw:g} kW {within}")

@@ -79,9 +79,7 @@ class Repeating(Series):
         # Clocks change on quarter-hours only, so the offset from UTC holds within each.
         quarters_s = np.arange(edges_s[0] // SLOT_S * SLOT_S, edges_s[-1], SLOT_S)
         origins_s = {round(quarter_s - self._phase_s(quarter_s)) for quarter_s in quarters_s.tolist()}
-        cuts_s = np.unique(
-            np.concatenate([edges_s, quarters_s, *(o + self.pattern.edges_s for o in origins_s)])
-        )
+        cuts_s = np.unique(np.concatenate([edges_s, quarters_s, *(o + self.pattern.edges_s for o in origins_s)]))
         cuts_s = cuts_s[(cuts_s >= edges_s[0]) & (cuts_s <= edges_s[-1])]
         return Steps(cuts_s, np.array([self.at(at_s) for at_s in cuts_s[:-1].tolist()])).mean(edges_s)
 

@@ -27,9 +27,7 @@ def read_series(path: Path, column: str | None, zone: ZoneInfo) -> Steps:
     if column is not None and column not in header:
         raise InputError(f'{path}: has no column "{column}"; {suggest(column, header)}')
     if column is None and len(header) > 2:
-        raise InputError(
-            f"{path}: has several value columns; set `column` to one of: {', '.join(header[1:])}"
-        )
+        raise InputError(f"{path}: has several value columns; set `column` to one of: {', '.join(header[1:])}")
     index = 1 if column is None else header.index(column)
     points: dict[float, float] = {}
     for line, row in rows:

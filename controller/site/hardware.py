@@ -15,9 +15,7 @@ def profile_of(site: Site, name: str) -> Profile:
     except InputError as error:
         raise site.error(f"{key}.profile", str(error)) from None
     if profile.kind != spec.kind:
-        raise site.error(
-            f"{key}.profile", f"{profile.name} is for a {profile.kind}; name one for a {spec.kind}"
-        )
+        raise site.error(f"{key}.profile", f"{profile.name} is for a {profile.kind}; name one for a {spec.kind}")
     try:
         profile.check_options(spec.options)
     except InputError as error:
@@ -38,9 +36,7 @@ def devices_of(site: Site) -> list[Device]:
         place = spec.modbus.endpoint, profile.unit if spec.modbus.unit is None else spec.modbus.unit
         if (place, spec.kind) in taken:  # a hybrid inverter may be both a battery and a PV plant
             other = taken[place, spec.kind]
-            raise site.error(
-                f"devices.{name}.modbus", f"{other} has this address; change the port or the unit id"
-            )
+            raise site.error(f"devices.{name}.modbus", f"{other} has this address; change the port or the unit id")
         taken[place, spec.kind] = name
         devices.append(Device(name, profile, spec.modbus, spec.rated_kw, spec.options))
     return devices

@@ -141,9 +141,7 @@ class Site(Table):
             raise key_error(f"devices.{meters[1]}", f"{meters[0]} is the grid meter already; keep one")
         for name, simulated in self.simulation.devices.items():
             if name not in self.devices:
-                raise key_error(
-                    f"simulation.devices.{name}", f"no such device; {suggest(name, self.devices)}"
-                )
+                raise key_error(f"simulation.devices.{name}", f"no such device; {suggest(name, self.devices)}")
             for key in simulated.model_fields_set - type(self.devices[name]).model_fields.keys():
                 problem = f"a {self.devices[name].kind} has no such key; remove it"
                 raise key_error(f"simulation.devices.{name}.{key}", problem)

@@ -28,6 +28,4 @@ def review(site: Site) -> list[str]:
     if missing:
         warnings.append(f"`gridkeel run` also needs: {', '.join(missing)}")
     unused = {"web": site.web, "reserves.mfrr.cim": site.mfrr.cim}
-    return warnings + [
-        f"[{key}] is accepted, but this version does not use it" for key, t in unused.items() if t
-    ]
+    return warnings + [f"[{key}] is accepted, but this version does not use it" for key, t in unused.items() if t]

@@ -83,9 +83,7 @@ class Player:
     def is_daemon_up(self) -> bool:
         return self.status is not None and self.status.state in ("ready", "degraded") and bool(self.telemetry)
 
-    async def play(
-        self, script: Script, origin_s: float, *, suffix: str = "", length_s: float = math.inf
-    ) -> None:
+    async def play(self, script: Script, origin_s: float, *, suffix: str = "", length_s: float = math.inf) -> None:
         """Returns once every order is reported. Orders that would end after `length_s` are not sent."""
         for kind, name, request in script.in_order():
             if (request.end_s + request.half_ramp_s if kind == "order" else request.start_s) <= length_s:

@@ -27,16 +27,8 @@ def judge(
 ) -> list[Check]:
     book = Book()
     for exchange in exchanges:
-        if (
-            exchange.response
-            and not book.repeat_of(exchange.terms)
-            and not book.conflict_with(exchange.terms)
-        ):
-            book.add(
-                Commitment(
-                    exchange.terms, exchange.sent_s, exchange.response.status, exchange.response.power_kw
-                )
-            )
+        if exchange.response and not book.repeat_of(exchange.terms) and not book.conflict_with(exchange.terms):
+            book.add(Commitment(exchange.terms, exchange.sent_s, exchange.response.status, exchange.response.power_kw))
     orders = [order for order in book.all_orders() if order.spans()]
     errors_kw = [
         (
@@ -58,9 +50,7 @@ def _answer(exchange: Exchange, limits: Limits) -> Check:
     request, response, name = exchange.request, exchange.response, exchange.terms.id
     if response is None:
         return Check(id=name, check="answer", passed=False, note="no response came")
-    expected = (
-        [request.expect] if request.expect else ["accepted", "partial"] if request.share else ["accepted"]
-    )
+    expected = [request.expect] if request.expect else ["accepted", "partial"] if request.share else ["accepted"]
     note = f"{response.status}, {response.power_kw:g} kW {exchange.terms.direction.value}"
     if response.status not in expected:
         note += f", but expected {expected[0]}" + (f": {response.reason}" if response.reason else "")

@@ -16,6 +16,7 @@ from simulators.bsp.script import load_script
 from simulators.demo.rig import Rig, rig
 
 EXAMPLES = Path(str(files("simulators") / "examples"))
+START = datetime.fromisoformat("2026-04-14T09:00+03:00")
 _REAL_S_PER_POLL = 0.0025  # what one device costs per tick, with both ends of its socket in this process
 
 
@@ -36,7 +37,7 @@ async def run_day(
     # The faster the time, the fewer polls fit into a simulated second.
     period_s = float(min(max(round(speed * _REAL_S_PER_POLL * len(site.devices)), 1), 10))
     site = site.model_copy(update={"control": site.control.model_copy(update={"period_s": period_s})})
-    start_s, length_s = datetime(2026, 4, 14, 9, tzinfo=site.site.timezone).timestamp(), hours * HOUR_S
+    start_s, length_s = START.timestamp(), hours * HOUR_S
 
     async def keep_watch(running: Rig) -> None:
         while True:

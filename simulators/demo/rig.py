@@ -69,8 +69,6 @@ def _moved(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state
         update={
             "site": site.site.model_copy(update={"state_dir": state_dir}),
             "mqtt": MqttTable.model_construct(url=BrokerUrl("mqtt", broker)),
-            "devices": {
-                n: spec.model_copy(update={"modbus": addresses[n]}) for n, spec in site.devices.items()
-            },
+            "devices": {n: spec.model_copy(update={"modbus": addresses[n]}) for n, spec in site.devices.items()},
         }
     )

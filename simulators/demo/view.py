@@ -49,9 +49,7 @@ def live_view(site: Site, player: Player, progress: float) -> RenderableType:
             )
     reports = list(player.deliveries.values())[-3:]
     history = [deliveries_table(site, reports)] if reports else []
-    return Group(
-        heading, ProgressBar(1, progress, width=_TREND_POINTS), meter, _trend(player), devices, *history
-    )
+    return Group(heading, ProgressBar(1, progress, width=_TREND_POINTS), meter, _trend(player), devices, *history)
 
 
 def _state(device: DeviceTelemetry) -> str:
@@ -67,22 +65,16 @@ def _state(device: DeviceTelemetry) -> str:
 def _trend(player: Player) -> Text:
     """The meter's recent power, lit where an order ran."""
     count = len(player.telemetry) // _TREND_STRIDE
-    recent: list[Telemetry] = [
-        player.telemetry[i * _TREND_STRIDE] for i in range(max(count - _TREND_POINTS, 0), count)
-    ]
+    recent: list[Telemetry] = [player.telemetry[i * _TREND_STRIDE] for i in range(max(count - _TREND_POINTS, 0), count)]
     points = [(t.grid_kw, t.ordered_kw) for t in recent if t.grid_kw is not None]
     low_kw = min((kw for kw, _ in points), default=0.0)
     span_kw = max(max((kw for kw, _ in points), default=0.0) - low_kw, 2.0)
-    bars = (
-        (_BARS[round((kw - low_kw) / span_kw * 7)], "cyan" if ordered else "dim") for kw, ordered in points
-    )
+    bars = ((_BARS[round((kw - low_kw) / span_kw * 7)], "cyan" if ordered else "dim") for kw, ordered in points)
     return Text.assemble(*bars)
 
 
 def deliveries_table(site: Site, reports: Sequence[DeliveryReport]) -> Table:
-    grid = table(
-        "order", "time", "moved", "kW", "ordered\nkWh", "metered\nkWh", "error\n%", "", text_columns=3
-    )
+    grid = table("order", "time", "moved", "kW", "ordered\nkWh", "metered\nkWh", "error\n%", "", text_columns=3)
     for report in reports:
         grid.add_row(
             report.id,

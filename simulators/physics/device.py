@@ -43,9 +43,7 @@ class Device(ABC):
     def energy_kwh(self) -> float:
         return self.import_kwh - self.export_kwh
 
-    def command(
-        self, command: Command | None, expiry_s: float = math.inf, fallback: Command | None = None
-    ) -> None:
+    def command(self, command: Command | None, expiry_s: float = math.inf, fallback: Command | None = None) -> None:
         """None releases the device. At `expiry_s`, unless another command has come, `fallback` follows."""
         self._under_way.append((self.at_s + self._delay_s, command or RELEASED))
         self._expiry_s, self._fallback = expiry_s, fallback

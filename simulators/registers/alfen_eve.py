@@ -25,9 +25,7 @@ class AlfenEve(Face):
         for phase in range(3):
             self._put(Point(306 + 2 * phase, F32), VOLTS)
             self._put(Point(320 + 2 * phase, F32), 0.0)
-        self._live_words(
-            320, 2 * spec.phases, lambda: spec.phases * F32.encode(charger.power_kw / spec.kw_per_a)
-        )
+        self._live_words(320, 2 * spec.phases, lambda: spec.phases * F32.encode(charger.power_kw / spec.kw_per_a))
         self._live(Point(336, F32), lambda: world.meter.frequency_hz)
         self._live(Point(344, F32), lambda: charger.power_kw * 1000)
         self._live(Point(374, F64), lambda: charger.import_kwh * 1000)

@@ -143,9 +143,7 @@ class Face:
     def _live_words(self, address: int, count: int, source: Callable[[], Sequence[int]]) -> None:
         self._sources.append((address, address + count, source))
 
-    def _setting(
-        self, point: Point, initial: float, lowest: float = -math.inf, highest: float = math.inf
-    ) -> None:
+    def _setting(self, point: Point, initial: float, lowest: float = -math.inf, highest: float = math.inf) -> None:
         """A point that may be written, whole and within bounds."""
         self._settings[point.address] = point, lowest, highest
         self._put(point, initial)

@@ -144,9 +144,7 @@ class Rig:
 
     async def serve(self, registers: Registers, **more_units: Registers) -> Mock:
         """`registers` are unit 1's. Name others as `unit_2`."""
-        mock = Mock(
-            {1: registers} | {int(key.removeprefix("unit_")): held for key, held in more_units.items()}
-        )
+        mock = Mock({1: registers} | {int(key.removeprefix("unit_")): held for key, held in more_units.items()})
         await mock.start()
         self._mocks.append(mock)
         return mock
@@ -179,9 +177,7 @@ class Rig:
 
     async def settle(self) -> None:
         async with asyncio.timeout(10):
-            while (
-                sum(not e.is_set() and due_s > self.now_s for e, due_s in self._waiting.items()) < self._links
-            ):
+            while sum(not e.is_set() and due_s > self.now_s for e, due_s in self._waiting.items()) < self._links:
                 if self._task.done():
                     await self._task
                 await asyncio.sleep(0)

@@ -81,9 +81,7 @@ def _at(address, factor=None, table="holding", unit=1):
     [
         pytest.param([_at(0), _at(9), _at(10)], 10, 10, [(0, 10), (10, 1)], id="longest read"),
         pytest.param([_at(0), _at(1), _at(3)], 10, 0, [(0, 2), (3, 1)], id="no gaps"),
-        pytest.param(
-            [_at(0), _at(1, table="input"), _at(2, unit=2)], 10, 10, [(0, 1), (1, 1), (2, 1)], id="apart"
-        ),
+        pytest.param([_at(0), _at(1, table="input"), _at(2, unit=2)], 10, 10, [(0, 1), (1, 1), (2, 1)], id="apart"),
         pytest.param([_at(0), _at(8, factor=12)], 10, 10, [(0, 1), (8, 5)], id="with its factor"),
         pytest.param([_at(0, factor=12)], 10, 10, [(0, 1), (12, 1)], id="factor out of reach"),
     ],

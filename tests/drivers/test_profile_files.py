@@ -70,9 +70,7 @@ def test_a_missing_file_is_named(tmp_path):
     ],
 )
 def test_a_bad_profile_names_the_key_and_the_mend(tmp_path, name, old, new, message):
-    (tmp_path / "mine.toml").write_text(
-        (SHIPPED / f"{name}.toml").read_text("utf-8").replace(old, new), "utf-8"
-    )
+    (tmp_path / "mine.toml").write_text((SHIPPED / f"{name}.toml").read_text("utf-8").replace(old, new), "utf-8")
     with pytest.raises(InputError) as caught:
         load_profile("mine.toml", tmp_path)
     assert "mine.toml: " in str(caught.value)

@@ -30,9 +30,7 @@ def test_battery_waits_then_ramps_and_idles_when_released():
     assert at(world, 3).power_kw == 0
 
 
-@pytest.mark.parametrize(
-    ("power_kw", "stored_kwh"), [(2, 5 + 2 * 0.95 - 0.005), (-1.9, 5 - 2 - 0.005), (0, 5 - 0.005)]
-)
+@pytest.mark.parametrize(("power_kw", "stored_kwh"), [(2, 5 + 2 * 0.95 - 0.005), (-1.9, 5 - 2 - 0.005), (0, 5 - 0.005)])
 def test_battery_loses_energy_both_ways_and_at_rest(power_kw, stored_kwh):
     assert at(world_of(BATTERY, Command(power_kw=power_kw)), HOUR_S).soc == approx(stored_kwh / 10, abs=3e-5)
 
@@ -84,9 +82,7 @@ def test_car_tapers_only_beyond_the_energy_of_its_visit():
 
 def test_cars_come_and_go_and_each_departure_is_recorded():
     visits = [{"arrive": "01:00", "leave": "02:00", "energy_kwh": 9, "days": ["mon"]}]
-    world = world_of(
-        {**CAR, "initial": {"charged_kwh": 6}}, simulation={"devices": {"it": {"visits": visits}}}
-    )
+    world = world_of({**CAR, "initial": {"charged_kwh": 6}}, simulation={"devices": {"it": {"visits": visits}}})
     assert [at(world, h * HOUR_S).plugged for h in (0, 1, 2)] == [False, True, False]
     assert world.power_kw("it") == 0
     assert at(world, 8 * 24 * HOUR_S).import_kwh == approx(2 * 4.14, abs=0.01)

@@ -34,9 +34,7 @@ async def test_alfen_follows_its_limit_and_shows_the_pilot_state():
         assert await bench.read(1201) == [0x4231]  # "B1"
         bench.wait(8 * HOUR_S)
         assert await bench.read(1201) == [0x4100]  # "A"
-        energy_wh = bench.client.convert_from_registers(
-            await bench.read(374, 4), bench.client.DATATYPE.FLOAT64
-        )
+        energy_wh = bench.client.convert_from_registers(await bench.read(374, 4), bench.client.DATATYPE.FLOAT64)
         assert energy_wh == approx(17000, abs=2)
 
 

@@ -1,0 +1,1 @@
+"""Speed, memory and quality figures. docs/benchmarks.md has the commands and the latest results."""

@@ -1,0 +1,94 @@
+import sqlite3
+
+import pytest
+
+from controller.assets.base import State
+from controller.journal.journal import Journal, journal_path
+from controller.journal.store import Store
+from controller.reserves.baseline import BaselineSlot
+from controller.reserves.book import Book
+from controller.reserves.commitments import Commitment
+from controller.reserves.metering import Interval
+from controller.site.devices import Stay
+from drivers.errors import InputError
+from tests.kit import T0, award, order, site
+
+
+def accepted(terms, received_s=T0):
+    return Commitment(terms, received_s, "accepted", terms.power_kw)
+
+
+def open_ids(store, now_s):
+    records = store.restore(now_s).records
+    return [o.latest.terms.id for o in Book(records.commitments, records.reported).open_orders()]
+
+
+def test_everything_that_a_restart_needs_comes_back(tmp_path):
+    store = Store(tmp_path / "j.sqlite")
+    partial = Commitment(order("up", 9, 0, 900, ramp_s=60), T0, "partial", 4.5, "no more")
+    commitments = [partial, accepted(award("down", 2, 0, 3600))]
+    slot, interval = (
+        BaselineSlot(int(T0), 1.5, {"b": 0.5}),
+        Interval(T0, T0 + 1, -3.0, {"b": -4.0}, {"b": 0.5}),
+    )
+    states = {"car": State(T0, 4.1, 7.0, stay=Stay(T0, T0 + 9, 14.0), counter_kwh=100.0)}
+    for commitment in commitments:
+        store.save_commitment(commitment)
+    store.save_baseline([slot])
+    store.save_measurements([interval], states)
+    store.close()
+
+    restored = Store(tmp_path / "j.sqlite").restore(T0 + 60)
+    assert set(restored.records.commitments) == set(commitments)
+    assert (restored.records.baseline, restored.records.intervals, restored.states) == (
+        [slot],
+        [interval],
+        states,
+    )
+
+
+def test_order_stays_open_until_it_is_reported_however_long_the_daemon_was_down(tmp_path):
+    store, much_later_s = Store(tmp_path / "j.sqlite"), T0 + 30 * 86400
+    store.save_commitment(accepted(order("up", 1, 0, 900)))
+    store.save_commitment(accepted(order("up", 1, 600, 900, id="dropped")))
+    store.save_commitment(accepted(order("up", 0, 600, 900, id="dropped", revision=2), T0 + 1))
+    assert open_ids(store, much_later_s) == ["o"]
+    store.save_delivery("o", 1, T0 + 901, b"{}")
+    assert open_ids(store, much_later_s) == []
+    assert "o" not in open_ids(store, T0 + 1000)
+
+
+def test_report_is_kept_until_the_broker_has_it(tmp_path):
+    store = Store(tmp_path / "j.sqlite")
+    store.save_delivery("o", 1, T0, b"{}")
+    assert store.restore(T0).unsent == [("o", 1, b"{}")]
+    store.mark_sent("o", 1)
+    assert store.restore(T0).unsent == []
+
+
+def test_journal_of_a_later_version_is_refused(tmp_path):
+    sqlite3.connect(tmp_path / "j.sqlite").execute("PRAGMA user_version = 99")
+    with pytest.raises(InputError, match="has format 99"):
+        Store(tmp_path / "j.sqlite")
+
+
+def test_damaged_journal_is_refused_and_left_as_it_is(tmp_path):
+    (path := tmp_path / "j.sqlite").write_bytes(b"not a database" * 100)
+    with pytest.raises(InputError, match="not a usable journal"):
+        Journal(path)
+    assert path.read_bytes() == b"not a database" * 100
+
+
+def test_second_daemon_on_the_same_site_is_refused(tmp_path):
+    first = Journal(tmp_path / "j.sqlite")
+    with pytest.raises(InputError, match="another daemon"):
+        Journal(tmp_path / "j.sqlite")
+    first.close()
+    Journal(tmp_path / "j.sqlite").close()
+
+
+def test_site_in_a_read_only_folder_keeps_its_journal_in_the_users_own(tmp_path, monkeypatch):
+    (folder := tmp_path / "sites").mkdir(0o555)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "own"))
+    path = journal_path(site({}, limits={"state_dir": str(folder / "state")}))
+    assert path == tmp_path / "own/gridkeel/test.sqlite"
