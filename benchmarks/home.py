@@ -7,6 +7,7 @@ the BSP run in this process, so that one clock times both the publish and the wr
 """
 
 import asyncio
+import gc
 import json
 import random
 import sys
@@ -28,11 +29,12 @@ from controller.site.model import Site
 from drivers.signals import Command
 from simulators.demo.day import EXAMPLES, START
 from simulators.physics.battery import Battery
+from simulators.physics.tank import Tank
 from simulators.server import serve
 from simulators.world import World
 from tests.end_to_end.processes import Processes
 
-ORDERS = 500
+ROUNDS = 300
 
 
 def plan_times() -> list[Figure]:
@@ -48,13 +50,16 @@ def plan_times() -> list[Figure]:
 
 
 class WatchedWorld(World):
-    """Notes when a write to the battery's registers gives it a new setpoint."""
+    """Notes when a register write moves a setpoint by half a kW or more."""
 
     def __init__(self, site: Site, start_s: float) -> None:
         super().__init__(site, start_s)
         self.written: asyncio.Future[float] | None = None
-        battery, setpoint_kw = self.device("battery", Battery), 0.0
-        pass_on = battery.command
+        self._watch(self.device("battery", Battery))
+        self._watch(self.device("tank", Tank))
+
+    def _watch(self, device: Battery | Tank) -> None:
+        pass_on, setpoint_kw = device.command, 0.0
 
         def note(command: Command | None, *expiry: Any) -> None:
             nonlocal setpoint_kw
@@ -64,28 +69,17 @@ class WatchedWorld(World):
                 setpoint_kw = command.power_kw
             pass_on(command, *expiry)
 
-        battery.command = note
+        device.command = note
 
 
-async def order_latencies_ms(client: aiomqtt.Client, world: WatchedWorld, name: str, pause_s: float) -> list[float]:
-    """Orders and cancels in turn. Each accepted message starts a solve, which a short pause runs into."""
-    latencies_ms = []
-    for revision in range(1, ORDERS + 1):
-        now = datetime.now(UTC)
-        order = {
-            "id": f"{name}-{(revision + 1) // 2}",
-            "revision": 2 - revision % 2,
-            "direction": "up",
-            "power_kw": revision % 2,
-            "start": now.isoformat(),
-            "end": (now + timedelta(minutes=15)).isoformat(),
-            "ramp_s": 0,
-        }
-        world.written, sent_s = asyncio.get_running_loop().create_future(), time.perf_counter()
-        await client.publish("gridkeel/home/order", json.dumps(order), qos=1)
-        latencies_ms.append(1000 * (await asyncio.wait_for(world.written, 5) - sent_s))
-        await asyncio.sleep(pause_s * random.uniform(0.5, 1.5))
-    return latencies_ms
+async def latency_ms(client: aiomqtt.Client, world: WatchedWorld, name: str, revision: int) -> float:
+    """Revision 1 orders a kW at once, and revision 2 cancels it."""
+    now = datetime.now(UTC)
+    span = {"start": now.isoformat(), "end": (now + timedelta(minutes=15)).isoformat(), "ramp_s": 0}
+    order = {"id": name, "revision": revision, "direction": "up", "power_kw": 2 - revision, **span}
+    world.written, sent_s = asyncio.get_running_loop().create_future(), time.perf_counter()
+    await client.publish("gridkeel/home/order", json.dumps(order), qos=1)
+    return 1000 * (await asyncio.wait_for(world.written, 5) - sent_s)
 
 
 async def daemon_figures(processes: Processes) -> list[Figure]:
@@ -95,14 +89,19 @@ async def daemon_figures(processes: Processes) -> list[Figure]:
         daemon = psutil.Process((await asyncio.to_thread(processes.run)).pid)
         await asyncio.sleep(10)  # the devices settle on the plan
         (solver,) = daemon.children()
-        for name, pause_s in (("between solves", 0.2), ("during solves", 0.02)):
-            began_s, busy_s = time.monotonic(), solver.cpu_times().user
-            latencies_ms = await order_latencies_ms(client, world, name[0], pause_s)
-            busy = (solver.cpu_times().user - busy_s) / (time.monotonic() - began_s)
+        latencies_ms: dict[bool, list[float]] = {False: [], True: []}
+        for number in range(ROUNDS):  # the first order starts a solve, which the second runs into
+            for name, revision in (("a", 1), ("b", 1), ("a", 2), ("b", 2)):
+                is_solving = solver.status() == psutil.STATUS_RUNNING
+                taken_ms = await latency_ms(client, world, f"{name}{number}", revision)
+                latencies_ms[is_solving] += [taken_ms] if revision == 1 else []
+                await asyncio.sleep(random.uniform(0.01, 0.03))
+            await asyncio.sleep(random.uniform(0.3, 0.5))
+        for is_solving, times_ms in latencies_ms.items():
+            name = f"order to write, solver {'running' if is_solving else 'idle'} ({len(times_ms)} orders)"
             figures += [
-                Figure(f"order to write {name}, median", float(np.median(latencies_ms)), "ms"),
-                Figure(f"order to write {name}, p99", float(np.percentile(latencies_ms, 99)), "ms", at_most=25),
-                Figure("  solver busy meanwhile", 100 * busy, "%"),
+                Figure(f"{name}, median", float(np.median(times_ms)), "ms"),
+                Figure(f"{name}, p99", float(np.percentile(times_ms, 99)), "ms", at_most=25),
             ]
         peak_mb = sum(_peak_resident_kb(process.pid) for process in (daemon, solver)) * 1024 / 1e6
         daemon.terminate()
@@ -117,11 +116,14 @@ def _peak_resident_kb(pid: int) -> int:
 
 def main() -> int:
     random.seed(1)
-    # The starter site has flat prices, so its battery has room for the orders at any time of day.
+    # The starter site, arranged so that at any time of day the battery rests and the car is yet to come.
     starter = (Path(api.__file__).parent / "site/starter.toml").read_text()
-    starter = starter.replace("embedded://127.0.0.1:18830", "mqtt://127.0.0.1:1883")
+    starter = starter.replace("embedded://127.0.0.1:18830", "mqtt://127.0.0.1:1883").replace("Europe/Helsinki", "UTC")
     starter = starter.replace("wear_per_kwh = 0.015", "wear_per_kwh = 0.1\nend_soc = 0.5")
+    for usual, hours in (("17:30", 6), ("07:30", 20)):
+        starter = starter.replace(usual, f"{datetime.now(UTC) + timedelta(hours=hours):%H}:00")
     figures = plan_times()
+    gc.freeze()  # this process's own pauses would be taken for the daemon's
     with TemporaryDirectory() as folder, Processes(Path(folder), starter) as processes:
         processes.mosquitto()
         figures += asyncio.run(daemon_figures(processes))

@@ -17,7 +17,7 @@ from controller.messaging.connection import Connection
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
-from controller.reporter import Reporter
+from controller.reporter import Reporter, breathe
 from controller.reserves.commitments import Commitment, Kind, Terms
 from controller.reserves.desk import granted, rejected
 from controller.schedule import every_quarter_hour
@@ -91,8 +91,10 @@ class Daemon:
         while True:
             self._wakes.clear()
             self._tick()
+            self.reporter.after_tick(self.clock.now())
+            while self.reporter.report_a_delivery(self.clock.now()):
+                await breathe()
             now_s = self.clock.now()
-            self.reporter.after_tick(now_s)
             to_next_s = period_s - (self.clock.monotonic() - _AFTER_POLL * period_s + 1e-6) % period_s + 1e-6
             await self.clock.wait(self._wakes, min(to_next_s, self.dispatch.desk.next_corner_s(now_s) - now_s + 1e-4))
 
@@ -109,6 +111,7 @@ class Daemon:
     async def _plan(self) -> None:
         while True:
             await self.clock.wait(self._wants_plan, math.inf)
+            await breathe()
             self._wants_plan.clear()
             problem = self.dispatch.problem(self.clock.now())
             before = self.dispatch.plan

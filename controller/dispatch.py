@@ -22,7 +22,8 @@ from controller.reserves.baseline import BaselineSlot
 from controller.reserves.capability import Situation, deliverable_kw
 from controller.reserves.commitments import Commitment, Direction, Terms
 from controller.reserves.desk import Desk, Records, granted, rejected
-from controller.series.outlook import Forecasts, slot_edges
+from controller.series.model import Array
+from controller.series.outlook import Forecasts, Outlook, slot_edges
 from controller.site.model import Site
 from drivers.signals import Reading
 
@@ -81,12 +82,15 @@ class Dispatch:
     def _expect(self, now_s: float) -> dict[str | None, float]:
         """Every series over the present quarter-hour."""
         if self._expected[0] != (start_s := slot_of(now_s)):
-            series = self.forecasts.outlook(slot_edges(start_s, 1)).series
-            self._expected = (
-                start_s,
-                {None: 0.0, **{name: float(values[0]) for name, values in series.items()}},
-            )
+            self._look_ahead(slot_edges(start_s, HORIZON_SLOTS))
         return self._expected[1]
+
+    def _look_ahead(self, edges_s: Array) -> Outlook:
+        """Read the forecasts. Ticks and answers use what was read last, which keeps them quick."""
+        self._outlook = outlook = self.forecasts.outlook(edges_s)
+        present: dict[str | None, float] = {name: float(values[0]) for name, values in outlook.series.items()}
+        self._expected = slot_of(edges_s[0]), {None: 0.0, **present}
+        return outlook
 
     def _spans(self, now_s: float, hours: float) -> dict[str, Span]:
         expected = self._expect(now_s)
@@ -115,7 +119,7 @@ class Dispatch:
         return Problem(
             assets={name: self.assets[name] for name in states},
             states=states,
-            outlook=self.forecasts.outlook(edges_s),
+            outlook=self._look_ahead(edges_s),
             connection=self.connection,
             duties=self.desk.duties(edges_s),
             integer_slots=self.desk.integer_slots,
@@ -154,7 +158,7 @@ class Dispatch:
             states=states,
             other_kw=self.memory.other_kw,
             connection=self.connection,
-            forecasts=self.forecasts,
+            outlook=self._outlook,
             plan=self.plan,
             baseline=self.desk.baseline,
             orders=self.desk.book.in_force("order", now_s, but=terms.id),

@@ -13,7 +13,6 @@ from controller.messaging.connection import Connection
 from controller.messaging.outbound import StatusDocument
 from controller.planning.problem import Problem
 from controller.reserves.baseline import BaselineSlot
-from controller.reserves.delivery import Delivery
 from drivers.fleet import Fleet
 
 log = structlog.get_logger()
@@ -21,6 +20,11 @@ log = structlog.get_logger()
 # Each pair is the interval at rest and the interval during an order.
 _TELEMETRY_S = (5.0, 1.0)
 _SAVE_S = (60.0, 2.0)
+
+
+async def breathe() -> None:
+    """Between pieces of work that can wait. An order takes several turns of the event loop to reach a register."""
+    await asyncio.sleep(0.002)
 
 
 class Reporter:
@@ -45,21 +49,19 @@ class Reporter:
         if self._has_shown_plan and abs(now_s - self._told_s) > _TELEMETRY_S[is_delivering] - 0.5:
             self._told_s = now_s
             self._connection.show("telemetry", views.telemetry(self._dispatch, now_s).to_json(), retain=False)
-        deliveries = desk.take_deliveries(now_s)
-        if deliveries or abs(now_s - self._saved_s) >= _SAVE_S[is_delivering]:
+        if abs(now_s - self._saved_s) >= _SAVE_S[is_delivering]:
             self.save_measurements(now_s)
-        for delivery in deliveries:
-            self._report(delivery, now_s)
         self.show_status()
 
     async def after_plan(self, problem: Problem, changed: list[BaselineSlot], now_s: float) -> None:
         plan = self._dispatch.plan
         assert plan is not None
         self._journal.write(lambda store: store.save_baseline(changed))
+        await breathe()
         self._connection.show(
             "baseline", views.baseline_document(self._dispatch.desk.baseline, now_s).to_json(), retain=True
         )
-        await asyncio.sleep(0)  # lets an order in between these two long pieces of work
+        await breathe()
         document = views.plan_document(problem, plan, self._dispatch.site.site.currency).to_json()
         self._journal.write(lambda store: store.save_plan(now_s, document))
         self._connection.show("plan", document, retain=True)
@@ -78,12 +80,17 @@ class Reporter:
         )
         self._journal.write(lambda store: store.save_measurements(intervals, states))
 
-    def _report(self, delivery: Delivery, now_s: float) -> None:
+    def report_a_delivery(self, now_s: float) -> bool:
+        """Returns whether one was due."""
+        if (delivery := self._dispatch.desk.take_delivery(now_s)) is None:
+            return False
+        self.save_measurements(now_s)
         report = views.delivery_report(delivery)
         document = report.to_json()
         self._journal.write(lambda store: store.save_delivery(report.id, report.revision, now_s, document))
         self._send_report(report.id, report.revision, document)
         log.info("order_delivered", **report.model_dump(include={"id", "ordered_kwh", "delivered_kwh", "passed"}))
+        return True
 
     def _send_report(self, id: str, revision: int, document: bytes) -> None:
         def mark_sent() -> None:

@@ -34,7 +34,8 @@ class ClosedLoop:
             self._poll()
             if self._tick() or self.now_s == quarter_s:
                 self.replan()
-            self.deliveries += self.dispatch.desk.take_deliveries(self.now_s)
+            while delivery := self.dispatch.desk.take_delivery(self.now_s):
+                self.deliveries.append(delivery)
 
     def send(self, terms: Terms) -> Commitment:
         """An order or an award, answered as the daemon would."""

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, TypeVar
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple, TypeVar
 
 from controller.planning.algebra import Expr
 from controller.planning.model import Model
@@ -17,8 +17,7 @@ from drivers.signals import Command, Reading
 Values = TypeVar("Values", float, Array)
 
 
-@dataclass(frozen=True, slots=True)
-class State:
+class State(NamedTuple):
     """A device as it is known at one instant."""
 
     at_s: float
@@ -33,8 +32,7 @@ class State:
     """How long a car has been offered current without taking any."""
 
 
-@dataclass(frozen=True, slots=True)
-class Span:
+class Span(NamedTuple):
     """A stretch of time over which a power would be held."""
 
     start_s: float
@@ -43,8 +41,7 @@ class Span:
     """The value of the asset's own series: PV output, hot-water draw or outdoor temperature."""
 
 
-@dataclass(frozen=True, slots=True)
-class Envelope:
+class Envelope(NamedTuple):
     """The power that a device can take over a span. `need` lies inside `safe`."""
 
     safe: tuple[float, float]
@@ -160,7 +157,7 @@ class Asset(ABC):
 
     def advance(self, state: State, power_kw: float, span: Span) -> State:
         level = self.next_level(state.level, power_kw, span.hours, span.drive)
-        return replace(state, power_kw=power_kw, level=float(level))
+        return state._replace(power_kw=power_kw, level=float(level))
 
 
 def clamp(value: float, low: float, high: float) -> float:

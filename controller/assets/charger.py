@@ -188,4 +188,4 @@ class Charger(Asset):
         return state
 
     def advance(self, state: State, power_kw: float, span: Span) -> State:
-        return replace(state, power_kw=power_kw, level=state.level + power_kw * span.hours)
+        return state._replace(power_kw=power_kw, level=state.level + power_kw * span.hours)

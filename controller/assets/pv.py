@@ -1,7 +1,6 @@
 """A PV plant. Its power is negative, and curtailing it raises consumption."""
 
 import math
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -59,4 +58,4 @@ class Pv(Asset):
         return -state.level
 
     def expect(self, state: State, span: Span) -> State:
-        return replace(state, level=clamp(span.drive, 0.0, self.spec.peak_kw))
+        return state._replace(level=clamp(span.drive, 0.0, self.spec.peak_kw))

@@ -1,6 +1,8 @@
 """`gridkeel run`."""
 
 import asyncio
+import gc
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -28,6 +30,8 @@ def run(
     async def serve() -> None:
         daemon = Daemon(site, Clock())
         on_interrupt(daemon.stop)
+        gc.freeze()  # or each full collection would stop the control loop to walk every imported module
+        sys.setswitchinterval(0.001)  # the journal's thread must not hold an order up for the usual 5 ms
         await daemon.run()
 
     asyncio.run(serve())

@@ -22,6 +22,8 @@ def goal_at(at_s: float, plan: Plan | None, promised_kw: float | None, *, keeps_
     curtails = bool(plan.curtailed_kw[slot] > _NOTHING_KW)
     if not curtails:  # then PV gives what it has, also beyond its forecast
         planned_kw.update(dict.fromkeys(plan.pv, -math.inf))
+    if promised_kw is None and plan.is_ordered[slot]:  # its order has ended or was cancelled since
+        promised_kw = float(plan.baseline_kw[slot])
     if promised_kw is not None:
         return Goal(promised_kw, promised_kw, "reserve", planned_kw, True)
     grid_kw = float(plan.grid_kw[slot])

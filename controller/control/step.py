@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from controller.assets.base import Asset, Span, State, clamp
 from controller.assets.pv import Pv
@@ -27,16 +28,14 @@ class Snapshot:
     load_forecast_kw: float
 
 
-@dataclass(frozen=True, slots=True)
-class Setpoint:
+class Setpoint(NamedTuple):
     power_kw: float
     limit: str
     """What decided it: device, connection, comfort, departure, dwell, the goal's reason, or plan."""
     command: Command
 
 
-@dataclass(frozen=True, slots=True)
-class Habit:
+class Habit(NamedTuple):
     """What the loop remembers of one device."""
 
     asked: tuple[tuple[float, float], ...]
@@ -57,7 +56,7 @@ class Memory:
 
     def without_dwell(self) -> "Memory":
         """A new order may switch a device that has only just been switched."""
-        return replace(self, habits={n: replace(h, switched_s=-math.inf) for n, h in self.habits.items()})
+        return replace(self, habits={n: h._replace(switched_s=-math.inf) for n, h in self.habits.items()})
 
 
 def step(

@@ -96,7 +96,7 @@ class Store:
         rows = ((i.end_s, i.start_s, i.grid_kw, _packed(i.device_kw), _packed(i.levels)) for i in intervals)
         with self._db:
             self._db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?)", rows)
-            latest = ((name, json.dumps(asdict(state))) for name, state in states.items())
+            latest = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
             self._db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
 
     def save_delivery(self, id: str, revision: int, made_s: float, document: bytes) -> None:

@@ -3,12 +3,11 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, PlainSerializer
+from pydantic import AfterValidator, BaseModel, ConfigDict
 
 from controller.reserves.commitments import Direction, Status
 
 Number = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
-Time = Annotated[datetime, PlainSerializer(datetime.isoformat)]
 
 
 class Document(BaseModel):
@@ -31,7 +30,7 @@ class Response(Document):
 
 
 class QuarterReport(Document):
-    start: Time
+    start: datetime
     baseline_kw: Number | None = None
     ordered_kwh: Number
     delivered_kwh: Number
@@ -44,8 +43,8 @@ class DeliveryReport(Document):
     revision: int
     product: str = "mfrr"
     direction: Direction
-    start: Time
-    end: Time
+    start: datetime
+    end: datetime
     requested_kw: Number
     power_kw: Number
     ordered_kwh: Number
@@ -59,17 +58,17 @@ class DeliveryReport(Document):
 
 
 class DevicePlan(Document):
-    power_kw: Number
-    soc: Number | None = None
-    temperature_c: Number | None = None
+    power_kw: float
+    soc: float | None = None
+    temperature_c: float | None = None
 
 
 class PlanSlot(Document):
-    start: Time
-    grid_kw: Number
-    baseline_kw: Number
-    buy_per_kwh: Number
-    sell_per_kwh: Number
+    start: datetime
+    grid_kw: float
+    baseline_kw: float
+    buy_per_kwh: float
+    sell_per_kwh: float
     devices: dict[str, DevicePlan]
 
 
@@ -91,9 +90,9 @@ class PlanDocument(Document):
 
 
 class BaselineEntry(Document):
-    start: Time
-    end: Time
-    baseline_kw: Number
+    start: datetime
+    end: datetime
+    baseline_kw: float
     frozen: bool
 
 
@@ -115,7 +114,7 @@ class DeviceTelemetry(Document):
 
 
 class Telemetry(Document):
-    time: Time
+    time: datetime
     grid_kw: Number | None = None
     frequency_hz: Number | None = None
     baseline_kw: Number | None = None

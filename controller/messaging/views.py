@@ -2,8 +2,6 @@
 
 from dataclasses import asdict
 
-import numpy as np
-
 from controller.assets.charger import Charger
 from controller.clock import SLOT_S, slot_of, to_datetime
 from controller.dispatch import Dispatch
@@ -14,6 +12,7 @@ from controller.planning.problem import Problem
 from controller.reserves.baseline import Baseline
 from controller.reserves.commitments import Commitment, Direction
 from controller.reserves.delivery import Delivery
+from controller.series.model import Array
 
 
 def response(answer: Commitment | Malformed) -> outbound.Response:
@@ -50,21 +49,20 @@ def delivery_report(delivery: Delivery) -> outbound.DeliveryReport:
 
 
 def plan_document(problem: Problem, plan: Plan, currency: str) -> outbound.PlanDocument:
-    frozen_kw, outlook = problem.duties.baseline_kw, problem.outlook
-    baseline_kw = np.where(np.isnan(frozen_kw), plan.grid_kw, frozen_kw)
+    outlook = problem.outlook
     devices: list[dict[str, dict[str, float]]] = [{} for _ in range(len(outlook))]
     for name, track in plan.tracks.items():
-        for slot, power_kw in zip(devices, track.power_kw.tolist(), strict=True):
+        for slot, power_kw in zip(devices, _rounded(track.power_kw), strict=True):
             slot[name] = {"power_kw": power_kw}
         if (level_name := problem.assets[name].level_name) and track.level is not None:
-            for slot, level in zip(devices, track.level.tolist(), strict=True):
+            for slot, level in zip(devices, _rounded(track.level), strict=True):
                 slot[name][level_name] = level
     columns = {
         "start": [to_datetime(slot_of(edge_s)) for edge_s in plan.edges_s[:-1].tolist()],
-        "grid_kw": plan.grid_kw.tolist(),
-        "baseline_kw": baseline_kw.tolist(),
-        "buy_per_kwh": outlook["buy"].tolist(),
-        "sell_per_kwh": outlook["sell"].tolist(),
+        "grid_kw": _rounded(plan.grid_kw),
+        "baseline_kw": _rounded(plan.baseline_kw),
+        "buy_per_kwh": _rounded(outlook["buy"]),
+        "sell_per_kwh": _rounded(outlook["sell"]),
         "devices": devices,
     }
     return outbound.PlanDocument.model_validate(
@@ -78,6 +76,12 @@ def plan_document(problem: Problem, plan: Plan, currency: str) -> outbound.PlanD
             "slots": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
         }
     )
+
+
+def _rounded(values: Array) -> list[float]:
+    """All at once: rounding a plan's numbers one by one would hold up the control loop."""
+    rounded: list[float] = (values.round(6) + 0.0).tolist()
+    return rounded
 
 
 def baseline_document(baseline: Baseline, now_s: float) -> outbound.BaselineDocument:

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.series.model import Array, Mask
+from controller.series.model import Array, Index, Mask
 
-Index = NDArray[np.intp]
 Numbers = Array | float
 _NONE: Index = np.empty(0, dtype=np.intp)
 

@@ -13,6 +13,18 @@ from controller.planning.model import Model
 from controller.planning.plan import PlanError
 from controller.series.model import Array
 
+# Our models are tight and have few binaries. On the example sites' days, leaving out presolve and
+# these searches halves the median solve and cuts the slowest to a quarter, for the same cost.
+_DEVEX = 1
+_SKIPPED = (
+    "mip_allow_restart",
+    "mip_detect_symmetry",
+    "mip_heuristic_run_feasibility_jump",
+    "mip_heuristic_run_rens",
+    "mip_heuristic_run_rins",
+    "mip_heuristic_run_root_reduced_cost",
+)
+
 
 @dataclass(frozen=True, slots=True)
 class Solution:
@@ -24,7 +36,9 @@ def run_highs(model: Model, costs: Array, limit_s: float, absolute_gap: float) -
     """Minimise `costs` times the variables. Raises PlanError unless a feasible point is found."""
     parameters = parameters_pb2.SolveParametersProto()
     parameters.time_limit.FromTimedelta(timedelta(seconds=max(limit_s, 1e-3)))
-    parameters.highs.int_options["threads"] = 1
+    parameters.highs.int_options.update(threads=1, simplex_dual_edge_weight_strategy=_DEVEX)
+    parameters.highs.string_options["presolve"] = "off"
+    parameters.highs.bool_options.update(dict.fromkeys(_SKIPPED, False))
     if model.integers:
         parameters.relative_gap_tolerance = 0.0
         parameters.absolute_gap_tolerance = absolute_gap

@@ -5,8 +5,8 @@ from enum import Enum
 
 import numpy as np
 
-from controller.planning.algebra import Constraint, Expr, Index, Numbers
-from controller.series.model import Array
+from controller.planning.algebra import Constraint, Expr, Numbers
+from controller.series.model import Array, Index
 
 
 class Penalty(Enum):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from controller.series.model import Array
+from controller.series.model import Array, Mask
 
 
 class PlanError(Exception):
@@ -36,6 +36,9 @@ class Plan:
     status: Literal["optimal", "feasible", "rules"]
     edges_s: Array
     grid_kw: Array
+    baseline_kw: Array
+    """Where it was frozen; elsewhere the same as `grid_kw`."""
+    is_ordered: Mask
     tracks: Mapping[str, Track]
     pv: tuple[str, ...]
     """Which of the tracks are PV plants."""

@@ -94,6 +94,16 @@ class Problem:
             *(Shortfall("grid", f"award_{way.value}", kw, "kW") for way, kw in unheld_kw.items()),
         ]
         curtailed_kw = sum((tracks[n].power_kw - self.bounds[n].low_kw for n in self.pv), np.zeros(len(outlook)))
-        noticeable = tuple(shortfall for shortfall in shortfalls if shortfall.amount > _NOTICEABLE)
-        warnings = tuple(outlook.warnings())
-        return Plan(status, outlook.edges_s, grid_kw, tracks, self.pv, curtailed_kw, float(cost), noticeable, warnings)
+        return Plan(
+            status=status,
+            edges_s=outlook.edges_s,
+            grid_kw=grid_kw,
+            baseline_kw=np.where(np.isnan(duties.baseline_kw), grid_kw, duties.baseline_kw),
+            is_ordered=duties.is_ordered,
+            tracks=tracks,
+            pv=self.pv,
+            curtailed_kw=curtailed_kw,
+            cost=float(cost),
+            shortfalls=tuple(shortfall for shortfall in shortfalls if shortfall.amount > _NOTICEABLE),
+            warnings=tuple(outlook.warnings()),
+        )

@@ -44,7 +44,7 @@ class SolverProcess:
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,  # Ctrl-C is for the daemon, which then ends the solver
+                process_group=0,  # Ctrl-C is for the daemon. A new session would also undo the solver's `nice`.
             )
         return self._process
 

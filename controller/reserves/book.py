@@ -23,7 +23,9 @@ class Book:
 
     def add(self, commitment: Commitment) -> None:
         terms = commitment.terms
-        self._answered.setdefault((terms.kind, terms.id), {})[terms.revision] = commitment
+        answered = self._answered.setdefault((terms.kind, terms.id), {})
+        answered.pop(terms.revision, None)  # so that they stay in the order of their arrival
+        answered[terms.revision] = commitment
         is_reported = terms.kind == "order" and terms.revision <= self._reported.get(terms.id, -1)
         if commitment.status != "rejected" and not is_reported:
             self._open.setdefault((terms.kind, terms.id), []).append(commitment)
@@ -32,6 +34,8 @@ class Book:
         """Undo `add`, for a commitment that was never answered."""
         key = commitment.terms.kind, commitment.terms.id
         del self._answered[key][commitment.terms.revision]
+        if not self._answered[key]:
+            del self._answered[key]
         if kept := [other for other in self._open.pop(key, []) if other is not commitment]:
             self._open[key] = kept
 
@@ -60,10 +64,15 @@ class Book:
         """Orders whose delivery has not been reported."""
         return [Order(tuple(revisions)) for (kind, _), revisions in self._open.items() if kind == "order"]
 
-    def all_orders(self) -> list[Order]:
-        histories = (revisions.values() for (kind, _), revisions in self._answered.items() if kind == "order")
-        accepted = ([c for c in history if c.status != "rejected"] for history in histories)
-        return [Order(tuple(sorted(revisions, key=lambda c: c.terms.revision))) for revisions in accepted if revisions]
+    def orders_since(self, at_s: float) -> list[Order]:
+        """Every order, reported or not, that may have asked for power after `at_s`."""
+        orders = []
+        for (kind, _), answered in self._answered.items():
+            latest = next(reversed(answered.values()))
+            if kind == "order" and (latest.status == "rejected" or latest.matters_until_s > at_s):
+                accepted = [answered[number] for number in sorted(answered) if answered[number].status != "rejected"]
+                orders += [Order(tuple(accepted))] if accepted else []
+        return orders
 
     def close(self, order: Order) -> None:
         terms = order.latest.terms

@@ -21,7 +21,7 @@ from controller.planning.problem import Connection
 from controller.reserves.baseline import Baseline
 from controller.reserves.commitments import Commitment, Terms, ordered_kw
 from controller.series.model import Array
-from controller.series.outlook import Forecasts, Outlook
+from controller.series.outlook import Outlook
 
 _SHORT = 0.01  # of the order's power: a miss below this is the meter's own noise
 _PERSISTS_S = HOUR_S  # how long a measured surprise is assumed to last
@@ -37,7 +37,7 @@ class Situation:
     other_kw: float
     """The measured load."""
     connection: Connection
-    forecasts: Forecasts
+    outlook: Outlook
     plan: Plan | None
     baseline: Baseline
     orders: Sequence[Commitment]
@@ -64,7 +64,7 @@ class _Trial:
     def __init__(self, terms: Terms, situation: Situation) -> None:
         self.terms, self.situation, self.sign = terms, situation, terms.direction.sign
         edges_s = self._edges()
-        self.outlook = self._cautious(situation.forecasts.outlook(edges_s))
+        self.outlook = self._cautious(situation.outlook.cut(edges_s))
         self.shape = terms.full_hours(edges_s) / self.outlook.hours
         self.is_ordered = self.shape > 0
         for order in situation.orders:

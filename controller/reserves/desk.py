@@ -37,8 +37,7 @@ class Desk:
         self.book = Book(records.commitments, records.reported)
         self.baseline = Baseline(rules.gate_minutes * 60, records.baseline)
         self.meter = MeterLog(stale_s, records.intervals)
-        self._closed_in_slot_s: int | None = None
-        for order in self.book.all_orders():
+        for order in self.book.orders_since(-math.inf):
             for revision in order.revisions:
                 self._pin(revision)
 
@@ -96,17 +95,11 @@ class Desk:
         return sum(order.signed_kw * order.terms.share_at(at_s) for order in self.book.in_force("order", at_s))
 
     def promised_kw(self, at_s: float) -> float | None:
-        """What the meter must read during an award, and all through a slot that an order reaches.
-
-        The plan holds only an order's mean over such a slot, which is right at no instant of it.
-        """
+        """What the meter must read during an award, and all through a slot that an order reaches."""
         start_s, baseline_kw = slot_of(at_s), self.baseline.at(at_s)
-        is_bound = (
-            start_s == self._closed_in_slot_s
-            or any(order.terms.first_s < start_s + SLOT_S for order in self.book.in_force("order", start_s))
-            or any(award.terms.start_s <= at_s for award in self.book.in_force("award", at_s))
-        )
-        return baseline_kw + self.ordered_kw(at_s) if is_bound and baseline_kw is not None else None
+        is_ordered = any(order.terms.first_s < start_s + SLOT_S for order in self.book.in_force("order", start_s))
+        is_held = any(award.terms.start_s <= at_s for award in self.book.in_force("award", at_s))
+        return baseline_kw + self.ordered_kw(at_s) if (is_ordered or is_held) and baseline_kw is not None else None
 
     def is_delivering(self, now_s: float) -> bool:
         """From just before an order's first ramp until its report."""
@@ -123,20 +116,18 @@ class Desk:
 
     # Proving
 
-    def take_deliveries(self, now_s: float) -> list[Delivery]:
-        """Reports on the orders that have ended since the last call."""
-        deliveries = []
+    def take_delivery(self, now_s: float) -> Delivery | None:
+        """The report on an order that has ended. One at a time, so that the caller can work in between."""
         for order in self.book.open_orders():
             end_s = order.latest.matters_until_s
             if self.meter.seen_until_s >= end_s or now_s >= end_s + max(_LAST_SAMPLE_S, self._period_s):
-                every = self.book.all_orders()
-                tolerance = self.rules.tolerance
-                if delivery := measure_delivery(order, every, self.baseline.slots, self.meter.intervals, tolerance):
-                    deliveries.append(delivery)
+                every, tolerance = self.book.orders_since(self._first_open_s()), self.rules.tolerance
+                delivery = measure_delivery(order, every, self.baseline.slots, self.meter.intervals, tolerance)
                 self.book.close(order)
-                self._closed_in_slot_s = slot_of(now_s)
                 self.meter.forget_before(self._first_open_s())
-        return deliveries
+                if delivery:
+                    return delivery
+        return None
 
 
 def rejected(terms: Terms, now_s: float, reason: str) -> Commitment:

@@ -13,6 +13,7 @@ from controller.clock import DAY_S, SLOT_S
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
 
 
 class Series(ABC):
@@ -75,17 +76,28 @@ class Repeating(Series):
     def _period_s(self) -> float:
         return float(self.pattern.edges_s[-1])
 
+    @cached_property
+    def _areas(self) -> Array:
+        return np.append(0.0, np.cumsum(self.pattern.values * np.diff(self.pattern.edges_s)))
+
     def mean(self, edges_s: Array) -> Array:
-        # Clocks change on quarter-hours only, so the offset from UTC holds within each.
-        quarters_s = np.arange(edges_s[0] // SLOT_S * SLOT_S, edges_s[-1], SLOT_S)
-        origins_s = {round(quarter_s - self._phase_s(quarter_s)) for quarter_s in quarters_s.tolist()}
-        cuts_s = np.unique(np.concatenate([edges_s, quarters_s, *(o + self.pattern.edges_s for o in origins_s)]))
-        cuts_s = cuts_s[(cuts_s >= edges_s[0]) & (cuts_s <= edges_s[-1])]
-        return Steps(cuts_s, np.array([self.at(at_s) for at_s in cuts_s[:-1].tolist()])).mean(edges_s)
+        start_s, end_s = edges_s[[0, -1]].tolist()
+        local_s = round(self._local_s(start_s) - start_s)
+        # Clocks change on a quarter-hour, and at most once a week. A span that may hold a change is halved.
+        middle_s = (start_s + end_s) // (2 * SLOT_S) * SLOT_S
+        middle_s += SLOT_S * (middle_s <= start_s)
+        if middle_s < end_s and (end_s - start_s > 7 * DAY_S or round(self._local_s(end_s) - end_s) != local_s):
+            cuts_s = np.union1d(edges_s, [middle_s])
+            halves = [self.mean(cuts_s[cuts_s <= middle_s]), self.mean(cuts_s[cuts_s >= middle_s])]
+            return Steps(cuts_s, np.concatenate(halves)).mean(edges_s)
+        periods, phases_s = np.divmod(edges_s + local_s, self._period_s)
+        area = (periods - periods[0]) * self._areas[-1] + np.interp(phases_s, self.pattern.edges_s, self._areas)
+        return np.diff(area) / np.diff(edges_s)
 
     def at(self, at_s: float) -> float:
-        return self.pattern.at(self._phase_s(at_s))
+        return self.pattern.at(self._local_s(at_s) % self._period_s)
 
-    def _phase_s(self, at_s: float) -> float:
+    def _local_s(self, at_s: float) -> float:
+        """Seconds on the local clock since a Monday. 1970 began on a Thursday."""
         offset = datetime.fromtimestamp(at_s, self.zone).utcoffset() or timedelta()
-        return (at_s + offset.total_seconds() + 3 * DAY_S) % self._period_s  # 1970 began on a Thursday
+        return at_s + (offset.total_seconds() + 3 * DAY_S)

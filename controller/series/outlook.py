@@ -43,6 +43,11 @@ class Outlook:
     def hours(self) -> Array:
         return np.diff(self.edges_s) / HOUR_S
 
+    def cut(self, edges_s: Array) -> "Outlook":
+        """The same on finer steps, none of which may straddle one of ours. The last value holds on."""
+        steps = (self.edges_s.searchsorted(edges_s[:-1], side="right") - 1).clip(0, len(self) - 1)
+        return Outlook(edges_s, {name: values[steps] for name, values in self.series.items()})
+
     def warnings(self) -> list[str]:
         return [
             f"{name}: no values for {self.hours[gap].sum():.3g} h "

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import get_args
 
 import aiomqtt
@@ -13,7 +14,7 @@ from pydantic import ValidationError
 
 from controller.clock import Clock, to_datetime
 from controller.messaging.connection import client_for
-from controller.messaging.outbound import DeliveryReport, Document, Response, StatusDocument, Telemetry, Time
+from controller.messaging.outbound import DeliveryReport, Document, Response, StatusDocument, Telemetry
 from controller.reserves.commitments import Direction, Kind, Terms
 from controller.site.model import Site
 from simulators.bsp.script import Request, Script
@@ -27,8 +28,8 @@ class _Message(Document):
     product: str = "mfrr"
     direction: Direction
     power_kw: float
-    start: Time
-    end: Time
+    start: datetime
+    end: datetime
     ramp_s: float | None
 
 

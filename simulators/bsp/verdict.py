@@ -29,7 +29,7 @@ def judge(
     for exchange in exchanges:
         if exchange.response and not book.repeat_of(exchange.terms) and not book.conflict_with(exchange.terms):
             book.add(Commitment(exchange.terms, exchange.sent_s, exchange.response.status, exchange.response.power_kw))
-    orders = [order for order in book.all_orders() if order.spans()]
+    orders = [order for order in book.orders_since(0.0) if order.spans()]
     errors_kw = [
         (
             at_s := t.time.timestamp(),

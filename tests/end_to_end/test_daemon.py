@@ -60,8 +60,8 @@ async def test_order_is_on_disk_when_answered_moves_the_meter_and_is_journalled(
         await until(home, 100)
         assert home.world.grid_kw == approx(-2, abs=0.03)
         assert (await retained(home, "baseline"))["slots"][0] == {
-            "start": "2026-03-03T12:00:00+00:00",
-            "end": "2026-03-03T12:15:00+00:00",
+            "start": "2026-03-03T12:00:00Z",
+            "end": "2026-03-03T12:15:00Z",
             "baseline_kw": 1,
             "frozen": True,
         }

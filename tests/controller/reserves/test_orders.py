@@ -241,3 +241,11 @@ def test_award_for_the_day_after_tomorrow_is_sized_too():
     answer = home().send(award("down", 30, 40 * 3600, 46 * 3600))
     assert answer.status == "partial"
     assert 5 <= answer.power_kw <= 10
+
+
+def test_cancelled_order_is_not_carried_out_by_the_plan_that_was_made_for_it():
+    loop = home()
+    loop.send(order("up", 3, 0, 1800))
+    loop.replan = lambda: None  # as when the solver has failed
+    loop.send(order("up", 0, 0, 1800, revision=2))
+    assert [grid_at(loop, s) for s in (10, 1000)] == approx([1, 1], abs=0.02)
