@@ -92,7 +92,8 @@ class Repeating(Series):
             return Steps(cuts_s, np.concatenate(halves)).mean(edges_s)
         periods, phases_s = np.divmod(edges_s + local_s, self._period_s)
         area = (periods - periods[0]) * self._areas[-1] + np.interp(phases_s, self.pattern.edges_s, self._areas)
-        return np.diff(area) / np.diff(edges_s)
+        means: Array = np.diff(area) / np.diff(edges_s)
+        return means
 
     def at(self, at_s: float) -> float:
         return self.pattern.at(self._local_s(at_s) % self._period_s)

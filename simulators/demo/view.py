@@ -5,7 +5,6 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from rich.console import Group, RenderableType
-from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
@@ -47,9 +46,11 @@ def live_view(site: Site, player: Player, progress: float) -> RenderableType:
             devices.add_row(
                 name, _state(device), device.limit or "", figure(device.power_kw), figure(device.setpoint_kw)
             )
+    done = round(progress * _TREND_POINTS)
+    bar = Text.assemble(("━" * done, "magenta"), ("─" * (_TREND_POINTS - done), "dim"))
     reports = list(player.deliveries.values())[-3:]
     history = [deliveries_table(site, reports)] if reports else []
-    return Group(heading, ProgressBar(1, progress, width=_TREND_POINTS), meter, _trend(player), devices, *history)
+    return Group(heading, bar, meter, _trend(player), devices, *history)
 
 
 def _state(device: DeviceTelemetry) -> str:
