@@ -1,56 +1,127 @@
-"""Reads a series from plain CSV: an ISO time, then values."""
+"""The one reader of series: from a file as it was downloaded to steps in the file's own unit."""
 
-import csv
-import math
-from datetime import datetime
+from dataclasses import dataclass
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from controller.clock import HOUR_S
-from controller.series.model import Steps
-from drivers.errors import InputError
-from drivers.tomlfile import decode, read_bytes, suggest
+from controller.series.formats import counter, intervals, names
+from controller.series.formats.counter import Counter
+from controller.series.formats.sheet import MAX_BYTES, Sheet, option
+from controller.series.formats.time_columns import choose_time_columns, find_time_columns
+from controller.series.formats.times import Times, count_times, read_times
+from controller.series.formats.unit_names import find_unit
+from controller.series.formats.unpack import read_sheet
+from controller.series.formats.values import choose_value_column, read_values, select_rows
+from controller.series.model import Array, Index, Steps
+from controller.site.read_options import ReadOptions
+from drivers.tomlfile import read_bytes
 
-MAX_BYTES = 100_000_000
+__all__ = ["MAX_BYTES", "Recording", "parse_series", "read_series"]
 
-
-def read_series(path: Path, column: str | None, zone: ZoneInfo) -> Steps:
-    """Each value holds until the next row, and the last for as long as the one before it."""
-    reader = csv.reader(decode(read_bytes(path, MAX_BYTES)).splitlines())
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(row)]
-    except csv.Error as error:
-        raise InputError(f"{path}: line {reader.line_num}: {error}; save it as plain CSV") from None
-    header = rows.pop(0)[1] if rows and not rows[0][1][0][:1].isdigit() else []
-    if column is not None and column not in header:
-        raise InputError(f'{path}: has no column "{column}"; {suggest(column, header)}')
-    if column is None and len(header) > 2:
-        raise InputError(f"{path}: has several value columns; set `column` to one of: {', '.join(header[1:])}")
-    index = 1 if column is None else header.index(column)
-    points: dict[float, float] = {}
-    for line, row in rows:
-        try:
-            at_s, value = _instant(row[0], zone), float(row[index] or "nan")
-            if math.isinf(value) or len(row) != max(len(header), 2):
-                raise ValueError("the row does not fit the header")
-            if at_s in points:
-                raise ValueError("this time stands twice")
-        except (ValueError, IndexError, OverflowError) as error:
-            raise InputError(f"{path}: line {line}: {error}; write 2026-01-31T13:00+02:00,0.25") from None
-        points[at_s] = value
-    if all(math.isnan(value) for value in points.values()):
-        raise InputError(f"{path}: holds no values; write rows such as 2026-01-31T13:00+02:00,0.25")
-    starts_s = sorted(points)
-    last_step_s = starts_s[-1] - starts_s[-2] if len(starts_s) > 1 else HOUR_S
-    return Steps(np.array([*starts_s, starts_s[-1] + last_step_s]), np.array([points[s] for s in starts_s]))
+_LAST_INSTANT_S = 1e10
 
 
-def _instant(text: str, zone: ZoneInfo) -> float:
-    stamp = datetime.fromisoformat(text)
-    if stamp.tzinfo is None:
-        stamp = stamp.replace(tzinfo=zone)
-        if stamp.utcoffset() != stamp.replace(fold=1).utcoffset():
-            raise ValueError(f"the clocks change at {text}, so it needs an offset")
-    return stamp.timestamp()
+@dataclass(frozen=True)
+class Recording:
+    """A series, and what was understood of its file."""
+
+    steps: Steps
+    """In the file's own unit and steps, with NaN for a gap."""
+    unit: str | None
+    layout: str
+    zone: str
+    column: str
+    time_column: str | None
+    marks_end: bool
+    """The file's times are the ends of their intervals."""
+    rows: int
+    counter: Counter | None
+    """The readings whose rises `steps` holds."""
+    notes: tuple[str, ...]
+    """What was assumed or left out."""
+
+
+def read_series(path: Path, options: ReadOptions, zone: ZoneInfo | None) -> Recording:
+    """`zone` is for times whose zone neither `options` nor the file gives. Raises InputError."""
+    return parse_series(read_bytes(path, MAX_BYTES), str(path), options, zone)
+
+
+def parse_series(content: bytes, source: str, options: ReadOptions, zone: ZoneInfo | None) -> Recording:
+    """As `read_series`, for content that `source` names in messages."""
+    sheet, wanted = select_rows(read_sheet(content, source, options), options)
+    if options.start is None:
+        found = find_time_columns(sheet, options.time_column)
+        timed_by = choose_time_columns(sheet, found, options.time_column)
+        column = choose_value_column(sheet, wanted, {index for own in found for index in own.indices})
+        values = read_values(sheet, column, options.decimal)
+        times, time_name = read_times(sheet, timed_by, np.isnan(values), options, zone), timed_by[0].name
+    else:
+        column = choose_value_column(sheet, wanted, set())
+        values = read_values(sheet, column, options.decimal)
+        times, time_name = count_times(sheet, options.start, options, zone), None
+    name, unit = sheet.names[column], options.unit or find_unit(sheet, column)
+    rows, values = intervals.merge_duplicates(sheet, times.at_s, values, column, options.duplicates)
+    readings = None
+    if _is_counter(sheet, values[~np.isnan(values)], name, unit, times, options):
+        steps, readings = _count(sheet, rows, values, times)
+        if unit is None:
+            unit = "kWh"
+            sheet.notes.append(f"the counter shows no unit, so kWh is assumed; or give {option('unit', 'Wh')}")
+    else:
+        # Home Assistant writes a row only when the state changes.
+        holds = names.squash(time_name or "") in ("lastchanged", "lastupdated")
+        steps = intervals.build_steps(sheet, rows, *_spans(sheet, rows, times, options, holds), values, column)
+    if np.abs(steps.edges_s).max() > _LAST_INSTANT_S:
+        raise sheet.fault(int(rows[-1]), "lies centuries away", f"check {option('step_minutes', 'N')}")
+    notes = tuple(sheet.notes)
+    return Recording(
+        steps, unit, sheet.layout, times.zone, name, time_name, times.marks_end, len(sheet.lines), readings, notes
+    )
+
+
+def _is_counter(sheet: Sheet, known: Array, name: str, unit: str | None, times: Times, options: ReadOptions) -> bool:
+    if options.counter is not None:
+        return options.counter
+    if times.end_s is not None:
+        return False
+    if counter.is_counter(known, name, unit):
+        sheet.notes.append("read as a cumulative counter; if it is none, give --no-counter (`counter = false`)")
+        return True
+    if len(known) > 8 and counter.climbs(known):
+        sheet.notes.append("the values keep rising; if they are meter readings, give --counter (`counter = true`)")
+    return False
+
+
+def _count(sheet: Sheet, rows: Index, values: Array, times: Times) -> tuple[Steps, Counter]:
+    """A counter goes on counting through a missing reading, so that makes a longer interval and no gap."""
+    is_known = ~np.isnan(values)
+    at_s = (times.at_s if times.end_s is None else times.end_s)[rows][is_known]
+    if len(at_s) < 2 or np.any(np.diff(at_s) <= 0):
+        mend = "export a longer span, or give --no-counter (`counter = false` in a site file)"
+        raise sheet.fault(int(rows[0]), "a counter needs two or more readings, one after another", mend)
+    counted, readings = counter.rises(values[is_known])
+    if readings.falls:
+        sheet.notes.append(f"the counter falls {readings.falls} times; no glitch or reset is counted as energy")
+    return Steps(at_s, counted), readings
+
+
+def _spans(sheet: Sheet, rows: Index, times: Times, options: ReadOptions, holds: bool) -> tuple[Array, Array]:
+    """The start and the end of each of `rows`."""
+    at_s = times.at_s[rows]
+    if options.step_minutes is not None:
+        lengths_s = np.full(len(rows), options.step_minutes * 60)
+    elif times.end_s is not None:
+        return at_s, times.end_s[rows]
+    elif (stated_s := intervals.stated_lengths(sheet)) is not None:
+        lengths_s = stated_s[rows]
+    elif len(rows) == 1:
+        lengths_s = np.full(1, float(HOUR_S))
+        sheet.notes.append(f"one row shows no step, so an hour is assumed; or give {option('step_minutes', 'N')}")
+    elif times.marks_end:
+        lengths_s = intervals.infer_lengths(-at_s[::-1], holds=holds)[::-1]
+    else:
+        lengths_s = intervals.infer_lengths(at_s, holds=holds)
+    return (at_s - lengths_s, at_s) if times.marks_end else (at_s, at_s + lengths_s)

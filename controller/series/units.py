@@ -1,4 +1,4 @@
-"""Converts what a file holds to the controller's units: kW, money per kWh, °C and Hz."""
+"""Converts what a file holds to the controller's units: kW, money per kWh or per kW and hour, °C and Hz."""
 
 import re
 from enum import Enum
@@ -6,15 +6,24 @@ from enum import Enum
 from controller.series.model import Array
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
-_SUBUNITS = {"c", "ct", "cent", "cents", "snt", "p", "öre", "øre", "ore"}
-_SYMBOLS = {"€": "eur", "£": "gbp", "$": "usd"}
+SUBUNITS = {"c", "ct", "cent", "cents", "snt", "p", "pence", "öre", "øre", "ore"}
+SYMBOLS = {"€": "eur", "euro": "eur", "£": "gbp", "$": "usd"}
+CURRENCIES = {"eur", "gbp", "usd", "chf", "dkk", "sek", "nok", "pln", "czk", "huf", "ron", "bgn", "aud", "nzd", "cad"}
 
 
 class Quantity(Enum):
     POWER = "W, kW, MW, Wh, kWh or MWh"
     PRICE = "a currency per kWh or MWh, such as EUR/MWh or c/kWh"
+    CAPACITY_PRICE = "a currency per kW or MW and hour, such as EUR/MW"
     TEMPERATURE = "°C, °F or K"
     FREQUENCY = "Hz"
+
+
+# Publishers write a price per MW and hour as EUR/MW, EUR/MW/h or EUR/MWh.
+_PRICES = {
+    Quantity.PRICE: r"([^/]*)/([kmg]?)wh",
+    Quantity.CAPACITY_PRICE: r"([^/]*)/\(?([kmg]?)w(?:[/·*,.-]?h)?\)?",
+}
 
 
 def convert(values: Array, hours: Array | None, unit: str, quantity: Quantity, currency: str | None) -> Array:
@@ -29,11 +38,11 @@ def convert(values: Array, hours: Array | None, unit: str, quantity: Quantity, c
         if hours is None:
             raise ValueError(f'"{unit}" is an energy, which needs a file\'s intervals; give a power in kW')
         return values * _PREFIXES[match[1]] / hours
-    if quantity is Quantity.PRICE and (match := re.fullmatch(r"([^/]*)/([kmg]?)wh", name)):
-        money = _SYMBOLS.get(match[1], match[1])
-        if currency and len(money) == 3 and money not in _SUBUNITS and money != currency.lower():
+    if quantity in _PRICES and (match := re.fullmatch(_PRICES[quantity], name)):
+        money = SYMBOLS.get(match[1], match[1])
+        if currency and len(money) == 3 and money not in SUBUNITS and money != currency.lower():
             raise ValueError(f'"{unit}" is not in {currency}; give the exchange rate as `scale`')
-        return values / _PREFIXES[match[2]] / (100 if money in _SUBUNITS else 1)
+        return values / _PREFIXES[match[2]] / (100 if money in SUBUNITS else 1)
     if quantity is Quantity.TEMPERATURE:
         match name.removeprefix("°").removeprefix("deg"):
             case "c":
@@ -44,4 +53,5 @@ def convert(values: Array, hours: Array | None, unit: str, quantity: Quantity, c
                 return values - 273.15
     if quantity is Quantity.FREQUENCY and name == "hz":
         return values
-    raise ValueError(f'"{unit}" is not a unit of {quantity.name.lower()}; set `unit` to {quantity.value}')
+    kind = quantity.name.lower().replace("_", " ")
+    raise ValueError(f'"{unit}" is not a unit of {kind}; set `unit` to {quantity.value}')

@@ -1,0 +1,67 @@
+"""Recognises the readings of a cumulative meter, and turns them into the energy between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.series.formats import names
+from controller.series.model import Array
+
+_LOOK_AHEAD = 50
+
+
+@dataclass(frozen=True)
+class Counter:
+    readings: int
+    first: float
+    last: float
+    falls: int
+
+
+def climbs(readings: Array) -> bool:
+    """Whether values rise or stand, but for a rare glitch or reset. A power or a price falls as often as it rises."""
+    changes = np.diff(readings)
+    return bool(np.sum(changes > 0) >= 8 * np.sum(changes < 0) and np.any(changes > 0))
+
+
+def is_counter(readings: Array, name: str, unit: str | None) -> bool:
+    """A few rising values alone prove nothing: the name must say so too, or they must dwarf their own rises."""
+    is_energy = unit is not None and unit.lower().endswith("wh") and "/" not in unit
+    if (unit is not None and not is_energy) or readings.min() < 0:
+        return False
+    changes = np.diff(readings)
+    rises, falls = changes[changes > 0], int(np.sum(changes < 0))
+    is_high = len(rises) > 0 and float(np.median(readings)) >= max(100 * float(np.median(rises)), 100)
+    if names.is_counter(name):
+        if names.squash(name) in ("state", "total", "reading", "sum") and not is_energy:
+            # These name any sensor or price as well, which may rise for a while.
+            return (climbs(readings) and (is_high or len(rises) >= 48)) or (is_high and 3 * falls <= len(rises))
+        return climbs(readings) or (is_high and 2 * falls <= len(rises))
+    return is_high and climbs(readings) and (is_energy or len(set(np.round(rises, 6))) >= 24)
+
+
+def rises(readings: Array) -> tuple[Array, Counter]:
+    """What was counted between neighbouring readings, and NaN where a change of meter hides it."""
+    changes = np.diff(readings)
+    falls = np.flatnonzero(changes < 0) + 1
+    mended = readings.copy()
+    resets = []
+    for at in falls.tolist():
+        level, low = mended[at - 1], mended[at]
+        if low >= level:
+            continue
+        ahead = mended[at : at + _LOOK_AHEAD]
+        back = int(np.argmax(ahead >= level))
+        if at > 1 and 0 < mended[at - 2] <= low:
+            mended[at - 1] = low  # the reading before was too high
+        elif back and (
+            low >= 0.9 * level or ahead[back] - ahead[back - 1] >= 0.9 * (level - low) > ahead[back] - level
+        ):
+            mended[at : at + back] = level  # a dip, or a dropout that jumps back
+        else:
+            resets.append(at - 1)
+    counted = np.round(np.diff(mended), 9)
+    # A counter that starts again from zero shows what it has counted since. A new meter shows more than that.
+    restarts = mended[1:][resets]
+    counted[resets] = np.where(restarts <= counted.max(), restarts, np.nan)
+    return counted, Counter(len(readings), float(readings[0]), float(readings[-1]), len(falls))
