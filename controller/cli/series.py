@@ -36,6 +36,7 @@ def series(
     where: Annotated[list[str] | None, _text("COLUMN=TEXT", "Keep only such rows. May be repeated.")] = None,
     duplicates: Annotated[str | None, _text("first|last|mean", "Which value counts when a time repeats.")] = None,
     sheet: Annotated[str | None, _text("NAME", "The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, _text("NAME", "A code page other than Windows-1252, such as cp1250.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Show how a file of prices, readings or forecasts is read."""
@@ -55,6 +56,7 @@ def series(
         start=start,
         duplicates=duplicates,
         sheet=sheet,
+        encoding=encoding,
     )
     document = _document(read_series(file, options, None))
     if as_json:

@@ -12,7 +12,7 @@ from controller.series.formats.counter import Counter
 from controller.series.formats.sheet import MAX_BYTES, Sheet, option
 from controller.series.formats.time_columns import choose_time_columns, find_time_columns
 from controller.series.formats.times import Times, count_times, read_times
-from controller.series.formats.unit_names import find_unit
+from controller.series.formats.unit_names import find_unit, lift_units
 from controller.series.formats.unpack import read_sheet
 from controller.series.formats.values import choose_value_column, read_values, select_rows
 from controller.series.model import Array, Index, Steps
@@ -51,7 +51,7 @@ def read_series(path: Path, options: ReadOptions, zone: ZoneInfo | None) -> Reco
 
 def parse_series(content: bytes, source: str, options: ReadOptions, zone: ZoneInfo | None) -> Recording:
     """As `read_series`, for content that `source` names in messages."""
-    sheet, wanted = select_rows(read_sheet(content, source, options), options)
+    sheet, wanted = select_rows(lift_units(read_sheet(content, source, options)), options)
     if options.start is None:
         found = find_time_columns(sheet, options.time_column)
         timed_by = choose_time_columns(sheet, found, options.time_column)

@@ -13,7 +13,7 @@ from controller.series.formats.sheet import MAX_BYTES, NULLS, Sheet, listed, quo
 from controller.series.formats.stamps import read_stamps
 from controller.series.formats.time_columns import TimeColumn, find_time_columns
 from controller.series.formats.times import zone_of
-from controller.series.formats.unit_names import find_unit, unit_in
+from controller.series.formats.unit_names import find_unit, lift_units, unit_in
 from controller.series.formats.unpack import read_sheet
 from controller.series.formats.zones import both_passes
 from controller.series.model import Array
@@ -38,6 +38,7 @@ def read_sessions(
 ) -> list[Stay]:
     """The finished stays in order, each cut at the next arrival. Columns that are not named are recognised."""
     sheet = read_sheet(read_bytes(path, MAX_BYTES), str(path), options).where({**options.where, **where})
+    sheet = lift_units(sheet)
     leaving = _time_column(sheet, leave, "leave", _LEAVES)
     energy_column = _energy_column(sheet, energy or options.column)
     is_whole = [

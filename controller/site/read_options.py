@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from controller.site.fields import Zone
 from drivers.tomlfile import Table
@@ -12,6 +12,14 @@ from drivers.tomlfile import Table
 def _as_text(value: Any) -> Any:
     """TOML's bare dates and whole numbers stand for the text that a file would hold."""
     return str(value) if isinstance(value, date | int) and not isinstance(value, bool) else value
+
+
+def _code_page(name: str) -> str:
+    try:
+        b"\xff".decode(name, "replace")
+    except (LookupError, ValueError):
+        raise ValueError(f'"{name}" is not an encoding; use a name such as "cp1250" or "utf-8"') from None
+    return name
 
 
 Text = Annotated[str, BeforeValidator(_as_text)]
@@ -35,3 +43,4 @@ class ReadOptions(Table):
     """Keeps the rows whose columns hold these texts."""
     duplicates: Literal["first", "last", "mean"] | None = None
     sheet: Text | None = None
+    encoding: Annotated[str, AfterValidator(_code_page)] | None = None

@@ -30,14 +30,14 @@ def is_counter(readings: Array, name: str, unit: str | None) -> bool:
     if (unit is not None and not is_energy) or readings.min() < 0:
         return False
     changes = np.diff(readings)
-    rises, falls = changes[changes > 0], int(np.sum(changes < 0))
-    is_high = len(rises) > 0 and float(np.median(readings)) >= max(100 * float(np.median(rises)), 100)
+    gains, falls = changes[changes > 0], int(np.sum(changes < 0))
+    least = 100_000 if unit == "Wh" else 100
+    is_high = len(gains) > 0 and float(np.median(readings)) >= max(100 * float(np.median(gains)), least)
     if names.is_counter(name):
-        if names.squash(name) in ("state", "total", "reading", "sum") and not is_energy:
-            # These name any sensor or price as well, which may rise for a while.
-            return (climbs(readings) and (is_high or len(rises) >= 48)) or (is_high and 3 * falls <= len(rises))
-        return climbs(readings) or (is_high and 2 * falls <= len(rises))
-    return is_high and climbs(readings) and (is_energy or len(set(np.round(rises, 6))) >= 24)
+        return climbs(readings) or (is_high and 2 * falls <= len(gains))
+    if names.may_be_counter(name):
+        return (is_high and 3 * falls <= len(gains)) or (climbs(readings) and len(gains) >= 48)
+    return is_high and climbs(readings) and (is_energy or len(set(np.round(gains, 6))) >= 24)
 
 
 def rises(readings: Array) -> tuple[Array, Counter]:

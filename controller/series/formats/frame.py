@@ -16,6 +16,7 @@ HEAD_ROWS = 200
 """The table starts within this many rows."""
 _HEAD_CELLS = 40
 _MIXED = re.compile(r"[-+\d.,]*\d[;\t|]+[-+]?\d[-+\d.,;\t|]*")
+_YEAR = re.compile(r"\d{4}([.,]0)?")
 _BROKEN_STAMP = re.compile(r"\d+$|\d+[./:-]")
 
 IsStamp = Callable[[str], object]
@@ -25,8 +26,8 @@ def find_key(rows: Sequence[Row]) -> tuple[int, IsStamp, int] | None:
     """The column in which rows show their time, the test for it, and how many rows have a number beside it."""
     head = [row[:_HEAD_CELLS] + row[_HEAD_CELLS:][-4:] for row in rows[:HEAD_ROWS]]
     for row in head:
-        if names.has_date(parts := names.date_parts(list(row))):
-            return parts["year"], str.isdigit, len(head)
+        if not any(map(is_number, row)) and names.has_date(parts := names.date_parts(list(row))):
+            return parts["year"], _YEAR.fullmatch, len(head)
     found: list[tuple[int, IsStamp, int]] = []
     numbers = [sum(map(is_number, row)) for row in head]
     for is_stamp in (split_stamp, is_epoch, is_serial):

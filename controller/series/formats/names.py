@@ -16,7 +16,9 @@ _ENDS = _vocabulary(
     "end ends endtime enddate ending to validto until till stop bis ende endzeit fin til slut sluttid slutt tot eind "
     "loppu loppuaika hasta fine periodend intervalend"
 )
-_TIMES = _vocabulary("t ts dt dtm at when x day hour dag tag jour tid tijd dato data hora ora mtu period interval")
+_TIMES = _vocabulary(
+    "t ts dt dtm at when x year vuosi jahr day hour dag tag jour tid tijd dato data hora ora mtu period interval"
+)
 _TIME_STEMS = re.compile("time|date|stamp|datum|zeit|tidspunkt|aika|paiva|heure|fecha|epoch|unix|^hour|changed")
 _BOOKKEEPING = re.compile("creat|updat|modif|issu|publish|export|report")
 _LABELS = _vocabulary(
@@ -28,8 +30,9 @@ _ENTITIES = re.compile(
     "(price|bidding)?(area|zone)|region|direction|channel|datasetid)$"
 )
 _COUNTERS = re.compile(
-    "counter|cumul|kumul|reading|register|lifetime|total|^index|stand|lukema|stallning|^state$|^sum$|^meter|odometer"
+    "counter|cumul|kumul|register|lifetime|^index|(zahler|zaehler|meter)(stand|reading)|lukema|stallning"
 )
+_MAYBE_COUNTERS = re.compile("total|reading|^state|^sum$|^meter")
 _PARTS = {
     "year": _vocabulary("year yyyy yr y vuosi jahr ar annee ano jaar"),
     "month": _vocabulary("month mo mm m kk kuukausi monat manad maned mois mes maand"),
@@ -83,10 +86,15 @@ def is_counter(name: str) -> bool:
     return bool(_COUNTERS.search(squash(name)))
 
 
+def may_be_counter(name: str) -> bool:
+    """A name that suits a price, a power or any sensor as well."""
+    return bool(_MAYBE_COUNTERS.search(squash(name)))
+
+
 def date_parts(names: list[str]) -> dict[str, int]:
     """The columns called year, month, day, hour and minute."""
     parts: dict[str, int] = {}
-    for index, name in enumerate(map(squash, names)):
+    for index, name in enumerate(squash(name.partition("(")[0]) for name in names):
         for part, spellings in _PARTS.items():
             if name in spellings:
                 parts.setdefault(part, index)

@@ -38,13 +38,17 @@ def find_time_columns(sheet: Sheet, wanted: str | None = None) -> list[TimeColum
         clocks = _loose_clocks(sheet, parts, holding(stamps.is_clock))
     columns += _joined(days, clocks) if days and clocks else days
     counted = holding(stamps.is_epoch)
-    named = [i for i in (*counted, *holding(stamps.is_serial)) if names.is_time(sheet.names[i]) and i not in dated]
-    if wanted is not None and (index := sheet.index(wanted, option("time_column", "NAME"))) not in named:
-        named += [] if any(index in column.indices for column in columns) else [index]
-    if not columns and not named:
-        named = [index for index in counted if len(set(samples[index])) > 1 or len(sheet.lines) == 1][:1]
-    # Beside real dates, a number of five digits is a value whatever its name.
-    return columns + [_whole(sheet, i) for i in named if not columns or i in counted or sheet.find(wanted or "") == i]
+    bare = [index for index in counted if names.is_time(sheet.names[index])]
+    # Beside real times, a number of five digits is a value whatever its name.
+    if not columns and not bare:
+        bare = [index for index in holding(stamps.is_serial) if names.is_time(sheet.names[index])]
+        bare = bare or [index for index in counted if len(set(samples[index])) > 1 or len(sheet.lines) == 1][:1]
+    columns += [_whole(sheet, index) for index in bare]
+    if wanted is not None:
+        index = sheet.index(wanted, option("time_column", "NAME"))
+        if not any(index in column.indices for column in columns):
+            columns.append(_whole(sheet, index))
+    return columns
 
 
 def choose_time_columns(
@@ -56,7 +60,8 @@ def choose_time_columns(
     ends = [column for column in columns if names.is_end(column.name)]
     starts = [column for column in columns if not names.is_end(column.name) and _can_time_rows(column)]
     if wanted is not None:
-        starts = [column for column in columns if sheet.find(wanted) in column.indices]
+        index = sheet.find(wanted)
+        starts = [column for column in columns if index in column.indices]
     elif len(starts) == 2 and not ends:
         for first, second in (starts, starts[::-1]):
             if _follows(first, second):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
+from itertools import zip_longest
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -17,7 +18,7 @@ from controller.series.formats.zones import ClockChangeError, both_passes, local
 from controller.series.model import Array, Mask
 from controller.site.read_options import ReadOptions
 
-_ZONE_WORDS = re.compile("zone|^tz|times?(are|in)|aikavyohyke|fuseau")
+_ZONE_WORDS = re.compile("timezone|zeitzone|tids?zon|tijdzone|^tz$|times(are|in)|aikavyohyke|fuseau")
 
 
 @dataclass(frozen=True)
@@ -88,11 +89,22 @@ def zone_of(sheet: Sheet, column: TimeColumn, row: int, options: ReadOptions, si
 
 
 def _zone_beside(sheet: Sheet) -> tzinfo | None:
-    texts = [" ".join(row) for row in sheet.preamble if any(_ZONE_WORDS.search(names.squash(cell)) for cell in row)]
+    """The zone in a column of zones, or among the details above the table."""
     for name, cells in zip(sheet.names, sheet.columns, strict=True):
-        if _ZONE_WORDS.search(names.squash(name)):
-            texts.insert(0, " ".join(sorted(set(cells))[:3]))
-    return next(filter(None, map(zone_in, texts)), None)
+        if _ZONE_WORDS.search(names.squash(name)) and any(cells):
+            first = zone_in(next(filter(None, cells)))
+            for text in filter(None, dict.fromkeys(cells)):
+                if first is None or zone_in(text) != first:
+                    problem = f"the zone {quoted(text)} is not known, or is not that of the rows above"
+                    raise sheet.fault(cells.index(text), problem, f"give it with {option('timezone', 'TZ')}")
+            return first
+    for row, below in zip_longest(sheet.preamble, sheet.preamble[1:], fillvalue=()):
+        for index, cell in enumerate(row):
+            if _ZONE_WORDS.search(names.squash(cell)):
+                texts = (cell, *row[index + 1 : index + 2], *below[index : index + 1])
+                if zone := next(filter(None, map(zone_in, texts)), None):
+                    return zone
+    return None
 
 
 def _read(

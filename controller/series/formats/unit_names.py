@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 from controller.series.formats.names import squash
 from controller.series.formats.sheet import Sheet
@@ -15,13 +16,17 @@ _OTHERS = {
     "hz": "Hz",
 }
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,30})[)\]]")
+_AFFIXED = re.compile(r"-?([€£$])?\s?-?\d[\d.,\s]*([^\d.,\s]\S*)?")
+_DETAIL_CELLS = 30
 _UNIT_WORDS = re.compile("unit|einheit|yksikko|enhet|enhed|eenheid|unidad|uom")
 
 
 def _tokens(text: str) -> list[str]:
     text = unicodedata.normalize("NFKC", text[:200]).replace("º", "°")
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
-    return re.findall(r"[€£$]|°?[^\W_]+", re.sub(r"(°|\bdeg) ", r"\1", text.replace("_", " ")))
+    # "k W" read as W would be a thousand times out.
+    text = re.sub(r"(°|\bdeg|\b[kmg](?= wh?\b)) ", r"\1", text.replace("_", " "))
+    return re.findall(r"[€£$]|°?[^\W_]+", re.sub(r"(\b[kmg]?w) h\b", r"\1h", text))
 
 
 def _money(token: str) -> str | None:
@@ -63,6 +68,18 @@ def is_unit(text: str) -> bool:
     return known and unit_in(text) is not None
 
 
+def lift_units(sheet: Sheet) -> Sheet:
+    """Moves a unit that is typed in each cell, as in "1.5 kWh" or "€26.33", to the column's name."""
+    names, columns = list(sheet.names), list(sheet.columns)
+    for index, cells in enumerate(columns):
+        match = _AFFIXED.fullmatch(next(iter(sheet.sample(index)), "")[:60])
+        affix = (match[1] or match[2] or "") if match else ""
+        if is_unit(affix) or _money(affix.lower()):
+            names[index] += f" ({affix})"
+            columns[index] = [cell.replace(affix, "", 1).strip() for cell in cells]
+    return replace(sheet, names=names, columns=columns)
+
+
 def find_unit(sheet: Sheet, column: int) -> str | None:
     name = sheet.names[column]
     if stated := sheet.units.get(name):
@@ -91,7 +108,7 @@ def _unit_above(sheet: Sheet) -> str | None:
     """A cell that is a unit, or a title that gives one in brackets or after the word for it."""
     found = set()
     for row in sheet.preamble:
-        for cell in row:
+        for cell in row[:_DETAIL_CELLS]:
             texts = [cell, *_BRACKETS.findall(cell[:200]), cell.rpartition(" in ")[2]]
             if _UNIT_WORDS.search(squash(cell)):
                 texts.append(cell.replace("=", ":").rpartition(":")[2])

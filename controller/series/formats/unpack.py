@@ -16,7 +16,7 @@ from drivers.errors import InputError
 from drivers.tomlfile import decode
 
 _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
-_JSON = re.compile(r'\s*(?:\{|\[\s*(?:[\[{"\]]|null|-?\d[\d.eE+-]*\s*[,\]]))')
+_JSON = re.compile(r'\s*(?://.*\n\s*)?(?:\{|\[\s*(?:[\[{"\]]|null|-?\d[\d.eE+-]*\s*[,\]]))')
 _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, RuntimeError, OverflowError)
 
 
@@ -33,7 +33,7 @@ def read_sheet(content: bytes, source: str, options: ReadOptions) -> Sheet:
             content = _only_member(archive, source)
     except _DAMAGE:
         raise InputError(f"{source}: is a damaged or locked archive or workbook; download or save it again") from None
-    text = decode(content)
+    text = content.decode(options.encoding, "replace").removeprefix("\ufeff") if options.encoding else decode(content)
     if "\0" in text[:4096] or text.startswith("%PDF"):
         raise InputError(f"{source}: line 1: is not text, xlsx, JSON or XML; save it as CSV or xlsx")
     text = _unfenced(text)
