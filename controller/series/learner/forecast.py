@@ -1,0 +1,100 @@
+"""The usual day, corrected by what was measured lately."""
+
+import math
+from collections.abc import Sequence
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from controller.clock import SLOT_S
+from controller.series.learner.pattern import Pattern, cells_of
+from controller.series.learner.record import Past, Record, to_local
+from controller.series.learner.traits import TRAITS, Kind
+from controller.series.model import Array, Index
+
+_REFIT_SLOTS = 24
+_YOUNG_DAYS = 3
+
+
+class Learner:
+    """Forecasts use only the quarter-hours that had ended by `now_s`, whatever else was learned."""
+
+    def __init__(self, kind: Kind, zone: ZoneInfo, peak_kw: float | None = None) -> None:
+        self._kind, self._peak_kw = kind, peak_kw
+        # The sun does not change its clock.
+        self._zone = ZoneInfo("UTC") if kind == "pv" else zone
+        self._record = Record()
+        self._fitted: tuple[int, Pattern] | None = None
+
+    def learn(self, starts_s: Array, values_kw: Array) -> None:
+        """Takes the means of whole quarter-hours. NaN is skipped, and a repeat replaces.
+
+        All that one call gives is kept, and the 400 measured days before its earliest quarter-hour.
+        """
+        self._record.add(starts_s, values_kw)
+        if self._fitted and (starts_s < self._fitted[0] * SLOT_S).any():
+            self._fitted = None
+
+    def expected(self, now_s: float, edges_s: Array, latest_kw: float | None = None) -> Array:
+        """The mean power in each step. Steps are quarter-hours, or parts of one."""
+        return self._forecast(now_s, edges_s, None, latest_kw)
+
+    def quantiles(self, now_s: float, edges_s: Array, levels: Sequence[float], latest_kw: float | None = None) -> Array:
+        """For each level between 0 and 1, a row of the powers that each step stays below that often."""
+        return self._forecast(now_s, edges_s, np.array(levels, np.float64), latest_kw)
+
+    def _forecast(self, now_s: float, edges_s: Array, levels: Array | None, latest_kw: float | None) -> Array:
+        if latest_kw is not None and not math.isfinite(latest_kw):
+            latest_kw = None
+        pattern = self._pattern(int(now_s // SLOT_S), latest_kw)
+        # The present goes first, for the latest measurement to be compared with.
+        slots = (np.concatenate(([now_s], edges_s[:-1])) // SLOT_S).astype(np.intp)
+        leads_s = np.maximum(np.concatenate(([0.0], (edges_s[:-1] + edges_s[1:]) / 2 - now_s)), 0)
+        cells = cells_of(to_local(slots, self._zone))
+        usual_kw = pattern.mean_kw[cells]
+        is_corrected = ~pattern.is_dark[cells] | (slots == slots[0])
+        forecast_kw: Array = usual_kw + is_corrected * self._echo_kw(now_s, pattern, cells, leads_s)
+        trust = np.zeros(len(cells))
+        if latest_kw is not None:
+            trust = is_corrected * _fading(leads_s, TRAITS[self._kind].latest_fade_s)
+            forecast_kw += trust * (latest_kw - forecast_kw[0])
+        if levels is not None:
+            # What the latest measurement explains is no longer in doubt.
+            spread_kw = pattern.quantiles_kw(levels, cells) - usual_kw
+            forecast_kw = forecast_kw + spread_kw * np.sqrt(1 - trust**2)
+        return forecast_kw[..., 1:].clip(pattern.floor_kw, self._peak_kw)
+
+    def _pattern(self, now_slot: int, latest_kw: float | None) -> Pattern:
+        """Refitted at fixed times, so that a forecast does not depend on when earlier ones were asked for."""
+        is_young = self._record.days_before(now_slot) < _YOUNG_DAYS
+        end_slot = now_slot if is_young else now_slot - now_slot % _REFIT_SLOTS
+        if self._fitted is None or self._fitted[0] != end_slot:
+            past = self._record.recall(end_slot, self._zone)
+            if not len(past.slots):
+                # Until a quarter-hour has ended, the latest measurement is all that is known of the load.
+                slots, level_kw = np.array([now_slot - 1]), (latest_kw or 0.0) if self._kind == "load" else 0.0
+                past = Past(slots, to_local(slots, self._zone), np.array([level_kw]), np.zeros(1, np.intp))
+                return Pattern(past, self._kind)
+            self._fitted = end_slot, Pattern(past, self._kind)
+        return self._fitted[1]
+
+    def _echo_kw(self, now_s: float, pattern: Pattern, cells: Index, leads_s: Array) -> Array:
+        """What recent errors add to the pattern. A gap counts as no error, so old ones fade by themselves."""
+        now_slot = int(now_s // SLOT_S)
+        past = self._record.lately(now_slot, self._zone)
+        ago_s = SLOT_S * (now_slot - 1 - past.slots)
+        usual_kw = pattern.mean_kw[cells_of(past.local_slots)]
+        echo_kw = np.zeros(len(leads_s))
+        for echo in TRAITS[self._kind].echoes:
+            weights = np.exp(ago_s / -echo.memory_s) * -math.expm1(-SLOT_S / echo.memory_s)
+            error_kw = weights @ (past.values_kw - usual_kw)
+            if self._kind == "pv":
+                # Clouds take a share of the sunshine. The faint light of dawn says little about that share.
+                error_kw *= pattern.mean_kw[cells] / max(weights @ usual_kw + 0.1 * pattern.mean_kw.max(), 1e-9)
+            echo_kw += echo.gain * error_kw * _fading(leads_s, echo.fade_s)
+        return echo_kw
+
+
+def _fading(leads_s: Array, fade_s: float) -> Array:
+    """Exponential, but with an end, so that no trace of the day is left in the night."""
+    return np.exp(leads_s / -fade_s) * (leads_s < 5 * fade_s)
