@@ -1,20 +1,25 @@
 """Gridkeel's public Python API. Everything else in the three packages is internal and may change."""
 
 import math
+import sqlite3
 from collections.abc import Iterable, Mapping
+from contextlib import closing
 from dataclasses import replace
 from datetime import datetime
 from json import dumps, loads
-from typing import Any
+from typing import Any, get_args
 
 from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.dispatch import Dispatch
+from controller.journal.journal import journal_path
+from controller.journal.store import Store
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.messaging.views import plan_document
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
 from controller.reserves.commitments import Commitment, Kind, Terms
+from controller.series.download import download
 from controller.site.model import Site, load_site
 from drivers.errors import InputError
 
@@ -41,6 +46,7 @@ def plan(
         raise InputError(f"hours: {hours:g} is out of range; plan more than 0 and at most {MAX_HOURS}")
     now_s = slot_of((at if at.tzinfo else at.replace(tzinfo=site.site.timezone)).timestamp())
     slots, dispatch = math.ceil(hours * HOUR_S / SLOT_S), Dispatch(site)
+    warnings = _bring_up_to_date(dispatch, now_s)
     states = {name: asset.initial(now_s) for name, asset in dispatch.assets.items()}
 
     def problem() -> Problem:
@@ -55,7 +61,29 @@ def plan(
         seconds, solved = solved.seconds, _solve(asked := problem())
         solved = replace(solved, seconds=seconds + solved.seconds)
     document: dict[str, Any] = loads(plan_document(asked, solved, site.site.currency).to_json())
+    for kind in get_args(Kind):
+        beyond = (c.terms.id for c in dispatch.desk.book.in_force(kind, solved.edges_s[-1]))
+        warnings += [f"{kind} {name} reaches beyond this plan, which leaves that part out" for name in beyond]
+    document["warnings"] += warnings
     return document
+
+
+def _bring_up_to_date(dispatch: Dispatch, now_s: float) -> list[str]:
+    """Take what the site's daemon has received and learned, and fetch each URL once. Returns what failed."""
+    warnings = []
+    if (path := journal_path(dispatch.site)).exists():
+        try:
+            with closing(Store(path)) as store:
+                dispatch.forecasts.restore(*store.restore_series(now_s))
+        except sqlite3.Error as error:
+            warnings.append(f"{path}: cannot be read ({error}), so nothing learned is used")
+    for name, feed in dispatch.forecasts.feeds.items():
+        try:
+            if feed.source.spec.url is not None:
+                feed.receive(download(feed.source, now_s), now_s)
+        except InputError as error:
+            warnings.append(f"{name}: {error}")
+    return warnings
 
 
 def _enter(dispatch: Dispatch, kind: Kind, messages: Iterable[Mapping[str, Any]], now_s: float) -> None:
@@ -66,7 +94,7 @@ def _enter(dispatch: Dispatch, kind: Kind, messages: Iterable[Mapping[str, Any]]
             raise InputError(f"{kind} {terms.id or len(parsed) + 1}: {terms.reason}")
         parsed.append(terms)
     for terms in sorted(parsed, key=lambda terms: terms.revision):
-        if terms.end_s <= now_s:
+        if terms.power_kw and terms.end_s <= now_s:
             raise InputError(f"{kind} {terms.id}: it ends before the plan starts; move it or the plan's start")
         if dispatch.desk.answered_before(terms, now_s) is None:
             dispatch.enter(Commitment(terms, now_s, "accepted", terms.power_kw))

@@ -8,6 +8,7 @@ from functools import partial
 
 import structlog
 
+from controller import supply
 from controller.clock import Clock
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
@@ -19,7 +20,7 @@ from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
 from controller.reporter import Reporter, breathe
 from controller.reserves.commitments import Commitment, Kind, Terms
-from controller.reserves.desk import granted, rejected
+from controller.reserves.desk import rejected
 from controller.schedule import every_quarter_hour
 from controller.site.hardware import devices_of
 from controller.site.model import Site
@@ -31,6 +32,7 @@ _KINDS: tuple[Kind, ...] = ("order", "award")
 _INBOX = 1000
 _AFTER_POLL = 0.25  # of a period: links poll on the period, and the tick comes once they have answered
 _GOODBYE_S = 2.0
+_FIRST_PRICES_S = 5.0
 
 
 class Daemon:
@@ -40,14 +42,20 @@ class Daemon:
         self._broker = site.broker()
         self.fleet = Fleet(devices_of(site), clock, site.control.period_s)
         self.dispatch = Dispatch(site)
-        self.journal = Journal(path := journal_path(site))
-        restored = self.journal.store.restore(clock.now())
+        self.journal = Journal(path := journal_path(site), clock.now())
+        restored = self.journal.restored
         self.dispatch.restore(restored.records, restored.states)
-        self.connection = Connection(self._broker, site.site.id, _KINDS, self._receive)
-        self.reporter = Reporter(self.dispatch, self.fleet, self.connection, self.journal, restored.unsent)
+        self.dispatch.forecasts.restore(*restored.series)
+        self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
+        self.connection = Connection(self._broker, site.site.id, [*_KINDS, supply.TOPIC], self._receive)
+        self._supply = supply.Supply(
+            self.dispatch.forecasts, clock, self.journal, self.connection, self._wants_plan.set
+        )
+        self.reporter = Reporter(
+            self.dispatch, self.fleet, self.connection, self.journal, self._supply.faults, restored.unsent
+        )
         self._solver = solver or SolverProcess()
         self._inboxes = {kind: asyncio.Queue[bytes](_INBOX) for kind in _KINDS}
-        self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
         log.info("starting", site=site.site.id, journal=str(path))
 
     def stop(self) -> None:
@@ -65,7 +73,7 @@ class Daemon:
             await self._solver.start()
             links, talking = asyncio.create_task(self.fleet.run()), asyncio.create_task(self.connection.run())
             stack.push_async_callback(self._wind_down, links, talking)
-            loops = [self._control(), self._plan(), *map(self._answer, _KINDS), self._stops.wait()]
+            loops = [self._control(), self._plan(), self._supply.run(), *map(self._answer, _KINDS), self._stops.wait()]
             tasks = [*map(asyncio.create_task, [*loops, every_quarter_hour(self.clock, self._wants_plan.set)])]
             stack.push_async_callback(_cancel, tasks)
             ended, _ = await asyncio.wait([*tasks, links, talking], return_when=asyncio.FIRST_COMPLETED)
@@ -103,12 +111,17 @@ class Daemon:
         for name in self.dispatch.assets:
             # A device that cannot be seen is released: nothing is commanded blind.
             self.fleet.command(name, tick.setpoints[name].command if name in tick.setpoints else None)
+        if tick.observations:
+            self.journal.write(lambda store: store.save_observations(tick.observations))
         if tick.wants_plan:
             self._wants_plan.set()
 
     # The plan loop
 
     async def _plan(self) -> None:
+        await self.fleet.polled.wait()
+        with suppress(TimeoutError):  # the first plan sets the baseline, so it is worth a short wait for prices
+            await asyncio.wait_for(self._supply.has_tried.wait(), _FIRST_PRICES_S)
         while True:
             await self.clock.wait(self._wants_plan, math.inf)
             await breathe()
@@ -130,12 +143,15 @@ class Daemon:
     # Orders and awards. Each kind has its own queue, so that an order never waits for the solver.
 
     def _receive(self, topic: str, payload: bytes) -> None:
+        if not payload:  # it only clears a retained message
+            return
+        if topic.startswith("series/"):
+            self._supply.receive(topic.removeprefix("series/"), payload)
         for kind, inbox in self._inboxes.items():
-            if topic == kind and payload:  # an empty one only clears a retained message
-                with suppress(asyncio.QueueFull):
-                    return inbox.put_nowait(payload)
+            if topic == kind and inbox.full():
                 log.warning("message_dropped", topic=topic, reason=f"{_INBOX} are waiting already")
-        return None
+            elif topic == kind:
+                inbox.put_nowait(payload)
 
     async def _answer(self, kind: Kind) -> None:
         await self._has_plan.wait()
@@ -165,9 +181,8 @@ class Daemon:
 
     async def _size_award(self, terms: Terms, now_s: float) -> Commitment:
         try:
-            return granted(
-                terms, now_s, await self._solver.size_award(self.dispatch.award_problem(terms, now_s), terms)
-            )
+            held_kw = await self._solver.size_award(self.dispatch.award_problem(terms, now_s), terms)
+            return self.dispatch.answer_award(terms, self.clock.now(), held_kw)
         except PlanError as error:
             return rejected(terms, now_s, f"it could not be planned: {error}")
 

@@ -4,7 +4,7 @@ The daemon drives it from sockets in real time. Anything else that drives it dec
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +13,9 @@ from controller.assets.base import Span, State
 from controller.assets.catalogue import assets_of
 from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.control.goals import goal_at
-from controller.control.step import Memory, Setpoint, Snapshot, step
+from controller.control.step import LEAD_S, Memory, Setpoint, Snapshot, step
 from controller.control.tracker import Tracker
+from controller.control.witness import Witness
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan
 from controller.planning.problem import Connection, Problem
@@ -22,8 +23,9 @@ from controller.reserves.baseline import BaselineSlot
 from controller.reserves.capability import Situation, deliverable_kw
 from controller.reserves.commitments import Commitment, Direction, Terms
 from controller.reserves.desk import Desk, Records, granted, rejected
+from controller.series.forecasts import Forecasts, Observation
 from controller.series.model import Array
-from controller.series.outlook import Forecasts, Outlook, slot_edges
+from controller.series.outlook import Outlook, slot_edges
 from controller.site.model import Site
 from drivers.signals import Reading
 
@@ -36,6 +38,8 @@ PLAN_LIFE_S = 4 * HOUR_S
 class Tick:
     setpoints: Mapping[str, Setpoint]
     wants_plan: bool
+    observations: Sequence[Observation]
+    """What the forecasts have just learned."""
 
 
 class Dispatch:
@@ -48,6 +52,8 @@ class Dispatch:
         self.plan: Plan | None = None
         self.plan_fault: str | None = None
         """Why the latest solve gave no plan."""
+        self._unseen = set(site.devices)
+        self._was_blind = False
         self.memory = Memory()
         self.setpoints: Mapping[str, Setpoint] = {}
         self._expected: tuple[int, dict[str | None, float]] = (-1, {})
@@ -56,6 +62,7 @@ class Dispatch:
         """Start from what an earlier run left in the journal."""
         stale_s = 3 * self.period_s + 2
         self.tracker = Tracker(self.assets, self.site.grid_meter, stale_s, states)
+        self.witness = Witness(self.assets, stale_s)
         self.desk = Desk(self.site.mfrr, self.period_s, stale_s, records)
 
     # The control loop
@@ -65,19 +72,28 @@ class Dispatch:
         sample_before = tracker.sample
         wants_plan = tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         sample, states = tracker.sample, tracker.states
+        if self._unseen and (unseen := self._unseen.intersection(tracker.silent)) != self._unseen:
+            awarded_s = min(
+                (award.terms.start_s for award in self.desk.book.in_force("award", now_s)), default=math.inf
+            )
+            self.desk.baseline.reopen(now_s, awarded_s)
+            self._unseen, wants_plan = unseen, True
         if sample is not None and sample is not sample_before:
             device_kw = {name: state.power_kw for name, state in states.items()}
             levels = {name: state.level for name, state in states.items() if self.assets[name].level_name}
             fine = self.desk.is_delivering(now_s)
             self.desk.meter.add(sample.at_s, sample.grid_kw, device_kw, levels, fine=fine)
-        if self.plan is None:  # nothing is commanded before the first plan
-            return Tick({}, wants_plan)
         grid_kw = None if sample is None else sample.grid_kw
+        self.forecasts.learn(observations := self.witness.see(now_s, grid_kw, states))
+        if self.plan is None:  # nothing is commanded before the first plan
+            return Tick({}, wants_plan, observations)
         snapshot = Snapshot(now_s, grid_kw, states, spans, self._expect(now_s)["load"])
         keeps_baseline = self.site.reserves.mfrr is not None
         goal = goal_at(now_s, self.plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline)
+        if goal.is_firm:
+            goal = replace(goal, lead_kw=self.desk.ordered_kw(now_s + LEAD_S) - self.desk.ordered_kw(now_s))
         self.setpoints, self.memory = step(self.assets, self.connection, snapshot, goal, self.memory)
-        return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None)
+        return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None, observations)
 
     def _expect(self, now_s: float) -> dict[str | None, float]:
         """Every series over the present quarter-hour."""
@@ -87,10 +103,15 @@ class Dispatch:
 
     def _look_ahead(self, edges_s: Array) -> Outlook:
         """Read the forecasts. Ticks and answers use what was read last, which keeps them quick."""
-        self._outlook = outlook = self.forecasts.outlook(edges_s)
+        self._outlook = outlook = self.forecasts.outlook(edges_s, self.witness.latest_kw)
         present: dict[str | None, float] = {name: float(values[0]) for name, values in outlook.series.items()}
         self._expected = slot_of(edges_s[0]), {None: 0.0, **present}
         return outlook
+
+    def missing_now(self, now_s: float) -> list[str]:
+        """A warning for each series that has run out."""
+        self._expect(now_s)
+        return [self._outlook.warning(name) for name, gap in self._outlook.guessed.items() if gap[0]]
 
     def _spans(self, now_s: float, hours: float) -> dict[str, Span]:
         expected = self._expect(now_s)
@@ -114,6 +135,7 @@ class Dispatch:
     def problem(self, now_s: float, slots: int = HORIZON_SLOTS, states: Mapping[str, State] | None = None) -> Problem:
         """From the measured states, unless others are given."""
         states = dict(self.tracker.states if states is None else states)
+        self._was_blind = bool(self._unseen)
         # The last second of a slot is not worth a slot of its own, and would upset the solver's scaling.
         edges_s = slot_edges(min(now_s, slot_of(now_s) + SLOT_S - 1), slots)
         return Problem(
@@ -130,7 +152,7 @@ class Dispatch:
         """Follow a checked plan. Returns the slots of the baseline that it changed."""
         self.plan, self.plan_fault = plan, None
         self.desk.book.forget_before(now_s)
-        return self.desk.baseline.follow(plan, now_s)
+        return self.desk.baseline.follow(plan, now_s, is_blind=self._was_blind)
 
     def fall_back(self, problem: Problem, fault: str, now_s: float) -> list[BaselineSlot]:
         """Keep the last good plan while it lasts, and then go by the rules."""
@@ -149,22 +171,32 @@ class Dispatch:
         """
         if (answer := self.desk.answer_on_sight(terms, now_s)) or terms.kind == "award":
             return answer
-        sample, states = self.tracker.sample, self.tracker.states
-        if sample is None:
+        if self.tracker.sample is None:
             return rejected(terms, now_s, "the grid meter is silent, so delivery could not be proved")
+        return granted(terms, now_s, self._deliverable_kw(terms, now_s))
+
+    def answer_award(self, terms: Terms, now_s: float, held_kw: float) -> Commitment:
+        """`held_kw` is the solver's figure, on the forecasts. What could be called at once must also suit the meter."""
+        frozen_until_s = slot_of(now_s + self.desk.baseline.gate_s) + SLOT_S
+        call = self.desk.first_call(replace(terms, power_kw=held_kw), now_s, frozen_until_s)
+        if call and held_kw > 0 and self.desk.baseline.gate_s and not self.desk.book.in_force("order", now_s):
+            held_kw = min(held_kw, self._deliverable_kw(call, now_s))
+        return granted(terms, now_s, held_kw)
+
+    def _deliverable_kw(self, terms: Terms, now_s: float) -> float:
         situation = Situation(
             now_s=now_s,
             assets=self.assets,
-            states=states,
+            states=self.tracker.states,
             other_kw=self.memory.other_kw,
             connection=self.connection,
             outlook=self._outlook,
             plan=self.plan,
             baseline=self.desk.baseline,
-            orders=self.desk.book.in_force("order", now_s, but=terms.id),
+            orders=self.desk.claims_before(terms, now_s),
             tolerance=self.desk.rules.tolerance,
         )
-        return granted(terms, now_s, deliverable_kw(terms, situation))
+        return deliverable_kw(terms, situation)
 
     def award_problem(self, terms: Terms, now_s: float) -> Problem:
         """What the solver needs to size an award: a horizon that spans every award, without this one."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import structlog
 
@@ -34,9 +34,12 @@ class Reporter:
         fleet: Fleet,
         connection: Connection,
         journal: Journal,
+        series_faults: Mapping[str, str],
         unsent: Iterable[tuple[str, int, bytes]],
     ) -> None:
         self._dispatch, self._fleet, self._connection, self._journal = dispatch, fleet, connection, journal
+        self._series_faults = series_faults
+        self._missing: list[str] = []
         self.status: StatusDocument | None = None
         self._has_shown_plan = False
         self._told_s = self._saved_s = -math.inf
@@ -65,7 +68,7 @@ class Reporter:
         document = views.plan_document(problem, plan, self._dispatch.site.site.currency).to_json()
         self._journal.write(lambda store: store.save_plan(now_s, document))
         self._connection.show("plan", document, retain=True)
-        self._has_shown_plan = True
+        self._has_shown_plan, self._missing = True, self._dispatch.missing_now(now_s)
         shortfalls = [f"{s.device} {s.kind} {s.amount:.3g} {s.unit}" for s in plan.shortfalls]
         log.info("planned", status=plan.status, seconds=round(plan.seconds, 3), shortfalls=shortfalls)
 
@@ -118,6 +121,11 @@ class Reporter:
         if dispatch.plan_fault and dispatch.plan:
             instead = "self-consumption rules" if dispatch.plan.status == "rules" else "the last good plan"
             problems.append(f"{dispatch.plan_fault}; following {instead}")
+        problems += [f"{name}: {fault}" for name, fault in self._series_faults.items()] + self._missing
+        if self._journal.set_aside:
+            problems.append(
+                f"the journal was damaged, and is now {self._journal.set_aside.name}; earlier orders are lost"
+            )
         if self._journal.fault:
             problems.append(f"the journal cannot be written: {self._journal.fault}")
         return problems

@@ -20,6 +20,7 @@ from controller.cli.common import (
     table,
 )
 from drivers.errors import InputError
+from simulators.replay.cli import replay
 
 
 class Example(StrEnum):
@@ -148,4 +149,4 @@ def drill(
         raise typer.Exit(1)
 
 
-commands = [demo, simulate, drill]
+commands = [demo, simulate, drill, replay]

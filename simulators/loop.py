@@ -1,40 +1,69 @@
 """The daemon's own dispatch against the simulated devices, with no sockets and as fast as it can go."""
 
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
 from controller.clock import SLOT_S, slot_of
-from controller.dispatch import Dispatch
-from controller.planning.plan import PlanError
+from controller.dispatch import HORIZON_SLOTS, Dispatch
+from controller.planning.plan import Plan, PlanError
+from controller.planning.problem import Problem
 from controller.planning.solve import size_award, solve_checked
 from controller.reserves.commitments import Commitment, Terms
 from controller.reserves.delivery import Delivery
-from controller.reserves.desk import granted
 from controller.site.model import Site
-from drivers.signals import Reading
+from drivers.signals import Command, Reading
 from simulators.world import World
+
+_SETTLE_S = 5.0
+
+
+@dataclass(frozen=True, slots=True)
+class Planning:
+    solve: Callable[[Problem], Plan] = solve_checked
+    slots: int = HORIZON_SLOTS
+    every_slots: int = 1
 
 
 class ClosedLoop:
     """A solve takes no simulated time here, and commands reach the physics directly."""
 
-    def __init__(self, site: Site, start_s: float) -> None:
-        self.world, self.dispatch, self.now_s = World(site, start_s), Dispatch(site), start_s
+    def __init__(
+        self,
+        site: Site,
+        start_s: float,
+        dispatch: Dispatch | None = None,
+        planning: Planning | None = None,
+        silent: Iterable[str] = (),
+    ) -> None:
+        """The world is that of `site`. A `dispatch` that is given may have been told something else."""
+        self.world, self.dispatch, self.now_s = World(site, start_s), dispatch or Dispatch(site), start_s
+        self._planning = planning or Planning()
         self.deliveries: list[Delivery] = []
-        self.silent: set[str] = set()
+        self.failed_plans = 0
+        self.silent = set(silent)
         """Devices whose readings do not arrive."""
+        self.before_plan: Callable[[float], None] = lambda now_s: None
+        """The moment for new prices and forecasts to arrive."""
         self._readings: dict[str, Reading] = {}
+        self._commands: dict[str, Command | None] = {}
+        self._settled_s = math.inf
         self._poll()
         self._tick()
         self.replan()
 
     def run_until(self, end_s: float) -> None:
-        period_s = self.dispatch.period_s
+        dispatch, plan_every_s = self.dispatch, SLOT_S * self._planning.every_slots
         while self.now_s < end_s:
-            quarter_s = slot_of(self.now_s) + SLOT_S
-            self.now_s = min(self.now_s + period_s, quarter_s, self.dispatch.desk.next_corner_s(self.now_s), end_s)
+            regular_s = min(self.now_s + dispatch.period_s, slot_of(self.now_s) + SLOT_S)
+            self.now_s = min(regular_s, dispatch.desk.next_corner_s(self.now_s), self._settled_s, end_s)
+            if self.now_s == self._settled_s:
+                self._settled_s = math.inf
             self.world.advance(self.now_s)
             self._poll()
-            if self._tick() or self.now_s == quarter_s:
+            if self._tick() or self.now_s % plan_every_s == 0:
                 self.replan()
-            while delivery := self.dispatch.desk.take_delivery(self.now_s):
+            while delivery := dispatch.desk.take_delivery(self.now_s):
                 self.deliveries.append(delivery)
 
     def send(self, terms: Terms) -> Commitment:
@@ -43,17 +72,19 @@ class ClosedLoop:
         if earlier := dispatch.desk.answered_before(terms, now_s):
             return earlier
         answer = dispatch.answer_at_once(terms, now_s)
-        answer = answer or granted(terms, now_s, size_award(dispatch.award_problem(terms, now_s), terms))
+        answer = answer or dispatch.answer_award(terms, now_s, size_award(dispatch.award_problem(terms, now_s), terms))
         dispatch.enter(answer)
         if answer.status != "rejected":
             self.replan()
         return answer
 
     def replan(self) -> None:
-        problem = self.dispatch.problem(self.now_s)
+        self.before_plan(self.now_s)
+        problem = self.dispatch.problem(self.now_s, self._planning.slots)
         try:
-            self.dispatch.adopt(solve_checked(problem), self.now_s)
+            self.dispatch.adopt(self._planning.solve(problem), self.now_s)
         except PlanError as error:
+            self.failed_plans += 1
             self.dispatch.fall_back(problem, str(error), self.now_s)
         self._tick()
 
@@ -63,6 +94,13 @@ class ClosedLoop:
 
     def _tick(self) -> bool:
         tick = self.dispatch.tick(self.now_s, self.now_s, self._readings)
-        for name in self.dispatch.assets:
-            self.world.command(name, tick.setpoints[name].command if name in tick.setpoints else None)
+        for name, asset in self.dispatch.assets.items():
+            command = tick.setpoints[name].command if name in tick.setpoints else None
+            if name not in self._commands or command != self._commands[name]:
+                self.world.command(name, command)
+                self._commands[name] = command
+                # With a long period, a battery would go on covering for a car that got there long ago,
+                # and the meter's samples would smear a step over the whole period.
+                if not asset.is_fast or self.now_s % SLOT_S == 0:
+                    self._settled_s = self.now_s + _SETTLE_S
         return tick.wants_plan

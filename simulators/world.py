@@ -3,7 +3,7 @@
 from typing import TypeVar
 
 from controller.series.model import Constant
-from controller.series.sources import open_series
+from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.devices import (
     AirConditionerSpec,
@@ -13,8 +13,9 @@ from controller.site.devices import (
     PvSpec,
     WaterHeaterSpec,
 )
-from controller.site.fields import SeriesSpec
-from controller.site.model import SimulatedDevice, Site
+from controller.site.model import Site
+from controller.site.series import SeriesSpec
+from controller.site.simulation import SimulatedDevice
 from drivers.signals import Command, Reading
 from simulators.physics.battery import Battery
 from simulators.physics.charger import Charger, Departure
@@ -25,6 +26,7 @@ from simulators.physics.pv import Pv
 from simulators.physics.room import Room
 from simulators.physics.tank import Tank
 from simulators.physics.trace import Trace
+from simulators.timetable import timetable_of
 
 D = TypeVar("D", bound=Device)
 
@@ -89,6 +91,11 @@ class World:
         """The net energy consumed since the start."""
         return self._metered(device_id).energy_kwh
 
+    def throughput_kwh(self, device_id: str) -> float:
+        """The energy that has passed its terminals, either way."""
+        device = self._metered(device_id)
+        return device.import_kwh + device.export_kwh
+
     def departures(self, device_id: str) -> list[Departure]:
         """The cars that have left a charger, oldest first."""
         return self.device(device_id, Charger).departures
@@ -119,8 +126,7 @@ def _build(site: Site, name: str, start_s: float) -> Device | None:
         case PvSpec():
             return Pv(spec, power_trace("output_kw", real.output_kw, spec.output_kw), start_s)
         case ChargerSpec():
-            visits = spec.visits if real.visits is None else real.visits
-            return Charger(spec, visits, site.site.timezone, start_s)
+            return Charger(spec, timetable_of(site, name), start_s)
         case WaterHeaterSpec():
             return Tank(spec, power_trace("draw_kw", real.draw_kw, spec.draw_kw), start_s)
         case AirConditionerSpec():
@@ -138,5 +144,5 @@ def _trace(site: Site, quantity: Quantity, sources: dict[str, SeriesSpec | None]
     """The first of `sources`, named by their keys in the site file, that is given."""
     for key, spec in sources.items():
         if spec is not None:
-            return Trace(open_series(site, key, spec, quantity), default)
+            return Trace(Source(site, key, spec, quantity).whole(), default)
     return Trace(Constant(default))

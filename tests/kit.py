@@ -60,6 +60,12 @@ def hourly(values, otherwise):
     return {"daily": day}
 
 
+def csv_text(values, from_s=T0):
+    """Hourly rows."""
+    rows = (f"{datetime.fromtimestamp(from_s + 3600 * i, UTC).isoformat()},{value}" for i, value in enumerate(values))
+    return "\n".join(["time,value", *rows, ""])
+
+
 def site(devices, *, buy=0.2, sell=0.0, load_kw=0.0, outdoor_c=11.0, limits=None, mfrr=None, **tables):
     return Site.model_validate(
         {

@@ -145,11 +145,19 @@ class Asset(ABC):
         """The powers that would not count as a switch from `asked_kw`."""
         return (envelope.min_on_kw, float("inf")) if asked_kw > 0 else (0.0, 0.0)
 
+    def drawn_kj(self, before: State, after: State) -> float | None:
+        """The heat that left as hot water between two states, for a device that can tell."""
+        return None
+
     def calls_for_a_plan(self, before: State, after: State) -> bool:
         """Whether something happened that the plan in force cannot have known."""
         return False
 
     # Looking ahead without the solver
+
+    def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
+        """The instants at which `expect` changes its mind."""
+        return []
 
     def expect(self, state: State, span: Span) -> State:
         """The state at the start of a coming span, where that depends on more than its own power."""

@@ -1,12 +1,14 @@
 """Which asset stands for which kind of device."""
 
+from functools import partial
+
 from controller.assets.air_conditioner import AirConditioner
 from controller.assets.base import Asset
 from controller.assets.battery import Battery
 from controller.assets.charger import Charger
 from controller.assets.pv import Pv
 from controller.assets.water_heater import WaterHeater
-from controller.site.devices import AirConditionerSpec, BatterySpec, ChargerSpec, PvSpec, WaterHeaterSpec
+from controller.site.devices import AirConditionerSpec, BatterySpec, ChargerSpec, PvSpec, WaterHeaterSpec, stays_between
 from controller.site.model import Site
 
 
@@ -20,7 +22,7 @@ def assets_of(site: Site) -> dict[str, Asset]:
             case PvSpec():
                 assets[name] = Pv(name, spec)
             case ChargerSpec():
-                assets[name] = Charger(name, spec, site.site.timezone)
+                assets[name] = Charger(name, spec, partial(stays_between, spec.visits, site.site.timezone))
             case WaterHeaterSpec():
                 assets[name] = WaterHeater(name, spec)
             case AirConditionerSpec():

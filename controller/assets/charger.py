@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from typing import ClassVar
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from controller.planning.plan import Shortfall, Track
 from controller.reserves.commitments import Direction
 from controller.series.model import Array
 from controller.series.outlook import Outlook
-from controller.site.devices import ChargerSpec, Stay, stays_between
+from controller.site.devices import ChargerSpec, Stay, Timetable
 from drivers.signals import Command, Reading
 
 _EARLY_S = 3 * HOUR_S  # a car that comes this long before a visit is taken to be that visit
@@ -30,9 +29,9 @@ class Charger(Asset):
     reaction_s = 5.0
     dwell_s = 60.0
 
-    def __init__(self, id: str, spec: ChargerSpec, zone: ZoneInfo) -> None:
+    def __init__(self, id: str, spec: ChargerSpec, timetable: Timetable) -> None:
         super().__init__(id)
-        self.spec, self.zone = spec, zone
+        self.spec, self._timetable = spec, timetable
         self.min_kw, self.max_kw = spec.min_a * spec.kw_per_a, spec.max_a * spec.kw_per_a
         self.resolution_kw = 0.1 * spec.kw_per_a
 
@@ -42,7 +41,7 @@ class Charger(Asset):
 
     def _visits(self, start_s: float, end_s: float) -> list[Stay]:
         """Scheduled stays, with their energy as the charger counts it."""
-        stays = stays_between(self.spec.visits, self.zone, start_s, end_s)
+        stays = self._timetable(start_s, end_s)
         return [replace(stay, energy_kwh=stay.energy_kwh / self.spec.charge_efficiency) for stay in stays]
 
     def _visit(self, at_s: float, within_s: float) -> Stay | None:
@@ -179,6 +178,10 @@ class Charger(Asset):
 
     def rule_kw(self, state: State, span: Span) -> float:
         return self.max_kw if state.stay and state.level < state.stay.energy_kwh else 0.0
+
+    def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
+        stays = [*self._visits(start_s, end_s), *([state.stay] if state.stay else [])]
+        return [at_s for stay in stays for at_s in (stay.arrive_s, stay.leave_s)]
 
     def expect(self, state: State, span: Span) -> State:
         if state.ignored_s >= _GIVE_UP_S or (state.stay and state.stay.leave_s <= span.start_s):

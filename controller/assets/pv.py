@@ -13,11 +13,13 @@ from controller.site.devices import PvSpec
 from drivers.signals import Command, Reading
 
 _AT_CAP = 0.02  # of the peak power: this near to its cap, a plant is taken to be held back by it
+_MEMORY_S = 120.0
 
 
 class Pv(Asset):
     merit: ClassVar = {Direction.UP: 0, Direction.DOWN: 9}  # sunshine is the last thing to give up
     reaction_s = 3.0
+    is_fast = True
 
     def __init__(self, id: str, spec: PvSpec) -> None:
         super().__init__(id)
@@ -41,10 +43,14 @@ class Pv(Asset):
         power_kw = reading.power_kw or 0.0
         available_kw = max(-power_kw, 0.0)
         if before is not None and asked_kw is not None:
-            # Under a cap the plant cannot show what it has, so the last figure stands.
+            # Under a cap the plant cannot show what it has, so the last figure fades into the forecast.
             was_capped = asked_kw > -before.level
             if was_capped and power_kw <= max(asked_kw, before.power_kw) + _AT_CAP * self.spec.peak_kw:
-                available_kw = max(available_kw, before.level)
+                forecast_kw = clamp(span.drive, 0.0, self.spec.peak_kw)
+                kept = math.exp(-abs(span.start_s - before.at_s) / _MEMORY_S)
+                # A little more than it shows, or the cap would be lifted whole to find out.
+                at_least_kw = available_kw + 2 * _AT_CAP * self.spec.peak_kw
+                available_kw = max(at_least_kw, forecast_kw + (before.level - forecast_kw) * kept)
         return State(span.start_s, power_kw, available_kw)
 
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from controller.assets.base import Span, State, Values
 from controller.assets.thermal import Thermal
+from controller.clock import HOUR_S
 from controller.reserves.commitments import Direction
 from controller.site.devices import WaterHeaterSpec
 from drivers.signals import Command, Reading
@@ -30,6 +31,10 @@ class WaterHeater(Thermal):
         if reading.power_kw is None or reading.temperature_c is None:
             return None
         return State(span.start_s, reading.power_kw, reading.temperature_c)
+
+    def drawn_kj(self, before: State, after: State) -> float:
+        net_kw = after.power_kw - self.loss_kw_per_c * (after.level - ROOM_C)
+        return net_kw * (after.at_s - before.at_s) - self.kwh_per_c * HOUR_S * (after.level - before.level)
 
     def command(self, power_kw: float, state: State, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))

@@ -31,6 +31,9 @@ class Goal:
     curtails: bool = False
     """The plan holds PV back, so PV helps too."""
 
+    lead_kw: float = 0.0
+    """How the goal will have changed by the time a car or a relay has followed a command."""
+
     def enlists(self, asset: Asset) -> bool:
         return self.is_firm or isinstance(asset, Battery) or (self.curtails and isinstance(asset, Pv))
 

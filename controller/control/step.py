@@ -13,6 +13,8 @@ from drivers.signals import Command
 
 _METER_LAG_S = 1.5
 """Meter and devices are not read at the same instant. Unsmoothed, that skew would make the loop ring."""
+LEAD_S = 3.0
+"""About what a car takes to follow its charger."""
 _BLIND_SHARE = 0.5
 """Without the meter, this share of the import limit is all that the site may be planned to draw."""
 
@@ -74,7 +76,10 @@ def step(
             other_kw = _smoothed(memory.other_kw, other_kw, passed_s, _METER_LAG_S)
 
     levers = [_lever(assets[name], snapshot, goal, memory.habits.get(name), passed_s) for name in states]
-    allocate(levers, other_kw, goal, connection)
+    coming = (
+        replace(goal, low_kw=goal.low_kw + goal.lead_kw, high_kw=goal.high_kw + goal.lead_kw) if goal.lead_kw else goal
+    )
+    allocate(levers, other_kw, coming, connection)
     # Slow devices are not there yet, so the fast ones cover the difference meanwhile.
     slow_kw = sum(states[lever.asset.id].power_kw for lever in levers if not lever.asset.is_fast)
     allocate([lever for lever in levers if lever.asset.is_fast], other_kw + slow_kw, goal, connection)

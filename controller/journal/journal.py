@@ -4,17 +4,21 @@ import asyncio
 import fcntl
 import os
 import sqlite3
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import structlog
 
-from controller.journal.store import Store
+from controller.journal.store import Restored, Store
 from controller.site.model import Site
 from drivers.errors import InputError
 
 log = structlog.get_logger()
+
+_DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 def journal_path(site: Site) -> Path:
@@ -27,25 +31,45 @@ def journal_path(site: Site) -> Path:
 
 
 class Journal:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, now_s: float) -> None:
         """Raises InputError."""
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._lock = path.with_suffix(".lock").open("w")
         except OSError as error:
             raise InputError(f"{path}: cannot be written ({error.strerror}); set site.state_dir") from None
+        self.set_aside: Path | None = None
+        """Where a damaged journal went."""
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self.store = Store(path)
+            self.store, self.restored = self._open(path, now_s)
         except BlockingIOError:
             self._lock.close()
             raise InputError(f"{path}: another daemon is running this site; stop it first") from None
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             self._lock.close()
-            raise InputError(f"{path}: is not a usable journal ({error}); move it aside to start anew") from None
+            raise InputError(f"{path}: cannot be opened ({error}); check its folder, or set site.state_dir") from None
         self._thread = ThreadPoolExecutor(1, "journal")
         self.fault: str | None = None
         """Why the latest write failed."""
+
+    def _open(self, path: Path, now_s: float) -> tuple[Store, Restored]:
+        store = None
+        try:
+            store = Store(path)
+            return store, store.restore(now_s)
+        except (sqlite3.DatabaseError, ValueError) as error:
+            if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF not in _DAMAGED:
+                raise
+            self.set_aside = path.with_name(f"{path.name}.damaged-{time.time_ns()}")
+            log.error("journal_damaged", error=str(error), set_aside=str(self.set_aside))
+        for suffix in ("", "-wal", "-shm"):
+            with suppress(FileNotFoundError):
+                Path(f"{path}{suffix}").rename(f"{self.set_aside}{suffix}")
+        if store is not None:
+            store.close()
+        store = Store(path)
+        return store, store.restore(now_s)
 
     def write(self, action: Callable[[Store], None]) -> Future[bool]:
         """Writes happen in the order they are asked for."""

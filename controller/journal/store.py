@@ -1,10 +1,13 @@
 """The journal's tables, and the statements on them. Blocking: the daemon calls it from one thread."""
 
 import json
+import math
 import sqlite3
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
+
+import numpy as np
 
 from controller.assets.base import State
 from controller.clock import DAY_S
@@ -13,6 +16,8 @@ from controller.reserves.book import KEPT_S
 from controller.reserves.commitments import Commitment, Direction, Terms
 from controller.reserves.desk import Records
 from controller.reserves.metering import Interval
+from controller.series.forecasts import Observation
+from controller.series.model import Steps
 from controller.site.devices import Stay
 from drivers.errors import InputError
 
@@ -32,10 +37,15 @@ MIGRATIONS = (
         id TEXT NOT NULL, revision INTEGER NOT NULL, made_s REAL NOT NULL, is_sent INTEGER NOT NULL,
         document TEXT NOT NULL, PRIMARY KEY (id, revision, made_s));
     CREATE TABLE states (device TEXT PRIMARY KEY, state TEXT NOT NULL);
+    CREATE TABLE series (name TEXT PRIMARY KEY, saved_s REAL NOT NULL, edges_s TEXT NOT NULL, "values" TEXT NOT NULL);
+    CREATE TABLE observations (
+        start_s INTEGER NOT NULL, series TEXT NOT NULL, value_kw REAL NOT NULL,
+        PRIMARY KEY (start_s, series)) WITHOUT ROWID;
     """,
 )
 """Entry n takes a journal from format n to n + 1. A released entry is never changed."""
 FORMAT = len(MIGRATIONS)
+_LEARNED_S = 120 * DAY_S
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +54,7 @@ class Restored:
     states: Mapping[str, State]
     unsent: list[tuple[str, int, bytes]]
     """Delivery reports that the broker never confirmed: id, revision and document."""
+    series: tuple[dict[str, tuple[float, Steps]], list[Observation]]
 
 
 class Store:
@@ -99,6 +110,25 @@ class Store:
             latest = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
             self._db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
 
+    def save_series(self, name: str, saved_s: float, steps: Steps) -> None:
+        values = [None if math.isnan(value) else value for value in steps.values.tolist()]
+        row = name, saved_s, json.dumps(steps.edges_s.tolist()), json.dumps(values)
+        self._write("REPLACE INTO series VALUES (?, ?, ?, ?)", [row])
+
+    def save_observations(self, observations: Iterable[Observation]) -> None:
+        self._write(
+            "REPLACE INTO observations VALUES (?, ?, ?)", ((o.start_s, o.series, o.value_kw) for o in observations)
+        )
+
+    def restore_series(self, now_s: float) -> tuple[dict[str, tuple[float, Steps]], list[Observation]]:
+        """What was received, with the time at which it was saved; and what was measured lately."""
+        received = {
+            name: (saved_s, Steps(*(np.array(json.loads(text), dtype=np.float64) for text in texts)))
+            for name, saved_s, *texts in self._db.execute("SELECT * FROM series")
+        }
+        query = "SELECT series, start_s, value_kw FROM observations WHERE start_s BETWEEN ? AND ?"
+        return received, [Observation(*row) for row in self._db.execute(query, (now_s - _LEARNED_S, now_s))]
+
     def save_delivery(self, id: str, revision: int, made_s: float, document: bytes) -> None:
         self._write("REPLACE INTO deliveries VALUES (?, ?, ?, 0, ?)", [(id, revision, made_s, document.decode())])
 
@@ -136,7 +166,12 @@ class Store:
         )
         states = {name: _state(text) for name, text in self._db.execute("SELECT * FROM states")}
         unsent = self._db.execute("SELECT id, revision, document FROM deliveries WHERE NOT is_sent ORDER BY made_s")
-        return Restored(records, states, [(id, revision, text.encode()) for id, revision, text in unsent])
+        return Restored(
+            records,
+            states,
+            [(id, revision, text.encode()) for id, revision, text in unsent],
+            self.restore_series(now_s),
+        )
 
 
 def _packed(values: Mapping[str, float]) -> str:

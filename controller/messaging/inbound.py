@@ -19,6 +19,7 @@ from controller.reserves.commitments import Direction, Kind, Terms
 from drivers.tomlfile import explain, key_error
 
 MAX_BYTES = 65536
+_NEVER = "1971-01-01T00:00:00Z"
 
 
 def _instant(value: Any) -> float:
@@ -87,6 +88,10 @@ def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Ma
         return Malformed(f"the message is not JSON: {error}")
     if not isinstance(data, dict):
         return Malformed("the message should be a JSON object")
+    if type(revision := data.get("revision")) is float and revision.is_integer():
+        data["revision"] = int(revision)
+    if data.get("power_kw") == 0:  # a cancellation need not repeat what it cancels
+        data = {"direction": "up", "start": _NEVER, "end": _NEVER} | data
     try:
         if kind == "order":
             order = OrderMessage.model_validate(data)

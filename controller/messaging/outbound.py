@@ -29,6 +29,11 @@ class Response(Document):
         return self.model_dump_json(exclude={"reason"} if self.reason is None else None).encode()
 
 
+class SeriesResponse(Document):
+    status: Literal["accepted", "rejected"]
+    reason: str | None = None
+
+
 class QuarterReport(Document):
     start: datetime
     baseline_kw: Number | None = None

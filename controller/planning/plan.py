@@ -38,6 +38,7 @@ class Plan:
     grid_kw: Array
     baseline_kw: Array
     """Where it was frozen; elsewhere the same as `grid_kw`."""
+    is_frozen: Mask
     is_ordered: Mask
     tracks: Mapping[str, Track]
     pv: tuple[str, ...]

@@ -99,6 +99,7 @@ class Problem:
             edges_s=outlook.edges_s,
             grid_kw=grid_kw,
             baseline_kw=np.where(np.isnan(duties.baseline_kw), grid_kw, duties.baseline_kw),
+            is_frozen=~np.isnan(duties.baseline_kw),
             is_ordered=duties.is_ordered,
             tracks=tracks,
             pv=self.pv,

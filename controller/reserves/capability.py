@@ -47,6 +47,9 @@ class Situation:
 
 def deliverable_kw(terms: Terms, situation: Situation) -> float:
     """The greatest power, up to the one asked, that the meter can follow in the order's shape."""
+    alike = [order for order in situation.orders if order.terms.direction is terms.direction]
+    if len(alike) < len(situation.orders):  # an opposite order makes room only until it is cancelled
+        terms = replace(terms, power_kw=deliverable_kw(terms, replace(situation, orders=alike)))
     trial = _Trial(terms, situation)
     power_kw = terms.power_kw
     if trial.falls_short(power_kw):
@@ -90,6 +93,8 @@ class _Trial:
         end_s = max(terms.last_s for terms in every)
         cuts_s = [now_s, *range(slot_of(now_s), int(end_s), SLOT_S), *(s for t in every for s in t.corners_s)]
         cuts_s += [self.terms.start_s, self.terms.end_s, now_s + _FIRST_STEP_S]
+        for name, state in self.situation.states.items():
+            cuts_s += self.situation.assets[name].events_s(state, now_s, end_s)
         return np.unique(np.clip(cuts_s, now_s, end_s))
 
     def _cautious(self, outlook: Outlook) -> Outlook:

@@ -30,7 +30,7 @@ class Delivery:
     revision: int
     ordered_kwh: float
     late_kwh: float
-    """The part of `ordered_kwh` that lay before the order arrived. It is not held against the site."""
+    """What lay before the order arrived, and so is not in `ordered_kwh`."""
     delivered_kwh: float
     gap_s: float
     rms_error_kw: float
@@ -98,7 +98,7 @@ def measure_delivery(
     return Delivery(
         order=last,
         revision=order.latest.terms.revision,
-        ordered_kwh=float(due_kwh.sum() + late_kwh),
+        ordered_kwh=float(due_kwh.sum()),
         late_kwh=float(late_kwh),
         delivered_kwh=float(delivered_kwh.sum()),
         gap_s=float(hours[is_gap].sum() * HOUR_S),

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from controller.clock import DAY_S, SLOT_S, slot_of
+from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
 from controller.planning.problem import Duties
 from controller.reserves.baseline import Baseline, BaselineSlot
 from controller.reserves.book import Book, asks_no_more, refusal_by_time
@@ -62,6 +62,30 @@ class Desk:
         if terms.kind == "order" and not self.baseline.covers(terms, now_s):
             return rejected(terms, now_s, "it reaches beyond the published baseline, which spans 24 hours")
         return None
+
+    def claims_before(self, terms: Terms, now_s: float) -> list[Commitment]:
+        """What a new order must leave room for: other orders, and awards that follow before it could be recovered."""
+        claims = self.book.in_force("order", now_s, but=terms.id if terms.kind == "order" else None)
+        awards = [a for a in self.book.in_force("award", now_s) if a.terms.direction is terms.direction]
+        if terms.kind == "award" or any(
+            a.terms.start_s < terms.end_s and a.terms.end_s > terms.start_s for a in awards
+        ):
+            return claims  # it is a call on the award itself
+        free_s = slot_of(max(terms.last_s, now_s + self.baseline.gate_s)) + 2 * SLOT_S
+        for award in awards:
+            if terms.end_s <= award.terms.start_s < free_s and (call := self.first_call(award.terms, now_s, free_s)):
+                called_kw = sum(
+                    c.power_kw for c in claims if c.terms.direction is call.direction and c.terms.share_at(call.start_s)
+                )
+                claims.append(replace(award, terms=call, power_kw=max(award.power_kw - called_kw, 0.0)))
+        return claims
+
+    def first_call(self, award: Terms, now_s: float, until_s: float) -> Terms | None:
+        """The longest call on an award that could come before `until_s`."""
+        start_s = max(award.start_s, now_s)
+        end_s = min(award.end_s, until_s, start_s + self.rules.activation_hours_per_day * HOUR_S)
+        call = replace(award, start_s=start_s, end_s=end_s)
+        return call if start_s < end_s and self.baseline.covers(call, now_s) else None
 
     def enter(self, commitment: Commitment) -> None:
         self.book.add(commitment)

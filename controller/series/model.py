@@ -64,6 +64,19 @@ class Steps(Series):
         index = int(self.edges_s.searchsorted(at_s, side="right")) - 1
         return float(self.values[index]) if 0 <= index < len(self.values) else float("nan")
 
+    def over(self, older: "Steps") -> "Steps":
+        """These values where they are known, and the older ones everywhere else."""
+        edges_s = np.union1d(self.edges_s, older.edges_s)
+        newer, kept = self._sampled(edges_s[:-1]), older._sampled(edges_s[:-1])
+        return Steps(edges_s, np.where(np.isnan(newer), kept, newer))
+
+    def between(self, start_s: float, end_s: float) -> "Steps":
+        edges_s = np.union1d([start_s, end_s], self.edges_s[(self.edges_s > start_s) & (self.edges_s < end_s)])
+        return Steps(edges_s, self._sampled(edges_s[:-1]))
+
+    def _sampled(self, at_s: Array) -> Array:
+        return np.concatenate(([np.nan], self.values, [np.nan]))[self.edges_s.searchsorted(at_s, side="right")]
+
 
 @dataclass(frozen=True, eq=False)
 class Repeating(Series):
@@ -102,3 +115,18 @@ class Repeating(Series):
         """Seconds on the local clock since a Monday. 1970 began on a Thursday."""
         offset = datetime.fromtimestamp(at_s, self.zone).utcoffset() or timedelta()
         return at_s + (offset.total_seconds() + 3 * DAY_S)
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(Series):
+    first: Series
+    second: Series
+
+    def mean(self, edges_s: Array) -> Array:
+        return self.first.mean(edges_s) + self.second.mean(edges_s)
+
+    def at(self, at_s: float) -> float:
+        return self.first.at(at_s) + self.second.at(at_s)
+
+
+NOTHING = Steps(np.array([0.0, 1.0]), np.array([np.nan]))

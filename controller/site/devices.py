@@ -1,5 +1,6 @@
 """The `[devices.ID]` tables of the site file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from itertools import pairwise
@@ -15,11 +16,11 @@ from controller.site.fields import (
     Efficiency,
     NonNegative,
     Positive,
-    SeriesField,
     Share,
     TimeOfDay,
     local_instant,
 )
+from controller.site.series import SeriesField
 from drivers.address import Address
 from drivers.tomlfile import Table, key_error
 
@@ -96,6 +97,10 @@ class Stay:
     arrive_s: float
     leave_s: float
     energy_kwh: float
+
+
+Timetable = Callable[[float, float], list[Stay]]
+"""The stays that overlap a span, in order."""
 
 
 class Visit(Table):

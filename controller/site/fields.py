@@ -2,12 +2,12 @@
 
 import re
 from datetime import date, datetime, time
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
-from drivers.tomlfile import RelativePath, Table, key_error, suggest
+from drivers.tomlfile import suggest
 
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 NonNegative = Annotated[float, Field(ge=0, le=1e6)]
@@ -59,36 +59,3 @@ Days = Annotated[list[Annotated[Weekday, BeforeValidator(_weekday)]], Field(min_
 def local_instant(day: date, clock_time: time, zone: ZoneInfo) -> float:
     """A time that the clocks pass twice is its first pass; one that they skip comes an hour later."""
     return datetime.combine(day, clock_time, zone).timestamp()
-
-
-Value = Annotated[float, Field(ge=-1e6, le=1e6)]
-
-
-class SeriesSpec(Table):
-    """A quantity over time: a number, a file, or a shape that repeats every local day."""
-
-    value: Value | None = None
-    file: RelativePath | None = None
-    daily: Annotated[list[Value], Field(min_length=1, max_length=1440)] | None = None
-    column: str | None = None
-    unit: str | None = None
-    timezone: Zone | None = None
-    scale: Value = 1.0
-    add: Value = 0.0
-
-    @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        if sum(source is not None for source in (self.value, self.file, self.daily)) != 1:
-            raise key_error("file", "a series needs exactly one of `file`, `daily` and `value`")
-        return self
-
-
-def _number_or_table(value: Any) -> Any:
-    if isinstance(value, dict | SeriesSpec):
-        return value
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return {"value": value}
-    raise ValueError(f'should be a number or a table such as {{ file = "series.csv" }}, not {value!r:.60}')
-
-
-SeriesField = Annotated[SeriesSpec, BeforeValidator(_number_or_table)]

@@ -34,9 +34,9 @@ def devices_of(site: Site) -> list[Device]:
         if spec.modbus is None:
             raise site.error(f"devices.{name}.modbus", 'is missing; add modbus = "tcp://HOST:PORT/UNIT"')
         place = spec.modbus.endpoint, profile.unit if spec.modbus.unit is None else spec.modbus.unit
-        if (place, spec.kind) in taken:  # a hybrid inverter may be both a battery and a PV plant
-            other = taken[place, spec.kind]
+        role = spec.kind if profile.name.startswith("sunspec") else None  # one SunSpec unit may hold several
+        if other := taken.get((place, role)):
             raise site.error(f"devices.{name}.modbus", f"{other} has this address; change the port or the unit id")
-        taken[place, spec.kind] = name
+        taken[place, role] = name
         devices.append(Device(name, profile, spec.modbus, spec.rated_kw, spec.options))
     return devices

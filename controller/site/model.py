@@ -7,8 +7,10 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, PlainValidator, PrivateAttr, field_validator, model_validator
 
-from controller.site.devices import DeviceSpec, MeterSpec, Visits
-from controller.site.fields import Name, NonNegative, SeriesField, Zone
+from controller.site.devices import DeviceSpec, MeterSpec
+from controller.site.fields import Name, NonNegative, Zone
+from controller.site.series import SeriesField
+from controller.site.simulation import SimulationTable
 from drivers.address import Endpoint
 from drivers.errors import InputError
 from drivers.tomlfile import RelativePath, Table, key_error, read_toml, suggest
@@ -93,23 +95,6 @@ class ReservesTable(Table):
     mfrr: MfrrTable | None = None
 
 
-class SimulatedDevice(Table):
-    """What really happens at a device, where it differs from what the controller is told."""
-
-    output_kw: SeriesField | None = None
-    draw_kw: SeriesField | None = None
-    visits: Visits | None = None
-
-
-class SimulationTable(Table):
-    seed: Annotated[int, Field(ge=0)] = 1
-    load_noise_kw: NonNegative = 0.0
-    frequency_hz: SeriesField | None = None
-    load_kw: SeriesField | None = None
-    outdoor_c: SeriesField | None = None
-    devices: dict[str, SimulatedDevice] = Field(default_factory=dict)
-
-
 class Site(Table):
     """A validated site file."""
 
@@ -142,7 +127,7 @@ class Site(Table):
         for name, simulated in self.simulation.devices.items():
             if name not in self.devices:
                 raise key_error(f"simulation.devices.{name}", f"no such device; {suggest(name, self.devices)}")
-            for key in simulated.model_fields_set - type(self.devices[name]).model_fields.keys():
+            for key in simulated.model_fields_set - {"sessions"} - type(self.devices[name]).model_fields.keys():
                 problem = f"a {self.devices[name].kind} has no such key; remove it"
                 raise key_error(f"simulation.devices.{name}.{key}", problem)
         return self

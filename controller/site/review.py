@@ -3,7 +3,8 @@
 import time
 
 from controller.dispatch import HORIZON_SLOTS
-from controller.series.outlook import Forecasts, slot_edges
+from controller.series.forecasts import Forecasts
+from controller.series.outlook import slot_edges
 from controller.site.hardware import devices_of, profile_of
 from controller.site.model import Site
 

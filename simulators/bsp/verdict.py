@@ -86,7 +86,7 @@ def _following(order: Order, errors_kw: Sequence[tuple[float, float]], limits: L
 def _energy(name: str, report: DeliveryReport | None, limits: Limits) -> Check:
     if report is None:
         return Check(id=name, check="energy", passed=False, note="no delivery report came")
-    due_kwh = report.ordered_kwh - report.late_kwh
+    due_kwh = report.ordered_kwh
     error = abs(report.delivered_kwh - due_kwh) / max(abs(due_kwh), 1e-6)
     note = f"{report.delivered_kwh:.4g} of {due_kwh:.4g} kWh"
     return _within(name, "energy", 100 * error, 100 * limits.energy, "%", note)

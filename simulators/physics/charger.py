@@ -1,10 +1,9 @@
 """An EV charger, and the cars that come and go."""
 
 from dataclasses import dataclass
-from zoneinfo import ZoneInfo
 
 from controller.clock import DAY_S, HOUR_S
-from controller.site.devices import ChargerSpec, Stay, Visit, stays_between
+from controller.site.devices import ChargerSpec, Stay, Timetable
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip
 
@@ -29,10 +28,10 @@ class Departure:
 
 
 class Charger(Device):
-    def __init__(self, spec: ChargerSpec, visits: list[Visit], zone: ZoneInfo, start_s: float) -> None:
+    def __init__(self, spec: ChargerSpec, timetable: Timetable, start_s: float) -> None:
         self.spec = spec
         self.departures: list[Departure] = []
-        self._visits, self._zone = visits, zone
+        self._timetable = timetable
         self._stay = self._next_stay(start_s)
         is_under_way = self._stay is not None and self._stay.arrive_s <= start_s
         # What the energy counter read, or would have read, when the car arrived.
@@ -53,14 +52,14 @@ class Charger(Device):
         return Reading(self.at_s, power_kw=self.power_kw, import_kwh=self.import_kwh, plugged=self.plugged)
 
     def _next_stay(self, from_s: float) -> Stay | None:
-        return next(iter(stays_between(self._visits, self._zone, from_s, from_s + _LOOKAHEAD_S)), None)
+        return next(iter(self._timetable(from_s, from_s + _LOOKAHEAD_S)), None)
 
     def _decide(self) -> tuple[float, float]:
         if self._stay is not None and self._stay.leave_s <= self.at_s:
             self._depart(self._stay)
-        stay = self._stay
+        stay = self._stay = self._stay or self._next_stay(self.at_s)
         if stay is None:
-            return 0.0, self.at_s + _LOOKAHEAD_S
+            return 0.0, self.at_s + DAY_S
         if self.at_s < stay.arrive_s + _DELAY_S:
             return 0.0, min(stay.arrive_s + _DELAY_S, stay.leave_s)
         power_kw, steady_s = self._draw(stay)

@@ -21,7 +21,8 @@ class Trace:
         """The value at an instant, and the next instant at which it may change."""
         if not self._from_s <= at_s < self._until_s:
             self._from_s, self._until_s = self._span_s(at_s)
-            self._value = self._series.at(self._from_s)
+            value = self._series.at(self._from_s)
+            self._value = self._value if math.isnan(value) else value
         return self._value, self._until_s
 
     def _span_s(self, at_s: float) -> tuple[float, float]:

@@ -72,19 +72,23 @@ def test_journal_of_a_later_version_is_refused(tmp_path):
         Store(tmp_path / "j.sqlite")
 
 
-def test_damaged_journal_is_refused_and_left_as_it_is(tmp_path):
-    (path := tmp_path / "j.sqlite").write_bytes(b"not a database" * 100)
-    with pytest.raises(InputError, match="not a usable journal"):
-        Journal(path)
-    assert path.read_bytes() == b"not a database" * 100
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"not a database" * 100, lambda b: b[:5000], lambda b: b[:4096] + b"\x07" * (len(b) - 4096)]
+)
+def test_damaged_journal_is_set_aside_whole_and_a_new_one_begun(tmp_path, damage):
+    Store(path := tmp_path / "j.sqlite").close()
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    journal = Journal(path, T0)
+    assert journal.set_aside.read_bytes() == damaged
+    assert journal.write(lambda store: store.mark_sent("o", 1)).result()
 
 
 def test_second_daemon_on_the_same_site_is_refused(tmp_path):
-    first = Journal(tmp_path / "j.sqlite")
+    first = Journal(tmp_path / "j.sqlite", T0)
     with pytest.raises(InputError, match="another daemon"):
-        Journal(tmp_path / "j.sqlite")
+        Journal(tmp_path / "j.sqlite", T0)
     first.close()
-    Journal(tmp_path / "j.sqlite").close()
+    Journal(tmp_path / "j.sqlite", T0).close()
 
 
 def test_site_in_a_read_only_folder_keeps_its_journal_in_the_users_own(tmp_path, monkeypatch):

@@ -60,3 +60,8 @@ def test_any_value_in_any_field_gives_terms_or_an_answer(key, value):
         assert key in json.loads(response(result).to_json())["reason"]
     else:
         assert result.power_kw >= 0
+
+
+def test_cancellation_needs_only_its_id_and_revision():
+    terms = parse_terms("order", b'{"id": "o", "revision": 2.0, "power_kw": 0}', 600.0)
+    assert (terms.id, terms.revision, terms.power_kw) == ("o", 2, 0)

@@ -56,7 +56,7 @@ def test_resolve_during_an_order_cannot_move_its_baseline():
     loop = home(mfrr={"gate_minutes": 0}, buy=0.3)
     loop.send(order("up", 2, 300, 3000))
     loop.run_until(T0 + 600)
-    loop.dispatch.forecasts.sources["buy"] = home(buy=hourly([0.1, 0.1], 0.9)).dispatch.forecasts.sources["buy"]
+    loop.dispatch.forecasts.feeds["buy"] = home(buy=hourly([0.1, 0.1], 0.9)).dispatch.forecasts.feeds["buy"]
     loop.replan()
     loop.run_until(T0 + 3010)
     baseline_kw = [loop.dispatch.desk.baseline.at(T0 + 900 * slot) for slot in range(8)]
@@ -68,7 +68,7 @@ def test_resolve_during_an_order_cannot_move_its_baseline():
 
 def test_baseline_inside_the_gate_does_not_follow_new_prices():
     loop = home(mfrr={"gate_minutes": 30}, buy=0.3)
-    loop.dispatch.forecasts.sources["buy"] = home(buy=hourly([0.1], 0.9)).dispatch.forecasts.sources["buy"]
+    loop.dispatch.forecasts.feeds["buy"] = home(buy=hourly([0.1], 0.9)).dispatch.forecasts.feeds["buy"]
     loop.replan()
     assert [loop.dispatch.desk.baseline.at(T0 + 900 * slot) for slot in range(4)] == approx([1, 1, 6, 6])
 
@@ -217,7 +217,7 @@ def test_order_that_arrives_late_is_judged_from_its_arrival():
     loop.send(order("up", 3, -120, 120))
     loop.run_until(T0 + 125)
     (report,) = loop.deliveries
-    assert (report.ordered_kwh, report.late_kwh, report.passed) == (approx(0.2), approx(0.1), True)
+    assert (report.ordered_kwh, report.late_kwh, report.passed) == (approx(0.1), approx(0.1), True)
 
 
 def test_award_makes_an_empty_battery_fill_in_time_so_that_the_call_is_delivered():
@@ -249,3 +249,53 @@ def test_cancelled_order_is_not_carried_out_by_the_plan_that_was_made_for_it():
     loop.replan = lambda: None  # as when the solver has failed
     loop.send(order("up", 0, 0, 1800, revision=2))
     assert [grid_at(loop, s) for s in (10, 1000)] == approx([1, 1], abs=0.02)
+
+
+def test_order_leaves_the_energy_that_an_award_right_after_it_needs():
+    loop = home({"b": battery(end_soc=0.15, wear_per_kwh=0.01, initial={"soc": 0.15})})
+    assert loop.send(award("up", 5, 900, 1800)).status == "accepted"
+    assert loop.send(order("up", 5, 0, 900)).power_kw < 1.3  # 1.5 kWh, less the award's 1.25
+    loop.run_until(T0 + 800)
+    assert loop.send(order("up", 5, 900, 1800, id="call")).status == "accepted"
+
+
+def test_award_that_starts_now_counts_the_measured_load():
+    answer = home(simulation={"load_kw": 3}).send(award("up", 5, 0, 1800))
+    assert answer.status == "partial"
+    assert answer.power_kw <= 3
+
+
+def test_car_that_arrives_mid_slot_is_not_taken_for_reserve():
+    loop = home({"car": charger("12:20", "13:00", 7.3)})
+    assert loop.send(order("up", 4, 900, 1800)).status == "rejected"
+
+
+def test_opposite_order_is_not_room():
+    loop = home()
+    loop.send(order("up", 3, 0, 600, id="first"))
+    loop.send(order("down", 3, 0, 600, id="against"))
+    assert loop.send(order("up", 5, 0, 600)).power_kw == approx(2, abs=0.05)
+
+
+def test_sun_that_set_behind_a_cap_is_not_promised():
+    loop = home({"roof": pv(hourly([6.0], 0.0))}, buy=-0.1, sell=-0.2, control={"period_s": 10})
+    loop.run_until(T0 + 4500)
+    assert loop.send(order("up", 4, 4500, 5100)).power_kw < 0.5
+
+
+def test_baseline_planned_before_the_devices_answered_is_planned_anew_but_only_once():
+    loop = ClosedLoop(site({"car": charger("11:00", "13:00", 11.04)}, load_kw=1), T0, silent=["grid", "car"])
+    assert loop.dispatch.desk.baseline.at(T0) == 1
+    loop.silent.clear()
+    loop.run_until(T0 + 10)
+    assert loop.dispatch.desk.baseline.at(T0) == approx(12.04)
+    loop.silent.add("car")
+    loop.run_until(T0 + 30)
+    assert loop.dispatch.desk.baseline.at(T0) == approx(12.04)
+
+
+def test_car_is_told_of_a_ramp_early_enough_for_a_short_order():
+    loop = home({"car": charger("11:00", "20:00", 20.0)})
+    assert loop.send(order("down", 6, 20, 40, ramp_s=4)).status == "accepted"
+    loop.run_until(T0 + 46)
+    assert loop.deliveries[0].delivered_kwh == approx(6 * 20 / 3600, rel=0.05)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.series.forecasts import Forecasts
 from controller.series.model import Steps
-from controller.series.outlook import Forecasts, slot_edges
+from controller.series.outlook import slot_edges
 from tests.kit import T0, site
 
 NAN = float("nan")

@@ -1,0 +1,60 @@
+"""The `[simulation]` table: what really happens, where that differs from what the controller is told."""
+
+from datetime import time
+from typing import Annotated
+
+from pydantic import Field
+
+from controller.site.devices import Visits
+from controller.site.fields import NonNegative, TimeOfDay
+from controller.site.read_options import ReadOptions
+from controller.site.series import SeriesField, ShiftDays
+from drivers.tomlfile import RelativePath, Table
+
+
+class Sessions(ReadOptions):
+    """A record of cars' visits. The columns are recognised where they are not named."""
+
+    file: RelativePath
+    arrive: str | None = None
+    leave: str | None = None
+    energy: str | None = None
+    shift_days: ShiftDays = 0
+
+
+class SimulatedDevice(Table):
+    output_kw: SeriesField | None = None
+    draw_kw: SeriesField | None = None
+    visits: Visits | None = None
+    sessions: Sessions | None = None
+
+
+class MarketSide(Table):
+    """One direction of a recorded mFRR market."""
+
+    offer_kw: NonNegative
+    called: SeriesField
+    """The site is called wherever this is not zero."""
+    price: SeriesField
+    capacity_price: SeriesField | None = None
+
+
+class Market(Table):
+    up: MarketSide | None = None
+    down: MarketSide | None = None
+    spot: SeriesField | None = None
+    """What the site's supplier is compensated with for activated energy."""
+
+
+class SimulationTable(Table):
+    seed: Annotated[int, Field(ge=0)] = 1
+    load_noise_kw: NonNegative = 0.0
+    frequency_hz: SeriesField | None = None
+    load_kw: SeriesField | None = None
+    outdoor_c: SeriesField | None = None
+    buy: SeriesField | None = None
+    sell: SeriesField | None = None
+    prices_published: TimeOfDay = time(14)
+    """When, on the local clock, recorded prices for the next day become known."""
+    mfrr: Market | None = None
+    devices: dict[str, SimulatedDevice] = Field(default_factory=dict)

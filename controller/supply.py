@@ -1,0 +1,142 @@
+"""Keeps the series up to date while the daemon runs: from MQTT, from files that change, and from URLs."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import structlog
+
+from controller.clock import DAY_S, Clock, to_text
+from controller.journal.journal import Journal
+from controller.messaging.connection import Connection
+from controller.messaging.outbound import SeriesResponse
+from controller.series.download import MAX_BYTES, download
+from controller.series.feed import DAYS_LOOKED_BACK, Feed
+from controller.series.forecasts import Forecasts
+from controller.series.model import Steps
+from controller.series.reader import parse_series
+from controller.site.read_options import ReadOptions
+from drivers.errors import InputError
+from drivers.tomlfile import suggest
+
+log = structlog.get_logger()
+
+TOPIC = "series/+"
+_ALIASES = {"load_kw": "load", "outdoor_c": "outdoor"}
+_WATCH_S = 5.0
+_RETRY_S = (10.0, 900.0)
+_SAVED_AHEAD_S = 14 * DAY_S
+_INBOX = 100
+
+
+class Supply:
+    def __init__(
+        self, forecasts: Forecasts, clock: Clock, journal: Journal, connection: Connection, on_news: Callable[[], None]
+    ) -> None:
+        self._feeds, self._clock, self._journal, self._connection = forecasts.feeds, clock, journal, connection
+        self._on_news = on_news
+        self._inbox = asyncio.Queue[tuple[str, bytes]](_INBOX)
+        self._stamps = {name: _stamp(f.source.spec.file) for name, f in self._feeds.items() if f.source.spec.file}
+        self._untried = {name for name, feed in self._feeds.items() if feed.source.spec.url}
+        self.has_tried = asyncio.Event()
+        """Set once every URL has had its first attempt."""
+        self.faults: dict[str, str] = {}
+
+    def receive(self, name: str, payload: bytes) -> None:
+        with suppress(asyncio.QueueFull):
+            return self._inbox.put_nowait((_ALIASES.get(name, name), payload))
+        log.warning("message_dropped", topic=f"series/{name}", reason=f"{_INBOX} are waiting already")
+        return None
+
+    async def run(self) -> None:
+        for name in self._stamps:  # so that what a file held survives its replacement and a restart
+            self._save(name)
+        if not self._untried:
+            self.has_tried.set()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._listen())
+            for name, feed in self._feeds.items():
+                if feed.source.spec.file is not None:
+                    tasks.create_task(self._watch(name, feed, feed.source.spec.file))
+                elif feed.source.spec.url is not None:
+                    tasks.create_task(self._fetch(name, feed))
+
+    async def _listen(self) -> None:
+        while True:
+            name, payload = await self._inbox.get()
+            try:
+                steps = await asyncio.to_thread(self._parse, name, payload)
+            except InputError as error:
+                response = SeriesResponse(status="rejected", reason=str(error))
+                log.warning("series_rejected", series=name, reason=response.reason)
+            else:
+                response = SeriesResponse(status="accepted")
+                self._take(name, steps, "mqtt")
+            self._connection.send(f"series/{name}/response", response.to_json())
+
+    def _parse(self, name: str, payload: bytes) -> Steps:
+        if name not in self._feeds:
+            raise InputError(f"there is no such series; {suggest(name, self._feeds)}")
+        if len(payload) > MAX_BYTES:
+            raise InputError(f"the message is larger than {MAX_BYTES // 10**6} MB")
+        source = self._feeds[name].source
+        # The keys that describe a file or a URL say nothing about a message.
+        options = source.spec if source.spec.mqtt else ReadOptions()
+        return source.steps_of(parse_series(payload, f"series/{name}", options, source.site.site.timezone))
+
+    async def _watch(self, name: str, feed: Feed, path: Path) -> None:
+        seen = self._stamps[name]
+        while True:
+            await self._clock.sleep(_WATCH_S)
+            before, seen = seen, _stamp(path)
+            if seen == before and seen != self._stamps[name]:  # it has changed, and is no longer being written
+                self._stamps[name] = seen
+                await self._load(name, feed.source.record, "file")
+
+    async def _fetch(self, name: str, feed: Feed) -> None:
+        retry_s, refresh_s = _RETRY_S[0], 60 * feed.source.spec.refresh_minutes
+        while True:
+            is_loaded = await self._load(name, lambda: download(feed.source, self._clock.now()), "url")
+            self._untried.discard(name)
+            if not self._untried:
+                self.has_tried.set()
+            await self._clock.sleep(refresh_s if is_loaded else min(retry_s, refresh_s))
+            retry_s = _RETRY_S[0] if is_loaded else min(2 * retry_s, _RETRY_S[1])
+
+    async def _load(self, name: str, read: Callable[[], Steps], origin: str) -> bool:
+        try:
+            steps = await asyncio.to_thread(read)
+        except InputError as error:
+            if self.faults.get(name) != str(error):
+                log.warning("series_failed", series=name, error=str(error))
+            self.faults[name] = str(error)
+            return False
+        self.faults.pop(name, None)
+        self._take(name, steps, origin)
+        return True
+
+    def _take(self, name: str, steps: Steps, origin: str) -> None:
+        feed, now_s = self._feeds[name], self._clock.now()
+        ahead_s = np.arange(now_s, now_s + 2 * DAY_S, 300.0)
+        before = feed.record.mean(ahead_s)
+        feed.receive(steps, now_s)
+        self._save(name)
+        if not np.allclose(before, feed.record.mean(ahead_s), equal_nan=True):
+            log.info("series_updated", series=name, origin=origin, until=to_text(steps.edges_s[-1]))
+            self._on_news()
+
+    def _save(self, name: str) -> None:
+        now_s = self._clock.now()
+        kept = self._feeds[name].record.between(now_s - (DAYS_LOOKED_BACK + 1) * DAY_S, now_s + _SAVED_AHEAD_S)
+        self._journal.write(lambda store: store.save_series(name, now_s, kept))
+
+
+def _stamp(path: Path) -> tuple[float, int, int]:
+    try:
+        status = path.stat()
+    except OSError:
+        return -math.inf, 0, 0
+    return status.st_mtime, status.st_size, status.st_ino

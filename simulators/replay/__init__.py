@@ -1,0 +1,1 @@
+"""Closed-loop runs over recorded data, for several strategies side by side."""

@@ -1,0 +1,186 @@
+"""Runs the strategies side by side, and puts a price on each."""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor, wait
+from dataclasses import dataclass
+from datetime import date, time, timedelta
+from multiprocessing.sharedctypes import SynchronizedArray
+
+import numpy as np
+
+from controller.assets.catalogue import assets_of
+from controller.assets.thermal import Thermal
+from controller.clock import HOUR_S, SLOT_S, to_datetime
+from controller.messaging.outbound import Document, Number
+from controller.series.feed import Feed
+from controller.series.model import Array, Steps
+from controller.site.fields import local_instant
+from controller.site.model import Site
+from simulators.replay.knowledge import PRICES, truths_of
+from simulators.replay.run import Run, Strategy, run_strategy
+
+TITLES = {
+    Strategy.NONE: "No control",
+    Strategy.RULES: "Self-consumption rules",
+    Strategy.GRIDKEEL: "Gridkeel",
+    Strategy.RESERVES: "Gridkeel with reserves",
+    Strategy.FORESIGHT: "Perfect foresight",
+}
+_LONGEST_FIRST = (Strategy.RESERVES, Strategy.GRIDKEEL, Strategy.FORESIGHT, Strategy.RULES, Strategy.NONE)
+_MOST_MISSING = 0.25
+_SLOT_H = SLOT_S / HOUR_S
+_progress: "SynchronizedArray[int] | None" = None
+
+
+class Result(Document):
+    """Money is in the site's currency. `net_cost` is energy and wear, less income and what is left in store."""
+
+    title: str
+    energy_cost: Number
+    wear_cost: Number
+    capacity_income: Number
+    energy_income: Number
+    stored_value: Number
+    net_cost: Number
+    saving: Number | None = None
+    share_of_foresight: Number | None = None
+    import_kwh: Number
+    export_kwh: Number
+    peak_kw: Number
+    discomfort_c_h: Number
+    missed_departure_kwh: Number
+    called_kwh: Number
+    delivered_kwh: Number
+    orders: int
+    orders_passed: int
+    failed_plans: int
+    largest_imbalance_kwh: float
+    seconds: Number
+
+
+@dataclass(frozen=True)
+class Comparison:
+    site: Site
+    first_day: date
+    last_day: date
+    prices: Mapping[str, Array]
+    runs: Mapping[Strategy, Run]
+    notes: Sequence[str]
+
+    def energy_cost(self, run: Run) -> Array:
+        """Import and export are netted within each quarter-hour."""
+        cost: Array = np.where(run.grid_kwh > 0, self.prices["buy"], self.prices["sell"]) * run.grid_kwh
+        return cost
+
+    def running_cost(self, run: Run) -> Array:
+        return self.energy_cost(run) + run.wear - run.capacity_income - run.energy_income
+
+    def _stored_value(self, run: Run) -> float:
+        return run.stored_kwh * float(self.prices["buy"].mean())
+
+    def results(self) -> dict[Strategy, Result]:
+        net = {key: self.running_cost(run).sum() - self._stored_value(run) for key, run in self.runs.items()}
+        savings = {key: net[Strategy.NONE] - cost for key, cost in net.items() if Strategy.NONE in net}
+        best = savings.get(Strategy.FORESIGHT, 0.0)
+        return {
+            key: Result(
+                title=TITLES[key],
+                energy_cost=self.energy_cost(run).sum(),
+                wear_cost=run.wear.sum(),
+                capacity_income=run.capacity_income.sum(),
+                energy_income=run.energy_income.sum(),
+                stored_value=self._stored_value(run),
+                net_cost=net[key],
+                saving=savings.get(key),
+                share_of_foresight=savings[key] / best if best > 0.005 else None,
+                import_kwh=run.grid_kwh.clip(0).sum(),
+                export_kwh=(-run.grid_kwh).clip(0).sum(),
+                peak_kw=run.grid_kwh.max() / _SLOT_H,
+                discomfort_c_h=self._discomfort_c_h(run),
+                missed_departure_kwh=run.missed_kwh,
+                called_kwh=run.called_kwh,
+                delivered_kwh=sum(delivery.delivered_kwh for delivery in run.deliveries),
+                orders=len(run.deliveries),
+                orders_passed=sum(delivery.passed for delivery in run.deliveries),
+                failed_plans=run.failed_plans,
+                largest_imbalance_kwh=np.abs(run.grid_kwh - sum(run.device_kwh.values(), run.load_kwh)).max(),
+                seconds=run.seconds,
+            )
+            for key, run in self.runs.items()
+        }
+
+    def _discomfort_c_h(self, run: Run) -> float:
+        thermals = [asset for asset in assets_of(self.site).values() if isinstance(asset, Thermal)]
+        outside_c = (np.abs(run.levels[a.id] - run.levels[a.id].clip(a.min_c, a.max_c)).sum() for a in thermals)
+        return float(sum(outside_c)) * _SLOT_H
+
+
+def compare(
+    site: Site,
+    first_day: date,
+    last_day: date,
+    strategies: Sequence[Strategy] = tuple(Strategy),
+    on_progress: Callable[[Strategy, float], None] = lambda strategy, share: None,
+) -> Comparison:
+    """Both days are included, and are local to the site. Raises InputError."""
+    start_s, end_s = (local_instant(day, time(0), site.site.timezone) for day in (first_day, last_day + timedelta(1)))
+    edges_s = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64)
+    prices, notes = _survey(site, edges_s)
+    if Strategy.RESERVES in strategies and site.simulation.mfrr is None:
+        notes.append("No market is recorded under [simulation.mfrr], so Gridkeel with reserves is never called.")
+    context = multiprocessing.get_context("spawn")
+    done = context.Array("i", len(Strategy))
+    workers = min(len(strategies), len(os.sched_getaffinity(0)))
+    with ProcessPoolExecutor(workers, context, _share_progress, (done,)) as pool:
+        futures = {key: pool.submit(_run, site, key, start_s, end_s) for key in _LONGEST_FIRST if key in strategies}
+        try:
+            while True:
+                ended, pending = wait(futures.values(), timeout=0.2)
+                for key in futures:
+                    on_progress(key, done[list(Strategy).index(key)] / (len(edges_s) - 1))
+                for future in ended:
+                    future.result()  # one failure ends them all
+                if not pending:
+                    break
+        finally:
+            done[:] = [-(2**30)] * len(Strategy)
+            pool.shutdown(cancel_futures=True)
+    runs = {key: futures[key].result() for key in Strategy if key in futures}
+    return Comparison(site, first_day, last_day, prices, runs, notes)
+
+
+def _share_progress(done: "SynchronizedArray[int]") -> None:
+    global _progress
+    _progress = done
+
+
+def _run(site: Site, strategy: Strategy, start_s: float, end_s: float) -> Run:
+    def count_slot() -> None:
+        assert _progress is not None
+        _progress[index] += 1
+        if _progress[index] < 0:
+            raise InterruptedError("the comparison has ended")
+
+    index = list(Strategy).index(strategy)
+    return run_strategy(site, strategy, start_s, end_s, count_slot)
+
+
+def _survey(site: Site, edges_s: Array) -> tuple[dict[str, Array], list[str]]:
+    """The prices that are billed, and a note on each recording that has gaps."""
+    prices, notes = {}, []
+    for name, truth in truths_of(site).items():
+        source = truth.source
+        record = source.pattern() or source.record()
+        if (missing := np.isnan(record.mean(edges_s))).mean() > _MOST_MISSING:
+            assert isinstance(record, Steps)
+            first, last = (to_datetime(at_s).astimezone(site.site.timezone).date() for at_s in record.edges_s[[0, -1]])
+            problem = f"has no values for {100 * missing.mean():.0f} % of these days; it runs from {first} to {last}"
+            raise site.error(source.key, f"{problem}, so change --from and --to, or set its shift_days")
+        stand_in = "the last known value"
+        if name in PRICES:
+            prices[name], stand_in = (feed := Feed(source)).over(edges_s, None)[0], feed.stand_in_name
+        if missing.any():
+            notes.append(f"{source.key} has no values for {missing.sum() * _SLOT_H:g} h; using {stand_in}.")
+    return prices, notes

@@ -1,0 +1,157 @@
+"""A comparison as tables, as a page with plots, and as CSV."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+from plotly.graph_objects import Figure
+from plotly.subplots import make_subplots
+
+from controller.cli.common import figure
+from controller.clock import HOUR_S, SLOT_S, to_datetime
+from controller.series.model import Array
+from controller.web.page import Section, write_page, write_text
+from simulators.replay.comparison import TITLES, Comparison
+from simulators.replay.run import Run, Strategy
+
+_PER_HOUR = HOUR_S / SLOT_S
+_COLOURS = dict(zip(Strategy, ("#8a94a0", "#e09f3e", "#1f6feb", "#1a9e6f", "#1d2733"), strict=True))
+_KINDS = {
+    "pv": ("PV", "#f2b705"),
+    "battery": ("Batteries", "#1a9e6f"),
+    "ev_charger": ("Cars", "#7a5af8"),
+    "water_heater": ("Hot water", "#e5533d"),
+    "air_conditioner": ("Air conditioning", "#2bb3d6"),
+}
+_SHOWN_SLOTS = 3 * 96
+METHOD = (
+    "Devices are simulated. Net cost is energy and wear, less reserve income and the energy left in store. "
+    "Perfect foresight knows the next 48 hours exactly, and sells no reserves."
+)
+
+
+def money_rows(comparison: Comparison) -> list[list[str]]:
+    rows = [[comparison.site.site.currency, "energy", "wear", "reserves", "in store", "net cost", "saving", "of best"]]
+    for r in comparison.results().values():
+        money = r.energy_cost, r.wear_cost, -r.capacity_income - r.energy_income, -r.stored_value, r.net_cost, r.saving
+        share = "–" if r.share_of_foresight is None else f"{figure(100 * r.share_of_foresight, 0)} %"
+        rows.append([r.title, *map(figure, money), share])
+    return rows
+
+
+def service_rows(comparison: Comparison) -> list[list[str]]:
+    rows = [
+        ["", "import kWh", "export kWh", "peak kW", "out of band °C h", "cars short kWh", "delivered of called kWh"]
+    ]
+    for r in comparison.results().values():
+        figures = r.import_kwh, r.export_kwh, r.peak_kw, r.discomfort_c_h, r.missed_departure_kwh
+        delivered = f"{r.delivered_kwh:.1f} of {r.called_kwh:.1f}" if r.called_kwh else "–"
+        rows.append([r.title, *(figure(value, 1) for value in figures), delivered])
+    return rows
+
+
+def write_csv(comparison: Comparison, path: Path) -> None:
+    """One row for each strategy and quarter-hour."""
+    rows: list[dict[str, object]] = []
+    for strategy, run in comparison.runs.items():
+        columns = {
+            "buy_per_kwh": comparison.prices["buy"],
+            "sell_per_kwh": comparison.prices["sell"],
+            "grid_kw": run.grid_kwh * _PER_HOUR,
+            "load_kw": run.load_kwh * _PER_HOUR,
+            "energy_cost": comparison.energy_cost(run),
+            "wear_cost": run.wear,
+            "reserve_income": run.capacity_income + run.energy_income,
+            **{f"{name}.power_kw": energy * _PER_HOUR for name, energy in run.device_kwh.items()},
+            **{f"{name}.{_level_name(comparison, name)}": levels for name, levels in run.levels.items()},
+        }
+        for start_s, *values in np.column_stack([run.edges_s[:-1], *columns.values()]).round(6).tolist():
+            start = to_datetime(start_s).astimezone(comparison.site.site.timezone).isoformat()
+            rows.append({"strategy": strategy.value, "start": start, **dict(zip(columns, values, strict=True))})
+    writer = csv.DictWriter(text := io.StringIO(), list({key: None for row in rows for key in row}))
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
+
+
+def write_html(comparison: Comparison, path: Path) -> None:
+    site, runs = comparison.site.site, comparison.runs
+    sections = [
+        Section("Money", money_rows(comparison), notes=[METHOD, *comparison.notes]),
+        Section("Energy and service", service_rows(comparison)),
+    ]
+    if Strategy.NONE in runs and len(runs) > 1:
+        sections.append(Section("Saving over no control, day by day", figure=_savings(comparison)))
+    for strategy in [key for key in (Strategy.GRIDKEEL, Strategy.RESERVES) if key in runs] or list(runs)[-1:]:
+        note = f"Times are in {site.timezone.key}. Drag to zoom, and double-click to see every day."
+        sections.append(
+            Section(f"What happened: {TITLES[strategy]}", figure=_course(comparison, runs[strategy]), notes=[note])
+        )
+    write_page(
+        path, f"Replay of {site.id}, {comparison.first_day} to {comparison.last_day}", lead(comparison), sections
+    )
+
+
+def lead(comparison: Comparison) -> str:
+    results, currency = comparison.results(), comparison.site.site.currency
+    if (ours := results.get(Strategy.GRIDKEEL)) is None or ours.saving is None:
+        return "What these days would have cost."
+    verb = "saved" if ours.saving >= 0 else "cost an extra"
+    text = f"Against no control, Gridkeel would have {verb} {abs(ours.saving):.2f} {currency}"
+    if (selling := results.get(Strategy.RESERVES)) and selling.orders and selling.saving is not None:
+        return f"{text}. With reserves the saving would have been {selling.saving:.2f} {currency}."
+    return f"{text}."
+
+
+def _level_name(comparison: Comparison, name: str) -> str:
+    return "soc" if comparison.site.devices[name].kind == "battery" else "temperature_c"
+
+
+def _local(comparison: Comparison, times_s: Array) -> list[str]:
+    zone = comparison.site.site.timezone
+    return [f"{to_datetime(at_s).astimezone(zone):%Y-%m-%d %H:%M}" for at_s in times_s.tolist()]
+
+
+def _savings(comparison: Comparison) -> Figure:
+    plot, idle = Figure(), comparison.runs[Strategy.NONE]
+    days = np.append(np.arange(0, len(idle.grid_kwh), 96), len(idle.grid_kwh))
+    for strategy, run in comparison.runs.items():
+        if strategy is not Strategy.NONE:
+            saved = np.append(0.0, np.cumsum(comparison.running_cost(idle) - comparison.running_cost(run)))
+            line = {"color": _COLOURS[strategy], "dash": "dot" if strategy is Strategy.FORESIGHT else "solid"}
+            plot.add_scatter(
+                x=_local(comparison, run.edges_s[days]),
+                y=saved[days].round(2),
+                name=TITLES[strategy],
+                line=line,
+                mode="lines",
+            )
+    plot.update_layout(height=340, yaxis_title=f"{comparison.site.site.currency}, running total")
+    return plot
+
+
+def _course(comparison: Comparison, run: Run) -> Figure:
+    plot = make_subplots(4, 1, shared_xaxes=True, row_heights=[0.17, 0.47, 0.18, 0.18], vertical_spacing=0.03)
+    starts, devices = _local(comparison, run.edges_s[:-1]), comparison.site.devices
+
+    def draw(row: int, name: str, values: Array, colour: str, **style: object) -> None:
+        line = {"color": colour, "width": 1.4, "shape": "hv" if row <= 2 else "linear"}
+        plot.add_scatter(x=starts, y=values.round(3), name=name, line=line, mode="lines", row=row, col=1, **style)
+
+    draw(1, "Buy", comparison.prices["buy"], "#c2255c")
+    draw(1, "Sell", comparison.prices["sell"], "#f2a1bf")
+    draw(2, "Load", run.load_kwh * _PER_HOUR, "#8a94a0")
+    for kind, (title, colour) in _KINDS.items():
+        if names := [name for name in run.device_kwh if devices[name].kind == kind]:
+            draw(2, title, np.sum([run.device_kwh[n] for n in names], axis=0) * _PER_HOUR, colour, fill="tozeroy")
+        if levels := [run.levels[name] for name in names if name in run.levels]:
+            row, scale = (3, 100) if kind == "battery" else (4, 1)
+            draw(row, title, scale * np.mean(levels, axis=0), colour, showlegend=False)
+    draw(2, "Grid", run.grid_kwh * _PER_HOUR, "#1d2733")
+    for row, title in enumerate((f"{comparison.site.site.currency}/kWh", "kW", "SOC %", "°C"), start=1):
+        plot.update_yaxes(title_text=title, row=row, col=1)
+    first = 96 if len(starts) > _SHOWN_SLOTS + 96 else 0  # the first day has no award yet
+    plot.update_xaxes(range=[starts[first], starts[min(first + _SHOWN_SLOTS, len(starts) - 1)]])
+    plot.update_layout(height=680)
+    return plot

@@ -1,0 +1,153 @@
+"""One strategy over one period."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from controller.assets.battery import Battery
+from controller.assets.charger import Charger
+from controller.assets.thermal import Thermal
+from controller.clock import HOUR_S, SLOT_S
+from controller.dispatch import Dispatch
+from controller.planning.fallback import plan_by_rules
+from controller.reserves.delivery import Delivery
+from controller.series.model import Array
+from controller.site.devices import BatterySpec, ChargerSpec
+from controller.site.model import ReservesTable, Site
+from simulators.loop import ClosedLoop, Planning
+from simulators.replay.knowledge import Newsfeed, as_told, truths_of
+from simulators.replay.market import NOTICE_S, RecordedBsp
+from simulators.timetable import timetable_of
+
+PERIOD_S = 60.0
+_FORESIGHT = Planning(slots=192, every_slots=4)  # nothing surprises it, so the slots that are integer can all be used
+
+
+class Strategy(StrEnum):
+    NONE = "none"
+    RULES = "rules"
+    GRIDKEEL = "gridkeel"
+    RESERVES = "reserves"
+    FORESIGHT = "foresight"
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """What the simulators saw, quarter-hour by quarter-hour."""
+
+    strategy: Strategy
+    edges_s: Array
+    grid_kwh: Array
+    """By the meter's own counters."""
+    load_kwh: Array
+    device_kwh: Mapping[str, Array]
+    levels: Mapping[str, Array]
+    wear: Array
+    capacity_income: Array
+    energy_income: Array
+    stored_kwh: float
+    """How much more the batteries, tanks, rooms and cars hold at the end than at the start."""
+    missed_kwh: float
+    """What cars lacked when they left."""
+    called_kwh: float
+    deliveries: list[Delivery]
+    failed_plans: int
+    seconds: float
+
+
+def run_strategy(
+    site: Site, strategy: Strategy, start_s: float, end_s: float, on_slot: Callable[[], None] = lambda: None
+) -> Run:
+    """Raises InputError."""
+    began_s, site = time.perf_counter(), _arranged(site, strategy)
+    if strategy is Strategy.FORESIGHT:
+        loop = ClosedLoop(site, start_s, _all_knowing(site), _FORESIGHT)
+    else:
+        news, is_planned = Newsfeed(site, start_s), strategy in (Strategy.GRIDKEEL, Strategy.RESERVES)
+        loop = ClosedLoop(site, start_s, news.dispatch, Planning() if is_planned else Planning(plan_by_rules, slots=1))
+        loop.before_plan = news.tell
+    market = site.simulation.mfrr if strategy is Strategy.RESERVES else None
+    bsp = RecordedBsp(site, market, end_s) if market else None
+    edges_s, stored_kwh = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64), _stored_kwh(loop)
+    rows, called_kwh = [_counters(loop)], 0.0
+    for edge_s in edges_s[1:].tolist():
+        if bsp:
+            bsp.award(loop)
+            for terms in bsp.orders_due(loop.now_s):
+                loop.run_until(edge_s - NOTICE_S)
+                loop.send(terms)
+                called_kwh += terms.power_kw * (terms.end_s - terms.start_s) / HOUR_S
+        loop.run_until(edge_s)
+        rows.append(_counters(loop))
+        on_slot()
+
+    columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    assets, nothing = loop.dispatch.assets, np.zeros(len(edges_s) - 1)
+    capacity_income, energy_income = bsp.income(edges_s, loop.deliveries) if bsp else (nothing, nothing)
+    departures = [
+        d for name, asset in assets.items() if isinstance(asset, Charger) for d in loop.world.departures(name)
+    ]
+    return Run(
+        strategy=strategy,
+        edges_s=edges_s,
+        grid_kwh=np.diff(columns["grid", ""]),
+        load_kwh=np.diff(columns["load", ""]),
+        device_kwh={name: np.diff(columns["energy", name]) for name in assets},
+        levels={name: columns["level", name][1:] for name, asset in assets.items() if asset.level_name},
+        wear=np.diff(columns["wear", ""]),
+        capacity_income=capacity_income,
+        energy_income=energy_income,
+        stored_kwh=_stored_kwh(loop) - stored_kwh,
+        missed_kwh=sum(max(departure.wanted_kwh - departure.received_kwh, 0.0) for departure in departures),
+        called_kwh=called_kwh,
+        deliveries=loop.deliveries,
+        failed_plans=loop.failed_plans,
+        seconds=time.perf_counter() - began_s,
+    )
+
+
+def _arranged(site: Site, strategy: Strategy) -> Site:
+    """The site as a strategy runs it. Every strategy keeps within the connection's limits."""
+    update: dict[str, object] = {"control": site.control.model_copy(update={"period_s": PERIOD_S})}
+    update["reserves"] = ReservesTable(mfrr=site.mfrr if strategy is Strategy.RESERVES else None)
+    if strategy is Strategy.NONE:
+        update["devices"] = {name: spec for name, spec in site.devices.items() if not isinstance(spec, BatterySpec)}
+    return site.model_copy(update=update)
+
+
+def _all_knowing(site: Site) -> Dispatch:
+    specs = {name: truth.source.spec for name, truth in truths_of(site).items()}
+    as_files = {n: s.model_copy(update={"file": s.file or s.history, "history": None}) for n, s in specs.items()}
+    dispatch = Dispatch(as_told(site, as_files))
+    for name, spec in site.devices.items():
+        if isinstance(spec, ChargerSpec):
+            dispatch.assets[name] = Charger(name, spec, timetable_of(site, name))
+    return dispatch
+
+
+def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
+    world, assets = loop.world, loop.dispatch.assets
+    row = {("grid", ""): world.meter.import_kwh - world.meter.export_kwh, ("load", ""): world.load_kwh}
+    row["wear", ""] = sum(asset.wear_per_kwh * world.throughput_kwh(name) for name, asset in assets.items())
+    for name, asset in assets.items():
+        row["energy", name] = world.energy_kwh(name)
+        if asset.level_name:
+            row["level", name] = getattr(world.reading(name), asset.level_name, math.nan)
+    return row
+
+
+def _stored_kwh(loop: ClosedLoop) -> float:
+    total_kwh = 0.0
+    for name, state in loop.dispatch.tracker.states.items():
+        match asset := loop.dispatch.assets[name]:
+            case Battery():
+                total_kwh += state.level * asset.spec.capacity_kwh * asset.spec.discharge_efficiency
+            case Thermal():
+                total_kwh += asset.sign * state.level * asset.kwh_per_c
+            case Charger():
+                total_kwh += state.level
+    return total_kwh
