@@ -99,9 +99,9 @@ def _count(sheet: Sheet, rows: Index, values: Array, times: Times) -> tuple[Step
     """A counter goes on counting through a missing reading, so that makes a longer interval and no gap."""
     is_known = ~np.isnan(values)
     at_s = (times.at_s if times.end_s is None else times.end_s)[rows][is_known]
-    if len(at_s) < 2 or np.any(np.diff(at_s) <= 0):
+    if np.any(np.diff(at_s) <= 0) or not np.any(np.diff(values[is_known]) >= 0):
         mend = "export a longer span, or give --no-counter (`counter = false` in a site file)"
-        raise sheet.fault(int(rows[0]), "a counter needs two or more readings, one after another", mend)
+        raise sheet.fault(int(rows[0]), "a counter needs two readings in a row that do not fall", mend)
     counted, readings = counter.rises(values[is_known])
     if readings.falls:
         sheet.notes.append(f"the counter falls {readings.falls} times; no glitch or reset is counted as energy")

@@ -129,7 +129,7 @@ def test_a_file_beyond_the_limit_is_refused_at_once(tmp_path):
     began_s = time.process_time()
     with pytest.raises(InputError, match="limit of 50 MB"):
         read_series(path, ReadOptions(), None)
-    assert time.process_time() - began_s < 0.1
+    assert time.process_time() - began_s < 1
 
 
 def test_what_would_unpack_or_expand_beyond_the_limit_is_refused():

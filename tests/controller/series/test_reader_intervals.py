@@ -79,6 +79,11 @@ def test_a_counter_that_falls_invents_no_energy(readings, energy):
     assert values(counted(readings, counter=True)) == energy
 
 
+@pytest.mark.parametrize("readings", [[9], [9, 2]])
+def test_a_counter_that_shows_no_energy_is_refused(readings):
+    assert "--no-counter" in refusal(rows_at([0, 60][: len(readings)], readings), counter=True)
+
+
 @pytest.mark.parametrize("header", ["time,kWh", "time,state", "time,price_total", "time,meter_kwh", "time,value"])
 def test_values_that_merely_rise_are_no_counter(header):
     assert values(counted(list(range(1, 25)), header)) == list(range(1, 25))
