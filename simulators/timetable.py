@@ -4,7 +4,7 @@ from functools import partial
 
 from controller.clock import DAY_S
 from controller.series.sessions import read_sessions
-from controller.site.devices import ChargerSpec, Stay, Timetable, stays_between
+from controller.site.charger import ChargerSpec, Stay, Timetable, stays_between
 from controller.site.model import Site
 from controller.site.simulation import SimulatedDevice
 from drivers.errors import InputError

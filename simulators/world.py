@@ -5,17 +5,13 @@ from typing import TypeVar
 from controller.series.model import Constant
 from controller.series.sources import Source
 from controller.series.units import Quantity
-from controller.site.devices import (
-    AirConditionerSpec,
-    BatterySpec,
-    ChargerSpec,
-    MeterSpec,
-    PvSpec,
-    WaterHeaterSpec,
-)
+from controller.site.battery import BatterySpec
+from controller.site.charger import ChargerSpec
+from controller.site.devices import MeterSpec, PvSpec
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
 from controller.site.simulation import SimulatedDevice
+from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 from drivers.signals import Command, Reading
 from simulators.physics.battery import Battery
 from simulators.physics.charger import Charger, Departure

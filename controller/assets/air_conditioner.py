@@ -11,7 +11,7 @@ from typing import ClassVar, Literal
 from controller.assets.base import Envelope, Span, State, Values, clamp
 from controller.assets.thermal import Thermal
 from controller.reserves.commitments import Direction
-from controller.site.devices import AirConditionerSpec
+from controller.site.thermal import AirConditionerSpec
 from drivers.signals import Command, Reading
 
 _BAND_C = 1.5

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, TypeVar
 
+from controller.assets.car import Car
+from controller.assets.cycles import Cycles
 from controller.planning.algebra import Expr
 from controller.planning.model import Model
 from controller.planning.plan import Shortfall, Track
 from controller.reserves.commitments import Direction
 from controller.series.model import Array
 from controller.series.outlook import Outlook
-from controller.site.devices import Stay
+from controller.site.charger import Stay
 from drivers.signals import Command, Reading
 
 Values = TypeVar("Values", float, Array)
@@ -27,9 +29,8 @@ class State(NamedTuple):
     setpoint_c: float | None = None
     stay: Stay | None = None
     """The car at a charger."""
-    counter_kwh: float | None = None
-    ignored_s: float = 0.0
-    """How long a car has been offered current without taking any."""
+    car: Car = Car()
+    cycles: Cycles = Cycles()
 
 
 class Span(NamedTuple):

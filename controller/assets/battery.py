@@ -10,7 +10,7 @@ from controller.planning.model import Model, Penalty
 from controller.planning.plan import Shortfall, Track
 from controller.reserves.commitments import Direction
 from controller.series.outlook import Outlook
-from controller.site.devices import BatterySpec
+from controller.site.battery import BatterySpec
 from drivers.signals import Command, Reading
 
 _END_SOC_WEIGHT = 8.0  # above any price, below a held award

@@ -8,8 +8,11 @@ from controller.assets.battery import Battery
 from controller.assets.charger import Charger
 from controller.assets.pv import Pv
 from controller.assets.water_heater import WaterHeater
-from controller.site.devices import AirConditionerSpec, BatterySpec, ChargerSpec, PvSpec, WaterHeaterSpec, stays_between
+from controller.site.battery import BatterySpec
+from controller.site.charger import ChargerSpec, stays_between
+from controller.site.devices import PvSpec
 from controller.site.model import Site
+from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
 
 def assets_of(site: Site) -> dict[str, Asset]:

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, clamp
+from controller.assets.car import Car
 from controller.clock import DAY_S, HOUR_S, SLOT_S
 from controller.planning.algebra import Expr
 from controller.planning.model import Model, Penalty
@@ -14,7 +15,7 @@ from controller.planning.plan import Shortfall, Track
 from controller.reserves.commitments import Direction
 from controller.series.model import Array
 from controller.series.outlook import Outlook
-from controller.site.devices import ChargerSpec, Stay, Timetable
+from controller.site.charger import ChargerSpec, Stay, Timetable
 from drivers.signals import Command, Reading
 
 _EARLY_S = 3 * HOUR_S  # a car that comes this long before a visit is taken to be that visit
@@ -57,7 +58,7 @@ class Charger(Asset):
             leave_s = state.stay.leave_s
             if leave_s <= start_s:  # late, but still here: finish at once
                 leave_s = min([start_s + HOUR_S * left_kwh / self.max_kw, *(stay.arrive_s for stay in stays)])
-            if state.ignored_s < _GIVE_UP_S:
+            if state.car.ignored_s < _GIVE_UP_S:
                 stays.insert(0, Stay(start_s, leave_s, left_kwh))
         owed = []
         for stay in stays:
@@ -127,17 +128,17 @@ class Charger(Asset):
         if reading.plugged is None or power_kw is None:
             return None
         if before is None or before.stay is None or self._is_over(before, now_s):
-            return State(now_s, power_kw, stay=self._stay_from(now_s), counter_kwh=counter_kwh)
+            return State(now_s, power_kw, stay=self._stay_from(now_s), car=Car(counter_kwh))
         passed_s = max(now_s - before.at_s, 0.0)
         charged_kwh = max(min(power_kw, before.power_kw), 0.0) * passed_s / HOUR_S
-        if counter_kwh is not None and before.counter_kwh is not None:
-            counted_kwh = counter_kwh - before.counter_kwh
+        if counter_kwh is not None and before.car.counter_kwh is not None:
+            counted_kwh = counter_kwh - before.car.counter_kwh
             if 0 <= counted_kwh <= 2 * self.max_kw * passed_s / HOUR_S + 0.2:  # else the counter was reset
                 charged_kwh = counted_kwh
         ignored_s = 0.0
-        if power_kw < _IDLE_KW and (asked_kw or before.ignored_s >= _GIVE_UP_S):
-            ignored_s = before.ignored_s + passed_s
-        return State(now_s, power_kw, before.level + charged_kwh, None, before.stay, counter_kwh, ignored_s)
+        if power_kw < _IDLE_KW and (asked_kw or before.car.ignored_s >= _GIVE_UP_S):
+            ignored_s = before.car.ignored_s + passed_s
+        return State(now_s, power_kw, before.level + charged_kwh, None, before.stay, Car(counter_kwh, ignored_s))
 
     def _is_over(self, before: State, now_s: float) -> bool:
         """A car that outstays its visit keeps it until the next begins, unless we lost sight of it."""
@@ -154,7 +155,7 @@ class Charger(Asset):
         return Stay(now_s, following.arrive_s if following else now_s + stay_s, energy_kwh)
 
     def calls_for_a_plan(self, before: State, after: State) -> bool:
-        return before.stay != after.stay or (before.ignored_s < _GIVE_UP_S) != (after.ignored_s < _GIVE_UP_S)
+        return before.stay != after.stay or (before.car.ignored_s < _GIVE_UP_S) != (after.car.ignored_s < _GIVE_UP_S)
 
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
         safe = 0.0, self.max_kw
@@ -165,7 +166,7 @@ class Charger(Asset):
             # Finish the slot as planned, but never count on a car that may be full.
             may_finish = planned_kw > 0 and left_kwh > -self.min_kw * SLOT_S / HOUR_S
             return Envelope(safe, (0.0, self.min_kw if may_finish else 0.0), self.min_kw)
-        if state.ignored_s >= _GIVE_UP_S:  # the offer stays open, so that it can wake
+        if state.car.ignored_s >= _GIVE_UP_S:  # the offer stays open, so that it can wake
             return Envelope(safe, (self.min_kw, self.min_kw), self.min_kw)
         hours_after = (state.stay.leave_s - span.start_s) / HOUR_S - span.hours - _DEPARTURE_MARGIN_H
         due_kw = (left_kwh - self.max_kw * max(hours_after, 0.0)) / span.hours
@@ -184,7 +185,7 @@ class Charger(Asset):
         return [at_s for stay in stays for at_s in (stay.arrive_s, stay.leave_s)]
 
     def expect(self, state: State, span: Span) -> State:
-        if state.ignored_s >= _GIVE_UP_S or (state.stay and state.stay.leave_s <= span.start_s):
+        if state.car.ignored_s >= _GIVE_UP_S or (state.stay and state.stay.leave_s <= span.start_s):
             state = State(state.at_s)
         if state.stay is None and (visit := self._visit(span.start_s, 1.0)) and visit.arrive_s > state.at_s:
             return State(state.at_s, stay=visit)

@@ -12,7 +12,7 @@ from controller.planning.plan import Shortfall, Track
 from controller.reserves.commitments import Direction
 from controller.series.model import Array
 from controller.series.outlook import Outlook
-from controller.site.devices import ThermalSpec
+from controller.site.thermal import ThermalSpec
 
 _LOOK_AHEAD_H = 120 / HOUR_S  # sensors move in tenths of a degree: a shorter look would chatter
 _PATIENCE_H = 10.0  # a kWh short of the target for this long is as bad as buying it at the highest price

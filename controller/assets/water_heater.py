@@ -6,7 +6,7 @@ from controller.assets.base import Span, State, Values
 from controller.assets.thermal import Thermal
 from controller.clock import HOUR_S
 from controller.reserves.commitments import Direction
-from controller.site.devices import WaterHeaterSpec
+from controller.site.thermal import WaterHeaterSpec
 from drivers.signals import Command, Reading
 
 KWH_PER_LITRE_C = 4.186 / 3600

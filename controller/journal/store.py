@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from controller.assets.base import State
 from controller.clock import DAY_S
@@ -18,7 +19,6 @@ from controller.reserves.desk import Records
 from controller.reserves.metering import Interval
 from controller.series.forecasts import Observation
 from controller.series.model import Steps
-from controller.site.devices import Stay
 from drivers.errors import InputError
 
 MIGRATIONS = (
@@ -45,6 +45,7 @@ MIGRATIONS = (
 )
 """Entry n takes a journal from format n to n + 1. A released entry is never changed."""
 FORMAT = len(MIGRATIONS)
+_STATE = TypeAdapter(State)
 _LEARNED_S = 120 * DAY_S
 
 
@@ -164,7 +165,9 @@ class Store:
             [BaselineSlot(start_s, grid_kw, json.loads(devices)) for start_s, grid_kw, devices in baselines],
             [Interval(r[1], r[0], r[2], json.loads(r[3]), json.loads(r[4])) for r in measured],
         )
-        states = {name: _state(text) for name, text in self._db.execute("SELECT * FROM states")}
+        states = {
+            name: _STATE.validate_python(json.loads(text)) for name, text in self._db.execute("SELECT * FROM states")
+        }
         unsent = self._db.execute("SELECT id, revision, document FROM deliveries WHERE NOT is_sent ORDER BY made_s")
         return Restored(
             records,
@@ -176,8 +179,3 @@ class Store:
 
 def _packed(values: Mapping[str, float]) -> str:
     return json.dumps({name: round(value, 4) for name, value in values.items()}, separators=(",", ":"))
-
-
-def _state(text: str) -> State:
-    fields = json.loads(text)
-    return State(**fields | {"stay": fields["stay"] and Stay(**fields["stay"])})

@@ -94,6 +94,18 @@ class Expr:
         kept = self.rows < len(self) - 1
         return Expr(self.rows[kept] + 1, self.cols[kept], self.coefs[kept], np.append(first, self.const[:-1]))
 
+    def trailing_sum(self, weights: Array, span: float) -> "Expr":
+        """At each entry, the weighted sum back over as many entries as fit into `span` of weight."""
+        ends, parts, earlier = np.cumsum(weights), [], self
+        for back in range(len(self)):
+            starts = np.append(np.zeros(back), (ends - weights)[: len(self) - back])
+            reach = np.append(np.zeros(back), ends[: len(self) - back]) - np.maximum(starts, ends - span)
+            if not (reach > 1e-9).any():
+                break
+            parts.append(earlier * reach.clip(0.0))
+            earlier = earlier.previous(0.0)
+        return Expr.sum(parts)
+
     def value(self, solution: Array) -> Array:
         return self.const + np.bincount(self.rows, self.coefs * solution[self.cols], len(self))
 

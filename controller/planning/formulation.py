@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from controller.assets.base import Block, Surroundings
+from controller.clock import HOUR_S
 from controller.planning.algebra import Expr
 from controller.planning.model import Model, Penalty
 from controller.planning.problem import Problem
@@ -76,33 +77,23 @@ class SiteModel:
         return missing
 
     def hold(self, direction: Direction, slots: Mask, wanted: Expr) -> None:
-        """In `slots`, the devices together can move by `wanted`, for any `call_hours` of calls."""
+        """In `slots`, the devices together can move by `wanted`, and keep that up for `call_hours`."""
         model, problem = self.model, self.problem
+        hours, call_hours = problem.outlook.hours[slots], problem.duties.call_hours
+        # A device's share lasts a clock hour. One for each slot would make the solve several times slower.
+        hour_of_slot = np.unique(problem.outlook.edges_s[:-1][slots] // HOUR_S, return_inverse=True)[1]
         shares = [Expr.of(np.zeros(len(wanted)))]
         for name, block in self.blocks.items():
-            bounds, share = problem.bounds[name], model.variables(len(wanted))
+            bounds = problem.bounds[name]
+            if not (bounds.high_kw > bounds.low_kw)[slots].any():
+                continue
+            share = model.repeated(hour_of_slot)
             room = block.power - bounds.low_kw if direction is Direction.UP else bounds.high_kw - block.power
             model.require(share <= room[slots])
             if block.spare_kwh is not None:
-                model.require(self._called_kwh(share, slots) <= block.spare_kwh(direction)[slots])
+                model.require(share.trailing_sum(hours, call_hours) <= block.spare_kwh(direction)[slots])
             shares.append(share)
         model.require(Expr.sum(shares) >= wanted)
         least_kw, most_kw = problem.grid_limits_kw
         room = self.grid - least_kw if direction is Direction.UP else most_kw - self.grid
         model.require(wanted <= room[slots])
-
-    def _called_kwh(self, share: Expr, slots: Mask) -> Expr:
-        """The most energy that calls can have taken from a device by the end of each held slot.
-
-        At first that is every slot in full. Once more hours have passed than can be called, it is
-        the sum of the largest shares, which is linear through a threshold (Bertsimas and Sim).
-        """
-        model, hours = self.model, self.problem.outlook.hours[slots]
-        call_hours = self.problem.duties.call_hours
-        all_called = np.cumsum(hours) <= call_hours + 1e-9
-        every_slot = model.running_sum(share * hours)
-        if all_called.all():
-            return every_slot
-        threshold = model.scalar(len(hours))
-        largest = threshold * call_hours + model.running_sum(model.excess(share - threshold) * hours)
-        return every_slot * all_called + largest * ~all_called

@@ -24,12 +24,22 @@ class Penalty(Enum):
 
 
 @dataclass(frozen=True, slots=True)
+class Dwell:
+    """Once switched, it stays on or off for so many slots. What is left of a past switch belongs in its bounds."""
+
+    was_on: bool
+    on_slots: int
+    off_slots: int
+
+
+@dataclass(frozen=True, slots=True)
 class OffOrBetween:
     """In each slot, `power` is zero or lies in `low..high`."""
 
     power: Expr
     low: Array
     high: Array
+    dwell: Dwell | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,10 +84,10 @@ class Model:
         self.integers.append(variables.cols)
         return variables
 
-    def scalar(self, repeats: int, low: float = 0.0, high: float = np.inf) -> Expr:
-        """One variable, standing in every entry."""
-        column = self.variables(1, low, high).cols[0]
-        return Expr(np.arange(repeats), np.full(repeats, column), np.ones(repeats), np.zeros(repeats))
+    def repeated(self, labels: Index, high: float = np.inf) -> Expr:
+        """One variable for each label from 0 up, standing in every entry that has that label."""
+        columns = self.variables(int(labels.max()) + 1, 0.0, high).cols[labels]
+        return Expr(np.arange(len(labels)), columns, np.ones(len(labels)), np.zeros(len(labels)))
 
     def require(self, constraint: Constraint) -> None:
         self.constraints.append(constraint)
@@ -102,8 +112,8 @@ class Model:
     def penalise(self, amount: Expr, penalty: Penalty) -> None:
         self.penalties.append(amount * penalty.value)
 
-    def off_or_between(self, power: Expr, low: Array, high: Array) -> None:
-        self.steps.append(OffOrBetween(power, low, high))
+    def off_or_between(self, power: Expr, low: Array, high: Array, dwell: Dwell | None = None) -> None:
+        self.steps.append(OffOrBetween(power, low, high, dwell))
 
     def either(self, first: Expr, second: Expr, first_max: Array, second_max: Array) -> None:
         self.eithers.append(Either(first, second, first_max, second_max))

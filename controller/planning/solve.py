@@ -43,7 +43,7 @@ def size_award(problem: Problem, terms: Terms) -> float:
     site.hold_awards(Direction.UP if direction is Direction.DOWN else Direction.DOWN)
     held_kw, is_asked = problem.duties.held_kw[direction], touched(terms, problem.outlook.edges_s)
     slots = (held_kw > 0) | (is_asked > 0)
-    granted = model.scalar(int(slots.sum()), high=terms.power_kw)
+    granted = model.repeated(np.zeros(slots.sum(), dtype=np.intp), high=terms.power_kw)
     missing = model.variables(int(slots.sum()), high=held_kw[slots])
     site.hold(direction, slots, held_kw[slots] - missing + granted * is_asked[slots])
     model.penalties += [missing, granted[:1] * -_GRANT_REWARD]

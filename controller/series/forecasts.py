@@ -12,9 +12,10 @@ from controller.series.model import Array, Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
 from controller.series.units import Quantity
-from controller.site.devices import AirConditionerSpec, PvSpec, WaterHeaterSpec
+from controller.site.devices import PvSpec
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
+from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
 _BLIND_BUY = 0.2  # any flat price above the selling price of zero makes the plan plain self-consumption
 _BLIND_OUTDOOR_C = 10.0

@@ -18,7 +18,7 @@ from controller.series.formats.unpack import read_sheet
 from controller.series.formats.zones import both_passes
 from controller.series.model import Array
 from controller.series.units import Quantity, convert
-from controller.site.devices import Stay
+from controller.site.charger import Stay
 from controller.site.read_options import ReadOptions
 from drivers.tomlfile import read_bytes
 

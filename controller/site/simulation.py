@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controller.site.devices import Visits
+from controller.site.charger import Visits
 from controller.site.fields import NonNegative, TimeOfDay
 from controller.site.read_options import ReadOptions
 from controller.site.series import SeriesField, ShiftDays

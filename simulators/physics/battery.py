@@ -3,7 +3,7 @@
 import math
 
 from controller.clock import HOUR_S
-from controller.site.devices import BatterySpec
+from controller.site.battery import BatterySpec
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip
 

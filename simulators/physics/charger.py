@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from controller.clock import DAY_S, HOUR_S
-from controller.site.devices import ChargerSpec, Stay, Timetable
+from controller.site.charger import ChargerSpec, Stay, Timetable
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip
 

@@ -1,7 +1,7 @@
 """A room of air and building mass, with an inverter air conditioner that takes only a setpoint."""
 
 from controller.clock import HOUR_S
-from controller.site.devices import AirConditionerSpec
+from controller.site.thermal import AirConditionerSpec
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip
 from simulators.physics.trace import Trace

@@ -3,7 +3,7 @@
 import math
 
 from controller.clock import HOUR_S
-from controller.site.devices import WaterHeaterSpec
+from controller.site.thermal import WaterHeaterSpec
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip
 from simulators.physics.trace import Trace

@@ -1,6 +1,6 @@
 """One socket of an Alfen Eve charger."""
 
-from controller.site.devices import VOLTS
+from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.physics.charger import SAFE_A, Charger
 from simulators.registers.face import F32, F64, U16, U32, U64, Face, Point, text_words

@@ -2,7 +2,7 @@
 
 from pymodbus.constants import ExcCodes
 
-from controller.site.devices import VOLTS
+from controller.site.charger import VOLTS
 from simulators.registers.face import F32, READ_INPUT, Face, Point, RefusalError
 from simulators.world import World
 

@@ -1,6 +1,6 @@
 """A SunSpec PV inverter, capped through model 123. SunSpec counts production as positive."""
 
-from controller.site.devices import VOLTS
+from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.physics.pv import Pv
 from simulators.registers.face import Point

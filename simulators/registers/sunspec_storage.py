@@ -1,6 +1,6 @@
 """A SunSpec battery inverter, steered by the setpoint of model 704. SunSpec counts discharge as positive."""
 
-from controller.site.devices import VOLTS
+from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.physics.battery import Battery
 from simulators.registers.face import Point

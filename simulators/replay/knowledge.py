@@ -13,11 +13,12 @@ from controller.dispatch import Dispatch
 from controller.series.model import Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
-from controller.site.devices import AirConditionerSpec, PvSpec, WaterHeaterSpec
+from controller.site.devices import PvSpec
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
 from controller.site.simulation import SimulatedDevice
+from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
 _PAST_S = 8 * DAY_S
 PRICES = ("buy", "sell")

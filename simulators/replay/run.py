@@ -16,7 +16,8 @@ from controller.dispatch import Dispatch
 from controller.planning.fallback import plan_by_rules
 from controller.reserves.delivery import Delivery
 from controller.series.model import Array
-from controller.site.devices import BatterySpec, ChargerSpec
+from controller.site.battery import BatterySpec
+from controller.site.charger import ChargerSpec
 from controller.site.model import ReservesTable, Site
 from simulators.loop import ClosedLoop, Planning
 from simulators.replay.knowledge import Newsfeed, as_told, truths_of

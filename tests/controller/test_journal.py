@@ -3,13 +3,14 @@ import sqlite3
 import pytest
 
 from controller.assets.base import State
+from controller.assets.car import Car
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import Book
 from controller.reserves.commitments import Commitment
 from controller.reserves.metering import Interval
-from controller.site.devices import Stay
+from controller.site.charger import Stay
 from drivers.errors import InputError
 from tests.kit import T0, award, order, site
 
@@ -31,7 +32,7 @@ def test_everything_that_a_restart_needs_comes_back(tmp_path):
         BaselineSlot(int(T0), 1.5, {"b": 0.5}),
         Interval(T0, T0 + 1, -3.0, {"b": -4.0}, {"b": 0.5}),
     )
-    states = {"car": State(T0, 4.1, 7.0, stay=Stay(T0, T0 + 9, 14.0), counter_kwh=100.0)}
+    states = {"car": State(T0, 4.1, 7.0, stay=Stay(T0, T0 + 9, 14.0), car=Car(100.0))}
     for commitment in commitments:
         store.save_commitment(commitment)
     store.save_baseline([slot])

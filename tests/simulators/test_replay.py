@@ -71,11 +71,12 @@ def test_strategies_cost_what_is_worked_out_by_hand(tmp_path):
     }
     home = site(devices, buy=recorded(tmp_path / "buy.csv", [0.1] * 6 + [0.3] * 66), load_kw=1)
     results = compare(home, DAY, DAY).results()
+    standby = 24 * 0.005 * 0.3  # the simulated battery loses 0.1 % of its rated power
     idle = 6 * 0.1 + 17 * 0.3
     assert results[Strategy.NONE].net_cost == approx(idle, abs=0.01)
-    assert results[Strategy.RULES].saving == approx(2 * 0.3, abs=0.06)  # less the battery's standby
+    assert results[Strategy.RULES].saving == approx(2 * 0.3 - standby, abs=0.04)
     for strategy in (Strategy.GRIDKEEL, Strategy.FORESIGHT):
-        assert results[strategy].saving == approx(2 * 0.3 + 8 * (0.3 - 0.1), abs=0.06)
+        assert results[strategy].saving == approx(2 * 0.3 + 8 * (0.3 - 0.1) - standby, abs=0.04)
     assert max(result.largest_imbalance_kwh for result in results.values()) < 1e-9
 
 

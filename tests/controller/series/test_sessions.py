@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from controller.series.sessions import read_sessions
-from controller.site.devices import Stay
+from controller.site.charger import Stay
 from controller.site.read_options import ReadOptions
 from drivers.errors import InputError
 from tests.kit import shared

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from controller.site.devices import Visit, stays_between
+from controller.site.charger import Visit, stays_between
 from controller.site.model import load_site
 from controller.site.review import review
 from drivers.errors import InputError

@@ -1,0 +1,111 @@
+"""An EV charger in the site file, and the visits of its cars."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, Field, model_validator
+
+from controller.site.device_table import DeviceTable
+from controller.site.fields import (
+    WEEKDAYS,
+    Days,
+    Efficiency,
+    NonNegative,
+    TimeOfDay,
+    local_instant,
+)
+from drivers.tomlfile import Table, key_error
+
+VOLTS = 230.0
+
+
+@dataclass(frozen=True, slots=True)
+class Stay:
+    """One stay of a car at a charger."""
+
+    arrive_s: float
+    leave_s: float
+    energy_kwh: float
+
+
+Timetable = Callable[[float, float], list[Stay]]
+"""The stays that overlap a span, in order."""
+
+
+class Visit(Table):
+    """A stay that recurs. It ends on the next day when `leave` is not after `arrive`."""
+
+    arrive: TimeOfDay
+    leave: TimeOfDay
+    energy_kwh: NonNegative
+    days: Days = Field(default_factory=lambda: list(WEEKDAYS))
+    """The days of arrival."""
+
+
+def stays_between(visits: list[Visit], zone: ZoneInfo, start_s: float, end_s: float) -> list[Stay]:
+    """The stays that overlap a span, in order."""
+    first, last = (datetime.fromtimestamp(at_s, zone).date() for at_s in (start_s, end_s))
+    stays = [
+        _stay(visit, day, zone)
+        for day in (first + timedelta(days=offset) for offset in range(-1, (last - first).days + 1))
+        for visit in visits
+        if WEEKDAYS[day.weekday()] in visit.days
+    ]
+    overlapping = (s for s in stays if max(s.arrive_s, start_s) < s.leave_s and s.arrive_s < end_s)
+    return sorted(overlapping, key=lambda stay: stay.arrive_s)
+
+
+def _stay(visit: Visit, day: date, zone: ZoneInfo) -> Stay:
+    leave_day = day + timedelta(days=visit.leave <= visit.arrive)
+    arrive_s, leave_s = local_instant(day, visit.arrive, zone), local_instant(leave_day, visit.leave, zone)
+    return Stay(arrive_s, leave_s, visit.energy_kwh)
+
+
+def _one_car_at_a_time(visits: list[Visit]) -> list[Visit]:
+    fortnight = stays_between(visits, ZoneInfo("UTC"), 1e9, 1e9 + 14 * 86400)
+    if any(later.arrive_s < earlier.leave_s for earlier, later in pairwise(fortnight)):
+        raise ValueError("two visits overlap; a charger takes one car, so change their times or `days`")
+    return visits
+
+
+Visits = Annotated[list[Visit], AfterValidator(_one_car_at_a_time)]
+
+
+class Unannounced(Table):
+    """What is assumed of a car that is plugged in outside every visit."""
+
+    energy_kwh: NonNegative = 20.0
+    stay_h: Annotated[float, Field(gt=0, le=48)] = 8.0
+
+
+class InitialCharge(Table):
+    charged_kwh: NonNegative = 0.0
+
+
+class ChargerSpec(DeviceTable):
+    kind: Literal["ev_charger"]
+    phases: Annotated[int, Field(ge=1, le=3)] = 3
+    min_a: Annotated[float, Field(ge=6, le=80)] = 6.0
+    max_a: Annotated[float, Field(ge=6, le=80)] = 16.0
+    charge_efficiency: Efficiency = 1.0
+    visits: Visits = Field(default_factory=list)
+    unannounced: Unannounced = Field(default_factory=Unannounced)
+    initial: InitialCharge = Field(default_factory=InitialCharge)
+
+    @property
+    def kw_per_a(self) -> float:
+        return self.phases * VOLTS / 1000
+
+    @property
+    def rated_kw(self) -> float:
+        return self.max_a * self.kw_per_a
+
+    @model_validator(mode="after")
+    def _currents_are_ordered(self) -> Self:
+        if self.min_a > self.max_a:
+            raise key_error("min_a", f"{self.min_a:g} is above max_a ({self.max_a:g}); lower it")
+        return self
