@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, Values, clamp
+from controller.assets.taper import Taper
 from controller.planning.algebra import Expr
 from controller.planning.model import Model, Penalty
 from controller.planning.plan import Shortfall, Track
@@ -15,6 +16,7 @@ from drivers.signals import Command, Reading
 
 _END_SOC_WEIGHT = 8.0  # above any price, below a held award
 _GUESSED_PRICE_WEIGHT = 2.0
+_SURE_SLOTS = 4  # those that are executed, or frozen into a baseline
 _LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports late and in steps
 
 
@@ -28,33 +30,44 @@ class Battery(Asset):
         super().__init__(id)
         self.spec = spec
         self.wear_per_kwh = spec.wear_per_kwh
+        self._floor_soc = max(spec.soc_min, spec.backup_soc)
+        self._taper = Taper(spec)
 
     def initial(self, at_s: float) -> State:
         return State(at_s, level=self.spec.initial.soc)
 
     def bounds(self, state: State, outlook: Outlook) -> Bounds:
-        return Bounds(np.full(len(outlook), -self.spec.discharge_kw), np.full(len(outlook), self.spec.charge_kw))
+        high_kw = np.full(len(outlook), self.spec.charge_kw)
+        if self._taper.steps:
+            # No plan is fuller than one that charges flat out, so its limits are safe for every plan.
+            soc = state.level
+            for slot, hours in enumerate(outlook.hours[:_SURE_SLOTS].tolist()):
+                high_kw[slot] = most_kw = self._taper.steady_kw(soc, hours)
+                soc = min(self.next_level(soc, most_kw, hours, 0.0), max(state.level, self.spec.soc_max))
+        return Bounds(np.full(len(outlook), -self.spec.discharge_kw), high_kw)
 
     def level_limits(self, state: State, outlook: Outlook) -> tuple[float, float]:
         """A battery that starts outside its band goes no further out."""
-        return min(state.level, self.spec.soc_min), max(state.level, self.spec.soc_max)
+        return min(state.level, self._floor_soc), max(state.level, self.spec.soc_max)
 
     def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
         spec, outlook = self.spec, around.outlook
         slots, hours, capacity = len(outlook), outlook.hours, spec.capacity_kwh
         lowest, highest = (soc * capacity for soc in self.level_limits(state, outlook))
-        charge = model.variables(slots, high=spec.charge_kw)
+        charge = model.variables(slots, high=bounds.high_kw)
         discharge = model.variables(slots, high=spec.discharge_kw)
         stored = model.variables(slots, lowest, highest)
 
         gained = (charge * spec.charge_efficiency - discharge / spec.discharge_efficiency) * hours
         model.require(stored.equals(stored.previous(state.level * capacity) + gained))
+        for empty_kw, kw_per_soc in self._taper.lines(highest / capacity):
+            model.require((charge - stored * (kw_per_soc / capacity))[_SURE_SLOTS:] <= empty_kw)
         model.either(charge, discharge, bounds.high_kw, -bounds.low_kw)
         model.pay((charge + discharge) * (spec.wear_per_kwh * hours))
         model.dislike((charge + discharge) * (1e-4 * hours))  # of two equal plans, the one that rests
 
-        above_floor, below_ceiling = stored - spec.soc_min * capacity, spec.soc_max * capacity - stored
-        if state.level < spec.soc_min:
+        above_floor, below_ceiling = stored - self._floor_soc * capacity, spec.soc_max * capacity - stored
+        if state.level < self._floor_soc:
             above_floor += self._way_back(model, -above_floor, outlook)
         if state.level > spec.soc_max:
             below_ceiling += self._way_back(model, -below_ceiling, outlook)
@@ -67,11 +80,18 @@ class Battery(Asset):
             from_grid = model.excess((charge - around.surplus_kw)[guessed])
             model.dislike(from_grid * (_GUESSED_PRICE_WEIGHT * hours[guessed]))
 
-        spare = {
-            Direction.UP: above_floor * spec.discharge_efficiency,
-            Direction.DOWN: below_ceiling / spec.charge_efficiency,
-        }
-        return Block(charge - discharge, stored / capacity, spare.__getitem__)
+        def spare_kwh(direction: Direction) -> Expr:
+            if direction is Direction.UP:
+                return above_floor * spec.discharge_efficiency
+            if not self._taper.steps:
+                return below_ceiling / spec.charge_efficiency
+            # Only the room below the first step takes a call at full power.
+            step_kwh = self._taper.steps[0].soc * capacity
+            beyond = model.variables(slots, high=highest - step_kwh)
+            model.penalise(beyond * hours, Penalty.SOC_BAND)
+            return (step_kwh - stored + beyond) / spec.charge_efficiency
+
+        return Block(charge - discharge, stored / capacity, spare_kwh)
 
     @staticmethod
     def _way_back(model: Model, outside_kwh: Expr, outlook: Outlook) -> Expr:
@@ -91,8 +111,9 @@ class Battery(Asset):
 
     def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
         assert track.level is not None
-        missing_kwh = ((self.spec.end_soc or 0.0) - track.level[-1]) * self.spec.capacity_kwh
-        return [Shortfall(self.id, "end_soc", float(missing_kwh), "kWh")]
+        wanted = {"end_soc": self.spec.end_soc or 0.0, "backup_soc": self.spec.backup_soc}
+        last_soc, capacity_kwh = float(track.level[-1]), self.spec.capacity_kwh
+        return [Shortfall(self.id, kind, (soc - last_soc) * capacity_kwh, "kWh") for kind, soc in wanted.items()]
 
     def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         if reading.power_kw is None or reading.soc is None or not 0 <= reading.soc <= 1:
@@ -100,11 +121,12 @@ class Battery(Asset):
         return State(span.start_s, reading.power_kw, reading.soc)
 
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
-        spec = self.spec
-        kw_per_soc = spec.capacity_kwh / max(span.hours, _LOOK_AHEAD_H)
-        can_give_kw = (state.level - spec.soc_min) * kw_per_soc * spec.discharge_efficiency
+        spec, hours = self.spec, max(span.hours, _LOOK_AHEAD_H)
+        kw_per_soc = spec.capacity_kwh / hours
+        can_give_kw = (state.level - self._floor_soc) * kw_per_soc * spec.discharge_efficiency
         can_take_kw = (spec.soc_max - state.level) * kw_per_soc / spec.charge_efficiency
-        safe = -clamp(can_give_kw, 0.0, spec.discharge_kw), clamp(can_take_kw, 0.0, spec.charge_kw)
+        most_kw = self._taper.steady_kw(state.level, hours)
+        safe = -clamp(can_give_kw, 0.0, spec.discharge_kw), clamp(can_take_kw, 0.0, most_kw)
         return Envelope(safe, safe)
 
     def command(self, power_kw: float, state: State, span: Span) -> Command:

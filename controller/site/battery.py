@@ -1,5 +1,6 @@
 """A battery in the site file."""
 
+from itertools import pairwise
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -18,6 +19,13 @@ class InitialSoc(Table):
     soc: Share = 0.5
 
 
+class ChargeLimit(Table):
+    """From `soc` up, the battery takes at most `kw`."""
+
+    soc: Share
+    kw: NonNegative
+
+
 class BatterySpec(DeviceTable):
     kind: Literal["battery"]
     capacity_kwh: Positive
@@ -27,6 +35,8 @@ class BatterySpec(DeviceTable):
     discharge_efficiency: Efficiency = 0.95
     soc_min: Share = 0.0
     soc_max: Share = 1.0
+    backup_soc: Share = 0.0
+    charge_limits: list[ChargeLimit] = Field(default_factory=list)
     wear_per_kwh: NonNegative = 0.0
     end_soc: Share | None = None
     initial: InitialSoc = Field(default_factory=InitialSoc)
@@ -41,4 +51,14 @@ class BatterySpec(DeviceTable):
             raise key_error("soc_min", f"{self.soc_min} must be below soc_max ({self.soc_max}); lower it")
         if self.end_soc is not None and self.end_soc > self.soc_max:
             raise key_error("end_soc", f"{self.end_soc} is above soc_max ({self.soc_max}); lower it")
+        if self.backup_soc > self.soc_max:
+            raise key_error("backup_soc", f"{self.backup_soc} is above soc_max ({self.soc_max}); lower it")
+        return self
+
+    @model_validator(mode="after")
+    def _limits_fall(self) -> Self:
+        steps = [(-1.0, self.charge_kw), *((limit.soc, limit.kw) for limit in self.charge_limits)]
+        if any(soc <= soc_before or kw > kw_before for (soc_before, kw_before), (soc, kw) in pairwise(steps)):
+            mend = f"list them by rising soc, with kw falling from charge_kw ({self.charge_kw:g})"
+            raise key_error("charge_limits", f"are out of order; {mend}")
         return self

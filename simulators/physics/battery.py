@@ -16,7 +16,7 @@ _SHORTEST_STEP_S = 0.1
 
 
 class Battery(Device):
-    """It knows nothing of `soc_min` and `soc_max`: keeping to them is the controller's job."""
+    """It knows nothing of `soc_min`, `soc_max` and `backup_soc`: keeping to them is the controller's job."""
 
     def __init__(self, spec: BatterySpec, start_s: float) -> None:
         self.spec = spec
@@ -52,6 +52,10 @@ class Battery(Device):
         else:
             rated_kw, room_soc = spec.discharge_kw, soc
         allowed_kw = rated_kw * min(room_soc / _TAPER_SOC, 1.0)
-        free_kwh = max(room_soc - _TAPER_SOC, _TAPER_STEP_SOC) * spec.capacity_kwh
+        free_soc = room_soc - _TAPER_SOC
+        if wanted_kw > 0:
+            allowed_kw = min([allowed_kw, *(limit.kw for limit in spec.charge_limits if limit.soc <= soc)])
+            free_soc = min([free_soc, *(limit.soc - soc for limit in spec.charge_limits if limit.soc > soc)])
+        free_kwh = max(free_soc, _TAPER_STEP_SOC) * spec.capacity_kwh
         free_s = free_kwh * spec.discharge_efficiency / spec.rated_kw * HOUR_S
         return clip(wanted_kw, -allowed_kw, allowed_kw), self.at_s + max(free_s, _SHORTEST_STEP_S)
