@@ -14,6 +14,9 @@ def timetable_of(site: Site, name: str) -> Timetable:
     """Recorded sessions, else the simulation's own visits, else the visits that the controller expects."""
     spec, real, zone = site.devices[name], site.simulation.devices.get(name, SimulatedDevice()), site.site.timezone
     assert isinstance(spec, ChargerSpec)
+    if spec.capacity_kwh is None and any(visit.target_soc is not None for visit in real.visits or ()):
+        problem = "is missing, and a simulated target_soc needs it; add the size of the car's battery"
+        raise site.error(f"devices.{name}.capacity_kwh", problem)
     if (record := real.sessions) is None:
         return partial(stays_between, spec.visits if real.visits is None else real.visits, zone)
     try:

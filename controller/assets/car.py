@@ -2,9 +2,37 @@
 
 from dataclasses import dataclass
 
+from controller.site.charger import Stay
+
+
+@dataclass(frozen=True, slots=True)
+class Wish:
+    """A one-off visit in its owner's words, by which a repeat is known."""
+
+    arrive_s: float | None
+    leave_s: float
+    energy_kwh: float | None
+    target_soc: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class OneOff:
+    wish: Wish
+    soc: float | None
+    """What came with the wish."""
+    stay: Stay
+    """With the energy that a car would be owed on plugging in, as the charger counts it."""
+    opens_s: float
+    """A car that is plugged in from then on is taken to be this one."""
+
 
 @dataclass(frozen=True, slots=True)
 class Car:
     counter_kwh: float | None = None
     ignored_s: float = 0.0
     """How long it has been offered current without taking any."""
+    soc: float | None = None
+    """As it was last reported."""
+    soc_at_kwh: float | None = None
+    """What the stay had charged at that report. None once the car has driven off with it."""
+    one_off: OneOff | None = None

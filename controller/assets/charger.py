@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, clamp
 from controller.assets.car import Car
+from controller.assets.diary import Diary
 from controller.clock import DAY_S, HOUR_S, SLOT_S
 from controller.planning.algebra import Expr
 from controller.planning.model import Model, Penalty
@@ -18,10 +19,10 @@ from controller.series.outlook import Outlook
 from controller.site.charger import ChargerSpec, Stay, Timetable
 from drivers.signals import Command, Reading
 
-_EARLY_S = 3 * HOUR_S  # a car that comes this long before a visit is taken to be that visit
 _GIVE_UP_S = 120.0  # a car that takes nothing for this long is full or asleep
 _DEPARTURE_MARGIN_H = 30 / HOUR_S
 _IDLE_KW = 0.2
+_NEWS_KWH = 1.5  # an SOC that comes in whole percent moves the energy owed by less
 
 
 class Charger(Asset):
@@ -32,41 +33,31 @@ class Charger(Asset):
 
     def __init__(self, id: str, spec: ChargerSpec, timetable: Timetable) -> None:
         super().__init__(id)
-        self.spec, self._timetable = spec, timetable
+        self.spec, self.diary = spec, Diary(spec, timetable)
         self.min_kw, self.max_kw = spec.min_a * spec.kw_per_a, spec.max_a * spec.kw_per_a
         self.resolution_kw = 0.1 * spec.kw_per_a
 
     def initial(self, at_s: float) -> State:
-        stay = self._visit(at_s, 1.0)
-        return State(at_s, level=self.spec.initial.charged_kwh if stay else 0.0, stay=stay)
-
-    def _visits(self, start_s: float, end_s: float) -> list[Stay]:
-        """Scheduled stays, with their energy as the charger counts it."""
-        stays = self._timetable(start_s, end_s)
-        return [replace(stay, energy_kwh=stay.energy_kwh / self.spec.charge_efficiency) for stay in stays]
-
-    def _visit(self, at_s: float, within_s: float) -> Stay | None:
-        return next(iter(self._visits(at_s, at_s + within_s)), None)
+        initial, stay = self.spec.initial, self.diary.visit(Car(), at_s)
+        state = State(at_s, level=initial.charged_kwh if stay else 0.0, stay=stay)
+        return state if initial.soc is None else self.diary.with_soc(state, initial.soc)
 
     def _owed(self, state: State, outlook: Outlook) -> list[tuple[Array, float]]:
         """For each stay: the share of each slot that the car is there, and the kWh due within the horizon."""
-        start_s, end_s = outlook.edges_s[[0, -1]].tolist()
-        stays = [stay for stay in self._visits(start_s, end_s) if stay.arrive_s > start_s]
+        start_s, end_s = float(outlook.edges_s[0]), float(outlook.edges_s[-1])
+        stays = self.diary.coming(state, start_s, end_s)
         if state.stay is not None:
             left_kwh = max(state.stay.energy_kwh - state.level, 0.0)
-            stays = [stay for stay in stays if stay.arrive_s >= state.stay.leave_s]
             leave_s = state.stay.leave_s
             if leave_s <= start_s:  # late, but still here: finish at once
                 leave_s = min([start_s + HOUR_S * left_kwh / self.max_kw, *(stay.arrive_s for stay in stays)])
             if state.car.ignored_s < _GIVE_UP_S:
                 stays.insert(0, Stay(start_s, leave_s, left_kwh))
-        owed = []
-        for stay in stays:
-            share = np.diff(outlook.edges_s.clip(stay.arrive_s, stay.leave_s)) / np.diff(outlook.edges_s)
-            later_kwh = self.max_kw * max(stay.leave_s - end_s, 0.0) / HOUR_S
-            if stay.energy_kwh > 0 and share.any():
-                owed.append((share, stay.energy_kwh - later_kwh))
-        return owed
+        return [
+            (_share(stay, outlook), stay.energy_kwh - self.max_kw * max(stay.leave_s - end_s, 0.0) / HOUR_S)
+            for stay in stays
+            if stay.energy_kwh > 0 and stay.leave_s > stay.arrive_s
+        ]
 
     def bounds(self, state: State, outlook: Outlook) -> Bounds:
         present = sum((share for share, _ in self._owed(state, outlook)), np.zeros(len(outlook)))
@@ -121,14 +112,39 @@ class Charger(Asset):
         missing_kwh = (due_kwh - track.power_kw * share / present @ outlook.hours for share, due_kwh in owed)
         return [Shortfall(self.id, "departure", float(m) * self.spec.charge_efficiency, "kWh") for m in missing_kwh]
 
+    def planned_soc(self, state: State, track: Track, outlook: Outlook) -> Array:
+        """At the end of each slot of the stay for which the SOC was reported, and NaN elsewhere."""
+        soc, capacity_kwh = self.diary.soc(state), self.spec.capacity_kwh
+        start_s, end_s = float(outlook.edges_s[0]), float(outlook.edges_s[-1])
+        stay = state.stay or next(iter(self.diary.coming(state, start_s, end_s)), None)
+        if soc is None or capacity_kwh is None or stay is None:
+            return np.full(len(outlook), np.nan)
+        gained = np.cumsum(track.power_kw * outlook.hours) * self.spec.charge_efficiency / capacity_kwh
+        return np.where(_share(stay, outlook) > 0, np.minimum(soc + gained, 1.0), np.nan)
+
     def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
-        now_s, power_kw, counter_kwh = span.start_s, reading.power_kw, reading.import_kwh
+        now_s, power_kw = span.start_s, reading.power_kw
+        before = before or State(now_s)
         if reading.plugged is False:
-            return State(now_s, power_kw or 0.0)
-        if reading.plugged is None or power_kw is None:
+            state = self.diary.left(before)
+        elif reading.plugged is None or power_kw is None:
             return None
-        if before is None or before.stay is None or self._is_over(before, now_s):
-            return State(now_s, power_kw, stay=self._stay_from(now_s), car=Car(counter_kwh))
+        else:
+            state = self._plugged(before, now_s, power_kw, reading.import_kwh, asked_kw)
+            if reading.soc is not None and 0 <= reading.soc <= 1:
+                state = self.diary.with_soc(state, reading.soc)
+        if state.car.one_off and state.car.one_off.stay.leave_s <= now_s:
+            state = state._replace(car=replace(state.car, one_off=None))
+        return state._replace(at_s=now_s, power_kw=power_kw or 0.0)
+
+    def _plugged(
+        self, before: State, now_s: float, power_kw: float, counter_kwh: float | None, asked_kw: float | None
+    ) -> State:
+        if before.stay and now_s >= before.stay.leave_s and now_s - before.at_s > HOUR_S:
+            before = self.diary.left(before)  # we lost sight of it, so this may be another car
+        if before.stay is None or self._has_next_begun(before.stay, before.car, now_s):
+            state = self.diary.arrived(before, now_s)
+            return state._replace(car=replace(state.car, counter_kwh=counter_kwh))
         passed_s = max(now_s - before.at_s, 0.0)
         charged_kwh = max(min(power_kw, before.power_kw), 0.0) * passed_s / HOUR_S
         if counter_kwh is not None and before.car.counter_kwh is not None:
@@ -138,24 +154,24 @@ class Charger(Asset):
         ignored_s = 0.0
         if power_kw < _IDLE_KW and (asked_kw or before.car.ignored_s >= _GIVE_UP_S):
             ignored_s = before.car.ignored_s + passed_s
-        return State(now_s, power_kw, before.level + charged_kwh, None, before.stay, Car(counter_kwh, ignored_s))
+        car = replace(before.car, counter_kwh=counter_kwh, ignored_s=ignored_s)
+        return before._replace(level=before.level + charged_kwh, car=car)
 
-    def _is_over(self, before: State, now_s: float) -> bool:
-        """A car that outstays its visit keeps it until the next begins, unless we lost sight of it."""
-        assert before.stay is not None
-        is_late = now_s >= before.stay.leave_s
-        return is_late and (now_s - before.at_s > HOUR_S or self._visit(now_s, 1.0) is not None)
-
-    def _stay_from(self, now_s: float) -> Stay:
-        if visit := self._visit(now_s, _EARLY_S):
-            return replace(visit, arrive_s=now_s)
-        stay_s = self.spec.unannounced.stay_h * HOUR_S
-        following = self._visit(now_s, stay_s)
-        energy_kwh = self.spec.unannounced.energy_kwh / self.spec.charge_efficiency
-        return Stay(now_s, following.arrive_s if following else now_s + stay_s, energy_kwh)
+    def _has_next_begun(self, stay: Stay, car: Car, now_s: float) -> bool:
+        """A car that outstays its visit keeps it until the next begins."""
+        visit = self.diary.visit(car, now_s) if now_s >= stay.leave_s else None
+        return visit is not None and visit.arrive_s >= stay.leave_s
 
     def calls_for_a_plan(self, before: State, after: State) -> bool:
-        return before.stay != after.stay or (before.car.ignored_s < _GIVE_UP_S) != (after.car.ignored_s < _GIVE_UP_S)
+        if before.stay is None and after.stay is None:  # a car that was planned for has not come
+            return bool(self.diary.coming(before, before.at_s, after.at_s + 1e-3))
+        if before.stay is None or after.stay is None:
+            return True
+        return (
+            (before.stay.arrive_s, before.stay.leave_s) != (after.stay.arrive_s, after.stay.leave_s)
+            or abs(before.stay.energy_kwh - after.stay.energy_kwh) > _NEWS_KWH
+            or (before.car.ignored_s < _GIVE_UP_S) != (after.car.ignored_s < _GIVE_UP_S)
+        )
 
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
         safe = 0.0, self.max_kw
@@ -181,15 +197,25 @@ class Charger(Asset):
         return self.max_kw if state.stay and state.level < state.stay.energy_kwh else 0.0
 
     def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
-        stays = [*self._visits(start_s, end_s), *([state.stay] if state.stay else [])]
+        stays = [*self.diary.visits(state.car, start_s, end_s), *([state.stay] if state.stay else [])]
         return [at_s for stay in stays for at_s in (stay.arrive_s, stay.leave_s)]
 
     def expect(self, state: State, span: Span) -> State:
         if state.car.ignored_s >= _GIVE_UP_S or (state.stay and state.stay.leave_s <= span.start_s):
-            state = State(state.at_s)
-        if state.stay is None and (visit := self._visit(span.start_s, 1.0)) and visit.arrive_s > state.at_s:
-            return State(state.at_s, stay=visit)
+            state = self.diary.left(state)
+        if state.stay is None:
+            for visit in self.diary.coming(state, state.at_s, span.start_s + 1.0):
+                if visit.leave_s > span.start_s:
+                    return state._replace(stay=visit)
         return state
 
     def advance(self, state: State, power_kw: float, span: Span) -> State:
         return state._replace(power_kw=power_kw, level=state.level + power_kw * span.hours)
+
+
+def _share(stay: Stay, outlook: Outlook) -> Array:
+    """How much of each slot lies within the stay."""
+    edges_s = outlook.edges_s
+    within_s = np.minimum(np.maximum(edges_s, stay.arrive_s), stay.leave_s)
+    share: Array = (within_s[1:] - within_s[:-1]) / (edges_s[1:] - edges_s[:-1])
+    return share

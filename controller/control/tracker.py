@@ -33,6 +33,12 @@ class Tracker:
         meter = [self._meter] if self._meter and self.sample is None else []
         return meter + [name for name in self._assets if name not in self.states]
 
+    def amend(self, name: str, state: State) -> None:
+        """Take in what was told rather than measured. A silent device stays silent."""
+        self.last_known[name] = state
+        if name in self.states:
+            self.states = {**self.states, name: state}
+
     def update(
         self,
         now_s: float,

@@ -15,6 +15,8 @@ from controller.site.fields import (
     Days,
     Efficiency,
     NonNegative,
+    Positive,
+    Share,
     TimeOfDay,
     local_instant,
 )
@@ -30,6 +32,9 @@ class Stay:
     arrive_s: float
     leave_s: float
     energy_kwh: float
+    target_soc: float | None = None
+    """Where there is one, the energy follows from the car's SOC."""
+    is_one_off: bool = False
 
 
 Timetable = Callable[[float, float], list[Stay]]
@@ -41,9 +46,18 @@ class Visit(Table):
 
     arrive: TimeOfDay
     leave: TimeOfDay
-    energy_kwh: NonNegative
+    energy_kwh: NonNegative | None = None
+    target_soc: Share | None = None
     days: Days = Field(default_factory=lambda: list(WEEKDAYS))
     """The days of arrival."""
+
+    @model_validator(mode="after")
+    def _has_one_target(self) -> Self:
+        if self.energy_kwh is None and self.target_soc is None:
+            raise key_error("energy_kwh", "is missing; add it, or target_soc")
+        if self.energy_kwh is not None and self.target_soc is not None:
+            raise key_error("target_soc", "cannot stand beside energy_kwh; remove one of them")
+        return self
 
 
 def stays_between(visits: list[Visit], zone: ZoneInfo, start_s: float, end_s: float) -> list[Stay]:
@@ -62,7 +76,7 @@ def stays_between(visits: list[Visit], zone: ZoneInfo, start_s: float, end_s: fl
 def _stay(visit: Visit, day: date, zone: ZoneInfo) -> Stay:
     leave_day = day + timedelta(days=visit.leave <= visit.arrive)
     arrive_s, leave_s = local_instant(day, visit.arrive, zone), local_instant(leave_day, visit.leave, zone)
-    return Stay(arrive_s, leave_s, visit.energy_kwh)
+    return Stay(arrive_s, leave_s, visit.energy_kwh or 0.0, visit.target_soc)
 
 
 def _one_car_at_a_time(visits: list[Visit]) -> list[Visit]:
@@ -84,6 +98,7 @@ class Unannounced(Table):
 
 class InitialCharge(Table):
     charged_kwh: NonNegative = 0.0
+    soc: Share | None = None
 
 
 class ChargerSpec(DeviceTable):
@@ -92,6 +107,9 @@ class ChargerSpec(DeviceTable):
     min_a: Annotated[float, Field(ge=6, le=80)] = 6.0
     max_a: Annotated[float, Field(ge=6, le=80)] = 16.0
     charge_efficiency: Efficiency = 1.0
+    capacity_kwh: Positive | None = None
+    arrival_soc: Share = 0.3
+    """Assumed of a car that has not said."""
     visits: Visits = Field(default_factory=list)
     unannounced: Unannounced = Field(default_factory=Unannounced)
     initial: InitialCharge = Field(default_factory=InitialCharge)
@@ -103,6 +121,17 @@ class ChargerSpec(DeviceTable):
     @property
     def rated_kw(self) -> float:
         return self.max_a * self.kw_per_a
+
+    def kwh_between(self, soc: float, target_soc: float) -> float:
+        """The energy in the car, after its charging losses."""
+        return max(target_soc - soc, 0.0) * (self.capacity_kwh or 0.0)
+
+    @model_validator(mode="after")
+    def _soc_has_a_capacity(self) -> Self:
+        uses_soc = self.initial.soc is not None or any(visit.target_soc is not None for visit in self.visits)
+        if uses_soc and self.capacity_kwh is None:
+            raise key_error("capacity_kwh", "is missing, and an SOC needs it; add the size of the car's battery")
+        return self
 
     @model_validator(mode="after")
     def _currents_are_ordered(self) -> Self:

@@ -1,6 +1,6 @@
 """An EV charger, and the cars that come and go."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from controller.clock import DAY_S, HOUR_S
 from controller.site.charger import ChargerSpec, Stay, Timetable
@@ -34,6 +34,9 @@ class Charger(Device):
         self._timetable = timetable
         self._stay = self._next_stay(start_s)
         is_under_way = self._stay is not None and self._stay.arrive_s <= start_s
+        if self._stay and is_under_way and self._stay.target_soc is not None and spec.initial.soc is not None:
+            left_kwh = spec.kwh_between(spec.initial.soc, self._stay.target_soc)
+            self._stay = replace(self._stay, energy_kwh=spec.initial.charged_kwh + left_kwh)
         # What the energy counter read, or would have read, when the car arrived.
         self._arrival_kwh = -spec.initial.charged_kwh / spec.charge_efficiency if is_under_way else 0.0
         super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.rated_kw / _RAMP_S)
@@ -52,7 +55,10 @@ class Charger(Device):
         return Reading(self.at_s, power_kw=self.power_kw, import_kwh=self.import_kwh, plugged=self.plugged)
 
     def _next_stay(self, from_s: float) -> Stay | None:
-        return next(iter(self._timetable(from_s, from_s + _LOOKAHEAD_S)), None)
+        stay = next(iter(self._timetable(from_s, from_s + _LOOKAHEAD_S)), None)
+        if stay is None or stay.target_soc is None:
+            return stay
+        return replace(stay, energy_kwh=self.spec.kwh_between(self.spec.arrival_soc, stay.target_soc))
 
     def _decide(self) -> tuple[float, float]:
         if self._stay is not None and self._stay.leave_s <= self.at_s:
