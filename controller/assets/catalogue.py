@@ -6,6 +6,7 @@ from controller.assets.air_conditioner import AirConditioner
 from controller.assets.base import Asset
 from controller.assets.battery import Battery
 from controller.assets.charger import Charger
+from controller.assets.disinfected_heater import DisinfectedHeater
 from controller.assets.pv import Pv
 from controller.assets.water_heater import WaterHeater
 from controller.site.battery import BatterySpec
@@ -27,7 +28,8 @@ def assets_of(site: Site) -> dict[str, Asset]:
             case ChargerSpec():
                 assets[name] = Charger(name, spec, partial(stays_between, spec.visits, site.site.timezone))
             case WaterHeaterSpec():
-                assets[name] = WaterHeater(name, spec)
+                kind = DisinfectedHeater if spec.legionella else WaterHeater
+                assets[name] = kind(name, spec, site.site.timezone)
             case AirConditionerSpec():
-                assets[name] = AirConditioner(name, spec)
+                assets[name] = AirConditioner(name, spec, site.site.timezone)
     return assets

@@ -1,9 +1,49 @@
 """What a tank or a room remembers of its past. It is saved with the device's state, and survives a restart."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+
+from controller.clock import SLOT_S
+from controller.planning.model import Dwell
+from controller.series.model import Array, Mask
+
+_SEEN_LATE_S = 60.0  # a switch shows a little after its slot began, which must not cost the plan a whole slot
 
 
 @dataclass(frozen=True, slots=True)
 class Cycles:
     switched_s: float | None = None
     """When it last went on or off."""
+    is_on: bool = False
+    watched_s: float | None = None
+    """When a tank with a legionella cycle was first seen."""
+    hot_s: float | None = None
+    """Since when it has been at the cycle's temperature."""
+    disinfected_s: float | None = None
+    """When it had last been there for long enough."""
+
+    def running(self, is_on: bool, at_s: float) -> "Cycles":
+        return self if is_on == self.is_on else replace(self, switched_s=at_s, is_on=is_on)
+
+
+@dataclass(frozen=True, slots=True)
+class MinimumTimes:
+    on_s: float
+    off_s: float
+
+    def free_s(self, cycles: Cycles) -> float:
+        """When it may switch again."""
+        if cycles.switched_s is None:
+            return -math.inf
+        return cycles.switched_s + (self.on_s if cycles.is_on else self.off_s)
+
+    def holds(self, cycles: Cycles, at_s: float) -> bool:
+        """A switch that lies in the future comes of a clock that was set back, and holds nothing."""
+        return cycles.switched_s is not None and cycles.switched_s - _SEEN_LATE_S <= at_s < self.free_s(cycles)
+
+    def held_slots(self, cycles: Cycles, edges_s: Array) -> Mask:
+        free_s = self.free_s(cycles) if self.holds(cycles, edges_s[0]) else -math.inf
+        return edges_s[:-1] < free_s - _SEEN_LATE_S
+
+    def dwell(self, cycles: Cycles) -> Dwell:
+        return Dwell(cycles.is_on, max(math.ceil(self.on_s / SLOT_S), 1), max(math.ceil(self.off_s / SLOT_S), 1))

@@ -1,21 +1,49 @@
 """Water heaters and air conditioners in the site file."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from controller.site.device_table import DeviceTable
 from controller.site.fields import (
+    WEEKDAYS,
     Celsius,
+    Days,
     NonNegative,
     Positive,
+    TimeOfDay,
+    Weekday,
 )
 from controller.site.series import SeriesField
 from drivers.tomlfile import Table, key_error
 
+Minutes = Annotated[float, Field(ge=0, le=360)]
+
 
 class InitialTemperature(Table):
     temperature_c: Celsius
+
+
+class BandSpec(Table):
+    """A stretch of the local day with its own comfort band. It runs past midnight when `to` is not after `from`."""
+
+    start: TimeOfDay = Field(alias="from", default="00:00", validate_default=True)
+    to: TimeOfDay = Field(default="00:00", validate_default=True)
+    days: Days = Field(default_factory=lambda: list(WEEKDAYS))
+    min_c: Celsius | None = None
+    target_c: Celsius | None = None
+    max_c: Celsius | None = None
+
+
+def _short_day(value: Any) -> Any:
+    name = str(value).strip().lower()
+    return name[:3] if name in WEEKDAYS or name.endswith("day") else value
+
+
+class LegionellaSpec(Table):
+    temperature_c: Annotated[float, Field(ge=50, le=85)] = 60.0
+    hold_minutes: Annotated[float, Field(ge=1, le=360)] = 30.0
+    day: Annotated[Weekday, BeforeValidator(_short_day)] = "sun"
 
 
 class ThermalSpec(DeviceTable):
@@ -23,6 +51,12 @@ class ThermalSpec(DeviceTable):
     min_c: Celsius
     max_c: Celsius
     target_c: Celsius | None = None
+    bands: Annotated[list[BandSpec], Field(max_length=50)] = Field(default_factory=list)
+    """A later band wins over an earlier one."""
+    min_on_minutes: Minutes = 0.0
+    min_off_minutes: Minutes = 0.0
+    min_power_kw: Positive | None = None
+    """The least power that counts as running."""
     initial: InitialTemperature | None = None
 
     @property
@@ -44,12 +78,35 @@ class ThermalSpec(DeviceTable):
     def initial_c(self) -> float:
         return self.initial.temperature_c if self.initial else self.wanted_c
 
+    def filled(self, band: BandSpec) -> tuple[float, float, float]:
+        """A band's least, wanted and highest temperature, with the device's own for what it leaves out."""
+        min_c = self.min_c if band.min_c is None else band.min_c
+        max_c = self.max_c if band.max_c is None else band.max_c
+        if band.target_c is not None:
+            return min_c, band.target_c, max_c
+        if self.target_c is not None:
+            return min_c, min(max(self.target_c, min_c), max_c), max_c
+        return min_c, min_c if self.heats else max_c, max_c
+
     @model_validator(mode="after")
     def _band_is_ordered(self) -> Self:
         if self.min_c >= self.max_c:
             raise key_error("min_c", f"{self.min_c:g} must be below max_c ({self.max_c:g}); lower it")
         if not self.min_c <= self.wanted_c <= self.max_c:
             raise key_error("target_c", f"put it between min_c ({self.min_c:g}) and max_c ({self.max_c:g})")
+        for number, (min_c, wanted_c, max_c) in enumerate(map(self.filled, self.bands), start=1):
+            if min_c >= max_c:
+                raise key_error(
+                    "bands", f"band {number} has min_c {min_c:g} and max_c {max_c:g}; give it a higher max_c"
+                )
+            if not min_c <= wanted_c <= max_c:
+                raise key_error("bands", f"put target_c of band {number} between {min_c:g} and {max_c:g}")
+        return self
+
+    @model_validator(mode="after")
+    def _least_power_fits(self) -> Self:
+        if self.min_power_kw is not None and self.min_power_kw > self.power_kw:
+            raise key_error("min_power_kw", f"{self.min_power_kw:g} is above power_kw ({self.power_kw:g}); lower it")
         return self
 
 
@@ -59,6 +116,19 @@ class WaterHeaterSpec(ThermalSpec):
     litres: Annotated[float, Field(ge=1, le=1e6)]
     loss_w_per_k: NonNegative = 1.5
     draw_kw: SeriesField | None = None
+    legionella: LegionellaSpec | None = None
+
+    @property
+    def hottest_c(self) -> float:
+        """The highest temperature that any band or the legionella cycle names."""
+        cycle_c = [self.legionella.temperature_c] if self.legionella else []
+        return max([self.max_c, *cycle_c, *(self.filled(band)[2] for band in self.bands)])
+
+    @model_validator(mode="after")
+    def _only_modulation_has_a_least_power(self) -> Self:
+        if self.min_power_kw is not None and not self.modulating:
+            raise key_error("min_power_kw", "an on/off heater runs at power_kw; remove it, or set modulating = true")
+        return self
 
 
 class AirConditionerSpec(ThermalSpec):

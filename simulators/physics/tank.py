@@ -28,7 +28,7 @@ class Tank(Device):
         self.layers_c = [spec.initial_c] * _LAYERS
         """From the bottom up."""
         self.temperature_c = spec.initial_c
-        self.thermostat_c = spec.max_c + _THERMOSTAT_ABOVE_MAX_K
+        self.thermostat_c = spec.hottest_c + _THERMOSTAT_ABOVE_MAX_K
         self.is_cut_out = False
         self._draw_kw = draw_kw
         self._drawing_kw = 0.0

@@ -113,7 +113,7 @@ class Comparison:
 
     def _discomfort_c_h(self, run: Run) -> float:
         thermals = [asset for asset in assets_of(self.site).values() if isinstance(asset, Thermal)]
-        outside_c = (np.abs(run.levels[a.id] - run.levels[a.id].clip(a.min_c, a.max_c)).sum() for a in thermals)
+        outside_c = (np.maximum(a.outside_c(run.edges_s, run.levels[a.id]), 0.0).sum() for a in thermals)
         return float(sum(outside_c)) * _SLOT_H
 
 
