@@ -47,7 +47,7 @@ def plan(
     now_s = slot_of((at if at.tzinfo else at.replace(tzinfo=site.site.timezone)).timestamp())
     slots, dispatch = math.ceil(hours * HOUR_S / SLOT_S), Dispatch(site)
     warnings = _bring_up_to_date(dispatch, now_s)
-    states = {name: asset.initial(now_s) for name, asset in dispatch.assets.items()}
+    states = dispatch.start_from_initial(now_s)
 
     def problem() -> Problem:
         asked = dispatch.problem(now_s, slots, states)
@@ -60,7 +60,7 @@ def plan(
         _enter(dispatch, "order", orders, now_s)
         seconds, solved = solved.seconds, _solve(asked := problem())
         solved = replace(solved, seconds=seconds + solved.seconds)
-    document: dict[str, Any] = loads(plan_document(asked, solved, site.site.currency).to_json())
+    document: dict[str, Any] = loads(plan_document(asked, solved, site.site).to_json())
     for kind in get_args(Kind):
         beyond = (c.terms.id for c in dispatch.desk.book.in_force(kind, solved.edges_s[-1]))
         warnings += [f"{kind} {name} reaches beyond this plan, which leaves that part out" for name in beyond]

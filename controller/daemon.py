@@ -13,7 +13,7 @@ from controller.clock import Clock
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
-from controller.messaging import views
+from controller.messaging import views, visits
 from controller.messaging.connection import Connection
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.planning.plan import PlanError
@@ -44,10 +44,10 @@ class Daemon:
         self.dispatch = Dispatch(site)
         self.journal = Journal(path := journal_path(site), clock.now())
         restored = self.journal.restored
-        self.dispatch.restore(restored.records, restored.states)
+        self.dispatch.restore(restored.records, restored.states, restored.peaks_kw)
         self.dispatch.forecasts.restore(*restored.series)
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
-        self.connection = Connection(self._broker, site.site.id, [*_KINDS, supply.TOPIC], self._receive)
+        self.connection = Connection(self._broker, site.site.id, [*_KINDS, supply.TOPIC, visits.TOPIC], self._receive)
         self._supply = supply.Supply(
             self.dispatch.forecasts, clock, self.journal, self.connection, self._wants_plan.set
         )
@@ -55,6 +55,7 @@ class Daemon:
             self.dispatch, self.fleet, self.connection, self.journal, self._supply.faults, restored.unsent
         )
         self._solver = solver or SolverProcess()
+        self._visits = asyncio.Queue[tuple[str, bytes]](_INBOX)
         self._inboxes = {kind: asyncio.Queue[bytes](_INBOX) for kind in _KINDS}
         log.info("starting", site=site.site.id, journal=str(path))
 
@@ -73,7 +74,14 @@ class Daemon:
             await self._solver.start()
             links, talking = asyncio.create_task(self.fleet.run()), asyncio.create_task(self.connection.run())
             stack.push_async_callback(self._wind_down, links, talking)
-            loops = [self._control(), self._plan(), self._supply.run(), *map(self._answer, _KINDS), self._stops.wait()]
+            loops = [
+                self._control(),
+                self._plan(),
+                self._supply.run(),
+                self._take_visits(),
+                *map(self._answer, _KINDS),
+                self._stops.wait(),
+            ]
             tasks = [*map(asyncio.create_task, [*loops, every_quarter_hour(self.clock, self._wants_plan.set)])]
             stack.push_async_callback(_cancel, tasks)
             ended, _ = await asyncio.wait([*tasks, links, talking], return_when=asyncio.FIRST_COMPLETED)
@@ -113,6 +121,8 @@ class Daemon:
             self.fleet.command(name, tick.setpoints[name].command if name in tick.setpoints else None)
         if tick.observations:
             self.journal.write(lambda store: store.save_observations(tick.observations))
+        if tick.has_new_peak and self.dispatch.peak:
+            self.journal.write(partial(Store.save_peaks, peaks_kw=dict(self.dispatch.peak.peaks_kw)))
         if tick.wants_plan:
             self._wants_plan.set()
 
@@ -143,6 +153,9 @@ class Daemon:
     # Orders and awards. Each kind has its own queue, so that an order never waits for the solver.
 
     def _receive(self, topic: str, payload: bytes) -> None:
+        if topic.startswith("ev/"):
+            with suppress(asyncio.QueueFull):
+                self._visits.put_nowait((topic, payload))
         if not payload:  # it only clears a retained message
             return
         if topic.startswith("series/"):
@@ -152,6 +165,18 @@ class Daemon:
                 log.warning("message_dropped", topic=topic, reason=f"{_INBOX} are waiting already")
             elif topic == kind:
                 inbox.put_nowait(payload)
+
+    async def _take_visits(self) -> None:
+        await self._has_plan.wait()
+        while True:
+            topic, payload = await self._visits.get()
+            response = visits.take_visit(self.dispatch, topic.split("/")[1], payload, self.clock.now())
+            if response.status == "accepted":
+                self.reporter.save_measurements(self.clock.now())
+                self._wants_plan.set()
+            self.connection.send(f"{topic}/response", response.to_json())
+            log.info(f"visit_{response.status}", topic=topic, reason=response.reason)
+            await asyncio.sleep(0)
 
     async def _answer(self, kind: Kind) -> None:
         await self._has_plan.wait()

@@ -7,18 +7,20 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from controller.assets.base import Span, State
 from controller.assets.catalogue import assets_of
 from controller.clock import HOUR_S, SLOT_S, slot_of
+from controller.control.allocation import Goal, Lever, allocate
 from controller.control.goals import goal_at
+from controller.control.meters import Meters
+from controller.control.peak import PeakLog
+from controller.control.projection import circuit_at
 from controller.control.step import LEAD_S, Memory, Setpoint, Snapshot, step
 from controller.control.tracker import Tracker
 from controller.control.witness import Witness
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan
-from controller.planning.problem import Connection, Problem
+from controller.planning.problem import Problem
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.capability import Situation, deliverable_kw
 from controller.reserves.commitments import Commitment, Direction, Terms
@@ -40,14 +42,15 @@ class Tick:
     wants_plan: bool
     observations: Sequence[Observation]
     """What the forecasts have just learned."""
+    has_new_peak: bool
 
 
 class Dispatch:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, forecasts: Forecasts | None = None) -> None:
         self.site, self.period_s = site, site.control.period_s
-        self.assets = assets_of(site)
-        self.connection = Connection(site.site.import_limit_kw, site.site.export_limit_kw)
-        self.forecasts = Forecasts(site)
+        self.assets, self.network, self.forecasts = assets_of(site), site.network(), forecasts or Forecasts(site)
+        self._stale_s = 3 * self.period_s + 2
+        self.meters, self.witness = Meters(self.network, self._stale_s), Witness(self.assets, self._stale_s)
         self.restore(Records(), {})
         self.plan: Plan | None = None
         self.plan_fault: str | None = None
@@ -58,42 +61,68 @@ class Dispatch:
         self.setpoints: Mapping[str, Setpoint] = {}
         self._expected: tuple[int, dict[str | None, float]] = (-1, {})
 
-    def restore(self, records: Records, states: Mapping[str, State]) -> None:
+    def restore(
+        self, records: Records, states: Mapping[str, State], peaks_kw: Mapping[str, float] | None = None
+    ) -> None:
         """Start from what an earlier run left in the journal."""
-        stale_s = 3 * self.period_s + 2
-        self.tracker = Tracker(self.assets, self.site.grid_meter, stale_s, states)
-        self.witness = Witness(self.assets, stale_s)
-        self.desk = Desk(self.site.mfrr, self.period_s, stale_s, records)
+        self.tracker = Tracker(self.assets, self._stale_s, states)
+        self.desk = Desk(self.site.mfrr, self.period_s, self._stale_s, records)
+        tariff = self.site.prices.peak
+        self.peak = PeakLog(tariff, self.site.site.timezone, peaks_kw or {}) if tariff else None
+
+    def start_from_initial(self, now_s: float) -> dict[str, State]:
+        """For commands that measure nothing: the site file's states, and its peak so far."""
+        if self.peak and (tariff := self.site.prices.peak):
+            self.peak.peaks_kw[self.peak.month(now_s)] = tariff.initial_kw
+        return {name: asset.initial(now_s) for name, asset in self.assets.items()}
+
+    @property
+    def silent(self) -> list[str]:
+        return self.meters.silent + self.tracker.silent
 
     # The control loop
 
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
-        tracker, spans = self.tracker, self._spans(now_s, self.period_s / HOUR_S)
-        sample_before = tracker.sample
-        wants_plan = tracker.update(now_s, monotonic_s, readings, spans, self.memory)
-        sample, states = tracker.sample, tracker.states
-        if self._unseen and (unseen := self._unseen.intersection(tracker.silent)) != self._unseen:
-            awarded_s = min(
-                (award.terms.start_s for award in self.desk.book.in_force("award", now_s)), default=math.inf
-            )
-            self.desk.baseline.reopen(now_s, awarded_s)
-            self._unseen, wants_plan = unseen, True
-        if sample is not None and sample is not sample_before:
-            device_kw = {name: state.power_kw for name, state in states.items()}
-            levels = {name: state.level for name, state in states.items() if self.assets[name].level_name}
-            fine = self.desk.is_delivering(now_s)
-            self.desk.meter.add(sample.at_s, sample.grid_kw, device_kw, levels, fine=fine)
-        grid_kw = None if sample is None else sample.grid_kw
-        self.forecasts.learn(observations := self.witness.see(now_s, grid_kw, states))
+        spans = self._spans(now_s, self.period_s / HOUR_S)
+        wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
+        has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
+        wants_plan |= self._meet_new_devices(now_s)
+        states, nodes = self.tracker.states, self.network.nodes
+        measured_kw = self.meters.loads_kw(states, self._expect(now_s))
+        # A silent device would be learned as load.
+        loads_kw = {nodes[n].load: kw for n, kw in measured_kw.items()} if len(states) == len(self.assets) else {}
+        self.forecasts.learn(observations := self.witness.see(now_s, loads_kw, states))
         if self.plan is None:  # nothing is commanded before the first plan
-            return Tick({}, wants_plan, observations)
-        snapshot = Snapshot(now_s, grid_kw, states, spans, self._expect(now_s)["load"])
-        keeps_baseline = self.site.reserves.mfrr is not None
-        goal = goal_at(now_s, self.plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline)
+            return Tick({}, wants_plan, observations, has_new_peak)
+        snapshot = Snapshot(now_s, measured_kw, states, spans, self._circuit)
+        self.setpoints, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
+        return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None, observations, has_new_peak)
+
+    def _goal(self, now_s: float, plan: Plan) -> Goal:
+        goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=self.site.reserves.mfrr is not None)
         if goal.is_firm:
-            goal = replace(goal, lead_kw=self.desk.ordered_kw(now_s + LEAD_S) - self.desk.ordered_kw(now_s))
-        self.setpoints, self.memory = step(self.assets, self.connection, snapshot, goal, self.memory)
-        return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None, observations)
+            return replace(goal, lead_kw=self.desk.ordered_kw(now_s + LEAD_S) - self.desk.ordered_kw(now_s))
+        if self.peak and plan.status != "rules":
+            return replace(goal, peak_kw=self.peak.cap_kw(now_s, plan.peak_kw or 0.0))
+        return goal
+
+    def _log_sample(self, now_s: float) -> bool:
+        """Returns whether it completes a new peak."""
+        sample, states = self.meters.sample, self.tracker.states
+        assert sample is not None
+        device_kw = {name: state.power_kw for name, state in states.items()}
+        levels = {name: state.level for name, state in states.items() if self.assets[name].level_name}
+        self.desk.meter.add(sample.at_s, sample.grid_kw, device_kw, levels, fine=self.desk.is_delivering(now_s))
+        return self.peak is not None and self.peak.add(sample.at_s, self.meters.import_kw, self._stale_s)
+
+    def _meet_new_devices(self, now_s: float) -> bool:
+        """What was planned without a device is planned anew when it first answers."""
+        if not self._unseen or (unseen := self._unseen.intersection(self.silent)) == self._unseen:
+            return False
+        awards = self.desk.book.in_force("award", now_s)
+        self.desk.baseline.reopen(now_s, min((award.terms.start_s for award in awards), default=math.inf))
+        self._unseen = unseen
+        return True
 
     def _expect(self, now_s: float) -> dict[str | None, float]:
         """Every series over the present quarter-hour."""
@@ -106,6 +135,7 @@ class Dispatch:
         self._outlook = outlook = self.forecasts.outlook(edges_s, self.witness.latest_kw)
         present: dict[str | None, float] = {name: float(values[0]) for name, values in outlook.series.items()}
         self._expected = slot_of(edges_s[0]), {None: 0.0, **present}
+        self._circuit = circuit_at(self.network, outlook, 0)
         return outlook
 
     def missing_now(self, now_s: float) -> list[str]:
@@ -119,16 +149,18 @@ class Dispatch:
 
     def reserve_at_hand_kw(self, now_s: float) -> dict[Direction, float]:
         """How far from the baseline the devices that answer could keep the meter for a quarter-hour."""
-        baseline_kw, sample, states = self.desk.baseline.at(now_s), self.tracker.sample, self.tracker.states
+        baseline_kw, sample, states = self.desk.baseline.at(now_s), self.meters.sample, self.tracker.states
         if baseline_kw is None or sample is None:
             return dict.fromkeys(Direction, 0.0)
         spans = self._spans(now_s, SLOT_S / HOUR_S)
-        needs = [self.assets[name].envelope(state, spans[name], 0.0).need for name, state in states.items()]
-        least_kw, most_kw = self.memory.other_kw + np.sum([(0.0, 0.0), *needs], axis=0)
-        return {
-            Direction.UP: max(baseline_kw - max(least_kw, -self.connection.export_kw), 0.0),
-            Direction.DOWN: max(min(most_kw, self.connection.import_kw) - baseline_kw, 0.0),
-        }
+        asked_kw = {name: self.memory.asked_kw(name) or 0.0 for name in states}
+        envelopes = {n: self.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
+        circuit, at_hand_kw = replace(self._circuit, load_kw=self.memory.load_kw or self._circuit.load_kw), {}
+        for way in Direction:
+            levers = [Lever.at_plan(self.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
+            furthest_kw = allocate(levers, circuit, Goal(way.sign * 1e7, way.sign * 1e7, "", {}, is_firm=True))
+            at_hand_kw[way] = max(way.sign * (furthest_kw - baseline_kw), 0.0)
+        return at_hand_kw
 
     # The plan loop
 
@@ -142,7 +174,8 @@ class Dispatch:
             assets={name: self.assets[name] for name in states},
             states=states,
             outlook=self._look_ahead(edges_s),
-            connection=self.connection,
+            network=self.network,
+            peak=self.peak.charge(edges_s) if self.peak else None,
             duties=self.desk.duties(edges_s),
             integer_slots=self.desk.integer_slots,
             limit_s=self.site.control.solve_limit_s,
@@ -171,7 +204,7 @@ class Dispatch:
         """
         if (answer := self.desk.answer_on_sight(terms, now_s)) or terms.kind == "award":
             return answer
-        if self.tracker.sample is None:
+        if self.meters.sample is None:
             return rejected(terms, now_s, "the grid meter is silent, so delivery could not be proved")
         return granted(terms, now_s, self._deliverable_kw(terms, now_s))
 
@@ -188,8 +221,8 @@ class Dispatch:
             now_s=now_s,
             assets=self.assets,
             states=self.tracker.states,
-            other_kw=self.memory.other_kw,
-            connection=self.connection,
+            load_kw=self.memory.load_kw,
+            network=self.network,
             outlook=self._outlook,
             plan=self.plan,
             baseline=self.desk.baseline,

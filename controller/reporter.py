@@ -65,7 +65,7 @@ class Reporter:
             "baseline", views.baseline_document(self._dispatch.desk.baseline, now_s).to_json(), retain=True
         )
         await breathe()
-        document = views.plan_document(problem, plan, self._dispatch.site.site.currency).to_json()
+        document = views.plan_document(problem, plan, self._dispatch.site.site).to_json()
         self._journal.write(lambda store: store.save_plan(now_s, document))
         self._connection.show("plan", document, retain=True)
         self._has_shown_plan, self._missing = True, self._dispatch.missing_now(now_s)
@@ -115,7 +115,7 @@ class Reporter:
 
     def _problems(self) -> list[str]:
         dispatch, errors = self._dispatch, self._fleet.errors
-        silent = dispatch.tracker.silent
+        silent = dispatch.silent
         problems = [f"{name} is silent: {errors.get(name, 'its readings are not usable')}" for name in silent]
         problems += [f"{name}: {error}" for name, error in errors.items() if name not in silent]
         if dispatch.plan_fault and dispatch.plan:

@@ -1,16 +1,17 @@
 """A site's devices, its household load and its grid meter, moving through time together."""
 
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
+from controller.series.catalogue import series_of
 from controller.series.model import Constant
 from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
-from controller.site.devices import MeterSpec, PvSpec
+from controller.site.devices import PvSpec
 from controller.site.model import Site
-from controller.site.series import SeriesSpec
-from controller.site.simulation import SimulatedDevice
+from controller.site.network import Node
 from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 from drivers.signals import Command, Reading
 from simulators.physics.battery import Battery
@@ -32,19 +33,36 @@ class World:
 
     def __init__(self, site: Site, start_s: float) -> None:
         """Raises InputError for what the site file lacks."""
-        simulation = site.simulation
-        load_kw = _trace(
-            site,
-            Quantity.POWER,
-            {"simulation.load_kw": simulation.load_kw, "forecast.load_kw": site.forecast.load_kw},
+        simulation, network = site.simulation, site.network()
+        traces = {
+            name: Trace(entry.truth(site).whole())
+            for name, entry in series_of(site).items()
+            if entry.quantity is not Quantity.PRICE
+        }
+        frequency = (
+            simulation.frequency_hz
+            and Source(site, "simulation.frequency_hz", simulation.frequency_hz, Quantity.FREQUENCY).whole()
         )
-        frequency_hz = _trace(
-            site, Quantity.FREQUENCY, {"simulation.frequency_hz": simulation.frequency_hz}, NOMINAL_HZ
-        )
-        self._household = Household(load_kw, simulation.load_noise_kw, simulation.seed, start_s)
-        self._devices = {name: device for name in site.devices if (device := _build(site, name, start_s)) is not None}
-        self._meter_id = site.grid_meter
-        self.meter = Meter([self._household, *self._devices.values()], frequency_hz, start_s)
+        frequency_hz = Trace(frequency or Constant(NOMINAL_HZ), NOMINAL_HZ)
+        self.households = {
+            name: Household(traces[node.load], simulation.load_noise_kw, simulation.seed + number, start_s)
+            for number, (name, node) in enumerate(reversed(list(network.nodes.items())))
+        }
+        """The uncontrolled load of each node."""
+        self._devices = {name: _build(site, name, traces, start_s) for name in network.node_of}
+
+        def behind(nodes: Iterable[Node]) -> list[Device]:
+            return [
+                d for node in nodes for d in (self.households[node.name], *(self._devices[n] for n in node.devices))
+            ]
+
+        self.meter = Meter(behind(network.nodes.values()), frequency_hz, start_s)
+        """All of the site, whether or not one real meter sees it."""
+        self._meters = {
+            node.meter: self.meter if len(network.nodes) == 1 else self.meter.branch(behind(network.behind(node)))
+            for node in network.nodes.values()
+            if node.meter
+        }
 
     @property
     def at_s(self) -> float:
@@ -60,11 +78,11 @@ class World:
 
     @property
     def load_kw(self) -> float:
-        return self._household.power_kw
+        return sum(household.power_kw for household in self.households.values())
 
     @property
     def load_kwh(self) -> float:
-        return self._household.energy_kwh
+        return sum(household.energy_kwh for household in self.households.values())
 
     def advance(self, to_s: float) -> None:
         """Does nothing unless `to_s` is later than the world's time."""
@@ -72,7 +90,7 @@ class World:
 
     def command(self, device_id: str, command: Command | None) -> None:
         """Steer a device without Modbus, and so without a watchdog. None releases it."""
-        if device_id != self._meter_id:
+        if device_id not in self._meters:
             self._devices[device_id].command(command)
 
     def reading(self, device_id: str) -> Reading:
@@ -103,42 +121,23 @@ class World:
             raise TypeError(f"{device_id} is not a {kind.__name__}")
         return device
 
+    def meter_of(self, device_id: str) -> Meter:
+        return self._meters[device_id]
+
     def _metered(self, device_id: str) -> Device | Meter:
-        return self.meter if device_id == self._meter_id else self._devices[device_id]
+        return self._meters.get(device_id) or self._devices[device_id]
 
 
-def _build(site: Site, name: str, start_s: float) -> Device | None:
-    spec, real = site.devices[name], site.simulation.devices.get(name, SimulatedDevice())
-
-    def power_trace(key: str, simulated: SeriesSpec | None, told: SeriesSpec | None) -> Trace:
-        sources = {f"simulation.devices.{name}.{key}": simulated, f"devices.{name}.{key}": told}
-        return _trace(site, Quantity.POWER, sources)
-
-    match spec:
-        case MeterSpec():
-            return None
+def _build(site: Site, name: str, traces: Mapping[str, Trace], start_s: float) -> Device:
+    match spec := site.devices[name]:
         case BatterySpec():
             return Battery(spec, start_s)
         case PvSpec():
-            return Pv(spec, power_trace("output_kw", real.output_kw, spec.output_kw), start_s)
+            return Pv(spec, traces[name], start_s)
         case ChargerSpec():
             return Charger(spec, timetable_of(site, name), start_s)
         case WaterHeaterSpec():
-            return Tank(spec, power_trace("draw_kw", real.draw_kw, spec.draw_kw), start_s)
+            return Tank(spec, traces[name], start_s)
         case AirConditionerSpec():
-            outdoor = {
-                "simulation.outdoor_c": site.simulation.outdoor_c,
-                "forecast.outdoor_c": site.forecast.outdoor_c,
-            }
-            if not any(outdoor.values()):
-                problem = f"is missing, and devices.{name} needs it; add outdoor_c = 8.0 under [forecast]"
-                raise site.error("forecast.outdoor_c", problem)
-            return Room(spec, _trace(site, Quantity.TEMPERATURE, outdoor), start_s)
-
-
-def _trace(site: Site, quantity: Quantity, sources: dict[str, SeriesSpec | None], default: float = 0.0) -> Trace:
-    """The first of `sources`, named by their keys in the site file, that is given."""
-    for key, spec in sources.items():
-        if spec is not None:
-            return Trace(Source(site, key, spec, quantity).whole(), default)
-    return Trace(Constant(default))
+            return Room(spec, traces["outdoor"], start_s)
+    raise TypeError(f"{name} is a meter")

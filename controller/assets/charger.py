@@ -95,6 +95,11 @@ class Charger(Asset):
         model.require(((power * hours).total() + missing - beyond).equals(room_kwh))
         model.penalise(missing, Penalty.COMFORT)
         model.dislike(beyond * 1.5)
+        if slots[0] == 0 and len(slots) > 1:
+            # Later slots are relaxed, and would take a remainder that a real slot at the least current overshoots.
+            step_kwh, most_kwh = np.array([self.min_kw * SLOT_S / HOUR_S]), np.array([high_kw[1:] @ hours[1:]])
+            if room_kwh < high_kw[0] * hours[0] + step_kwh[0] <= most_kwh[0]:
+                model.off_or_between((power * hours)[1:].total(), step_kwh, most_kwh)
 
         def spare_kwh(direction: Direction) -> Expr:
             still_planned = (power * hours)[::-1]

@@ -11,6 +11,9 @@ import typer
 from controller.cli.common import JsonFlag, SiteArgument, console, figure, print_json, say, table
 from drivers.errors import InputError
 
+_UNITS = {"power_kw": "kW", "soc": "SOC %", "temperature_c": "°C"}
+_MOST_DEVICES = 6
+
 
 def plan(
     site_file: SiteArgument,
@@ -71,22 +74,37 @@ def _messages(paths: list[Path], kind: Literal["order", "award"]) -> list[dict[s
 
 def _show(document: dict[str, Any], zone: ZoneInfo) -> None:
     slots = document["slots"]
-    headers = [
-        f"{name}\n{ {'power_kw': 'kW', 'soc': 'SOC %', 'temperature_c': '°C'}[key] }"
-        for name, values in slots[0]["devices"].items()
-        for key in values
-    ]
-    grid = table(f"\n{zone.key.rpartition('/')[2]}", "buy\n/kWh", "grid\nkW", "base\nkW", *headers)
-    for slot in slots:
+    times = [f"{datetime.fromisoformat(slot['start']).astimezone(zone):%a %H:%M}" for slot in slots]
+    names = list(slots[0]["devices"])[:_MOST_DEVICES]
+    columns = [(n, key) for n in names for key in _UNITS if any(key in slot["devices"][n] for slot in slots)]
+    grid = table(
+        f"\n{zone.key.rpartition('/')[2]}",
+        "buy\n/kWh",
+        "grid\nkW",
+        "base\nkW",
+        *(f"{n}\n{_UNITS[key]}" for n, key in columns),
+    )
+    for time, slot in zip(times, slots, strict=True):
+        values = ((key, slot["devices"][name].get(key)) for name, key in columns)
         cells = [
-            figure(100 * value, 0) if key == "soc" else figure(value, 1)
-            for values in slot["devices"].values()
-            for key, value in values.items()
+            figure(100 * value, 0) if key == "soc" and value is not None else figure(value, 1) for key, value in values
         ]
-        start = datetime.fromisoformat(slot["start"]).astimezone(zone)
-        powers = figure(slot["grid_kw"], 1), figure(slot["baseline_kw"], 1)
-        grid.add_row(f"{start:%a %H:%M}", figure(slot["buy_per_kwh"], 3), *powers, *cells)
+        grid.add_row(
+            time, figure(slot["buy_per_kwh"], 3), figure(slot["grid_kw"], 1), figure(slot["baseline_kw"], 1), *cells
+        )
     console().print(grid)
+    why = table("device", "from", "why", text_columns=3)
+    for name in names:
+        said = [slot["devices"][name]["reason"] for slot in slots]
+        for index, reason in enumerate(said):
+            if index == 0 or reason.partition(":")[0] != said[index - 1].partition(":")[0]:
+                why.add_row("" if index else name, times[index], reason)
+    if names:
+        console().print(why)
+    if hidden := len(slots[0]["devices"]) - len(names):
+        say(f"{hidden} more devices are in the output of --json.")
+    if "peak_kw" in document:
+        say(f"The month's peak ends at {document['peak_kw']:.1f} kW, which adds {document['peak_cost']:.2f}.")
     cost = f"{document['cost']:.2f} {document['currency']}"
     say(f"Energy and wear cost {cost}. The plan is {document['status']}, after {document['seconds']:.2f} s.")
     for s in document["shortfalls"]:

@@ -1,18 +1,18 @@
 """Shares a goal for the grid meter among the devices.
 
 Each device starts at its plan. Its range is narrowed by priority: device safety, the connection
-limit, comfort and departures, the goal, the plan.
+limits, comfort and departures, the goal, the plan.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from controller.assets.base import Asset, Envelope, clamp
 from controller.assets.battery import Battery
 from controller.assets.pv import Pv
-from controller.planning.problem import Connection
 from controller.reserves.commitments import Direction
+from controller.site.network import Network
 
 _SETTLED_KW = 1e-6
 
@@ -29,13 +29,35 @@ class Goal:
     is_firm: bool = False
     """Promised to the BSP, so every device helps. Otherwise only batteries do."""
     curtails: bool = False
-    """The plan holds PV back, so PV helps too."""
-
+    """The plan holds PV back, or exporting costs money, so PV helps too."""
     lead_kw: float = 0.0
     """How the goal will have changed by the time a car or a relay has followed a command."""
+    peak_kw: float = math.inf
+    """Beyond this a peak tariff would charge more. Every device helps, within its comfort."""
+    own_kw: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """In a community: the range in which each node's batteries first keep its own power."""
 
     def enlists(self, asset: Asset) -> bool:
         return self.is_firm or isinstance(asset, Battery) or (self.curtails and isinstance(asset, Pv))
+
+
+@dataclass(frozen=True, slots=True)
+class Circuit:
+    """The network at one instant."""
+
+    network: Network
+    load_kw: Mapping[str, float]
+    """By node: all that is not a lever."""
+    limits_kw: Mapping[str, tuple[float, float]]
+    """By node: the least and the most that may flow into it."""
+
+
+@dataclass(slots=True)
+class _Fuse:
+    low_kw: float
+    high_kw: float
+    flow_kw: float = 0.0
+    levers: list["Lever"] = field(default_factory=list)
 
 
 @dataclass(slots=True)
@@ -51,6 +73,7 @@ class Lever:
     """What decided `asked_kw`."""
     offset_kw: float = 0.0
     """How far from its setpoint it has been settling."""
+    fuses: Sequence[_Fuse] = ()
 
     @classmethod
     def at_plan(cls, asset: Asset, envelope: Envelope, allowed: tuple[float, float], planned_kw: float) -> "Lever":
@@ -65,6 +88,11 @@ class Lever:
         low, high = self.envelope.safe
         return clamp(self.asked_kw + self.offset_kw, low, high)
 
+    def room_kw(self, direction: Direction) -> float:
+        """How far the limits above it let it move."""
+        rooms = (f.high_kw - f.flow_kw if direction is Direction.DOWN else f.flow_kw - f.low_kw for f in self.fuses)
+        return max(min(rooms, default=math.inf), 0.0)
+
     def set(self, wanted_kw: float, within: tuple[float, float], reason: str) -> None:
         self.asked_kw, self.limit = clamp(wanted_kw, *within), reason
         if abs(self.asked_kw - wanted_kw) > 1e-3 and math.isfinite(wanted_kw):
@@ -75,46 +103,67 @@ class Lever:
                 self.limit = self.asset.need_name if self.asked_kw == self.envelope.need[side] else "dwell"
 
 
-def allocate(levers: Sequence[Lever], other_kw: float, goal: Goal, connection: Connection) -> float:
-    """Moves the levers, and returns what the meter will read. `other_kw` is all that is not a lever."""
+def allocate(levers: Sequence[Lever], circuit: Circuit, goal: Goal) -> float:
+    """Moves the levers, and returns what the grid meters will read together."""
+    fuses, by_node = _wire(levers, circuit)
+    for fuse in fuses:  # a limit takes from every device behind it, and only then from comfort
+        for overrides_need in (False, True):
+            excess_kw = fuse.flow_kw - clamp(fuse.flow_kw, fuse.low_kw, fuse.high_kw)
+            _move(fuse.levers, -excess_kw, "connection", at_least=True, overrides_need=overrides_need)
+    for name, (low_kw, high_kw) in goal.own_kw.items():
+        own_kw = circuit.load_kw[name] + sum(lever.expected_kw for lever in by_node[name])
+        batteries = [lever for lever in by_node[name] if isinstance(lever.asset, Battery)]
+        _move(batteries, clamp(own_kw, low_kw, high_kw) - own_kw, goal.reason)
+    grid_kw = sum(circuit.load_kw.values()) + sum(lever.expected_kw for lever in levers)
     enlisted = [lever for lever in levers if goal.enlists(lever.asset)]
-    grid_kw = other_kw + sum(lever.expected_kw for lever in levers)
-    aim_kw = clamp(clamp(grid_kw, goal.low_kw, goal.high_kw), -connection.export_kw, connection.import_kw)
-    reason = goal.reason if goal.low_kw <= aim_kw <= goal.high_kw else "connection"
-    grid_kw += _move(enlisted, aim_kw - grid_kw, reason)
-    # A connection limit takes from every device, and only then from comfort.
-    for overrides_need in (False, True):
-        excess_kw = grid_kw - clamp(grid_kw, -connection.export_kw, connection.import_kw)
-        grid_kw += _move(levers, -excess_kw, "connection", at_least=True, overrides_need=overrides_need)
-    return grid_kw
+    grid_kw += _move(enlisted, clamp(grid_kw, goal.low_kw, goal.high_kw) - grid_kw, goal.reason)
+    return grid_kw + _move(levers, min(goal.peak_kw - grid_kw, 0.0), "peak", at_least=True)
+
+
+def _wire(levers: Sequence[Lever], circuit: Circuit) -> tuple[list[_Fuse], dict[str, list[Lever]]]:
+    """A fuse for each node, members' first, and each node's own levers."""
+    network = circuit.network
+    fuses = {name: _Fuse(*circuit.limits_kw[name]) for name in network.nodes}
+    paths = {n: [fuses[n], fuses[node.parent]] if node.parent else [fuses[n]] for n, node in network.nodes.items()}
+    by_node: dict[str, list[Lever]] = {name: [] for name in network.nodes}
+    for name, path in paths.items():
+        for fuse in path:
+            fuse.flow_kw += circuit.load_kw[name]
+    for lever in levers:
+        by_node[name := network.node_of[lever.asset.id].name].append(lever)
+        lever.fuses = paths[name]
+        for fuse in lever.fuses:
+            fuse.flow_kw += lever.expected_kw
+            fuse.levers.append(lever)
+    return list(fuses.values()), by_node
 
 
 def _move(
-    levers: Sequence[Lever],
-    change_kw: float,
-    reason: str,
-    *,
-    at_least: bool = False,
-    overrides_need: bool = False,
+    levers: Sequence[Lever], change_kw: float, reason: str, *, at_least: bool = False, overrides_need: bool = False
 ) -> float:
     """Changes the levers' total by `change_kw` as nearly as they allow, and returns the change made."""
     if abs(change_kw) < _SETTLED_KW:
         return 0.0
     direction = Direction.DOWN if change_kw > 0 else Direction.UP
-    left_kw = change_kw
+    left_kw, sign = change_kw, direction.sign
     smooth = [lever for lever in levers if not lever.envelope.min_on_kw]
     for lever in sorted(levers, key=lambda lever: lever.asset.merit[direction]):
-        if left_kw * direction.sign < _SETTLED_KW:
+        if left_kw * sign < _SETTLED_KW:
             break
-        wanted_kw, step_kw = lever.asked_kw + left_kw, lever.envelope.min_on_kw
+        room_kw, step_kw = lever.room_kw(direction), lever.envelope.min_on_kw
+        wanted_kw = lever.asked_kw + sign * min(left_kw * sign, room_kw)
         if 0 < wanted_kw < step_kw:
             # Take the whole step when that comes nearer, once smooth devices have given the excess back.
             beyond_kw, short_kw = (step_kw, 0.0) if direction is Direction.DOWN else (0.0, step_kw)
             back_kw = sum(abs(other.asked_kw - other.allowed[direction is Direction.UP]) for other in smooth)
             is_nearer = abs(beyond_kw - wanted_kw) - back_kw < abs(short_kw - wanted_kw)
-            wanted_kw = beyond_kw if at_least or is_nearer else short_kw
-        left_kw -= _shift(lever, wanted_kw, lever.envelope.safe if overrides_need else lever.allowed, reason)
-    if not at_least and left_kw * direction.sign < -_SETTLED_KW and len(smooth) < len(levers):
+            fits = abs(beyond_kw - lever.asked_kw) <= room_kw
+            wanted_kw = beyond_kw if at_least or (is_nearer and fits) else short_kw
+        # A limit may have pushed it out of its range already. Moving the other way must not pull it back.
+        low_kw, high_kw = lever.envelope.safe if overrides_need else lever.allowed
+        within = min(low_kw, lever.asked_kw), max(high_kw, lever.asked_kw)
+        left_kw -= _shift(lever, wanted_kw, within, reason if room_kw >= left_kw * sign else "connection")
+    if not at_least and left_kw * sign < -_SETTLED_KW and len(smooth) < len(levers):
         left_kw -= _move(smooth, left_kw, reason)
     return change_kw - left_kw
 
@@ -122,4 +171,7 @@ def _move(
 def _shift(lever: Lever, wanted_kw: float, within: tuple[float, float], reason: str) -> float:
     before_kw = lever.expected_kw
     lever.set(wanted_kw, within, reason)
-    return lever.expected_kw - before_kw
+    change_kw = lever.expected_kw - before_kw
+    for fuse in lever.fuses:
+        fuse.flow_kw += change_kw
+    return change_kw

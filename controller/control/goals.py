@@ -18,16 +18,26 @@ def goal_at(at_s: float, plan: Plan | None, promised_kw: float | None, *, keeps_
     slot = None if plan is None or plan.status == "rules" else plan.slot_at(at_s)
     if plan is None or slot is None:
         return SELF_CONSUMPTION if promised_kw is None else Goal(promised_kw, promised_kw, "reserve", {}, True)
-    planned_kw = {name: float(track.power_kw[slot]) for name, track in plan.tracks.items()}
-    curtails = bool(plan.curtailed_kw[slot] > _NOTHING_KW)
-    if not curtails:  # then PV gives what it has, also beyond its forecast
-        planned_kw.update(dict.fromkeys(plan.pv, -math.inf))
+    planned_kw = {name: track.power_kw.item(slot) for name, track in plan.tracks.items()}
+    curtails = plan.curtailed_kw.item(slot) > _NOTHING_KW
+    # Unless the plan holds it back, PV gives what it has, also beyond its forecast.
+    planned_kw.update({name: -math.inf for name, kw in plan.sun_kw.items() if planned_kw[name] + kw[slot] < 1e-3})
     if promised_kw is None and plan.is_ordered[slot]:  # its order has ended or was cancelled since
-        promised_kw = float(plan.baseline_kw[slot])
+        promised_kw = plan.baseline_kw.item(slot)
+    is_exact = keeps_baseline or curtails or promised_kw is not None
+    nets_kw = plan.net_kw if len(plan.net_kw) > 1 else {}
+    own_kw = {name: _band(net_kw.item(slot), is_exact=is_exact) for name, net_kw in nets_kw.items()}
     if promised_kw is not None:
-        return Goal(promised_kw, promised_kw, "reserve", planned_kw, True)
-    grid_kw = float(plan.grid_kw[slot])
-    if keeps_baseline or curtails or abs(grid_kw) < _NOTHING_KW:
-        return Goal(grid_kw, grid_kw, "baseline", planned_kw, curtails=curtails)
-    low_kw, high_kw = (0.0, math.inf) if grid_kw > 0 else (-math.inf, 0.0)
-    return Goal(low_kw, high_kw, "self-consumption", planned_kw)
+        return Goal(promised_kw, promised_kw, "reserve", planned_kw, True, own_kw=own_kw)
+    low_kw, high_kw = _band(plan.grid_kw.item(slot), is_exact=is_exact)
+    if own_kw and not plan.shares and not is_exact:  # nothing is gained by covering for a neighbour
+        low_kw, high_kw = -math.inf, math.inf
+    curtails |= bool(plan.export_costs[slot]) and low_kw > -math.inf
+    reason = "baseline" if keeps_baseline else "self-consumption"
+    return Goal(low_kw, high_kw, reason, planned_kw, curtails=curtails, own_kw=own_kw)
+
+
+def _band(planned_kw: float, *, is_exact: bool) -> tuple[float, float]:
+    if is_exact or abs(planned_kw) < _NOTHING_KW:
+        return planned_kw, planned_kw
+    return (0.0, math.inf) if planned_kw > 0 else (-math.inf, 0.0)

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from controller.assets.base import Asset, Span, State
-from controller.control.allocation import Goal, Lever, allocate
-from controller.planning.problem import Connection
+from controller.control.allocation import Circuit, Goal, Lever, allocate
 from controller.series.outlook import Outlook
+from controller.site.network import Network
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,18 +16,24 @@ class Outcome:
     """At the step's end, with the power that was held during it."""
 
 
+def circuit_at(network: Network, outlook: Outlook, step: int) -> Circuit:
+    series, nodes = outlook.series, network.nodes.items()
+    limits_kw = {n: (-series[node.export_limit].item(step), series[node.import_limit].item(step)) for n, node in nodes}
+    return Circuit(network, {name: series[node.load].item(step) for name, node in nodes}, limits_kw)
+
+
 def project(
     assets: Mapping[str, Asset],
     states: Mapping[str, State],
     outlook: Outlook,
-    connection: Connection,
+    network: Network,
     goals: Sequence[Goal],
     unmoved: frozenset[str] = frozenset(),
 ) -> Iterator[Outcome]:
     """One outcome for each step of the outlook, which has one goal. `unmoved` devices keep to their plan."""
     drives = {name: outlook[assets[name].drive].tolist() for name in states}
-    steps = zip(outlook.edges_s.tolist(), outlook.hours.tolist(), outlook["load"].tolist(), goals, strict=False)
-    for index, (start_s, hours, load_kw, goal) in enumerate(steps):
+    steps = zip(outlook.edges_s.tolist(), outlook.hours.tolist(), goals, strict=False)
+    for index, (start_s, hours, goal) in enumerate(steps):
         levers, starts = [], []
         for name, state in states.items():
             asset, span = assets[name], Span(start_s, hours, drives[name][index])
@@ -39,7 +45,7 @@ def project(
                 lever.allowed = lever.asked_kw, lever.asked_kw
             levers.append(lever)
             starts.append((state, span))
-        grid_kw = allocate(levers, load_kw, goal, connection)
+        grid_kw = allocate(levers, circuit_at(network, outlook, index), goal)
         states = {
             lever.asset.id: lever.asset.advance(state, lever.asked_kw, span)
             for lever, (state, span) in zip(levers, starts, strict=True)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from controller.assets.base import Asset, Span, State, clamp
 from controller.assets.pv import Pv
-from controller.control.allocation import Goal, Lever, allocate
-from controller.planning.problem import Connection
+from controller.control.allocation import Circuit, Goal, Lever, allocate
 from drivers.signals import Command
 
 _METER_LAG_S = 1.5
@@ -16,18 +15,19 @@ _METER_LAG_S = 1.5
 LEAD_S = 3.0
 """About what a car takes to follow its charger."""
 _BLIND_SHARE = 0.5
-"""Without the meter, this share of the import limit is all that the site may be planned to draw."""
+"""Without its meter, this share of an import limit is all that a node may be planned to draw."""
 
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
     now_s: float
-    grid_kw: float | None
-    """None when the meter is silent."""
+    measured_kw: Mapping[str, float]
+    """The load of each node whose meter answers."""
     states: Mapping[str, State]
     """Only the devices that answer."""
     spans: Mapping[str, Span]
-    load_forecast_kw: float
+    expected: Circuit
+    """With the loads as they are forecast."""
 
 
 class Setpoint(NamedTuple):
@@ -49,8 +49,8 @@ class Habit(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Memory:
     at_s: float = -math.inf
-    other_kw: float = 0.0
-    """The meter less the devices that answer: the load, and whatever is not understood."""
+    load_kw: Mapping[str, float] = field(default_factory=dict)
+    """By node, its meter less the devices that answer: the load, and whatever is not understood."""
     habits: Mapping[str, Habit] = field(default_factory=dict)
 
     def asked_kw(self, device: str) -> float | None:
@@ -62,27 +62,24 @@ class Memory:
 
 
 def step(
-    assets: Mapping[str, Asset], connection: Connection, snapshot: Snapshot, goal: Goal, memory: Memory
+    assets: Mapping[str, Asset], snapshot: Snapshot, goal: Goal, memory: Memory
 ) -> tuple[dict[str, Setpoint], Memory]:
     """Setpoints for the devices that answer, and the memory for the next tick."""
     now_s, states = snapshot.now_s, snapshot.states
     passed_s = abs(now_s - memory.at_s)
-    if snapshot.grid_kw is None:
-        other_kw = snapshot.load_forecast_kw
-        connection = replace(connection, import_kw=max(connection.import_kw * _BLIND_SHARE, other_kw))
-    else:
-        other_kw = snapshot.grid_kw - sum(state.power_kw for state in states.values())
-        if memory.habits.keys() == states.keys():
-            other_kw = _smoothed(memory.other_kw, other_kw, passed_s, _METER_LAG_S)
-
+    circuit = _circuit(snapshot, memory, passed_s)
     levers = [_lever(assets[name], snapshot, goal, memory.habits.get(name), passed_s) for name in states]
     coming = (
         replace(goal, low_kw=goal.low_kw + goal.lead_kw, high_kw=goal.high_kw + goal.lead_kw) if goal.lead_kw else goal
     )
-    allocate(levers, other_kw, coming, connection)
+    allocate(levers, circuit, coming)
     # Slow devices are not there yet, so the fast ones cover the difference meanwhile.
-    slow_kw = sum(states[lever.asset.id].power_kw for lever in levers if not lever.asset.is_fast)
-    allocate([lever for lever in levers if lever.asset.is_fast], other_kw + slow_kw, goal, connection)
+    unsteered_kw = dict(circuit.load_kw)
+    for name, state in states.items():
+        if not assets[name].is_fast:
+            unsteered_kw[circuit.network.node_of[name].name] += state.power_kw
+    fast = [lever for lever in levers if lever.asset.is_fast]
+    allocate(fast, Circuit(circuit.network, unsteered_kw, circuit.limits_kw), goal)
 
     setpoints, habits = {}, {}
     for lever in levers:
@@ -90,7 +87,19 @@ def step(
         command = lever.asset.command(lever.asked_kw, states[name], snapshot.spans[name])
         setpoints[name] = Setpoint(lever.asked_kw, lever.limit, command)
         habits[name] = _habit(lever, memory.habits.get(name), states[name], now_s)
-    return setpoints, Memory(now_s, other_kw, habits)
+    return setpoints, Memory(now_s, circuit.load_kw, habits)
+
+
+def _circuit(snapshot: Snapshot, memory: Memory, passed_s: float) -> Circuit:
+    expected, is_continued = snapshot.expected, memory.habits.keys() == snapshot.states.keys()
+    load_kw, limits_kw = dict(expected.load_kw), dict(expected.limits_kw)
+    for name, node in expected.network.nodes.items():
+        if (measured_kw := snapshot.measured_kw.get(name)) is not None:
+            before_kw = memory.load_kw.get(name, measured_kw) if is_continued else measured_kw
+            load_kw[name] = _smoothed(before_kw, measured_kw, passed_s, _METER_LAG_S)
+        elif node.meter is not None:
+            limits_kw[name] = limits_kw[name][0], max(limits_kw[name][1] * _BLIND_SHARE, load_kw[name])
+    return Circuit(expected.network, load_kw, limits_kw)
 
 
 def _lever(asset: Asset, snapshot: Snapshot, goal: Goal, habit: Habit | None, passed_s: float) -> Lever:

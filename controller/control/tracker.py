@@ -1,37 +1,24 @@
 """Keeps each device's state from its readings, and says which devices cannot be trusted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from controller.assets.base import Asset, Span, State
 from controller.control.step import Memory
 from drivers.signals import Reading
 
 
-@dataclass(frozen=True, slots=True)
-class Sample:
-    at_s: float
-    grid_kw: float
-    frequency_hz: float | None
-
-
 class Tracker:
-    def __init__(
-        self, assets: Mapping[str, Asset], meter: str | None, stale_s: float, saved: Mapping[str, State]
-    ) -> None:
-        self._assets, self._meter, self._stale_s = assets, meter, stale_s
+    def __init__(self, assets: Mapping[str, Asset], stale_s: float, saved: Mapping[str, State]) -> None:
+        self._assets, self._stale_s = assets, stale_s
         self.last_known = {name: state for name, state in saved.items() if name in assets}
         """Also of devices that have gone silent."""
         self.states: dict[str, State] = {}
         """Of the devices that answer."""
-        self.sample: Sample | None = None
-        """The grid meter's, while it answers."""
         self._taken: dict[str, Reading] = {}
 
     @property
     def silent(self) -> list[str]:
-        meter = [self._meter] if self._meter and self.sample is None else []
-        return meter + [name for name in self._assets if name not in self.states]
+        return [name for name in self._assets if name not in self.states]
 
     def amend(self, name: str, state: State) -> None:
         """Take in what was told rather than measured. A silent device stays silent."""
@@ -59,11 +46,6 @@ class Tracker:
             if state is not None:
                 is_news |= before is not None and asset.calls_for_a_plan(before, state)
                 states[name] = self.last_known[name] = state
-        reading = fresh.get(self._meter or "")
-        if reading is None or reading.power_kw is None:
-            self.sample = None
-        elif reading is not self._taken.get(self._meter or ""):
-            self.sample = Sample(now_s - (monotonic_s - reading.at_s), reading.power_kw, reading.frequency_hz)
         is_news |= states.keys() != self.states.keys()
         self.states, self._taken = states, fresh
         return is_news

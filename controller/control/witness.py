@@ -16,14 +16,14 @@ class Witness:
     def __init__(self, assets: Mapping[str, Asset], max_step_s: float) -> None:
         self._assets, self._max_step_s = assets, max_step_s
         self.latest_kw: dict[str, float] = {}
-        """The load, and the power that each PV plant has available."""
+        """The loads, and the power that each PV plant has available."""
         self._at_s = -math.inf
         self._present_kw: dict[str, float] = {}
         self._states: Mapping[str, State] = {}
         self._sums: dict[str, tuple[float, float]] = {}
 
-    def see(self, now_s: float, grid_kw: float | None, states: Mapping[str, State]) -> list[Observation]:
-        """Returns the means of a quarter-hour once it is over."""
+    def see(self, now_s: float, loads_kw: Mapping[str, float], states: Mapping[str, State]) -> list[Observation]:
+        """`loads_kw` goes by the names of series. Returns the means of a quarter-hour once it is over."""
         passed_s, slot_s = now_s - self._at_s, slot_of(max(self._at_s, 0.0))
         if 0 <= passed_s <= self._max_step_s:
             for name, power_kw in self._present_kw.items():
@@ -34,8 +34,7 @@ class Witness:
                     self._add(name, drawn_kj, after.at_s - before.at_s)
 
         present_kw = {name: state.level for name, state in states.items() if isinstance(self._assets[name], Pv)}
-        if grid_kw is not None and len(states) == len(self._assets):  # a silent device would be taken for load
-            present_kw["load"] = grid_kw - sum(state.power_kw for state in states.values())
+        present_kw |= loads_kw
         kept = math.exp(-abs(passed_s) / _LATEST_S)
         self.latest_kw = {name: kw + (self.latest_kw.get(name, kw) - kw) * kept for name, kw in present_kw.items()}
         self._at_s, self._present_kw, self._states = now_s, present_kw, states

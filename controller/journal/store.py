@@ -38,6 +38,7 @@ MIGRATIONS = (
         document TEXT NOT NULL, PRIMARY KEY (id, revision, made_s));
     CREATE TABLE states (device TEXT PRIMARY KEY, state TEXT NOT NULL);
     CREATE TABLE series (name TEXT PRIMARY KEY, saved_s REAL NOT NULL, edges_s TEXT NOT NULL, "values" TEXT NOT NULL);
+    CREATE TABLE peaks (month TEXT PRIMARY KEY, peak_kw REAL NOT NULL);
     CREATE TABLE observations (
         start_s INTEGER NOT NULL, series TEXT NOT NULL, value_kw REAL NOT NULL,
         PRIMARY KEY (start_s, series)) WITHOUT ROWID;
@@ -56,6 +57,7 @@ class Restored:
     unsent: list[tuple[str, int, bytes]]
     """Delivery reports that the broker never confirmed: id, revision and document."""
     series: tuple[dict[str, tuple[float, Steps]], list[Observation]]
+    peaks_kw: Mapping[str, float]
 
 
 class Store:
@@ -121,6 +123,9 @@ class Store:
             "REPLACE INTO observations VALUES (?, ?, ?)", ((o.start_s, o.series, o.value_kw) for o in observations)
         )
 
+    def save_peaks(self, peaks_kw: Mapping[str, float]) -> None:
+        self._write("REPLACE INTO peaks VALUES (?, ?)", peaks_kw.items())
+
     def restore_series(self, now_s: float) -> tuple[dict[str, tuple[float, Steps]], list[Observation]]:
         """What was received, with the time at which it was saved; and what was measured lately."""
         received = {
@@ -174,6 +179,7 @@ class Store:
             states,
             [(id, revision, text.encode()) for id, revision, text in unsent],
             self.restore_series(now_s),
+            dict(self._db.execute("SELECT * FROM peaks")),
         )
 
 

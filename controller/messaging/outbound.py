@@ -66,6 +66,11 @@ class DevicePlan(Document):
     power_kw: float
     soc: float | None = None
     temperature_c: float | None = None
+    reason: str
+
+
+class MemberPlan(Document):
+    net_kw: float
 
 
 class PlanSlot(Document):
@@ -75,6 +80,7 @@ class PlanSlot(Document):
     buy_per_kwh: float
     sell_per_kwh: float
     devices: dict[str, DevicePlan]
+    members: dict[str, MemberPlan] | None = None
 
 
 class ShortfallEntry(Document):
@@ -87,6 +93,8 @@ class ShortfallEntry(Document):
 class PlanDocument(Document):
     status: Literal["optimal", "feasible", "rules"]
     cost: Number
+    peak_kw: Number | None = None
+    peak_cost: Number | None = None
     currency: str
     seconds: Number
     shortfalls: list[ShortfallEntry]

@@ -1,5 +1,7 @@
 """Fills the outgoing documents from the controller's own types."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import asdict
 
 from controller.assets.charger import Charger
@@ -9,10 +11,13 @@ from controller.messaging import outbound
 from controller.messaging.inbound import Malformed
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
+from controller.planning.reasons import reasons
 from controller.reserves.baseline import Baseline
 from controller.reserves.commitments import Commitment, Direction
 from controller.reserves.delivery import Delivery
 from controller.series.model import Array
+from controller.site.model import SiteTable
+from controller.site.network import ROOT
 
 
 def response(answer: Commitment | Malformed) -> outbound.Response:
@@ -48,16 +53,22 @@ def delivery_report(delivery: Delivery) -> outbound.DeliveryReport:
     )
 
 
-def plan_document(problem: Problem, plan: Plan, currency: str) -> outbound.PlanDocument:
+def plan_document(problem: Problem, plan: Plan, site: SiteTable) -> outbound.PlanDocument:
     outlook = problem.outlook
-    devices: list[dict[str, dict[str, float]]] = [{} for _ in range(len(outlook))]
+    devices: list[dict[str, dict[str, float | str]]] = [{} for _ in range(len(outlook))]
+    said = reasons(problem, plan, site.timezone, site.currency)
     for name, track in plan.tracks.items():
-        for slot, power_kw in zip(devices, _rounded(track.power_kw), strict=True):
-            slot[name] = {"power_kw": power_kw}
+        for slot, power_kw, reason in zip(devices, _rounded(track.power_kw), said[name], strict=True):
+            slot[name] = {"power_kw": power_kw, "reason": reason}
         if (level_name := problem.assets[name].level_name) and track.level is not None:
             for slot, level in zip(devices, _rounded(track.level), strict=True):
                 slot[name][level_name] = level
-    columns = {
+        if isinstance(asset := problem.assets[name], Charger):
+            for slot, soc in zip(
+                devices, _rounded(asset.planned_soc(problem.states[name], track, outlook)), strict=True
+            ):
+                slot[name].update({} if math.isnan(soc) else {"soc": soc})
+    columns: dict[str, Sequence[object]] = {
         "start": [to_datetime(slot_of(edge_s)) for edge_s in plan.edges_s[:-1].tolist()],
         "grid_kw": _rounded(plan.grid_kw),
         "baseline_kw": _rounded(plan.baseline_kw),
@@ -65,11 +76,16 @@ def plan_document(problem: Problem, plan: Plan, currency: str) -> outbound.PlanD
         "sell_per_kwh": _rounded(outlook["sell"]),
         "devices": devices,
     }
+    if len(plan.net_kw) > 1:
+        nets_kw = {name: _rounded(net_kw) for name, net_kw in plan.net_kw.items() if name != ROOT}
+        columns["members"] = [{n: {"net_kw": kw[slot]} for n, kw in nets_kw.items()} for slot in range(len(outlook))]
     return outbound.PlanDocument.model_validate(
         {
             "status": plan.status,
             "cost": plan.cost,
-            "currency": currency,
+            "peak_kw": plan.peak_kw,
+            "peak_cost": plan.peak_cost,
+            "currency": site.currency,
             "seconds": plan.seconds,
             "shortfalls": [asdict(shortfall) for shortfall in plan.shortfalls],
             "warnings": plan.warnings,
@@ -101,7 +117,7 @@ def baseline_document(baseline: Baseline, now_s: float) -> outbound.BaselineDocu
 
 def telemetry(dispatch: Dispatch, now_s: float) -> outbound.Telemetry:
     """Stamped with the time of the meter's sample, so that its powers belong together."""
-    sample = dispatch.tracker.sample
+    sample = dispatch.meters.sample
     at_s = now_s if sample is None else sample.at_s
     baseline_kw, at_hand_kw = dispatch.desk.baseline.at(at_s), dispatch.reserve_at_hand_kw(now_s)
     return outbound.Telemetry(
@@ -118,9 +134,9 @@ def telemetry(dispatch: Dispatch, now_s: float) -> outbound.Telemetry:
 
 
 def _device(dispatch: Dispatch, name: str) -> outbound.DeviceTelemetry:
-    kind, sample = dispatch.site.devices[name].kind, dispatch.tracker.sample
-    if name == dispatch.site.grid_meter and sample is not None:
-        return outbound.DeviceTelemetry(kind=kind, ok=True, power_kw=sample.grid_kw)
+    kind = dispatch.site.devices[name].kind
+    if name in dispatch.meters.power_kw:
+        return outbound.DeviceTelemetry(kind=kind, ok=True, power_kw=dispatch.meters.power_kw[name])
     if (state := dispatch.tracker.states.get(name)) is None:
         return outbound.DeviceTelemetry(kind=kind, ok=False)
     asset, setpoint = dispatch.assets[name], dispatch.setpoints.get(name)
@@ -128,7 +144,11 @@ def _device(dispatch: Dispatch, name: str) -> outbound.DeviceTelemetry:
         kind=kind,
         ok=True,
         power_kw=state.power_kw,
-        soc=state.level if asset.level_name == "soc" else None,
+        soc=asset.diary.soc(state)
+        if isinstance(asset, Charger)
+        else state.level
+        if asset.level_name == "soc"
+        else None,
         temperature_c=state.level if asset.level_name == "temperature_c" else None,
         plugged=state.stay is not None if isinstance(asset, Charger) else None,
         charged_kwh=None if state.stay is None else state.level,

@@ -25,9 +25,11 @@ def check_plan(problem: Problem, plan: object) -> Plan:
         raise PlanError("the plan has values missing")
     for name, asset in problem.assets.items():
         _check_track(problem, asset, plan.tracks[name])
-    total_kw = sum((track.power_kw for track in plan.tracks.values()), outlook["load"])
+    net_kw = problem.net_kw({name: track.power_kw for name, track in plan.tracks.items()})
+    total_kw = np.add.reduce(list(net_kw.values()))
     _refuse(problem, np.abs(plan.grid_kw - total_kw) > _KW, "the power does not balance")
-    _refuse(problem, _outside(plan.grid_kw, *problem.grid_limits_kw, _KW), "a connection limit is passed")
+    for name, flow_kw in problem.flow_kw(net_kw).items():
+        _refuse(problem, _outside(flow_kw, *problem.limits_kw[name], _KW), f"a connection limit of {name} is passed")
     return plan
 
 

@@ -11,7 +11,7 @@ from controller.planning.problem import Problem
 def plan_by_rules(problem: Problem) -> Plan:
     """Needs no solver. The control loop follows the rules themselves; this gives them a baseline."""
     goals = [SELF_CONSUMPTION] * len(problem.outlook)
-    outcomes = list(project(problem.assets, problem.states, problem.outlook, problem.connection, goals))
+    outcomes = list(project(problem.assets, problem.states, problem.outlook, problem.network, goals))
     tracks = {
         name: Track(
             np.array([outcome.states[name].power_kw for outcome in outcomes]),

@@ -1,99 +1,169 @@
-"""The site's MIP: each device's block, joined by the connection and by what was promised."""
+"""The site's MIP: each device's block, joined by bills, limits and what was promised."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from controller.assets.base import Block, Surroundings
-from controller.clock import HOUR_S
 from controller.planning.algebra import Expr
+from controller.planning.billing import sharing_prices
 from controller.planning.model import Model, Penalty
 from controller.planning.problem import Problem
-from controller.reserves.commitments import Direction
-from controller.series.model import Mask
+from controller.series.model import Array
+from controller.site.network import Node
 
-_MARGIN = 0.1  # of an award, held on top where there is room, against forecast error
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise
+
+
+@dataclass(frozen=True, slots=True)
+class _Account:
+    """A node's own power, split by direction, and the most that each part can be."""
+
+    taken: Expr
+    given: Expr
+    most_taken_kw: Array
+    most_given_kw: Array
 
 
 class SiteModel:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.model = problem, Model()
-        outlook = problem.outlook
-        net_load_kw = sum((problem.bounds[name].low_kw for name in problem.pv), outlook["load"])
-        around = Surroundings(outlook, np.maximum(-net_load_kw, 0.0))
-        self.blocks: Mapping[str, Block] = {
-            name: asset.formulate(self.model, problem.states[name], problem.bounds[name], around)
-            for name, asset in problem.assets.items()
+        self.problem, self.model, network = problem, Model(), problem.network
+        self.blocks: dict[str, Block] = {}
+        self._accounts: dict[str, _Account] = {}
+        self._settled_kw: dict[str, Array] = {}
+        for name, node in network.nodes.items():
+            if any(device in problem.assets for device in node.devices):
+                self._accounts[name] = self._open_account(node)
+            else:
+                self._settled_kw[name] = problem.outlook[node.load]
+        self.flows = {
+            name: self._flow(node)
+            for name, node in network.nodes.items()
+            if node.parent is None or name in self._accounts
         }
-        self.grid = self._connect()
+        """Into each connection point, and into each member that has devices."""
+        self.grid = Expr.sum([self.flows[point.name] for point in network.points])
+        self._keep_limits()
+        self._bill()
+        self._charge_for_the_peak()
         self._follow_baseline()
 
-    def _connect(self) -> Expr:
-        """The power balance, the bill and the connection's limits."""
+    def _open_account(self, node: Node) -> _Account:
+        """The node's devices, and its power balance."""
         model, problem, outlook = self.model, self.problem, self.problem.outlook
-        slots, hours, connection = len(outlook), outlook.hours, problem.connection
-        least_kw, most_kw = problem.grid_limits_kw
-        bounds = problem.bounds.values()
-        import_max = sum((b.high_kw for b in bounds), outlook["load"]).clip(0.0, most_kw)
-        export_max = (-sum((b.low_kw for b in bounds), outlook["load"])).clip(0.0, -least_kw)
-        bought, sold = model.variables(slots, high=import_max), model.variables(slots, high=export_max)
-        grid = bought - sold
-        model.require(grid.equals(Expr.sum([Expr.of(outlook["load"]), *(b.power for b in self.blocks.values())])))
-        model.pay(bought * (outlook["buy"] * hours) - sold * (outlook["sell"] * hours))
+        names, load_kw = [name for name in node.devices if name in problem.assets], outlook[node.load]
+        bounds = [problem.bounds[name] for name in names]
+        net_load_kw = sum((problem.bounds[name].low_kw for name in names if name in problem.pv), load_kw)
+        around = Surroundings(outlook.priced_as(node.buy, node.sell), np.maximum(-net_load_kw, 0.0))
+        for name in names:
+            self.blocks[name] = problem.assets[name].formulate(
+                model, problem.states[name], problem.bounds[name], around
+            )
+        least_kw, most_kw = sum((b.low_kw for b in bounds), load_kw), sum((b.high_kw for b in bounds), load_kw)
+        if not problem.network.children[node.name]:  # then its limits can be bounds, which cost no rows
+            least_kw, most_kw = (
+                np.maximum(least_kw, problem.limits_kw[node.name][0]),
+                np.minimum(most_kw, problem.limits_kw[node.name][1]),
+            )
+        most_taken_kw, most_given_kw = most_kw.clip(0.0), (-least_kw).clip(0.0)
+        taken, given = (model.variables(len(outlook), high=most) for most in (most_taken_kw, most_given_kw))
+        model.require((taken - given).equals(Expr.sum([Expr.of(load_kw), *(self.blocks[n].power for n in names)])))
+        return _Account(taken, given, most_taken_kw, most_given_kw)
 
-        if (inverted := outlook["sell"] >= outlook["buy"] + 1e-9).any():  # buying to sell would pay
-            model.either(bought * inverted, sold * inverted, import_max, export_max)
-            model.require((bought * export_max + sold * import_max)[inverted] <= (import_max * export_max)[inverted])
-        for flow, most, limit_kw in (
-            (bought, import_max, connection.import_kw),
-            (sold, export_max, connection.export_kw),
-        ):
-            if (at_risk := most > limit_kw).any():
-                model.penalise(model.excess(flow[at_risk] - limit_kw) * hours[at_risk], Penalty.CONNECTION)
-        return grid
+    def _flow(self, node: Node) -> Expr:
+        names = [behind.name for behind in self.problem.network.behind(node)]
+        settled_kw = sum(
+            (self._settled_kw[n] for n in names if n in self._settled_kw), np.zeros(len(self.problem.outlook))
+        )
+        return Expr.sum(
+            [
+                Expr.of(settled_kw),
+                *(self._accounts[n].taken - self._accounts[n].given for n in names if n in self._accounts),
+            ]
+        )
+
+    def _keep_limits(self) -> None:
+        """No device adds to an excess, and one that load or PV cause is shaved as far as it can be."""
+        model, problem, outlook = self.model, self.problem, self.problem.outlook
+        for name, flow in self.flows.items():
+            node, (least_kw, most_kw) = problem.network.nodes[name], problem.limits_kw[name]
+            accounts = [self._accounts[n.name] for n in problem.network.behind(node) if n.name in self._accounts]
+            can_take_kw = sum((account.most_taken_kw for account in accounts), flow.const)
+            can_give_kw = sum((account.most_given_kw for account in accounts), -flow.const)
+            for power, can_kw, limit_kw, widened_kw in (
+                (flow, can_take_kw, outlook[node.import_limit], most_kw),
+                (-flow, can_give_kw, outlook[node.export_limit], -least_kw),
+            ):
+                if accounts and (at_risk := can_kw > limit_kw + 1e-9).any():
+                    excess = model.excess((power - limit_kw)[at_risk], (widened_kw - limit_kw)[at_risk])
+                    model.penalise(excess * outlook.hours[at_risk], Penalty.CONNECTION)
+
+    def _bill(self) -> None:
+        """Each node buys and sells at its own tariff, less what is shared at the community's prices."""
+        model, network, outlook = self.model, self.problem.network, self.problem.outlook
+        hours, nodes = outlook.hours, network.nodes
+        dearest = np.max([outlook[name] for name in {node.buy for node in nodes.values()}], axis=0)
+        poorest = np.min([outlook[name] for name in {node.sell for node in nodes.values()}], axis=0)
+        paid, earned = sharing_prices(outlook) if network.shares else (dearest, poorest)
+        for name, account in self._accounts.items():
+            buy, sell = outlook[nodes[name].buy], outlook[nodes[name].sell]
+            model.pay(account.taken * (buy * hours) - account.given * (sell * hours))
+            # Where buying only to sell would pay, the two must be kept apart.
+            resale = np.maximum(dearest - buy, sell - poorest) + earned - paid if network.shares else -1.0
+            if (inverted := np.maximum(sell - buy, resale) > 1e-9).any():
+                taken, given = account.taken * inverted, account.given * inverted
+                model.either(taken, given, account.most_taken_kw, account.most_given_kw)
+                both = taken * account.most_given_kw + given * account.most_taken_kw
+                model.require(both[inverted] <= (account.most_taken_kw * account.most_given_kw)[inverted])
+        if network.shares:
+            received = [self._shared(names, +1, outlook[tariff] - paid) for tariff, names in self._by_tariff("buy")]
+            passed_on = [self._shared(names, -1, earned - outlook[tariff]) for tariff, names in self._by_tariff("sell")]
+            model.require(Expr.sum(received).equals(Expr.sum(passed_on)))
+
+    def _by_tariff(self, side: str) -> list[tuple[str, list[str]]]:
+        """Nodes that have the same prices share one variable, whatever their series are called."""
+        groups: dict[bytes, tuple[str, list[str]]] = {}
+        for name, node in self.problem.network.nodes.items():
+            tariff = getattr(node, side)
+            groups.setdefault(self.problem.outlook[tariff].tobytes(), (tariff, []))[1].append(name)
+        return list(groups.values())
+
+    def _shared(self, names: list[str], sign: int, gain: Array) -> Expr:
+        """What these nodes receive from others (+1) or pass on (−1), which is at most what they take or give."""
+        outlook = self.problem.outlook
+        settled_kw = sum(
+            ((sign * self._settled_kw[n]).clip(0.0) for n in names if n in self._settled_kw), np.zeros(len(outlook))
+        )
+        flows = [self._accounts[n].taken if sign > 0 else self._accounts[n].given for n in names if n in self._accounts]
+        shared = self.model.variables(len(outlook), high=np.inf if flows else settled_kw)
+        if flows:
+            self.model.require(shared <= Expr.sum(flows) + settled_kw)
+        self.model.pay(shared * (-gain * outlook.hours))
+        return shared
+
+    def _charge_for_the_peak(self) -> None:
+        if (peak := self.problem.peak) is None:
+            return
+        model, windows = self.model, len(peak.month_of_window)
+        imported = Expr.sum([model.excess(self.flows[point.name]) for point in self.problem.network.points])
+        mean = (imported * self.problem.outlook.hours).gathered(peak.window_of_slot, windows) / peak.window_h
+        rise = model.repeated(peak.month_of_window)
+        model.require(mean + peak.means_kw(np.zeros(len(imported))) <= rise + peak.paid_kw[peak.month_of_window])
+        model.pay(rise[np.unique(peak.month_of_window, return_index=True)[1]] * peak.per_kw)
 
     def _follow_baseline(self) -> None:
         """Where the baseline is frozen, the meter is to read the baseline plus what is ordered."""
-        model, duties = self.model, self.problem.duties
+        model, duties, hours = self.model, self.problem.duties, self.problem.outlook.hours
         frozen = ~np.isnan(duties.baseline_kw)
         above, below = model.variables(int(frozen.sum())), model.variables(int(frozen.sum()))
         model.require(self.grid[frozen].equals(above - below + (duties.baseline_kw + duties.ordered_kw)[frozen]))
-        off_kwh = (above + below) * self.problem.outlook.hours[frozen]
+        off_kwh = (above + below) * hours[frozen]
         is_held = sum(duties.held_kw.values(), np.zeros(len(frozen))) > 0
         model.penalise(off_kwh * (duties.is_ordered | is_held)[frozen], Penalty.ORDER)
         model.penalties.append(off_kwh * _KEEP_BASELINE_WEIGHT)
-
-    def hold_awards(self, direction: Direction) -> Expr | None:
-        """Keep the awarded capacity at hand. Returns the power that is missing in each awarded slot."""
-        held_kw = self.problem.duties.held_kw[direction]
-        if not (slots := held_kw > 0).any():
-            return None
-        missing = self.model.variables(int(slots.sum()), high=held_kw[slots])
-        self.model.penalise(missing * self.problem.outlook.hours[slots], Penalty.HOLD)
-        margin = self.model.variables(len(missing), high=_MARGIN * held_kw[slots])
-        self.model.dislike(margin * -self.problem.outlook.hours[slots])
-        self.hold(direction, slots, held_kw[slots] - missing + margin)
-        return missing
-
-    def hold(self, direction: Direction, slots: Mask, wanted: Expr) -> None:
-        """In `slots`, the devices together can move by `wanted`, and keep that up for `call_hours`."""
-        model, problem = self.model, self.problem
-        hours, call_hours = problem.outlook.hours[slots], problem.duties.call_hours
-        # A device's share lasts a clock hour. One for each slot would make the solve several times slower.
-        hour_of_slot = np.unique(problem.outlook.edges_s[:-1][slots] // HOUR_S, return_inverse=True)[1]
-        shares = [Expr.of(np.zeros(len(wanted)))]
-        for name, block in self.blocks.items():
-            bounds = problem.bounds[name]
-            if not (bounds.high_kw > bounds.low_kw)[slots].any():
-                continue
-            share = model.repeated(hour_of_slot)
-            room = block.power - bounds.low_kw if direction is Direction.UP else bounds.high_kw - block.power
-            model.require(share <= room[slots])
-            if block.spare_kwh is not None:
-                model.require(share.trailing_sum(hours, call_hours) <= block.spare_kwh(direction)[slots])
-            shares.append(share)
-        model.require(Expr.sum(shares) >= wanted)
-        least_kw, most_kw = problem.grid_limits_kw
-        room = self.grid - least_kw if direction is Direction.UP else most_kw - self.grid
-        model.require(wanted <= room[slots])
+        if len(self.problem.network.nodes) > 1 and (called := duties.ordered_kw != 0).any():
+            for name in self._accounts:
+                devices = [d for d in self.problem.network.nodes[name].devices if d in self.blocks]
+                moved = Expr.sum([self.blocks[d].power - duties.device_baseline_kw.get(d, 0.0) for d in devices])
+                against = model.excess((moved * -np.sign(duties.ordered_kw))[called])
+                model.penalise(against * hours[called], Penalty.AGAINST)

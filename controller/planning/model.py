@@ -1,12 +1,13 @@
 """A mixed-integer program under construction. It knows no solver."""
 
+from copy import copy
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
 from controller.planning.algebra import Constraint, Expr, Numbers
-from controller.series.model import Array, Index
+from controller.series.model import Array, Index, Mask
 
 
 class Penalty(Enum):
@@ -20,6 +21,7 @@ class Penalty(Enum):
     COMFORT = 1000.0  # per kWh missing at a departure, or from a comfort band in one slot
     ORDER = 200.0  # per kWh not delivered
     HOLD = 40.0  # per kW of an award not held for an hour
+    AGAINST = 20.0  # per kWh by which a member moves against an order's direction
     SOC_BAND = 10.0  # per kWh outside the band for an hour
 
 
@@ -50,6 +52,7 @@ class Either:
     second: Expr
     first_max: Array
     second_max: Array
+    is_open: Mask
 
 
 class Model:
@@ -71,6 +74,12 @@ class Model:
         self.penalties: list[Expr] = []
         self.steps: list[OffOrBetween] = []
         self.eithers: list[Either] = []
+
+    def copy(self) -> "Model":
+        """One that can be added to without changing this."""
+        twin = Model()
+        vars(twin).update({name: copy(value) for name, value in vars(self).items()})
+        return twin
 
     def variables(self, count: int, low: Numbers = 0.0, high: Numbers = np.inf) -> Expr:
         self.lows.append(np.full(count, low, dtype=np.float64))
@@ -116,4 +125,4 @@ class Model:
         self.steps.append(OffOrBetween(power, low, high, dwell))
 
     def either(self, first: Expr, second: Expr, first_max: Array, second_max: Array) -> None:
-        self.eithers.append(Either(first, second, first_max, second_max))
+        self.eithers.append(Either(first, second, first_max, second_max, np.ones(len(first), dtype=bool)))

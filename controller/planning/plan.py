@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from controller.reserves.commitments import Direction
 from controller.series.model import Array, Mask
 
 
@@ -31,22 +32,37 @@ class Track:
     """SOC or temperature at the end of each slot."""
 
 
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What one solve decided."""
+
+    tracks: Mapping[str, Track]
+    unheld_kw: Mapping[Direction, Array]
+    is_optimal: bool
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Plan:
     status: Literal["optimal", "feasible", "rules"]
     edges_s: Array
     grid_kw: Array
+    net_kw: Mapping[str, Array]
+    """Each node's own load and devices."""
+    shares: bool
     baseline_kw: Array
     """Where it was frozen; elsewhere the same as `grid_kw`."""
     is_frozen: Mask
     is_ordered: Mask
     tracks: Mapping[str, Track]
-    pv: tuple[str, ...]
-    """Which of the tracks are PV plants."""
+    sun_kw: Mapping[str, Array]
+    """What each PV plant is expected to have."""
     curtailed_kw: Array
-    """PV power that is given up in each slot."""
+    export_costs: Mask
     cost: float
     """Energy and wear, without penalties."""
+    peak_kw: float | None
+    """With a peak tariff: the present month's peak after this plan, and what the rise costs."""
+    peak_cost: float | None
     shortfalls: tuple[Shortfall, ...]
     warnings: tuple[str, ...]
     seconds: float = 0.0

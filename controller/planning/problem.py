@@ -1,6 +1,6 @@
 """What the planner is asked. It travels to the solver process whole."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -9,18 +9,17 @@ import numpy as np
 
 from controller.assets.base import Asset, Bounds, State
 from controller.assets.pv import Pv
-from controller.planning.plan import Plan, Shortfall, Track
+from controller.control.peak import PeakCharge
+from controller.planning.billing import energy_cost
+from controller.planning.plan import Outcome, Plan, Shortfall, Track
 from controller.reserves.commitments import Direction
 from controller.series.model import Array, Mask
 from controller.series.outlook import Outlook
+from controller.site.network import ROOT, Network
 
 _NOTICEABLE = 0.005
-
-
-@dataclass(frozen=True, slots=True)
-class Connection:
-    import_kw: float
-    export_kw: float
+_ALWAYS_INTEGER = 4
+_WHOLE_UP_TO = 8  # nodes with devices
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +28,8 @@ class Duties:
 
     baseline_kw: Array
     """NaN where it is not frozen."""
+    device_baseline_kw: Mapping[str, Array]
+    """Each device's share of it, where it is frozen."""
     ordered_kw: Array
     """The mean change of consumption that orders ask for."""
     is_ordered: Mask
@@ -44,8 +45,9 @@ class Problem:
     """Only the devices that answer."""
     states: Mapping[str, State]
     outlook: Outlook
-    connection: Connection
+    network: Network
     duties: Duties
+    peak: PeakCharge | None
     integer_slots: int
     limit_s: float
 
@@ -55,56 +57,116 @@ class Problem:
 
     @cached_property
     def price(self) -> float:
-        """The highest price in sight. Penalties are multiples of it, so they suit any currency."""
-        prices = np.abs([self.outlook["buy"], self.outlook["sell"]]).max()
-        return max(float(prices), *(2 * asset.wear_per_kwh for asset in self.assets.values()), 1e-3)
+        """The highest price in sight. Preferences and penalties are multiples of it, so they suit any currency."""
+        names = {name for node in self.network.nodes.values() for name in (node.buy, node.sell)}
+        prices = np.abs([self.outlook[name] for name in names]).max()
+        # A peak charge must not be able to outbid a promise.
+        peak = self.peak.per_kw / self.peak.window_h / 100 if self.peak else 0.0
+        return max(float(prices), peak, *(2 * asset.wear_per_kwh for asset in self.assets.values()), 1e-3)
 
     @cached_property
     def pv(self) -> tuple[str, ...]:
         return tuple(name for name, asset in self.assets.items() if isinstance(asset, Pv))
 
+    def knowing(self, price: float, bounds: dict[str, Bounds]) -> "Problem":
+        """For a problem that is cut from a larger one: takes these from it instead of working them out."""
+        vars(self).update(price=price, bounds=bounds)
+        return self
+
+    def net_kw(self, power_kw: Mapping[str, Array]) -> dict[str, Array]:
+        """Each node's own load and devices. A device that is not in `power_kw` counts as off."""
+        return {
+            name: sum((power_kw[device] for device in node.devices if device in power_kw), self.outlook[node.load])
+            for name, node in self.network.nodes.items()
+        }
+
+    def flow_kw(self, net_kw: Mapping[str, Array]) -> dict[str, Array]:
+        """Into each node: its own power and its members'."""
+        return {
+            name: sum((net_kw[child.name] for child in children), net_kw[name])
+            for name, children in self.network.children.items()
+        }
+
+    def import_kw(self, flow_kw: Mapping[str, Array]) -> Array:
+        return sum((flow_kw[point.name].clip(0.0) for point in self.network.points), np.zeros(len(self.outlook)))
+
     @cached_property
-    def grid_limits_kw(self) -> tuple[Array, Array]:
-        """The connection's limits, widened where load or PV would pass them with every device at rest."""
-        least_kw, most_kw = self.outlook["load"].copy(), self.outlook["load"].copy()
-        for name in self.pv:
-            least_kw += self.bounds[name].low_kw
-            most_kw += self.bounds[name].high_kw
-        return np.minimum(most_kw, -self.connection.export_kw), np.maximum(least_kw, self.connection.import_kw)
+    def limits_kw(self) -> dict[str, tuple[Array, Array]]:
+        """Each node's limits, widened where load, PV and devices that cannot stop would pass them."""
+        bounds, outlook = self.bounds, self.outlook
+        at_rest = {name: np.clip(0.0, b.low_kw, b.high_kw) for name, b in bounds.items()}
+        least_kw = self.net_kw(at_rest | {name: bounds[name].low_kw for name in self.pv})
+        most_kw, limits_kw = self.net_kw(at_rest), {}
+        for name, node in self.network.nodes.items():
+            low_kw = np.minimum(most_kw[name], -outlook[node.export_limit])
+            high_kw = np.maximum(least_kw[name], outlook[node.import_limit])
+            limits_kw[name] = low_kw, high_kw
+            if node.parent is not None:  # a connection can have of a member only what the member's limits let through
+                least_kw[node.parent] = least_kw[node.parent] + np.maximum(least_kw[name], low_kw)
+                most_kw[node.parent] = most_kw[node.parent] + np.minimum(most_kw[name], high_kw)
+        return limits_kw
+
+    @property
+    def is_exact(self) -> bool:
+        return self.integer_slots >= len(self.outlook) > _ALWAYS_INTEGER
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is planned in parts."""
+        return len({self.network.node_of[name].name for name in self.assets}) > _WHOLE_UP_TO and not self.is_exact
+
+    def shortfalls(self, tracks: Mapping[str, Track], unheld_kw: Mapping[Direction, Array]) -> tuple[Shortfall, ...]:
+        outlook, duties = self.outlook, self.duties
+        flow_kw, found = self.flow_kw(self.net_kw({name: track.power_kw for name, track in tracks.items()})), []
+        for name, asset in self.assets.items():
+            found += asset.shortfalls(self.states[name], tracks[name], outlook)
+        for name, node in self.network.nodes.items():
+            who = "grid" if name == ROOT else name
+            found += [
+                Shortfall(who, "import_limit", float((flow_kw[name] - outlook[node.import_limit]).max()), "kW"),
+                Shortfall(who, "export_limit", float((-flow_kw[name] - outlook[node.export_limit]).max()), "kW"),
+            ]
+        grid_kw = np.add.reduce([flow_kw[point.name] for point in self.network.points])
+        missed_kw = np.abs(grid_kw - duties.baseline_kw - duties.ordered_kw)[duties.is_ordered]
+        found.append(Shortfall("grid", "order", float(missed_kw @ outlook.hours[duties.is_ordered]), "kWh"))
+        found += [Shortfall("grid", f"award_{way.value}", float(kw.max()), "kW") for way, kw in unheld_kw.items()]
+        return tuple(shortfall for shortfall in found if shortfall.amount > _NOTICEABLE)
 
     def plan(
         self,
         status: Literal["optimal", "feasible", "rules"],
         tracks: Mapping[str, Track],
-        unheld_kw: Mapping[Direction, float],
+        unheld_kw: Mapping[Direction, Array],
     ) -> Plan:
         """The plan that `tracks` make, with its cost and what it falls short of."""
         outlook, hours, duties = self.outlook, self.outlook.hours, self.duties
-        grid_kw = sum((track.power_kw for track in tracks.values()), outlook["load"])
-        cost = (np.where(grid_kw > 0, outlook["buy"], outlook["sell"]) * grid_kw) @ hours
-        shortfalls = []
-        for name, asset in self.assets.items():
-            cost += asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours
-            shortfalls += asset.shortfalls(self.states[name], tracks[name], outlook)
-        missed_kw = np.abs(grid_kw - duties.baseline_kw - duties.ordered_kw)[duties.is_ordered]
-        shortfalls += [
-            Shortfall("grid", "import_limit", float(grid_kw.max() - self.connection.import_kw), "kW"),
-            Shortfall("grid", "export_limit", float(-grid_kw.min() - self.connection.export_kw), "kW"),
-            Shortfall("grid", "order", float(missed_kw @ hours[duties.is_ordered]), "kWh"),
-            *(Shortfall("grid", f"award_{way.value}", kw, "kW") for way, kw in unheld_kw.items()),
-        ]
-        curtailed_kw = sum((tracks[n].power_kw - self.bounds[n].low_kw for n in self.pv), np.zeros(len(outlook)))
+        net_kw = self.net_kw({name: track.power_kw for name, track in tracks.items()})
+        flow_kw, grid_kw = self.flow_kw(net_kw), np.add.reduce(list(net_kw.values()))
+        cost = energy_cost(self.network, outlook, net_kw).sum()
+        cost += sum(asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours for name, asset in self.assets.items())
+        sun_kw = {name: -self.bounds[name].low_kw for name in self.pv}
+        peaks_kw = self.peak.peaks_kw(self.import_kw(flow_kw) * hours) if self.peak else None
         return Plan(
             status=status,
             edges_s=outlook.edges_s,
             grid_kw=grid_kw,
+            net_kw=net_kw,
+            shares=self.network.shares,
             baseline_kw=np.where(np.isnan(duties.baseline_kw), grid_kw, duties.baseline_kw),
             is_frozen=~np.isnan(duties.baseline_kw),
             is_ordered=duties.is_ordered,
             tracks=tracks,
-            pv=self.pv,
-            curtailed_kw=curtailed_kw,
+            sun_kw=sun_kw,
+            curtailed_kw=sum((tracks[name].power_kw + kw for name, kw in sun_kw.items()), np.zeros(len(outlook))),
+            export_costs=np.max([outlook[node.sell] for node in self.network.nodes.values()], axis=0) < 0,
             cost=float(cost),
-            shortfalls=tuple(shortfall for shortfall in shortfalls if shortfall.amount > _NOTICEABLE),
+            peak_kw=None if peaks_kw is None else float(peaks_kw[0]),
+            peak_cost=self.peak.per_kw * float(np.sum(peaks_kw - self.peak.paid_kw))
+            if self.peak and peaks_kw is not None
+            else None,
+            shortfalls=self.shortfalls(tracks, unheld_kw),
             warnings=tuple(outlook.warnings()),
         )
+
+
+Solve = Callable[[Problem], Outcome]

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import pickle
+import signal
 import sys
 import time
 from collections.abc import Sequence
@@ -52,7 +53,7 @@ class SolverProcess:
         process, self._process = self._process, None
         if process is not None:
             with suppress(ProcessLookupError):
-                process.kill()
+                os.killpg(process.pid, signal.SIGKILL)  # a large solve has a second process
             await process.communicate()
 
     async def _ask(self, limit_s: float, function: str, *arguments: object) -> object:

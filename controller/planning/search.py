@@ -1,82 +1,89 @@
-"""Solves a Model with as few binaries as it needs.
+"""Solves a Model with as little integer search as it needs.
 
 Only the first slots of a plan are ever executed, so only they are kept integer. The relaxation is
-solved first, and often needs nothing more.
+solved first, and often needs nothing more. Else it is rounded, and only if that costs too much is
+there a search.
 """
 
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from controller.planning.highs import Solution, run_highs
-from controller.planning.model import Either, Model, OffOrBetween
-from controller.series.model import Array, Mask
+from controller.planning import choices
+from controller.planning.model import Model
+from controller.planning.plan import PlanError
+from controller.planning.solvers import Solution, solve_integer, solve_relaxed
+from controller.series.model import Array
 
-GAP = 0.002
-"""The search stops within this share of the plan's money. Penalties do not widen it."""
-_SCALE = 100.0  # lifts the tie-breaking costs above the solver's tolerances
-_ZERO_KW = 1e-5
-_PATIENT_ROUNDS = 3
+GAP = 0.0005
+"""A plan is good enough within this share of its money from the bound. Penalties do not widen it."""
+SCALE = 100.0  # lifts the tie-breaking costs above the solver's tolerances
+_PATIENT_ROUNDS = 2
+_NODES = 200  # bounds the search without a clock, so that a slow machine finds the same plan
 
 
-def search(model: Model, price: float, integer_slots: int, limit_s: float) -> Solution:
+def search(
+    model: Model, price: float, integer_slots: int, limit_s: float, gap: float = GAP, *, is_exact: bool = False
+) -> Solution:
     """`price` turns preferences and penalties into money. Raises PlanError."""
-    deadline = time.monotonic() + limit_s
-    objective = [part / price for part in model.money] + model.preferences + model.penalties
-    steps_are_integer, open_slots = (
-        False,
-        [np.ones(len(either.first), dtype=bool) for either in model.eithers],
-    )
-    gap, rounds = 0.0, 0
-    while True:
-        costs = np.zeros(model.size)
-        for part in objective:
-            np.add.at(costs, part.cols, part.coefs * _SCALE)
-        # Half the time is kept back for the rounds that may follow.
-        solution = run_highs(model, costs, (deadline - time.monotonic()) / 2, gap)
-        values, constraints_before = solution.values, len(model.constraints)
-        if not steps_are_integer and any(_is_between_steps(s, values)[:integer_slots].any() for s in model.steps):
-            steps_are_integer = True
-            for step in model.steps:
-                _add_on_off(model, step, integer_slots)
+    deadline_s, costs = time.monotonic() + limit_s, objective(model, price)
+    relaxed = solve_relaxed(model, costs, limit_s)
+    if choices.are_kept(model, relaxed.values, integer_slots):
+        return relaxed
+    turnover = abs(sum(float(part.value(relaxed.values).sum()) for part in model.money)) / price
+    allowed = gap * SCALE * max(turnover, 1.0) if model.money else 1e-3
+    found = []
+    with suppress(PlanError):  # a rounding may not fit the connection, but the search will find one that does
+        found.append(_round(model.copy(), costs, relaxed, integer_slots, deadline_s))
+    if not found or found[0].objective > relaxed.objective + allowed:
+        try:
+            found.append(
+                _branch(model.copy(), costs, relaxed, integer_slots, deadline_s, allowed, None if is_exact else _NODES)
+            )
+        except PlanError:
+            if not found:
+                raise
+    best = min(found, key=lambda solution: solution.objective)
+    return replace(best, is_optimal=found[-1].is_optimal)
+
+
+def objective(model: Model, price: float) -> Array:
+    costs = np.zeros(model.size)
+    for parts, weight in ((model.money, SCALE / price), (model.preferences + model.penalties, SCALE)):
+        if parts:
+            columns, coefs = np.concatenate([p.cols for p in parts]), np.concatenate([p.coefs for p in parts])
+            costs += np.bincount(columns, coefs * weight, model.size)
+    return costs
+
+
+def _round(model: Model, costs: Array, solution: Solution, integer_slots: int, deadline_s: float) -> Solution:
+    """Settles each choice that the solution breaks the nearest way, and solves on from there."""
+    rounds = 0
+    while not choices.are_kept(model, solution.values, integer_slots):
         rounds += 1
-        for either, is_open in zip(model.eithers, open_slots, strict=True):
-            _separate(model, either, values, is_open, integer_slots, all_at_once=rounds > _PATIENT_ROUNDS)
-        if len(model.constraints) == constraints_before:
-            return solution
-        turnover = abs(sum(float(part.value(values).sum()) for part in model.money)) / price
-        gap = GAP * _SCALE * max(turnover, 1.0) if model.money else 1e-3
+        choices.round_steps(model, solution.values, integer_slots, all_at_once=rounds > 1)
+        choices.keep_larger_flows(model, solution.values, 0, all_at_once=rounds > _PATIENT_ROUNDS)
+        solution = solve_relaxed(model, costs, deadline_s - time.monotonic(), solution)
+    return solution
 
 
-def _is_between_steps(step: OffOrBetween, values: Array) -> Mask:
-    power = step.power.value(values)
-    return (power > _ZERO_KW) & (power < step.low - _ZERO_KW)
-
-
-def _add_on_off(model: Model, step: OffOrBetween, integer_slots: int) -> None:
-    slots = np.flatnonzero(step.high[:integer_slots] > 0)
-    power, on = step.power[slots], model.binaries(len(slots))
-    model.require(power >= step.low[slots] * on)
-    model.require(power <= step.high[slots] * on)
-
-
-def _separate(
-    model: Model, either: Either, values: Array, is_open: Mask, integer_slots: int, *, all_at_once: bool
-) -> None:
-    """Where both flows run, let a binary choose in the first slots, and keep the larger flow in the rest."""
-    first, second = either.first.value(values), either.second.value(values)
-    both = is_open & (np.minimum(first, second) > _ZERO_KW)
-    if not both.any():
-        return
-    is_early = np.arange(len(both)) < integer_slots
-    if (both & is_early).any():
-        slots = is_open & is_early
-        is_first = model.binaries(int(slots.sum()))
-        model.require(either.first[slots] <= either.first_max[slots] * is_first)
-        model.require(either.second[slots] <= either.second_max[slots] * (1 - is_first))
-        is_open &= ~slots
-    fixed = (is_open if all_at_once else both) & ~is_early
-    if fixed.any():
-        stopped = either.first * (first < second) + either.second * (first >= second)
-        model.require(stopped[fixed] <= 0.0)
-        is_open &= ~fixed
+def _branch(
+    model: Model,
+    costs: Array,
+    solution: Solution,
+    integer_slots: int,
+    deadline_s: float,
+    allowed: float,
+    nodes: int | None,
+) -> Solution:
+    rounds = 0
+    while not choices.are_kept(model, solution.values, integer_slots):
+        rounds += 1
+        choices.add_binaries(model, solution.values, integer_slots)
+        choices.keep_larger_flows(model, solution.values, integer_slots, all_at_once=rounds > _PATIENT_ROUNDS)
+        costs = np.append(costs, np.zeros(model.size - len(costs)))
+        # Half the time is kept back for the rounds that may follow.
+        solution = solve_integer(model, costs, (deadline_s - time.monotonic()) / 2, allowed, nodes)
+    return solution

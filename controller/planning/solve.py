@@ -2,31 +2,45 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
-from controller.planning.plan import Plan, Track
+from controller.planning.holding import hold, hold_awards
+from controller.planning.parts import solve_in_parts
+from controller.planning.plan import Outcome, Plan, Track
 from controller.planning.problem import Problem
-from controller.planning.search import search
+from controller.planning.search import GAP, search
 from controller.reserves.commitments import Direction, Terms, touched
 
+_PART_GAP = 0.03  # a search in each part would take longer than all the rest
 _GRANT_REWARD = 0.01  # per kW, and below every penalty: a new award never displaces a promise
 
 
 def solve_plan(problem: Problem) -> Plan:
-    """The cheapest plan, not yet checked. Raises PlanError."""
-    site = SiteModel(problem)
-    missing = {direction: site.hold_awards(direction) for direction in Direction}
-    solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s)
+    """The cheapest plan that is found, not yet checked. Raises PlanError."""
+    outcome = _solve(problem)
+    return problem.plan("optimal" if outcome.is_optimal else "feasible", outcome.tracks, outcome.unheld_kw)
+
+
+def _solve(problem: Problem) -> Outcome:
+    if problem.is_large:
+        return solve_in_parts(problem, partial(solve_whole, gap=_PART_GAP))
+    return solve_whole(problem)
+
+
+def solve_whole(problem: Problem, gap: float = GAP) -> Outcome:
+    site, held_kw = SiteModel(problem), problem.duties.held_kw
+    missing = {direction: hold_awards(site, direction, held_kw[direction]) for direction in Direction}
+    solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s, gap, is_exact=problem.is_exact)
     values = solution.values
     tracks = {
         name: Track(block.power.value(values), None if block.level is None else block.level.value(values))
         for name, block in site.blocks.items()
     }
-    unheld_kw = {way: float(expr.value(values).max()) for way, expr in missing.items() if expr is not None}
-    return problem.plan("optimal" if solution.is_optimal else "feasible", tracks, unheld_kw)
+    return Outcome(tracks, {way: expr.value(values) for way, expr in missing.items()}, solution.is_optimal)
 
 
 def solve_checked(problem: Problem) -> Plan:
@@ -38,14 +52,21 @@ def solve_checked(problem: Problem) -> Plan:
 
 def size_award(problem: Problem, terms: Terms) -> float:
     """The most of a new award that can be held beside all that is promised already, whatever it costs."""
+    held_kw, is_asked = problem.duties.held_kw[terms.direction], touched(terms, problem.outlook.edges_s)
+    if problem.is_large:  # hold it all, and see what is missing
+        duties = replace(
+            problem.duties, held_kw={**problem.duties.held_kw, terms.direction: held_kw + terms.power_kw * is_asked}
+        )
+        unheld_kw = _solve(replace(problem, duties=duties)).unheld_kw
+        return max(terms.power_kw - float(unheld_kw[terms.direction].max()), 0.0)
     site = SiteModel(problem)
     model, direction = site.model, terms.direction
-    site.hold_awards(Direction.UP if direction is Direction.DOWN else Direction.DOWN)
-    held_kw, is_asked = problem.duties.held_kw[direction], touched(terms, problem.outlook.edges_s)
+    opposite = Direction.UP if direction is Direction.DOWN else Direction.DOWN
+    hold_awards(site, opposite, problem.duties.held_kw[opposite])
     slots = (held_kw > 0) | (is_asked > 0)
     granted = model.repeated(np.zeros(slots.sum(), dtype=np.intp), high=terms.power_kw)
     missing = model.variables(int(slots.sum()), high=held_kw[slots])
-    site.hold(direction, slots, held_kw[slots] - missing + granted * is_asked[slots])
+    hold(site, direction, slots, held_kw[slots] - missing + granted * is_asked[slots])
     model.penalties += [missing, granted[:1] * -_GRANT_REWARD]
     model.money.clear()
     model.preferences.clear()

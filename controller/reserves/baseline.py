@@ -8,7 +8,7 @@ import numpy as np
 from controller.clock import DAY_S, SLOT_S, slot_of
 from controller.planning.plan import Plan
 from controller.reserves.commitments import Terms
-from controller.series.model import Array
+from controller.series.model import Array, Mask
 
 _KEPT_S = 3 * DAY_S
 
@@ -59,6 +59,14 @@ class Baseline:
         """NaN where the planner is free."""
         slots = map(slot_of, starts_s.tolist())
         return np.array([self.slots[s].grid_kw if self.is_frozen(s, now_s) else np.nan for s in slots])
+
+    def device_kw(self, starts_s: Array, wanted: Mask) -> dict[str, Array]:
+        """Each device's share in the `wanted` slots, and zero in the others."""
+        shares_kw: dict[str, Array] = {}
+        for index in np.flatnonzero(wanted):
+            for name, power_kw in self.slots[slot_of(starts_s[index])].device_kw.items():
+                shares_kw.setdefault(name, np.zeros(len(starts_s)))[index] = power_kw
+        return shares_kw
 
     def follow(self, plan: Plan, now_s: float, *, is_blind: bool = False) -> list[BaselineSlot]:
         """Take a new plan's power wherever that is still allowed. Returns the slots that changed."""

@@ -17,11 +17,11 @@ from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.control.goals import goal_at
 from controller.control.projection import project
 from controller.planning.plan import Plan
-from controller.planning.problem import Connection
 from controller.reserves.baseline import Baseline
 from controller.reserves.commitments import Commitment, Terms, ordered_kw
 from controller.series.model import Array
 from controller.series.outlook import Outlook
+from controller.site.network import Network
 
 _SHORT = 0.01  # of the order's power: a miss below this is the meter's own noise
 _PERSISTS_S = HOUR_S  # how long a measured surprise is assumed to last
@@ -34,9 +34,9 @@ class Situation:
     now_s: float
     assets: Mapping[str, Asset]
     states: Mapping[str, State]
-    other_kw: float
-    """The measured load."""
-    connection: Connection
+    load_kw: Mapping[str, float]
+    """As measured, by node."""
+    network: Network
     outlook: Outlook
     plan: Plan | None
     baseline: Baseline
@@ -107,9 +107,11 @@ class _Trial:
         for name, state in situation.states.items():
             if isinstance(situation.assets[name], Pv):
                 series[name] = series[name] + (state.level - series[name][0]) * (ahead_s < _PERSISTS_S)
-        error_kw = situation.other_kw - series["load"][0]
-        lasts_s = _PERSISTS_S if error_kw * self.sign < 0 else _FIRST_STEP_S
-        series["load"] = series["load"] + error_kw * (ahead_s < lasts_s)
+        for name, load_kw in situation.load_kw.items():
+            load = situation.network.nodes[name].load
+            error_kw = load_kw - series[load][0]
+            lasts_s = _PERSISTS_S if error_kw * self.sign < 0 else _FIRST_STEP_S
+            series[load] = series[load] + error_kw * (ahead_s < lasts_s)
         return replace(outlook, series=series)
 
     def ceiling_kw(self) -> float:
@@ -136,7 +138,7 @@ class _Trial:
                     for goal, share in zip(goals, self.shape, strict=True)
                 ]
             outcomes = project(
-                situation.assets, situation.states, self.outlook, situation.connection, goals, self.too_slow
+                situation.assets, situation.states, self.outlook, situation.network, goals, self.too_slow
             )
             grid_kw = np.array([outcome.grid_kw for outcome in outcomes])
             self._misses[power_kw, spares_batteries] = np.where(self.is_ordered, self.sign * (aims_kw - grid_kw), 0.0)

@@ -101,8 +101,10 @@ class Desk:
         now_s = float(edges_s[0])
         orders = self.book.in_force("order", now_s)
         is_ordered = sum((touched(order.terms, edges_s) for order in orders), np.zeros(len(edges_s) - 1)) > 0
+        baseline_kw = self.baseline.frozen_kw(edges_s[:-1], now_s)
         return Duties(
-            baseline_kw=self.baseline.frozen_kw(edges_s[:-1], now_s),
+            baseline_kw=baseline_kw,
+            device_baseline_kw=self.baseline.device_kw(edges_s[:-1], ~np.isnan(baseline_kw)),
             ordered_kw=ordered_kw(orders, edges_s),
             is_ordered=is_ordered,
             held_kw={direction: self.book.held_kw(direction, edges_s, but_award) for direction in Direction},

@@ -2,23 +2,24 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
+from controller.series.catalogue import Entry, series_of
 from controller.series.feed import Feed
 from controller.series.learner import Learner
-from controller.series.model import Array, Steps
+from controller.series.model import Array, Series, Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
 from controller.series.units import Quantity
-from controller.site.devices import PvSpec
+from controller.site.community import Limits
 from controller.site.model import Site
+from controller.site.network import ROOT, Network
 from controller.site.series import SeriesSpec
-from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
-_BLIND_BUY = 0.2  # any flat price above the selling price of zero makes the plan plain self-consumption
-_BLIND_OUTDOOR_C = 10.0
+# Any flat buying price above a selling price of zero makes the plan plain self-consumption.
+_WHEN_BLIND = {"buy": 0.2, "outdoor": 10.0}
+_NO_LIMIT, _ZERO, _LEARNED = SeriesSpec(value=1e6), SeriesSpec(value=0.0), SeriesSpec(mqtt=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,34 +32,31 @@ class Observation:
 
 
 class Forecasts:
-    def __init__(self, site: Site) -> None:
-        """Raises InputError for a series that is missing or cannot be read."""
-        self._site = site
-        if site.prices.buy is None:
-            raise site.error("prices.buy", "is missing; add [prices] with, for example, buy = 0.16")
-        sell = site.prices.sell or SeriesSpec(value=0.0)
+    def __init__(self, site: Site, told: Mapping[str, SeriesSpec | None] | None = None) -> None:
+        """`told` replaces the site file's series of those names. Raises InputError."""
+        self._site, self._network = site, site.network()
         self.feeds = {
-            "buy": Feed(Source(site, "prices.buy", site.prices.buy, Quantity.PRICE), when_blind=_BLIND_BUY),
-            "sell": Feed(Source(site, "prices.sell", sell, Quantity.PRICE)),
-            "load": self._power("forecast.load_kw", site.forecast.load_kw, "load"),
+            name: self._feed(name, entry, (told or {}).get(name, entry.told)) for name, entry in series_of(site).items()
         }
-        for name, spec in site.devices.items():
-            if isinstance(spec, PvSpec):
-                self.feeds[name] = self._power(f"devices.{name}.output_kw", spec.output_kw, "pv", spec.peak_kw)
-            elif isinstance(spec, WaterHeaterSpec):
-                self.feeds[name] = self._power(f"devices.{name}.draw_kw", spec.draw_kw, "draw")
-            elif isinstance(spec, AirConditionerSpec) and "outdoor" not in self.feeds:
-                if site.forecast.outdoor_c is None:
-                    raise site.error("forecast.outdoor_c", f"is missing, and {name} needs it; add it")
-                source = Source(site, "forecast.outdoor_c", site.forecast.outdoor_c, Quantity.TEMPERATURE)
-                self.feeds["outdoor"] = Feed(source, when_blind=_BLIND_OUTDOOR_C)
+        tables: dict[str, tuple[str, Limits]] = {ROOT: ("site", site.site)} | {
+            n: (f"members.{n}", table) for n, table in site.members.items()
+        }
+        tables |= {name: (f"connections.{name}", table) for name, table in site.connections.items()}
+        self.limits: dict[str, Series] = {}
+        for name, (key, table) in tables.items():
+            for side in ("import_limit", "export_limit"):
+                spec = getattr(table, f"{side}_kw") or _NO_LIMIT
+                self.limits[f"{name}.{side}"] = Source(site, f"{key}.{side}_kw", spec, Quantity.POWER).whole()
 
-    def _power(
-        self, key: str, spec: SeriesSpec | None, kind: Literal["load", "pv", "draw"], peak_kw: float | None = None
-    ) -> Feed:
-        source = Source(self._site, key, spec or SeriesSpec(mqtt=True), Quantity.POWER)
-        has_pattern = spec is not None and (spec.value is not None or spec.daily is not None)
-        feed = Feed(source, None if has_pattern else Learner(kind, self._site.site.timezone, peak_kw))
+    def _feed(self, name: str, entry: Entry, spec: SeriesSpec | None) -> Feed:
+        site, kind = self._site, entry.learned_as
+        is_needed = name == "outdoor" or (name == "buy" and _uses_site_price(self._network))
+        if spec is None and is_needed:
+            raise site.error(entry.key, "is missing; add it, as a number or a series")
+        source = Source(site, entry.key, spec or (_LEARNED if kind else _ZERO), entry.quantity)
+        if kind is None or source.spec.value is not None or source.spec.daily is not None:
+            return Feed(source, when_blind=_WHEN_BLIND.get(name.rpartition(".")[2], 0.0))
+        feed = Feed(source, Learner(kind, site.site.timezone, entry.peak_kw))
         feed.is_learned |= spec is None
         return feed
 
@@ -85,4 +83,14 @@ class Forecasts:
             series[name], gap = feed.over(edges_s, (latest_kw or {}).get(name))
             if gap.any():
                 guessed[name], stand_ins[name] = gap, feed.stand_in_name
+        series |= {name: limit.mean(edges_s) for name, limit in self.limits.items()}
+        if (floor := self._site.site.zero_export_below) is not None:
+            for point in self._network.points:
+                series[point.export_limit] = series[point.export_limit] * (series[point.sell] >= floor)
         return Outlook(edges_s, series, guessed, stand_ins)
+
+
+def _uses_site_price(network: Network) -> bool:
+    """A community in which every member has a tariff, and nothing is shared, needs none of its own."""
+    nodes = network.nodes.values()
+    return len(nodes) == 1 or any(node.buy == "buy" and (node.devices or node.name != ROOT) for node in nodes)

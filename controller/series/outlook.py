@@ -38,6 +38,13 @@ class Outlook:
     def hours(self) -> Array:
         return np.diff(self.edges_s) / HOUR_S
 
+    def priced_as(self, buy: str, sell: str) -> "Outlook":
+        """With a member's own tariff under the names `buy` and `sell`."""
+        if (buy, sell) == ("buy", "sell"):
+            return self
+        guessed = {"buy": self.guessed[buy]} if buy in self.guessed else {}
+        return Outlook(self.edges_s, {**self.series, "buy": self[buy], "sell": self[sell]}, guessed)
+
     def cut(self, edges_s: Array) -> "Outlook":
         """The same on finer steps, none of which may straddle one of ours. The last value holds on."""
         steps = (self.edges_s.searchsorted(edges_s[:-1], side="right") - 1).clip(0, len(self) - 1)

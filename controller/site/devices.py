@@ -16,7 +16,8 @@ from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
 class MeterSpec(DeviceTable):
     kind: Literal["meter"]
-    role: Literal["grid"] = "grid"
+    role: Literal["grid", "member"] | None = None
+    """A member's meter with the role "grid" is a connection point of its own."""
 
 
 class PvSpec(DeviceTable):

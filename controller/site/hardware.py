@@ -25,8 +25,8 @@ def profile_of(site: Site, name: str) -> Profile:
 
 
 def devices_of(site: Site) -> list[Device]:
-    if site.grid_meter is None:
-        raise site.error("devices", 'has no grid meter; add a device with kind = "meter" and role = "grid"')
+    if not site.network().grid_meters:
+        raise site.error("devices", 'lacks a grid meter; give each connection point a device with kind = "meter"')
     devices = []
     taken: dict[object, str] = {}
     for name, spec in site.devices.items():

@@ -7,8 +7,10 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, PlainValidator, PrivateAttr, field_validator, model_validator
 
-from controller.site.devices import DeviceSpec, MeterSpec
-from controller.site.fields import Name, NonNegative, Zone
+from controller.site.community import CommunityTable, ConnectionTable, Limits, MemberTable, PeakTable
+from controller.site.devices import DeviceSpec
+from controller.site.fields import Name, Zone
+from controller.site.network import Network, network_of
 from controller.site.series import SeriesField
 from controller.site.simulation import SimulationTable
 from drivers.address import Endpoint
@@ -20,12 +22,12 @@ SITE_SERIES = ("buy", "sell", "load", "outdoor")
 """Series are named by these words and by device ids, so no device may take one."""
 
 
-class SiteTable(Table):
+class SiteTable(Limits):
     id: Name
     timezone: Zone
     currency: Annotated[str, Field(pattern="^[A-Z]{3}$")] = "EUR"
-    import_limit_kw: NonNegative = 1e6
-    export_limit_kw: NonNegative = 1e6
+    zero_export_below: float | None = None
+    """Nothing is exported while the selling price is below this."""
     state_dir: RelativePath = Field(default=Path("state"), validate_default=True)
 
 
@@ -65,6 +67,7 @@ class WebTable(Table):
 class PricesTable(Table):
     buy: SeriesField | None = None
     sell: SeriesField | None = None
+    peak: PeakTable | None = None
 
 
 class ForecastTable(Table):
@@ -107,6 +110,9 @@ class Site(Table):
     control: ControlTable = Field(default_factory=ControlTable)
     reserves: ReservesTable = Field(default_factory=ReservesTable)
     simulation: SimulationTable = Field(default_factory=SimulationTable)
+    community: CommunityTable | None = None
+    connections: dict[Name, ConnectionTable] = Field(default_factory=dict)
+    members: dict[Name, MemberTable] = Field(default_factory=dict)
     devices: dict[Name, DeviceSpec] = Field(default_factory=dict)
     _path: Path = PrivateAttr(default=Path("site"))
 
@@ -119,11 +125,12 @@ class Site(Table):
 
     @model_validator(mode="after")
     def _devices_agree(self) -> Self:
-        for name in self.devices.keys() & SITE_SERIES:
+        series = {f"{node}.{name}" for node in (*self.members, *self.connections, "community") for name in SITE_SERIES}
+        for name in self.devices.keys() & {*SITE_SERIES, *series}:
             raise key_error(f"devices.{name}", "this name belongs to a series; rename the device")
-        meters = [name for name, spec in self.devices.items() if isinstance(spec, MeterSpec)]
-        if len(meters) > 1:
-            raise key_error(f"devices.{meters[1]}", f"{meters[0]} is the grid meter already; keep one")
+        self.network()
+        for name in self.simulation.members.keys() - self.members.keys():
+            raise key_error(f"simulation.members.{name}", f"no such member; {suggest(name, self.members)}")
         for name, simulated in self.simulation.devices.items():
             if name not in self.devices:
                 raise key_error(f"simulation.devices.{name}", f"no such device; {suggest(name, self.devices)}")
@@ -137,9 +144,8 @@ class Site(Table):
         """Without `[reserves.mfrr]` orders are still served, but no baseline is frozen ahead of them."""
         return self.reserves.mfrr or MfrrTable(gate_minutes=0.0)
 
-    @property
-    def grid_meter(self) -> str | None:
-        return next((name for name, spec in self.devices.items() if isinstance(spec, MeterSpec)), None)
+    def network(self) -> Network:
+        return network_of(self.devices, self.members, self.connections, shares=self.community is not None)
 
     @property
     def folder(self) -> Path:

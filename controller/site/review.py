@@ -16,7 +16,7 @@ def review(site: Site) -> list[str]:
         if spec.profile is not None and profile_of(site, name).watchdog_s is None and spec.kind != "meter":
             warnings.append(f"{name} has no watchdog: if the gateway dies, its last setting stays in force")
         missing += [f"devices.{name}.{key}" for key in ("profile", "modbus") if getattr(spec, key) is None]
-    if site.grid_meter is None:
+    if not site.network().grid_meters:
         missing.append("a grid meter")
     if not missing:
         devices_of(site)

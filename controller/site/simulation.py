@@ -29,6 +29,12 @@ class SimulatedDevice(Table):
     sessions: Sessions | None = None
 
 
+class SimulatedMember(Table):
+    load_kw: SeriesField | None = None
+    buy: SeriesField | None = None
+    sell: SeriesField | None = None
+
+
 class MarketSide(Table):
     """One direction of a recorded mFRR market."""
 
@@ -57,4 +63,5 @@ class SimulationTable(Table):
     prices_published: TimeOfDay = time(14)
     """When, on the local clock, recorded prices for the next day become known."""
     mfrr: Market | None = None
+    members: dict[str, SimulatedMember] = Field(default_factory=dict)
     devices: dict[str, SimulatedDevice] = Field(default_factory=dict)

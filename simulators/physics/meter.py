@@ -19,6 +19,7 @@ class Meter:
         self.import_kwh = 0.0
         self.export_kwh = 0.0
         self._behind = behind
+        self._branches: list[Meter] = []
         self._frequency_hz = frequency_hz
 
     @property
@@ -29,18 +30,26 @@ class Meter:
     def frequency_hz(self) -> float:
         return self._frequency_hz.piece(self.at_s)[0]
 
+    def branch(self, behind: Sequence[Device]) -> "Meter":
+        """A meter for some of what is behind this one. It counts as this one moves time on."""
+        self._branches.append(Meter(behind, self._frequency_hz, self.at_s))
+        return self._branches[-1]
+
     def advance(self, to_s: float) -> None:
         while self.at_s < to_s:
-            self.at_s = at_s = min(self.at_s + _NETTING_S, to_s)
-            energy_kwh = 0.0
+            at_s = min(self.at_s + _NETTING_S, to_s)
             for device in self._behind:
                 device.advance(at_s)
-                energy_kwh += device.import_kwh - device.export_kwh
-            if energy_kwh > self.energy_kwh:
-                self.import_kwh += energy_kwh - self.energy_kwh
-            else:
-                self.export_kwh += self.energy_kwh - energy_kwh
-            self.energy_kwh = energy_kwh
+            for meter in (self, *self._branches):
+                meter._count(at_s)
+
+    def _count(self, at_s: float) -> None:
+        energy_kwh = sum([device.import_kwh - device.export_kwh for device in self._behind])
+        if energy_kwh > self.energy_kwh:
+            self.import_kwh += energy_kwh - self.energy_kwh
+        else:
+            self.export_kwh += self.energy_kwh - energy_kwh
+        self.at_s, self.energy_kwh = at_s, energy_kwh
 
     def reading(self) -> Reading:
         return Reading(

@@ -13,7 +13,7 @@ class EastronSdm630(Face):
 
     def __init__(self, world: World, device_id: str) -> None:
         super().__init__(world, device_id)
-        meter = world.meter
+        meter = world.meter_of(device_id)
         self._define(0, 79)
         for offset in (0, 2, 4):
             self._put(Point(offset, F32), VOLTS)

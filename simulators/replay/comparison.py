@@ -13,12 +13,15 @@ import numpy as np
 from controller.assets.catalogue import assets_of
 from controller.assets.thermal import Thermal
 from controller.clock import HOUR_S, SLOT_S, to_datetime
+from controller.control.peak import PeakLog
 from controller.messaging.outbound import Document, Number
-from controller.series.feed import Feed
+from controller.planning.billing import energy_cost
 from controller.series.model import Array, Steps
+from controller.series.outlook import Outlook
+from controller.series.units import Quantity
 from controller.site.fields import local_instant
 from controller.site.model import Site
-from simulators.replay.knowledge import PRICES, truths_of
+from simulators.replay.knowledge import all_knowing, truths_of
 from simulators.replay.run import Run, Strategy, run_strategy
 
 TITLES = {
@@ -35,10 +38,11 @@ _progress: "SynchronizedArray[int] | None" = None
 
 
 class Result(Document):
-    """Money is in the site's currency. `net_cost` is energy and wear, less income and what is left in store."""
+    """Money is in the site's currency. `net_cost` is energy, peak and wear, less income and what is left in store."""
 
     title: str
     energy_cost: Number
+    peak_cost: Number
     wear_cost: Number
     capacity_income: Number
     energy_income: Number
@@ -65,29 +69,50 @@ class Comparison:
     site: Site
     first_day: date
     last_day: date
-    prices: Mapping[str, Array]
+    prices: Outlook
     runs: Mapping[Strategy, Run]
     notes: Sequence[str]
 
+    def net_kw(self, run: Run) -> dict[str, Array]:
+        return {
+            name: sum((run.device_kwh[d] for d in node.devices if d in run.device_kwh), run.load_kwh[name]) / _SLOT_H
+            for name, node in self.site.network().nodes.items()
+        }
+
     def energy_cost(self, run: Run) -> Array:
-        """Import and export are netted within each quarter-hour."""
-        cost: Array = np.where(run.grid_kwh > 0, self.prices["buy"], self.prices["sell"]) * run.grid_kwh
-        return cost
+        """The sum of the bills. Import and export are netted within each quarter-hour."""
+        return energy_cost(self.site.network(), self.prices, self.net_kw(run))
+
+    def peak_cost(self, run: Run) -> float:
+        """For each month that the period touches, as if its highest import lay inside the period."""
+        if (tariff := self.site.prices.peak) is None:
+            return 0.0
+        network, net_kw = self.site.network(), self.net_kw(run)
+        flows_kw = [np.add.reduce([net_kw[node.name] for node in network.behind(point)]) for point in network.points]
+        charge = PeakLog(tariff, self.site.site.timezone, {}).charge(run.edges_s)
+        return tariff.per_kw * float(
+            (charge.peaks_kw(np.maximum(flows_kw, 0).sum(axis=0) * _SLOT_H) - charge.paid_kw).sum()
+        )
 
     def running_cost(self, run: Run) -> Array:
         return self.energy_cost(run) + run.wear - run.capacity_income - run.energy_income
 
     def _stored_value(self, run: Run) -> float:
-        return run.stored_kwh * float(self.prices["buy"].mean())
+        tariffs = {node.buy for node in self.site.network().nodes.values() if node.devices} or {"buy"}
+        return run.stored_kwh * float(np.mean([self.prices[tariff] for tariff in tariffs]))
 
     def results(self) -> dict[Strategy, Result]:
-        net = {key: self.running_cost(run).sum() - self._stored_value(run) for key, run in self.runs.items()}
+        net = {
+            key: self.running_cost(run).sum() + self.peak_cost(run) - self._stored_value(run)
+            for key, run in self.runs.items()
+        }
         savings = {key: net[Strategy.NONE] - cost for key, cost in net.items() if Strategy.NONE in net}
         best = savings.get(Strategy.FORESIGHT, 0.0)
         return {
             key: Result(
                 title=TITLES[key],
                 energy_cost=self.energy_cost(run).sum(),
+                peak_cost=self.peak_cost(run),
                 wear_cost=run.wear.sum(),
                 capacity_income=run.capacity_income.sum(),
                 energy_income=run.energy_income.sum(),
@@ -105,7 +130,7 @@ class Comparison:
                 orders=len(run.deliveries),
                 orders_passed=sum(delivery.passed for delivery in run.deliveries),
                 failed_plans=run.failed_plans,
-                largest_imbalance_kwh=np.abs(run.grid_kwh - sum(run.device_kwh.values(), run.load_kwh)).max(),
+                largest_imbalance_kwh=np.abs(run.grid_kwh - sum(self.net_kw(run).values()) * _SLOT_H).max(),
                 seconds=run.seconds,
             )
             for key, run in self.runs.items()
@@ -167,20 +192,17 @@ def _run(site: Site, strategy: Strategy, start_s: float, end_s: float) -> Run:
     return run_strategy(site, strategy, start_s, end_s, count_slot)
 
 
-def _survey(site: Site, edges_s: Array) -> tuple[dict[str, Array], list[str]]:
+def _survey(site: Site, edges_s: Array) -> tuple[Outlook, list[str]]:
     """The prices that are billed, and a note on each recording that has gaps."""
-    prices, notes = {}, []
-    for name, truth in truths_of(site).items():
-        source = truth.source
+    outlook, notes = all_knowing(site).outlook(edges_s), []
+    for name, source in truths_of(site).items():
         record = source.pattern() or source.record()
         if (missing := np.isnan(record.mean(edges_s))).mean() > _MOST_MISSING:
             assert isinstance(record, Steps)
             first, last = (to_datetime(at_s).astimezone(site.site.timezone).date() for at_s in record.edges_s[[0, -1]])
             problem = f"has no values for {100 * missing.mean():.0f} % of these days; it runs from {first} to {last}"
             raise site.error(source.key, f"{problem}, so change --from and --to, or set its shift_days")
-        stand_in = "the last known value"
-        if name in PRICES:
-            prices[name], stand_in = (feed := Feed(source)).over(edges_s, None)[0], feed.stand_in_name
+        stand_in = outlook.stand_ins.get(name) if source.quantity is Quantity.PRICE else "the last known value"
         if missing.any():
             notes.append(f"{source.key} has no values for {missing.sum() * _SLOT_H:g} h; using {stand_in}.")
-    return prices, notes
+    return outlook, notes

@@ -4,85 +4,48 @@ A recording reaches it only as live data would: prices once they are published, 
 has happened, and load, PV and hot water through its own measurements.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 
 from controller.clock import DAY_S
 from controller.dispatch import Dispatch
+from controller.series.catalogue import Entry, series_of
+from controller.series.forecasts import Forecasts
 from controller.series.model import Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
-from controller.site.devices import PvSpec
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
-from controller.site.simulation import SimulatedDevice
-from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
 _PAST_S = 8 * DAY_S
-PRICES = ("buy", "sell")
 
 
-@dataclass(frozen=True, slots=True)
-class Truth:
-    source: Source
-    is_told: bool
-    """The controller has a forecast of its own for it, or it is a number or a tariff."""
-
-
-def truths_of(site: Site) -> dict[str, Truth]:
+def truths_of(site: Site) -> dict[str, Source]:
     """What really happens, by the names of the controller's series."""
-    real = site.simulation
-    pairs = {
-        "buy": ("prices.buy", site.prices.buy, "simulation.buy", real.buy, Quantity.PRICE),
-        "sell": ("prices.sell", site.prices.sell, "simulation.sell", real.sell, Quantity.PRICE),
-        "load": ("forecast.load_kw", site.forecast.load_kw, "simulation.load_kw", real.load_kw, Quantity.POWER),
-    }
-    for name, spec in site.devices.items():
-        device, key = real.devices.get(name, SimulatedDevice()), f"devices.{name}"
-        if isinstance(spec, PvSpec):
-            pairs[name] = (
-                f"{key}.output_kw",
-                spec.output_kw,
-                f"simulation.{key}.output_kw",
-                device.output_kw,
-                Quantity.POWER,
-            )
-        elif isinstance(spec, WaterHeaterSpec):
-            pairs[name] = f"{key}.draw_kw", spec.draw_kw, f"simulation.{key}.draw_kw", device.draw_kw, Quantity.POWER
-        elif isinstance(spec, AirConditionerSpec):
-            told, actual = site.forecast.outdoor_c, real.outdoor_c
-            pairs["outdoor"] = "forecast.outdoor_c", told, "simulation.outdoor_c", actual, Quantity.TEMPERATURE
     truths = {}
-    for name, (told_key, told, real_key, actual, quantity) in pairs.items():
-        key, series = (real_key, actual) if actual else (told_key, told)
-        if series is None and name in ("buy", "outdoor"):
-            raise site.error(told_key, "is missing; add it")
-        if series is not None and (series.url or series.mqtt):
-            raise site.error(key, f"arrives live, so there is nothing to replay; add a file as {real_key}")
-        is_pattern = told is not None and (told.value is not None or told.daily is not None)
-        is_forecast = told is not None and told.file is not None and actual is not None and told.file != actual.file
-        is_told = (is_pattern and actual is None) if name in PRICES else (is_pattern or is_forecast)
-        truths[name] = Truth(Source(site, key, series or SeriesSpec(value=0.0), quantity), is_told)
+    for name, entry in series_of(site).items():
+        truths[name] = source = entry.truth(site)
+        if source.spec.url or source.spec.mqtt:
+            raise site.error(source.key, f"arrives live, so there is nothing to replay; add a file as {entry.real_key}")
     return truths
 
 
-def as_told(site: Site, specs: Mapping[str, SeriesSpec | None]) -> Site:
-    """The site, with the controller's series of these names replaced."""
+def all_knowing(site: Site) -> Forecasts:
+    entries, told = series_of(site), {}
+    for name, source in truths_of(site).items():
+        if entries[name].told or entries[name].real or entries[name].learned_as:
+            told[name] = source.spec.model_copy(
+                update={"file": source.spec.file or source.spec.history, "history": None}
+            )
+    return Forecasts(site, told)
 
-    def updated(**names: str) -> dict[str, SeriesSpec | None]:
-        return {key: specs[name] for key, name in names.items() if name in specs}
 
-    devices = {
-        name: spec.model_copy(update={"output_kw" if isinstance(spec, PvSpec) else "draw_kw": specs[name]})
-        if name in specs
-        else spec
-        for name, spec in site.devices.items()
-    }
-    prices = site.prices.model_copy(update=updated(buy="buy", sell="sell"))
-    forecast = site.forecast.model_copy(update=updated(load_kw="load", outdoor_c="outdoor"))
-    return site.model_copy(update={"prices": prices, "forecast": forecast, "devices": devices})
+def _is_forecast(entry: Entry) -> bool:
+    """Whether the site file's own series may be known whole: a number, a tariff, or a forecast of something else."""
+    told, real = entry.told, entry.real
+    if told is None or entry.quantity is Quantity.PRICE:
+        return real is None and entry.learned_as is None and (told is None or told.file is None)
+    return told.value is not None or told.daily is not None or bool(told.file and real and told.file != real.file)
 
 
 class Newsfeed:
@@ -94,19 +57,19 @@ class Newsfeed:
         self._told_until_s: dict[str, float] = {}
         blinded: dict[str, SeriesSpec | None] = {}
         pasts: dict[str, Series] = {}
-        for name, truth in truths_of(site).items():
-            spec = truth.source.spec
-            if truth.is_told:
+        entries = series_of(site)
+        for name, source in truths_of(site).items():
+            spec = source.spec
+            if _is_forecast(entries[name]):
                 continue
-            if truth.source.quantity is Quantity.POWER:
-                blinded[name] = None
-                pasts[name] = truth.source.whole()
+            if entries[name].learned_as:
+                blinded[name], pasts[name] = None, source.whole()
             elif spec.file or spec.history:
                 blinded[name] = SeriesSpec.model_construct(mqtt=True, add=spec.add, fallback=spec.fallback)
-                self._records[name] = truth.source.record()
+                self._records[name] = source.record()
             else:
                 blinded[name] = spec
-        self.dispatch = Dispatch(as_told(site, blinded))
+        self.dispatch = Dispatch(site, Forecasts(site, blinded))
         for name, past in pasts.items():
             if isinstance(past, Steps) and past.edges_s[0] < start_s:
                 self.dispatch.forecasts.feeds[name].learn_from(past.between(past.edges_s[0], start_s))
@@ -114,7 +77,7 @@ class Newsfeed:
 
     def tell(self, now_s: float) -> None:
         for name, record in self._records.items():
-            until_s = self._prices_known_until_s(now_s) if name in PRICES else now_s
+            until_s = now_s if name == "outdoor" else self._prices_known_until_s(now_s)
             from_s = self._told_until_s.get(name, now_s - _PAST_S)
             if until_s > from_s:
                 self.dispatch.forecasts.feeds[name].receive(record.between(from_s, until_s), now_s)

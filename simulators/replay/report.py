@@ -26,7 +26,7 @@ _KINDS = {
 }
 _SHOWN_SLOTS = 3 * 96
 METHOD = (
-    "Devices are simulated. Net cost is energy and wear, less reserve income and the energy left in store. "
+    "Devices are simulated. Net cost is energy (with any peak charge) and wear, less reserve income and the energy left in store. "
     "Perfect foresight knows the next 48 hours exactly, and sells no reserves."
 )
 
@@ -34,7 +34,14 @@ METHOD = (
 def money_rows(comparison: Comparison) -> list[list[str]]:
     rows = [[comparison.site.site.currency, "energy", "wear", "reserves", "in store", "net cost", "saving", "of best"]]
     for r in comparison.results().values():
-        money = r.energy_cost, r.wear_cost, -r.capacity_income - r.energy_income, -r.stored_value, r.net_cost, r.saving
+        money = (
+            r.energy_cost + r.peak_cost,
+            r.wear_cost,
+            -r.capacity_income - r.energy_income,
+            -r.stored_value,
+            r.net_cost,
+            r.saving,
+        )
         share = "–" if r.share_of_foresight is None else f"{figure(100 * r.share_of_foresight, 0)} %"
         rows.append([r.title, *map(figure, money), share])
     return rows
@@ -59,10 +66,11 @@ def write_csv(comparison: Comparison, path: Path) -> None:
             "buy_per_kwh": comparison.prices["buy"],
             "sell_per_kwh": comparison.prices["sell"],
             "grid_kw": run.grid_kwh * _PER_HOUR,
-            "load_kw": run.load_kwh * _PER_HOUR,
+            "load_kw": np.add.reduce(list(run.load_kwh.values())) * _PER_HOUR,
             "energy_cost": comparison.energy_cost(run),
             "wear_cost": run.wear,
             "reserve_income": run.capacity_income + run.energy_income,
+            **{f"{n}.net_kw": kw for n, kw in comparison.net_kw(run).items() if n in comparison.site.members},
             **{f"{name}.power_kw": energy * _PER_HOUR for name, energy in run.device_kwh.items()},
             **{f"{name}.{_level_name(comparison, name)}": levels for name, levels in run.levels.items()},
         }
@@ -141,7 +149,7 @@ def _course(comparison: Comparison, run: Run) -> Figure:
 
     draw(1, "Buy", comparison.prices["buy"], "#c2255c")
     draw(1, "Sell", comparison.prices["sell"], "#f2a1bf")
-    draw(2, "Load", run.load_kwh * _PER_HOUR, "#8a94a0")
+    draw(2, "Load", np.add.reduce(list(run.load_kwh.values())) * _PER_HOUR, "#8a94a0")
     for kind, (title, colour) in _KINDS.items():
         if names := [name for name in run.device_kwh if devices[name].kind == kind]:
             draw(2, title, np.sum([run.device_kwh[n] for n in names], axis=0) * _PER_HOUR, colour, fill="tozeroy")

@@ -20,7 +20,7 @@ from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
 from controller.site.model import ReservesTable, Site
 from simulators.loop import ClosedLoop, Planning
-from simulators.replay.knowledge import Newsfeed, as_told, truths_of
+from simulators.replay.knowledge import Newsfeed, all_knowing
 from simulators.replay.market import NOTICE_S, RecordedBsp
 from simulators.timetable import timetable_of
 
@@ -44,7 +44,8 @@ class Run:
     edges_s: Array
     grid_kwh: Array
     """By the meter's own counters."""
-    load_kwh: Array
+    load_kwh: Mapping[str, Array]
+    """By node."""
     device_kwh: Mapping[str, Array]
     levels: Mapping[str, Array]
     wear: Array
@@ -96,7 +97,7 @@ def run_strategy(
         strategy=strategy,
         edges_s=edges_s,
         grid_kwh=np.diff(columns["grid", ""]),
-        load_kwh=np.diff(columns["load", ""]),
+        load_kwh={name: np.diff(columns["load", name]) for name in loop.world.households},
         device_kwh={name: np.diff(columns["energy", name]) for name in assets},
         levels={name: columns["level", name][1:] for name, asset in assets.items() if asset.level_name},
         wear=np.diff(columns["wear", ""]),
@@ -121,9 +122,7 @@ def _arranged(site: Site, strategy: Strategy) -> Site:
 
 
 def _all_knowing(site: Site) -> Dispatch:
-    specs = {name: truth.source.spec for name, truth in truths_of(site).items()}
-    as_files = {n: s.model_copy(update={"file": s.file or s.history, "history": None}) for n, s in specs.items()}
-    dispatch = Dispatch(as_told(site, as_files))
+    dispatch = Dispatch(site, all_knowing(site))
     for name, spec in site.devices.items():
         if isinstance(spec, ChargerSpec):
             dispatch.assets[name] = Charger(name, spec, timetable_of(site, name))
@@ -132,7 +131,8 @@ def _all_knowing(site: Site) -> Dispatch:
 
 def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
     world, assets = loop.world, loop.dispatch.assets
-    row = {("grid", ""): world.meter.import_kwh - world.meter.export_kwh, ("load", ""): world.load_kwh}
+    row = {("grid", ""): world.meter.import_kwh - world.meter.export_kwh}
+    row |= {("load", name): household.energy_kwh for name, household in world.households.items()}
     row["wear", ""] = sum(asset.wear_per_kwh * world.throughput_kwh(name) for name, asset in assets.items())
     for name, asset in assets.items():
         row["energy", name] = world.energy_kwh(name)

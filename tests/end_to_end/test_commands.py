@@ -26,8 +26,8 @@ def test_reference_home_plans_an_order_as_it_stands(tmp_path):
     slots = document["slots"]
     assert (len(slots), slots[0]["start"], document["shortfalls"]) == (96, "2026-03-03T12:00:00Z", [])
     assert slots[1]["baseline_kw"] - slots[1]["grid_kw"] == approx(3)
-    assert slots[0]["devices"]["battery"].keys() == {"power_kw", "soc"}
-    assert slots[0]["devices"]["tank"].keys() == {"power_kw", "temperature_c"}
+    assert slots[0]["devices"]["battery"].keys() == {"power_kw", "soc", "reason"}
+    assert slots[0]["devices"]["tank"].keys() == {"power_kw", "temperature_c", "reason"}
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import copy
 from pytest import approx
 
 from controller.assets.base import Span, State
-from controller.control.allocation import Goal
+from controller.control.allocation import Circuit, Goal
 from controller.control.step import Memory, Snapshot, step
 from controller.dispatch import Dispatch
 from simulators.loop import ClosedLoop
@@ -19,6 +19,10 @@ def every_minute(values, otherwise):
     return {"daily": [otherwise] * 720 + values + [otherwise] * (720 - len(values))}
 
 
+def unlimited(dispatch):
+    return Circuit(dispatch.network, {"site": 0.0}, {"site": (-99.0, 99.0)})
+
+
 def grid_each_second(loop, from_s, to_s):
     powers = []
     for at_s in range(from_s, to_s):
@@ -29,10 +33,12 @@ def grid_each_second(loop, from_s, to_s):
 
 def test_step_changes_nothing_that_it_is_given_and_repeats_itself():
     dispatch = Dispatch(site({"b": battery()}))
-    snapshot = Snapshot(T0, 3.0, {"b": State(T0, 0.0, 0.5)}, {"b": Span(T0, 1 / 3600, 0.0)}, 0.0)
+    snapshot = Snapshot(
+        T0, {"site": 3.0}, {"b": State(T0, 0.0, 0.5)}, {"b": Span(T0, 1 / 3600, 0.0)}, unlimited(dispatch)
+    )
     goal, memory = Goal(1.0, 1.0, "reserve", {"b": 0.0}, True), Memory()
     before = copy.deepcopy((snapshot, goal, memory))
-    first, second = (step(dispatch.assets, dispatch.connection, snapshot, goal, memory) for _ in range(2))
+    first, second = (step(dispatch.assets, snapshot, goal, memory) for _ in range(2))
     assert first == second
     assert (snapshot, goal, memory) == before
     assert (first[0]["b"].power_kw, first[0]["b"].limit) == (-2.0, "reserve")
@@ -42,8 +48,10 @@ def test_loop_settles_although_the_meter_is_a_tick_behind_the_battery():
     dispatch, memory, powers = Dispatch(site({"b": battery()})), Memory(), [0.0, 0.0]
     for second in range(30):
         state, span = State(T0 + second, powers[-1], 0.5), Span(T0 + second, 1 / 3600, 0.0)
-        snapshot = Snapshot(T0 + second, 1.0 + powers[-2], {"b": state}, {"b": span}, 0.0)
-        setpoints, memory = step(dispatch.assets, dispatch.connection, snapshot, Goal(-1, -1, "", {}, True), memory)
+        snapshot = Snapshot(
+            T0 + second, {"site": 1.0 + powers[-2] - powers[-1]}, {"b": state}, {"b": span}, unlimited(dispatch)
+        )
+        setpoints, memory = step(dispatch.assets, snapshot, Goal(-1, -1, "", {}, True), memory)
         powers.append(setpoints["b"].power_kw)
     assert powers[-10:] == approx([-2.0] * 10, abs=0.01)
 
@@ -83,7 +91,7 @@ def test_silent_battery_is_released_and_the_others_make_up_for_it():
     gone = "b" if loop.world.power_kw("b") > 1 else "t"
     loop.silent.add(gone)
     loop.run_until(T0 + 90)
-    assert loop.dispatch.tracker.silent == [gone]
+    assert loop.dispatch.silent == [gone]
     assert (loop.world.power_kw(gone), loop.world.grid_kw) == approx((0, 2), abs=0.05)
 
 

@@ -199,3 +199,9 @@ def test_missing_prices_are_reported_and_buy_nothing_for_the_battery(tmp_path):
     document = plan({"b": cell}, 5, buy={"file": str(path)}, load_kw=5)
     assert max(column(document, "b")[:8]) == approx(0)
     assert "no values for 2 h from 2026-03-03T12:00" in document["warnings"][0]
+
+
+def test_car_is_not_left_a_remainder_that_is_less_than_its_least_step():
+    # Flat out in the one cheap quarter would leave 0.2 kWh, which costs a whole quarter at 6 A.
+    buy = {"daily": [0.3] * 48 + [0.1] + [0.4] * 6 + [0.3] * 41}
+    assert column(plan({"car": charger("12:00", "16:00", 2.96)}, 4, buy=buy), "car")[0] == approx(4 * 2.96 - 4.14)

@@ -1,0 +1,67 @@
+"""Keeps the meters' readings, and works out the load behind each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from controller.assets.base import State
+from controller.site.network import Network
+from drivers.signals import Reading
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """The site as its grid meters see it, together."""
+
+    at_s: float
+    grid_kw: float
+    frequency_hz: float | None
+
+
+class Meters:
+    def __init__(self, network: Network, stale_s: float) -> None:
+        self._network, self._stale_s = network, stale_s
+        self._names = [node.meter for node in network.nodes.values() if node.meter]
+        self.power_kw: dict[str, float] = {}
+        """Of the meters that answer."""
+        self.sample: Sample | None = None
+        self._sampled_s: float | None = None
+
+    @property
+    def silent(self) -> list[str]:
+        return [name for name in self._names if name not in self.power_kw]
+
+    @property
+    def import_kw(self) -> float:
+        """Summed over the connection points that import. Only while there is a sample."""
+        nodes = ([p] if p.meter else self._network.children[p.name] for p in self._network.points)
+        return sum(max(sum(self.power_kw[node.meter or ""] for node in behind), 0.0) for behind in nodes)
+
+    def update(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> bool:
+        """Returns whether there is a new sample."""
+        self.power_kw = {
+            name: reading.power_kw
+            for name in self._names
+            if (reading := readings.get(name))
+            and reading.power_kw is not None
+            and monotonic_s - reading.at_s <= self._stale_s
+        }
+        names = self._network.grid_meters
+        if not names or any(name not in self.power_kw for name in names):
+            self.sample = self._sampled_s = None
+        elif (oldest_s := min(readings[name].at_s for name in names)) != self._sampled_s:
+            grid_kw, self._sampled_s = sum(self.power_kw[name] for name in names), oldest_s
+            self.sample = Sample(now_s - (monotonic_s - oldest_s), grid_kw, readings[names[0]].frequency_hz)
+            return True
+        return False
+
+    def loads_kw(self, states: Mapping[str, State], expected_kw: Mapping[str | None, float]) -> dict[str, float]:
+        """By node, where its meter answers: the power that neither its devices nor its members explain."""
+        loads_kw: dict[str, float] = {}
+        flows_kw: dict[str, float] = {}
+        for name, node in self._network.nodes.items():
+            known_kw = sum(states[device].power_kw for device in node.devices if device in states)
+            known_kw += sum(flows_kw[child.name] for child in self._network.children[name])
+            if node.meter in self.power_kw:
+                loads_kw[name] = self.power_kw[node.meter] - known_kw
+            flows_kw[name] = known_kw + loads_kw.get(name, expected_kw[node.load])
+        return loads_kw

@@ -1,0 +1,180 @@
+"""Plans a large community a few members at a time.
+
+One LP for all of it takes time that grows with the square of its size. Here each group is planned
+with the same model, beside the groups before it, within the share of the connection and of the
+promises that they have together. So what one group leaves unused or undone passes to the next.
+Two such chains run side by side, on any machine, so that every machine finds the same plan.
+"""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from controller.planning.fork import in_another_process
+from controller.planning.plan import Outcome, Track
+from controller.planning.problem import Problem, Solve
+from controller.reserves.commitments import Direction
+from controller.series.model import Array
+from controller.series.outlook import Outlook
+from controller.site.network import ROOT, Network, Node
+
+_GROUP = 2
+_HELPERS = 6  # members that are planned anew beside those who fall short
+_REPAIR_TRIES = 2
+
+
+@dataclass(frozen=True, slots=True)
+class _Part:
+    nodes: tuple[Node, ...]
+    tracks: Mapping[str, Track]
+    net_kw: Mapping[str, Array]
+    held_kw: Mapping[Direction, Array]
+
+
+def solve_in_parts(problem: Problem, solve: Solve) -> Outcome:
+    splitter = _Splitter(problem, solve)
+    # Sorted by their net energy and then dealt out, so that each group is like the whole.
+    by_energy = sorted(splitter.members, key=lambda node: float(splitter.at_rest_kw[node.name].sum()))
+    mixed = [by_energy[index // 2 if index % 2 else -1 - index // 2] for index in range(len(by_energy))]
+    groups = [tuple(mixed[index : index + _GROUP]) for index in range(0, len(mixed), _GROUP)]
+    with in_another_process(partial(splitter.chain, groups[1::2])) as other_half:
+        parts = splitter.chain(groups[::2]) + other_half()
+    root = problem.network.nodes[ROOT]
+    if any(name in problem.assets for name in root.devices):
+        parts.append(splitter.part((root,), parts))
+        if any(name in problem.assets and name not in problem.pv for name in root.devices):
+            for _ in range(len(parts)):  # the members were planned without knowing what the shared devices do
+                parts = [*parts[1:], splitter.part(parts[0].nodes, parts[1:])]
+    return splitter.outcome(splitter.repaired(parts))
+
+
+class _Splitter:
+    def __init__(self, problem: Problem, solve: Solve) -> None:
+        self._problem, self._solve, self._deadline_s = problem, solve, time.monotonic() + problem.limit_s
+        nodes = problem.network.nodes.values()
+        self.members = [n for n in nodes if n.name != ROOT and any(name in problem.assets for name in n.devices)]
+        self.at_rest_kw = problem.net_kw({name: problem.bounds[name].low_kw for name in problem.pv})
+        self._hubs = [node for node in nodes if node.name == ROOT or problem.network.children[node.name]]
+
+    def chain(self, groups: Sequence[tuple[Node, ...]]) -> list[_Part]:
+        parts: list[_Part] = []
+        for group in groups:
+            parts.append(self.part(group, parts))
+        return parts
+
+    def part(self, nodes: tuple[Node, ...], others: Sequence[_Part]) -> _Part:
+        """Plans `nodes`, with `others` as they are and a share of whatever has no devices."""
+        smaller = self._smaller(nodes, others)
+        outcome = self._solve(smaller)
+        net_kw = smaller.net_kw({name: track.power_kw for name, track in outcome.tracks.items()})
+        held_kw = {way: smaller.duties.held_kw[way] - outcome.unheld_kw[way] for way in Direction}
+        return _Part(nodes, outcome.tracks, {node.name: net_kw[node.name] for node in nodes}, held_kw)
+
+    def _smaller(self, nodes: tuple[Node, ...], others: Sequence[_Part]) -> Problem:
+        whole, network, outlook = self._problem, self._problem.network, self._problem.outlook
+        settled_kw = {name: net_kw for part in others for name, net_kw in part.net_kw.items()}
+        present = {*settled_kw, *(node.name for node in nodes)}
+        waiting = {member.name for member in self.members} - present
+        share = 1 - len(waiting) / max(len(self.members), 1)
+        series, kept = {**outlook.series}, {node.name: node for node in nodes}
+
+        def share_of(hub: str | None) -> float:
+            behind = [member.name in present for member in self.members if member.parent == hub]
+            return sum(behind) / len(behind) if hub and behind else share
+
+        # Whatever is not planned here is only a load. Like ones are summed, those that take apart from those that give.
+        shares = {hub: share_of(hub) for hub in (None, *(node.name for node in self._hubs))}
+        pools: dict[tuple[str | None, str, str], list[Array]] = {}
+        for name, node in network.nodes.items():
+            if name not in kept and name not in waiting:
+                hub = name if name in shares else node.parent
+                net_kw = settled_kw[name] if name in settled_kw else shares[hub] * self.at_rest_kw[name]
+                pools.setdefault((hub, node.buy, node.sell), []).append(net_kw)
+        for number, ((hub, buy, sell), nets_kw) in enumerate(pools.items()):
+            for side, part_kw in (("takers", np.maximum(nets_kw, 0.0)), ("givers", np.minimum(nets_kw, 0.0))):
+                pool = Node(f"{side} {number}", hub, None, (), buy, sell)
+                kept[pool.name] = pool
+                series[pool.load] = part_kw.sum(axis=0)
+                series[pool.import_limit] = series[pool.export_limit] = np.full(len(outlook), np.inf)
+
+        nothing = np.zeros(len(outlook))
+        held_kw = {way: sum((part.held_kw[way] for part in others), nothing) for way in Direction}
+        for hub_node in self._hubs:
+            if hub_node.name not in kept:
+                series[hub_node.load] = nothing
+            kept[hub_node.name] = kept.pop(hub_node.name, replace(hub_node, devices=()))
+            # What others hold needs room on the connection too.
+            for limit, way in ((hub_node.import_limit, Direction.DOWN), (hub_node.export_limit, Direction.UP)):
+                series[limit] = (shares[hub_node.name] * series[limit] - held_kw[way]).clip(0.0)
+
+        names = [name for node in nodes for name in node.devices if name in whole.assets]
+        used = {whole.assets[name].drive for name in names} | {name for name in series if name.startswith("community.")}
+        used |= {
+            n for node in kept.values() for n in (node.load, node.buy, node.sell, node.import_limit, node.export_limit)
+        }
+        series = {name: series[name] for name in (*used, "buy", "sell") if name is not None}
+        peak = whole.peak and replace(
+            whole.peak, paid_kw=share * whole.peak.paid_kw, used_kwh=share * whole.peak.used_kwh
+        )
+        smaller = replace(
+            whole,
+            assets={name: whole.assets[name] for name in names},
+            outlook=Outlook(outlook.edges_s, series, {n: gap for n, gap in outlook.guessed.items() if n in series}),
+            network=Network(kept, network.shares),
+            duties=replace(
+                whole.duties,
+                baseline_kw=self._baseline_kw(waiting, share),
+                ordered_kw=share * whole.duties.ordered_kw,
+                held_kw={way: (share * whole.duties.held_kw[way] - held_kw[way]).clip(0.0) for way in Direction},
+            ),
+            peak=peak,
+            limit_s=self._deadline_s - time.monotonic(),
+        )
+        return smaller.knowing(whole.price, {name: whole.bounds[name] for name in names})
+
+    def _baseline_kw(self, waiting: set[str], share: float) -> Array:
+        """The members' own parts of the frozen baseline, and their share of the rest of it."""
+        whole = self._problem
+        if np.isnan(whole.duties.baseline_kw).all():
+            return whole.duties.baseline_kw
+        own_kw = whole.net_kw(whole.duties.device_baseline_kw)
+        every_kw = np.add.reduce([own_kw[member.name] for member in self.members])
+        present_kw = every_kw - sum(own_kw[name] for name in waiting)
+        baseline_kw: Array = present_kw + share * (whole.duties.baseline_kw - every_kw)
+        return baseline_kw
+
+    def repaired(self, parts: list[_Part]) -> list[_Part]:
+        """A group may fall short for want of what an earlier one took. Plan it anew with others, while that helps."""
+        missing, troubled = self._missing(parts)
+        failures = 0
+        while (
+            missing > 0 and failures < _REPAIR_TRIES and time.monotonic() < self._deadline_s - self._problem.limit_s / 2
+        ):
+            first = [part for part in parts if any(node.name in troubled for node in part.nodes)][:2] or parts[-1:]
+            rest = [part for part in parts if not any(part is chosen for chosen in first)]
+            count = _HELPERS // _GROUP
+            nodes = tuple(node for part in (*first, *rest[:count]) for node in part.nodes)
+            if len(nodes) > 4 * _HELPERS:
+                break
+            tried = [*rest[count:], self.part(nodes, rest[count:])]
+            now_missing, now_troubled = self._missing(tried)
+            if now_missing < missing - 1e-3:
+                parts, missing, troubled, failures = tried, now_missing, now_troubled, 0
+            else:
+                parts, failures = [*rest[count:], *rest[:count], *first], failures + 1
+        return parts
+
+    def _missing(self, parts: Sequence[_Part]) -> tuple[float, set[str]]:
+        """The sum of all shortfalls, whatever their units, and the nodes whose devices have one."""
+        outcome, node_of = self.outcome(parts), self._problem.network.node_of
+        shortfalls = self._problem.shortfalls(outcome.tracks, outcome.unheld_kw)
+        return sum(s.amount for s in shortfalls), {node_of[s.device].name for s in shortfalls if s.device in node_of}
+
+    def outcome(self, parts: Sequence[_Part]) -> Outcome:
+        tracks = {name: track for part in parts for name, track in part.tracks.items()}
+        held_kw = self._problem.duties.held_kw
+        unheld_kw = {way: (held_kw[way] - sum(part.held_kw[way] for part in parts)).clip(0.0) for way in Direction}
+        return Outcome({name: tracks[name] for name in self._problem.assets}, unheld_kw, is_optimal=False)

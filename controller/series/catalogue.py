@@ -1,0 +1,65 @@
+"""Every series of a site, with what the controller is told of it and what the simulators do."""
+
+from dataclasses import dataclass
+
+from controller.series.learner import Kind
+from controller.series.sources import Source
+from controller.series.units import Quantity
+from controller.site.devices import PvSpec
+from controller.site.model import Site
+from controller.site.series import SeriesSpec
+from controller.site.simulation import SimulatedDevice, SimulatedMember
+from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    key: str
+    told: SeriesSpec | None
+    real_key: str
+    real: SeriesSpec | None
+    quantity: Quantity
+    learned_as: Kind | None = None
+    peak_kw: float | None = None
+
+    def truth(self, site: Site) -> Source:
+        """What really happens in a simulation."""
+        key, spec = (self.real_key, self.real) if self.real else (self.key, self.told)
+        return Source(site, key, spec or SeriesSpec(value=0.0), self.quantity)
+
+
+def series_of(site: Site) -> dict[str, Entry]:
+    """By the names that outlooks and MQTT topics use."""
+    real, price, power = site.simulation, Quantity.PRICE, Quantity.POWER
+    entries = {
+        "buy": Entry("prices.buy", site.prices.buy, "simulation.buy", real.buy, price),
+        "sell": Entry("prices.sell", site.prices.sell, "simulation.sell", real.sell, price),
+        "load": Entry("forecast.load_kw", site.forecast.load_kw, "simulation.load_kw", real.load_kw, power, "load"),
+    }
+
+    def add(name: str, key: str, told: SeriesSpec | None, actual: SeriesSpec | None, kind: Kind | None = None) -> None:
+        peak_kw = getattr(site.devices.get(name), "peak_kw", None)
+        entries[name] = Entry(key, told, f"simulation.{key}", actual, power if kind else price, kind, peak_kw)
+
+    for name, spec in site.devices.items():
+        device = real.devices.get(name, SimulatedDevice())
+        if isinstance(spec, PvSpec):
+            add(name, f"devices.{name}.output_kw", spec.output_kw, device.output_kw, "pv")
+        elif isinstance(spec, WaterHeaterSpec):
+            add(name, f"devices.{name}.draw_kw", spec.draw_kw, device.draw_kw, "draw")
+        elif isinstance(spec, AirConditionerSpec):
+            if site.forecast.outdoor_c is None and real.outdoor_c is None:
+                raise site.error("forecast.outdoor_c", f"is missing, and {name} needs it; add outdoor_c = 8.0")
+            told, actual = site.forecast.outdoor_c, real.outdoor_c
+            entries["outdoor"] = Entry("forecast.outdoor_c", told, "simulation.outdoor_c", actual, Quantity.TEMPERATURE)
+    for name, connection in site.connections.items():
+        add(f"{name}.load", f"connections.{name}.load_kw", connection.load_kw, None, "load")
+    for name, member in site.members.items():
+        actual_member = real.members.get(name, SimulatedMember())
+        add(f"{name}.load", f"members.{name}.load_kw", member.load_kw, actual_member.load_kw, "load")
+        for key in ("buy", "sell"):
+            if getattr(member, key) is not None:
+                add(f"{name}.{key}", f"members.{name}.{key}", getattr(member, key), getattr(actual_member, key))
+    for key in ("buy", "sell", "grid_fee") if site.community else ():
+        add(f"community.{key}", f"community.{key}", getattr(site.community, key), None)
+    return entries

@@ -1,0 +1,128 @@
+"""Who is behind which meter. A single home is a network of one node."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from controller.site.community import ConnectionTable, MemberTable
+from controller.site.devices import DeviceSpec, MeterSpec
+from drivers.tomlfile import key_error, suggest
+
+ROOT = "site"
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """A connection point or a member. It is billed for its own load and devices, and limited in all behind it."""
+
+    name: str
+    parent: str | None
+    meter: str | None
+    devices: tuple[str, ...]
+    buy: str = "buy"
+    sell: str = "sell"
+    """These two, and the three below, are names of series."""
+
+    @property
+    def load(self) -> str:
+        return "load" if self.name == ROOT else f"{self.name}.load"
+
+    @property
+    def import_limit(self) -> str:
+        return f"{self.name}.import_limit"
+
+    @property
+    def export_limit(self) -> str:
+        return f"{self.name}.export_limit"
+
+
+@dataclass(frozen=True)
+class Network:
+    nodes: Mapping[str, Node]
+    """Members come before connection points."""
+    shares: bool = False
+    """Whether members trade with each other."""
+
+    @cached_property
+    def children(self) -> dict[str, list[Node]]:
+        children: dict[str, list[Node]] = {name: [] for name in self.nodes}
+        for node in self.nodes.values():
+            if node.parent is not None:
+                children[node.parent].append(node)
+        return children
+
+    @cached_property
+    def points(self) -> list[Node]:
+        """The nodes that face the grid."""
+        return [node for node in self.nodes.values() if node.parent is None]
+
+    @cached_property
+    def node_of(self) -> dict[str, Node]:
+        return {device: node for node in self.nodes.values() for device in node.devices}
+
+    def behind(self, node: Node) -> list[Node]:
+        return [node, *self.children[node.name]]
+
+    @cached_property
+    def grid_meters(self) -> list[str]:
+        """The meters whose sum is the site's power. Empty if they leave something out."""
+        nodes = []
+        for point in self.points:
+            nodes += [point] if point.meter or point.devices else self.children[point.name]
+        meters = [node.meter for node in nodes if node.meter]
+        return meters if len(meters) == len(nodes) else []
+
+
+def network_of(
+    devices: Mapping[str, DeviceSpec],
+    members: Mapping[str, MemberTable],
+    connections: Mapping[str, ConnectionTable],
+    *,
+    shares: bool,
+) -> Network:
+    """Raises a validation error that names the key."""
+    tables = {f"members.{name}": name for name in members} | {f"connections.{name}": name for name in connections}
+    for key, name in tables.items():
+        if name in (ROOT, "own", "community") or (name in members and name in connections):
+            raise key_error(key, "this name is taken; choose another")
+    meters = _meters(devices, members, connections)
+    owned: dict[str, list[str]] = {name: [] for name in (*members, ROOT)}
+    for name, spec in devices.items():
+        if spec.member is not None and spec.member not in members:
+            mend = suggest(spec.member, members) if members else f"add [members.{spec.member}]"
+            raise key_error(f"devices.{name}.member", f'there is no member "{spec.member}"; {mend}')
+        if not isinstance(spec, MeterSpec):
+            owned[spec.member or ROOT].append(name)
+    nodes = []
+    for name, member in members.items():
+        if member.connection not in (known := (ROOT, "own", *connections)):
+            raise key_error(f"members.{name}.connection", f"no such connection; {suggest(member.connection, known)}")
+        meter = devices.get(meters.get(name, ""))
+        is_apart = member.connection == "own" or (isinstance(meter, MeterSpec) and meter.role == "grid")
+        prices = (f"{name}.{key}" if getattr(member, key) else key for key in ("buy", "sell"))
+        nodes.append(Node(name, None if is_apart else member.connection, meters.get(name), tuple(owned[name]), *prices))
+    nodes += [Node(name, None, meters.get(name), ()) for name in connections]
+    nodes.append(Node(ROOT, None, meters.get(ROOT), tuple(owned[ROOT])))
+    return Network({node.name: node for node in nodes}, shares)
+
+
+def _meters(
+    devices: Mapping[str, DeviceSpec], members: Mapping[str, MemberTable], connections: Mapping[str, ConnectionTable]
+) -> dict[str, str]:
+    """Each node's meter. A meter that nobody claims is the site's."""
+    specs = {name: spec for name, spec in devices.items() if isinstance(spec, MeterSpec)}
+    claimed = {name: spec.member for name, spec in specs.items() if spec.member}
+    for section, tables in (("members", members), ("connections", connections)):
+        for name, table in tables.items():
+            if table.meter is not None and table.meter not in specs:
+                raise key_error(f"{section}.{name}.meter", f"no such meter; {suggest(table.meter, specs)}")
+            if table.meter is not None and claimed.setdefault(table.meter, name) != name:
+                raise key_error(f"{section}.{name}.meter", f"it belongs to {claimed[table.meter]}; name another")
+    meters: dict[str, str] = {}
+    for name, spec in specs.items():
+        if name not in claimed and spec.role == "member":
+            raise key_error(f"devices.{name}.member", "is missing; say whose meter this is")
+        if meters.setdefault(node := claimed.get(name, ROOT), name) != name:
+            mend = "keep one, or give this one to a member or a connection"
+            raise key_error(f"devices.{name}", f"{meters[node]} is the meter of {node} already; {mend}")
+    return meters
