@@ -208,10 +208,7 @@ class _Teller:
             "producing: all that the sun gives" if kw > _KW else "idle: no sun is expected" for kw in sun_kw.tolist()
         ]
         for slot in np.flatnonzero(power_kw + sun_kw > _KW):
-            price = (
-                f"exporting pays {self.sells[slot]}" if self.buy[slot] >= 0 else f"importing costs {self.buys[slot]}"
-            )
-            said[slot] = (
-                f"curtailed: {self.export_bound[slot] or (price if self.plan.export_costs[slot] else 'keeping to the baseline')}"
-            )
+            why = f"exporting pays {self.sells[slot]}" if self.buy[slot] >= 0 else f"importing costs {self.buys[slot]}"
+            why = why if self.plan.export_costs[slot] else "keeping to the baseline"
+            said[slot] = f"curtailed: {self.export_bound[slot] or why}"
         return said

@@ -49,7 +49,7 @@ def series_of(site: Site) -> dict[str, Entry]:
             add(name, f"devices.{name}.draw_kw", spec.draw_kw, device.draw_kw, "draw")
         elif isinstance(spec, AirConditionerSpec):
             if site.forecast.outdoor_c is None and real.outdoor_c is None:
-                raise site.error("forecast.outdoor_c", f"is missing, and {name} needs it; add outdoor_c = 8.0")
+                raise site.error("forecast.outdoor_c", f"is missing, and devices.{name} needs it; add outdoor_c = 8.0")
             told, actual = site.forecast.outdoor_c, real.outdoor_c
             entries["outdoor"] = Entry("forecast.outdoor_c", told, "simulation.outdoor_c", actual, Quantity.TEMPERATURE)
     for name, connection in site.connections.items():

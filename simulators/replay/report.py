@@ -26,7 +26,8 @@ _KINDS = {
 }
 _SHOWN_SLOTS = 3 * 96
 METHOD = (
-    "Devices are simulated. Net cost is energy (with any peak charge) and wear, less reserve income and the energy left in store. "
+    "Devices are simulated. Net cost is energy (with any peak charge) and wear, "
+    "less reserve income and the energy left in store. "
     "Perfect foresight knows the next 48 hours exactly, and sells no reserves."
 )
 

@@ -64,12 +64,12 @@ def test_changing_the_future_changes_no_earlier_decision(tmp_path):
 
 
 def test_strategies_cost_what_is_worked_out_by_hand(tmp_path):
-    # 1 kW all day. Power costs 0.1 until 06:00 and 0.3 after. PV gives 3 kW from 12:00 to 13:00, and sells for nothing.
+    # 1 kW all day. Power costs 0.1 until 06:00 and 0.3 until midnight. PV gives 3 kW from 12:00 to 13:00, and sells for nothing.
     devices = {
         "b": battery(soc_max=0.9, soc_min=0.1, end_soc=0.1, initial={"soc": 0.1}),
         "roof": pv({"daily": [0] * 12 + [3] + [0] * 11}),
     }
-    home = site(devices, buy=recorded(tmp_path / "buy.csv", [0.1] * 6 + [0.3] * 66), load_kw=1)
+    home = site(devices, buy=recorded(tmp_path / "buy.csv", [0.1] * 6 + [0.3] * 18 + [0.2] * 48), load_kw=1)
     results = compare(home, DAY, DAY).results()
     standby = 24 * 0.005 * 0.3  # the simulated battery loses 0.1 % of its rated power
     idle = 6 * 0.1 + 17 * 0.3

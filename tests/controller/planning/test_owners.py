@@ -49,9 +49,9 @@ def test_peak_is_held_against_an_unforecast_load_and_remembered_over_a_restart(t
     before_kwh = loop.world.grid_kwh
     loop.run_until(T0 + 7210)
     assert loop.world.grid_kwh - before_kwh < 7.15
-    assert 5 < (peak_kw := loop.dispatch.peak.peaks_kw["2026-03"]) < 7.1
+    assert 5 < loop.dispatch.peak.peaks_kw["2026-03"] < 7.1
 
-    Store(tmp_path / "j").save_peaks({"2026-03": 9.5, "2026-02": peak_kw})
+    Store(tmp_path / "j").save_peaks({"2026-03": 9.5, "2026-02": 12.0})
     loop.dispatch.restore(Records(), loop.dispatch.tracker.last_known, Store(tmp_path / "j").restore(T0).peaks_kw)
     loop.run_until(T0 + 8110)
     assert loop.dispatch.plan.peak_kw == approx(9.5)

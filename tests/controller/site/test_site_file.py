@@ -62,7 +62,7 @@ STARTER = (files("controller.site") / "starter.toml").read_text()
         ("embedded://127.0.0.1", "embedded://0.0.0.0", "mqtt.url: the embedded broker has no passwords"),
         ("buy = 0.16", 'buy = { file = "nowhere.csv" }', "nowhere.csv: cannot be read"),
         ("buy = 0.16", 'buy = { value = 1, unit = "kW" }', 'prices.buy: unit: "kW" is not a unit of price'),
-        ("outdoor_c = 8.0", "", "forecast.outdoor_c: is missing, and ac needs it"),
+        ("outdoor_c = 8.0", "", "forecast.outdoor_c: is missing, and devices.ac needs it"),
         ("format = 1", "format = 2", "format: this version reads format 1"),
     ],
 )
