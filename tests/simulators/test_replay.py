@@ -64,7 +64,8 @@ def test_changing_the_future_changes_no_earlier_decision(tmp_path):
 
 
 def test_strategies_cost_what_is_worked_out_by_hand(tmp_path):
-    # 1 kW all day. Power costs 0.1 until 06:00 and 0.3 until midnight. PV gives 3 kW from 12:00 to 13:00, and sells for nothing.
+    # 1 kW all day. Power costs 0.1 until 06:00 and 0.3 until midnight.
+    # PV gives 3 kW from 12:00 to 13:00, and sells for nothing.
     devices = {
         "b": battery(soc_max=0.9, soc_min=0.1, end_soc=0.1, initial={"soc": 0.1}),
         "roof": pv({"daily": [0] * 12 + [3] + [0] * 11}),
