@@ -59,6 +59,7 @@ class Dispatch:
         self._was_blind = False
         self.memory = Memory()
         self.setpoints: Mapping[str, Setpoint] = {}
+        self._outlook: Outlook | None = None
         self._expected: tuple[int, dict[str | None, float]] = (-1, {})
 
     def restore(
@@ -125,23 +126,29 @@ class Dispatch:
         return True
 
     def _expect(self, now_s: float) -> dict[str | None, float]:
-        """Every series over the present quarter-hour."""
+        """Every series over the present quarter-hour, as the latest plan saw it if that is recent."""
         if self._expected[0] != (start_s := slot_of(now_s)):
-            self._look_ahead(slot_edges(start_s, HORIZON_SLOTS))
+            if self._outlook is None or slot_of(self._outlook.edges_s[0]) != start_s - SLOT_S or len(self._outlook) < 2:
+                self._look_ahead(slot_edges(start_s, HORIZON_SLOTS))
+            else:
+                self._take_step(self._outlook, 1)
         return self._expected[1]
 
     def _look_ahead(self, edges_s: Array) -> Outlook:
         """Read the forecasts. Ticks and answers use what was read last, which keeps them quick."""
-        self._outlook = outlook = self.forecasts.outlook(edges_s, self.witness.latest_kw)
-        present: dict[str | None, float] = {name: float(values[0]) for name, values in outlook.series.items()}
-        self._expected = slot_of(edges_s[0]), {None: 0.0, **present}
-        self._circuit = circuit_at(self.network, outlook, 0)
-        return outlook
+        self._outlook = self.forecasts.outlook(edges_s, self.witness.latest_kw)
+        self._take_step(self._outlook, 0)
+        return self._outlook
+
+    def _take_step(self, outlook: Outlook, step: int) -> None:
+        present: dict[str | None, float] = {name: values.item(step) for name, values in outlook.series.items()}
+        self._expected = slot_of(outlook.edges_s[step]), {None: 0.0, **present}
+        self._circuit = circuit_at(self.network, outlook, step)
 
     def missing_now(self, now_s: float) -> list[str]:
         """A warning for each series that has run out."""
-        self._expect(now_s)
-        return [self._outlook.warning(name) for name, gap in self._outlook.guessed.items() if gap[0]]
+        outlook = self._outlook or self._look_ahead(slot_edges(now_s, HORIZON_SLOTS))
+        return [outlook.warning(name) for name, gap in outlook.guessed.items() if gap[0]]
 
     def _spans(self, now_s: float, hours: float) -> dict[str, Span]:
         expected = self._expect(now_s)
@@ -223,7 +230,7 @@ class Dispatch:
             states=self.tracker.states,
             load_kw=self.memory.load_kw,
             network=self.network,
-            outlook=self._outlook,
+            outlook=self._outlook or self._look_ahead(slot_edges(now_s, HORIZON_SLOTS)),
             plan=self.plan,
             baseline=self.desk.baseline,
             orders=self.desk.claims_before(terms, now_s),

@@ -16,6 +16,7 @@ from drivers.signals import Command, Reading
 from simulators.world import World
 
 _SETTLE_S = 5.0
+_ORDER_PERIOD_S = 60.0  # a longer one could not follow a ramp
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +56,12 @@ class ClosedLoop:
     def run_until(self, end_s: float) -> None:
         dispatch, plan_every_s = self.dispatch, SLOT_S * self._planning.every_slots
         while self.now_s < end_s:
-            regular_s = min(self.now_s + dispatch.period_s, slot_of(self.now_s) + SLOT_S)
+            period_s = (
+                min(dispatch.period_s, _ORDER_PERIOD_S)
+                if dispatch.desk.is_delivering(self.now_s)
+                else dispatch.period_s
+            )
+            regular_s = min(self.now_s + period_s, slot_of(self.now_s) + SLOT_S)
             self.now_s = min(regular_s, dispatch.desk.next_corner_s(self.now_s), self._settled_s, end_s)
             if self.now_s == self._settled_s:
                 self._settled_s = math.inf

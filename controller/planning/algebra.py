@@ -11,7 +11,7 @@ Numbers = Array | float
 _NONE: Index = np.empty(0, dtype=np.intp)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)  # never changed, but freezing would slow every operator
 class Expr:
     """Entry `rows[k]` holds `coefs[k]` times variable `cols[k]`; `const` has one number per entry."""
 
@@ -39,9 +39,10 @@ class Expr:
         return len(self.const)
 
     def __add__(self, other: "Expr | Numbers") -> "Expr":
-        if isinstance(other, Expr):
-            return Expr.sum((self, other))
-        return Expr(self.rows, self.cols, self.coefs, self.const + other)
+        if not isinstance(other, Expr):
+            return Expr(self.rows, self.cols, self.coefs, self.const + other)
+        rows, cols = np.concatenate((self.rows, other.rows)), np.concatenate((self.cols, other.cols))
+        return Expr(rows, cols, np.concatenate((self.coefs, other.coefs)), self.const + other.const)
 
     __radd__ = __add__
 
@@ -55,7 +56,7 @@ class Expr:
         return self * (1 / divisor)
 
     def __neg__(self) -> "Expr":
-        return self * -1.0
+        return Expr(self.rows, self.cols, -self.coefs, -self.const)
 
     def __sub__(self, other: "Expr | Numbers") -> "Expr":
         return self + -other
@@ -94,17 +95,14 @@ class Expr:
         kept = self.rows < len(self) - 1
         return Expr(self.rows[kept] + 1, self.cols[kept], self.coefs[kept], np.append(first, self.const[:-1]))
 
-    def trailing_sum(self, weights: Array, span: float) -> "Expr":
-        """At each entry, the weighted sum back over as many entries as fit into `span` of weight."""
-        ends, parts, earlier = np.cumsum(weights), [], self
-        for back in range(len(self)):
-            starts = np.append(np.zeros(back), (ends - weights)[: len(self) - back])
-            reach = np.append(np.zeros(back), ends[: len(self) - back]) - np.maximum(starts, ends - span)
-            if not (reach > 1e-9).any():
-                break
-            parts.append(earlier * reach.clip(0.0))
-            earlier = earlier.previous(0.0)
-        return Expr.sum(parts)
+    def repeated(self, entries: Index) -> "Expr":
+        """The chosen entries, as often as they are named. Only for plain variables."""
+        return Expr(np.arange(len(entries)), self.cols[entries], self.coefs[entries], self.const[entries])
+
+    def mixed(self, matrix: Array) -> "Expr":
+        """`matrix` times this. Only for plain variables."""
+        rows, entries = np.nonzero(matrix)
+        return Expr(rows, self.cols[entries], matrix[rows, entries], np.zeros(len(matrix)))
 
     def value(self, solution: Array) -> Array:
         return self.const + np.bincount(self.rows, self.coefs * solution[self.cols], len(self))

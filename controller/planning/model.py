@@ -95,8 +95,7 @@ class Model:
 
     def repeated(self, labels: Index, high: float = np.inf) -> Expr:
         """One variable for each label from 0 up, standing in every entry that has that label."""
-        columns = self.variables(int(labels.max()) + 1, 0.0, high).cols[labels]
-        return Expr(np.arange(len(labels)), columns, np.ones(len(labels)), np.zeros(len(labels)))
+        return self.variables(int(labels.max()) + 1, 0.0, high).repeated(labels)
 
     def require(self, constraint: Constraint) -> None:
         self.constraints.append(constraint)

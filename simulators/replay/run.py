@@ -24,7 +24,7 @@ from simulators.replay.knowledge import Newsfeed, all_knowing
 from simulators.replay.market import NOTICE_S, RecordedBsp
 from simulators.timetable import timetable_of
 
-PERIOD_S = 60.0
+PERIOD_S = 180.0
 _FORESIGHT = Planning(slots=192, every_slots=4)  # nothing surprises it, so the slots that are integer can all be used
 
 
