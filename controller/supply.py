@@ -15,7 +15,7 @@ from controller.messaging.connection import Connection
 from controller.messaging.outbound import SeriesResponse
 from controller.series.download import MAX_BYTES, download
 from controller.series.feed import DAYS_LOOKED_BACK, Feed
-from controller.series.forecasts import Forecasts
+from controller.series.forecasts import Forecasts, Received
 from controller.series.model import Steps
 from controller.series.reader import parse_series
 from controller.site.read_options import ReadOptions
@@ -131,7 +131,8 @@ class Supply:
     def _save(self, name: str) -> None:
         now_s = self._clock.now()
         kept = self._feeds[name].record.between(now_s - (DAYS_LOOKED_BACK + 1) * DAY_S, now_s + _SAVED_AHEAD_S)
-        self._journal.write(lambda store: store.save_series(name, now_s, kept))
+        received = Received(now_s, self._feeds[name].source.fingerprint, kept)
+        self._journal.write(lambda store: store.save_series(name, received))
 
 
 def _stamp(path: Path) -> tuple[float, int, int]:

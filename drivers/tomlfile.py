@@ -69,7 +69,7 @@ def read_toml(path: Path, model: type[T]) -> T:
         mend = "write `key = value`, with text in straight quotes and a decimal point in numbers"
         raise InputError(f"{path}: not valid TOML: {error}; {mend}") from None
     try:
-        return model.model_validate(data, context={"folder": path.absolute().parent})
+        return model.model_validate(data, context={"folder": path.parent.resolve()})
     except ValidationError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in explain(error, data))) from None
 

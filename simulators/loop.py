@@ -1,6 +1,5 @@
 """The daemon's own dispatch against the simulated devices, with no sockets and as fast as it can go."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -48,7 +47,7 @@ class ClosedLoop:
         """The moment for new prices and forecasts to arrive."""
         self._readings: dict[str, Reading] = {}
         self._commands: dict[str, Command | None] = {}
-        self._settled_s = math.inf
+        self._extra_s: set[float] = set()
         self._poll()
         self._tick()
         self.replan()
@@ -62,9 +61,8 @@ class ClosedLoop:
                 else dispatch.period_s
             )
             regular_s = min(self.now_s + period_s, slot_of(self.now_s) + SLOT_S)
-            self.now_s = min(regular_s, dispatch.desk.next_corner_s(self.now_s), self._settled_s, end_s)
-            if self.now_s == self._settled_s:
-                self._settled_s = math.inf
+            self.now_s = min(regular_s, dispatch.desk.next_corner_s(self.now_s), end_s, *self._extra_s)
+            self._extra_s.discard(self.now_s)
             self.world.advance(self.now_s)
             self._poll()
             if self._tick() or self.now_s % plan_every_s == 0:
@@ -105,8 +103,9 @@ class ClosedLoop:
             if name not in self._commands or command != self._commands[name]:
                 self.world.command(name, command)
                 self._commands[name] = command
-                # With a long period, a battery would go on covering for a car that got there long ago,
-                # and the meter's samples would smear a step over the whole period.
-                if not asset.is_fast or self.now_s % SLOT_S == 0:
-                    self._settled_s = self.now_s + _SETTLE_S
+                # With a long period, a battery would go on covering for a car that got there long ago.
+                if not asset.is_fast:
+                    self._extra_s |= {self.now_s + _SETTLE_S, self.now_s + max(asset.reaction_s / 3, _SETTLE_S)}
+        if self.now_s % SLOT_S == 0:  # recordings step here, and the devices take a moment to show it
+            self._extra_s.add(self.now_s + _SETTLE_S)
         return tick.wants_plan

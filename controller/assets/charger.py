@@ -21,6 +21,7 @@ from drivers.signals import Command, Reading
 
 _GIVE_UP_S = 120.0  # a car that takes nothing for this long is full or asleep
 _DEPARTURE_MARGIN_H = 30 / HOUR_S
+_CRUMB_KWH = 0.1  # so little is finished at once, and is not worth a planned slot at the least current
 _IDLE_KW = 0.2
 _NEWS_KWH = 1.5  # an SOC that comes in whole percent moves the energy owed by less
 
@@ -48,6 +49,7 @@ class Charger(Asset):
         stays = self.diary.coming(state, start_s, end_s)
         if state.stay is not None:
             left_kwh = max(state.stay.energy_kwh - state.level, 0.0)
+            left_kwh *= left_kwh > _CRUMB_KWH
             leave_s = state.stay.leave_s
             if leave_s <= start_s:  # late, but still here: finish at once
                 leave_s = min([start_s + HOUR_S * left_kwh / self.max_kw, *(stay.arrive_s for stay in stays)])
@@ -191,7 +193,7 @@ class Charger(Asset):
             return Envelope(safe, (self.min_kw, self.min_kw), self.min_kw)
         hours_after = (state.stay.leave_s - span.start_s) / HOUR_S - span.hours - _DEPARTURE_MARGIN_H
         due_kw = (left_kwh - self.max_kw * max(hours_after, 0.0)) / span.hours
-        least_kw = clamp(due_kw, self.min_kw, self.max_kw) if due_kw > 0 else 0.0
+        least_kw = clamp(due_kw, self.min_kw, self.max_kw) if due_kw > 0 or left_kwh <= _CRUMB_KWH else 0.0
         return Envelope(safe, (least_kw, clamp(left_kwh / span.hours, self.min_kw, self.max_kw)), self.min_kw)
 
     def command(self, power_kw: float, state: State, span: Span) -> Command:

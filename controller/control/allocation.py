@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 
 from controller.assets.base import Asset, Envelope, clamp
 from controller.assets.battery import Battery
-from controller.assets.pv import Pv
 from controller.reserves.commitments import Direction
 from controller.site.network import Network
 
@@ -28,8 +27,8 @@ class Goal:
     """A device that is left out follows its rule."""
     is_firm: bool = False
     """Promised to the BSP, so every device helps. Otherwise only batteries do."""
-    curtails: bool = False
-    """The plan holds PV back, or exporting costs money, so PV helps too."""
+    helping_pv: frozenset[str] = frozenset()
+    """These help too, because the plan holds PV back or exporting costs money."""
     lead_kw: float = 0.0
     """How the goal will have changed by the time a car or a relay has followed a command."""
     peak_kw: float = math.inf
@@ -38,7 +37,7 @@ class Goal:
     """In a community: the range in which each node's batteries first keep its own power."""
 
     def enlists(self, asset: Asset) -> bool:
-        return self.is_firm or isinstance(asset, Battery) or (self.curtails and isinstance(asset, Pv))
+        return self.is_firm or isinstance(asset, Battery) or asset.id in self.helping_pv
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,21 +105,28 @@ class Lever:
 def allocate(levers: Sequence[Lever], circuit: Circuit, goal: Goal) -> float:
     """Moves the levers, and returns what the grid meters will read together."""
     fuses, by_node = _wire(levers, circuit)
-    for fuse in fuses:  # a limit takes from every device behind it, and only then from comfort
+    for fuse in fuses.values():  # a limit takes from every device behind it, and only then from comfort
         for overrides_need in (False, True):
             excess_kw = fuse.flow_kw - clamp(fuse.flow_kw, fuse.low_kw, fuse.high_kw)
             _move(fuse.levers, -excess_kw, "connection", at_least=True, overrides_need=overrides_need)
     for name, (low_kw, high_kw) in goal.own_kw.items():
         own_kw = circuit.load_kw[name] + sum(lever.expected_kw for lever in by_node[name])
-        batteries = [lever for lever in by_node[name] if isinstance(lever.asset, Battery)]
-        _move(batteries, clamp(own_kw, low_kw, high_kw) - own_kw, goal.reason)
+        # Where energy is shared, a neighbour may want the sun: only the site as a whole curtails it.
+        helping_pv = frozenset() if circuit.network.shares else goal.helping_pv
+        own = [lever for lever in by_node[name] if isinstance(lever.asset, Battery) or lever.asset.id in helping_pv]
+        _move(own, clamp(own_kw, low_kw, high_kw) - own_kw, goal.reason)
     grid_kw = sum(circuit.load_kw.values()) + sum(lever.expected_kw for lever in levers)
     enlisted = [lever for lever in levers if goal.enlists(lever.asset)]
     grid_kw += _move(enlisted, clamp(grid_kw, goal.low_kw, goal.high_kw) - grid_kw, goal.reason)
-    return grid_kw + _move(levers, min(goal.peak_kw - grid_kw, 0.0), "peak", at_least=True)
+    if goal.peak_kw < math.inf:
+        points = [fuses[point.name] for point in circuit.network.points]
+        for point in points:
+            excess_kw = sum(max(other.flow_kw, 0.0) for other in points) - goal.peak_kw
+            grid_kw += _move(point.levers, -max(min(excess_kw, point.flow_kw), 0.0), "peak", at_least=True)
+    return grid_kw
 
 
-def _wire(levers: Sequence[Lever], circuit: Circuit) -> tuple[list[_Fuse], dict[str, list[Lever]]]:
+def _wire(levers: Sequence[Lever], circuit: Circuit) -> tuple[dict[str, _Fuse], dict[str, list[Lever]]]:
     """A fuse for each node, members' first, and each node's own levers."""
     network = circuit.network
     fuses = {name: _Fuse(*circuit.limits_kw[name]) for name in network.nodes}
@@ -135,7 +141,7 @@ def _wire(levers: Sequence[Lever], circuit: Circuit) -> tuple[list[_Fuse], dict[
         for fuse in lever.fuses:
             fuse.flow_kw += lever.expected_kw
             fuse.levers.append(lever)
-    return list(fuses.values()), by_node
+    return fuses, by_node
 
 
 def _move(

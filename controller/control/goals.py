@@ -32,9 +32,9 @@ def goal_at(at_s: float, plan: Plan | None, promised_kw: float | None, *, keeps_
     low_kw, high_kw = _band(plan.grid_kw.item(slot), is_exact=is_exact)
     if own_kw and not plan.shares and not is_exact:  # nothing is gained by covering for a neighbour
         low_kw, high_kw = -math.inf, math.inf
-    curtails |= bool(plan.export_costs[slot]) and low_kw > -math.inf
+    helping_pv = frozenset(name for name, costs in plan.export_costs.items() if curtails or costs[slot])
     reason = "baseline" if keeps_baseline else "self-consumption"
-    return Goal(low_kw, high_kw, reason, planned_kw, curtails=curtails, own_kw=own_kw)
+    return Goal(low_kw, high_kw, reason, planned_kw, helping_pv=helping_pv, own_kw=own_kw)
 
 
 def _band(planned_kw: float, *, is_exact: bool) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from controller.reserves.book import KEPT_S
 from controller.reserves.commitments import Commitment, Direction, Terms
 from controller.reserves.desk import Records
 from controller.reserves.metering import Interval
-from controller.series.forecasts import Observation
+from controller.series.forecasts import Observation, Received
 from controller.series.model import Steps
 from drivers.errors import InputError
 
@@ -37,7 +37,9 @@ MIGRATIONS = (
         id TEXT NOT NULL, revision INTEGER NOT NULL, made_s REAL NOT NULL, is_sent INTEGER NOT NULL,
         document TEXT NOT NULL, PRIMARY KEY (id, revision, made_s));
     CREATE TABLE states (device TEXT PRIMARY KEY, state TEXT NOT NULL);
-    CREATE TABLE series (name TEXT PRIMARY KEY, saved_s REAL NOT NULL, edges_s TEXT NOT NULL, "values" TEXT NOT NULL);
+    CREATE TABLE series (
+        name TEXT PRIMARY KEY, saved_s REAL NOT NULL, fingerprint TEXT NOT NULL,
+        edges_s TEXT NOT NULL, "values" TEXT NOT NULL);
     CREATE TABLE peaks (month TEXT PRIMARY KEY, peak_kw REAL NOT NULL);
     CREATE TABLE observations (
         start_s INTEGER NOT NULL, series TEXT NOT NULL, value_kw REAL NOT NULL,
@@ -56,7 +58,7 @@ class Restored:
     states: Mapping[str, State]
     unsent: list[tuple[str, int, bytes]]
     """Delivery reports that the broker never confirmed: id, revision and document."""
-    series: tuple[dict[str, tuple[float, Steps]], list[Observation]]
+    series: tuple[dict[str, Received], list[Observation]]
     peaks_kw: Mapping[str, float]
 
 
@@ -113,10 +115,11 @@ class Store:
             latest = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
             self._db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
 
-    def save_series(self, name: str, saved_s: float, steps: Steps) -> None:
+    def save_series(self, name: str, received: Received) -> None:
+        steps = received.steps
         values = [None if math.isnan(value) else value for value in steps.values.tolist()]
-        row = name, saved_s, json.dumps(steps.edges_s.tolist()), json.dumps(values)
-        self._write("REPLACE INTO series VALUES (?, ?, ?, ?)", [row])
+        row = name, received.at_s, received.fingerprint, json.dumps(steps.edges_s.tolist()), json.dumps(values)
+        self._write("REPLACE INTO series VALUES (?, ?, ?, ?, ?)", [row])
 
     def save_observations(self, observations: Iterable[Observation]) -> None:
         self._write(
@@ -126,11 +129,13 @@ class Store:
     def save_peaks(self, peaks_kw: Mapping[str, float]) -> None:
         self._write("REPLACE INTO peaks VALUES (?, ?)", peaks_kw.items())
 
-    def restore_series(self, now_s: float) -> tuple[dict[str, tuple[float, Steps]], list[Observation]]:
-        """What was received, with the time at which it was saved; and what was measured lately."""
+    def restore_series(self, now_s: float) -> tuple[dict[str, Received], list[Observation]]:
+        """What was received, and what was measured lately."""
         received = {
-            name: (saved_s, Steps(*(np.array(json.loads(text), dtype=np.float64) for text in texts)))
-            for name, saved_s, *texts in self._db.execute("SELECT * FROM series")
+            name: Received(
+                saved_s, fingerprint, Steps(*(np.array(json.loads(text), dtype=np.float64) for text in texts))
+            )
+            for name, saved_s, fingerprint, *texts in self._db.execute("SELECT * FROM series")
         }
         query = "SELECT series, start_s, value_kw FROM observations WHERE start_s BETWEEN ? AND ?"
         return received, [Observation(*row) for row in self._db.execute(query, (now_s - _LEARNED_S, now_s))]

@@ -28,13 +28,13 @@ def check_plan(problem: Problem, plan: object) -> Plan:
     net_kw = problem.net_kw({name: track.power_kw for name, track in plan.tracks.items()})
     total_kw = np.add.reduce(list(net_kw.values()))
     _refuse(problem, np.abs(plan.grid_kw - total_kw) > _KW, "the power does not balance")
-    for name, flow_kw in problem.flow_kw(net_kw).items():
-        _refuse(problem, _outside(flow_kw, *problem.limits_kw[name], _KW), f"a connection limit of {name} is passed")
+    for name, is_passed in problem.passed_limits(plan.tracks, _KW).items():
+        _refuse(problem, is_passed, f"a connection limit of {name} is passed")
     return plan
 
 
 def _check_track(problem: Problem, asset: Asset, track: Track) -> None:
-    outlook, state, power_kw = problem.outlook, problem.states[asset.id], track.power_kw
+    outlook, state, power_kw = problem.outlook_of(asset.id), problem.states[asset.id], track.power_kw
     bounds = problem.bounds[asset.id]
     _refuse(problem, _outside(power_kw, bounds.low_kw, bounds.high_kw, _KW), f"{asset.id} is beyond its power")
     if bounds.min_on_kw is not None:

@@ -7,6 +7,7 @@ Two such chains run side by side, on any machine, so that every machine finds th
 """
 
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -45,10 +46,14 @@ def solve_in_parts(problem: Problem, solve: Solve) -> Outcome:
     root = problem.network.nodes[ROOT]
     if any(name in problem.assets for name in root.devices):
         parts.append(splitter.part((root,), parts))
-        if any(name in problem.assets and name not in problem.pv for name in root.devices):
-            for _ in range(len(parts)):  # the members were planned without knowing what the shared devices do
-                parts = [*parts[1:], splitter.part(parts[0].nodes, parts[1:])]
-    return splitter.outcome(splitter.repaired(parts))
+    # The members were planned without knowing what shared devices do, and each chain without the other.
+    if any(name in problem.assets and name not in problem.pv for name in root.devices) or splitter.passes_a_limit(
+        parts
+    ):
+        for _ in range(len(parts)):
+            parts = [*parts[1:], splitter.part(parts[0].nodes, parts[1:])]
+    parts = splitter.repaired(parts)
+    return solve(problem) if splitter.passes_a_limit(parts) else splitter.outcome(parts)
 
 
 class _Splitter:
@@ -57,6 +62,7 @@ class _Splitter:
         nodes = problem.network.nodes.values()
         self.members = [n for n in nodes if n.name != ROOT and any(name in problem.assets for name in n.devices)]
         self.at_rest_kw = problem.net_kw({name: problem.bounds[name].low_kw for name in problem.pv})
+        self._usual_tariff = Counter((node.buy, node.sell) for node in self.members).most_common(1)[0][0]
         self._hubs = [node for node in nodes if node.name == ROOT or problem.network.children[node.name]]
 
     def chain(self, groups: Sequence[tuple[Node, ...]]) -> list[_Part]:
@@ -93,6 +99,14 @@ class _Splitter:
                 hub = name if name in shares else node.parent
                 net_kw = settled_kw[name] if name in settled_kw else shares[hub] * self.at_rest_kw[name]
                 pools.setdefault((hub, node.buy, node.sell), []).append(net_kw)
+        # Each part gets its share of everyone's load and sun, so that one big roof is seen by all of them.
+        evening_kw = np.zeros(len(outlook))
+        for hub, hub_share in shares.items():
+            if waiting and (behind := [member.name for member in self.members if member.parent == hub]):
+                weights = [hub_share - (name in present) for name in behind]
+                net_kw = np.dot(weights, [self.at_rest_kw[name] for name in behind])
+                pools.setdefault((hub, *self._usual_tariff), []).append(net_kw)
+                evening_kw += net_kw
         for number, ((hub, buy, sell), nets_kw) in enumerate(pools.items()):
             for side, part_kw in (("takers", np.maximum(nets_kw, 0.0)), ("givers", np.minimum(nets_kw, 0.0))):
                 pool = Node(f"{side} {number}", hub, None, (), buy, sell)
@@ -126,7 +140,7 @@ class _Splitter:
             network=Network(kept, network.shares),
             duties=replace(
                 whole.duties,
-                baseline_kw=self._baseline_kw(waiting, share),
+                baseline_kw=self._baseline_kw(waiting, share) + evening_kw,
                 ordered_kw=share * whole.duties.ordered_kw,
                 held_kw={way: (share * whole.duties.held_kw[way] - held_kw[way]).clip(0.0) for way in Direction},
             ),
@@ -166,6 +180,9 @@ class _Splitter:
             else:
                 parts, failures = [*rest[count:], *rest[:count], *first], failures + 1
         return parts
+
+    def passes_a_limit(self, parts: Sequence[_Part]) -> bool:
+        return any(slots.any() for slots in self._problem.passed_limits(self.outcome(parts).tracks, 1e-3).values())
 
     def _missing(self, parts: Sequence[_Part]) -> tuple[float, set[str]]:
         """The sum of all shortfalls, whatever their units, and the nodes whose devices have one."""

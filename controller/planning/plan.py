@@ -57,7 +57,8 @@ class Plan:
     sun_kw: Mapping[str, Array]
     """What each PV plant is expected to have."""
     curtailed_kw: Array
-    export_costs: Mask
+    export_costs: Mapping[str, Mask]
+    """For each PV plant, where its owner's selling price is negative."""
     cost: float
     """Energy and wear, without penalties."""
     peak_kw: float | None

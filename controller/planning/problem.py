@@ -19,7 +19,8 @@ from controller.site.network import ROOT, Network
 
 _NOTICEABLE = 0.005
 _ALWAYS_INTEGER = 4
-_WHOLE_UP_TO = 8  # nodes with devices
+_WHOLE_UP_TO = 100  # devices. So far one LP takes under two seconds, and it is exact.
+_LEAST_PARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +52,14 @@ class Problem:
     integer_slots: int
     limit_s: float
 
+    def outlook_of(self, device: str) -> Outlook:
+        """As a device sees it: with its owner's prices."""
+        node = self.network.node_of[device]
+        return self.outlook.priced_as(node.buy, node.sell)
+
     @cached_property
     def bounds(self) -> dict[str, Bounds]:
-        return {name: asset.bounds(self.states[name], self.outlook) for name, asset in self.assets.items()}
+        return {name: asset.bounds(self.states[name], self.outlook_of(name)) for name, asset in self.assets.items()}
 
     @cached_property
     def price(self) -> float:
@@ -113,13 +119,25 @@ class Problem:
     @property
     def is_large(self) -> bool:
         """Whether it is planned in parts."""
-        return len({self.network.node_of[name].name for name in self.assets}) > _WHOLE_UP_TO and not self.is_exact
+        return (
+            len(self.assets) > _WHOLE_UP_TO
+            and len({self.network.node_of[name].name for name in self.assets}) > _LEAST_PARTS
+            and not self.is_exact
+        )
+
+    def passed_limits(self, tracks: Mapping[str, Track], tolerance_kw: float) -> dict[str, Mask]:
+        """For each node, the slots in which the devices take it beyond a limit."""
+        flows_kw = self.flow_kw(self.net_kw({name: track.power_kw for name, track in tracks.items()}))
+        return {
+            name: (flows_kw[name] < least_kw - tolerance_kw) | (flows_kw[name] > most_kw + tolerance_kw)
+            for name, (least_kw, most_kw) in self.limits_kw.items()
+        }
 
     def shortfalls(self, tracks: Mapping[str, Track], unheld_kw: Mapping[Direction, Array]) -> tuple[Shortfall, ...]:
         outlook, duties = self.outlook, self.duties
         flow_kw, found = self.flow_kw(self.net_kw({name: track.power_kw for name, track in tracks.items()})), []
         for name, asset in self.assets.items():
-            found += asset.shortfalls(self.states[name], tracks[name], outlook)
+            found += asset.shortfalls(self.states[name], tracks[name], self.outlook_of(name))
         for name, node in self.network.nodes.items():
             who = "grid" if name == ROOT else name
             found += [
@@ -158,7 +176,7 @@ class Problem:
             tracks=tracks,
             sun_kw=sun_kw,
             curtailed_kw=sum((tracks[name].power_kw + kw for name, kw in sun_kw.items()), np.zeros(len(outlook))),
-            export_costs=np.max([outlook[node.sell] for node in self.network.nodes.values()], axis=0) < 0,
+            export_costs={name: outlook[self.network.node_of[name].sell] < 0 for name in self.pv},
             cost=float(cost),
             peak_kw=None if peaks_kw is None else float(peaks_kw[0]),
             peak_cost=self.peak.per_kw * float(np.sum(peaks_kw - self.peak.paid_kw))

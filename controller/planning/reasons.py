@@ -209,6 +209,6 @@ class _Teller:
         ]
         for slot in np.flatnonzero(power_kw + sun_kw > _KW):
             why = f"exporting pays {self.sells[slot]}" if self.buy[slot] >= 0 else f"importing costs {self.buys[slot]}"
-            why = why if self.plan.export_costs[slot] else "keeping to the baseline"
+            why = why if self.plan.export_costs[name][slot] else "keeping to the baseline"
             said[slot] = f"curtailed: {self.export_bound[slot] or why}"
         return said

@@ -31,6 +31,15 @@ class Observation:
     value_kw: float
 
 
+@dataclass(frozen=True, slots=True)
+class Received:
+    """The last good copy of a series."""
+
+    at_s: float
+    fingerprint: str
+    steps: Steps
+
+
 class Forecasts:
     def __init__(self, site: Site, told: Mapping[str, SeriesSpec | None] | None = None) -> None:
         """`told` replaces the site file's series of those names. Raises InputError."""
@@ -68,13 +77,15 @@ class Forecasts:
             if name in self.feeds and (learner := self.feeds[name].learner):
                 learner.learn(*np.array(points).T)
 
-    def restore(self, received: Mapping[str, tuple[float, Steps]], observations: Iterable[Observation]) -> None:
-        """Take back what an earlier run received, and when. A file that has changed since then wins."""
+    def restore(self, received: Mapping[str, Received], observations: Iterable[Observation]) -> None:
+        """Take back what an earlier run received. A file that has changed since then wins."""
         self.learn(observations)
         for name in received.keys() & self.feeds.keys():
-            feed, (saved_s, steps) = self.feeds[name], received[name]
-            is_stale = feed.source.spec.file is not None and feed.source.spec.file.stat().st_mtime > saved_s
-            feed.record = feed.record.over(steps) if is_stale else steps.over(feed.record)
+            feed, saved = self.feeds[name], received[name]
+            if saved.fingerprint == feed.source.fingerprint:
+                path = feed.source.spec.file
+                is_stale = path is not None and path.stat().st_mtime > saved.at_s
+                feed.record = feed.record.over(saved.steps) if is_stale else saved.steps.over(feed.record)
 
     def outlook(self, edges_s: Array, latest_kw: Mapping[str, float] | None = None) -> Outlook:
         """`latest_kw` holds what is measured right now, which corrects the series that are learned."""

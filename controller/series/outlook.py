@@ -1,8 +1,10 @@
 """What is expected of prices, load, weather and each device's own input."""
 
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -43,7 +45,9 @@ class Outlook:
         if (buy, sell) == ("buy", "sell"):
             return self
         guessed = {"buy": self.guessed[buy]} if buy in self.guessed else {}
-        return Outlook(self.edges_s, {**self.series, "buy": self[buy], "sell": self[sell]}, guessed)
+        return Outlook(
+            self.edges_s, ChainMap({"buy": self[buy], "sell": self[sell]}, cast(dict[str, Array], self.series)), guessed
+        )
 
     def cut(self, edges_s: Array) -> "Outlook":
         """The same on finer steps, none of which may straddle one of ours. The last value holds on."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from hashlib import sha256
 
 import numpy as np
 
@@ -22,6 +23,11 @@ class Source:
 
     def __init__(self, site: Site, key: str, spec: SeriesSpec, quantity: Quantity) -> None:
         self.site, self.key, self.spec, self.quantity = site, key, spec, quantity
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes with the site file's keys, after which what was received under the old ones no longer holds."""
+        return sha256(repr((self.spec, self.site.site.currency, self.site.site.timezone)).encode()).hexdigest()[:16]
 
     def whole(self) -> Series:
         """All that it holds, with `add` in it. A history counts as a record, and what is yet to arrive is unknown."""

@@ -145,7 +145,13 @@ class Site(Table):
         return self.reserves.mfrr or MfrrTable(gate_minutes=0.0)
 
     def network(self) -> Network:
-        return network_of(self.devices, self.members, self.connections, shares=self.community is not None)
+        return network_of(
+            self.devices,
+            self.members,
+            self.connections,
+            shares=self.community is not None,
+            site_load=self.forecast.load_kw,
+        )
 
     @property
     def folder(self) -> Path:

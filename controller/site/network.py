@@ -6,6 +6,7 @@ from functools import cached_property
 
 from controller.site.community import ConnectionTable, MemberTable
 from controller.site.devices import DeviceSpec, MeterSpec
+from controller.site.series import SeriesSpec
 from drivers.tomlfile import key_error, suggest
 
 ROOT = "site"
@@ -42,6 +43,8 @@ class Network:
     """Members come before connection points."""
     shares: bool = False
     """Whether members trade with each other."""
+    loaded: frozenset[str] = frozenset()
+    """The connection points that have a load of their own."""
 
     @cached_property
     def children(self) -> dict[str, list[Node]]:
@@ -68,7 +71,8 @@ class Network:
         """The meters whose sum is the site's power. Empty if they leave something out."""
         nodes = []
         for point in self.points:
-            nodes += [point] if point.meter or point.devices else self.children[point.name]
+            needs_one = point.meter or point.devices or point.name in self.loaded
+            nodes += [point] if needs_one else self.children[point.name]
         meters = [node.meter for node in nodes if node.meter]
         return meters if len(meters) == len(nodes) else []
 
@@ -79,6 +83,7 @@ def network_of(
     connections: Mapping[str, ConnectionTable],
     *,
     shares: bool,
+    site_load: SeriesSpec | None,
 ) -> Network:
     """Raises a validation error that names the key."""
     tables = {f"members.{name}": name for name in members} | {f"connections.{name}": name for name in connections}
@@ -103,7 +108,9 @@ def network_of(
         nodes.append(Node(name, None if is_apart else member.connection, meters.get(name), tuple(owned[name]), *prices))
     nodes += [Node(name, None, meters.get(name), ()) for name in connections]
     nodes.append(Node(ROOT, None, meters.get(ROOT), tuple(owned[ROOT])))
-    return Network({node.name: node for node in nodes}, shares)
+    loads = {ROOT: site_load} | {name: table.load_kw for name, table in connections.items()}
+    loaded = frozenset(name for name, load in loads.items() if load is not None and load.value != 0)
+    return Network({node.name: node for node in nodes}, shares, loaded)
 
 
 def _meters(

@@ -40,12 +40,19 @@ def all_knowing(site: Site) -> Forecasts:
     return Forecasts(site, told)
 
 
+def _origin(spec: SeriesSpec) -> tuple[object, ...]:
+    path = spec.file or spec.history
+    return path and path.resolve(), spec.column, spec.shift_days, spec.where
+
+
 def _is_forecast(entry: Entry) -> bool:
     """Whether the site file's own series may be known whole: a number, a tariff, or a forecast of something else."""
     told, real = entry.told, entry.real
     if told is None or entry.quantity is Quantity.PRICE:
         return real is None and entry.learned_as is None and (told is None or told.file is None)
-    return told.value is not None or told.daily is not None or bool(told.file and real and told.file != real.file)
+    return (
+        told.value is not None or told.daily is not None or bool(told.file and real and _origin(told) != _origin(real))
+    )
 
 
 class Newsfeed:
@@ -63,7 +70,11 @@ class Newsfeed:
             if _is_forecast(entries[name]):
                 continue
             if entries[name].learned_as:
-                blinded[name], pasts[name] = None, source.whole()
+                told = entries[name].told  # a history is learned only up to the present
+                blinded[name], pasts[name] = (
+                    told if told and told.history and entries[name].real else None,
+                    source.whole(),
+                )
             elif spec.file or spec.history:
                 blinded[name] = SeriesSpec.model_construct(mqtt=True, add=spec.add, fallback=spec.fallback)
                 self._records[name] = source.record()

@@ -90,8 +90,9 @@ def write_html(comparison: Comparison, path: Path) -> None:
         Section("Money", money_rows(comparison), notes=[METHOD, *comparison.notes]),
         Section("Energy and service", service_rows(comparison)),
     ]
+    before = "Before the energy left in store and any peak charge, so it ends apart from the table."
     if Strategy.NONE in runs and len(runs) > 1:
-        sections.append(Section("Saving over no control, day by day", figure=_savings(comparison)))
+        sections.append(Section("Saving over no control, day by day", figure=_savings(comparison), notes=[before]))
     for strategy in [key for key in (Strategy.GRIDKEEL, Strategy.RESERVES) if key in runs] or list(runs)[-1:]:
         note = f"Times are in {site.timezone.key}. Drag to zoom, and double-click to see every day."
         sections.append(

@@ -18,6 +18,7 @@ from controller.reserves.delivery import Delivery
 from controller.series.model import Array
 from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
+from controller.site.devices import MeterSpec
 from controller.site.model import ReservesTable, Site
 from simulators.loop import ClosedLoop, Planning
 from simulators.replay.knowledge import Newsfeed, all_knowing
@@ -116,8 +117,15 @@ def _arranged(site: Site, strategy: Strategy) -> Site:
     """The site as a strategy runs it. Every strategy keeps within the connection's limits."""
     update: dict[str, object] = {"control": site.control.model_copy(update={"period_s": PERIOD_S})}
     update["reserves"] = ReservesTable(mfrr=site.mfrr if strategy is Strategy.RESERVES else None)
-    if strategy is Strategy.NONE:
-        update["devices"] = {name: spec for name, spec in site.devices.items() if not isinstance(spec, BatterySpec)}
+    has_batteries = strategy is not Strategy.NONE
+    devices = {name: spec for name, spec in site.devices.items() if has_batteries or not isinstance(spec, BatterySpec)}
+    connections = dict(site.connections)
+    for name, node in site.network().nodes.items():  # what is billed is metered, listed or not
+        if node.meter is None:
+            devices[f"{name} meter"] = MeterSpec(kind="meter", member=name if name in site.members else None)
+            if name in connections:
+                connections[name] = connections[name].model_copy(update={"meter": f"{name} meter"})
+    update |= {"devices": devices, "connections": connections}
     return site.model_copy(update=update)
 
 

@@ -132,13 +132,18 @@ def test_replay_bills_each_member_and_what_is_shared():
 
 
 def test_plan_in_parts_is_within_a_percent_of_the_bound():
-    problem = posed(10, 18)
+    problem = posed(21, 18)
     found = solve_checked(problem)
     assert (problem.is_large, found.shortfalls) == (True, ())
     assert 0 <= objective_of(problem, found) / relaxed_bound(problem) - 1 < 0.01
 
 
-def test_plan_in_parts_gives_the_connection_to_the_cars_that_need_it():
+@pytest.fixture
+def in_parts(monkeypatch):
+    monkeypatch.setattr("controller.planning.problem._WHOLE_UP_TO", 0)
+
+
+def test_plan_in_parts_gives_the_connection_to_the_cars_that_need_it(in_parts):
     # Ten could charge at any time, and would like the cheap first hour. Two can charge only then, and need it all.
     cars = {f"c{n}": charger("12:00", "13:00" if n < 2 else "23:00", 11.0, member=f"m{n}") for n in range(12)}
     keys = {"members": {f"m{n}": {} for n in range(12)}, "limits": {"import_limit_kw": 24}, "buy": hourly([0.1], 0.3)}
@@ -147,7 +152,7 @@ def test_plan_in_parts_gives_the_connection_to_the_cars_that_need_it():
     assert not [shortfall for shortfall in found.shortfalls if shortfall.amount > 0.05]
 
 
-def test_large_community_with_a_shared_battery_holds_an_award_and_delivers_its_call():
+def test_large_community_with_a_shared_battery_holds_an_award_and_delivers_its_call(in_parts):
     devices = {f"b{n}": battery(member=f"m{n}", **IDLE) for n in range(10)} | {"shared": battery(**IDLE)}
     keys = {"members": {f"m{n}": {"load_kw": 1} for n in range(10)}, "community": SHARING, "control": {"period_s": 10}}
     loop = ClosedLoop(site(devices, limits={"import_limit_kw": 50}, **keys), T0)
@@ -156,3 +161,36 @@ def test_large_community_with_a_shared_battery_holds_an_award_and_delivers_its_c
     assert not [s for s in loop.dispatch.plan.shortfalls if s.kind == "order"]
     loop.run_until(T0 + 1820)
     assert loop.deliveries[0].delivered_kwh == approx(39 / 4, rel=0.02)
+
+
+def test_plan_in_parts_lets_every_battery_see_one_members_big_roof(in_parts):
+    sun = {"daily": [0] * 12 + [36] * 3 + [0] * 9}
+    devices = {f"b{n}": battery(member=f"m{n}", end_soc=0, initial={"soc": 0}) for n in range(1, 12)}
+    devices["roof"] = pv(sun, peak_kw=36, member="m0")
+    dispatch = Dispatch(site(devices, members={f"m{n}": {"load_kw": 1} for n in range(12)}, community=SHARING))
+    problem = dispatch.problem(T0, states=dispatch.start_from_initial(T0))
+    assert problem.is_large
+    assert objective_of(problem, solve_checked(problem)) == approx(relaxed_bound(problem), rel=0.02)
+
+
+@pytest.mark.parametrize("keys", [{"sell": -0.1, "members": {"a": {}}}, {"members": {"a": {"sell": -0.1}}}])
+def test_members_unforecast_sun_is_not_exported_at_a_negative_price(keys):
+    devices = {"roof": pv(0.0, member="a"), "a-meter": {**METER, "member": "a"}}
+    loop = ClosedLoop(site(devices, simulation={"devices": {"roof": {"output_kw": 5.0}}}, reserves={}, **keys), T0)
+    loop.run_until(T0 + 30)
+    assert loop.world.grid_kw == approx(0, abs=0.05)
+
+
+def test_peak_counts_each_connections_import_and_not_their_net():
+    devices = {"roof": pv(8.0), "b": battery(member="a", **IDLE), "a-meter": {**METER, "member": "a"}}
+    prices = {"buy": 0.2, "sell": 0.2, "peak": {"per_kw": 5, "free_kw": 3}}
+    keys = {"members": {"a": {"connection": "own", "load_kw": 1}}, "simulation": {"members": {"a": {"load_kw": 6}}}}
+    loop = ClosedLoop(site(devices, prices=prices, reserves={}, **keys), T0)
+    loop.run_until(T0 + 600)
+    assert loop.world.power_kw("a-meter") == approx(3, abs=0.1)
+
+
+@pytest.mark.parametrize(("load_kw", "meters"), [(0, ["a-meter"]), (2, [])])
+def test_members_meters_stand_for_the_site_only_if_nothing_else_draws_power(load_kw, meters):
+    homes = site({"a-meter": {**METER, "member": "a"}}, members={"a": {}}, load_kw=load_kw)
+    assert homes.model_copy(update={"devices": {"a-meter": homes.devices["a-meter"]}}).network().grid_meters == meters

@@ -14,7 +14,7 @@ from controller.planning.process import SolverProcess
 from simulators.bsp.script import Script
 from simulators.bsp.verdict import judge
 from simulators.demo.rig import rig
-from tests.kit import T0, battery, message, site, tank
+from tests.kit import T0, battery, charger, hourly, message, site, tank
 
 HOME = site({"b": battery(end_soc=0.5, wear_per_kwh=0.01), "t": tank()}, load_kw=1, control={"period_s": 2})
 
@@ -157,3 +157,15 @@ async def test_drill_fails_an_order_that_the_site_cannot_fill_or_follow(tmp_path
         "energy",
     }
     assert failed == {("large", "answer"), ("brief", "response"), ("brief", "energy")}
+
+
+async def test_one_off_departure_over_mqtt_is_answered_and_charges_the_car(tmp_path):
+    garage = site({"car": charger("11:00", "23:00", 5.0)}, buy=hourly([0.5] * 3, 0.1), control={"period_s": 5})
+    async with rig(garage, T0, 1e6, tmp_path) as home, home.daemon():
+        await until(home, 30)
+        assert home.world.power_kw("car") == 0
+        assert (await ask(home, {"leave": "soon"}, "ev/car/visit"))["status"] == "rejected"
+        wish = {"leave": "2026-03-03T12:20:00Z", "energy_kwh": 3.6}
+        assert (await ask(home, wish, "ev/car/visit"))["status"] == "accepted"
+        await until(home, 120)
+        assert home.world.power_kw("car") > 10

@@ -8,6 +8,7 @@ from pytest import approx
 
 from drivers.errors import InputError
 from simulators.replay.comparison import compare
+from simulators.replay.knowledge import Newsfeed
 from simulators.replay.run import Strategy, run_strategy
 from tests.kit import T0, ac, battery, charger, csv_text, gridkeel, gridkeel_json, pv, site, tank
 
@@ -113,3 +114,17 @@ def test_command_writes_its_table_page_and_csv_for_a_day_of_100_quarters(tmp_pat
     assert len(set(starts)) == 100
     refused = gridkeel("replay", path, "--from", "2026-10-25", "--to", "yesterday")
     assert (refused.returncode, refused.stderr.count("\n")) == (2, 1)
+
+
+def test_site_that_lists_no_meter_is_metered_all_the_same(tmp_path):
+    home = site({"b": battery(initial={"soc": 1})}, load_kw=recorded(tmp_path / "load.csv", [1] * 24))
+    home = home.model_copy(update={"devices": {"b": home.devices["b"]}})
+    assert run_strategy(home, Strategy.RULES, MIDNIGHT, MIDNIGHT + 8 * HOUR).grid_kwh.sum() == approx(0, abs=0.1)
+
+
+def test_controller_learns_from_its_history_and_never_from_the_recording_under_another_name(tmp_path):
+    real = recorded(tmp_path / "load.csv", [5] * 24)
+    history = {"history": recorded(tmp_path / "past.csv", [1] * 240, MIDNIGHT - 240 * HOUR)["file"]}
+    for told, expected_kw in ((history, 1), ({"file": f"{tmp_path}/../{tmp_path.name}/load.csv"}, 0)):
+        forecasts = Newsfeed(site({}, load_kw=told, simulation={"load_kw": real}), MIDNIGHT).dispatch.forecasts
+        assert forecasts.outlook(MIDNIGHT + HOUR * np.arange(5.0))["load"] == approx([expected_kw] * 4, abs=0.05)

@@ -80,8 +80,9 @@ def random_site(draw):
     )
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_a_plan_always_comes_back_and_passes_the_check(seed):
+@pytest.mark.parametrize("seed", [*range(60), 170, 216, 222, 231, 248])
+def test_a_plan_always_comes_back_and_passes_the_check(seed, monkeypatch):
+    monkeypatch.setattr("controller.planning.problem._WHOLE_UP_TO", 0)  # so that ten members are planned in parts
     draw = random.Random(seed)
     dispatch, now_s = Dispatch(random_site(draw)), T0 + draw.uniform(-12, 12) * 3600
     states, slots = dispatch.start_from_initial(now_s), draw.choice([8, 24, 48])

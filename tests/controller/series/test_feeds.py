@@ -8,7 +8,7 @@ from pytest import approx
 
 from controller import api
 from controller.series import download
-from controller.series.forecasts import Forecasts
+from controller.series.forecasts import Forecasts, Received
 from controller.series.model import Steps
 from controller.series.outlook import slot_edges
 from drivers.errors import InputError
@@ -116,3 +116,11 @@ def test_failed_download_says_why_and_keeps_the_token_to_itself(web, monkeypatch
     with pytest.raises(InputError, match=fault) as caught:
         download.download(source, T0)
     assert "s3cret" not in str(caught.value)
+
+
+def test_saved_copy_is_dropped_once_the_site_file_says_otherwise():
+    before, same, edited = (Forecasts(site({}, buy=buy)) for buy in (0.2, 0.2, 0.25))
+    saved = {"buy": Received(T0, before.feeds["buy"].source.fingerprint, hours(9.0))}
+    for forecasts, price in ((same, 9.0), (edited, 0.25)):
+        forecasts.restore(saved, [])
+        assert each_hour(forecasts, 1) == approx([price])
