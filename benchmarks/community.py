@@ -53,10 +53,12 @@ def _optimum(site: SiteModel) -> float:
 
 
 def timed(homes: int) -> tuple[list[Plan], float]:
-    """In a process of its own, so that its peak memory is this size's alone."""
+    """In a process of its own, so that its peak memory, with its second process's, is this size's alone."""
     solve_checked(posed(1, 0))
     plans = [solve_checked(posed(homes, hour)) for hour in HOURS]
-    return plans, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    return plans, sum(
+        resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    ) / 1000
 
 
 def main() -> int:

@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import structlog
 
@@ -20,6 +21,7 @@ log = structlog.get_logger()
 # Each pair is the interval at rest and the interval during an order.
 _TELEMETRY_S = (5.0, 1.0)
 _SAVE_S = (60.0, 2.0)
+_MANY_DEVICES = 20
 
 
 async def breathe() -> None:
@@ -65,7 +67,9 @@ class Reporter:
             "baseline", views.baseline_document(self._dispatch.desk.baseline, now_s).to_json(), retain=True
         )
         await breathe()
-        document = views.plan_document(problem, plan, self._dispatch.site.site).to_json()
+        build = partial(views.plan_document, problem, plan, self._dispatch.site.site)
+        # A thread would slow an order's way through a home, but a large plan would stop the loop outright.
+        document = (await asyncio.to_thread(build) if len(plan.tracks) > _MANY_DEVICES else build()).to_json()
         self._journal.write(lambda store: store.save_plan(now_s, document))
         self._connection.show("plan", document, retain=True)
         self._has_shown_plan, self._missing = True, self._dispatch.missing_now(now_s)

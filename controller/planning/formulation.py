@@ -116,9 +116,16 @@ class SiteModel:
                 both = taken * account.most_given_kw + given * account.most_taken_kw
                 model.require(both[inverted] <= (account.most_taken_kw * account.most_given_kw)[inverted])
         if network.shares:
-            received = [self._shared(names, +1, outlook[tariff] - paid) for tariff, names in self._by_tariff("buy")]
-            passed_on = [self._shared(names, -1, earned - outlook[tariff]) for tariff, names in self._by_tariff("sell")]
-            model.require(Expr.sum(received).equals(Expr.sum(passed_on)))
+            (first, *others), sellers = self._by_tariff("buy"), self._by_tariff("sell")
+            passed_on = [model.variables(len(outlook)) for _ in sellers]
+            received = [model.variables(len(outlook)) for _ in others]
+            received.insert(0, Expr.sum([*passed_on, *(-part for part in received)]))  # the two sides balance
+            if others:
+                model.require(received[0] >= 0.0)
+            for shared, (tariff, names) in zip(received, (first, *others), strict=True):
+                self._share(shared, names, +1, outlook[tariff] - paid)
+            for shared, (tariff, names) in zip(passed_on, sellers, strict=True):
+                self._share(shared, names, -1, earned - outlook[tariff])
 
     def _by_tariff(self, side: str) -> list[tuple[str, list[str]]]:
         """Nodes that have the same prices share one variable, whatever their series are called."""
@@ -128,18 +135,15 @@ class SiteModel:
             groups.setdefault(self.problem.outlook[tariff].tobytes(), (tariff, []))[1].append(name)
         return list(groups.values())
 
-    def _shared(self, names: list[str], sign: int, gain: Array) -> Expr:
-        """What these nodes receive from others (+1) or pass on (−1), which is at most what they take or give."""
+    def _share(self, shared: Expr, names: list[str], sign: int, gain: Array) -> None:
+        """What these nodes receive from others (+1) or pass on (−1) is at most what they take or give."""
         outlook = self.problem.outlook
         settled_kw = sum(
             ((sign * self._settled_kw[n]).clip(0.0) for n in names if n in self._settled_kw), np.zeros(len(outlook))
         )
         flows = [self._accounts[n].taken if sign > 0 else self._accounts[n].given for n in names if n in self._accounts]
-        shared = self.model.variables(len(outlook), high=np.inf if flows else settled_kw)
-        if flows:
-            self.model.require(shared <= Expr.sum(flows) + settled_kw)
+        self.model.require(shared <= Expr.sum([Expr.of(settled_kw), *flows]))
         self.model.pay(shared * (-gain * outlook.hours))
-        return shared
 
     def _charge_for_the_peak(self) -> None:
         if (peak := self.problem.peak) is None:

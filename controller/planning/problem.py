@@ -19,7 +19,7 @@ from controller.site.network import ROOT, Network
 
 _NOTICEABLE = 0.005
 _ALWAYS_INTEGER = 4
-_WHOLE_UP_TO = 100  # devices. So far one LP takes under two seconds, and it is exact.
+_WHOLE_UP_TO = 60  # devices. So far one LP takes about a second, and it is exact.
 _LEAST_PARTS = 8
 
 

@@ -54,7 +54,9 @@ def deliverable_kw(terms: Terms, situation: Situation) -> float:
     power_kw = terms.power_kw
     if trial.falls_short(power_kw):
         low_kw, high_kw = 0.0, min(power_kw, trial.ceiling_kw())
-        for _ in range(_HALVINGS):
+        # Mostly it is power that runs out, not energy, and then the ceiling is the answer.
+        low_kw = low_kw if trial.falls_short(high_kw, 0.0) else high_kw
+        for _ in range(_HALVINGS if low_kw < high_kw else 0):
             middle_kw = (low_kw + high_kw) / 2
             low_kw, high_kw = (low_kw, middle_kw) if trial.falls_short(middle_kw, 0.0) else (middle_kw, high_kw)
         power_kw = math.floor(high_kw * 100 + 1e-6) / 100

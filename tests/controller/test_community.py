@@ -132,7 +132,7 @@ def test_replay_bills_each_member_and_what_is_shared():
 
 
 def test_plan_in_parts_is_within_a_percent_of_the_bound():
-    problem = posed(21, 18)
+    problem = posed(13, 18)
     found = solve_checked(problem)
     assert (problem.is_large, found.shortfalls) == (True, ())
     assert 0 <= objective_of(problem, found) / relaxed_bound(problem) - 1 < 0.01
