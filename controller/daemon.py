@@ -16,9 +16,10 @@ from controller.journal.store import Store
 from controller.messaging import views, visits
 from controller.messaging.connection import Connection
 from controller.messaging.inbound import Malformed, parse_terms
+from controller.pacing import at_ease, breathe
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
-from controller.reporter import Reporter, breathe
+from controller.reporter import Reporter
 from controller.reserves.commitments import Commitment, Kind, Terms
 from controller.reserves.desk import rejected
 from controller.schedule import every_quarter_hour
@@ -192,7 +193,8 @@ class Daemon:
         desk, now_s = self.dispatch.desk, self.clock.now()
         if earlier := desk.answered_before(terms, now_s):
             return earlier
-        answer = self.dispatch.answer_at_once(terms, now_s) or await self._size_award(terms, now_s)
+        weigh = self.dispatch.weigh(terms, now_s)
+        answer = await at_ease(weigh, len(self.dispatch.assets)) if weigh else await self._size_award(terms, now_s)
         # The devices start while the disk is written. The answer waits for the disk.
         self.dispatch.enter(answer)
         self._tick()

@@ -4,7 +4,7 @@ The daemon drives it from sockets in real time. Anything else that drives it dec
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from controller.assets.base import Span, State
@@ -95,14 +95,17 @@ class Dispatch:
         self.forecasts.learn(observations := self.witness.see(now_s, loads_kw, states))
         if self.plan is None:  # nothing is commanded before the first plan
             return Tick({}, wants_plan, observations, has_new_peak)
-        snapshot = Snapshot(now_s, measured_kw, states, spans, self._circuit)
+        snapshot = Snapshot(
+            now_s, measured_kw, states, spans, self._circuit, sample.grid_kw if (sample := self.meters.sample) else None
+        )
         self.setpoints, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
         return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None, observations, has_new_peak)
 
     def _goal(self, now_s: float, plan: Plan) -> Goal:
         goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=self.site.reserves.mfrr is not None)
         if goal.is_firm:
-            return replace(goal, lead_kw=self.desk.ordered_kw(now_s + LEAD_S) - self.desk.ordered_kw(now_s))
+            ordered_kw = self.desk.ordered_kw(now_s)
+            return replace(goal, ordered_kw=ordered_kw, lead_kw=self.desk.ordered_kw(now_s + LEAD_S) - ordered_kw)
         if self.peak and plan.status != "rules":
             return replace(goal, peak_kw=self.peak.cap_kw(now_s, plan.peak_kw or 0.0))
         return goal
@@ -204,27 +207,30 @@ class Dispatch:
 
     # Orders and awards
 
-    def answer_at_once(self, terms: Terms, now_s: float) -> Commitment | None:
-        """For terms that are not a repeat. None only for an award that the solver must size.
+    def weigh(self, terms: Terms, now_s: float) -> Callable[[], Commitment] | None:
+        """What gives the answer to terms that are not a repeat. None for an award that the solver must size.
 
-        Nothing changes until the answer is entered.
+        It may be called from another thread. Nothing changes until the answer is entered.
         """
-        if (answer := self.desk.answer_on_sight(terms, now_s)) or terms.kind == "award":
-            return answer
+        if answer := self.desk.answer_on_sight(terms, now_s):
+            return lambda: answer
+        if terms.kind == "award":
+            return None
         if self.meters.sample is None:
-            return rejected(terms, now_s, "the grid meter is silent, so delivery could not be proved")
-        return granted(terms, now_s, self._deliverable_kw(terms, now_s))
+            return lambda: rejected(terms, now_s, "the grid meter is silent, so delivery could not be proved")
+        situation = self._situation(terms, now_s)
+        return lambda: granted(terms, now_s, deliverable_kw(terms, situation))
 
     def answer_award(self, terms: Terms, now_s: float, held_kw: float) -> Commitment:
         """`held_kw` is the solver's figure, on the forecasts. What could be called at once must also suit the meter."""
         frozen_until_s = slot_of(now_s + self.desk.baseline.gate_s) + SLOT_S
         call = self.desk.first_call(replace(terms, power_kw=held_kw), now_s, frozen_until_s)
         if call and held_kw > 0 and self.desk.baseline.gate_s and not self.desk.book.in_force("order", now_s):
-            held_kw = min(held_kw, self._deliverable_kw(call, now_s))
+            held_kw = min(held_kw, deliverable_kw(call, self._situation(call, now_s)))
         return granted(terms, now_s, held_kw)
 
-    def _deliverable_kw(self, terms: Terms, now_s: float) -> float:
-        situation = Situation(
+    def _situation(self, terms: Terms, now_s: float) -> Situation:
+        return Situation(
             now_s=now_s,
             assets=self.assets,
             states=self.tracker.states,
@@ -236,7 +242,6 @@ class Dispatch:
             orders=self.desk.claims_before(terms, now_s),
             tolerance=self.desk.rules.tolerance,
         )
-        return deliverable_kw(terms, situation)
 
     def award_problem(self, terms: Terms, now_s: float) -> Problem:
         """What the solver needs to size an award: a horizon that spans every award, without this one."""

@@ -1,6 +1,5 @@
 """Tells the broker and the journal what the dispatch has seen and decided."""
 
-import asyncio
 import math
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -12,6 +11,7 @@ from controller.journal.journal import Journal
 from controller.messaging import views
 from controller.messaging.connection import Connection
 from controller.messaging.outbound import StatusDocument
+from controller.pacing import at_ease, breathe
 from controller.planning.problem import Problem
 from controller.reserves.baseline import BaselineSlot
 from drivers.fleet import Fleet
@@ -21,12 +21,6 @@ log = structlog.get_logger()
 # Each pair is the interval at rest and the interval during an order.
 _TELEMETRY_S = (5.0, 1.0)
 _SAVE_S = (60.0, 2.0)
-_MANY_DEVICES = 20
-
-
-async def breathe() -> None:
-    """Between pieces of work that can wait. An order takes several turns of the event loop to reach a register."""
-    await asyncio.sleep(0.002)
 
 
 class Reporter:
@@ -68,8 +62,7 @@ class Reporter:
         )
         await breathe()
         build = partial(views.plan_document, problem, plan, self._dispatch.site.site)
-        # A thread would slow an order's way through a home, but a large plan would stop the loop outright.
-        document = (await asyncio.to_thread(build) if len(plan.tracks) > _MANY_DEVICES else build()).to_json()
+        document = (await at_ease(build, len(plan.tracks))).to_json()
         self._journal.write(lambda store: store.save_plan(now_s, document))
         self._connection.show("plan", document, retain=True)
         self._has_shown_plan, self._missing = True, self._dispatch.missing_now(now_s)

@@ -75,8 +75,10 @@ class ClosedLoop:
         dispatch, now_s = self.dispatch, self.now_s
         if earlier := dispatch.desk.answered_before(terms, now_s):
             return earlier
-        answer = dispatch.answer_at_once(terms, now_s)
-        answer = answer or dispatch.answer_award(terms, now_s, size_award(dispatch.award_problem(terms, now_s), terms))
+        if weigh := dispatch.weigh(terms, now_s):
+            answer = weigh()
+        else:
+            answer = dispatch.answer_award(terms, now_s, size_award(dispatch.award_problem(terms, now_s), terms))
         dispatch.enter(answer)
         if answer.status != "rejected":
             self.replan()

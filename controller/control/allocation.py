@@ -31,6 +31,8 @@ class Goal:
     """These help too, because the plan holds PV back or exporting costs money."""
     lead_kw: float = 0.0
     """How the goal will have changed by the time a car or a relay has followed a command."""
+    ordered_kw: float = 0.0
+    """The part of it that orders ask for."""
     peak_kw: float = math.inf
     """Beyond this a peak tariff would charge more. Every device helps, within its comfort."""
     own_kw: Mapping[str, tuple[float, float]] = field(default_factory=dict)

@@ -14,6 +14,8 @@ _METER_LAG_S = 1.5
 """Meter and devices are not read at the same instant. Unsmoothed, that skew would make the loop ring."""
 LEAD_S = 3.0
 """About what a car takes to follow its charger."""
+_TRIM_S = 4.0
+_MOST_TRIM = 0.15  # of the ordered power
 _BLIND_SHARE = 0.5
 """Without its meter, this share of an import limit is all that a node may be planned to draw."""
 
@@ -28,6 +30,7 @@ class Snapshot:
     spans: Mapping[str, Span]
     expected: Circuit
     """With the loads as they are forecast."""
+    grid_kw: float | None = None
 
 
 class Setpoint(NamedTuple):
@@ -52,6 +55,7 @@ class Memory:
     load_kw: Mapping[str, float] = field(default_factory=dict)
     """By node, its meter less the devices that answer: the load, and whatever is not understood."""
     habits: Mapping[str, Habit] = field(default_factory=dict)
+    trim_kw: float = 0.0
 
     def asked_kw(self, device: str) -> float | None:
         return self.habits[device].asked[-1][1] if device in self.habits else None
@@ -67,19 +71,16 @@ def step(
     """Setpoints for the devices that answer, and the memory for the next tick."""
     now_s, states = snapshot.now_s, snapshot.states
     passed_s = abs(now_s - memory.at_s)
-    circuit = _circuit(snapshot, memory, passed_s)
+    circuit, trim_kw = _circuit(snapshot, memory, passed_s), _trim_kw(snapshot, goal, memory.trim_kw, passed_s)
+    if trim_kw:
+        goal = replace(goal, low_kw=goal.low_kw + trim_kw, high_kw=goal.high_kw + trim_kw)
     levers = [_lever(assets[name], snapshot, goal, memory.habits.get(name), passed_s) for name in states]
     coming = (
         replace(goal, low_kw=goal.low_kw + goal.lead_kw, high_kw=goal.high_kw + goal.lead_kw) if goal.lead_kw else goal
     )
     allocate(levers, circuit, coming)
     # Slow devices are not there yet, so the fast ones cover the difference meanwhile.
-    unsteered_kw = dict(circuit.load_kw)
-    for name, state in states.items():
-        if not assets[name].is_fast:
-            unsteered_kw[circuit.network.node_of[name].name] += state.power_kw
-    fast = [lever for lever in levers if lever.asset.is_fast]
-    allocate(fast, Circuit(circuit.network, unsteered_kw, circuit.limits_kw), goal)
+    allocate([lever for lever in levers if lever.asset.is_fast], _with_slow_ones(circuit, levers, states), goal)
 
     setpoints, habits = {}, {}
     for lever in levers:
@@ -87,7 +88,32 @@ def step(
         command = lever.asset.command(lever.asked_kw, states[name], snapshot.spans[name])
         setpoints[name] = Setpoint(lever.asked_kw, lever.limit, command)
         habits[name] = _habit(lever, memory.habits.get(name), states[name], now_s)
-    return setpoints, Memory(now_s, circuit.load_kw, habits)
+    return setpoints, Memory(now_s, circuit.load_kw, habits, trim_kw)
+
+
+def _with_slow_ones(circuit: Circuit, levers: list[Lever], states: Mapping[str, State]) -> Circuit:
+    """Slow devices as load, at their measured power. The room that they are about to take is kept free."""
+    load_kw, limits_kw = dict(circuit.load_kw), dict(circuit.limits_kw)
+    for lever in levers:
+        if not lever.asset.is_fast:
+            node, power_kw = circuit.network.node_of[lever.asset.id], states[lever.asset.id].power_kw
+            load_kw[node.name] += power_kw
+            coming_kw = lever.expected_kw - power_kw
+            for name in (node.name, node.parent) if node.parent else (node.name,):
+                limits_kw[name] = limits_kw[name][0] - min(coming_kw, 0.0), limits_kw[name][1] - max(coming_kw, 0.0)
+    return Circuit(circuit.network, load_kw, limits_kw)
+
+
+def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) -> float:
+    """An integrator for an order's small, lasting errors, such as trailing a heat pump that is ramping up.
+
+    Large errors are steps, which the loop answers by itself.
+    """
+    if snapshot.grid_kw is None or passed_s > _TRIM_S:
+        return 0.0
+    most_kw, error_kw = _MOST_TRIM * abs(goal.ordered_kw), goal.low_kw - snapshot.grid_kw
+    is_small = abs(error_kw) <= 1.5 * most_kw and not goal.lead_kw
+    return clamp(before_kw + (error_kw * passed_s / _TRIM_S if is_small else 0.0), -most_kw, most_kw)
 
 
 def _circuit(snapshot: Snapshot, memory: Memory, passed_s: float) -> Circuit:

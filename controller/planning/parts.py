@@ -23,7 +23,7 @@ from controller.series.outlook import Outlook
 from controller.site.network import ROOT, Network, Node
 
 _GROUP = 2
-_HELPERS = 6  # members that are planned anew beside those who fall short
+_HELPERS = 4  # members that are planned anew beside those who fall short
 _REPAIR_TRIES = 2
 
 
@@ -164,6 +164,8 @@ class _Splitter:
         """A group may fall short for want of what an earlier one took. Plan it anew with others, while that helps."""
         missing, troubled = self._missing(parts)
         failures = 0
+        if len(troubled) > max(len(self.members) // 5, _HELPERS):  # then the others have nothing to give
+            return parts
         while (
             missing > 0 and failures < _REPAIR_TRIES and time.monotonic() < self._deadline_s - self._problem.limit_s / 2
         ):
@@ -175,7 +177,7 @@ class _Splitter:
                 break
             tried = [*rest[count:], self.part(nodes, rest[count:])]
             now_missing, now_troubled = self._missing(tried)
-            if now_missing < missing - 1e-3:
+            if now_missing < 0.95 * missing:
                 parts, missing, troubled, failures = tried, now_missing, now_troubled, 0
             else:
                 parts, failures = [*rest[count:], *rest[:count], *first], failures + 1

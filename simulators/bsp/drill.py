@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import aiomqtt
 
-from controller.clock import Clock
+from controller.clock import SLOT_S, Clock, slot_of
 from controller.messaging.outbound import DeliveryReport, Document
 from controller.site.model import Site
 from simulators.bsp.player import Player, connected_player
@@ -40,8 +40,12 @@ async def run_drill(site: Site, script: Script, may_move_hardware: Callable[[], 
 
 async def _play(player: Player, script: Script, clock: Clock) -> DrillResult:
     suffix = f"-{secrets.token_hex(3)}"  # the daemon would take an id from an earlier drill for a repeat
+    origin_s = math.ceil(clock.now())
+    last_s = origin_s + max((order.end_s + order.half_ramp_s for order in script.orders), default=0.0)
+    if script.avoid_quarter_hour and slot_of(last_s) != slot_of(origin_s):
+        origin_s = slot_of(origin_s) + SLOT_S
     try:
-        await player.play(script, math.ceil(clock.now()), suffix=suffix)
+        await player.play(script, origin_s, suffix=suffix)
     finally:
         await player.cancel_what_stands()
     checks = judge(player.exchanges, player.telemetry, player.deliveries, script.limits)

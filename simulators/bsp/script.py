@@ -65,6 +65,8 @@ class Limits(Table):
 
 class Script(Table):
     format: Literal[1] = 1
+    avoid_quarter_hour: bool = False
+    """Start after the next quarter-hour if that would fall inside the drill, since the baseline steps there."""
     limits: Limits = Field(default_factory=Limits)
     awards: list[Request] = Field(default_factory=list)
     orders: list[OrderRequest] = Field(default_factory=list)

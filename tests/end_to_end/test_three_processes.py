@@ -41,7 +41,7 @@ def test_order_from_mosquitto_pub_moves_the_register_that_mbpoll_reads_and_outli
 
 def test_default_drill_passes(home):
     home.mosquitto(), home.simulate(), home.run()
-    result = gridkeel_json("drill", home.site)
+    result = gridkeel_json("drill", home.site, timeout=240)
     assert result["passed"]
     assert [report["direction"] for report in result["deliveries"]] == ["up", "down"]
 

@@ -62,6 +62,7 @@ def test_energy_counts_from_the_message_and_neither_a_repeat_nor_a_restart_reset
     loop.dispatch.restore(restored.records, restored.states)
     take_visit(loop.dispatch, "car", json.dumps({"leave": at(1), "energy_kwh": 9}).encode(), loop.now_s)
     loop.run_until(T0 + 910)
+    loop.replan()
     since_kwh = loop.world.energy_kwh("car") - before_kwh
     assert since_kwh > 0.5
     assert planned_kwh(loop) == approx(9 - since_kwh, abs=0.01)

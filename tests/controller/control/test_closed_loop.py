@@ -166,3 +166,26 @@ def test_unannounced_car_is_charged():
     loop = ClosedLoop(site({"car": car}, simulation=guest, control={"period_s": 10}), T0)
     loop.run_until(T0 + 3 * 3600)
     assert loop.world.energy_kwh("car") == approx(10.3, abs=0.8)
+
+
+def test_battery_that_covers_for_a_starting_car_leaves_it_room_on_the_connection():
+    devices = {"b": battery(**IDLE), "car": charger("11:00", "13:00", 30.0)}
+    loop = ClosedLoop(site(devices, limits={"import_limit_kw": 12}), T0)
+    peak_kw = 0.0
+    for tenth in range(1, 80):
+        loop.run_until(T0 + tenth // 10)
+        loop.world.advance(T0 + tenth / 10)
+        peak_kw = max(peak_kw, loop.world.grid_kw)
+    assert 11 < peak_kw <= 12.01
+
+
+def test_load_that_keeps_creeping_up_leaves_no_lasting_error_in_an_order():
+    dispatch, memory, battery_kw, errors_kw = Dispatch(site({"b": battery()})), Memory(), 0.0, []
+    for second in range(40):
+        load_kw, at_s = 0.04 * second, T0 + second
+        states, spans = {"b": State(at_s, battery_kw, 0.5)}, {"b": Span(at_s, 1 / 3600, 0.0)}
+        snapshot = Snapshot(at_s, {"site": load_kw}, states, spans, unlimited(dispatch), load_kw + battery_kw)
+        errors_kw.append(load_kw + battery_kw + 1)
+        setpoints, memory = step(dispatch.assets, snapshot, Goal(-1, -1, "", {}, True, ordered_kw=-1), memory)
+        battery_kw = setpoints["b"].power_kw
+    assert errors_kw[-10:] == approx([0] * 10, abs=0.005)
