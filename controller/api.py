@@ -18,6 +18,7 @@ from controller.messaging.views import plan_document
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
+from controller.planning.reasons import reasons
 from controller.reserves.commitments import Commitment, Kind, Terms
 from controller.series.download import download
 from controller.site.model import Site, load_site
@@ -60,7 +61,8 @@ def plan(
         _enter(dispatch, "order", orders, now_s)
         seconds, solved = solved.seconds, _solve(asked := problem())
         solved = replace(solved, seconds=seconds + solved.seconds)
-    document: dict[str, Any] = loads(plan_document(asked, solved, site.site).to_json())
+    said = reasons(asked, solved, site.site.timezone, site.site.currency)
+    document: dict[str, Any] = loads(plan_document(asked, solved, site.site.currency, said).to_json())
     for kind in get_args(Kind):
         beyond = (c.terms.id for c in dispatch.desk.book.in_force(kind, solved.edges_s[-1]))
         warnings += [f"{kind} {name} reaches beyond this plan, which leaves that part out" for name in beyond]

@@ -1,6 +1,7 @@
 """The daemon: joins the dispatch to the devices, the broker, the solver and the journal."""
 
 import asyncio
+import json
 import math
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
@@ -9,7 +10,7 @@ from functools import partial
 import structlog
 
 from controller import supply
-from controller.clock import Clock
+from controller.clock import Clock, to_text
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
@@ -141,6 +142,7 @@ class Daemon:
             before = self.dispatch.plan
             try:
                 plan = await self._solver.plan(problem)
+                await breathe()
                 changed = self.dispatch.adopt(plan, self.clock.now())
             except PlanError as error:
                 log.error("plan_failed", error=str(error))
@@ -181,6 +183,7 @@ class Daemon:
 
     async def _answer(self, kind: Kind) -> None:
         await self._has_plan.wait()
+        self._rehearse(kind)
         while True:
             terms = parse_terms(kind, await self._inboxes[kind].get(), self.site.mfrr.ramp_s)
             answer = terms if isinstance(terms, Malformed) else await self._decide(terms)
@@ -188,6 +191,13 @@ class Daemon:
             self.connection.send(f"{kind}/response", response.to_json())
             log.info(f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True))
             await asyncio.sleep(0)  # a flood of messages must not starve the control loop
+
+    def _rehearse(self, kind: Kind) -> None:
+        """Libraries load parts of themselves on first use, which would make the first real order 25 ms late."""
+        span = {"start": to_text(self.clock.now()), "end": to_text(self.clock.now() + 60)}
+        terms = parse_terms(kind, json.dumps({"id": " ", "direction": "up", "power_kw": 1e-3, **span}).encode(), 0.0)
+        if isinstance(terms, Terms) and (weigh := self.dispatch.weigh(terms, self.clock.now())):
+            views.response(weigh())
 
     async def _decide(self, terms: Terms) -> Commitment:
         desk, now_s = self.dispatch.desk, self.clock.now()

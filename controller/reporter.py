@@ -13,6 +13,7 @@ from controller.messaging.connection import Connection
 from controller.messaging.outbound import StatusDocument
 from controller.pacing import at_ease, breathe
 from controller.planning.problem import Problem
+from controller.planning.reasons import reasons
 from controller.reserves.baseline import BaselineSlot
 from drivers.fleet import Fleet
 
@@ -61,8 +62,12 @@ class Reporter:
             "baseline", views.baseline_document(self._dispatch.desk.baseline, now_s).to_json(), retain=True
         )
         await breathe()
-        build = partial(views.plan_document, problem, plan, self._dispatch.site.site)
-        document = (await at_ease(build, len(plan.tracks))).to_json()
+        site, devices = self._dispatch.site.site, len(plan.tracks)
+        said = await at_ease(partial(reasons, problem, plan, site.timezone, site.currency), devices)
+        await breathe()
+        built = await at_ease(partial(views.plan_document, problem, plan, site.currency, said), devices)
+        await breathe()
+        document = built.to_json()
         self._journal.write(lambda store: store.save_plan(now_s, document))
         self._connection.show("plan", document, retain=True)
         self._has_shown_plan, self._missing = True, self._dispatch.missing_now(now_s)

@@ -1,7 +1,7 @@
 """Fills the outgoing documents from the controller's own types."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
 from controller.assets.charger import Charger
@@ -11,12 +11,10 @@ from controller.messaging import outbound
 from controller.messaging.inbound import Malformed
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
-from controller.planning.reasons import reasons
 from controller.reserves.baseline import Baseline
 from controller.reserves.commitments import Commitment, Direction
 from controller.reserves.delivery import Delivery
 from controller.series.model import Array
-from controller.site.model import SiteTable
 from controller.site.network import ROOT
 
 
@@ -53,10 +51,11 @@ def delivery_report(delivery: Delivery) -> outbound.DeliveryReport:
     )
 
 
-def plan_document(problem: Problem, plan: Plan, site: SiteTable) -> outbound.PlanDocument:
+def plan_document(
+    problem: Problem, plan: Plan, currency: str, said: Mapping[str, Sequence[str]]
+) -> outbound.PlanDocument:
     outlook = problem.outlook
     devices: list[dict[str, dict[str, float | str]]] = [{} for _ in range(len(outlook))]
-    said = reasons(problem, plan, site.timezone, site.currency)
     for name, track in plan.tracks.items():
         for slot, power_kw, reason in zip(devices, _rounded(track.power_kw), said[name], strict=True):
             slot[name] = {"power_kw": power_kw, "reason": reason}
@@ -85,7 +84,7 @@ def plan_document(problem: Problem, plan: Plan, site: SiteTable) -> outbound.Pla
             "cost": plan.cost,
             "peak_kw": plan.peak_kw,
             "peak_cost": plan.peak_cost,
-            "currency": site.currency,
+            "currency": currency,
             "seconds": plan.seconds,
             "shortfalls": [asdict(shortfall) for shortfall in plan.shortfalls],
             "warnings": plan.warnings,
