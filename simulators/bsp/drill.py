@@ -4,16 +4,19 @@ import asyncio
 import math
 import secrets
 from collections.abc import Callable
+from contextlib import suppress
 
 import aiomqtt
 
 from controller.clock import SLOT_S, Clock, slot_of
 from controller.messaging.outbound import DeliveryReport, Document
 from controller.site.model import Site
+from drivers.address import Endpoint
 from simulators.bsp.player import Player, connected_player
 from simulators.bsp.script import Script
 from simulators.bsp.verdict import Check, judge
 
+_BROKER_S = 8.0
 _DAEMON_S = 15.0
 
 
@@ -26,6 +29,7 @@ class DrillResult(Document):
 async def run_drill(site: Site, script: Script, may_move_hardware: Callable[[], bool]) -> DrillResult:
     """`may_move_hardware` is asked unless the daemon says that all its devices are simulated."""
     clock, endpoint = Clock(), site.broker().endpoint
+    await _until_listening(endpoint)
     try:
         async with connected_player(site, clock) as player:
             if not await player.until(lambda: player.is_daemon_up, _DAEMON_S):
@@ -36,6 +40,17 @@ async def run_drill(site: Site, script: Script, may_move_hardware: Callable[[], 
             return await _play(player, script, clock)
     except aiomqtt.MqttError as error:
         return _failed(site, f"the broker at {endpoint} cannot be reached ({error}); start it, or the daemon")
+
+
+async def _until_listening(endpoint: Endpoint) -> None:
+    """An embedded broker comes up with its daemon, which may have been started only just now."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_BROKER_S):
+            while True:
+                with suppress(OSError):
+                    _, writer = await asyncio.open_connection(endpoint.host, endpoint.port)
+                    return writer.close()
+                await asyncio.sleep(0.25)
 
 
 async def _play(player: Player, script: Script, clock: Clock) -> DrillResult:
