@@ -22,6 +22,7 @@ from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
 from controller.reporter import Reporter
 from controller.reserves.commitments import Commitment, Kind, Terms
+from controller.reserves.contract import Contract
 from controller.reserves.desk import rejected
 from controller.schedule import every_quarter_hour
 from controller.site.hardware import devices_of
@@ -46,6 +47,7 @@ class Daemon:
         self.dispatch = Dispatch(site)
         self.journal = Journal(path := journal_path(site), clock.now())
         restored = self.journal.restored
+        self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self.dispatch.restore(restored.records, restored.states, restored.peaks_kw)
         self.dispatch.forecasts.restore(*restored.series)
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))

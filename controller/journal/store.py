@@ -4,7 +4,7 @@ import json
 import math
 import sqlite3
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,10 @@ from controller.clock import DAY_S
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import KEPT_S
 from controller.reserves.commitments import Commitment, Direction, Terms
+from controller.reserves.contract import Contract
 from controller.reserves.desk import Records
 from controller.reserves.metering import Interval
+from controller.reserves.offers import OfferSlot
 from controller.series.forecasts import Observation, Received
 from controller.series.model import Steps
 from drivers.errors import InputError
@@ -44,6 +46,25 @@ MIGRATIONS = (
     CREATE TABLE observations (
         start_s INTEGER NOT NULL, series TEXT NOT NULL, value_kw REAL NOT NULL,
         PRIMARY KEY (start_s, series)) WITHOUT ROWID;
+    """,
+    """
+    CREATE TABLE offers (
+        start_s INTEGER PRIMARY KEY, baseline_kw REAL NOT NULL,
+        up_kw REAL NOT NULL, up_capacity_price REAL, up_energy_price REAL,
+        down_kw REAL NOT NULL, down_capacity_price REAL, down_energy_price REAL);
+    CREATE TABLE contracts (from_s REAL PRIMARY KEY, document TEXT NOT NULL);
+    CREATE TABLE quarters (
+        start_s INTEGER PRIMARY KEY, seen_s REAL NOT NULL, grid_kw REAL NOT NULL, device_kw TEXT NOT NULL);
+    INSERT INTO quarters
+        WITH pieces AS (
+            SELECT CAST((start_s + end_s) / 1800 AS INTEGER) * 900 AS slot_s, end_s - start_s AS length_s, *
+            FROM measurements),
+        devices AS (
+            SELECT slot_s, key, sum(value * length_s) / sum(length_s) AS mean_kw
+            FROM pieces, json_each(device_kw) GROUP BY slot_s, key),
+        shares AS (SELECT slot_s, json_group_object(key, mean_kw) AS text FROM devices GROUP BY slot_s)
+        SELECT slot_s, sum(length_s), sum(grid_kw * length_s) / sum(length_s), coalesce(text, '{}')
+        FROM pieces LEFT JOIN shares USING (slot_s) GROUP BY slot_s;
     """,
 )
 """Entry n takes a journal from format n to n + 1. A released entry is never changed."""
@@ -104,6 +125,16 @@ class Store:
     def save_baseline(self, slots: Iterable[BaselineSlot]) -> None:
         rows = ((slot.start_s, slot.grid_kw, _packed(slot.device_kw)) for slot in slots)
         self._write("REPLACE INTO baselines VALUES (?, ?, ?)", rows)
+
+    def save_offers(self, slots: Iterable[OfferSlot]) -> None:
+        rows = ((slot.start_s, slot.baseline_kw, *astuple(slot.up), *astuple(slot.down)) for slot in slots)
+        self._write("REPLACE INTO offers VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def save_contract(self, from_s: float, contract: Contract) -> None:
+        """Unless it is the one in force already."""
+        document = json.dumps(asdict(contract))
+        if self._db.execute("SELECT document FROM contracts ORDER BY from_s DESC").fetchone() != (document,):
+            self._write("REPLACE INTO contracts VALUES (?, ?)", [(from_s, document)])
 
     def save_plan(self, made_s: float, document: bytes) -> None:
         self._write("INSERT INTO plans VALUES (?, ?)", [(made_s, document.decode())])

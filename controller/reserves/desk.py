@@ -14,7 +14,7 @@ from controller.reserves.commitments import Commitment, Direction, Terms, ordere
 from controller.reserves.delivery import Delivery, measure_delivery
 from controller.reserves.metering import Interval, MeterLog
 from controller.series.model import Array
-from controller.site.model import MfrrTable
+from controller.site.reserves import MfrrTable
 
 AWARD_AHEAD_S = 7 * DAY_S
 _LAST_SAMPLE_S = 3.0  # how long a report waits for the meter to pass the order's end

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, PlainValidator, PrivateAttr, field_validator, model_validator
@@ -11,6 +11,7 @@ from controller.site.community import CommunityTable, ConnectionTable, Limits, M
 from controller.site.devices import DeviceSpec
 from controller.site.fields import Name, Zone
 from controller.site.network import Network, network_of
+from controller.site.reserves import MfrrTable, ReservesTable
 from controller.site.series import SeriesField
 from controller.site.simulation import SimulationTable
 from drivers.address import Endpoint
@@ -80,24 +81,6 @@ class ControlTable(Table):
     solve_limit_s: Annotated[float, Field(gt=0, le=600)] = 20.0
 
 
-class CimTable(Table):
-    party: str
-    resource: str
-
-
-class MfrrTable(Table):
-    ramp_s: Annotated[float, Field(ge=0, le=3600)] = 600.0
-    baseline: Literal["schedule"] = "schedule"
-    gate_minutes: Annotated[float, Field(ge=0, le=120)] = 30.0
-    tolerance: Annotated[float, Field(gt=0, le=1)] = 0.10
-    activation_hours_per_day: Annotated[float, Field(gt=0, le=24)] = 2.0
-    cim: CimTable | None = None
-
-
-class ReservesTable(Table):
-    mfrr: MfrrTable | None = None
-
-
 class Site(Table):
     """A validated site file."""
 
@@ -129,6 +112,11 @@ class Site(Table):
         for name in self.devices.keys() & {*SITE_SERIES, *series}:
             raise key_error(f"devices.{name}", "this name belongs to a series; rename the device")
         self.network()
+        for name in self.mfrr.metered:
+            able = [key for key, spec in self.devices.items() if spec.kind not in ("meter", "air_conditioner")]
+            if name not in able:
+                problem = f'"{name}" is not a device that is steered and measures its power; {suggest(name, able)}'
+                raise key_error("reserves.mfrr.metered", problem)
         for name in self.simulation.members.keys() - self.members.keys():
             raise key_error(f"simulation.members.{name}", f"no such member; {suggest(name, self.members)}")
         for name, simulated in self.simulation.devices.items():

@@ -14,12 +14,15 @@ ShiftDays = Annotated[int, Field(ge=-40000, le=40000)]
 _SOURCES = ("value", "daily", "file", "url", "history", "mqtt")
 
 
-class Period(Table):
+class Stretch(Table):
     """A stretch of the local day. It runs past midnight when `to` is not after `from`."""
 
     start: TimeOfDay = Field(alias="from", default="00:00", validate_default=True)
     to: TimeOfDay = Field(default="00:00", validate_default=True)
     days: Days = Field(default_factory=lambda: list(WEEKDAYS))
+
+
+class Period(Stretch):
     value: Value
 
 

@@ -19,7 +19,8 @@ from controller.series.model import Array
 from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
 from controller.site.devices import MeterSpec
-from controller.site.model import ReservesTable, Site
+from controller.site.model import Site
+from controller.site.reserves import ReservesTable
 from simulators.loop import ClosedLoop, Planning
 from simulators.replay.knowledge import Newsfeed, all_knowing
 from simulators.replay.market import NOTICE_S, RecordedBsp

@@ -1,0 +1,1 @@
+"""Day-ahead offers and flexibility estimates."""

@@ -1,0 +1,33 @@
+"""What an offer is made from, and what a method answers. Both travel between processes whole."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from controller.planning.problem import Problem
+from controller.reserves.commitments import Direction
+from controller.series.model import Array, Index
+from controller.site.reserves import MfrrTable
+
+
+@dataclass(frozen=True, eq=False)
+class OfferRequest:
+    """Arrays have one entry for each slot of the problem's horizon, which may begin before the first block."""
+
+    problem: Problem
+    rules: MfrrTable
+    block: Index
+    """Numbered from 0 in order of time, and −1 where nothing new may be offered. A block has one power each way."""
+    sigma_kw: Array
+    """The standard deviation of the error in load less PV."""
+    capacity_price: Mapping[Direction, Array]
+    energy_price: Mapping[Direction, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """A method's answer for each slot, before it is rounded down to whole bids."""
+
+    baseline_kw: Array
+    power_kw: Mapping[Direction, Array]
+    holding_cost: float | None = None
+    """What keeping it at hand adds to the site's bill and wear."""

@@ -1,0 +1,92 @@
+"""The `[reserves]` tables of the site file."""
+
+from datetime import time
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from controller.site.cim import CimTable
+from controller.site.fields import NonNegative, Positive, Share, TimeOfDay
+from controller.site.series import SeriesField, Stretch
+from drivers.tomlfile import Table, key_error
+
+BaselineMethod = Literal["schedule", "rectangle", "10-day-mean", "10-day-median", "4-week-mean", "4-week-median"]
+OfferMethod = Literal["firm", "expected"]
+
+
+class OfferTable(Table):
+    method: OfferMethod = "firm"
+    confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
+    """Against forecast error, for each quarter-hour and direction."""
+    activation_ratio: Share = 0.03
+    """The share of the offered hours that is expected to be called, in each direction."""
+    windows: Annotated[list[Stretch], Field(min_length=1)] | None = None
+    block_minutes: Literal[15, 30, 60, 120, 180, 240, 360, 480, 720, 1440] = 60
+    step_kw: Annotated[float, Field(ge=0.001, le=1e6)] = 0.1
+    min_kw: NonNegative = 0.0
+    gate: TimeOfDay = time(11)
+    """Tomorrow's offer is out before this time of the local day."""
+    closes_minutes: Annotated[float, Field(ge=0, le=720)] = 45.0
+    """This long before a quarter-hour, its offer stops being refreshed."""
+    binding: bool | None = None
+    """Whether plans hold what is offered before it is awarded. Left out: if there are reserve prices, or bids."""
+    load_error: Share = 0.1
+    pv_error: Share = 0.2
+    """These two are standard deviations, as shares of a forecast that is given rather than learned."""
+    scenarios: Annotated[int, Field(ge=1, le=100_000)] = 1000
+    soc_window: Annotated[list[Share], Field(min_length=2, max_length=2)] | None = None
+    """For `expected`: the SOC that batteries keep to in its scenarios."""
+
+    @model_validator(mode="after")
+    def _window_is_in_order(self) -> Self:
+        if self.soc_window and self.soc_window[0] > self.soc_window[1]:
+            raise key_error("soc_window", "should be the lower SOC and then the higher, such as [0.3, 0.7]")
+        return self
+
+
+class ReservePrices(Table):
+    """What the BSP is expected to pay in one direction."""
+
+    capacity_price: SeriesField | None = None
+    """Per kW and hour awarded."""
+    energy_price: SeriesField | None = None
+    """Per kWh delivered. What the call does to the site's own bill comes on top."""
+
+
+class PenaltyTable(Table):
+    """Multiples of the capacity price, on the awarded power that was missing, for as long as it was."""
+
+    failed_order: NonNegative = 25.0
+    unavailable: NonNegative = 2.0
+
+
+class MfrrTable(Table):
+    ramp_s: Annotated[float, Field(ge=0, le=3600)] = 600.0
+    baseline: BaselineMethod = "schedule"
+    gate_minutes: Annotated[float, Field(ge=0, le=120)] = 30.0
+    tolerance: Annotated[float, Field(gt=0, le=1)] = 0.10
+    activation_hours_per_day: Annotated[float, Field(gt=0, le=24)] = 2.0
+    metered: list[str] = Field(default_factory=list)
+    """The devices on whose own meters delivery is judged. With none it is the connection point."""
+    rebound: NonNegative = 0.25
+    """Of an order's power: how far recovery may take the meter beyond the peak that was planned without it."""
+    recovery_hours: Annotated[Positive, Field(le=24)] = 2.0
+    offer: OfferTable = Field(default_factory=OfferTable)
+    up: ReservePrices = Field(default_factory=ReservePrices)
+    down: ReservePrices = Field(default_factory=ReservePrices)
+    penalty: PenaltyTable = Field(default_factory=PenaltyTable)
+    cim: CimTable | None = None
+
+    @property
+    def has_prices(self) -> bool:
+        return any(side.capacity_price or side.energy_price for side in (self.up, self.down))
+
+    @property
+    def is_binding(self) -> bool:
+        if self.offer.binding is not None:
+            return self.offer.binding
+        return self.has_prices or bool(self.cim and self.cim.bids)
+
+
+class ReservesTable(Table):
+    mfrr: MfrrTable | None = None
