@@ -1,0 +1,1 @@
+"""The papers' case studies, run on Gridkeel's own code."""

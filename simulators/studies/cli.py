@@ -1,0 +1,118 @@
+"""`gridkeel study`."""
+
+from datetime import date
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.cli.common import JsonFlag, console, print_json, say, table
+from drivers.errors import InputError
+from drivers.tomlfile import suggest
+
+if TYPE_CHECKING:
+    from simulators.studies.base import Study
+
+STUDIES = {
+    "firoozi-2020": ("firoozi", "A community sells mFRR: 15 SOC windows, and what each offer costs"),
+    "khajeh-2022": ("khajeh", "What an air conditioner, a water heater, a car and a battery can each give"),
+}
+"""Each study's module in this package, which is imported only to run it, and its subject."""
+_MOST_DAYS = 366
+
+
+def study(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Leave it out to list the studies.")] = None,
+    site_file: Annotated[
+        Path | None, typer.Option("--site", metavar="FILE", help="Your own site, in place of the paper's case.")
+    ] = None,
+    first: Annotated[
+        str | None, typer.Option("--day", "--from", metavar="DAY", help="The day, or the first, such as 2021-09-01.")
+    ] = None,
+    last: Annotated[str | None, typer.Option("--to", metavar="DAY", help="The last day, which is included.")] = None,
+    seed: Annotated[int, typer.Option(help="Of the inputs that are generated.")] = 1,
+    html: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The report. Default: NAME.html, unless --json.")
+    ] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the figures behind the plots.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run a paper's case study, on generated inputs or on your own site."""
+    if name is None:
+        return _list(as_json)
+    if name not in STUDIES:
+        known = ", ".join(STUDIES)
+        hint = suggest(name, STUDIES)
+        raise InputError(f'study: "{name}" is not known; {hint if known in hint else f"{hint} There are: {known}"}')
+    if seed < 0:
+        raise InputError(f"--seed: {seed} is negative; give 0 or more")
+
+    from rich.progress import Progress, TaskID
+
+    from controller.site.model import load_site
+    from controller.web.page import write_text
+    from simulators.studies import output
+    from simulators.studies.base import Inputs
+
+    site, (first_day, last_day) = site_file and load_site(site_file), _period(first, last)
+    html = html or (None if as_json else Path(f"{name}.html"))
+    for path in (html, csv):  # better to learn it now than after the run
+        if path is not None and not path.is_file():
+            write_text(path, "")
+            path.unlink()
+
+    screen = console(stderr=True)
+    with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
+        bars: dict[str, TaskID] = {}
+
+        def on_progress(task: str, share: float) -> None:
+            if task not in bars:
+                bars[task] = progress.add_task(task, total=1.0)
+            progress.update(bars[task], completed=share)
+
+        module = import_module(f"simulators.studies.{STUDIES[name][0]}")
+        result: Study = module.run(Inputs(site, first_day, last_day, seed, on_progress))
+    if html:
+        output.write_html(result, html)
+    if csv:
+        output.write_csv(result, csv)
+    if as_json:
+        heading = {"study": name, "title": result.title, "lead": result.lead}
+        return print_json({**heading, **result.document, "notes": list(result.notes)})
+    output.show(result)
+    for path in filter(None, (html, csv)):
+        say(f"Wrote {path}")
+    return None
+
+
+def _list(as_json: bool) -> None:
+    if as_json:
+        return print_json({"studies": [{"name": name, "subject": subject} for name, (_, subject) in STUDIES.items()]})
+    grid = table("study", "subject", text_columns=2)
+    for name, (_, subject) in STUDIES.items():
+        grid.add_row(name, subject)
+    console().print(grid)
+    return say("Run one with: gridkeel study NAME")
+
+
+def _period(first: str | None, last: str | None) -> tuple[date | None, date | None]:
+    if first is None:
+        if last is not None:
+            raise InputError("--to: needs a first day; add --from")
+        return None, None
+    first_day = _day("--day", first)
+    last_day = first_day if last is None else _day("--to", last)
+    if not 0 <= (last_day - first_day).days < _MOST_DAYS:
+        raise InputError(f"--to: {last_day} should be --from or up to {_MOST_DAYS} days after it")
+    return first_day, last_day
+
+
+def _day(flag: str, text: str) -> date:
+    try:
+        day = date.fromisoformat(text.strip())
+    except ValueError:
+        day = None
+    if day is None or not 1971 <= day.year < 3000:
+        raise InputError(f'{flag}: "{text}" is not a day; write it as 2021-09-01')
+    return day
