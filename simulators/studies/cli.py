@@ -9,7 +9,6 @@ import typer
 
 from controller.cli.common import JsonFlag, console, print_json, say, table
 from drivers.errors import InputError
-from drivers.tomlfile import suggest
 
 if TYPE_CHECKING:
     from simulators.studies.base import Study
@@ -42,9 +41,7 @@ def study(
     if name is None:
         return _list(as_json)
     if name not in STUDIES:
-        known = ", ".join(STUDIES)
-        hint = suggest(name, STUDIES)
-        raise InputError(f'study: "{name}" is not known; {hint if known in hint else f"{hint} There are: {known}"}')
+        raise InputError(f'study: "{name}" is not known; use one of: {", ".join(STUDIES)}')
     if seed < 0:
         raise InputError(f"--seed: {seed} is negative; give 0 or more")
 
