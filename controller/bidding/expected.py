@@ -74,7 +74,7 @@ def _steady_kw(problem: Problem, charger: Charger) -> Array:
     power_kw = np.zeros(len(outlook))
     for share, due_kwh in charger._owed(problem.states[charger.id], outlook):
         if due_kwh > 0 and share.any():
-            power_kw += share * min(due_kwh / (share @ outlook.hours), charger.max_kw)
+            power_kw += share * min(due_kwh / float(share @ outlook.hours), charger.max_kw)
     return power_kw
 
 

@@ -52,7 +52,7 @@ def study(
     from simulators.studies import output
     from simulators.studies.base import Inputs
 
-    site, (first_day, last_day) = site_file and load_site(site_file), _period(first, last)
+    site, (first_day, last_day) = load_site(site_file) if site_file else None, _period(first, last)
     html = html or (None if as_json else Path(f"{name}.html"))
     for path in (html, csv):  # better to learn it now than after the run
         if path is not None and not path.is_file():
