@@ -4,6 +4,7 @@ import asyncio
 import json
 import signal
 from collections.abc import Callable
+from datetime import date
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,8 @@ import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+from drivers.errors import InputError
 
 SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
@@ -42,6 +45,16 @@ def table(*headers: str, title: str | None = None, text_columns: int = 1) -> Tab
 
 def figure(value: float | None, digits: int = 2) -> str:
     return "–" if value is None else f"{round(value, digits) + 0.0:.{digits}f}"
+
+
+def parse_day(flag: str, text: str) -> date:
+    try:
+        day = date.fromisoformat(text.strip())
+    except ValueError:
+        day = None
+    if day is None or not 1971 <= day.year < 3000:
+        raise InputError(f'{flag}: "{text}" is not a day; write it as 2021-09-01')
+    return day
 
 
 def on_interrupt(stop: Callable[[], object]) -> None:

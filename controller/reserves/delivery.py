@@ -9,7 +9,11 @@ from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.commitments import Commitment, Order
 from controller.reserves.metering import Interval
-from controller.series.model import Array
+from controller.series.model import Array, Mask
+
+PREPARATION_S = 150.0
+"""The standard notice before an order's ramp begins."""
+_LASTING_S = 60.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,6 +24,9 @@ class Quarter:
     delivered_kwh: float
     gap_s: float
     passed: bool
+    rms_error_kw: float | None
+    """None where the meter saw nothing."""
+    device_kwh: Mapping[str, float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +45,15 @@ class Delivery:
     quarters: tuple[Quarter, ...]
     device_kwh: Mapping[str, float]
     """Each device against its own share of the baseline. With the load's error they add up to the whole."""
+    full_after_s: float | None
+    """Time to full activation. None if it never came, or came while the meter was not looking."""
+    gaps_s: tuple[tuple[float, float], ...]
+    """The start and end of each stretch in `gap_s`."""
+
+
+def judged_kw(interval: Interval, metered: Sequence[str]) -> float:
+    """The sum of the `metered` devices, NaN if one was silent. With none it is the connection point."""
+    return sum(interval.device_kw.get(name, np.nan) for name in metered) if metered else interval.grid_kw
 
 
 def measure_delivery(
@@ -46,6 +62,7 @@ def measure_delivery(
     baseline: Mapping[int, BaselineSlot],
     intervals: Sequence[Interval],
     tolerance: float,
+    metered: Sequence[str] = (),
 ) -> Delivery | None:
     """None for an order that was cancelled before it began. `orders` holds all of them, this one too."""
     if not (spans := order.spans()):
@@ -68,7 +85,8 @@ def measure_delivery(
         moved: Array = (np.array([*metered_kw, np.nan])[interval] - np.array(baseline_kw)[quarter]) * hours
         return moved
 
-    site_kwh = moved_kwh([i.grid_kw for i in intervals], [slot.grid_kw if slot else np.nan for slot in slots])
+    meter_kw = [judged_kw(i, metered) for i in intervals]
+    site_kwh = moved_kwh(meter_kw, [slot.grid_kw if slot else np.nan for slot in slots])
     is_gap = np.isnan(site_kwh)
 
     # Overlapping orders share the site's error by their size.
@@ -79,19 +97,32 @@ def measure_delivery(
     due_kwh, delivered_kwh = sign * own_kwh, np.where(is_gap, 0.0, sign * (own_kwh + error_kwh))
 
     device_kwh = {}
-    for name in dict.fromkeys(name for i in intervals for name in i.device_kw):
+    for name in metered or dict.fromkeys(name for i in intervals for name in i.device_kw):
         metered_kw = [i.device_kw.get(name, np.nan) for i in intervals]
         baseline_kw = [slot.device_kw.get(name, 0.0) if slot else np.nan for slot in slots]
-        device_kwh[name] = float(sign * np.nansum(moved_kwh(metered_kw, baseline_kw) * share))
+        device_kwh[name] = np.nan_to_num(sign * moved_kwh(metered_kw, baseline_kw) * share * ~is_gap)
 
     def per_quarter(values: Array) -> list[float]:
         return [float(total) for total in np.bincount(quarter, values, len(slots))]
 
     # A quarter that holds only the foot of a ramp is judged against the order's power, not against the foot.
-    sums = map(per_quarter, (due_kwh, delivered_kwh, hours * is_gap * HOUR_S, hours * tolerance * last.power_kw))
+    allowed_kwh, squares = hours * tolerance * last.power_kw, error_kwh**2 / hours
+    sums = map(per_quarter, (due_kwh, delivered_kwh, hours * is_gap * HOUR_S, allowed_kwh, squares, hours * ~is_gap))
+    parts_kwh = {name: per_quarter(kwh) for name, kwh in device_kwh.items()}
     quarters = tuple(
-        Quarter(start_s, slot.grid_kw if slot else None, due, delivered, gap_s, abs(delivered - due) <= allowed)
-        for start_s, slot, due, delivered, gap_s, allowed in zip(quarters_s, slots, *sums, strict=True)
+        Quarter(
+            start_s=start_s,
+            baseline_kw=slot.grid_kw if slot else None,
+            ordered_kwh=due,
+            delivered_kwh=delivered,
+            gap_s=gap_s,
+            passed=abs(delivered - due) <= allowed,
+            rms_error_kw=(square / seen) ** 0.5 if seen else None,
+            device_kwh={name: kwh[index] for name, kwh in parts_kwh.items()},
+        )
+        for index, (start_s, slot, due, delivered, gap_s, allowed, square, seen) in enumerate(
+            zip(quarters_s, slots, *sums, strict=True)
+        )
     )
     late_kwh = sign * first.signed_kw * first.terms.full_hours(np.array([first.terms.first_s, from_s]))[0]
     seen_h = hours[~is_gap].sum()
@@ -102,8 +133,34 @@ def measure_delivery(
         late_kwh=float(late_kwh),
         delivered_kwh=float(delivered_kwh.sum()),
         gap_s=float(hours[is_gap].sum() * HOUR_S),
-        rms_error_kw=float(np.sqrt((error_kwh**2 / hours).sum() / seen_h)) if seen_h else 0.0,
+        rms_error_kw=float(np.sqrt(squares.sum() / seen_h)) if seen_h else 0.0,
         passed=bool(abs(delivered_kwh.sum() - due_kwh.sum()) <= tolerance * np.abs(due_kwh).sum()),
         quarters=quarters,
-        device_kwh=device_kwh,
+        device_kwh={name: float(kwh.sum()) for name, kwh in device_kwh.items()},
+        full_after_s=_full_after_s(order, edges_s, np.where(is_gap, np.nan, (own_kwh + error_kwh) / hours), tolerance),
+        gaps_s=tuple((float(edges_s[start]), float(edges_s[end])) for start, end in _runs(is_gap)),
     )
+
+
+def _full_after_s(order: Order, edges_s: Array, moved_kw: Array, tolerance: float) -> float | None:
+    """Until the meter comes within tolerance of full power, and stays for a minute or to the end of the hold.
+
+    The clock starts when the order arrives, but no earlier than the standard preparation before its ramp.
+    """
+    spans, middles_s = order.spans(), (edges_s[:-1] + edges_s[1:]) / 2
+    first, (last, _, to_s) = spans[0][0], spans[-1]
+    full_kw = sum(c.signed_kw * ((from_s <= middles_s) & (middles_s < until_s)) for c, from_s, until_s in spans)
+    hold_end_s = min(last.terms.corners_s[2], to_s)
+    is_full = (np.abs(moved_kw - full_kw) <= tolerance * np.abs(full_kw) + 1e-9) & (edges_s[:-1] < hold_end_s)
+    for start, end in _runs(is_full):
+        if edges_s[end] >= min(edges_s[start] + _LASTING_S, hold_end_s):
+            is_unseen = start > 0 and np.isnan(moved_kw[start - 1])
+            told_s = max(first.received_s, first.terms.first_s - PREPARATION_S)
+            return None if is_unseen else float(edges_s[start] - told_s)
+    return None
+
+
+def _runs(mask: Mask) -> list[list[int]]:
+    """The first index of each unbroken run, and the one after its last."""
+    runs: list[list[int]] = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return runs
