@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, console, print_json, say, table
+from controller.cli.common import JsonFlag, console, parse_day, print_json, say, table
 from drivers.errors import InputError
 
 if TYPE_CHECKING:
@@ -98,18 +98,8 @@ def _period(first: str | None, last: str | None) -> tuple[date | None, date | No
         if last is not None:
             raise InputError("--to: needs a first day; add --from")
         return None, None
-    first_day = _day("--day", first)
-    last_day = first_day if last is None else _day("--to", last)
+    first_day = parse_day("--day", first)
+    last_day = first_day if last is None else parse_day("--to", last)
     if not 0 <= (last_day - first_day).days < _MOST_DAYS:
         raise InputError(f"--to: {last_day} should be --from or up to {_MOST_DAYS} days after it")
     return first_day, last_day
-
-
-def _day(flag: str, text: str) -> date:
-    try:
-        day = date.fromisoformat(text.strip())
-    except ValueError:
-        day = None
-    if day is None or not 1971 <= day.year < 3000:
-        raise InputError(f'{flag}: "{text}" is not a day; write it as 2021-09-01')
-    return day
