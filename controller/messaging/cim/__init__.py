@@ -1,0 +1,1 @@
+"""IEC 62325 documents: activation orders, acknowledgements, responses and reserve bids."""

@@ -1,0 +1,150 @@
+"""The dialogue with the TSO on `cim/in` and `cim/out`. docs/cim.md is its reference."""
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+from typing import TypeVar
+
+import structlog
+
+from controller.clock import Clock
+from controller.messaging.cim import parties, writing
+from controller.messaging.cim.bids import Bidder
+from controller.messaging.cim.fields import PARTY_LENGTH
+from controller.messaging.cim.markup import MAX_BYTES
+from controller.messaging.cim.orders import Orders
+from controller.messaging.cim.reading import ACKNOWLEDGEMENT, Acknowledgement, Activation, Header, Refused, Series, read
+from controller.messaging.cim.writing import OTHER, WRONG_RECEIVER, Reason
+from controller.reserves.book import Book
+from controller.reserves.commitments import Commitment, Terms
+from controller.reserves.offers import OfferSlot
+from controller.site.model import Site
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+_INBOX, _INBOX_BYTES = 1000, 16 * MAX_BYTES
+_SMALL_BYTES = 16_000
+_MAX_OWN_SERIES = 20
+
+
+class Exchange:
+    def __init__(
+        self,
+        site: Site,
+        clock: Clock,
+        book: Callable[[], Book],
+        decide: Callable[[Terms], Awaitable[Commitment]],
+        send: Callable[[bytes], None],
+    ) -> None:
+        """Raises InputError if the site is to bid and cannot."""
+        self._site, self._cim, self._clock, self._send = site, site.mfrr.cim, clock, send
+        self._orders = Orders(site.mfrr.ramp_s, clock, book, decide)
+        self._bidder = Bidder(site) if self._cim and self._cim.bids else None
+        self._inbox: deque[bytes] = deque()
+        self._has_mail = asyncio.Event()
+
+    def receive(self, payload: bytes) -> None:
+        if len(self._inbox) >= _INBOX or sum(map(len, self._inbox)) >= _INBOX_BYTES:
+            log.warning("message_dropped", topic="cim/in", reason="too much is waiting already")
+        elif payload:  # an empty one only clears a retained message
+            self._inbox.append(payload[: MAX_BYTES + 1])
+            self._has_mail.set()
+
+    def bid(self, slots: Sequence[OfferSlot]) -> None:
+        """`slots` are all that are still open. Only what changed is sent."""
+        if self._bidder and (documents := self._bidder.changes(slots, self._clock.now())):
+            for document in documents:
+                self._send(document)
+            log.info("cim_bids_sent", documents=len(documents))
+
+    async def run(self) -> None:
+        await self._orders.withdraw_unanswered()
+        while True:
+            await self._orders.start_due_falls()
+            if self._inbox:
+                await self._answer(self._inbox.popleft())
+                await asyncio.sleep(0)  # a flood of documents must not starve the control loop
+            else:
+                self._has_mail.clear()
+                await self._clock.wait(self._has_mail, (self._orders.next_fall_s or math.inf) - self._clock.now())
+
+    async def _answer(self, payload: bytes) -> None:
+        document = await _off_the_loop_if_large(partial(read, payload), payload)
+        if isinstance(document, Acknowledgement):
+            self._note(document)
+        elif document.header.name == ACKNOWLEDGEMENT:  # acknowledging one, even a broken one, might never end
+            log.warning("cim_acknowledgement_unreadable", reason=getattr(document, "reason", None))
+        elif isinstance(document, Refused):
+            self._acknowledge(document.header, Reason(OTHER, document.reason))
+        elif refusal := self._misdelivery(document.header):
+            self._acknowledge(document.header, refusal)
+        elif isinstance(document, Activation):
+            await self._activate(document, payload)
+        else:
+            self._acknowledge(document.header, None)
+            log.info("cim_notice", document=document.header.name, id=document.header.id)
+
+    def _misdelivery(self, header: Header) -> Reason | None:
+        if self._cim is None:
+            return Reason(WRONG_RECEIVER, "this site has no [reserves.mfrr.cim] table, so it takes no such documents")
+        if header.receiver is None or header.receiver.id != self._cim.party:
+            return Reason(WRONG_RECEIVER, f"the receiver here is {self._cim.party}")
+        return None
+
+    async def _activate(self, order: Activation, payload: bytes) -> None:
+        own = [series for series in order.series if self._is_own(series)]
+        self._acknowledge(order.header, refusal := _fault_in(own))
+        if refusal:
+            return
+        is_heartbeat = bool(order.series) and all(series.is_heartbeat for series in order.series)
+        taken = {} if is_heartbeat else await self._orders.take(order, own)
+        answers: list[tuple[Series, Reason | None]] = []
+        for series in order.series:
+            if series.is_heartbeat or self._is_own(series):
+                answers.append((series, taken.get(series)))
+            elif self._cim and self._cim.answer_others:
+                answers.append((series, Reason(OTHER, f"this site answers for {self._cim.resource} only")))
+        if answers or not order.series:
+            respond = partial(writing.response, order, answers, self._clock.now())
+            self._send(await _off_the_loop_if_large(respond, payload))
+        if not is_heartbeat:
+            reasons = [reason.text for reason in taken.values() if reason]
+            activated = len(own) - len(reasons)
+            log.info(
+                "cim_order", id=order.order_id, revision=order.order_revision, activated=activated, reasons=reasons
+            )
+
+    def _is_own(self, series: Series) -> bool:
+        is_named = self._cim is not None and series.resource is not None and series.resource.id == self._cim.resource
+        return is_named and not series.is_heartbeat
+
+    def _acknowledge(self, header: Header, refusal: Reason | None) -> None:
+        """Nothing is sent where there is nobody to name as its sender or its receiver."""
+        cim, sender, receiver = self._cim, header.receiver, header.sender
+        if cim and 0 < len(cim.party) <= PARTY_LENGTH and (sender is None or sender.id != cim.party):
+            sender = parties.party_of(cim)
+        if cim and receiver is None:
+            receiver = parties.tso_of(cim, parties.zone_of(self._site, cim))
+        if sender and receiver:
+            self._send(writing.acknowledgement(header, sender, receiver, refusal, self._clock.now()))
+        if refusal:
+            log.warning("cim_refused", id=header.id, reason=refusal.text, acknowledged=bool(sender and receiver))
+
+    def _note(self, acknowledgement: Acknowledgement) -> None:
+        if not acknowledgement.is_positive:
+            log.warning("cim_rejected_by_tso", id=acknowledgement.document_id, reasons=list(acknowledgement.reasons))
+        if self._bidder and acknowledgement.document_id:
+            self._bidder.answered(acknowledgement.document_id, is_positive=acknowledgement.is_positive)
+
+
+def _fault_in(own: Sequence[Series]) -> Reason | None:
+    if len(own) > _MAX_OWN_SERIES:
+        return Reason(OTHER, f"there are more than {_MAX_OWN_SERIES} series for one resource")
+    return Reason(OTHER, "two series have the same mRID") if len({series.id for series in own}) < len(own) else None
+
+
+async def _off_the_loop_if_large(work: Callable[[], T], payload: bytes) -> T:
+    return await asyncio.to_thread(work) if len(payload) > _SMALL_BYTES else work()
