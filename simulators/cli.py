@@ -2,9 +2,7 @@
 
 import asyncio
 import logging
-import sys
 from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,14 +11,15 @@ from controller.cli.common import (
     JsonFlag,
     SiteArgument,
     console,
-    figure,
     on_interrupt,
     print_json,
     say,
     table,
 )
 from drivers.errors import InputError
+from simulators.bsp.cli import drill
 from simulators.replay.cli import replay
+from simulators.studies.cli import study
 
 
 class Example(StrEnum):
@@ -105,48 +104,4 @@ def simulate(
     asyncio.run(run())
 
 
-def drill(
-    site_file: SiteArgument,
-    script_file: Annotated[
-        Path | None,
-        typer.Argument(metavar="[SCRIPT]", help="Awards and orders. By default one up and one down."),
-    ] = None,
-    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before moving real devices.")] = False,
-    as_json: JsonFlag = False,
-) -> None:
-    """Act as the BSP towards a running daemon, and judge its response time, tracking and energy."""
-    from controller.logs import configure_logs
-    from controller.site.model import load_site
-    from simulators.bsp.drill import run_drill
-    from simulators.bsp.script import load_script
-
-    site = load_site(site_file)
-    script = load_script(script_file or Path(__file__).with_name("examples") / "drill.toml")
-    configure_logs()
-
-    def may_move_hardware() -> bool:
-        warning = f"the devices of {site.site.id} are not all simulated, so this drill moves real hardware"
-        if not yes and not sys.stdin.isatty():
-            raise InputError(f"{site_file}: {warning}; add --yes to go ahead")
-        return yes or typer.confirm(f"Careful: {warning}. Go ahead?", err=True)
-
-    length_s = max(request.end_s if kind == "order" else request.sent_s for kind, _, request in script.in_order())
-    say(f"Drilling {site.site.id} for about {length_s:.0f} s.", stderr=True)
-    result = asyncio.run(run_drill(site, script, may_move_hardware))
-    if as_json:
-        print(result.to_json().decode())
-    else:
-        grid = table("id", "check", "note", "value", "limit", "", text_columns=3)
-        for c in result.checks:
-            value, limit = ("" if number is None else f"{figure(number)} {c.unit}" for number in (c.value, c.limit))
-            grid.add_row(c.id, c.check, c.note or "", value, limit, "pass" if c.passed else "FAIL")
-        console().print(grid)
-        say(
-            "The drill passed." if result.passed else "The drill failed.",
-            style="green" if result.passed else "red",
-        )
-    if not result.passed:
-        raise typer.Exit(1)
-
-
-commands = [demo, simulate, drill, replay]
+commands = [demo, simulate, drill, replay, study]

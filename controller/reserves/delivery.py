@@ -14,6 +14,7 @@ from controller.series.model import Array, Mask
 PREPARATION_S = 150.0
 """The standard notice before an order's ramp begins."""
 _LASTING_S = 60.0
+_MOSTLY = 0.8  # a kettle, or one noisy sample, does not undo an activation
 
 
 @dataclass(frozen=True, slots=True)
@@ -143,7 +144,7 @@ def measure_delivery(
 
 
 def _full_after_s(order: Order, edges_s: Array, moved_kw: Array, tolerance: float) -> float | None:
-    """Until the meter comes within tolerance of full power, and stays for a minute or to the end of the hold.
+    """Until the meter comes within tolerance of full power, and mostly stays for a minute of the hold.
 
     The clock starts when the order arrives, but no earlier than the standard preparation before its ramp.
     """
@@ -152,8 +153,12 @@ def _full_after_s(order: Order, edges_s: Array, moved_kw: Array, tolerance: floa
     full_kw = sum(c.signed_kw * ((from_s <= middles_s) & (middles_s < until_s)) for c, from_s, until_s in spans)
     hold_end_s = min(last.terms.corners_s[2], to_s)
     is_full = (np.abs(moved_kw - full_kw) <= tolerance * np.abs(full_kw) + 1e-9) & (edges_s[:-1] < hold_end_s)
-    for start, end in _runs(is_full):
-        if edges_s[end] >= min(edges_s[start] + _LASTING_S, hold_end_s):
+    least_s = min((hold_end_s - max(first.terms.corners_s[1], edges_s[0])) / 4, _LASTING_S)
+    full_s = np.append(0.0, np.cumsum(is_full * np.diff(edges_s)))
+    for start, _ in _runs(is_full):
+        window_s = min(hold_end_s - edges_s[start], _LASTING_S)
+        stayed_s = np.interp(edges_s[start] + window_s, edges_s, full_s) - full_s[start]
+        if window_s >= least_s and stayed_s >= _MOSTLY * window_s:
             is_unseen = start > 0 and np.isnan(moved_kw[start - 1])
             told_s = max(first.received_s, first.terms.first_s - PREPARATION_S)
             return None if is_unseen else float(edges_s[start] - told_s)

@@ -5,13 +5,16 @@ import math
 import secrets
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import aiomqtt
 
+from controller.cli.common import on_interrupt
 from controller.clock import SLOT_S, Clock, slot_of
 from controller.messaging.outbound import DeliveryReport, Document
 from controller.site.model import Site
 from drivers.address import Endpoint
+from simulators.bsp.heard import Heard
 from simulators.bsp.player import Player, connected_player
 from simulators.bsp.script import Script
 from simulators.bsp.verdict import Check, judge
@@ -20,13 +23,32 @@ _BROKER_S = 8.0
 _DAEMON_S = 15.0
 
 
+@dataclass(frozen=True, slots=True)
+class Drill:
+    """What to send, and how to judge what comes back. A standard test is a function that makes one."""
+
+    script: Script
+    judge: Callable[[Player], list[Check]]
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, script: Script) -> "Drill":
+        return cls(script, lambda player: judge(player.exchanges, player.telemetry, player.deliveries, script.limits))
+
+    @property
+    def length_s(self) -> float:
+        return max(r.end_s + r.half_ramp_s if kind == "order" else r.sent_s for kind, _, r in self.script.in_order())
+
+
 class DrillResult(Document):
     passed: bool
     checks: list[Check]
     deliveries: list[DeliveryReport]
 
 
-async def run_drill(site: Site, script: Script, may_move_hardware: Callable[[], bool]) -> DrillResult:
+async def run_drill(
+    site: Site, drill: Drill, may_move_hardware: Callable[[], bool]
+) -> tuple[DrillResult, Heard | None]:
     """`may_move_hardware` is asked unless the daemon says that all its devices are simulated."""
     clock, endpoint = Clock(), site.broker().endpoint
     await _until_listening(endpoint)
@@ -37,7 +59,7 @@ async def run_drill(site: Site, script: Script, may_move_hardware: Callable[[], 
             is_simulated = player.status is not None and player.status.simulated
             if not is_simulated and not await asyncio.to_thread(may_move_hardware):
                 return _failed(site, "not confirmed, so nothing was sent")
-            return await _play(player, script, clock)
+            return await _play(player, drill, clock), Heard(player.exchanges, player.telemetry)
     except aiomqtt.MqttError as error:
         return _failed(site, f"the broker at {endpoint} cannot be reached ({error}); start it, or the daemon")
 
@@ -53,22 +75,28 @@ async def _until_listening(endpoint: Endpoint) -> None:
                 await asyncio.sleep(0.25)
 
 
-async def _play(player: Player, script: Script, clock: Clock) -> DrillResult:
+async def _play(player: Player, drill: Drill, clock: Clock) -> DrillResult:
+    script = drill.script
     suffix = f"-{secrets.token_hex(3)}"  # the daemon would take an id from an earlier drill for a repeat
     origin_s = math.ceil(clock.now())
     last_s = origin_s + max((order.end_s + order.half_ramp_s for order in script.orders), default=0.0)
     if script.avoid_quarter_hour and slot_of(last_s) != slot_of(origin_s):
         origin_s = slot_of(origin_s) + SLOT_S
+    playing = asyncio.create_task(player.play(script, origin_s, suffix=suffix))
+    on_interrupt(playing.cancel)
     try:
-        await player.play(script, origin_s, suffix=suffix)
+        await asyncio.wait([playing])
     finally:
         await player.cancel_what_stands()
-    checks = judge(player.exchanges, player.telemetry, player.deliveries, script.limits)
+    if playing.cancelled():
+        checks = [Check(id="drill", check="end", passed=False, note="interrupted; what was in force is cancelled")]
+    else:
+        playing.result()
+        checks = drill.judge(player)
     deliveries = [report for report in player.deliveries.values() if report.id.endswith(suffix)]
     return DrillResult(passed=all(check.passed for check in checks), checks=checks, deliveries=deliveries)
 
 
-def _failed(site: Site, note: str) -> DrillResult:
-    return DrillResult(
-        passed=False, checks=[Check(id=site.site.id, check="start", passed=False, note=note)], deliveries=[]
-    )
+def _failed(site: Site, note: str) -> tuple[DrillResult, None]:
+    check = Check(id=site.site.id, check="start", passed=False, note=note)
+    return DrillResult(passed=False, checks=[check], deliveries=[]), None

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from controller.messaging.outbound import DeliveryReport, Document, Number, Telemetry
-from controller.reserves.book import Book
-from controller.reserves.commitments import Commitment, Order
+from controller.reserves.commitments import Order
+from controller.reserves.revisions import as_granted
+from simulators.bsp.heard import answered
 from simulators.bsp.player import Exchange
 from simulators.bsp.script import Limits
 
@@ -25,20 +26,16 @@ def judge(
     deliveries: Mapping[str, DeliveryReport],
     limits: Limits,
 ) -> list[Check]:
-    book = Book()
-    for exchange in exchanges:
-        if exchange.response and not book.repeat_of(exchange.terms) and not book.conflict_with(exchange.terms):
-            book.add(Commitment(exchange.terms, exchange.sent_s, exchange.response.status, exchange.response.power_kw))
-    orders = [order for order in book.orders_since(0.0) if order.spans()]
+    orders = [order for order in as_granted(answered(exchanges), "order") if order.spans()]
     errors_kw = [
         (
             at_s := t.time.timestamp(),
-            t.grid_kw - t.baseline_kw - sum(order.signed_kw(at_s) for order in orders),
+            -t.delivered_kw - sum(order.signed_kw(at_s) for order in orders),
         )
         for t in telemetry
-        if t.grid_kw is not None and t.baseline_kw is not None
+        if t.delivered_kw is not None
     ]
-    checks = [_answer(exchange, limits) for exchange in exchanges]
+    checks = [answer_check(exchange, limits) for exchange in exchanges]
     for order in orders:
         name = order.latest.terms.id
         checks += [*_following(order, errors_kw, limits), _energy(name, deliveries.get(name), limits)]
@@ -46,7 +43,7 @@ def judge(
     return sorted(checks, key=lambda check: first_sent.index(check.id))
 
 
-def _answer(exchange: Exchange, limits: Limits) -> Check:
+def answer_check(exchange: Exchange, limits: Limits) -> Check:
     request, response, name = exchange.request, exchange.response, exchange.terms.id
     if response is None:
         return Check(id=name, check="answer", passed=False, note="no response came")
@@ -78,8 +75,8 @@ def _following(order: Order, errors_kw: Sequence[tuple[float, float]], limits: L
         return [Check(id=name, check="response", passed=False, note=note)]
     held = [error for at_s, error in errors if at_s >= reached_s]
     return [
-        _within(name, "response", reached_s - full_s, limits.response_s, "s"),
-        _within(name, "tracking", 100 * sum(held) / len(held), 100 * limits.tracking, "%"),
+        within(name, "response", reached_s - full_s, limits.response_s, "s"),
+        within(name, "tracking", 100 * sum(held) / len(held), 100 * limits.tracking, "%"),
     ]
 
 
@@ -89,8 +86,8 @@ def _energy(name: str, report: DeliveryReport | None, limits: Limits) -> Check:
     due_kwh = report.ordered_kwh
     error = abs(report.delivered_kwh - due_kwh) / max(abs(due_kwh), 1e-6)
     note = f"{report.delivered_kwh:.4g} of {due_kwh:.4g} kWh"
-    return _within(name, "energy", 100 * error, 100 * limits.energy, "%", note)
+    return within(name, "energy", 100 * error, 100 * limits.energy, "%", note)
 
 
-def _within(name: str, check: str, value: float, limit: float, unit: str, note: str | None = None) -> Check:
+def within(name: str, check: str, value: float, limit: float, unit: str, note: str | None = None) -> Check:
     return Check(id=name, check=check, passed=value <= limit, value=value, limit=limit, unit=unit, note=note)

@@ -135,6 +135,8 @@ def on_the_ramp(at_s):
         (550, on_the_ramp, 50 + 540),
         (450, lambda s: on_the_ramp(s - 100), 150 + 640),
         (450, lambda s: -4 if 700 < s < 720 else on_the_ramp(s), 150 + 540),
+        (450, lambda s: 0 if 1170 < s < 1180 else on_the_ramp(s), 150 + 540),
+        (450, lambda s: -4 if 1490 < s < 1500 else 0, None),
         (450, lambda s: 0.8 * on_the_ramp(s), None),
         (450, lambda s: None if 1100 < s < 1250 else on_the_ramp(s), None),
     ],

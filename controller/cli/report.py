@@ -1,0 +1,68 @@
+"""`gridkeel report`."""
+
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+import typer
+
+from controller.cli.common import JsonFlag, parse_day, print_json, say
+from controller.clock import Clock, slot_of
+from drivers.errors import InputError
+
+CsvOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every quarter-hour.")]
+StateDirOption = Annotated[Path | None, typer.Option(metavar="DIR", help="The journal is here, not in site.state_dir.")]
+_MOST_DAYS = 1100
+
+
+def report(
+    source: Annotated[
+        Path, typer.Argument(metavar="SITE", help="The site file, or a journal file alone.", show_default=False)
+    ],
+    first: Annotated[str, typer.Option("--from", metavar="DAY", help="The first day, such as 2026-03-01.")],
+    last: Annotated[str, typer.Option("--to", metavar="DAY", help="The last day, which is included.")],
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with plots.")] = None,
+    csv: CsvOption = None,
+    state_dir: StateDirOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show what was offered, awarded, ordered, delivered and earned, recomputed from the journal."""
+    from controller.journal.history import is_journal, open_history, site_journal
+    from controller.reporting import output
+    from controller.reporting.build import build_report, in_force
+    from controller.reserves.contract import Contract
+    from controller.site.model import Site, load_site
+
+    first_day, last_day = parse_day("--from", first), parse_day("--to", last)
+    if not 0 <= (last_day - first_day).days < _MOST_DAYS:
+        raise InputError(f"--to: {last_day} should be --from or up to {_MOST_DAYS} days after it")
+    if is_journal(source):
+        if state_dir is not None:
+            raise InputError(f"--state-dir: {source} is a journal already; leave one of the two out")
+        site, path = Site.model_validate({"site": {"id": "site", "timezone": "UTC"}}), source
+        stand_in = "the defaults stand in. Give the site file for its time zone, currency, tolerance and members"
+    else:
+        site = load_site(source)
+        path, stand_in = site_journal(site, state_dir), "the site file's stand in"
+    output.check_files(html, csv, [source, path])
+
+    with open_history(path) as history:
+        saved = history.contracts()
+        contracts = saved or {0.0: Contract.of(site)}
+        after = last_day + timedelta(days=1)
+        zone = in_force(contracts, _midnight_s(after, "UTC")).timezone
+        period_s = _midnight_s(first_day, zone), _midnight_s(after, zone)
+        notes = [] if saved else [f"This journal holds no settings, so {stand_in}."]
+        built = build_report(path.stem, history, contracts, period_s, Clock().now(), notes=notes)
+    written = output.write_files(built, html, csv)
+    if as_json:
+        return print_json({"from": str(first_day), "to": str(last_day), **built.document.model_dump(mode="json")})
+    output.show(built)
+    for file in written:
+        say(f"Wrote {file}")
+    return None
+
+
+def _midnight_s(day: date, zone: str) -> int:
+    return slot_of(datetime.combine(day, time(), ZoneInfo(zone)).timestamp())

@@ -1,0 +1,107 @@
+"""Reads a journal of any released format, beside a running daemon too. It never creates or changes one."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import takewhile
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from controller.journal.journal import journal_path
+from controller.journal.store import FORMAT
+from controller.reserves.baseline import BaselineSlot
+from controller.reserves.commitments import Commitment, Direction, Terms
+from controller.reserves.contract import Contract
+from controller.reserves.metering import Interval
+from controller.reserves.offers import OfferSlot, Side
+from controller.site.model import Site
+from drivers.errors import InputError
+
+
+class History:
+    """One unchanging view of a journal."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+        self._tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
+
+    def contracts(self) -> dict[float, Contract]:
+        """By when each came into force, oldest first. Format 1 has none."""
+        if "contracts" not in self._tables:
+            return {}
+        rows = self._db.execute("SELECT from_s, document FROM contracts ORDER BY from_s")
+        return {from_s: TypeAdapter(Contract).validate_json(document) for from_s, document in rows}
+
+    def commitments(self, from_s: float, to_s: float) -> list[Commitment]:
+        """Every revision of each order and award of which one reaches into this time."""
+        rows = self._db.execute(
+            """SELECT * FROM commitments WHERE (kind, id) IN (
+                SELECT kind, id FROM commitments WHERE end_s + ramp_s / 2 > ? AND start_s - ramp_s / 2 < ?)""",
+            (from_s, to_s),
+        )
+        return [Commitment(Terms(r[0], r[1], r[2], Direction(r[3]), *r[4:9]), *r[9:13]) for r in rows]
+
+    def offers(self, from_s: float, to_s: float) -> dict[int, OfferSlot]:
+        if "offers" not in self._tables:
+            return {}
+        rows = self._db.execute("SELECT * FROM offers WHERE start_s >= ? AND start_s < ?", (from_s, to_s))
+        return {r[0]: OfferSlot(r[0], r[1], Side(*r[2:5]), Side(*r[5:8])) for r in rows}
+
+    def baseline(self, from_s: float, to_s: float) -> dict[int, BaselineSlot]:
+        rows = self._db.execute("SELECT * FROM baselines WHERE start_s >= ? AND start_s < ?", (from_s, to_s))
+        return {r[0]: BaselineSlot(r[0], r[1], json.loads(r[2])) for r in rows}
+
+    def intervals(self, from_s: float, to_s: float) -> list[Interval]:
+        """Powers only, without levels."""
+        query = "SELECT start_s, end_s, grid_kw, device_kw FROM measurements WHERE end_s > ? ORDER BY end_s"
+        with closing(self._db.execute(query, (from_s,))) as rows:
+            return [Interval(r[0], r[1], r[2], json.loads(r[3]), {}) for r in takewhile(lambda r: r[0] < to_s, rows)]
+
+    def seen_until_s(self) -> float:
+        return float(self._db.execute("SELECT coalesce(max(end_s), 0) FROM measurements").fetchone()[0])
+
+
+def site_journal(site: Site, state_dir: Path | None) -> Path:
+    """Where a daemon with this `--state-dir` keeps it."""
+    if state_dir is not None:
+        site = site.model_copy(update={"site": site.site.model_copy(update={"state_dir": state_dir.absolute()})})
+    try:
+        return journal_path(site)
+    except OSError as error:
+        raise InputError(f"{site.site.state_dir}: cannot be read ({error.strerror}); check its permissions") from None
+
+
+def is_journal(path: Path) -> bool:
+    if path.suffix in (".sqlite", ".db"):
+        return True
+    try:
+        if not path.is_file():  # a pipe must not be read from
+            return False
+        with path.open("rb") as file:
+            return file.read(16) == b"SQLite format 3\0"
+    except OSError:
+        return False
+
+
+@contextmanager
+def open_history(path: Path) -> Iterator[History]:
+    """Raises InputError, also for damage that shows only while reading."""
+    try:
+        if not path.is_file():
+            mend = "`gridkeel run` writes one; if it is elsewhere, give --state-dir or the journal file itself"
+            raise InputError(f"{path}: there is no journal here; {mend}")
+        # Even a read-only connection would leave a write-ahead log beside a journal at rest.
+        mode = "mode=ro" if Path(f"{path.resolve()}-wal").exists() else "immutable=1"
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as db:
+            db.execute("BEGIN")
+            found: int = db.execute("PRAGMA user_version").fetchone()[0]
+            if found > FORMAT:
+                raise InputError(f"{path}: has format {found}, and this version reads up to {FORMAT}; upgrade Gridkeel")
+            if found < 1:
+                raise InputError(f"{path}: is not a Gridkeel journal; give the .sqlite file in the site's state_dir")
+            yield History(db)
+    except (sqlite3.Error, OSError, ValueError) as error:
+        problem = str(error).splitlines()[0]
+        raise InputError(f"{path}: cannot be read ({problem}); check its permissions, or use a backup") from None

@@ -1,0 +1,1 @@
+"""Proof of delivery: what was offered, awarded, ordered, delivered and earned, recomputed from the journal."""

@@ -1,0 +1,61 @@
+"""What a drill sent and heard, in the journal's own terms, so that it is measured by the same code."""
+
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+from controller.clock import slot_of
+from controller.messaging.outbound import Telemetry
+from controller.reserves.baseline import BaselineSlot
+from controller.reserves.book import Book
+from controller.reserves.commitments import Commitment
+from controller.reserves.metering import Interval
+from controller.reserves.offers import OfferSlot
+from simulators.bsp.player import Exchange
+
+_SILENCE_S = 12.0  # telemetry comes at least every 10 s
+
+
+def answered(exchanges: Iterable[Exchange]) -> list[Commitment]:
+    """Without repeats and outdated revisions, which change nothing."""
+    book, commitments = Book(), []
+    for e in exchanges:
+        if e.response and not book.repeat_of(e.terms) and not book.conflict_with(e.terms):
+            commitments.append(Commitment(e.terms, e.sent_s, e.response.status, e.response.power_kw, e.response.reason))
+            book.add(commitments[-1])
+    return commitments
+
+
+class Heard:
+    """A `Record` made of telemetry. That names no device's baseline, so it has no devices."""
+
+    def __init__(self, exchanges: Sequence[Exchange], telemetry: Iterable[Telemetry]) -> None:
+        self.answered = answered(exchanges)
+        self._baseline: dict[int, BaselineSlot] = {}
+        samples_kw: dict[float, float | None] = {}
+        for t in telemetry:
+            at_s = t.time.timestamp()
+            samples_kw[at_s] = None
+            if t.baseline_kw is not None and t.delivered_kw is not None:
+                self._baseline[slot_of(at_s)] = BaselineSlot(slot_of(at_s), t.baseline_kw, {})
+                samples_kw[at_s] = t.baseline_kw - t.delivered_kw  # whichever meter is judged
+        self._intervals = [
+            Interval(start_s, end_s, (start_kw + end_kw) / 2, {}, {})
+            for (start_s, start_kw), (end_s, end_kw) in pairwise(sorted(samples_kw.items()))
+            if start_kw is not None and end_kw is not None and end_s - start_s <= _SILENCE_S
+        ]
+
+    def commitments(self, from_s: float, to_s: float) -> list[Commitment]:
+        ids = {c.terms.id for c in self.answered if c.terms.last_s > from_s and c.terms.first_s < to_s}
+        return [c for c in self.answered if c.terms.id in ids]
+
+    def offers(self, from_s: float, to_s: float) -> dict[int, OfferSlot]:
+        return {}
+
+    def baseline(self, from_s: float, to_s: float) -> dict[int, BaselineSlot]:
+        return {start_s: slot for start_s, slot in self._baseline.items() if from_s <= start_s < to_s}
+
+    def intervals(self, from_s: float, to_s: float) -> list[Interval]:
+        return [interval for interval in self._intervals if interval.end_s > from_s and interval.start_s < to_s]
+
+    def seen_until_s(self) -> float:
+        return self._intervals[-1].end_s if self._intervals else 0.0

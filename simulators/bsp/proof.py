@@ -1,0 +1,30 @@
+"""The delivery report on a drill's own orders."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from controller.clock import SLOT_S, slot_of
+from controller.journal.history import open_history, site_journal
+from controller.reporting.build import Report, build_report
+from controller.reserves.contract import Contract
+from controller.site.model import Site
+from drivers.errors import InputError
+from simulators.bsp.heard import Heard
+
+
+def drill_report(site: Site, state_dir: Path | None, heard: Heard, now_s: float, notes: Sequence[str]) -> Report:
+    """From the journal if that is here and holds the drill, and from the telemetry otherwise."""
+    ids, contracts = {c.terms.id for c in heard.answered}, {0.0: Contract.of(site)}
+    period_s = slot_of(min(c.received_s for c in heard.answered)), slot_of(now_s) + SLOT_S
+    with suppress(InputError), open_history(site_journal(site, state_dir)) as history:
+        if ids & {c.terms.id for c in history.commitments(*period_s)}:
+            saved = history.contracts() or contracts
+            return build_report(site.site.id, history, saved, period_s, now_s, only=ids, notes=notes)
+    note = (
+        "No journal here holds this drill, so the report is from its telemetry, without the devices' parts. "
+        "For those, run `gridkeel report` where the daemon runs."
+    )
+    contracts = {0.0: replace(contracts[0.0], metered=())}  # the telemetry has summed them already
+    return build_report(site.site.id, heard, contracts, period_s, now_s, only=ids, notes=[*notes, note])
