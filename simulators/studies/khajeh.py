@@ -1,0 +1,79 @@
+"""Khajeh, Firoozi and Laaksonen (2022): what each appliance gives when a home follows a day of hourly calls."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+
+from controller.assets.base import Asset
+from controller.bidding import flex_report
+from controller.bidding.flex import Scenarios, estimate, unpriced
+from controller.bidding.flex_course import Course, Day
+from controller.dispatch import Dispatch
+from controller.oneoff import dispatch_for
+from controller.reserves.commitments import Direction
+from controller.series.model import Array
+from controller.site.model import Site
+from controller.site.thermal import WaterHeaterSpec
+from simulators.studies import khajeh_case as case
+from simulators.studies import khajeh_report as report
+from simulators.studies.base import Inputs, Study
+from simulators.studies.khajeh_report import COVERING, Followed, Response
+
+
+def run(inputs: Inputs) -> Study:
+    site, (first, last) = unpriced(inputs.site or case.home(inputs.seed)), inputs.days(case.DAY)
+    start_s = float(Day(first, site.site.timezone).edges_s[0])
+    # The paper's case has no journal, and must not pick up one that lies in the working directory.
+    dispatch, warnings = dispatch_for(site, start_s) if inputs.site else (Dispatch(site), [])
+    if not dispatch.assets:
+        raise site.error("devices", "there is none that can be steered; add one, or leave out --site")
+    alone = estimate(dispatch, first, range(0), Scenarios(seed=inputs.seed))
+    dates, days = [first + timedelta(n) for n in range((last - first).days + 1)], []
+    for number, on in enumerate(dates, start=1):
+        if (day := Day(on, site.site.timezone)).hours:
+            days.append(follow(dispatch, day, case.signal(inputs.seed, on, len(day.hours))))
+        inputs.on_progress("Following the calls", number / len(dates))
+    warnings += [*alone.warnings, *(warning for day in days for warning in day.warnings)]
+    study = report.study(days, alone, full_battery_percent(), is_generated=inputs.site is None)
+    study = replace(study, document={**study.document, "seed": inputs.seed, "alone": flex_report.document(alone)})
+    return replace(study, notes=[*study.notes, *dict.fromkeys(warnings)])
+
+
+def follow(dispatch: Dispatch, day: Day, signal: list[Direction | None]) -> Followed:
+    """Every device from its `initial` state, once in normal operation and once under the calls, summed by kind."""
+    site, outlook = dispatch.site, dispatch.forecasts.outlook(day.edges_s)
+    groups: dict[str, list[Asset]] = {}
+    for name, asset in dispatch.assets.items():
+        groups.setdefault((spec := site.devices[name]).kind, []).append(asset)
+        if isinstance(spec, WaterHeaterSpec) and spec.modulating and not _has_rules(spec):
+            groups.setdefault(COVERING, []).append(case.CoveringHeater(name, spec, day.zone))
+
+    def hourly_kw(course: Course, calls: list[Direction | None]) -> Array:
+        return np.array([np.mean(hour.power_kw) for hour in course.follow(calls)])
+
+    responses = {}
+    for kind, assets in groups.items():
+        courses = [Course(asset, day, outlook[asset.drive]) for asset in assets]
+        responses[kind] = Response(
+            sum(site.devices[asset.id].rated_kw or 0.0 for asset in assets),
+            np.add.reduce([hourly_kw(course, [None] * len(signal)) for course in courses]),
+            np.add.reduce([hourly_kw(course, signal) for course in courses]),
+        )
+    draws_kw = [outlook[asset.drive] for asset in groups.get("water_heater", [])]
+    draw_kw = day.hourly(np.add.reduce(draws_kw)) if draws_kw else None
+    outdoor_c = day.hourly(outlook["outdoor"]) if "outdoor" in outlook.series else None
+    return Followed(day, signal, responses, draw_kw, outdoor_c, outlook.warnings())
+
+
+def _has_rules(spec: WaterHeaterSpec) -> bool:
+    """Whether it has rules of its own that eq. 6 could break."""
+    return bool(spec.legionella or spec.min_power_kw or spec.min_on_minutes or spec.min_off_minutes)
+
+
+def full_battery_percent() -> list[float]:
+    """The paper's battery, full, and called up for three hours: the one figure that needs no unpublished input."""
+    site = Site.model_validate({"site": case.SITE, "devices": {"battery": {**case.BATTERY, "initial": {"soc": 1}}}})
+    found = estimate(Dispatch(unpriced(site)), case.DAY, range(20, 23), Scenarios())
+    battery = found.devices["battery"]
+    return [round(float(battery.percent(battery.kw[Direction.UP])[hour]), 4) for hour in found.called]
