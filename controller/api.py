@@ -1,30 +1,26 @@
 """Gridkeel's public Python API. Everything else in the three packages is internal and may change."""
 
 import math
-import sqlite3
 from collections.abc import Iterable, Mapping
-from contextlib import closing
 from dataclasses import replace
-from datetime import datetime
+from datetime import date, datetime
 from json import dumps, loads
 from typing import Any, get_args
 
 from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.dispatch import Dispatch
-from controller.journal.journal import journal_path
-from controller.journal.store import Store
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.messaging.views import plan_document
+from controller.oneoff import dispatch_for
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
 from controller.reserves.commitments import Commitment, Kind, Terms
-from controller.series.download import download
 from controller.site.model import Site, load_site
 from drivers.errors import InputError
 
-__all__ = ["InputError", "load_site", "plan"]
+__all__ = ["InputError", "load_site", "offer", "plan"]
 
 MAX_HOURS = 168
 
@@ -46,8 +42,7 @@ def plan(
     if not 0 < hours <= MAX_HOURS:
         raise InputError(f"hours: {hours:g} is out of range; plan more than 0 and at most {MAX_HOURS}")
     now_s = slot_of((at if at.tzinfo else at.replace(tzinfo=site.site.timezone)).timestamp())
-    slots, dispatch = math.ceil(hours * HOUR_S / SLOT_S), Dispatch(site)
-    warnings = _bring_up_to_date(dispatch, now_s)
+    slots, (dispatch, warnings) = math.ceil(hours * HOUR_S / SLOT_S), dispatch_for(site, now_s)
     states = dispatch.start_from_initial(now_s)
 
     def problem() -> Problem:
@@ -70,22 +65,12 @@ def plan(
     return document
 
 
-def _bring_up_to_date(dispatch: Dispatch, now_s: float) -> list[str]:
-    """Take what the site's daemon has received and learned, and fetch each URL once. Returns what failed."""
-    warnings = []
-    if (path := journal_path(dispatch.site)).exists():
-        try:
-            with closing(Store(path)) as store:
-                dispatch.forecasts.restore(*store.restore_series(now_s))
-        except sqlite3.Error as error:
-            warnings.append(f"{path}: cannot be read ({error}), so nothing learned is used")
-    for name, feed in dispatch.forecasts.feeds.items():
-        try:
-            if feed.source.spec.url is not None:
-                feed.receive(download(feed.source, now_s), now_s)
-        except InputError as error:
-            warnings.append(f"{name}: {error}")
-    return warnings
+def offer(site: Site, day: date) -> dict[str, Any]:
+    """The offer for a local day, from the site's `initial` states, as `gridkeel offer --json` prints it."""
+    from controller.bidding.day import offer_for
+
+    document: dict[str, Any] = loads(offer_for(site, day)[1].to_json())
+    return document
 
 
 def _enter(dispatch: Dispatch, kind: Kind, messages: Iterable[Mapping[str, Any]], now_s: float) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import math
+from collections import ChainMap
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
@@ -15,6 +16,8 @@ from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
 from controller.messaging import views, visits
+from controller.messaging.cim.bids import check_bids
+from controller.messaging.cim.exchange import Exchange
 from controller.messaging.connection import Connection
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.pacing import at_ease, breathe
@@ -25,6 +28,7 @@ from controller.reserves.commitments import Commitment, Kind, Terms
 from controller.reserves.contract import Contract
 from controller.reserves.desk import rejected
 from controller.schedule import every_quarter_hour
+from controller.seller import Seller
 from controller.site.hardware import devices_of
 from controller.site.model import Site
 from drivers.fleet import Fleet
@@ -32,6 +36,7 @@ from drivers.fleet import Fleet
 log = structlog.get_logger()
 
 _KINDS: tuple[Kind, ...] = ("order", "award")
+_CIM_IN = "cim/in"
 _INBOX = 1000
 _AFTER_POLL = 0.25  # of a period: links poll on the period, and the tick comes once they have answered
 _GOODBYE_S = 2.0
@@ -43,22 +48,36 @@ class Daemon:
         """Raises InputError before anything is touched."""
         self.site, self.clock = site, clock
         self._broker = site.broker()
+        if site.mfrr.cim and site.mfrr.cim.bids:
+            check_bids(site)
         self.fleet = Fleet(devices_of(site), clock, site.control.period_s)
         self.dispatch = Dispatch(site)
         self.journal = Journal(path := journal_path(site), clock.now())
         restored = self.journal.restored
-        self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self.dispatch.restore(restored.records, restored.states, restored.peaks_kw)
         self.dispatch.forecasts.restore(*restored.series)
+        if site.mfrr.baseline != "schedule":
+            self.dispatch.desk.past.restore(*self.journal.store.restore_past(clock.now()))
+        self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
-        self.connection = Connection(self._broker, site.site.id, [*_KINDS, supply.TOPIC, visits.TOPIC], self._receive)
+        self.connection = Connection(
+            self._broker, site.site.id, [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC], self._receive
+        )
         self._supply = supply.Supply(
             self.dispatch.forecasts, clock, self.journal, self.connection, self._wants_plan.set
         )
-        self.reporter = Reporter(
-            self.dispatch, self.fleet, self.connection, self.journal, self._supply.faults, restored.unsent
-        )
         self._solver = solver or SolverProcess()
+        self._exchange = Exchange(
+            site, clock, lambda: self.dispatch.desk.book, self._respond, partial(self.connection.send, "cim/out")
+        )
+        self._seller = Seller(
+            self.dispatch, clock, self._solver, self.journal, self.connection, self._exchange.bid, self._wants_plan.set
+        )
+        faults = ChainMap(self._supply.faults, self._seller.faults)
+        self.reporter = Reporter(
+            self.dispatch, clock, self.fleet, self.connection, self.journal, faults, restored.unsent
+        )
+        self._deciding = {kind: asyncio.Lock() for kind in _KINDS}
         self._visits = asyncio.Queue[tuple[str, bytes]](_INBOX)
         self._inboxes = {kind: asyncio.Queue[bytes](_INBOX) for kind in _KINDS}
         log.info("starting", site=site.site.id, journal=str(path))
@@ -82,6 +101,8 @@ class Daemon:
                 self._control(),
                 self._plan(),
                 self._supply.run(),
+                self._seller.run(),
+                self._take_documents(),
                 self._take_visits(),
                 *map(self._answer, _KINDS),
                 self._stops.wait(),
@@ -145,14 +166,15 @@ class Daemon:
             try:
                 plan = await self._solver.plan(problem)
                 await breathe()
-                changed = self.dispatch.adopt(plan, self.clock.now())
+                self.dispatch.adopt(plan, self.clock.now())
             except PlanError as error:
                 log.error("plan_failed", error=str(error))
-                changed = self.dispatch.fall_back(problem, str(error), self.clock.now())
+                self.dispatch.fall_back(problem, str(error), self.clock.now())
             self._tick()
             if self.dispatch.plan is not before:
-                await self.reporter.after_plan(problem, changed, self.clock.now())
+                await self.reporter.after_plan(problem, self.clock.now())
             self._has_plan.set()
+            self._seller.after_plan()
             self._wakes.set()
 
     # Orders and awards. Each kind has its own queue, so that an order never waits for the solver.
@@ -163,6 +185,8 @@ class Daemon:
                 self._visits.put_nowait((topic, payload))
         if not payload:  # it only clears a retained message
             return
+        if topic == _CIM_IN:
+            self._exchange.receive(payload)
         if topic.startswith("series/"):
             self._supply.receive(topic.removeprefix("series/"), payload)
         for kind, inbox in self._inboxes.items():
@@ -170,6 +194,10 @@ class Daemon:
                 log.warning("message_dropped", topic=topic, reason=f"{_INBOX} are waiting already")
             elif topic == kind:
                 inbox.put_nowait(payload)
+
+    async def _take_documents(self) -> None:
+        await self._has_plan.wait()
+        await self._exchange.run()
 
     async def _take_visits(self) -> None:
         await self._has_plan.wait()
@@ -188,11 +216,22 @@ class Daemon:
         self._rehearse(kind)
         while True:
             terms = parse_terms(kind, await self._inboxes[kind].get(), self.site.mfrr.ramp_s)
-            answer = terms if isinstance(terms, Malformed) else await self._decide(terms)
-            response = views.response(answer)
-            self.connection.send(f"{kind}/response", response.to_json())
-            log.info(f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True))
+            if isinstance(terms, Malformed):
+                self._send_response(kind, terms)
+            else:
+                await self._respond(terms)
             await asyncio.sleep(0)  # a flood of messages must not starve the control loop
+
+    async def _respond(self, terms: Terms) -> Commitment:
+        async with self._deciding[terms.kind]:  # orders come both as JSON and as documents
+            answer = await self._decide(terms)
+        self._send_response(terms.kind, answer)
+        return answer
+
+    def _send_response(self, kind: Kind, answer: Commitment | Malformed) -> None:
+        response = views.response(answer)
+        self.connection.send(f"{kind}/response", response.to_json())
+        log.info(f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True))
 
     def _rehearse(self, kind: Kind) -> None:
         """Libraries load parts of themselves on first use, which would make the first real order 25 ms late."""
@@ -210,6 +249,7 @@ class Daemon:
         # The devices start while the disk is written. The answer waits for the disk.
         self.dispatch.enter(answer)
         self._tick()
+        self.reporter.save_baseline()
         if not await self.journal.written(partial(Store.save_commitment, c=answer)) and answer.power_kw > 0:
             desk.book.retract(answer)
             answer = rejected(terms, now_s, f"it could not be saved: {self.journal.fault}")

@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from controller.assets.base import Span, State
 from controller.assets.catalogue import assets_of
 from controller.clock import HOUR_S, SLOT_S, slot_of
@@ -20,8 +22,7 @@ from controller.control.tracker import Tracker
 from controller.control.witness import Witness
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan
-from controller.planning.problem import Problem
-from controller.reserves.baseline import BaselineSlot
+from controller.planning.problem import EXACT_SLOTS, Problem
 from controller.reserves.capability import Situation, deliverable_kw
 from controller.reserves.commitments import Commitment, Direction, Terms
 from controller.reserves.desk import Desk, Records, granted, rejected
@@ -32,6 +33,7 @@ from controller.site.model import Site
 from drivers.signals import Reading
 
 HORIZON_SLOTS = 96
+_NOTICEABLE_KW = 0.005
 PLAN_LIFE_S = 4 * HOUR_S
 """After this, the last good plan is too far from the measured state to be better than the rules."""
 
@@ -49,6 +51,7 @@ class Dispatch:
     def __init__(self, site: Site, forecasts: Forecasts | None = None) -> None:
         self.site, self.period_s = site, site.control.period_s
         self.assets, self.network, self.forecasts = assets_of(site), site.network(), forecasts or Forecasts(site)
+        self._metered = frozenset(site.mfrr.metered)
         self._stale_s = 3 * self.period_s + 2
         self.meters, self.witness = Meters(self.network, self._stale_s), Witness(self.assets, self._stale_s)
         self.restore(Records(), {})
@@ -67,7 +70,7 @@ class Dispatch:
     ) -> None:
         """Start from what an earlier run left in the journal."""
         self.tracker = Tracker(self.assets, self._stale_s, states)
-        self.desk = Desk(self.site.mfrr, self.period_s, self._stale_s, records)
+        self.desk = Desk(self.site, self.period_s, self._stale_s, records)
         tariff = self.site.prices.peak
         self.peak = PeakLog(tariff, self.site.site.timezone, peaks_kw or {}) if tariff else None
 
@@ -81,11 +84,21 @@ class Dispatch:
     def silent(self) -> list[str]:
         return self.meters.silent + self.tracker.silent
 
+    @property
+    def judged_kw(self) -> float | None:
+        """The power by which delivery is judged, while every meter of it answers."""
+        states = self.tracker.states
+        if not self._metered:
+            return self.meters.sample.grid_kw if self.meters.sample else None
+        return sum(states[name].power_kw for name in self._metered) if self._metered <= states.keys() else None
+
     # The control loop
 
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
         spans = self._spans(now_s, self.period_s / HOUR_S)
+        answering = self.tracker.states.keys()
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
+        self.desk.is_offer_stale |= answering != self.tracker.states.keys()
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
         wants_plan |= self._meet_new_devices(now_s)
         states, nodes = self.tracker.states, self.network.nodes
@@ -95,14 +108,13 @@ class Dispatch:
         self.forecasts.learn(observations := self.witness.see(now_s, loads_kw, states))
         if self.plan is None:  # nothing is commanded before the first plan
             return Tick({}, wants_plan, observations, has_new_peak)
-        snapshot = Snapshot(
-            now_s, measured_kw, states, spans, self._circuit, sample.grid_kw if (sample := self.meters.sample) else None
-        )
+        snapshot = Snapshot(now_s, measured_kw, states, spans, self._circuit, self.judged_kw)
         self.setpoints, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
         return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None, observations, has_new_peak)
 
     def _goal(self, now_s: float, plan: Plan) -> Goal:
-        goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=self.site.reserves.mfrr is not None)
+        keeps_baseline = self.site.reserves.mfrr is not None and self.site.mfrr.baseline == "schedule"
+        goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self._metered)
         if goal.is_firm:
             ordered_kw = self.desk.ordered_kw(now_s)
             return replace(goal, ordered_kw=ordered_kw, lead_kw=self.desk.ordered_kw(now_s + LEAD_S) - ordered_kw)
@@ -168,42 +180,76 @@ class Dispatch:
         circuit, at_hand_kw = replace(self._circuit, load_kw=self.memory.load_kw or self._circuit.load_kw), {}
         for way in Direction:
             levers = [Lever.at_plan(self.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
-            furthest_kw = allocate(levers, circuit, Goal(way.sign * 1e7, way.sign * 1e7, "", {}, is_firm=True))
+            furthest_kw = allocate(
+                levers, circuit, Goal(way.sign * 1e7, way.sign * 1e7, "", {}, True, metered=self._metered)
+            )
             at_hand_kw[way] = max(way.sign * (furthest_kw - baseline_kw), 0.0)
         return at_hand_kw
 
     # The plan loop
 
-    def problem(self, now_s: float, slots: int = HORIZON_SLOTS, states: Mapping[str, State] | None = None) -> Problem:
-        """From the measured states, unless others are given."""
+    def problem(
+        self,
+        now_s: float,
+        slots: int = HORIZON_SLOTS,
+        states: Mapping[str, State] | None = None,
+        *,
+        is_aside: bool = False,
+    ) -> Problem:
+        """From the measured states, unless others are given. One that `is_aside` will not become the plan."""
         states = dict(self.tracker.states if states is None else states)
-        self._was_blind = bool(self._unseen)
         # The last second of a slot is not worth a slot of its own, and would upset the solver's scaling.
         edges_s = slot_edges(min(now_s, slot_of(now_s) + SLOT_S - 1), slots)
+        if is_aside:
+            outlook = self.forecasts.outlook(edges_s, self.witness.latest_kw)
+        else:
+            outlook, self._was_blind = self._look_ahead(edges_s), bool(self._unseen)
+        duties = self.desk.duties(edges_s)
+        if any(held_kw.any() for held_kw in duties.held_kw.values()):
+            spread = self.forecasts.spread(outlook, self.witness.latest_kw)
+            duties = replace(duties, error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw})
         return Problem(
             assets={name: self.assets[name] for name in states},
             states=states,
-            outlook=self._look_ahead(edges_s),
+            outlook=outlook,
             network=self.network,
             peak=self.peak.charge(edges_s) if self.peak else None,
-            duties=self.desk.duties(edges_s),
+            duties=duties,
             integer_slots=self.desk.integer_slots,
             limit_s=self.site.control.solve_limit_s,
         )
 
-    def adopt(self, plan: Plan, now_s: float) -> list[BaselineSlot]:
-        """Follow a checked plan. Returns the slots of the baseline that it changed."""
+    def adopt(self, plan: Plan, now_s: float) -> None:
+        """Follow a checked plan."""
         self.plan, self.plan_fault = plan, None
         self.desk.book.forget_before(now_s)
-        return self.desk.baseline.follow(plan, now_s, is_blind=self._was_blind)
+        self.desk.baseline.follow(plan, now_s, is_blind=self._was_blind)
 
-    def fall_back(self, problem: Problem, fault: str, now_s: float) -> list[BaselineSlot]:
+    def fall_back(self, problem: Problem, fault: str, now_s: float) -> None:
         """Keep the last good plan while it lasts, and then go by the rules."""
-        plan, changed = self.plan, []
+        plan = self.plan
         if plan is None or plan.status == "rules" or not 0 <= now_s - plan.edges_s[0] < PLAN_LIFE_S:
-            changed = self.adopt(plan_by_rules(problem), now_s)
+            self.adopt(plan_by_rules(problem), now_s)
         self.plan_fault = fault
-        return changed
+
+    def unheld_kw(self, direction: Direction, edges_s: Array) -> Array:
+        """What the plan cannot hold. Far slots are planned too coarsely to tell, unless a device is lost."""
+        plan, unheld_kw = self.plan, np.zeros(len(edges_s) - 1)
+        if plan is None or direction not in plan.unheld_kw:
+            return unheld_kw
+        is_known = bool(self.tracker.silent) | (np.cumsum(plan.held_kw[direction] > 0) <= EXACT_SLOTS)
+        for index, slot in enumerate(map(plan.slot_at, edges_s[:-1].tolist())):
+            if slot is not None and is_known[slot] and plan.unheld_kw[direction][slot] > _NOTICEABLE_KW:
+                unheld_kw[index] = plan.unheld_kw[direction][slot]
+        return unheld_kw
+
+    def lost_kw(self, direction: Direction, edges_s: Array) -> Array:
+        """The part of that which is awarded. What is only offered goes first."""
+        desk = self.desk
+        offered_kw = desk.offers.power_kw(direction, edges_s[:-1]) * desk.rules.is_binding
+        unsold_kw = (offered_kw - desk.book.awarded_kw(direction, edges_s)).clip(0.0)
+        lost_kw: Array = (self.unheld_kw(direction, edges_s) - unsold_kw).clip(0.0)
+        return lost_kw
 
     # Orders and awards
 
@@ -216,9 +262,10 @@ class Dispatch:
             return lambda: answer
         if terms.kind == "award":
             return None
-        if self.meters.sample is None:
-            return lambda: rejected(terms, now_s, "the grid meter is silent, so delivery could not be proved")
-        situation = self._situation(terms, now_s)
+        if self.meters.sample is None or self.judged_kw is None:
+            meter = "a sub-metered device" if self.meters.sample else "the grid meter"
+            return lambda: rejected(terms, now_s, f"{meter} is silent, so delivery could not be proved")
+        situation = self.situation(terms, now_s)
         return lambda: granted(terms, now_s, deliverable_kw(terms, situation))
 
     def answer_award(self, terms: Terms, now_s: float, held_kw: float) -> Commitment:
@@ -226,10 +273,10 @@ class Dispatch:
         frozen_until_s = slot_of(now_s + self.desk.baseline.gate_s) + SLOT_S
         call = self.desk.first_call(replace(terms, power_kw=held_kw), now_s, frozen_until_s)
         if call and held_kw > 0 and self.desk.baseline.gate_s and not self.desk.book.in_force("order", now_s):
-            held_kw = min(held_kw, deliverable_kw(call, self._situation(call, now_s)))
+            held_kw = min(held_kw, deliverable_kw(call, self.situation(call, now_s)))
         return granted(terms, now_s, held_kw)
 
-    def _situation(self, terms: Terms, now_s: float) -> Situation:
+    def situation(self, terms: Terms, now_s: float) -> Situation:
         return Situation(
             now_s=now_s,
             assets=self.assets,
@@ -238,18 +285,19 @@ class Dispatch:
             network=self.network,
             outlook=self._outlook or self._look_ahead(slot_edges(now_s, HORIZON_SLOTS)),
             plan=self.plan,
-            baseline=self.desk.baseline,
+            baseline=self.desk.baseline.as_if_pinned(terms, now_s),
             orders=self.desk.claims_before(terms, now_s),
             tolerance=self.desk.rules.tolerance,
+            metered=self._metered,
         )
 
     def award_problem(self, terms: Terms, now_s: float) -> Problem:
         """What the solver needs to size an award: a horizon that spans every award, without this one."""
         ends_s = [terms.end_s, *(award.terms.end_s for award in self.desk.book.in_force("award", now_s))]
         problem = self.problem(now_s, max(HORIZON_SLOTS, math.ceil((max(ends_s) - slot_of(now_s)) / SLOT_S)))
-        return replace(problem, duties=self.desk.duties(problem.outlook.edges_s, but_award=terms.id))
+        return replace(problem, duties=self.desk.duties(problem.outlook.edges_s, terms.id, holds_offers=False))
 
     def enter(self, commitment: Commitment) -> None:
-        self.desk.enter(commitment)
+        self.desk.enter(commitment, self.plan)
         if commitment.status != "rejected":
             self.memory = self.memory.without_dwell()

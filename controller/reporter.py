@@ -6,6 +6,8 @@ from functools import partial
 
 import structlog
 
+from controller.availability import survey
+from controller.clock import Clock
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal
 from controller.messaging import views
@@ -14,7 +16,6 @@ from controller.messaging.outbound import StatusDocument
 from controller.pacing import at_ease, breathe
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
-from controller.reserves.baseline import BaselineSlot
 from drivers.fleet import Fleet
 
 log = structlog.get_logger()
@@ -28,14 +29,16 @@ class Reporter:
     def __init__(
         self,
         dispatch: Dispatch,
+        clock: Clock,
         fleet: Fleet,
         connection: Connection,
         journal: Journal,
-        series_faults: Mapping[str, str],
+        faults: Mapping[str, str],
         unsent: Iterable[tuple[str, int, bytes]],
     ) -> None:
         self._dispatch, self._fleet, self._connection, self._journal = dispatch, fleet, connection, journal
-        self._series_faults = series_faults
+        self._clock, self._faults = clock, faults
+        self._available: object = None
         self._missing: list[str] = []
         self.status: StatusDocument | None = None
         self._has_shown_plan = False
@@ -53,10 +56,12 @@ class Reporter:
             self.save_measurements(now_s)
         self.show_status()
 
-    async def after_plan(self, problem: Problem, changed: list[BaselineSlot], now_s: float) -> None:
+    async def after_plan(self, problem: Problem, now_s: float) -> None:
         plan = self._dispatch.plan
         assert plan is not None
-        self._journal.write(lambda store: store.save_baseline(changed))
+        self.save_baseline()
+        await breathe()
+        await self._show_availability()
         await breathe()
         self._connection.show(
             "baseline", views.baseline_document(self._dispatch.desk.baseline, now_s).to_json(), retain=True
@@ -74,10 +79,26 @@ class Reporter:
         shortfalls = [f"{s.device} {s.kind} {s.amount:.3g} {s.unit}" for s in plan.shortfalls]
         log.info("planned", status=plan.status, seconds=round(plan.seconds, 3), shortfalls=shortfalls)
 
+    def save_baseline(self) -> None:
+        if changed := self._dispatch.desk.baseline.take_changed():
+            self._journal.write(lambda store: store.save_baseline(changed))
+
+    async def _show_availability(self) -> None:
+        """Whenever it changes. A lost device calls for a plan at once, so this follows within moments."""
+        dispatch, now_s = self._dispatch, self._clock.now()
+        available = await at_ease(survey(dispatch, now_s), len(dispatch.assets))
+        if (news := (dispatch.silent, available)) != self._available:
+            self._available = news
+            document = views.availability_document(dispatch, available, now_s)
+            self._connection.show("availability", document.to_json(), retain=True)
+
     def save_measurements(self, now_s: float, *, final: bool = False) -> None:
-        meter = self._dispatch.desk.meter
+        meter, past = self._dispatch.desk.meter, self._dispatch.desk.past
         if final:
             meter.close()
+            past.close()
+        if quarters := past.take_unsaved():
+            self._journal.write(lambda store: store.save_quarters(quarters))
         self._saved_s, intervals, states = (
             now_s,
             meter.take_unsaved(),
@@ -123,7 +144,7 @@ class Reporter:
         if dispatch.plan_fault and dispatch.plan:
             instead = "self-consumption rules" if dispatch.plan.status == "rules" else "the last good plan"
             problems.append(f"{dispatch.plan_fault}; following {instead}")
-        problems += [f"{name}: {fault}" for name, fault in self._series_faults.items()] + self._missing
+        problems += [f"{name}: {fault}" for name, fault in self._faults.items()] + self._missing
         if self._journal.set_aside:
             problems.append(
                 f"the journal was damaged, and is now {self._journal.set_aside.name}; earlier orders are lost"

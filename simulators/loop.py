@@ -1,8 +1,11 @@
 """The daemon's own dispatch against the simulated devices, with no sockets and as fast as it can go."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from controller.bidding.bidder import Bidder
+from controller.bidding.methods import make_offer
 from controller.clock import SLOT_S, slot_of
 from controller.dispatch import HORIZON_SLOTS, Dispatch
 from controller.planning.plan import Plan, PlanError
@@ -10,6 +13,7 @@ from controller.planning.problem import Problem
 from controller.planning.solve import size_award, solve_checked
 from controller.reserves.commitments import Commitment, Terms
 from controller.reserves.delivery import Delivery
+from controller.reserves.offers import OfferSlot
 from controller.site.model import Site
 from drivers.signals import Command, Reading
 from simulators.world import World
@@ -40,6 +44,7 @@ class ClosedLoop:
         self.world, self.dispatch, self.now_s = World(site, start_s), dispatch or Dispatch(site), start_s
         self._planning = planning or Planning()
         self.deliveries: list[Delivery] = []
+        self.commitments: list[Commitment] = []
         self.failed_plans = 0
         self.silent = set(silent)
         """Devices whose readings do not arrive."""
@@ -70,8 +75,8 @@ class ClosedLoop:
             while delivery := dispatch.desk.take_delivery(self.now_s):
                 self.deliveries.append(delivery)
 
-    def send(self, terms: Terms) -> Commitment:
-        """An order or an award, answered as the daemon would."""
+    def send(self, terms: Terms, *, replans: bool = True) -> Commitment:
+        """An order or an award, answered as the daemon would. Of many at once, only the last needs a new plan."""
         dispatch, now_s = self.dispatch, self.now_s
         if earlier := dispatch.desk.answered_before(terms, now_s):
             return earlier
@@ -80,9 +85,23 @@ class ClosedLoop:
         else:
             answer = dispatch.answer_award(terms, now_s, size_award(dispatch.award_problem(terms, now_s), terms))
         dispatch.enter(answer)
-        if answer.status != "rejected":
+        self.commitments.append(answer)
+        if answer.status != "rejected" and replans:
             self.replan()
         return answer
+
+    def offer(self, until_s: float | None = None, from_s: float = -math.inf) -> list[OfferSlot]:
+        """Refresh the standing offer between two instants, and return it."""
+        bidder, desk = Bidder(self.dispatch), self.dispatch.desk
+        request = bidder.refresh(self.now_s, until_s, from_s)
+        try:
+            slots = bidder.slots(request, make_offer(request))
+        except PlanError:
+            self.failed_plans += 1
+            slots = bidder.awarded_only(request)
+        desk.offers.take(slots, self.now_s)
+        desk.is_offer_stale = False
+        return slots
 
     def replan(self) -> None:
         self.before_plan(self.now_s)

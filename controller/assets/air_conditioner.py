@@ -29,6 +29,7 @@ class AirConditioner(Thermal):
     reaction_s = 120.0
     dwell_s = 120.0
     drive = "outdoor"
+    firm_share = 0.5  # near the band's edge its setpoint can no longer lead the room
 
     def __init__(self, id: str, spec: AirConditionerSpec, zone: ZoneInfo) -> None:
         super().__init__(id, spec, zone, spec.time_constant_h / spec.gain_c_per_kw, 1 / spec.gain_c_per_kw)

@@ -97,6 +97,10 @@ class Asset(ABC):
     resolution_kw = 0.0
     """A miss as small as this comes of rounding the command."""
     wear_per_kwh = 0.0
+    round_trip = 1.0
+    """How much of the energy that is put in comes out again."""
+    firm_share = 1.0
+    """How much of its spare energy the control loop can be sure to get at."""
     drive: str | None = None
     """The name of its series in the outlook."""
 

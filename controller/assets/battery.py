@@ -30,6 +30,7 @@ class Battery(Asset):
         super().__init__(id)
         self.spec = spec
         self.wear_per_kwh = spec.wear_per_kwh
+        self.round_trip = spec.charge_efficiency * spec.discharge_efficiency
         self._floor_soc = max(spec.soc_min, spec.backup_soc)
         self._taper = Taper(spec)
 

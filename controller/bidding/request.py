@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from controller.planning.problem import Problem
 from controller.reserves.commitments import Direction
-from controller.series.model import Array, Index
+from controller.series.model import Array, Index, Mask
 from controller.site.reserves import MfrrTable
 
 
@@ -21,6 +21,10 @@ class OfferRequest:
     """The standard deviation of the error in load less PV."""
     capacity_price: Mapping[Direction, Array]
     energy_price: Mapping[Direction, Array]
+    is_open: Mask | None = None
+    """Where the offer may still rise."""
+    planned_kw: Mapping[str, Array] | None = None
+    """Devices' powers that the offer may not change, and NaN where it may."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import plan, run, series, site
+from controller.cli import flex, offer, plan, report, run, series, site
 from controller.cli.common import say
 from drivers.errors import InputError
 
@@ -28,7 +28,16 @@ def _root(
 def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
-    commands: list[Callable[..., None]] = [site.init, site.check, run.run, plan.plan, series.series]
+    commands: list[Callable[..., None]] = [
+        site.init,
+        site.check,
+        run.run,
+        plan.plan,
+        offer.offer,
+        flex.flex,
+        report.report,
+        series.series,
+    ]
     for entry in entry_points(group="gridkeel.commands"):  # so that the controller never imports the simulators
         commands += entry.load()
     for command in commands:

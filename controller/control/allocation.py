@@ -37,8 +37,12 @@ class Goal:
     """Beyond this a peak tariff would charge more. Every device helps, within its comfort."""
     own_kw: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """In a community: the range in which each node's batteries first keep its own power."""
+    metered: frozenset[str] = frozenset()
+    """With any, the goal is for the sum of these devices, and not for the grid meter."""
 
     def enlists(self, asset: Asset) -> bool:
+        if self.metered and asset.id not in self.metered:
+            return False
         return self.is_firm or isinstance(asset, Battery) or asset.id in self.helping_pv
 
 
@@ -105,7 +109,7 @@ class Lever:
 
 
 def allocate(levers: Sequence[Lever], circuit: Circuit, goal: Goal) -> float:
-    """Moves the levers, and returns what the grid meters will read together."""
+    """Moves the levers, and returns what the grid meters, or the goal's own, will read together."""
     fuses, by_node = _wire(levers, circuit)
     for fuse in fuses.values():  # a limit takes from every device behind it, and only then from comfort
         for overrides_need in (False, True):
@@ -118,6 +122,8 @@ def allocate(levers: Sequence[Lever], circuit: Circuit, goal: Goal) -> float:
         own = [lever for lever in by_node[name] if isinstance(lever.asset, Battery) or lever.asset.id in helping_pv]
         _move(own, clamp(own_kw, low_kw, high_kw) - own_kw, goal.reason)
     grid_kw = sum(circuit.load_kw.values()) + sum(lever.expected_kw for lever in levers)
+    if goal.metered:
+        grid_kw = sum(lever.expected_kw for lever in levers if lever.asset.id in goal.metered)
     enlisted = [lever for lever in levers if goal.enlists(lever.asset)]
     grid_kw += _move(enlisted, clamp(grid_kw, goal.low_kw, goal.high_kw) - grid_kw, goal.reason)
     if goal.peak_kw < math.inf:

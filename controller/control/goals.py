@@ -9,7 +9,14 @@ SELF_CONSUMPTION = Goal(0.0, 0.0, "self-consumption", {})
 _NOTHING_KW = 0.01
 
 
-def goal_at(at_s: float, plan: Plan | None, promised_kw: float | None, *, keeps_baseline: bool) -> Goal:
+def goal_at(
+    at_s: float,
+    plan: Plan | None,
+    promised_kw: float | None,
+    *,
+    keeps_baseline: bool,
+    metered: frozenset[str] = frozenset(),
+) -> Goal:
     """`promised_kw` is the baseline plus what is ordered, while an order or an award is in force.
 
     A site that `keeps_baseline` holds its planned power at all times, so that the baseline it
@@ -17,7 +24,11 @@ def goal_at(at_s: float, plan: Plan | None, promised_kw: float | None, *, keeps_
     """
     slot = None if plan is None or plan.status == "rules" else plan.slot_at(at_s)
     if plan is None or slot is None:
-        return SELF_CONSUMPTION if promised_kw is None else Goal(promised_kw, promised_kw, "reserve", {}, True)
+        return (
+            SELF_CONSUMPTION
+            if promised_kw is None
+            else Goal(promised_kw, promised_kw, "reserve", {}, True, metered=metered)
+        )
     planned_kw = {name: track.power_kw.item(slot) for name, track in plan.tracks.items()}
     curtails = plan.curtailed_kw.item(slot) > _NOTHING_KW
     # Unless the plan holds it back, PV gives what it has, also beyond its forecast.
@@ -25,10 +36,13 @@ def goal_at(at_s: float, plan: Plan | None, promised_kw: float | None, *, keeps_
     if promised_kw is None and plan.is_ordered[slot]:  # its order has ended or was cancelled since
         promised_kw = plan.baseline_kw.item(slot)
     is_exact = keeps_baseline or curtails or promised_kw is not None
-    nets_kw = plan.net_kw if len(plan.net_kw) > 1 else {}
+    nets_kw = plan.net_kw if len(plan.net_kw) > 1 and not (metered and is_exact) else {}
     own_kw = {name: _band(net_kw.item(slot), is_exact=is_exact) for name, net_kw in nets_kw.items()}
     if promised_kw is not None:
-        return Goal(promised_kw, promised_kw, "reserve", planned_kw, True, own_kw=own_kw)
+        return Goal(promised_kw, promised_kw, "reserve", planned_kw, True, own_kw=own_kw, metered=metered)
+    if metered and keeps_baseline:
+        judged_kw = plan.judged_kw.item(slot)
+        return Goal(judged_kw, judged_kw, "baseline", planned_kw, metered=metered)
     low_kw, high_kw = _band(plan.grid_kw.item(slot), is_exact=is_exact)
     if own_kw and not plan.shares and not is_exact:  # nothing is gained by covering for a neighbour
         low_kw, high_kw = -math.inf, math.inf

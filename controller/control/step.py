@@ -31,6 +31,7 @@ class Snapshot:
     expected: Circuit
     """With the loads as they are forecast."""
     grid_kw: float | None = None
+    """What is judged: the grid meter, or the sub-metered devices."""
 
 
 class Setpoint(NamedTuple):
@@ -80,6 +81,8 @@ def step(
     )
     allocate(levers, circuit, coming)
     # Slow devices are not there yet, so the fast ones cover the difference meanwhile.
+    slow_kw = sum(states[name].power_kw for name in goal.metered & states.keys() if not assets[name].is_fast)
+    goal = replace(goal, low_kw=goal.low_kw - slow_kw, high_kw=goal.high_kw - slow_kw) if slow_kw else goal
     allocate([lever for lever in levers if lever.asset.is_fast], _with_slow_ones(circuit, levers, states), goal)
 
     setpoints, habits = {}, {}

@@ -11,14 +11,15 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from controller.assets.base import State
-from controller.clock import DAY_S
+from controller.clock import DAY_S, SLOT_S
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import KEPT_S
 from controller.reserves.commitments import Commitment, Direction, Terms
 from controller.reserves.contract import Contract
 from controller.reserves.desk import Records
 from controller.reserves.metering import Interval
-from controller.reserves.offers import OfferSlot
+from controller.reserves.offers import OfferSlot, Side
+from controller.reserves.past import LOOK_BACK_DAYS, QuarterMean
 from controller.series.forecasts import Observation, Received
 from controller.series.model import Steps
 from drivers.errors import InputError
@@ -146,6 +147,20 @@ class Store:
             latest = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
             self._db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
 
+    def save_quarters(self, quarters: Iterable[QuarterMean]) -> None:
+        rows = ((q.start_s, q.seen_s, q.grid_kw, _packed(q.device_kw)) for q in quarters)
+        self._write("REPLACE INTO quarters VALUES (?, ?, ?, ?)", rows)
+
+    def restore_past(self, now_s: float) -> tuple[Iterable[QuarterMean], Iterable[tuple[float, float]]]:
+        """For baselines that rest on history: the quarter-hours, and when orders asked for power."""
+        span_s = now_s - (LOOK_BACK_DAYS + 1) * DAY_S, now_s
+        quarters = self._db.execute("SELECT * FROM quarters WHERE start_s >= ? AND start_s < ?", span_s)
+        query = """SELECT max(start_s - ramp_s / 2, received_s), end_s + ramp_s / 2 FROM commitments
+                   WHERE kind = 'order' AND power_kw > 0 AND end_s > ? AND received_s <= ?"""
+        return (QuarterMean(s, seen_s, kw, json.loads(text)) for s, seen_s, kw, text in quarters), self._db.execute(
+            query, span_s
+        )
+
     def save_series(self, name: str, received: Received) -> None:
         steps = received.steps
         values = [None if math.isnan(value) else value for value in steps.values.tolist()]
@@ -200,11 +215,13 @@ class Store:
         since_s = min([now_s, *open_s])
         baselines = self._db.execute("SELECT * FROM baselines WHERE start_s > ?", (since_s - DAY_S,))
         measured = self._db.execute("SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", (since_s, now_s))
+        offered = self._db.execute("SELECT * FROM offers WHERE start_s > ?", (now_s - SLOT_S,))
         records = Records(
             commitments,
             {c.terms.id: c.terms.revision for c, is_reported in orders if is_reported and c.status != "rejected"},
             [BaselineSlot(start_s, grid_kw, json.loads(devices)) for start_s, grid_kw, devices in baselines],
             [Interval(r[1], r[0], r[2], json.loads(r[3]), json.loads(r[4])) for r in measured],
+            [OfferSlot(r[0], r[1], Side(*r[2:5]), Side(*r[5:8])) for r in offered],
         )
         states = {
             name: _STATE.validate_python(json.loads(text)) for name, text in self._db.execute("SELECT * FROM states")

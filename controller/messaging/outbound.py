@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict
 
 from controller.reserves.commitments import Direction, Status
+from controller.site.reserves import BaselineMethod, OfferMethod
 
 Number = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
 
@@ -107,11 +108,52 @@ class BaselineEntry(Document):
     end: datetime
     baseline_kw: float
     frozen: bool
+    stand_in: bool | None = None
 
 
 class BaselineDocument(Document):
-    method: Literal["schedule"] = "schedule"
+    method: BaselineMethod = "schedule"
     slots: list[BaselineEntry]
+
+
+class OfferEntry(Document):
+    start: datetime
+    end: datetime
+    baseline_kw: float
+    up_kw: float
+    down_kw: float
+    open: bool | None = None
+
+
+class OfferDocument(Document):
+    product: str = "mfrr"
+    method: OfferMethod
+    binding: bool
+    confidence: float | None = None
+    activation_hours_per_day: float
+    currency: str
+    expected_income: Number | None = None
+    holding_cost: Number | None = None
+    seconds: Number | None = None
+    warnings: list[str]
+    slots: list[OfferEntry]
+
+
+class AvailableEntry(Document):
+    id: str
+    revision: int
+    direction: Direction
+    power_kw: Number
+    available_kw: Number
+
+
+class AvailabilityDocument(Document):
+    silent: list[str]
+    orders: list[AvailableEntry]
+    awards: list[AvailableEntry]
+    reserve_up_kw: Number
+    reserve_down_kw: Number
+    time: datetime
 
 
 class DeviceTelemetry(Document):

@@ -1,11 +1,11 @@
 """Fills the outgoing documents from the controller's own types."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 
 from controller.assets.charger import Charger
-from controller.clock import SLOT_S, slot_of, to_datetime
+from controller.clock import HOUR_S, SLOT_S, slot_of, to_datetime
 from controller.dispatch import Dispatch
 from controller.messaging import outbound
 from controller.messaging.inbound import Malformed
@@ -14,7 +14,9 @@ from controller.planning.problem import Problem
 from controller.reserves.baseline import Baseline
 from controller.reserves.commitments import Commitment, Direction
 from controller.reserves.delivery import Delivery
+from controller.reserves.offers import OfferSlot
 from controller.series.model import Array
+from controller.site.model import Site
 from controller.site.network import ROOT
 
 
@@ -101,16 +103,75 @@ def _rounded(values: Array) -> list[float]:
 
 def baseline_document(baseline: Baseline, now_s: float) -> outbound.BaselineDocument:
     return outbound.BaselineDocument(
+        method=baseline.method,
         slots=[
             outbound.BaselineEntry(
                 start=to_datetime(start_s),
                 end=to_datetime(start_s + SLOT_S),
                 baseline_kw=slot.grid_kw,
                 frozen=baseline.is_frozen(start_s, now_s),
+                stand_in=start_s in baseline.stand_ins or None,
             )
             for start_s, slot in sorted(baseline.slots.items())
             if start_s + SLOT_S > now_s
-        ]
+        ],
+    )
+
+
+def offer_document(
+    site: Site, slots: Iterable[OfferSlot], warnings: Sequence[str], is_open: Callable[[int], bool] | None = None
+) -> outbound.OfferDocument:
+    rules, slots = site.mfrr, sorted(slots, key=lambda slot: slot.start_s)
+    income = sum(
+        side.power_kw * ((side.capacity_price or 0.0) + rules.activation_ratio * (side.energy_price or 0.0))
+        for slot in slots
+        for side in (slot.up, slot.down)
+    )
+    return outbound.OfferDocument(
+        method=rules.offer.method,
+        binding=rules.is_binding,
+        confidence=rules.offer.confidence if rules.offer.method == "firm" else None,
+        activation_hours_per_day=rules.activation_hours_per_day,
+        currency=site.site.currency,
+        expected_income=income * SLOT_S / HOUR_S if rules.has_prices else None,
+        warnings=list(warnings),
+        slots=[
+            outbound.OfferEntry(
+                start=to_datetime(slot.start_s),
+                end=to_datetime(slot.start_s + SLOT_S),
+                baseline_kw=slot.baseline_kw,
+                up_kw=slot.up.power_kw,
+                down_kw=slot.down.power_kw,
+                open=is_open(slot.start_s) if is_open else None,
+            )
+            for slot in slots
+        ],
+    )
+
+
+def availability_document(
+    dispatch: Dispatch, available: Sequence[tuple[Commitment, float]], now_s: float
+) -> outbound.AvailabilityDocument:
+    entries: dict[str, list[outbound.AvailableEntry]] = {"order": [], "award": []}
+    for commitment, power_kw in available:
+        terms = commitment.terms
+        entries[terms.kind].append(
+            outbound.AvailableEntry(
+                id=terms.id,
+                revision=terms.revision,
+                direction=terms.direction,
+                power_kw=commitment.power_kw,
+                available_kw=power_kw,
+            )
+        )
+    at_hand_kw = dispatch.reserve_at_hand_kw(now_s)
+    return outbound.AvailabilityDocument(
+        silent=dispatch.silent,
+        orders=entries["order"],
+        awards=entries["award"],
+        reserve_up_kw=at_hand_kw[Direction.UP],
+        reserve_down_kw=at_hand_kw[Direction.DOWN],
+        time=to_datetime(round(now_s, 3)),
     )
 
 
@@ -125,7 +186,7 @@ def telemetry(dispatch: Dispatch, now_s: float) -> outbound.Telemetry:
         frequency_hz=None if sample is None else sample.frequency_hz,
         baseline_kw=baseline_kw,
         ordered_kw=-dispatch.desk.ordered_kw(at_s),
-        delivered_kw=None if sample is None or baseline_kw is None else baseline_kw - sample.grid_kw,
+        delivered_kw=None if dispatch.judged_kw is None or baseline_kw is None else baseline_kw - dispatch.judged_kw,
         reserve_up_kw=at_hand_kw[Direction.UP],
         reserve_down_kw=at_hand_kw[Direction.DOWN],
         devices={name: _device(dispatch, name) for name in dispatch.site.devices},

@@ -96,13 +96,22 @@ class Expr:
         return Expr(self.rows[kept] + 1, self.cols[kept], self.coefs[kept], np.append(first, self.const[:-1]))
 
     def repeated(self, entries: Index) -> "Expr":
-        """The chosen entries, as often as they are named. Only for plain variables."""
+        """As `picked`, but quicker, and only for plain variables."""
         return Expr(np.arange(len(entries)), self.cols[entries], self.coefs[entries], self.const[entries])
 
+    def picked(self, entries: Index) -> "Expr":
+        """The chosen entries, as often as they are named."""
+        order, counts = self.rows.argsort(kind="stable"), np.bincount(self.rows, minlength=len(self))
+        lengths = counts[entries]
+        rows = np.repeat(np.arange(len(entries)), lengths)
+        within = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
+        terms = order[(np.cumsum(counts) - counts)[entries][rows] + within]
+        return Expr(rows, self.cols[terms], self.coefs[terms], self.const[entries])
+
     def mixed(self, matrix: Array) -> "Expr":
-        """`matrix` times this. Only for plain variables."""
+        """`matrix` times this."""
         rows, entries = np.nonzero(matrix)
-        return Expr(rows, self.cols[entries], matrix[rows, entries], np.zeros(len(matrix)))
+        return (self.picked(entries) * matrix[rows, entries]).gathered(rows, len(matrix))
 
     def value(self, solution: Array) -> Array:
         return self.const + np.bincount(self.rows, self.coefs * solution[self.cols], len(self))

@@ -8,11 +8,14 @@ from controller.assets.base import Block, Surroundings
 from controller.planning.algebra import Expr
 from controller.planning.billing import sharing_prices
 from controller.planning.model import Model, Penalty
+from controller.planning.plan import Track
 from controller.planning.problem import Problem
+from controller.reserves.commitments import Direction
 from controller.series.model import Array
 from controller.site.network import Node
 
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise
+_REBOUND_WEIGHT = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,10 +46,32 @@ class SiteModel:
         }
         """Into each connection point, and into each member that has devices."""
         self.grid = Expr.sum([self.flows[point.name] for point in network.points])
+        metered = [block.power for name, block in self.blocks.items() if name in problem.duties.metered]
+        self._nothing = Expr.of(np.zeros(len(problem.outlook)))
+        self.judged = Expr.sum([self._nothing, *metered]) if problem.duties.metered else self.grid
         self._keep_limits()
         self._bill()
         self._charge_for_the_peak()
         self._follow_baseline()
+        self._avoid_a_rebound()
+
+    @property
+    def taken(self) -> Expr:
+        """What the nodes take, each for itself."""
+        settled = (Expr.of(power_kw.clip(0.0)) for power_kw in self._settled_kw.values())
+        return Expr.sum([*settled, *(account.taken for account in self._accounts.values())])
+
+    def head_start(self, direction: Direction) -> Expr:
+        """How far the plan itself lies in `direction` from a baseline that is not the plan."""
+        if (reference := self.problem.duties.reference) is None:
+            return self._nothing
+        return (self.judged - self.judged.mixed(reference.weights) - reference.known_kw) * direction.sign
+
+    def tracks(self, values: Array) -> dict[str, Track]:
+        return {
+            name: Track(block.power.value(values), None if block.level is None else block.level.value(values))
+            for name, block in self.blocks.items()
+        }
 
     def _open_account(self, node: Node) -> _Account:
         """The node's devices, and its power balance."""
@@ -160,7 +185,7 @@ class SiteModel:
         model, duties, hours = self.model, self.problem.duties, self.problem.outlook.hours
         frozen = ~np.isnan(duties.baseline_kw)
         above, below = model.variables(int(frozen.sum())), model.variables(int(frozen.sum()))
-        model.require(self.grid[frozen].equals(above - below + (duties.baseline_kw + duties.ordered_kw)[frozen]))
+        model.require(self.judged[frozen].equals(above - below + (duties.baseline_kw + duties.ordered_kw)[frozen]))
         off_kwh = (above + below) * hours[frozen]
         is_held = sum(duties.held_kw.values(), np.zeros(len(frozen))) > 0
         model.penalise(off_kwh * (duties.is_ordered | is_held)[frozen], Penalty.ORDER)
@@ -171,3 +196,9 @@ class SiteModel:
                 moved = Expr.sum([self.blocks[d].power - duties.device_baseline_kw.get(d, 0.0) for d in devices])
                 against = model.excess((moved * -np.sign(duties.ordered_kw))[called])
                 model.penalise(against * hours[called], Penalty.AGAINST)
+
+    def _avoid_a_rebound(self) -> None:
+        for cap in self.problem.duties.rebound:
+            capped = ~np.isnan(cap.most_kw) & np.isnan(self.problem.duties.baseline_kw)
+            beyond = self.model.excess(self.grid[capped] * cap.sign - cap.most_kw[capped])
+            self.model.dislike(beyond * (_REBOUND_WEIGHT * cap.weight * self.problem.outlook.hours)[capped])

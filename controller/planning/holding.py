@@ -1,34 +1,41 @@
 """Keeps capacity at hand in a site's MIP: the power, and the energy for calls on it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from controller.clock import HOUR_S
 from controller.planning.algebra import Expr
 from controller.planning.formulation import SiteModel
 from controller.planning.model import Penalty
+from controller.planning.problem import EXACT_SLOTS, Problem
 from controller.reserves.commitments import Direction
 from controller.series.model import Array, Index, Mask
 
-_MARGIN = 0.1  # of an award, held on top where there is room, against forecast error
-_EXACT_SLOTS = 12  # of those held. Later ones are held coarsely: the plan is made anew long before them.
+_MARGIN = 0.1  # of an award: the least that is held on top against forecast error, where there is room
 _FAR_S = 3 * HOUR_S
+_RECOVERY_H = 1.0  # beyond a day's calls, for those of the day before to be made up
 
 
 def hold_awards(site: SiteModel, direction: Direction, held_kw: Array) -> Expr:
     """Returns the power that is missing in each slot."""
     if not (slots := held_kw > 0).any():
         return Expr.of(np.zeros(len(held_kw)))
-    model, outlook = site.model, site.problem.outlook
+    model, outlook, duties = site.model, site.problem.outlook, site.problem.duties
     starts_s = outlook.edges_s[:-1][slots]
-    is_near = np.arange(len(starts_s)) < _EXACT_SLOTS
-    period = _numbered(np.where(is_near, np.arange(len(starts_s)), starts_s // _FAR_S))
+    is_near = np.arange(len(starts_s)) < EXACT_SLOTS
+    period = numbered(np.where(is_near, np.arange(len(starts_s)), starts_s // _FAR_S))
     # A share for every slot would make the solve several times slower.
-    term = _numbered(np.where(is_near, starts_s // HOUR_S, starts_s // _FAR_S * _FAR_S))
-    missing, margin = (model.repeated(period, high) * held_kw[slots] for high in (1.0, _MARGIN))
+    term = numbered(np.where(is_near, starts_s // HOUR_S, starts_s // _FAR_S * _FAR_S))
+    missing = model.repeated(period, 1.0 if duties.reference is None else np.inf) * held_kw[slots]
+    margin = model.repeated(period, 1.0) * np.maximum(_MARGIN * held_kw, duties.error_kw.get(direction, 0.0))[slots]
     model.penalise(missing * outlook.hours[slots], Penalty.HOLD)
     model.dislike(margin * -outlook.hours[slots])
     hold(site, direction, slots, held_kw[slots] - missing + margin, term, period)
-    return missing.gathered(np.flatnonzero(slots), len(slots))
+    missing = missing.gathered(np.flatnonzero(slots), len(slots))
+    if duties.reference is None:
+        _keep_out_of_steps(site, direction, held_kw - missing, slots)
+    return missing
 
 
 def hold(
@@ -39,44 +46,77 @@ def hold(
     term: Index | None = None,
     period: Index | None = None,
 ) -> None:
-    """In `slots`, the devices together can move by `wanted`, and keep that up for `call_hours`.
+    """In `slots`, the devices together can move `wanted` from the baseline, and keep that up for a day's calls.
 
     A device's share is the same in slots with the same `term` number: by default, in a clock hour.
     Slots with the same `period` number need the power only on average, and the energy only at their end.
     """
     model, problem = site.model, site.problem
-    hours, is_up = problem.outlook.hours[slots], direction is Direction.UP
-    periods = np.arange(len(hours)) if period is None else period
+    periods = np.arange(int(slots.sum())) if period is None else period
     is_last = np.diff(periods, append=-1) != 0
+    terms = numbered(problem.outlook.edges_s[:-1][slots] // HOUR_S) if term is None else term
+    called_hours = _called_hours(problem, direction, slots, terms)[is_last]
+    shares, checked = {}, np.flatnonzero(slots)[is_last]
+    for name in problem.helpers(slots):
+        by_term = model.variables(int(terms[-1]) + 1)
+        shares[name] = by_term.repeated(terms)
+        if (spare_kwh := site.blocks[name].spare_kwh) is not None:
+            model.require(by_term.mixed(called_hours) <= spare_kwh(direction)[checked])
+    require_room(site, direction, slots, shares, periods)
+    moved = Expr.sum([site.head_start(direction)[slots], *shares.values()])
+    model.require((moved - wanted).gathered(periods, int(periods[-1]) + 1) >= 0.0)
 
-    def require_room(room: Expr) -> None:
-        model.require(room.gathered(periods, int(periods[-1]) + 1) >= 0.0)
 
-    terms = _numbered(problem.outlook.edges_s[:-1][slots] // HOUR_S) if term is None else term
-    called_hours = _called_hours(hours, terms, problem.duties.call_hours)[is_last]
-    nothing, shares, checked = Expr.of(np.zeros(len(hours))), {}, np.flatnonzero(slots)[is_last]
-    for name, block in site.blocks.items():
-        bounds = problem.bounds[name]
-        if (bounds.high_kw > bounds.low_kw)[slots].any():
-            by_term = model.variables(int(terms[-1]) + 1)
-            share = shares[name] = by_term.repeated(terms)
-            require_room((block.power - bounds.low_kw if is_up else bounds.high_kw - block.power)[slots] - share)
-            if block.spare_kwh is not None:
-                model.require(by_term.mixed(called_hours) <= block.spare_kwh(direction)[checked])
-    require_room(Expr.sum([nothing, *shares.values()]) - wanted)
+def require_room(
+    site: SiteModel, direction: Direction, slots: Mask, moves: Mapping[str, Expr], periods: Index | None = None
+) -> None:
+    """In `slots`, each device can make its move, and the connections can carry them all."""
+    problem, is_up = site.problem, direction is Direction.UP
+
+    def require(room: Expr) -> None:
+        room = room if periods is None else room.gathered(periods, int(periods[-1]) + 1)
+        site.model.require(room[np.bincount(room.rows, minlength=len(room)) > 0] >= 0.0)
+
+    for name, move in moves.items():
+        power, bounds = site.blocks[name].power, problem.bounds[name]
+        require((power - bounds.low_kw if is_up else bounds.high_kw - power)[slots] - move)
     for name, flow in site.flows.items():
         node, (least_kw, most_kw) = problem.network.nodes[name], problem.limits_kw[name]
-        behind = [shares[d] for n in problem.network.behind(node) for d in n.devices if d in shares]
+        behind = [moves[d] for n in problem.network.behind(node) for d in n.devices if d in moves]
         if behind and np.abs(least_kw if is_up else most_kw).min() < 1e5:
-            require_room((flow - least_kw if is_up else most_kw - flow)[slots] - Expr.sum(behind))
+            require((flow - least_kw if is_up else most_kw - flow)[slots] - Expr.sum(behind))
 
 
-def _called_hours(hours: Array, terms: Index, call_hours: float) -> Array:
-    """By the end of each slot (rows), how much of each term (columns) lies within the last `call_hours`."""
-    ends_h = np.cumsum(hours)
+def _keep_out_of_steps(site: SiteModel, direction: Direction, held: Expr, slots: Mask) -> None:
+    """With nothing smooth to trim them, stepped devices must not be called to below their least power."""
+    problem = site.problem
+    steps_kw = {n: kw for n in problem.helpers(slots) if (kw := problem.bounds[n].min_on_kw) is not None}
+    if steps_kw and not problem.can_trim:
+        called = Expr.sum([held * direction.sign, *(site.blocks[name].power for name in steps_kw)]) * slots
+        least_kw = np.min([np.where(kw > 0, kw, np.inf) for kw in steps_kw.values()], axis=0)
+        most_kw = np.add.reduce([problem.bounds[name].high_kw for name in steps_kw]) * slots
+        site.model.off_or_between(called, np.minimum(least_kw, most_kw), most_kw)
+
+
+def _called_hours(problem: Problem, direction: Direction, slots: Mask, terms: Index) -> Array:
+    """By the end of each slot (rows), how much of each term (columns) lies within the latest calls that are allowed.
+
+    Each day has its own hours, so a call across midnight may last for two days' worth.
+    """
+    outlook, duties = problem.outlook, problem.duties
+    hours, day, budget_h = outlook.hours[slots], duties.day[slots], duties.call_hours[direction][slots]
+    ends_h, ends_s = np.cumsum(hours), outlook.edges_s[1:][slots]
     term_edges_h = np.append(0.0, np.cumsum(np.bincount(terms, hours)))
-    return np.diff(term_edges_h.clip((ends_h - call_hours)[:, None], ends_h[:, None]), axis=1)
+
+    def latest(until: Index) -> Array:
+        from_h = np.maximum(ends_h[until] - budget_h[until], (ends_h - hours)[day.searchsorted(day[until])])
+        return np.diff(term_edges_h.clip(from_h[:, None], ends_h[until][:, None]), axis=1)
+
+    eve = day.searchsorted(day) - 1  # the last slot of the day before
+    is_fresh = (eve >= 0) & (ends_s - ends_s[eve] <= (budget_h + _RECOVERY_H) * HOUR_S)
+    called_hours: Array = latest(np.arange(len(hours))) + latest(eve) * is_fresh[:, None]
+    return called_hours
 
 
-def _numbered(labels: Array) -> Index:
+def numbered(labels: Array) -> Index:
     return np.unique(labels, return_inverse=True)[1]

@@ -37,6 +37,25 @@ class _Part:
 
 def solve_in_parts(problem: Problem, solve: Solve) -> Outcome:
     splitter = _Splitter(problem, solve)
+    parts, root = _one_after_another(problem, splitter), problem.network.nodes[ROOT]
+    # The members were planned without knowing what shared devices do, and each chain without the other.
+    if any(name in problem.assets and name not in problem.pv for name in root.devices) or splitter.passes_a_limit(
+        parts
+    ):
+        for _ in range(len(parts)):
+            parts = [*parts[1:], splitter.part(parts[0].nodes, parts[1:])]
+    parts = splitter.repaired(parts)
+    return solve(problem) if splitter.passes_a_limit(parts) else splitter.outcome(parts)
+
+
+def hold_in_parts(problem: Problem, solve: Solve) -> tuple[Mapping[str, Track], dict[Direction, Array]]:
+    """For a `solve` that may hold more than it is asked to. Returns all that the parts hold."""
+    splitter = _Splitter(problem, solve)
+    parts = _one_after_another(problem, splitter)
+    return splitter.outcome(parts).tracks, {way: np.add.reduce([p.held_kw[way] for p in parts]) for way in Direction}
+
+
+def _one_after_another(problem: Problem, splitter: "_Splitter") -> list[_Part]:
     # Sorted by their net energy and then dealt out, so that each group is like the whole.
     by_energy = sorted(splitter.members, key=lambda node: float(splitter.at_rest_kw[node.name].sum()))
     mixed = [by_energy[index // 2 if index % 2 else -1 - index // 2] for index in range(len(by_energy))]
@@ -46,14 +65,7 @@ def solve_in_parts(problem: Problem, solve: Solve) -> Outcome:
     root = problem.network.nodes[ROOT]
     if any(name in problem.assets for name in root.devices):
         parts.append(splitter.part((root,), parts))
-    # The members were planned without knowing what shared devices do, and each chain without the other.
-    if any(name in problem.assets and name not in problem.pv for name in root.devices) or splitter.passes_a_limit(
-        parts
-    ):
-        for _ in range(len(parts)):
-            parts = [*parts[1:], splitter.part(parts[0].nodes, parts[1:])]
-    parts = splitter.repaired(parts)
-    return solve(problem) if splitter.passes_a_limit(parts) else splitter.outcome(parts)
+    return parts
 
 
 class _Splitter:
@@ -133,17 +145,28 @@ class _Splitter:
         peak = whole.peak and replace(
             whole.peak, paid_kw=share * whole.peak.paid_kw, used_kwh=share * whole.peak.used_kwh
         )
+        duties = replace(
+            whole.duties,
+            baseline_kw=self._baseline_kw(waiting, share) + evening_kw,
+            ordered_kw=share * whole.duties.ordered_kw,
+            held_kw={way: (share * whole.duties.held_kw[way] - held_kw[way]).clip(0.0) for way in Direction},
+            error_kw={way: len(names) / len(whole.assets) * kw for way, kw in whole.duties.error_kw.items()},
+            rebound=tuple(replace(cap, most_kw=share * cap.most_kw) for cap in whole.duties.rebound),
+        )
+        if duties.metered:  # the others' devices are only load here, so what they have done is taken off
+            done_kw = sum(
+                (t.power_kw for part in others for n, t in part.tracks.items() if n in duties.metered), nothing
+            )
+            duties = replace(duties, baseline_kw=share * whole.duties.baseline_kw - done_kw)
+        if reference := duties.reference:  # each part makes up its own share of the distance to it
+            known_kw = (len(names) / len(whole.assets) if duties.metered else share) * reference.known_kw
+            duties = replace(duties, reference=replace(reference, known_kw=known_kw))
         smaller = replace(
             whole,
             assets={name: whole.assets[name] for name in names},
             outlook=Outlook(outlook.edges_s, series, {n: gap for n, gap in outlook.guessed.items() if n in series}),
             network=Network(kept, network.shares),
-            duties=replace(
-                whole.duties,
-                baseline_kw=self._baseline_kw(waiting, share) + evening_kw,
-                ordered_kw=share * whole.duties.ordered_kw,
-                held_kw={way: (share * whole.duties.held_kw[way] - held_kw[way]).clip(0.0) for way in Direction},
-            ),
+            duties=duties,
             peak=peak,
             limit_s=self._deadline_s - time.monotonic(),
         )

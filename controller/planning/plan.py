@@ -49,8 +49,13 @@ class Plan:
     net_kw: Mapping[str, Array]
     """Each node's own load and devices."""
     shares: bool
+    judged_kw: Array
+    """The grid's power, or that of the sub-metered devices."""
     baseline_kw: Array
-    """Where it was frozen; elsewhere the same as `grid_kw`."""
+    """Where it was frozen; elsewhere what the baseline's method makes of this plan."""
+    held_kw: Mapping[Direction, Array]
+    unheld_kw: Mapping[Direction, Array]
+    """What was to be held, and what is missing of that. A plan by the rules does not know."""
     is_frozen: Mask
     is_ordered: Mask
     tracks: Mapping[str, Track]

@@ -1,7 +1,7 @@
 """What the planner is asked. It travels to the solver process whole."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -13,14 +13,36 @@ from controller.control.peak import PeakCharge
 from controller.planning.billing import energy_cost
 from controller.planning.plan import Outcome, Plan, Shortfall, Track
 from controller.reserves.commitments import Direction
-from controller.series.model import Array, Mask
+from controller.series.model import Array, Index, Mask
 from controller.series.outlook import Outlook
 from controller.site.network import ROOT, Network
 
+EXACT_SLOTS = 12
+"""Of those in which capacity is held. Later ones are held coarsely: the plan is made anew long before them."""
 _NOTICEABLE = 0.005
 _ALWAYS_INTEGER = 4
 _WHOLE_UP_TO = 60  # devices. So far one LP takes about a second, and it is exact.
 _LEAST_PARTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A baseline that is not the plan: `known_kw`, plus `weights` times the judged power that is planned."""
+
+    known_kw: Array
+    weights: Array
+
+    def kw(self, judged_kw: Array) -> Array:
+        return self.known_kw + self.weights @ judged_kw
+
+
+@dataclass(frozen=True, eq=False)
+class Cap:
+    """`sign` times the grid's power should stay below `most_kw`, where that is not NaN."""
+
+    sign: float
+    most_kw: Array
+    weight: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +57,17 @@ class Duties:
     """The mean change of consumption that orders ask for."""
     is_ordered: Mask
     held_kw: Mapping[Direction, Array]
-    """Awarded capacity that no order has called yet."""
-    call_hours: float
-    """What is held must last this long in each direction."""
+    """Capacity that is awarded, or offered with binding force, and that no order has called yet."""
+    day: Index
+    """The number of each slot's local day."""
+    call_hours: Mapping[Direction, Array]
+    """The hours that can still be called on each slot's day."""
+    error_kw: Mapping[Direction, Array] = field(default_factory=dict)
+    """What forecast error may take of the room in each direction."""
+    metered: frozenset[str] = frozenset()
+    """The devices whose power is judged. With none, it is the grid's."""
+    reference: Reference | None = None
+    rebound: tuple[Cap, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +103,22 @@ class Problem:
     @cached_property
     def pv(self) -> tuple[str, ...]:
         return tuple(name for name, asset in self.assets.items() if isinstance(asset, Pv))
+
+    def helpers(self, slots: Mask) -> list[str]:
+        """The devices that can move the judged power in any of `slots`."""
+        judged = self.duties.metered or self.assets.keys()
+        return [n for n, b in self.bounds.items() if n in judged and (b.high_kw > b.low_kw)[slots].any()]
+
+    @cached_property
+    def can_trim(self) -> bool:
+        """Whether smooth devices can fill the gap between off and the least power of every stepped one."""
+        bounds = [self.bounds[n] for n in self.helpers(np.ones(len(self.outlook), dtype=bool)) if n not in self.pv]
+        smooth_kw = sum(float((b.high_kw - b.low_kw).max()) for b in bounds if b.min_on_kw is None)
+        return all(b.min_on_kw is None or b.min_on_kw.max() <= smooth_kw for b in bounds)
+
+    def judged_kw(self, tracks: Mapping[str, Track], grid_kw: Array) -> Array:
+        metered_kw = (track.power_kw for name, track in tracks.items() if name in self.duties.metered)
+        return sum(metered_kw, np.zeros(len(grid_kw))) if self.duties.metered else grid_kw
 
     def knowing(self, price: float, bounds: dict[str, Bounds]) -> "Problem":
         """For a problem that is cut from a larger one: takes these from it instead of working them out."""
@@ -145,7 +191,7 @@ class Problem:
                 Shortfall(who, "export_limit", float((-flow_kw[name] - outlook[node.export_limit]).max()), "kW"),
             ]
         grid_kw = np.add.reduce([flow_kw[point.name] for point in self.network.points])
-        missed_kw = np.abs(grid_kw - duties.baseline_kw - duties.ordered_kw)[duties.is_ordered]
+        missed_kw = np.abs(self.judged_kw(tracks, grid_kw) - duties.baseline_kw - duties.ordered_kw)[duties.is_ordered]
         found.append(Shortfall("grid", "order", float(missed_kw @ outlook.hours[duties.is_ordered]), "kWh"))
         found += [Shortfall("grid", f"award_{way.value}", float(kw.max()), "kW") for way, kw in unheld_kw.items()]
         return tuple(shortfall for shortfall in found if shortfall.amount > _NOTICEABLE)
@@ -164,13 +210,19 @@ class Problem:
         cost += sum(asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours for name, asset in self.assets.items())
         sun_kw = {name: -self.bounds[name].low_kw for name in self.pv}
         peaks_kw = self.peak.peaks_kw(self.import_kw(flow_kw) * hours) if self.peak else None
+        judged_kw = self.judged_kw(tracks, grid_kw)
+        free_kw = judged_kw if duties.reference is None else duties.reference.kw(judged_kw)
+        unheld_kw = {way: np.minimum(kw, duties.held_kw[way]) for way, kw in unheld_kw.items()}
         return Plan(
             status=status,
             edges_s=outlook.edges_s,
             grid_kw=grid_kw,
             net_kw=net_kw,
             shares=self.network.shares,
-            baseline_kw=np.where(np.isnan(duties.baseline_kw), grid_kw, duties.baseline_kw),
+            judged_kw=judged_kw,
+            baseline_kw=np.where(np.isnan(duties.baseline_kw), free_kw, duties.baseline_kw),
+            held_kw=duties.held_kw,
+            unheld_kw=unheld_kw,
             is_frozen=~np.isnan(duties.baseline_kw),
             is_ordered=duties.is_ordered,
             tracks=tracks,

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from controller.bidding.request import OfferRequest
 from controller.planning.check import check_plan
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
@@ -37,6 +38,10 @@ class SolverProcess:
         if not isinstance(power_kw, float) or not -1e-3 <= power_kw <= terms.power_kw + 1e-3:
             raise PlanError("the solver's answer is not a power within the award")
         return power_kw
+
+    async def offer(self, request: OfferRequest) -> object:
+        """Not yet checked. Raises PlanError."""
+        return await self._ask(request.problem.limit_s, "make_offer", request)
 
     async def start(self) -> asyncio.subprocess.Process:
         if self._process is None or self._process.returncode is not None:

@@ -10,7 +10,7 @@ from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
 from controller.planning.holding import hold, hold_awards
 from controller.planning.parts import solve_in_parts
-from controller.planning.plan import Outcome, Plan, Track
+from controller.planning.plan import Outcome, Plan
 from controller.planning.problem import Problem
 from controller.planning.search import GAP, search
 from controller.reserves.commitments import Direction, Terms, touched
@@ -36,11 +36,7 @@ def solve_whole(problem: Problem, gap: float = GAP) -> Outcome:
     missing = {direction: hold_awards(site, direction, held_kw[direction]) for direction in Direction}
     solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s, gap, is_exact=problem.is_exact)
     values = solution.values
-    tracks = {
-        name: Track(block.power.value(values), None if block.level is None else block.level.value(values))
-        for name, block in site.blocks.items()
-    }
-    return Outcome(tracks, {way: expr.value(values) for way, expr in missing.items()}, solution.is_optimal)
+    return Outcome(site.tracks(values), {way: expr.value(values) for way, expr in missing.items()}, solution.is_optimal)
 
 
 def solve_checked(problem: Problem) -> Plan:
@@ -61,11 +57,11 @@ def size_award(problem: Problem, terms: Terms) -> float:
         return max(terms.power_kw - float(unheld_kw[terms.direction].max()), 0.0)
     site = SiteModel(problem)
     model, direction = site.model, terms.direction
-    opposite = Direction.UP if direction is Direction.DOWN else Direction.DOWN
-    hold_awards(site, opposite, problem.duties.held_kw[opposite])
+    hold_awards(site, direction.opposite, problem.duties.held_kw[direction.opposite])
     slots = (held_kw > 0) | (is_asked > 0)
     granted = model.repeated(np.zeros(slots.sum(), dtype=np.intp), high=terms.power_kw)
-    missing = model.variables(int(slots.sum()), high=held_kw[slots])
+    # A baseline from the past may be out of reach even with nothing held.
+    missing = model.variables(int(slots.sum()), high=held_kw[slots] if problem.duties.reference is None else np.inf)
     hold(site, direction, slots, held_kw[slots] - missing + granted * is_asked[slots])
     model.penalties += [missing, granted[:1] * -_GRANT_REWARD]
     model.money.clear()

@@ -5,9 +5,13 @@ import pickle
 import sys
 import threading
 import time
+from collections.abc import Callable
 
-from controller.planning import solve
+from controller.bidding.methods import make_offer
 from controller.planning.plan import PlanError
+from controller.planning.solve import size_award, solve_plan
+
+_QUESTIONS: dict[str, Callable[..., object]] = {f.__name__: f for f in (solve_plan, size_award, make_offer)}
 
 
 def main() -> None:
@@ -21,7 +25,7 @@ def main() -> None:
         except EOFError:
             return
         try:
-            answer = getattr(solve, function)(*arguments)
+            answer = _QUESTIONS[function](*arguments)
         except PlanError as error:
             answer = error
         payload = pickle.dumps(answer)

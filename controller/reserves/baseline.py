@@ -1,42 +1,71 @@
-"""The schedule baseline: what the site says it will draw, and against which delivery is measured."""
+"""The baseline: what the site would have drawn, and against which delivery is measured."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.clock import DAY_S, SLOT_S, slot_of
 from controller.planning.plan import Plan
+from controller.planning.problem import Reference
 from controller.reserves.commitments import Terms
+from controller.reserves.past import Past
 from controller.series.model import Array, Mask
+from controller.site.reserves import MfrrTable
 
 _KEPT_S = 3 * DAY_S
+_HALF_HOUR_S = 2 * SLOT_S
+_NOTICE = 0.75  # of the ramp: from a standard order to its half-power point
 
 
 @dataclass(frozen=True, slots=True)
 class BaselineSlot:
     start_s: int
     grid_kw: float
+    """Of the power that is judged: the connection point's, or that of the sub-metered devices."""
     device_kw: Mapping[str, float]
 
 
 class Baseline:
-    """Follows the plan, except where it is frozen: inside the gate time, and wherever an order reaches.
+    """A slot is frozen wherever an order reaches, and a schedule also inside the gate time.
 
-    A re-solve that could move those slots would deliver on paper.
+    A re-solve that could move those slots would deliver on paper. Other slots follow the plan, or
+    what the method makes of the past.
     """
 
-    def __init__(self, gate_s: float, slots: Iterable[BaselineSlot] = ()) -> None:
-        self.gate_s = gate_s
+    def __init__(self, rules: MfrrTable, past: Past, slots: Iterable[BaselineSlot] = ()) -> None:
+        self.method, self._past, self._notice_s = rules.baseline, past, _NOTICE * rules.ramp_s
+        self.gate_s = rules.gate_minutes * 60 if self.method == "schedule" else 0.0
         self.slots = {slot.start_s: slot for slot in slots}
+        self.stand_ins: set[int] = set()
+        """Slots for which the method has no past to go by, so that the plan stands in."""
         self._pinned: set[int] = set()
         self._blind: set[int] = set()
         """Slots that were planned before every device had answered once."""
         self._reopened: set[int] = set()
+        self._planned_kw: dict[int, float] = {}
+        self._rectangles: dict[int, int] = {}
+        """For a pinned slot, the start of the half-hour that its rectangle is taken from."""
+        self._changed: dict[int, BaselineSlot] = {}
 
     def pin(self, terms: Terms, now_s: float) -> None:
         """Freeze the slots that an order reaches. They stay frozen if it is cancelled."""
-        self._pinned.update(slots_of(terms, now_s))
+        fresh = [start_s for start_s in slots_of(terms, now_s) if start_s not in self._pinned]
+        self._pinned.update(fresh)
+        if self.method == "rectangle":
+            self._rectangles |= dict.fromkeys(fresh, self._half_hour_before(terms.start_s))
+            for start_s in fresh:
+                self._draw_rectangle(start_s)
+
+    def as_if_pinned(self, terms: Terms, now_s: float) -> "Baseline":
+        """What an order would be judged by. This baseline is left as it is."""
+        if self.method != "rectangle":
+            return self
+        twin = copy(self)
+        vars(twin).update({name: copy(value) for name, value in vars(self).items() if isinstance(value, dict | set)})
+        twin.pin(terms, now_s)
+        return twin
 
     def reopen(self, now_s: float, until_s: float) -> None:
         """A device has answered for the first time: free what was planned without it, unless it is promised."""
@@ -68,24 +97,82 @@ class Baseline:
                 shares_kw.setdefault(name, np.zeros(len(starts_s)))[index] = power_kw
         return shares_kw
 
-    def follow(self, plan: Plan, now_s: float, *, is_blind: bool = False) -> list[BaselineSlot]:
-        """Take a new plan's power wherever that is still allowed. Returns the slots that changed."""
+    def reference(self, starts_s: Array) -> Reference | None:
+        """How the slots that are still free will be judged. None for a schedule, which is the plan itself."""
+        if self.method == "schedule":
+            return None
+        slots = [slot_of(start_s) for start_s in starts_s.tolist()]
+        known_kw, weights = np.zeros(len(slots)), np.zeros((len(slots), len(slots)))
+        for index, start_s in enumerate(slots):
+            if start_s in self._pinned or (self.method != "rectangle" and self._from_past_kw(start_s) is None):
+                weights[index, index] = 1.0
+            elif self.method != "rectangle":
+                known_kw[index] = self._from_past_kw(start_s)
+            else:
+                first_s = self._half_hour_before(start_s)
+                for part_s in (first_s, first_s + SLOT_S):
+                    if part_s < slots[0] and (past_kw := self._past.kw(part_s)) is not None:
+                        known_kw[index] += past_kw / 2
+                    else:
+                        weights[index, max(part_s - slots[0], 0) // SLOT_S] += 0.5
+        return Reference(known_kw, weights)
+
+    def follow(self, plan: Plan, now_s: float, *, is_blind: bool = False) -> None:
+        """Take a new plan's power wherever that is still allowed."""
         powers = {name: track.power_kw.round(4).tolist() for name, track in plan.tracks.items()}
-        changed = []
-        for index, (edge_s, grid_kw) in enumerate(zip(plan.edges_s.tolist(), plan.grid_kw.tolist(), strict=False)):
-            start_s = slot_of(edge_s)
+        self._planned_kw = dict(zip(map(slot_of, plan.edges_s.tolist()), plan.judged_kw.tolist(), strict=False))
+        for index, (start_s, planned_kw) in enumerate(self._planned_kw.items()):
             if start_s + SLOT_S > now_s and not self.is_frozen(start_s, now_s):
-                slot = BaselineSlot(start_s, round(grid_kw, 4) + 0.0, {n: kw[index] for n, kw in powers.items()})
+                past_kw = self._from_past_kw(start_s)
+                (self.stand_ins.add if past_kw is None and self.method != "schedule" else self.stand_ins.discard)(
+                    start_s
+                )
                 (self._blind.add if is_blind else self._blind.discard)(start_s)
-                if self.slots.get(start_s) != slot:
-                    self.slots[start_s] = slot
-                    changed.append(slot)
+                device_kw = {name: kw[index] for name, kw in powers.items()}
+                self._put(BaselineSlot(start_s, round(planned_kw if past_kw is None else past_kw, 4) + 0.0, device_kw))
+            elif start_s in self._rectangles:
+                self._draw_rectangle(start_s)
         self._reopened &= {slot_of(s) for s in plan.edges_s[:-1][plan.is_frozen].tolist()}  # a solve was under way
         for start_s in [start_s for start_s in self.slots if start_s < now_s - _KEPT_S]:
             del self.slots[start_s]
-            self._pinned.discard(start_s)
-            self._blind.discard(start_s)
-        return changed
+            self._rectangles.pop(start_s, None)
+            self._changed.pop(start_s, None)
+            for marked in (self._pinned, self._blind, self.stand_ins):
+                marked.discard(start_s)
+
+    def take_changed(self) -> list[BaselineSlot]:
+        changed, self._changed = self._changed, {}
+        return list(changed.values())
+
+    def _put(self, slot: BaselineSlot) -> None:
+        if self.slots.get(slot.start_s) != slot:
+            self.slots[slot.start_s] = self._changed[slot.start_s] = slot
+
+    def _from_past_kw(self, start_s: int) -> float | None:
+        if self.method == "rectangle":
+            return self._mean_kw(self._half_hour_before(start_s))
+        return None if self.method == "schedule" else self._past.usual_kw(start_s, self.method)
+
+    def _half_hour_before(self, start_s: float) -> int:
+        """The last whole half-hour before the notice for an order from `start_s`, leaving out those of other orders."""
+        first_s = int((start_s - self._notice_s) // _HALF_HOUR_S - 1) * _HALF_HOUR_S
+        while first_s in self._pinned or first_s + SLOT_S in self._pinned:
+            first_s -= _HALF_HOUR_S
+        return first_s
+
+    def _mean_kw(self, first_s: int) -> float | None:
+        """Of a half-hour: as it was metered, and as it is planned for what has not happened yet."""
+        parts_kw = [
+            self._planned_kw.get(start_s) if self._past.kw(start_s) is None else self._past.kw(start_s)
+            for start_s in (first_s, first_s + SLOT_S)
+        ]
+        known_kw = [kw for kw in parts_kw if kw is not None]
+        return sum(known_kw) / len(known_kw) if known_kw else None
+
+    def _draw_rectangle(self, start_s: int) -> None:
+        if start_s in self.slots and (mean_kw := self._mean_kw(self._rectangles[start_s])) is not None:
+            self._put(replace(self.slots[start_s], grid_kw=round(mean_kw, 4) + 0.0))
+            self.stand_ins.discard(start_s)
 
 
 def slots_of(terms: Terms, now_s: float) -> range:

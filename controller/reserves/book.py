@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from controller.clock import DAY_S, to_text
-from controller.reserves.commitments import Commitment, Direction, Kind, Order, Terms, ordered_kw, touched
+from controller.clock import DAY_S, HOUR_S, SLOT_S, to_text
+from controller.reserves.commitments import Commitment, Direction, Kind, Order, Terms, ordered_kw
 from controller.series.model import Array
 
 KEPT_S = 2 * DAY_S
@@ -88,14 +88,30 @@ class Book:
                 if key[0] == "order":
                     self._reported.pop(key[1], None)
 
-    def held_kw(self, direction: Direction, edges_s: Array, but: str | None = None) -> Array:
-        """Awarded capacity between neighbouring edges that no order has called."""
-        now_s, awarded_kw = float(edges_s[0]), np.zeros(len(edges_s) - 1)
-        for award in self.in_force("award", now_s, but):
-            if award.terms.direction is direction:
-                awarded_kw += award.power_kw * touched(award.terms, edges_s)
-        orders = [order for order in self.in_force("order", now_s) if order.terms.direction is direction]
-        return np.maximum(awarded_kw - np.abs(ordered_kw(orders, edges_s)), 0.0)
+    def awarded_kw(self, direction: Direction, edges_s: Array, but: str | None = None) -> Array:
+        """Between neighbouring edges."""
+        awards = [a for a in self.in_force("award", float(edges_s[0]), but) if a.terms.direction is direction]
+        starts_s, ends_s, powers_kw = np.array(
+            [(a.terms.start_s, a.terms.end_s, a.power_kw) for a in awards] or [(0, 0, 0)]
+        ).T
+        awarded_kw: Array = ((edges_s[:-1, None] < ends_s) & (edges_s[1:, None] > starts_s)) @ powers_kw.astype(float)
+        return awarded_kw
+
+    def called_kw(self, direction: Direction, edges_s: Array) -> Array:
+        orders = [order for order in self.in_force("order", float(edges_s[0])) if order.terms.direction is direction]
+        return np.abs(ordered_kw(orders, edges_s))
+
+    def called_hours(self, direction: Direction, start_s: float, end_s: float) -> float:
+        """How long awards have been called for between two instants, in hours at their full power."""
+        orders = [order for order in self.orders_since(start_s) if order.latest.terms.direction is direction]
+        if not orders:
+            return 0.0
+        edges_s = np.arange(start_s, end_s + 1, SLOT_S)
+        called_kwh, awarded_kw = (
+            np.abs(sum(order.signed_kwh(edges_s) for order in orders)),
+            self.awarded_kw(direction, edges_s),
+        )
+        return float((called_kwh[awarded_kw > 0] / awarded_kw[awarded_kw > 0]).clip(0, SLOT_S / HOUR_S).sum())
 
 
 def refusal_by_time(terms: Terms, replaced: Commitment | None, now_s: float) -> str | None:

@@ -43,6 +43,7 @@ class Situation:
     orders: Sequence[Commitment]
     """In force already. They keep their claim."""
     tolerance: float
+    metered: frozenset[str] = frozenset()
 
 
 def deliverable_kw(terms: Terms, situation: Situation) -> float:
@@ -77,7 +78,9 @@ class _Trial:
         baseline_kw = np.array([situation.baseline.at(at_s) for at_s in edges_s[:-1].tolist()], dtype=np.float64)
         self.without_kw = baseline_kw + ordered_kw(situation.orders, edges_s)
         self.goals = [
-            goal_at(at_s, situation.plan, aim_kw if is_ordered else None, keeps_baseline=True)
+            goal_at(
+                at_s, situation.plan, aim_kw if is_ordered else None, keeps_baseline=True, metered=situation.metered
+            )
             for at_s, aim_kw, is_ordered in zip(edges_s.tolist(), self.without_kw, self.is_ordered, strict=False)
         ]
         # A device that would take a third of the order to respond is not counted on.

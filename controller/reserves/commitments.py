@@ -25,6 +25,10 @@ class Direction(Enum):
         """How it moves consumption."""
         return -1.0 if self is Direction.UP else 1.0
 
+    @property
+    def opposite(self) -> "Direction":
+        return Direction.DOWN if self is Direction.UP else Direction.UP
+
 
 @dataclass(frozen=True, slots=True)
 class Terms:

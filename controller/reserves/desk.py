@@ -3,18 +3,24 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime, time, timedelta
 
 import numpy as np
 
 from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
+from controller.planning.plan import Plan
 from controller.planning.problem import Duties
-from controller.reserves.baseline import Baseline, BaselineSlot
+from controller.reserves.baseline import Baseline, BaselineSlot, slots_of
 from controller.reserves.book import Book, asks_no_more, refusal_by_time
 from controller.reserves.commitments import Commitment, Direction, Terms, ordered_kw, touched
 from controller.reserves.delivery import Delivery, measure_delivery
 from controller.reserves.metering import Interval, MeterLog
-from controller.series.model import Array
-from controller.site.reserves import MfrrTable
+from controller.reserves.offers import Offers, OfferSlot
+from controller.reserves.past import Past
+from controller.reserves.rebound import Rebound
+from controller.series.model import Array, Mask
+from controller.site.fields import local_instant
+from controller.site.model import Site
 
 AWARD_AHEAD_S = 7 * DAY_S
 _LAST_SAMPLE_S = 3.0  # how long a report waits for the meter to pass the order's end
@@ -29,14 +35,21 @@ class Records:
     reported: Mapping[str, int] = field(default_factory=dict)
     baseline: Iterable[BaselineSlot] = ()
     intervals: Iterable[Interval] = ()
+    offers: Iterable[OfferSlot] = ()
 
 
 class Desk:
-    def __init__(self, rules: MfrrTable, period_s: float, stale_s: float, records: Records) -> None:
+    def __init__(self, site: Site, period_s: float, stale_s: float, records: Records) -> None:
+        rules, self._zone = site.mfrr, site.site.timezone
         self.rules, self._period_s, self._stale_s = rules, period_s, stale_s
         self.book = Book(records.commitments, records.reported)
-        self.baseline = Baseline(rules.gate_minutes * 60, records.baseline)
-        self.meter = MeterLog(stale_s, records.intervals)
+        self.offers = Offers(rules.offer.closes_minutes * 60, records.offers)
+        self.is_offer_stale = True
+        """Since it was made, the daemon has restarted or a device has dropped out."""
+        self.past = Past(self._zone, rules.metered)
+        self.baseline = Baseline(rules, self.past, records.baseline)
+        self.meter = MeterLog(stale_s, records.intervals, self.past.add)
+        self._rebounds = {direction: Rebound(direction, rules) for direction in Direction}
         for order in self.book.orders_since(-math.inf):
             for revision in order.revisions:
                 self._pin(revision)
@@ -61,7 +74,20 @@ class Desk:
             return rejected(terms, now_s, f"it ends more than {AWARD_AHEAD_S // DAY_S} days from now")
         if terms.kind == "order" and not self.baseline.covers(terms, now_s):
             return rejected(terms, now_s, "it reaches beyond the published baseline, which spans 24 hours")
+        if terms.kind == "award" and self._is_offered(terms, now_s):
+            return Commitment(terms, now_s, "accepted", terms.power_kw)
         return None
+
+    def _is_offered(self, award: Terms, now_s: float) -> bool:
+        """Whether it lies within an offer that the plans hold already."""
+        if not self.rules.is_binding or self.is_offer_stale:
+            return False
+        starts_s = slots_of(award, now_s)
+        edges_s = np.array([*starts_s, starts_s[-1] + SLOT_S], dtype=np.float64)
+        unsold_kw = self.offers.power_kw(award.direction, edges_s[:-1])
+        return bool(
+            (unsold_kw - self.book.awarded_kw(award.direction, edges_s, award.id) >= award.power_kw - 1e-6).all()
+        )
 
     def claims_before(self, terms: Terms, now_s: float) -> list[Commitment]:
         """What a new order must leave room for: other orders, and awards that follow before it could be recovered."""
@@ -87,28 +113,48 @@ class Desk:
         call = replace(award, start_s=start_s, end_s=end_s)
         return call if start_s < end_s and self.baseline.covers(call, now_s) else None
 
-    def enter(self, commitment: Commitment) -> None:
+    def enter(self, commitment: Commitment, plan: Plan | None = None) -> None:
         self.book.add(commitment)
         self._pin(commitment)
+        if plan and commitment.terms.kind == "order" and commitment.power_kw > 0:
+            self._rebounds[commitment.terms.direction].note(commitment, plan)
 
     def _pin(self, commitment: Commitment) -> None:
         if commitment.terms.kind == "order" and commitment.power_kw > 0:
             self.baseline.pin(commitment.terms, commitment.received_s)
+            self.past.note_order(max(commitment.terms.first_s, commitment.received_s), commitment.terms.last_s)
 
     # Owing
 
-    def duties(self, edges_s: Array, but_award: str | None = None) -> Duties:
-        now_s = float(edges_s[0])
+    def duties(self, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool | None = None) -> Duties:
+        """Offers are held where they bind, unless `holds_offers` says otherwise."""
+        now_s, starts_s = float(edges_s[0]), edges_s[:-1]
         orders = self.book.in_force("order", now_s)
-        is_ordered = sum((touched(order.terms, edges_s) for order in orders), np.zeros(len(edges_s) - 1)) > 0
-        baseline_kw = self.baseline.frozen_kw(edges_s[:-1], now_s)
+        is_ordered = sum((touched(order.terms, edges_s) for order in orders), np.zeros(len(starts_s))) > 0
+        baseline_kw, held_kw = self.baseline.frozen_kw(starts_s, now_s), {}
+        for way in Direction:
+            promised_kw = self.book.awarded_kw(way, edges_s, but_award)
+            if np.any(is_held := self.rules.is_binding if holds_offers is None else holds_offers):
+                promised_kw = np.maximum(promised_kw, self.offers.power_kw(way, starts_s) * is_held)
+            held_kw[way] = np.maximum(promised_kw - self.book.called_kw(way, edges_s), 0.0)
+        today = datetime.fromtimestamp(now_s, self._zone).date()
+        days = range(int((edges_s[-1] - now_s) // DAY_S) + 3)
+        midnights_s = np.array([local_instant(today + timedelta(number), time(0), self._zone) for number in days])
+        day, budget_h = midnights_s.searchsorted(starts_s, side="right") - 1, self.rules.activation_hours_per_day
+        # However many hours are spent, one more quarter-hour is kept at hand.
+        left_h = {way: budget_h - self.book.called_hours(way, *midnights_s[:2]) for way in Direction}
+        left_h = {way: max(hours, min(budget_h, SLOT_S / HOUR_S)) for way, hours in left_h.items()}
         return Duties(
             baseline_kw=baseline_kw,
-            device_baseline_kw=self.baseline.device_kw(edges_s[:-1], ~np.isnan(baseline_kw)),
+            device_baseline_kw=self.baseline.device_kw(starts_s, ~np.isnan(baseline_kw)),
             ordered_kw=ordered_kw(orders, edges_s),
             is_ordered=is_ordered,
-            held_kw={direction: self.book.held_kw(direction, edges_s, but_award) for direction in Direction},
-            call_hours=self.rules.activation_hours_per_day,
+            held_kw=held_kw,
+            day=day,
+            call_hours={way: np.where(day == 0, left_h[way], budget_h) for way in Direction},
+            metered=frozenset(self.rules.metered),
+            reference=self.baseline.reference(starts_s),
+            rebound=tuple(cap for rebound in self._rebounds.values() if (cap := rebound.cap(starts_s))),
         )
 
     @property
@@ -124,7 +170,10 @@ class Desk:
         """What the meter must read during an award, and all through a slot that an order reaches."""
         start_s, baseline_kw = slot_of(at_s), self.baseline.at(at_s)
         is_ordered = any(order.terms.first_s < start_s + SLOT_S for order in self.book.in_force("order", start_s))
-        is_held = any(award.terms.start_s <= at_s for award in self.book.in_force("award", at_s))
+        # A baseline from the past is tracked only under an order: holding to it all day would leave no recovery.
+        is_held = self.baseline.method == "schedule" and (
+            any(award.terms.start_s <= at_s for award in self.book.in_force("award", at_s))
+        )
         return baseline_kw + self.ordered_kw(at_s) if (is_ordered or is_held) and baseline_kw is not None else None
 
     def is_delivering(self, now_s: float) -> bool:
@@ -148,7 +197,9 @@ class Desk:
             end_s = order.latest.matters_until_s
             if self.meter.seen_until_s >= end_s or now_s >= end_s + max(_LAST_SAMPLE_S, self._period_s):
                 every, tolerance = self.book.orders_since(self._first_open_s()), self.rules.tolerance
-                delivery = measure_delivery(order, every, self.baseline.slots, self.meter.intervals, tolerance)
+                delivery = measure_delivery(
+                    order, every, self.baseline.slots, self.meter.intervals, tolerance, self.rules.metered
+                )
                 self.book.close(order)
                 self.meter.forget_before(self._first_open_s())
                 if delivery:

@@ -1,6 +1,6 @@
 """Turns meter samples into intervals. Time between samples that lie too far apart is a gap."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 _COARSE_S = 60
@@ -27,11 +27,16 @@ class Interval:
 class MeterLog:
     """Keeps every sample while an order runs, and one interval a minute otherwise."""
 
-    def __init__(self, max_step_s: float, intervals: Iterable[Interval] = ()) -> None:
+    def __init__(
+        self,
+        max_step_s: float,
+        intervals: Iterable[Interval] = (),
+        on_closed: Callable[[Interval], None] = lambda interval: None,
+    ) -> None:
         self.intervals = list(intervals)
         """Those that an order still to be reported may need."""
         self.seen_until_s = self.intervals[-1].end_s if self.intervals else 0.0
-        self._max_step_s = max_step_s
+        self._max_step_s, self._on_closed = max_step_s, on_closed
         self._sample: tuple[float, Mapping[str, float]] | None = None
         self._growing: Interval | None = None
         self._unsaved: list[Interval] = []
@@ -66,6 +71,7 @@ class MeterLog:
     def close(self) -> None:
         if self._growing is not None:
             self._unsaved.append(self._growing)
+            self._on_closed(self._growing)
             self._growing = None
 
     def take_unsaved(self) -> list[Interval]:

@@ -1,8 +1,13 @@
 """What the site has offered, quarter-hour by quarter-hour."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
+from controller.clock import SLOT_S, slot_of
 from controller.reserves.commitments import Direction
+from controller.series.model import Array
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,3 +31,25 @@ class OfferSlot:
 
     def side(self, direction: Direction) -> Side:
         return self.up if direction is Direction.UP else self.down
+
+
+class Offers:
+    """The standing offer. A slot's is refreshed until it closes, and after that only ever lowered."""
+
+    def __init__(self, closes_s: float, slots: Iterable[OfferSlot] = ()) -> None:
+        self._closes_s = closes_s
+        self.slots = {slot.start_s: slot for slot in slots}
+
+    def is_open(self, start_s: float, now_s: float) -> bool:
+        return start_s > now_s + self._closes_s
+
+    def power_kw(self, direction: Direction, starts_s: Array) -> Array:
+        slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
+        return np.array([slot.side(direction).power_kw if slot else 0.0 for slot in slots])
+
+    def take(self, slots: Iterable[OfferSlot], now_s: float) -> list[OfferSlot]:
+        """Returns those that changed."""
+        changed = [slot for slot in slots if self.slots.get(slot.start_s) != slot]
+        kept = {start_s: slot for start_s, slot in self.slots.items() if start_s + SLOT_S > now_s}
+        self.slots = kept | {slot.start_s: slot for slot in changed}
+        return changed

@@ -63,3 +63,18 @@ def series_of(site: Site) -> dict[str, Entry]:
     for key in ("buy", "sell", "grid_fee") if site.community else ():
         add(f"community.{key}", f"community.{key}", getattr(site.community, key), None)
     return entries
+
+
+def reserve_price_name(direction: str, key: str) -> str:
+    return f"mfrr.{direction}.{key}"
+
+
+def reserve_prices_of(site: Site) -> dict[str, Entry]:
+    """These are only ever expectations: what is really paid comes with each award and order."""
+    quantities = {"capacity_price": Quantity.CAPACITY_PRICE, "energy_price": Quantity.PRICE}
+    return {
+        reserve_price_name(direction, key): Entry(f"reserves.mfrr.{direction}.{key}", spec, "", None, quantity)
+        for direction, side in (("up", site.mfrr.up), ("down", site.mfrr.down))
+        for key, quantity in quantities.items()
+        if (spec := getattr(side, key)) is not None
+    }

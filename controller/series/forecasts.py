@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.series.catalogue import Entry, series_of
+from controller.series.catalogue import Entry, reserve_prices_of, series_of
 from controller.series.feed import Feed
 from controller.series.learner import Learner
 from controller.series.model import Array, Series, Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
+from controller.series.spread import Spread, spread_of
 from controller.series.units import Quantity
 from controller.site.community import Limits
 from controller.site.model import Site
@@ -44,8 +45,9 @@ class Forecasts:
     def __init__(self, site: Site, told: Mapping[str, SeriesSpec | None] | None = None) -> None:
         """`told` replaces the site file's series of those names. Raises InputError."""
         self._site, self._network = site, site.network()
+        self._entries = series_of(site) | reserve_prices_of(site)
         self.feeds = {
-            name: self._feed(name, entry, (told or {}).get(name, entry.told)) for name, entry in series_of(site).items()
+            name: self._feed(name, entry, (told or {}).get(name, entry.told)) for name, entry in self._entries.items()
         }
         tables: dict[str, tuple[str, Limits]] = {ROOT: ("site", site.site)} | {
             n: (f"members.{n}", table) for n, table in site.members.items()
@@ -99,6 +101,9 @@ class Forecasts:
             for point in self._network.points:
                 series[point.export_limit] = series[point.export_limit] * (series[point.sell] >= floor)
         return Outlook(edges_s, series, guessed, stand_ins)
+
+    def spread(self, outlook: Outlook, latest_kw: Mapping[str, float]) -> Spread:
+        return spread_of(self._site, self._entries, self.feeds, outlook, latest_kw)
 
 
 def _uses_site_price(network: Network) -> bool:

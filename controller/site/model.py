@@ -117,6 +117,10 @@ class Site(Table):
             if name not in able:
                 problem = f'"{name}" is not a device that is steered and measures its power; {suggest(name, able)}'
                 raise key_error("reserves.mfrr.metered", problem)
+        for name in set(self.mfrr.offer.without) - self.devices.keys():
+            raise key_error(
+                "reserves.mfrr.offer.without", f'there is no device "{name}"; {suggest(name, self.devices)}'
+            )
         for name in self.simulation.members.keys() - self.members.keys():
             raise key_error(f"simulation.members.{name}", f"no such member; {suggest(name, self.members)}")
         for name, simulated in self.simulation.devices.items():
@@ -131,6 +135,11 @@ class Site(Table):
     def mfrr(self) -> MfrrTable:
         """Without `[reserves.mfrr]` orders are still served, but no baseline is frozen ahead of them."""
         return self.reserves.mfrr or MfrrTable(gate_minutes=0.0)
+
+    def with_offer(self, **keys: object) -> "Site":
+        """The same site with other values under `[reserves.mfrr.offer]`."""
+        mfrr = self.mfrr.model_copy(update={"offer": self.mfrr.offer.model_copy(update=keys)})
+        return self.model_copy(update={"reserves": self.reserves.model_copy(update={"mfrr": mfrr})})
 
     def network(self) -> Network:
         return network_of(

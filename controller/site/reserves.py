@@ -33,6 +33,8 @@ class OfferTable(Table):
     load_error: Share = 0.1
     pv_error: Share = 0.2
     """These two are standard deviations, as shares of a forecast that is given rather than learned."""
+    without: list[str] = Field(default_factory=list)
+    """Devices that a firm offer does not count on, such as a car with no regular hours."""
     scenarios: Annotated[int, Field(ge=1, le=100_000)] = 1000
     soc_window: Annotated[list[Share], Field(min_length=2, max_length=2)] | None = None
     """For `expected`: the SOC that batteries keep to in its scenarios."""
@@ -42,6 +44,10 @@ class OfferTable(Table):
         if self.soc_window and self.soc_window[0] > self.soc_window[1]:
             raise key_error("soc_window", "should be the lower SOC and then the higher, such as [0.3, 0.7]")
         return self
+
+    @property
+    def least_kw(self) -> float:
+        return max(self.min_kw, self.step_kw)
 
 
 class ReservePrices(Table):
@@ -70,7 +76,7 @@ class MfrrTable(Table):
     """The devices on whose own meters delivery is judged. With none it is the connection point."""
     rebound: NonNegative = 0.25
     """Of an order's power: how far recovery may take the meter beyond the peak that was planned without it."""
-    recovery_hours: Annotated[Positive, Field(le=24)] = 2.0
+    recovery_hours: Annotated[Positive, Field(le=24)] = 4.0
     offer: OfferTable = Field(default_factory=OfferTable)
     up: ReservePrices = Field(default_factory=ReservePrices)
     down: ReservePrices = Field(default_factory=ReservePrices)
@@ -80,6 +86,10 @@ class MfrrTable(Table):
     @property
     def has_prices(self) -> bool:
         return any(side.capacity_price or side.energy_price for side in (self.up, self.down))
+
+    @property
+    def activation_ratio(self) -> float:
+        return min(self.offer.activation_ratio, self.activation_hours_per_day / 24)
 
     @property
     def is_binding(self) -> bool:

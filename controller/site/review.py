@@ -3,6 +3,7 @@
 import time
 
 from controller.dispatch import HORIZON_SLOTS
+from controller.messaging.cim.bids import check_bids
 from controller.series.forecasts import Forecasts
 from controller.series.outlook import slot_edges
 from controller.site.hardware import devices_of, profile_of
@@ -28,5 +29,6 @@ def review(site: Site) -> list[str]:
         warnings += Forecasts(site).outlook(slot_edges(time.time(), HORIZON_SLOTS)).warnings()
     if missing:
         warnings.append(f"`gridkeel run` also needs: {', '.join(missing)}")
-    unused = {"web": site.web, "reserves.mfrr.cim": site.mfrr.cim}
-    return warnings + [f"[{key}] is accepted, but this version does not use it" for key, t in unused.items() if t]
+    if site.mfrr.cim and site.mfrr.cim.bids:
+        check_bids(site)
+    return warnings + ["[web] is accepted, but this version does not use it"] * bool(site.web)

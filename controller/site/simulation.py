@@ -38,7 +38,8 @@ class SimulatedMember(Table):
 class MarketSide(Table):
     """One direction of a recorded mFRR market."""
 
-    offer_kw: NonNegative
+    offer_kw: NonNegative | None = None
+    """A fixed award for every day. Left out, the site makes its own offers."""
     called: SeriesField
     """The site is called wherever this is not zero."""
     price: SeriesField

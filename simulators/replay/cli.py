@@ -1,12 +1,11 @@
 """`gridkeel replay`."""
 
-from datetime import date
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, print_json, say, table
+from controller.cli.common import JsonFlag, SiteArgument, console, parse_day, print_json, say, table
 from drivers.errors import InputError
 from drivers.tomlfile import suggest
 
@@ -18,7 +17,8 @@ def replay(
     first: Annotated[str, typer.Option("--from", metavar="DAY", help="The first day, such as 2021-09-01.")],
     last: Annotated[str, typer.Option("--to", metavar="DAY", help="The last day, which is included.")],
     strategy: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="none, rules, gridkeel, reserves or foresight. Repeatable.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="none, rules, gridkeel, reserves, foresight or expected. Repeatable."),
     ] = None,
     html: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The report. Default: replay.html, unless --json.")
@@ -33,14 +33,14 @@ def replay(
     from controller.web.page import write_text
     from simulators.replay import report
     from simulators.replay.comparison import TITLES, compare
-    from simulators.replay.run import Strategy
+    from simulators.replay.run import USUAL, Strategy
 
-    site, first_day, last_day = load_site(site_file), _day("--from", first), _day("--to", last)
+    site, first_day, last_day = load_site(site_file), parse_day("--from", first), parse_day("--to", last)
     if not 0 <= (last_day - first_day).days < _MOST_DAYS:
         raise InputError(f"--to: {last_day} should be --from or up to {_MOST_DAYS} days after it")
     for name in set(strategy or ()) - set(Strategy):
         raise InputError(f'--strategy: "{name}" is not known; {suggest(name, Strategy)}')
-    strategies = [known for known in Strategy if not strategy or known in strategy]
+    strategies = [known for known in Strategy if known in (strategy or USUAL)]
     html = html or (None if as_json else Path("replay.html"))
     for path in (html, csv):  # better to learn it now than after the run
         if path is not None and not path.is_file():
@@ -61,7 +61,8 @@ def replay(
         results = {key.value: result.model_dump(mode="json") for key, result in comparison.results().items()}
         period = {"from": str(first_day), "to": str(last_day), "currency": site.site.currency}
         return print_json({"site": site.site.id, **period, "strategies": results, "notes": comparison.notes})
-    for head, *rows in (report.money_rows(comparison), report.service_rows(comparison)):
+    tables = report.money_rows(comparison), report.service_rows(comparison), report.reserve_rows(comparison)
+    for head, *rows in filter(None, tables):
         grid = table(*head)
         for row in rows:
             grid.add_row(*row)
@@ -70,13 +71,3 @@ def replay(
     for line in (report.METHOD, *comparison.notes, *(f"Wrote {path}" for path in (html, csv) if path)):
         say(line)
     return None
-
-
-def _day(flag: str, text: str) -> date:
-    try:
-        day = date.fromisoformat(text.strip())
-    except ValueError:
-        day = None
-    if day is None or not 1971 <= day.year < 3000:
-        raise InputError(f'{flag}: "{text}" is not a day; write it as 2021-09-01')
-    return day

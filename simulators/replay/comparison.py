@@ -16,13 +16,14 @@ from controller.clock import HOUR_S, SLOT_S, to_datetime
 from controller.control.peak import PeakLog
 from controller.messaging.outbound import Document, Number
 from controller.planning.billing import energy_cost
+from controller.reserves.commitments import Direction
 from controller.series.model import Array, Steps
 from controller.series.outlook import Outlook
 from controller.series.units import Quantity
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from simulators.replay.knowledge import all_knowing, truths_of
-from simulators.replay.run import Run, Strategy, run_strategy
+from simulators.replay.run import USUAL, Run, Strategy, run_strategy
 
 TITLES = {
     Strategy.NONE: "No control",
@@ -30,15 +31,23 @@ TITLES = {
     Strategy.GRIDKEEL: "Gridkeel",
     Strategy.RESERVES: "Gridkeel with reserves",
     Strategy.FORESIGHT: "Perfect foresight",
+    Strategy.EXPECTED: "Gridkeel with expected offers",
 }
-_LONGEST_FIRST = (Strategy.RESERVES, Strategy.GRIDKEEL, Strategy.FORESIGHT, Strategy.RULES, Strategy.NONE)
+_LONGEST_FIRST = (
+    Strategy.RESERVES,
+    Strategy.EXPECTED,
+    Strategy.GRIDKEEL,
+    Strategy.FORESIGHT,
+    Strategy.RULES,
+    Strategy.NONE,
+)
 _MOST_MISSING = 0.25
 _SLOT_H = SLOT_S / HOUR_S
 _progress: "SynchronizedArray[int] | None" = None
 
 
 class Result(Document):
-    """Money is in the site's currency. `net_cost` is energy, peak and wear, less income and what is left in store."""
+    """Money is in the site's currency. `net_cost` is energy, peak, wear and penalties, less income and stores."""
 
     title: str
     energy_cost: Number
@@ -46,6 +55,7 @@ class Result(Document):
     wear_cost: Number
     capacity_income: Number
     energy_income: Number
+    penalties: Number
     stored_value: Number
     net_cost: Number
     saving: Number | None = None
@@ -55,10 +65,15 @@ class Result(Document):
     peak_kw: Number
     discomfort_c_h: Number
     missed_departure_kwh: Number
+    offered_up_kw: Number
+    offered_down_kw: Number
+    """Means over the period, of what was offered and so awarded."""
     called_kwh: Number
     delivered_kwh: Number
     orders: int
     orders_passed: int
+    quarters_called: int
+    quarters_passed: int
     failed_plans: int
     largest_imbalance_kwh: float
     seconds: Number
@@ -95,7 +110,7 @@ class Comparison:
         )
 
     def running_cost(self, run: Run) -> Array:
-        return self.energy_cost(run) + run.wear - run.capacity_income - run.energy_income
+        return self.energy_cost(run) + run.wear + run.penalties - run.capacity_income - run.energy_income
 
     def _stored_value(self, run: Run) -> float:
         tariffs = {node.buy for node in self.site.network().nodes.values() if node.devices} or {"buy"}
@@ -116,6 +131,11 @@ class Comparison:
                 wear_cost=run.wear.sum(),
                 capacity_income=run.capacity_income.sum(),
                 energy_income=run.energy_income.sum(),
+                penalties=run.penalties.sum(),
+                offered_up_kw=run.awarded_kw[Direction.UP].mean(),
+                offered_down_kw=run.awarded_kw[Direction.DOWN].mean(),
+                quarters_called=len(run.quarters_passed),
+                quarters_passed=sum(run.quarters_passed),
                 stored_value=self._stored_value(run),
                 net_cost=net[key],
                 saving=savings.get(key),
@@ -146,14 +166,14 @@ def compare(
     site: Site,
     first_day: date,
     last_day: date,
-    strategies: Sequence[Strategy] = tuple(Strategy),
+    strategies: Sequence[Strategy] = USUAL,
     on_progress: Callable[[Strategy, float], None] = lambda strategy, share: None,
 ) -> Comparison:
     """Both days are included, and are local to the site. Raises InputError."""
     start_s, end_s = (local_instant(day, time(0), site.site.timezone) for day in (first_day, last_day + timedelta(1)))
     edges_s = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64)
     prices, notes = _survey(site, edges_s)
-    if Strategy.RESERVES in strategies and site.simulation.mfrr is None:
+    if any(strategy.sells for strategy in strategies) and site.simulation.mfrr is None:
         notes.append("No market is recorded under [simulation.mfrr], so Gridkeel with reserves is never called.")
     context = multiprocessing.get_context("spawn")
     done = context.Array("i", len(Strategy))

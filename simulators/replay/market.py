@@ -1,34 +1,50 @@
 """A BSP that follows a recorded mFRR market: it awards a day at a time, and calls when the TSO did."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
+from itertools import groupby
 
 import numpy as np
 
-from controller.clock import HOUR_S, SLOT_S, slot_of
+from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
 from controller.reserves.commitments import Commitment, Direction, Terms
-from controller.reserves.delivery import Delivery
-from controller.series.model import Array, Constant, Series
+from controller.reserves.contract import Contract
+from controller.reserves.ledger import Ledger, ledger
+from controller.reserves.offers import OfferSlot
+from controller.series.catalogue import reserve_price_name
+from controller.series.model import Array, Constant, Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.fields import local_instant
 from controller.site.model import Site
+from controller.site.reserves import MfrrTable, ReservePrices
 from controller.site.series import SeriesSpec
 from controller.site.simulation import Market, MarketSide
 from simulators.loop import ClosedLoop
 
 NOTICE_S = 450
 """A scheduled order comes this long before its quarter-hour."""
-_GATE = time(11)
+_CAPACITY_DAYS, _ENERGY_DAYS = 7, 28
+"""How far back the prices that an offer expects are averaged."""
 
 
 @dataclass(frozen=True, slots=True)
 class _Side:
-    offer_kw: float
+    offer_kw: float | None
     called: Series
     price: Series
     capacity_price: Series
+
+
+def rules_for(site: Site, market: Market) -> MfrrTable:
+    """A site that makes its own offers holds them. Unless it has reserve prices, the BSP tells it the past ones."""
+    own = [key for key in ("up", "down") if (side := getattr(market, key)) and side.offer_kw is None]
+    rules, told = site.mfrr, SeriesSpec(mqtt=True)
+    if not rules.has_prices:
+        rules = rules.model_copy(update=dict.fromkeys(own, ReservePrices(capacity_price=told, energy_price=told)))
+    return rules.model_copy(update={"offer": rules.offer.model_copy(update={"binding": bool(own)})})
 
 
 class RecordedBsp:
@@ -38,8 +54,10 @@ class RecordedBsp:
         sides = {Direction.UP: market.up, Direction.DOWN: market.down}
         self._sides = {way: self._side(way.value, side) for way, side in sides.items() if side is not None}
         self._awarded_until_s = -math.inf
-        self.awards: list[Commitment] = []
-        self._calls: dict[Commitment, int] = {}
+        self._awards: list[Commitment] = []
+        self._offers: dict[int, OfferSlot] = {}
+        self._calls = Counter[tuple[date, Direction]]()
+        self.orders: list[Terms] = []
 
     def _open(self, key: str, spec: SeriesSpec | None, quantity: Quantity) -> Series:
         return Constant(0.0) if spec is None else Source(self._site, f"simulation.mfrr.{key}", spec, quantity).whole()
@@ -53,41 +71,78 @@ class RecordedBsp:
         )
 
     def award(self, loop: ClosedLoop) -> None:
-        """Tomorrow's capacity, once the gate has come. The site says how much of it it can hold."""
-        zone = self._site.site.timezone
+        """Tomorrow's capacity, once the gate has come. At the very start, the site also offers the rest of today."""
+        zone, is_first = self._site.site.timezone, self._awarded_until_s == -math.inf
         now = datetime.fromtimestamp(loop.now_s, zone)
         start_s, end_s = (local_instant(now.date() + timedelta(days=days), time(0), zone) for days in (1, 2))
-        if now.time() >= _GATE and self._awarded_until_s < end_s <= self._end_s:
+        if is_first:
+            self._awarded_until_s = start_s
+            self._grant(loop, self._offered(loop, loop.now_s, start_s))
+        if now.time() >= self._site.mfrr.offer.gate and self._awarded_until_s < end_s <= self._end_s:
             self._awarded_until_s = end_s
-            for way, side in self._sides.items():
-                answer = loop.send(Terms("award", f"{way.value}-{start_s:.0f}", 1, way, side.offer_kw, start_s, end_s))
-                self.awards += [answer] if answer.power_kw else []
+            fixed = [(way, s.offer_kw, start_s, end_s) for way, s in self._sides.items() if s.offer_kw is not None]
+            self._grant(loop, [*self._offered(loop, start_s, end_s), *fixed])
+
+    def _offered(self, loop: ClosedLoop, start_s: float, end_s: float) -> list[tuple[Direction, float, float, float]]:
+        """Every bid is taken. Those of one power that follow each other make one award."""
+        if not (ways := [way for way, side in self._sides.items() if side.offer_kw is None]):
+            return []
+        for way in ways:
+            self._tell_prices(loop, way, end_s)
+        slots = [slot for slot in loop.offer(end_s, start_s) if slot.start_s >= start_s]
+        self._offers |= {slot.start_s: slot for slot in slots}
+        bids = []
+        for way in ways:
+            at_s = slots[0].start_s if slots else start_s
+            for power_kw, run in groupby(slot.side(way).power_kw for slot in slots):
+                from_s, at_s = at_s, at_s + SLOT_S * len(list(run))
+                bids += [(way, power_kw, from_s, at_s)] if power_kw > 0 else []
+        return bids
+
+    def _tell_prices(self, loop: ClosedLoop, way: Direction, end_s: float) -> None:
+        """From the past alone: capacity by the time of day, and energy over the hours that were called."""
+        side, now_s = self._sides[way], slot_of(loop.now_s)
+        past_s = np.arange(now_s - _ENERGY_DAYS * DAY_S, now_s + 1, SLOT_S, dtype=np.float64)
+        days = np.ma.masked_invalid(side.capacity_price.mean(past_s).reshape(_ENERGY_DAYS, -1)[-_CAPACITY_DAYS:])
+        earned = np.ma.masked_invalid(self._premium(way, past_s)[np.abs(side.called.mean(past_s)) > 0]).compressed()
+        edges_s = np.arange(now_s, end_s + 1, SLOT_S, dtype=np.float64)
+        expected = {"capacity_price": days.mean(axis=0).filled(0.0), "energy_price": earned.sum() / max(len(earned), 1)}
+        for key, values in expected.items():
+            feed = loop.dispatch.forecasts.feeds.get(reserve_price_name(way.value, key))
+            if feed and feed.source.spec.mqtt:
+                feed.receive(Steps(edges_s, np.resize(values, len(edges_s) - 1)), loop.now_s)
+
+    def _premium(self, way: Direction, edges_s: Array) -> Array:
+        """What a delivered kWh brings, once the site's supplier has been made whole."""
+        return -way.sign * (self._sides[way].price.mean(edges_s) - self._spot.mean(edges_s))
+
+    def _grant(self, loop: ClosedLoop, bids: list[tuple[Direction, float, float, float]]) -> None:
+        self._awards = [award for award in self._awards if award.terms.end_s > loop.now_s]
+        for way, power_kw, start_s, end_s in bids:
+            price = 1000 * float(np.nan_to_num(self._sides[way].capacity_price.mean(np.array([start_s, end_s]))[0]))
+            terms = Terms("award", f"{way.value}-{start_s:.0f}", 1, way, power_kw, start_s, end_s, 0.0, price)
+            if (answer := loop.send(terms, replans=False)).power_kw:
+                self._awards.append(answer)
+        if bids:
+            loop.replan()
 
     def orders_due(self, now_s: float) -> list[Terms]:
-        """What is called for the coming quarter-hour, while an award has hours left."""
+        """What is called for the coming quarter-hour, while the day has hours left."""
         start_s, rules, orders = slot_of(now_s) + SLOT_S, self._site.mfrr, []
-        for award in self.awards[-4:]:
-            way, calls = award.terms.direction, self._calls.get(award, 0)
-            is_called = abs(self._sides[way].called.at(start_s)) > 0  # an unknown hour is not a call
-            has_hours = (calls + 1) * SLOT_S <= rules.activation_hours_per_day * HOUR_S
+        day = datetime.fromtimestamp(start_s, self._site.site.timezone).date()
+        for award in self._awards:
+            way = award.terms.direction
             is_in_time = award.terms.start_s <= start_s < min(award.terms.end_s, self._end_s - 3 * SLOT_S)
-            if is_called and has_hours and is_in_time:
-                self._calls[award] = calls + 1
+            has_hours = (self._calls[day, way] + 1) * SLOT_S <= rules.activation_hours_per_day * HOUR_S
+            if is_in_time and has_hours and abs(self._sides[way].called.at(start_s)) > 0:  # an unknown hour is no call
+                self._calls[day, way] += 1
                 span_s = start_s, start_s + SLOT_S
-                orders.append(Terms("order", f"{way.value}-{start_s}", 1, way, award.power_kw, *span_s, rules.ramp_s))
+                price = 1000 * float(np.nan_to_num(self._premium(way, np.array(span_s, dtype=np.float64))[0]))
+                name = f"{way.value}-{start_s}"
+                orders.append(Terms("order", name, 1, way, award.power_kw, *span_s, rules.ramp_s, price))
+        self.orders += orders
         return orders
 
-    def income(self, edges_s: Array, deliveries: list[Delivery]) -> tuple[Array, Array]:
-        """Capacity and energy income in each slot. Only what was delivered, up to what was ordered, is paid."""
-        hours, capacity, energy = np.diff(edges_s) / HOUR_S, np.zeros(len(edges_s) - 1), np.zeros(len(edges_s) - 1)
-        for award in self.awards:
-            prices = np.nan_to_num(self._sides[award.terms.direction].capacity_price.mean(edges_s))
-            capacity += prices * award.power_kw * award.terms.full_hours(edges_s).clip(0, hours)
-        for delivery in deliveries:
-            terms = delivery.order.terms
-            premium = self._sides[terms.direction].price.at(terms.start_s) - self._spot.at(terms.start_s)
-            paid_kwh = min(max(delivery.delivered_kwh, 0.0), delivery.ordered_kwh)
-            energy[int((terms.start_s - edges_s[0]) // SLOT_S)] -= (
-                terms.direction.sign * np.nan_to_num(premium) * paid_kwh
-            )
-        return capacity, energy
+    def books(self, edges_s: Array, loop: ClosedLoop) -> Ledger:
+        own = all(side.offer_kw is None for side in self._sides.values())
+        return ledger(edges_s, loop.commitments, loop.deliveries, self._offers if own else {}, Contract.of(self._site))

@@ -16,7 +16,7 @@ from simulators.replay.comparison import TITLES, Comparison
 from simulators.replay.run import Run, Strategy
 
 _PER_HOUR = HOUR_S / SLOT_S
-_COLOURS = dict(zip(Strategy, ("#8a94a0", "#e09f3e", "#1f6feb", "#1a9e6f", "#1d2733"), strict=True))
+_COLOURS = dict(zip(Strategy, ("#8a94a0", "#e09f3e", "#1f6feb", "#1a9e6f", "#1d2733", "#c2255c"), strict=True))
 _KINDS = {
     "pv": ("PV", "#f2b705"),
     "battery": ("Batteries", "#1a9e6f"),
@@ -27,7 +27,7 @@ _KINDS = {
 _SHOWN_SLOTS = 3 * 96
 METHOD = (
     "Devices are simulated. Net cost is energy (with any peak charge) and wear, "
-    "less reserve income and the energy left in store. "
+    "less reserve income after penalties, and less the energy left in store. "
     "Perfect foresight knows the next 48 hours exactly, and sells no reserves."
 )
 
@@ -38,7 +38,7 @@ def money_rows(comparison: Comparison) -> list[list[str]]:
         money = (
             r.energy_cost + r.peak_cost,
             r.wear_cost,
-            -r.capacity_income - r.energy_income,
+            r.penalties - r.capacity_income - r.energy_income,
             -r.stored_value,
             r.net_cost,
             r.saving,
@@ -59,6 +59,25 @@ def service_rows(comparison: Comparison) -> list[list[str]]:
     return rows
 
 
+def reserve_rows(comparison: Comparison) -> list[list[str]]:
+    """Empty where nothing was awarded."""
+    rows = []
+    for r in comparison.results().values():
+        if r.offered_up_kw or r.offered_down_kw:
+            figures = r.offered_up_kw, r.offered_down_kw, r.capacity_income, r.energy_income, r.penalties
+            rows.append([r.title, *map(figure, figures), f"{r.quarters_passed} of {r.quarters_called}"])
+    head = [
+        "",
+        "mean up kW",
+        "mean down kW",
+        "capacity income",
+        "energy income",
+        "penalties",
+        "quarter-hours delivered",
+    ]
+    return [head, *rows] if rows else []
+
+
 def write_csv(comparison: Comparison, path: Path) -> None:
     """One row for each strategy and quarter-hour."""
     rows: list[dict[str, object]] = []
@@ -71,6 +90,8 @@ def write_csv(comparison: Comparison, path: Path) -> None:
             "energy_cost": comparison.energy_cost(run),
             "wear_cost": run.wear,
             "reserve_income": run.capacity_income + run.energy_income,
+            "penalties": run.penalties,
+            **{f"awarded_{way.value}_kw": power_kw for way, power_kw in run.awarded_kw.items()},
             **{f"{n}.net_kw": kw for n, kw in comparison.net_kw(run).items() if n in comparison.site.members},
             **{f"{name}.power_kw": energy * _PER_HOUR for name, energy in run.device_kwh.items()},
             **{f"{name}.{_level_name(comparison, name)}": levels for name, levels in run.levels.items()},
@@ -90,6 +111,8 @@ def write_html(comparison: Comparison, path: Path) -> None:
         Section("Money", money_rows(comparison), notes=[METHOD, *comparison.notes]),
         Section("Energy and service", service_rows(comparison)),
     ]
+    if rows := reserve_rows(comparison):
+        sections.append(Section("Reserves", rows))
     before = "Before the energy left in store and any peak charge, so it ends apart from the table."
     if Strategy.NONE in runs and len(runs) > 1:
         sections.append(Section("Saving over no control, day by day", figure=_savings(comparison), notes=[before]))
@@ -161,7 +184,7 @@ def _course(comparison: Comparison, run: Run) -> Figure:
     draw(2, "Grid", run.grid_kwh * _PER_HOUR, "#1d2733")
     for row, title in enumerate((f"{comparison.site.site.currency}/kWh", "kW", "SOC %", "°C"), start=1):
         plot.update_yaxes(title_text=title, row=row, col=1)
-    first = 96 if len(starts) > _SHOWN_SLOTS + 96 else 0  # the first day has no award yet
+    first = 96 if len(starts) > _SHOWN_SLOTS + 96 else 0  # the first day starts from the site file, not from a plan
     plot.update_xaxes(range=[starts[first], starts[min(first + _SHOWN_SLOTS, len(starts) - 1)]])
     plot.update_layout(height=680)
     return plot

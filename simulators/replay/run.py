@@ -14,6 +14,7 @@ from controller.assets.thermal import Thermal
 from controller.clock import HOUR_S, SLOT_S
 from controller.dispatch import Dispatch
 from controller.planning.fallback import plan_by_rules
+from controller.reserves.commitments import Direction
 from controller.reserves.delivery import Delivery
 from controller.series.model import Array
 from controller.site.battery import BatterySpec
@@ -23,7 +24,7 @@ from controller.site.model import Site
 from controller.site.reserves import ReservesTable
 from simulators.loop import ClosedLoop, Planning
 from simulators.replay.knowledge import Newsfeed, all_knowing
-from simulators.replay.market import NOTICE_S, RecordedBsp
+from simulators.replay.market import NOTICE_S, RecordedBsp, rules_for
 from simulators.timetable import timetable_of
 
 PERIOD_S = 180.0
@@ -36,6 +37,14 @@ class Strategy(StrEnum):
     GRIDKEEL = "gridkeel"
     RESERVES = "reserves"
     FORESIGHT = "foresight"
+    EXPECTED = "expected"
+
+    @property
+    def sells(self) -> bool:
+        return self in (Strategy.RESERVES, Strategy.EXPECTED)
+
+
+USUAL = tuple(strategy for strategy in Strategy if strategy is not Strategy.EXPECTED)
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +62,10 @@ class Run:
     wear: Array
     capacity_income: Array
     energy_income: Array
+    penalties: Array
+    awarded_kw: Mapping[Direction, Array]
+    quarters_passed: list[bool]
+    """One for each quarter-hour that was called in full, in either direction."""
     stored_kwh: float
     """How much more the batteries, tanks, rooms and cars hold at the end than at the start."""
     missed_kwh: float
@@ -71,27 +84,26 @@ def run_strategy(
     if strategy is Strategy.FORESIGHT:
         loop = ClosedLoop(site, start_s, _all_knowing(site), _FORESIGHT)
     else:
-        news, is_planned = Newsfeed(site, start_s), strategy in (Strategy.GRIDKEEL, Strategy.RESERVES)
+        news, is_planned = Newsfeed(site, start_s), strategy is Strategy.GRIDKEEL or strategy.sells
         loop = ClosedLoop(site, start_s, news.dispatch, Planning() if is_planned else Planning(plan_by_rules, slots=1))
         loop.before_plan = news.tell
-    market = site.simulation.mfrr if strategy is Strategy.RESERVES else None
+    market = site.simulation.mfrr if strategy.sells else None
     bsp = RecordedBsp(site, market, end_s) if market else None
     edges_s, stored_kwh = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64), _stored_kwh(loop)
-    rows, called_kwh = [_counters(loop)], 0.0
+    rows = [_counters(loop)]
     for edge_s in edges_s[1:].tolist():
         if bsp:
             bsp.award(loop)
             for terms in bsp.orders_due(loop.now_s):
                 loop.run_until(edge_s - NOTICE_S)
                 loop.send(terms)
-                called_kwh += terms.power_kw * (terms.end_s - terms.start_s) / HOUR_S
         loop.run_until(edge_s)
         rows.append(_counters(loop))
         on_slot()
 
     columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     assets, nothing = loop.dispatch.assets, np.zeros(len(edges_s) - 1)
-    capacity_income, energy_income = bsp.income(edges_s, loop.deliveries) if bsp else (nothing, nothing)
+    books, orders = (bsp.books(edges_s, loop), bsp.orders) if bsp else (None, [])
     departures = [
         d for name, asset in assets.items() if isinstance(asset, Charger) for d in loop.world.departures(name)
     ]
@@ -103,11 +115,14 @@ def run_strategy(
         device_kwh={name: np.diff(columns["energy", name]) for name in assets},
         levels={name: columns["level", name][1:] for name, asset in assets.items() if asset.level_name},
         wear=np.diff(columns["wear", ""]),
-        capacity_income=capacity_income,
-        energy_income=energy_income,
+        capacity_income=books.capacity_income if books else nothing,
+        energy_income=books.energy_income if books else nothing,
+        penalties=books.penalties if books else nothing,
+        awarded_kw={way: books[way].awarded_kw if books else nothing for way in Direction},
+        quarters_passed=[bool(books and books[o.direction].passed[edges_s.searchsorted(o.start_s)]) for o in orders],
         stored_kwh=_stored_kwh(loop) - stored_kwh,
         missed_kwh=sum(max(departure.wanted_kwh - departure.received_kwh, 0.0) for departure in departures),
-        called_kwh=called_kwh,
+        called_kwh=sum(terms.power_kw * (terms.end_s - terms.start_s) / HOUR_S for terms in orders),
         deliveries=loop.deliveries,
         failed_plans=loop.failed_plans,
         seconds=time.perf_counter() - began_s,
@@ -117,7 +132,10 @@ def run_strategy(
 def _arranged(site: Site, strategy: Strategy) -> Site:
     """The site as a strategy runs it. Every strategy keeps within the connection's limits."""
     update: dict[str, object] = {"control": site.control.model_copy(update={"period_s": PERIOD_S})}
-    update["reserves"] = ReservesTable(mfrr=site.mfrr if strategy is Strategy.RESERVES else None)
+    site, market = site.with_offer(method="expected") if strategy is Strategy.EXPECTED else site, site.simulation.mfrr
+    update["reserves"] = ReservesTable(
+        mfrr=(rules_for(site, market) if market else site.mfrr) if strategy.sells else None
+    )
     has_batteries = strategy is not Strategy.NONE
     devices = {name: spec for name, spec in site.devices.items() if has_batteries or not isinstance(spec, BatterySpec)}
     connections = dict(site.connections)

@@ -1,0 +1,43 @@
+"""How much of each promise the site can still keep."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from controller.clock import SLOT_S
+from controller.dispatch import Dispatch
+from controller.reserves.baseline import slots_of
+from controller.reserves.capability import deliverable_kw
+from controller.reserves.commitments import Commitment
+
+
+def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
+    """What gives the power that is left of each order and award in force. It may be called from another thread."""
+    book, plan = dispatch.desk.book, dispatch.plan
+    is_troubled = bool(dispatch.silent) or plan is None or any(s.kind == "order" for s in plan.shortfalls)
+    orders, trials = book.in_force("order", now_s), []
+    for number, order in enumerate(orders if is_troubled else []):
+        # An earlier order keeps its claim, as it did when the later ones were answered.
+        terms = replace(order.terms, power_kw=order.power_kw)
+        trials.append((terms, replace(dispatch.situation(terms, now_s), orders=orders[:number])))
+    awards = [(award, _held_kw(dispatch, award, now_s, is_troubled)) for award in book.in_force("award", now_s)]
+
+    def finish() -> list[tuple[Commitment, float]]:
+        powers_kw = [deliverable_kw(*trial) for trial in trials] or [order.power_kw for order in orders]
+        return [*zip(orders, powers_kw, strict=True), *awards]
+
+    return finish
+
+
+def _held_kw(dispatch: Dispatch, award: Commitment, now_s: float, is_troubled: bool) -> float:
+    """In its worst slot. Awards that overlap share a loss by their size."""
+    assert dispatch.plan is not None
+    direction = award.terms.direction
+    if not is_troubled and not any(s.kind == f"award_{direction.value}" for s in dispatch.plan.shortfalls):
+        return award.power_kw
+    starts_s = slots_of(award.terms, now_s)
+    edges_s = np.array([max(starts_s[0], now_s), *starts_s[1:], starts_s[-1] + SLOT_S])
+    lost = dispatch.lost_kw(direction, edges_s) / dispatch.desk.book.awarded_kw(direction, edges_s)
+    return award.power_kw if lost.max() == 0 else max(math.floor(100 * award.power_kw * (1 - lost.max())) / 100, 0.0)

@@ -1,0 +1,134 @@
+"""Asks for the site's offer, and turns the answer into whole bids. It needs no solver."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime, time, timedelta
+
+import numpy as np
+
+from controller.assets.base import State
+from controller.bidding.blocks import blocks_of
+from controller.bidding.request import OfferRequest, Quantities
+from controller.clock import HOUR_S, SLOT_S, slot_of
+from controller.dispatch import Dispatch
+from controller.planning.plan import PlanError
+from controller.planning.problem import Problem
+from controller.reserves.commitments import Direction
+from controller.reserves.offers import OfferSlot, Side
+from controller.series.catalogue import reserve_price_name
+from controller.series.model import Array, Mask
+from controller.site.fields import local_instant
+
+_LEAD_S = HOUR_S  # before the gate, so that a failed solve has three more tries
+_PATIENCE = 15.0  # times a plan's limit
+
+
+@dataclass(frozen=True, slots=True)
+class Bidder:
+    dispatch: Dispatch
+
+    def until_s(self, now_s: float) -> float:
+        """The end of today, or of tomorrow once the gate is near."""
+        site, zone = self.dispatch.site, self.dispatch.site.site.timezone
+        day = datetime.fromtimestamp(now_s + _LEAD_S, zone).date()
+        is_due = now_s + _LEAD_S >= local_instant(day, site.mfrr.offer.gate, zone)
+        return local_instant(day + timedelta(1 + is_due), time(0), zone)
+
+    def refresh(self, now_s: float, until_s: float | None = None, open_from_s: float = -math.inf) -> OfferRequest:
+        """For the running site: every slot that is still open, beside all that is promised."""
+        dispatch, desk, rules = self.dispatch, self.dispatch.desk, self.dispatch.site.mfrr
+        problem = self._problem(now_s, until_s or self.until_s(now_s), None)
+        starts_s = problem.outlook.edges_s[:-1]
+        is_open = np.array([desk.offers.is_open(s, now_s) and s >= open_from_s for s in map(slot_of, starts_s)])
+        was_offered = np.array([slot_of(start_s) in desk.offers.slots for start_s in starts_s])
+        duties = desk.duties(problem.outlook.edges_s, holds_offers=~is_open & rules.is_binding)
+        request = self._request(
+            replace(problem, duties=duties), is_open, was_offered & ~is_open & (not rules.is_binding)
+        )
+        if rules.is_binding or dispatch.plan is None:
+            return request
+        # Nothing is held for this offer, so it can only be what the plan leaves over.
+        slots = [dispatch.plan.slot_at(start_s) for start_s in starts_s.tolist()]
+        planned_kw = {
+            name: np.array([np.nan if slot is None else track.power_kw[slot] for slot in slots])
+            for name, track in dispatch.plan.tracks.items()
+            if name not in problem.pv
+        }
+        return replace(request, planned_kw=planned_kw)
+
+    def one_day(self, start_s: float, end_s: float, states: Mapping[str, State]) -> OfferRequest:
+        problem = self._problem(start_s, end_s, states)
+        is_open = np.ones(len(problem.outlook), dtype=bool)
+        return self._request(problem, is_open, ~is_open)
+
+    def _problem(self, now_s: float, until_s: float, states: Mapping[str, State] | None) -> Problem:
+        problem = self.dispatch.problem(now_s, math.ceil((until_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
+        return replace(problem, limit_s=_PATIENCE * problem.limit_s if problem.is_large else 3 * problem.limit_s)
+
+    def _request(self, problem: Problem, is_open: Mask, is_alone: Mask) -> OfferRequest:
+        dispatch, outlook, rules = self.dispatch, problem.outlook, self.dispatch.site.mfrr
+        spread, nothing = dispatch.forecasts.spread(outlook, dispatch.witness.latest_kw), np.zeros(len(outlook))
+        error_kw = {Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw}
+        capacity, energy = (
+            {way: outlook.series.get(reserve_price_name(way.value, key), nothing) for way in Direction}
+            for key in ("capacity_price", "energy_price")
+        )
+        return OfferRequest(
+            problem=replace(problem, duties=replace(problem.duties, error_kw=error_kw)),
+            rules=rules,
+            block=blocks_of(outlook.edges_s[:-1], rules.offer, dispatch.site.site.timezone, is_open, is_alone),
+            sigma_kw=spread.sigma_kw,
+            capacity_price=capacity,
+            energy_price=energy,
+            is_open=is_open,
+        )
+
+    def slots(self, request: OfferRequest, quantities: object) -> list[OfferSlot]:
+        """Those that are open, and those that closed with an offer. Raises PlanError."""
+        checked, desk, outlook = _checked(request, quantities), self.dispatch.desk, request.problem.outlook
+        assert request.is_open is not None
+        sides = {}
+        for way in Direction:
+            standing_kw = desk.offers.power_kw(way, outlook.edges_s[:-1])
+            power_kw = self._whole_bids(request, way, checked.power_kw[way], standing_kw)
+            awarded_kw = desk.book.awarded_kw(way, outlook.edges_s) - self.dispatch.lost_kw(way, outlook.edges_s)
+            prices = (
+                outlook[name].tolist() if name in outlook.series else [None] * len(outlook)
+                for name in (reserve_price_name(way.value, key) for key in ("capacity_price", "energy_price"))
+            )
+            power_kw = np.maximum(power_kw, awarded_kw).round(6) + 0.0
+            sides[way] = [Side(*fields) for fields in zip(power_kw.tolist(), *prices, strict=True)]
+        columns = map(slot_of, outlook.edges_s.tolist()), (checked.baseline_kw.round(4) + 0.0).tolist()
+        slots = [OfferSlot(*fields) for fields in zip(*columns, *sides.values(), strict=False)]
+        return [
+            s for s, is_open in zip(slots, request.is_open, strict=True) if is_open or s.start_s in desk.offers.slots
+        ]
+
+    def awarded_only(self, request: OfferRequest) -> list[OfferSlot]:
+        """For when no offer could be made."""
+        starts_s, baseline = request.problem.outlook.edges_s[:-1].tolist(), self.dispatch.desk.baseline
+        baseline_kw = np.array([baseline.at(start_s) or 0.0 for start_s in starts_s])
+        return self.slots(request, Quantities(baseline_kw, dict.fromkeys(Direction, np.zeros(len(starts_s)))))
+
+    def _whole_bids(self, request: OfferRequest, way: Direction, power_kw: Array, standing_kw: Array) -> Array:
+        rules, block, is_open = request.rules.offer, request.block, request.is_open
+        assert is_open is not None
+        least_kw = np.full(int(block.max()) + 2, np.inf)
+        np.minimum.at(least_kw, block + 1, power_kw)
+        offered_kw = np.where(block >= 0, least_kw[block + 1], 0.0)
+        if request.rules.is_binding:  # a closed offer stands, less what can no longer be held of it
+            lost_kw = self.dispatch.unheld_kw(way, request.problem.outlook.edges_s)
+            offered_kw = np.where(is_open, offered_kw, standing_kw - lost_kw)
+        offered_kw = np.floor(offered_kw / rules.step_kw + 1e-4) * rules.step_kw
+        offered_kw = np.where(is_open, offered_kw, np.minimum(offered_kw, standing_kw))
+        return np.where(offered_kw >= rules.least_kw - 1e-9, offered_kw, 0.0)
+
+
+def _checked(request: OfferRequest, quantities: object) -> Quantities:
+    if not isinstance(quantities, Quantities):
+        raise PlanError("the answer is not an offer")
+    arrays = [quantities.baseline_kw, *(quantities.power_kw[way] for way in Direction)]
+    if any(np.shape(array) != request.block.shape or not np.isfinite(array).all() for array in arrays):
+        raise PlanError("the offer has values missing")
+    return quantities

@@ -1,0 +1,182 @@
+"""The firm offer: what the site's own model can deliver for any calls within the day's hours.
+
+It takes two solves. The first is relaxed, and shows which blocks can carry the margin for forecast
+error and when stepped devices run. The second holds just those.
+"""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from controller.assets.charger import Charger
+from controller.bidding import worth
+from controller.bidding.exposure import Exposure, Terms, expose
+from controller.bidding.request import OfferRequest, Quantities
+from controller.bidding.steps import Running, running_of
+from controller.planning.algebra import Expr
+from controller.planning.formulation import SiteModel
+from controller.planning.holding import require_room
+from controller.planning.model import Penalty
+from controller.planning.parts import hold_in_parts
+from controller.planning.plan import Outcome, Track
+from controller.planning.problem import Problem
+from controller.planning.search import objective, search
+from controller.planning.solvers import solve_relaxed
+from controller.reserves.commitments import Direction
+from controller.series.model import Array, Mask
+
+_ANY_GAP = 1e9  # a rounding is enough: only a plan's first slots are ever executed
+
+
+def firm_quantities(request: OfferRequest) -> Quantities:
+    """Raises PlanError."""
+    problem = request.problem
+    if not problem.is_large:
+        return _solve(request, request.rules.offer.least_kw)[0]
+
+    def solve_part(part: Problem) -> Outcome:
+        quantities, tracks = _solve(replace(request, problem=part), 1e-3)
+        return Outcome(tracks, {way: part.duties.held_kw[way] - quantities.power_kw[way] for way in Direction}, False)
+
+    tracks, held_kw = hold_in_parts(problem, solve_part)
+    return Quantities(problem.plan("feasible", tracks, {}).baseline_kw, held_kw)
+
+
+def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str, Track]]:
+    problem, terms, deadline_s = request.problem, Terms(request), time.monotonic() + request.problem.limit_s
+    is_open = {way: _whole_blocks(request, worth.rate(request, way)) > 0 for way in Direction}
+    draft = _Draft(request, terms, is_open, {})
+    values = solve_relaxed(draft.model, objective(draft.model, problem.price), problem.limit_s).values
+
+    running = {
+        name: running_of(track.power_kw, problem.bounds[name], terms, may_pool=draft.may_pool(name))
+        for name, track in draft.site.tracks(values).items()
+        if problem.bounds[name].min_on_kw is not None
+    }
+    sells = {way: is_open[way] & (draft.offer[way].value(values) > least_kw - 1e-6) for way in Direction}
+    final = _Draft(request, terms, sells, running)
+    values = final.solve(deadline_s)
+    holding_cost = None
+    if request.planned_kw is None:
+        idle = _Draft(request, terms, {way: np.zeros_like(sells[way]) for way in Direction}, {})
+        idle_values = idle.solve(deadline_s)
+        holding_cost = final.bill(values) - idle.bill(idle_values)
+        if request.rules.has_prices and float(final.gain.value(values)[0]) <= holding_cost:
+            final, values, holding_cost = idle, idle_values, 0.0
+    tracks = final.site.tracks(values)
+    power_kw = {way: np.maximum(final.offer[way].value(values), final.kept[way].value(values)) for way in Direction}
+    baseline_kw = problem.plan("feasible", tracks, {}).baseline_kw
+    return Quantities(baseline_kw, {way: kw.clip(0.0) for way, kw in power_kw.items()}, holding_cost), tracks
+
+
+def _whole_blocks(request: OfferRequest, values: Array) -> Array:
+    """Each block's sum in all of its slots, and zero outside the blocks."""
+    return np.bincount(request.block + 1, values).astype(np.float64)[request.block + 1] * (request.block >= 0)
+
+
+class _Draft:
+    """The site's model, with an offer in the slots that `sells` names."""
+
+    def __init__(
+        self, request: OfferRequest, terms: Terms, sells: Mapping[Direction, Mask], running: Mapping[str, Running]
+    ) -> None:
+        self._request, self._terms, self._running, problem = request, terms, running, request.problem
+        self.site = SiteModel(problem)
+        self.model, self._bill = self.site.model, list(self.site.model.money)
+        self._nothing = Expr.of(np.zeros(len(request.block)))
+        self._moves: dict[Direction, dict[str, Expr]] = {way: {} for way in Direction}
+        self.offer: dict[Direction, Expr] = {}
+        self.kept: dict[Direction, Expr] = {}
+        """What is held of that which was promised before."""
+        self.gain = Expr.sum([self._offer(way, sells[way]) for way in Direction])
+        self.model.pay(-self.gain)
+        for way in Direction:
+            require_room(self.site, way, np.ones(len(request.block), dtype=bool), self._moves[way])
+        for name, block in self.site.blocks.items():
+            if name in running:
+                self._keep_running(name, running[name])
+            if request.planned_kw is not None and name in request.planned_kw:
+                self._keep_to(block.power, request.planned_kw[name])
+
+    def solve(self, deadline_s: float) -> Array:
+        return search(self.model, self.site.problem.price, 0, deadline_s - time.monotonic(), _ANY_GAP).values
+
+    def bill(self, values: Array) -> float:
+        return sum(float(part.value(values).sum()) for part in self._bill)
+
+    def may_pool(self, name: str) -> bool:
+        return self._request.planned_kw is None and isinstance(self.site.problem.assets[name], Charger)
+
+    def _offer(self, way: Direction, sells: Mask) -> Expr:
+        """Returns its gain."""
+        model, request, problem = self.model, self._request, self.site.problem
+        held_kw, error_kw = problem.duties.held_kw[way], problem.duties.error_kw.get(way, np.zeros(len(sells)))
+        is_held = held_kw > 0
+        shares = {name: self._share(name, way, sells | is_held) for name in self._sellers(way, sells | is_held)}
+        reach = Expr.sum([self.site.head_start(way), *shares.values()])
+
+        missing = model.variables(int(is_held.sum())).gathered(np.flatnonzero(is_held), len(sells))
+        model.require((reach + missing - held_kw)[is_held] >= 0.0)
+        model.penalise(missing * problem.outlook.hours, Penalty.HOLD)
+        self.kept[way], self.offer[way] = held_kw - missing, self._nothing
+        if not sells.any():
+            return self._nothing.total()
+        # A block that cannot carry its margin goes below zero, and is then not offered.
+        block = np.unique(request.block[sells], return_inverse=True)[1]
+        offer = model.variables(int(block[-1]) + 1, -np.inf).repeated(block).gathered(np.flatnonzero(sells), len(sells))
+        model.require((reach - offer - error_kw)[sells] >= 0.0)
+        self.offer[way] = offer
+        return worth.gain(self.site, request, way, offer, shares)
+
+    def _sellers(self, way: Direction, slots: Mask) -> list[str]:
+        """Sun is never held back just so that it can be offered."""
+        problem = self.site.problem
+        unsold = {*self._request.rules.offer.without, *(problem.pv if way is Direction.UP else ())}
+        return [name for name in problem.helpers(slots) if name not in unsold]
+
+    def _share(self, name: str, way: Direction, slots: Mask) -> Expr:
+        model, terms, problem = self.model, self._terms, self.site.problem
+        asset, bounds, block = problem.assets[name], problem.bounds[name], self.site.blocks[name]
+        is_flexible = bounds.high_kw > bounds.low_kw
+        sells = terms.any(slots) & ~terms.any(~is_flexible)
+        if running := self._running.get(name):
+            sells &= running.is_on | (running.is_off & (way is Direction.DOWN and problem.can_trim))
+        if not sells.any():
+            return self._nothing
+        if block.spare_kwh is None:
+            by_term = model.variables(int(sells.sum())).gathered(np.flatnonzero(sells), len(terms))
+            exposure = Exposure(by_term, by_term * 0.0, by_term * 0.0)
+        else:
+            can_move = ~terms.any(~is_flexible)
+            exposure = expose(model, terms, way, sells, can_move, asset.round_trip, counts=asset.level_name == "soc")
+            # A down call that only stops a discharge fills the cells faster than charging would.
+            usable = asset.firm_share * (asset.round_trip if way is Direction.DOWN else 1.0)
+            energy = exposure.energy.picked(terms.of_slot)
+            at_stake = is_flexible & (np.bincount(energy.rows, minlength=len(energy)) > 0)
+            model.require((block.spare_kwh(way) * usable - energy)[at_stake] >= 0.0)
+        share = exposure.share.picked(terms.of_slot)
+        for direction, move in ((way, share), (way.opposite, exposure.recovery.picked(terms.of_slot))):
+            self._moves[direction][name] = self._moves[direction].get(name, self._nothing) + move
+        if running and way is Direction.UP and not problem.can_trim:  # then a call can only turn it down to its least
+            assert bounds.min_on_kw is not None
+            is_on = running.is_on[terms.of_slot]
+            self._insist((bounds.min_on_kw + share - block.power)[is_on])
+        return share
+
+    def _keep_running(self, name: str, running: Running) -> None:
+        power, least_kw = self.site.blocks[name].power, self.site.problem.bounds[name].min_on_kw
+        assert least_kw is not None
+        self._insist((least_kw - power)[running.is_on[self._terms.of_slot]])
+        self._insist(power[running.is_off[self._terms.of_slot] & (least_kw > 0)])
+
+    def _keep_to(self, power: Expr, planned_kw: Array) -> None:
+        known = ~np.isnan(planned_kw)
+        above, below = self.model.variables(int(known.sum())), self.model.variables(int(known.sum()))
+        self.model.require(power[known].equals(above - below + planned_kw[known]))
+        self.model.penalise((above + below) * self.site.problem.outlook.hours[known], Penalty.HOLD)
+
+    def _insist(self, excess: Expr) -> None:
+        """That it is not positive. Priced, so that a rounding cannot cost a departure."""
+        self.model.penalise(self.model.excess(excess), Penalty.HOLD)

@@ -1,0 +1,78 @@
+"""`gridkeel offer`."""
+
+import time
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+from zoneinfo import ZoneInfo
+
+import typer
+
+from controller.cli.common import JsonFlag, SiteArgument, console, figure, parse_day, say, table
+from drivers.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.messaging.outbound import OfferDocument
+
+
+def offer(
+    site_file: SiteArgument,
+    day: Annotated[str, typer.Option("--day", metavar="DAY", help="A local day, such as 2026-03-01.")],
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="firm or expected, in place of the site's.")
+    ] = None,
+    cim: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write it as IEC 62325 reserve bids.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a day-ahead offer from the site's initial states, without devices."""
+    from controller.bidding.day import offer_for
+    from controller.messaging.cim.bids import bid_documents, check_bids
+    from controller.site.model import load_site
+    from controller.web.page import write_text
+
+    site, local_day = load_site(site_file), parse_day("--day", day)
+    if method not in (None, "firm", "expected"):
+        raise InputError(f'--method: "{method}" is not known; use firm or expected')
+    if method:
+        site = site.with_offer(method=method)
+    if cim:
+        check_bids(site)
+    slots, document = offer_for(site, local_day)
+    if as_json:
+        print(document.to_json().decode())
+    else:
+        _show(document, site.site.timezone)
+    for number, text in enumerate(bid_documents(site, slots, time.time()) if cim else []):
+        assert cim is not None
+        path = cim.with_stem(f"{cim.stem}-{number + 1}") if number else cim  # a document keeps to one CET day
+        write_text(path, text.decode())
+        say(f"Wrote {path}", stderr=True)
+    for warning in document.warnings:
+        say(f"warning: {warning}", style="yellow", stderr=True)
+
+
+def _show(document: "OfferDocument", zone: ZoneInfo) -> None:
+    grid = table(f"\n{zone.key.rpartition('/')[2]}", "baseline\nkW", "up\nkW", "down\nkW")
+    for (_, up_kw, down_kw), alike in groupby(document.slots, lambda s: (s.start.hour, s.up_kw, s.down_kw)):
+        slots = list(alike)
+        span = f"{slots[0].start.astimezone(zone):%H:%M}–{slots[-1].end.astimezone(zone):%H:%M}"
+        grid.add_row(span, figure(sum(s.baseline_kw for s in slots) / len(slots), 1), figure(up_kw), figure(down_kw))
+    console().print(grid)
+    up_kw, down_kw = (
+        sum(getattr(s, key) for s in document.slots) / len(document.slots) for key in ("up_kw", "down_kw")
+    )
+    say(f"On average {up_kw:.1f} kW up and {down_kw:.1f} kW down, after {document.seconds:.1f} s.")
+    if document.confidence is None:
+        say(
+            "This is the mean over scenarios in which calls suit the devices. It may not be deliverable.",
+            style="yellow",
+        )
+    else:
+        calls = f"any calls of up to {document.activation_hours_per_day:g} h each way"
+        say(f"It holds for {calls}, with {100 * document.confidence:g} % confidence against forecast error.")
+    if document.expected_income is None:
+        say("The site has no reserve prices, so it offers as much as it can.")
+    else:
+        say(f"It is expected to bring {document.expected_income:.2f} {document.currency}.")
+    if document.holding_cost is not None:
+        say(f"Keeping it at hand adds {document.holding_cost:.2f} {document.currency} to energy and wear.")
