@@ -96,7 +96,8 @@ def means(stretches: Sequence[tuple[float, float, float]], edges_s: Array) -> Ar
 
     def integral(amounts: Array) -> Array:
         after = amounts.cumsum()
-        return np.diff(np.interp(edges_s, knots_s, np.column_stack([after - amounts, after]).ravel()))
+        so_far: Array = np.interp(edges_s, knots_s, np.column_stack([after - amounts, after]).ravel())
+        return np.diff(so_far)
 
     steps_s = np.diff(edges_s)
     means_kw: Array = integral(lengths_s * rows[:, 2]) / steps_s

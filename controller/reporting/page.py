@@ -25,12 +25,12 @@ def write_html(report: Report, path: Path, first: Sequence[Section] = ()) -> Non
         Section(sheet.title, sheet.rows, notes=[sheet.note] if sheet.note else [], text_columns=sheet.text_columns)
         for sheet in tables.sheets(document)
     ]
-    if sections:
-        note = "Mean power in each quarter-hour. Up is drawn above zero and down below. Drag to zoom."
-        sections.insert(1, Section("Offered, awarded, ordered and delivered", plots=[_period(document)], notes=[note]))
     if report.activations:
         note = "The target is the baseline plus every order in force. Consumption is positive, so up points down."
-        sections.insert(2, Section("Activations", plots=[_activation(*a) for a in report.activations], notes=[note]))
+        sections.insert(1, Section("Activations", plots=[_activation(*a) for a in report.activations], notes=[note]))
+    if sections and len(document.quarters) > len(Direction):  # one quarter-hour makes no plot
+        note = "Mean power in each quarter-hour. Up is drawn above zero and down below. Drag to zoom."
+        sections.insert(1, Section("Offered, awarded, ordered and delivered", plots=[_period(document)], notes=[note]))
     method = Section("Method", notes=tables.notes(document))
     write_page(path, tables.title(document), tables.lead(document), [*first, *sections, method])
 

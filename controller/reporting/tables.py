@@ -76,7 +76,7 @@ def sheets(report: ReportDocument) -> list[Sheet]:
 
 def _totals(totals: list[tuple[str, Total]]) -> list[list[str]]:
     head = ["", "offered kW·h", "awarded kW·h", "ordered kWh", "delivered kWh", "gap s", "quarters passed"]
-    rows = [[*head, "capacity", "energy", "penalties", "net"]]
+    rows = [[*head, "capacity income", "energy income", "penalties", "net income"]]
     for label, t in totals:
         amounts = figure(t.offered_kw_h, 1), figure(t.awarded_kw_h, 1), _fine(t.ordered_kwh), _fine(t.delivered_kwh)
         passed = f"{t.quarters_passed} of {t.quarters_ordered}"

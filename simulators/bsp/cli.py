@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from controller.site.model import Site
     from simulators.bsp.drill import Drill, DrillResult
 
-_SAVED_S = 1.0  # the daemon publishes a delivery while its last samples are still on their way to the disk
-
 
 def drill(
     site_file: SiteArgument,
@@ -63,12 +61,12 @@ def drill(
     length = f"{chosen.length_s:.0f} s" if chosen.length_s < 180 else f"{chosen.length_s / 60:.0f} min"
     wait = ", after the next quarter-hour if that is nearer" if chosen.script.avoid_quarter_hour else ""
     say(" ".join([f"Drilling {site.site.id} for about {length}{wait}.", *chosen.notes]), stderr=True)
-    result, heard = asyncio.run(run_drill(site, chosen, may_move_hardware))
+    wants_report = bool(test or html or csv)
+    result, heard = asyncio.run(run_drill(site, chosen, may_move_hardware, for_report=wants_report))
 
     verdict, rows = f"The drill {'passed' if result.passed else 'failed'}.", _rows(result)
     report, written = None, []
-    if heard and heard.answered and (test or html or csv):
-        time.sleep(_SAVED_S)
+    if heard and heard.answered and wants_report:
         report = drill_report(site, state_dir, heard, time.time(), chosen.notes)
         written = output.write_files(report, html, csv, [Section(verdict, rows, notes=chosen.notes, text_columns=3)])
     if as_json:

@@ -21,6 +21,7 @@ from simulators.bsp.verdict import Check, judge
 
 _BROKER_S = 8.0
 _DAEMON_S = 15.0
+_TELEMETRY_S = 11.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +48,7 @@ class DrillResult(Document):
 
 
 async def run_drill(
-    site: Site, drill: Drill, may_move_hardware: Callable[[], bool]
+    site: Site, drill: Drill, may_move_hardware: Callable[[], bool], *, for_report: bool
 ) -> tuple[DrillResult, Heard | None]:
     """`may_move_hardware` is asked unless the daemon says that all its devices are simulated."""
     clock, endpoint = Clock(), site.broker().endpoint
@@ -59,7 +60,11 @@ async def run_drill(
             is_simulated = player.status is not None and player.status.simulated
             if not is_simulated and not await asyncio.to_thread(may_move_hardware):
                 return _failed(site, "not confirmed, so nothing was sent")
-            return await _play(player, drill, clock), Heard(player.exchanges, player.telemetry)
+            result = await _play(player, drill, clock)
+            if for_report and result.deliveries:  # the telemetry must reach past the last ramp
+                latest = player.telemetry[-1]
+                await player.until(lambda: player.telemetry[-1] is not latest, _TELEMETRY_S)
+            return result, Heard(player.exchanges, player.telemetry)
     except aiomqtt.MqttError as error:
         return _failed(site, f"the broker at {endpoint} cannot be reached ({error}); start it, or the daemon")
 

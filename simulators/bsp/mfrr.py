@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Final
+from typing import Literal
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from simulators.bsp.verdict import Check, answer_check, within
 
 STANDARD_RAMP_S = 600.0
 _LEAST_RAMP_S, _MOST_RAMP_S = 20.0, 3600.0
-_WAYS: Final = ("up", "down")
+_WAYS: tuple[Literal["up", "down"], ...] = ("up", "down")
 _SHARE = 0.5  # the reserve at hand is for a quarter-hour at today's baseline, and the shape outlasts both
 _REST_S = 5.0
 _LAG_S = 5.0  # devices and meters get no quicker when the shape is shortened
