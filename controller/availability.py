@@ -15,8 +15,13 @@ from controller.reserves.commitments import Commitment
 
 def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
     """What gives the power that is left of each order and award in force. It may be called from another thread."""
-    book, plan = dispatch.desk.book, dispatch.plan
-    is_troubled = bool(dispatch.silent) or plan is None or any(s.kind == "order" for s in plan.shortfalls)
+    book, plan, can_prove = dispatch.desk.book, dispatch.plan, dispatch.can_prove
+    is_troubled = (
+        bool(dispatch.silent)
+        or plan is None
+        or plan.status == "rules"
+        or any(s.kind == "order" for s in plan.shortfalls)
+    )
     orders, trials = book.in_force("order", now_s), []
     for number, order in enumerate(orders if is_troubled else []):
         # An earlier order keeps its claim, as it did when the later ones were answered.
@@ -25,7 +30,9 @@ def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitme
     awards = [(award, _held_kw(dispatch, award, now_s, is_troubled)) for award in book.in_force("award", now_s)]
 
     def finish() -> list[tuple[Commitment, float]]:
-        powers_kw = [deliverable_kw(*trial) for trial in trials] or [order.power_kw for order in orders]
+        powers_kw = [deliverable_kw(*trial) if can_prove else 0.0 for trial in trials] or [
+            order.power_kw for order in orders
+        ]
         return [*zip(orders, powers_kw, strict=True), *awards]
 
     return finish

@@ -92,15 +92,19 @@ class Dispatch:
             return self.meters.sample.grid_kw if self.meters.sample else None
         return sum(states[name].power_kw for name in self._metered) if self._metered <= states.keys() else None
 
+    @property
+    def can_prove(self) -> bool:
+        return self.meters.sample is not None and self.judged_kw is not None
+
     # The control loop
 
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
         spans = self._spans(now_s, self.period_s / HOUR_S)
-        answering = self.tracker.states.keys()
+        answering, could_prove = self.tracker.states.keys(), self.can_prove
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
-        self.desk.is_offer_stale |= answering != self.tracker.states.keys()
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
-        wants_plan |= self._meet_new_devices(now_s)
+        wants_plan |= self._meet_new_devices(now_s) | (could_prove != self.can_prove)
+        self.desk.is_offer_stale |= answering != self.tracker.states.keys() or could_prove != self.can_prove
         states, nodes = self.tracker.states, self.network.nodes
         measured_kw = self.meters.loads_kw(states, self._expect(now_s))
         # A silent device would be learned as load.
@@ -235,12 +239,15 @@ class Dispatch:
     def unheld_kw(self, direction: Direction, edges_s: Array) -> Array:
         """What the plan cannot hold. Far slots are planned too coarsely to tell, unless a device is lost."""
         plan, unheld_kw = self.plan, np.zeros(len(edges_s) - 1)
-        if plan is None or direction not in plan.unheld_kw:
+        if plan is None:
             return unheld_kw
-        is_known = bool(self.tracker.silent) | (np.cumsum(plan.held_kw[direction] > 0) <= EXACT_SLOTS)
+        # Without its meter, or by the rules alone, the site can vouch for nothing.
+        held_kw = plan.held_kw[direction]
+        missing_kw = plan.unheld_kw.get(direction, held_kw) if self.can_prove else held_kw
+        is_known = bool(self.tracker.silent) | (np.cumsum(held_kw > 0) <= EXACT_SLOTS)
         for index, slot in enumerate(map(plan.slot_at, edges_s[:-1].tolist())):
-            if slot is not None and is_known[slot] and plan.unheld_kw[direction][slot] > _NOTICEABLE_KW:
-                unheld_kw[index] = plan.unheld_kw[direction][slot]
+            if slot is not None and is_known[slot] and missing_kw[slot] > _NOTICEABLE_KW:
+                unheld_kw[index] = missing_kw[slot]
         return unheld_kw
 
     def lost_kw(self, direction: Direction, edges_s: Array) -> Array:
@@ -262,7 +269,7 @@ class Dispatch:
             return lambda: answer
         if terms.kind == "award":
             return None
-        if self.meters.sample is None or self.judged_kw is None:
+        if not self.can_prove:
             meter = "a sub-metered device" if self.meters.sample else "the grid meter"
             return lambda: rejected(terms, now_s, f"{meter} is silent, so delivery could not be proved")
         situation = self.situation(terms, now_s)

@@ -61,7 +61,7 @@ class Seller:
         await breathe()
         request, silent = self._bidder.refresh(self._clock.now()), dispatch.silent
         try:
-            if dispatch.meters.sample is None or dispatch.judged_kw is None:
+            if not dispatch.can_prove:
                 raise PlanError("a meter is silent, so delivery could not be proved")
             solver = self._large_solver if request.problem.is_large else self._solver
             quantities = await solver.offer(request)

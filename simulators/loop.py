@@ -19,7 +19,7 @@ from drivers.signals import Command, Reading
 from simulators.world import World
 
 _SETTLE_S = 5.0
-_ORDER_PERIOD_S = 60.0  # a longer one could not follow a ramp
+_ORDER_PERIOD_S = 15.0  # a longer one would trail a ramp, and miss what the load does in between
 
 
 @dataclass(frozen=True, slots=True)

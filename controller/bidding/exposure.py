@@ -15,6 +15,7 @@ import numpy as np
 from controller.bidding.request import OfferRequest
 from controller.clock import HOUR_S, SLOT_S
 from controller.planning.algebra import Expr
+from controller.planning.holding import runs
 from controller.planning.model import Model
 from controller.reserves.commitments import Direction
 from controller.series.model import Array, Index, Mask
@@ -25,8 +26,7 @@ class Terms:
 
     def __init__(self, request: OfferRequest) -> None:
         self._request, outlook, day = request, request.problem.outlook, request.problem.duties.day
-        labels = np.array([request.block, day, outlook.edges_s[:-1] // HOUR_S])
-        self.of_slot: Index = np.append(0, np.cumsum((np.diff(labels) != 0).any(axis=0)))
+        self.of_slot = runs(request.block, day, outlook.edges_s[:-1] // HOUR_S, request.problem.duties.between_orders)
         self.first_slot: Index = np.flatnonzero(np.diff(self.of_slot, prepend=-1))
         self.hours: Array = np.bincount(self.of_slot, outlook.hours).astype(np.float64)
         self.day: Index = day[self.first_slot]

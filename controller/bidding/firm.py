@@ -27,6 +27,7 @@ from controller.planning.solvers import solve_relaxed
 from controller.reserves.commitments import Direction
 from controller.series.model import Array, Mask
 
+_LEAST_OF_ERROR = 0.5
 _ANY_GAP = 1e9  # a rounding is enough: only a plan's first slots are ever executed
 
 
@@ -55,7 +56,9 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
         for name, track in draft.site.tracks(values).items()
         if problem.bounds[name].min_on_kw is not None
     }
-    sells = {way: is_open[way] & (draft.offer[way].value(values) > least_kw - 1e-6) for way in Direction}
+    sells = {
+        way: is_open[way] & _is_worth_it(request, way, draft.offer[way].value(values), least_kw) for way in Direction
+    }
     final = _Draft(request, terms, sells, running)
     values = final.solve(deadline_s)
     holding_cost = None
@@ -66,9 +69,19 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
         if request.rules.has_prices and float(final.gain.value(values)[0]) <= holding_cost:
             final, values, holding_cost = idle, idle_values, 0.0
     tracks = final.site.tracks(values)
-    power_kw = {way: np.maximum(final.offer[way].value(values), final.kept[way].value(values)) for way in Direction}
+    offer_kw = {way: final.offer[way].value(values) for way in Direction}
+    power_kw = {
+        way: np.maximum(kw * _is_worth_it(request, way, kw, least_kw), final.kept[way].value(values))
+        for way, kw in offer_kw.items()
+    }
     baseline_kw = problem.plan("feasible", tracks, {}).baseline_kw
     return Quantities(baseline_kw, {way: kw.clip(0.0) for way, kw in power_kw.items()}, holding_cost), tracks
+
+
+def _is_worth_it(request: OfferRequest, way: Direction, offer_kw: Array, least_kw: float) -> Mask:
+    """A bid that is small beside the forecast's error would be lost in what the load does meanwhile."""
+    error_kw = request.problem.duties.error_kw.get(way, 0.0)
+    return _whole_blocks(request, (offer_kw < np.maximum(least_kw, _LEAST_OF_ERROR * error_kw) - 1e-6) * 1.0) == 0
 
 
 def _whole_blocks(request: OfferRequest, values: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from controller.assets.base import State
-from controller.clock import DAY_S, SLOT_S
+from controller.clock import DAY_S, SLOT_S, to_text
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import KEPT_S
 from controller.reserves.commitments import Commitment, Direction, Terms
@@ -118,10 +118,22 @@ class Store:
         )
         self._db.execute("PRAGMA synchronous = FULL")
         try:
+            self._set_aside_namesake(c)
             row = (*asked, c.received_s, c.status, c.power_kw, c.reason)
             self._write(f"REPLACE INTO commitments VALUES ({', '.join('?' * len(row))})", [row])
         finally:
             self._db.execute("PRAGMA synchronous = NORMAL")
+
+    def _set_aside_namesake(self, c: Commitment) -> None:
+        """An id may be used again once it is forgotten. The earlier one stays in reports, with its date added."""
+        key = c.terms.kind, c.terms.id
+        query = """SELECT max(CASE power_kw WHEN 0 THEN received_s ELSE max(end_s + ramp_s / 2, received_s) END)
+                   FROM commitments WHERE (kind, id) = (?, ?)"""
+        if (until_s := self._db.execute(query, key).fetchone()[0]) is not None and until_s < c.received_s - KEPT_S:
+            dated = f"{c.terms.id} ({to_text(until_s)})"
+            self._db.execute("UPDATE OR REPLACE commitments SET id = ? WHERE (kind, id) = (?, ?)", (dated, *key))
+            if c.terms.kind == "order":
+                self._db.execute("UPDATE OR REPLACE deliveries SET id = ? WHERE id = ?", (dated, c.terms.id))
 
     def save_baseline(self, slots: Iterable[BaselineSlot]) -> None:
         rows = ((slot.start_s, slot.grid_kw, _packed(slot.device_kw)) for slot in slots)

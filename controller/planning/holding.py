@@ -24,9 +24,10 @@ def hold_awards(site: SiteModel, direction: Direction, held_kw: Array) -> Expr:
     model, outlook, duties = site.model, site.problem.outlook, site.problem.duties
     starts_s = outlook.edges_s[:-1][slots]
     is_near = np.arange(len(starts_s)) < EXACT_SLOTS
-    period = numbered(np.where(is_near, np.arange(len(starts_s)), starts_s // _FAR_S))
+    ordered = duties.between_orders[slots]
+    period = runs(np.where(is_near, np.arange(len(starts_s)), starts_s // _FAR_S), ordered)
     # A share for every slot would make the solve several times slower.
-    term = numbered(np.where(is_near, starts_s // HOUR_S, starts_s // _FAR_S * _FAR_S))
+    term = runs(np.where(is_near, starts_s // HOUR_S, starts_s // _FAR_S * _FAR_S), ordered)
     missing = model.repeated(period, 1.0 if duties.reference is None else np.inf) * held_kw[slots]
     margin = model.repeated(period, 1.0) * np.maximum(_MARGIN * held_kw, duties.error_kw.get(direction, 0.0))[slots]
     model.penalise(missing * outlook.hours[slots], Penalty.HOLD)
@@ -54,7 +55,8 @@ def hold(
     model, problem = site.model, site.problem
     periods = np.arange(int(slots.sum())) if period is None else period
     is_last = np.diff(periods, append=-1) != 0
-    terms = numbered(problem.outlook.edges_s[:-1][slots] // HOUR_S) if term is None else term
+    hourly = runs(problem.outlook.edges_s[:-1][slots] // HOUR_S, problem.duties.between_orders[slots])
+    terms = hourly if term is None else term
     called_hours = _called_hours(problem, direction, slots, terms)[is_last]
     shares, checked = {}, np.flatnonzero(slots)[is_last]
     for name in problem.helpers(slots):
@@ -118,5 +120,6 @@ def _called_hours(problem: Problem, direction: Direction, slots: Mask, terms: In
     return called_hours
 
 
-def numbered(labels: Array) -> Index:
-    return np.unique(labels, return_inverse=True)[1]
+def runs(*labels: Array | Index) -> Index:
+    """Numbers from 0 that go up wherever any of the labels changes."""
+    return np.append(0, np.cumsum((np.diff(np.array(labels, dtype=np.float64)) != 0).any(axis=0)))

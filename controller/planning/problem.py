@@ -69,6 +69,11 @@ class Duties:
     reference: Reference | None = None
     rebound: tuple[Cap, ...] = ()
 
+    @property
+    def between_orders(self) -> Index:
+        """A label that sets each ordered slot apart: a device that is delivering has no room for its usual share."""
+        return np.where(self.is_ordered, np.arange(len(self.is_ordered)), -1)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

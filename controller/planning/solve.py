@@ -16,6 +16,7 @@ from controller.planning.search import GAP, search
 from controller.reserves.commitments import Direction, Terms, touched
 
 _PART_GAP = 0.03  # a search in each part would take longer than all the rest
+_HOLDING_GAP = 0.005  # rounding takes a little of the margin, and searching for it would double the time
 _GRANT_REWARD = 0.01  # per kW, and below every penalty: a new award never displaces a promise
 
 
@@ -34,6 +35,8 @@ def _solve(problem: Problem) -> Outcome:
 def solve_whole(problem: Problem, gap: float = GAP) -> Outcome:
     site, held_kw = SiteModel(problem), problem.duties.held_kw
     missing = {direction: hold_awards(site, direction, held_kw[direction]) for direction in Direction}
+    if any(power_kw.any() for power_kw in held_kw.values()) and not problem.is_exact:
+        gap = max(gap, _HOLDING_GAP)
     solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s, gap, is_exact=problem.is_exact)
     values = solution.values
     return Outcome(site.tracks(values), {way: expr.value(values) for way, expr in missing.items()}, solution.is_optimal)

@@ -1,7 +1,7 @@
 """Orders (energy to deliver) and awards (capacity to hold)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Literal
 
@@ -44,6 +44,8 @@ class Terms:
     ramp_s: float = 0.0
     price: float | None = None
     """Per MWh for an order, per MW and hour for an award."""
+    is_divisible: bool = field(default=True, compare=False)
+    """Whether a part may be granted."""
 
     @property
     def first_s(self) -> float:

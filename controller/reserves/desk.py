@@ -220,4 +220,7 @@ def granted(terms: Terms, now_s: float, possible_kw: float) -> Commitment:
     if possible_kw < _LEAST_KW:
         return rejected(terms, now_s, f"the devices cannot {verb} this power {within}")
     power_kw = math.floor(possible_kw * 100 + 1e-3) / 100
-    return Commitment(terms, now_s, "partial", power_kw, f"the devices can {verb} only {power_kw:g} kW {within}")
+    reason = f"the devices can {verb} only {power_kw:g} kW {within}"
+    return (
+        Commitment(terms, now_s, "partial", power_kw, reason) if terms.is_divisible else rejected(terms, now_s, reason)
+    )

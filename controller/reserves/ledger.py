@@ -133,7 +133,7 @@ class _Side:
         self._capacity, self._energy = (_Takings(price[self._quarter]) for price in prices)
         zeros = np.zeros((5, len(self._hours)))
         self._awarded_kw, self._requested_kwh, self._called_kwh, self._called_kw, self._ordered_kwh = zeros
-        self._is_refused, self._is_gap = np.zeros((2, len(self._hours)), dtype=bool)
+        self._is_gap = np.zeros(len(self._hours), dtype=bool)
         self._delivered_kwh, self._has_failed = np.zeros(len(sides)), np.zeros(len(sides), dtype=bool)
 
     def enter_awards(self, awards: Iterable[Order]) -> None:
@@ -149,7 +149,6 @@ class _Side:
                 self._requested_kwh[at] += revision.power_kw * full_h
                 self._called_kwh[at] += on_award_kw * full_h
                 self._called_kw[at] += on_award_kw
-                self._is_refused[at] |= (revision.status != "accepted") & (on_award_kw * full_h > 0)
 
     def enter_orders(self, orders: Iterable[Order], deliveries: Iterable[Delivery]) -> None:
         by_revision = {delivery.order: delivery for delivery in deliveries}
@@ -201,7 +200,7 @@ class _Side:
             delivered_kwh=self._delivered_kwh,
             gap_s=total(self._is_gap * hours) * HOUR_S,
             is_ordered=is_ordered,
-            passed=is_ordered & ~self._has_failed & ~is_missed & (total(self._is_refused) == 0),
+            passed=is_ordered & ~self._has_failed & ~is_missed,
             missed_kwh=total(missed_kwh),
             unavailable_kwh=total(unavailable_kwh),
             capacity=self._money(self._capacity.amount, self._capacity.doubts()),

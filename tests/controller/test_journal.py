@@ -5,11 +5,13 @@ import pytest
 from controller.assets.base import State
 from controller.assets.car import Car
 from controller.journal.journal import Journal, journal_path
-from controller.journal.store import Store
+from controller.journal.store import MIGRATIONS, Store
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import Book
 from controller.reserves.commitments import Commitment
 from controller.reserves.metering import Interval
+from controller.reserves.offers import OfferSlot, Side
+from controller.reserves.past import QuarterMean
 from controller.site.charger import Stay
 from drivers.errors import InputError
 from tests.kit import T0, award, order, site
@@ -97,3 +99,39 @@ def test_site_in_a_read_only_folder_keeps_its_journal_in_the_users_own(tmp_path,
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "own"))
     path = journal_path(site({}, limits={"state_dir": str(folder / "state")}))
     assert path == tmp_path / "own/gridkeel/test.sqlite"
+
+
+def test_journal_of_format_1_keeps_all_that_it_held_and_gains_quarter_hour_means(tmp_path):
+    old = sqlite3.connect(path := tmp_path / "j.sqlite")
+    old.executescript(f"{MIGRATIONS[0]} PRAGMA user_version = 1;")
+    old.execute(
+        "INSERT INTO commitments VALUES ('order', 'o', 1, 'up', 2, ?, ?, 0, NULL, ?, 'accepted', 2, NULL)",
+        (T0, T0 + 900, T0),
+    )
+    old.execute("INSERT INTO baselines VALUES (?, 1.5, '{}')", (T0,))
+    measured = [(T0 + 300, T0, 4, '{"b":1}'), (T0 + 900, T0 + 300, 1, '{"b":4}'), (T0 + 960, T0 + 900, 7, "{}")]
+    old.executemany("INSERT INTO measurements VALUES (?, ?, ?, ?, '{}')", measured)
+    old.commit()
+    old.close()
+
+    store = Store(path)
+    records, (quarters, ordered_s) = store.restore(T0 + 1000).records, store.restore_past(T0 + 1000)
+    assert records.commitments == [accepted(order("up", 2, 0, 900))]
+    assert (records.baseline[0].grid_kw, len(records.intervals)) == (1.5, 3)
+    assert list(quarters) == [QuarterMean(T0, 900, 2, {"b": 3}), QuarterMean(T0 + 900, 60, 7, {})]
+    assert list(ordered_s) == [(T0, T0 + 900)]
+
+
+def test_offer_comes_back_after_a_restart(tmp_path):
+    slots = [OfferSlot(int(T0) + 900 * n, 1.0, Side(2.0, 0.01, None), Side()) for n in range(3)]
+    (store := Store(tmp_path / "j.sqlite")).save_offers(slots)
+    assert store.restore(T0 + 1000).records.offers == slots[1:]
+
+
+def test_id_that_is_used_again_does_not_erase_the_earlier_order(tmp_path):
+    store, week_s = Store(tmp_path / "j.sqlite"), 7 * 86400
+    store.save_commitment(accepted(order("up", 1, 0, 900, revision=3)))
+    store.save_delivery("o", 3, T0 + 901, b"{}")
+    store.save_commitment(again := accepted(order("up", 2, week_s, week_s + 900), T0 + week_s))
+    assert store.restore(T0 + week_s).records.commitments == [again]
+    assert [c.power_kw for c in store.restore(T0).records.commitments] == [2, 1]

@@ -61,7 +61,6 @@ class Exchange:
             log.info("cim_bids_sent", documents=len(documents))
 
     async def run(self) -> None:
-        await self._orders.withdraw_unanswered()
         while True:
             await self._orders.start_due_falls()
             if self._inbox:

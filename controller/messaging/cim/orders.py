@@ -25,10 +25,8 @@ class _Step(IntEnum):
     """One revision by the TSO can take several here. Ours is ten times theirs, plus the step."""
 
     ASKED = 0
-    RESTORED = 1
-    WITHDRAWN = 2
-    SHORTENED = 3
-    FALLING = 4
+    SHORTENED = 1
+    FALLING = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,12 +63,6 @@ class Orders:
             answers[series] = reason
         return answers
 
-    async def withdraw_unanswered(self) -> None:
-        """A crash may have come between a partial answer and its withdrawal."""
-        for order in self._book().in_force("order", self._clock.now()):
-            if order.terms.id.startswith(_PREFIX) and order.status == "partial":
-                await self._decide(_next(order.terms, _Step.WITHDRAWN, 0.0))
-
     @property
     def next_fall_s(self) -> float | None:
         return min((fall.at_s for fall in self._falls.values()), default=None)
@@ -92,7 +84,15 @@ class Orders:
         if (power_kw := float(Decimal(quantity) * KW_PER_UNIT[series.unit])) > _MOST_KW:
             return Reason(UNIT_UNAVAILABLE, "the quantity is beyond any site")
         return Terms(
-            "order", name, revision, _DIRECTIONS[series.flow], power_kw, span.start_s, span.end_s, self._ramp_s
+            "order",
+            name,
+            revision,
+            _DIRECTIONS[series.flow],
+            power_kw,
+            span.start_s,
+            span.end_s,
+            self._ramp_s,
+            is_divisible=False,
         )
 
     async def _take(self, asked: Terms) -> Reason | None:
@@ -112,25 +112,13 @@ class Orders:
             answer = await self._decide(asked)
             if is_new and answer.status == "accepted":
                 self._falls.pop(asked.id, None)
-            elif is_new and answer.status == "partial":
-                await self._undo(asked, running)
         if answer.status == "accepted":
             return None
-        if answer.status == "partial":
-            return Reason(UNIT_UNAVAILABLE, f"this is not activated, since {answer.reason}")
-        if not is_new:
+        if not is_new and not any(c.terms == asked for c in mine):
             latest = history[-1].terms.revision // _STEPS
             return Reason(OTHER, f"order revision {latest} was answered before, so a change needs a higher one")
         has_ended = asked.end_s <= self._clock.now()
         return Reason(OTHER if has_ended else UNIT_UNAVAILABLE, answer.reason or "it was rejected")
-
-    async def _undo(self, asked: Terms, before: Commitment | None) -> None:
-        """A response can only say all or nothing, so a part is not delivered."""
-        if before:
-            restored = replace(before.terms, revision=asked.revision + _Step.RESTORED)
-            if (await self._decide(restored)).status == "accepted":
-                return
-        await self._decide(_next(asked, _Step.WITHDRAWN, 0.0))
 
     def _ends_early(self, asked: Terms, running: Commitment, history: Sequence[Commitment]) -> bool:
         if _is_empty(asked):

@@ -8,7 +8,6 @@ from lxml import etree
 from pytest import approx
 
 from tests.controller.cim.tso import CIM, DIRECT, SCHEDULED, activation, bench, example, found, series, statuses, texts
-from tests.kit import order
 
 
 def small(document):
@@ -148,16 +147,6 @@ async def test_restart_before_the_fall_still_ends_the_order_without_a_jump():
     async with tso.running():
         assert statuses(await tso.order(series(end=20), revision=2)) == ["A07"]
         assert await tso.up_kw(15, 18, 23, 28) == approx([2, 2, 1, 0])
-
-
-async def test_partial_left_by_a_crash_is_withdrawn_but_not_a_json_one():
-    async with bench() as tso:
-        await tso.decide(order("up", 9, 600, 1500, id="cim/order/bid", revision=10))
-    async with tso.running():
-        assert await tso.up_kw(11) == [0]
-        await tso.decide(order("up", 9, 600, 1500))
-    async with tso.running():
-        assert await tso.up_kw(12) == [5]
 
 
 async def test_revision_of_one_order_leaves_another_whose_id_it_begins():

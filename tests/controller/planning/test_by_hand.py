@@ -180,16 +180,22 @@ def test_order_beyond_the_devices_is_a_shortfall():
 @pytest.mark.parametrize(("call_hours", "soc_kept"), [(2, 0.4), (1, 0.2)])
 def test_award_keeps_energy_for_the_hours_that_can_be_called(call_hours, soc_kept):
     cell = battery(end_soc=0, initial={"soc": 1})
-    awards, mfrr = [message("up", 2, 3 * 3600, 6 * 3600)], {"activation_hours_per_day": call_hours}
+    awards, mfrr = (
+        [message("up", 2, 3 * 3600, 6 * 3600)],
+        {"activation_hours_per_day": call_hours, "offer": {"load_error": 0}},
+    )
     document = plan({"b": cell}, 6, buy=hourly([0.5] * 3, 0.4), load_kw=4, awards=awards, mfrr=mfrr)
     # It empties down to the award's energy, and the tenth that is held on top.
     assert column(document, "b", "soc")[-1] == approx(soc_kept * 1.1)
 
 
-def test_award_keeps_power_free():
+@pytest.mark.parametrize(("load_error", "margin_kw"), [(0, 0.2), (0.1, 1.644854)])
+def test_award_keeps_power_free_with_a_tenth_or_the_forecast_error_on_top(load_error, margin_kw):
     cell = battery(end_soc=0, initial={"soc": 1}, capacity_kwh=100)
-    document = plan({"b": cell}, 2, load_kw=10, awards=[message("up", 2, 0, 3600)])
-    assert per_hour(column(document, "b")) == approx([-(5 - 2.2), -5])
+    document = plan(
+        {"b": cell}, 2, load_kw=10, awards=[message("up", 2, 0, 3600)], mfrr={"offer": {"load_error": load_error}}
+    )
+    assert per_hour(column(document, "b")) == approx([-(5 - 2 - margin_kw), -5])
 
 
 def test_missing_prices_are_reported_and_buy_nothing_for_the_battery(tmp_path):

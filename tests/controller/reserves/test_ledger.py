@@ -74,7 +74,7 @@ def test_a_missing_price_is_estimated_from_the_offer_or_left_unpriced():
         (said("order", 4, 900, 1800), 3, 1, False),
         (said("order", 4, 900, 1800), -2, 4, False),
         (said("order", 4, 900, 1800, granted=1), 1, 3, False),
-        (said("order", 4, 900, 1800, granted=3.9), 3.9, 0, False),
+        (said("order", 4, 900, 1800, granted=3.9), 3.9, 0, True),
         (said("order", 10, 900, 1800, granted=0), 0, 4, False),
         (said("order", 10, 900, 1800), 5, 0, False),
     ],

@@ -53,7 +53,7 @@ def test_standard_activation_is_followed_and_reported_by_quarter():
 
 def test_resolve_during_an_order_cannot_move_its_baseline():
     # No gate, so only the order freezes anything. Cheaper power then makes every re-solve want to charge.
-    loop = home(mfrr={"gate_minutes": 0}, buy=0.3)
+    loop = home(mfrr={"gate_minutes": 0, "rebound": 10}, buy=0.3)
     loop.send(order("up", 2, 300, 3000))
     loop.run_until(T0 + 600)
     loop.dispatch.forecasts.feeds["buy"] = home(buy=hourly([0.1, 0.1], 0.9)).dispatch.forecasts.feeds["buy"]
