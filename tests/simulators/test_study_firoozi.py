@@ -1,4 +1,5 @@
 import csv
+import json
 from datetime import date
 from itertools import permutations
 
@@ -8,11 +9,15 @@ import pytest
 from controller.reserves.commitments import Direction
 from controller.series.catalogue import series_of
 from drivers.errors import InputError
+from simulators.replay.comparison import Comparison
+from simulators.replay.knowledge import all_knowing
+from simulators.replay.run import run_strategy
 from simulators.studies import firoozi
 from simulators.studies.base import Inputs
+from simulators.studies.cli import study
 from simulators.studies.firoozi_case import DAY, STAYS, community, with_market
 from simulators.studies.firoozi_windows import WINDOWS, day_offer, utilisation
-from tests.kit import battery, gridkeel, gridkeel_json, site
+from tests.kit import T0, battery, gridkeel, gridkeel_json, site
 
 SMALL_SITE = """
 [site]
@@ -100,10 +105,18 @@ def test_a_site_without_a_battery_is_refused():
         firoozi.run(Inputs(site=site({})))
 
 
-def test_the_command_studies_a_users_site_on_its_own_market(tmp_path):
+def compare_around_noon(own, first_day, last_day, strategies, on_progress):
+    """The real loop, but from 11:00 to 14:00 and in this process: six whole days would take half a minute."""
+    runs = {strategy: run_strategy(own, strategy, T0 - 3600, T0 + 7200) for strategy in strategies}
+    return Comparison(own, first_day, last_day, all_knowing(own).outlook(runs[strategies[0]].edges_s), runs, [])
+
+
+def test_the_command_studies_a_users_site_on_its_own_market(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("simulators.studies.firoozi_costs.compare", compare_around_noon)
     (tmp_path / "site.toml").write_text(SMALL_SITE)
-    files = "--html", tmp_path / "study.html", "--csv", tmp_path / "study.csv"
-    found = gridkeel_json("study", "firoozi-2020", "--site", tmp_path / "site.toml", "--day", "2026-03-03", *files)
+    files = {"html": tmp_path / "study.html", "csv": tmp_path / "study.csv"}
+    study("firoozi-2020", tmp_path / "site.toml", "2026-03-03", as_json=True, **files)
+    found = json.loads(capsys.readouterr().out)
 
     # From half full, the one hour is given to the larger swing, and to down where they are equal.
     swings = {w["case"]: (w["up_kwh"], w["down_kwh"]) for w in found["windows"]}
@@ -116,13 +129,13 @@ def test_the_command_studies_a_users_site_on_its_own_market(tmp_path):
     assert found["cases"]["firm_most"]["capacity_income"] > narrow["capacity_income"]
     assert not any("generated" in note for note in found["notes"])
     rows = list(csv.DictReader((tmp_path / "study.csv").read_text().splitlines()))
-    assert len(rows) == 6 * 96
-    assert [row["offered_down_kw"] for row in rows if row["case"] == "G3"][47:53] == ["0.0", *["1.0"] * 4, "0.0"]
+    assert len(rows) == 6 * 12
+    assert [row["offered_down_kw"] for row in rows if row["case"] == "G3"][3:9] == ["0.0", *["1.0"] * 4, "0.0"]
     assert "Table IV" in (tmp_path / "study.html").read_text()
 
 
 def test_with_no_name_or_an_unknown_one_the_studies_are_listed():
-    assert {"firoozi-2020", "khajeh-2022"} <= {study["name"] for study in gridkeel_json("study")["studies"]}
+    assert {"firoozi-2020", "khajeh-2022"} <= {entry["name"] for entry in gridkeel_json("study")["studies"]}
     refused = gridkeel("study", "firoozi")
     assert refused.returncode == 2
     assert "firoozi-2020, khajeh-2022" in refused.stderr
