@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-TableName = Literal["holding", "input"]
+TableName = Literal["holding", "input", "coil", "discrete"]
 TypeName = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64", "string"]
 Words = tuple[int, ...]
 Value = float | str | None

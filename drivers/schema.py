@@ -44,6 +44,12 @@ class Modbus(Table):
     write_function: Literal[6, 16] = 16
     word_order: WordOrder = "high_first"
     swap_bytes: bool = False
+    pause_s: Annotated[float, Field(ge=0, le=10)] = 0.0
+    """Between one reply and the next request."""
+    poll_s: Annotated[float, Field(ge=0, le=600)] = 0.0
+    """The least time between polls."""
+    connect_delay_s: Annotated[float, Field(ge=0, le=30)] = 0.0
+    timeout_s: Annotated[float, Field(ge=0.05, le=30)] = 1.0
 
 
 class Option(Table):

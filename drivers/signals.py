@@ -24,6 +24,17 @@ class Reading:
     """The thermostat setting in force."""
     running: bool | None = None
     """Whether an air conditioner is switched on."""
+    currents_a: tuple[float, float, float] | None = None
+    """A meter's L1, L2 and L3, positive when imported. One that cannot tell the direction gives them as import."""
+    most_charge_kw: float | None = None
+    most_discharge_kw: float | None = None
+    """What a battery says that it can take and give right now. Both are positive."""
+    is_obeying: bool = True
+    """False once its setpoint has been read back wrong more often than it may be written again."""
+    is_overridden: bool = False
+    """An occupant has changed its settings, so nothing is written to it for a while."""
+    period_s: float = 0.0
+    """Until the next reading, where the device may not be polled as often as the site."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,3 +64,13 @@ class Timer(Protocol):
 
     async def wait(self, event: asyncio.Event, timeout_s: float) -> None:
         """Return once `event` is set or `timeout_s` has passed. Does not clear the event."""
+
+
+class Notebook(Protocol):
+    """Where a driver keeps what must outlive a crash, such as the settings that it found."""
+
+    def recall(self, device_id: str) -> str | None:
+        """The last note."""
+
+    async def note(self, device_id: str, text: str) -> bool:
+        """Returns once it would survive a power cut, with whether it was saved."""

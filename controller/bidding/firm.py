@@ -81,7 +81,8 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
 def _is_worth_it(request: OfferRequest, way: Direction, offer_kw: Array, least_kw: float) -> Mask:
     """A bid that is small beside the forecast's error would be lost in what the load does meanwhile."""
     error_kw = request.problem.duties.error_kw.get(way, 0.0)
-    return _whole_blocks(request, (offer_kw < np.maximum(least_kw, _LEAST_OF_ERROR * error_kw) - 1e-6) * 1.0) == 0
+    is_worth_it: Mask = _whole_blocks(request, (offer_kw < np.maximum(least_kw, _LEAST_OF_ERROR * error_kw) - 1e-6) * 1.0) == 0
+    return is_worth_it
 
 
 def _whole_blocks(request: OfferRequest, values: Array) -> Array:

@@ -53,6 +53,7 @@ MIGRATIONS = (
         start_s INTEGER PRIMARY KEY, baseline_kw REAL NOT NULL,
         up_kw REAL NOT NULL, up_capacity_price REAL, up_energy_price REAL,
         down_kw REAL NOT NULL, down_capacity_price REAL, down_energy_price REAL);
+    CREATE TABLE notes (device TEXT PRIMARY KEY, text TEXT NOT NULL);
     CREATE TABLE contracts (from_s REAL PRIMARY KEY, document TEXT NOT NULL);
     CREATE TABLE quarters (
         start_s INTEGER PRIMARY KEY, seen_s REAL NOT NULL, grid_kw REAL NOT NULL, device_kw TEXT NOT NULL);
