@@ -16,7 +16,7 @@ from drivers.failures import CommandError, DeviceError, UnreachableError
 from drivers.layout import Layout
 from drivers.logic import LOGIC
 from drivers.profile import Profile
-from drivers.signals import Command, Reading, Timer
+from drivers.signals import Command, Notebook, Reading, Timer
 from drivers.steering import Steering
 from drivers.sunspec import Discovery
 
@@ -35,7 +35,15 @@ class Device:
 
 
 class Driver:
-    def __init__(self, device: Device, connection: Connection, timer: Timer, lifetime_s: float) -> None:
+    def __init__(
+        self,
+        device: Device,
+        connection: Connection,
+        timer: Timer,
+        lifetime_s: float,
+        notebook: Notebook | None = None,
+        dry_run: bool = False,
+    ) -> None:
         self.id = device.id
         self.unit = device.profile.unit if device.address.unit is None else device.address.unit
         self.is_ready = False

@@ -35,6 +35,24 @@ class Profile:
         return self.file.watchdog_s
 
     @property
+    def when_abandoned(self) -> str | None:
+        """What the device does once commands stop. None where it takes none."""
+        return self.file.when_abandoned
+
+    @property
+    def estimates_power(self) -> bool:
+        """Whether its power is its rating times its state, or not given at all."""
+        return "power_kw" not in self.file.read
+
+    @property
+    def current_step_a(self) -> float:
+        return self.file.current_step_a
+
+    @property
+    def is_on_off(self) -> bool:
+        return self.file.on_off
+
+    @property
     def unit(self) -> int:
         """The unit id for addresses that name none."""
         return self.file.modbus.unit

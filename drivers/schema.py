@@ -156,6 +156,8 @@ class ProfileFile(Table):
     reaction_s: Seconds
     watchdog_s: Seconds | None = None
     when_abandoned: str | None = None
+    on_off: bool = False
+    current_step_a: Annotated[float, Field(ge=0.001, le=1)] = 0.1
     logic: str = "plain"
     modbus: Modbus = Field(default_factory=Modbus)
     options: dict[str, Option] = Field(default_factory=dict)
