@@ -1,10 +1,18 @@
 """One Modbus TCP connection. Nothing else in the package touches pymodbus."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from dataclasses import astuple, dataclass
+from typing import Self
 
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
+from pymodbus.pdu.bit_message import (
+    ReadCoilsRequest,
+    ReadDiscreteInputsRequest,
+    WriteMultipleCoilsRequest,
+    WriteSingleCoilRequest,
+)
 from pymodbus.pdu.mei_message import ReadDeviceInformationRequest, ReadDeviceInformationResponse
 from pymodbus.pdu.register_message import (
     ReadHoldingRegistersRequest,
@@ -13,21 +21,39 @@ from pymodbus.pdu.register_message import (
     WriteSingleRegisterRequest,
 )
 
-from drivers.address import Endpoint
+from drivers.address import Endpoint, Framing, SerialPort
 from drivers.codec import Span, Words
 from drivers.failures import DeviceError, RefusedError, UnreachableError
 
 TIMEOUT_S = 1.0
 _GATEWAY_EXCEPTIONS = (10, 11)
-_READS = {"holding": ReadHoldingRegistersRequest, "input": ReadInputRegistersRequest}
+_READS = {
+    "holding": ReadHoldingRegistersRequest,
+    "input": ReadInputRegistersRequest,
+    "coil": ReadCoilsRequest,
+    "discrete": ReadDiscreteInputsRequest,
+}
 
 Read = Callable[[Span], Awaitable[Sequence[int]]]
+
+
+@dataclass(frozen=True, slots=True)
+class Pace:
+    timeout_s: float = 1.0
+    pause_s: float = 0.0
+    connect_delay_s: float = 0.0
+
+    @classmethod
+    def slowest(cls, paces: Iterable["Pace"]) -> "Pace":
+        return cls(*map(max, zip(*map(astuple, paces), strict=True)))
 
 
 class Connection:
     """Never retries or reconnects by itself: the link must know when a device may have restarted."""
 
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(
+        self, endpoint: Endpoint | SerialPort, framing: Framing = "tcp", paces: Mapping[int, Pace] | None = None
+    ) -> None:
         self.endpoint = endpoint
         self.unanswered = 0
         """Requests in a row that met silence."""
@@ -37,7 +63,15 @@ class Connection:
     def is_open(self) -> bool:
         return self._client is not None and self._client.connected
 
+    async def __aenter__(self) -> Self:
+        await self.open()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+
     async def open(self) -> None:
+        assert isinstance(self.endpoint, Endpoint)
         self.close()
         self._client = AsyncModbusTcpClient(
             self.endpoint.host, port=self.endpoint.port, timeout=TIMEOUT_S, retries=0, reconnect_delay=0
@@ -64,13 +98,19 @@ class Connection:
         reply = await self._ask(request)
         if reply.isError():
             raise RefusedError(f"a read of {span.table} register {span.address}", reply.exception_code)
+        if span.table in ("coil", "discrete"):
+            return [int(bit) for bit in reply.bits[: span.count]]
         if len(reply.registers) != span.count:
             raise DeviceError(f"sent {len(reply.registers)} registers from {span.address}, not {span.count}")
         return reply.registers
 
     async def write(self, span: Span, words: Words, function: int) -> None:
         request = WriteSingleRegisterRequest if function == 6 else WriteMultipleRegistersRequest
-        reply = await self._ask(request(address=span.address, registers=list(words), dev_id=span.unit))
+        if span.table == "coil":
+            coils = WriteSingleCoilRequest if len(words) == 1 else WriteMultipleCoilsRequest
+            reply = await self._ask(coils(address=span.address, bits=[bool(w) for w in words], dev_id=span.unit))
+        else:
+            reply = await self._ask(request(address=span.address, registers=list(words), dev_id=span.unit))
         if reply.isError():
             raise RefusedError(f"a write to register {span.address}", reply.exception_code)
 

@@ -1,17 +1,16 @@
 """Every device of a site, as the controller sees them: commands in, readings out."""
 
 import asyncio
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import structlog
 
-from drivers.address import Endpoint
+from drivers.bus import bus_problem, by_bus, connection_for
 from drivers.driver import Device
 from drivers.link import Link
-from drivers.signals import Command, Reading, Timer
+from drivers.signals import Command, Notebook, Reading, Timer
 
-__all__ = ["Device", "Fleet"]
+__all__ = ["Device", "Fleet", "bus_problem", "by_bus", "connection_for"]
 
 log = structlog.get_logger()
 
@@ -19,7 +18,15 @@ RELEASE_TIMEOUT_S = 3.0
 
 
 class Fleet:
-    def __init__(self, devices: Sequence[Device], timer: Timer, period_s: float) -> None:
+    def __init__(
+        self,
+        devices: Sequence[Device],
+        timer: Timer,
+        period_s: float,
+        *,
+        notebook: Notebook | None = None,
+        dry_run: bool = False,
+    ) -> None:
         readings: dict[str, Reading] = {}
         errors: dict[str, str] = {}
         self.readings: Mapping[str, Reading] = readings
@@ -28,20 +35,18 @@ class Fleet:
         """In words, for each device whose last poll or write failed."""
         self.polled = asyncio.Event()
         """Set once every device has had its first attempt. By then `simulated` is known too."""
-        behind: dict[Endpoint, list[Device]] = defaultdict(list)
-        for device in devices:
-            behind[device.address.endpoint].append(device)
-        self._links = {
-            endpoint: Link(endpoint, members, timer, period_s, readings, errors) for endpoint, members in behind.items()
-        }
-        self._link_of = {device.id: self._links[device.address.endpoint] for device in devices}
+        self._links: list[Link] = []
+        self._link_of: dict[str, Link] = {}
+        for members in by_bus(devices):
+            self._links.append(link := Link(members, timer, period_s, readings, errors, notebook, dry_run))
+            self._link_of.update((device.id, link) for device in members)
         self._unpolled = len(self._links)
         self._stopping = asyncio.Event()
 
     @property
     def simulated(self) -> bool:
         """Whether every endpoint is on loopback and has said that it is our simulator."""
-        return bool(self._links) and all(link.is_simulator for link in self._links.values())
+        return bool(self._links) and all(link.is_simulator for link in self._links)
 
     def command(self, device_id: str, command: Command | None) -> None:
         """Set or renew a device's command, without blocking. None releases the device."""
@@ -49,14 +54,13 @@ class Fleet:
 
     def stop(self) -> None:
         self._stopping.set()
-        for link in self._links.values():
+        for link in self._links:
             link.stop()
 
     async def run(self) -> None:
         """Serve the devices until `stop`. They are released however this ends, also on cancellation."""
         tasks = [
-            asyncio.create_task(link.run(self._count_first_round), name=f"link {endpoint}")
-            for endpoint, link in self._links.items()
+            asyncio.create_task(link.run(self._count_first_round), name=f"link {link.name}") for link in self._links
         ]
         for task in tasks:
             # A link that ends unasked has hit a bug. Going on would leave its devices unwatched.
@@ -82,7 +86,7 @@ class Fleet:
             for task in tasks:
                 task.cancel()
             outcomes = await asyncio.gather(*tasks, return_exceptions=True)
-        for link in self._links.values():
+        for link in self._links:
             for device_id in link.held():
                 log.warning("device_not_released", device=device_id, error=self.errors.get(device_id))
         for outcome in outcomes:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import structlog
 
 from drivers.address import Endpoint
+from drivers.bus import connection_for
 from drivers.codec import Span
-from drivers.connection import Connection
 from drivers.driver import Device, Driver
 from drivers.failures import DeviceError, UnreachableError
-from drivers.signals import Command, Reading, Timer
+from drivers.signals import Command, Notebook, Reading, Timer
 
 log = structlog.get_logger()
 
@@ -41,27 +41,32 @@ class _Member:
 class Link:
     def __init__(
         self,
-        endpoint: Endpoint,
         devices: Sequence[Device],
         timer: Timer,
         period_s: float,
         readings: dict[str, Reading],
         errors: dict[str, str],
+        notebook: Notebook | None,
+        dry_run: bool,
     ) -> None:
         self.is_simulator = False
-        self._connection = Connection(endpoint)
+        self._connection = connection_for(devices)
+        self.name = str(self._connection.endpoint)
         self._timer = timer
         self._period_s = period_s
         self._readings = readings
         self._errors = errors
         lifetime_s = max(_COMMAND_LIFETIME_S, _COMMAND_LIFETIME_PERIODS * period_s)
-        self._members = {d.id: _Member(Driver(d, self._connection, timer, lifetime_s)) for d in devices}
+        self._members = {
+            d.id: _Member(Driver(d, self._connection, timer, lifetime_s, notebook, dry_run)) for d in devices
+        }
         self._wake = asyncio.Event()
         self._is_stopping = False
         self._write_due_s = math.inf
         self._may_hurry_s = -math.inf
         self._has_asked_identity = False
-        self._may_ask_identity = endpoint.is_loopback
+        endpoint = self._connection.endpoint
+        self._may_ask_identity = isinstance(endpoint, Endpoint) and endpoint.is_loopback
 
     def command(self, device_id: str, command: Command | None) -> None:
         if self._members[device_id].driver.command(command):
