@@ -39,7 +39,8 @@ def best_swings(store: Store, demand_kwh: Array) -> Array:
 
 def _reserve_kwh(store: Store, change_kwh: Array, demand_kwh: Array) -> Array:
     up_kwh = -change_kwh * store.discharge_efficiency - demand_kwh
-    return np.maximum(change_kwh.clip(0.0) / store.charge_efficiency, up_kwh)
+    reserve_kwh: Array = np.maximum(change_kwh.clip(0.0) / store.charge_efficiency, up_kwh)
+    return reserve_kwh
 
 
 def _place(store: Store, stored_kwh: Array) -> tuple[Index, Array]:
