@@ -44,15 +44,16 @@ _FIRST_PRICES_S = 5.0
 
 
 class Daemon:
-    def __init__(self, site: Site, clock: Clock, solver: SolverProcess | None = None) -> None:
-        """Raises InputError before anything is touched."""
+    def __init__(self, site: Site, clock: Clock, solver: SolverProcess | None = None, *, dry_run: bool = False) -> None:
+        """Raises InputError before anything is touched. A `dry_run` steers nothing, and so promises nothing."""
         self.site, self.clock = site, clock
         self._broker = site.broker()
         if site.mfrr.cim and site.mfrr.cim.bids:
             check_bids(site)
-        self.fleet = Fleet(devices_of(site), clock, site.control.period_s)
-        self.dispatch = Dispatch(site)
+        devices, self.dispatch = devices_of(site), Dispatch(site)
+        self.dispatch.is_in_control = not dry_run
         self.journal = Journal(path := journal_path(site), clock.now())
+        self.fleet = Fleet(devices, clock, site.control.period_s, notebook=self.journal, dry_run=dry_run)
         restored = self.journal.restored
         self.dispatch.restore(restored.records, restored.states, restored.peaks_kw)
         self.dispatch.forecasts.restore(*restored.series)
@@ -246,6 +247,8 @@ class Daemon:
             return earlier
         weigh = self.dispatch.weigh(terms, now_s)
         answer = await at_ease(weigh, len(self.dispatch.assets)) if weigh else await self._size_award(terms, now_s)
+        if not self.dispatch.is_in_control and answer.power_kw > 0:
+            return rejected(terms, now_s, f"this is a dry run; {answer.power_kw:g} kW would have been granted")
         # The devices start while the disk is written. The answer waits for the disk.
         self.dispatch.enter(answer)
         self._tick()

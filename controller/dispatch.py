@@ -9,13 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.assets.base import Span, State
+from controller.assets.base import Envelope, Span, State
 from controller.assets.catalogue import assets_of
+from controller.assets.charger import Charger
 from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.control.allocation import Goal, Lever, allocate
+from controller.control.following import Following
 from controller.control.goals import goal_at
 from controller.control.meters import Meters
 from controller.control.peak import PeakLog
+from controller.control.phases import skews_kw
 from controller.control.projection import circuit_at
 from controller.control.step import LEAD_S, Memory, Setpoint, Snapshot, step
 from controller.control.tracker import Tracker
@@ -54,6 +57,9 @@ class Dispatch:
         self._metered = frozenset(site.mfrr.metered)
         self._stale_s = 3 * self.period_s + 2
         self.meters, self.witness = Meters(self.network, self._stale_s), Witness(self.assets, self._stale_s)
+        self.following = Following(self.assets)
+        self.is_in_control = True
+        """False in a dry run, in which no device can be expected to follow."""
         self.restore(Records(), {})
         self.plan: Plan | None = None
         self.plan_fault: str | None = None
@@ -104,7 +110,11 @@ class Dispatch:
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
         wants_plan |= self._meet_new_devices(now_s) | (could_prove != self.can_prove)
-        self.desk.is_offer_stale |= answering != self.tracker.states.keys() or could_prove != self.can_prove
+        has_strayed = self.is_in_control and self.following.update(now_s, self.tracker.states, readings, self.memory)
+        self.desk.is_offer_stale |= (
+            answering != self.tracker.states.keys() or could_prove != self.can_prove or has_strayed
+        )
+        wants_plan |= has_strayed
         states, nodes = self.tracker.states, self.network.nodes
         measured_kw = self.meters.loads_kw(states, self._expect(now_s))
         # A silent device would be learned as load.
@@ -112,7 +122,9 @@ class Dispatch:
         self.forecasts.learn(observations := self.witness.see(now_s, loads_kw, states))
         if self.plan is None:  # nothing is commanded before the first plan
             return Tick({}, wants_plan, observations, has_new_peak)
-        snapshot = Snapshot(now_s, measured_kw, states, spans, self._circuit, self.judged_kw)
+        meters = {name: readings[name] for name in self.meters.power_kw} if self.network.fused else {}
+        skews = skews_kw(self.network, self.assets, states, meters)
+        snapshot = Snapshot(now_s, measured_kw, states, spans, self._circuit, self.judged_kw, skews)
         self.setpoints, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
         return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None, observations, has_new_peak)
 
@@ -181,6 +193,11 @@ class Dispatch:
         spans = self._spans(now_s, SLOT_S / HOUR_S)
         asked_kw = {name: self.memory.asked_kw(name) or 0.0 for name in states}
         envelopes = {n: self.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
+        for name, state in states.items():  # what does not follow stays where it is
+            if name in self.following.strays or (
+                isinstance(asset := self.assets[name], Charger) and asset.is_asleep(state)
+            ):
+                envelopes[name] = Envelope((state.power_kw, state.power_kw), (state.power_kw, state.power_kw))
         circuit, at_hand_kw = replace(self._circuit, load_kw=self.memory.load_kw or self._circuit.load_kw), {}
         for way in Direction:
             levers = [Lever.at_plan(self.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
@@ -221,6 +238,7 @@ class Dispatch:
             duties=duties,
             integer_slots=self.desk.integer_slots,
             limit_s=self.site.control.solve_limit_s,
+            strays=frozenset(self.following.strays),
         )
 
     def adopt(self, plan: Plan, now_s: float) -> None:
@@ -244,7 +262,9 @@ class Dispatch:
         # Without its meter, or by the rules alone, the site can vouch for nothing.
         held_kw = plan.held_kw[direction]
         missing_kw = plan.unheld_kw.get(direction, held_kw) if self.can_prove else held_kw
-        is_known = bool(self.tracker.silent) | (np.cumsum(held_kw > 0) <= EXACT_SLOTS)
+        is_known = (len(self.tracker.states) < len(self.assets) or bool(self.following.strays)) | (
+            np.cumsum(held_kw > 0) <= EXACT_SLOTS
+        )
         for index, slot in enumerate(map(plan.slot_at, edges_s[:-1].tolist())):
             if slot is not None and is_known[slot] and missing_kw[slot] > _NOTICEABLE_KW:
                 unheld_kw[index] = missing_kw[slot]
@@ -296,6 +316,7 @@ class Dispatch:
             orders=self.desk.claims_before(terms, now_s),
             tolerance=self.desk.rules.tolerance,
             metered=self._metered,
+            strays=frozenset(self.following.strays),
         )
 
     def award_problem(self, terms: Terms, now_s: float) -> Problem:

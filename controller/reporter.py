@@ -6,6 +6,7 @@ from functools import partial
 
 import structlog
 
+from controller import troubles
 from controller.availability import survey
 from controller.clock import Clock
 from controller.dispatch import Dispatch
@@ -130,20 +131,17 @@ class Reporter:
         if self._has_shown_plan:
             problems = self._problems()
             state = "degraded" if problems else "ready"
-            status = StatusDocument(state=state, problems=problems, simulated=self._fleet.simulated)
+            notices = troubles.notices(self._dispatch) + ["this is a dry run"] * (not self._dispatch.is_in_control)
+            status = StatusDocument(
+                state=state, problems=problems, notices=notices or None, simulated=self._fleet.simulated
+            )
         if status != self.status:
             self.status = status
             self._connection.show("status", status.to_json(), retain=True)
             (log.warning if status.problems else log.info)("status", **status.model_dump(exclude_none=True))
 
     def _problems(self) -> list[str]:
-        dispatch, errors = self._dispatch, self._fleet.errors
-        silent = dispatch.silent
-        problems = [f"{name} is silent: {errors.get(name, 'its readings are not usable')}" for name in silent]
-        problems += [f"{name}: {error}" for name, error in errors.items() if name not in silent]
-        if dispatch.plan_fault and dispatch.plan:
-            instead = "self-consumption rules" if dispatch.plan.status == "rules" else "the last good plan"
-            problems.append(f"{dispatch.plan_fault}; following {instead}")
+        problems = troubles.problems(self._dispatch, self._fleet.errors)
         problems += [f"{name}: {fault}" for name, fault in self._faults.items()] + self._missing
         if self._journal.set_aside:
             problems.append(

@@ -42,8 +42,12 @@ class Seller:
 
     def after_plan(self) -> None:
         dispatch = self._dispatch
-        occasion = slot_of(self._clock.now()), dispatch.silent, len(dispatch.desk.book.open_orders())
-        if dispatch.site.reserves.mfrr and (occasion != self._made_for or dispatch.desk.is_offer_stale):
+        occasion = slot_of(self._clock.now()), len(dispatch.desk.book.open_orders())
+        if (
+            dispatch.site.reserves.mfrr
+            and dispatch.is_in_control
+            and (occasion != self._made_for or dispatch.desk.is_offer_stale)
+        ):
             self._made_for = occasion
             self._is_due.set()
 
@@ -56,10 +60,13 @@ class Seller:
         finally:
             await self._large_solver.close()
 
+    def _devices(self) -> object:
+        return list(self._dispatch.tracker.states), list(self._dispatch.following.strays), self._dispatch.can_prove
+
     async def _refresh(self) -> None:
         dispatch, desk, began_s = self._dispatch, self._dispatch.desk, time.perf_counter()
         await breathe()
-        request, silent = self._bidder.refresh(self._clock.now()), dispatch.silent
+        request, devices = self._bidder.refresh(self._clock.now()), self._devices()
         try:
             if not dispatch.can_prove:
                 raise PlanError("a meter is silent, so delivery could not be proved")
@@ -74,7 +81,7 @@ class Seller:
             slots = self._bidder.awarded_only(request)
         now_s = self._clock.now()
         changed = desk.offers.take(slots, now_s)
-        desk.is_offer_stale = silent != dispatch.silent
+        desk.is_offer_stale = devices != self._devices()
         self._journal.write(lambda store: store.save_offers(changed))
         await breathe()
         warnings = [*self.faults.values(), *request.problem.outlook.warnings()]

@@ -96,6 +96,9 @@ class AirConditioner(Thermal):
         level = self.next_level(state.level, power_kw, seconds / HOUR_S, span.drive)
         return state._replace(level=level + self.sign * margin_c)
 
+    def must_follow(self, state: State, asked_kw: float) -> bool:
+        return False  # its power is only an estimate
+
     def unswitched(self, asked_kw: float, envelope: Envelope) -> tuple[float, float]:
         if self.min_on_kw and asked_kw <= 0:
             return 0.0, 0.0

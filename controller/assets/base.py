@@ -31,6 +31,9 @@ class State(NamedTuple):
     """The car at a charger."""
     car: Car = Car()
     cycles: Cycles = Cycles()
+    most_charge_kw: float | None = None
+    most_discharge_kw: float | None = None
+    """What a battery itself allows at present."""
 
 
 class Span(NamedTuple):
@@ -96,6 +99,7 @@ class Asset(ABC):
     """How long it is left alone after a switch."""
     resolution_kw = 0.0
     """A miss as small as this comes of rounding the command."""
+    phase_shares: tuple[float, ...] = (1 / 3, 1 / 3, 1 / 3)
     wear_per_kwh = 0.0
     round_trip = 1.0
     """How much of the energy that is put in comes out again."""
@@ -145,6 +149,10 @@ class Asset(ABC):
     @abstractmethod
     def rule_kw(self, state: State, span: Span) -> float:
         """What it does when there is no plan."""
+
+    def must_follow(self, state: State, asked_kw: float) -> bool:
+        """Whether it is a fault if its measured power stays far from `asked_kw`."""
+        return True
 
     def unswitched(self, asked_kw: float, envelope: Envelope) -> tuple[float, float]:
         """The powers that would not count as a switch from `asked_kw`."""

@@ -16,6 +16,7 @@ from drivers.signals import Command, Reading
 
 _END_SOC_WEIGHT = 8.0  # above any price, below a held award
 _GUESSED_PRICE_WEIGHT = 2.0
+_TAPER_SOC = 0.1
 _SURE_SLOTS = 4  # those that are executed, or frozen into a baseline
 _LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports late and in steps
 
@@ -45,7 +46,12 @@ class Battery(Asset):
             for slot, hours in enumerate(outlook.hours[:_SURE_SLOTS].tolist()):
                 high_kw[slot] = most_kw = self._taper.steady_kw(soc, hours)
                 soc = min(self.next_level(soc, most_kw, hours, 0.0), max(state.level, self.spec.soc_max))
-        return Bounds(np.full(len(outlook), -self.spec.discharge_kw), high_kw)
+        low_kw = np.full(len(outlook), -self.spec.discharge_kw)
+        if state.most_charge_kw is not None:
+            high_kw[:_SURE_SLOTS] = high_kw[:_SURE_SLOTS].clip(max=state.most_charge_kw)
+        if state.most_discharge_kw is not None:
+            low_kw[:_SURE_SLOTS] = low_kw[:_SURE_SLOTS].clip(min=-state.most_discharge_kw)
+        return Bounds(low_kw, high_kw)
 
     def level_limits(self, state: State, outlook: Outlook) -> tuple[float, float]:
         """A battery that starts outside its band goes no further out."""
@@ -56,7 +62,7 @@ class Battery(Asset):
         slots, hours, capacity = len(outlook), outlook.hours, spec.capacity_kwh
         lowest, highest = (soc * capacity for soc in self.level_limits(state, outlook))
         charge = model.variables(slots, high=bounds.high_kw)
-        discharge = model.variables(slots, high=spec.discharge_kw)
+        discharge = model.variables(slots, high=-bounds.low_kw)
         stored = model.variables(slots, lowest, highest)
 
         gained = (charge * spec.charge_efficiency - discharge / spec.discharge_efficiency) * hours
@@ -119,7 +125,13 @@ class Battery(Asset):
     def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         if reading.power_kw is None or reading.soc is None or not 0 <= reading.soc <= 1:
             return None
-        return State(span.start_s, reading.power_kw, reading.soc)
+        return State(
+            span.start_s,
+            reading.power_kw,
+            reading.soc,
+            most_charge_kw=reading.most_charge_kw,
+            most_discharge_kw=reading.most_discharge_kw,
+        )
 
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
         spec, hours = self.spec, max(span.hours, _LOOK_AHEAD_H)
@@ -127,11 +139,19 @@ class Battery(Asset):
         can_give_kw = (state.level - self._floor_soc) * kw_per_soc * spec.discharge_efficiency
         can_take_kw = (spec.soc_max - state.level) * kw_per_soc / spec.charge_efficiency
         most_kw = self._taper.steady_kw(state.level, hours)
+        if state.most_charge_kw is not None:
+            can_take_kw = min(can_take_kw, state.most_charge_kw)
+        if state.most_discharge_kw is not None:
+            can_give_kw = min(can_give_kw, state.most_discharge_kw)
         safe = -clamp(can_give_kw, 0.0, spec.discharge_kw), clamp(can_take_kw, 0.0, most_kw)
         return Envelope(safe, safe)
 
     def command(self, power_kw: float, state: State, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))  # to 10 W, so that meter noise causes no writes
+
+    def must_follow(self, state: State, asked_kw: float) -> bool:
+        """Near full or empty its own protection may hold it back."""
+        return (1 - state.level if asked_kw > 0 else state.level) > _TAPER_SOC or state.power_kw * asked_kw <= -0.1
 
     def rule_kw(self, state: State, span: Span) -> float:
         return 0.0

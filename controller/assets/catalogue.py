@@ -1,6 +1,8 @@
 """Which asset stands for which kind of device."""
 
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 from controller.assets.air_conditioner import AirConditioner
 from controller.assets.base import Asset
@@ -11,9 +13,14 @@ from controller.assets.pv import Pv
 from controller.assets.water_heater import WaterHeater
 from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec, stays_between
+from controller.site.device_table import DeviceTable
 from controller.site.devices import PvSpec
 from controller.site.model import Site
 from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
+from drivers.errors import InputError
+from drivers.profile import load_profile
+
+_FAST_S = 5.0
 
 
 def assets_of(site: Site) -> dict[str, Asset]:
@@ -32,4 +39,18 @@ def assets_of(site: Site) -> dict[str, Asset]:
                 assets[name] = kind(name, spec, site.site.timezone)
             case AirConditionerSpec():
                 assets[name] = AirConditioner(name, spec, site.site.timezone)
+    for name, asset in assets.items():
+        _fit(asset, site.devices[name], site.folder)
     return assets
+
+
+def _fit(asset: Asset, spec: DeviceTable, folder: Path) -> None:
+    """To its wiring, and to what its profile knows. Commands that touch no hardware need no valid profile."""
+    asset.phase_shares = tuple((phase in spec.on_phases) / len(spec.on_phases) for phase in (1, 2, 3))
+    with suppress(InputError):
+        if spec.profile is not None:
+            profile = load_profile(spec.profile, folder)
+            asset.reaction_s = max(asset.reaction_s, profile.reaction_s, profile.file.modbus.poll_s)
+            asset.is_fast &= asset.reaction_s <= _FAST_S
+            if isinstance(asset, Charger):
+                asset.take_steps_of(profile.current_step_a)

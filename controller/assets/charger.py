@@ -20,6 +20,8 @@ from controller.site.charger import ChargerSpec, Stay, Timetable
 from drivers.signals import Command, Reading
 
 _GIVE_UP_S = 120.0  # a car that takes nothing for this long is full or asleep
+_NUDGES_S, _NUDGE_S = (150.0, 600.0, 1800.0), 30.0
+"""Many a sleeping car wakes when the current is withdrawn and offered again. It is tried three times."""
 _DEPARTURE_MARGIN_H = 30 / HOUR_S
 _CRUMB_KWH = 0.1  # so little is finished at once, and is not worth a planned slot at the least current
 _IDLE_KW = 0.2
@@ -35,8 +37,8 @@ class Charger(Asset):
     def __init__(self, id: str, spec: ChargerSpec, timetable: Timetable) -> None:
         super().__init__(id)
         self.spec, self.diary = spec, Diary(spec, timetable)
-        self.min_kw, self.max_kw = spec.min_a * spec.kw_per_a, spec.max_a * spec.kw_per_a
-        self.resolution_kw = 0.1 * spec.kw_per_a
+        self.max_kw = spec.max_a * spec.kw_per_a
+        self.take_steps_of(0.1)
 
     def initial(self, at_s: float) -> State:
         initial, stay = self.spec.initial, self.diary.visit(Car(), at_s)
@@ -197,8 +199,20 @@ class Charger(Asset):
         return Envelope(safe, (least_kw, clamp(left_kwh / span.hours, self.min_kw, self.max_kw)), self.min_kw)
 
     def command(self, power_kw: float, state: State, span: Span) -> Command:
-        current_a = math.floor(10 * power_kw / self.spec.kw_per_a + 1e-6) / 10
-        return Command(current_a=max(current_a, self.spec.min_a) if power_kw > 0 else 0.0)
+        is_nudged = self.is_asleep(state) and any(0 <= state.car.ignored_s - at_s < _NUDGE_S for at_s in _NUDGES_S)
+        current_a = math.floor(power_kw / self.resolution_kw + 1e-6) * self._step_a
+        return Command(current_a=round(max(current_a, self._least_a), 6) if power_kw > 0 and not is_nudged else 0.0)
+
+    def must_follow(self, state: State, asked_kw: float) -> bool:
+        return state.power_kw > asked_kw  # too little is the car's doing
+
+    def is_asleep(self, state: State) -> bool:
+        return state.stay is not None and state.level < state.stay.energy_kwh and state.car.ignored_s >= _GIVE_UP_S
+
+    def take_steps_of(self, step_a: float) -> None:
+        self._step_a, self.resolution_kw = step_a, step_a * self.spec.kw_per_a
+        self._least_a = min(math.ceil(self.spec.min_a / step_a - 1e-6) * step_a, self.spec.max_a)
+        self.min_kw = self._least_a * self.spec.kw_per_a
 
     def rule_kw(self, state: State, span: Span) -> float:
         return self.max_kw if state.stay and state.level < state.stay.energy_kwh else 0.0

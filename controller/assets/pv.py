@@ -60,6 +60,9 @@ class Pv(Asset):
     def command(self, power_kw: float, state: State, span: Span) -> Command:
         return Command(limit_kw=round(-power_kw, 2) + 0.0 if power_kw > -state.level else math.inf)
 
+    def must_follow(self, state: State, asked_kw: float) -> bool:
+        return state.power_kw < asked_kw and self.spec.curtailable  # too little is the sky's doing
+
     def rule_kw(self, state: State, span: Span) -> float:
         return -state.level
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import flex, offer, plan, report, run, series, site
+from controller.cli import flex, offer, plan, probe, profiles, report, run, series, site
 from controller.cli.common import say
 from drivers.errors import InputError
 
@@ -31,6 +31,8 @@ def build_app() -> typer.Typer:
     commands: list[Callable[..., None]] = [
         site.init,
         site.check,
+        probe.probe,
+        profiles.profiles,
         run.run,
         plan.plan,
         offer.offer,

@@ -55,6 +55,8 @@ class Circuit:
     """By node: all that is not a lever."""
     limits_kw: Mapping[str, tuple[float, float]]
     """By node: the least and the most that may flow into it."""
+    phases_kw: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
+    """The same on each phase of a node that has a fuse, with a third of the load counted on each."""
 
 
 @dataclass(slots=True)
@@ -78,7 +80,8 @@ class Lever:
     """What decided `asked_kw`."""
     offset_kw: float = 0.0
     """How far from its setpoint it has been settling."""
-    fuses: Sequence[_Fuse] = ()
+    fuses: Sequence[tuple[_Fuse, float]] = ()
+    """Each with the share of its power that flows there."""
 
     @classmethod
     def at_plan(cls, asset: Asset, envelope: Envelope, allowed: tuple[float, float], planned_kw: float) -> "Lever":
@@ -95,7 +98,10 @@ class Lever:
 
     def room_kw(self, direction: Direction) -> float:
         """How far the limits above it let it move."""
-        rooms = (f.high_kw - f.flow_kw if direction is Direction.DOWN else f.flow_kw - f.low_kw for f in self.fuses)
+        rooms = (
+            (f.high_kw - f.flow_kw if direction is Direction.DOWN else f.flow_kw - f.low_kw) / share
+            for f, share in self.fuses
+        )
         return max(min(rooms, default=math.inf), 0.0)
 
     def set(self, wanted_kw: float, within: tuple[float, float], reason: str) -> None:
@@ -115,6 +121,8 @@ def allocate(levers: Sequence[Lever], circuit: Circuit, goal: Goal) -> float:
         for overrides_need in (False, True):
             excess_kw = fuse.flow_kw - clamp(fuse.flow_kw, fuse.low_kw, fuse.high_kw)
             _move(fuse.levers, -excess_kw, "connection", at_least=True, overrides_need=overrides_need)
+    for fuse, phase in _wire_phases(circuit, fuses):
+        _relieve(fuse, phase)
     for name, (low_kw, high_kw) in goal.own_kw.items():
         own_kw = circuit.load_kw[name] + sum(lever.expected_kw for lever in by_node[name])
         # Where energy is shared, a neighbour may want the sun: only the site as a whole curtails it.
@@ -145,11 +153,42 @@ def _wire(levers: Sequence[Lever], circuit: Circuit) -> tuple[dict[str, _Fuse], 
             fuse.flow_kw += circuit.load_kw[name]
     for lever in levers:
         by_node[name := network.node_of[lever.asset.id].name].append(lever)
-        lever.fuses = paths[name]
-        for fuse in lever.fuses:
+        lever.fuses = [(fuse, 1.0) for fuse in paths[name]]
+        for fuse in paths[name]:
             fuse.flow_kw += lever.expected_kw
             fuse.levers.append(lever)
     return fuses, by_node
+
+
+def _wire_phases(circuit: Circuit, fuses: Mapping[str, _Fuse]) -> list[tuple[_Fuse, int]]:
+    wired = []
+    for name, limits_kw in circuit.phases_kw.items():
+        levers = fuses[name].levers
+        load_kw = fuses[name].flow_kw - sum(lever.expected_kw for lever in levers)
+        for phase, (low_kw, high_kw) in enumerate(limits_kw):
+            wired.append((fuse := _Fuse(low_kw, high_kw, load_kw / 3), phase))
+            for lever in levers:
+                if share := lever.asset.phase_shares[phase]:
+                    fuse.flow_kw += share * lever.expected_kw
+                    fuse.levers.append(lever)
+                    lever.fuses = [*lever.fuses, (fuse, share)]
+    return wired
+
+
+def _relieve(fuse: _Fuse, phase: int) -> None:
+    """One device at a time, since each has its own share of the phase. Those that are on it alone go first."""
+    direction = Direction.UP if fuse.flow_kw > fuse.high_kw else Direction.DOWN
+    for overrides_need in (False, True):
+        for lever in sorted(fuse.levers, key=lambda v: (-v.asset.phase_shares[phase], v.asset.merit[direction])):
+            if abs(excess_kw := fuse.flow_kw - clamp(fuse.flow_kw, fuse.low_kw, fuse.high_kw)) < _SETTLED_KW:
+                return
+            _move(
+                [lever],
+                -excess_kw / lever.asset.phase_shares[phase],
+                "fuse",
+                at_least=True,
+                overrides_need=overrides_need,
+            )
 
 
 def _move(
@@ -186,6 +225,6 @@ def _shift(lever: Lever, wanted_kw: float, within: tuple[float, float], reason: 
     before_kw = lever.expected_kw
     lever.set(wanted_kw, within, reason)
     change_kw = lever.expected_kw - before_kw
-    for fuse in lever.fuses:
-        fuse.flow_kw += change_kw
+    for fuse, share in lever.fuses:
+        fuse.flow_kw += share * change_kw
     return change_kw

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from controller.assets.base import State
+from controller.control.tracker import is_fresh
 from controller.site.network import Network
 from drivers.signals import Reading
 
@@ -43,7 +44,7 @@ class Meters:
             for name in self._names
             if (reading := readings.get(name))
             and reading.power_kw is not None
-            and monotonic_s - reading.at_s <= self._stale_s
+            and is_fresh(reading, monotonic_s, self._stale_s)
         }
         names = self._network.grid_meters
         if not names or any(name not in self.power_kw for name in names):

@@ -19,7 +19,8 @@ class Outcome:
 def circuit_at(network: Network, outlook: Outlook, step: int) -> Circuit:
     series, nodes = outlook.series, network.nodes.items()
     limits_kw = {n: (-series[node.export_limit].item(step), series[node.import_limit].item(step)) for n, node in nodes}
-    return Circuit(network, {name: series[node.load].item(step) for name, node in nodes}, limits_kw)
+    phases_kw = {node.name: [(-node.fuse_kw, node.fuse_kw)] * 3 for node in network.fused if node.fuse_kw}
+    return Circuit(network, {name: series[node.load].item(step) for name, node in nodes}, limits_kw, phases_kw)
 
 
 def project(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from controller.assets.base import Asset, Span, State, clamp
 from controller.assets.pv import Pv
 from controller.control.allocation import Circuit, Goal, Lever, allocate
+from controller.control.phases import Phases
 from drivers.signals import Command
 
 _METER_LAG_S = 1.5
@@ -32,12 +33,13 @@ class Snapshot:
     """With the loads as they are forecast."""
     grid_kw: float | None = None
     """What is judged: the grid meter, or the sub-metered devices."""
+    skews_kw: Mapping[str, Phases] = field(default_factory=dict)
 
 
 class Setpoint(NamedTuple):
     power_kw: float
     limit: str
-    """What decided it: device, connection, comfort, departure, dwell, the goal's reason, or plan."""
+    """What decided it: device, connection, fuse, comfort, departure, dwell, the goal's reason, or plan."""
     command: Command
 
 
@@ -57,6 +59,7 @@ class Memory:
     """By node, its meter less the devices that answer: the load, and whatever is not understood."""
     habits: Mapping[str, Habit] = field(default_factory=dict)
     trim_kw: float = 0.0
+    skews_kw: Mapping[str, Phases] = field(default_factory=dict)
 
     def asked_kw(self, device: str) -> float | None:
         return self.habits[device].asked[-1][1] if device in self.habits else None
@@ -72,7 +75,17 @@ def step(
     """Setpoints for the devices that answer, and the memory for the next tick."""
     now_s, states = snapshot.now_s, snapshot.states
     passed_s = abs(now_s - memory.at_s)
-    circuit, trim_kw = _circuit(snapshot, memory, passed_s), _trim_kw(snapshot, goal, memory.trim_kw, passed_s)
+    skews_kw = {
+        name: tuple(
+            _smoothed(*pair, passed_s, _METER_LAG_S)
+            for pair in zip(memory.skews_kw.get(name, now_kw), now_kw, strict=True)
+        )
+        for name, now_kw in snapshot.skews_kw.items()
+    }
+    circuit, trim_kw = (
+        _circuit(snapshot, memory, skews_kw, passed_s),
+        _trim_kw(snapshot, goal, memory.trim_kw, passed_s),
+    )
     if trim_kw:
         goal = replace(goal, low_kw=goal.low_kw + trim_kw, high_kw=goal.high_kw + trim_kw)
     levers = [_lever(assets[name], snapshot, goal, memory.habits.get(name), passed_s) for name in states]
@@ -91,12 +104,13 @@ def step(
         command = lever.asset.command(lever.asked_kw, states[name], snapshot.spans[name])
         setpoints[name] = Setpoint(lever.asked_kw, lever.limit, command)
         habits[name] = _habit(lever, memory.habits.get(name), states[name], now_s)
-    return setpoints, Memory(now_s, circuit.load_kw, habits, trim_kw)
+    return setpoints, Memory(now_s, circuit.load_kw, habits, trim_kw, skews_kw)
 
 
 def _with_slow_ones(circuit: Circuit, levers: list[Lever], states: Mapping[str, State]) -> Circuit:
     """Slow devices as load, at their measured power. The room that they are about to take is kept free."""
     load_kw, limits_kw = dict(circuit.load_kw), dict(circuit.limits_kw)
+    phases_kw = dict(circuit.phases_kw)
     for lever in levers:
         if not lever.asset.is_fast:
             node, power_kw = circuit.network.node_of[lever.asset.id], states[lever.asset.id].power_kw
@@ -104,7 +118,13 @@ def _with_slow_ones(circuit: Circuit, levers: list[Lever], states: Mapping[str, 
             coming_kw = lever.expected_kw - power_kw
             for name in (node.name, node.parent) if node.parent else (node.name,):
                 limits_kw[name] = limits_kw[name][0] - min(coming_kw, 0.0), limits_kw[name][1] - max(coming_kw, 0.0)
-    return Circuit(circuit.network, load_kw, limits_kw)
+                if name in phases_kw:
+                    moves_kw = [((share - 1 / 3) * power_kw, share * coming_kw) for share in lever.asset.phase_shares]
+                    phases_kw[name] = [
+                        (low_kw - skew_kw - min(more_kw, 0.0), high_kw - skew_kw - max(more_kw, 0.0))
+                        for (low_kw, high_kw), (skew_kw, more_kw) in zip(phases_kw[name], moves_kw, strict=True)
+                    ]
+    return Circuit(circuit.network, load_kw, limits_kw, phases_kw)
 
 
 def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) -> float:
@@ -119,7 +139,7 @@ def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) 
     return clamp(before_kw + (error_kw * passed_s / _TRIM_S if is_small else 0.0), -most_kw, most_kw)
 
 
-def _circuit(snapshot: Snapshot, memory: Memory, passed_s: float) -> Circuit:
+def _circuit(snapshot: Snapshot, memory: Memory, skews_kw: Mapping[str, Phases], passed_s: float) -> Circuit:
     expected, is_continued = snapshot.expected, memory.habits.keys() == snapshot.states.keys()
     load_kw, limits_kw = dict(expected.load_kw), dict(expected.limits_kw)
     for name, node in expected.network.nodes.items():
@@ -128,7 +148,12 @@ def _circuit(snapshot: Snapshot, memory: Memory, passed_s: float) -> Circuit:
             load_kw[name] = _smoothed(before_kw, measured_kw, passed_s, _METER_LAG_S)
         elif node.meter is not None:
             limits_kw[name] = limits_kw[name][0], max(limits_kw[name][1] * _BLIND_SHARE, load_kw[name])
-    return Circuit(expected.network, load_kw, limits_kw)
+    phases_kw = {}
+    for name, limits in expected.phases_kw.items():
+        is_blind = expected.network.nodes[name].meter is not None and name not in snapshot.measured_kw
+        skews = zip(limits, skews_kw.get(name, (0.0, 0.0, 0.0)), strict=True)
+        phases_kw[name] = [(low - skew, high * (_BLIND_SHARE if is_blind else 1) - skew) for (low, high), skew in skews]
+    return Circuit(expected.network, load_kw, limits_kw, phases_kw)
 
 
 def _lever(asset: Asset, snapshot: Snapshot, goal: Goal, habit: Habit | None, passed_s: float) -> Lever:

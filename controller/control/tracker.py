@@ -7,6 +7,10 @@ from controller.control.step import Memory
 from drivers.signals import Reading
 
 
+def is_fresh(reading: Reading, monotonic_s: float, stale_s: float) -> bool:
+    return monotonic_s - reading.at_s <= stale_s + 2 * reading.period_s
+
+
 class Tracker:
     def __init__(self, assets: Mapping[str, Asset], stale_s: float, saved: Mapping[str, State]) -> None:
         self._assets, self._stale_s = assets, stale_s
@@ -14,11 +18,13 @@ class Tracker:
         """Also of devices that have gone silent."""
         self.states: dict[str, State] = {}
         """Of the devices that answer."""
+        self.overridden: list[str] = []
+        """These answer, but an occupant has taken them over. They count as load, and have no state."""
         self._taken: dict[str, Reading] = {}
 
     @property
     def silent(self) -> list[str]:
-        return [name for name in self._assets if name not in self.states]
+        return [name for name in self._assets if name not in self.states and name not in self.overridden]
 
     def amend(self, name: str, state: State) -> None:
         """Take in what was told rather than measured. A silent device stays silent."""
@@ -35,11 +41,12 @@ class Tracker:
         memory: Memory,
     ) -> bool:
         """Returns whether something happened that calls for a new plan."""
-        fresh = {name: r for name, r in readings.items() if monotonic_s - r.at_s <= self._stale_s}
+        fresh = {name: r for name, r in readings.items() if is_fresh(r, monotonic_s, self._stale_s)}
+        self.overridden = [name for name, r in fresh.items() if r.is_overridden and name in self._assets]
         states, is_news = {}, False
         for name, asset in self._assets.items():
             state, reading, before = self.states.get(name), fresh.get(name), self.last_known.get(name)
-            if reading is None:
+            if reading is None or reading.is_overridden:
                 state = None
             elif reading is not self._taken.get(name):
                 state = asset.observe(reading, spans[name], before, memory.asked_kw(name))

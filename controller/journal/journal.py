@@ -30,6 +30,16 @@ def journal_path(site: Site) -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "gridkeel" / path.name
 
 
+def is_in_use(path: Path) -> bool:
+    """Whether a daemon holds this journal. Nothing is written to find out."""
+    try:
+        with path.with_suffix(".lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 class Journal:
     def __init__(self, path: Path, now_s: float) -> None:
         """Raises InputError."""
@@ -49,6 +59,7 @@ class Journal:
         except (sqlite3.Error, OSError) as error:
             self._lock.close()
             raise InputError(f"{path}: cannot be opened ({error}); check its folder, or set site.state_dir") from None
+        self._notes = dict(self.restored.notes)
         self._thread = ThreadPoolExecutor(1, "journal")
         self.fault: str | None = None
         """Why the latest write failed."""
@@ -77,6 +88,15 @@ class Journal:
 
     async def written(self, action: Callable[[Store], None]) -> bool:
         return await asyncio.wrap_future(self.write(action))
+
+    def recall(self, device_id: str) -> str | None:
+        """With `note`, this makes it the drivers' notebook."""
+        return self._notes.get(device_id)
+
+    async def note(self, device_id: str, text: str) -> bool:
+        if is_saved := await self.written(lambda store: store.save_note(device_id, text)):
+            self._notes[device_id] = text
+        return is_saved
 
     def _attempt(self, action: Callable[[Store], None]) -> bool:
         try:

@@ -3,7 +3,8 @@
 import json
 import math
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 
@@ -83,6 +84,8 @@ class Restored:
     """Delivery reports that the broker never confirmed: id, revision and document."""
     series: tuple[dict[str, Received], list[Observation]]
     peaks_kw: Mapping[str, float]
+    notes: Mapping[str, str]
+    """What each device's driver has noted."""
 
 
 class Store:
@@ -117,11 +120,20 @@ class Store:
             t.ramp_s,
             t.price,
         )
-        self._db.execute("PRAGMA synchronous = FULL")
-        try:
+        with self._synced():
             self._set_aside_namesake(c)
             row = (*asked, c.received_s, c.status, c.power_kw, c.reason)
             self._write(f"REPLACE INTO commitments VALUES ({', '.join('?' * len(row))})", [row])
+
+    def save_note(self, device: str, text: str) -> None:
+        with self._synced():
+            self._write("REPLACE INTO notes VALUES (?, ?)", [(device, text)])
+
+    @contextmanager
+    def _synced(self) -> Iterator[None]:
+        self._db.execute("PRAGMA synchronous = FULL")
+        try:
+            yield
         finally:
             self._db.execute("PRAGMA synchronous = NORMAL")
 
@@ -246,6 +258,7 @@ class Store:
             [(id, revision, text.encode()) for id, revision, text in unsent],
             self.restore_series(now_s),
             dict(self._db.execute("SELECT * FROM peaks")),
+            dict(self._db.execute("SELECT * FROM notes")),
         )
 
 

@@ -166,6 +166,7 @@ class DeviceTelemetry(Document):
     charged_kwh: Number | None = None
     setpoint_kw: Number | None = None
     limit: str | None = None
+    overridden: bool | None = None
 
 
 class Telemetry(Document):
@@ -184,4 +185,5 @@ class Telemetry(Document):
 class StatusDocument(Document):
     state: Literal["starting", "ready", "degraded", "offline"]
     problems: list[str] | None = None
+    notices: list[str] | None = None
     simulated: bool | None = None

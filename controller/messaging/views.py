@@ -198,7 +198,8 @@ def _device(dispatch: Dispatch, name: str) -> outbound.DeviceTelemetry:
     if name in dispatch.meters.power_kw:
         return outbound.DeviceTelemetry(kind=kind, ok=True, power_kw=dispatch.meters.power_kw[name])
     if (state := dispatch.tracker.states.get(name)) is None:
-        return outbound.DeviceTelemetry(kind=kind, ok=False)
+        is_overridden = name in dispatch.tracker.overridden
+        return outbound.DeviceTelemetry(kind=kind, ok=is_overridden, overridden=is_overridden or None)
     asset, setpoint = dispatch.assets[name], dispatch.setpoints.get(name)
     return outbound.DeviceTelemetry(
         kind=kind,

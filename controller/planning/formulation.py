@@ -1,5 +1,6 @@
 """The site's MIP: each device's block, joined by bills, limits and what was promised."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,14 @@ class _Account:
     most_given_kw: Array
 
 
+@dataclass(frozen=True, slots=True)
+class Phase:
+    """One phase of a fuse that the devices could blow."""
+
+    shares: Mapping[str, float]
+    room: Mapping[Direction, Expr]
+
+
 class SiteModel:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model, network = problem, Model(), problem.network
@@ -49,7 +58,9 @@ class SiteModel:
         metered = [block.power for name, block in self.blocks.items() if name in problem.duties.metered]
         self._nothing = Expr.of(np.zeros(len(problem.outlook)))
         self.judged = Expr.sum([self._nothing, *metered]) if problem.duties.metered else self.grid
+        self.phases: list[Phase] = []
         self._keep_limits()
+        self._keep_fuses()
         self._bill()
         self._charge_for_the_peak()
         self._follow_baseline()
@@ -122,6 +133,29 @@ class SiteModel:
                 if accounts and (at_risk := can_kw > limit_kw + 1e-9).any():
                     excess = model.excess((power - limit_kw)[at_risk], (widened_kw - limit_kw)[at_risk])
                     model.penalise(excess * outlook.hours[at_risk], Penalty.CONNECTION)
+
+    def _keep_fuses(self) -> None:
+        """The load is taken to be balanced. The control loop sees what it really is."""
+        problem, hours = self.problem, self.problem.outlook.hours
+        for node in problem.network.fused:
+            behind = problem.network.behind(node)
+            names = [name for n in behind for name in n.devices if name in self.blocks]
+            load_kw = np.add.reduce([problem.outlook[n.load] for n in behind]) / 3
+            for shares in dict.fromkeys(
+                tuple(problem.assets[n].phase_shares[phase] for n in names) for phase in range(3)
+            ):
+                on_it, room = {name: share for name, share in zip(names, shares, strict=True) if share}, {}
+                flow = Expr.sum([Expr.of(load_kw), *(self.blocks[n].power * share for n, share in on_it.items())])
+                for way in Direction:
+                    edges_kw = (
+                        s * (problem.bounds[n].low_kw if way is Direction.UP else problem.bounds[n].high_kw)
+                        for n, s in on_it.items()
+                    )
+                    if on_it and node.fuse_kw and (way.sign * sum(edges_kw, load_kw)).max() > node.fuse_kw:
+                        excess = self.model.excess(flow * way.sign - node.fuse_kw)
+                        self.model.penalise(excess * (3 * hours), Penalty.CONNECTION)
+                        room[way] = excess - flow * way.sign + node.fuse_kw
+                self.phases.append(Phase(on_it, room))
 
     def _bill(self) -> None:
         """Each node buys and sells at its own tariff, less what is shared at the community's prices."""

@@ -87,6 +87,9 @@ def require_room(
         behind = [moves[d] for n in problem.network.behind(node) for d in n.devices if d in moves]
         if behind and np.abs(least_kw if is_up else most_kw).min() < 1e5:
             require((flow - least_kw if is_up else most_kw - flow)[slots] - Expr.sum(behind))
+    for phase in site.phases:
+        if direction in phase.room and (moved := [moves[n] * s for n, s in phase.shares.items() if n in moves]):
+            require(phase.room[direction][slots] - Expr.sum(moved))
 
 
 def _keep_out_of_steps(site: SiteModel, direction: Direction, held: Expr, slots: Mask) -> None:

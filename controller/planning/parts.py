@@ -131,7 +131,10 @@ class _Splitter:
         for hub_node in self._hubs:
             if hub_node.name not in kept:
                 series[hub_node.load] = nothing
-            kept[hub_node.name] = kept.pop(hub_node.name, replace(hub_node, devices=()))
+            kept[hub_node.name] = replace(
+                kept.pop(hub_node.name, replace(hub_node, devices=())),
+                fuse_kw=hub_node.fuse_kw and shares[hub_node.name] * hub_node.fuse_kw,
+            )
             # What others hold needs room on the connection too.
             for limit, way in ((hub_node.import_limit, Direction.DOWN), (hub_node.export_limit, Direction.UP)):
                 series[limit] = (shares[hub_node.name] * series[limit] - held_kw[way]).clip(0.0)

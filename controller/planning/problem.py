@@ -86,6 +86,8 @@ class Problem:
     peak: PeakCharge | None
     integer_slots: int
     limit_s: float
+    strays: frozenset[str] = frozenset()
+    """Devices that do not follow their commands."""
 
     def outlook_of(self, device: str) -> Outlook:
         """As a device sees it: with its owner's prices."""
@@ -94,7 +96,12 @@ class Problem:
 
     @cached_property
     def bounds(self) -> dict[str, Bounds]:
-        return {name: asset.bounds(self.states[name], self.outlook_of(name)) for name, asset in self.assets.items()}
+        bounds = {name: asset.bounds(self.states[name], self.outlook_of(name)) for name, asset in self.assets.items()}
+        # A heater or a car must still be asked for what it needs. A battery that strays can simply be left out.
+        nothing = np.zeros(len(self.outlook))
+        return bounds | {
+            n: Bounds(nothing, nothing) for n in self.strays & bounds.keys() if self.assets[n].level_name == "soc"
+        }
 
     @cached_property
     def price(self) -> float:
@@ -111,7 +118,7 @@ class Problem:
 
     def helpers(self, slots: Mask) -> list[str]:
         """The devices that can move the judged power in any of `slots`."""
-        judged = self.duties.metered or self.assets.keys()
+        judged = set(self.duties.metered or self.assets) - self.strays
         return [n for n, b in self.bounds.items() if n in judged and (b.high_kw > b.low_kw)[slots].any()]
 
     @cached_property

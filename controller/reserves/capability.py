@@ -44,6 +44,7 @@ class Situation:
     """In force already. They keep their claim."""
     tolerance: float
     metered: frozenset[str] = frozenset()
+    strays: frozenset[str] = frozenset()
 
 
 def deliverable_kw(terms: Terms, situation: Situation) -> float:
@@ -85,7 +86,7 @@ class _Trial:
         ]
         # A device that would take a third of the order to respond is not counted on.
         notice_s = (terms.end_s - terms.start_s) / 3 + terms.ramp_s / 2
-        self.too_slow = frozenset(
+        self.too_slow = situation.strays | frozenset(
             name for name, asset in situation.assets.items() if asset.reaction_s > notice_s and not asset.is_fast
         )
         self.has_steps = any(situation.assets[name].dwell_s for name in situation.states.keys() - self.too_slow)

@@ -115,6 +115,10 @@ class ChargerSpec(DeviceTable):
     initial: InitialCharge = Field(default_factory=InitialCharge)
 
     @property
+    def on_phases(self) -> tuple[int, ...]:
+        return tuple(self.wired_to or range(1, self.phases + 1))
+
+    @property
     def kw_per_a(self) -> float:
         return self.phases * VOLTS / 1000
 
@@ -135,6 +139,10 @@ class ChargerSpec(DeviceTable):
 
     @model_validator(mode="after")
     def _currents_are_ordered(self) -> Self:
+        if len(self.on_phases) != self.phases:
+            raise key_error(
+                "wired_to", f"names {len(self.on_phases)} phases, and `phases` is {self.phases}; change one"
+            )
         if self.min_a > self.max_a:
             raise key_error("min_a", f"{self.min_a:g} is above max_a ({self.max_a:g}); lower it")
         return self

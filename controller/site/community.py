@@ -21,6 +21,8 @@ Limit = Annotated[SeriesField, AfterValidator(_known_for_all_time)]
 class Limits(Table):
     import_limit_kw: Limit | None = None
     export_limit_kw: Limit | None = None
+    fuse_a: Annotated[float, Field(gt=0, le=1e5)] | None = None
+    """On each of three phases, in either direction."""
 
 
 class ConnectionTable(Limits):

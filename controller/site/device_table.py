@@ -1,8 +1,8 @@
 """What every `[devices.ID]` table has."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import AfterValidator, Field, PlainValidator
 
 from drivers.address import Address
 from drivers.tomlfile import Table
@@ -10,6 +10,12 @@ from drivers.tomlfile import Table
 
 def _address(value: Any) -> Address:
     return value if isinstance(value, Address) else Address.parse(str(value))
+
+
+def _each_once(phases: list[int]) -> list[int]:
+    if len(set(phases)) < len(phases):
+        raise ValueError("names a phase twice; write it as [2] or [1, 2, 3]")
+    return phases
 
 
 class DeviceTable(Table):
@@ -21,6 +27,12 @@ class DeviceTable(Table):
     modbus: Annotated[Address, PlainValidator(_address)] | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     """Settings that the profile declares, and checks."""
+    wired_to: Annotated[list[Literal[1, 2, 3]], Field(min_length=1), AfterValidator(_each_once)] | None = None
+    """The phases of the grid meter that share its power."""
+
+    @property
+    def on_phases(self) -> tuple[int, ...]:
+        return tuple(self.wired_to or (1, 2, 3))
 
     @property
     def rated_kw(self) -> float | None:

@@ -136,6 +136,9 @@ class Site(Table):
         """Without `[reserves.mfrr]` orders are still served, but no baseline is frozen ahead of them."""
         return self.reserves.mfrr or MfrrTable(gate_minutes=0.0)
 
+    def with_state_dir(self, state_dir: Path) -> "Site":
+        return self.model_copy(update={"site": self.site.model_copy(update={"state_dir": state_dir})})
+
     def with_offer(self, **keys: object) -> "Site":
         """The same site with other values under `[reserves.mfrr.offer]`."""
         mfrr = self.mfrr.model_copy(update={"offer": self.mfrr.offer.model_copy(update=keys)})
@@ -148,6 +151,7 @@ class Site(Table):
             self.connections,
             shares=self.community is not None,
             site_load=self.forecast.load_kw,
+            site_limits=self.site,
         )
 
     @property

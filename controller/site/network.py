@@ -1,10 +1,11 @@
 """Who is behind which meter. A single home is a network of one node."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from controller.site.community import ConnectionTable, MemberTable
+from controller.site.charger import VOLTS
+from controller.site.community import ConnectionTable, Limits, MemberTable
 from controller.site.devices import DeviceSpec, MeterSpec
 from controller.site.series import SeriesSpec
 from drivers.tomlfile import key_error, suggest
@@ -23,6 +24,8 @@ class Node:
     buy: str = "buy"
     sell: str = "sell"
     """These two, and the three below, are names of series."""
+    fuse_kw: float | None = None
+    """On each phase."""
 
     @property
     def load(self) -> str:
@@ -63,6 +66,10 @@ class Network:
     def node_of(self) -> dict[str, Node]:
         return {device: node for node in self.nodes.values() for device in node.devices}
 
+    @cached_property
+    def fused(self) -> list[Node]:
+        return [node for node in self.nodes.values() if node.fuse_kw is not None]
+
     def behind(self, node: Node) -> list[Node]:
         return [node, *self.children[node.name]]
 
@@ -84,6 +91,7 @@ def network_of(
     *,
     shares: bool,
     site_load: SeriesSpec | None,
+    site_limits: Limits,
 ) -> Network:
     """Raises a validation error that names the key."""
     tables = {f"members.{name}": name for name in members} | {f"connections.{name}": name for name in connections}
@@ -108,6 +116,8 @@ def network_of(
         nodes.append(Node(name, None if is_apart else member.connection, meters.get(name), tuple(owned[name]), *prices))
     nodes += [Node(name, None, meters.get(name), ()) for name in connections]
     nodes.append(Node(ROOT, None, meters.get(ROOT), tuple(owned[ROOT])))
+    limits: dict[str, Limits] = {ROOT: site_limits, **members, **connections}
+    nodes = [replace(node, fuse_kw=(amperes := limits[node.name].fuse_a) and amperes * VOLTS / 1000) for node in nodes]
     loads = {ROOT: site_load} | {name: table.load_kw for name, table in connections.items()}
     loaded = frozenset(name for name, load in loads.items() if load is not None and load.value != 0)
     return Network({node.name: node for node in nodes}, shares, loaded)
