@@ -1,0 +1,94 @@
+"""`gridkeel probe`."""
+
+import asyncio
+import logging
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.cli.common import JsonFlag, SiteArgument, console, print_json, say, table
+
+if TYPE_CHECKING:
+    from controller.site.devices import DeviceSpec
+    from drivers.probe import Finding
+    from drivers.probe_hints import Sample
+
+_FIELDS = (
+    *("power_kw", "soc", "temperature_c", "frequency_hz", "import_kwh", "export_kwh", "currents_a"),
+    *("plugged", "setpoint_c", "running", "most_charge_kw", "most_discharge_kw"),
+)
+_DAEMON = (
+    "this site's daemon is running, and may hold the serial port or a device's only connection; stop it to be sure"
+)
+
+
+def probe(
+    site_file: SiteArgument,
+    names: Annotated[list[str] | None, typer.Argument(metavar="[DEVICE]...", help="Only these devices.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Read every device once, and point out likely mistakes. Writes nothing."""
+    from controller.logs import configure_logs
+    from controller.site.model import load_site
+    from controller.site.survey import is_daemon_running, survey
+
+    site = load_site(site_file)
+    configure_logs(logging.ERROR)
+    if is_running := is_daemon_running(site):
+        say(f"note: {_DAEMON}", style="yellow", stderr=True)
+    findings = asyncio.run(survey(site, names or ()))
+    failed = sum(finding.error is not None for finding in findings.values())
+    if as_json:
+        devices = {name: _document(finding) for name, finding in findings.items()}
+        print_json({"ok": not failed, "site": site.site.id, "daemon_running": is_running, "devices": devices})
+    else:
+        for name, finding in findings.items():
+            _show(name, site.devices[name], finding)
+        hints = sum(len(finding.hints) for finding in findings.values())
+        count = f"{len(findings) - failed} of {len(findings)} read, {hints or 'no'} hint{'s' * (hints != 1)}"
+        say(f"{count}. Power is positive when consumed. Nothing was written.", style="red" if failed else "green")
+    if failed:
+        raise typer.Exit(1)
+
+
+def _values(finding: "Finding") -> dict[str, object]:
+    return {key: value for key in _FIELDS if (value := getattr(finding.reading, key, None)) is not None}
+
+
+def _document(finding: "Finding") -> dict[str, object]:
+    outcome = {"ok": True, **_values(finding)} if finding.error is None else {"ok": False, "error": finding.error}
+    return outcome | {"hints": finding.hints, "points": {each.point: _point(each) for each in finding.samples}}
+
+
+def _point(sample: "Sample") -> dict[str, object]:
+    span = sample.register.span
+    place = {"unit": span.unit, "table": span.table, "address": span.address, "type": sample.register.codec.type}
+    found = {"field": sample.field, "words": sample.words, "scale_factor": sample.exponent, "value": sample.value}
+    return place | {key: value for key, value in found.items() if value is not None}
+
+
+def _text(value: object) -> str:
+    if isinstance(value, tuple):
+        return "/".join(map(_text, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{round(value, 3) + 0.0:.10g}" if isinstance(value, float) else "unknown" if value is None else repr(value)
+
+
+def _show(name: str, spec: "DeviceSpec", finding: "Finding") -> None:
+    say("  ".join(str(part) for part in (name, spec.profile, spec.modbus) if part), style="bold")
+    if finding.error is None:
+        values = ", ".join(f"{key} {_text(value)}" for key, value in _values(finding).items())
+        say(f"  ok: {values or 'no values'}", style="green")
+    else:
+        say(f"  FAILED: {finding.error}", style="red")
+    for hint in finding.hints:
+        say(f"  hint: {hint}", style="yellow")
+    if not finding.samples:
+        return say("")
+    grid = table("point", "unit", "register", "type", "raw words", "decoded", text_columns=5)
+    for sample in finding.samples:
+        span, words = sample.register.span, " ".join(f"{word:04X}" for word in sample.words or ()) or "refused"
+        kind = sample.register.codec.type + ("" if sample.exponent is None else f" × 10^{sample.exponent}")
+        grid.add_row(sample.point, str(span.unit), f"{span.table} {span.address}", kind, words, _text(sample.value))
+    return console().print(grid)
