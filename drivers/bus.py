@@ -32,7 +32,7 @@ def connection_for(devices: Sequence[Device]) -> Connection:
     """For the devices of one bus. It is not open yet: `await open()` and `close()`, or use `async with`."""
     paces: dict[int, Pace] = {}
     for device in devices:
-        pace, unit = _pace(device), unit_of(device)
+        pace, unit = pace_of(device), unit_of(device)
         paces[unit] = Pace.slowest([pace, paces.get(unit, pace)])
     address = devices[0].address
     return Connection(address.endpoint, address.framing, paces)
@@ -67,7 +67,7 @@ def _clash(device: Device, first: Device) -> str | None:
     return None
 
 
-def _pace(device: Device) -> Pace:
+def pace_of(device: Device) -> Pace:
     address, usual = device.address, device.profile.file.modbus
     return Pace(
         usual.timeout_s if address.timeout_s is None else address.timeout_s,

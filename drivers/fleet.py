@@ -15,6 +15,7 @@ __all__ = ["Device", "Fleet", "bus_problem", "by_bus", "connection_for"]
 log = structlog.get_logger()
 
 RELEASE_TIMEOUT_S = 3.0
+_LONGEST_RELEASE_S = 30.0
 
 
 class Fleet:
@@ -45,7 +46,7 @@ class Fleet:
 
     @property
     def simulated(self) -> bool:
-        """Whether every endpoint is on loopback and has said that it is our simulator."""
+        """Whether every endpoint is on loopback or a pseudo-terminal, and has said that it is our simulator."""
         return bool(self._links) and all(link.is_simulator for link in self._links)
 
     def command(self, device_id: str, command: Command | None) -> None:
@@ -81,7 +82,8 @@ class Fleet:
     async def _finish(self, tasks: Sequence[asyncio.Task[None]]) -> None:
         try:
             if tasks:
-                await asyncio.wait(tasks, timeout=RELEASE_TIMEOUT_S)
+                slowness_s = max(link.slowness_s for link in self._links)
+                await asyncio.wait(tasks, timeout=min(RELEASE_TIMEOUT_S + slowness_s, _LONGEST_RELEASE_S))
         finally:
             for task in tasks:
                 task.cancel()

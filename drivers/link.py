@@ -2,40 +2,36 @@
 
 import asyncio
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import structlog
 
-from drivers.address import Endpoint
 from drivers.bus import connection_for
 from drivers.codec import Span
 from drivers.driver import Device, Driver
 from drivers.failures import DeviceError, UnreachableError
 from drivers.signals import Command, Notebook, Reading, Timer
+from drivers.turn import Turn
 
 log = structlog.get_logger()
 
 _SIMULATOR = b"Gridkeel simulator"
 _COMMAND_LIFETIME_S = 30.0
 _COMMAND_LIFETIME_PERIODS = 5
-# Each retry of a dead unit holds up its live neighbours for a timeout. Alone, it holds up nobody.
-_LONGEST_PAUSE_SHARED_S = 30.0
-_LONGEST_PAUSE_ALONE_S = 5.0
-# A peer that lost power never closes its end. But one timeout proves nothing: some are deaf at first.
+# A peer that lost power never closes its end. But one timeout proves nothing, and some are deaf at first.
 _SILENCES_BEFORE_RECONNECT = 2
+_SILENCES_AT_FIRST = 4
+# A unit that was live gets this long even if its neighbours wait, unless several have just fallen silent.
+_FAIR_WAIT_S = 1.0
+_REQUESTS_TO_RELEASE = 8
 # A timer may come back a rounding error early, and waiting again for that little would spin.
 _EARLY_S = 1e-6
 
 
-@dataclass(slots=True)
-class _Member:
-    """A device's place in the polling round."""
-
-    driver: Driver
-    poll_due_s: float = -math.inf
-    pause_s: float = 0.0
-    poll_error: str | None = None
+class _StoppingError(Exception):
+    """Ends a poll between two of its requests, to leave the time for releasing."""
 
 
 class Link:
@@ -50,26 +46,35 @@ class Link:
         dry_run: bool,
     ) -> None:
         self.is_simulator = False
-        self._connection = connection_for(devices)
-        self.name = str(self._connection.endpoint)
+        self._connection = connection = connection_for(devices)
+        connection.gives_way = self._gives_way
+        self.name = str(connection.endpoint)
         self._timer = timer
         self._period_s = period_s
         self._readings = readings
         self._errors = errors
         lifetime_s = max(_COMMAND_LIFETIME_S, _COMMAND_LIFETIME_PERIODS * period_s)
-        self._members = {
-            d.id: _Member(Driver(d, self._connection, timer, lifetime_s, notebook, dry_run)) for d in devices
-        }
+        self._turns: dict[str, Turn] = {}
+        for device in devices:
+            driver = Driver(device, connection, timer, lifetime_s, notebook, dry_run)
+            self._turns[device.id] = Turn(driver, period_s, device.profile.file.modbus.poll_s)
         self._wake = asyncio.Event()
-        self._is_stopping = False
+        self._is_stopping = self._is_releasing = False
         self._write_due_s = math.inf
         self._may_hurry_s = -math.inf
+        self._newly_silent = 0
         self._has_asked_identity = False
-        endpoint = self._connection.endpoint
-        self._may_ask_identity = isinstance(endpoint, Endpoint) and endpoint.is_loopback
+        self._may_ask_identity = True
+
+    @property
+    def slowness_s(self) -> float:
+        """How much longer than usual it may take to release the devices, given their pace."""
+        pace, held = self._connection.pace, len(self.held())
+        pauses_s = held * _REQUESTS_TO_RELEASE * pace.pause_s
+        return pace.connect_delay_s + max(pace.timeout_s - 1, 0) + pauses_s if held else 0.0
 
     def command(self, device_id: str, command: Command | None) -> None:
-        if self._members[device_id].driver.command(command):
+        if self._turns[device_id].driver.command(command):
             self._wake.set()
 
     def stop(self) -> None:
@@ -81,7 +86,7 @@ class Link:
             await self._poll_round()
             on_first_round()
             while not self._is_stopping:
-                due_s = min(self._write_due_s, *(member.poll_due_s for member in self._members.values()))
+                due_s = min(self._write_due_s, *(turn.due_s for turn in self._turns.values()))
                 if due_s > self._now_s():
                     await self._timer.wait(self._wake, max(due_s - self._timer.monotonic(), 0.0))
                 await self._write_round()
@@ -95,96 +100,108 @@ class Link:
 
     def held(self) -> list[str]:
         """The devices that may still be acting on a command."""
-        return [device_id for device_id, member in self._members.items() if member.driver.is_held]
+        return [device_id for device_id, turn in self._turns.items() if turn.driver.is_held]
 
     def _now_s(self) -> float:
         return self._timer.monotonic() + _EARLY_S
 
-    def _next_tick_s(self, after_s: float = 0.0) -> float:
-        return (math.floor((self._now_s() + after_s) / self._period_s) + 1) * self._period_s
+    def _gives_way(self, unit: int, waited_s: float) -> bool:
+        """Whether a live neighbour needs the bus more than a unit that is slow to answer."""
+        if self._is_releasing:
+            return False
+        now_s, is_dead = self._now_s(), self._connection.is_silent(unit)
+        others = [turn for turn in self._turns.values() if turn.is_live and turn.driver.unit != unit]
+        if is_dead and (self._is_stopping or any(turn.driver.write_due_s <= now_s for turn in others)):
+            return True
+        is_doubtful = is_dead or waited_s >= _FAIR_WAIT_S or self._newly_silent > 1
+        return is_doubtful and any(now_s - turn.due_s >= self._period_s for turn in others)
 
     async def _write_round(self) -> None:
         if self._is_stopping or not (self._wake.is_set() or self._write_due_s <= self._now_s()):
             return
         self._wake.clear()
-        for member in self._members.values():
-            if member.driver.write_due_s > self._now_s() or self._is_stopping:
+        for turn in self._turns.values():
+            if turn.driver.write_due_s > self._now_s() or self._is_stopping:
                 continue
             if self._connection.is_open:
-                await member.driver.write(self._now_s())
-                self._report(member)
+                await turn.driver.write(self._now_s())
+                self._report(turn)
             else:
                 self._hurry_reconnect()
-        self._write_due_s = min(member.driver.write_due_s for member in self._members.values())
+        self._write_due_s = min(turn.driver.write_due_s for turn in self._turns.values())
 
     def _hurry_reconnect(self) -> None:
         """The peer hung up while we were idle. Poll early, but not for ever if it always does so."""
         now_s = self._now_s()
-        for member in self._members.values():
-            if member.driver.is_ready and now_s >= self._may_hurry_s:
-                member.poll_due_s = -math.inf
-            member.driver.lose()
+        for turn in self._turns.values():
+            if turn.driver.is_ready and now_s >= self._may_hurry_s:
+                turn.due_s = -math.inf
+            turn.driver.lose()
         self._may_hurry_s = now_s + self._period_s
 
     async def _read_after_writes(self, span: Span) -> Sequence[int]:
+        await self._connection.rest(span.unit)  # first, so that a command which comes meanwhile is not passed over
         await self._write_round()
+        if self._is_stopping:
+            raise _StoppingError
         return await self._connection.read(span)
 
     async def _poll_round(self) -> None:
-        now_s = self._now_s()
-        due = [member for member in self._members.values() if member.poll_due_s <= now_s]
+        now_s, self._newly_silent = self._now_s(), 0
+        due = [turn for turn in self._turns.values() if turn.due_s <= now_s]
         # Live units go first, so that they are sampled on the tick.
-        due.sort(key=lambda member: member.poll_error is not None)
-        for member in due:
-            if self._is_stopping:
-                return
+        queue = deque(sorted(due, key=lambda turn: turn.error is not None))
+        while queue and not self._is_stopping:
             if not self._connection.is_open:
                 try:
                     await self._connect()
                 except UnreachableError as error:
-                    for each in self._members.values():
-                        self._fail(each, error)
+                    for turn in self._turns.values():
+                        self._fail(turn, error)
                     return
-            await self._poll(member)
+            await self._poll(polled := queue.popleft())
+            if polled.error is not None:  # it may have taken so long that those before it are due again
+                now_s = self._now_s()
+                queue.extendleft([t for t in self._turns.values() if t.is_live and t.due_s <= now_s and t not in queue])
         if due and not self._is_stopping:
             await self._identify()
 
     async def _connect(self) -> None:
-        for member in self._members.values():
-            member.driver.lose()
+        for turn in self._turns.values():
+            turn.driver.lose()
         await self._connection.open()
         self.is_simulator = self._has_asked_identity = False
 
-    async def _poll(self, member: _Member) -> None:
-        driver = member.driver
-        # Set first, so that a poll which runs over the next tick is followed at once and not a period later.
-        member.poll_due_s = self._next_tick_s()
+    async def _poll(self, turn: Turn) -> None:
+        driver, connection = turn.driver, self._connection
+        turn.begin(self._now_s())
         try:
-            self._readings[driver.id] = await driver.poll(self._read_after_writes)
-        except DeviceError as error:
-            self._fail(member, error)
-            if self._connection.unanswered >= _SILENCES_BEFORE_RECONNECT and not self._has_live_unit():
-                self._connection.close()
+            reading = await driver.poll(self._read_after_writes)
+        except _StoppingError:
             return
-        member.poll_error, member.pause_s = None, 0.0
+        except DeviceError as error:
+            self._newly_silent += turn.error is None and isinstance(error, UnreachableError)
+            self._fail(turn, error)
+            most = _SILENCES_BEFORE_RECONNECT if connection.has_answered else _SILENCES_AT_FIRST
+            if connection.unanswered >= most and not self._has_live_unit():
+                connection.close()
+            return
+        self._readings[driver.id] = replace(reading, period_s=turn.slow_period_s) if turn.slow_period_s else reading
+        turn.succeed()
         self._may_ask_identity |= self._has_asked_identity
         self._write_due_s = min(self._write_due_s, driver.write_due_s)
-        self._report(member)
+        self._report(turn)
 
     def _has_live_unit(self) -> bool:
-        return any(member.poll_error is None for member in self._members.values())
+        return any(turn.error is None for turn in self._turns.values())
 
-    def _fail(self, member: _Member, error: DeviceError) -> None:
-        member.driver.lose()
-        member.poll_error = str(error)
-        member.poll_due_s = self._next_tick_s(member.pause_s)
-        is_shared = self._connection.is_open and self._has_live_unit()
-        longest_s = _LONGEST_PAUSE_SHARED_S if is_shared else _LONGEST_PAUSE_ALONE_S
-        member.pause_s = min(2 * member.pause_s + self._period_s, max(longest_s - self._period_s, 0.0))
-        self._report(member)
+    def _fail(self, turn: Turn, error: DeviceError) -> None:
+        has_neighbour = any(other.error is None for other in self._turns.values() if other is not turn)
+        turn.fail(str(error), self._now_s(), is_shared=self._connection.is_open and has_neighbour)
+        self._report(turn)
 
-    def _report(self, member: _Member) -> None:
-        device_id, error = member.driver.id, member.poll_error or member.driver.write_error
+    def _report(self, turn: Turn) -> None:
+        device_id, error = turn.driver.id, turn.error or turn.driver.write_error
         if error is None:
             if self._errors.pop(device_id, None):
                 log.info("device_recovered", device=device_id)
@@ -195,9 +212,9 @@ class Link:
         self._errors[device_id] = error
 
     async def _identify(self) -> None:
-        if self._has_asked_identity or not self._may_ask_identity or not self._connection.is_open:
+        if self._has_asked_identity or not self._may_ask_identity or not self._connection.is_local:
             return
-        if driver := next((m.driver for m in self._members.values() if m.driver.is_ready), None):
+        if driver := next((turn.driver for turn in self._turns.values() if turn.driver.is_ready), None):
             await self._write_round()
             # The question may make the peer hang up. It is asked again only if this connection outlives it.
             self._has_asked_identity, self._may_ask_identity = True, False
@@ -206,12 +223,13 @@ class Link:
 
     async def _release_all(self) -> None:
         """Live units go first, because the time for this is short."""
-        held = [member for member in self._members.values() if member.driver.is_held]
-        for member in sorted(held, key=lambda member: not member.driver.is_ready):
+        self._is_releasing = True
+        held = [turn for turn in self._turns.values() if turn.driver.is_held]
+        for turn in sorted(held, key=lambda turn: not turn.driver.is_ready):
             try:
                 if not self._connection.is_open:
                     await self._connect()
-                await member.driver.release(self._connection.read)
+                await turn.driver.release(self._connection.read)
             except DeviceError as error:
-                member.driver.write_error = str(error)
-                self._report(member)
+                turn.driver.write_error = str(error)
+                self._report(turn)

@@ -1,8 +1,9 @@
 from collections.abc import AsyncIterator
+from dataclasses import replace
 
 import pytest
 
-from drivers import connection
+from drivers import bus
 from tests.drivers.rig import Rig
 
 
@@ -15,4 +16,5 @@ async def rig() -> AsyncIterator[Rig]:
 
 @pytest.fixture
 def short_timeout(monkeypatch: pytest.MonkeyPatch) -> None:
-    monkeypatch.setattr(connection, "TIMEOUT_S", 0.25)
+    pace_of = bus.pace_of
+    monkeypatch.setattr(bus, "pace_of", lambda device: replace(pace_of(device), timeout_s=0.25))

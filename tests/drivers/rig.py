@@ -12,7 +12,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from drivers.address import Address, Endpoint
-from drivers.fleet import Device, Fleet
+from drivers.fleet import Device, Fleet, by_bus
 from drivers.profile import load_profile
 from drivers.signals import Command
 
@@ -149,9 +149,10 @@ class Rig:
         self._mocks.append(mock)
         return mock
 
-    async def start(self, *devices: Device, period_s: float = 1.0) -> None:
-        self.fleet = Fleet(devices, self, period_s)
-        self._links = len({each.address.endpoint for each in devices})
+    async def start(self, *devices: Device, period_s: float = 1.0, **settings) -> None:
+        """`settings` are the fleet's: `notebook` and `dry_run`."""
+        self.fleet = Fleet(devices, self, period_s, **settings)
+        self._links = len(by_bus(devices))
         self._task = asyncio.create_task(self.fleet.run())
         await self.settle()
 
