@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -73,32 +74,47 @@ def demo(
 def simulate(
     site_file: SiteArgument,
     any_host: Annotated[bool, typer.Option("--any-host", help="Also serve addresses beyond loopback.")] = False,
+    faults: Annotated[Path | None, typer.Option(metavar="FILE", help="A script of faults to inject.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Serve the site's devices at their own Modbus addresses, in real time, until Ctrl-C."""
     from controller.clock import Clock
     from controller.logs import configure_logs
     from controller.site.model import load_site
-    from simulators.server import serve
+    from simulators.faults import load_faults
+    from simulators.registers.catalogue import has_own_profile
+    from simulators.server import allow_many_sockets, serve
     from simulators.world import World
 
     site, clock = load_site(site_file), Clock()
+    script = load_faults(faults, site) if faults else ()
+    left_out = {
+        name: f'"{spec.profile}" is a profile file of your own, which has no simulator'
+        for name, spec in site.devices.items()
+        if has_own_profile(site, name)
+    }
+    if left_out and len(left_out) == len(site.devices):
+        name, reason = next(iter(left_out.items()))
+        raise site.error(f"devices.{name}.profile", f"{reason}, so nothing is left to serve; name a shipped profile")
     configure_logs()
+    allow_many_sockets()
 
     async def run() -> None:
         world, stops = World(site, clock.now()), asyncio.Event()
         on_interrupt(stops.set)
-        async with serve(site, world, clock, any_host=any_host) as addresses:
-            urls = {name: f"tcp://{a.endpoint}/{a.unit}" for name, a in addresses.items()}
+        async with serve(site, world, clock, any_host=any_host, faults=script) as addresses:
+            urls = {name: str(address) for name, address in addresses.items()}
             if as_json:
-                print_json({"devices": urls})
+                print_json({"devices": urls, "not_simulated": left_out})
             else:
                 grid = table("device", "profile", "address", title="Simulating until Ctrl-C", text_columns=3)
                 for name, url in urls.items():
                     grid.add_row(name, site.devices[name].profile, url)
                 console().print(grid)
+                for name, reason in left_out.items():
+                    say(f"{name} is not served: {reason}.", style="yellow")
             while not stops.is_set():
-                await clock.wait(stops, 5)
+                await clock.wait(stops, 0.2 if script else 5)
                 world.advance(clock.now())
 
     asyncio.run(run())

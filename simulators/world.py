@@ -1,6 +1,8 @@
 """A site's devices, its household load and its grid meter, moving through time together."""
 
-from collections.abc import Iterable, Mapping
+import heapq
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 from controller.series.catalogue import series_of
@@ -33,6 +35,9 @@ class World:
 
     def __init__(self, site: Site, start_s: float) -> None:
         """Raises InputError for what the site file lacks."""
+        self.site = site
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._serial = itertools.count()
         simulation, network = site.simulation, site.network()
         traces = {
             name: Trace(entry.truth(site).whole())
@@ -50,19 +55,31 @@ class World:
         }
         """The uncontrolled load of each node."""
         self._devices = {name: _build(site, name, traces, start_s) for name in network.node_of}
+        for name, device in self._devices.items():
+            phases = site.devices[name].on_phases
+            device.phase_shares = tuple((phase in phases) / len(phases) for phase in (1, 2, 3))
+        if simulation.load_phases:
+            for household in self.households.values():
+                household.phase_shares = tuple(simulation.load_phases)
 
         def behind(nodes: Iterable[Node]) -> list[Device]:
             return [
                 d for node in nodes for d in (self.households[node.name], *(self._devices[n] for n in node.devices))
             ]
 
-        self.meter = Meter(behind(network.nodes.values()), frequency_hz, start_s)
+        self.meter = Meter(behind(network.nodes.values()), lambda at_s: frequency_hz.piece(at_s)[0], start_s)
         """All of the site, whether or not one real meter sees it."""
         self._meters = {
             node.meter: self.meter if len(network.nodes) == 1 else self.meter.branch(behind(network.behind(node)))
             for node in network.nodes.values()
             if node.meter
         }
+        self._meters_before: dict[str, Meter] = {}
+        # The widest meters come first, so that each device is left with its nearest.
+        for node in sorted(network.nodes.values(), key=lambda node: -len(list(network.behind(node)))):
+            if node.meter:
+                names = [name for inner in network.behind(node) for name in inner.devices]
+                self._meters_before.update(dict.fromkeys(names, self._meters[node.meter]))
 
     @property
     def at_s(self) -> float:
@@ -85,8 +102,16 @@ class World:
         return sum(household.energy_kwh for household in self.households.values())
 
     def advance(self, to_s: float) -> None:
-        """Does nothing unless `to_s` is later than the world's time."""
+        """Time never moves back: an earlier `to_s` leaves it where it is."""
+        while self._agenda and self._agenda[0][0] <= to_s:
+            at_s, _, action = heapq.heappop(self._agenda)
+            self.meter.advance(at_s)
+            action()
         self.meter.advance(to_s)
+
+    def schedule(self, at_s: float, action: Callable[[], None]) -> None:
+        """`advance` will stop at this instant to do it, however long its step is."""
+        heapq.heappush(self._agenda, (at_s, next(self._serial), action))
 
     def command(self, device_id: str, command: Command | None) -> None:
         """Steer a device without Modbus, and so without a watchdog. None releases it."""
@@ -123,6 +148,10 @@ class World:
 
     def meter_of(self, device_id: str) -> Meter:
         return self._meters[device_id]
+
+    def meter_before(self, device_id: str) -> Meter:
+        """The nearest one that the device stands behind."""
+        return self._meters_before.get(device_id, self.meter)
 
     def _metered(self, device_id: str) -> Device | Meter:
         return self._meters.get(device_id) or self._devices[device_id]

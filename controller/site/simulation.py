@@ -1,9 +1,9 @@
 """The `[simulation]` table: what really happens, where that differs from what the controller is told."""
 
 from datetime import time
-from typing import Annotated
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, Field, model_validator
 
 from controller.site.charger import Visits
 from controller.site.fields import NonNegative, TimeOfDay
@@ -27,6 +27,14 @@ class SimulatedDevice(Table):
     draw_kw: SeriesField | None = None
     visits: Visits | None = None
     sessions: Sessions | None = None
+    sunspec_control: Literal[124, 704] | None = None
+    """The model through which a SunSpec battery is steered."""
+
+    @model_validator(mode="after")
+    def _list_only_overrides(self) -> Self:
+        """The site checks the keys that are set against the device's own, and this one replaces none."""
+        self.model_fields_set.discard("sunspec_control")
+        return self
 
 
 class SimulatedMember(Table):
@@ -53,11 +61,19 @@ class Market(Table):
     """What the site's supplier is compensated with for activated energy."""
 
 
+def _three_shares(shares: list[float]) -> list[float]:
+    if len(shares) != 3 or abs(sum(shares) - 1) > 0.02:
+        raise ValueError("give the shares of L1, L2 and L3, which add up to 1, such as [0.6, 0.3, 0.1]")
+    return [share / sum(shares) for share in shares]
+
+
 class SimulationTable(Table):
     seed: Annotated[int, Field(ge=0)] = 1
     load_noise_kw: NonNegative = 0.0
     frequency_hz: SeriesField | None = None
     load_kw: SeriesField | None = None
+    load_phases: Annotated[list[NonNegative], AfterValidator(_three_shares)] | None = None
+    """Left out, the phases share the load equally."""
     outdoor_c: SeriesField | None = None
     buy: SeriesField | None = None
     sell: SeriesField | None = None

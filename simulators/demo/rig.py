@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,9 @@ from controller.site.model import BrokerUrl, MqttTable, Site
 from drivers.address import Address, Endpoint
 from simulators.bsp.player import Player, connected_player
 from simulators.clock import VirtualClock
-from simulators.server import serve
+from simulators.faults import Fault
+from simulators.registers.catalogue import has_own_profile
+from simulators.server import Servers, serve
 from simulators.world import World
 
 
@@ -25,6 +27,8 @@ class Rig:
     clock: VirtualClock
     world: World
     player: Player
+    servers: Servers
+    """For faults, and the count of writes to flash."""
 
     @asynccontextmanager
     async def daemon(self, solver: SolverProcess | None = None) -> AsyncIterator[Daemon]:
@@ -50,18 +54,23 @@ def free_port() -> int:
 
 
 @asynccontextmanager
-async def rig(site: Site, start_s: float, speed: float, state_dir: Path) -> AsyncIterator[Rig]:
-    """Everything but the daemon, which `Rig.daemon` starts."""
+async def rig(
+    site: Site, start_s: float, speed: float, state_dir: Path, faults: Sequence[Fault] = ()
+) -> AsyncIterator[Rig]:
+    """Everything but the daemon, which `Rig.daemon` starts. The times of `faults` count from `start_s`."""
+    for name in site.devices:
+        if has_own_profile(site, name):  # left at its address, it would be the real device that is steered
+            raise site.error(f"devices.{name}.profile", "a profile file has no simulator; name a shipped profile")
     clock, world = VirtualClock(start_s, speed), World(site, start_s)
     async with AsyncExitStack() as stack:
-        addresses = await stack.enter_async_context(serve(site, world, clock, free_ports=True))
+        servers = await stack.enter_async_context(serve(site, world, clock, free_ports=True, faults=faults))
         broker = Endpoint("127.0.0.1", free_port())
         await stack.enter_async_context(embedded_broker(broker))
-        site = _moved(site, addresses, broker, state_dir)
+        site = _moved(site, servers, broker, state_dir)
         player = await stack.enter_async_context(connected_player(site, clock))
         ticking = asyncio.create_task(clock.run())
         stack.callback(ticking.cancel)
-        yield Rig(site, clock, world, player)
+        yield Rig(site, clock, world, player, servers)
 
 
 def _moved(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state_dir: Path) -> Site:

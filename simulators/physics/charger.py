@@ -32,6 +32,8 @@ class Charger(Device):
         self.spec = spec
         self.departures: list[Departure] = []
         self._timetable = timetable
+        self._is_asleep = False
+        self._offers_to_wake: list[bool] = []
         self._stay = self._next_stay(start_s)
         is_under_way = self._stay is not None and self._stay.arrive_s <= start_s
         if self._stay and is_under_way and self._stay.target_soc is not None and spec.initial.soc is not None:
@@ -51,6 +53,15 @@ class Charger(Device):
         limit_a = SAFE_A if self._command.current_a is None else self._command.current_a
         return min(limit_a, self.spec.max_a) if limit_a >= LEAST_A else 0.0
 
+    def fall_asleep(self, *, can_be_woken: bool) -> None:
+        """The car takes nothing. If it can be woken, that needs current on offer, a pause, and current again."""
+        self._is_asleep, self._offers_to_wake = True, [True, False, True] if can_be_woken else []
+        self._reconsider()
+
+    def wake(self) -> None:
+        self._is_asleep, self._offers_to_wake = False, []
+        self._reconsider()
+
     def reading(self) -> Reading:
         return Reading(self.at_s, power_kw=self.power_kw, import_kwh=self.import_kwh, plugged=self.plugged)
 
@@ -61,6 +72,9 @@ class Charger(Device):
         return replace(stay, energy_kwh=self.spec.kwh_between(self.spec.arrival_soc, stay.target_soc))
 
     def _decide(self) -> tuple[float, float]:
+        if self._offers_to_wake and self._offers_to_wake[0] == bool(self.offered_a):
+            del self._offers_to_wake[0]
+            self._is_asleep = bool(self._offers_to_wake)
         if self._stay is not None and self._stay.leave_s <= self.at_s:
             self._depart(self._stay)
         stay = self._stay = self._stay or self._next_stay(self.at_s)
@@ -77,7 +91,7 @@ class Charger(Device):
         needed_kwh = stay.energy_kwh / spec.charge_efficiency
         margin_kwh = max(_MARGIN_SHARE * needed_kwh, _LEAST_MARGIN_KWH)
         room_kwh = needed_kwh + margin_kwh - (self.import_kwh - self._arrival_kwh)
-        if room_kwh <= 0 or not self.offered_a:
+        if room_kwh <= 0 or not self.offered_a or self._is_asleep:
             return 0.0, stay.leave_s - self.at_s + _DELAY_S
         accepted_a = max(spec.max_a * room_kwh / margin_kwh, LEAST_A)
         s_per_kwh = HOUR_S / spec.rated_kw

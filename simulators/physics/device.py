@@ -12,9 +12,13 @@ from controller.clock import HOUR_S
 from drivers.signals import Command, Reading
 
 RELEASED = Command()
+BALANCED = (1 / 3, 1 / 3, 1 / 3)
 
 
 class Device(ABC):
+    phase_shares: tuple[float, ...] = BALANCED
+    """How its power is shared between L1, L2 and L3."""
+
     def __init__(self, start_s: float, *, delay_s: float, ramp_kw_per_s: float) -> None:
         """A subclass calls this last, since it starts the device at the power that `_decide` asks for."""
         self.at_s = start_s

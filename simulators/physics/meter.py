@@ -1,24 +1,26 @@
 """The meter at the connection point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from controller.site.charger import VOLTS
 from drivers.signals import Reading
-from simulators.physics.device import Device
-from simulators.physics.trace import Trace
+from simulators.physics.device import BALANCED, Device
 
 NOMINAL_HZ = 50.0
+_A_PER_KW = 1000 / VOLTS
 _NETTING_S = 30.0  # the longest span in which import and export can cancel in the counters
 
 
 class Meter:
     """Sums what stands behind it. It also moves all of that through time, so as to miss nothing."""
 
-    def __init__(self, behind: Sequence[Device], frequency_hz: Trace, start_s: float) -> None:
+    def __init__(self, behind: Sequence[Device], frequency_hz: Callable[[float], float], start_s: float) -> None:
         self.at_s = start_s
         self.energy_kwh = 0.0
         self.import_kwh = 0.0
         self.export_kwh = 0.0
         self._behind = behind
+        self._unbalanced = [(d, [s - 1 / 3 for s in d.phase_shares]) for d in behind if d.phase_shares != BALANCED]
         self._branches: list[Meter] = []
         self._frequency_hz = frequency_hz
 
@@ -28,7 +30,35 @@ class Meter:
 
     @property
     def frequency_hz(self) -> float:
-        return self._frequency_hz.piece(self.at_s)[0]
+        return self._frequency_hz(self.at_s)
+
+    @property
+    def currents_a(self) -> tuple[float, float, float]:
+        """L1, L2 and L3, positive when imported."""
+        return self._currents_a(self.power_kw)
+
+    def phase_kw(self, phase: int) -> float:
+        """L1 is phase 0."""
+        return self.power_kw / 3 + sum([device.power_kw * excess[phase] for device, excess in self._unbalanced])
+
+    def unsigned_a(self, phase: int) -> float:
+        return abs(self.phase_kw(phase)) * _A_PER_KW
+
+    def count(self, kind: type[Device]) -> int:
+        return sum(isinstance(device, kind) for device in self._behind)
+
+    def follow_frequency(self, frequency_hz: Callable[[float], float]) -> None:
+        """From now on this meter and its branches take the frequency from a function of POSIX seconds."""
+        for meter in (self, *self._branches):
+            meter._frequency_hz = frequency_hz
+
+    def _currents_a(self, power_kw: float) -> tuple[float, float, float]:
+        l1_kw = l2_kw = l3_kw = power_kw / 3
+        for device, (first, second, third) in self._unbalanced:
+            l1_kw += device.power_kw * first
+            l2_kw += device.power_kw * second
+            l3_kw += device.power_kw * third
+        return l1_kw * _A_PER_KW, l2_kw * _A_PER_KW, l3_kw * _A_PER_KW
 
     def branch(self, behind: Sequence[Device]) -> "Meter":
         """A meter for some of what is behind this one. It counts as this one moves time on."""
@@ -52,10 +82,12 @@ class Meter:
         self.at_s, self.energy_kwh = at_s, energy_kwh
 
     def reading(self) -> Reading:
+        power_kw = self.power_kw
         return Reading(
             self.at_s,
-            power_kw=self.power_kw,
+            power_kw=power_kw,
             frequency_hz=self.frequency_hz,
             import_kwh=self.import_kwh,
             export_kwh=self.export_kwh,
+            currents_a=self._currents_a(power_kw),
         )

@@ -3,7 +3,8 @@
 from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.physics.charger import SAFE_A, Charger
-from simulators.registers.face import F32, F64, U16, U32, U64, Face, Point, text_words
+from simulators.registers.face import Face
+from simulators.registers.points import F32, F64, U16, U32, U64, Point, text_words
 from simulators.world import World
 
 _UNAVAILABLE = 0xFFFF
@@ -28,16 +29,17 @@ class AlfenEve(Face):
         self._live_words(320, 2 * spec.phases, lambda: spec.phases * F32.encode(charger.power_kw / spec.kw_per_a))
         self._live(Point(336, F32), lambda: world.meter.frequency_hz)
         self._live(Point(344, F32), lambda: charger.power_kw * 1000)
-        self._live(Point(374, F64), lambda: charger.import_kwh * 1000)
+        self._counter(Point(374, F64), lambda: charger.import_kwh * 1000)
 
         self._define(1200, 1215, _UNAVAILABLE)
         self._put(Point(1200, U16), 1)
         self._live_words(1201, 5, lambda: text_words(self._pilot_state(), 5))
-        self._live(Point(1206, F32), lambda: charger.offered_a)
-        self._live(Point(1208, U32), self._remaining_s)
+        self._live(Point(1206, F32), lambda: charger.offered_a, is_sensed=False)
+        self._live(Point(1208, U32), self._remaining_s, is_sensed=False)
         self._setting(_LIMIT_A, SAFE_A, lowest=0)
+        self._setpoints = [_LIMIT_A]
         self._put(Point(1212, F32), SAFE_A)
-        self._live(Point(1214, U16), lambda: self._remaining_s() > 0)
+        self._live(Point(1214, U16), lambda: self._remaining_s() > 0, is_sensed=False)
         # As on a charger whose installer has not allowed switching, only the present value is taken.
         phases = 1 if spec.phases == 1 else 3
         self._setting(Point(1215, U16), phases, phases, phases)

@@ -1,9 +1,12 @@
 """Eastron SDM630: input registers, all float32."""
 
+from functools import partial
+
 from pymodbus.constants import ExcCodes
 
 from controller.site.charger import VOLTS
-from simulators.registers.face import F32, READ_INPUT, Face, Point, RefusalError
+from simulators.registers.face import READ_INPUT, Face, RefusalError
+from simulators.registers.points import F32, Point
 from simulators.world import World
 
 
@@ -15,15 +18,14 @@ class EastronSdm630(Face):
         super().__init__(world, device_id)
         meter = world.meter_of(device_id)
         self._define(0, 79)
-        for offset in (0, 2, 4):
-            self._put(Point(offset, F32), VOLTS)
-        # The phases are balanced, so each quantity is measured once for all three.
-        self._live_words(6, 6, lambda: 3 * F32.encode(abs(meter.power_kw) * 1000 / 3 / VOLTS))
-        self._live_words(12, 6, lambda: 3 * F32.encode(meter.power_kw * 1000 / 3))
+        for phase in range(3):
+            self._put(Point(2 * phase, F32), VOLTS)
+            self._live(Point(6 + 2 * phase, F32), partial(meter.unsigned_a, phase))
+            self._live(Point(12 + 2 * phase, F32, 0.001), partial(meter.phase_kw, phase))
         self._live(Point(52, F32), lambda: meter.power_kw * 1000)
         self._live(Point(70, F32), lambda: meter.frequency_hz)
-        self._live(Point(72, F32), lambda: meter.import_kwh)
-        self._live(Point(74, F32), lambda: meter.export_kwh)
+        self._counter(Point(72, F32), lambda: meter.import_kwh)
+        self._counter(Point(74, F32), lambda: meter.export_kwh)
 
     def read(self, address: int, count: int) -> list[int]:
         if address % 2 or count % 2:  # the meter gives no measurement in halves

@@ -1,17 +1,20 @@
 """A device's registers: which exist, which are measured, which may be written, and its watchdog."""
 
 import math
-import struct
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Literal, NamedTuple
 
 from pymodbus.constants import ExcCodes
 
+from simulators.registers.points import Point
 from simulators.world import World
 
 VENDOR = "Gridkeel simulator"
-READ_HOLDING, READ_INPUT, WRITE_ONE, WRITE_MANY = 3, 4, 6, 16
+READ_COILS, READ_DISCRETE, READ_HOLDING, READ_INPUT, WRITE_COIL, WRITE_ONE = range(1, 7)
+WRITE_COILS, WRITE_MANY = 15, 16
+
+Sensing = Literal["live", "frozen", "not_available"]
 
 
 class RefusalError(Exception):
@@ -21,37 +24,19 @@ class RefusalError(Exception):
         self.code = code
 
 
-class Layout:
-    """How a number lies in registers, high word first. `code` is a format character of `struct`."""
-
-    def __init__(self, code: str) -> None:
-        self._value = struct.Struct(f">{code}")
-        self.size = self._value.size // 2
-        self._words = struct.Struct(f">{self.size}H")
-        self._is_float = code in "fd"
-        values = 1 << 16 * self.size
-        self._lowest = -values // 2 if code.islower() else 0
-        self._highest = self._lowest + values - 1
-
-    def encode(self, value: float) -> tuple[int, ...]:
-        """An integer that does not fit saturates."""
-        if not self._is_float:
-            value = min(max(round(value), self._lowest), self._highest)
-        return self._words.unpack(self._value.pack(value))
-
-    def decode(self, words: Sequence[int]) -> float:
-        return float(self._value.unpack(self._words.pack(*words))[0])
+class _Source(NamedTuple):
+    first: int
+    past: int
+    words: Callable[[], Sequence[int]]
+    not_available: Sequence[int] | None
+    """None for what needs no sensor, and so never fails."""
 
 
-U16, S16, U32, S32, U64, F32, F64 = map(Layout, "HhIiQfd")
-
-
-@dataclass(frozen=True, slots=True)
-class Point:
-    address: int
-    layout: Layout
-    scale: float = 1.0
-    """The value of one count."""
+class _Setting(NamedTuple):
+    point: Point
+    initial: float
+    lowest: float
+    highest: float
 
 
 class Face:
@@ -60,46 +45,100 @@ class Face:
     kind: ClassVar[str]
     functions: ClassVar[frozenset[int]] = frozenset({READ_HOLDING, WRITE_ONE, WRITE_MANY})
     default_unit: ClassVar[int] = 1
+    has_input_table: ClassVar[bool] = False
+    """Without one, function 4 reads the same registers as function 3."""
+    most_registers: ClassVar[int] = 125
+    most_connections: ClassVar[float] = math.inf
 
     def __init__(self, world: World, device_id: str) -> None:
         self._world = world
         self._device_id = device_id
-        self.spans: list[range] = []
-        """The addresses that exist."""
+        self.companions: Mapping[str, tuple[int, Face]] = {}
+        """The device's other units, each with its id, by the option that sets that id."""
+        self.flash_writes: Counter[int] = Counter()
+        """By address."""
         self._words: dict[int, int] = {}
-        self._sources: list[tuple[int, int, Callable[[], Sequence[int]]]] = []
-        self._settings: dict[int, tuple[Point, float, float]] = {}
+        self._sources: list[_Source] = []
+        self._sensing: Sensing = "live"
+        self._settings: dict[int, _Setting] = {}
+        self._flash: set[Point] = set()
+        self._setpoints: list[Point] = []
+        self._counters: dict[Point, Callable[[], float]] = {}
+        self._counted_from: dict[Point, float] = {}
         self._expiry_s = math.inf
 
     def read(self, address: int, count: int) -> list[int]:
-        """The words at addresses that lie in `spans`."""
         self._notice_expiry()
         end = address + count
-        for first, past, source in self._sources:
+        for first, past, source, not_available in self._sources:
             if first < end and address < past:
-                self._store(first, source())
-        return [self._words[at] for at in range(address, end)]
+                if not_available is None or self._sensing == "live":
+                    self._store(first, source())
+                elif self._sensing == "not_available":
+                    self._store(first, not_available)
+        try:
+            return [self._words[at] for at in range(address, end)]
+        except KeyError:
+            raise RefusalError(ExcCodes.ILLEGAL_ADDRESS) from None
 
     def write(self, address: int, words: Sequence[int]) -> None:
         """Takes all of a request or, raising RefusalError, none of it."""
         self._notice_expiry()
-        points, offset = [], 0
+        values: dict[Point, float] = {}
+        offset = 0
         while offset < len(words):
             if address + offset not in self._settings:
                 raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
-            point, lowest, highest = self._settings[address + offset]
+            point, _, lowest, highest = self._settings[address + offset]
             own = words[offset : offset + point.layout.size]
             if len(own) < point.layout.size:
                 raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
-            if not lowest <= point.layout.decode(own) * point.scale <= highest:
+            values[point] = point.layout.decode(own) * point.scale
+            if not lowest <= values[point] <= highest:
                 raise RefusalError(ExcCodes.ILLEGAL_VALUE)
-            points.append(point)
             offset += point.layout.size
+        if not self._accepts(values):
+            raise RefusalError(ExcCodes.ILLEGAL_VALUE)
         self._store(address, words)
-        self._written(points)
+        self.flash_writes.update(point.address for point in values if point in self._flash)
+        self._written(list(values))
+
+    def sense(self, sensing: Sensing) -> None:
+        """From now on, measurements are true, stay as they are, or read as not available."""
+        if self._sensing != "frozen":
+            self._notice_expiry()
+            for source in self._sources:
+                self._store(source.first, source.words())
+        self._sensing = sensing
+
+    def reboot(self, *, resets_counters: bool) -> None:
+        """Lose the watchdog and every setting that is not in flash."""
+        self._expiry_s = math.inf
+        for setting in self._settings.values():
+            if setting.point not in self._flash:
+                self._put(setting.point, setting.initial)
+        if resets_counters:
+            self._counted_from = {point: measure() for point, measure in self._counters.items()}
+        self._started()
+
+    def reset_setpoint(self) -> None:
+        """As if another client had written the setpoint's power-on value."""
+        self._notice_expiry()
+        for point in self._setpoints:
+            self._put(point, self._settings[point.address].initial)
+        if self._setpoints:
+            self._written(self._setpoints)
+
+    def _accepts(self, values: Mapping[Point, float]) -> bool:
+        """Whether values that are each within their bounds may be written."""
+        return True
 
     def _written(self, points: list[Point]) -> None:
         """Act on settings that have just been written."""
+
+    def _started(self) -> None:
+        """Do what the device does at power-on."""
+        self._world.command(self._device_id, None)
 
     def _expired(self) -> None:
         """Show in the registers that the watchdog has run out.
@@ -120,9 +159,18 @@ class Face:
         """Whole seconds on the watchdog; 0 when it is not running."""
         return 0 if self._expiry_s == math.inf else math.ceil(self._expiry_s - self._world.at_s)
 
+    def _option(self, name: str, default: int, lowest: int, highest: int) -> int:
+        """A whole number under the device's `options`. Raises InputError."""
+        site = self._world.site
+        value = site.devices[self._device_id].options.get(name, default)
+        if type(value) is not int or not lowest <= value <= highest:
+            problem = f"should be a whole number from {lowest} to {highest}, not {value!r:.60}"
+            raise site.error(f"devices.{self._device_id}.options.{name}", problem)
+        return value
+
     def _define(self, first: int, last: int, fill: int = 0) -> None:
-        self.spans.append(range(first, last + 1))
-        self._words.update(dict.fromkeys(self.spans[-1], fill))
+        """Addresses that may be read although no point lies there."""
+        self._words.update(dict.fromkeys(range(first, last + 1), fill))
 
     def _store(self, address: int, words: Sequence[int]) -> None:
         for at, word in enumerate(words, address):
@@ -135,21 +183,27 @@ class Face:
         words = [self._words[point.address + offset] for offset in range(point.layout.size)]
         return point.layout.decode(words) * point.scale
 
-    def _live(self, point: Point, measure: Callable[[], float]) -> None:
-        """A point that is measured whenever a read touches it."""
-        encode, scale = point.layout.encode, point.scale
-        self._live_words(point.address, point.layout.size, lambda: encode(measure() / scale))
+    def _live(self, point: Point, measure: Callable[[], float], *, is_sensed: bool = True) -> None:
+        """A point that is worked out whenever a read touches it."""
+        layout, scale, first = point.layout, point.scale, point.address
+        not_available = layout.not_available if is_sensed else None
+        self._sources.append(
+            _Source(first, first + layout.size, lambda: layout.encode(measure() / scale), not_available)
+        )
 
-    def _live_words(self, address: int, count: int, source: Callable[[], Sequence[int]]) -> None:
-        self._sources.append((address, address + count, source))
+    def _live_words(self, address: int, count: int, source: Callable[[], Sequence[int]], missing: int = 0xFFFF) -> None:
+        self._sources.append(_Source(address, address + count, source, count * [missing]))
 
-    def _setting(self, point: Point, initial: float, lowest: float = -math.inf, highest: float = math.inf) -> None:
+    def _counter(self, point: Point, measure: Callable[[], float], first: float = 0.0) -> None:
+        """An energy counter, which a reboot may set back to `first`."""
+        self._counters[point] = measure
+        self._live(point, lambda: first + measure() - self._counted_from.get(point, 0.0))
+
+    def _setting(
+        self, point: Point, initial: float, lowest: float = -math.inf, highest: float = math.inf, *, flash: bool = False
+    ) -> None:
         """A point that may be written, whole and within bounds."""
-        self._settings[point.address] = point, lowest, highest
+        self._settings[point.address] = _Setting(point, initial, lowest, highest)
         self._put(point, initial)
-
-
-def text_words(text: str, count: int) -> tuple[int, ...]:
-    """Text in `count` registers, padded with NULs or cut short."""
-    content = text.encode("ascii", errors="replace")[: 2 * count]
-    return struct.unpack(f">{count}H", content.ljust(2 * count, b"\0"))
+        if flash:
+            self._flash.add(point)

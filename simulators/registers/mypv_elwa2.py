@@ -2,7 +2,8 @@
 
 from drivers.signals import Command
 from simulators.physics.tank import Tank
-from simulators.registers.face import S16, U16, Face, Point
+from simulators.registers.face import Face
+from simulators.registers.points import S16, U16, Point
 from simulators.world import World
 
 _POWER_KW = Point(1000, U16, 0.001)
@@ -22,11 +23,12 @@ class MyPvElwa2(Face):
         self._define(1000, 1080)
         # One register takes the wanted power and gives the actual one.
         self._setting(_POWER_KW, 0)
+        self._setpoints = [_POWER_KW]
         self._live(_POWER_KW, lambda: tank.power_kw)
         self._live(Point(1001, S16, 0.1), lambda: tank.temperature_c)
-        self._setting(_THERMOSTAT_C, tank.thermostat_c, highest=100)
+        self._setting(_THERMOSTAT_C, tank.thermostat_c, highest=100, flash=True)
         self._live(Point(1003, U16), lambda: self._state()[0])
-        self._setting(_TIMEOUT_S, 60, 10, 600)
+        self._setting(_TIMEOUT_S, 60, 10, 600, flash=True)
         self._put(Point(1014, U16, 0.001), rated_kw)
         self._put(Point(1065, U16), 1 if rated_kw <= 3.5 else 3)
         self._live(Point(1071, U16, 0.001), lambda: 0.0 if tank.is_cut_out else rated_kw)

@@ -1,15 +1,17 @@
 """A chain of SunSpec models, laid out from the standard's own definitions."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-from simulators.registers.face import S16, S32, U16, U32, U64, VENDOR, Face, Point, text_words
+from simulators.registers.face import VENDOR, Face
+from simulators.registers.points import S16, S32, U16, U32, U64, Layout, Point, text_words
 
 _BASE = 40000
 _COMMON = 1
+_ACC32_LARGEST = 0xFFFF_FFFF
 _END = (0xFFFF, 0)
 _TYPES = {  # each with the value that means "not implemented"
     "int16": (S16, -0x8000),
@@ -22,7 +24,7 @@ _TYPES = {  # each with the value that means "not implemented"
     "uint32": (U32, 0xFFFF_FFFF),
     "bitfield32": (U32, 0xFFFF_FFFF),
     "uint64": (U64, 0xFFFF_FFFF_FFFF_FFFF),
-    "acc32": (U32, 0),
+    "acc32": (Layout("I", not_available=0), 0),
 }
 
 
@@ -53,8 +55,11 @@ class SunSpecFace(Face):
                 self._points[model, name] = Point(_BASE + len(words), layout, scale)
                 words += layout.encode(values[name] / scale if name in values else not_implemented)
         words += _END
-        self._define(_BASE, _BASE + len(words) - 1)
         self._store(_BASE, words)
+
+    def _accumulator(self, point: Point, measure: Callable[[], float]) -> None:
+        """At 0 it would mean "not implemented", so it counts from 1."""
+        self._counter(point, lambda: measure() % _ACC32_LARGEST, first=1)
 
 
 def scale_factor(largest: float) -> int:

@@ -3,13 +3,12 @@
 from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.physics.pv import Pv
-from simulators.registers.face import Point
+from simulators.registers.points import Point
 from simulators.registers.sunspec import SunSpecFace, scale_factor
 from simulators.world import World
 
 _ASLEEP, _TRACKING, _THROTTLED, _STANDBY = 2, 4, 5, 8
 _PV_TYPE = 4
-_ACC32_LARGEST = 0xFFFF_FFFF
 
 
 class SunSpecPv(SunSpecFace):
@@ -36,14 +35,14 @@ class SunSpecPv(SunSpecFace):
             self._live(points[103, name], lambda: -pv.power_kw * 1000 / VOLTS / 3)
         self._live(points[103, "W"], lambda: -pv.power_kw * 1000)
         self._live(points[103, "Hz"], lambda: world.meter.frequency_hz)
-        # An accumulator at 0 means "not implemented", so this one counts from 1.
-        self._live(points[103, "WH"], lambda: 1 + pv.export_kwh * 1000 % _ACC32_LARGEST)
+        self._accumulator(points[103, "WH"], lambda: pv.export_kwh * 1000)
         self._live(points[103, "St"], self._state)
         self._connected, self._percent, self._enabled, self._revert_s = (
             points[123, name] for name in ("Conn", "WMaxLimPct", "WMaxLim_Ena", "WMaxLimPct_RvrtTms")
         )
         self._setting(self._connected, 1, 0, 1)
         self._setting(self._percent, 100, 0, 100)
+        self._setpoints = [self._percent]
         self._setting(self._enabled, 0, 0, 1)
         for point in (self._revert_s, points[123, "WMaxLimPct_WinTms"], points[123, "WMaxLimPct_RmpTms"]):
             self._setting(point, 0)

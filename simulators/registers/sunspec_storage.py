@@ -3,7 +3,7 @@
 from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.physics.battery import Battery
-from simulators.registers.face import Point
+from simulators.registers.points import Point
 from simulators.registers.sunspec import SunSpecFace, scale_factor
 from simulators.world import World
 
@@ -49,17 +49,18 @@ class SunSpecStorage(SunSpecFace):
         points = self._points
         self._live(points[701, "W"], lambda: -battery.power_kw * 1000)
         self._live(points[701, "Hz"], lambda: world.meter.frequency_hz)
-        self._live(points[701, "TotWhInj"], lambda: battery.export_kwh * 1000)
-        self._live(points[701, "TotWhAbs"], lambda: battery.import_kwh * 1000)
+        self._counter(points[701, "TotWhInj"], lambda: battery.export_kwh * 1000)
+        self._counter(points[701, "TotWhAbs"], lambda: battery.import_kwh * 1000)
         self._live(points[713, "WHAvail"], lambda: battery.soc * capacity_wh)
         self._live(points[713, "SoC"], lambda: battery.soc * 100)
-        self._live(points[704, "WSetRvrtRem"], self._remaining_s)
+        self._live(points[704, "WSetRvrtRem"], self._remaining_s, is_sensed=False)
         for name in ("WSetEna", "WSetEnaRvrt", "WSetMod"):
             self._setting(points[704, name], 0, 0, 1)
         for name in ("WSetPct", "WSetPctRvrt"):
             self._setting(points[704, name], 0, -100, 100)
         for name in ("WSet", "WSetRvrt", "WSetRvrtTms"):
             self._setting(points[704, name], 0)
+        self._setpoints = [points[704, "WSet"], points[704, "WSetPct"]]
         self._restarts = {points[704, name] for name in (*_REVERTS, "WSetRvrtTms")}
 
     def _written(self, points: list[Point]) -> None:

@@ -69,7 +69,7 @@ async def test_two_devices_cannot_have_one_address():
     ],
 )
 async def test_site_that_cannot_be_served_is_refused_before_anything_listens(change, message, monkeypatch):
-    monkeypatch.setattr("simulators.server._Server", None)
+    monkeypatch.setattr("simulators.server.Line", None)
     with pytest.raises(InputError, match=rf"devices\.tank\.{message}"):
         async with serving({"tank": {**TANK, **change}}):
             pass
