@@ -2,23 +2,23 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import structlog
 
 from drivers.address import Address
-from drivers.blocks import BlockReader
-from drivers.codec import Value
 from drivers.connection import Connection, Read
-from drivers.crosscheck import FLAG_FIELDS
 from drivers.failures import CommandError, DeviceError, UnreachableError
 from drivers.layout import Layout
 from drivers.logic import LOGIC
+from drivers.memory import Memory
+from drivers.plausibility import Plausibility
 from drivers.profile import Profile
+from drivers.sampler import Sampler
 from drivers.signals import Command, Notebook, Reading, Timer
 from drivers.steering import Steering
 from drivers.sunspec import Discovery
+from drivers.writer import Writer
 
 log = structlog.get_logger()
 
@@ -51,26 +51,34 @@ class Driver:
         self.write_error: str | None = None
         self._file = device.profile.file
         self._options = device.profile.with_defaults(device.options)
-        self._logic = LOGIC[self._file.logic](self._options, device.rated_kw)
-        self._steering = Steering(device.id, self._file, self._logic, connection)
+        self._memory = memory = Memory(device.id, self._file, timer, notebook, dry_run)
+        self._logic = LOGIC[self._file.logic](self._options, device.rated_kw, memory.history)
+        writer = Writer(device.id, self._file, self._logic, connection, memory, dry_run)
+        self._steering = Steering(device.id, self._file, self._logic, writer, memory)
+        self._plausibility = Plausibility(device.id, self._file.kind, device.rated_kw)
         self._discovery = Discovery(self.unit) if any(p.sunspec for p in self._file.points.values()) else None
-        self._reader: BlockReader | None = None
+        self._sampler: Sampler | None = None
         self._timer = timer
         self._lifetime_s = lifetime_s
         self._command: Command | None = None
         self._expires_s = math.inf
         self._attempt_s = math.inf
         self._write_pause_s = 0.0
+        if memory.is_held:
+            log.warning("device_left_held", device=self.id, remedy="it is released or taken again once it answers")
+            self._logic.govern(None, timer.monotonic())
+            self._attempt_s = -math.inf
 
     @property
     def is_held(self) -> bool:
-        return self._steering.is_held
+        """Whether it needs a release. One that an occupant has taken over does not."""
+        return self._memory.is_held and not self._steering.is_overridden(self._timer.monotonic())
 
     @property
     def write_due_s(self) -> float:
         if not self.is_ready:
             return math.inf
-        return min(self._attempt_s, self._expires_s, self._steering.keep_alive_due_s)
+        return min(self._attempt_s, self._expires_s, self._steering.due_s)
 
     def command(self, command: Command | None) -> bool:
         """Set or renew the command, and say whether it differs from the last."""
@@ -84,26 +92,24 @@ class Driver:
 
     def lose(self) -> None:
         """The device may have restarted, even with other firmware: find it and take it again."""
-        self.is_ready, self._reader = False, None
+        self.is_ready, self._sampler = False, None
         self._steering.disarm()
         # After a failed write, the next attempt already has its time.
         if (self._command is not None or self.is_held) and not self.write_error:
             self._attempt_s = -math.inf
 
     async def poll(self, read: Read) -> Reading:
-        reader = self._reader or await self._prepare(read)
+        sampler = self._sampler or await self._prepare(read)
         at_s = self._timer.monotonic()
-        values = await reader.read(read)
-        for fault in self._file.faults:
-            if values.get(fault.point) in fault.values:
-                raise DeviceError(fault.says)
-        measured: dict[str, Any] = {
-            field: self._flag(name, values[name]) if field in FLAG_FIELDS else values[name]
-            for field, name in self._file.read.items()
-        }
-        reading = self._logic.reading(Reading(at_s, **measured))
+        values = await sampler.read(read)
+        reading = self._plausibility.sift(sampler.reading(at_s, values))
+        await self._steering.notice(values, at_s)
+        is_obeying, is_overridden = self._steering.is_obeying(at_s), self._steering.is_overridden(at_s)
+        if self._file.modbus.poll_s or is_overridden or not is_obeying:
+            period_s = self._file.modbus.poll_s
+            reading = replace(reading, is_obeying=is_obeying, is_overridden=is_overridden, period_s=period_s)
         # A write that failed between this poll's requests may have lost the device again.
-        self.is_ready = self._reader is not None
+        self.is_ready = self._sampler is not None
         return reading
 
     async def write(self, now_s: float) -> None:
@@ -125,9 +131,9 @@ class Driver:
 
     async def release(self, read: Read) -> None:
         """Hand the device back, even if it gives no good readings."""
-        if self._reader is None:
+        if self._sampler is None:
             await self._prepare(read)
-        await self._steering.release()
+        await self._steering.release(self._timer.monotonic())
 
     async def _follow(self, command: Command | None, now_s: float) -> str | None:
         """Returns the reason if the command is one that the device cannot take."""
@@ -140,22 +146,14 @@ class Driver:
                 problem = str(error)
                 self._attempt_s = min(self._attempt_s, self._timer.monotonic() + _LONGEST_WRITE_PAUSE_S)
         # After a bad command too: nobody wants the one before it any more.
-        await self._steering.release()
+        await self._steering.release(now_s)
         return problem
 
-    async def _prepare(self, read: Read) -> BlockReader:
+    async def _prepare(self, read: Read) -> Sampler:
         models = await self._discovery.walk(read) if self._discovery else {}
         layout = Layout(self._file, self._options, self.unit, models)
-        for field, name in self._file.read.items():
-            if not layout.registers[name]:
-                wanted = ", ".join(self._file.points[name].sunspec)
-                raise DeviceError(f"has no SunSpec point for {field} ({wanted}); check the unit id and profile")
-        polled = [*self._file.read.values(), *(fault.point for fault in self._file.faults)]
-        await layout.narrow(polled, read)
+        sampler = Sampler(self._file, layout, self._logic)
+        await sampler.prepare(read)
         await self._steering.prepare(layout, read)
-        self._reader = layout.reader(layout.named(polled))
-        return self._reader
-
-    def _flag(self, name: str, state: Value) -> bool | None:
-        point = self._file.points[name]
-        return True if state in point.yes else False if state in point.no else None
+        self._sampler = sampler
+        return sampler

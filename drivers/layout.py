@@ -49,4 +49,5 @@ class Layout:
             self._modbus.swap_bytes,
             frozenset(point.not_available),
         )
-        return [Register(Span(self._unit if unit is None else unit, point.table, point.address, point.size), codec)]
+        address = point.address + (point.size * (int(self._options[point.channel]) - 1) if point.channel else 0)
+        return [Register(Span(self._unit if unit is None else unit, point.table, address, point.size), codec)]

@@ -53,6 +53,15 @@ class Profile:
         return self.file.on_off
 
     @property
+    def frequency_step_hz(self) -> float | None:
+        """None where it is unknown, as is `frequency_refresh_s`."""
+        return self.file.frequency_step_hz
+
+    @property
+    def frequency_refresh_s(self) -> float | None:
+        return self.file.frequency_refresh_s
+
+    @property
     def unit(self) -> int:
         """The unit id for addresses that name none."""
         return self.file.modbus.unit
@@ -78,8 +87,17 @@ class Profile:
             return None if isinstance(value, bool) else f"should be true or false, not {value!r:.60}"
         if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1e12:
             return f"should be a number, not {value!r:.60}"
-        if option.choices and value not in option.choices:
-            return f"should be {' or '.join(f'{choice:g}' for choice in option.choices)}, not {value:g}"
+        allowed = [f"{choice:g}" for choice in option.choices]
+        if option.range:
+            allowed.append("from {:g} to {:g}".format(*option.range))
+        is_in_range = option.range and option.range[0] <= value <= option.range[1]
+        if allowed and value not in option.choices and not is_in_range:
+            return f"should be {' or '.join(allowed)}, not {value:g}"
+        if option.whole and value != int(value):
+            return f"should be a whole number, not {value:g}"
+        for point in points:
+            if point.channel == key and value not in range(1, (0x10000 - (point.address or 0)) // point.size + 1):
+                return f"should be a channel, counted from 1, not {value:g}"
         if any(point.unit == key for point in points) and value not in range(256):
             return f"should be a unit id from 0 to 255, not {value:g}"
         if any(point.scale == key for point in points) and value == 0:

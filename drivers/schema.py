@@ -1,8 +1,9 @@
-"""The tables of a profile file. docs/devices.md describes every key."""
+"""The tables of a profile file. docs/profiles.md describes every key."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from drivers import sunspec
 from drivers.codec import TableName, TypeName, words_in
@@ -14,6 +15,7 @@ Seconds = Annotated[float, Field(gt=0)]
 
 SAVED = "saved"
 """The input that stands for what a register held before control was taken."""
+SHORTEST_FEED_S = 0.5
 
 
 def _scalar(wanted: str, *types: type) -> PlainValidator:
@@ -33,6 +35,13 @@ def _known_to_sunspec(name: str) -> str:
 
 
 State = Annotated[int | str, _scalar("a whole number or text", int, str)]
+Condition = dict[str, Annotated[list[bool | float], BeforeValidator(lambda one: one if type(one) is list else [one])]]
+"""Names of options or inputs, each with the value or values that it must have."""
+Three = Annotated[list[str], Field(min_length=3, max_length=3)]
+
+
+def is_met(condition: Condition, values: Mapping[str, object]) -> bool:
+    return all(values.get(name) in wanted for name, wanted in condition.items())
 
 
 class Modbus(Table):
@@ -48,6 +57,8 @@ class Modbus(Table):
     """Between one reply and the next request."""
     poll_s: Annotated[float, Field(ge=0, le=600)] = 0.0
     """The least time between polls."""
+    command_pause_s: Annotated[float, Field(ge=0, le=600)] = 0.0
+    """The least time between one command and a different one."""
     connect_delay_s: Annotated[float, Field(ge=0, le=30)] = 0.0
     timeout_s: Annotated[float, Field(ge=0.05, le=30)] = 1.0
 
@@ -58,6 +69,9 @@ class Option(Table):
     about: str
     default: Annotated[float, _scalar("true, false or a number", bool, int, float)]
     choices: list[float] = Field(default_factory=list)
+    range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    """The least and the most, besides any `choices`."""
+    whole: bool = False
 
 
 class Point(Table):
@@ -72,7 +86,15 @@ class Point(Table):
     unit: Annotated[int | str, _scalar("a unit id or an option's name", int, str)] | None = None
     not_available: list[Annotated[int, Field(ge=0)]] = Field(default_factory=list)
     scale: Annotated[float | str, _scalar("a number or an option's name", int, float, str)] = 1.0
+    channel: str | None = None
+    """An option that counts from 1 and moves the address on by one value each time."""
+    optional: bool = False
     flash: bool = False
+    writes_per_day: Annotated[int, Field(ge=1, le=1000)] = 48
+    shown_by: str | None = None
+    """Where a write-only point can be read."""
+    tolerance: Annotated[float, Field(ge=0)] = 0.0
+    """How far the device may round what is written."""
     yes: list[State] = Field(default_factory=list)
     no: list[State] = Field(default_factory=list)
     codes: dict[str, int] = Field(default_factory=dict)
@@ -93,7 +115,7 @@ class Point(Table):
     def _is_consistent(self) -> Self:
         if (self.address is None) == (not self.sunspec):
             raise key_error("address", "give either `address` or `sunspec`")
-        for key in ("table", "type", "length", "word_order", "unit", "not_available"):
+        for key in ("table", "type", "length", "word_order", "unit", "not_available", "channel"):
             if self.sunspec and key in self.model_fields_set:
                 raise key_error(key, "comes from the SunSpec model; remove it")
         if (self.type == "string") != (self.length is not None):
@@ -104,6 +126,10 @@ class Point(Table):
             raise key_error("scale", "must be finite and not zero")
         if isinstance(self.unit, int) and not 0 <= self.unit <= 255:
             raise key_error("unit", "must be from 0 to 255")
+        if self.table in ("coil", "discrete") and self.type != "uint16":
+            raise key_error("type", f"a {self.table} is one bit; remove it")
+        if "writes_per_day" in self.model_fields_set and not self.flash:
+            raise key_error("writes_per_day", "is the budget of a flash register; add flash = true")
         if any(code >> 16 * self.size for code in self.not_available):
             raise key_error("not_available", f"a code is wider than the point's {16 * self.size} bits")
         return self
@@ -117,6 +143,20 @@ class Fault(Table):
     says: str
 
 
+class Override(Table):
+    """Values of a point which show that an occupant has taken over."""
+
+    point: str
+    values: list[State]
+
+
+class Phases(Table):
+    """A meter's points for L1, L2 and L3. The powers give the currents their direction."""
+
+    currents: Three
+    powers: Three | None = None
+
+
 class Step(Table):
     """One write."""
 
@@ -125,6 +165,9 @@ class Step(Table):
     input: str | None = None
     optional: bool = False
     always: bool = False
+    with_next: bool = False
+    """Sent in one request with the step after it."""
+    when: Condition = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -136,10 +179,15 @@ class Step(Table):
 class Control(Table):
     """One way to steer the device."""
 
+    when: Condition = Field(default_factory=dict)
     take: list[Step] = Field(default_factory=list)
     command: Annotated[list[Step], Field(min_length=1)]
     keep_alive: list[str] = Field(default_factory=list)
+    repeat_s: Annotated[float, Field(ge=0.5)] | None = None
     timeout_point: str | None = None
+    read_back: list[str] = Field(default_factory=list)
+    occupant: list[str] = Field(default_factory=list)
+    """Points that an occupant can change too."""
     release: list[Step] = Field(default_factory=list)
 
     @property
@@ -157,11 +205,27 @@ class ProfileFile(Table):
     watchdog_s: Seconds | None = None
     when_abandoned: str | None = None
     on_off: bool = False
-    current_step_a: Annotated[float, Field(ge=0.001, le=1)] = 0.1
+    power_state: str | None = None
+    """For a device with no meter: the point that says whether it draws its rated power."""
+    frequency_step_hz: Annotated[float, Field(gt=0)] | None = None
+    frequency_refresh_s: Seconds | None = None
     logic: str = "plain"
     modbus: Modbus = Field(default_factory=Modbus)
     options: dict[str, Option] = Field(default_factory=dict)
     points: dict[str, Point]
     read: dict[str, str]
+    phases: Phases | None = None
     faults: list[Fault] = Field(default_factory=list)
+    overrides: list[Override] = Field(default_factory=list)
     control: list[Control] = Field(default_factory=list)
+
+    @property
+    def current_step_a(self) -> float:
+        """A tenth of an ampere, unless the register of the current limit is coarser."""
+        steps_a = [0.1]
+        for step in (step for control in self.control for step in control.command if step.input == "current_a"):
+            point = self.points[step.point]
+            scale = self.options[point.scale].default if isinstance(point.scale, str) else point.scale
+            if not point.type.startswith("float"):
+                steps_a.append(abs(float(scale)))
+        return max(steps_a)
