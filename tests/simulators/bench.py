@@ -67,8 +67,8 @@ class HandClock(Clock):
 class Bench:
     """A client at the device "it"."""
 
-    def __init__(self, world, clock, client):
-        self.world, self.clock, self.client = world, clock, client
+    def __init__(self, world, clock, client, servers=None):
+        self.world, self.clock, self.client, self.servers = world, clock, client, servers
 
     def wait(self, seconds):
         """Leaves the world behind, as a real clock does."""
@@ -88,7 +88,7 @@ class Bench:
 async def bench_of(device, **tables):
     site, clock = site_of({"it": device}, **tables), HandClock()
     world = World(site, START_S)
-    async with serve(site, world, clock, free_ports=True) as addresses:
-        endpoint = addresses["it"].endpoint
+    async with serve(site, world, clock, free_ports=True) as servers:
+        endpoint = servers["it"].endpoint
         async with AsyncModbusTcpClient(endpoint.host, port=endpoint.port) as client:
-            yield Bench(world, clock, client)
+            yield Bench(world, clock, client, servers)

@@ -112,3 +112,25 @@ async def test_pv_is_capped_until_its_timer_runs_out():
         bench.wait(2)
         assert [*await bench.read(INVERTER_103 + 14), *await bench.read(INVERTER_103 + 38)] == [4000, 4]
         assert await bench.read(CONTROL_123 + 9) == [0]
+
+
+async def test_pysunspec2_reads_the_battery_that_has_only_model_124():
+    async with bench_of(BATTERY, simulation={"load_kw": 1.2, "devices": {"it": {"sunspec_control": 124}}}) as bench:
+        bench.wait(3)
+        models = await scan(bench)
+    assert list(models) == [1, 103, 124]
+    storage = models[124]
+    assert (models[103].W.cvalue, storage.ChaSt.value) == (1200, 3)
+    assert (storage.WChaMax.cvalue, storage.InWRte.cvalue, storage.ChaState.cvalue) == (5000, 100, approx(50, abs=0.02))
+
+
+@pytest.mark.parametrize(("load_kw", "factor"), [(2.3, -1), (69, 1)])
+async def test_pysunspec2_reads_the_meter_whose_scale_factor_moves(load_kw, factor):
+    simulation = {"load_kw": load_kw, "load_phases": [0.6, 0.3, 0.1], "frequency_hz": 49.98}
+    async with bench_of({"kind": "meter", "profile": "sunspec-meter"}, simulation=simulation) as bench:
+        bench.wait(3600)
+        meter = (await scan(bench))[203]
+    watts = 1000 * load_kw
+    assert (meter.W_SF.value, meter.Hz.cvalue) == (factor, 49.98)
+    assert [meter.W.cvalue, meter.WphA.cvalue, meter.AphC.cvalue] == approx([watts, 0.6 * watts, watts / 2300])
+    assert (meter.TotWhImp.cvalue, meter.TotWhExp.cvalue) == (watts + 1, 1)

@@ -1,12 +1,14 @@
+import asyncio
+import os
 import socket
 
 import pytest
-from pymodbus.client import AsyncModbusTcpClient
+from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 
 from drivers.errors import InputError
 from simulators.server import serve
 from simulators.world import World
-from tests.simulators.bench import AC, METER, START_S, TANK, HandClock, bench_of, site_of
+from tests.simulators.bench import AC, BATTERY, CAR, METER, START_S, TANK, HandClock, bench_of, site_of
 
 
 def serving(devices, **options):
@@ -63,6 +65,8 @@ async def test_two_devices_cannot_have_one_address():
     [
         ({}, "modbus: is missing"),
         ({"modbus": "tcp://192.0.2.1:5020/1"}, "modbus: .* not a loopback address.*--any-host"),
+        ({"modbus": "rtu:///dev/gridkeel-none?unit=1"}, "modbus: .* is under /dev.*name a new path"),
+        ({"profile": "wirenboard-relay", "options": {"sensor_unit": 1}}, "options.sensor_unit: 1 is the unit"),
         ({"profile": None}, 'profile: is missing; add profile = "mypv-elwa2"'),
         ({"profile": "mypv-elwa"}, 'profile: .* has no simulator; did you mean "mypv-elwa2"'),
         ({"profile": "intesis"}, 'profile: .* not "water_heater"; use one of: mypv-elwa2'),
@@ -73,3 +77,67 @@ async def test_site_that_cannot_be_served_is_refused_before_anything_listens(cha
     with pytest.raises(InputError, match=rf"devices\.tank\.{message}"):
         async with serving({"tank": {**TANK, **change}}):
             pass
+
+
+async def test_profile_file_of_the_user_is_left_out_and_the_rest_is_served():
+    async with serving({"tank": {**TANK, "profile": "my-heater.toml"}, "ac": AC}, free_ports=True) as addresses:
+        assert list(addresses) == ["ac"]
+
+
+async def test_victron_has_two_units_on_its_port():
+    async with bench_of({**BATTERY, "profile": "victron-ess", "options": {"inverter_unit": 242}}) as bench:
+        assert bench.servers["it"].unit == 100
+        assert (await bench.client.read_input_registers(843, device_id=100)).registers == [50]
+        assert (await bench.client.read_holding_registers(30, device_id=242)).registers == [500]
+        assert (await bench.client.read_holding_registers(30, device_id=227)).exception_code == 11
+
+
+async def test_webasto_takes_one_connection():
+    async with bench_of({**CAR, "profile": "webasto-next"}) as bench:
+        reader, writer = await asyncio.open_connection("127.0.0.1", bench.servers["it"].endpoint.port)
+        assert await asyncio.wait_for(reader.read(), 5) == b""
+        writer.close()
+        assert (await bench.client.read_holding_registers(1004, device_id=255)).registers == [3]
+
+
+async def test_rtu_over_tcp_ignores_unknown_units_and_bad_checksums():
+    port = free_port()
+    async with serving({"grid": {**METER, "modbus": f"rtu+tcp://127.0.0.1:{port}/1"}}):
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        writer.write(bytes.fromhex("02 04 0000 0002 71F8  01 04 0046 0002 0000"))
+        await asyncio.sleep(0.05)
+        writer.write(bytes.fromhex("01 04 0000 0002 71CB"))
+        assert (await asyncio.wait_for(reader.readexactly(9), 5))[:7] == bytes.fromhex("01 04 04 4366 0000")
+        writer.close()
+
+
+async def test_serial_bus_carries_several_units_and_its_link_is_removed(tmp_path):
+    bus = tmp_path / "bus"
+    bus.symlink_to("/dev/pts/999999")  # as a killed simulator leaves it
+    relay = {**TANK, "profile": "wirenboard-relay", "modbus": f"rtu://{bus}?unit=5"}
+    devices = {"tank": relay, "ac": {**AC, "modbus": f"rtu://{bus}?unit=7"}}
+    async with serving(devices), AsyncModbusSerialClient(str(bus), baudrate=9600) as client:
+        assert not (await client.write_coils(0, [True, False, True], device_id=5)).isError()
+        assert not (await client.write_coil(2, False, device_id=5)).isError()
+        assert (await client.read_coils(0, count=3, device_id=5)).bits[:3] == [True, False, False]
+        assert (await client.read_input_registers(7, device_id=2)).registers == [800]
+        assert (await client.read_discrete_inputs(16, count=2, device_id=2)).bits[:2] == [True, False]
+        assert (await client.read_holding_registers(5, device_id=7)).registers == [210]
+        assert (await client.read_device_information(device_id=7)).information[0] == b"Gridkeel simulator"
+        with pytest.raises(InputError, match="exists, and is not a link that a stopped simulator left"):
+            async with serving(devices):
+                pass
+    assert not os.path.lexists(bus)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("notes", "exists"), ("link", "exists"), ("no/bus", "cannot make a link")]
+)
+async def test_serial_path_that_is_not_ours_is_left_alone(tmp_path, name, message):
+    (tmp_path / "notes").write_text("mine")
+    (tmp_path / "link").symlink_to(tmp_path / "gone")
+    with pytest.raises(InputError, match=rf"devices\.ac\.modbus: .*{message}"):
+        async with serving({"ac": {**AC, "modbus": f"rtu://{tmp_path / name}"}}):
+            pass
+    assert (tmp_path / "notes").read_text() == "mine"
+    assert (tmp_path / "link").readlink() == tmp_path / "gone"
