@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 
 from drivers import bus
+from tests.drivers.bus_mock import Bus
 from tests.drivers.rig import Rig
 
 
@@ -18,3 +19,19 @@ async def rig() -> AsyncIterator[Rig]:
 def short_timeout(monkeypatch: pytest.MonkeyPatch) -> None:
     pace_of = bus.pace_of
     monkeypatch.setattr(bus, "pace_of", lambda device: replace(pace_of(device), timeout_s=0.25))
+
+
+@pytest.fixture
+async def plug(rig, tmp_path):
+    """Starts a `Bus`, which outlives the rig's fleet."""
+    buses = []
+
+    async def plug(scheme, units):
+        buses.append(Bus(scheme, tmp_path, units))
+        await buses[-1].plug()
+        return buses[-1]
+
+    yield plug
+    await rig.stop()
+    for each in buses:
+        each.unplug()
