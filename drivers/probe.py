@@ -11,6 +11,7 @@ from drivers.connection import Connection
 from drivers.driver import Device, Driver
 from drivers.failures import DeviceError, RefusedError, UnreachableError
 from drivers.layout import Layout
+from drivers.logic import LOGIC
 from drivers.probe_hints import Sample, explain, is_suspect
 from drivers.probe_units import UnitSearch
 from drivers.signals import Reading, Timer
@@ -30,6 +31,8 @@ class Finding:
     hints: list[str] = field(default_factory=list)
     doubted: set[str] = field(default_factory=set)
     """The reading's fields whose registers held something implausible."""
+    is_estimate: bool = False
+    """Whether the reading has a power that was not measured."""
 
 
 class _Tape:
@@ -115,7 +118,8 @@ async def _poll(device: Device, connection: Connection, tape: _Tape, timer: Time
         try:
             if not connection.is_open:
                 await connection.open()
-            return Finding(await driver.poll(tape.record))
+            reading = await driver.poll(tape.record)
+            return Finding(reading, is_estimate=device.profile.estimates_power and reading.power_kw is not None)
         except DeviceError as error:
             finding.error = str(error)
             if not isinstance(error, UnreachableError):
@@ -128,14 +132,16 @@ async def _examine(device: Device, finding: Finding, tape: _Tape, meter_kw: floa
     file, unit = device.profile.file, unit_of(device)
     models = await _models(unit, tape) if _is_discovered(device) else {}
     layout = Layout(file, device.profile.with_defaults(device.options), unit, models)
-    fields: dict[str, str | None] = {}
-    for key, source in file.read.items():
-        fields |= dict.fromkeys([source] if isinstance(source, str) else source, key)
-    fields |= {fault.point: None for fault in file.faults if fault.point not in fields}
+    fields: dict[str, str | None] = {name: key for key, name in file.read.items()}
+    others = [*LOGIC[file.logic].needs_points, file.power_state, *(fault.point for fault in file.faults)]
+    others += file.phases.currents if file.phases else []
+    fields |= {name: None for name in others if name and name not in fields}
     await layout.narrow(fields, tape.replay)
-    for name, key in fields.items():
+    for name, gives in fields.items():
         for register in layout.registers[name][:1]:
-            finding.samples.append(await tape.sample(Sample(name, key, register, None, None), register))
+            sample = await tape.sample(Sample(name, gives, register, None, None), register)
+            if sample.words is not None or not (file.points[name].optional or finding.reading):
+                finding.samples.append(sample)
     finding.doubted = {each.field for each in finding.samples if each.field and is_suspect(device, each, meter_kw)}
 
     async def fetch(sample: Sample, register: Register) -> Sample:

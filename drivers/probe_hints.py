@@ -81,7 +81,8 @@ async def explain(device: Device, samples: Sequence[Sample], fetch: Fetch, meter
                 mended.append((sample, other))
         if mended:
             scored.append((len(mended) - broken / len(numbers), theory, mended))
-    hints, explained = [], set()
+    hints: list[str] = []
+    explained: set[str] = set()
     for score, theory, mended in scored:
         if score == max(each[0] for each in scored) and len(hints) < _MOST_THEORIES:
             values = "; ".join(f"{now.field} {_shown(now)} would be {_shown(then)}" for now, then in mended)

@@ -11,6 +11,7 @@ from drivers.layout import Layout
 from drivers.signals import Timer
 
 _USUAL_UNITS = (1, 2, 3, 100, 126, 247, 255)
+_USUAL_INVERTER_UNITS = (228, 242, 246)  # behind a Victron GX
 _HIGHEST_RTU_UNIT = 247
 _GUESS_TIMEOUT_S = 0.4
 
@@ -45,7 +46,8 @@ class UnitSearch:
             return f"its profile also reads unit {silent_unit}, which does not answer"
         usual = int(device.profile.file.options[option].default) if option else device.profile.unit
         highest = 255 if device.address.framing == "tcp" else _HIGHEST_RTU_UNIT
-        units = [unit for unit in dict.fromkeys((usual, *_USUAL_UNITS)) if unit <= highest and unit not in self._passed]
+        others = _USUAL_INVERTER_UNITS if option == "inverter_unit" else _USUAL_UNITS
+        units = [unit for unit in dict.fromkeys((usual, *others)) if unit <= highest and unit not in self._passed]
         if (found := await self._find(device, option, units)) is None:
             return _advice(device, units)
         where = f"set options = {{ {option} = {found} }}" if option else f'set modbus = "{_at(device, found).address}"'

@@ -57,6 +57,7 @@ def _values(finding: "Finding") -> dict[str, object]:
 
 def _document(finding: "Finding") -> dict[str, object]:
     outcome = {"ok": True, **_values(finding)} if finding.error is None else {"ok": False, "error": finding.error}
+    outcome |= {"power_is_estimated": True} if finding.is_estimate else {}
     return outcome | {"hints": finding.hints, "points": {each.point: _point(each) for each in finding.samples}}
 
 
@@ -79,7 +80,7 @@ def _show(name: str, spec: "DeviceSpec", finding: "Finding") -> None:
     say("  ".join(str(part) for part in (name, spec.profile, spec.modbus) if part), style="bold")
     if finding.error is None:
         values = ", ".join(f"{key} {_text(value)}" for key, value in _values(finding).items())
-        say(f"  ok: {values or 'no values'}", style="green")
+        say(f"  ok: {values or 'no values'}" + " (the power is an estimate)" * finding.is_estimate, style="green")
     else:
         say(f"  FAILED: {finding.error}", style="red")
     for hint in finding.hints:

@@ -60,7 +60,8 @@ def _summary(profile: "Profile") -> dict[str, object]:
         "name": profile.name,
         "kind": profile.kind,
         "title": profile.file.title,
-        "reads": list(profile.file.read),
+        "reads": [*profile.file.read, *["currents_a"] * bool(profile.file.phases)],
+        "estimates_power": profile.estimates_power,
         "steers": _steering(profile),
         "reaction_s": profile.reaction_s,
         "watchdog_s": profile.watchdog_s,
@@ -95,17 +96,12 @@ def _behaviour(profile: "Profile") -> list[str]:
 
 
 def _list(shipped: "list[Profile]") -> None:
-    untested = [profile for profile in shipped if not profile.file.tested_on_hardware]
-    for kind in dict.fromkeys(profile.kind for profile in shipped):
-        grid = table("profile", "device", title=kind, text_columns=2)
-        grid.columns[0].width = max(len(profile.name) for profile in shipped) + 1
-        for profile in shipped:
-            if profile.kind == kind:
-                mark = "*" * (profile in untested)
-                grid.add_row(profile.name + mark, "\n".join([profile.file.title, *_behaviour(profile)]))
-        console().print(grid)
-    if untested:
-        say(f"* {_UNTESTED}", style="yellow")
+    grid = table("profile", "device", text_columns=2)
+    grid.columns[0].no_wrap = True
+    for profile in shipped:
+        title = profile.file.title + ("" if profile.file.tested_on_hardware else f" – {_UNTESTED}")
+        grid.add_row(f"{profile.name}\n  {profile.kind}", "\n".join([title, *_behaviour(profile), ""]))
+    console().print(grid)
     say("`gridkeel profiles NAME` shows a profile's options, registers and sources.")
 
 
@@ -114,25 +110,28 @@ def _show(profile: "Profile") -> None:
     say(f"{profile.name} ({profile.kind}): {file.title}", style="bold")
     say("\n".join(_behaviour(profile)))
     say(f"Unit id {profile.unit} unless the address names another.")
+    if profile.estimates_power:
+        say("Its power is estimated, not measured.")
     if not file.tested_on_hardware:
         say(f"It is {_UNTESTED}.", style="yellow")
     say("")
     if file.options:
         grid = table("option", "default", "choices", "meaning", text_columns=4)
         for name, option in file.options.items():
-            choices = ", ".join(f"{choice:g}" for choice in option.choices)
+            allowed = [f"{choice:g}" for choice in option.choices]
+            choices = ", ".join(allowed + (["{:g} to {:g}".format(*option.range)] if option.range else []))
             grid.add_row(name, str(option.default).lower(), choices, option.about)
         console().print(grid)
     written = {step.point for control in file.control for step in control.steps}
     grid = table("point", "where", "type", "scale", "use", text_columns=5)
     for name, point in file.points.items():
         where = ", ".join(point.sunspec) or f"{point.table} {point.address}"
-        where += "" if point.unit is None else f" of unit {point.unit}"
+        where += "" if point.channel is None else f" for {point.channel} = 1"
+        where += "" if point.unit is None else f" (unit: {point.unit})"
         is_reversed = point.size > 1 and (point.word_order or file.modbus.word_order) == "low_first"
         layout = "SunSpec" if point.sunspec else point.type + ", low word first" * (is_reversed and not point.is_text)
-        uses = [
-            field for field, source in file.read.items() if name in ([source] if isinstance(source, str) else source)
-        ]
+        uses = [field for field, source in file.read.items() if source == name]
+        uses += ["currents_a"] * bool(file.phases and name in file.phases.currents)
         uses += ["written"] * (name in written) + ["flash"] * point.flash
         scale = point.scale if isinstance(point.scale, str) else f"{point.scale:g}"
         grid.add_row(name, where, layout, scale, ", ".join(uses))

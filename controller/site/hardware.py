@@ -69,9 +69,9 @@ def devices_of(site: Site) -> list[Device]:
 
 
 def has_optional_watchdog(profile: Profile) -> bool:
-    """Whether a device may lack, or refuse, the register that arms it."""
-    takes = [(control, step) for control in profile.file.control for step in control.take]
-    return any(step.optional and (step.input == "watchdog_s" or step.point == c.timeout_point) for c, step in takes)
+    """Whether a device may lack, or refuse, a register that arms it."""
+    takes = (step for control in profile.file.control for step in control.take)
+    return profile.watchdog_s is not None and any(step.optional for step in takes)
 
 
 def misfits(site: Site) -> Iterator[Objection]:
@@ -87,28 +87,16 @@ def misfits(site: Site) -> Iterator[Objection]:
         if profile.estimates_power and name in site.mfrr.metered:
             problem = f"{profile.name} only estimates the power of {name}, which proves no delivery; take it out"
             yield Objection("reserves.mfrr.metered", problem, profile.is_on_off or not _is_of_old(site, name))
-        yield from _starved_watchdog(name, profile, period_s)
+        # Keep-alives have a timer of their own, but after a missed reply they wait for the next poll.
+        if profile.file.control and (watchdog_s := profile.watchdog_s) and 2 * period_s > watchdog_s:
+            problem = f"at {period_s:g} s, one missed reply lets the {watchdog_s:g} s watchdog of {name} run out"
+            is_fatal = period_s >= watchdog_s and not _is_of_old(site, name)
+            yield Objection("control.period_s", f"{problem}; lower it to {watchdog_s / 2:g} or less", is_fatal)
         if name in grid_meters and (poll_s := profile.file.modbus.poll_s) > max(period_s, 1.0):
             problem = f"{profile.name} may be polled only every {poll_s:g} s, and the control loop needs the grid meter"
             mend = "use a faster meter" + f", or set control.period_s = {poll_s:g}" * (poll_s <= 10)
             is_stale = poll_s > 3 * period_s + 2
             yield Objection(f"devices.{name}.profile", f"{problem} every {period_s:g} s; {mend}", is_stale)
-
-
-def _starved_watchdog(name: str, profile: Profile, period_s: float) -> Iterator[Objection]:
-    """Keep-alives have a timer of their own, but after a missed reply they wait for the next poll."""
-    watchdog_s, poll_s = profile.watchdog_s, profile.file.modbus.poll_s
-    if watchdog_s is None or not profile.file.control:
-        return
-    is_fed_by_polls = not all(control.keep_alive for control in profile.file.control)
-    if is_fed_by_polls and poll_s >= watchdog_s:
-        problem = f"only polls feed its {watchdog_s:g} s watchdog, and they are {poll_s:g} s apart; lower modbus.poll_s"
-        yield Objection(f"devices.{name}.profile", problem)
-    elif 2 * period_s > watchdog_s:
-        is_fatal = is_fed_by_polls and period_s >= watchdog_s
-        when = "between two polls" if is_fatal else "after one missed reply"
-        problem = f"at {period_s:g} s, the {watchdog_s:g} s watchdog of {name} would run out {when}"
-        yield Objection("control.period_s", f"{problem}; lower it to {watchdog_s / 2:g} or less", is_fatal)
 
 
 def clashes(site: Site, devices: Sequence[Device]) -> Iterator[Objection]:

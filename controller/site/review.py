@@ -17,7 +17,8 @@ from drivers.profile import Profile
 
 def review(site: Site) -> list[str]:
     """Raises InputError for what is wrong. Returns warnings, such as what a command would still ask for."""
-    warnings, missing = [], []
+    warnings: list[str] = []
+    missing: list[str] = []
     for name, spec in site.devices.items():
         if spec.profile is not None:
             warnings += _abandonment(name, profile_of(site, name))
@@ -62,6 +63,6 @@ def _unmeasured_fuses(site: Site) -> Iterator[str]:
         key, limits = tables[name]
         if limits.fuse_a is None or node.meter is None or site.devices[node.meter].profile is None:
             continue
-        if "currents_a" not in (profile := profile_of(site, node.meter)).file.read:
+        if (profile := profile_of(site, node.meter)).file.phases is None:
             problem = f"{profile.name} gives no phase currents, so one overloaded phase would go unseen"
-            yield f"{key}.fuse_a: {problem}; give {node.meter} a profile that reads currents_a"
+            yield f"{key}.fuse_a: {problem}; give {node.meter} a profile with a [phases] table"

@@ -1,14 +1,14 @@
 """Reads a site's devices once and weighs what they say, as `gridkeel probe` does."""
 
 import fcntl
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from controller.clock import Clock
 from controller.journal.journal import journal_path
 from controller.site.hardware import addressed_devices, clashes
 from controller.site.model import Site
 from controller.site.signs import sign_hints
-from drivers.fleet import bus_problem
+from drivers.fleet import Device, bus_problem
 from drivers.probe import Finding, probe
 from drivers.tomlfile import suggest
 
@@ -41,13 +41,10 @@ async def survey(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
     findings = {name: found.get(name) or _unaddressed(site, name) for name in wanted}
     measured_kw = {}
     for device in devices:
-        if (finding := found.get(device.id)) is None or (reading := finding.reading) is None:
-            continue
-        if reading.power_kw is not None and not device.profile.estimates_power and "power_kw" not in finding.doubted:
-            measured_kw[device.id] = reading.power_kw
-        for key in _NEEDS.get(device.profile.kind, ()):
-            if getattr(reading, key) is None and key not in finding.doubted:
-                finding.hints.append(f"it answers, but gives no {key}, which the daemon needs; check the device")
+        if (finding := found.get(device.id)) is not None and finding.reading is not None:
+            finding.hints += _gaps(device, finding)
+            if (power_kw := _measured_kw(device, finding)) is not None:
+                measured_kw[device.id] = power_kw
     for name, hint in sign_hints(site, devices, measured_kw):
         findings[name].hints.append(hint)
     for clash in clashes(site, devices):
@@ -65,6 +62,31 @@ def is_daemon_running(site: Site) -> bool:
     except OSError as error:
         return isinstance(error, BlockingIOError)
     return False
+
+
+def _measured_kw(device: Device, finding: Finding) -> float | None:
+    if device.profile.estimates_power or "power_kw" in finding.doubted or finding.reading is None:
+        return None
+    if finding.reading.power_kw is None and device.profile.kind in ("ev_charger", "water_heater"):
+        return _decoded(finding).get("power_kw")  # the driver discards the power of a load that produces
+    return finding.reading.power_kw
+
+
+def _decoded(finding: Finding) -> dict[str, float]:
+    return {each.field: each.value for each in finding.samples if each.field and isinstance(each.value, float)}
+
+
+def _gaps(device: Device, finding: Finding) -> Iterator[str]:
+    """What the daemon would go without, where no other hint says why."""
+    decoded = _decoded(finding)
+    for key in ("power_kw", "soc", "temperature_c", "plugged"):
+        if getattr(finding.reading, key) is not None or key in finding.doubted:
+            continue
+        if key == "power_kw" and decoded.get(key):
+            mend = "check its rating in the site file, and the profile"
+            yield f"the daemon would discard power_kw {decoded[key]:g} as implausible; {mend}"
+        elif key in _NEEDS.get(device.profile.kind, ()):
+            yield f"it answers, but gives no {key}, which the daemon needs; check the device"
 
 
 def _unaddressed(site: Site, name: str) -> Finding:

@@ -4,6 +4,7 @@ import asyncio
 import fcntl
 import json
 import struct
+from importlib.resources import files
 
 import pytest
 from typer.testing import CliRunner
@@ -14,7 +15,6 @@ from controller.site.model import Site, load_site
 from controller.site.signs import sign_hints
 from controller.site.survey import survey
 from drivers.errors import InputError
-from simulators.demo.rig import free_port
 from tests import kit
 from tests.drivers.rig import Rig, chain, heater, model, words, zeros
 
@@ -77,9 +77,10 @@ async def test_reads_in_our_units_and_writes_nothing_and_a_failure_hides_no_othe
     # Discharging 250 × 10 W, with a SOC that is not implemented.
     storage = chain(model(701, 153, {10: [250], 116: [1]}), model(713, 7, {4: [0xFFFF]}), model(704, 65))
     meter, battery, tank = await rig.serve(sdm630(-400.0)), await rig.serve(storage), await rig.serve(heater())
+    await (gone := await rig.serve(heater())).stop()
     path = site_file(
         tmp_path,
-        dead=kit.pv(0, modbus=f"tcp://127.0.0.1:{free_port()}"),
+        dead=kit.pv(0, modbus=at(gone)),
         bare={"kind": "pv", "peak_kw": 1},
         grid=kit.METER | {"modbus": at(meter)},
         battery=kit.battery(modbus=at(battery)),
@@ -152,6 +153,15 @@ async def test_names_the_scale_option_even_though_the_driver_refuses_the_reading
     finding = (await survey(site_of(ac=kit.ac(modbus=at(gateway)))))["ac"]
     assert finding.error
     assert "temperature_scale = 1 }" in finding.hints[0]
+
+
+async def test_a_heater_that_produces_is_pointed_out_although_its_power_is_discarded(rig, tmp_path):
+    shipped = (files("drivers") / "profiles/mypv-elwa2.toml").read_text()
+    (tmp_path / "mine.toml").write_text(shipped.replace("scale = 0.001", "scale = -0.001"))
+    path = site_file(tmp_path, tank=kit.tank(profile="mine.toml", modbus=at(await rig.serve(heater()))))
+    finding = (await survey(load_site(path)))["tank"]
+    assert finding.reading.power_kw is None
+    assert "wrong sign? It reads as producing 1.50 kW" in " ".join(finding.hints)
 
 
 async def test_finds_the_unit_id_and_leaves_the_sites_own_units_alone(rig):
