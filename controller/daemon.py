@@ -64,9 +64,7 @@ class Daemon:
         self.connection = Connection(
             self._broker, site.site.id, [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC], self._receive
         )
-        self._supply = supply.Supply(
-            self.dispatch.forecasts, clock, self.journal, self.connection, self._wants_plan.set
-        )
+        self._supply = supply.Supply(self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news)
         self._solver = solver or SolverProcess()
         self._exchange = Exchange(
             site, clock, lambda: self.dispatch.desk.book, self._respond, partial(self.connection.send, "cim/out")
@@ -154,6 +152,10 @@ class Daemon:
 
     # The plan loop
 
+    def _on_news(self) -> None:
+        self.dispatch.desk.news += 1
+        self._wants_plan.set()
+
     async def _plan(self) -> None:
         await self.fleet.polled.wait()
         with suppress(TimeoutError):  # the first plan sets the baseline, so it is worth a short wait for prices
@@ -207,7 +209,7 @@ class Daemon:
             response = visits.take_visit(self.dispatch, topic.split("/")[1], payload, self.clock.now())
             if response.status == "accepted":
                 self.reporter.save_measurements(self.clock.now())
-                self._wants_plan.set()
+                self._on_news()
             self.connection.send(f"{topic}/response", response.to_json())
             log.info(f"visit_{response.status}", topic=topic, reason=response.reason)
             await asyncio.sleep(0)

@@ -106,15 +106,13 @@ class Dispatch:
 
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
         spans = self._spans(now_s, self.period_s / HOUR_S)
-        answering, could_prove = self.tracker.states.keys(), self.can_prove
+        could_prove = self.can_prove
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
         wants_plan |= self._meet_new_devices(now_s) | (could_prove != self.can_prove)
         has_strayed = self.is_in_control and self.following.update(now_s, self.tracker.states, readings, self.memory)
-        self.desk.is_offer_stale |= (
-            answering != self.tracker.states.keys() or could_prove != self.can_prove or has_strayed
-        )
         wants_plan |= has_strayed
+        self.desk.news += wants_plan
         states, nodes = self.tracker.states, self.network.nodes
         measured_kw = self.meters.loads_kw(states, self._expect(now_s))
         # A silent device would be learned as load.

@@ -1,4 +1,4 @@
-"""Keeps the daemon's offer up to date: each quarter-hour, and when a device is lost or comes back."""
+"""Keeps the daemon's offer up to date: each quarter-hour, and on whatever else calls for a plan."""
 
 import asyncio
 import math
@@ -42,12 +42,8 @@ class Seller:
 
     def after_plan(self) -> None:
         dispatch = self._dispatch
-        occasion = slot_of(self._clock.now()), len(dispatch.desk.book.open_orders())
-        if (
-            dispatch.site.reserves.mfrr
-            and dispatch.is_in_control
-            and (occasion != self._made_for or dispatch.desk.is_offer_stale)
-        ):
+        occasion = slot_of(self._clock.now()), dispatch.desk.news, len(dispatch.desk.book.open_orders())
+        if dispatch.site.reserves.mfrr and dispatch.is_in_control and occasion != self._made_for:
             self._made_for = occasion
             self._is_due.set()
 
@@ -60,13 +56,10 @@ class Seller:
         finally:
             await self._large_solver.close()
 
-    def _devices(self) -> object:
-        return list(self._dispatch.tracker.states), list(self._dispatch.following.strays), self._dispatch.can_prove
-
     async def _refresh(self) -> None:
         dispatch, desk, began_s = self._dispatch, self._dispatch.desk, time.perf_counter()
         await breathe()
-        request, devices = self._bidder.refresh(self._clock.now()), self._devices()
+        request, news = self._bidder.refresh(self._clock.now()), desk.news
         try:
             if not dispatch.can_prove:
                 raise PlanError("a meter is silent, so delivery could not be proved")
@@ -81,10 +74,10 @@ class Seller:
             slots = self._bidder.awarded_only(request)
         now_s = self._clock.now()
         changed = desk.offers.take(slots, now_s)
-        desk.is_offer_stale = devices != self._devices()
+        desk.offered_news = news
         self._journal.write(lambda store: store.save_offers(changed))
         await breathe()
-        warnings = [*self.faults.values(), *request.problem.outlook.warnings()]
+        warnings = [*self.faults.values(), *request.warnings]
         document = views.offer_document(dispatch.site, slots, warnings, lambda s: desk.offers.is_open(s, now_s))
         self._connection.show("offer", document.to_json(), retain=True)
         await breathe()

@@ -100,7 +100,7 @@ class ClosedLoop:
             self.failed_plans += 1
             slots = bidder.awarded_only(request)
         desk.offers.take(slots, self.now_s)
-        desk.is_offer_stale = False
+        desk.offered_news = desk.news
         return slots
 
     def replan(self) -> None:

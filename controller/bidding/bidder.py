@@ -8,6 +8,7 @@ from datetime import datetime, time, timedelta
 import numpy as np
 
 from controller.assets.base import State
+from controller.assets.charger import Charger
 from controller.bidding.blocks import blocks_of
 from controller.bidding.request import OfferRequest, Quantities
 from controller.clock import HOUR_S, SLOT_S, slot_of
@@ -21,6 +22,7 @@ from controller.series.model import Array, Mask
 from controller.site.fields import local_instant
 
 _LEAD_S = HOUR_S  # before the gate, so that a failed solve has three more tries
+_LONGEST_TAIL_S = 9 * HOUR_S
 _PATIENCE = 15.0  # times a plan's limit
 
 
@@ -38,9 +40,12 @@ class Bidder:
     def refresh(self, now_s: float, until_s: float | None = None, open_from_s: float = -math.inf) -> OfferRequest:
         """For the running site: every slot that is still open, beside all that is promised."""
         dispatch, desk, rules = self.dispatch, self.dispatch.desk, self.dispatch.site.mfrr
-        problem = self._problem(now_s, until_s or self.until_s(now_s), None)
+        until_s = until_s or self.until_s(now_s)
+        problem = self._problem(now_s, until_s, dispatch.tracker.states)
         starts_s = problem.outlook.edges_s[:-1]
-        is_open = np.array([desk.offers.is_open(s, now_s) and s >= open_from_s for s in map(slot_of, starts_s)])
+        is_open = np.array(
+            [desk.offers.is_open(s, now_s) and open_from_s <= s < until_s for s in map(slot_of, starts_s)]
+        )
         was_offered = np.array([slot_of(start_s) in desk.offers.slots for start_s in starts_s])
         duties = desk.duties(problem.outlook.edges_s, holds_offers=~is_open & rules.is_binding)
         request = self._request(
@@ -59,10 +64,16 @@ class Bidder:
 
     def one_day(self, start_s: float, end_s: float, states: Mapping[str, State]) -> OfferRequest:
         problem = self._problem(start_s, end_s, states)
-        is_open = np.ones(len(problem.outlook), dtype=bool)
-        return self._request(problem, is_open, ~is_open)
+        is_open = problem.outlook.edges_s[:-1] < end_s
+        return self._request(problem, is_open, np.zeros_like(is_open))
 
-    def _problem(self, now_s: float, until_s: float, states: Mapping[str, State] | None) -> Problem:
+    def _problem(self, now_s: float, until_s: float, states: Mapping[str, State]) -> Problem:
+        """It runs on until the night's cars have left: what they are owed after midnight can be called before it."""
+        chargers = (
+            (a, states[n].car) for n, a in self.dispatch.assets.items() if isinstance(a, Charger) and n in states
+        )
+        leaves_s = [stay.leave_s for asset, car in chargers if (stay := asset.diary.visit(car, until_s - 1))]
+        until_s = min(max([until_s, *leaves_s]), until_s + _LONGEST_TAIL_S)
         problem = self.dispatch.problem(now_s, math.ceil((until_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
         return replace(problem, limit_s=_PATIENCE * problem.limit_s if problem.is_large else 3 * problem.limit_s)
 

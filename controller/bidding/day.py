@@ -27,7 +27,7 @@ def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
     except PlanError as error:
         slots = bidder.awarded_only(request)
         warnings.append(f"{error}, so nothing is offered; raise control.solve_limit_s")
-    document = offer_document(site, slots, [*warnings, *request.problem.outlook.warnings()])
+    document = offer_document(site, slots, [*warnings, *request.warnings])
     measured = {
         "holding_cost": holding_cost and round(holding_cost, 6),
         "seconds": round(time.perf_counter() - began_s, 6),

@@ -4,12 +4,14 @@ It takes two solves. The first is relaxed, and shows which blocks can carry the 
 error and when stepped devices run. The second holds just those.
 """
 
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from controller.assets.air_conditioner import AirConditioner
 from controller.assets.charger import Charger
 from controller.bidding import worth
 from controller.bidding.exposure import Exposure, Terms, expose
@@ -17,7 +19,7 @@ from controller.bidding.request import OfferRequest, Quantities
 from controller.bidding.steps import Running, running_of
 from controller.planning.algebra import Expr
 from controller.planning.formulation import SiteModel
-from controller.planning.holding import require_room
+from controller.planning.holding import require_room, short_of_ramps
 from controller.planning.model import Penalty
 from controller.planning.parts import hold_in_parts
 from controller.planning.plan import Outcome, Track
@@ -48,8 +50,10 @@ def firm_quantities(request: OfferRequest) -> Quantities:
 def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str, Track]]:
     problem, terms, deadline_s = request.problem, Terms(request), time.monotonic() + request.problem.limit_s
     is_open = {way: _whole_blocks(request, worth.rate(request, way)) > 0 for way in Direction}
-    draft = _Draft(request, terms, is_open, {})
-    values = solve_relaxed(draft.model, objective(draft.model, problem.price), problem.limit_s).values
+    draft, values = _relaxed(request, terms, is_open)
+    if (weaker := _weaker_of_two_halves(request, draft, values, least_kw)) is not None:
+        is_open[weaker[0]] &= ~weaker[1]
+        draft, values = _relaxed(request, terms, is_open)
 
     running = {
         name: running_of(track.power_kw, problem.bounds[name], terms, may_pool=draft.may_pool(name))
@@ -70,6 +74,7 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
             final, values, holding_cost = idle, idle_values, 0.0
     tracks = final.site.tracks(values)
     offer_kw = {way: final.offer[way].value(values) for way in Direction}
+    offer_kw[Direction.DOWN] *= offer_kw[Direction.DOWN] >= _first_step_kw(request, terms, running) - 1e-6
     power_kw = {
         way: np.maximum(kw * _is_worth_it(request, way, kw, least_kw), final.kept[way].value(values))
         for way, kw in offer_kw.items()
@@ -78,11 +83,42 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
     return Quantities(baseline_kw, {way: kw.clip(0.0) for way, kw in power_kw.items()}, holding_cost), tracks
 
 
+def _relaxed(request: OfferRequest, terms: Terms, sells: Mapping[Direction, Mask]) -> tuple["_Draft", Array]:
+    draft, problem = _Draft(request, terms, sells, {}), request.problem
+    return draft, solve_relaxed(draft.model, objective(draft.model, problem.price), problem.limit_s).values
+
+
+def _weaker_of_two_halves(
+    request: OfferRequest, draft: "_Draft", values: Array, least_kw: float
+) -> tuple[Direction, Mask] | None:
+    """Where a store is split into two bids that are both too small, one direction may make a whole one."""
+    offers_kw = {way: draft.offer[way].value(values).clip(0.0) for way in Direction}
+    up, down = (~_is_worth_it(request, way, kw, least_kw) for way, kw in offers_kw.items())
+    is_split = up & down & (sum(offers_kw.values()) > 0)
+    if is_split.sum() <= (request.block >= 0).sum() / 4:
+        return None
+    return min(Direction, key=lambda way: float((worth.rate(request, way) * offers_kw[way])[is_split].sum())), is_split
+
+
 def _is_worth_it(request: OfferRequest, way: Direction, offer_kw: Array, least_kw: float) -> Mask:
     """A bid that is small beside the forecast's error would be lost in what the load does meanwhile."""
     error_kw = request.problem.duties.error_kw.get(way, 0.0)
-    is_worth_it: Mask = _whole_blocks(request, (offer_kw < np.maximum(least_kw, _LEAST_OF_ERROR * error_kw) - 1e-6) * 1.0) == 0
+    is_worth_it: Mask = (
+        _whole_blocks(request, (offer_kw < np.maximum(least_kw, _LEAST_OF_ERROR * error_kw) - 1e-6) * 1.0) == 0
+    )
     return is_worth_it
+
+
+def _first_step_kw(request: OfferRequest, terms: Terms, running: Mapping[str, Running]) -> Array:
+    """With nothing to trim it, a car that rests can only be called down by its least power or more."""
+    problem, step_kw = request.problem, np.zeros(len(request.block))
+    for name in () if problem.can_trim else running:
+        if isinstance(asset := problem.assets[name], Charger):
+            is_resting = running[name].is_off[terms.of_slot] & (problem.bounds[name].high_kw > 0)
+            # Rounding down to whole bids must not take it below the step.
+            least_kw = math.ceil(asset.min_kw / request.rules.offer.step_kw - 1e-6) * request.rules.offer.step_kw
+            step_kw = np.maximum(step_kw, least_kw * (_whole_blocks(request, is_resting * 1.0) > 0))
+    return step_kw
 
 
 def _whole_blocks(request: OfferRequest, values: Array) -> Array:
@@ -106,6 +142,7 @@ class _Draft:
         """What is held of that which was promised before."""
         self.gain = Expr.sum([self._offer(way, sells[way]) for way in Direction])
         self.model.pay(-self.gain)
+        self.model.penalise(self.site.off_baseline_kwh, Penalty.ORDER)  # no offer is worth moving a frozen slot
         for way in Direction:
             require_room(self.site, way, np.ones(len(request.block), dtype=bool), self._moves[way])
         for name, block in self.site.blocks.items():
@@ -141,6 +178,10 @@ class _Draft:
         block = np.unique(request.block[sells], return_inverse=True)[1]
         offer = model.variables(int(block[-1]) + 1, -np.inf).repeated(block).gathered(np.flatnonzero(sells), len(sells))
         model.require((reach - offer - error_kw)[sells] >= 0.0)
+        at_edge = (np.diff(request.block) != 0) | (np.diff(sells) != 0)
+        promised = offer + (held_kw - missing) * ~sells
+        for short in short_of_ramps(self.site, way, promised, at_edge & sells[1:], at_edge & sells[:-1]):
+            self._insist(short)
         self.offer[way] = offer
         return worth.gain(self.site, request, way, offer, shares)
 
@@ -148,6 +189,8 @@ class _Draft:
         """Sun is never held back just so that it can be offered."""
         problem = self.site.problem
         unsold = {*self._request.rules.offer.without, *(problem.pv if way is Direction.UP else ())}
+        if not problem.trimming_kw:  # a heat pump alone does not land within the tolerance
+            unsold |= {name for name, asset in problem.assets.items() if isinstance(asset, AirConditioner)}
         return [name for name in problem.helpers(slots) if name not in unsold]
 
     def _share(self, name: str, way: Direction, slots: Mask) -> Expr:
@@ -156,7 +199,9 @@ class _Draft:
         is_flexible = bounds.high_kw > bounds.low_kw
         sells = terms.any(slots) & ~terms.any(~is_flexible)
         if running := self._running.get(name):
-            sells &= running.is_on | (running.is_off & (way is Direction.DOWN and problem.can_trim))
+            sells &= running.is_on | (
+                running.is_off & (way is Direction.DOWN and (problem.can_trim or isinstance(asset, Charger)))
+            )
         if not sells.any():
             return self._nothing
         if block.spare_kwh is None:

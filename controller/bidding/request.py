@@ -26,6 +26,12 @@ class OfferRequest:
     planned_kw: Mapping[str, Array] | None = None
     """Devices' powers that the offer may not change, and NaN where it may."""
 
+    @property
+    def warnings(self) -> list[str]:
+        """Of the series that run out before the last block."""
+        outlook, slots = self.problem.outlook, len(self.block) - int((self.block[::-1] >= 0).argmax())
+        return [outlook.warning(name) for name, gap in outlook.guessed.items() if gap[:slots].any()]
+
 
 @dataclass(frozen=True, eq=False)
 class Quantities:

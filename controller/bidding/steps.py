@@ -36,4 +36,6 @@ def running_of(power_kw: Array, bounds: Bounds, terms: Terms, *, may_pool: bool)
             coming_kwh = float((planned_kwh * is_between)[term + 1 : stay_ends].sum())
             is_on[term] = owed_kwh >= least_kwh[term] / 2 and owed_kwh + coming_kwh >= least_kwh[term]
             owed_kwh -= least_kwh[term] * is_on[term]
-    return Running(is_on, is_off)
+    stay = np.cumsum(~is_there)
+    has_a_run = np.bincount(stay, is_on)[stay] > 0  # which takes up what the rounding left over
+    return Running(is_on, is_off | (is_between & ~is_on & has_a_run))

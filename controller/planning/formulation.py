@@ -76,7 +76,13 @@ class SiteModel:
         """How far the plan itself lies in `direction` from a baseline that is not the plan."""
         if (reference := self.problem.duties.reference) is None:
             return self._nothing
-        return (self.judged - self.judged.mixed(reference.weights) - reference.known_kw) * direction.sign
+        baseline, slots = self.judged.mixed(reference.weights) + reference.known_kw, np.arange(len(self.judged))
+        if not reference.inherited:
+            return (self.judged - baseline) * direction.sign * reference.is_free
+        least = self.model.variables(len(slots), -np.inf)
+        for earlier in range(0, reference.inherited + 1, 2):  # a rectangle lasts for two slots
+            self.model.require(least <= (self.judged - baseline.picked((slots - earlier).clip(0))) * direction.sign)
+        return least * reference.is_free
 
     def tracks(self, values: Array) -> dict[str, Track]:
         return {
@@ -221,6 +227,7 @@ class SiteModel:
         above, below = model.variables(int(frozen.sum())), model.variables(int(frozen.sum()))
         model.require(self.judged[frozen].equals(above - below + (duties.baseline_kw + duties.ordered_kw)[frozen]))
         off_kwh = (above + below) * hours[frozen]
+        self.off_baseline_kwh = off_kwh
         is_held = sum(duties.held_kw.values(), np.zeros(len(frozen))) > 0
         model.penalise(off_kwh * (duties.is_ordered | is_held)[frozen], Penalty.ORDER)
         model.penalties.append(off_kwh * _KEEP_BASELINE_WEIGHT)

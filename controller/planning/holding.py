@@ -14,6 +14,7 @@ from controller.series.model import Array, Index, Mask
 
 _MARGIN = 0.1  # of an award: the least that is held on top against forecast error, where there is room
 _FAR_S = 3 * HOUR_S
+_RAMP_H = 1 / 12
 _RECOVERY_H = 1.0  # beyond a day's calls, for those of the day before to be made up
 
 
@@ -34,6 +35,15 @@ def hold_awards(site: SiteModel, direction: Direction, held_kw: Array) -> Expr:
     model.dislike(margin * -outlook.hours[slots])
     hold(site, direction, slots, held_kw[slots] - missing + margin, term, period)
     missing = missing.gathered(np.flatnonzero(slots), len(slots))
+    at_edge = np.diff(held_kw) != 0
+    for short in short_of_ramps(
+        site,
+        direction,
+        Expr.of(held_kw),
+        at_edge & (held_kw[1:] > held_kw[:-1]),
+        at_edge & (held_kw[1:] < held_kw[:-1]),
+    ):
+        model.penalise(model.excess(short) * _RAMP_H, Penalty.HOLD)
     if duties.reference is None:
         _keep_out_of_steps(site, direction, held_kw - missing, slots)
     return missing
@@ -90,6 +100,25 @@ def require_room(
     for phase in site.phases:
         if direction in phase.room and (moved := [moves[n] * s for n, s in phase.shares.items() if n in moves]):
             require(phase.room[direction][slots] - Expr.sum(moved))
+
+
+def short_of_ramps(site: SiteModel, direction: Direction, held: Expr, rises: Mask, falls: Mask) -> list[Expr]:
+    """What must not be positive. At the edge between two slots, ramped calls on both ask for the mean of the two.
+
+    So the slot before an edge that `rises` needs more room than its own, as does the one after an edge that `falls`.
+    """
+    problem, is_up = site.problem, direction is Direction.UP
+    edges = np.concatenate([np.flatnonzero(rises), np.flatnonzero(falls)])
+    if not problem.duties.has_ramps or not len(edges):
+        return []
+    slots = np.concatenate([np.flatnonzero(rises), np.flatnonzero(falls) + 1])
+    blocks = ((site.blocks[n].power, problem.bounds[n]) for n in problem.helpers(np.ones(len(held), dtype=bool)))
+    rooms = [Expr.sum([held * 0.0, *(power - b.low_kw if is_up else b.high_kw - power for power, b in blocks)])]
+    limit_kw = np.add.reduce([problem.limits_kw[point.name][not is_up] for point in problem.network.points])
+    if np.abs(limit_kw).min() < 1e5:
+        rooms.append((limit_kw - site.grid) * direction.sign)
+    wanted = (held.picked(edges) + held.picked(edges + 1)) / 2 - site.head_start(direction).picked(slots)
+    return [wanted - room.picked(slots) for room in rooms]
 
 
 def _keep_out_of_steps(site: SiteModel, direction: Direction, held: Expr, slots: Mask) -> None:

@@ -31,9 +31,13 @@ class Reference:
 
     known_kw: Array
     weights: Array
+    is_free: Mask
+    """Elsewhere the plan is held to the baseline, or is the baseline."""
+    inherited: int = 0
+    """A slot may be judged by the baseline of up to so many slots before it, when calls follow each other."""
 
     def kw(self, judged_kw: Array) -> Array:
-        return self.known_kw + self.weights @ judged_kw
+        return np.where(self.is_free, self.known_kw + self.weights @ judged_kw, judged_kw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +70,7 @@ class Duties:
     """What forecast error may take of the room in each direction."""
     metered: frozenset[str] = frozenset()
     """The devices whose power is judged. With none, it is the grid's."""
+    has_ramps: bool = False
     reference: Reference | None = None
     rebound: tuple[Cap, ...] = ()
 
@@ -124,9 +129,15 @@ class Problem:
     @cached_property
     def can_trim(self) -> bool:
         """Whether smooth devices can fill the gap between off and the least power of every stepped one."""
-        bounds = [self.bounds[n] for n in self.helpers(np.ones(len(self.outlook), dtype=bool)) if n not in self.pv]
-        smooth_kw = sum(float((b.high_kw - b.low_kw).max()) for b in bounds if b.min_on_kw is None)
-        return all(b.min_on_kw is None or b.min_on_kw.max() <= smooth_kw for b in bounds)
+        steps_kw = (self.bounds[name].min_on_kw for name in self.helpers(np.ones(len(self.outlook), dtype=bool)))
+        return all(step_kw is None or step_kw.max() <= self.trimming_kw for step_kw in steps_kw)
+
+    @cached_property
+    def trimming_kw(self) -> float:
+        """The range of the devices that can make up what slow or stepped ones miss, by day and by night."""
+        names = (n for n in self.helpers(np.ones(len(self.outlook), dtype=bool)) if n not in self.pv)
+        bounds = (self.bounds[n] for n in names if self.assets[n].is_fast or self.assets[n].level_name == "soc")
+        return sum(float((b.high_kw - b.low_kw).max()) for b in bounds if b.min_on_kw is None)
 
     def judged_kw(self, tracks: Mapping[str, Track], grid_kw: Array) -> Array:
         metered_kw = (track.power_kw for name, track in tracks.items() if name in self.duties.metered)

@@ -1,5 +1,6 @@
 """The baseline: what the site would have drawn, and against which delivery is measured."""
 
+import math
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
@@ -37,6 +38,8 @@ class Baseline:
     def __init__(self, rules: MfrrTable, past: Past, slots: Iterable[BaselineSlot] = ()) -> None:
         self.method, self._past, self._notice_s = rules.baseline, past, _NOTICE * rules.ramp_s
         self.gate_s = rules.gate_minutes * 60 if self.method == "schedule" else 0.0
+        # A call with its ramps can spoil two half-hours, so calls an hour apart still share one rectangle.
+        self._chain_slots = min(math.ceil(4 * rules.activation_hours_per_day) * 4, DAY_S // SLOT_S)
         self.slots = {slot.start_s: slot for slot in slots}
         self.stand_ins: set[int] = set()
         """Slots for which the method has no past to go by, so that the plan stands in."""
@@ -55,8 +58,10 @@ class Baseline:
         self._pinned.update(fresh)
         if self.method == "rectangle":
             self._rectangles |= dict.fromkeys(fresh, self._half_hour_before(terms.start_s))
-            for start_s in fresh:
-                self._draw_rectangle(start_s)
+            for start_s, first_s in self._rectangles.items():
+                if start_s + SLOT_S > now_s:  # this order may have spoilt the half-hour of one that came before it
+                    self._rectangles[start_s] = self._unspoilt(first_s)
+                    self._draw_rectangle(start_s)
 
     def as_if_pinned(self, terms: Terms, now_s: float) -> "Baseline":
         """What an order would be judged by. This baseline is left as it is."""
@@ -103,19 +108,21 @@ class Baseline:
             return None
         slots = [slot_of(start_s) for start_s in starts_s.tolist()]
         known_kw, weights = np.zeros(len(slots)), np.zeros((len(slots), len(slots)))
+        is_free = np.array([start_s not in self._pinned for start_s in slots])
         for index, start_s in enumerate(slots):
-            if start_s in self._pinned or (self.method != "rectangle" and self._from_past_kw(start_s) is None):
-                weights[index, index] = 1.0
-            elif self.method != "rectangle":
-                known_kw[index] = self._from_past_kw(start_s)
-            else:
+            if not is_free[index]:
+                known_kw[index] = self.at(start_s) or 0.0
+            elif self.method == "rectangle":
                 first_s = self._half_hour_before(start_s)
                 for part_s in (first_s, first_s + SLOT_S):
                     if part_s < slots[0] and (past_kw := self._past.kw(part_s)) is not None:
                         known_kw[index] += past_kw / 2
                     else:
                         weights[index, max(part_s - slots[0], 0) // SLOT_S] += 0.5
-        return Reference(known_kw, weights)
+            else:
+                past_kw = self._from_past_kw(start_s)
+                known_kw[index], is_free[index] = past_kw or 0.0, past_kw is not None
+        return Reference(known_kw, weights, is_free, self._chain_slots if self.method == "rectangle" else 0)
 
     def follow(self, plan: Plan, now_s: float, *, is_blind: bool = False) -> None:
         """Take a new plan's power wherever that is still allowed."""
@@ -132,6 +139,8 @@ class Baseline:
                 self._put(BaselineSlot(start_s, round(planned_kw if past_kw is None else past_kw, 4) + 0.0, device_kw))
             elif start_s in self._rectangles:
                 self._draw_rectangle(start_s)
+            elif self.method != "schedule" and self._from_past_kw(start_s) is None:
+                self.stand_ins.add(start_s)
         self._reopened &= {slot_of(s) for s in plan.edges_s[:-1][plan.is_frozen].tolist()}  # a solve was under way
         for start_s in [start_s for start_s in self.slots if start_s < now_s - _KEPT_S]:
             del self.slots[start_s]
@@ -155,7 +164,9 @@ class Baseline:
 
     def _half_hour_before(self, start_s: float) -> int:
         """The last whole half-hour before the notice for an order from `start_s`, leaving out those of other orders."""
-        first_s = int((start_s - self._notice_s) // _HALF_HOUR_S - 1) * _HALF_HOUR_S
+        return self._unspoilt(int((start_s - self._notice_s) // _HALF_HOUR_S - 1) * _HALF_HOUR_S)
+
+    def _unspoilt(self, first_s: int) -> int:
         while first_s in self._pinned or first_s + SLOT_S in self._pinned:
             first_s -= _HALF_HOUR_S
         return first_s

@@ -44,8 +44,8 @@ class Desk:
         self.rules, self._period_s, self._stale_s = rules, period_s, stale_s
         self.book = Book(records.commitments, records.reported)
         self.offers = Offers(rules.offer.closes_minutes * 60, records.offers)
-        self.is_offer_stale = True
-        """Since it was made, the daemon has restarted or a device has dropped out."""
+        self.news, self.offered_news = 0, -1
+        """A count of what an offer would have had to know, and how much of that the standing one did."""
         self.past = Past(self._zone, rules.metered)
         self.baseline = Baseline(rules, self.past, records.baseline)
         self.meter = MeterLog(stale_s, records.intervals, self.past.add)
@@ -80,7 +80,7 @@ class Desk:
 
     def _is_offered(self, award: Terms, now_s: float) -> bool:
         """Whether it lies within an offer that the plans hold already."""
-        if not self.rules.is_binding or self.is_offer_stale:
+        if not self.rules.is_binding or self.news != self.offered_news:
             return False
         starts_s = slots_of(award, now_s)
         edges_s = np.array([*starts_s, starts_s[-1] + SLOT_S], dtype=np.float64)
@@ -116,6 +116,7 @@ class Desk:
     def enter(self, commitment: Commitment, plan: Plan | None = None) -> None:
         self.book.add(commitment)
         self._pin(commitment)
+        self.news += commitment.terms.kind == "order" and commitment.status != "rejected"
         if plan and commitment.terms.kind == "order" and commitment.power_kw > 0:
             self._rebounds[commitment.terms.direction].note(commitment, plan)
 
@@ -152,6 +153,7 @@ class Desk:
             held_kw=held_kw,
             day=day,
             call_hours={way: np.where(day == 0, left_h[way], budget_h) for way in Direction},
+            has_ramps=self.rules.ramp_s > 0,
             metered=frozenset(self.rules.metered),
             reference=self.baseline.reference(starts_s),
             rebound=tuple(cap for rebound in self._rebounds.values() if (cap := rebound.cap(starts_s))),

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from controller import api
-from tests.kit import battery, charger, gridkeel, gridkeel_json, hourly, pv, shared, site, tank
+from tests.kit import ac, battery, charger, gridkeel, gridkeel_json, hourly, pv, shared, site, tank
 
 DAY = date(2026, 3, 3)
 CELL = battery(end_soc=0.5, wear_per_kwh=0.01)
@@ -30,7 +30,7 @@ def test_power_binds_where_calls_are_short():
     assert (up + down) == approx(10)
 
 
-@pytest.mark.parametrize(("confidence", "sigmas"), [(0.5, 0), (0.95, 1.645), (0.999, 3.09)])
+@pytest.mark.parametrize(("confidence", "sigmas"), [(0.5, 0), (0.95, 1.645), (0.99, 2.326)])
 def test_forecast_error_is_kept_back_each_way(confidence, sigmas):
     up, down, _ = offered(
         {"b": battery(capacity_kwh=100)}, offer={"confidence": confidence, "step_kw": 0.01}, load_kw=10
@@ -96,8 +96,23 @@ def test_car_alone_is_never_asked_for_less_than_its_least_current():
     up, down, baseline = offered({"car": charger("00:00", "12:00", 60)}, hours=0.5)
     assert up.any() and down.any() and not (up + down)[48:].any()
     assert (baseline - up)[up > 0].min() >= 4.14 - 1e-6
-    assert baseline[down > 0].min() >= 4.14 - 1e-6 and (baseline + down).max() <= 11.04 + 1e-6
+    assert (baseline + down)[down > 0].min() >= 4.14 - 1e-6 and (baseline + down).max() <= 11.04 + 1e-6
     assert baseline[:48].sum() / 4 >= 60 - 1e-4
+
+
+def test_car_that_rests_offers_whole_steps_down():
+    _, down, baseline = offered({"car": charger("17:00", "07:00", 14)})
+    assert down[68:].max() >= 4.2 and (baseline + down)[down > 0].min() >= 4.14 - 1e-6
+
+
+def test_heat_pump_with_nothing_to_trim_it_offers_nothing():
+    up, down, _ = offered({"ac": ac()})
+    assert not (up + down).any()
+
+
+def test_least_bid_goes_to_one_direction_rather_than_to_neither():
+    up, down, _ = offered({"b": CELL}, offer={"min_kw": 3})
+    assert np.median(up + down) >= 3
 
 
 def test_car_with_no_time_to_spare_offers_no_up():

@@ -12,7 +12,7 @@ from controller.bidding.methods import make_offer
 from controller.dispatch import Dispatch
 from controller.reserves.commitments import Direction
 from simulators.loop import ClosedLoop
-from tests.kit import T0, ac, award, battery, charger, order, site, tank
+from tests.kit import T0, ac, award, battery, charger, hourly, order, site, tank
 
 MIDNIGHT = T0 - 12 * 3600
 DAYS = 2
@@ -136,3 +136,41 @@ def test_controller_delivers_random_calls_on_its_offer_with_every_kind_of_device
     assert [delivery.passed for delivery in loop.deliveries] == [True] * 8
     (departure,) = loop.world.departures("car")
     assert departure.received_kwh > departure.wanted_kwh - 0.01
+
+
+def awarded(loop, way, until_h):
+    slots = {int(slot.start_s - T0) // 900: slot.side(way).power_kw for slot in loop.offer(T0 + until_h * 3600)}
+    for number, power_kw in slots.items():
+        loop.send(award(way.value, power_kw, 900 * number, 900 * number + 900, id=f"a{number}"), replans=False)
+    loop.replan()
+    return slots
+
+
+def call(loop, way, slots, numbers):
+    for number in numbers:
+        loop.run_until(T0 + 900 * number - 450)
+        terms = order(way.value, slots[number], 900 * number, 900 * number + 900, id=f"o{number}", ramp_s=600)
+        assert (loop.send(terms).status, terms.power_kw > 1) == ("accepted", True)
+    loop.run_until(T0 + 900 * number + 1250)
+    assert [delivery.passed for delivery in loop.deliveries] == [True] * len(numbers)
+
+
+def test_ramp_has_room_in_the_quarter_hour_before_a_window():
+    mfrr = {"ramp_s": 600, "up": {"capacity_price": 0.1}, "offer": {"windows": [{"from": "14:00", "to": "15:00"}]}}
+    devices, prices = {"b": battery(capacity_kwh=20, initial={"soc": 0.9})}, {"sell": hourly([0, 0.55], 0), "buy": 0.6}
+    loop = ClosedLoop(site(devices, mfrr=mfrr, control={"period_s": 10}, **prices), T0)
+    call(loop, UP, awarded(loop, UP, 4), [8])
+
+
+def test_calls_in_a_row_are_delivered_on_the_rectangle_that_they_all_inherit():
+    mfrr = {"ramp_s": 600, "baseline": "rectangle", "offer": {"binding": True}}
+    loop = ClosedLoop(site({"b": battery(initial={"soc": 0})}, load_kw=1, mfrr=mfrr, control={"period_s": 10}), T0)
+    call(loop, DOWN, awarded(loop, DOWN, 5), range(6, 14))
+
+
+def test_award_is_not_taken_on_sight_once_the_offer_is_out_of_date():
+    loop = ClosedLoop(site({"b": battery()}, mfrr={"offer": {"binding": True}}), T0)
+    terms = award("up", loop.offer(T0 + 4 * 3600)[0].up.power_kw, 3600, 4500)
+    assert loop.dispatch.desk.answer_on_sight(terms, T0).status == "accepted"
+    loop.send(order("up", 5, 0, 3500))
+    assert loop.dispatch.desk.answer_on_sight(terms, T0) is None

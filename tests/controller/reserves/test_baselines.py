@@ -142,3 +142,11 @@ def test_award_across_midnight_must_last_for_two_days_hours():
         return loop.send(award("up", 5, start_h * 3600, (start_h + 4) * 3600)).power_kw
 
     assert (granted_kw(4), granted_kw(10)) == (approx(5 / 2), approx(5 / 4))
+
+
+def test_rectangle_leaves_a_half_hour_that_a_later_order_moves():
+    devices = {"b": battery(capacity_kwh=40, end_soc=0.5, wear_per_kwh=0.01)}
+    loop = ClosedLoop(site(devices, load_kw=1, mfrr={"baseline": "rectangle"}), T0)
+    loop.send(order("up", 2, 8100, 9000))
+    loop.send(order("down", 3, 5400, 7200, id="p"))
+    assert loop.dispatch.desk.baseline.at(T0 + 8100) <= 1 + 1e-3
