@@ -41,6 +41,14 @@ class Occupant:
         if any(values.get(name) is not None and [values[name]] != ours for name, ours in memory.ours.items()):
             await self.look(now_s)
 
+    async def review(self, now_s: float) -> None:
+        """Before anything is written: end an override whose time is up, and look for a new one."""
+        if self._memory.overridden_until_s is not None and not self.is_in_charge(now_s):
+            self._memory.overridden_until_s = None
+            await self._memory.keep()
+            log.info("override_ended", device=self._device_id)
+        await self.look(now_s)
+
     async def look(self, now_s: float) -> None:
         """Read the points that an occupant can change. Whatever we did not put there is theirs."""
         memory = self._memory

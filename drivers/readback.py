@@ -67,7 +67,8 @@ class ReadBack:
         self._wrong_s = now_s
         if not recent_s:
             self._reasserted_s = [now_s]
-        return not recent_s
+        # Keep-alives go on, and must not keep a setpoint in force that has no watchdog behind it.
+        return not recent_s or not self._timers.isdisjoint(wrong)
 
     def _is_wrong(self, name: str, shown: Value, now_s: float) -> bool:
         if name not in self._expected or not isinstance(shown, float):

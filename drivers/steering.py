@@ -137,16 +137,10 @@ class Steering:
         log.info("device_released", device=self._device_id)
 
     async def _is_left_alone(self, now_s: float) -> bool:
-        await self._occupant.look(now_s)
-        if self._memory.overridden_until_s is None:
-            return False
-        self.disarm()
-        if self.is_overridden(now_s):
-            return True
-        self._memory.overridden_until_s = None
-        await self._memory.keep()
-        log.info("override_ended", device=self._device_id)
-        return False
+        if self._memory.overridden_until_s is not None:
+            self.disarm()
+        await self._occupant.review(now_s)
+        return self.is_overridden(now_s)
 
     async def _check(self, control: Control, now_s: float) -> None:
         """Also before each keep-alive, which would hide a reboot and leave the watchdog unarmed."""

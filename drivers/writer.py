@@ -46,6 +46,7 @@ class Writer:
         self._memory = memory
         self._fixed = {"watchdog_s": file.watchdog_s, "rated_kw": logic.rated_kw, **logic.options}
         self._logged: dict[str, Words] = {}
+        """In a dry run, what the device would hold by now."""
 
     async def read_settings(self, control: Control, read: Read) -> None:
         written = self.layout.named(step.point for step in control.steps)
@@ -133,7 +134,7 @@ class Writer:
         step, words = request[0].step, tuple(word for write in request for word in write.words)
         span = replace(self.layout.registers[step.point][0].span, count=len(words))
         if self._file.points[step.point].flash:
-            if await self.present(step) == words:
+            if (self._logged.get(step.point) or await self.present(step)) == words:
                 return True
             # Counted first, or a crash loop would write for free.
             self._memory.history.add(f"flash {step.point}", now_s)
