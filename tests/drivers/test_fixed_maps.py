@@ -21,12 +21,13 @@ def air_conditioner():
     return words({0: [0, 4, 0, 0, 240, 205, 0, 0, 0, 0, 0, 0]})
 
 
-async def test_eastron_is_read_with_one_even_request_for_input_registers(rig):
+async def test_eastron_is_read_with_even_requests_for_input_registers(rig):
     mock = await rig.run_one("eastron-sdm630", zeros(0, 79) | METER)
     mock.requests.clear()
     await rig.advance(1)
-    assert mock.requests == [(1, 4, 52, 24)]
-    assert rig.fleet.readings["it"] == Reading(1001, -1.5, frequency_hz=50, import_kwh=1000, export_kwh=250)
+    assert mock.requests == [(1, 4, 6, 48), (1, 4, 70, 6)]
+    expected = Reading(1001, -1.5, frequency_hz=50, import_kwh=1000, export_kwh=250, currents_a=(0, 0, 0))
+    assert rig.fleet.readings["it"] == expected
 
 
 async def test_a_device_that_refuses_reads_over_gaps_is_read_in_pieces(rig):

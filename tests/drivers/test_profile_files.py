@@ -15,12 +15,27 @@ def test_shipped_profiles_state_their_kind_and_watchdog():
     profiles = [load_profile(name, Path()) for name in shipped_names()]
     assert {p.name: (p.kind, p.watchdog_s) for p in profiles} == {
         "alfen-eve": ("ev_charger", 60),
+        "carlo-gavazzi-em24-e1": ("meter", None),
         "eastron-sdm630": ("meter", None),
+        "janitza-umg": ("meter", None),
+        "keba-p30": ("ev_charger", 60),
+        "sma-sunny-boy-storage": ("battery", None),
+        "stiebel-isg": ("water_heater", None),
+        "sungrow-sh": ("battery", 30),
+        "sunspec-meter": ("meter", None),
+        "vestel-evc04": ("ev_charger", 30),
+        "victron-ess": ("battery", 10),
+        "webasto-next": ("ev_charger", 30),
+        "wirenboard-relay": ("water_heater", 60),
         "intesis": ("air_conditioner", None),
         "mypv-elwa2": ("water_heater", 10),
         "sunspec-pv": ("pv", 60),
         "sunspec-storage": ("battery", 60),
     }
+    assert not any(p.file.tested_on_hardware for p in profiles)
+    assert {p.name for p in profiles if p.is_on_off} == {"stiebel-isg", "wirenboard-relay"}
+    assert {p.name for p in profiles if p.estimates_power} == {"intesis", "stiebel-isg", "wirenboard-relay"}
+    assert {p.name for p in profiles if p.current_step_a == 1} == {"vestel-evc04", "webasto-next"}
 
 
 def test_a_misspelt_name_gets_the_nearest_one():
@@ -67,6 +82,15 @@ def test_a_missing_file_is_named(tmp_path):
         ("sunspec-pv", "percent-limit", "percent", 'logic: "percent" is not known'),
         ("intesis", "default = 0.1", "default = 0.5", "options.temperature_scale: should be 0.1 or 1"),
         ("eastron-sdm630", "options.invert", "options.flip", "options.invert: is missing"),
+        ("mypv-elwa2", "timeout_point", "repeat_s = 25\ntimeout_point", "repeat_s: keep-alives could be 25 s apart"),
+        ("mypv-elwa2", "max_gap = 1", "poll_s = 10", "modbus.poll_s: keep-alives could be 10 s apart"),
+        ("mypv-elwa2", "max_gap = 1", "pause_s = 2", "modbus.pause_s: keep-alives could be 6 s apart"),
+        ("stiebel-isg", "address = 4002", "address = 4003", "command[0].with_next: the next step must"),
+        ("stiebel-isg", 'read_back = ["sg_ready"', 'read_back = ["state"', 'read_back: "state" is not known'),
+        ("victron-ess", "{ phases = 3 }", "{ phase = 3 }", 'when: "phase" is not known; did you mean "phases"'),
+        ("keba-p30", 'by = "failsafe_current_now"', 'by = "now"', 'failsafe_current.shown_by: "now" is not'),
+        ("janitza-umg", ', "current_l3"]', "]", "phases.currents: "),
+        ("wirenboard-relay", ", yes = [1]", "", "points.relay: power_state is on or off"),
     ],
 )
 def test_a_bad_profile_names_the_key_and_the_mend(tmp_path, name, old, new, message):
@@ -85,6 +109,9 @@ def test_a_bad_profile_names_the_key_and_the_mend(tmp_path, name, old, new, mess
         ("intesis", {"temperature_scale": 10}, "^temperature_scale: should be 0.1 or 1"),
         ("intesis", {"temperature_scale": True}, "^temperature_scale: should be a number"),
         ("alfen-eve", {"invert": True}, "^invert: .*takes none"),
+        ("keba-p30", {"failsafe_a": 3}, "^failsafe_a: should be 0 or from 6 to 32"),
+        ("vestel-evc04", {"failsafe_a": 6.5}, "^failsafe_a: should be a whole number"),
+        ("victron-ess", {"inverter_unit": 300}, "^inverter_unit: should be a unit id"),
     ],
 )
 def test_a_bad_option_is_named_first(name, options, message):
@@ -127,3 +154,12 @@ async def test_an_own_profile_spans_units_and_spares_flash(rig, tmp_path):
     assert mock.writes() == [(0, [2000, 0])]
     await rig.stop()
     assert mock.writes() == [(1, [1])]
+
+
+def test_the_guides_example_is_a_valid_profile_and_the_table_has_every_device(tmp_path):
+    docs = SHIPPED.parent.parent / "docs"
+    example = (docs / "profiles.md").read_text("utf-8").split("```toml\n")[1].split("```")[0]
+    (tmp_path / "mine.toml").write_text(example, "utf-8")
+    assert load_profile("mine.toml", tmp_path).kind == "water_heater"
+    table = (docs / "devices.md").read_text("utf-8")
+    assert [name for name in shipped_names() if f"| `{name}` |" not in table] == []

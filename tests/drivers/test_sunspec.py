@@ -116,8 +116,11 @@ async def test_a_setpoint_follows_its_scale_factor(rig):
     mock = await rig.run_one("sunspec-storage", battery())
     await rig.command(Command(power_kw=-2))
     mock.units[1][40057] = 0
-    await rig.advance(21)
-    assert mock.writes()[-1] == (40026, [0, 2000])
+    await rig.advance(6)
+    assert mock.writes()[-2:] == [(40026, [0, 2000]), (40024, [1])]
+    mock.units[1][40057] = 2
+    await rig.command(Command(power_kw=-3))
+    assert mock.writes() == [(40026, [0, 30])]
 
 
 async def test_a_missing_revert_timer_is_reported_once_and_control_goes_on(rig):
@@ -185,3 +188,51 @@ async def test_pv_with_no_control_model_is_still_read(rig):
     await rig.advance(2)
     assert "none of the control registers" in rig.fleet.errors["it"]
     assert rig.fleet.readings["it"].at_s == 1002
+
+
+async def test_storage_with_only_model_124_is_pinned_between_its_limits(rig):
+    limits = model(124, 24, {2: [500], 8: [50], 18: [1], 25: [0xFFFE]})  # 5000 W; rates in 0.01 %
+    mock = await rig.run_one("sunspec-storage", chain(limits, INVERTER))
+    await rig.command(Command(power_kw=2))
+    assert mock.writes() == [(40017, [60]), (40019, [1]), (40014, [0xF060, 4000]), (40007, [3])]
+    await rig.command(Command(power_kw=-9))
+    assert mock.writes() == [(40014, [10000, 0xD8F0])]
+    await rig.stop()
+    assert mock.writes() == [(40007, [0]), (40014, [10000, 10000]), (40019, [0])]
+
+
+async def test_storage_reports_its_live_limits(rig):
+    mock = await rig.run_one("sunspec-storage", chain(model(802, 62, {4: [500, 400], 54: [1]})))
+    mock.units[1][40006] = 250
+    await rig.advance(1)
+    assert (rig.fleet.readings["it"].most_charge_kw, rig.fleet.readings["it"].most_discharge_kw) == (2.5, 4)
+
+
+async def test_a_reboot_behind_a_live_connection_arms_the_revert_timer_again(rig):
+    mock = await rig.run_one("sunspec-storage", battery(), period_s=10)
+    await rig.command(Command(power_kw=5))
+    for _ in range(6):  # also once it no longer counts as obeying
+        await rig.advance(10)
+        mock.writes()
+        mock.units[1].update(battery())
+        await rig.advance(6)
+        assert mock.writes() == TAKE_704 + CHARGE_5_KW
+    assert mock.connections == 1
+
+
+@pytest.mark.parametrize(
+    ("invert", "power_kw", "currents_a"), [(False, -1.15, (5, -10, 0.5)), (True, 1.15, (-5, 10, 0.5))]
+)
+async def test_a_meters_currents_take_their_direction_from_its_powers(rig, invert, power_kw, currents_a):
+    points = {3: [50, 100, 5, 0xFFFF], 16: [0x1386, 0xFFFE, 0xFB82, 1150, 0xF704, 0, 0], 46: [0, 1234], 54: [1]}
+    await rig.run_one("sunspec-meter", chain(model(203, 105, points)), invert=invert)
+    reading = rig.fleet.readings["it"]
+    assert (reading.power_kw, reading.currents_a, reading.frequency_hz) == (power_kw, currents_a, 49.98)
+    assert (reading.import_kwh, reading.export_kwh) == ((None, 12.34) if invert else (12.34, None))
+
+
+@pytest.mark.parametrize(("total_w", "currents_a"), [(1150, (5, 0, 0)), (3000, None)])
+async def test_a_phase_with_no_value_is_zero_only_if_the_others_carry_all_the_power(rig, total_w, currents_a):
+    points = {3: [5, 0x8000, 0x8000], 18: [total_w, 1150, 0x8000, 0x8000]}
+    await rig.run_one("sunspec-meter", chain(model(201, 105, points)))
+    assert rig.fleet.readings["it"].currents_a == currents_a
