@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from drivers.codec import Register, Span, Value, exponent_of
-from drivers.connection import Read
+from drivers.codec import Read, Register, Span, Value, exponent_of
 from drivers.failures import RefusedError
 
 _Place = tuple[int, slice]

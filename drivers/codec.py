@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -82,6 +82,9 @@ class Span:
     @property
     def end(self) -> int:
         return self.address + self.count
+
+
+Read = Callable[[Span], Awaitable[Sequence[int]]]
 
 
 @dataclass(frozen=True, slots=True)

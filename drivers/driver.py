@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import structlog
 
 from drivers.address import Address
-from drivers.connection import Connection, Read
+from drivers.codec import Read
+from drivers.connection import Connection
 from drivers.failures import CommandError, DeviceError, UnreachableError
 from drivers.layout import Layout
 from drivers.logic import LOGIC

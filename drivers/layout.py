@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from drivers import sunspec
 from drivers.blocks import BlockReader
-from drivers.codec import Codec, Register, Span
-from drivers.connection import Read
+from drivers.codec import Codec, Read, Register, Span
 from drivers.schema import Point, ProfileFile
 
 

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from drivers.codec import Value
-from drivers.connection import Read
+from drivers.codec import Read, Value
 from drivers.crosscheck import FLAG_FIELDS
 from drivers.failures import DeviceError, RefusedError
 from drivers.layout import Layout

@@ -6,8 +6,7 @@ from contextlib import suppress
 
 import structlog
 
-from drivers.codec import Words
-from drivers.connection import Read
+from drivers.codec import Read, Words
 from drivers.failures import CommandError, DeviceError, RefusedError
 from drivers.inputs import inputs_of
 from drivers.layout import Layout

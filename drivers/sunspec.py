@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 
-from drivers.codec import Codec, Register, Span, TypeName
-from drivers.connection import Read
+from drivers.codec import Codec, Read, Register, Span, TypeName
 from drivers.failures import DeviceError, RefusedError, UnreachableError
 from drivers.tomlfile import suggest
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import structlog
 
-from drivers.codec import Codec, Register, Value, Words
-from drivers.connection import Connection, Read
+from drivers.codec import Codec, Read, Register, Value, Words
+from drivers.connection import Connection
 from drivers.failures import CommandError, RefusedError
 from drivers.layout import Layout
 from drivers.logic import Logic
