@@ -3,9 +3,6 @@
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Self
 
-from pymodbus.pdu import ModbusPDU
-from pymodbus.pdu.mei_message import ReadDeviceInformationResponse
-
 from drivers import pdu
 from drivers.address import SerialPort
 from drivers.codec import Span, Words
@@ -32,31 +29,29 @@ class Connection(Exchange):
     async def read(self, span: Span) -> Sequence[int]:
         request = pdu.read_request(span)
         reply = await self._reply_to(request)
-        if reply.isError():
-            raise RefusedError(f"a read of {_NAMES[span.table]} {span.address}", reply.exception_code)
-        words = [int(bit) for bit in reply.bits[: span.count]] if span.table in pdu.BIT_TABLES else reply.registers
-        if len(words) != span.count:
-            raise DeviceError(f"sent {len(words)} registers from {span.address}, not {span.count}")
-        return words
+        if reply[0] & pdu.EXCEPTION:
+            raise RefusedError(f"a read of {_NAMES[span.table]} {span.address}", reply[1])
+        if len(reply) != request.reply_size or not reply.startswith(request.opening):
+            sizes = f"{len(reply) - 2} bytes from {_NAMES[span.table]} {span.address}, not {request.reply_size - 2}"
+            raise DeviceError(f"sent {sizes}; check the profile and unit id")
+        return pdu.words_of(reply, span)
 
     async def write(self, span: Span, words: Words, function: int) -> None:
         reply = await self._reply_to(pdu.write_request(span, words, function))
-        if reply.isError():
-            what = "coil" if span.table == "coil" else "register"
-            raise RefusedError(f"a write to {what} {span.address}", reply.exception_code)
+        if reply[0] & pdu.EXCEPTION:
+            raise RefusedError(f"a write to {'coil' if span.table == 'coil' else 'register'} {span.address}", reply[1])
 
     async def vendor_name(self, unit: int) -> bytes | None:
         """From Read Device Identification, which most devices do not offer. A real serial bus is never asked."""
         if isinstance(self.endpoint, SerialPort) and not self.is_local:
             return None
         try:
-            reply = await self._reply_to(pdu.identity_request(unit))
+            return pdu.vendor_of(await self._reply_to(pdu.identity_request(unit)))
         except DeviceError:
             return None
-        return reply.information.get(0) if isinstance(reply, ReadDeviceInformationResponse) else None
 
-    async def _reply_to(self, request: pdu.Request) -> ModbusPDU:
+    async def _reply_to(self, request: pdu.Request) -> bytes:
         reply = await self.ask(request)
         if reply[0] & ~pdu.EXCEPTION != request.pdu[0]:
             raise DeviceError(f"answered function {request.pdu[0]} with {reply[0]}; check the address and gateway")
-        return pdu.decode(reply)
+        return reply

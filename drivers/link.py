@@ -125,6 +125,7 @@ class Link:
                 continue
             if self._connection.is_open:
                 await turn.driver.write(self._now_s())
+                self._newly_silent += not turn.driver.is_ready
                 self._report(turn)
             else:
                 self._hurry_reconnect()
@@ -150,7 +151,7 @@ class Link:
         now_s, self._newly_silent = self._now_s(), 0
         due = [turn for turn in self._turns.values() if turn.due_s <= now_s]
         # Live units go first, so that they are sampled on the tick.
-        queue = deque(sorted(due, key=lambda turn: turn.error is not None))
+        queue = deque(sorted(due, key=lambda turn: (turn.error is not None, not turn.is_live)))
         while queue and not self._is_stopping:
             if not self._connection.is_open:
                 try:

@@ -8,7 +8,7 @@ from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import DecodePDU, ModbusPDU
 from pymodbus.pdu import bit_message as bits
 from pymodbus.pdu import register_message as registers
-from pymodbus.pdu.mei_message import ReadDeviceInformationRequest
+from pymodbus.pdu.mei_message import ReadDeviceInformationRequest, ReadDeviceInformationResponse
 
 from drivers.codec import Span, Words
 from drivers.failures import DeviceError
@@ -70,11 +70,19 @@ def identity_request(unit: int) -> Request:
     return Request(unit, pdu, pdu[:2], _LONGEST_PDU)
 
 
-def decode(reply: bytes) -> ModbusPDU:
+def words_of(reply: bytes, span: Span) -> list[int]:
+    """Not through pymodbus, whose decoder took a tenth of a poll's time."""
+    if span.table in BIT_TABLES:
+        return [reply[2 + index // 8] >> index % 8 & 1 for index in range(span.count)]
+    return list(struct.unpack_from(f">{span.count}H", reply, 2))
+
+
+def vendor_of(reply: bytes) -> bytes | None:
     try:
-        return DECODER.decode(reply)
+        identity = DECODER.decode(reply)
     except (ModbusException, KeyError):
-        raise DeviceError(f"sent a malformed reply ({reply[:8].hex(' ')}); check the profile and unit id") from None
+        return None
+    return identity.information.get(0) if isinstance(identity, ReadDeviceInformationResponse) else None
 
 
 def _encode(request: ModbusPDU) -> bytes:

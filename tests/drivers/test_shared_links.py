@@ -12,7 +12,7 @@ from drivers import bus as buses
 from drivers import exchange
 from drivers.exchange import Pace
 from drivers.signals import Command
-from tests.drivers.rig import heater
+from tests.drivers.rig import heater, until
 
 HEAT = Command(power_kw=2)
 
@@ -122,3 +122,28 @@ async def test_tasks_and_memory_stay_flat_against_a_peer_that_never_answers(rig,
     asked, tasks_then, blocks_then = await after(cycles)
     assert cycles / 10 < asked <= cycles / 5  # one request every 5 s
     assert (tasks_then, blocks_then - blocks < 300) == (tasks, True)
+
+
+@pytest.mark.parametrize("pdu", ["03 02 0001", "03 04 0001 00", "04 04 0001 0002", "03 06 0001 0002"])
+async def test_a_malformed_reply_is_an_error_and_never_a_value(rig, plug, pdu):
+    bus, body = await plug("tcp", {1: heater()}), bytes.fromhex("01" + pdu)
+    bus.spoil = lambda reply: reply[:4] + len(body).to_bytes(2) + body
+    await rig.start(bus.heater())
+    assert (rig.fleet.readings, "; check the" in rig.fleet.errors["it"]) == ({}, True)
+
+
+@pytest.mark.parametrize("is_commanded", [False, True])
+async def test_units_that_die_together_are_not_each_waited_for(rig, plug, monkeypatch, is_commanded):
+    """The first two get their timeouts. Waiting for the third's 30 s would outlast the rig's patience."""
+    monkeypatch.setattr("drivers.link._FAIR_WAIT_S", 30)
+    bus = await plug("tcp", {unit: heater() for unit in range(1, 5)})
+    timeouts_s = {1: 0.1, 2: 0.1, 3: 30, 4: 1}
+    await rig.start(*(bus.heater(f"d{unit}", unit, timeout_s=each) for unit, each in timeouts_s.items()))
+    bus.units = {4: heater() | {1000: 900}}
+    bus.on_request = lambda unit: setattr(rig, "now_s", min(rig.now_s + (unit != 4), 1003.5))
+    for unit in (1, 2, 3) if is_commanded else ():
+        rig.fleet.command(f"d{unit}", HEAT)
+    rig.now_s += not is_commanded
+    await until(lambda: rig.fleet.readings["d4"].power_kw == 0.9)
+    bus.units |= {unit: heater() for unit in (1, 2, 3)}
+    assert "d4" not in rig.fleet.errors
