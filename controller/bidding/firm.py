@@ -51,7 +51,8 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
     problem, terms, deadline_s = request.problem, Terms(request), time.monotonic() + request.problem.limit_s
     is_open = {way: _whole_blocks(request, worth.rate(request, way)) > 0 for way in Direction}
     draft, values = _relaxed(request, terms, is_open)
-    if (weaker := _weaker_of_two_halves(request, draft, values, least_kw)) is not None:
+    steps_kw = [a.min_kw for a in problem.assets.values() if isinstance(a, Charger) and not problem.can_trim]
+    if (weaker := _weaker_of_two_halves(request, draft, values, max(least_kw, min(steps_kw, default=0.0)))) is not None:
         is_open[weaker[0]] &= ~weaker[1]
         draft, values = _relaxed(request, terms, is_open)
 
@@ -94,8 +95,8 @@ def _weaker_of_two_halves(
     """Where a store is split into two bids that are both too small, one direction may make a whole one."""
     offers_kw = {way: draft.offer[way].value(values).clip(0.0) for way in Direction}
     up, down = (~_is_worth_it(request, way, kw, least_kw) for way, kw in offers_kw.items())
-    is_split = up & down & (sum(offers_kw.values()) > 0)
-    if is_split.sum() <= (request.block >= 0).sum() / 4:
+    has_any = np.add.reduce(list(offers_kw.values())) > 1e-6
+    if (is_split := up & down & has_any).sum() <= has_any.sum() / 4:
         return None
     return min(Direction, key=lambda way: float((worth.rate(request, way) * offers_kw[way])[is_split].sum())), is_split
 
