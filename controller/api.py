@@ -16,7 +16,7 @@ from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
-from controller.reserves.commitments import Commitment, Kind, Terms
+from controller.reserves.commitments import MFRR, Commitment, Kind, Terms
 from controller.site.model import Site, load_site
 from drivers.errors import InputError
 
@@ -83,6 +83,8 @@ def _enter(dispatch: Dispatch, kind: Kind, messages: Iterable[Mapping[str, Any]]
     for terms in sorted(parsed, key=lambda terms: terms.revision):
         if terms.power_kw and terms.end_s <= now_s:
             raise InputError(f"{kind} {terms.id}: it ends before the plan starts; move it or the plan's start")
+        if terms.product != MFRR and (answer := dispatch.desk.answer_on_sight(terms, now_s)) and answer.reason:
+            raise InputError(f"{kind} {terms.id}: {answer.reason}")
         if dispatch.desk.answered_before(terms, now_s) is None:
             dispatch.enter(Commitment(terms, now_s, "accepted", terms.power_kw))
 

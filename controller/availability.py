@@ -8,9 +8,11 @@ import numpy as np
 
 from controller.clock import SLOT_S
 from controller.dispatch import Dispatch
+from controller.frequency.lots import lots_in
 from controller.reserves.baseline import slots_of
 from controller.reserves.capability import deliverable_kw
 from controller.reserves.commitments import Commitment
+from controller.series.model import Array
 
 
 def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
@@ -28,6 +30,7 @@ def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitme
         terms = replace(order.terms, power_kw=order.power_kw)
         trials.append((terms, replace(dispatch.situation(terms, now_s), orders=orders[:number])))
     awards = [(award, _held_kw(dispatch, award, now_s, is_troubled)) for award in book.in_force("award", now_s)]
+    awards += [(award, _stacked_kw(dispatch, award, now_s)) for award in book.stacked(now_s)]
 
     def finish() -> list[tuple[Commitment, float]]:
         powers_kw = [deliverable_kw(*trial) if can_prove else 0.0 for trial in trials] or [
@@ -44,7 +47,22 @@ def _held_kw(dispatch: Dispatch, award: Commitment, now_s: float, is_troubled: b
     direction = award.terms.direction
     if not is_troubled and not any(s.kind == f"award_{direction.value}" for s in dispatch.plan.shortfalls):
         return award.power_kw
+    edges_s = _edges_s(award, now_s)
+    return _less(award, dispatch.lost_kw(direction, edges_s) / dispatch.desk.book.awarded_kw(direction, edges_s))
+
+
+def _stacked_kw(dispatch: Dispatch, award: Commitment, now_s: float) -> float:
+    edges_s, desk = _edges_s(award, now_s), dispatch.desk
+    promised_kw, lots = desk.stack_kw(edges_s, holds_offers=desk.rules.is_binding), lots_in(award.terms, desk.lots)
+    return _less(
+        award, np.array([dispatch.unstacked_kw(lot.name, edges_s) / promised_kw[lot.name] for lot in lots] or [1.0])
+    )
+
+
+def _edges_s(award: Commitment, now_s: float) -> Array:
     starts_s = slots_of(award.terms, now_s)
-    edges_s = np.array([max(starts_s[0], now_s), *starts_s[1:], starts_s[-1] + SLOT_S])
-    lost = dispatch.lost_kw(direction, edges_s) / dispatch.desk.book.awarded_kw(direction, edges_s)
+    return np.array([max(starts_s[0], now_s), *starts_s[1:], starts_s[-1] + SLOT_S])
+
+
+def _less(award: Commitment, lost: Array) -> float:
     return award.power_kw if lost.max() == 0 else max(math.floor(100 * award.power_kw * (1 - lost.max())) / 100, 0.0)

@@ -12,14 +12,17 @@ import structlog
 
 from controller import supply
 from controller.clock import Clock, to_text
+from controller.commander import Commander
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
-from controller.messaging import views, visits
+from controller.messaging import setpoints, views, visits
 from controller.messaging.cim.bids import check_bids
 from controller.messaging.cim.exchange import Exchange
 from controller.messaging.connection import Connection
 from controller.messaging.inbound import Malformed, parse_terms
+from controller.messaging.outbound import SeriesResponse
+from controller.messaging.setpoints import Setpoints
 from controller.pacing import at_ease, breathe
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
@@ -54,6 +57,7 @@ class Daemon:
         self.dispatch.is_in_control = not dry_run
         self.journal = Journal(path := journal_path(site), clock.now())
         self.fleet = Fleet(devices, clock, site.control.period_s, notebook=self.journal, dry_run=dry_run)
+        self._commander, self._setpoints = Commander(self.dispatch, self.fleet, clock), Setpoints(self.dispatch)
         restored = self.journal.restored
         self.dispatch.restore(restored.records, restored.states, restored.peaks_kw)
         self.dispatch.forecasts.restore(*restored.series)
@@ -62,7 +66,7 @@ class Daemon:
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
         self.connection = Connection(
-            self._broker, site.site.id, [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC], self._receive
+            self._broker, site.site.id, [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC, setpoints.TOPIC], self._receive
         )
         self._supply = supply.Supply(self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news)
         self._solver = solver or SolverProcess()
@@ -124,7 +128,6 @@ class Daemon:
     # The control loop
 
     async def _control(self) -> None:
-        period_s = self.site.control.period_s
         self.reporter.show_status()
         await self.fleet.polled.wait()
         self._wants_plan.set()
@@ -134,15 +137,15 @@ class Daemon:
             self.reporter.after_tick(self.clock.now())
             while self.reporter.report_a_delivery(self.clock.now()):
                 await breathe()
-            now_s = self.clock.now()
+            now_s, period_s = self.clock.now(), self.site.control.period_s
+            if self.dispatch.responder.is_active:  # its log needs every second, also while the meter is silent
+                period_s = min(period_s, 1.0)
             to_next_s = period_s - (self.clock.monotonic() - _AFTER_POLL * period_s + 1e-6) % period_s + 1e-6
             await self.clock.wait(self._wakes, min(to_next_s, self.dispatch.desk.next_corner_s(now_s) - now_s + 1e-4))
 
     def _tick(self) -> None:
         tick = self.dispatch.tick(self.clock.now(), self.clock.monotonic(), self.fleet.readings)
-        for name in self.dispatch.assets:
-            # A device that cannot be seen is released: nothing is commanded blind.
-            self.fleet.command(name, tick.setpoints[name].command if name in tick.setpoints else None)
+        self._commander.command(tick.setpoints)
         if tick.observations:
             self.journal.write(lambda store: store.save_observations(tick.observations))
         if tick.has_new_peak and self.dispatch.peak:
@@ -188,6 +191,8 @@ class Daemon:
                 self._visits.put_nowait((topic, payload))
         if not payload:  # it only clears a retained message
             return
+        if topic.startswith("setpoint/"):
+            self._take_setpoint(topic.removeprefix("setpoint/"), payload)
         if topic == _CIM_IN:
             self._exchange.receive(payload)
         if topic.startswith("series/"):
@@ -197,6 +202,15 @@ class Daemon:
                 log.warning("message_dropped", topic=topic, reason=f"{_INBOX} are waiting already")
             elif topic == kind:
                 inbox.put_nowait(payload)
+
+    def _take_setpoint(self, product: str, payload: bytes) -> None:
+        if reason := self._setpoints.take(product, payload, self.clock.now(), self.clock.monotonic()):
+            self.connection.show(
+                f"setpoint/{product[:64]}/response",
+                SeriesResponse(status="rejected", reason=reason).to_json(),
+                retain=False,
+            )
+        self._commander.respond()
 
     async def _take_documents(self) -> None:
         await self._has_plan.wait()

@@ -6,10 +6,11 @@ The daemon drives it from sockets in real time. Anything else that drives it dec
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from controller.assets.base import Envelope, Span, State
+from controller.assets.base import Envelope, Reserve, Span, State
 from controller.assets.catalogue import assets_of
 from controller.assets.charger import Charger
 from controller.clock import HOUR_S, SLOT_S, slot_of
@@ -23,11 +24,13 @@ from controller.control.projection import circuit_at
 from controller.control.step import LEAD_S, Memory, Setpoint, Snapshot, step
 from controller.control.tracker import Tracker
 from controller.control.witness import Witness
+from controller.frequency.lots import Lot, awarded_kw, lots_in, reserves_over
+from controller.frequency.responder import Responder
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan
 from controller.planning.problem import EXACT_SLOTS, Problem
 from controller.reserves.capability import Situation, deliverable_kw
-from controller.reserves.commitments import Commitment, Direction, Terms
+from controller.reserves.commitments import MFRR, Commitment, Direction, Terms
 from controller.reserves.desk import Desk, Records, granted, rejected
 from controller.series.forecasts import Forecasts, Observation
 from controller.series.model import Array
@@ -68,6 +71,9 @@ class Dispatch:
         self._was_blind = False
         self.memory = Memory()
         self.setpoints: Mapping[str, Setpoint] = {}
+        self._bases: Mapping[str, Setpoint] = {}
+        """The setpoints before any frequency response."""
+        self._response_kw: Mapping[str, float] = {}
         self._outlook: Outlook | None = None
         self._expected: tuple[int, dict[str | None, float]] = (-1, {})
 
@@ -77,6 +83,7 @@ class Dispatch:
         """Start from what an earlier run left in the journal."""
         self.tracker = Tracker(self.assets, self._stale_s, states)
         self.desk = Desk(self.site, self.period_s, self._stale_s, records)
+        self.responder = Responder(self.desk.lots, self.assets)
         tariff = self.site.prices.peak
         self.peak = PeakLog(tariff, self.site.site.timezone, peaks_kw or {}) if tariff else None
 
@@ -92,11 +99,13 @@ class Dispatch:
 
     @property
     def judged_kw(self) -> float | None:
-        """The power by which delivery is judged, while every meter of it answers."""
+        """The power by which delivery is judged, net of the frequency response, while every meter of it answers."""
         states = self.tracker.states
         if not self._metered:
-            return self.meters.sample.grid_kw if self.meters.sample else None
-        return sum(states[name].power_kw for name in self._metered) if self._metered <= states.keys() else None
+            return self.meters.sample.grid_kw - sum(self._response_kw.values()) if self.meters.sample else None
+        if not self._metered <= states.keys():
+            return None
+        return sum(states[name].power_kw - self._response_kw.get(name, 0.0) for name in self._metered)
 
     @property
     def can_prove(self) -> bool:
@@ -108,9 +117,10 @@ class Dispatch:
         spans = self._spans(now_s, self.period_s / HOUR_S)
         could_prove = self.can_prove
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
+        net_states = self._net_of_response(readings)
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
         wants_plan |= self._meet_new_devices(now_s) | (could_prove != self.can_prove)
-        has_strayed = self.is_in_control and self.following.update(now_s, self.tracker.states, readings, self.memory)
+        has_strayed = self.is_in_control and self.following.update(now_s, net_states, readings, self.memory)
         wants_plan |= has_strayed
         self.desk.news += wants_plan
         states, nodes = self.tracker.states, self.network.nodes
@@ -122,9 +132,38 @@ class Dispatch:
             return Tick({}, wants_plan, observations, has_new_peak)
         meters = {name: readings[name] for name in self.meters.power_kw} if self.network.fused else {}
         skews = skews_kw(self.network, self.assets, states, meters)
-        snapshot = Snapshot(now_s, measured_kw, states, spans, self._circuit, self.judged_kw, skews)
-        self.setpoints, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
+        self.responder.hold(self.desk.stacked_now_kw(now_s), self._able(), monotonic_s)
+        spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in self.responder.reserves.items()}
+        snapshot = Snapshot(now_s, measured_kw, net_states, spans, self._circuit, self.judged_kw, skews)
+        self._bases, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
+        self.setpoints = self._bases
+        self.respond(now_s, monotonic_s, readings)
         return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None, observations, has_new_peak)
+
+    def respond(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Mapping[str, Setpoint]:
+        """The fast loop, between ticks: the setpoints of the batteries that hold a frequency product."""
+        if not self.responder.is_active:
+            return {}
+        self.responder.respond(now_s, monotonic_s, readings, self.tracker.states, self._bases)
+        changed = {}
+        for name, added_kw in self.responder.added_kw.items():
+            base, span = self._bases[name], Span(now_s, 0.0, 0.0)
+            command = self.assets[name].command(base.power_kw + added_kw, self.tracker.states[name], span)
+            changed[name] = Setpoint(base.power_kw + added_kw, "frequency" if added_kw else base.limit, command)
+        self.setpoints = {**self._bases, **changed}
+        return changed
+
+    def _able(self) -> dict[str, State]:
+        """A battery that strays is still asked if no other is left."""
+        states = self.tracker.states
+        able = {name: state for name, state in states.items() if name not in self.following.strays}
+        return able if any(self.assets[name].level_name == "soc" for name in able) else states
+
+    def _net_of_response(self, readings: Mapping[str, Reading]) -> dict[str, State]:
+        """The control loop must not undo the response, so it is shown the batteries without it."""
+        states, answering = self.tracker.states, self.responder.added_kw.keys() & self.tracker.states.keys()
+        self._response_kw = {n: self.responder.shown_kw(n, readings[n], self._bases[n].power_kw) for n in answering}
+        return states | {n: states[n]._replace(power_kw=states[n].power_kw - kw) for n, kw in self._response_kw.items()}
 
     def _goal(self, now_s: float, plan: Plan) -> Goal:
         keeps_baseline = self.site.reserves.mfrr is not None and self.site.mfrr.baseline == "schedule"
@@ -142,7 +181,8 @@ class Dispatch:
         assert sample is not None
         device_kw = {name: state.power_kw for name, state in states.items()}
         levels = {name: state.level for name, state in states.items() if self.assets[name].level_name}
-        self.desk.meter.add(sample.at_s, sample.grid_kw, device_kw, levels, fine=self.desk.is_delivering(now_s))
+        is_fine = self.desk.is_delivering(now_s)
+        self.desk.meter.add(sample.at_s, sample.grid_kw, device_kw, levels, fine=is_fine, response_kw=self._response_kw)
         return self.peak is not None and self.peak.add(sample.at_s, self.meters.import_kw, self._stale_s)
 
     def _meet_new_devices(self, now_s: float) -> bool:
@@ -189,6 +229,7 @@ class Dispatch:
         if baseline_kw is None or sample is None:
             return dict.fromkeys(Direction, 0.0)
         spans = self._spans(now_s, SLOT_S / HOUR_S)
+        spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in self.responder.reserves.items()}
         asked_kw = {name: self.memory.asked_kw(name) or 0.0 for name in states}
         envelopes = {n: self.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
         for name, state in states.items():  # what does not follow stays where it is
@@ -268,6 +309,18 @@ class Dispatch:
                 unheld_kw[index] = missing_kw[slot]
         return unheld_kw
 
+    def unstacked_kw(self, lot: str, edges_s: Array) -> Array:
+        """What the plan cannot hold of a frequency product."""
+        plan, starts_s = self.plan, edges_s[:-1].tolist()
+        if plan is None or lot not in plan.unstacked_kw:
+            return np.zeros(len(starts_s))
+        missing_kw = np.array(
+            [0.0 if slot is None else plan.unstacked_kw[lot][slot] for slot in map(plan.slot_at, starts_s)]
+        )
+        if self.desk.lots[lot].meter in self.meters.silent:
+            return self.desk.stack_kw(edges_s, holds_offers=self.desk.rules.is_binding).get(lot, missing_kw)
+        return np.where(missing_kw > _NOTICEABLE_KW, missing_kw, 0.0)
+
     def lost_kw(self, direction: Direction, edges_s: Array) -> Array:
         """The part of that which is awarded. What is only offered goes first."""
         desk = self.desk
@@ -285,6 +338,8 @@ class Dispatch:
         """
         if answer := self.desk.answer_on_sight(terms, now_s):
             return lambda: answer
+        if silent := {lot.meter for lot in lots_in(terms, self.desk.lots)}.intersection(self.meters.silent):
+            return lambda: rejected(terms, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
         if terms.kind == "award":
             return None
         if not self.can_prove:
@@ -295,6 +350,8 @@ class Dispatch:
 
     def answer_award(self, terms: Terms, now_s: float, held_kw: float) -> Commitment:
         """`held_kw` is the solver's figure, on the forecasts. What could be called at once must also suit the meter."""
+        if terms.product != MFRR:
+            return granted(terms, now_s, held_kw)
         frozen_until_s = slot_of(now_s + self.desk.baseline.gate_s) + SLOT_S
         call = self.desk.first_call(replace(terms, power_kw=held_kw), now_s, frozen_until_s)
         if call and held_kw > 0 and self.desk.baseline.gate_s and not self.desk.book.in_force("order", now_s):
@@ -315,11 +372,13 @@ class Dispatch:
             tolerance=self.desk.rules.tolerance,
             metered=self._metered,
             strays=frozenset(self.following.strays),
+            reserves=partial(_reserves, self.desk.book.stacked(now_s), self.desk.lots, self._able()),
         )
 
     def award_problem(self, terms: Terms, now_s: float) -> Problem:
         """What the solver needs to size an award: a horizon that spans every award, without this one."""
-        ends_s = [terms.end_s, *(award.terms.end_s for award in self.desk.book.in_force("award", now_s))]
+        awards = [*self.desk.book.in_force("award", now_s), *self.desk.book.stacked(now_s)]
+        ends_s = [terms.end_s, *(award.terms.end_s for award in awards)]
         problem = self.problem(now_s, max(HORIZON_SLOTS, math.ceil((max(ends_s) - slot_of(now_s)) / SLOT_S)))
         return replace(problem, duties=self.desk.duties(problem.outlook.edges_s, terms.id, holds_offers=False))
 
@@ -327,3 +386,9 @@ class Dispatch:
         self.desk.enter(commitment, self.plan)
         if commitment.status != "rejected":
             self.memory = self.memory.without_dwell()
+
+
+def _reserves(
+    awards: list[Commitment], lots: Mapping[str, Lot], able: Mapping[str, State], edges_s: Array
+) -> list[dict[str, Reserve]]:
+    return reserves_over(awarded_kw(awards, lots, edges_s), lots, able)

@@ -98,6 +98,8 @@ class Reporter:
         if final:
             meter.close()
             past.close()
+        if seconds := self._dispatch.responder.take_unsaved():
+            self._journal.write(lambda store: store.save_seconds(seconds))
         if quarters := past.take_unsaved():
             self._journal.write(lambda store: store.save_quarters(quarters))
         self._saved_s, intervals, states = (

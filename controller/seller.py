@@ -43,7 +43,7 @@ class Seller:
     def after_plan(self) -> None:
         dispatch = self._dispatch
         occasion = slot_of(self._clock.now()), dispatch.desk.news, len(dispatch.desk.book.open_orders())
-        if dispatch.site.reserves.mfrr and dispatch.is_in_control and occasion != self._made_for:
+        if dispatch.site.makes_offers and dispatch.is_in_control and occasion != self._made_for:
             self._made_for = occasion
             self._is_due.set()
 

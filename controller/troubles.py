@@ -13,6 +13,8 @@ def problems(dispatch: Dispatch, errors: Mapping[str, str]) -> list[str]:
     found += [f"{name}: {error}" for name, error in errors.items() if name not in silent]
     found += [f"{name} does not follow: {why}; {left_out}" for name, why in dispatch.following.strays.items()]
     found += [f"{name}: the car takes no current; {left_out}" for name, is_new in _idle_cars(dispatch) if is_new]
+    if dispatch.responder.meters and dispatch.responder.frequency_hz is None:
+        found.append("the frequency is unknown or implausible, so nothing responds to it")
     if dispatch.plan_fault and dispatch.plan:
         instead = "self-consumption rules" if dispatch.plan.status == "rules" else "the last good plan"
         found.append(f"{dispatch.plan_fault}; following {instead}")

@@ -1,6 +1,6 @@
 """One Modbus connection, as the drivers see it: words in and out."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 from drivers import pdu
@@ -11,7 +11,6 @@ from drivers.failures import DeviceError, RefusedError
 
 __all__ = ["Connection", "Pace", "Read"]
 
-Read = Callable[[Span], Awaitable[Sequence[int]]]
 
 _NAMES = {"holding": "holding register", "input": "input register", "coil": "coil", "discrete": "discrete input"}
 

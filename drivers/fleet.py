@@ -1,7 +1,7 @@
 """Every device of a site, as the controller sees them: commands in, readings out."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import structlog
 
@@ -52,6 +52,10 @@ class Fleet:
     def command(self, device_id: str, command: Command | None) -> None:
         """Set or renew a device's command, without blocking. None releases the device."""
         self._link_of[device_id].command(device_id, command)
+
+    def hurry(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None = None) -> None:
+        """Poll a device more often, and call `on_reading` with each new reading in place. None ends both."""
+        self._link_of[device_id].hurry(device_id, period_s, on_reading)
 
     def stop(self) -> None:
         self._stopping.set()

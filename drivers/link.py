@@ -58,6 +58,7 @@ class Link:
         for device in devices:
             driver = Driver(device, connection, timer, lifetime_s, notebook, dry_run)
             self._turns[device.id] = Turn(driver, period_s, device.profile.file.modbus.poll_s)
+        self._listeners: dict[str, Callable[[], None] | None] = {}
         self._wake = asyncio.Event()
         self._is_stopping = self._is_releasing = False
         self._write_due_s = math.inf
@@ -76,6 +77,11 @@ class Link:
     def command(self, device_id: str, command: Command | None) -> None:
         if self._turns[device_id].driver.command(command):
             self._wake.set()
+
+    def hurry(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None) -> None:
+        self._turns[device_id].hurry(period_s, self._now_s())
+        self._listeners[device_id] = on_reading
+        self._wake.set()
 
     def stop(self) -> None:
         self._is_stopping = True
@@ -192,6 +198,8 @@ class Link:
         self._may_ask_identity |= self._has_asked_identity
         self._write_due_s = min(self._write_due_s, driver.write_due_s)
         self._report(turn)
+        if on_reading := self._listeners.get(driver.id):
+            on_reading()
 
     def _has_live_unit(self) -> bool:
         return any(turn.error is None for turn in self._turns.values())

@@ -8,6 +8,7 @@ from controller.bidding.bidder import Bidder
 from controller.bidding.methods import make_offer
 from controller.clock import SLOT_S, slot_of
 from controller.dispatch import HORIZON_SLOTS, Dispatch
+from controller.frequency.lots import PERIOD_S
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
 from controller.planning.solve import size_award, solve_checked
@@ -19,6 +20,7 @@ from drivers.signals import Command, Reading
 from simulators.world import World
 
 _SETTLE_S = 5.0
+_RESPONDING_PERIOD_S = 5.0  # a tick reads the SOC, on which the response depends
 _ORDER_PERIOD_S = 15.0  # a longer one would trail a ramp, and miss what the load does in between
 
 
@@ -50,6 +52,10 @@ class ClosedLoop:
         """Devices whose readings do not arrive."""
         self.before_plan: Callable[[float], None] = lambda now_s: None
         """The moment for new prices and forecasts to arrive."""
+        self.fast_s = PERIOD_S
+        """The period of the frequency loop."""
+        self.on_step: Callable[[float], None] = lambda now_s: None
+        """Called after each tick, and after each step of the frequency loop."""
         self._readings: dict[str, Reading] = {}
         self._commands: dict[str, Command | None] = {}
         self._extra_s: set[float] = set()
@@ -65,15 +71,34 @@ class ClosedLoop:
                 if dispatch.desk.is_delivering(self.now_s)
                 else dispatch.period_s
             )
+            period_s = min(period_s, _RESPONDING_PERIOD_S) if dispatch.responder.is_active else period_s
             regular_s = min(self.now_s + period_s, slot_of(self.now_s) + SLOT_S)
-            self.now_s = min(regular_s, dispatch.desk.next_corner_s(self.now_s), end_s, *self._extra_s)
+            tick_s = min(regular_s, dispatch.desk.next_corner_s(self.now_s), end_s, *self._extra_s)
+            self._respond_until(tick_s)
+            self.now_s = tick_s
             self._extra_s.discard(self.now_s)
             self.world.advance(self.now_s)
             self._poll()
             if self._tick() or self.now_s % plan_every_s == 0:
                 self.replan()
+            self.on_step(self.now_s)
             while delivery := dispatch.desk.take_delivery(self.now_s):
                 self.deliveries.append(delivery)
+
+    def _respond_until(self, tick_s: float) -> None:
+        """The fast loop, at each multiple of `fast_s` before the next tick."""
+        responder, world = self.dispatch.responder, self.world
+        if not responder.is_active:
+            return
+        names = (responder.meters | responder.added_kw.keys()) - self.silent
+        for step in range(math.floor(self.now_s / self.fast_s + 1e-3) + 1, math.ceil(tick_s / self.fast_s - 1e-3)):
+            world.advance(now_s := step * self.fast_s)
+            self._readings.update({name: world.reading(name) for name in names})
+            for name, setpoint in self.dispatch.respond(now_s, now_s, self._readings).items():
+                if setpoint.command != self._commands[name]:
+                    world.command(name, setpoint.command)
+                    self._commands[name] = setpoint.command
+            self.on_step(now_s)
 
     def send(self, terms: Terms, *, replans: bool = True) -> Commitment:
         """An order or an award, answered as the daemon would. Of many at once, only the last needs a new plan."""

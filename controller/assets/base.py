@@ -36,6 +36,21 @@ class State(NamedTuple):
     """What a battery itself allows at present."""
 
 
+class Reserve(NamedTuple):
+    """What a battery keeps free for frequency products."""
+
+    up_kw: float = 0.0
+    down_kw: float = 0.0
+    up_kwh: float = 0.0
+    down_kwh: float = 0.0
+
+    def power_kw(self, direction: Direction) -> float:
+        return self.up_kw if direction is Direction.UP else self.down_kw
+
+    def energy_kwh(self, direction: Direction) -> float:
+        return self.up_kwh if direction is Direction.UP else self.down_kwh
+
+
 class Span(NamedTuple):
     """A stretch of time over which a power would be held."""
 
@@ -43,6 +58,7 @@ class Span(NamedTuple):
     hours: float
     drive: float
     """The value of the asset's own series: PV output, hot-water draw or outdoor temperature."""
+    reserve: Reserve | None = None
 
 
 class Envelope(NamedTuple):
@@ -50,7 +66,7 @@ class Envelope(NamedTuple):
 
     safe: tuple[float, float]
     need: tuple[float, float]
-    """What is left after comfort and departures. Only a connection limit overrides it."""
+    """What is left after comfort, departures and frequency reserves. Only a connection limit overrides it."""
     min_on_kw: float = 0.0
     """Nothing between zero and this can be set."""
 

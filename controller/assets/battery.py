@@ -23,6 +23,7 @@ _LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports l
 
 class Battery(Asset):
     level_name = "soc"
+    need_name = "frequency"
     merit: ClassVar = {Direction.UP: 1, Direction.DOWN: 1}
     reaction_s = 2.0
     is_fast = True
@@ -139,12 +140,25 @@ class Battery(Asset):
         can_give_kw = (state.level - self._floor_soc) * kw_per_soc * spec.discharge_efficiency
         can_take_kw = (spec.soc_max - state.level) * kw_per_soc / spec.charge_efficiency
         most_kw = self._taper.steady_kw(state.level, hours)
-        if state.most_charge_kw is not None:
-            can_take_kw = min(can_take_kw, state.most_charge_kw)
-        if state.most_discharge_kw is not None:
-            can_give_kw = min(can_give_kw, state.most_discharge_kw)
-        safe = -clamp(can_give_kw, 0.0, spec.discharge_kw), clamp(can_take_kw, 0.0, most_kw)
-        return Envelope(safe, safe)
+        most_kw = most_kw if state.most_charge_kw is None else min(most_kw, state.most_charge_kw)
+        out_kw = (
+            spec.discharge_kw if state.most_discharge_kw is None else min(spec.discharge_kw, state.most_discharge_kw)
+        )
+        safe = -clamp(can_give_kw, 0.0, out_kw), clamp(can_take_kw, 0.0, most_kw)
+        if (reserve := span.reserve) is None:
+            return Envelope(safe, safe)
+        # Energy that a response has taken is not forced back: the plan and the product's own recovery do that.
+        low_kw = max(reserve.up_kw - out_kw, min(reserve.up_kwh / hours - can_give_kw, 0.0))
+        high_kw = min(most_kw - reserve.down_kw, max(can_take_kw - reserve.down_kwh / hours, 0.0))
+        return Envelope(safe, (clamp(low_kw, *safe), clamp(high_kw, *safe)) if low_kw <= high_kw else (0.0, 0.0))
+
+    def spare_kwh(self, soc: Values, direction: Direction) -> Values:
+        """What it could give or take at its terminals. Negative outside its band."""
+        spec = self.spec
+        if direction is Direction.UP:
+            return (soc - self._floor_soc) * (spec.capacity_kwh * spec.discharge_efficiency)
+        top_soc = self._taper.steps[0].soc if self._taper.steps else spec.soc_max
+        return (top_soc - soc) * (spec.capacity_kwh / spec.charge_efficiency)
 
     def command(self, power_kw: float, state: State, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))  # to 10 W, so that meter noise causes no writes

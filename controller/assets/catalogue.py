@@ -50,7 +50,7 @@ def _fit(asset: Asset, spec: DeviceTable, folder: Path) -> None:
     with suppress(InputError):
         if spec.profile is not None:
             profile = load_profile(spec.profile, folder)
-            asset.reaction_s = max(asset.reaction_s, profile.reaction_s, profile.file.modbus.poll_s)
+            asset.reaction_s = max(asset.reaction_s, spec.reaction_s or profile.reaction_s, profile.file.modbus.poll_s)
             asset.is_fast &= asset.reaction_s <= _FAST_S
             if isinstance(asset, Charger):
                 asset.take_steps_of(profile.current_step_a)

@@ -45,7 +45,7 @@ class Charger(Asset):
         state = State(at_s, level=initial.charged_kwh if stay else 0.0, stay=stay)
         return state if initial.soc is None else self.diary.with_soc(state, initial.soc)
 
-    def _owed(self, state: State, outlook: Outlook) -> list[tuple[Array, float]]:
+    def owed(self, state: State, outlook: Outlook) -> list[tuple[Array, float]]:
         """For each stay: the share of each slot that the car is there, and the kWh due within the horizon."""
         start_s, end_s = float(outlook.edges_s[0]), float(outlook.edges_s[-1])
         stays = self.diary.coming(state, start_s, end_s)
@@ -64,12 +64,12 @@ class Charger(Asset):
         ]
 
     def bounds(self, state: State, outlook: Outlook) -> Bounds:
-        present = sum((share for share, _ in self._owed(state, outlook)), np.zeros(len(outlook)))
+        present = sum((share for share, _ in self.owed(state, outlook)), np.zeros(len(outlook)))
         return Bounds(np.zeros(len(outlook)), self.max_kw * present, self.min_kw * present)
 
     def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
         outlook = around.outlook
-        stays = [self._formulate_stay(model, *stay, outlook) for stay in self._owed(state, outlook)]
+        stays = [self._formulate_stay(model, *stay, outlook) for stay in self.owed(state, outlook)]
         nothing = Expr.of(np.zeros(len(outlook)))
         power = Expr.sum([nothing, *(block.power for block in stays)])
         assert bounds.min_on_kw is not None
@@ -116,7 +116,7 @@ class Charger(Asset):
         return Block(power.gathered(slots, len(outlook)), None, spare_kwh)
 
     def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
-        owed = self._owed(state, outlook)
+        owed = self.owed(state, outlook)
         present = np.maximum(sum(share for share, _ in owed), 1e-9)
         missing_kwh = (due_kwh - track.power_kw * share / present @ outlook.hours for share, due_kwh in owed)
         return [Shortfall(self.id, "departure", float(m) * self.spec.charge_efficiency, "kWh") for m in missing_kwh]

@@ -17,7 +17,7 @@ from controller.planning.plan import PlanError
 from controller.planning.problem import Problem
 from controller.reserves.commitments import Direction
 from controller.reserves.offers import OfferSlot, Side
-from controller.series.catalogue import reserve_price_name
+from controller.series.catalogue import lot_price_name, reserve_price_name
 from controller.series.model import Array, Mask
 from controller.site.fields import local_instant
 
@@ -92,6 +92,9 @@ class Bidder:
             sigma_kw=spread.sigma_kw,
             capacity_price=capacity,
             energy_price=energy,
+            lot_price={
+                lot: outlook[name] for lot in dispatch.desk.lots if (name := lot_price_name(lot)) in outlook.series
+            },
             is_open=is_open,
         )
 
@@ -102,7 +105,8 @@ class Bidder:
         sides = {}
         for way in Direction:
             standing_kw = desk.offers.power_kw(way, outlook.edges_s[:-1])
-            power_kw = self._whole_bids(request, way, checked.power_kw[way], standing_kw)
+            lost_kw = self.dispatch.unheld_kw(way, outlook.edges_s)
+            power_kw = _whole_bids(request, checked.power_kw[way], standing_kw, lost_kw)
             awarded_kw = desk.book.awarded_kw(way, outlook.edges_s) - self.dispatch.lost_kw(way, outlook.edges_s)
             prices = (
                 outlook[name].tolist() if name in outlook.series else [None] * len(outlook)
@@ -111,7 +115,9 @@ class Bidder:
             power_kw = np.maximum(power_kw, awarded_kw).round(6) + 0.0
             sides[way] = [Side(*fields) for fields in zip(power_kw.tolist(), *prices, strict=True)]
         columns = map(slot_of, outlook.edges_s.tolist()), (checked.baseline_kw.round(4) + 0.0).tolist()
-        slots = [OfferSlot(*fields) for fields in zip(*columns, *sides.values(), strict=False)]
+        slots = [
+            OfferSlot(*fields) for fields in zip(*columns, *sides.values(), self._lots(request, checked), strict=False)
+        ]
         return [
             s for s, is_open in zip(slots, request.is_open, strict=True) if is_open or s.start_s in desk.offers.slots
         ]
@@ -122,24 +128,37 @@ class Bidder:
         baseline_kw = np.array([baseline.at(start_s) or 0.0 for start_s in starts_s])
         return self.slots(request, Quantities(baseline_kw, dict.fromkeys(Direction, np.zeros(len(starts_s)))))
 
-    def _whole_bids(self, request: OfferRequest, way: Direction, power_kw: Array, standing_kw: Array) -> Array:
-        rules, block, is_open = request.rules.offer, request.block, request.is_open
-        assert is_open is not None
-        least_kw = np.full(int(block.max()) + 2, np.inf)
-        np.minimum.at(least_kw, block + 1, power_kw)
-        offered_kw = np.where(block >= 0, least_kw[block + 1], 0.0)
-        if request.rules.is_binding:  # a closed offer stands, less what can no longer be held of it
-            lost_kw = self.dispatch.unheld_kw(way, request.problem.outlook.edges_s)
-            offered_kw = np.where(is_open, offered_kw, standing_kw - lost_kw)
-        offered_kw = np.floor(offered_kw / rules.step_kw + 1e-4) * rules.step_kw
-        offered_kw = np.where(is_open, offered_kw, np.minimum(offered_kw, standing_kw))
-        return np.where(offered_kw >= rules.least_kw - 1e-9, offered_kw, 0.0)
+    def _lots(self, request: OfferRequest, quantities: Quantities) -> list[dict[str, Side]]:
+        desk, outlook, nothing = self.dispatch.desk, request.problem.outlook, np.zeros(len(request.block))
+        standing, awarded = desk.offers.stack_kw(outlook.edges_s[:-1]), desk.stack_kw(outlook.edges_s)
+        lots: list[dict[str, Side]] = [{} for _ in nothing]
+        for lot, prices in request.lot_price.items():
+            lost_kw, awarded_kw = self.dispatch.unstacked_kw(lot, outlook.edges_s), awarded.get(lot, nothing)
+            more_kw = _whole_bids(request, quantities.stack_kw.get(lot, nothing), standing.get(lot, nothing), lost_kw)
+            kept_kw = (awarded_kw - lost_kw).clip(0.0)
+            power_kw = np.where(np.asarray(request.is_open), more_kw + kept_kw, np.maximum(more_kw, kept_kw)).round(6)
+            for slot, *side in zip(lots, power_kw.tolist(), prices.tolist(), strict=True):
+                slot[lot] = Side(*side)
+        return lots
+
+
+def _whole_bids(request: OfferRequest, power_kw: Array, standing_kw: Array, lost_kw: Array) -> Array:
+    rules, block, is_open = request.rules.offer, request.block, request.is_open
+    assert is_open is not None
+    least_kw = np.full(int(block.max()) + 2, np.inf)
+    np.minimum.at(least_kw, block + 1, power_kw)
+    offered_kw = np.where(block >= 0, least_kw[block + 1], 0.0)
+    if request.rules.is_binding:  # a closed offer stands, less what can no longer be held of it
+        offered_kw = np.where(is_open, offered_kw, standing_kw - lost_kw)
+    offered_kw = np.floor(offered_kw / rules.step_kw + 1e-4) * rules.step_kw
+    offered_kw = np.where(is_open, offered_kw, np.minimum(offered_kw, standing_kw))
+    return np.where(offered_kw >= rules.least_kw - 1e-9, offered_kw, 0.0)
 
 
 def _checked(request: OfferRequest, quantities: object) -> Quantities:
     if not isinstance(quantities, Quantities):
         raise PlanError("the answer is not an offer")
-    arrays = [quantities.baseline_kw, *(quantities.power_kw[way] for way in Direction)]
+    arrays = [quantities.baseline_kw, *(quantities.power_kw[way] for way in Direction), *quantities.stack_kw.values()]
     if any(np.shape(array) != request.block.shape or not np.isfinite(array).all() for array in arrays):
         raise PlanError("the offer has values missing")
     return quantities

@@ -72,7 +72,7 @@ def _steady_kw(problem: Problem, charger: Charger) -> Array:
     """The paper's cars charge at one power for as long as they are plugged in: here, the one that fills them."""
     outlook = problem.outlook
     power_kw = np.zeros(len(outlook))
-    for share, due_kwh in charger._owed(problem.states[charger.id], outlook):
+    for share, due_kwh in charger.owed(problem.states[charger.id], outlook):
         if due_kwh > 0 and share.any():
             power_kw += share * min(due_kwh / float(share @ outlook.hours), charger.max_kw)
     return power_kw

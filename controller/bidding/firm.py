@@ -26,6 +26,7 @@ from controller.planning.plan import Outcome, Track
 from controller.planning.problem import Problem
 from controller.planning.search import objective, search
 from controller.planning.solvers import solve_relaxed
+from controller.planning.stacking import stack
 from controller.reserves.commitments import Direction
 from controller.series.model import Array, Mask
 
@@ -40,7 +41,8 @@ def firm_quantities(request: OfferRequest) -> Quantities:
         return _solve(request, request.rules.offer.least_kw)[0]
 
     def solve_part(part: Problem) -> Outcome:
-        quantities, tracks = _solve(replace(request, problem=part), 1e-3)
+        # Batteries share a lot by their power, so no part could settle its size alone.
+        quantities, tracks = _solve(replace(request, problem=part, lot_price={}), 1e-3)
         return Outcome(tracks, {way: part.duties.held_kw[way] - quantities.power_kw[way] for way in Direction}, False)
 
     tracks, held_kw = hold_in_parts(problem, solve_part)
@@ -64,11 +66,12 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
     sells = {
         way: is_open[way] & _is_worth_it(request, way, draft.offer[way].value(values), least_kw) for way in Direction
     }
-    final = _Draft(request, terms, sells, running)
+    stacks = {lot: kw.value(values) > least_kw - 1e-6 for lot, kw in draft.stack.items()}
+    final = _Draft(request, terms, sells, stacks, running)
     values = final.solve(deadline_s)
     holding_cost = None
     if request.planned_kw is None:
-        idle = _Draft(request, terms, {way: np.zeros_like(sells[way]) for way in Direction}, {})
+        idle = _Draft(request, terms, {way: np.zeros_like(sells[way]) for way in Direction}, {}, {})
         idle_values = idle.solve(deadline_s)
         holding_cost = final.bill(values) - idle.bill(idle_values)
         if request.rules.has_prices and float(final.gain.value(values)[0]) <= holding_cost:
@@ -81,11 +84,15 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
         for way, kw in offer_kw.items()
     }
     baseline_kw = problem.plan("feasible", tracks, {}).baseline_kw
-    return Quantities(baseline_kw, {way: kw.clip(0.0) for way, kw in power_kw.items()}, holding_cost), tracks
+    stack_kw = {lot: kw.value(values) for lot, kw in final.stack.items()}
+    return Quantities(baseline_kw, {way: kw.clip(0.0) for way, kw in power_kw.items()}, holding_cost, stack_kw), tracks
 
 
 def _relaxed(request: OfferRequest, terms: Terms, sells: Mapping[Direction, Mask]) -> tuple["_Draft", Array]:
-    draft, problem = _Draft(request, terms, sells, {}), request.problem
+    problem = request.problem
+    able = {lot for shares in problem.stack_shares.values() for lot in shares} & request.lot_price.keys()
+    stacks = {lot: _whole_blocks(request, worth.lot_rate(request, lot)) > 0 for lot in sorted(able)}
+    draft = _Draft(request, terms, sells, stacks, {})
     return draft, solve_relaxed(draft.model, objective(draft.model, problem.price), problem.limit_s).values
 
 
@@ -131,7 +138,12 @@ class _Draft:
     """The site's model, with an offer in the slots that `sells` names."""
 
     def __init__(
-        self, request: OfferRequest, terms: Terms, sells: Mapping[Direction, Mask], running: Mapping[str, Running]
+        self,
+        request: OfferRequest,
+        terms: Terms,
+        sells: Mapping[Direction, Mask],
+        stacks: Mapping[str, Mask],
+        running: Mapping[str, Running],
     ) -> None:
         self._request, self._terms, self._running, problem = request, terms, running, request.problem
         self.site = SiteModel(problem)
@@ -141,7 +153,12 @@ class _Draft:
         self.offer: dict[Direction, Expr] = {}
         self.kept: dict[Direction, Expr] = {}
         """What is held of that which was promised before."""
-        self.gain = Expr.sum([self._offer(way, sells[way]) for way in Direction])
+        self.stack = {lot: self._by_block(slots, 0.0) for lot, slots in stacks.items() if slots.any()}
+        stack(self.site, self.stack)
+        earned = (
+            (kw * (worth.lot_rate(request, lot) * problem.outlook.hours)).total() for lot, kw in self.stack.items()
+        )
+        self.gain = Expr.sum([*earned, *(self._offer(way, sells[way]) for way in Direction)])
         self.model.pay(-self.gain)
         self.model.penalise(self.site.off_baseline_kwh, Penalty.ORDER)  # no offer is worth moving a frozen slot
         for way in Direction:
@@ -176,8 +193,7 @@ class _Draft:
         if not sells.any():
             return self._nothing.total()
         # A block that cannot carry its margin goes below zero, and is then not offered.
-        block = np.unique(request.block[sells], return_inverse=True)[1]
-        offer = model.variables(int(block[-1]) + 1, -np.inf).repeated(block).gathered(np.flatnonzero(sells), len(sells))
+        offer = self._by_block(sells, -np.inf)
         model.require((reach - offer - error_kw)[sells] >= 0.0)
         at_edge = (np.diff(request.block) != 0) | (np.diff(sells) != 0)
         promised = offer + (held_kw - missing) * ~sells
@@ -185,6 +201,10 @@ class _Draft:
             self._insist(short)
         self.offer[way] = offer
         return worth.gain(self.site, request, way, offer, shares)
+
+    def _by_block(self, slots: Mask, low: float) -> Expr:
+        block = np.unique(self._request.block[slots], return_inverse=True)[1]
+        return self.model.variables(int(block[-1]) + 1, low).repeated(block).gathered(np.flatnonzero(slots), len(slots))
 
     def _sellers(self, way: Direction, slots: Mask) -> list[str]:
         """Sun is never held back just so that it can be offered."""
@@ -205,7 +225,7 @@ class _Draft:
             )
         if not sells.any():
             return self._nothing
-        if block.spare_kwh is None:
+        if (spare_kwh := self.site.spare_kwh(name, way)) is None:
             by_term = model.variables(int(sells.sum())).gathered(np.flatnonzero(sells), len(terms))
             exposure = Exposure(by_term, by_term * 0.0, by_term * 0.0)
         else:
@@ -215,7 +235,7 @@ class _Draft:
             usable = asset.firm_share * (asset.round_trip if way is Direction.DOWN else 1.0)
             energy = exposure.energy.picked(terms.of_slot)
             at_stake = is_flexible & (np.bincount(energy.rows, minlength=len(energy)) > 0)
-            model.require((block.spare_kwh(way) * usable - energy)[at_stake] >= 0.0)
+            model.require((spare_kwh * usable - energy)[at_stake] >= 0.0)
         share = exposure.share.picked(terms.of_slot)
         for direction, move in ((way, share), (way.opposite, exposure.recovery.picked(terms.of_slot))):
             self._moves[direction][name] = self._moves[direction].get(name, self._nothing) + move

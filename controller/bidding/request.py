@@ -1,7 +1,7 @@
 """What an offer is made from, and what a method answers. Both travel between processes whole."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from controller.planning.problem import Problem
 from controller.reserves.commitments import Direction
@@ -21,6 +21,7 @@ class OfferRequest:
     """The standard deviation of the error in load less PV."""
     capacity_price: Mapping[Direction, Array]
     energy_price: Mapping[Direction, Array]
+    lot_price: Mapping[str, Array] = field(default_factory=dict)
     is_open: Mask | None = None
     """Where the offer may still rise."""
     planned_kw: Mapping[str, Array] | None = None
@@ -41,3 +42,5 @@ class Quantities:
     power_kw: Mapping[Direction, Array]
     holding_cost: float | None = None
     """What keeping it at hand adds to the site's bill and wear."""
+    stack_kw: Mapping[str, Array] = field(default_factory=dict)
+    """By lot, on top of what was promised before."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from controller.assets.base import Asset, Span, State
+from controller.assets.base import Asset, Reserve, Span, State
 from controller.control.allocation import Circuit, Goal, Lever, allocate
 from controller.series.outlook import Outlook
 from controller.site.network import Network
@@ -30,6 +30,7 @@ def project(
     network: Network,
     goals: Sequence[Goal],
     unmoved: frozenset[str] = frozenset(),
+    reserves: Sequence[Mapping[str, Reserve]] = (),
 ) -> Iterator[Outcome]:
     """One outcome for each step of the outlook, which has one goal. `unmoved` devices keep to their plan."""
     drives = {name: outlook[assets[name].drive].tolist() for name in states}
@@ -37,7 +38,10 @@ def project(
     for index, (start_s, hours, goal) in enumerate(steps):
         levers, starts = [], []
         for name, state in states.items():
-            asset, span = assets[name], Span(start_s, hours, drives[name][index])
+            asset, span = (
+                assets[name],
+                Span(start_s, hours, drives[name][index], reserves[index].get(name) if reserves else None),
+            )
             state = asset.expect(state, span)
             planned_kw = goal.planned_kw[name] if name in goal.planned_kw else asset.rule_kw(state, span)
             envelope = asset.envelope(state, span, planned_kw)

@@ -9,6 +9,7 @@ from controller.assets.base import Asset, Span, State, clamp
 from controller.assets.pv import Pv
 from controller.control.allocation import Circuit, Goal, Lever, allocate
 from controller.control.phases import Phases
+from controller.reserves.commitments import Direction
 from drivers.signals import Command
 
 _METER_LAG_S = 1.5
@@ -41,6 +42,9 @@ class Setpoint(NamedTuple):
     limit: str
     """What decided it: device, connection, fuse, comfort, departure, dwell, the goal's reason, or plan."""
     command: Command
+    safe_kw: tuple[float, float] = (-math.inf, math.inf)
+    room_kw: tuple[float, float] = (math.inf, math.inf)
+    """How far a frequency response may take it, and how far up and down the connection would let it."""
 
 
 class Habit(NamedTuple):
@@ -103,6 +107,9 @@ def step(
         name = lever.asset.id
         command = lever.asset.command(lever.asked_kw, states[name], snapshot.spans[name])
         setpoints[name] = Setpoint(lever.asked_kw, lever.limit, command)
+        if snapshot.spans[name].reserve:
+            room_kw = lever.room_kw(Direction.UP), lever.room_kw(Direction.DOWN)
+            setpoints[name] = setpoints[name]._replace(safe_kw=lever.envelope.safe, room_kw=room_kw)
         habits[name] = _habit(lever, memory.habits.get(name), states[name], now_s)
     return setpoints, Memory(now_s, circuit.load_kw, habits, trim_kw, skews_kw)
 

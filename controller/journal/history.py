@@ -10,12 +10,12 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from controller.journal.journal import journal_path
-from controller.journal.store import FORMAT
+from controller.journal.store import FORMAT, commitment_of, offer_of
 from controller.reserves.baseline import BaselineSlot
-from controller.reserves.commitments import Commitment, Direction, Terms
+from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract
 from controller.reserves.metering import Interval
-from controller.reserves.offers import OfferSlot, Side
+from controller.reserves.offers import OfferSlot
 from controller.site.model import Site
 from drivers.errors import InputError
 
@@ -41,23 +41,29 @@ class History:
                 SELECT kind, id FROM commitments WHERE end_s + ramp_s / 2 > ? AND start_s - ramp_s / 2 < ?)""",
             (from_s, to_s),
         )
-        return [Commitment(Terms(r[0], r[1], r[2], Direction(r[3]), *r[4:9]), *r[9:13]) for r in rows]
+        return list(map(commitment_of, rows))
 
     def offers(self, from_s: float, to_s: float) -> dict[int, OfferSlot]:
         if "offers" not in self._tables:
             return {}
         rows = self._db.execute("SELECT * FROM offers WHERE start_s >= ? AND start_s < ?", (from_s, to_s))
-        return {r[0]: OfferSlot(r[0], r[1], Side(*r[2:5]), Side(*r[5:8])) for r in rows}
+        return {r[0]: offer_of(r) for r in rows}
 
     def baseline(self, from_s: float, to_s: float) -> dict[int, BaselineSlot]:
         rows = self._db.execute("SELECT * FROM baselines WHERE start_s >= ? AND start_s < ?", (from_s, to_s))
         return {r[0]: BaselineSlot(r[0], r[1], json.loads(r[2])) for r in rows}
 
     def intervals(self, from_s: float, to_s: float) -> list[Interval]:
-        """Powers only, without levels."""
-        query = "SELECT start_s, end_s, grid_kw, device_kw FROM measurements WHERE end_s > ? ORDER BY end_s"
+        """Powers only, without levels, and net of the frequency response."""
+        response = "response_kw" if "seconds" in self._tables else "'{}'"
+        query = (
+            f"SELECT start_s, end_s, grid_kw, device_kw, {response} FROM measurements WHERE end_s > ? ORDER BY end_s"
+        )
         with closing(self._db.execute(query, (from_s,))) as rows:
-            return [Interval(r[0], r[1], r[2], json.loads(r[3]), {}) for r in takewhile(lambda r: r[0] < to_s, rows)]
+            return [
+                Interval(r[0], r[1], r[2], json.loads(r[3]), {}, json.loads(r[4])).net()
+                for r in takewhile(lambda r: r[0] < to_s, rows)
+            ]
 
     def seen_until_s(self) -> float:
         return float(self._db.execute("SELECT coalesce(max(end_s), 0) FROM measurements").fetchone()[0])
@@ -66,7 +72,7 @@ class History:
 def site_journal(site: Site, state_dir: Path | None) -> Path:
     """Where a daemon with this `--state-dir` keeps it."""
     if state_dir is not None:
-        site = site.model_copy(update={"site": site.site.model_copy(update={"state_dir": state_dir.absolute()})})
+        site = site.with_state_dir(state_dir.absolute())
     try:
         return journal_path(site)
     except OSError as error:

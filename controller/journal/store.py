@@ -3,19 +3,21 @@
 import json
 import math
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter
 
 from controller.assets.base import State
-from controller.clock import DAY_S, SLOT_S, to_text
+from controller.clock import DAY_S, SLOT_S, slot_of, to_text
+from controller.frequency.score import Second
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import KEPT_S
-from controller.reserves.commitments import Commitment, Direction, Terms
+from controller.reserves.commitments import MFRR, Commitment, Direction, Terms
 from controller.reserves.contract import Contract
 from controller.reserves.desk import Records
 from controller.reserves.metering import Interval
@@ -53,7 +55,16 @@ MIGRATIONS = (
     CREATE TABLE offers (
         start_s INTEGER PRIMARY KEY, baseline_kw REAL NOT NULL,
         up_kw REAL NOT NULL, up_capacity_price REAL, up_energy_price REAL,
-        down_kw REAL NOT NULL, down_capacity_price REAL, down_energy_price REAL);
+        down_kw REAL NOT NULL, down_capacity_price REAL, down_energy_price REAL, lots TEXT NOT NULL DEFAULT '{}');
+    ALTER TABLE commitments ADD COLUMN product TEXT NOT NULL DEFAULT 'mfrr';
+    ALTER TABLE commitments ADD COLUMN is_both_ways INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE measurements ADD COLUMN response_kw TEXT NOT NULL DEFAULT '{}';
+    CREATE TABLE seconds (
+        second INTEGER PRIMARY KEY, at_s REAL NOT NULL, frequency_hz REAL, power_kw REAL, baseline_kw REAL NOT NULL,
+        low_kw REAL NOT NULL, high_kw REAL NOT NULL, soc REAL, score REAL NOT NULL, lots TEXT NOT NULL);
+    CREATE TABLE scores (
+        start_s INTEGER NOT NULL, lot TEXT NOT NULL, seen_s INTEGER NOT NULL, score_s REAL NOT NULL,
+        PRIMARY KEY (start_s, lot)) WITHOUT ROWID;
     CREATE TABLE notes (device TEXT PRIMARY KEY, text TEXT NOT NULL);
     CREATE TABLE contracts (from_s REAL PRIMARY KEY, document TEXT NOT NULL);
     CREATE TABLE quarters (
@@ -73,6 +84,7 @@ MIGRATIONS = (
 """Entry n takes a journal from format n to n + 1. A released entry is never changed."""
 FORMAT = len(MIGRATIONS)
 _STATE = TypeAdapter(State)
+_LOGGED_S = 14 * DAY_S
 _LEARNED_S = 120 * DAY_S
 
 
@@ -122,7 +134,7 @@ class Store:
         )
         with self._synced():
             self._set_aside_namesake(c)
-            row = (*asked, c.received_s, c.status, c.power_kw, c.reason)
+            row = (*asked, c.received_s, c.status, c.power_kw, c.reason, t.product, t.is_both_ways)
             self._write(f"REPLACE INTO commitments VALUES ({', '.join('?' * len(row))})", [row])
 
     def save_note(self, device: str, text: str) -> None:
@@ -153,8 +165,17 @@ class Store:
         self._write("REPLACE INTO baselines VALUES (?, ?, ?)", rows)
 
     def save_offers(self, slots: Iterable[OfferSlot]) -> None:
-        rows = ((slot.start_s, slot.baseline_kw, *astuple(slot.up), *astuple(slot.down)) for slot in slots)
-        self._write("REPLACE INTO offers VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+        rows = (
+            (
+                slot.start_s,
+                slot.baseline_kw,
+                *astuple(slot.up),
+                *astuple(slot.down),
+                json.dumps({lot: astuple(side) for lot, side in slot.lots.items()}),
+            )
+            for slot in slots
+        )
+        self._write("REPLACE INTO offers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
     def save_contract(self, from_s: float, contract: Contract) -> None:
         """Unless it is the one in force already."""
@@ -166,11 +187,38 @@ class Store:
         self._write("INSERT INTO plans VALUES (?, ?)", [(made_s, document.decode())])
 
     def save_measurements(self, intervals: Iterable[Interval], states: Mapping[str, State]) -> None:
-        rows = ((i.end_s, i.start_s, i.grid_kw, _packed(i.device_kw), _packed(i.levels)) for i in intervals)
+        rows = (
+            (i.end_s, i.start_s, i.grid_kw, _packed(i.device_kw), _packed(i.levels), _packed(i.response_kw))
+            for i in intervals
+        )
         with self._db:
-            self._db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?)", rows)
+            self._db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?, ?)", rows)
             latest = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
             self._db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
+
+    def save_seconds(self, seconds: Sequence[Second]) -> None:
+        """They are kept for 14 days, and their scores for good."""
+        rows = []
+        for s in seconds:
+            lots = {name: [round(value, 3) for value in lot] for name, lot in s.lots.items()}
+            figures = (
+                None if v is None else round(v, 4)
+                for v in (s.power_kw, s.baseline_kw, s.low_kw, s.high_kw, s.soc, s.score)
+            )
+            rows.append((int(s.at_s), s.at_s, s.frequency_hz, *figures, json.dumps(lots, separators=(",", ":"))))
+        sums: dict[tuple[int, str], tuple[int, float]] = {}
+        for s in seconds:
+            for key in ((slot_of(s.at_s), lot) for lot in s.lots):
+                seen_s, score_s = sums.get(key, (0, 0.0))
+                sums[key] = seen_s + (s.power_kw is not None), score_s + s.score
+        with self._db:
+            self._db.executemany("REPLACE INTO seconds VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            self._db.executemany(
+                """INSERT INTO scores VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE
+                   SET seen_s = seen_s + excluded.seen_s, score_s = score_s + excluded.score_s""",
+                ((*key, *values) for key, values in sums.items()),
+            )
+            self._db.execute("DELETE FROM seconds WHERE second < ?", (seconds[0].at_s - _LOGGED_S,))
 
     def save_quarters(self, quarters: Iterable[QuarterMean]) -> None:
         rows = ((q.start_s, q.seen_s, q.grid_kw, _packed(q.device_kw)) for q in quarters)
@@ -234,8 +282,8 @@ class Store:
             """,
             (now_s - KEPT_S,),
         ).fetchall()
-        commitments = [Commitment(Terms(r[0], r[1], r[2], Direction(r[3]), *r[4:9]), *r[9:13]) for r in rows]
-        orders = [(c, r[13]) for c, r in zip(commitments, rows, strict=True) if c.terms.kind == "order"]
+        commitments = [commitment_of(row[:-1]) for row in rows]
+        orders = [(c, r[-1]) for c, r in zip(commitments, rows, strict=True) if c.terms.kind == "order"]
         open_s = [max(c.terms.first_s, c.received_s) for c, is_reported in orders if c.power_kw and not is_reported]
         since_s = min([now_s, *open_s])
         baselines = self._db.execute("SELECT * FROM baselines WHERE start_s > ?", (since_s - DAY_S,))
@@ -245,8 +293,8 @@ class Store:
             commitments,
             {c.terms.id: c.terms.revision for c, is_reported in orders if is_reported and c.status != "rejected"},
             [BaselineSlot(start_s, grid_kw, json.loads(devices)) for start_s, grid_kw, devices in baselines],
-            [Interval(r[1], r[0], r[2], json.loads(r[3]), json.loads(r[4])) for r in measured],
-            [OfferSlot(r[0], r[1], Side(*r[2:5]), Side(*r[5:8])) for r in offered],
+            [Interval(r[1], r[0], r[2], *map(json.loads, r[3:])) for r in measured],
+            list(map(offer_of, offered)),
         )
         states = {
             name: _STATE.validate_python(json.loads(text)) for name, text in self._db.execute("SELECT * FROM states")
@@ -260,6 +308,20 @@ class Store:
             dict(self._db.execute("SELECT * FROM peaks")),
             dict(self._db.execute("SELECT * FROM notes")),
         )
+
+
+def commitment_of(row: Sequence[Any]) -> Commitment:
+    """Format 1 has no columns for the product."""
+    product, is_both_ways = row[13:] or (MFRR, False)
+    terms = Terms(
+        row[0], row[1], row[2], Direction(row[3]), row[4], row[5], row[6], row[7], row[8], product, bool(is_both_ways)
+    )
+    return Commitment(terms, *row[9:13])
+
+
+def offer_of(row: Sequence[Any]) -> OfferSlot:
+    lots = {lot: Side(*side) for lot, side in json.loads(row[8]).items()}
+    return OfferSlot(row[0], row[1], Side(*row[2:5]), Side(*row[5:8]), lots)
 
 
 def _packed(values: Mapping[str, float]) -> str:

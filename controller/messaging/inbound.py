@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from controller.reserves.commitments import Direction, Kind, Terms
+from controller.reserves.commitments import MFRR, Direction, Kind, Terms
 from drivers.tomlfile import explain, key_error
 
 MAX_BYTES = 65536
@@ -40,18 +40,10 @@ class _Request(BaseModel):
 
     id: Annotated[str, Field(min_length=1, max_length=128)]
     revision: Annotated[int, Field(ge=0, lt=2**31)] = 1
-    product: str = "mfrr"
-    direction: Literal["up", "down"]
+    product: Annotated[str, Field(max_length=64)] = MFRR
     power_kw: Annotated[float, Field(ge=0, le=1e9)]
     start: Instant
     end: Instant
-
-    @field_validator("product")
-    @classmethod
-    def _is_served(cls, product: str) -> str:
-        if product != "mfrr":
-            raise ValueError(f'this site serves "mfrr" only, not {product!r:.40}')
-        return product
 
     @model_validator(mode="after")
     def _ends_after_it_starts(self) -> Self:
@@ -61,12 +53,27 @@ class _Request(BaseModel):
 
 
 class OrderMessage(_Request):
+    direction: Literal["up", "down"]
     ramp_s: Annotated[float, Field(ge=0, le=3600)] | None = None
     price_per_mwh: float | None = None
 
+    @field_validator("product")
+    @classmethod
+    def _is_ordered(cls, product: str) -> str:
+        if product != MFRR:
+            raise ValueError(f'orders are for "mfrr" only, not {product!r:.40}; other products act on their awards')
+        return product
+
 
 class AwardMessage(_Request):
+    direction: Literal["up", "down", "both", "symmetric"] | None = None
     price_per_mw_h: float | None = None
+
+    @model_validator(mode="after")
+    def _mfrr_has_a_direction(self) -> Self:
+        if self.product == MFRR and self.direction not in ("up", "down"):
+            raise key_error("direction", 'is needed for mFRR; add "up" or "down"')
+        return self
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,5 +115,7 @@ def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Ma
         )
 
 
-def _terms(kind: Kind, m: _Request, ramp_s: float, price: float | None) -> Terms:
-    return Terms(kind, m.id, m.revision, Direction(m.direction), m.power_kw, m.start, m.end, ramp_s, price)
+def _terms(kind: Kind, m: OrderMessage | AwardMessage, ramp_s: float, price: float | None) -> Terms:
+    is_both_ways = m.direction not in ("up", "down")
+    direction = Direction.UP if is_both_ways else Direction(m.direction)
+    return Terms(kind, m.id, m.revision, direction, m.power_kw, m.start, m.end, ramp_s, price, m.product, is_both_ways)

@@ -122,6 +122,7 @@ class OfferEntry(Document):
     baseline_kw: float
     up_kw: float
     down_kw: float
+    products_kw: dict[str, float] | None = None
     open: bool | None = None
 
 
@@ -142,7 +143,8 @@ class OfferDocument(Document):
 class AvailableEntry(Document):
     id: str
     revision: int
-    direction: Direction
+    product: str
+    direction: Direction | None
     power_kw: Number
     available_kw: Number
 
@@ -169,6 +171,13 @@ class DeviceTelemetry(Document):
     overridden: bool | None = None
 
 
+class ProductTelemetry(Document):
+    capacity_kw: Number
+    activated_kw: Number
+    endurance_minutes: Number
+    mode: Literal["normal", "recovery", "alert"]
+
+
 class Telemetry(Document):
     time: datetime
     grid_kw: Number | None = None
@@ -179,6 +188,7 @@ class Telemetry(Document):
     delivered_kw: Number | None = None
     reserve_up_kw: Number
     reserve_down_kw: Number
+    products: dict[str, ProductTelemetry] | None = None
     devices: dict[str, DeviceTelemetry]
 
 

@@ -125,7 +125,7 @@ def offer_document(
     income = sum(
         side.power_kw * ((side.capacity_price or 0.0) + rules.activation_ratio * (side.energy_price or 0.0))
         for slot in slots
-        for side in (slot.up, slot.down)
+        for side in (slot.up, slot.down, *slot.lots.values())
     )
     return outbound.OfferDocument(
         method=rules.offer.method,
@@ -142,6 +142,7 @@ def offer_document(
                 baseline_kw=slot.baseline_kw,
                 up_kw=slot.up.power_kw,
                 down_kw=slot.down.power_kw,
+                products_kw={lot: side.power_kw for lot, side in slot.lots.items()} or None,
                 open=is_open(slot.start_s) if is_open else None,
             )
             for slot in slots
@@ -159,7 +160,8 @@ def availability_document(
             outbound.AvailableEntry(
                 id=terms.id,
                 revision=terms.revision,
-                direction=terms.direction,
+                product=terms.product,
+                direction=None if terms.is_both_ways else terms.direction,
                 power_kw=commitment.power_kw,
                 available_kw=power_kw,
             )
@@ -189,6 +191,17 @@ def telemetry(dispatch: Dispatch, now_s: float) -> outbound.Telemetry:
         delivered_kw=None if dispatch.judged_kw is None or baseline_kw is None else baseline_kw - dispatch.judged_kw,
         reserve_up_kw=at_hand_kw[Direction.UP],
         reserve_down_kw=at_hand_kw[Direction.DOWN],
+        products={
+            name: outbound.ProductTelemetry(
+                capacity_kw=lot.capacity_kw,
+                activated_kw=lot.activated_kw,
+                endurance_minutes=lot.endurance_minutes,
+                mode="alert" if lot.is_alert else "recovery" if lot.recovery_flag else "normal",
+            )
+            for name, lot in second.lots.items()
+        }
+        if (second := dispatch.responder.latest)
+        else None,
         devices={name: _device(dispatch, name) for name in dispatch.site.devices},
     )
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from controller.control.goals import SELF_CONSUMPTION
 from controller.control.projection import project
+from controller.frequency.lots import reserves_over
 from controller.planning.plan import Plan, Track
 from controller.planning.problem import Problem
 
@@ -11,7 +12,9 @@ from controller.planning.problem import Problem
 def plan_by_rules(problem: Problem) -> Plan:
     """Needs no solver. The control loop follows the rules themselves; this gives them a baseline."""
     goals = [SELF_CONSUMPTION] * len(problem.outlook)
-    outcomes = list(project(problem.assets, problem.states, problem.outlook, problem.network, goals))
+    stack_kw, able = problem.duties.stack_kw, problem.states.keys() - problem.strays
+    reserves = reserves_over(stack_kw, problem.duties.lots, able)
+    outcomes = list(project(problem.assets, problem.states, problem.outlook, problem.network, goals, reserves=reserves))
     tracks = {
         name: Track(
             np.array([outcome.states[name].power_kw for outcome in outcomes]),

@@ -58,6 +58,9 @@ class SiteModel:
         metered = [block.power for name, block in self.blocks.items() if name in problem.duties.metered]
         self._nothing = Expr.of(np.zeros(len(problem.outlook)))
         self.judged = Expr.sum([self._nothing, *metered]) if problem.duties.metered else self.grid
+        self.reserved_kw: dict[Direction, dict[str, Expr]] = {way: {} for way in Direction}
+        """What frequency products have taken of each battery's room."""
+        self._spares: dict[tuple[str, Direction], Expr] = {}
         self.phases: list[Phase] = []
         self._keep_limits()
         self._keep_fuses()
@@ -83,6 +86,15 @@ class SiteModel:
         for earlier in range(0, reference.inherited + 1, 2):  # a rectangle lasts for two slots
             self.model.require(least <= (self.judged - baseline.picked((slots - earlier).clip(0))) * direction.sign)
         return least * reference.is_free
+
+    def spare_kwh(self, name: str, direction: Direction) -> Expr | None:
+        """What a device could have given to calls by the end of each slot, beside frequency products."""
+        if (name, direction) not in self._spares and (spare_kwh := self.blocks[name].spare_kwh):
+            self._spares[name, direction] = spare_kwh(direction)
+        return self._spares.get((name, direction))
+
+    def reserve_energy(self, name: str, direction: Direction, energy: Expr) -> None:
+        self._spares[name, direction] -= energy
 
     def tracks(self, values: Array) -> dict[str, Track]:
         return {

@@ -72,8 +72,8 @@ def hold(
     for name in problem.helpers(slots):
         by_term = model.variables(int(terms[-1]) + 1)
         shares[name] = by_term.repeated(terms)
-        if (spare_kwh := site.blocks[name].spare_kwh) is not None:
-            model.require(by_term.mixed(called_hours) <= spare_kwh(direction)[checked])
+        if (spare_kwh := site.spare_kwh(name, direction)) is not None:
+            model.require(by_term.mixed(called_hours) <= spare_kwh[checked])
     require_room(site, direction, slots, shares, periods)
     moved = Expr.sum([site.head_start(direction)[slots], *shares.values()])
     model.require((moved - wanted).gathered(periods, int(periods[-1]) + 1) >= 0.0)
@@ -84,6 +84,8 @@ def require_room(
 ) -> None:
     """In `slots`, each device can make its move, and the connections can carry them all."""
     problem, is_up = site.problem, direction is Direction.UP
+    reserved = {name: power[slots] for name, power in site.reserved_kw[direction].items()}
+    moves = {**reserved, **{name: move + reserved[name] if name in reserved else move for name, move in moves.items()}}
 
     def require(room: Expr) -> None:
         room = room if periods is None else room.gathered(periods, int(periods[-1]) + 1)
@@ -118,6 +120,7 @@ def short_of_ramps(site: SiteModel, direction: Direction, held: Expr, rises: Mas
     if np.abs(limit_kw).min() < 1e5:
         rooms.append((limit_kw - site.grid) * direction.sign)
     wanted = (held.picked(edges) + held.picked(edges + 1)) / 2 - site.head_start(direction).picked(slots)
+    wanted += Expr.sum([held * 0.0, *site.reserved_kw[direction].values()]).picked(slots)
     return [wanted - room.picked(slots) for room in rooms]
 
 

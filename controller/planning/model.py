@@ -19,6 +19,7 @@ class Penalty(Enum):
 
     CONNECTION = 5000.0  # per kWh beyond a connection limit
     COMFORT = 1000.0  # per kWh missing at a departure, or from a comfort band in one slot
+    FREQUENCY = 400.0  # per kW of a frequency product not held for an hour
     ORDER = 200.0  # per kWh not delivered
     HOLD = 40.0  # per kW of an award not held for an hour
     AGAINST = 20.0  # per kWh by which a member moves against an order's direction

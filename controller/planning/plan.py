@@ -56,6 +56,8 @@ class Plan:
     held_kw: Mapping[Direction, Array]
     unheld_kw: Mapping[Direction, Array]
     """What was to be held, and what is missing of that. A plan by the rules does not know."""
+    unstacked_kw: Mapping[str, Array]
+    """What is missing of each lot of a frequency product."""
     is_frozen: Mask
     is_ordered: Mask
     tracks: Mapping[str, Track]

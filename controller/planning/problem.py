@@ -7,9 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from controller.assets.base import Asset, Bounds, State
+from controller.assets.base import Asset, Bounds, State, Values
+from controller.assets.battery import Battery
 from controller.assets.pv import Pv
 from controller.control.peak import PeakCharge
+from controller.frequency.lots import Lot
 from controller.planning.billing import energy_cost
 from controller.planning.plan import Outcome, Plan, Shortfall, Track
 from controller.reserves.commitments import Direction
@@ -70,6 +72,9 @@ class Duties:
     """What forecast error may take of the room in each direction."""
     metered: frozenset[str] = frozenset()
     """The devices whose power is judged. With none, it is the grid's."""
+    stack_kw: Mapping[str, Array] = field(default_factory=dict)
+    """The capacity that is promised of each lot."""
+    lots: Mapping[str, Lot] = field(default_factory=dict)
     has_ramps: bool = False
     reference: Reference | None = None
     rebound: tuple[Cap, ...] = ()
@@ -120,6 +125,50 @@ class Problem:
     @cached_property
     def pv(self) -> tuple[str, ...]:
         return tuple(name for name, asset in self.assets.items() if isinstance(asset, Pv))
+
+    @cached_property
+    def stack_shares(self) -> dict[str, dict[str, float]]:
+        """Each battery's share of each lot. It is of the whole site's, also in a problem that is cut from it."""
+        shares: dict[str, dict[str, float]] = {}
+        for lot in self.duties.lots.values():
+            for name, share in lot.shares(self.states.keys() - self.strays).items():
+                if name in self.assets:
+                    shares.setdefault(name, {})[lot.name] = share
+        return shares
+
+    def spare_kwh(self, battery: str, soc: Values, direction: Direction) -> Values:
+        asset = self.assets[battery]
+        assert isinstance(asset, Battery)
+        spare_kwh: Values = np.maximum(asset.spare_kwh(soc, direction), 0.0)
+        return spare_kwh
+
+    def unstacked_kw(self, tracks: Mapping[str, Track]) -> dict[str, Array]:
+        """What is missing of each lot, by the batteries' planned power and SOC."""
+        stack_kw = self.duties.stack_kw
+        missing_kw = {lot: power_kw.copy() for lot, power_kw in stack_kw.items()}
+        for name, shares in self.stack_shares.items() if stack_kw else ():
+            parts = [
+                (self.duties.lots[lot].reserve, share * stack_kw[lot])
+                for lot, share in shares.items()
+                if lot in stack_kw
+            ]
+            track, bounds, kept = tracks[name], self.bounds[name], np.ones(len(self.outlook))
+            assert track.level is not None
+            for way, room_kw in (
+                (Direction.UP, track.power_kw - bounds.low_kw),
+                (Direction.DOWN, bounds.high_kw - track.power_kw),
+            ):
+                for has, needs in (
+                    (room_kw, sum((reserve.power_kw(way) * kw for reserve, kw in parts), 0 * kept)),
+                    (
+                        self.spare_kwh(name, track.level, way),
+                        sum((r.energy_kwh(way) * kw for r, kw in parts), 0 * kept),
+                    ),
+                ):
+                    kept = np.minimum(kept, np.divide(has, needs, out=np.ones(len(kept)), where=needs > 0))
+            for lot in shares.keys() & stack_kw.keys():
+                missing_kw[lot] -= kept * shares[lot] * stack_kw[lot]
+        return missing_kw
 
     def helpers(self, slots: Mask) -> list[str]:
         """The devices that can move the judged power in any of `slots`."""
@@ -217,6 +266,9 @@ class Problem:
         missed_kw = np.abs(self.judged_kw(tracks, grid_kw) - duties.baseline_kw - duties.ordered_kw)[duties.is_ordered]
         found.append(Shortfall("grid", "order", float(missed_kw @ outlook.hours[duties.is_ordered]), "kWh"))
         found += [Shortfall("grid", f"award_{way.value}", float(kw.max()), "kW") for way, kw in unheld_kw.items()]
+        found += [
+            Shortfall("grid", f"award_{lot}", float(kw.max()), "kW") for lot, kw in self.unstacked_kw(tracks).items()
+        ]
         return tuple(shortfall for shortfall in found if shortfall.amount > _NOTICEABLE)
 
     def plan(
@@ -246,6 +298,7 @@ class Problem:
             baseline_kw=np.where(np.isnan(duties.baseline_kw), free_kw, duties.baseline_kw),
             held_kw=duties.held_kw,
             unheld_kw=unheld_kw,
+            unstacked_kw=self.unstacked_kw(tracks),
             is_frozen=~np.isnan(duties.baseline_kw),
             is_ordered=duties.is_ordered,
             tracks=tracks,

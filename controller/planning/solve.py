@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from controller.frequency.lots import lots_in
 from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
 from controller.planning.holding import hold, hold_awards
@@ -13,7 +14,8 @@ from controller.planning.parts import solve_in_parts
 from controller.planning.plan import Outcome, Plan
 from controller.planning.problem import Problem
 from controller.planning.search import GAP, search
-from controller.reserves.commitments import Direction, Terms, touched
+from controller.planning.stacking import stack
+from controller.reserves.commitments import MFRR, Direction, Terms, touched
 
 _PART_GAP = 0.03  # a search in each part would take longer than all the rest
 _HOLDING_GAP = 0.005  # rounding takes a little of the margin, and searching for it would double the time
@@ -34,6 +36,7 @@ def _solve(problem: Problem) -> Outcome:
 
 def solve_whole(problem: Problem, gap: float = GAP) -> Outcome:
     site, held_kw = SiteModel(problem), problem.duties.held_kw
+    stack(site)
     missing = {direction: hold_awards(site, direction, held_kw[direction]) for direction in Direction}
     if any(power_kw.any() for power_kw in held_kw.values()) and not problem.is_exact:
         gap = max(gap, _HOLDING_GAP)
@@ -51,6 +54,8 @@ def solve_checked(problem: Problem) -> Plan:
 
 def size_award(problem: Problem, terms: Terms) -> float:
     """The most of a new award that can be held beside all that is promised already, whatever it costs."""
+    if terms.product != MFRR:
+        return _size_stacked(problem, terms)
     held_kw, is_asked = problem.duties.held_kw[terms.direction], touched(terms, problem.outlook.edges_s)
     if problem.is_large:  # hold it all, and see what is missing
         duties = replace(
@@ -60,6 +65,7 @@ def size_award(problem: Problem, terms: Terms) -> float:
         return max(terms.power_kw - float(unheld_kw[terms.direction].max()), 0.0)
     site = SiteModel(problem)
     model, direction = site.model, terms.direction
+    stack(site)
     hold_awards(site, direction.opposite, problem.duties.held_kw[direction.opposite])
     slots = (held_kw > 0) | (is_asked > 0)
     granted = model.repeated(np.zeros(slots.sum(), dtype=np.intp), high=terms.power_kw)
@@ -71,3 +77,25 @@ def size_award(problem: Problem, terms: Terms) -> float:
     model.preferences.clear()
     solution = search(model, problem.price, problem.integer_slots, problem.limit_s)
     return float(np.max(granted.value(solution.values)))
+
+
+def _size_stacked(problem: Problem, terms: Terms) -> float:
+    is_asked, lots = touched(terms, problem.outlook.edges_s), [lot.name for lot in lots_in(terms, problem.duties.lots)]
+    if not any(lot in shares for shares in problem.stack_shares.values() for lot in lots):
+        return 0.0
+    if problem.is_large:  # hold it all, and see what is missing
+        before = problem.duties.stack_kw
+        stack_kw = {**before, **{lot: before.get(lot, 0.0) + terms.power_kw * is_asked for lot in lots}}
+        whole = replace(problem, duties=replace(problem.duties, stack_kw=stack_kw))
+        missing_kw = whole.unstacked_kw(_solve(whole).tracks)
+        return max(terms.power_kw - max(float(missing_kw[lot].max()) for lot in lots), 0.0)
+    site = SiteModel(problem)
+    model, slots = site.model, np.flatnonzero(is_asked)
+    granted = model.repeated(np.zeros(len(slots), dtype=np.intp), high=terms.power_kw)
+    stack(site, dict.fromkeys(lots, granted.gathered(slots, len(is_asked))))
+    for direction in Direction:
+        hold_awards(site, direction, problem.duties.held_kw[direction])
+    model.penalties.append(granted[:1] * -_GRANT_REWARD)
+    model.money.clear()
+    model.preferences.clear()
+    return float(np.max(granted.value(search(model, problem.price, problem.integer_slots, problem.limit_s).values)))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from controller.clock import DAY_S, HOUR_S, SLOT_S, to_text
-from controller.reserves.commitments import Commitment, Direction, Kind, Order, Terms, ordered_kw
+from controller.reserves.commitments import MFRR, Commitment, Direction, Kind, Order, Terms, ordered_kw
 from controller.series.model import Array
 
 KEPT_S = 2 * DAY_S
@@ -56,7 +56,14 @@ class Book:
         return revisions[-1] if revisions else None
 
     def in_force(self, kind: Kind, now_s: float, but: str | None = None) -> list[Commitment]:
-        """The latest revisions that have not ended, leaving out the id `but`."""
+        """The latest revisions of mFRR that have not ended, leaving out the id `but`."""
+        return [c for c in self._running(kind, now_s, but) if c.terms.product == MFRR]
+
+    def stacked(self, now_s: float, but: str | None = None) -> list[Commitment]:
+        """The same for the awards of every other product."""
+        return [c for c in self._running("award", now_s, but) if c.terms.product != MFRR]
+
+    def _running(self, kind: Kind, now_s: float, but: str | None) -> list[Commitment]:
         latest = (revisions[-1] for key, revisions in self._open.items() if key[0] == kind and key[1] != but)
         return [commitment for commitment in latest if commitment.power_kw > 0 and commitment.terms.last_s > now_s]
 
@@ -131,6 +138,7 @@ def asks_no_more(terms: Terms, replaced: Commitment | None, now_s: float) -> boo
     return (
         replaced is not None
         and terms.direction is replaced.terms.direction
+        and (terms.product, terms.is_both_ways) == (replaced.terms.product, replaced.terms.is_both_ways)
         and terms.power_kw <= replaced.power_kw
         and max(terms.first_s, now_s) >= replaced.terms.first_s
         and terms.last_s <= replaced.terms.last_s

@@ -5,12 +5,12 @@ what that loop will be able to do.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.assets.base import Asset, State
+from controller.assets.base import Asset, Reserve, State
 from controller.assets.battery import Battery
 from controller.assets.pv import Pv
 from controller.clock import HOUR_S, SLOT_S, slot_of
@@ -45,6 +45,8 @@ class Situation:
     tolerance: float
     metered: frozenset[str] = frozenset()
     strays: frozenset[str] = frozenset()
+    reserves: Callable[[Array], Sequence[Mapping[str, Reserve]]] = lambda edges_s: ()
+    """What the batteries keep free for frequency products, between neighbouring edges."""
 
 
 def deliverable_kw(terms: Terms, situation: Situation) -> float:
@@ -90,6 +92,7 @@ class _Trial:
             name for name, asset in situation.assets.items() if asset.reaction_s > notice_s and not asset.is_fast
         )
         self.has_steps = any(situation.assets[name].dwell_s for name in situation.states.keys() - self.too_slow)
+        self.reserves = situation.reserves(edges_s)
         self._misses: dict[tuple[float, bool], Array] = {}
 
     def _edges(self) -> Array:
@@ -144,7 +147,7 @@ class _Trial:
                     for goal, share in zip(goals, self.shape, strict=True)
                 ]
             outcomes = project(
-                situation.assets, situation.states, self.outlook, situation.network, goals, self.too_slow
+                situation.assets, situation.states, self.outlook, situation.network, goals, self.too_slow, self.reserves
             )
             grid_kw = np.array([outcome.grid_kw for outcome in outcomes])
             self._misses[power_kw, spares_batteries] = np.where(self.is_ordered, self.sign * (aims_kw - grid_kw), 0.0)

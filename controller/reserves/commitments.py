@@ -10,6 +10,7 @@ import numpy as np
 from controller.clock import HOUR_S
 from controller.series.model import Array
 
+MFRR = "mfrr"
 Kind = Literal["order", "award"]
 Status = Literal["accepted", "partial", "rejected"]
 
@@ -44,6 +45,9 @@ class Terms:
     ramp_s: float = 0.0
     price: float | None = None
     """Per MWh for an order, per MW and hour for an award."""
+    product: str = MFRR
+    is_both_ways: bool = False
+    """An award that named no direction. `direction` then means nothing."""
     is_divisible: bool = field(default=True, compare=False)
     """Whether a part may be granted."""
 

@@ -70,7 +70,7 @@ def measure_delivery(
         return None
     first, last = spans[0][0], spans[-1][0]
     from_s, to_s, sign = spans[0][1], spans[-1][2], last.terms.direction.sign
-    intervals = [interval for interval in intervals if interval.end_s > from_s and interval.start_s < to_s]
+    intervals = [interval.net() for interval in intervals if interval.end_s > from_s and interval.start_s < to_s]
     starts_s, ends_s = np.array([(i.start_s, i.end_s) for i in intervals] + [(np.inf, np.inf)]).T
     quarters_s = range(slot_of(from_s), int(np.ceil(to_s)), SLOT_S)
     edges_s = np.unique(np.concatenate([starts_s, ends_s, quarters_s, [from_s]]).clip(from_s, to_s))

@@ -8,11 +8,12 @@ from datetime import datetime, time, timedelta
 import numpy as np
 
 from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
+from controller.frequency.lots import awarded_kw, lots_in, lots_of
 from controller.planning.plan import Plan
 from controller.planning.problem import Duties
 from controller.reserves.baseline import Baseline, BaselineSlot, slots_of
 from controller.reserves.book import Book, asks_no_more, refusal_by_time
-from controller.reserves.commitments import Commitment, Direction, Terms, ordered_kw, touched
+from controller.reserves.commitments import MFRR, Commitment, Direction, Terms, ordered_kw, touched
 from controller.reserves.delivery import Delivery, measure_delivery
 from controller.reserves.metering import Interval, MeterLog
 from controller.reserves.offers import Offers, OfferSlot
@@ -21,6 +22,7 @@ from controller.reserves.rebound import Rebound
 from controller.series.model import Array, Mask
 from controller.site.fields import local_instant
 from controller.site.model import Site
+from drivers.tomlfile import suggest
 
 AWARD_AHEAD_S = 7 * DAY_S
 _LAST_SAMPLE_S = 3.0  # how long a report waits for the meter to pass the order's end
@@ -43,6 +45,7 @@ class Desk:
         rules, self._zone = site.mfrr, site.site.timezone
         self.rules, self._period_s, self._stale_s = rules, period_s, stale_s
         self.book = Book(records.commitments, records.reported)
+        self.lots = lots_of(site)
         self.offers = Offers(rules.offer.closes_minutes * 60, records.offers)
         self.news, self.offered_news = 0, -1
         """A count of what an offer would have had to know, and how much of that the standing one did."""
@@ -74,16 +77,30 @@ class Desk:
             return rejected(terms, now_s, f"it ends more than {AWARD_AHEAD_S // DAY_S} days from now")
         if terms.kind == "order" and not self.baseline.covers(terms, now_s):
             return rejected(terms, now_s, "it reaches beyond the published baseline, which spans 24 hours")
+        if terms.product != MFRR and (refusal := self._refusal_of_product(terms)):
+            return rejected(terms, now_s, refusal)
         if terms.kind == "award" and self._is_offered(terms, now_s):
             return Commitment(terms, now_s, "accepted", terms.power_kw)
         return None
+
+    def _refusal_of_product(self, award: Terms) -> str | None:
+        if award.product not in (known := {MFRR, *(lot.product_name for lot in self.lots.values())}):
+            return f"this site does not serve the product {award.product!r}; {suggest(award.product, known)}"
+        if not (lots := lots_in(award, self.lots)):
+            return f"{award.product} has no direction {award.direction.value}"
+        return lots[0].refusal and f"this site cannot give {award.product}: {lots[0].refusal}"
 
     def _is_offered(self, award: Terms, now_s: float) -> bool:
         """Whether it lies within an offer that the plans hold already."""
         if not self.rules.is_binding or self.news != self.offered_news:
             return False
-        starts_s = slots_of(award, now_s)
+        if not (starts_s := slots_of(award, now_s)):
+            return False
         edges_s = np.array([*starts_s, starts_s[-1] + SLOT_S], dtype=np.float64)
+        if award.product != MFRR:
+            offered_kw, sold_kw = self.offers.stack_kw(edges_s[:-1]), self.stack_kw(edges_s, award.id)
+            lots = (lot.name for lot in lots_in(award, self.lots))
+            return all(np.min(offered_kw.get(n, 0.0) - sold_kw.get(n, 0.0)) >= award.power_kw - 1e-6 for n in lots)
         unsold_kw = self.offers.power_kw(award.direction, edges_s[:-1])
         return bool(
             (unsold_kw - self.book.awarded_kw(award.direction, edges_s, award.id) >= award.power_kw - 1e-6).all()
@@ -114,9 +131,13 @@ class Desk:
         return call if start_s < end_s and self.baseline.covers(call, now_s) else None
 
     def enter(self, commitment: Commitment, plan: Plan | None = None) -> None:
+        terms = commitment.terms
+        is_foreseen = terms.kind == "award" and (
+            not commitment.power_kw or self._is_offered(terms, commitment.received_s)
+        )
         self.book.add(commitment)
         self._pin(commitment)
-        self.news += commitment.terms.kind == "order" and commitment.status != "rejected"
+        self.news += commitment.status != "rejected" and not is_foreseen
         if plan and commitment.terms.kind == "order" and commitment.power_kw > 0:
             self._rebounds[commitment.terms.direction].note(commitment, plan)
 
@@ -133,9 +154,10 @@ class Desk:
         orders = self.book.in_force("order", now_s)
         is_ordered = sum((touched(order.terms, edges_s) for order in orders), np.zeros(len(starts_s))) > 0
         baseline_kw, held_kw = self.baseline.frozen_kw(starts_s, now_s), {}
+        is_held = self.rules.is_binding if holds_offers is None else holds_offers
         for way in Direction:
             promised_kw = self.book.awarded_kw(way, edges_s, but_award)
-            if np.any(is_held := self.rules.is_binding if holds_offers is None else holds_offers):
+            if np.any(is_held):
                 promised_kw = np.maximum(promised_kw, self.offers.power_kw(way, starts_s) * is_held)
             held_kw[way] = np.maximum(promised_kw - self.book.called_kw(way, edges_s), 0.0)
         today = datetime.fromtimestamp(now_s, self._zone).date()
@@ -153,11 +175,30 @@ class Desk:
             held_kw=held_kw,
             day=day,
             call_hours={way: np.where(day == 0, left_h[way], budget_h) for way in Direction},
+            stack_kw=self.stack_kw(edges_s, but_award, is_held),
+            lots=self.lots,
             has_ramps=self.rules.ramp_s > 0,
             metered=frozenset(self.rules.metered),
             reference=self.baseline.reference(starts_s),
             rebound=tuple(cap for rebound in self._rebounds.values() if (cap := rebound.cap(starts_s))),
         )
+
+    def stack_kw(
+        self, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool = False
+    ) -> dict[str, Array]:
+        """What is promised of each lot between neighbouring edges."""
+        stack_kw = awarded_kw(self.book.stacked(float(edges_s[0]), but_award), self.lots, edges_s)
+        for lot, offered_kw in self.offers.stack_kw(edges_s[:-1]).items() if np.any(holds_offers) else ():
+            if lot in self.lots and (offered_kw * holds_offers).any():
+                stack_kw[lot] = np.maximum(stack_kw.get(lot, 0.0), offered_kw * holds_offers)
+        return stack_kw
+
+    def stacked_now_kw(self, now_s: float) -> dict[str, float]:
+        stack_kw: dict[str, float] = {}
+        for award in self.book.stacked(now_s):
+            for lot in lots_in(award.terms, self.lots) if award.terms.start_s <= now_s else ():
+                stack_kw[lot.name] = stack_kw.get(lot.name, 0.0) + award.power_kw
+        return stack_kw
 
     @property
     def integer_slots(self) -> int:
@@ -183,8 +224,10 @@ class Desk:
         return self._first_open_s() <= now_s + self._stale_s
 
     def next_corner_s(self, now_s: float) -> float:
-        """The next instant at which an order's shape changes."""
-        corners_s = (s for order in self.book.in_force("order", now_s) for s in order.terms.corners_s)
+        """The next instant at which an order's shape changes, or a frequency product begins or ends."""
+        corners_s = (
+            s for c in (*self.book.in_force("order", now_s), *self.book.stacked(now_s)) for s in c.terms.corners_s
+        )
         return min((corner_s for corner_s in corners_s if corner_s > now_s), default=math.inf)
 
     def _first_open_s(self) -> float:
@@ -218,7 +261,8 @@ def granted(terms: Terms, now_s: float, possible_kw: float) -> Commitment:
     if possible_kw >= terms.power_kw - 1e-4:
         return Commitment(terms, now_s, "accepted", terms.power_kw)
     verb = "deliver" if terms.kind == "order" else "hold"
-    within = f"{terms.direction.value} for that time within their limits, comfort and earlier promises"
+    what = terms.direction.value if terms.product == MFRR else f"of {terms.product}"
+    within = f"{what} for that time within their limits, comfort and earlier promises"
     if possible_kw < _LEAST_KW:
         return rejected(terms, now_s, f"the devices cannot {verb} this power {within}")
     power_kw = math.floor(possible_kw * 100 + 1e-3) / 100

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.clock import HOUR_S, SLOT_S
-from controller.reserves.commitments import Commitment, Direction, Order
+from controller.reserves.commitments import MFRR, Commitment, Direction, Order
 from controller.reserves.contract import Contract
 from controller.reserves.delivery import Delivery
 from controller.reserves.offers import OfferSlot
@@ -211,7 +211,8 @@ class _Side:
     def _spans(self, order: Order) -> Iterator[tuple[Commitment, slice, float | None]]:
         """Each revision in this direction, its pieces, and the latest price that was named."""
         for revision, from_s, to_s in order.spans():
-            if revision.terms.direction is self._direction and (at := self._between(from_s, to_s)).start < at.stop:
+            is_own = revision.terms.product == MFRR and revision.terms.direction is self._direction
+            if is_own and (at := self._between(from_s, to_s)).start < at.stop:
                 named = [c.terms.price for c in order.revisions[: order.revisions.index(revision) + 1]]
                 yield revision, at, next((price for price in reversed(named) if price is not None), None)
 

@@ -1,7 +1,7 @@
 """Turns meter samples into intervals. Time between samples that lie too far apart is a gap."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 _COARSE_S = 60
 
@@ -16,12 +16,26 @@ class Interval:
     device_kw: Mapping[str, float]
     levels: Mapping[str, float]
     """SOC and temperatures at the end."""
+    response_kw: Mapping[str, float] = field(default_factory=dict)
+    """What frequency products asked of each battery. It is in the powers above, and is no part of an order."""
 
     def then(self, other: "Interval") -> "Interval":
         share = (other.end_s - other.start_s) / (other.end_s - self.start_s)
         device_kw = {name: kw + (other.device_kw[name] - kw) * share for name, kw in self.device_kw.items()}
         grid_kw = self.grid_kw + (other.grid_kw - self.grid_kw) * share
-        return Interval(self.start_s, other.end_s, grid_kw, device_kw, other.levels)
+        response_kw = _blend(self.response_kw, other.response_kw, share)
+        return Interval(self.start_s, other.end_s, grid_kw, device_kw, other.levels, response_kw)
+
+    def net(self) -> "Interval":
+        """As it would have been without the frequency response."""
+        if not self.response_kw:
+            return self
+        device_kw = {name: kw - self.response_kw.get(name, 0.0) for name, kw in self.device_kw.items()}
+        return Interval(self.start_s, self.end_s, self.grid_kw - sum(self.response_kw.values()), device_kw, self.levels)
+
+
+def _blend(first: Mapping[str, float], second: Mapping[str, float], share: float) -> dict[str, float]:
+    return {name: first.get(name, 0.0) * (1 - share) + second.get(name, 0.0) * share for name in {**first, **second}}
 
 
 class MeterLog:
@@ -37,7 +51,7 @@ class MeterLog:
         """Those that an order still to be reported may need."""
         self.seen_until_s = self.intervals[-1].end_s if self.intervals else 0.0
         self._max_step_s, self._on_closed = max_step_s, on_closed
-        self._sample: tuple[float, Mapping[str, float]] | None = None
+        self._sample: tuple[float, Mapping[str, float], Mapping[str, float]] | None = None
         self._growing: Interval | None = None
         self._unsaved: list[Interval] = []
 
@@ -49,9 +63,10 @@ class MeterLog:
         levels: Mapping[str, float],
         *,
         fine: bool,
+        response_kw: Mapping[str, float] | None = None,
     ) -> None:
         before, start_s = self._sample, self.seen_until_s
-        self._sample, self.seen_until_s = (grid_kw, device_kw), at_s
+        self._sample, self.seen_until_s = (grid_kw, device_kw, response_kw or {}), at_s
         if at_s < start_s:  # the clock was set back: no stretch of time may be counted twice
             self.close()
             self.intervals = [interval for interval in self.intervals if interval.end_s <= at_s]
@@ -59,7 +74,9 @@ class MeterLog:
             self.close()
             return
         means_kw = {name: (kw + before[1].get(name, kw)) / 2 for name, kw in device_kw.items()}
-        interval = Interval(start_s, at_s, (before[0] + grid_kw) / 2, means_kw, levels)
+        interval = Interval(
+            start_s, at_s, (before[0] + grid_kw) / 2, means_kw, levels, _blend(before[2], response_kw or {}, 0.5)
+        )
         if self._growing and (fine or self._growing.device_kw.keys() != device_kw.keys()):
             self.close()
         self._growing = self._growing.then(interval) if self._growing else interval

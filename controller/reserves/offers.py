@@ -1,7 +1,7 @@
 """What the site has offered, quarter-hour by quarter-hour."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class OfferSlot:
     baseline_kw: float
     up: Side
     down: Side
+    lots: Mapping[str, Side] = field(default_factory=dict)
+    """Of the frequency products that have a price."""
 
     def side(self, direction: Direction) -> Side:
         return self.up if direction is Direction.UP else self.down
@@ -46,6 +48,13 @@ class Offers:
     def power_kw(self, direction: Direction, starts_s: Array) -> Array:
         slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
         return np.array([slot.side(direction).power_kw if slot else 0.0 for slot in slots])
+
+    def stack_kw(self, starts_s: Array) -> dict[str, Array]:
+        stack_kw: dict[str, Array] = {}
+        for index, start_s in enumerate(starts_s.tolist()):
+            for name, side in slot.lots.items() if (slot := self.slots.get(slot_of(start_s))) else ():
+                stack_kw.setdefault(name, np.zeros(len(starts_s)))[index] = side.power_kw
+        return stack_kw
 
     def take(self, slots: Iterable[OfferSlot], now_s: float) -> list[OfferSlot]:
         """Returns those that changed."""

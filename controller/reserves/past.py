@@ -45,7 +45,7 @@ class Past:
     def add(self, interval: Interval) -> None:
         if self._pieces and _slot_of(interval) != _slot_of(self._pieces[0]):
             self.close()
-        self._pieces.append(interval)
+        self._pieces.append(interval.net())
         if interval.end_s >= _slot_of(interval) + SLOT_S:
             self.close()
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from controller.frequency.lots import lots_of
 from controller.series.learner import Kind
 from controller.series.sources import Source
 from controller.series.units import Quantity
@@ -69,10 +70,21 @@ def reserve_price_name(direction: str, key: str) -> str:
     return f"mfrr.{direction}.{key}"
 
 
+def lot_price_name(lot: str) -> str:
+    return f"{lot}.capacity_price"
+
+
 def reserve_prices_of(site: Site) -> dict[str, Entry]:
     """These are only ever expectations: what is really paid comes with each award and order."""
     quantities = {"capacity_price": Quantity.CAPACITY_PRICE, "energy_price": Quantity.PRICE}
-    return {
+    lots = {
+        lot_price_name(name): Entry(
+            f"reserves.products.{lot.product_name}", lot.price, "", None, Quantity.CAPACITY_PRICE
+        )
+        for name, lot in (lots_of(site) if site.reserves.has_product_prices else {}).items()
+        if lot.price is not None
+    }
+    return lots | {
         reserve_price_name(direction, key): Entry(f"reserves.mfrr.{direction}.{key}", spec, "", None, quantity)
         for direction, side in (("up", site.mfrr.up), ("down", site.mfrr.down))
         for key, quantity in quantities.items()

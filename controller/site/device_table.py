@@ -27,6 +27,8 @@ class DeviceTable(Table):
     modbus: Annotated[Address, PlainValidator(_address)] | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     """Settings that the profile declares, and checks."""
+    reaction_s: Annotated[float, Field(gt=0, le=3600)] | None = None
+    """As measured, in place of the profile's figure."""
     wired_to: Annotated[list[Literal[1, 2, 3]], Field(min_length=1), AfterValidator(_each_once)] | None = None
     """The phases of the grid meter that share its power."""
 

@@ -126,7 +126,7 @@ class Site(Table):
         for name, simulated in self.simulation.devices.items():
             if name not in self.devices:
                 raise key_error(f"simulation.devices.{name}", f"no such device; {suggest(name, self.devices)}")
-            for key in simulated.model_fields_set - {"sessions"} - type(self.devices[name]).model_fields.keys():
+            for key in simulated.model_fields_set - simulated.OWN_KEYS - type(self.devices[name]).model_fields.keys():
                 problem = f"a {self.devices[name].kind} has no such key; remove it"
                 raise key_error(f"simulation.devices.{name}.{key}", problem)
         return self
@@ -134,7 +134,15 @@ class Site(Table):
     @property
     def mfrr(self) -> MfrrTable:
         """Without `[reserves.mfrr]` orders are still served, but no baseline is frozen ahead of them."""
-        return self.reserves.mfrr or MfrrTable(gate_minutes=0.0)
+        if self.reserves.mfrr is not None:
+            return self.reserves.mfrr
+        rules = MfrrTable(gate_minutes=0.0)
+        rules._has_product_prices = self.reserves.has_product_prices
+        return rules
+
+    @property
+    def makes_offers(self) -> bool:
+        return self.reserves.mfrr is not None or self.reserves.has_product_prices
 
     def with_state_dir(self, state_dir: Path) -> "Site":
         return self.model_copy(update={"site": self.site.model_copy(update={"state_dir": state_dir})})

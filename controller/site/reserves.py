@@ -3,10 +3,11 @@
 from datetime import time
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from controller.site.cim import CimTable
-from controller.site.fields import NonNegative, Positive, Share, TimeOfDay
+from controller.site.fields import Name, NonNegative, Positive, Share, TimeOfDay
+from controller.site.products import ProductTable, with_shipped
 from controller.site.series import SeriesField, Stretch
 from drivers.tomlfile import Table, key_error
 
@@ -82,10 +83,14 @@ class MfrrTable(Table):
     down: ReservePrices = Field(default_factory=ReservePrices)
     penalty: PenaltyTable = Field(default_factory=PenaltyTable)
     cim: CimTable | None = None
+    _has_product_prices: bool = PrivateAttr(default=False)
 
     @property
     def has_prices(self) -> bool:
-        return any(side.capacity_price or side.energy_price for side in (self.up, self.down))
+        """Of any product."""
+        return self._has_product_prices or any(
+            side.capacity_price or side.energy_price for side in (self.up, self.down)
+        )
 
     @property
     def activation_ratio(self) -> float:
@@ -100,3 +105,16 @@ class MfrrTable(Table):
 
 class ReservesTable(Table):
     mfrr: MfrrTable | None = None
+    products: Annotated[dict[Name, ProductTable], BeforeValidator(with_shipped)] = Field(
+        default_factory=dict, validate_default=True
+    )
+
+    @property
+    def has_product_prices(self) -> bool:
+        return any(p.capacity_price or p.up_price or p.down_price for p in self.products.values())
+
+    @model_validator(mode="after")
+    def _tells_mfrr_of_prices(self) -> Self:
+        if self.mfrr is not None:
+            self.mfrr._has_product_prices = self.has_product_prices
+        return self

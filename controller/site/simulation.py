@@ -1,9 +1,9 @@
 """The `[simulation]` table: what really happens, where that differs from what the controller is told."""
 
 from datetime import time
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field
 
 from controller.site.charger import Visits
 from controller.site.fields import NonNegative, TimeOfDay
@@ -30,11 +30,8 @@ class SimulatedDevice(Table):
     sunspec_control: Literal[124, 704] | None = None
     """The model through which a SunSpec battery is steered."""
 
-    @model_validator(mode="after")
-    def _list_only_overrides(self) -> Self:
-        """The site checks the keys that are set against the device's own, and this one replaces none."""
-        self.model_fields_set.discard("sunspec_control")
-        return self
+    OWN_KEYS: ClassVar = frozenset({"sessions", "sunspec_control"})
+    """Any other key replaces one of the device's own."""
 
 
 class SimulatedMember(Table):

@@ -21,7 +21,6 @@ from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
 from controller.site.devices import MeterSpec
 from controller.site.model import Site
-from controller.site.reserves import ReservesTable
 from simulators.loop import ClosedLoop, Planning
 from simulators.replay.knowledge import Newsfeed, all_knowing
 from simulators.replay.market import NOTICE_S, RecordedBsp, rules_for
@@ -133,9 +132,8 @@ def _arranged(site: Site, strategy: Strategy) -> Site:
     """The site as a strategy runs it. Every strategy keeps within the connection's limits."""
     update: dict[str, object] = {"control": site.control.model_copy(update={"period_s": PERIOD_S})}
     site, market = site.with_offer(method="expected") if strategy is Strategy.EXPECTED else site, site.simulation.mfrr
-    update["reserves"] = ReservesTable(
-        mfrr=(rules_for(site, market) if market else site.mfrr) if strategy.sells else None
-    )
+    mfrr = (rules_for(site, market) if market else site.mfrr) if strategy.sells else None
+    update["reserves"] = site.reserves.model_copy(update={"mfrr": mfrr})
     has_batteries = strategy is not Strategy.NONE
     devices = {name: spec for name, spec in site.devices.items() if has_batteries or not isinstance(spec, BatterySpec)}
     connections = dict(site.connections)
