@@ -29,8 +29,12 @@ class SimulatedDevice(Table):
     sessions: Sessions | None = None
     sunspec_control: Literal[124, 704] | None = None
     """The model through which a SunSpec battery is steered."""
+    delay_s: NonNegative | None = None
+    """A battery's dead time."""
+    ramp_s: NonNegative | None = None
+    """How long a battery takes from rest to its rated power."""
 
-    OWN_KEYS: ClassVar = frozenset({"sessions", "sunspec_control"})
+    OWN_KEYS: ClassVar = frozenset({"sessions", "sunspec_control", "delay_s", "ramp_s"})
     """Any other key replaces one of the device's own."""
 
 
