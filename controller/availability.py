@@ -55,7 +55,8 @@ def _stacked_kw(dispatch: Dispatch, award: Commitment, now_s: float) -> float:
     edges_s, desk = _edges_s(award, now_s), dispatch.desk
     promised_kw, lots = desk.stack_kw(edges_s, holds_offers=desk.rules.is_binding), lots_in(award.terms, desk.lots)
     return _less(
-        award, np.array([dispatch.unstacked_kw(lot.name, edges_s) / promised_kw[lot.name] for lot in lots] or [1.0])
+        award,
+        np.array([dispatch.unstacked_kw(lot.name, edges_s) / promised_kw[lot.name] for lot in lots] or [np.ones(1)]),
     )
 
 

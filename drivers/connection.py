@@ -9,7 +9,7 @@ from drivers.codec import Span, Words
 from drivers.exchange import Exchange, Pace
 from drivers.failures import DeviceError, RefusedError
 
-__all__ = ["Connection", "Pace", "Read"]
+__all__ = ["Connection", "Pace"]
 
 
 _NAMES = {"holding": "holding register", "input": "input register", "coil": "coil", "discrete": "discrete input"}

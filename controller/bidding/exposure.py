@@ -98,5 +98,8 @@ def expose(
     require(counted - before - extra * hours - carried, is_counted)
     # What was carried was called before midnight, so its wait began a term earlier.
     is_recent_eve = np.tril(np.roll(is_recent, 1, axis=1))
-    require(counted - (extra * hours).mixed(is_recent * 1.0) - carried.mixed(is_recent_eve * 1.0), is_counted)
+    require(
+        counted - (extra * hours).mixed(is_recent.astype(float)) - carried.mixed(is_recent_eve.astype(float)),
+        is_counted,
+    )
     return Exposure(level + extra, repaid + also_repaid, budgeted + counted)

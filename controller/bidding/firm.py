@@ -111,9 +111,7 @@ def _weaker_of_two_halves(
 def _is_worth_it(request: OfferRequest, way: Direction, offer_kw: Array, least_kw: float) -> Mask:
     """A bid that is small beside the forecast's error would be lost in what the load does meanwhile."""
     error_kw = request.problem.duties.error_kw.get(way, 0.0)
-    is_worth_it: Mask = (
-        _whole_blocks(request, (offer_kw < np.maximum(least_kw, _LEAST_OF_ERROR * error_kw) - 1e-6) * 1.0) == 0
-    )
+    is_worth_it: Mask = _whole_blocks(request, offer_kw < np.maximum(least_kw, _LEAST_OF_ERROR * error_kw) - 1e-6) == 0
     return is_worth_it
 
 
@@ -125,11 +123,11 @@ def _first_step_kw(request: OfferRequest, terms: Terms, running: Mapping[str, Ru
             is_resting = running[name].is_off[terms.of_slot] & (problem.bounds[name].high_kw > 0)
             # Rounding down to whole bids must not take it below the step.
             least_kw = math.ceil(asset.min_kw / request.rules.offer.step_kw - 1e-6) * request.rules.offer.step_kw
-            step_kw = np.maximum(step_kw, least_kw * (_whole_blocks(request, is_resting * 1.0) > 0))
+            step_kw = np.maximum(step_kw, least_kw * (_whole_blocks(request, is_resting) > 0))
     return step_kw
 
 
-def _whole_blocks(request: OfferRequest, values: Array) -> Array:
+def _whole_blocks(request: OfferRequest, values: Array | Mask) -> Array:
     """Each block's sum in all of its slots, and zero outside the blocks."""
     return np.bincount(request.block + 1, values).astype(np.float64)[request.block + 1] * (request.block >= 0)
 

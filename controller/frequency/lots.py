@@ -12,7 +12,6 @@ from controller.series.model import Array
 from controller.site.battery import BatterySpec
 from controller.site.model import Site
 from controller.site.products import ProductTable
-from controller.site.series import SeriesSpec
 from drivers.errors import InputError
 from drivers.profile import Profile, load_profile
 
@@ -34,11 +33,6 @@ class Lot:
     refusal: str | None
     """Why this site cannot give it at all."""
 
-    @property
-    def price(self) -> SeriesSpec | None:
-        own = self.product.up_price if self.ways == (Direction.UP,) else self.product.down_price
-        return own or self.product.capacity_price
-
     def shares(self, able: Collection[str]) -> dict[str, float]:
         total = sum(weight for name, weight in self.weights.items() if name in able)
         return {name: weight / total for name, weight in self.weights.items() if name in able}
@@ -49,13 +43,6 @@ class Lot:
         product, sold = self.product, [way in self.ways for way in Direction]
         powers = (product.reserved if is_sold else product.reserved_opposite for is_sold in sold)
         return Reserve(*powers, *(product.endurance_minutes / 60 * is_sold for is_sold in sold))
-
-
-def ways_of(product: ProductTable) -> list[tuple[Direction, ...]]:
-    if product.symmetric:
-        return [tuple(Direction)]
-    shares = [share for _, share in product.curve] if product.curve else [1] if product.trigger else [1, -1]
-    return [(way,) for way in Direction if any(share * way.sign < 0 for share in shares)]
 
 
 def lots_of(site: Site) -> dict[str, Lot]:
@@ -72,8 +59,7 @@ def lots_of(site: Site) -> dict[str, Lot]:
         if not weights and not refusal:
             why = f" within {product.response_s:g} s ({', '.join(slow[:3])})" if slow else ""
             refusal = f"it needs a battery that responds{why}"
-        for ways in (every := ways_of(product)):
-            lot_name = name if len(every) == 1 else f"{name}-{ways[0].value}"
+        for lot_name, ways in product.lots(name).items():
             lots[lot_name] = Lot(lot_name, name, product, ways, {} if refusal else weights, meter, refusal)
     return lots
 

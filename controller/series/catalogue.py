@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from controller.frequency.lots import lots_of
 from controller.series.learner import Kind
 from controller.series.sources import Source
 from controller.series.units import Quantity
@@ -78,11 +77,10 @@ def reserve_prices_of(site: Site) -> dict[str, Entry]:
     """These are only ever expectations: what is really paid comes with each award and order."""
     quantities = {"capacity_price": Quantity.CAPACITY_PRICE, "energy_price": Quantity.PRICE}
     lots = {
-        lot_price_name(name): Entry(
-            f"reserves.products.{lot.product_name}", lot.price, "", None, Quantity.CAPACITY_PRICE
-        )
-        for name, lot in (lots_of(site) if site.reserves.has_product_prices else {}).items()
-        if lot.price is not None
+        lot_price_name(lot): Entry(f"reserves.products.{name}", price, "", None, Quantity.CAPACITY_PRICE)
+        for name, product in site.reserves.products.items()
+        for lot, ways in product.lots(name).items()
+        if (price := product.price(ways)) is not None
     }
     return lots | {
         reserve_price_name(direction, key): Entry(f"reserves.mfrr.{direction}.{key}", spec, "", None, quantity)

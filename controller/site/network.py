@@ -112,8 +112,10 @@ def network_of(
             raise key_error(f"members.{name}.connection", f"no such connection; {suggest(member.connection, known)}")
         meter = devices.get(meters.get(name, ""))
         is_apart = member.connection == "own" or (isinstance(meter, MeterSpec) and meter.role == "grid")
-        prices = (f"{name}.{key}" if getattr(member, key) else key for key in ("buy", "sell"))
-        nodes.append(Node(name, None if is_apart else member.connection, meters.get(name), tuple(owned[name]), *prices))
+        buy, sell = (f"{name}.{key}" if getattr(member, key) else key for key in ("buy", "sell"))
+        nodes.append(
+            Node(name, None if is_apart else member.connection, meters.get(name), tuple(owned[name]), buy, sell)
+        )
     nodes += [Node(name, None, meters.get(name), ()) for name in connections]
     nodes.append(Node(ROOT, None, meters.get(ROOT), tuple(owned[ROOT])))
     limits: dict[str, Limits] = {ROOT: site_limits, **members, **connections}

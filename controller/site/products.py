@@ -8,8 +8,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from controller.reserves.commitments import Direction
 from controller.site.fields import NonNegative, Positive, Share
-from controller.site.series import SeriesField
+from controller.site.series import SeriesField, SeriesSpec
 from drivers.tomlfile import Table, key_error, suggest
 
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
@@ -88,6 +89,17 @@ class ProductTable(Table):
             raise key_error("capacity_price", "is the one price of a symmetric product; remove the others")
         return self
 
+    def lots(self, name: str) -> dict[str, tuple[Direction, ...]]:
+        """What is sold, by name: a symmetric product whole, and any other by direction."""
+        if self.symmetric:
+            return {name: tuple(Direction)}
+        shares = [share for _, share in self.curve] if self.curve else [1] if self.trigger else [1, -1]
+        ways = [way for way in Direction if any(share * way.sign < 0 for share in shares)]
+        return {name if len(ways) == 1 else f"{name}-{way.value}": (way,) for way in ways}
+
+    def price(self, ways: tuple[Direction, ...]) -> SeriesSpec | None:
+        return (self.up_price if ways == (Direction.UP,) else self.down_price) or self.capacity_price
+
 
 @cache
 def shipped() -> dict[str, dict[str, Any]]:
@@ -103,7 +115,7 @@ def with_shipped(tables: Any) -> Any:
         if name == "mfrr":
             raise key_error(name, "has its own table; write [reserves.mfrr]")
         if isinstance(table, dict):
-            like = table.get("like", name)
+            like: Any = table.get("like", name)
             if "like" in table and not (isinstance(like, str) and like in shipped()):
                 raise key_error(f"{name}.like", f"is not a shipped product; {suggest(str(like), shipped())}")
             base, table = shipped().get(like, {}), {key: value for key, value in table.items() if key != "like"}
