@@ -26,11 +26,13 @@ def report(
     csv: CsvOption = None,
     state_dir: StateDirOption = None,
     as_json: JsonFlag = False,
+    log: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the 1 Hz log, for the TSO.")] = None,
 ) -> None:
     """Show what was offered, awarded, ordered, delivered and earned, recomputed from the journal."""
     from controller.journal.history import is_journal, open_history, site_journal
     from controller.reporting import output
     from controller.reporting.build import build_report, in_force
+    from controller.reporting.log import write_log
     from controller.reserves.contract import Contract
     from controller.site.model import Site, load_site
 
@@ -45,7 +47,7 @@ def report(
     else:
         site = load_site(source)
         path, stand_in = site_journal(site, state_dir), "the site file's stand in"
-    output.check_files(html, csv, [source, path])
+    output.check_files(html, csv, [source, path], log)
 
     with open_history(path) as history:
         saved = history.contracts()
@@ -54,8 +56,16 @@ def report(
         zone = in_force(contracts, _midnight_s(after, "UTC")).timezone
         period_s = _midnight_s(first_day, zone), _midnight_s(after, zone)
         notes = [] if saved else [f"This journal holds no settings, so {stand_in}."]
-        built = build_report(path.stem, history, contracts, period_s, Clock().now(), notes=notes)
-    written = output.write_files(built, html, csv)
+        scores, products = history.scores(*period_s), site.reserves.products
+        if log:
+            rows = write_log(log, sorted({lot for _, lot in scores}), history.seconds(*period_s))
+            notes.append(
+                f"The 1 Hz log has {rows} rows. Seconds are logged under a frequency award, and kept for 14 days."
+            )
+        built = build_report(
+            path.stem, history, contracts, period_s, Clock().now(), notes=notes, scores=scores, products=products
+        )
+    written = [*output.write_files(built, html, csv), *filter(None, [log])]
     if as_json:
         return print_json({"from": str(first_day), "to": str(last_day), **built.document.model_dump(mode="json")})
     output.show(built)

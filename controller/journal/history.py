@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
+from controller.frequency.score import LotSecond, Second
 from controller.journal.journal import journal_path
 from controller.journal.store import FORMAT, commitment_of, offer_of
 from controller.reserves.baseline import BaselineSlot
@@ -16,6 +17,7 @@ from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract
 from controller.reserves.metering import Interval
 from controller.reserves.offers import OfferSlot
+from controller.reserves.performance import Score, Scores
 from controller.site.model import Site
 from drivers.errors import InputError
 
@@ -64,6 +66,22 @@ class History:
                 Interval(r[0], r[1], r[2], json.loads(r[3]), {}, json.loads(r[4])).net()
                 for r in takewhile(lambda r: r[0] < to_s, rows)
             ]
+
+    def scores(self, from_s: float, to_s: float) -> Scores:
+        if "scores" not in self._tables:
+            return {}
+        query = "SELECT start_s, lot, seen_s, score_s FROM scores WHERE start_s >= ? AND start_s < ?"
+        return {(r[0], r[1]): Score(r[2], r[3]) for r in self._db.execute(query, (from_s, to_s))}
+
+    def seconds(self, from_s: float, to_s: float) -> Iterator[Second]:
+        """Oldest first, and read only as they are asked for."""
+        if "seconds" not in self._tables:
+            return
+        query = """SELECT at_s, frequency_hz, power_kw, baseline_kw, low_kw, high_kw, soc, score, lots
+                   FROM seconds WHERE second >= ? AND second < ? ORDER BY second"""
+        for r in self._db.execute(query, (from_s, to_s)):
+            lots = {name: LotSecond(*values) for name, values in json.loads(r[8]).items()}
+            yield Second(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], lots)
 
     def seen_until_s(self) -> float:
         return float(self._db.execute("SELECT coalesce(max(end_s), 0) FROM measurements").fetchone()[0])

@@ -10,15 +10,21 @@ import numpy as np
 
 from controller.clock import DAY_S, SLOT_S, to_datetime
 from controller.reporting.activations import Activation, Record, extent_s, measure
-from controller.reporting.documents import OrderRow, Part, QuarterRow, ReportDocument, Total
-from controller.reporting.rows import order_row, quarter_rows, rejected_row
+from controller.reporting.documents import OrderRow, Part, QuarterRow, ReportDocument, Total, priced
+from controller.reporting.rows import frequency_part, order_row, quarter_rows, rejected_row
 from controller.reserves.commitments import Commitment, Direction
 from controller.reserves.contract import Contract
 from controller.reserves.ledger import ledger
+from controller.reserves.performance import Scores, half_hours
 from controller.reserves.revisions import as_granted
+from controller.site.products import ProductTable
 
 _REACH_S = 2 * DAY_S  # an order that crosses the period's edge may overlap others out there
 _UNSAVED_S = 15.0  # a running daemon's latest samples are not on disk yet, and are no gap
+_FREQUENCY_METHOD = (
+    "SPM is the mean score of a half-hour's awarded seconds, and sets the availability factor that multiplies its "
+    "income. A second that was not logged is a gap, and scores 0."
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,8 +47,13 @@ def build_report(
     *,
     only: Collection[str] | None = None,
     notes: Sequence[str] = (),
+    scores: Scores | None = None,
+    products: Mapping[str, ProductTable] | None = None,
 ) -> Report:
-    """`period_s` begins and ends on quarter-hours. With `only`, just the orders and awards with those ids count."""
+    """`period_s` begins and ends on quarter-hours. With `only`, just the orders and awards with those ids count.
+
+    Frequency products are judged only where there are `scores`, which a drill's telemetry lacks.
+    """
     (from_s, to_s), seen_s = period_s, record.seen_until_s()
     until_s = seen_s if now_s - seen_s < _UNSAVED_S else now_s
     latest = in_force(contracts, to_s - 1)
@@ -74,7 +85,11 @@ def build_report(
     rejected = [rejected_row(c, zone) for c in commitments if _is_refused_within(c, from_s, to_s)]
     devices, members, rest = _parts(quarters)
     up, down = (Total.of([row for row in quarters if row.direction is way]) for way in Direction)
-    said = [*notes, *dict.fromkeys(map(_method, used))]
+    awards = [] if scores is None else commitments
+    frequency = frequency_part(half_hours(period_s, zone, awards, scores or {}, offers, products or {}, until_s), zone)
+    total = Total.of(quarters)
+    net_income = (total.net_income or 0.0) + (frequency.total.income or 0.0)
+    said = [*notes, *dict.fromkeys(map(_method, used)), *[_FREQUENCY_METHOD] * bool(frequency.lots)]
     if len({contract.currency for contract in used}) > 1:
         said.append("The site's currency changed in this period, and amounts are added as they stand.")
     if until_s < to_s and only is None:
@@ -88,7 +103,7 @@ def build_report(
         end=to_datetime(to_s).astimezone(zone),
         timezone=latest.timezone,
         currency=latest.currency,
-        total=Total.of(quarters),
+        total=total,
         up=up,
         down=down,
         devices=devices,
@@ -96,6 +111,8 @@ def build_report(
         rest=rest,
         orders=sorted([*(row for row, _ in measured), *rejected], key=lambda row: row.start.timestamp()),
         quarters=quarters,
+        frequency=frequency,
+        net_income=priced(net_income, bool(total.unpriced) or frequency.total.is_unpriced),
         notes=said,
     )
     return Report(document, measured)

@@ -6,6 +6,7 @@ from typing import Literal
 
 from controller.messaging.outbound import Document, Number
 from controller.reserves.commitments import Direction, Status
+from controller.reserves.performance import HalfHour, mean_spm, worst_spm
 
 Result = Literal["passed", "failed", "gap", "running", "rejected"]
 """`gap` has not passed either, and the meter missed some of it."""
@@ -103,6 +104,57 @@ class Part(Document):
     """Of all that was delivered."""
 
 
+class LotFigures(Document):
+    gap_s: Number
+    income: Number | None
+    is_estimate: bool
+    """Some of the income rests on an offer's expected price."""
+    is_unpriced: bool
+    """Some of it lacks a price, or all of it if it is None."""
+
+
+class HalfHourRow(LotFigures):
+    start: datetime
+    lot: str
+    awarded_kw: Number
+    spm: Number | None
+    availability_factor: Number | None
+
+
+class LotTotal(LotFigures):
+    awarded_kw_h: Number
+    mean_spm: Number | None
+    worst_spm: Number | None
+    half_hours: int
+    """Those that have been judged."""
+    half_hours_paid_in_full: int
+
+    @classmethod
+    def of(cls, rows: Sequence[HalfHour]) -> "LotTotal":
+        is_unpriced = any(row.is_unpriced for row in rows)
+        return cls(
+            gap_s=sum(row.gap_s for row in rows),
+            income=priced(sum(row.income for row in rows), is_unpriced),
+            is_estimate=any(row.is_estimate for row in rows),
+            is_unpriced=is_unpriced,
+            awarded_kw_h=sum(row.awarded_kw for row in rows) / 2,
+            mean_spm=mean_spm(rows),
+            worst_spm=worst_spm(rows),
+            half_hours=sum(row.factor is not None for row in rows),
+            half_hours_paid_in_full=sum(row.factor == 1 for row in rows),
+        )
+
+    @classmethod
+    def by_lot(cls, rows: Sequence[HalfHour]) -> dict[str, "LotTotal"]:
+        return {lot: cls.of([row for row in rows if row.lot == lot]) for lot in sorted({row.lot for row in rows})}
+
+
+class FrequencyPart(Document):
+    total: LotTotal
+    lots: dict[str, LotTotal]
+    half_hours: list[HalfHourRow]
+
+
 class ReportDocument(Document):
     site: str
     start: datetime
@@ -118,6 +170,10 @@ class ReportDocument(Document):
     """Delivered by no device: the load's own departure from the baseline."""
     orders: list[OrderRow]
     quarters: list[QuarterRow]
+    frequency: FrequencyPart
+    """Everything above is mFRR alone."""
+    net_income: Number | None
+    """Of mFRR and the frequency products together."""
     notes: list[str]
 
 

@@ -7,16 +7,17 @@ from controller.cli.common import console, say, table
 from controller.reporting import tables
 from controller.reporting.build import Report
 from controller.reporting.page import write_html
+from controller.reporting.spreadsheet import csv_text
 from controller.web.page import Section, write_text
 from drivers.errors import InputError
 
 _WIDEST = 160
 
 
-def check_files(html: Path | None, csv: Path | None, inputs: Iterable[Path]) -> None:
+def check_files(html: Path | None, csv: Path | None, inputs: Iterable[Path], log: Path | None = None) -> None:
     """Better to learn before the work than after it that they cannot be written."""
     taken = {path.resolve() for path in inputs}
-    for flag, path in (("--html", html), ("--csv", csv)):
+    for flag, path in (("--html", html), ("--csv", csv), ("--log", log)):
         if path is None:
             continue
         if path.resolve() in taken:
@@ -31,7 +32,7 @@ def write_files(report: Report, html: Path | None, csv: Path | None, first: Sequ
     if html:
         write_html(report, html, first)
     if csv:
-        write_text(csv, tables.csv_text(report.document))
+        write_text(csv, csv_text(report.document))
     return [path for path in (html, csv) if path]
 
 
@@ -40,7 +41,8 @@ def show(report: Report) -> None:
     document, screen = report.document, console()
     width = screen.width
     say(tables.title(document), style="bold")
-    for sheet in reversed(tables.sheets(document)):
+    mfrr, frequency = tables.mfrr_sheets(document), tables.frequency_sheets(document)
+    for sheet in reversed([*mfrr[:1], *frequency[:1], *mfrr[1:], *frequency[1:]]):
         heads = ("\n".join(head.rsplit(" ", 1)) for head in sheet.rows[0])
         grid = table(*heads, title=sheet.title, text_columns=sheet.text_columns)
         for row in sheet.rows[1:]:

@@ -1,8 +1,10 @@
 """A report as a page. Plots are plain dictionaries, since hundreds of plotly figures would take minutes to build."""
 
+import html
 import math
 from collections.abc import Sequence
 from datetime import datetime, timedelta, timezone
+from itertools import cycle
 from pathlib import Path
 
 from controller.cli.common import figure
@@ -10,29 +12,40 @@ from controller.clock import HOUR_S, SLOT_S
 from controller.reporting import tables
 from controller.reporting.activations import Activation
 from controller.reporting.build import Report
-from controller.reporting.documents import OrderRow, ReportDocument
+from controller.reporting.documents import HalfHourRow, OrderRow, ReportDocument
 from controller.reserves.commitments import Direction
+from controller.reserves.performance import HALF_HOUR_S
 from controller.series.model import Array
 from controller.web.page import Plot, Section, write_page
 
 _PER_HOUR = HOUR_S / SLOT_S
 _INK, _GREY, _BLUE, _GREEN, _RED = "#1d2733", "#8a94a0", "#1f6feb", "#1a9e6f", "#d6336c"
+_LOT_COLOURS = _BLUE, _GREEN, "#e09f3e", "#7a5af8", "#2bb3d6", "#8c2f1f", _INK
 
 
 def write_html(report: Report, path: Path, first: Sequence[Section] = ()) -> None:
     document = report.document
-    sections = [
-        Section(sheet.title, sheet.rows, notes=[sheet.note] if sheet.note else [], text_columns=sheet.text_columns)
-        for sheet in tables.sheets(document)
-    ]
+    sections, lots = (list(map(_section, sheets(document))) for sheets in (tables.mfrr_sheets, tables.frequency_sheets))
     if report.activations:
         note = "The target is the baseline plus every order in force. Consumption is positive, so up points down."
         sections.insert(1, Section("Activations", plots=[_activation(*a) for a in report.activations], notes=[note]))
     if sections and len(document.quarters) > len(Direction):  # one quarter-hour makes no plot
         note = "Mean power in each quarter-hour. Up is drawn above zero and down below. Drag to zoom."
         sections.insert(1, Section("Offered, awarded, ordered and delivered", plots=[_period(document)], notes=[note]))
+    if lots:
+        note = "Each half-hour's award, and its SPM below. An SPM under the dotted line cuts the income."
+        lots.insert(
+            1,
+            Section(
+                "Awards and their performance", plots=[performance_plot(document.frequency.half_hours)], notes=[note]
+            ),
+        )
     method = Section("Method", notes=tables.notes(document))
-    write_page(path, tables.title(document), tables.lead(document), [*first, *sections, method])
+    write_page(path, tables.title(document), tables.lead(document), [*first, *sections, *lots, method])
+
+
+def _section(sheet: tables.Sheet) -> Section:
+    return Section(sheet.title, sheet.rows, notes=[sheet.note] if sheet.note else [], text_columns=sheet.text_columns)
 
 
 def _clock(at_s: float, like: datetime) -> str:
@@ -40,10 +53,13 @@ def _clock(at_s: float, like: datetime) -> str:
     return f"{datetime.fromtimestamp(at_s, timezone(like.utcoffset() or timedelta())):%Y-%m-%d %H:%M:%S.%f}"[:-3]
 
 
-def _layout(like: datetime, **more: object) -> dict[str, object]:
+def _time_axis(like: datetime) -> dict[str, object]:
     offset = f"{like:%z}"
-    x_axis = {"type": "date", "title": {"text": f"UTC{offset[:3]}:{offset[3:]}"}}
-    return {"height": 360, "xaxis": x_axis, "yaxis": {"title": {"text": "kW"}}, **more}
+    return {"type": "date", "title": {"text": f"UTC{offset[:3]}:{offset[3:]}"}}
+
+
+def _layout(like: datetime, **more: object) -> dict[str, object]:
+    return {"height": 360, "xaxis": _time_axis(like), "yaxis": {"title": {"text": "kW"}}, **more}
 
 
 def _period(report: ReportDocument) -> Plot:
@@ -75,6 +91,34 @@ def _period(report: ReportDocument) -> Plot:
             }
         )
     return Plot("", traces, _layout(report.start))
+
+
+def performance_plot(rows: Sequence[HalfHourRow]) -> Plot:
+    """The awards of each lot stacked, above their SPM. `rows` are in order of time."""
+    first, traces = rows[0].start, list[dict[str, object]]()
+
+    def middles(own: Sequence[HalfHourRow]) -> list[str]:
+        return [_clock(row.start.timestamp() + HALF_HOUR_S / 2, first) for row in own]
+
+    def scores(own: Sequence[HalfHourRow]) -> dict[str, object]:
+        spm = [None if row.spm is None else round(100 * row.spm, 2) for row in own]
+        return {"x": middles(own), "y": spm, "yaxis": "y2", "mode": "markers"}
+
+    for lot, colour in zip(sorted({row.lot for row in rows}), cycle(_LOT_COLOURS)):
+        own = [row for row in rows if row.lot == lot]
+        look = {"name": html.escape(lot), "legendgroup": lot, "marker": {"color": colour}}
+        awarded = {"x": middles(own), "y": [row.awarded_kw for row in own], "width": 1000 * HALF_HOUR_S}
+        traces += [{"type": "bar", "opacity": 0.6, **awarded, **look}, {**scores(own), **look, "showlegend": False}]
+    if gaps := [row for row in rows if row.gap_s]:
+        traces.append({**scores(gaps), "name": "Gap in the log", "marker": {"symbol": "x", "color": _RED, "size": 9}})
+    full = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "yref": "y2", "y0": 95, "y1": 95}
+    layout = _layout(first, height=460, barmode="stack", shapes=[{**full, "line": {"color": _GREY, "dash": "dot"}}])
+    axes = {
+        "xaxis": {**_time_axis(first), "anchor": "y2"},
+        "yaxis": {"title": {"text": "awarded kW"}, "domain": [0.6, 1]},
+        "yaxis2": {"title": {"text": "SPM %"}, "domain": [0, 0.54]},
+    }
+    return Plot("", traces, layout | axes)
 
 
 def _activation(row: OrderRow, activation: Activation) -> Plot:

@@ -7,11 +7,21 @@ from zoneinfo import ZoneInfo
 
 from controller.clock import SLOT_S, slot_of, to_datetime
 from controller.reporting.activations import Activation
-from controller.reporting.documents import MONEY, OrderRow, QuarterRow, Result, priced
+from controller.reporting.documents import (
+    MONEY,
+    FrequencyPart,
+    HalfHourRow,
+    LotTotal,
+    OrderRow,
+    QuarterRow,
+    Result,
+    priced,
+)
 from controller.reserves.commitments import Commitment, Direction
 from controller.reserves.contract import Contract
 from controller.reserves.delivery import Quarter
 from controller.reserves.ledger import Ledger
+from controller.reserves.performance import HalfHour
 
 
 def rejected_row(order: Commitment, zone: ZoneInfo) -> OrderRow:
@@ -92,6 +102,24 @@ def quarter_rows(
                 devices_kwh=devices_kwh,
                 members_kwh=_by_member(devices_kwh, contract),
             )
+
+
+def frequency_part(judged: Sequence[HalfHour], zone: ZoneInfo) -> FrequencyPart:
+    rows = [
+        HalfHourRow(
+            start=to_datetime(half.start_s).astimezone(zone),
+            lot=half.lot,
+            awarded_kw=half.awarded_kw,
+            gap_s=half.gap_s,
+            spm=half.spm,
+            availability_factor=half.factor,
+            income=priced(half.income, half.is_unpriced),
+            is_estimate=half.is_estimate,
+            is_unpriced=half.is_unpriced,
+        )
+        for half in judged
+    ]
+    return FrequencyPart(total=LotTotal.of(judged), lots=LotTotal.by_lot(judged), half_hours=rows)
 
 
 def _result(is_running: bool, passed: bool, gap_s: float) -> Result:

@@ -1,17 +1,14 @@
-"""A report in words and tables, for the terminal and the page alike, and as CSV."""
+"""A report in words and tables, for the terminal and the page alike."""
 
-import csv
-import io
-import re
+import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import groupby
 
 from controller.cli.common import figure
-from controller.reporting.documents import MONEY, Figures, OrderRow, Part, QuarterRow, ReportDocument, Total
+from controller.reporting.documents import MONEY, Figures, LotFigures, OrderRow, Part, QuarterRow, ReportDocument, Total
 
 _MOST_ROWS = 200  # a day in both directions, also the long one in autumn
-_FORMULA = re.compile(r"(^|[;\t\r\n])(?=\s*[=+\-@])")  # some locales split cells at a semicolon
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,40 +28,51 @@ def title(report: ReportDocument) -> str:
 
 
 def lead(report: ReportDocument) -> str:
-    total = report.total
-    if not (report.orders or total.awarded_kw_h or total.offered_kw_h):
+    total, lots = report.total, report.frequency.total
+    has_mfrr = bool(report.orders or total.awarded_kw_h or total.offered_kw_h)
+    if not (has_mfrr or report.frequency.lots):
         return "Nothing was offered, awarded or ordered in this period."
-    text = "Nothing was ordered."
+    said = []
     if total.ordered_kwh or total.quarters_ordered:
-        text = (
+        said.append(
             f"Delivered {_fine(total.delivered_kwh)} of {_fine(total.ordered_kwh)} kWh ordered; "
             f"{total.quarters_passed} of {total.quarters_ordered} quarter-hours passed."
         )
+    elif has_mfrr:
+        said.append("Nothing was ordered.")
     if total.gap_s:
-        text += f" The meter missed {total.gap_s:.0f} s."
-    if total.net_income is None:
-        return f"{text} No prices are known."
-    rest = ", without what has no price" if total.unpriced else ""
-    return f"{text} Net income: {'about ' * bool(total.estimated)}{_fine(total.net_income)} {report.currency}{rest}."
+        said.append(f"The meter missed {total.gap_s:.0f} s.")
+    if lots.half_hours:
+        said.append(
+            f"Frequency products earned in full in {lots.half_hours_paid_in_full} of {lots.half_hours} half-hours; "
+            f"the worst SPM was {percent(lots.worst_spm)} %."
+        )
+    if report.net_income is None:
+        return " ".join([*said, "No prices are known."])
+    about = "about " * bool(total.estimated or lots.is_estimate)
+    rest = ", without what has no price" if total.unpriced or lots.is_unpriced else ""
+    return " ".join([*said, f"Net income: {about}{_fine(report.net_income)} {report.currency}{rest}."])
 
 
 def notes(report: ReportDocument) -> list[str]:
     said = [*report.notes, f"Times are in {report.timezone}, and money is in {report.currency}."]
-    if report.total.estimated:
+    if report.total.estimated or report.frequency.total.is_estimate:
         said.append("≈ marks an estimate: a message had no price, so the one expected in the offer stands in.")
-    if report.total.unpriced:
+    if report.total.unpriced or report.frequency.total.is_unpriced:
         said.append("“unpriced” and “+ ?” mark amounts for which neither a message nor an offer gave a price.")
     return said
 
 
-def sheets(report: ReportDocument) -> list[Sheet]:
+def mfrr_sheets(report: ReportDocument) -> list[Sheet]:
     """From the whole down to the detail. Those without rows are left out."""
     if not report.orders and all(row.is_idle for row in report.quarters):
         return []
     days = [(str(day), Total.of(list(rows))) for day, rows in groupby(report.quarters, lambda row: row.start.date())]
     totals = _totals([("up", report.up), ("down", report.down), ("both", report.total)])
     every = [
-        Sheet("Totals", [list(column) for column in zip(*totals, strict=True)]),
+        Sheet(
+            "Totals" + " of mFRR" * bool(report.frequency.lots), [list(column) for column in zip(*totals, strict=True)]
+        ),
         Sheet("Days", _totals(days if len(days) > 1 else [])),
         _parts("Devices", [*report.devices.items(), *[("other load", report.rest)] * bool(report.devices)]),
         _parts("Members", list(report.members.items())),
@@ -72,6 +80,35 @@ def sheets(report: ReportDocument) -> list[Sheet]:
         _quarters(report),
     ]
     return [sheet for sheet in every if len(sheet.rows) > 1]
+
+
+def frequency_sheets(report: ReportDocument) -> list[Sheet]:
+    """The totals, and then the half-hours."""
+    if not (part := report.frequency).lots:
+        return []
+    totals = [["", "awarded kW·h", "gap s", "mean SPM %", "worst SPM %", "half-hours in full", "income"]]
+    for label, t in [*part.lots.items(), *[("all lots", part.total)] * (len(part.lots) > 1)]:
+        scores = percent(t.mean_spm), percent(t.worst_spm), f"{t.half_hours_paid_in_full} of {t.half_hours}"
+        totals.append([printable(label), figure(t.awarded_kw_h, 1), _gap(t.gap_s), *scores, income(t)])
+    shown, note = part.half_hours, None
+    if len(shown) > _MOST_ROWS:
+        shown = [row for row in shown if row.gap_s or row.availability_factor not in (None, 1)]
+        note = "Only half-hours with a gap or a cut in income are listed. --csv writes them all."
+    rows = [["start", "lot", "awarded kW", "gap s", "SPM %", "availability factor", "income"]]
+    for h in shown:
+        judged = _gap(h.gap_s), percent(h.spm), figure(h.availability_factor)
+        rows.append([when(h.start), printable(h.lot), figure(h.awarded_kw), *judged, income(h)])
+    first = Sheet("Frequency products", totals, note=None if shown else note)
+    return [first, Sheet("Half-hours", rows, 2, note)] if shown else [first]
+
+
+def percent(spm: float | None) -> str:
+    """Rounded down, so that a score never seems to reach a step that it missed."""
+    return figure(None if spm is None else math.floor(1e4 * spm + 1e-6) / 100)
+
+
+def income(row: LotFigures) -> str:
+    return _amount(row.income, row.is_estimate, row.is_unpriced)
 
 
 def _totals(totals: list[tuple[str, Total]]) -> list[list[str]]:
@@ -152,23 +189,3 @@ def _amount(amount: float | None, is_estimate: bool, is_unpriced: bool) -> str:
     if amount is None:
         return "unpriced"
     return "≈" * is_estimate + (figure(amount, 3) if amount else "0") + " + ?" * is_unpriced
-
-
-def csv_text(report: ReportDocument) -> str:
-    """One row for each quarter-hour and direction. What is not known is empty."""
-    figures = ["offered_kw", "awarded_kw", "requested_kwh", "ordered_kwh", "delivered_kwh", "gap_s", "rms_error_kw"]
-    figures += ["full_after_s", *MONEY]
-    parts = [*(f"device.{name}_kwh" for name in report.devices), *(f"member.{name}_kwh" for name in report.members)]
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow(["start", "direction", "result", *figures, "estimated", "unpriced", "orders", *map(_inert, parts)])
-    for q in report.quarters:
-        numbers = [getattr(q, key) for key in figures]
-        words = [_inert(" ".join(words)) for words in (q.estimated, q.unpriced, q.orders)]
-        parts_kwh = [*map(q.devices_kwh.get, report.devices), *map(q.members_kwh.get, report.members)]
-        writer.writerow([q.start.isoformat(), q.direction.value, q.result, *numbers, *words, *parts_kwh])
-    return text.getvalue()
-
-
-def _inert(text: str) -> str:
-    """So that no spreadsheet takes it for a formula."""
-    return _FORMULA.sub(r"\1'", text)

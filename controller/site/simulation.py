@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import AfterValidator, Field
 
 from controller.site.charger import Visits
-from controller.site.fields import NonNegative, TimeOfDay
+from controller.site.fields import NonNegative, Positive, TimeOfDay
 from controller.site.read_options import ReadOptions
 from controller.site.series import SeriesField, ShiftDays
 from drivers.tomlfile import RelativePath, Table
@@ -62,6 +62,16 @@ class Market(Table):
     """What the site's supplier is compensated with for activated energy."""
 
 
+class SimulatedAward(Table):
+    """A frequency product that a replay asks the site to hold, every day."""
+
+    product: str
+    direction: Literal["up", "down"] | None = None
+    power_kw: Annotated[Positive, Field(le=1e6)]
+    price: SeriesField | None = None
+    """Per kW and hour. Left out, it is the product's own."""
+
+
 def _three_shares(shares: list[float]) -> list[float]:
     if len(shares) != 3 or abs(sum(shares) - 1) > 0.02:
         raise ValueError("give the shares of L1, L2 and L3, which add up to 1, such as [0.6, 0.3, 0.1]")
@@ -81,5 +91,6 @@ class SimulationTable(Table):
     prices_published: TimeOfDay = time(14)
     """When, on the local clock, recorded prices for the next day become known."""
     mfrr: Market | None = None
+    awards: list[SimulatedAward] = Field(default_factory=list)
     members: dict[str, SimulatedMember] = Field(default_factory=dict)
     devices: dict[str, SimulatedDevice] = Field(default_factory=dict)

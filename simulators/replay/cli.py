@@ -61,8 +61,8 @@ def replay(
         results = {key.value: result.model_dump(mode="json") for key, result in comparison.results().items()}
         period = {"from": str(first_day), "to": str(last_day), "currency": site.site.currency}
         return print_json({"site": site.site.id, **period, "strategies": results, "notes": comparison.notes})
-    tables = report.money_rows(comparison), report.service_rows(comparison), report.reserve_rows(comparison)
-    for head, *rows in filter(None, tables):
+    tables = report.money_rows, report.service_rows, report.reserve_rows, report.frequency_rows
+    for head, *rows in filter(None, (rows_of(comparison) for rows_of in tables)):
         grid = table(*head)
         for row in rows:
             grid.add_row(*row)

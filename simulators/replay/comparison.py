@@ -16,12 +16,16 @@ from controller.clock import HOUR_S, SLOT_S, to_datetime
 from controller.control.peak import PeakLog
 from controller.messaging.outbound import Document, Number
 from controller.planning.billing import energy_cost
+from controller.reporting.documents import LotTotal
 from controller.reserves.commitments import Direction
+from controller.reserves.performance import HALF_HOUR_S, mean_spm, worst_spm
 from controller.series.model import Array, Steps
 from controller.series.outlook import Outlook
+from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.fields import local_instant
 from controller.site.model import Site
+from simulators.replay.frequency import FrequencyBsp, sells_frequency
 from simulators.replay.knowledge import all_knowing, truths_of
 from simulators.replay.run import USUAL, Run, Strategy, run_strategy
 
@@ -56,6 +60,8 @@ class Result(Document):
     capacity_income: Number
     energy_income: Number
     penalties: Number
+    """These three are mFRR's."""
+    frequency_income: Number
     stored_value: Number
     net_cost: Number
     saving: Number | None = None
@@ -74,6 +80,11 @@ class Result(Document):
     orders_passed: int
     quarters_called: int
     quarters_passed: int
+    worst_spm: Number | None
+    mean_spm: Number | None
+    lots: dict[str, LotTotal]
+    lowest_soc: Number | None
+    highest_soc: Number | None
     failed_plans: int
     largest_imbalance_kwh: float
     seconds: Number
@@ -110,7 +121,17 @@ class Comparison:
         )
 
     def running_cost(self, run: Run) -> Array:
-        return self.energy_cost(run) + run.wear + run.penalties - run.capacity_income - run.energy_income
+        cost = self.energy_cost(run) + run.wear + run.penalties - run.capacity_income - run.energy_income
+        return cost - self.frequency_income(run)
+
+    @staticmethod
+    def frequency_income(run: Run) -> Array:
+        """Each half-hour's, shared between its quarter-hours."""
+        income = np.zeros(len(run.edges_s) - 1)
+        for half in run.half_hours:
+            inside = income[slice(*run.edges_s.searchsorted((half.start_s, half.start_s + HALF_HOUR_S)))]
+            inside += half.income / len(inside)
+        return income
 
     def _stored_value(self, run: Run) -> float:
         tariffs = {node.buy for node in self.site.network().nodes.values() if node.devices} or {"buy"}
@@ -132,6 +153,12 @@ class Comparison:
                 capacity_income=run.capacity_income.sum(),
                 energy_income=run.energy_income.sum(),
                 penalties=run.penalties.sum(),
+                frequency_income=sum(half.income for half in run.half_hours),
+                worst_spm=worst_spm(run.half_hours),
+                mean_spm=mean_spm(run.half_hours),
+                lots=LotTotal.by_lot(run.half_hours),
+                lowest_soc=run.soc_range[0] if run.soc_range else None,
+                highest_soc=run.soc_range[1] if run.soc_range else None,
                 offered_up_kw=run.awarded_kw[Direction.UP].mean(),
                 offered_down_kw=run.awarded_kw[Direction.DOWN].mean(),
                 quarters_called=len(run.quarters_passed),
@@ -172,8 +199,14 @@ def compare(
     """Both days are included, and are local to the site. Raises InputError."""
     start_s, end_s = (local_instant(day, time(0), site.site.timezone) for day in (first_day, last_day + timedelta(1)))
     edges_s = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64)
-    prices, notes = _survey(site, edges_s)
-    if any(strategy.sells for strategy in strategies) and site.simulation.mfrr is None:
+    sells = any(strategy.sells for strategy in strategies)
+    follows_frequency = sells and sells_frequency(site)
+    if follows_frequency:
+        FrequencyBsp(site)  # bad awards are refused before any strategy has run
+    prices, notes = _survey(site, edges_s, follows_frequency)
+    if follows_frequency and site.simulation.frequency_hz is None:
+        notes.append("No simulation.frequency_hz is recorded, so the frequency stays at 50 Hz and activates nothing.")
+    if sells and not follows_frequency and site.simulation.mfrr is None:
         notes.append("No market is recorded under [simulation.mfrr], so Gridkeel with reserves is never called.")
     context = multiprocessing.get_context("spawn")
     done = context.Array("i", len(Strategy))
@@ -193,6 +226,7 @@ def compare(
             done[:] = [-(2**30)] * len(Strategy)
             pool.shutdown(cancel_futures=True)
     runs = {key: futures[key].result() for key in Strategy if key in futures}
+    notes += dict.fromkeys(note for run in runs.values() for note in run.notes)
     return Comparison(site, first_day, last_day, prices, runs, notes)
 
 
@@ -212,10 +246,15 @@ def _run(site: Site, strategy: Strategy, start_s: float, end_s: float) -> Run:
     return run_strategy(site, strategy, start_s, end_s, count_slot)
 
 
-def _survey(site: Site, edges_s: Array) -> tuple[Outlook, list[str]]:
+def _survey(site: Site, edges_s: Array, follows_frequency: bool) -> tuple[Outlook, list[str]]:
     """The prices that are billed, and a note on each recording that has gaps."""
     outlook, notes = all_knowing(site).outlook(edges_s), []
-    for name, source in truths_of(site).items():
+    truths = truths_of(site)
+    if follows_frequency and (spec := site.simulation.frequency_hz):
+        truths["simulation.frequency_hz"] = source = Source(site, "simulation.frequency_hz", spec, Quantity.FREQUENCY)
+        if spec.url or spec.mqtt:
+            raise site.error(source.key, "arrives live, so there is nothing to replay; give a file instead")
+    for name, source in truths.items():
         record = source.pattern() or source.record()
         if (missing := np.isnan(record.mean(edges_s))).mean() > _MOST_MISSING:
             assert isinstance(record, Steps)

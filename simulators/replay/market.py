@@ -1,10 +1,8 @@
 """A BSP that follows a recorded mFRR market: it awards a day at a time, and calls when the TSO did."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
-from itertools import groupby
+from datetime import date, datetime
 
 import numpy as np
 
@@ -17,12 +15,12 @@ from controller.series.catalogue import reserve_price_name
 from controller.series.model import Array, Constant, Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
-from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.site.reserves import MfrrTable, ReservePrices
 from controller.site.series import SeriesSpec
 from controller.site.simulation import Market, MarketSide
 from simulators.loop import ClosedLoop
+from simulators.replay.gate import Day, bids_of
 
 NOTICE_S = 450
 """A scheduled order comes this long before its quarter-hour."""
@@ -38,13 +36,15 @@ class _Side:
     capacity_price: Series
 
 
-def rules_for(site: Site, market: Market) -> MfrrTable:
-    """A site that makes its own offers holds them. Unless it has reserve prices, the BSP tells it the past ones."""
+def rules_for(site: Site, market: Market, *, offers_lots: bool = False) -> MfrrTable:
+    """A site that makes its own offers holds them. Unless it has mFRR prices, the BSP tells it the past ones."""
     own = [key for key in ("up", "down") if (side := getattr(market, key)) and side.offer_kw is None]
     rules, told = site.mfrr, SeriesSpec(mqtt=True)
-    if not rules.has_prices:
+    if not any(side.capacity_price or side.energy_price for side in (rules.up, rules.down)):
         rules = rules.model_copy(update=dict.fromkeys(own, ReservePrices(capacity_price=told, energy_price=told)))
-    return rules.model_copy(update={"offer": rules.offer.model_copy(update={"binding": bool(own)})})
+    if offers_lots:  # a bid that nobody takes would keep power from them
+        rules = rules.model_copy(update=dict.fromkeys({"up", "down"} - set(own), ReservePrices()))
+    return rules.model_copy(update={"offer": rules.offer.model_copy(update={"binding": bool(own) or offers_lots})})
 
 
 class RecordedBsp:
@@ -53,7 +53,6 @@ class RecordedBsp:
         self._spot = self._open("spot", market.spot, Quantity.PRICE)
         sides = {Direction.UP: market.up, Direction.DOWN: market.down}
         self._sides = {way: self._side(way.value, side) for way, side in sides.items() if side is not None}
-        self._awarded_until_s = -math.inf
         self._awards: list[Commitment] = []
         self._offers: dict[int, OfferSlot] = {}
         self._calls = Counter[tuple[date, Direction]]()
@@ -70,34 +69,21 @@ class RecordedBsp:
             self._open(f"{key}.capacity_price", side.capacity_price, Quantity.CAPACITY_PRICE),
         )
 
-    def award(self, loop: ClosedLoop) -> None:
-        """Tomorrow's capacity, once the gate has come. At the very start, the site also offers the rest of today."""
-        zone, is_first = self._site.site.timezone, self._awarded_until_s == -math.inf
-        now = datetime.fromtimestamp(loop.now_s, zone)
-        start_s, end_s = (local_instant(now.date() + timedelta(days=days), time(0), zone) for days in (1, 2))
-        if is_first:
-            self._awarded_until_s = start_s
-            self._grant(loop, self._offered(loop, loop.now_s, start_s))
-        if now.time() >= self._site.mfrr.offer.gate and self._awarded_until_s < end_s <= self._end_s:
-            self._awarded_until_s = end_s
-            fixed = [(way, s.offer_kw, start_s, end_s) for way, s in self._sides.items() if s.offer_kw is not None]
-            self._grant(loop, [*self._offered(loop, start_s, end_s), *fixed])
+    def award(self, loop: ClosedLoop, day: Day) -> None:
+        """A fixed award begins with the first whole day that lies ahead."""
+        sides = () if day.is_today else self._sides.items()
+        fixed = [(way, s.offer_kw, day.start_s, day.end_s) for way, s in sides if s.offer_kw is not None]
+        self._grant(loop, [*self._offered(loop, day.start_s, day.end_s), *fixed])
 
     def _offered(self, loop: ClosedLoop, start_s: float, end_s: float) -> list[tuple[Direction, float, float, float]]:
-        """Every bid is taken. Those of one power that follow each other make one award."""
+        """Every bid is taken."""
         if not (ways := [way for way, side in self._sides.items() if side.offer_kw is None]):
             return []
         for way in ways:
             self._tell_prices(loop, way, end_s)
         slots = [slot for slot in loop.offer(end_s, start_s) if slot.start_s >= start_s]
         self._offers |= {slot.start_s: slot for slot in slots}
-        bids = []
-        for way in ways:
-            at_s = slots[0].start_s if slots else start_s
-            for power_kw, run in groupby(slot.side(way).power_kw for slot in slots):
-                from_s, at_s = at_s, at_s + SLOT_S * len(list(run))
-                bids += [(way, power_kw, from_s, at_s)] if power_kw > 0 else []
-        return bids
+        return [(way, *bid) for way in ways for bid in bids_of(slots, [slot.side(way).power_kw for slot in slots])]
 
     def _tell_prices(self, loop: ClosedLoop, way: Direction, end_s: float) -> None:
         """From the past alone: capacity by the time of day, and energy over the hours that were called."""

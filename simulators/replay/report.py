@@ -10,6 +10,9 @@ from plotly.subplots import make_subplots
 
 from controller.cli.common import figure
 from controller.clock import HOUR_S, SLOT_S, to_datetime
+from controller.reporting.page import performance_plot
+from controller.reporting.rows import frequency_part
+from controller.reporting.tables import income, percent
 from controller.series.model import Array
 from controller.web.page import Section, write_page, write_text
 from simulators.replay.comparison import TITLES, Comparison
@@ -38,7 +41,7 @@ def money_rows(comparison: Comparison) -> list[list[str]]:
         money = (
             r.energy_cost + r.peak_cost,
             r.wear_cost,
-            r.penalties - r.capacity_income - r.energy_income,
+            r.penalties - r.capacity_income - r.energy_income - r.frequency_income,
             -r.stored_value,
             r.net_cost,
             r.saving,
@@ -78,6 +81,19 @@ def reserve_rows(comparison: Comparison) -> list[list[str]]:
     return [head, *rows] if rows else []
 
 
+def frequency_rows(comparison: Comparison) -> list[list[str]]:
+    """Empty where no frequency product was awarded."""
+    rows = []
+    for strategy, r in comparison.results().items():
+        hours = len(comparison.runs[strategy].grid_kwh) / _PER_HOUR
+        socs = [figure(None if soc is None else 100 * soc, 1) for soc in (r.lowest_soc, r.highest_soc)]
+        for name, lot in r.lots.items():
+            scores = percent(lot.worst_spm), percent(lot.mean_spm)
+            rows.append([f"{r.title}: {name}", figure(lot.awarded_kw_h / hours), *scores, *socs, income(lot)])
+    head = ["", "mean kW", "worst SPM %", "mean SPM %", "lowest SOC %", "highest SOC %", "income"]
+    return [head, *rows] if rows else []
+
+
 def write_csv(comparison: Comparison, path: Path) -> None:
     """One row for each strategy and quarter-hour."""
     rows: list[dict[str, object]] = []
@@ -92,6 +108,7 @@ def write_csv(comparison: Comparison, path: Path) -> None:
             "reserve_income": run.capacity_income + run.energy_income,
             "penalties": run.penalties,
             **{f"awarded_{way.value}_kw": power_kw for way, power_kw in run.awarded_kw.items()},
+            **({"frequency_income": comparison.frequency_income(run)} if run.half_hours else {}),
             **{f"{n}.net_kw": kw for n, kw in comparison.net_kw(run).items() if n in comparison.site.members},
             **{f"{name}.power_kw": energy * _PER_HOUR for name, energy in run.device_kwh.items()},
             **{f"{name}.{_level_name(comparison, name)}": levels for name, levels in run.levels.items()},
@@ -113,6 +130,11 @@ def write_html(comparison: Comparison, path: Path) -> None:
     ]
     if rows := reserve_rows(comparison):
         sections.append(Section("Reserves", rows))
+    if rows := frequency_rows(comparison):
+        judged = next(run.half_hours for run in runs.values() if run.half_hours)
+        plot = performance_plot(frequency_part(judged, site.timezone).half_hours)
+        note = "SPM is judged by the half-hour. Under the dotted line, it cuts the income."
+        sections.append(Section("Frequency products", rows, plots=[plot], notes=[note]))
     before = "Before the energy left in store and any peak charge, so it ends apart from the table."
     if Strategy.NONE in runs and len(runs) > 1:
         sections.append(Section("Saving over no control, day by day", figure=_savings(comparison), notes=[before]))
@@ -132,7 +154,7 @@ def lead(comparison: Comparison) -> str:
         return "What these days would have cost."
     verb = "saved" if ours.saving >= 0 else "cost an extra"
     text = f"Against no control, Gridkeel would have {verb} {abs(ours.saving):.2f} {currency}"
-    if (selling := results.get(Strategy.RESERVES)) and selling.orders and selling.saving is not None:
+    if (selling := results.get(Strategy.RESERVES)) and (selling.orders or selling.lots) and selling.saving is not None:
         return f"{text}. With reserves the saving would have been {selling.saving:.2f} {currency}."
     return f"{text}."
 

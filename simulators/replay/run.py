@@ -16,12 +16,17 @@ from controller.dispatch import Dispatch
 from controller.planning.fallback import plan_by_rules
 from controller.reserves.commitments import Direction
 from controller.reserves.delivery import Delivery
+from controller.reserves.performance import HalfHour
 from controller.series.model import Array
 from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
 from controller.site.devices import MeterSpec
 from controller.site.model import Site
+from controller.site.reserves import ReservesTable
+from controller.site.simulation import Market
 from simulators.loop import ClosedLoop, Planning
+from simulators.replay.frequency import FAST_S, FrequencyBsp, offers_frequency, sells_frequency
+from simulators.replay.gate import Gate
 from simulators.replay.knowledge import Newsfeed, all_knowing
 from simulators.replay.market import NOTICE_S, RecordedBsp, rules_for
 from simulators.timetable import timetable_of
@@ -71,6 +76,11 @@ class Run:
     """What cars lacked when they left."""
     called_kwh: float
     deliveries: list[Delivery]
+    half_hours: list[HalfHour]
+    """Of the frequency products."""
+    soc_range: tuple[float, float] | None
+    """The lowest and the highest of any battery, at any control step."""
+    notes: list[str]
     failed_plans: int
     seconds: float
 
@@ -79,7 +89,9 @@ def run_strategy(
     site: Site, strategy: Strategy, start_s: float, end_s: float, on_slot: Callable[[], None] = lambda: None
 ) -> Run:
     """Raises InputError."""
-    began_s, site = time.perf_counter(), _arranged(site, strategy)
+    began_s, site = time.perf_counter(), site.with_offer(method="expected") if strategy is Strategy.EXPECTED else site
+    lots = FrequencyBsp(site) if strategy.sells and sells_frequency(site) else None
+    site = _arranged(site, strategy)
     if strategy is Strategy.FORESIGHT:
         loop = ClosedLoop(site, start_s, _all_knowing(site), _FORESIGHT)
     else:
@@ -89,14 +101,22 @@ def run_strategy(
     market = site.simulation.mfrr if strategy.sells else None
     bsp = RecordedBsp(site, market, end_s) if market else None
     edges_s, stored_kwh = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64), _stored_kwh(loop)
-    rows = [_counters(loop)]
+    rows, gate, socs = [_counters(loop)], Gate(site, end_s), _SocRange(loop)
+    loop.fast_s, loop.on_step = FAST_S, socs.see
     for edge_s in edges_s[1:].tolist():
-        if bsp:
-            bsp.award(loop)
-            for terms in bsp.orders_due(loop.now_s):
-                loop.run_until(edge_s - NOTICE_S)
-                loop.send(terms)
+        for day in gate.days_due(loop.now_s):
+            if lots:
+                lots.award_fixed(loop, day)
+            if bsp:
+                bsp.award(loop, day)
+            if lots:
+                lots.award_offered(loop, day)
+        for terms in bsp.orders_due(loop.now_s) if bsp else ():
+            loop.run_until(edge_s - NOTICE_S)
+            loop.send(terms)
         loop.run_until(edge_s)
+        if lots:
+            lots.score(loop)
         rows.append(_counters(loop))
         on_slot()
 
@@ -123,17 +143,44 @@ def run_strategy(
         missed_kwh=sum(max(departure.wanted_kwh - departure.received_kwh, 0.0) for departure in departures),
         called_kwh=sum(terms.power_kw * (terms.end_s - terms.start_s) / HOUR_S for terms in orders),
         deliveries=loop.deliveries,
+        half_hours=lots.books(edges_s) if lots else [],
+        soc_range=(socs.lowest, socs.highest) if socs.lowest <= socs.highest else None,
+        notes=lots.notes() if lots else [],
         failed_plans=loop.failed_plans,
         seconds=time.perf_counter() - began_s,
     )
 
 
+class _SocRange:
+    def __init__(self, loop: ClosedLoop) -> None:
+        self._tracker = loop.dispatch.tracker
+        self._names = [name for name, asset in loop.dispatch.assets.items() if isinstance(asset, Battery)]
+        self.lowest, self.highest = math.inf, -math.inf
+        self.see(loop.now_s)
+
+    def see(self, now_s: float) -> None:
+        for state in filter(None, map(self._tracker.states.get, self._names)):
+            self.lowest, self.highest = min(self.lowest, state.level), max(self.highest, state.level)
+
+
+def _reserves(site: Site, strategy: Strategy) -> ReservesTable:
+    """The site offers only what the replay's BSP would take."""
+    reserves, market, offers_lots = site.reserves, site.simulation.mfrr, offers_frequency(site)
+    if not strategy.sells:
+        return reserves.model_copy(update={"mfrr": None})
+    if not sells_frequency(site):
+        return reserves.model_copy(update={"mfrr": rules_for(site, market) if market else site.mfrr})
+    unpriced = {} if offers_lots else dict.fromkeys(("capacity_price", "up_price", "down_price"))
+    products = {name: product.model_copy(update=unpriced) for name, product in reserves.products.items()}
+    # Without mFRR there is no baseline to keep, and the batteries follow the load as they would at the site.
+    mfrr = rules_for(site, market or Market(), offers_lots=offers_lots) if market or reserves.mfrr else None
+    return reserves.model_copy(update={"mfrr": mfrr, "products": products})
+
+
 def _arranged(site: Site, strategy: Strategy) -> Site:
     """The site as a strategy runs it. Every strategy keeps within the connection's limits."""
     update: dict[str, object] = {"control": site.control.model_copy(update={"period_s": PERIOD_S})}
-    site, market = site.with_offer(method="expected") if strategy is Strategy.EXPECTED else site, site.simulation.mfrr
-    mfrr = (rules_for(site, market) if market else site.mfrr) if strategy.sells else None
-    update["reserves"] = site.reserves.model_copy(update={"mfrr": mfrr})
+    update["reserves"] = _reserves(site, strategy)
     has_batteries = strategy is not Strategy.NONE
     devices = {name: spec for name, spec in site.devices.items() if has_batteries or not isinstance(spec, BatterySpec)}
     connections = dict(site.connections)

@@ -18,6 +18,7 @@ from controller.site.thermal import WaterHeaterSpec
 from simulators.studies import khajeh_case as case
 from simulators.studies import khajeh_report as report
 from simulators.studies.base import Inputs, Study
+from simulators.studies.khajeh_income import with_income
 from simulators.studies.khajeh_report import COVERING, Followed, Response
 
 
@@ -35,7 +36,7 @@ def run(inputs: Inputs) -> Study:
             days.append(follow(dispatch, day, case.signal(inputs.seed, on, len(day.hours))))
         inputs.on_progress("Following the calls", number / len(dates))
     warnings += [*alone.warnings, *(warning for day in days for warning in day.warnings)]
-    study = report.study(days, alone, full_battery_percent(), is_generated=inputs.site is None)
+    study = with_income(report.study(days, alone, full_battery_percent(), is_generated=inputs.site is None))
     study = replace(study, document={**study.document, "seed": inputs.seed, "alone": flex_report.document(alone)})
     return replace(study, notes=[*study.notes, *dict.fromkeys(warnings)])
 

@@ -13,12 +13,13 @@ from controller.site.model import Site
 
 DAY = date(2020, 9, 1)
 ALPHA, BETA_C_PER_KWH = 0.9, 11.0
+BATTERY_KW = 5
 # Table 3 gives no efficiency, and the paper's 100, 100 and 70 % allow of no loss.
 BATTERY = {
     "kind": "battery",
     "capacity_kwh": 13.5,
-    "charge_kw": 5,
-    "discharge_kw": 5,
+    "charge_kw": BATTERY_KW,
+    "discharge_kw": BATTERY_KW,
     "charge_efficiency": 1,
     "discharge_efficiency": 1,
 }

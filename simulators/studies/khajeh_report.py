@@ -34,7 +34,7 @@ _METHOD = (
     "Eq. 6 makes a heater cover each draw at once. Gridkeel's own tank may live on its stored heat, so both are shown.",
     "A car here charges from its arrival, so it gives down only after an up call. The paper's normal charging has a "
     "narrower window, which it does not state.",
-    "Discharge is divided by the efficiency, where eq. 33 multiplies. The battery's income (Fig. 10) is left out.",
+    "Discharge is divided by the efficiency, where eq. 33 multiplies.",
 )
 _GENERATED = (
     "The devices are those of Table 3. Hot water and weather are generated. Assumed: a lossless battery that starts "

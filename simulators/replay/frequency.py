@@ -1,0 +1,128 @@
+"""A BSP for the frequency products: it asks for the site file's awards each day, or takes every bid."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from controller.clock import SLOT_S, slot_of
+from controller.frequency.lots import Lot, lots_in, lots_of
+from controller.reserves.commitments import Commitment, Direction, Terms
+from controller.reserves.offers import Side
+from controller.reserves.performance import HalfHour, Score, half_hours, tally
+from controller.series.model import Array, Series
+from controller.series.sources import Source
+from controller.series.units import Quantity
+from controller.site.model import Site
+from controller.site.series import SeriesSpec
+from controller.site.simulation import SimulatedAward
+from drivers.tomlfile import suggest
+from simulators.loop import ClosedLoop
+from simulators.replay.gate import Day, bids_of
+
+FAST_S = 1.0
+"""The period of the frequency loop in a replay."""
+_Prices = Mapping[str, Series | None]
+
+
+def sells_frequency(site: Site) -> bool:
+    return bool(site.simulation.awards) or site.reserves.has_product_prices
+
+
+def offers_frequency(site: Site) -> bool:
+    return site.reserves.has_product_prices and not site.simulation.awards and site.mfrr.offer.method == "firm"
+
+
+class FrequencyBsp:
+    def __init__(self, site: Site) -> None:
+        """Raises InputError."""
+        self._site, self._lots = site, lots_of(site)
+        self._fixed = [self._asked(f"simulation.awards[{n}]", award) for n, award in enumerate(site.simulation.awards)]
+        offered = self._lots.values() if offers_frequency(site) else ()
+        self._offered = {lot.name: price for lot in offered if (price := self._own_price(lot))}
+        self._answers: list[tuple[Commitment, _Prices]] = []
+        self._scores: dict[tuple[int, str], Score] = {}
+
+    def _asked(self, key: str, award: SimulatedAward) -> tuple[Terms, _Prices]:
+        if award.product not in (products := self._site.reserves.products):
+            problem = f'"{award.product}" is not a frequency product; {suggest(award.product, products)}'
+            raise self._site.error(f"{key}.product", problem)
+        terms = _award(award.product, Direction(award.direction) if award.direction else None, award.power_kw)
+        if not (lots := lots_in(terms, self._lots)):
+            raise self._site.error(f"{key}.direction", f"{award.product} has no direction {award.direction}; remove it")
+        price = self._open(f"{key}.price", award.price)
+        return terms, {lot.name: price or self._own_price(lot) for lot in lots}
+
+    def _own_price(self, lot: Lot) -> Series | None:
+        return self._open(f"reserves.products.{lot.product_name}", lot.product.price(lot.ways))
+
+    def _open(self, key: str, spec: SeriesSpec | None) -> Series | None:
+        if spec and (spec.url or spec.mqtt):
+            raise self._site.error(key, "its price arrives live, so there is nothing to replay; give a file instead")
+        return Source(self._site, key, spec, Quantity.CAPACITY_PRICE).whole() if spec else None
+
+    def award_fixed(self, loop: ClosedLoop, day: Day) -> None:
+        self._grant(loop, [(replace(t, start_s=day.start_s, end_s=day.end_s), prices) for t, prices in self._fixed])
+
+    def award_offered(self, loop: ClosedLoop, day: Day) -> None:
+        """Every bid is taken. The offer may stand already, since mFRR is in the same one."""
+        if not self._offered:
+            return
+        offers, asked = loop.dispatch.desk.offers, list[tuple[Terms, _Prices]]()
+        if day.end_s - SLOT_S not in offers.slots:
+            loop.offer(day.end_s, day.start_s)
+        slots = [slot for start_s, slot in sorted(offers.slots.items()) if day.start_s <= start_s < day.end_s]
+        for name, price in self._offered.items():
+            lot, powers_kw = self._lots[name], [slot.lots.get(name, Side()).power_kw for slot in slots]
+            for power_kw, start_s, end_s in bids_of(slots, powers_kw):
+                terms = _award(lot.product_name, lot.ways[0] if len(lot.ways) == 1 else None, power_kw)
+                asked.append((replace(terms, start_s=start_s, end_s=end_s), {name: price}))
+        self._grant(loop, asked)
+
+    def _grant(self, loop: ClosedLoop, asked: list[tuple[Terms, _Prices]]) -> None:
+        for terms, prices in asked:
+            answer = loop.send(replace(terms, id=f"{terms.product}-{len(self._answers)}"), replans=False)
+            self._answers.append((answer, prices))
+        if asked:
+            loop.replan()
+
+    def score(self, loop: ClosedLoop) -> None:
+        """Takes the seconds that were logged since the last time."""
+        tally(self._scores, loop.dispatch.responder.take_unsaved())
+
+    def books(self, edges_s: Array) -> list[HalfHour]:
+        period_s, site = (int(edges_s[0]), int(edges_s[-1])), self._site
+        return half_hours(period_s, site.site.timezone, list(self._priced()), self._scores, {}, site.reserves.products)
+
+    def _priced(self) -> Iterator[Commitment]:
+        """Each award by lot and quarter-hour, so that the price is that of the time in which it was earned."""
+        for answer, prices in self._answers:
+            terms = answer.terms
+            edges_s = np.arange(slot_of(terms.start_s), terms.end_s + 1, SLOT_S, dtype=np.float64)
+            for lot, price in prices.items():
+                per_mw_h = 1000 * price.mean(edges_s) if price else np.full(len(edges_s) - 1, np.nan)
+                one_way = replace(terms, direction=self._lots[lot].ways[0], is_both_ways=False)
+                for at_s, paid in zip(edges_s[:-1].tolist(), per_mw_h.tolist(), strict=True):
+                    piece = replace(one_way, id=f"{terms.id} {lot} {at_s}", start_s=at_s, end_s=at_s + SLOT_S)
+                    yield replace(answer, terms=replace(piece, price=None if math.isnan(paid) else paid))
+
+    def notes(self) -> list[str]:
+        """Why less was held than was asked for, and what was held without being tried."""
+        cut = [answer for answer, _ in self._answers if answer.status != "accepted"]
+        asked, notes = Counter(answer.terms.product for answer, _ in self._answers), []
+        for product, count in asked.items():
+            if own := [answer for answer in cut if answer.terms.product == product]:
+                reason = min(own, key=lambda answer: answer.power_kw).reason
+                notes.append(f"{len(own)} of {count} {product} awards were cut or rejected. At worst, {reason}.")
+            if self._site.reserves.products[product].stream:
+                notes.append(f"A replay sends no setpoints, so {product} is held and never activated.")
+        refusals = {lot.product_name: lot.refusal for name, lot in self._lots.items() if name in self._offered}
+        return notes + [f"{product} is not offered: {refusal}." for product, refusal in refusals.items() if refusal]
+
+
+def _award(product: str, direction: Direction | None, power_kw: float) -> Terms:
+    """Its id and its times are yet to be set."""
+    way = direction or Direction.UP
+    return Terms("award", "", 1, way, power_kw, 0.0, 0.0, product=product, is_both_ways=direction is None)
