@@ -1,0 +1,1 @@
+"""Sharing keys, bills, revenue shares and cooperative scheduling."""
