@@ -1,11 +1,16 @@
 """The tables of the site file that make it a community."""
 
-from typing import Annotated, Any, Literal
+from datetime import date
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from controller.site.fields import NonNegative, Share
 from controller.site.series import SeriesField, SeriesSpec
-from drivers.tomlfile import Table
+from drivers.tomlfile import Table, key_error
+
+Keys = Literal["static", "consumption", "optimal"]
+Sharing = Literal["max-min", "contribution"]
 
 
 def _known_for_all_time(spec: SeriesSpec) -> SeriesSpec:
@@ -15,7 +20,15 @@ def _known_for_all_time(spec: SeriesSpec) -> SeriesSpec:
     return spec
 
 
+def _day(value: Any) -> date:
+    try:
+        return date.fromisoformat(str(value).strip())
+    except ValueError:
+        raise ValueError(f"{value} is not a day; write it as 2026-03-15") from None
+
+
 Limit = Annotated[SeriesField, AfterValidator(_known_for_all_time)]
+Day = Annotated[date, BeforeValidator(_day), Field(ge=date(1971, 1, 1), le=date(9998, 12, 31))]
 
 
 class Limits(Table):
@@ -37,6 +50,23 @@ class MemberTable(ConnectionTable):
     sell: SeriesField | None = None
     connection: str = "site"
     """"site", "own", or the id of a `[connections.ID]` table."""
+    name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """As statements address the member."""
+    meter_id: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """The grid company's name for the metering point, in its meter files and in the keys that it is sent."""
+    joined: Day | None = None
+    left: Day | None = None
+    """The first and the last day as a member."""
+    share: Share | None = None
+    """The static key."""
+    contribution: NonNegative | None = None
+    """An agreed weight for sharing by contribution, in place of the measured one."""
+
+    @model_validator(mode="after")
+    def _joins_first(self) -> Self:
+        if self.joined and self.left and self.left < self.joined:
+            raise key_error("left", f"is before the member joined, on {self.joined}; correct one of the two")
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -56,7 +86,10 @@ class CommunityTable(Table):
     sell: SeriesField
     grid_fee: SeriesField | None = None
     """Paid by the buyer, on top of `buy`."""
-    keys: Literal["static", "consumption", "optimal"] = "optimal"
+    keys: Keys = "optimal"
+    sharing: Sharing = "max-min"
+    """Of reserve revenue."""
+    manager_share: Share = 0.0
 
 
 class PeakTable(Table):
