@@ -16,7 +16,8 @@ class Commander:
     def __init__(self, dispatch: Dispatch, fleet: Fleet, clock: Clock) -> None:
         self._dispatch, self._fleet, self._clock = dispatch, fleet, clock
         self._commanded_s: dict[str, float] = {}
-        self._hurried: dict[str, float] = {}
+        self._hurried: dict[str, tuple[float, bool]] = {}
+        """The period of each, and whether its readings pace the loop."""
 
     def command(self, setpoints: Mapping[str, Setpoint]) -> None:
         """After each tick. A device that cannot be seen is released: nothing is commanded blind."""
@@ -36,11 +37,12 @@ class Commander:
             responder.reserves, min(max(len(responder.reserves) / _BATTERY_POLLS_PER_S, PERIOD_S), 1.0)
         )
         periods_s |= dict.fromkeys(responder.meters, PERIOD_S)
-        for name in periods_s.keys() | self._hurried.keys():
-            if periods_s.get(name) != self._hurried.get(name):
-                paces_the_loop = name in periods_s and name in (responder.meters or list(periods_s)[:1])
-                self._fleet.hurry(name, periods_s.get(name), self.respond if paces_the_loop else None)
-        self._hurried = periods_s
+        pacing = responder.meters or list(periods_s)[:1]
+        hurried = {name: (period_s, name in pacing) for name, period_s in periods_s.items()}
+        for name in hurried.keys() | self._hurried.keys():
+            if hurried.get(name) != self._hurried.get(name):
+                self._fleet.hurry(name, periods_s.get(name), self.respond if name in pacing else None)
+        self._hurried = hurried
 
     def respond(self) -> None:
         changed = self._dispatch.respond(self._clock.now(), self._clock.monotonic(), self._fleet.readings)

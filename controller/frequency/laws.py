@@ -33,15 +33,16 @@ class Law:
     def __init__(self, lot: Lot) -> None:
         self._product = lot.product
         self._least, self._most = -float(Direction.DOWN in lot.ways), float(Direction.UP in lot.ways)
-        self._triggered_s = self._heard_s = -math.inf
+        self._released_s = self._heard_s = -math.inf
         self._setpoint_kw = 0.0
 
     def demand(self, at_s: float, hz: float | None, capacity_kw: float) -> Demand:
         """`at_s` is on the monotonic clock. A frequency that is not known asks for nothing new."""
         product = self._product
         if trigger := product.trigger:
-            if hz is not None and hz <= trigger.hz and at_s >= self._triggered_s + trigger.support_s + trigger.rest_s:
-                self._triggered_s = at_s
+            if hz is not None and hz <= trigger.hz and at_s >= self._released_s + trigger.rest_s:
+                # Support counts from full power, which may take all of the response time to come.
+                self._released_s = at_s + product.response_s + trigger.support_s
             share = float(self.is_supporting(at_s))
         elif stream := product.stream:
             left = clamp(1 - (at_s - self._heard_s - stream.stale_s) / stream.ramp_out_s, 0.0, 1.0)
@@ -55,7 +56,7 @@ class Law:
         return Demand(share, share, share)
 
     def is_supporting(self, at_s: float) -> bool:
-        return self._product.trigger is not None and at_s < self._triggered_s + self._product.trigger.support_s
+        return at_s < self._released_s
 
     def may_recover(self, at_s: float) -> bool:
         return not self.is_supporting(at_s - _QUIET_S)

@@ -108,7 +108,8 @@ class Responder:
 
         self.added_kw = self._within_limits(wanted_kw, bases)
         delay_s = min(held.lot.product.delay_s for held in self._held.values())
-        self._envelope.add(monotonic_s, baseline_kw + below_kw, baseline_kw + above_kw, delay_s + _OLDEST_POWER_S)
+        low_kw, high_kw = baseline_kw + below_kw, baseline_kw + above_kw
+        self._envelope.add(monotonic_s, low_kw, high_kw, delay_s + _OLDEST_POWER_S, baseline_kw)
         for name, added_kw in self.added_kw.items():
             self._added[name].add(monotonic_s, added_kw, added_kw, self._batteries[name].reaction_s + _OLDEST_POWER_S)
         if passed:

@@ -52,9 +52,11 @@ class Hull:
     def __init__(self) -> None:
         self._samples: deque[tuple[float, float, float]] = deque()
 
-    def add(self, at_s: float, low: float, high: float, kept_s: float) -> None:
-        samples = self._samples
-        if not samples or samples[-1][1:] != (low, high):
+    def add(self, at_s: float, low: float, high: float, kept_s: float, before: float = 0.0) -> None:
+        """`before` is what it was until the first sample, where a battery may still be."""
+        if not (samples := self._samples):
+            samples.append((-float("inf"), before, before))
+        if samples[-1][1:] != (low, high):
             samples.append((at_s, low, high))
         while len(samples) > 1 and samples[1][0] < at_s - kept_s:
             samples.popleft()
