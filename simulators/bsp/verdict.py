@@ -91,3 +91,7 @@ def _energy(name: str, report: DeliveryReport | None, limits: Limits) -> Check:
 
 def within(name: str, check: str, value: float, limit: float, unit: str, note: str | None = None) -> Check:
     return Check(id=name, check=check, passed=value <= limit, value=value, limit=limit, unit=unit, note=note)
+
+
+def at_least(name: str, check: str, value: float, limit: float, unit: str | None, note: str | None = None) -> Check:
+    return Check(id=name, check=check, passed=value >= limit, value=value, limit=limit, unit=unit, note=note)

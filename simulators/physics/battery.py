@@ -4,6 +4,7 @@ import math
 
 from controller.clock import HOUR_S
 from controller.site.battery import BatterySpec
+from controller.site.simulation import SimulatedDevice
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip
 
@@ -24,6 +25,13 @@ class Battery(Device):
         self._opening_kwh = spec.initial.soc * spec.capacity_kwh
         self._start_s = start_s
         super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.rated_kw / _RAMP_S)
+
+    def set_speed(self, simulated: SimulatedDevice | None) -> None:
+        """The dead time and the ramp that the site file gives it, whatever the controller is told."""
+        if simulated and simulated.delay_s is not None:
+            self._delay_s = simulated.delay_s
+        if simulated and simulated.ramp_s is not None:
+            self._ramp_kw_per_s = self.spec.rated_kw / simulated.ramp_s if simulated.ramp_s else math.inf
 
     @property
     def soc(self) -> float:
