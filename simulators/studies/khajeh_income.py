@@ -21,7 +21,7 @@ from simulators.studies import khajeh_case as case
 from simulators.studies.base import Study
 
 SHARES = 0.1, 0.5, 1.0
-WEAR_PER_KWH = 0.014
+WEAR_PER_KWH = 100 / (0.6 * 12_000)  # the paper refers to Firoozi et al. (2020): their eq. 23, with their Table III
 # The paper prints no price. These are the means of 2021 in eastern Denmark, from Energinet, in EUR per MW(h).
 SPOT, BALANCING_UP = 87.91, 97.24
 CAPACITY = {"fcr-n": 37.07, MFRR: 17.99, "fcr-d": 39.61}
@@ -30,8 +30,9 @@ _COLOURS = "#1f6feb", "#1a9e6f", "#e09f3e"
 _NOTE = (
     "The income is the paper's battery's, half full, and not a measurement. The paper prints neither its prices nor "
     "the values of Fig. 10, so only its findings can be compared. The prices here are eastern Denmark's means of 2021, "
-    f"and the wear of {WEAR_PER_KWH} EUR/kWh is assumed. As in the paper, activation is upward, earns the balancing "
-    "price, and is not charged for refilling. The paper sells 5 kW of each product; here the offer sizes it."
+    f"and the wear of {WEAR_PER_KWH:.4f} EUR/kWh is that of Firoozi et al. (2020), whose method it cites. As in the "
+    "paper, activation is upward, earns the balancing price, and is not charged for refilling. The paper sells 5 kW "
+    "of each product; here the offer sizes it."
 )
 
 

@@ -10,7 +10,7 @@ from controller.bidding.flex_course import Day
 from controller.dispatch import Dispatch
 from controller.reserves.commitments import Direction
 from drivers.errors import InputError
-from simulators.studies import khajeh, khajeh_case
+from simulators.studies import khajeh, khajeh_case, khajeh_income
 from simulators.studies.base import Inputs
 from tests import kit
 
@@ -54,3 +54,11 @@ def test_the_study_runs_on_a_users_site_over_a_change_of_the_clocks():
 def test_a_site_without_devices_is_bad_input():
     with pytest.raises(InputError, match="devices: there is none"):
         khajeh.run(Inputs(kit.site({})))
+
+
+@pytest.mark.parametrize(("product", "kw", "price"), [("fcr-n", 3.7, 37.07), ("mfrr", 5, 17.99), ("fcr-d", 5, 39.61)])
+def test_the_battery_earns_capacity_and_balancing_energy_less_wear(product, kw, price):
+    earning = khajeh_income.earning(product)  # FCR-N keeps 34 % on top free
+    margin = 0.09724 - 0.013889
+    assert earning.power_kw == approx(kw)
+    assert earning.income == approx([kw * (price / 1000 + share * margin) for share in (0.1, 0.5, 1)], abs=1e-4)
