@@ -160,7 +160,8 @@ class World:
 def _build(site: Site, name: str, traces: Mapping[str, Trace], start_s: float) -> Device:
     match spec := site.devices[name]:
         case BatterySpec():
-            return Battery(spec, start_s)
+            (battery := Battery(spec, start_s)).set_speed(site.simulation.devices.get(name))
+            return battery
         case PvSpec():
             return Pv(spec, traces[name], start_s)
         case ChargerSpec():

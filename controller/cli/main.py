@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import flex, offer, plan, probe, profiles, report, run, series, site
+from controller.cli import flex, offer, plan, probe, profiles, report, run, series, settle, site
 from controller.cli.common import say
 from drivers.errors import InputError
 
@@ -38,6 +38,7 @@ def build_app() -> typer.Typer:
         offer.offer,
         flex.flex,
         report.report,
+        settle.settle,
         series.series,
     ]
     for entry in entry_points(group="gridkeel.commands"):  # so that the controller never imports the simulators

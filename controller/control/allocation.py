@@ -7,6 +7,7 @@ limits, comfort and departures, the goal, the plan.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
 from controller.assets.base import Asset, Envelope, clamp
 from controller.assets.battery import Battery
@@ -178,17 +179,15 @@ def _wire_phases(circuit: Circuit, fuses: Mapping[str, _Fuse]) -> list[tuple[_Fu
 def _relieve(fuse: _Fuse, phase: int) -> None:
     """One device at a time, since each has its own share of the phase. Those that are on it alone go first."""
     direction = Direction.UP if fuse.flow_kw > fuse.high_kw else Direction.DOWN
-    for overrides_need in (False, True):
-        for lever in sorted(fuse.levers, key=lambda v: (-v.asset.phase_shares[phase], v.asset.merit[direction])):
-            if abs(excess_kw := fuse.flow_kw - clamp(fuse.flow_kw, fuse.low_kw, fuse.high_kw)) < _SETTLED_KW:
-                return
-            _move(
-                [lever],
-                -excess_kw / lever.asset.phase_shares[phase],
-                "fuse",
-                at_least=True,
-                overrides_need=overrides_need,
-            )
+    levers = sorted(fuse.levers, key=lambda lever: (-lever.asset.phase_shares[phase], lever.asset.merit[direction]))
+    # Every car is turned down before any is stopped.
+    for overrides_need, may_stop, lever in product((False, True), (False, True), levers):
+        if abs(excess_kw := fuse.flow_kw - clamp(fuse.flow_kw, fuse.low_kw, fuse.high_kw)) < _SETTLED_KW:
+            return
+        change_kw = -excess_kw / lever.asset.phase_shares[phase]
+        if lever.envelope.min_on_kw and not may_stop:
+            change_kw = max(change_kw, min(lever.envelope.min_on_kw - lever.asked_kw + 1e-9, 0.0))
+        _move([lever], change_kw, "fuse", at_least=True, overrides_need=overrides_need)
 
 
 def _move(

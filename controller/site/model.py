@@ -121,6 +121,11 @@ class Site(Table):
             raise key_error(
                 "reserves.mfrr.offer.without", f'there is no device "{name}"; {suggest(name, self.devices)}'
             )
+        for index, award in enumerate(self.simulation.awards):
+            if award.product not in (products := self.reserves.products):
+                raise key_error(
+                    f"simulation.awards[{index}].product", f"is not known; {suggest(award.product, products)}"
+                )
         for name in self.simulation.members.keys() - self.members.keys():
             raise key_error(f"simulation.members.{name}", f"no such member; {suggest(name, self.members)}")
         for name, simulated in self.simulation.devices.items():

@@ -18,7 +18,6 @@ from controller.site.model import Site
 from controller.web.page import Section
 from simulators.bsp.verdict import Check
 from simulators.loop import ClosedLoop
-from simulators.physics.battery import Battery
 from simulators.physics.meter import NOMINAL_HZ
 
 SAMPLE_S = 0.1
@@ -154,9 +153,6 @@ class _Bench(ClosedLoop):
 
     def __init__(self, site: Site, start_s: float, first_plan: Plan | None = None) -> None:
         super().__init__(site, start_s)
-        for name, spec in site.devices.items():
-            if isinstance(spec, BatterySpec):
-                self.world.device(name, Battery).set_speed(site.simulation.devices.get(name))
         self.first_plan = self.follow(first_plan)
 
     def replan(self) -> None:

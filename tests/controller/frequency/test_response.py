@@ -170,7 +170,7 @@ def test_response_does_not_pass_the_connection_limit():
 @pytest.mark.parametrize(
     ("devices", "product", "reason"),
     [
-        ({"b": {**CELL, "profile": "sma-sunny-boy-storage"}}, "fcr-d", "within 3 s (b takes 10.1 s)"),
+        ({"b": {**CELL, "profile": "sma-sunny-boy-storage"}}, "fcr-d", "within 2.2 s (b takes 10.1 s)"),
         ({"b": {**CELL, "reaction_s": 1.5}}, "ffr", "within 1.3 s"),
         ({"b": CELL, "grid": {"kind": "meter", "profile": "carlo-gavazzi-em24-e1"}}, "fcr-n", "steps of 0.1 Hz"),
         ({"car": charger("11:00", "20:00", 9)}, "fcr-n", "needs a battery"),
