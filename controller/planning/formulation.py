@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,15 +38,32 @@ class Phase:
     room: Mapping[Direction, Expr]
 
 
+@dataclass(frozen=True, slots=True)
+class Trade:
+    """What the nodes of one tariff receive from others, or pass on."""
+
+    shared: Expr
+    gain: Array
+    """Per kWh, against the tariff."""
+    most: Mapping[str, Expr]
+    """What each of them takes, or gives."""
+
+
 class SiteModel:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model, network = problem, Model(), problem.network
         self.blocks: dict[str, Block] = {}
+        self.device_columns: dict[str, range] = {}
+        self.node_columns: dict[str, range] = {}
+        """The variables of each device, and of each node that has devices. They tell whose a cost is."""
+        self.trades: list[Trade] = []
         self._accounts: dict[str, _Account] = {}
         self._settled_kw: dict[str, Array] = {}
         for name, node in network.nodes.items():
             if any(device in problem.assets for device in node.devices):
+                first = self.model.size
                 self._accounts[name] = self._open_account(node)
+                self.node_columns[name] = range(first, self.model.size)
             else:
                 self._settled_kw[name] = problem.outlook[node.load]
         self.flows = {
@@ -60,7 +78,7 @@ class SiteModel:
         self.judged = Expr.sum([self._nothing, *metered]) if problem.duties.metered else self.grid
         self.reserved_kw: dict[Direction, dict[str, Expr]] = {way: {} for way in Direction}
         """What frequency products have taken of each battery's room."""
-        self._spares: dict[tuple[str, Direction], Expr] = {}
+        self.spares: dict[tuple[str, Direction], Expr] = {}
         self.phases: list[Phase] = []
         self._keep_limits()
         self._keep_fuses()
@@ -69,7 +87,7 @@ class SiteModel:
         self._follow_baseline()
         self._avoid_a_rebound()
 
-    @property
+    @cached_property
     def taken(self) -> Expr:
         """What the nodes take, each for itself."""
         settled = (Expr.of(power_kw.clip(0.0)) for power_kw in self._settled_kw.values())
@@ -89,12 +107,12 @@ class SiteModel:
 
     def spare_kwh(self, name: str, direction: Direction) -> Expr | None:
         """What a device could have given to calls by the end of each slot, beside frequency products."""
-        if (name, direction) not in self._spares and (spare_kwh := self.blocks[name].spare_kwh):
-            self._spares[name, direction] = spare_kwh(direction)
-        return self._spares.get((name, direction))
+        if (name, direction) not in self.spares and (spare_kwh := self.blocks[name].spare_kwh):
+            self.spares[name, direction] = spare_kwh(direction)
+        return self.spares.get((name, direction))
 
     def reserve_energy(self, name: str, direction: Direction, energy: Expr) -> None:
-        self._spares[name, direction] -= energy
+        self.spares[name, direction] -= energy
 
     def tracks(self, values: Array) -> dict[str, Track]:
         return {
@@ -110,9 +128,11 @@ class SiteModel:
         net_load_kw = sum((problem.bounds[name].low_kw for name in names if name in problem.pv), load_kw)
         around = Surroundings(outlook.priced_as(node.buy, node.sell), np.maximum(-net_load_kw, 0.0))
         for name in names:
+            first = model.size
             self.blocks[name] = problem.assets[name].formulate(
                 model, problem.states[name], problem.bounds[name], around
             )
+            self.device_columns[name] = range(first, model.size)
         least_kw, most_kw = sum((b.low_kw for b in bounds), load_kw), sum((b.high_kw for b in bounds), load_kw)
         if not problem.network.children[node.name]:  # then its limits can be bounds, which cost no rows
             least_kw, most_kw = (
@@ -215,12 +235,12 @@ class SiteModel:
     def _share(self, shared: Expr, names: list[str], sign: int, gain: Array) -> None:
         """What these nodes receive from others (+1) or pass on (−1) is at most what they take or give."""
         outlook = self.problem.outlook
-        settled_kw = sum(
-            ((sign * self._settled_kw[n]).clip(0.0) for n in names if n in self._settled_kw), np.zeros(len(outlook))
-        )
-        flows = [self._accounts[n].taken if sign > 0 else self._accounts[n].given for n in names if n in self._accounts]
-        self.model.require(shared <= Expr.sum([Expr.of(settled_kw), *flows]))
+        most = {n: Expr.of((sign * self._settled_kw[n]).clip(0.0)) for n in names if n in self._settled_kw}
+        accounts = {n: self._accounts[n] for n in names if n in self._accounts}
+        most |= {n: account.taken if sign > 0 else account.given for n, account in accounts.items()}
+        self.model.require(shared <= Expr.sum(list(most.values())))
         self.model.pay(shared * (-gain * outlook.hours))
+        self.trades.append(Trade(shared, gain, most))
 
     def _charge_for_the_peak(self) -> None:
         if (peak := self.problem.peak) is None:
