@@ -13,6 +13,7 @@ import structlog
 from controller import supply
 from controller.clock import Clock, to_text
 from controller.commander import Commander
+from controller.community.bookkeeper import Bookkeeper
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
@@ -76,6 +77,7 @@ class Daemon:
         self._seller = Seller(
             self.dispatch, clock, self._solver, self.journal, self.connection, self._exchange.bid, self._wants_plan.set
         )
+        self._bookkeeper = Bookkeeper(self.dispatch, clock, self.journal, path, self.connection)
         faults = ChainMap(self._supply.faults, self._seller.faults)
         self.reporter = Reporter(
             self.dispatch, clock, self.fleet, self.connection, self.journal, faults, restored.unsent
@@ -105,6 +107,7 @@ class Daemon:
                 self._plan(),
                 self._supply.run(),
                 self._seller.run(),
+                self._bookkeeper.run(),
                 self._take_documents(),
                 self._take_visits(),
                 *map(self._answer, _KINDS),
@@ -120,6 +123,7 @@ class Daemon:
         self.fleet.stop()
         await asyncio.wait([links])
         self.reporter.save_measurements(self.clock.now(), final=True)
+        self._bookkeeper.close()
         self.connection.close()
         await asyncio.wait([talking], timeout=_GOODBYE_S if self.connection.is_subscribed else 0)
         await _cancel([talking])
@@ -135,6 +139,7 @@ class Daemon:
             self._wakes.clear()
             self._tick()
             self.reporter.after_tick(self.clock.now())
+            self._bookkeeper.after_tick(self.clock.now())
             while self.reporter.report_a_delivery(self.clock.now()):
                 await breathe()
             now_s, period_s = self.clock.now(), self.site.control.period_s

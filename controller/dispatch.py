@@ -108,6 +108,15 @@ class Dispatch:
         return sum(states[name].power_kw - self._response_kw.get(name, 0.0) for name in self._metered)
 
     @property
+    def response_kw(self) -> Mapping[str, float]:
+        """The frequency response that each battery's latest reading holds."""
+        return self._response_kw
+
+    def expected(self, now_s: float, series: str) -> float:
+        """A series' forecast for the present quarter-hour."""
+        return self._expect(now_s)[series]
+
+    @property
     def can_prove(self) -> bool:
         return self.meters.sample is not None and self.judged_kw is not None
 

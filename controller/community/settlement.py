@@ -21,6 +21,8 @@ class Rules:
     """The static keys. Members without one split the rest equally."""
     sharing: Sharing = "max-min"
     manager_share: float = 0.0
+    common: frozenset[str] = frozenset({ROOT})
+    """The accounts that are no member's: shared devices and common load."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,8 +86,8 @@ class Bill:
 @dataclass(frozen=True, slots=True)
 class Settlement:
     members: Mapping[str, Bill]
-    common: Bill | None
-    """The site's own account, which the members' `common_bill` add up to."""
+    common: Mapping[str, Bill]
+    """The accounts that the members' `common_bill` add up to."""
     accounts: tuple[str, ...]
     flows: Flows
     """With the keys. Its rows are `accounts`."""
@@ -117,26 +119,27 @@ def settle(
     present: Mapping[str, Mask] | None = None,
     gross: Gross | None = None,
 ) -> Settlement:
-    """`net_kwh` is each member's reference profile, and under "site" the common account's, if there is one.
+    """`net_kwh` is each member's reference profile, and each common account's.
 
     Without `base_bills` the base case is the energy bill. Without `gross` the ratios are those at the meters.
     `present` says when an account belongs to the community; left out, always.
     """
     accounts = tuple(net_kwh)
-    names, is_member = [name for name in accounts if name != ROOT], np.array([name != ROOT for name in accounts])
+    names = [name for name in accounts if name not in rules.common]
+    is_member = np.array([name not in rules.common for name in accounts])
     nets = np.array(list(net_kwh.values()), dtype=np.float64)
     is_present = np.array([(present or {}).get(name, np.ones(nets.shape[1], dtype=bool)) for name in accounts])
     nets = np.where(is_present, nets, 0.0)
     if not names or not np.isfinite(nets).all():
         raise ValueError("a settlement needs a member, and a reading or an estimate for every interval")
-    shares = np.array([0.0 if name == ROOT else rules.shares.get(name, np.nan) for name in accounts])
+    shares = np.array([0.0 if name in rules.common else rules.shares.get(name, np.nan) for name in accounts])
     flows = allocate(nets, tariffs, rules.keys, static_keys(shares, is_present))
     costs, lines = _charges(flows, tariffs)
 
     # The common account is split equally among those who are members in each interval, or else among all.
     liable = (is_present[is_member] | ~is_present[is_member].any(axis=0)).astype(np.float64)
     common = part_of(liable, liable.sum(axis=0)) @ costs[~is_member].sum(axis=0)
-    common_cents = apportion(common * 100, cents(costs[~is_member].sum()))
+    common_cents = apportion(common * 100, sum(map(cents, costs[~is_member].sum(axis=1))))
     own = costs[is_member].sum(axis=1)
     exact, energy_cents = own + common, np.array([cents(amount) for amount in own]) + common_cents
     base = exact if base_bills is None else np.array([base_bills[name] for name in names])
@@ -155,12 +158,13 @@ def settle(
         name: _bill(rows[name], common_cents[i], int(base_cents[i]), share_cents[i], float(exact[i]))
         for i, name in enumerate(names)
     }
-    own_bill = _bill(rows[ROOT], 0, sum(common_cents), 0, float(common.sum())) if ROOT in rows else None
-    margin = total(*(bill.community_bill for bill in (*members.values(), own_bill) if bill))
+    sums = dict(zip(accounts, costs.sum(axis=1).tolist(), strict=True))
+    others = {name: _bill(rows[name], 0, cents(sums[name]), 0, sums[name]) for name in accounts if name not in members}
+    margin = total(*(bill.community_bill for bill in (members | others).values()))
     gross = gross or Gross(float(nets.clip(min=0.0).sum()), float(-nets.clip(max=0.0).sum()))
     return Settlement(
         members,
-        own_bill,
+        others,
         accounts,
         flows,
         revenue=cents(revenue) / 100,

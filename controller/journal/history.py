@@ -7,17 +7,21 @@ from contextlib import closing, contextmanager
 from itertools import takewhile
 from pathlib import Path
 
+import numpy as np
 from pydantic import TypeAdapter
 
+from controller.clock import SLOT_S, slot_of
+from controller.community.recorder import QuarterRecord
 from controller.frequency.score import LotSecond, Second
 from controller.journal.journal import journal_path
-from controller.journal.store import FORMAT, commitment_of, offer_of
+from controller.journal.store import FORMAT, BaseCases, commitment_of, offer_of
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract
 from controller.reserves.metering import Interval
 from controller.reserves.offers import OfferSlot
 from controller.reserves.performance import Score, Scores
+from controller.series.model import Steps
 from controller.site.model import Site
 from drivers.errors import InputError
 
@@ -82,6 +86,34 @@ class History:
         for r in self._db.execute(query, (from_s, to_s)):
             lots = {name: LotSecond(*values) for name, values in json.loads(r[8]).items()}
             yield Second(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], lots)
+
+    def recorded_s(self) -> tuple[int, int]:
+        """From the first to the last quarter-hour that is recorded for settlement."""
+        query = f"SELECT (SELECT min(start_s) FROM records), (SELECT max(start_s) + {SLOT_S} FROM records)"
+        first_s, last_s = self._db.execute(query).fetchone() if "records" in self._tables else (0, 0)
+        return first_s or 0, last_s or 0
+
+    def records(self, from_s: float, to_s: float) -> Iterator[QuarterRecord]:
+        if "records" in self._tables:
+            query = "SELECT * FROM records WHERE start_s >= ? AND start_s < ?"
+            for start_s, seen_s, *texts in self._db.execute(query, (from_s, to_s)):
+                prices, accounts, batteries = map(json.loads, texts)
+                yield QuarterRecord(start_s, seen_s, accounts, batteries, prices)
+
+    def prices(self, from_s: float, to_s: float) -> dict[str, Steps]:
+        """As the daemon knew them at the time."""
+        query = "SELECT start_s, prices FROM records WHERE start_s >= ? AND start_s < ?"
+        found = self._db.execute(query, (slot_of(from_s), float(to_s))) if "records" in self._tables else ()
+        rows = {start_s: json.loads(text) for start_s, text in found}
+        starts_s = sorted({*rows, *(start_s + SLOT_S for start_s in rows)})
+        quarters, edges_s = [rows.get(start_s, {}) for start_s in starts_s[:-1]], np.array(starts_s, dtype=np.float64)
+        names = set[str]().union(*quarters)
+        return {name: Steps(edges_s, np.array([row.get(name, np.nan) for row in quarters])) for name in names}
+
+    def base_cases(self, from_s: float, to_s: float) -> BaseCases:
+        query = "SELECT * FROM base_cases WHERE start_s >= ? AND start_s < ?"
+        rows = self._db.execute(query, (from_s, to_s)) if "base_cases" in self._tables else ()
+        return {(start_s, end_s): json.loads(text) for start_s, end_s, text in rows}
 
     def seen_until_s(self) -> float:
         return float(self._db.execute("SELECT coalesce(max(end_s), 0) FROM measurements").fetchone()[0])

@@ -14,6 +14,7 @@ from pydantic import TypeAdapter
 
 from controller.assets.base import State
 from controller.clock import DAY_S, SLOT_S, slot_of, to_text
+from controller.community.recorder import QuarterRecord
 from controller.frequency.score import Second
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import KEPT_S
@@ -65,6 +66,10 @@ MIGRATIONS = (
     CREATE TABLE scores (
         start_s INTEGER NOT NULL, lot TEXT NOT NULL, seen_s INTEGER NOT NULL, score_s REAL NOT NULL,
         PRIMARY KEY (start_s, lot)) WITHOUT ROWID;
+    CREATE TABLE records (
+        start_s INTEGER PRIMARY KEY, seen_s REAL NOT NULL,
+        prices TEXT NOT NULL, accounts TEXT NOT NULL, batteries TEXT NOT NULL);
+    CREATE TABLE base_cases (start_s INTEGER PRIMARY KEY, end_s INTEGER NOT NULL, battery_kw TEXT NOT NULL);
     CREATE TABLE notes (device TEXT PRIMARY KEY, text TEXT NOT NULL);
     CREATE TABLE contracts (from_s REAL PRIMARY KEY, document TEXT NOT NULL);
     CREATE TABLE quarters (
@@ -86,6 +91,9 @@ FORMAT = len(MIGRATIONS)
 _STATE = TypeAdapter(State)
 _LOGGED_S = 14 * DAY_S
 _LEARNED_S = 120 * DAY_S
+
+BaseCases = dict[tuple[int, int], Mapping[str, Sequence[float]]]
+"""By a stretch's start and end: each battery's kW in its quarter-hours, had there been no reserves."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -223,6 +231,23 @@ class Store:
     def save_quarters(self, quarters: Iterable[QuarterMean]) -> None:
         rows = ((q.start_s, q.seen_s, q.grid_kw, _packed(q.device_kw)) for q in quarters)
         self._write("REPLACE INTO quarters VALUES (?, ?, ?, ?)", rows)
+
+    def save_record(self, record: QuarterRecord) -> None:
+        """Of a quarter-hour that a restart has cut in two, the longer part stands."""
+        tables = (
+            json.dumps({name: [round(v, 4) or 0 for v in row] for name, row in rows.items()}, separators=(",", ":"))
+            for rows in (record.accounts, record.batteries)
+        )
+        row = record.start_s, record.seen_s, json.dumps(record.prices), *tables
+        if not self._db.execute("SELECT 1 FROM records WHERE start_s = ? AND seen_s > ?", row[:2]).fetchone():
+            self._write("REPLACE INTO records VALUES (?, ?, ?, ?, ?)", [row])
+
+    def first_record_s(self) -> float:
+        first_s: int | None = self._db.execute("SELECT min(start_s) FROM records").fetchone()[0]
+        return math.inf if first_s is None else first_s
+
+    def save_base_cases(self, cases: BaseCases) -> None:
+        self._write("REPLACE INTO base_cases VALUES (?, ?, ?)", ((*key, json.dumps(kw)) for key, kw in cases.items()))
 
     def restore_past(self, now_s: float) -> tuple[Iterable[QuarterMean], Iterable[tuple[float, float]]]:
         """For baselines that rest on history: the quarter-hours, and when orders asked for power."""

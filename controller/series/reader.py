@@ -19,7 +19,7 @@ from controller.series.model import Array, Index, Steps
 from controller.site.read_options import ReadOptions
 from drivers.tomlfile import read_bytes
 
-__all__ = ["MAX_BYTES", "Recording", "parse_series", "read_series"]
+__all__ = ["MAX_BYTES", "Recording", "check_reach", "parse_series", "read_series", "spans_of"]
 
 _LAST_INSTANT_S = 1e10
 
@@ -73,13 +73,17 @@ def parse_series(content: bytes, source: str, options: ReadOptions, zone: ZoneIn
     else:
         # Home Assistant writes a row only when the state changes.
         holds = names.squash(time_name or "") in ("lastchanged", "lastupdated")
-        steps = intervals.build_steps(sheet, rows, *_spans(sheet, rows, times, options, holds), values, column)
-    if np.abs(steps.edges_s).max() > _LAST_INSTANT_S:
-        raise sheet.fault(int(rows[-1]), "lies centuries away", f"check {option('step_minutes', 'N')}")
+        steps = intervals.build_steps(sheet, rows, *spans_of(sheet, rows, times, options, holds=holds), values, column)
+    check_reach(sheet, steps, int(rows[-1]))
     notes = tuple(sheet.notes)
     return Recording(
         steps, unit, sheet.layout, times.zone, name, time_name, times.marks_end, len(sheet.lines), readings, notes
     )
+
+
+def check_reach(sheet: Sheet, steps: Steps, last_row: int) -> None:
+    if np.abs(steps.edges_s).max() > _LAST_INSTANT_S:
+        raise sheet.fault(last_row, "lies centuries away", f"check {option('step_minutes', 'N')}")
 
 
 def _is_counter(sheet: Sheet, known: Array, name: str, unit: str | None, times: Times, options: ReadOptions) -> bool:
@@ -108,7 +112,7 @@ def _count(sheet: Sheet, rows: Index, values: Array, times: Times) -> tuple[Step
     return Steps(at_s, counted), readings
 
 
-def _spans(sheet: Sheet, rows: Index, times: Times, options: ReadOptions, holds: bool) -> tuple[Array, Array]:
+def spans_of(sheet: Sheet, rows: Index, times: Times, options: ReadOptions, *, holds: bool) -> tuple[Array, Array]:
     """The start and the end of each of `rows`."""
     at_s = times.at_s[rows]
     if options.step_minutes is not None:

@@ -1,0 +1,146 @@
+"""`gridkeel settle`: members' bills."""
+
+import re
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from controller.cli.common import JsonFlag, SiteArgument, console, figure, print_json, say, table
+from controller.cli.report import StateDirOption
+from controller.cli.series import _options as read_options
+from controller.clock import Clock
+from drivers.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.community.accounts import Accounts
+    from controller.community.documents import SettlementDocument
+    from controller.site.model import Site
+    from controller.site.read_options import ReadOptions
+
+
+def _option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, show_default=False)
+
+
+def settle(
+    site_file: SiteArgument,
+    month: Annotated[str | None, _option("YYYY-MM", "Settle this month from the daemon's journal.")] = None,
+    meters: Annotated[Path | None, _option("FILE", "Or settle a file with a column of net kWh per member.")] = None,
+    revenue: Annotated[float | None, _option("AMOUNT", "The reserve revenue to share, if not the journal's.")] = None,
+    out: Annotated[Path | None, _option("DIR", "Write each member's statement, the bills and the keys.")] = None,
+    html: Annotated[Path | None, _option("FILE", "Write all statements as one file, a page each.")] = None,
+    csv: Annotated[Path | None, _option("FILE", "Write the bills.")] = None,
+    keys_csv: Annotated[Path | None, _option("FILE", "Write the keys of repartition, for the grid company.")] = None,
+    replan: Annotated[bool, typer.Option(help="Whether --month plans its days again for the base case.")] = True,
+    state_dir: StateDirOption = None,
+    timezone: Annotated[str | None, _option("TZ", "The zone of the file's times, if not the site's.")] = None,
+    unit: Annotated[str | None, _option("TEXT", "The file's unit, if not kWh.")] = None,
+    time_column: Annotated[str | None, _option("NAME", "The column of times.")] = None,
+    date_order: Annotated[str | None, _option("dmy|mdy|ymd", "How to read 01/02/2026.")] = None,
+    decimal: Annotated[str | None, _option(".|,", "The decimal mark, for numbers such as 1,234.")] = None,
+    stamps: Annotated[str | None, _option("start|end", "Which end of its interval a time marks.")] = None,
+    step_minutes: Annotated[float | None, _option("N", "How long each row lasts.")] = None,
+    where: Annotated[list[str] | None, _option("COLUMN=TEXT", "Keep only such rows. May be repeated.")] = None,
+    duplicates: Annotated[str | None, _option("first|last|mean", "Which row counts when a time repeats.")] = None,
+    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "A code page other than Windows-1252.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Work out each member's bill, and share the reserve revenue."""
+    from controller.community import statements
+    from controller.community.documents import document_of
+    from controller.community.month import Month
+    from controller.journal.history import open_history, site_journal
+    from controller.site.model import load_site
+    from controller.web.page import write_text
+
+    if (month is None) == (meters is None):
+        raise InputError("--month, --meters: give one of the two, such as --month 2026-03")
+    if revenue is not None and not abs(revenue) < 1e12:
+        raise InputError(f"--revenue: {revenue} is not an amount; write it as 125.40")
+    site = load_site(site_file)
+    if not site.members:
+        raise site.error("members", "is missing; add a [members.ID] table for each member")
+    journal = site_journal(site, state_dir)
+    taken = {path.resolve() for path in (site_file, journal, meters) if path}
+    in_folder = [("--out", out / name) for name in ("bills.csv", "keys.csv", statements.SUMMARY)] if out else []
+    for flag, path in [("--html", html), ("--csv", csv), ("--keys-csv", keys_csv), *in_folder]:
+        if path and path.resolve() in taken:
+            raise InputError(f"{flag}: {path} is read or written by this command already; choose another name")
+        taken |= {path.resolve()} if path else set()
+
+    if meters is not None:
+        formats = {"unit": unit, "decimal": decimal, "duplicates": duplicates, "sheet": sheet, "encoding": encoding}
+        times = {"timezone": timezone, "time_column": time_column, "date_order": date_order, "stamps": stamps}
+        options = read_options(where or [], step_minutes=step_minutes, **formats, **times)
+        accounts = _from_meters(site, meters, options, journal, revenue or 0.0)
+    else:
+        first_day = _parse_month(month or "")
+        with open_history(journal) as history:
+            recorded = Month(site, history, first_day, Clock().now())
+        accounts = recorded.settle(revenue, replans=replan)
+
+    document = document_of(accounts)
+    if out:
+        statements.write_folder(out, accounts, document)
+    if html:
+        write_text(html, statements.statements_html(document, document.members))
+    if csv:
+        write_text(csv, statements.bills_csv(document))
+    if keys_csv:
+        write_text(keys_csv, statements.keys_csv(accounts))
+    for warning in _warnings(document):
+        say(f"warning: {warning}", stderr=True)
+    if as_json:
+        return print_json(document.model_dump(mode="json"))
+    _show(document)
+    for path in filter(None, (out, html, csv, keys_csv)):
+        say(f"Wrote {path}")
+    return None
+
+
+def _parse_month(text: str) -> date:
+    if not (match := re.fullmatch(r"(2\d\d\d|19[89]\d)-(0?[1-9]|1[0-2])", text.strip())):
+        raise InputError(f'--month: "{text}" is not a month; write it as 2026-03')
+    return date(int(match[1]), int(match[2]), 1)
+
+
+def _from_meters(site: "Site", path: Path, options: "ReadOptions", journal: Path, revenue: float) -> "Accounts":
+    from controller.community.accounts import Reserves, draw_up
+    from controller.community.prices import prices_over
+    from controller.community.readings import read_meters
+    from controller.journal.history import open_history
+
+    readings, recorded = read_meters(site, path, options), {}
+    if journal.exists():
+        with open_history(journal) as history:
+            recorded = history.prices(readings.edges_s[0], readings.edges_s[-1])
+    return draw_up(site, readings, prices_over(site, readings, recorded, may_estimate=False), Reserves(revenue))
+
+
+def _warnings(document: "SettlementDocument") -> list[str]:
+    from controller.community import wording
+
+    own = [f"{name}: {wording.missing(bill)}" for name, bill in document.members.items() if bill.missing]
+    return own + wording.gaps(document)
+
+
+def _show(document: "SettlementDocument") -> None:
+    from controller.community import wording
+    from controller.community.documents import MONEY
+
+    title = f"{document.site}, {wording.period(document.start, document.end)}, in {document.currency}"
+    say(title + " (provisional: readings are missing)" * document.is_provisional, style="bold")
+    keys = [key for key in MONEY if key != "common_bill" or document.common]
+    grid = table("member", *(key.replace("_", "\n") for key in keys), "saving")
+    for name, bill in document.members.items():
+        cells = [figure(getattr(bill, key)) for key in keys]
+        grid.add_row(name + " (estimated)" * bool(bill.missing), *cells, wording.percent(bill.relative_saving))
+    grid.add_row("total", *(figure(getattr(document.total, key)) for key in keys), style="bold")
+    console().print(grid)
+    for label, value in wording.community_rows(document):
+        say(f"{label}: {value}")
+    for note in ["A positive bill is owed by the member.", *wording.methods(document), *document.notes]:
+        say(note)
