@@ -6,8 +6,9 @@ error and when stepped devices run. The second holds just those.
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from controller.assets.air_conditioner import AirConditioner
 from controller.assets.charger import Charger
 from controller.bidding import worth
 from controller.bidding.exposure import Exposure, Terms, expose
+from controller.bidding.leftover import Leftover
 from controller.bidding.request import OfferRequest, Quantities
 from controller.bidding.steps import Running, running_of
 from controller.planning.algebra import Expr
@@ -51,12 +53,15 @@ def firm_quantities(request: OfferRequest) -> Quantities:
 
 def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str, Track]]:
     problem, terms, deadline_s = request.problem, Terms(request), time.monotonic() + request.problem.limit_s
+    new_site = (
+        partial(SiteModel, problem) if request.planned_kw is None else Leftover(problem, request.planned_kw).model
+    )
     is_open = {way: _whole_blocks(request, worth.rate(request, way)) > 0 for way in Direction}
-    draft, values = _relaxed(request, terms, is_open)
+    draft, values = _relaxed(request, new_site, terms, is_open)
     steps_kw = [a.min_kw for a in problem.assets.values() if isinstance(a, Charger) and not problem.can_trim]
     if (weaker := _weaker_of_two_halves(request, draft, values, max(least_kw, min(steps_kw, default=0.0)))) is not None:
         is_open[weaker[0]] &= ~weaker[1]
-        draft, values = _relaxed(request, terms, is_open)
+        draft, values = _relaxed(request, new_site, terms, is_open)
 
     running = {
         name: running_of(track.power_kw, problem.bounds[name], terms, may_pool=draft.may_pool(name))
@@ -67,11 +72,11 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
         way: is_open[way] & _is_worth_it(request, way, draft.offer[way].value(values), least_kw) for way in Direction
     }
     stacks = {lot: kw.value(values) > least_kw - 1e-6 for lot, kw in draft.stack.items()}
-    final = _Draft(request, terms, sells, stacks, running)
+    final = _Draft(request, new_site, terms, sells, stacks, running)
     values = final.solve(deadline_s)
     holding_cost = None
     if request.planned_kw is None:
-        idle = _Draft(request, terms, {way: np.zeros_like(sells[way]) for way in Direction}, {}, {})
+        idle = _Draft(request, new_site, terms, {way: np.zeros_like(sells[way]) for way in Direction}, {}, {})
         idle_values = idle.solve(deadline_s)
         holding_cost = final.bill(values) - idle.bill(idle_values)
         if request.rules.has_prices and float(final.gain.value(values)[0]) <= holding_cost:
@@ -88,11 +93,13 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
     return Quantities(baseline_kw, {way: kw.clip(0.0) for way, kw in power_kw.items()}, holding_cost, stack_kw), tracks
 
 
-def _relaxed(request: OfferRequest, terms: Terms, sells: Mapping[Direction, Mask]) -> tuple["_Draft", Array]:
+def _relaxed(
+    request: OfferRequest, new_site: Callable[[], SiteModel], terms: Terms, sells: Mapping[Direction, Mask]
+) -> tuple["_Draft", Array]:
     problem = request.problem
     able = {lot for shares in problem.stack_shares.values() for lot in shares} & request.lot_price.keys()
     stacks = {lot: _whole_blocks(request, worth.lot_rate(request, lot)) > 0 for lot in sorted(able)}
-    draft = _Draft(request, terms, sells, stacks, {})
+    draft = _Draft(request, new_site, terms, sells, stacks, {})
     return draft, solve_relaxed(draft.model, objective(draft.model, problem.price), problem.limit_s).values
 
 
@@ -138,13 +145,14 @@ class _Draft:
     def __init__(
         self,
         request: OfferRequest,
+        new_site: Callable[[], SiteModel],
         terms: Terms,
         sells: Mapping[Direction, Mask],
         stacks: Mapping[str, Mask],
         running: Mapping[str, Running],
     ) -> None:
         self._request, self._terms, self._running, problem = request, terms, running, request.problem
-        self.site = SiteModel(problem)
+        self.site = new_site()
         self.model, self._bill = self.site.model, list(self.site.model.money)
         self._nothing = Expr.of(np.zeros(len(request.block)))
         self._moves: dict[Direction, dict[str, Expr]] = {way: {} for way in Direction}
@@ -161,11 +169,8 @@ class _Draft:
         self.model.penalise(self.site.off_baseline_kwh, Penalty.ORDER)  # no offer is worth moving a frozen slot
         for way in Direction:
             require_room(self.site, way, np.ones(len(request.block), dtype=bool), self._moves[way])
-        for name, block in self.site.blocks.items():
-            if name in running:
-                self._keep_running(name, running[name])
-            if request.planned_kw is not None and name in request.planned_kw:
-                self._keep_to(block.power, request.planned_kw[name])
+        for name in running if request.planned_kw is None else ():
+            self._keep_running(name, running[name])
 
     def solve(self, deadline_s: float) -> Array:
         return search(self.model, self.site.problem.price, 0, deadline_s - time.monotonic(), _ANY_GAP).values
@@ -248,12 +253,6 @@ class _Draft:
         assert least_kw is not None
         self._insist((least_kw - power)[running.is_on[self._terms.of_slot]])
         self._insist(power[running.is_off[self._terms.of_slot] & (least_kw > 0)])
-
-    def _keep_to(self, power: Expr, planned_kw: Array) -> None:
-        known = ~np.isnan(planned_kw)
-        above, below = self.model.variables(int(known.sum())), self.model.variables(int(known.sum()))
-        self.model.require(power[known].equals(above - below + planned_kw[known]))
-        self.model.penalise((above + below) * self.site.problem.outlook.hours[known], Penalty.HOLD)
 
     def _insist(self, excess: Expr) -> None:
         """That it is not positive. Priced, so that a rounding cannot cost a departure."""

@@ -64,3 +64,12 @@ def test_what_is_left_of_each_promise_is_known_as_soon_as_a_device_is_silent():
     loop.silent.clear()
     loop.run_until(T0 + 30)
     assert left_kw() == [4, 2]
+
+
+def test_offer_that_does_not_bind_is_what_the_plan_leaves_over():
+    draining = ClosedLoop(
+        site({"b": battery(capacity_kwh=1000, end_soc=0)}, load_kw=4, mfrr={"offer": {"load_error": 0}}), T0
+    )
+    slot = draining.offer(T0 + 4 * 3600)[0]
+    assert (slot.baseline_kw, slot.up.power_kw, slot.down.power_kw) == approx((0, 1, 9))
+    assert {slot.up.power_kw for slot in ClosedLoop(site({}), T0).offer(T0 + 4 * 3600)} == {0}
