@@ -80,6 +80,7 @@ def settle(
         first_day = _parse_month(month or "")
         with open_history(journal) as history:
             recorded = Month(site, history, first_day, Clock().now())
+        recorded.before_solving = lambda day: say(f"Planning {day} without reserves", stderr=True)
         accounts = recorded.settle(revenue, replans=replan)
 
     document = document_of(accounts)

@@ -11,7 +11,6 @@ import numpy as np
 
 from controller.assets.base import State
 from controller.assets.battery import Battery
-from controller.community.recorder import QuarterRecord
 from controller.planning.problem import Duties, Problem
 from controller.reserves.commitments import Direction
 from controller.series.model import Array, Mask
@@ -23,45 +22,44 @@ from controller.site.model import Site
 from controller.site.network import ROOT
 from controller.site.series import SeriesSpec
 
+_INTEGER_SLOTS = 4  # as in a plan
+
 Stretch = tuple[int, int]
 """A start and an end, in seconds."""
 Tracks = Mapping[str, Sequence[float]]
 """Each battery's kW in the quarter-hours of a stretch."""
 
 
-def stretches(site: Site, edges_s: Array, records: Mapping[int, QuarterRecord], has_duty: Mask) -> Iterator[slice]:
-    """Each day's unbroken runs of records, on the days with a duty. A run needs the SOC at its start."""
-    starts_s, step_s = edges_s[:-1].astype(int).tolist(), int(edges_s[1] - edges_s[0])
-    days = [datetime.fromtimestamp(start_s, site.site.timezone).date() for start_s in starts_s]
-    on_duty = {days[index] for index in np.flatnonzero(has_duty)}
+def stretches(site: Site, edges_s: Array, batteries: Mapping[str, Array], has_duty: Mask) -> Iterator[slice]:
+    """Each day's unbroken runs of records, on the days with a duty.
 
-    def key(index: int) -> tuple[object, bool]:
-        pair = (records.get(starts_s[index] - back_s) for back_s in (0, step_s))
-        return days[index], days[index] in on_duty and all(record and record.batteries for record in pair)
-
-    for (_, is_run), run in groupby(range(len(days)), key):
-        if is_run:
+    `batteries` holds power and SOC. Its rows begin one quarter-hour early, for the SOC at the start.
+    """
+    days = [datetime.fromtimestamp(start_s, site.site.timezone).date() for start_s in edges_s[:-1].tolist()]
+    on_duty, is_seen = {days[index] for index in np.flatnonzero(has_duty)}, np.zeros(len(edges_s), dtype=bool)
+    for rows in batteries.values():
+        is_seen |= ~np.isnan(rows[:, 0])
+    for (day, is_run), run in groupby(range(len(days)), lambda i: (days[i], is_seen[i] and is_seen[i + 1])):
+        if is_run and day in on_duty:
             indices = list(run)
             yield slice(indices[0], indices[-1] + 1)
 
 
 def problem_of(
-    site: Site, prices: Outlook, at: slice, records: Mapping[int, QuarterRecord], net_kw: Mapping[str, Array]
+    site: Site, prices: Outlook, at: slice, batteries: Mapping[str, Array], net_kw: Mapping[str, Array]
 ) -> Problem | None:
     """`net_kw` is each account's power with its batteries as they ran. None if no battery answered throughout."""
     edges_s, network = prices.edges_s[at.start : at.stop + 1], site.network()
-    before, *run = (records[int(start_s)] for start_s in (2 * edges_s[0] - edges_s[1], *edges_s[:-1]))
-    zeros, assets, states = np.zeros(len(run)), {}, {}
+    zeros, assets, states = np.zeros(len(edges_s) - 1), {}, {}
     series = {name: values[at] for name, values in prices.series.items()}
     series |= {node.load: net_kw[name][at] if name in net_kw else zeros for name, node in network.nodes.items()}
     for name, spec in site.devices.items():
-        if isinstance(spec, BatterySpec) and all(name in record.batteries for record in (before, *run)):
-            if (node := network.node_of[name]).name not in net_kw:
-                continue
-            end_soc = min(run[-1].batteries[name][1], spec.soc_max)
-            assets[name] = Battery(name, spec.model_copy(update={"end_soc": end_soc}))
-            states[name] = State(float(edges_s[0]), level=before.batteries[name][1])
-            series[node.load] = series[node.load] - [record.batteries[name][0] for record in run]
+        if isinstance(spec, BatterySpec) and name in batteries and (node := network.node_of[name]).name in net_kw:
+            power_kw, soc = batteries[name][at.start : at.stop + 1].T
+            if not np.isnan(soc).any():
+                assets[name] = Battery(name, spec.model_copy(update={"end_soc": min(float(soc[-1]), spec.soc_max)}))
+                states[name] = State(float(edges_s[0]), level=float(soc[0]))
+                series[node.load] = series[node.load] - power_kw[1:]
     for name, table in {ROOT: site.site, **site.members, **site.connections}.items():
         for side in ("import_limit", "export_limit"):
             limit = getattr(table, f"{side}_kw") or SeriesSpec(value=1e6)
@@ -69,7 +67,7 @@ def problem_of(
     neither = dict.fromkeys(Direction, zeros)
     duties = Duties(zeros + np.nan, {}, zeros, zeros > 0, neither, zeros.astype(np.intp), neither)
     outlook, limit_s = Outlook(edges_s, series), site.control.solve_limit_s
-    return Problem(assets, states, outlook, network, duties, None, len(run), limit_s) if assets else None
+    return Problem(assets, states, outlook, network, duties, None, _INTEGER_SLOTS, limit_s) if assets else None
 
 
 def solve(problem: Problem) -> Tracks:

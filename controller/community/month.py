@@ -1,6 +1,6 @@
 """A month's settlement, from the daemon's journal."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 
@@ -12,7 +12,7 @@ from controller.community.accounts import Accounts, Reserves, draw_up
 from controller.community.base_case import Stretch, Tracks
 from controller.community.prices import prices_over
 from controller.community.readings import complete
-from controller.community.recorder import AccountMean, QuarterRecord
+from controller.community.recorder import AccountMean
 from controller.community.settlement import Gross
 from controller.journal.history import History
 from controller.planning.plan import PlanError
@@ -28,7 +28,7 @@ from drivers.errors import InputError
 _HOURS = SLOT_S / HOUR_S
 _METERED = 0.9
 """Of a quarter-hour. The mean of less than this is an estimate."""
-_UNKNOWN = AccountMean(np.nan, 0.0, 0.0, 0.0, 0.0)
+_GLIMPSE = 0.2
 
 
 class NothingRecorded(InputError):
@@ -59,17 +59,11 @@ class Month:
         self._site, self._network, span_s = site, site.network(), month_span_s(site, month)
         first_s, last_s = history.recorded_s()
         from_s, to_s = max(span_s[0], first_s), min(span_s[1], last_s)
-        self._records = {record.start_s: record for record in history.records(from_s - SLOT_S, to_s)}
-        edges_s = np.arange(from_s, max(to_s, from_s) + 1, SLOT_S, dtype=np.float64)
-        rows = [
-            self._records.get(start_s) or QuarterRecord(0, 0, {}, {}, {}) for start_s in range(from_s, to_s, SLOT_S)
-        ]
-        self._means = {
-            name: dict(zip(AccountMean._fields, np.array(own, dtype=np.float64).reshape(-1, 5).T, strict=True))
-            for name in self._network.nodes
-            for own in [[row.accounts.get(name, _UNKNOWN) for row in rows]]
-        }
-        power_kw = {name: means["net_kw"] for name, means in self._means.items()}
+        to_s = max(to_s, from_s)
+        accounts, self._batteries = history.records(from_s - SLOT_S, to_s)
+        edges_s = np.arange(from_s, to_s + 1, SLOT_S, dtype=np.float64)
+        self._means = {name: _means(accounts[name][1:]) for name in accounts.keys() & self._network.nodes.keys()}
+        power_kw = {name: _without_glimpses(means["net_kw"], means["metered"]) for name, means in self._means.items()}
         doubted = {name: means["metered"] < _METERED for name, means in self._means.items()}
         self._metered = complete(site, edges_s, power_kw, doubted)
         if not self._metered.net_kwh.keys() & site.members.keys():
@@ -86,6 +80,7 @@ class Month:
         self._ordered = _ordered(site, self._report, edges_s)
         self._solved = history.base_cases(from_s, to_s)
         self.newly_solved: dict[Stretch, Tracks] = {}
+        self.before_solving: Callable[[date], None] = lambda day: None
 
     def settle(self, revenue: float | None = None, *, replans: bool = True) -> Accounts:
         """A `revenue` that is given replaces the ledger's."""
@@ -112,10 +107,10 @@ class Month:
 
     def base_kwh(self, notes: list[str], until_s: float = np.inf) -> dict[str, Array]:
         """Cars and heaters need their energy anyway, so they stay as metered. Sunshine that was given up does not."""
-        edges_s, records = self._metered.edges_s, self._records
+        edges_s, batteries = self._metered.edges_s, self._batteries
         net_kw = {name: (kwh - self._ordered.pv_kwh[name]) / _HOURS for name, kwh in self._metered.net_kwh.items()}
         base_kw = {name: kw.copy() for name, kw in net_kw.items()}
-        for at in base_case.stretches(self._site, edges_s, records, self._ordered.has_duty):
+        for at in base_case.stretches(self._site, edges_s, batteries, self._ordered.has_duty):
             if (stretch := (int(edges_s[at.start]), int(edges_s[at.stop])))[1] > until_s:
                 break
             try:
@@ -124,15 +119,15 @@ class Month:
                 day = datetime.fromtimestamp(stretch[0], self._site.site.timezone)
                 notes.append(f"The base case of {day:%Y-%m-%d} could not be planned ({error}), and is as metered.")
                 continue
-            run = [records[start_s].batteries for start_s in range(*stretch, SLOT_S)]
             for name, power_kw in tracks.items():
                 if (node := self._network.node_of.get(name)) and node.name in base_kw:
-                    base_kw[node.name][at] += np.subtract(power_kw, [batteries[name][0] for batteries in run])
+                    base_kw[node.name][at] += np.subtract(power_kw, batteries[name][1:, 0][at])
         return {name: kw * _HOURS for name, kw in base_kw.items()}
 
     def _solve(self, stretch: Stretch, at: slice, net_kw: Mapping[str, Array]) -> Tracks:
-        if (problem := base_case.problem_of(self._site, self._prices, at, self._records, net_kw)) is None:
+        if (problem := base_case.problem_of(self._site, self._prices, at, self._batteries, net_kw)) is None:
             return {}
+        self.before_solving(datetime.fromtimestamp(stretch[0], self._site.site.timezone).date())
         self._solved[stretch] = self.newly_solved[stretch] = base_case.solve(problem)
         return self._solved[stretch]
 
@@ -142,14 +137,23 @@ class Month:
         for name, is_billed in self._metered.present.items():
             is_seen = is_billed & ~np.isnan(self._means[name]["net_kw"])
             pv_kwh += self._means[name]["pv_kw"][is_seen].mean() * is_billed.sum() * _HOURS
-        for index, start_s in enumerate(self._metered.edges_s[:-1].astype(int).tolist()):
-            for name, (power_kw, _) in (record.batteries if (record := self._records.get(start_s)) else {}).items():
-                if (node := self._network.node_of.get(name)) and node.name in self._metered.present:
-                    stored_kwh += power_kw * _HOURS * self._metered.present[node.name][index]
+        for name, rows in self._batteries.items():
+            if (node := self._network.node_of.get(name)) and node.name in self._metered.present:
+                stored_kwh += np.nan_to_num(rows[1:, 0]) @ self._metered.present[node.name] * _HOURS
         load_kwh = sum(kwh.sum() for kwh in self._metered.net_kwh.values()) + pv_kwh - stored_kwh
         every = np.array(list(moved.values()))
         up_kwh, down_kwh = float(-every.clip(max=0.0).sum()), float(every.clip(min=0.0).sum())
         return Gross(float(load_kwh), float(pv_kwh), up_kwh, down_kwh) if pv_kwh > 0 else None
+
+
+def _means(rows: Array) -> dict[str, Array]:
+    """Only the net power is left unknown."""
+    return dict(zip(AccountMean._fields, np.nan_to_num(rows).T, strict=True)) | {"net_kw": rows[:, 0]}
+
+
+def _without_glimpses(net_kw: Array, metered: Array) -> Array:
+    """A few seconds say less about a quarter-hour than the other days do."""
+    return np.where((metered > 0) & (metered < _GLIMPSE) & (metered >= _GLIMPSE).any(), np.nan, net_kw)
 
 
 def _ordered(site: Site, report: ReportDocument, edges_s: Array) -> _Ordered:

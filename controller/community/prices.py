@@ -20,14 +20,18 @@ def prices_over(site: Site, readings: Readings, recorded: Mapping[str, Steps], *
     needed = {network.nodes[name].buy for name in readings.net_kwh}
     series: dict[str, Array] = {}
     for name in price_names(network):
-        entry, values = entries[name], recorded.get(name, NOTHING).mean(edges_s)
+        entry, record = entries[name], recorded.get(name, NOTHING)
+        # A long row of a meter file may be recorded only in part.
+        fine_s = np.union1d(edges_s, record.edges_s.clip(edges_s[0], edges_s[-1]))
+        values = record.mean(fine_s)
         if entry.told is None and name in needed:
             raise site.error(entry.key, "is missing; add it, as a number or a series")
         if entry.told is not None and np.isnan(values).any():
-            told = Source(site, entry.key, entry.told, entry.quantity).whole().mean(edges_s)
+            told = Source(site, entry.key, entry.told, entry.quantity).whole().mean(fine_s)
             values = np.where(np.isnan(values), told, values)
             if entry.told.fallback is not None:
                 values = np.nan_to_num(values, nan=entry.told.fallback)
+        values = Steps(fine_s, values).mean(edges_s) if len(fine_s) > len(edges_s) else values
         is_gap = np.isnan(values) & ~readings.left_out
         if entry.told is not None and is_gap.any() and _is_used(site, name, readings.net_kwh):
             first = to_datetime(edges_s[is_gap.argmax()]).astimezone(site.site.timezone)

@@ -95,7 +95,7 @@ def read_meters(site: Site, path: Path, options: ReadOptions) -> Readings:
             raise InputError(f'{path}: {name}: "{columns.units[name]}" is no energy; give --unit kWh') from None
         if (np.abs(power_kw[name]) > 1e7).any():
             raise InputError(f"{path}: {name}: holds {np.nanmax(np.abs(values)):g}, which cannot be right; mend it")
-    edges_s = _with_gaps_divided(columns.edges_s, np.isnan(list(power_kw.values())).all(axis=0))
+    edges_s = _with_gaps_divided(columns.edges_s, np.logical_and.reduce(np.isnan(list(power_kw.values()))))
     rows = columns.edges_s.searchsorted(edges_s[:-1], side="right") - 1
     readings = complete(site, edges_s, {name: kw[rows] for name, kw in power_kw.items()}, {})
     for name in readings.unread:
@@ -122,5 +122,7 @@ def _with_gaps_divided(edges_s: Array, is_gap: Mask) -> Array:
     if is_gap.all():
         return edges_s
     step_s = max(float(np.median(lengths_s[~is_gap])), SLOT_S, lengths_s[is_gap].sum() / _MOST_INTERVALS)
-    pieces = [np.linspace(*edges_s[i : i + 2], round(lengths_s[i] / step_s) + 1)[1:-1] for i in np.flatnonzero(is_gap)]
+    pieces = [
+        np.linspace(edges_s[i], edges_s[i + 1], round(lengths_s[i] / step_s) + 1)[1:-1] for i in np.flatnonzero(is_gap)
+    ]
     return np.unique(np.concatenate([edges_s, *pieces]))

@@ -4,24 +4,24 @@ import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from itertools import takewhile
+from itertools import groupby, takewhile
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 from pydantic import TypeAdapter
 
 from controller.clock import SLOT_S, slot_of
-from controller.community.recorder import QuarterRecord
 from controller.frequency.score import LotSecond, Second
 from controller.journal.journal import journal_path
-from controller.journal.store import FORMAT, BaseCases, commitment_of, offer_of
+from controller.journal.store import FORMAT, PACKED, BaseCases, commitment_of, offer_of
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract
 from controller.reserves.metering import Interval
 from controller.reserves.offers import OfferSlot
 from controller.reserves.performance import Score, Scores
-from controller.series.model import Steps
+from controller.series.model import Array, Steps
 from controller.site.model import Site
 from drivers.errors import InputError
 
@@ -93,12 +93,22 @@ class History:
         first_s, last_s = self._db.execute(query).fetchone() if "records" in self._tables else (0, 0)
         return first_s or 0, last_s or 0
 
-    def records(self, from_s: float, to_s: float) -> Iterator[QuarterRecord]:
-        if "records" in self._tables:
-            query = "SELECT * FROM records WHERE start_s >= ? AND start_s < ?"
-            for start_s, seen_s, *texts in self._db.execute(query, (from_s, to_s)):
-                prices, accounts, batteries = map(json.loads, texts)
-                yield QuarterRecord(start_s, seen_s, accounts, batteries, prices)
+    def records(self, from_s: int, to_s: int) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The accounts and the batteries of `QuarterRecord`, with a row for each quarter-hour. NaN is not recorded."""
+        found: tuple[dict[str, Array], dict[str, Array]] = {}, {}
+        for kind, columns in zip(found, ("accounts, account_values", "batteries, battery_values"), strict=True):
+            query = f"SELECT start_s, {columns} FROM records WHERE start_s >= ? AND start_s < ?"
+            rows = self._db.execute(query, (from_s, to_s)) if "records" in self._tables else ()
+            for names, same in groupby(rows, itemgetter(1)):
+                starts_s, _, blobs = zip(*same, strict=True)
+                at, values = (np.array(starts_s) - from_s) // SLOT_S, np.frombuffer(b"".join(blobs), PACKED)
+                for index, name in enumerate(own := names.split()):
+                    table = values.reshape(len(at), len(own), -1)[:, index]
+                    if name not in kind:
+                        kind[name] = np.full(((to_s - from_s) // SLOT_S, table.shape[1]), np.nan)
+                    kind[name][at] = table
+        accounts, batteries = ({name: table.round(5) for name, table in kind.items()} for kind in found)
+        return accounts, batteries
 
     def prices(self, from_s: float, to_s: float) -> dict[str, Steps]:
         """As the daemon knew them at the time."""

@@ -67,8 +67,8 @@ MIGRATIONS = (
         start_s INTEGER NOT NULL, lot TEXT NOT NULL, seen_s INTEGER NOT NULL, score_s REAL NOT NULL,
         PRIMARY KEY (start_s, lot)) WITHOUT ROWID;
     CREATE TABLE records (
-        start_s INTEGER PRIMARY KEY, seen_s REAL NOT NULL,
-        prices TEXT NOT NULL, accounts TEXT NOT NULL, batteries TEXT NOT NULL);
+        start_s INTEGER PRIMARY KEY, seen_s REAL NOT NULL, prices TEXT NOT NULL,
+        accounts TEXT NOT NULL, account_values BLOB NOT NULL, batteries TEXT NOT NULL, battery_values BLOB NOT NULL);
     CREATE TABLE base_cases (start_s INTEGER PRIMARY KEY, end_s INTEGER NOT NULL, battery_kw TEXT NOT NULL);
     CREATE TABLE notes (device TEXT PRIMARY KEY, text TEXT NOT NULL);
     CREATE TABLE contracts (from_s REAL PRIMARY KEY, document TEXT NOT NULL);
@@ -88,6 +88,7 @@ MIGRATIONS = (
 )
 """Entry n takes a journal from format n to n + 1. A released entry is never changed."""
 FORMAT = len(MIGRATIONS)
+PACKED = "<f4"
 _STATE = TypeAdapter(State)
 _LOGGED_S = 14 * DAY_S
 _LEARNED_S = 120 * DAY_S
@@ -234,13 +235,11 @@ class Store:
 
     def save_record(self, record: QuarterRecord) -> None:
         """Of a quarter-hour that a restart has cut in two, the longer part stands."""
-        tables = (
-            json.dumps({name: [round(v, 4) or 0 for v in row] for name, row in rows.items()}, separators=(",", ":"))
-            for rows in (record.accounts, record.batteries)
-        )
-        row = record.start_s, record.seen_s, json.dumps(record.prices), *tables
+        row: tuple[object, ...] = record.start_s, record.seen_s, json.dumps(record.prices)
+        for rows in (record.accounts, record.batteries):  # as JSON, a large community's month takes seconds to read
+            row += " ".join(rows), np.array(list(rows.values()), dtype=PACKED).tobytes()
         if not self._db.execute("SELECT 1 FROM records WHERE start_s = ? AND seen_s > ?", row[:2]).fetchone():
-            self._write("REPLACE INTO records VALUES (?, ?, ?, ?, ?)", [row])
+            self._write("REPLACE INTO records VALUES (?, ?, ?, ?, ?, ?, ?)", [row])
 
     def first_record_s(self) -> float:
         first_s: int | None = self._db.execute("SELECT min(start_s) FROM records").fetchone()[0]
