@@ -17,7 +17,7 @@ from controller.community.bookkeeper import Bookkeeper
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
-from controller.messaging import setpoints, views, visits
+from controller.messaging import curves, setpoints, views, visits
 from controller.messaging.cim.bids import check_bids
 from controller.messaging.cim.exchange import Exchange
 from controller.messaging.connection import Connection
@@ -66,9 +66,8 @@ class Daemon:
             self.dispatch.desk.past.restore(*self.journal.store.restore_past(clock.now()))
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
-        self.connection = Connection(
-            self._broker, site.site.id, [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC, setpoints.TOPIC], self._receive
-        )
+        topics = [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC, setpoints.TOPIC, *curves.TOPICS]
+        self.connection = Connection(self._broker, site.site.id, topics, self._receive)
         self._supply = supply.Supply(self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news)
         self._solver = solver or SolverProcess()
         self._exchange = Exchange(
@@ -83,6 +82,9 @@ class Daemon:
             self.dispatch, clock, self.fleet, self.connection, self.journal, faults, restored.unsent
         )
         self._deciding = {kind: asyncio.Lock() for kind in _KINDS}
+        self._curves = curves.Curves(
+            self.dispatch, clock, self.journal, self.connection, self._deciding["order"], self._wants_plan.set
+        )
         self._visits = asyncio.Queue[tuple[str, bytes]](_INBOX)
         self._inboxes = {kind: asyncio.Queue[bytes](_INBOX) for kind in _KINDS}
         log.info("starting", site=site.site.id, journal=str(path))
@@ -107,6 +109,7 @@ class Daemon:
                 self._plan(),
                 self._supply.run(),
                 self._seller.run(),
+                self._curves.run(self._has_plan),
                 self._bookkeeper.run(),
                 self._take_documents(),
                 self._take_visits(),
@@ -198,6 +201,8 @@ class Daemon:
             return
         if topic.startswith("setpoint/"):
             self._take_setpoint(topic.removeprefix("setpoint/"), payload)
+        if topic in curves.TOPICS:
+            self._curves.receive(topic, payload)
         if topic == _CIM_IN:
             self._exchange.receive(payload)
         if topic.startswith("series/"):

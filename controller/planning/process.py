@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from controller.bidding.curve_terms import CurveRequest
 from controller.bidding.request import OfferRequest
 from controller.planning.check import check_plan
 from controller.planning.plan import Plan, PlanError
@@ -42,6 +43,10 @@ class SolverProcess:
     async def offer(self, request: OfferRequest) -> object:
         """Not yet checked. Raises PlanError."""
         return await self._ask(request.problem.limit_s, "make_offer", request)
+
+    async def curve(self, request: CurveRequest) -> object:
+        """Not yet checked. Raises PlanError."""
+        return await self._ask(request.problem.limit_s, "make_curve", request)
 
     async def start(self) -> asyncio.subprocess.Process:
         if self._process is None or self._process.returncode is not None:

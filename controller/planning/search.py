@@ -34,14 +34,25 @@ def search(
         return relaxed
     turnover = abs(sum(float(part.value(relaxed.values).sum()) for part in model.money)) / price
     allowed = gap * SCALE * max(turnover, 1.0) if model.money else 1e-3
+    return keep_choices(model, costs, relaxed, integer_slots, deadline_s, allowed, None if is_exact else _NODES)
+
+
+def keep_choices(
+    model: Model,
+    costs: Array,
+    relaxed: Solution,
+    integer_slots: int,
+    deadline_s: float,
+    allowed: float,
+    nodes: int | None = _NODES,
+) -> Solution:
+    """Rounds a relaxed solution, and searches if that adds more than `allowed` to its objective. Raises PlanError."""
     found = []
     with suppress(PlanError):  # a rounding may not fit the connection, but the search will find one that does
         found.append(_round(model.copy(), costs, relaxed, integer_slots, deadline_s))
     if not found or found[0].objective > relaxed.objective + allowed:
         try:
-            found.append(
-                _branch(model.copy(), costs, relaxed, integer_slots, deadline_s, allowed, None if is_exact else _NODES)
-            )
+            found.append(_branch(model.copy(), costs, relaxed, integer_slots, deadline_s, allowed, nodes))
         except PlanError:
             if not found:
                 raise

@@ -35,13 +35,17 @@ class Solution:
     basis: Any = None
 
 
-def solve_relaxed(model: Model, costs: Array, limit_s: float, start: Solution | None = None) -> Solution:
+def solve_relaxed(
+    model: Model, costs: Array, limit_s: float, start: Solution | None = None, *, is_repriced: bool = False
+) -> Solution:
     """By GLOP, which can go on from `start`: a solution of this model before its latest constraints.
+
+    If the model `is_repriced` instead, `start` is still feasible, and the primal simplex is the shorter way.
 
     Raises PlanError unless the optimum is found.
     """
     parameters, proto = parameters_pb2.SolveParametersProto(), _to_proto(model, costs)
-    parameters.glop.use_dual_simplex, parameters.glop.use_preprocessing = True, False
+    parameters.glop.use_dual_simplex, parameters.glop.use_preprocessing = not is_repriced, False
     parameters.glop.dual_price_prioritize_norm = True
     hints = model_parameters_pb2.ModelSolveParametersProto()
     if start is not None and start.basis is not None:

@@ -7,11 +7,12 @@ import threading
 import time
 from collections.abc import Callable
 
+from controller.bidding.curve import make_curve
 from controller.bidding.methods import make_offer
 from controller.planning.plan import PlanError
 from controller.planning.solve import size_award, solve_plan
 
-_QUESTIONS: dict[str, Callable[..., object]] = {f.__name__: f for f in (solve_plan, size_award, make_offer)}
+_QUESTIONS: dict[str, Callable[..., object]] = {f.__name__: f for f in (solve_plan, size_award, make_offer, make_curve)}
 
 
 def main() -> None:

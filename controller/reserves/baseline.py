@@ -63,6 +63,22 @@ class Baseline:
                     self._rectangles[start_s] = self._unspoilt(first_s)
                     self._draw_rectangle(start_s)
 
+    def agree(self, slots: Iterable[BaselineSlot], now_s: float) -> list[int]:
+        """Take and freeze a schedule that was sold with a bid, where nothing is frozen yet. Returns those slots."""
+        free = [slot for slot in slots if not self.is_frozen(slot.start_s, now_s)]
+        for slot in free:
+            self._put(slot)
+        self.keep(starts_s := [slot.start_s for slot in free])
+        return starts_s
+
+    def keep(self, starts_s: Iterable[int]) -> None:
+        """Freeze slots that no order need reach."""
+        self._pinned.update(starts_s)
+
+    def release(self, starts_s: Iterable[int]) -> None:
+        """Undo `agree`, for a bid that was never answered."""
+        self._pinned.difference_update(starts_s)
+
     def as_if_pinned(self, terms: Terms, now_s: float) -> "Baseline":
         """What an order would be judged by. This baseline is left as it is."""
         if self.method != "rectangle":

@@ -1,0 +1,62 @@
+"""`gridkeel bid`."""
+
+import math
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli.common import JsonFlag, SiteArgument, console, parse_day, say, table
+from drivers.errors import InputError
+
+
+def bid(
+    site_file: SiteArgument,
+    day: Annotated[str, typer.Option("--day", metavar="DAY", help="A local day, such as 2026-03-01.")],
+    window: Annotated[
+        str, typer.Option(metavar="FROM-TO", help="When flexibility is wanted, in local time, such as 11:00-13:00.")
+    ],
+    tolerance_kwh: Annotated[
+        float, typer.Option(metavar="KWH", help="How far the meter may leave the baseline in each other hour.")
+    ] = 1.0,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with plots.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a bid curve for a local flexibility market from the site's initial states, without devices."""
+    from controller.bidding import curve_report as report
+    from controller.bidding.curve import make_curve
+    from controller.bidding.curve_day import parse_window, request_for_day
+    from controller.bidding.curve_document import curve_document
+    from controller.oneoff import dispatch_for
+    from controller.planning.plan import PlanError
+    from controller.site.model import load_site
+    from controller.web.page import write_page
+
+    site, local_day = load_site(site_file), parse_day("--day", day)
+    if not (math.isfinite(tolerance_kwh) and tolerance_kwh >= 0):
+        raise InputError(f"--tolerance-kwh: {tolerance_kwh:g} is not an energy; give 0 or more")
+    window_s = parse_window(window, local_day, site.site.timezone)
+    dispatch, warnings = dispatch_for(site, window_s[0])
+    began_s, request = time.perf_counter(), request_for_day(dispatch, local_day, window_s, tolerance_kwh)
+    try:
+        curve = make_curve(request)
+    except PlanError as error:
+        raise site.error("control.solve_limit_s", f"no baseline was found, since {error}; raise it") from None
+    document = curve_document(site, request, curve, warnings, time.perf_counter() - began_s)
+    if html:
+        write_page(html, *report.page(site, request, curve, document))
+    if as_json:
+        print(document.to_json().decode())
+    else:
+        if curve.points:
+            head, *rows = report.rows(document)
+            grid = table(*head)
+            for row in rows:
+                grid.add_row(*row)
+            console().print(grid)
+        say("\n".join([report.lead(site, document), *report.notes(document)]))
+    if html:
+        say(f"Wrote {html}", stderr=True)
+    for warning in document.warnings:
+        say(f"warning: {warning}", style="yellow", stderr=True)
