@@ -41,9 +41,9 @@ class Home:
         steps = DAY_S // self.step_s
         return self.values_kw[: len(self.values_kw) // steps * steps].reshape(-1, steps)
 
-    def learner(self) -> Learner:
+    def learner(self, method: type[Learner] = Learner) -> Learner:
         assert isinstance(self.start.tzinfo, ZoneInfo)
-        learner = Learner(self.kind, self.start.tzinfo)
+        learner = method(self.kind, self.start.tzinfo)
         quarters_kw = self.values_kw.repeat(self.step_s // SLOT_S)
         learner.learn(self.start.timestamp() + SLOT_S * np.arange(len(quarters_kw), dtype=float), quarters_kw)
         return learner

@@ -1,13 +1,30 @@
 """One series as the running controller knows it: configured, received, learned or stood in for."""
 
+from importlib.util import find_spec
+
 import numpy as np
 
 from controller.clock import DAY_S, SLOT_S, slot_of
+from controller.series.catalogue import Entry
 from controller.series.learner import Learner
 from controller.series.model import NOTHING, Array, Mask, Steps
 from controller.series.sources import Source
+from controller.site.model import Site
 
 DAYS_LOOKED_BACK = 7
+
+
+def learner_for(site: Site, entry: Entry) -> Learner:
+    """The one that the site file chooses. Raises InputError."""
+    assert entry.learned_as is not None
+    if entry.told is None or entry.told.forecaster != "garch":
+        return Learner(entry.learned_as, site.site.timezone, entry.peak_kw)
+    if find_spec("arch") is None:
+        mend = "install Gridkeel with its extra, as in pip install '.[garch]', or remove the key"
+        raise site.error(f"{entry.key}.forecaster", f'"garch" needs the arch library; {mend}')
+    from controller.series.learner.garch import GarchLearner
+
+    return GarchLearner(entry.learned_as, site.site.timezone, entry.peak_kw)
 
 
 class Feed:
@@ -18,7 +35,9 @@ class Feed:
         self._pattern, self._added = source.pattern(), source.added()
         self.record = source.record() if spec.file else NOTHING
         """Everything that came from a file, a URL or MQTT. It wins over a pattern and over what is learned."""
-        self.is_learned = learner is not None and spec.history is not None
+        self.is_learned = learner is not None and (spec.history is not None or bool(spec.forecaster and spec.mqtt))
+        if spec.forecaster and learner is None:
+            raise source.site.error(f"{source.key}.forecaster", "only load, PV and hot water are learned; remove it")
         if spec.history is not None:
             if learner is None:
                 raise source.site.error(f"{source.key}.history", "only load, PV and hot water are learned; use `file`")

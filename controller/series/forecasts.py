@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.series.catalogue import Entry, reserve_prices_of, series_of
-from controller.series.feed import Feed
-from controller.series.learner import Learner
+from controller.series.feed import Feed, learner_for
 from controller.series.model import Array, Series, Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
@@ -67,7 +66,7 @@ class Forecasts:
         source = Source(site, entry.key, spec or (_LEARNED if kind else _ZERO), entry.quantity)
         if kind is None or source.spec.value is not None or source.spec.daily is not None:
             return Feed(source, when_blind=_WHEN_BLIND.get(name.rpartition(".")[2], 0.0))
-        feed = Feed(source, Learner(kind, site.site.timezone, entry.peak_kw))
+        feed = Feed(source, learner_for(site, entry))
         feed.is_learned |= spec is None
         return feed
 

@@ -1,6 +1,6 @@
 """How the site file says where a series comes from."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -53,6 +53,9 @@ class SeriesSpec(ReadOptions):
     refresh_minutes: Annotated[float, Field(ge=1, le=1440)] = 60.0
     history: RelativePath | None = None
     """A record of the past, to learn the forecast from."""
+    # Not in the repr, which tells whether what was received under these keys still holds.
+    forecaster: Literal["pattern", "garch"] | None = Field(default=None, repr=False)
+    """What learns the series. With no source beside it, only the site's own measurements are learned."""
     mqtt: bool | None = None
     """Nothing is known but what arrives on `series/<name>`."""
     shift_days: ShiftDays = 0
@@ -61,10 +64,18 @@ class SeriesSpec(ReadOptions):
     fallback: Value | None = None
     """Stands in where there is no value. Final: neither `scale` nor `add` applies to it."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _live_if_only_learned(cls, table: Any) -> Any:
+        is_bare = isinstance(table, dict) and "forecaster" in table and table.keys().isdisjoint(_SOURCES)
+        return {**table, "mqtt": True} if is_bare else table
+
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if self.periods and self.value is None:
             raise key_error("value", "is missing; add the value that holds outside the periods")
+        if self.forecaster and (self.value is not None or self.daily is not None):
+            raise key_error("forecaster", "a number or a daily shape is not learned; remove one of the two")
         if sum(getattr(self, key) is not None and getattr(self, key) is not False for key in _SOURCES) != 1:
             raise key_error("file", f"a series needs exactly one of: {', '.join(_SOURCES)}")
         if self.add is not None and self.add.value is None and self.add.daily is None:

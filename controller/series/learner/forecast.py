@@ -56,7 +56,7 @@ class Learner:
         forecast_kw: Array = usual_kw + is_corrected * self._echo_kw(now_s, pattern, cells, leads_s)
         trust = np.zeros(len(cells))
         if latest_kw is not None:
-            trust = is_corrected * _fading(leads_s, TRAITS[self._kind].latest_fade_s)
+            trust = is_corrected * fading(leads_s, TRAITS[self._kind].latest_fade_s)
             forecast_kw += trust * (latest_kw - forecast_kw[0])
         if levels is not None:
             # What the latest measurement explains is no longer in doubt.
@@ -91,10 +91,10 @@ class Learner:
             if self._kind == "pv":
                 # Clouds take a share of the sunshine. The faint light of dawn says little about that share.
                 error_kw *= pattern.mean_kw[cells] / max(weights @ usual_kw + 0.1 * pattern.mean_kw.max(), 1e-9)
-            echo_kw += echo.gain * error_kw * _fading(leads_s, echo.fade_s)
+            echo_kw += echo.gain * error_kw * fading(leads_s, echo.fade_s)
         return echo_kw
 
 
-def _fading(leads_s: Array, fade_s: float) -> Array:
+def fading(leads_s: Array, fade_s: float) -> Array:
     """Exponential, but with an end, so that no trace of the day is left in the night."""
     return np.exp(leads_s / -fade_s) * (leads_s < 5 * fade_s)

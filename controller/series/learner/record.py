@@ -59,10 +59,10 @@ class Record:
             rows, ages_days = np.append(rows, end), np.append(ages_days, 0)
         return self._past(rows, ages_days, end_slot, zone)
 
-    def lately(self, end_slot: int, zone: ZoneInfo) -> Past:
-        """What was measured before `end_slot` on its own day and the three before."""
+    def lately(self, end_slot: int, zone: ZoneInfo, days: int = 3) -> Past:
+        """What was measured before `end_slot` on its own day and the `days` before."""
         today = end_slot // DAY_SLOTS
-        rows = np.arange(*self._days.searchsorted((today - 3, today + 1)))
+        rows = np.arange(*self._days.searchsorted((today - days, today + 1)))
         return self._past(rows, today - self._days[rows], end_slot, zone)
 
     def days_before(self, slot: int) -> int:

@@ -1,0 +1,68 @@
+"""Estimates the model. Only this module imports `arch`. As a program, it takes and gives a pickle."""
+
+import os
+import pickle
+import sys
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from controller.series.learner.dcc import Dcc
+from controller.series.model import Array
+
+_LEAST_VARYING = 0.2  # of the days must differ from the median, or there is no variance to model
+_WEIGHTS = [(0.0, 0.0)] + [
+    (news, memory) for news in (0.01, 0.02, 0.05, 0.1, 0.2) for memory in (0, 0.5, 0.75, 0.9, 0.95) if news + memory < 1
+]
+
+
+def fit(days_kw: Array) -> Dcc:
+    """A row for each day, with NaN where unknown. Raises ValueError if no time of day can be fitted."""
+    distinct = {column.tobytes(): column for column in days_kw.T}  # an hourly record has each column twice
+    found = {key: _fit_one(column[~np.isnan(column)]) for key, column in distinct.items()}
+    rows = [found[column.tobytes()] for column in days_kw.T]
+    if not any(rows):
+        raise ValueError("no time of day varies, or none converged")
+    mean_kw, phi, omega, alpha, beta, variance = np.array([row for row in rows if row]).T
+    model = Dcc(np.array([row is not None for row in rows]), mean_kw, phi, omega, alpha, beta, variance)
+    news, memory = fit_correlation(model.shocks(days_kw[:, model.is_fitted])[0])
+    return replace(model, news=news, memory=memory)
+
+
+def _fit_one(values_kw: Array) -> tuple[float, ...] | None:
+    from arch.univariate import ARX, GARCH
+
+    if not len(values_kw) or (np.abs(values_kw - np.median(values_kw)) > 1e-6).mean() < _LEAST_VARYING:
+        return None
+    centre_kw, scale_kw = values_kw.mean(), values_kw.std()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = ARX((values_kw - centre_kw) / scale_kw, lags=1, volatility=GARCH(1, 0, 1), rescale=False)
+        result = model.fit(disp="off", show_warning=False)
+    constant, phi, omega, alpha, beta = params = np.asarray(result.params)
+    if result.convergence_flag or not np.isfinite(params).all() or abs(phi) >= 1:
+        return None
+    mean_kw, variance = centre_kw + scale_kw * constant / (1 - phi), np.nanmean(np.square(result.resid))
+    return mean_kw, phi, max(omega, 1e-8) * scale_kw**2, max(alpha, 0), max(beta, 0), max(variance, 1e-8) * scale_kw**2
+
+
+def fit_correlation(shocks: Array) -> tuple[float, float]:
+    """The likeliest weights on a grid, judged on neighbouring pairs: the whole matrix would need far more days."""
+    left, right = shocks[:, :-1], shocks[:, 1:]
+    products, (news, memory) = (
+        np.stack((left**2, right**2, left * right), axis=1),
+        np.array(_WEIGHTS).T[..., None, None],
+    )
+    usual = products.mean(axis=0)
+    moments, misfit = usual + 0 * news, np.zeros(len(_WEIGHTS))
+    for today in products:
+        rho = (moments[:, 2] / np.sqrt(moments[:, 0] * moments[:, 1]).clip(1e-9)).clip(-0.999, 0.999)
+        misfit += (np.log(1 - rho**2) + (today[0] + today[1] - 2 * rho * today[2]) / (1 - rho**2)).sum(axis=1)
+        moments = (1 - news - memory) * usual + news * today + memory * moments
+    return _WEIGHTS[int(misfit.argmin())]
+
+
+if __name__ == "__main__":
+    os.nice(10)
+    pickle.dump(fit(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
