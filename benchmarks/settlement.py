@@ -4,6 +4,7 @@ python -m benchmarks.settlement
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -59,28 +60,29 @@ def write_month(folder: Path) -> None:
         store.save_commitment(granted(terms, starts_s[0], 200))
 
 
-def timed(folder: Path, *flags: str) -> float:
-    command, began_s = (
-        [sys.executable, "-m", "controller", "settle", "site.toml", "--json", *flags],
-        time.perf_counter(),
-    )
-    output = subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout
-    assert len(json.loads(output)["members"]) == len(NAMES)
-    return time.perf_counter() - began_s
+def timed(folder: Path, name: str, *flags: str, at_most: float | None = None) -> list[Figure]:
+    """The processor time tells whether a busy machine is to blame."""
+    command = [sys.executable, "-m", "controller", "settle", "site.toml", "--json", *flags]
+    began_s, used_s = time.perf_counter(), sum(os.times()[2:4])
+    document = json.loads(subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout)
+    assert (len(document["members"]), "could not be planned" in str(document["notes"])) == (len(NAMES), False)
+    return [
+        Figure(name, time.perf_counter() - began_s, "s", at_most=at_most),
+        Figure("  processor time", sum(os.times()[2:4]) - used_s, "s"),
+    ]
 
 
 def main() -> int:
     with tempfile.TemporaryDirectory() as name:
         write_month(folder := Path(name))
-        from_file = ("--meters", "meters.csv", "--revenue", "500")
-        from_journal_s = timed(folder, "--month", "2026-03", "--no-replan")
-        figures = [
-            Figure("from the journal, without solving", from_journal_s, "s", at_most=5),
-            Figure("each day that is yet to be solved", timed(folder, "--month", "2026-03") - from_journal_s, "s"),
-            Figure("from a meter file", timed(folder, *from_file), "s", at_most=5),
-            Figure("the same, with statements, bills and keys", timed(folder, *from_file, "--out", "out"), "s"),
-        ]
-    return report(figures)
+        from_file = ("--meters", "meters.csv", "--revenue", "500", "--out", "out")
+        return report(
+            [
+                *timed(folder, "from a meter file, with all statements", *from_file, at_most=5),
+                *timed(folder, "from the journal, without solving", "--month", "2026-03", "--no-replan", at_most=5),
+                *timed(folder, "from the journal, with one day to solve", "--month", "2026-03"),
+            ]
+        )
 
 
 if __name__ == "__main__":

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from controller.site.model import Site
     from controller.site.read_options import ReadOptions
 
+# The reader also suggests mends that only a single series has.
+_NOT_HERE = re.compile(r" \(`\w+` in a site file\)|, or choose another column with .*|; for rows without times.*")
+
 
 def _option(metavar: str, description: str) -> Any:
     return typer.Option(metavar=metavar, help=description, show_default=False)
@@ -51,7 +54,6 @@ def settle(
     """Work out each member's bill, and share the reserve revenue."""
     from controller.community import statements
     from controller.community.documents import document_of
-    from controller.community.month import Month
     from controller.journal.history import open_history, site_journal
     from controller.site.model import load_site
     from controller.web.page import write_text
@@ -77,6 +79,8 @@ def settle(
         options = read_options(where or [], step_minutes=step_minutes, **formats, **times)
         accounts = _from_meters(site, meters, options, journal, revenue or 0.0)
     else:
+        from controller.community.month import Month
+
         first_day = _parse_month(month or "")
         with open_history(journal) as history:
             recorded = Month(site, history, first_day, Clock().now())
@@ -114,7 +118,11 @@ def _from_meters(site: "Site", path: Path, options: "ReadOptions", journal: Path
     from controller.community.readings import read_meters
     from controller.journal.history import open_history
 
-    readings, recorded = read_meters(site, path, options), {}
+    try:
+        readings, recorded = read_meters(site, path, options), {}
+    except InputError as error:
+        raise InputError(_NOT_HERE.sub("", str(error))) from None
+    readings.notes[:] = [_NOT_HERE.sub("", note) for note in readings.notes]
     if journal.exists():
         with open_history(journal) as history:
             recorded = history.prices(readings.edges_s[0], readings.edges_s[-1])

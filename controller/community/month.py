@@ -139,7 +139,7 @@ class Month:
             pv_kwh += self._means[name]["pv_kw"][is_seen].mean() * is_billed.sum() * _HOURS
         for name, rows in self._batteries.items():
             if (node := self._network.node_of.get(name)) and node.name in self._metered.present:
-                stored_kwh += np.nan_to_num(rows[1:, 0]) @ self._metered.present[node.name] * _HOURS
+                stored_kwh += float(np.nansum(rows[1:, 0][self._metered.present[node.name]])) * _HOURS
         load_kwh = sum(kwh.sum() for kwh in self._metered.net_kwh.values()) + pv_kwh - stored_kwh
         every = np.array(list(moved.values()))
         up_kwh, down_kwh = float(-every.clip(max=0.0).sum()), float(every.clip(min=0.0).sum())

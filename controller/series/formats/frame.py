@@ -61,7 +61,7 @@ def frame(source: str, layout: str, rows: list[Row], lines: list[int], *, has_ti
         sheet.notes.append(f"a footer is left out, from {place} {lines[last]}: {quoted(' '.join(rows[last]))}")
     width = _check_widths(sheet, body, header)
     check_size(source, len(body), width)
-    columns = [[row[index] if index < len(row) else "" for row in body] for index in range(width)]
+    columns = list(map(list, zip(*(row[:width] + ("",) * (width - len(row)) for row in body), strict=True)))
     titles = unique_names([*header, *[""] * width][:width])
     return _unfold_days(replace(sheet, names=titles, columns=columns, preamble=rows[: first if at is None else at]))
 

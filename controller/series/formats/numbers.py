@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from controller.series.model import Array
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+_ONLY_DIGITS = re.compile(r"[-0-9.\n]*")
+_SURE_POINT = re.compile(r"^-?(0\.|\d*\.(\d\d?|\d{4,})$)", re.MULTILINE)
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u2019": "'"})
 _OTHER = {".": ",", ",": "."}
 _LONGEST = 40
@@ -44,6 +46,8 @@ def _parse(text: str) -> tuple[float, str] | None:
 def read_numbers(sheet: Sheet, column: int, decimal: str | None) -> Array:
     """NaN for a blank or a null marker."""
     cells = sheet.columns[column]
+    if decimal != "," and (plain := _all_plain(cells)) is not None:
+        return plain
     values = dict.fromkeys(cells, math.nan)
     marks: set[str] = set()
     unsure: list[str] = []
@@ -70,6 +74,18 @@ def read_numbers(sheet: Sheet, column: int, decimal: str | None) -> Array:
             if decimal not in unicodedata.normalize("NFKC", text):
                 values[text] = round(values[text] * 1000)
     return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
+
+
+def _all_plain(cells: Sequence[str]) -> Array | None:
+    """The quick way, for a column of digits and blanks whose point is surely a decimal one."""
+    text = "\n".join(cells)
+    if not _ONLY_DIGITS.fullmatch(text) or ("." in text and not _SURE_POINT.search(text)):
+        return None
+    try:
+        values = np.array([float(cell or "nan") for cell in cells])
+    except ValueError:
+        return None
+    return None if (np.abs(values) > _LARGEST).any() or max(map(len, cells), default=0) > _LONGEST else values
 
 
 def _decimal_mark(sheet: Sheet, marks: set[str], unsure: list[str], values: Iterable[float]) -> str | None:
