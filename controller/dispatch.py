@@ -287,6 +287,8 @@ class Dispatch:
             integer_slots=self.desk.integer_slots,
             limit_s=self.site.control.solve_limit_s,
             strays=frozenset(self.following.strays),
+            goals=self.site.goals_by_node,
+            rates=self.plan.rates if self.plan else {},
         )
 
     def adopt(self, plan: Plan, now_s: float) -> None:

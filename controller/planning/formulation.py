@@ -1,7 +1,7 @@
 """The site's MIP: each device's block, joined by bills, limits and what was promised."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -126,13 +126,20 @@ class SiteModel:
         names, load_kw = [name for name in node.devices if name in problem.assets], outlook[node.load]
         bounds = [problem.bounds[name] for name in names]
         net_load_kw = sum((problem.bounds[name].low_kw for name in names if name in problem.pv), load_kw)
-        around = Surroundings(outlook.priced_as(node.buy, node.sell), np.maximum(-net_load_kw, 0.0))
+        seen, adders, liked = outlook.priced_as(node.buy, node.sell), problem.adders(node), len(model.preferences)
+        around = valued = Surroundings(seen, np.maximum(-net_load_kw, 0.0))
+        if adders is not None:
+            prices = {"buy": seen["buy"] + adders[0], "sell": seen["sell"] + adders[1]}
+            valued = replace(around, outlook=replace(seen, series={**seen.series, **prices}))
         for name in names:
-            first = model.size
-            self.blocks[name] = problem.assets[name].formulate(
-                model, problem.states[name], problem.bounds[name], around
-            )
+            first, asset = model.size, problem.assets[name]
+            # Goals change the worth of a battery's charge. A disinfection stays where the plan's check expects it.
+            own = valued if asset.level_name == "soc" else around
+            self.blocks[name] = asset.formulate(model, problem.states[name], problem.bounds[name], own)
             self.device_columns[name] = range(first, model.size)
+        if problem.rates:  # one member's goals must not make another's preferences dearer
+            share = problem.price_of(node) / problem.price
+            model.preferences[liked:] = [part * share for part in model.preferences[liked:]]
         least_kw, most_kw = sum((b.low_kw for b in bounds), load_kw), sum((b.high_kw for b in bounds), load_kw)
         if not problem.network.children[node.name]:  # then its limits can be bounds, which cost no rows
             least_kw, most_kw = (
@@ -142,6 +149,8 @@ class SiteModel:
         most_taken_kw, most_given_kw = most_kw.clip(0.0), (-least_kw).clip(0.0)
         taken, given = (model.variables(len(outlook), high=most) for most in (most_taken_kw, most_given_kw))
         model.require((taken - given).equals(Expr.sum([Expr.of(load_kw), *(self.blocks[n].power for n in names)])))
+        if adders is not None:
+            model.pay(taken * (adders[0] * outlook.hours) - given * (adders[1] * outlook.hours))
         return _Account(taken, given, most_taken_kw, most_given_kw)
 
     def _flow(self, node: Node) -> Expr:

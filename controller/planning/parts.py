@@ -18,6 +18,7 @@ from controller.planning.fork import in_another_process
 from controller.planning.plan import Outcome, Track
 from controller.planning.problem import Problem, Solve
 from controller.reserves.commitments import Direction
+from controller.series.catalogue import CARBON
 from controller.series.model import Array
 from controller.series.outlook import Outlook
 from controller.site.network import ROOT, Network, Node
@@ -141,6 +142,7 @@ class _Splitter:
 
         names = [name for node in nodes for name in node.devices if name in whole.assets]
         used = {whole.assets[name].drive for name in names} | {name for name in series if name.startswith("community.")}
+        used |= series.keys() & {CARBON}
         used |= {
             n for node in kept.values() for n in (node.load, node.buy, node.sell, node.import_limit, node.export_limit)
         }

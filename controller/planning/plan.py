@@ -1,7 +1,7 @@
 """What the planner answers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from controller.reserves.commitments import Direction
@@ -41,6 +41,19 @@ class Outcome:
     is_optimal: bool
 
 
+@dataclass(frozen=True, slots=True)
+class Rates:
+    """What a node's goals are worth in money. They steer its plan, and are never billed."""
+
+    per_kg: float
+    """Of CO2, in what it takes less what it gives."""
+    per_kwh: float
+    """That it takes."""
+    at_s: float = 0.0
+    devices: frozenset[str] = frozenset()
+    """When they were worked out, and with which devices."""
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Plan:
     status: Literal["optimal", "feasible", "rules"]
@@ -74,6 +87,9 @@ class Plan:
     shortfalls: tuple[Shortfall, ...]
     warnings: tuple[str, ...]
     seconds: float = 0.0
+    carbon_kg: float | None = None
+    """Where the intensity is given. Exports count against imports."""
+    rates: Mapping[str, Rates] = field(default_factory=dict)
 
     def slot_at(self, at_s: float) -> int | None:
         """None beyond the horizon. The first slot also stands for a clock that is a little behind."""

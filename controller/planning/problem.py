@@ -13,11 +13,13 @@ from controller.assets.pv import Pv
 from controller.control.peak import PeakCharge
 from controller.frequency.lots import Lot
 from controller.planning.billing import energy_cost
-from controller.planning.plan import Outcome, Plan, Shortfall, Track
+from controller.planning.plan import Outcome, Plan, Rates, Shortfall, Track
 from controller.reserves.commitments import Direction
+from controller.series.catalogue import CARBON
 from controller.series.model import Array, Index, Mask
 from controller.series.outlook import Outlook
-from controller.site.network import ROOT, Network
+from controller.site.goals import GoalsTable
+from controller.site.network import ROOT, Network, Node
 
 EXACT_SLOTS = 12
 """Of those in which capacity is held. Later ones are held coarsely: the plan is made anew long before them."""
@@ -98,6 +100,22 @@ class Problem:
     limit_s: float
     strays: frozenset[str] = frozenset()
     """Devices that do not follow their commands."""
+    goals: Mapping[str, GoalsTable] = field(default_factory=dict)
+    """Of the nodes that weigh more than money."""
+    rates: Mapping[str, Rates] = field(default_factory=dict)
+    """What those goals were last found to be worth. The model knows only these."""
+
+    def adders(self, node: Node) -> tuple[Array, Array] | None:
+        """What the node's goals add to its buying and its selling price."""
+        if (rates := self.rates.get(node.name)) is None:
+            return None
+        carbon = self.outlook[CARBON if rates.per_kg else None] * (rates.per_kg / 1000)
+        return carbon + rates.per_kwh, carbon
+
+    def price_of(self, node: Node) -> float:
+        """The highest price in sight, with this node's goals on top."""
+        adders = self.adders(node)
+        return self.money_price + (0.0 if adders is None else float(np.abs(adders).max()))
 
     def outlook_of(self, device: str) -> Outlook:
         """As a device sees it: with its owner's prices."""
@@ -116,6 +134,11 @@ class Problem:
     @cached_property
     def price(self) -> float:
         """The highest price in sight. Preferences and penalties are multiples of it, so they suit any currency."""
+        nodes = self.network.nodes
+        return max((self.price_of(nodes[name]) for name in self.rates if name in nodes), default=self.money_price)
+
+    @cached_property
+    def money_price(self) -> float:
         names = {name for node in self.network.nodes.values() for name in (node.buy, node.sell)}
         prices = np.abs([self.outlook[name] for name in names]).max()
         # A peak charge must not be able to outbid a promise.
@@ -312,6 +335,8 @@ class Problem:
             else None,
             shortfalls=self.shortfalls(tracks, unheld_kw),
             warnings=tuple(outlook.warnings()),
+            carbon_kg=float((outlook[CARBON] * grid_kw) @ hours) / 1000 if CARBON in outlook.series else None,
+            rates=self.rates,
         )
 
 

@@ -10,8 +10,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from controller.bidding.curve_terms import CurveRequest
 from controller.bidding.request import OfferRequest
+from controller.community.candidates import CandidateRequest, Candidates
 from controller.planning.check import check_plan
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
@@ -47,6 +50,13 @@ class SolverProcess:
     async def curve(self, request: CurveRequest) -> object:
         """Not yet checked. Raises PlanError."""
         return await self._ask(request.problem.limit_s, "make_curve", request)
+
+    async def candidates(self, request: CandidateRequest) -> Candidates:
+        """Raises PlanError."""
+        answer = await self._ask(request.limit_s, "make_candidates", request)
+        if not isinstance(answer, Candidates) or not np.isfinite([*answer.net_kw.flat, *answer.local_cost]).all():
+            raise PlanError("the solver's answer is not a set of plans")
+        return answer
 
     async def start(self) -> asyncio.subprocess.Process:
         if self._process is None or self._process.returncode is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from controller.frequency.lots import lots_in
 from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
+from controller.planning.goals import rated
 from controller.planning.holding import hold, hold_awards
 from controller.planning.parts import solve_in_parts
 from controller.planning.plan import Outcome, Plan
@@ -19,13 +20,20 @@ from controller.reserves.commitments import MFRR, Direction, Terms, touched
 
 _PART_GAP = 0.03  # a search in each part would take longer than all the rest
 _HOLDING_GAP = 0.005  # rounding takes a little of the margin, and searching for it would double the time
+_ANY_GAP = 1e9  # a rounding shows a goal's range well enough
 _GRANT_REWARD = 0.01  # per kW, and below every penalty: a new award never displaces a promise
 
 
 def solve_plan(problem: Problem) -> Plan:
     """The cheapest plan that is found, not yet checked. Raises PlanError."""
+    problem = with_rates(problem)
     outcome = _solve(problem)
     return problem.plan("optimal" if outcome.is_optimal else "feasible", outcome.tracks, outcome.unheld_kw)
+
+
+def with_rates(problem: Problem) -> Problem:
+    """With a price on every goal, by three solves for each node whose last rates are old. Raises PlanError."""
+    return rated(problem, partial(solve_whole, gap=_ANY_GAP))
 
 
 def _solve(problem: Problem) -> Outcome:

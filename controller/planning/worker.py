@@ -9,10 +9,13 @@ from collections.abc import Callable
 
 from controller.bidding.curve import make_curve
 from controller.bidding.methods import make_offer
+from controller.community.candidates import make_candidates
 from controller.planning.plan import PlanError
 from controller.planning.solve import size_award, solve_plan
 
-_QUESTIONS: dict[str, Callable[..., object]] = {f.__name__: f for f in (solve_plan, size_award, make_offer, make_curve)}
+_QUESTIONS: dict[str, Callable[..., object]] = {
+    f.__name__: f for f in (solve_plan, size_award, make_offer, make_curve, make_candidates)
+}
 
 
 def main() -> None:

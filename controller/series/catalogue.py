@@ -11,6 +11,9 @@ from controller.site.series import SeriesSpec
 from controller.site.simulation import SimulatedDevice, SimulatedMember
 from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
+CARBON = "carbon"
+"""In g of CO2 per kWh. An outlook has it only if the site file does."""
+
 
 @dataclass(frozen=True, slots=True)
 class Entry:
@@ -52,6 +55,9 @@ def series_of(site: Site) -> dict[str, Entry]:
                 raise site.error("forecast.outdoor_c", f"is missing, and devices.{name} needs it; add outdoor_c = 8.0")
             told, actual = site.forecast.outdoor_c, real.outdoor_c
             entries["outdoor"] = Entry("forecast.outdoor_c", told, "simulation.outdoor_c", actual, Quantity.TEMPERATURE)
+    if (carbon := site.forecast.carbon_g_per_kwh) is not None:
+        key = "forecast.carbon_g_per_kwh"
+        entries[CARBON] = Entry(key, carbon, key, None, Quantity.CARBON_INTENSITY)
     for name, connection in site.connections.items():
         add(f"{name}.load", f"connections.{name}.load_kw", connection.load_kw, None, "load")
     for name, member in site.members.items():

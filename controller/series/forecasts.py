@@ -1,16 +1,16 @@
-"""The site's series by name: `buy`, `sell`, `load`, `outdoor`, and a device's id for its own."""
+"""The site's series by name: `buy`, `sell`, `load`, `outdoor`, `carbon`, and a device's id for its own."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from controller.series.catalogue import Entry, reserve_prices_of, series_of
+from controller.series.catalogue import CARBON, Entry, reserve_prices_of, series_of
 from controller.series.feed import Feed, learner_for
 from controller.series.model import Array, Series, Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
-from controller.series.spread import Spread, spread_of
+from controller.series.spread import Spread, quantiles_of, spread_of
 from controller.series.units import Quantity
 from controller.site.community import Limits
 from controller.site.model import Site
@@ -100,6 +100,17 @@ class Forecasts:
             for point in self._network.points:
                 series[point.export_limit] = series[point.export_limit] * (series[point.sell] >= floor)
         return Outlook(edges_s, series, guessed, stand_ins)
+
+    def uncertain_as(self, name: str) -> str | None:
+        """Which kind of uncertain input a series is, if it is one."""
+        if name not in self._entries:
+            return None
+        return self._entries[name].learned_as or (CARBON if name == CARBON else None)
+
+    def quantiles(self, name: str, outlook: Outlook, levels: Array, latest_kw: Mapping[str, float]) -> Array:
+        """Of an uncertain series: a row for each level."""
+        entry, feed = self._entries[name], self.feeds[name]
+        return quantiles_of(self._site, entry, feed, outlook.edges_s, outlook[name], levels, latest_kw.get(name))
 
     def spread(self, outlook: Outlook, latest_kw: Mapping[str, float]) -> Spread:
         return spread_of(self._site, self._entries, self.feeds, outlook, latest_kw)

@@ -14,6 +14,7 @@ from controller.site.devices import PvSpec
 from controller.site.model import Site
 
 _PV_FLOOR = 0.02  # of the peak power: the error that even a dim forecast has
+_CARBON_ERROR = 0.1  # of the forecast; assumed, since a published intensity comes with no error
 _CORRELATION = 0.1  # between homes' errors, which share weather and holidays
 _ONE_SIGMA = NormalDist().cdf(1.0)
 
@@ -26,6 +27,27 @@ class Spread:
     above_kw: Array
     below_kw: Array
     """These two are passed only with the chance that the offer's confidence leaves."""
+
+
+def _sigma(site: Site, entry: Entry, forecast: Array) -> Array:
+    rules = site.mfrr.offer
+    if entry.learned_as == "pv" and entry.peak_kw is not None:
+        return rules.pv_error * forecast.clip(0.0) + _PV_FLOOR * entry.peak_kw * (forecast > 0)
+    return (rules.load_error if entry.learned_as else _CARBON_ERROR) * np.abs(forecast)
+
+
+def quantiles_of(
+    site: Site, entry: Entry, feed: Feed, edges_s: Array, forecast: Array, levels: Array, latest_kw: float | None
+) -> Array:
+    """A row for each level: the learner's own, or from a normal error that never changes the forecast's sign."""
+    if feed.is_learned and feed.learner:
+        order, now_s = levels.argsort(), float(edges_s[0])
+        rows = feed.learner.quantiles(now_s, edges_s, levels[order].tolist(), latest_kw)[order.argsort()]
+        # Values that were received, or are added, move the learner's quantiles with them.
+        rows = rows + (forecast - feed.learner.expected(now_s, edges_s, latest_kw))
+        return rows if entry.learned_as == "load" else rows.clip(0.0, entry.peak_kw)
+    rows = forecast + np.outer([NormalDist().inv_cdf(level) for level in levels], _sigma(site, entry, forecast))
+    return np.where(forecast < 0, rows.clip(max=0.0), rows.clip(0.0, entry.peak_kw))
 
 
 def spread_of(
@@ -49,9 +71,7 @@ def spread_of(
             )
             errors_kw = np.array([(higher - lower) / 2, high - forecast_kw, forecast_kw - low]).clip(0.0)
         else:
-            sigma_kw = rules.load_error * np.abs(forecast_kw)
-            if isinstance(spec, PvSpec):
-                sigma_kw = rules.pv_error * forecast_kw.clip(0.0) + _PV_FLOOR * spec.peak_kw * (forecast_kw > 0)
+            sigma_kw = _sigma(site, entry, forecast_kw)
             far_kw = NormalDist().inv_cdf(rules.confidence) * sigma_kw
             errors_kw = np.array([sigma_kw, far_kw, np.minimum(far_kw, np.abs(forecast_kw))])
         if isinstance(spec, PvSpec):  # one sky is over every roof, and sun beyond the forecast can be curtailed

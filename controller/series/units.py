@@ -1,4 +1,4 @@
-"""Converts what a file holds to the controller's units: kW, money per kWh or per kW and hour, °C and Hz."""
+"""Converts a file's values to the controller's units: kW, money per kWh or per kW and hour, °C, Hz, g/kWh."""
 
 import re
 from enum import Enum
@@ -6,6 +6,8 @@ from enum import Enum
 from controller.series.model import Array
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+_GRAMS = {"g": 1.0, "kg": 1e3, "t": 1e6, "lb": 453.59237, "lbs": 453.59237}
+_CARBON = r"(g|kg|t|lbs?)?_?(?:co[2₂]_?-?(?:eq?\.?)?)?(?:/|_?per_?)([kmg]?)wh"
 SUBUNITS = {"c", "ct", "cent", "cents", "snt", "p", "pence", "öre", "øre", "ore"}
 SYMBOLS = {"€": "eur", "euro": "eur", "£": "gbp", "$": "usd"}
 CURRENCIES = {"eur", "gbp", "usd", "chf", "dkk", "sek", "nok", "pln", "czk", "huf", "ron", "bgn", "aud", "nzd", "cad"}
@@ -17,6 +19,7 @@ class Quantity(Enum):
     CAPACITY_PRICE = "a currency per kW or MW and hour, such as EUR/MW"
     TEMPERATURE = "°C, °F or K"
     FREQUENCY = "Hz"
+    CARBON_INTENSITY = "g/kWh, kg/kWh, kg/MWh, t/MWh or lb/MWh"
 
 
 # Publishers write a price per MW and hour as EUR/MW, EUR/MW/h or EUR/MWh.
@@ -53,5 +56,12 @@ def convert(values: Array, hours: Array | None, unit: str, quantity: Quantity, c
                 return values - 273.15
     if quantity is Quantity.FREQUENCY and name == "hz":
         return values
+    if quantity is Quantity.CARBON_INTENSITY and (match := re.fullmatch(_CARBON, name)):
+        if match[1]:
+            return values * _GRAMS[match[1]] / _PREFIXES[match[2]]
+        # Of a column's name only "/kWh" may be left. No grid is so clean that its grams could be taken for kg.
+        if match[2] == "k" and ((values > 2).any() or not (values > 0).any()):
+            return values
+        raise ValueError(f'"{unit}" does not say which mass is meant; set `unit` to {quantity.value}')
     kind = quantity.name.lower().replace("_", " ")
     raise ValueError(f'"{unit}" is not a unit of {kind}; set `unit` to {quantity.value}')

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from controller.site.fields import NonNegative, Share
+from controller.site.goals import GoalsTable
 from controller.site.series import SeriesField, SeriesSpec
 from drivers.tomlfile import Table, key_error
 
@@ -61,6 +62,8 @@ class MemberTable(ConnectionTable):
     """The static key."""
     contribution: NonNegative | None = None
     """An agreed weight for sharing by contribution, in place of the measured one."""
+    goals: GoalsTable | None = None
+    """Left out, they are the site's."""
 
     @model_validator(mode="after")
     def _joins_first(self) -> Self:

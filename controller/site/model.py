@@ -10,7 +10,8 @@ from pydantic import Field, PlainValidator, PrivateAttr, field_validator, model_
 from controller.site.community import CommunityTable, ConnectionTable, Limits, MemberTable, PeakTable
 from controller.site.devices import DeviceSpec
 from controller.site.fields import Name, Zone
-from controller.site.network import Network, network_of
+from controller.site.goals import GoalsTable
+from controller.site.network import ROOT, Network, network_of
 from controller.site.reserves import MfrrTable, ReservesTable
 from controller.site.series import SeriesField
 from controller.site.simulation import SimulationTable
@@ -74,6 +75,7 @@ class PricesTable(Table):
 class ForecastTable(Table):
     load_kw: SeriesField | None = None
     outdoor_c: SeriesField | None = None
+    carbon_g_per_kwh: SeriesField | None = None
 
 
 class ControlTable(Table):
@@ -90,6 +92,7 @@ class Site(Table):
     web: WebTable | None = None
     prices: PricesTable = Field(default_factory=PricesTable)
     forecast: ForecastTable = Field(default_factory=ForecastTable)
+    goals: GoalsTable = Field(default_factory=GoalsTable)
     control: ControlTable = Field(default_factory=ControlTable)
     reserves: ReservesTable = Field(default_factory=ReservesTable)
     simulation: SimulationTable = Field(default_factory=SimulationTable)
@@ -109,6 +112,10 @@ class Site(Table):
     @model_validator(mode="after")
     def _devices_agree(self) -> Self:
         series = {f"{node}.{name}" for node in (*self.members, *self.connections, "community") for name in SITE_SERIES}
+        if self.forecast.carbon_g_per_kwh is not None:
+            series.add("carbon")
+        elif any(goals.carbon for goals in self.goals_by_node.values()):
+            raise key_error("forecast.carbon_g_per_kwh", "is missing, and a carbon goal needs it; add it as a series")
         for name in self.devices.keys() & {*SITE_SERIES, *series}:
             raise key_error(f"devices.{name}", "this name belongs to a series; rename the device")
         self.network()
@@ -144,6 +151,12 @@ class Site(Table):
         rules = MfrrTable(gate_minutes=0.0)
         rules._has_product_prices = self.reserves.has_product_prices
         return rules
+
+    @property
+    def goals_by_node(self) -> dict[str, GoalsTable]:
+        """Of those who weigh more than money."""
+        goals = {name: member.goals or self.goals for name, member in self.members.items()} | {ROOT: self.goals}
+        return {name: table for name, table in goals.items() if not table.is_money_alone}
 
     @property
     def makes_offers(self) -> bool:

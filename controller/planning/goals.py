@@ -1,0 +1,123 @@
+"""Turns the weights of money, carbon and self-sufficiency into prices, so that one model serves them all.
+
+Each goal is divided by its range, from its best (utopia) to its worst (nadir) among the plans that
+pursue one goal alone. Dividing that sum by money's own factor leaves money, plus a price on each kg
+of CO2 and on each kWh that is taken.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from controller.assets.battery import Battery
+from controller.clock import HOUR_S
+from controller.planning.plan import Rates, Track
+from controller.planning.problem import Duties, Problem, Solve
+from controller.reserves.commitments import Direction
+from controller.series.catalogue import CARBON
+from controller.series.model import Array
+from controller.series.outlook import Outlook
+from controller.site.goals import GoalsTable
+from controller.site.network import Network
+
+_LIFE_S = 6 * HOUR_S
+_MOST = 100.0  # times the highest price. Money then only breaks ties, and the solver's scaling stays sound.
+_LEAST = 0.02  # of the highest price: a goal that costs no money must still outweigh the tie-breakers
+_NO_RANGE_KWH = 1e-3
+
+
+def rated(problem: Problem, solve: Solve) -> Problem:
+    """With recent rates for every node that has goals. Raises PlanError."""
+    now_s, rates = float(problem.outlook.edges_s[0]), {}
+    for name, goals in problem.goals.items():
+        devices = frozenset(problem.network.nodes[name].devices) & problem.assets.keys()
+        if (known := problem.rates.get(name)) and known.devices == devices and 0 <= now_s - known.at_s < _LIFE_S:
+            rates[name] = known
+        elif devices:
+            rates[name] = Rates(*_rates(alone(problem, name), goals, solve), now_s, frozenset(devices))
+    return problem if rates == problem.rates else replace(problem, rates=rates)
+
+
+def alone(problem: Problem, name: str) -> Problem:
+    """One node at its own tariff, within its own limits and its connection's, with only its batteries' promises."""
+    whole, node, duties = problem.outlook, problem.network.nodes[name], problem.duties
+    assets = {device: problem.assets[device] for device in node.devices if device in problem.assets}
+    used = (node.load, node.buy, node.sell, node.import_limit, node.export_limit, CARBON)
+    series = {n: whole[n] for n in (*used, *(a.drive for a in assets.values())) if n is not None and n in whole.series}
+    above = problem.network.nodes[node.parent or name]
+    for own, shared in ((node.import_limit, above.import_limit), (node.export_limit, above.export_limit)):
+        series[own] = np.minimum(whole[own], whole[shared])
+    fuse_kw = min(filter(None, (node.fuse_kw, above.fuse_kw)), default=None)
+    nothing, able = np.zeros(len(whole)), problem.states.keys() - problem.strays
+    lots = {
+        lot.name: replace(lot, weights={n: lot.weights[n] for n in assets if n in lot.weights})
+        for lot in duties.lots.values()
+    }
+    shares = {lot: sum(s for n, s in duties.lots[lot].shares(able).items() if n in assets) for lot in duties.stack_kw}
+    guessed = {n: gap for n, gap in whole.guessed.items() if n in series}
+    return Problem(
+        assets=assets,
+        states={device: problem.states[device] for device in assets},
+        outlook=Outlook(whole.edges_s, series, guessed, {n: whole.stand_ins.get(n, "a guess") for n in guessed}),
+        network=Network({name: replace(node, parent=None, fuse_kw=fuse_kw)}),
+        duties=Duties(
+            baseline_kw=np.full(len(whole), np.nan),
+            device_baseline_kw={},
+            ordered_kw=nothing,
+            is_ordered=nothing > 0,
+            held_kw=dict.fromkeys(Direction, nothing),
+            day=duties.day,
+            call_hours=duties.call_hours,
+            stack_kw={lot: share * duties.stack_kw[lot] for lot, share in shares.items() if share},
+            lots=lots,
+        ),
+        peak=problem.peak if len(problem.network.nodes) == 1 else None,
+        integer_slots=problem.integer_slots,
+        limit_s=problem.limit_s,
+        strays=problem.strays.intersection(assets),
+        goals={name: problem.goals[name]} if name in problem.goals else {},
+        rates={name: problem.rates[name]} if name in problem.rates else {},
+    )
+
+
+def scores(problem: Problem, tracks: Mapping[str, Track]) -> Array:
+    """Money, kg of CO2 and kWh taken by a node that is alone, less the worth of what its batteries gain."""
+    (node,), outlook, hours = problem.network.nodes.values(), problem.outlook, problem.outlook.hours
+    net_kw = problem.net_kw({name: track.power_kw for name, track in tracks.items()})[node.name]
+    buy, sell, kg_per_kwh = outlook[node.buy], outlook[node.sell], _kg_per_kwh(outlook)
+    money = (np.where(net_kw > 0, buy, sell) * net_kw) @ hours
+    if peak := problem.peak:
+        money += peak.per_kw * np.sum(peak.peaks_kw(net_kw.clip(0.0) * hours) - peak.paid_kw)
+    found: Array = np.array([money, (kg_per_kwh * net_kw) @ hours, net_kw.clip(0.0) @ hours])
+    for name, asset in problem.assets.items():
+        found[0] += asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours
+        if isinstance(asset, Battery) and asset.spec.end_soc is None and (soc := tracks[name].level) is not None:
+            kept_kwh = (soc[-1] - problem.states[name].level) * asset.spec.capacity_kwh
+            worth = max(float(np.median(buy) + np.median(sell)) / 2 - asset.wear_per_kwh, 0.0)
+            found -= kept_kwh * asset.spec.discharge_efficiency * np.array([worth, np.median(kg_per_kwh), 0.5])
+    return found
+
+
+def _kg_per_kwh(outlook: Outlook) -> Array:
+    return outlook[CARBON if CARBON in outlook.series else None] / 1000
+
+
+def _rates(problem: Problem, goals: GoalsTable, solve: Solve) -> tuple[float, float]:
+    """Per kg and per kWh."""
+    (name,), price = problem.network.nodes, problem.money_price
+    problem = replace(problem, integer_slots=0, rates={})
+    most_kg = float(np.abs(_kg_per_kwh(problem.outlook)).max())
+    # A kWh's worth of each goal, so that the two can be compared with a price.
+    units = np.array([most_kg or 1.0, 1.0])
+    pure = [Rates(0.0, _MOST * price), *([Rates(_MOST * price / most_kg, 0.0)] if most_kg else [])]
+    plans = [solve(problem), *(solve(replace(problem, rates={name: rates})) for rates in pure)]
+    ranges = np.ptp([scores(problem, plan.tracks) for plan in plans], axis=0)
+    ranges_kwh = ranges[1:] / units
+    # A goal that every such plan serves equally has no range, and gets the highest price.
+    per_kwh = np.where(ranges_kwh > _NO_RANGE_KWH, ranges[0] / ranges_kwh.clip(_NO_RANGE_KWH), price)
+    weighed = per_kwh.clip(_LEAST * price) * [goals.carbon * bool(most_kg), goals.self_sufficiency]
+    money = max(goals.money, weighed.sum() / (_MOST * price)) or math.inf
+    per_kg, per_taken_kwh = (weighed / money / units).tolist()
+    return per_kg, per_taken_kwh
