@@ -14,6 +14,7 @@ from controller import supply
 from controller.clock import Clock, to_text
 from controller.commander import Commander
 from controller.community.bookkeeper import Bookkeeper
+from controller.cooperation import Cooperation
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
@@ -85,6 +86,9 @@ class Daemon:
         self._curves = curves.Curves(
             self.dispatch, clock, self.journal, self.connection, self._deciding["order"], self._wants_plan.set
         )
+        self.cooperation: Cooperation | None = None
+        if site.cooperation.group:
+            self.cooperation = Cooperation(self.dispatch, clock, self.journal, self.connection, self._on_news, solver)
         self._visits = asyncio.Queue[tuple[str, bytes]](_INBOX)
         self._inboxes = {kind: asyncio.Queue[bytes](_INBOX) for kind in _KINDS}
         log.info("starting", site=site.site.id, journal=str(path))
@@ -111,6 +115,7 @@ class Daemon:
                 self._seller.run(),
                 self._curves.run(self._has_plan),
                 self._bookkeeper.run(),
+                *([self.cooperation.run(self._has_plan)] if self.cooperation else []),
                 self._take_documents(),
                 self._take_visits(),
                 *map(self._answer, _KINDS),
@@ -203,6 +208,8 @@ class Daemon:
             self._take_setpoint(topic.removeprefix("setpoint/"), payload)
         if topic in curves.TOPICS:
             self._curves.receive(topic, payload)
+        if self.cooperation:
+            self.cooperation.receive(topic, payload)
         if topic == _CIM_IN:
             self._exchange.receive(payload)
         if topic.startswith("series/"):

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import flex, offer, plan, probe, profiles, report, run, series, settle, site
+from controller.cli import bid, coordinate, flex, offer, plan, probe, profiles, report, run, series, settle, site
 from controller.cli.common import say
 from drivers.errors import InputError
 
@@ -37,8 +37,10 @@ def build_app() -> typer.Typer:
         plan.plan,
         offer.offer,
         flex.flex,
+        bid.bid,
         report.report,
         settle.settle,
+        coordinate.coordinate,
         series.series,
     ]
     for entry in entry_points(group="gridkeel.commands"):  # so that the controller never imports the simulators

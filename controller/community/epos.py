@@ -115,6 +115,13 @@ class Agents:
         return proposals.accepts & is_accepted[:, None]
 
 
+def subtree_sums(own_kw: Array, offered: Array) -> Array:
+    """Before the first iteration there is nothing to decide, and an own best plan has no cost to weigh."""
+    sums: Array = offered.sum(axis=1)
+    sums[:, :-1] += own_kw
+    return sums
+
+
 def _centred(power_kw: Array) -> Array:
     centred_kw: Array = power_kw - power_kw.mean(axis=-1, keepdims=True)
     return centred_kw

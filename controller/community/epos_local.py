@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.community.epos import Agents, Plans, Round
+from controller.community.epos import Agents, Plans, Round, subtree_sums
 from controller.community.tree import levels, seating
 from controller.series.model import Array
 
@@ -28,7 +28,7 @@ def learn(plans: Sequence[Plans], lambdas: float | Sequence[float]) -> Iterator[
     """Where the agents stand at first, with their own best plans, and after each iteration."""
     count = len(plans)
     agents = Agents(plans, np.broadcast_to(lambdas, count).tolist())
-    known = Round(agents.start().sum(axis=0))
+    known = Round(_add_up(agents.start()))
     while True:
         yield Agreement(tuple(agents.choices.tolist()), known.total_kw, known.iteration - 1)
         if known.is_last:
@@ -36,12 +36,25 @@ def learn(plans: Sequence[Plans], lambdas: float | Sequence[float]) -> Iterator[
         known = _iterate(agents, known, count)
 
 
+def _add_up(own_kw: Array) -> Array:
+    """Along the tree, so that it rounds as it does between gateways."""
+    count, steps = own_kw.shape
+    seats, sums = seating(count, 0), np.zeros((2 * count + 1, steps + 1))
+    for level in reversed(list(levels(count))):
+        sums[level] = subtree_sums(own_kw[seats[level]], _below(sums, level))
+    return sums[0, :-1].copy()
+
+
+def _below(by_place: Array, level: slice) -> Array:
+    """The rows of each place's two children."""
+    return by_place[2 * level.start + 1 : 2 * level.stop + 1].reshape(-1, 2, by_place.shape[1])
+
+
 def _iterate(agents: Agents, known: Round, count: int) -> Round:
     seats, decided = seating(count, known.shuffles), []
     changes = np.zeros((2 * count + 1, len(known.total_kw) + 1))  # by place, with room for every leaf's children
     for level in reversed(list(levels(count))):
-        below = slice(2 * level.start + 1, 2 * level.stop + 1)
-        proposals = agents.propose(seats[level], changes[below].reshape(-1, 2, changes.shape[1]), known, count)
+        proposals = agents.propose(seats[level], _below(changes, level), known, count)
         changes[level] = proposals.change
         decided.append((seats[level], proposals))
     verdicts = decided[-1][1].gains

@@ -57,7 +57,12 @@ class Connection:
         self._retained: dict[str, _Outgoing] = {}
         self._has_work = asyncio.Event()
         self._is_closing = False
+        self._abroad: list[str] = []
         self.is_subscribed = False
+
+    def listen_abroad(self, filters: Sequence[str]) -> None:
+        """Before `run`: whole topic filters. What matches under another site's prefix arrives with its whole topic."""
+        self._abroad += filters
 
     def send(self, topic: str, payload: bytes, on_sent: Callable[[], None] | None = None) -> None:
         """For answers and reports. Each is sent, in order, and before anything that `show` was given."""
@@ -97,7 +102,8 @@ class Connection:
         will = aiomqtt.Will(self._prefix + "status", _OFFLINE, qos=1, retain=True)
         async with client_for(self._url, self._identifier, will) as client, asyncio.TaskGroup() as tasks:
             listening = tasks.create_task(self._listen(client))
-            granted = await client.subscribe([(self._prefix + topic, 1) for topic in self._topics])
+            filters = [*(self._prefix + topic for topic in self._topics), *self._abroad]
+            granted = await client.subscribe([(topic, 1) for topic in filters])
             if any(getattr(code, "value", code) not in (0, 1, 2) for code in granted):
                 raise aiomqtt.MqttError("the broker refused the subscription; check its access rules")
             self.is_subscribed = True

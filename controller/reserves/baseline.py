@@ -64,7 +64,7 @@ class Baseline:
                     self._draw_rectangle(start_s)
 
     def agree(self, slots: Iterable[BaselineSlot], now_s: float) -> list[int]:
-        """Take and freeze a schedule that was sold with a bid, where nothing is frozen yet. Returns those slots."""
+        """Take and freeze a schedule that was sold or agreed on, where nothing is frozen yet. Returns those slots."""
         free = [slot for slot in slots if not self.is_frozen(slot.start_s, now_s)]
         for slot in free:
             self._put(slot)
@@ -95,7 +95,8 @@ class Baseline:
             self._reopened.add(start_s)
 
     def covers(self, terms: Terms, now_s: float) -> bool:
-        return all(start_s in self.slots for start_s in slots_of(terms, now_s))
+        last_s = next(reversed(self._planned_kw), math.inf)  # an agreed day may reach further than the plan
+        return all(start_s in self.slots and start_s <= last_s for start_s in slots_of(terms, now_s))
 
     def is_frozen(self, start_s: int, now_s: float) -> bool:
         is_inside_gate = self.gate_s > 0 and start_s < now_s + self.gate_s and start_s not in self._reopened

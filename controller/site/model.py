@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import Field, PlainValidator, PrivateAttr, field_validator, model_validator
 
 from controller.site.community import CommunityTable, ConnectionTable, Limits, MemberTable, PeakTable
+from controller.site.cooperation import CooperationTable
 from controller.site.devices import DeviceSpec
 from controller.site.fields import Name, Zone
 from controller.site.goals import GoalsTable
@@ -97,6 +98,7 @@ class Site(Table):
     reserves: ReservesTable = Field(default_factory=ReservesTable)
     simulation: SimulationTable = Field(default_factory=SimulationTable)
     community: CommunityTable | None = None
+    cooperation: CooperationTable = Field(default_factory=CooperationTable)
     connections: dict[Name, ConnectionTable] = Field(default_factory=dict)
     members: dict[Name, MemberTable] = Field(default_factory=dict)
     devices: dict[Name, DeviceSpec] = Field(default_factory=dict)
@@ -141,6 +143,21 @@ class Site(Table):
             for key in simulated.model_fields_set - simulated.OWN_KEYS - type(self.devices[name]).model_fields.keys():
                 problem = f"a {self.devices[name].kind} has no such key; remove it"
                 raise key_error(f"simulation.devices.{name}.{key}", problem)
+        return self
+
+    @model_validator(mode="after")
+    def _can_cooperate(self) -> Self:
+        for name in self.cooperation.lambdas.keys() - self.members.keys():
+            raise key_error(f"cooperation.lambdas.{name}", f"no such member; {suggest(name, self.members)}")
+        if self.cooperation.group is None:
+            return self
+        if self.members or self.connections:
+            raise key_error("cooperation.group", "is for gateways that serve one home each; remove it and peers")
+        if self.mfrr.baseline != "schedule" or self.mfrr.metered:
+            mend = 'under [reserves.mfrr], set baseline = "schedule" and remove metered'
+            raise key_error("cooperation.group", f"the agreed plan becomes the grid meter's baseline; {mend}")
+        if set(self.cooperation.peers) == {self.site.id}:
+            raise key_error("cooperation.peers", "names only this site; add the ids of the other gateways")
         return self
 
     @property
