@@ -7,13 +7,14 @@ from itertools import groupby
 import numpy as np
 
 from controller.bidding.curve_terms import Curve, CurveRequest, Point
-from controller.clock import SLOT_S, slot_of, to_text
+from controller.clock import HOUR_S, SLOT_S, slot_of, to_text
 from controller.dispatch import Dispatch
 from controller.planning.plan import PlanError
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.commitments import Commitment, Direction, Terms
 
 _PATIENCE, _LARGE_PATIENCE = 3.0, 15.0  # times a plan's limit, as for an offer
+_CRUMB_KWH, _CRUMBS = 0.1, 0.05  # the second is all of them together, as a share of what is sold
 _SAME_KWH, _SAME_PRICE = 5e-4, 1e-6  # what a curve's document rounds away
 
 
@@ -101,20 +102,13 @@ def sell(dispatch: Dispatch, now_s: float, id: str, enquiry: Enquiry, curve: Cur
     if not dispatch.is_in_control:
         raise RefusalError("this is a dry run")
     _need_proof(dispatch)
-    edges_s, inside = enquiry.request.problem.outlook.edges_s.tolist(), enquiry.request.in_window.tolist()
-    orders: list[Commitment] = []
-    for (moved_kw, is_paid), run in groupby(
-        range(len(inside)), lambda n: (round(point.moved_kw.item(n), 3), inside[n])
-    ):
-        if moved_kw:
-            slots, way = list(run), Direction.DOWN if moved_kw > 0 else Direction.UP
-            span_s = edges_s[slots[0]], edges_s[slots[-1] + 1]
-            terms = Terms(
-                "order", f"{id}/{len(orders) + 1}", 1, way, abs(moved_kw), *span_s, 0.0, 1000 * price * is_paid
-            )
-            if dispatch.desk.answered_before(terms, now_s) or dispatch.desk.book.replaced_by(terms):
-                raise RefusalError(f"there is an order {terms.id!r} already; ask for a curve with another id")
-            orders.append(Commitment(terms, now_s, "accepted", terms.power_kw))
+    edges_s, orders = enquiry.request.problem.outlook.edges_s.tolist(), []
+    for number, (moved_kw, is_paid, start_s, end_s) in enumerate(_runs(enquiry.request, point), start=1):
+        way = Direction.DOWN if moved_kw > 0 else Direction.UP
+        terms = Terms("order", f"{id}/{number}", 1, way, abs(moved_kw), start_s, end_s, price=1000 * price * is_paid)
+        if dispatch.desk.answered_before(terms, now_s) or dispatch.desk.book.replaced_by(terms):
+            raise RefusalError(f"there is an order {terms.id!r} already; ask for a curve with another id")
+        orders.append(Commitment(terms, now_s, "accepted", terms.power_kw))
     until_s = max([enquiry.request.end_s, *(order.terms.end_s for order in orders)])
     baseline = (
         BaselineSlot(
@@ -126,6 +120,23 @@ def sell(dispatch: Dispatch, now_s: float, id: str, enquiry: Enquiry, curve: Cur
         if now_s < start_s < until_s
     )
     return Sale(price, point.energy_kwh, tuple(orders), tuple(baseline))
+
+
+def _runs(request: CurveRequest, point: Point) -> list[tuple[float, bool, float, float]]:
+    """Each run of equal power: that power, whether it is in the window, its start and its end."""
+    edges_s, inside, runs = request.problem.outlook.edges_s.tolist(), request.in_window.tolist(), []
+    for (moved_kw, is_paid), run in groupby(
+        range(len(inside)), lambda n: (round(point.moved_kw.item(n), 3), inside[n])
+    ):
+        if moved_kw:
+            slots = list(run)
+            runs.append((moved_kw, is_paid, edges_s[slots[0]], edges_s[slots[-1] + 1]))
+    # A switching device's transient would fail an order of a few watt-hours. The plan makes up what is left out.
+    spare_kwh = _CRUMBS * point.energy_kwh
+    for energy_kwh, crumb in sorted((abs(r[0]) * (r[3] - r[2]) / HOUR_S, r) for r in runs if not r[1]):
+        if energy_kwh < _CRUMB_KWH and (spare_kwh := spare_kwh - energy_kwh) >= 0:
+            runs.remove(crumb)
+    return runs
 
 
 def enter(dispatch: Dispatch, sale: Sale, now_s: float) -> list[int]:

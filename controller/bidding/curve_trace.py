@@ -15,11 +15,11 @@ from controller.bidding.curve_model import JUST_ABOVE, NOTHING, Probe, StageTwo
 from controller.bidding.curve_terms import LEAST_KWH, Point
 from controller.planning.plan import PlanError
 
-BEND_ACCURACY = 0.03
+BEND_ACCURACY = 0.05
 """Of the energy at saturation."""
 _TOP = 100.0  # times the highest tariff
 _SAME_PRICE = 1e-5  # of it
-_SEARCHES = 6
+_HALVINGS, _SEARCHES = 8, 6
 
 
 def trace(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[Point], float]:
@@ -57,7 +57,7 @@ def _probes(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[Probe
     probes = [stage.relaxed(0.0, NOTHING, deadline_s)]
     probes.append(stage.relaxed(top, probes[0], deadline_s))
     bend_kwh = BEND_ACCURACY * probes[-1].energy_kwh
-    chords: set[float] = set()
+    chords, halvings = set[float](), 0
     while True:
         gaps = [
             (high.energy_kwh - low.energy_kwh, index, _price_between(low, high, problem.price, bend_kwh))
@@ -74,6 +74,8 @@ def _probes(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[Probe
         elif high.price in chords:  # a bend mostly ends in a step there, which halving would only creep up to
             chords.remove(high.price)
             price = high.price - 2 * JUST_ABOVE * problem.price
+        elif (halvings := halvings + 1) == _HALVINGS:
+            bend_kwh *= 2  # a long bend is traced more coarsely, but a large step within it is still found
         try:
             probes.insert(index + 1, stage.relaxed(price, probes[index], deadline_s))
         except PlanError:

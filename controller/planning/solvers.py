@@ -47,6 +47,8 @@ def solve_relaxed(
     parameters, proto = parameters_pb2.SolveParametersProto(), _to_proto(model, costs)
     parameters.glop.use_dual_simplex, parameters.glop.use_preprocessing = not is_repriced, False
     parameters.glop.dual_price_prioritize_norm = True
+    if is_repriced:  # it takes so few pivots that working out edge norms costs more than they save
+        parameters.glop.feasibility_rule = parameters.glop.optimization_rule = parameters.glop.DANTZIG
     hints = model_parameters_pb2.ModelSolveParametersProto()
     if start is not None and start.basis is not None:
         hints.initial_basis.CopyFrom(start.basis)

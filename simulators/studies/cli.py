@@ -1,6 +1,8 @@
 """`gridkeel study`."""
 
+from dataclasses import replace
 from datetime import date
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,13 +13,19 @@ from controller.cli.common import JsonFlag, console, parse_day, print_json, say,
 from drivers.errors import InputError
 
 if TYPE_CHECKING:
-    from simulators.studies.base import Study
+    from controller.site.model import Site
+    from simulators.studies.base import Inputs, Study
 
 STUDIES = {
     "firoozi-2020": ("firoozi", "A community sells mFRR: 15 SOC windows, and what each offer costs"),
     "khajeh-2022": ("khajeh", "What an air conditioner, a water heater, a car and a battery can each give"),
+    "mashlakov-2021": ("mashlakov", "Homes cooperate to flatten their net load: what it costs them, and the knee"),
+    "mustika-2023": ("mustika", "What a community saves by selling reserve, and each member's bill"),
+    "rodrigues-2024": ("rodrigues", "A community's bid curves at noon and in the evening, at four tolerances"),
 }
 """Each study's module in this package, which is imported only to run it, and its subject."""
+_IN_ONE_PIECE = ("khajeh-2022", "mustika-2023", "rodrigues-2024")
+"""A cluster runs these whole. The others hand out their own pieces."""
 _MOST_DAYS = 366
 
 
@@ -30,11 +38,17 @@ def study(
         str | None, typer.Option("--day", "--from", metavar="DAY", help="The day, or the first, such as 2021-09-01.")
     ] = None,
     last: Annotated[str | None, typer.Option("--to", metavar="DAY", help="The last day, which is included.")] = None,
+    plans: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="For mashlakov-2021: a folder of agent_N.plans files.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="Of the inputs that are generated.")] = 1,
     html: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The report. Default: NAME.html, unless --json.")
     ] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the figures behind the plots.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at tcp://HOST:8786.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a paper's case study, on generated inputs or on your own site."""
@@ -42,6 +56,8 @@ def study(
         return _list(as_json)
     if name not in STUDIES:
         raise InputError(f'study: "{name}" is not known; use one of: {", ".join(STUDIES)}')
+    if plans is not None and name != "mashlakov-2021":
+        raise InputError(f"--plans: {name} reads no plans; leave it out, or run mashlakov-2021")
     if seed < 0:
         raise InputError(f"--seed: {seed} is negative; give 0 or more")
 
@@ -68,8 +84,8 @@ def study(
                 bars[task] = progress.add_task(task, total=1.0)
             progress.update(bars[task], completed=share)
 
-        module = import_module(f"simulators.studies.{STUDIES[name][0]}")
-        result: Study = module.run(Inputs(site, first_day, last_day, seed, on_progress))
+        inputs = Inputs(site, first_day, last_day, seed, on_progress, scheduler, plans)
+        result = _on_one_worker(name, inputs) if scheduler is not None and name in _IN_ONE_PIECE else _run(name, inputs)
     if html:
         output.write_html(result, html)
     if csv:
@@ -81,6 +97,22 @@ def study(
     for path in filter(None, (html, csv)):
         say(f"Wrote {path}")
     return None
+
+
+def _run(name: str, inputs: "Inputs", site: "Site | None" = None) -> "Study":
+    module = import_module(f"simulators.studies.{STUDIES[name][0]}")
+    result: Study = module.run(replace(inputs, site=site or inputs.site))
+    return result
+
+
+def _on_one_worker(name: str, inputs: "Inputs") -> "Study":
+    from controller.workers import executor_for
+    from simulators.replay.parcel import Parcel
+    from simulators.studies.base import Inputs
+
+    work = partial(_run, name, Inputs(None, inputs.first_day, inputs.last_day, inputs.seed))
+    with executor_for(inputs.scheduler) as cluster:
+        return (cluster.submit(Parcel.of(inputs.site).run, work) if inputs.site else cluster.submit(work)).result()
 
 
 def _list(as_json: bool) -> None:

@@ -1,0 +1,81 @@
+"""One day of Mustika et al. (2023): the planner's community model, with batteries that also sell reserve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.assets.base import Block, Bounds, State, Surroundings
+from controller.assets.battery import Battery
+from controller.community.settlement import Gross
+from controller.planning.algebra import Expr
+from controller.planning.formulation import SiteModel
+from controller.planning.model import Model
+from controller.planning.problem import Problem
+from controller.planning.search import search
+from controller.series.model import Array, Mask
+from simulators.studies.mustika_case import Market
+
+_ANY_GAP = 1e9  # a rounding is enough, where a search on every day would take minutes
+
+
+class SellingBattery(Battery):
+    """Its cells see what is activated. Its block shows the reference power, which is what the bills are for."""
+
+    def __init__(self, battery: Battery, market: Market, beta: float, takes_part: Mask) -> None:
+        super().__init__(battery.id, battery.spec.model_copy(update={"end_soc": battery.spec.initial.soc}))  # eq. 30
+        self._market, self._beta, self._takes_part = market, beta, takes_part
+
+    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
+        block, market, hours = super().formulate(model, state, bounds, around), self._market, around.outlook.hours
+        charge, discharge = model.eithers[-1].first, model.eithers[-1].second
+        # The calls are known, so the one direction of eq. 23 and 24 is the call's.
+        is_down = market.call > 0
+        held = model.variables(len(hours), high=np.where(is_down, bounds.high_kw, -bounds.low_kw) * self._takes_part)
+        self.activated = held * (self._beta * market.call)  # eq. 13 and 14
+        own_charge, own_discharge = charge - self.activated * is_down, discharge + self.activated * ~is_down
+        model.require(own_charge >= 0.0)  # eq. 19 and 20
+        model.require(own_discharge >= 0.0)
+        charging, discharging = own_charge + held * is_down, own_discharge + held * ~is_down
+        model.require(charging / bounds.high_kw.clip(1e-3) + discharging / (-bounds.low_kw).clip(1e-3) <= 1.0)  # 27, 28
+        energy_price = np.where(is_down, market.down_price, market.up_price)
+        self.revenue = (held * market.capacity_price - self.activated * energy_price) * hours  # eq. 17 and 18
+        model.pay(-self.revenue)
+        return Block(block.power - self.activated, block.level)
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    net_kwh: Mapping[str, Array]
+    """Each node's reference profile."""
+    revenue: float
+    gross: Gross
+
+
+def solve_day(problem: Problem, market: Market, beta: float, takes_part: Mask) -> Day:
+    """With the day's load, sun, calls and prices known in advance, as in the paper. Raises PlanError."""
+    batteries = {
+        n: SellingBattery(a, market, beta, takes_part) for n, a in problem.assets.items() if isinstance(a, Battery)
+    }
+    problem = replace(problem, assets={**problem.assets, **batteries})
+    site, hours, network = SiteModel(problem), problem.outlook.hours, problem.network
+    for name, flow in site.flows.items():  # eq. 25 and 26, where activation could reach the limit
+        behind = [d for node in network.behind(network.nodes[name]) for d in node.devices]
+        moves = [batteries[device].activated for device in behind if device in batteries]
+        for sign, limit_kw in zip((-1, 1), problem.limits_kw[name], strict=True):
+            if moves and (at_risk := (sign * market.call > 0) & (np.abs(limit_kw) < 1e5)).any():
+                site.model.require(((Expr.sum([flow, *moves]) - limit_kw) * sign)[at_risk] <= 0.0)
+    values = search(site.model, problem.price, 0, problem.limit_s, _ANY_GAP).values
+
+    power_kw = {name: track.power_kw for name, track in site.tracks(values).items()}
+    activated_kwh = np.add.reduce([battery.activated.value(values) for battery in batteries.values()]) * hours
+    loads_kw = [problem.outlook[node.load] for node in network.nodes.values()]
+    loads_kw += [kw for name, kw in power_kw.items() if name not in batteries and name not in problem.pv]
+    gross = Gross(
+        load_kwh=float(np.add.reduce(loads_kw) @ hours),
+        pv_kwh=-sum(float(power_kw[name] @ hours) for name in problem.pv),
+        up_kwh=float(-activated_kwh.clip(max=0.0).sum()),
+        down_kwh=float(activated_kwh.clip(min=0.0).sum()),
+    )
+    revenue = sum(float(battery.revenue.value(values).sum()) for battery in batteries.values())
+    return Day({name: kw * hours for name, kw in problem.net_kw(power_kw).items()}, revenue, gross)
