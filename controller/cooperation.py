@@ -7,7 +7,7 @@ from functools import partial
 
 import structlog
 
-from controller.clock import SLOT_S, Clock, to_datetime
+from controller.clock import Clock, to_datetime
 from controller.community.candidates import Candidates, candidate_requests
 from controller.community.epos import Plans
 from controller.community.epos_gateway import Gateway
@@ -46,7 +46,10 @@ class Cooperation:
         self._solver, self._is_solver_own = solver or SolverProcess(), solver is None
         """Unless it is given one it has its own, so that no plan waits for the candidates."""
         self._topics = Topics(self._site.id, self._rules.group or "")
-        connection.listen_abroad(self._topics.subscriptions)
+        self._abroad = connection
+        if (mqtt := dispatch.site.mqtt) and mqtt.group_url and mqtt.group_url.endpoint != mqtt.url.endpoint:
+            self._abroad = Connection(mqtt.group_url, self._site.id, [], self.receive)
+        self._abroad.listen_abroad(self._topics.subscriptions)
         self._has_mail, self._warned = asyncio.Event(), set[tuple[str, str]]()
         notes = filter(None, (journal.recall(_NOTE) or "").split("\n"))
         self.results = {result.day: result for result in map(Result.model_validate_json, notes)}
@@ -60,7 +63,8 @@ class Cooperation:
             if (read := self._topics.read(topic, payload)) is None:
                 return
         except ValueError as error:
-            return self._warn_once(topic, str(error))
+            self._warn_once(topic, str(error))
+            return
         (sender, message), meeting = read, self.gateway.meeting
         if message.day == meeting.day and message.setup != meeting.setup:
             self._warn_once(topic, "its site file has other peers, another time zone or another cooperation.at")
@@ -68,10 +72,16 @@ class Cooperation:
         self._has_mail.set()
 
     async def run(self, has_plan: asyncio.Event) -> None:
-        await has_plan.wait()
+        async with asyncio.TaskGroup() as tasks:
+            if self._abroad is not self._connection:
+                tasks.create_task(self._abroad.run())
+            await has_plan.wait()
+            await self._meet_daily()
+
+    async def _meet_daily(self) -> None:
         while True:
             self.gateway = self._next_gateway() if self._is_over(self.gateway.meeting.day) else self.gateway
-            if (early_s := self.gateway.begins_s - self._clock.now()) > 0:
+            if (early_s := self.gateway.meeting.begins_s - self._clock.now()) > 0:
                 await self._clock.sleep(min(early_s, _RECHECK_S))
                 continue
             result = await self._meet(self.gateway)
@@ -80,20 +90,20 @@ class Cooperation:
             log.info(f"cooperation_{result.status}", day=str(result.day), members=result.members, reason=result.reason)
 
     def _is_over(self, day: date) -> bool:
-        return day in self.results or self._clock.now() >= self._midnight_s(day + timedelta(1))
+        return day in self.results or self._clock.now() >= self._span_s(day)[1]
 
-    def _midnight_s(self, day: date) -> float:
-        return local_instant(day, time(0), self._site.timezone)
+    def _span_s(self, day: date) -> tuple[float, float]:
+        zone = self._site.timezone
+        return local_instant(day, time(0), zone), local_instant(day + timedelta(1), time(0), zone)
 
     def _next_gateway(self) -> Gateway:
         day = datetime.fromtimestamp(self._clock.now(), self._site.timezone).date() + timedelta(1)
         while day in self.results:
             day += timedelta(1)
         begins_s = local_instant(day - timedelta(1), self._rules.at, self._site.timezone)
-        steps = round((self._midnight_s(day + timedelta(1)) - self._midnight_s(day)) / SLOT_S)
-        meeting = Meeting(day, [self._site.id, *self._rules.peers], begins_s, steps)
+        meeting = Meeting(day, [self._site.id, *self._rules.peers], begins_s, self._span_s(day))
         self._warned.clear()
-        return Gateway(self._site.id, meeting, self._rules, begins_s, self._send)
+        return Gateway(self._site.id, meeting, self._rules, self._send)
 
     async def _meet(self, gateway: Gateway) -> Result:
         day = gateway.meeting.day
@@ -119,8 +129,8 @@ class Cooperation:
         return self._adopt(gateway.meeting, candidates, gateway.choice)
 
     async def _candidates(self, day: date) -> Candidates:
-        dispatch, span_s = self._dispatch, (self._midnight_s(day), self._midnight_s(day + timedelta(1)))
-        (request,) = candidate_requests(dispatch, *span_s, dispatch.tracker.states, self._rules.plans)
+        states = self._dispatch.tracker.states
+        (request,) = candidate_requests(self._dispatch, *self._span_s(day), states, self._rules.plans)
         try:
             return await self._solver.candidates(request)
         finally:
@@ -155,7 +165,7 @@ class Cooperation:
 
     async def _record(self, result: Result) -> None:
         """A journal that fails is reported by the status. The others count on the plan, so it is followed anyway."""
-        self.results = dict(sorted({**self.results, result.day: result}.items())[-_KEPT:])
+        self.results = dict(list({**self.results, result.day: result}.items())[-_KEPT:])
         changed = self._dispatch.desk.baseline.take_changed()
         note = "\n".join(kept.to_json().decode() for kept in self.results.values())
 
@@ -168,9 +178,9 @@ class Cooperation:
     def _send(self, peer: str | None, message: Message) -> None:
         topic, payload = self._topics.to(peer), message.model_dump_json().encode()
         if isinstance(message, Here) and message.attempt == 1:  # for a gateway that connects during the roll call
-            self._connection.show(topic, payload, retain=True)
+            self._abroad.show(topic, payload, retain=True)
         else:
-            self._connection.send(topic, payload)
+            self._abroad.send(topic, payload)
 
     def _warn_once(self, topic: str, reason: str) -> None:
         if (topic, reason) not in self._warned and len(self._warned) < _WARNED:

@@ -22,12 +22,11 @@ class Gateway:
         name: str,
         meeting: Meeting,
         rules: CooperationTable,
-        begins_s: float,
         send: Callable[[str | None, Message], None],
     ) -> None:
         """It listens from now on, and speaks once it has joined. `send` takes None for the whole group."""
-        self.name, self.meeting, self.begins_s, self._rules, self._send = name, meeting, begins_s, rules, send
-        self.closes_s = begins_s + rules.join_s
+        self.name, self.meeting, self._rules, self._send = name, meeting, rules, send
+        self.closes_s = meeting.begins_s + rules.join_s
         self._ends_s = self.closes_s + rules.limit_s
         self._patient_until_s = self.closes_s
         self._agent: Agents | None = None
@@ -86,7 +85,7 @@ class Gateway:
             if self.name in meeting.present and (is_impatient or len(meeting.present) == len(meeting.members)):
                 self._say(Start(**self._head(), members=sorted(meeting.present)))
         elif is_impatient:
-            self._say(Here(**self._head() | {"attempt": meeting.attempt + 1}))
+            self._say(Here(day=meeting.day, setup=meeting.setup, attempt=meeting.attempt + 1))
         else:
             self._learn(self._agent, now_s)
 

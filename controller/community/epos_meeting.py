@@ -13,19 +13,22 @@ from typing import Literal
 
 import numpy as np
 
+from controller.clock import SLOT_S
 from controller.community.epos import Round
 from controller.community.tree import seating
 from controller.messaging.cooperation_messages import Here, Message, Start, Stop, Total
 
 
 class Meeting:
-    def __init__(self, day: date, peers: Iterable[str], start_s: float, steps: int) -> None:
-        self.day, self.steps, self.members = day, steps, sorted(set(peers))
-        self.setup = hashlib.sha256(json.dumps([self.members, int(start_s), steps]).encode()).hexdigest()[:16]
+    def __init__(self, day: date, peers: Iterable[str], begins_s: float, span_s: tuple[float, float]) -> None:
+        self.day, self.begins_s, self.members = day, begins_s, sorted(set(peers))
+        self.steps = round((span_s[1] - span_s[0]) / SLOT_S)
+        in_common = json.dumps([self.members, *map(round, (begins_s, *span_s))])
+        self.setup = hashlib.sha256(in_common.encode()).hexdigest()[:16]
         self.phase: Literal["calling", "learning", "agreed", "stopped"] = "calling"
         self.attempt, self.caller = 1, ""
         self.present: set[str] = set()
-        self.known = Round(np.zeros(steps), iteration=0)
+        self.known = Round(np.zeros(self.steps), iteration=0)
 
     @property
     def seats(self) -> list[str]:

@@ -61,6 +61,8 @@ def _broker_url(value: Any) -> BrokerUrl:
 
 class MqttTable(Table):
     url: Annotated[BrokerUrl, PlainValidator(_broker_url)]
+    group_url: Annotated[BrokerUrl, PlainValidator(_broker_url)] | None = None
+    """The broker of `cooperation.group`, which then sees nothing else of the site. Left out, it is `url`."""
 
 
 class WebTable(Table):
@@ -156,6 +158,8 @@ class Site(Table):
         if self.mfrr.baseline != "schedule" or self.mfrr.metered:
             mend = 'under [reserves.mfrr], set baseline = "schedule" and remove metered'
             raise key_error("cooperation.group", f"the agreed plan becomes the grid meter's baseline; {mend}")
+        if self.mqtt and self.mqtt.group_url and self.mqtt.group_url.scheme == "embedded":
+            raise key_error("mqtt.group_url", 'must be a broker that every gateway reaches; write "mqtts://HOST:PORT"')
         if set(self.cooperation.peers) == {self.site.id}:
             raise key_error("cooperation.peers", "names only this site; add the ids of the other gateways")
         return self
