@@ -32,7 +32,8 @@ class Spread:
 def _sigma(site: Site, entry: Entry, forecast: Array) -> Array:
     rules = site.mfrr.offer
     if entry.learned_as == "pv" and entry.peak_kw is not None:
-        return rules.pv_error * forecast.clip(0.0) + _PV_FLOOR * entry.peak_kw * (forecast > 0)
+        sigma_kw: Array = rules.pv_error * forecast.clip(0.0) + _PV_FLOOR * entry.peak_kw * (forecast > 0)
+        return sigma_kw
     return (rules.load_error if entry.learned_as else _CARBON_ERROR) * np.abs(forecast)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from pathlib import Path
 
 from controller.site.model import Site
 from controller.web.page import Section
@@ -19,6 +20,10 @@ class Inputs:
     seed: int = 1
     """Of whatever is generated."""
     on_progress: Callable[[str, float], None] = lambda task, share: None
+    scheduler: str | None = None
+    """The address of a Dask cluster, for `executor_for`."""
+    plans: Path | None = None
+    """A folder of candidate plans."""
 
     def days(self, default: date) -> tuple[date, date]:
         return self.first_day or default, self.last_day or self.first_day or default

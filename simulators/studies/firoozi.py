@@ -26,7 +26,8 @@ def run(inputs: Inputs) -> Study:
         market = site.simulation.mfrr
         if not (has_market := bool(market and (market.up or market.down))):
             site = paper.with_market(site, Path(folder), *days, inputs.seed)
-        cases = replay_cases(site, *days, inputs.on_progress)  # first, since it refuses days that have no data
+        # First, since it refuses days that have no data.
+        cases = replay_cases(site, *days, inputs.on_progress, inputs.scheduler)
         offers = {}
         for window in WINDOWS:
             offers[window] = day_offer(site, window, first_day)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date, time, timedelta
+from functools import partial
 
 import numpy as np
 
@@ -47,19 +48,20 @@ class Case:
 
 
 def replay_cases(
-    site: Site, first_day: date, last_day: date, on_progress: Callable[[str, float], None]
+    site: Site, first_day: date, last_day: date, on_progress: Callable[[str, float], None], scheduler: str | None = None
 ) -> Mapping[str, Case]:
     """By the keys of `TITLES`. Raises InputError."""
-    site = _making_its_own_offers(site)
+    site, run = _making_its_own_offers(site), compare if scheduler is None else partial(compare, scheduler=scheduler)
 
     def replay(name: str) -> Case:
         strategy = Strategy.GRIDKEEL if name == "no_reserve" else Strategy.RESERVES
         own = offering(site, GROUPS.get(name))
         own = _at_any_price(own, first_day, last_day) if name == "firm_most" else own
-        comparison = compare(own, first_day, last_day, [strategy], lambda _, done: on_progress(TITLES[name], done))
+        comparison = run(own, first_day, last_day, [strategy], lambda _, done: on_progress(TITLES[name], done))
         return Case(comparison, comparison.runs[strategy], comparison.results()[strategy])
 
-    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:  # each thread only waits for a replay's process
+    at_once = len(TITLES) if scheduler else len(os.sched_getaffinity(0))
+    with ThreadPoolExecutor(at_once) as pool:  # each thread only waits for a replay's process
         return dict(zip(TITLES, pool.map(replay, TITLES), strict=True))
 
 

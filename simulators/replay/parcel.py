@@ -1,0 +1,67 @@
+"""A site together with the files that it names, for a worker on another machine."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, TypeVar
+
+from pydantic import BaseModel
+
+from controller.site.model import Site
+from drivers.errors import InputError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    site: Site
+    places: Mapping[Path, Path]
+    """Where each path goes in the worker's folder. Two names for one file stay one file."""
+    contents: Mapping[Path, bytes]
+
+    @classmethod
+    def of(cls, site: Site) -> "Parcel":
+        places, contents = {}, {}
+        by_file: dict[Path, Path] = {}
+
+        def pack(path: Path) -> Path:
+            places[path] = place = by_file.setdefault(path.resolve(), Path(str(len(by_file)), path.name))
+            with suppress(OSError):  # it is missing there too, and is reported if it is needed
+                if place not in contents and path.is_file():
+                    contents[place] = path.read_bytes()
+            return path
+
+        _moved(site, site.folder, pack)
+        return cls(site, places, contents)
+
+    def run(self, work: Callable[[Site], T]) -> T:
+        """On a copy of the site that reads the parcel's files. Errors name the user's own."""
+        with TemporaryDirectory(prefix="gridkeel-") as name:
+            folder = Path(name)
+            for place, content in self.contents.items():
+                (folder / place).parent.mkdir()
+                (folder / place).write_bytes(content)
+            try:
+                return work(_moved(self.site, self.site.folder, lambda path: folder / self.places[path]))
+            except InputError as error:
+                message = str(error)
+                for path, place in self.places.items():
+                    message = message.replace(str(folder / place), str(path))
+                raise InputError(message) from None
+
+
+def _moved(value: Any, folder: Path, move: Callable[[Path], Path], key: str = "") -> Any:
+    if isinstance(value, BaseModel):
+        # Only what has changed is set, since it matters which keys the file gave.
+        fields = ((name, old, _moved(old, folder, move, name)) for name, old in value if name != "state_dir")
+        return value.model_copy(update={name: new for name, old, new in fields if new != old})
+    if isinstance(value, dict):
+        return {name: _moved(item, folder, move) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_moved(item, folder, move) for item in value]
+    if key == "profile" and isinstance(value, str) and value.endswith(".toml") and "\0" not in value:
+        return str(move(folder / value))
+    return move(value) if isinstance(value, Path) else value
