@@ -19,7 +19,9 @@ from simulators.replay.comparison import TITLES, Comparison
 from simulators.replay.run import Run, Strategy
 
 _PER_HOUR = HOUR_S / SLOT_S
-_COLOURS = dict(zip(Strategy, ("#8a94a0", "#e09f3e", "#1f6feb", "#1a9e6f", "#1d2733", "#c2255c"), strict=True))
+_COLOURS = dict(
+    zip(Strategy, ("#8a94a0", "#e09f3e", "#1f6feb", "#1a9e6f", "#1d2733", "#c2255c", "#7a5af8"), strict=True)
+)
 _KINDS = {
     "pv": ("PV", "#f2b705"),
     "battery": ("Batteries", "#1a9e6f"),
@@ -27,7 +29,11 @@ _KINDS = {
     "water_heater": ("Hot water", "#e5533d"),
     "air_conditioner": ("Air conditioning", "#2bb3d6"),
 }
-_SHOWN_SLOTS = 3 * 96
+_SHOWN_SLOTS, _SHOWN_MEMBERS = 3 * 96, 10
+_IMBALANCE = (
+    "Each day's net load as it was planned at midnight, against the meter. The imbalance adds up every quarter-hour's "
+    "gap, whatever its sign. The net load factor (NLF) is a day's mean over its peak, so 1 is flat."
+)
 METHOD = (
     "Devices are simulated. Net cost is energy (with any peak charge) and wear, "
     "less reserve income after penalties, and less the energy left in store. "
@@ -94,6 +100,18 @@ def frequency_rows(comparison: Comparison) -> list[list[str]]:
     return [head, *rows] if rows else []
 
 
+def imbalance_rows(comparison: Comparison) -> list[list[str]]:
+    """Empty where no strategy plans. Of many members, those who strayed most."""
+    rows = []
+    for strategy, imbalance in comparison.imbalances.items():
+        members = sorted(imbalance.members.items(), key=lambda item: -item[1].absolute_kwh)[:_SHOWN_MEMBERS]
+        for name, d in ((TITLES[strategy], imbalance.site), *((f"· {name}", d) for name, d in members)):
+            energies = (figure(kwh, 1) for kwh in (d.planned_kwh, d.realised_kwh, d.absolute_kwh, d.largest_kw))
+            rows.append([name, *energies, figure(d.planned_net_load_factor), figure(d.realised_net_load_factor)])
+    head = ["", "planned kWh", "realised kWh", "imbalance kWh", "largest kW", "planned NLF", "realised NLF"]
+    return [head, *rows] if rows else []
+
+
 def write_csv(comparison: Comparison, path: Path) -> None:
     """One row for each strategy and quarter-hour."""
     rows: list[dict[str, object]] = []
@@ -135,10 +153,16 @@ def write_html(comparison: Comparison, path: Path) -> None:
         plot = performance_plot(frequency_part(judged, site.timezone).half_hours)
         note = "SPM is judged by the half-hour. Under the dotted line, it cuts the income."
         sections.append(Section("Frequency products", rows, plots=[plot], notes=[note]))
+    if rows := imbalance_rows(comparison):
+        is_cut = len(comparison.site.members) > _SHOWN_MEMBERS
+        notes = [_IMBALANCE] + [f"These are the {_SHOWN_MEMBERS} members who strayed most. --json has all."] * is_cut
+        sections.append(Section("Planned against realised", rows, _strayed(comparison), notes))
     before = "Before the energy left in store and any peak charge, so it ends apart from the table."
     if Strategy.NONE in runs and len(runs) > 1:
         sections.append(Section("Saving over no control, day by day", figure=_savings(comparison), notes=[before]))
-    for strategy in [key for key in (Strategy.GRIDKEEL, Strategy.RESERVES) if key in runs] or list(runs)[-1:]:
+    for strategy in [
+        key for key in (Strategy.GRIDKEEL, Strategy.RESERVES, Strategy.COOPERATIVE) if key in runs
+    ] or list(runs)[-1:]:
         note = f"Times are in {site.timezone.key}. Drag to zoom, and double-click to see every day."
         sections.append(
             Section(f"What happened: {TITLES[strategy]}", figure=_course(comparison, runs[strategy]), notes=[note])
@@ -183,6 +207,17 @@ def _savings(comparison: Comparison) -> Figure:
                 mode="lines",
             )
     plot.update_layout(height=340, yaxis_title=f"{comparison.site.site.currency}, running total")
+    return plot
+
+
+def _strayed(comparison: Comparison) -> Figure:
+    plot = Figure()
+    for strategy in comparison.imbalances:
+        run, line = comparison.runs[strategy], {"color": _COLOURS[strategy], "width": 1.4, "shape": "hv"}
+        off_kw = np.add.reduce(list(run.planned_kw.values())) - run.grid_kwh * _PER_HOUR
+        starts = _local(comparison, run.edges_s[:-1])
+        plot.add_scatter(x=starts, y=off_kw.round(3), name=TITLES[strategy], line=line, mode="lines", showlegend=True)
+    plot.update_layout(height=320, yaxis_title="planned less realised, kW")
     return plot
 
 

@@ -22,11 +22,13 @@ from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
 from controller.site.devices import MeterSpec
 from controller.site.model import Site
-from controller.site.reserves import ReservesTable
+from controller.site.reserves import MfrrTable, ReservesTable
 from controller.site.simulation import Market
 from simulators.loop import ClosedLoop, Planning
+from simulators.replay.cooperation import cooperate
 from simulators.replay.frequency import FAST_S, FrequencyBsp, offers_frequency, sells_frequency
 from simulators.replay.gate import Gate
+from simulators.replay.imbalance import DayAhead
 from simulators.replay.knowledge import Newsfeed, all_knowing
 from simulators.replay.market import NOTICE_S, RecordedBsp, rules_for
 from simulators.timetable import timetable_of
@@ -42,13 +44,14 @@ class Strategy(StrEnum):
     RESERVES = "reserves"
     FORESIGHT = "foresight"
     EXPECTED = "expected"
+    COOPERATIVE = "cooperative"
 
     @property
     def sells(self) -> bool:
         return self in (Strategy.RESERVES, Strategy.EXPECTED)
 
 
-USUAL = tuple(strategy for strategy in Strategy if strategy is not Strategy.EXPECTED)
+USUAL = tuple(strategy for strategy in Strategy if strategy not in (Strategy.EXPECTED, Strategy.COOPERATIVE))
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +64,8 @@ class Run:
     """By the meter's own counters."""
     load_kwh: Mapping[str, Array]
     """By node."""
+    planned_kw: Mapping[str, Array]
+    """Each node's net load, as planned when its day began. Empty for a strategy that does not plan."""
     device_kwh: Mapping[str, Array]
     levels: Mapping[str, Array]
     wear: Array
@@ -90,12 +95,16 @@ def run_strategy(
 ) -> Run:
     """Raises InputError."""
     began_s, site = time.perf_counter(), site.with_offer(method="expected") if strategy is Strategy.EXPECTED else site
+    if strategy is Strategy.COOPERATIVE and not site.members:
+        raise site.error(
+            "members", "there are none to cooperate; add [members.ID] tables, or choose another --strategy"
+        )
     lots = FrequencyBsp(site) if strategy.sells and sells_frequency(site) else None
     site = _arranged(site, strategy)
     if strategy is Strategy.FORESIGHT:
         loop = ClosedLoop(site, start_s, _all_knowing(site), _FORESIGHT)
     else:
-        news, is_planned = Newsfeed(site, start_s), strategy is Strategy.GRIDKEEL or strategy.sells
+        news, is_planned = Newsfeed(site, start_s), strategy not in (Strategy.NONE, Strategy.RULES)
         loop = ClosedLoop(site, start_s, news.dispatch, Planning() if is_planned else Planning(plan_by_rules, slots=1))
         loop.before_plan = news.tell
     market = site.simulation.mfrr if strategy.sells else None
@@ -103,7 +112,8 @@ def run_strategy(
     edges_s, stored_kwh = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64), _stored_kwh(loop)
     rows, gate, socs = [_counters(loop)], Gate(site, end_s), _SocRange(loop)
     loop.fast_s, loop.on_step = FAST_S, socs.see
-    for edge_s in edges_s[1:].tolist():
+    ahead = DayAhead(edges_s, site.site.timezone)
+    for step, edge_s in enumerate(edges_s[1:].tolist()):
         for day in gate.days_due(loop.now_s):
             if lots:
                 lots.award_fixed(loop, day)
@@ -111,6 +121,10 @@ def run_strategy(
                 bsp.award(loop, day)
             if lots:
                 lots.award_offered(loop, day)
+        is_due = strategy is Strategy.COOPERATIVE and (today := ahead.day_of[step]).start == step
+        if is_due and (chosen_kw := cooperate(loop, edges_s[today.stop])):
+            ahead.note(today, chosen_kw)
+        ahead.see(step, loop.dispatch.plan)
         for terms in bsp.orders_due(loop.now_s) if bsp else ():
             loop.run_until(edge_s - NOTICE_S)
             loop.send(terms)
@@ -131,6 +145,7 @@ def run_strategy(
         edges_s=edges_s,
         grid_kwh=np.diff(columns["grid", ""]),
         load_kwh={name: np.diff(columns["load", name]) for name in loop.world.households},
+        planned_kw=ahead.net_kw,
         device_kwh={name: np.diff(columns["energy", name]) for name in assets},
         levels={name: columns["level", name][1:] for name, asset in assets.items() if asset.level_name},
         wear=np.diff(columns["wear", ""]),
@@ -166,6 +181,8 @@ class _SocRange:
 def _reserves(site: Site, strategy: Strategy) -> ReservesTable:
     """The site offers only what the replay's BSP would take."""
     reserves, market, offers_lots = site.reserves, site.simulation.mfrr, offers_frequency(site)
+    if strategy is Strategy.COOPERATIVE:  # it keeps to a declared baseline, and sells nothing
+        return ReservesTable(mfrr=MfrrTable(baseline="schedule", gate_minutes=0))
     if not strategy.sells:
         return reserves.model_copy(update={"mfrr": None})
     if not sells_frequency(site):

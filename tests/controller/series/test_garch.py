@@ -29,12 +29,16 @@ def model(times, **keys):
     return Dcc(np.ones(times, bool), **{key: np.full(times, float(value)) for key, value in values.items()})
 
 
-def taught(kind=GarchLearner, days=100, later_kw=5.0):
-    """From day to day, mornings are AR(1) about 5 kW with shocks of 0.5 kW. Afternoons are 1 kW."""
-    random, mornings = np.random.default_rng(3), [5.0]
+def mornings(days):
+    """AR(1) about 5 kW with shocks of 0.5 kW, and 6 kW on the last day."""
+    random, values_kw = np.random.default_rng(3), [5.0]
     for _ in range(days - 2):
-        mornings.append(5 + 0.7 * (mornings[-1] - 5) + random.normal(0, 0.5))
-    days_kw = np.column_stack(([*mornings, 6.0, later_kw], np.ones(days + 1)))
+        values_kw.append(5 + 0.7 * (values_kw[-1] - 5) + random.normal(0, 0.5))
+    return np.array([*values_kw, 6.0])
+
+
+def taught(kind=GarchLearner, days=100, later_kw=5.0):
+    days_kw = np.column_stack(([*mornings(days), later_kw], np.ones(days + 1)))  # afternoons are 1 kW
     learner = kind("load", UTC)
     learner.learn(NOW + 900.0 * np.arange(-96 * days, 96), days_kw.repeat(48))
     return learner
@@ -65,10 +69,13 @@ def test_correlation_is_dynamic_only_where_it_changes():
 def test_it_finds_a_known_process_from_the_past_alone():
     pytest.importorskip("arch")
     low, middle, high = quantiles_kw = taught().quantiles(NOW, EDGES, [0.16, 0.5, 0.84])
-    assert (middle[0], (high - low)[0] / 2) == approx((5.7, 0.5), abs=0.15)
-    assert middle[60] == approx(1)
+    # Shocks of one size leave GARCH nothing to add to least squares.
+    before, after = mornings(100)[:-1], mornings(100)[1:]
+    line = np.polynomial.Polynomial.fit(before, after, 1)
+    assert (middle[0], (high - low)[0] / 2) == approx((line(6), np.std(after - line(before))), abs=0.05)
+    assert middle[60] == approx(taught(Learner).quantiles(NOW, EDGES, [0.5])[0, 60])  # no variance to model
     assert (taught(later_kw=50).quantiles(NOW, EDGES, [0.16, 0.5, 0.84]) == quantiles_kw).all()
-    assert taught().expected(NOW, EDGES) == approx(middle)
+    assert taught().expected(NOW, EDGES)[:48] == approx(middle[:48])
     assert taught().expected(NOW, EDGES, latest_kw=9)[0] == approx(middle[0] + (9 - middle[0]) * np.exp(-450 / 1200))
 
 

@@ -1,0 +1,133 @@
+"""Mashlakov et al. (2021): how much flatter a community's net load gets as its homes cooperate, and at what cost."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import date, time, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from controller.clock import SLOT_S
+from controller.community.candidates import CandidateRequest, Candidates, candidate_requests, make_candidates
+from controller.community.epos import Plans
+from controller.community.plan_folder import read_plans
+from controller.dispatch import Dispatch
+from controller.oneoff import dispatch_for
+from controller.planning.plan import PlanError
+from controller.series.catalogue import series_of
+from controller.series.model import Array
+from controller.site.fields import local_instant
+from controller.site.model import Site
+from controller.workers import executor_for
+from drivers.errors import InputError
+from simulators.replay.knowledge import Newsfeed
+from simulators.studies import mashlakov_case as case
+from simulators.studies import mashlakov_report as report
+from simulators.studies.base import Inputs, Study
+from simulators.studies.mashlakov_sweep import Day, sweep_days
+
+_GENERATED = (
+    "Batteries, tariffs, goals and the EFR price are the paper's. Load, sun and carbon intensity are generated, so "
+    "trends can be compared with the paper's, and sizes cannot."
+)
+_PLANNED = (
+    "Each day starts from the initial states, and is forecast at its midnight. Plans are judged on the expected day, "
+    "where the paper judges each by its own quantile. No frequency response is simulated."
+)
+_FOLDER = "The plans are those of {}, taken as one day. They do not say what was realised, so there is no imbalance."
+_UNRECORDED = "Load, sun or hot water is not recorded for all of these days, so there is no imbalance."
+
+
+@dataclass(frozen=True, eq=False)
+class _Morning:
+    dispatch: Dispatch
+    edges_s: Array
+    real_kw: Mapping[str, Array] | None
+    """What load, sun and hot water will be, if that is recorded."""
+
+
+def run(inputs: Inputs) -> Study:
+    days, notes, heading = _from_folder(inputs, inputs.plans) if inputs.plans else _from_site(inputs)
+    levels = sweep_days(days, lambda share: inputs.on_progress("Sweeping λ", share))
+    study = report.study(days, levels, list(dict.fromkeys(notes)), is_generated=not (inputs.site or inputs.plans))
+    return replace(study, document={**heading, **study.document})
+
+
+def _from_folder(inputs: Inputs, folder: Path) -> tuple[list[Day], list[str], dict[str, object]]:
+    if inputs.site or inputs.first_day:
+        raise InputError("--plans: the plans are made already; leave out --site, --day and --to")
+    plans = list(read_plans(folder).values())
+    steps = plans[0].power_kw.shape[1]
+    return [Day(plans, np.full(steps, 24 / steps))], [_FOLDER.format(folder)], {"inputs": "plans"}
+
+
+def _from_site(inputs: Inputs) -> tuple[list[Day], list[str], dict[str, object]]:
+    site, (first, last) = inputs.site or case.community(), inputs.days(case.DAY)
+    if not site.members:
+        raise site.error("members", "there are none to cooperate; add [members.ID] tables, or leave out --site")
+    notes = [_PLANNED] if inputs.site else [_GENERATED, _PLANNED]
+    spans = [_edges_s(site, first + timedelta(n)) for n in range((last - first).days + 1)]
+    mornings = _own(site, spans, notes.extend) if inputs.site else _generated(site, spans, inputs.seed, first, last)
+    days: list[Day] = []
+    with executor_for(inputs.scheduler) as executor:
+        for morning in mornings:
+            dispatch, (start_s, end_s) = morning.dispatch, morning.edges_s[[0, -1]].tolist()
+            requests, offered = candidate_requests(dispatch, start_s, end_s, dispatch.start_from_initial(start_s)), []
+            notes += [warning for request in requests for warning in request.problem.outlook.warnings()]
+            try:
+                for candidates in executor.map(make_candidates, requests):
+                    offered.append(candidates)
+                    inputs.on_progress("Making plans", (len(days) + len(offered) / len(requests)) / len(spans))
+            except PlanError as error:
+                raise site.error("control.solve_limit_s", f"a member has no plans, since {error}; raise it") from None
+            real_kw, pairs = morning.real_kw, zip(requests, offered, strict=True)
+            realised_kw = None if real_kw is None else [_realised_kw(*pair, real_kw) for pair in pairs]
+            plans = [Plans(own.net_kw, own.local_cost) for own in offered]
+            days.append(Day(plans, requests[0].problem.outlook.hours, realised_kw))
+    if any(day.realised_kw is None for day in days):
+        days, notes = [replace(day, realised_kw=None) for day in days], [*notes, _UNRECORDED]
+    period = {"seed": inputs.seed, "from": first.isoformat(), "to": last.isoformat()}
+    return days, notes, {"inputs": "site" if inputs.site else "generated", **period}
+
+
+def _edges_s(site: Site, on: date) -> Array:
+    start_s, end_s = (local_instant(on + timedelta(n), time(0), site.site.timezone) for n in range(2))
+    return np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64)
+
+
+def _generated(site: Site, spans: list[Array], seed: int, first: date, last: date) -> Iterator[_Morning]:
+    dispatch, recordings = Dispatch(site), case.recordings(site, seed, first, last)
+    for name, steps in recordings.items():  # a forecast uses only what lies before it
+        dispatch.forecasts.feeds[name].learn_from(steps)
+    for edges_s in spans:
+        yield _Morning(dispatch, edges_s, {name: steps.mean(edges_s) for name, steps in recordings.items()})
+
+
+def _own(site: Site, spans: list[Array], warn: Callable[[list[str]], None]) -> Iterator[_Morning]:
+    """With recordings of the day, the homes know what they would in a replay. Without, what their daemon knows."""
+    entries = series_of(site)
+    truths = {name: entry.truth(site) for name, entry in entries.items()}
+    is_live = any(source.spec.url or source.spec.mqtt for source in truths.values())
+    stated = [name for name, entry in entries.items() if entry.learned_as and (entry.told or entry.real)]
+    recordings = {} if is_live else {name: truths[name].whole() for name in stated}
+    for edges_s in spans:
+        real_kw = {name: series.mean(edges_s) for name, series in recordings.items()}
+        if real_kw and not np.isnan(list(real_kw.values())).any():
+            yield _Morning(Newsfeed(site, edges_s[0]).dispatch, edges_s, real_kw)
+        else:
+            dispatch, warnings = dispatch_for(site, edges_s[0])
+            warn(warnings)
+            yield _Morning(dispatch, edges_s, None)
+
+
+def _realised_kw(request: CandidateRequest, own: Candidates, real_kw: Mapping[str, Array]) -> Array:
+    """Devices keep to each plan. Hot water that was not planned for is heated when it is drawn."""
+    problem, realised_kw = request.problem, own.net_kw.copy()
+    for name, assumed_kw in request.quantiles.items():
+        if name in problem.pv:
+            planned_kw, sun_kw = np.array([plan[name] for plan in own.device_kw]), real_kw.get(name, 0.0)
+            is_curtailed = planned_kw + assumed_kw > 1e-3
+            realised_kw += np.where(is_curtailed, np.maximum(planned_kw, -sun_kw), -sun_kw) - planned_kw
+        elif name in real_kw:
+            realised_kw += real_kw[name] - assumed_kw
+    return realised_kw
