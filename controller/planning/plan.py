@@ -78,7 +78,7 @@ class Plan:
     """What each PV plant is expected to have."""
     curtailed_kw: Array
     export_costs: Mapping[str, Mask]
-    """For each PV plant, where its owner's selling price is negative."""
+    """For each PV plant, where its owner's selling price is negative, even with its goals on top."""
     cost: float
     """Energy and wear, without penalties."""
     peak_kw: float | None

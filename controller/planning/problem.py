@@ -112,6 +112,10 @@ class Problem:
         carbon = self.outlook[CARBON if rates.per_kg else None] * (rates.per_kg / 1000)
         return carbon + rates.per_kwh, carbon
 
+    def _export_worth(self, node: Node) -> Array:
+        adders = self.adders(node)
+        return self.outlook[node.sell] if adders is None else self.outlook[node.sell] + adders[1]
+
     def price_of(self, node: Node) -> float:
         """The highest price in sight, with this node's goals on top."""
         adders = self.adders(node)
@@ -327,7 +331,7 @@ class Problem:
             tracks=tracks,
             sun_kw=sun_kw,
             curtailed_kw=sum((tracks[name].power_kw + kw for name, kw in sun_kw.items()), np.zeros(len(outlook))),
-            export_costs={name: outlook[self.network.node_of[name].sell] < 0 for name in self.pv},
+            export_costs={name: self._export_worth(self.network.node_of[name]) < 0 for name in self.pv},
             cost=float(cost),
             peak_kw=None if peaks_kw is None else float(peaks_kw[0]),
             peak_cost=self.peak.per_kw * float(np.sum(peaks_kw - self.peak.paid_kw))

@@ -1,6 +1,6 @@
 """Why a plan does what it does, in words, from its prices and the limits that bind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -12,6 +12,7 @@ from controller.assets.thermal import Thermal
 from controller.clock import slot_of
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
+from controller.series.catalogue import CARBON
 from controller.series.model import Array, Mask
 from controller.site.network import Node
 
@@ -38,6 +39,7 @@ class _Teller:
     plan: Plan
     times: list[str]
     buy: Array
+    """With the goals' prices on top, since those decided which slot is better."""
     buys: list[str]
     sells: list[str]
     imports: Mask
@@ -75,9 +77,12 @@ class _Teller:
         is_held = sum(problem.duties.held_kw.values(), np.zeros(len(outlook))) > 0
         has_surplus = (sun_kw > outlook[node.load] + _KW) & (net_kw < _KW)
         buy, sell = outlook[node.buy], outlook[node.sell]
-        return cls(
-            problem, plan, times, buy, money(buy), money(sell), net_kw > -_KW, has_surplus, is_held, imports, exports
-        )
+        buys = money(buy)
+        if (rates := plan.rates.get(node.name)) and (adders := replace(problem, rates=plan.rates).adders(node)):
+            buy = buy + adders[0]
+            if rates.per_kg:
+                buys = [f"{price} and {g:.0f} g CO2" for price, g in zip(buys, outlook[CARBON].tolist(), strict=True)]
+        return cls(problem, plan, times, buy, buys, money(sell), net_kw > -_KW, has_surplus, is_held, imports, exports)
 
     def tell(self, name: str) -> list[str]:
         asset, power_kw, duties = self.problem.assets[name], self.plan.tracks[name].power_kw, self.problem.duties

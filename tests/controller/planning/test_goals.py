@@ -5,6 +5,7 @@ from pytest import approx
 
 from controller.dispatch import Dispatch
 from controller.planning import solve
+from controller.planning.reasons import reasons
 from controller.planning.solve import solve_checked
 from controller.series.forecasts import Forecasts
 from controller.series.units import Quantity, convert
@@ -34,6 +35,13 @@ def problem_of(place, slots=12):
 def test_the_heavier_goal_wins_and_the_cost_stays_real_money(goals, cost, carbon_kg):
     plan = solve_checked(problem_of(home(goals)))
     assert (plan.cost, plan.carbon_kg) == approx((cost, carbon_kg))
+
+
+def test_a_reason_names_the_carbon_that_decided():
+    problem = problem_of(place := home({"carbon": 2}))
+    said = reasons(problem, solve_checked(problem), place.site.timezone, "EUR")["b"]
+    assert said[0].startswith("resting")
+    assert any(text.startswith("charging: 20.0 c and 100 g CO2 now, 50.0 c and 500 g CO2 at 14:") for text in said)
 
 
 def test_a_rate_is_the_ratio_of_the_weights_times_that_of_the_ranges():
