@@ -18,12 +18,17 @@ def replay(
     last: Annotated[str, typer.Option("--to", metavar="DAY", help="The last day, which is included.")],
     strategy: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="none, rules, gridkeel, reserves, foresight or expected. Repeatable."),
+        typer.Option(
+            metavar="NAME", help="none, rules, gridkeel, reserves, foresight, expected or cooperative. Repeatable."
+        ),
     ] = None,
     html: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The report. Default: replay.html, unless --json.")
     ] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every quarter-hour.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at tcp://HOST:8786.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the controller over recorded data, and compare it with no control, rules and perfect foresight."""
@@ -51,7 +56,12 @@ def replay(
     with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
         bars = {key: progress.add_task(TITLES[key], total=1.0) for key in strategies}
         comparison = compare(
-            site, first_day, last_day, strategies, lambda key, done: progress.update(bars[key], completed=done)
+            site,
+            first_day,
+            last_day,
+            strategies,
+            lambda key, done: progress.update(bars[key], completed=done),
+            scheduler,
         )
     if html:
         report.write_html(comparison, html)
@@ -61,7 +71,7 @@ def replay(
         results = {key.value: result.model_dump(mode="json") for key, result in comparison.results().items()}
         period = {"from": str(first_day), "to": str(last_day), "currency": site.site.currency}
         return print_json({"site": site.site.id, **period, "strategies": results, "notes": comparison.notes})
-    tables = report.money_rows, report.service_rows, report.reserve_rows, report.frequency_rows
+    tables = report.money_rows, report.service_rows, report.reserve_rows, report.frequency_rows, report.imbalance_rows
     for head, *rows in filter(None, (rows_of(comparison) for rows_of in tables)):
         grid = table(*head)
         for row in rows:

@@ -3,9 +3,10 @@
 import multiprocessing
 import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures import ProcessPoolExecutor, as_completed, wait
 from dataclasses import dataclass
 from datetime import date, time, timedelta
+from functools import cached_property, partial
 from multiprocessing.sharedctypes import SynchronizedArray
 
 import numpy as np
@@ -25,8 +26,11 @@ from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.fields import local_instant
 from controller.site.model import Site
+from controller.workers import executor_for
 from simulators.replay.frequency import FrequencyBsp, sells_frequency
+from simulators.replay.imbalance import Imbalance, imbalance_of
 from simulators.replay.knowledge import all_knowing, truths_of
+from simulators.replay.parcel import Parcel
 from simulators.replay.run import USUAL, Run, Strategy, run_strategy
 
 TITLES = {
@@ -36,8 +40,10 @@ TITLES = {
     Strategy.RESERVES: "Gridkeel with reserves",
     Strategy.FORESIGHT: "Perfect foresight",
     Strategy.EXPECTED: "Gridkeel with expected offers",
+    Strategy.COOPERATIVE: "Cooperative scheduling",
 }
 _LONGEST_FIRST = (
+    Strategy.COOPERATIVE,
     Strategy.RESERVES,
     Strategy.EXPECTED,
     Strategy.GRIDKEEL,
@@ -87,6 +93,7 @@ class Result(Document):
     highest_soc: Number | None
     failed_plans: int
     largest_imbalance_kwh: float
+    imbalance: Imbalance | None = None
     seconds: Number
 
 
@@ -133,6 +140,18 @@ class Comparison:
             inside += half.income / len(inside)
         return income
 
+    @cached_property
+    def imbalances(self) -> dict[Strategy, Imbalance]:
+        """Of the strategies that plan."""
+        found = {}
+        for key, run in self.runs.items():
+            if run.planned_kw:
+                net_kw = self.net_kw(run)
+                site_kw = np.add.reduce(list(run.planned_kw.values())), run.grid_kwh / _SLOT_H
+                members_kw = {name: (run.planned_kw[name], net_kw[name]) for name in self.site.members}
+                found[key] = imbalance_of(run.edges_s, self.site.site.timezone, site_kw, members_kw)
+        return {key: imbalance for key, imbalance in found.items() if imbalance}
+
     def _stored_value(self, run: Run) -> float:
         tariffs = {node.buy for node in self.site.network().nodes.values() if node.devices} or {"buy"}
         return run.stored_kwh * float(np.mean([self.prices[tariff] for tariff in tariffs]))
@@ -178,6 +197,7 @@ class Comparison:
                 orders_passed=sum(delivery.passed for delivery in run.deliveries),
                 failed_plans=run.failed_plans,
                 largest_imbalance_kwh=np.abs(run.grid_kwh - sum(self.net_kw(run).values()) * _SLOT_H).max(),
+                imbalance=self.imbalances.get(key),
                 seconds=run.seconds,
             )
             for key, run in self.runs.items()
@@ -195,6 +215,7 @@ def compare(
     last_day: date,
     strategies: Sequence[Strategy] = USUAL,
     on_progress: Callable[[Strategy, float], None] = lambda strategy, share: None,
+    scheduler: str | None = None,
 ) -> Comparison:
     """Both days are included, and are local to the site. Raises InputError."""
     start_s, end_s = (local_instant(day, time(0), site.site.timezone) for day in (first_day, last_day + timedelta(1)))
@@ -208,11 +229,25 @@ def compare(
         notes.append("No simulation.frequency_hz is recorded, so the frequency stays at 50 Hz and activates nothing.")
     if sells and not follows_frequency and site.simulation.mfrr is None:
         notes.append("No market is recorded under [simulation.mfrr], so Gridkeel with reserves is never called.")
-    context = multiprocessing.get_context("spawn")
+    order = [key for key in _LONGEST_FIRST if key in strategies]
+    if scheduler is None:
+        ended = _run_here(site, order, edges_s, on_progress)
+    else:
+        ended = _run_on_cluster(site, order, edges_s, on_progress, scheduler)
+    runs = {key: ended[key] for key in Strategy if key in ended}
+    notes += dict.fromkeys(note for run in runs.values() for note in run.notes)
+    return Comparison(site, first_day, last_day, prices, runs, notes)
+
+
+def _run_here(
+    site: Site, strategies: Sequence[Strategy], edges_s: Array, on_progress: Callable[[Strategy, float], None]
+) -> dict[Strategy, Run]:
+    """These processes share a counter, which shows each one's progress and can stop it."""
+    context, (start_s, end_s) = multiprocessing.get_context("spawn"), edges_s[[0, -1]].tolist()
     done = context.Array("i", len(Strategy))
     workers = min(len(strategies), len(os.sched_getaffinity(0)))
     with ProcessPoolExecutor(workers, context, _share_progress, (done,)) as pool:
-        futures = {key: pool.submit(_run, site, key, start_s, end_s) for key in _LONGEST_FIRST if key in strategies}
+        futures = {key: pool.submit(_run, site, key, start_s, end_s) for key in strategies}
         try:
             while True:
                 ended, pending = wait(futures.values(), timeout=0.2)
@@ -225,9 +260,24 @@ def compare(
         finally:
             done[:] = [-(2**30)] * len(Strategy)
             pool.shutdown(cancel_futures=True)
-    runs = {key: futures[key].result() for key in Strategy if key in futures}
-    notes += dict.fromkeys(note for run in runs.values() for note in run.notes)
-    return Comparison(site, first_day, last_day, prices, runs, notes)
+    return {key: future.result() for key, future in futures.items()}
+
+
+def _run_on_cluster(
+    site: Site,
+    strategies: Sequence[Strategy],
+    edges_s: Array,
+    on_progress: Callable[[Strategy, float], None],
+    scheduler: str,
+) -> dict[Strategy, Run]:
+    parcel, (start_s, end_s), runs = Parcel.of(site), edges_s[[0, -1]].tolist(), {}
+    with executor_for(scheduler) as cluster:
+        work = {key: partial(run_strategy, strategy=key, start_s=start_s, end_s=end_s) for key in strategies}
+        futures = {cluster.submit(parcel.run, work[key]): key for key in strategies}
+        for future in as_completed(futures):
+            runs[futures[future]] = future.result()
+            on_progress(futures[future], 1.0)
+    return runs
 
 
 def _share_progress(done: "SynchronizedArray[int]") -> None:
