@@ -19,7 +19,7 @@ from controller.series.model import Array
 
 LEVELS = np.linspace(0.05, 0.95, 19)
 HOMES = {"Ausgrid load": 1, "Ausgrid PV": 1, "CityLearn load": 6, "CityLearn PV": 3}
-"""How many of each set, from its first: a fit takes about a second."""
+"""How many of each set, from its first: a fit takes seconds."""
 
 
 def pinball_kw(quantiles_kw: Array, actual_kw: Array) -> float:
