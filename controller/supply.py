@@ -25,7 +25,7 @@ from drivers.tomlfile import suggest
 log = structlog.get_logger()
 
 TOPIC = "series/+"
-_ALIASES = {"load_kw": "load", "outdoor_c": "outdoor"}
+_ALIASES = {"load_kw": "load", "outdoor_c": "outdoor", "carbon_g_per_kwh": "carbon"}
 _WATCH_S = 5.0
 _RETRY_S = (10.0, 900.0)
 _SAVED_AHEAD_S = 14 * DAY_S

@@ -105,6 +105,8 @@ def _show(document: dict[str, Any], zone: ZoneInfo) -> None:
         say(f"{hidden} more devices are in the output of --json.")
     if "peak_kw" in document:
         say(f"The month's peak ends at {document['peak_kw']:.1f} kW, which adds {document['peak_cost']:.2f}.")
+    if "carbon_kg" in document:
+        say(f"Imports less exports come to {document['carbon_kg']:.1f} kg of CO2.")
     cost = f"{document['cost']:.2f} {document['currency']}"
     say(f"Energy and wear cost {cost}. The plan is {document['status']}, after {document['seconds']:.2f} s.")
     for s in document["shortfalls"]:

@@ -96,6 +96,7 @@ class PlanDocument(Document):
     cost: Number
     peak_kw: Number | None = None
     peak_cost: Number | None = None
+    carbon_kg: Number | None = None
     currency: str
     seconds: Number
     shortfalls: list[ShortfallEntry]

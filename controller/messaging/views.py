@@ -86,6 +86,7 @@ def plan_document(
             "cost": plan.cost,
             "peak_kw": plan.peak_kw,
             "peak_cost": plan.peak_cost,
+            "carbon_kg": plan.carbon_kg,
             "currency": currency,
             "seconds": plan.seconds,
             "shortfalls": [asdict(shortfall) for shortfall in plan.shortfalls],

@@ -56,8 +56,8 @@ def series_of(site: Site) -> dict[str, Entry]:
             told, actual = site.forecast.outdoor_c, real.outdoor_c
             entries["outdoor"] = Entry("forecast.outdoor_c", told, "simulation.outdoor_c", actual, Quantity.TEMPERATURE)
     if (carbon := site.forecast.carbon_g_per_kwh) is not None:
-        key = "forecast.carbon_g_per_kwh"
-        entries[CARBON] = Entry(key, carbon, key, None, Quantity.CARBON_INTENSITY)
+        key, actual = "carbon_g_per_kwh", real.carbon_g_per_kwh
+        entries[CARBON] = Entry(f"forecast.{key}", carbon, f"simulation.{key}", actual, Quantity.CARBON_INTENSITY)
     for name, connection in site.connections.items():
         add(f"{name}.load", f"connections.{name}.load_kw", connection.load_kw, None, "load")
     for name, member in site.members.items():

@@ -86,6 +86,7 @@ class SimulationTable(Table):
     load_phases: Annotated[list[NonNegative], AfterValidator(_three_shares)] | None = None
     """Left out, the phases share the load equally."""
     outdoor_c: SeriesField | None = None
+    carbon_g_per_kwh: SeriesField | None = None
     buy: SeriesField | None = None
     sell: SeriesField | None = None
     prices_published: TimeOfDay = time(14)
