@@ -175,7 +175,8 @@ class Dispatch:
         return states | {n: states[n]._replace(power_kw=states[n].power_kw - kw) for n, kw in self._response_kw.items()}
 
     def _goal(self, now_s: float, plan: Plan) -> Goal:
-        keeps_baseline = self.site.reserves.mfrr is not None and self.site.mfrr.baseline == "schedule"
+        has_a_buyer = self.site.reserves.mfrr is not None or self.site.cooperation.group is not None
+        keeps_baseline = has_a_buyer and self.site.mfrr.baseline == "schedule"
         goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self._metered)
         if goal.is_firm:
             ordered_kw = self.desk.ordered_kw(now_s)

@@ -11,7 +11,7 @@ from controller.bidding.curve_baseline import StageOne
 from controller.bidding.curve_model import JUST_ABOVE, StageTwo
 from controller.bidding.curve_terms import Curve, CurveRequest, Point
 from controller.bidding.curve_trace import trace
-from controller.planning.parts import _Splitter
+from controller.planning.parts import Splitter
 from controller.planning.plan import PlanError, Track
 from controller.planning.problem import Problem
 from controller.planning.solve import solve_plan, solve_whole
@@ -90,10 +90,10 @@ def _groups(problem: Problem) -> tuple[list[Problem], dict[str, Track]]:
             outlook=replace(problem.outlook, series={**problem.outlook.series, root.load: load_kw}),
             duties=replace(duties, baseline_kw=duties.baseline_kw - judged_kw, device_baseline_kw=shares_kw),
         )
-    splitter = _Splitter(problem, solve_whole)
+    splitter = Splitter(problem, solve_whole)
     members = sorted(splitter.members, key=lambda node: float(splitter.at_rest_kw[node.name].sum()))
     count = min(math.ceil(len(problem.assets) / _GROUP_DEVICES), len(members))
-    return [splitter._smaller(tuple(members[first::count]), []) for first in range(count)], tracks
+    return [splitter.smaller(tuple(members[first::count]), []) for first in range(count)], tracks
 
 
 def _summed(parts: Sequence[Sequence[Point]], scale: float) -> tuple[list[Point], float]:

@@ -37,7 +37,7 @@ class _Part:
 
 
 def solve_in_parts(problem: Problem, solve: Solve) -> Outcome:
-    splitter = _Splitter(problem, solve)
+    splitter = Splitter(problem, solve)
     parts, root = _one_after_another(problem, splitter), problem.network.nodes[ROOT]
     # The members were planned without knowing what shared devices do, and each chain without the other.
     if any(name in problem.assets and name not in problem.pv for name in root.devices) or splitter.passes_a_limit(
@@ -51,12 +51,12 @@ def solve_in_parts(problem: Problem, solve: Solve) -> Outcome:
 
 def hold_in_parts(problem: Problem, solve: Solve) -> tuple[Mapping[str, Track], dict[Direction, Array]]:
     """For a `solve` that may hold more than it is asked to. Returns all that the parts hold."""
-    splitter = _Splitter(problem, solve)
+    splitter = Splitter(problem, solve)
     parts = _one_after_another(problem, splitter)
     return splitter.outcome(parts).tracks, {way: np.add.reduce([p.held_kw[way] for p in parts]) for way in Direction}
 
 
-def _one_after_another(problem: Problem, splitter: "_Splitter") -> list[_Part]:
+def _one_after_another(problem: Problem, splitter: "Splitter") -> list[_Part]:
     # Sorted by their net energy and then dealt out, so that each group is like the whole.
     by_energy = sorted(splitter.members, key=lambda node: float(splitter.at_rest_kw[node.name].sum()))
     mixed = [by_energy[index // 2 if index % 2 else -1 - index // 2] for index in range(len(by_energy))]
@@ -69,7 +69,7 @@ def _one_after_another(problem: Problem, splitter: "_Splitter") -> list[_Part]:
     return parts
 
 
-class _Splitter:
+class Splitter:
     def __init__(self, problem: Problem, solve: Solve) -> None:
         self._problem, self._solve, self._deadline_s = problem, solve, time.monotonic() + problem.limit_s
         nodes = problem.network.nodes.values()
@@ -86,13 +86,13 @@ class _Splitter:
 
     def part(self, nodes: tuple[Node, ...], others: Sequence[_Part]) -> _Part:
         """Plans `nodes`, with `others` as they are and a share of whatever has no devices."""
-        smaller = self._smaller(nodes, others)
+        smaller = self.smaller(nodes, others)
         outcome = self._solve(smaller)
         net_kw = smaller.net_kw({name: track.power_kw for name, track in outcome.tracks.items()})
         held_kw = {way: smaller.duties.held_kw[way] - outcome.unheld_kw[way] for way in Direction}
         return _Part(nodes, outcome.tracks, {node.name: net_kw[node.name] for node in nodes}, held_kw)
 
-    def _smaller(self, nodes: tuple[Node, ...], others: Sequence[_Part]) -> Problem:
+    def smaller(self, nodes: tuple[Node, ...], others: Sequence[_Part]) -> Problem:
         whole, network, outlook = self._problem, self._problem.network, self._problem.outlook
         settled_kw = {name: net_kw for part in others for name, net_kw in part.net_kw.items()}
         present = {*settled_kw, *(node.name for node in nodes)}
