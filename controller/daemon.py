@@ -3,6 +3,7 @@
 import asyncio
 import json
 import math
+import time
 from collections import ChainMap
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
@@ -18,13 +19,15 @@ from controller.cooperation import Cooperation
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
-from controller.messaging import curves, setpoints, views, visits
+from controller.messaging import curves, setpoints, views, visits, wishes
 from controller.messaging.cim.bids import check_bids
 from controller.messaging.cim.exchange import Exchange
 from controller.messaging.connection import Connection
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.messaging.outbound import SeriesResponse
 from controller.messaging.setpoints import Setpoints
+from controller.metrics import Metrics
+from controller.owner import Owner
 from controller.pacing import at_ease, breathe
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
@@ -67,7 +70,7 @@ class Daemon:
             self.dispatch.desk.past.restore(*self.journal.store.restore_past(clock.now()))
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
-        topics = [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC, setpoints.TOPIC, *curves.TOPICS]
+        topics = [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC, setpoints.TOPIC, *curves.TOPICS, *wishes.TOPICS]
         self.connection = Connection(self._broker, site.site.id, topics, self._receive)
         self._supply = supply.Supply(self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news)
         self._solver = solver or SolverProcess()
@@ -82,6 +85,9 @@ class Daemon:
         self.reporter = Reporter(
             self.dispatch, clock, self.fleet, self.connection, self.journal, faults, restored.unsent
         )
+        self.owner = Owner(self.dispatch, clock, self.journal, self._on_wish)
+        self._wishes = wishes.Wishes(self.owner, self.connection)
+        self.metrics = Metrics(self.dispatch, clock, self.fleet, self.owner, lambda: self.reporter.status)
         self._deciding = {kind: asyncio.Lock() for kind in _KINDS}
         self._curves = curves.Curves(
             self.dispatch, clock, self.journal, self.connection, self._deciding["order"], self._wants_plan.set
@@ -146,9 +152,13 @@ class Daemon:
         while True:
             self._wakes.clear()
             self._tick()
+            self.metrics.looped()
+            self.owner.keep()
+            self._wishes.show()
             self.reporter.after_tick(self.clock.now())
             self._bookkeeper.after_tick(self.clock.now())
-            while self.reporter.report_a_delivery(self.clock.now()):
+            while report := self.reporter.report_a_delivery(self.clock.now()):
+                self.metrics.delivered(report)
                 await breathe()
             now_s, period_s = self.clock.now(), self.site.control.period_s
             if self.dispatch.responder.is_active:  # its log needs every second, also while the meter is silent
@@ -157,8 +167,10 @@ class Daemon:
             await self.clock.wait(self._wakes, min(to_next_s, self.dispatch.desk.next_corner_s(now_s) - now_s + 1e-4))
 
     def _tick(self) -> None:
+        began_s = time.perf_counter()
         tick = self.dispatch.tick(self.clock.now(), self.clock.monotonic(), self.fleet.readings)
         self._commander.command(tick.setpoints)
+        self.metrics.ticked(time.perf_counter() - began_s)
         if tick.observations:
             self.journal.write(lambda store: store.save_observations(tick.observations))
         if tick.has_new_peak and self.dispatch.peak:
@@ -171,6 +183,10 @@ class Daemon:
     def _on_news(self) -> None:
         self.dispatch.desk.news += 1
         self._wants_plan.set()
+
+    def _on_wish(self) -> None:
+        self._on_news()
+        self._wakes.set()
 
     async def _plan(self) -> None:
         await self.fleet.polled.wait()
@@ -186,8 +202,10 @@ class Daemon:
                 plan = await self._solver.plan(problem)
                 await breathe()
                 self.dispatch.adopt(plan, self.clock.now())
+                self.metrics.solved(plan)
             except PlanError as error:
                 log.error("plan_failed", error=str(error))
+                self.metrics.solved(None)
                 self.dispatch.fall_back(problem, str(error), self.clock.now())
             self._tick()
             if self.dispatch.plan is not before:
@@ -206,6 +224,8 @@ class Daemon:
             return
         if topic.startswith("setpoint/"):
             self._take_setpoint(topic.removeprefix("setpoint/"), payload)
+        if topic in wishes.TOPICS:
+            self._wishes.receive(topic, payload)
         if topic in curves.TOPICS:
             self._curves.receive(topic, payload)
         if self.cooperation:
@@ -264,6 +284,7 @@ class Daemon:
 
     def _send_response(self, kind: Kind, answer: Commitment | Malformed) -> None:
         response = views.response(answer)
+        self.metrics.answered(kind, response.status)
         self.connection.send(f"{kind}/response", response.to_json())
         log.info(f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True))
 

@@ -362,6 +362,8 @@ class Dispatch:
 
     def answer_award(self, terms: Terms, now_s: float, held_kw: float) -> Commitment:
         """`held_kw` is the solver's figure, on the forecasts. What could be called at once must also suit the meter."""
+        if refusal := self.desk.refusal_by_pause(terms, now_s):  # it may have begun during the solve
+            return rejected(terms, now_s, refusal)
         if terms.product != MFRR:
             return granted(terms, now_s, held_kw)
         frozen_until_s = slot_of(now_s + self.desk.baseline.gate_s) + SLOT_S

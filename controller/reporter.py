@@ -13,7 +13,7 @@ from controller.dispatch import Dispatch
 from controller.journal.journal import Journal
 from controller.messaging import views
 from controller.messaging.connection import Connection
-from controller.messaging.outbound import StatusDocument
+from controller.messaging.outbound import DeliveryReport, StatusDocument
 from controller.pacing import at_ease, breathe
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
@@ -109,17 +109,17 @@ class Reporter:
         )
         self._journal.write(lambda store: store.save_measurements(intervals, states))
 
-    def report_a_delivery(self, now_s: float) -> bool:
-        """Returns whether one was due."""
+    def report_a_delivery(self, now_s: float) -> DeliveryReport | None:
+        """Returns the report, if one was due."""
         if (delivery := self._dispatch.desk.take_delivery(now_s)) is None:
-            return False
+            return None
         self.save_measurements(now_s)
         report = views.delivery_report(delivery)
         document = report.to_json()
         self._journal.write(lambda store: store.save_delivery(report.id, report.revision, now_s, document))
         self._send_report(report.id, report.revision, document)
         log.info("order_delivered", **report.model_dump(include={"id", "ordered_kwh", "delivered_kwh", "passed"}))
-        return True
+        return report
 
     def _send_report(self, id: str, revision: int, document: bytes) -> None:
         def mark_sent() -> None:
@@ -133,7 +133,8 @@ class Reporter:
         if self._has_shown_plan:
             problems = self._problems()
             state = "degraded" if problems else "ready"
-            notices = troubles.notices(self._dispatch) + ["this is a dry run"] * (not self._dispatch.is_in_control)
+            notices = troubles.notices(self._dispatch) + troubles.wishes(self._dispatch, self._clock.now())
+            notices += ["this is a dry run"] * (not self._dispatch.is_in_control)
             status = StatusDocument(
                 state=state, problems=problems, notices=notices or None, simulated=self._fleet.simulated
             )
@@ -144,6 +145,7 @@ class Reporter:
 
     def _problems(self) -> list[str]:
         problems = troubles.problems(self._dispatch, self._fleet.errors)
+        problems += troubles.old_plan(self._dispatch, self._clock.now())
         problems += [f"{name}: {fault}" for name, fault in self._faults.items()] + self._missing
         if self._journal.set_aside:
             problems.append(

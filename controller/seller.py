@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import structlog
 
 from controller.bidding.bidder import Bidder
+from controller.bidding.request import OfferRequest
 from controller.clock import Clock, slot_of
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal
@@ -61,12 +62,7 @@ class Seller:
         await breathe()
         request, news = self._bidder.refresh(self._clock.now()), desk.news
         try:
-            if not dispatch.can_prove:
-                raise PlanError("a meter is silent, so delivery could not be proved")
-            solver = self._large_solver if request.problem.is_large else self._solver
-            quantities = await solver.offer(request)
-            await breathe()
-            slots = self._bidder.slots(request, quantities)
+            slots = await self._slots(request)
             self.faults.clear()
         except PlanError as error:
             log.error("offer_failed", error=str(error))
@@ -77,7 +73,7 @@ class Seller:
         desk.offered_news = news
         self._journal.write(lambda store: store.save_offers(changed))
         await breathe()
-        warnings = [*self.faults.values(), *request.warnings]
+        warnings = [*self.faults.values(), *request.warnings, *filter(None, [desk.why_paused(now_s)])]
         document = views.offer_document(dispatch.site, slots, warnings, lambda s: desk.offers.is_open(s, now_s))
         self._connection.show("offer", document.to_json(), retain=True)
         await breathe()
@@ -85,3 +81,16 @@ class Seller:
         log.info("offered", slots=len(slots), seconds=round(time.perf_counter() - began_s, 3))
         if changed and desk.rules.is_binding:
             self._ask_for_plan()
+
+    async def _slots(self, request: OfferRequest) -> list[OfferSlot]:
+        """Raises PlanError."""
+        desk = self._dispatch.desk
+        if desk.why_paused(self._clock.now()):
+            return self._bidder.awarded_only(request)
+        if not self._dispatch.can_prove:
+            raise PlanError("a meter is silent, so delivery could not be proved")
+        quantities = await (self._large_solver if request.problem.is_large else self._solver).offer(request)
+        await breathe()
+        if desk.why_paused(self._clock.now()):  # it began during the solve
+            return self._bidder.awarded_only(request)
+        return self._bidder.slots(request, quantities)

@@ -1,8 +1,10 @@
 """What is wrong with the devices and the plan, in words for the site's owner."""
 
 from collections.abc import Mapping
+from datetime import datetime
 
 from controller.assets.charger import Charger
+from controller.clock import SLOT_S
 from controller.dispatch import Dispatch
 
 
@@ -27,6 +29,34 @@ def notices(dispatch: Dispatch) -> list[str]:
     return found + [
         f"{name}: the car has stopped, and may be full" for name, is_new in _idle_cars(dispatch) if not is_new
     ]
+
+
+def wishes(dispatch: Dispatch, now_s: float) -> list[str]:
+    """Notices of what the owner has asked for."""
+    found = [
+        f"{name} is boosted until it is hot, or until {_local(dispatch, state.cycles.boost_until_s)}"
+        for name, state in dispatch.tracker.last_known.items()
+        if state.cycles.boost_until_s is not None and state.cycles.is_boosted(now_s)
+    ]
+    if (until_s := dispatch.desk.paused_until_s) is not None and now_s < until_s:
+        found.append(f"reserves are paused until {_local(dispatch, until_s)}; what is promised already is kept")
+    return found
+
+
+def plan_age_s(dispatch: Dispatch, now_s: float) -> float | None:
+    return None if dispatch.plan is None else max(now_s - float(dispatch.plan.edges_s[0]), 0.0)
+
+
+def old_plan(dispatch: Dispatch, now_s: float) -> list[str]:
+    """A problem, once two quarter-hours' solves in a row have brought no plan."""
+    age_s = plan_age_s(dispatch, now_s) or 0.0
+    if dispatch.plan is None or age_s <= 2 * SLOT_S + dispatch.site.control.solve_limit_s:
+        return []
+    return [f"the plan is old: it was made at {_local(dispatch, float(dispatch.plan.edges_s[0]))}"]
+
+
+def _local(dispatch: Dispatch, at_s: float) -> str:
+    return f"{datetime.fromtimestamp(at_s, dispatch.site.site.timezone):%Y-%m-%d %H:%M}"
 
 
 def _idle_cars(dispatch: Dispatch) -> list[tuple[str, bool]]:

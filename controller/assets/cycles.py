@@ -21,6 +21,11 @@ class Cycles:
     """Since when it has been at the cycle's temperature."""
     disinfected_s: float | None = None
     """When it had last been there for long enough."""
+    boost_until_s: float | None = None
+    """Until when the owner wants a tank heated to its maximum. Getting there ends it too."""
+
+    def is_boosted(self, at_s: float) -> bool:
+        return self.boost_until_s is not None and at_s < self.boost_until_s
 
     def running(self, is_on: bool, at_s: float) -> "Cycles":
         return self if is_on == self.is_on else replace(self, switched_s=at_s, is_on=is_on)

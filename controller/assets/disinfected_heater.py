@@ -75,7 +75,7 @@ class DisinfectedHeater(WaterHeater):
     def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         if (state := super().observe(reading, span, before, asked_kw)) is None:
             return None
-        cycles = state.cycles if self.times or before is None else before.cycles
+        cycles = state.cycles
         if before is not None and state.at_s - before.at_s > _UNSEEN_S:
             cycles = replace(cycles, hot_s=None)
         return state._replace(cycles=self.cycle.seen(cycles, state.level, state.at_s))
@@ -89,7 +89,7 @@ class DisinfectedHeater(WaterHeater):
         is_holding = state.cycles.hot_s is not None
         if not (is_holding or planned_kw > 0) or not self.cycle.is_due(state.cycles, span.start_s):
             return usual
-        lean_c, _, rich_c = self._band_over(span.start_s, max(span.hours, LOOK_AHEAD_H), span.drive)
+        lean_c, _, rich_c = self._band_for(state, span)
         if is_holding:
             lean_c = max(lean_c, self._aim_c - _MARGIN_C / 2)
         # A start is not refused for want of room above: the cycle comes first, and safety ends the run.

@@ -100,6 +100,10 @@ class Thermal(Asset):
                 wanted_c, rich_c = max(wanted_c, ramp_c), max(rich_c, min(ramp_c + _RAMP_ROOM_C, band.rich_c))
         return Band(lean_c, wanted_c, rich_c)
 
+    def _band_for(self, state: State, span: Span) -> Band:
+        """The band that the control loop keeps to."""
+        return self._band_over(span.start_s, max(span.hours, LOOK_AHEAD_H), span.drive)
+
     def outside_c(self, edges_s: Array, levels_c: Array) -> tuple[Array, Array]:
         """How far each slot ends too cold, and too warm. Negative inside the band."""
         short_c, over_c = self.comfort.misses_c(edges_s, self.sign * levels_c, self._tolerated_c)
@@ -114,6 +118,10 @@ class Thermal(Asset):
         if self.times and not state.cycles.is_on:
             high_kw[self.times.held_slots(state.cycles, outlook.edges_s)] = 0.0
         return Bounds(np.zeros(slots), high_kw, min_on_kw)
+
+    def _whole_course(self, state: State, outlook: Outlook) -> Course:
+        """With whatever the owner has asked for on top."""
+        return self._course(state, outlook)
 
     def _course(self, state: State, outlook: Outlook) -> Course:
         if self.comfort.varies:
@@ -157,13 +165,13 @@ class Thermal(Asset):
         return self.min_on_kw * max(SLOT_S, self.times.on_s if self.times else 0.0) / HOUR_S / self.kwh_per_c
 
     def level_limits(self, state: State, outlook: Outlook) -> tuple[Array | float, Array | float]:
-        furthest_c = self._course(state, outlook).furthest_c
+        furthest_c = self._whole_course(state, outlook).furthest_c
         return (-np.inf, furthest_c) if self.sign > 0 else (-furthest_c, np.inf)
 
     def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
         outlook = around.outlook
         slots, hours, lift = len(outlook), outlook.hours, self._c_per_kw(outlook.hours)
-        lean_c, wanted_c, furthest_c, unsold = self._course(state, outlook)
+        lean_c, wanted_c, furthest_c, unsold = self._whole_course(state, outlook)
         power = model.variables(slots, high=bounds.high_kw)
         if bounds.min_on_kw is not None:
             dwell = self.times.dwell(state.cycles) if self.times else None
@@ -204,7 +212,7 @@ class Thermal(Asset):
     # Control
 
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
-        band = self._band_over(span.start_s, max(span.hours, LOOK_AHEAD_H), span.drive)
+        band = self._band_for(state, span)
         return self._within(band.lean_c, band.rich_c, state, span)
 
     def _within(self, lean_c: float, rich_c: float, state: State, span: Span) -> Envelope:
@@ -233,8 +241,7 @@ class Thermal(Asset):
         return envelope._replace(need=(low_kw, high_kw))
 
     def rule_kw(self, state: State, span: Span) -> float:
-        hours = max(span.hours, LOOK_AHEAD_H)
-        wanted_c = self._band_over(span.start_s, hours, span.drive).wanted_c
+        hours, wanted_c = max(span.hours, LOOK_AHEAD_H), self._band_for(state, span).wanted_c
         return self.power_to_reach(self.sign * wanted_c, state.level, hours, span.drive)
 
     # Looking ahead without the solver

@@ -115,6 +115,8 @@ class Curves:
         if asked.id in self._sold:
             return Rejected(id=asked.id, reason="a point of this curve was sold; ask with another id")
         now_s, before = self._clock.now(), self._standing.get(asked.id)
+        if why := dispatch.desk.why_paused(now_s):
+            return Rejected(id=asked.id, reason=why)
         is_valid = before and now_s <= before.enquiry.expires_s and before.enquiry.news == dispatch.desk.news
         if before and before.asked == asked and is_valid:
             return before.answer
@@ -142,6 +144,8 @@ class Curves:
         if sold := self._sold.get(taken.id):
             reason = "a point of this curve was sold already; revise its orders instead"
             return sold.answer if sold.acceptance == taken else Rejected(id=taken.id, reason=reason)
+        if why := self._dispatch.desk.why_paused(self._clock.now()):
+            return Rejected(id=taken.id, reason=why)
         if (standing := self._standing.get(taken.id)) is None:
             return Rejected(id=taken.id, reason=f"there is no such curve; ask for one on {REQUEST}")
         try:

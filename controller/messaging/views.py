@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 
 from controller.assets.charger import Charger
+from controller.assets.water_heater import WaterHeater
 from controller.clock import HOUR_S, SLOT_S, slot_of, to_datetime
 from controller.dispatch import Dispatch
 from controller.messaging import outbound
@@ -69,6 +70,10 @@ def plan_document(
                 devices, _rounded(asset.planned_soc(problem.states[name], track, outlook)), strict=True
             ):
                 slot[name].update({} if math.isnan(soc) else {"soc": soc})
+        if isinstance(asset, WaterHeater) and problem.states[name].cycles.is_boosted(outlook.edges_s[0]):
+            is_boosting = asset.boost_course(problem.states[name], outlook)[0] & (track.power_kw > 0.01)
+            for index in is_boosting.nonzero()[0].tolist():
+                devices[index][name]["reason"] = f"heating: boosted to {asset.boost_c:g} °C by the owner"
     columns: dict[str, Sequence[object]] = {
         "start": [to_datetime(slot_of(edge_s)) for edge_s in plan.edges_s[:-1].tolist()],
         "grid_kw": _rounded(plan.grid_kw),

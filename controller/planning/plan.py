@@ -39,6 +39,7 @@ class Outcome:
     tracks: Mapping[str, Track]
     unheld_kw: Mapping[Direction, Array]
     is_optimal: bool
+    gap: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,6 +91,8 @@ class Plan:
     carbon_kg: float | None = None
     """Where the intensity is given. Exports count against imports."""
     rates: Mapping[str, Rates] = field(default_factory=dict)
+    gap: float | None = None
+    """How far it may be from the best plan, as a share of its money. Unknown by the rules, or in parts."""
 
     def slot_at(self, at_s: float) -> int | None:
         """None beyond the horizon. The first slot also stands for a clock that is a little behind."""

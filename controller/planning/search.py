@@ -7,7 +7,7 @@ there a search.
 
 import time
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,17 +24,26 @@ _PATIENT_ROUNDS = 2
 _NODES = 200  # bounds the search without a clock, so that a slow machine finds the same plan
 
 
+@dataclass(frozen=True, slots=True)
+class Found(Solution):
+    excess: float = 0.0
+    """How far its objective may be above the best one."""
+    gap: float = 0.0
+    """The same as a share of its money, where `search` has found it."""
+
+
 def search(
     model: Model, price: float, integer_slots: int, limit_s: float, gap: float = GAP, *, is_exact: bool = False
-) -> Solution:
+) -> Found:
     """`price` turns preferences and penalties into money. Raises PlanError."""
     deadline_s, costs = time.monotonic() + limit_s, objective(model, price)
     relaxed = solve_relaxed(model, costs, limit_s)
     if choices.are_kept(model, relaxed.values, integer_slots):
-        return relaxed
+        return Found(relaxed.values, relaxed.objective, relaxed.is_optimal, relaxed.basis)
     turnover = abs(sum(float(part.value(relaxed.values).sum()) for part in model.money)) / price
     allowed = gap * SCALE * max(turnover, 1.0) if model.money else 1e-3
-    return keep_choices(model, costs, relaxed, integer_slots, deadline_s, allowed, None if is_exact else _NODES)
+    found = keep_choices(model, costs, relaxed, integer_slots, deadline_s, allowed, None if is_exact else _NODES)
+    return replace(found, gap=found.excess / (SCALE * max(turnover, 1.0)))
 
 
 def keep_choices(
@@ -45,19 +54,21 @@ def keep_choices(
     deadline_s: float,
     allowed: float,
     nodes: int | None = _NODES,
-) -> Solution:
+) -> Found:
     """Rounds a relaxed solution, and searches if that adds more than `allowed` to its objective. Raises PlanError."""
-    found = []
+    found, bound = [], relaxed.objective
     with suppress(PlanError):  # a rounding may not fit the connection, but the search will find one that does
         found.append(_round(model.copy(), costs, relaxed, integer_slots, deadline_s))
     if not found or found[0].objective > relaxed.objective + allowed:
         try:
             found.append(_branch(model.copy(), costs, relaxed, integer_slots, deadline_s, allowed, nodes))
+            if found[-1].is_optimal:
+                bound = max(bound, found[-1].objective - allowed)
         except PlanError:
             if not found:
                 raise
     best = min(found, key=lambda solution: solution.objective)
-    return replace(best, is_optimal=found[-1].is_optimal)
+    return Found(best.values, best.objective, found[-1].is_optimal, best.basis, max(best.objective - bound, 0.0))
 
 
 def objective(model: Model, price: float) -> Array:

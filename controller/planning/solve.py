@@ -28,7 +28,8 @@ def solve_plan(problem: Problem) -> Plan:
     """The cheapest plan that is found, not yet checked. Raises PlanError."""
     problem = with_rates(problem)
     outcome = _solve(problem)
-    return problem.plan("optimal" if outcome.is_optimal else "feasible", outcome.tracks, outcome.unheld_kw)
+    plan = problem.plan("optimal" if outcome.is_optimal else "feasible", outcome.tracks, outcome.unheld_kw)
+    return replace(plan, gap=outcome.gap)
 
 
 def with_rates(problem: Problem) -> Problem:
@@ -50,7 +51,8 @@ def solve_whole(problem: Problem, gap: float = GAP) -> Outcome:
         gap = max(gap, _HOLDING_GAP)
     solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s, gap, is_exact=problem.is_exact)
     values = solution.values
-    return Outcome(site.tracks(values), {way: expr.value(values) for way, expr in missing.items()}, solution.is_optimal)
+    unheld_kw = {way: expr.value(values) for way, expr in missing.items()}
+    return Outcome(site.tracks(values), unheld_kw, solution.is_optimal, solution.gap)
 
 
 def solve_checked(problem: Problem) -> Plan:

@@ -7,13 +7,14 @@ from datetime import datetime, time, timedelta
 
 import numpy as np
 
-from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
+from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of, to_text
 from controller.frequency.lots import awarded_kw, lots_in, lots_of
 from controller.planning.plan import Plan
 from controller.planning.problem import Duties
 from controller.reserves.baseline import Baseline, BaselineSlot, slots_of
 from controller.reserves.book import Book, asks_no_more, refusal_by_time
 from controller.reserves.commitments import MFRR, Commitment, Direction, Terms, ordered_kw, touched
+from controller.reserves.cover import cover_kw
 from controller.reserves.delivery import Delivery, measure_delivery
 from controller.reserves.metering import Interval, MeterLog
 from controller.reserves.offers import Offers, OfferSlot
@@ -49,6 +50,8 @@ class Desk:
         self.offers = Offers(rules.offer.closes_minutes * 60, records.offers)
         self.news, self.offered_news = 0, -1
         """A count of what an offer would have had to know, and how much of that the standing one did."""
+        self.paused_until_s: float | None = None
+        """Until when the owner wants nothing new promised."""
         self.past = Past(self._zone, rules.metered)
         self.baseline = Baseline(rules, self.past, records.baseline)
         self.meter = MeterLog(stale_s, records.intervals, self.past.add)
@@ -79,9 +82,28 @@ class Desk:
             return rejected(terms, now_s, "it reaches beyond the published baseline, which spans 24 hours")
         if terms.product != MFRR and (refusal := self._refusal_of_product(terms)):
             return rejected(terms, now_s, refusal)
+        if refusal := self.refusal_by_pause(terms, now_s):
+            return rejected(terms, now_s, refusal)
         if terms.kind == "award" and self._is_offered(terms, now_s):
             return Commitment(terms, now_s, "accepted", terms.power_kw)
         return None
+
+    def why_paused(self, now_s: float) -> str | None:
+        if self.paused_until_s is None or now_s >= self.paused_until_s:
+            return None
+        return f"the owner has paused reserves until {to_text(self.paused_until_s)}"
+
+    def refusal_by_pause(self, terms: Terms, now_s: float) -> str | None:
+        """A pause keeps what is promised: awards, and binding offers that it is too late to withdraw."""
+        if (why := self.why_paused(now_s)) is None:
+            return None
+        if terms.kind == "award":
+            is_closed = self.rules.is_binding and not self.offers.is_open(slot_of(terms.end_s - 1e-3), now_s)
+            return None if is_closed and self._is_within_offer(terms, now_s) else why
+        covered_kw = cover_kw(terms, now_s, self.book, self.offers if self.rules.is_binding else None)
+        if covered_kw >= terms.power_kw - 1e-6:
+            return None
+        return f"{why}, and " + (f"only {covered_kw:g} kW is promised" if covered_kw else "no award covers this order")
 
     def _refusal_of_product(self, award: Terms) -> str | None:
         if award.product not in (known := {MFRR, *(lot.product_name for lot in self.lots.values())}):
@@ -92,8 +114,9 @@ class Desk:
 
     def _is_offered(self, award: Terms, now_s: float) -> bool:
         """Whether it lies within an offer that the plans hold already."""
-        if not self.rules.is_binding or self.news != self.offered_news:
-            return False
+        return self.rules.is_binding and self.news == self.offered_news and self._is_within_offer(award, now_s)
+
+    def _is_within_offer(self, award: Terms, now_s: float) -> bool:
         if not (starts_s := slots_of(award, now_s)):
             return False
         edges_s = np.array([*starts_s, starts_s[-1] + SLOT_S], dtype=np.float64)

@@ -1,0 +1,88 @@
+"""The owner's wishes on MQTT. docs/integration.md is the reference."""
+
+import math
+from datetime import datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from controller.clock import to_datetime
+from controller.messaging.connection import Connection
+from controller.messaging.inbound import MAX_BYTES, Instant
+from controller.messaging.outbound import Document
+from controller.owner import LONGEST_BOOST_MINUTES, Owner
+from drivers.tomlfile import explain, key_error
+
+BOOST, PAUSE = TOPICS = "owner/boost", "owner/pause"
+STATE = "owner"
+
+
+class _Wish(BaseModel):
+    # A misspelt `until` would otherwise pause for a year.
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid", defer_build=True)
+
+
+class BoostMessage(_Wish):
+    """Heats a water heater to its maximum now. 0 minutes ends a boost."""
+
+    device: Annotated[str, Field(min_length=1, max_length=64)]
+    minutes: Annotated[float, Field(ge=0, le=LONGEST_BOOST_MINUTES)] = 60.0
+
+
+class PauseMessage(_Wish):
+    """Pauses the sale of reserves, or resumes it."""
+
+    paused: bool
+    until: Instant | None = None
+
+    @model_validator(mode="after")
+    def _only_a_pause_ends(self) -> Self:
+        if self.until is not None and not self.paused:
+            raise key_error("until", 'belongs to a pause; remove it, or send "paused": true')
+        return self
+
+
+class WishResponse(Document):
+    status: Literal["accepted", "rejected"]
+    reason: str | None = None
+
+
+class OwnerDocument(Document):
+    paused: bool
+    paused_until: datetime | None = None
+    boosts: dict[str, datetime]
+
+
+class Wishes:
+    def __init__(self, owner: Owner, connection: Connection) -> None:
+        self._owner, self._connection = owner, connection
+        self._shown: object = None
+
+    def receive(self, topic: str, payload: bytes) -> None:
+        reason = self._take(topic, payload)
+        response = WishResponse(status="rejected" if reason else "accepted", reason=reason)
+        self._connection.send(f"{topic}/response", response.to_json())
+
+    def show(self) -> None:
+        """The wishes in force, if they have changed."""
+        boosts, until_s = self._owner.boosts, self._owner.paused_until_s
+        if (boosts, until_s) != self._shown:
+            self._shown = boosts, until_s
+            document = OwnerDocument(
+                paused=until_s is not None,
+                paused_until=None if until_s is None else to_datetime(round(until_s)),
+                boosts={name: to_datetime(round(end_s)) for name, end_s in boosts.items()},
+            )
+            self._connection.show(STATE, document.to_json(), retain=True)
+
+    def _take(self, topic: str, payload: bytes) -> str | None:
+        if len(payload) > MAX_BYTES:
+            return f"the message is longer than {MAX_BYTES} bytes"
+        try:
+            if topic == BOOST:
+                boost = BoostMessage.model_validate_json(payload)
+                return self._owner.boost(boost.device, boost.minutes)
+            pause = PauseMessage.model_validate_json(payload)
+        except ValidationError as error:
+            return "; ".join(explain(error, {}))
+        return self._owner.pause((pause.until or math.inf) if pause.paused else None)
