@@ -5,7 +5,7 @@ import json
 import math
 import time
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
@@ -56,6 +56,8 @@ class Daemon:
         """Raises InputError before anything is touched. A `dry_run` steers nothing, and so promises nothing."""
         self.site, self.clock = site, clock
         self._broker = site.broker()
+        self.on_tick: Callable[[], None] = lambda: None
+        """Called by the control loop alone, so that a watchdog fed from it notices when that loop stops."""
         if site.mfrr.cim and site.mfrr.cim.bids:
             check_bids(site)
         devices, self.dispatch = devices_of(site), Dispatch(site)
@@ -109,7 +111,7 @@ class Daemon:
             if self._broker.scheme == "embedded":
                 from controller.messaging.broker import embedded_broker  # most sites never load it
 
-                await stack.enter_async_context(embedded_broker(self._broker.endpoint))
+                await stack.enter_async_context(embedded_broker(self._broker.endpoint, self.site.mqtt))
             stack.push_async_callback(self._solver.close)
             await self._solver.start()
             links, talking = asyncio.create_task(self.fleet.run()), asyncio.create_task(self.connection.run())
@@ -152,6 +154,7 @@ class Daemon:
         while True:
             self._wakes.clear()
             self._tick()
+            self.on_tick()
             self.metrics.looped()
             self.owner.keep()
             self._wishes.show()

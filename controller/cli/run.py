@@ -27,9 +27,12 @@ def run(
     from controller.daemon import Daemon
     from controller.journal.journal import is_in_use, journal_path
     from controller.logs import configure_logs
+    from controller.messaging.login import check_credentials
+    from controller.service import Service
     from controller.site.model import Site, load_site
 
     site = load_site(site_file)
+    check_credentials(site)
     if state_dir is not None:
         site = site.with_state_dir(state_dir.absolute())
     if dry_run and is_in_use(journal_path(site)):
@@ -38,7 +41,14 @@ def run(
 
     async def serve(site: Site) -> None:
         daemon = Daemon(site, Clock(), dry_run=dry_run)
-        on_interrupt(daemon.stop)
+        service = Service(daemon.clock)
+        daemon.on_tick = service.after_tick
+
+        def stop() -> None:
+            service.stopping()
+            daemon.stop()
+
+        on_interrupt(stop)
         gc.freeze()  # or each full collection would stop the control loop to walk every imported module
         sys.setswitchinterval(0.001)  # the journal's thread must not hold an order up for the usual 5 ms
         await daemon.run()

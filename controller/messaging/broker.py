@@ -1,19 +1,32 @@
 """The embedded MQTT broker, for the demo, for tests and for sites that have no other."""
 
+import asyncio
+import hmac
+import re
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
+from amqtt.adapters import BufferReader, ReaderAdapter, WriterAdapter
 from amqtt.broker import Broker
-from amqtt.errors import BrokerError
+from amqtt.contexts import Action
+from amqtt.errors import AMQTTError, BrokerError, CodecError, MQTTError, NoDataError
+from amqtt.mqtt.connack import NOT_AUTHORIZED, ConnackPacket
+from amqtt.mqtt.connect import ConnectPacket
+from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 from amqtt.plugins.base import BaseAuthPlugin
 from amqtt.session import Session
 
+from controller.messaging.login import credentials_for
+from controller.site.mqtt import MqttTable
 from drivers.address import Endpoint
 from drivers.errors import InputError
 
+_LOGIN_S = 10.0
+_BSP_ONLY = re.compile(r"gridkeel/[^/]*/(order|award|setpoint/[^/]*|bid/request|bid/accept|cim/in)")
+
 
 class AdmitAll(BaseAuthPlugin):
-    """Unlike amqtt's own plugin for anonymous clients, this lets them keep a session."""
+    """Unlike amqtt's own plugin for anonymous clients, this lets them keep a session. `_GuardedBroker` checks logins."""
 
     async def authenticate(self, *, session: Session) -> bool:
         return True
@@ -28,14 +41,60 @@ class _Broker(Broker):
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
+class _GuardedBroker(_Broker):
+    """Admits the gateway and the BSP. If the BSP has a login, nobody else publishes what commits the site."""
+
+    passwords: dict[str, str]
+    bsp: str | None
+
+    def guard(self, mqtt: MqttTable) -> None:
+        logins = (credentials_for(mqtt.url), credentials_for(mqtt.bsp_url))
+        self.passwords = {login.username: login.password for login in logins if login.username and login.password}
+        self.bsp = mqtt.bsp.username if mqtt.bsp else None
+
+    async def _initialize_client_session(
+        self, reader: ReaderAdapter, writer: WriterAdapter, remote_address: str, remote_port: int
+    ) -> tuple[BrokerProtocolHandler, Session]:
+        # amqtt 0.12 asks its plugins only after it has wiped, or handed over, the session that a client names.
+        with suppress(AMQTTError, MQTTError, CodecError, NoDataError, OSError, EOFError, ValueError):
+            async with asyncio.timeout(_LOGIN_S):
+                connect = await ConnectPacket.from_stream(reader)
+            if self._admits(connect):
+                connect.client_id = f"{connect.username}\t{connect.client_id}"  # a session belongs to its user
+                again = BufferReader(connect.to_bytes())
+                return await super()._initialize_client_session(again, writer, remote_address, remote_port)
+            await ConnackPacket.build(0, NOT_AUTHORIZED).to_stream(writer)
+        with suppress(OSError):
+            await writer.close()
+        raise AMQTTError("not admitted")
+
+    def _admits(self, connect: ConnectPacket) -> bool:
+        password = self.passwords.get(connect.username or "")
+        if password is None or not hmac.compare_digest(password.encode(), (connect.password or "").encode()):
+            return False
+        return self._may_publish(connect.username, connect.will_topic or "")  # amqtt does not filter a last will
+
+    def _may_publish(self, username: str | None, topic: str) -> bool:
+        return self.bsp in (None, username) or not _BSP_ONLY.fullmatch(topic)
+
+    async def _topic_filtering(self, session: Session, topic: str, action: Action) -> bool:
+        return action != Action.PUBLISH or self._may_publish(session.username, topic)
+
+
 @asynccontextmanager
-async def embedded_broker(endpoint: Endpoint) -> AsyncIterator[None]:
-    broker = _Broker(
+async def embedded_broker(endpoint: Endpoint, mqtt: MqttTable | None = None) -> AsyncIterator[None]:
+    """With a password in `mqtt` it admits only that table's logins. Without one it keeps to loopback."""
+    is_guarded = mqtt is not None and mqtt.password is not None
+    if not is_guarded and not endpoint.is_loopback:
+        raise InputError(f"the embedded broker needs a password to listen on {endpoint}; add one, or use 127.0.0.1")
+    broker = (_GuardedBroker if is_guarded else _Broker)(
         {
             "listeners": {"default": {"type": "tcp", "bind": str(endpoint)}},
             "plugins": {f"{__name__}.{AdmitAll.__name__}": {}},
         }
     )
+    if mqtt and isinstance(broker, _GuardedBroker):
+        broker.guard(mqtt)
     try:
         await broker.start()
     except BrokerError:

@@ -2,17 +2,18 @@
 
 import asyncio
 import socket
-import ssl
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 
 import aiomqtt
 import structlog
 
+from controller.messaging.login import Credentials, RefusedError, credentials_for, refusal
 from controller.messaging.outbound import StatusDocument
-from controller.site.model import BrokerUrl
+from controller.site.mqtt import BrokerUrl
+from drivers.errors import InputError
 
 log = structlog.get_logger()
 
@@ -20,22 +21,46 @@ _TIMEOUT_S = 5.0
 _KEEPALIVE_S = 10
 _RETRY_S = (0.2, 5.0)
 _QUEUED = 1000
+_OWN_HOST = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # of an embedded broker that listens on every address
 _OFFLINE = StatusDocument(state="offline").to_json()
 
 
-def client_for(url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None) -> aiomqtt.Client:
+def client_for(
+    url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None, shown: Credentials | None = None
+) -> aiomqtt.Client:
     """A client with an identifier keeps its session, so the broker holds orders while it is away."""
+    shown = shown or credentials_for(url)
     return aiomqtt.Client(
-        url.endpoint.host,
+        _OWN_HOST.get(url.endpoint.host, url.endpoint.host),
         url.endpoint.port,
+        username=shown.username,
+        password=shown.password,
         identifier=identifier,
         clean_session=identifier is None,
         will=will,
         timeout=_TIMEOUT_S,
         keepalive=_KEEPALIVE_S,
-        tls_context=ssl.create_default_context() if url.scheme == "mqtts" else None,
+        tls_context=shown.tls,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+
+
+@asynccontextmanager
+async def logged_in(
+    url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None
+) -> AsyncIterator[aiomqtt.Client]:
+    """Raises RefusedError, another MqttError, or InputError for credentials that cannot be read."""
+    # The system's authorities take longer to load than the control loop can spare.
+    shown = await asyncio.to_thread(credentials_for, url) if url.scheme == "mqtts" else None
+    client = client_for(url, identifier, will, shown)
+    async with AsyncExitStack() as stack:
+        try:
+            await stack.enter_async_context(client)
+        except aiomqtt.MqttError as error:
+            # aiomqtt waits out its timeout for an answer, also on a socket that the broker has closed.
+            has_hung_up = str(error) == "Operation timed out" and client._client.socket() is None
+            raise refusal(error, url, has_hung_up=has_hung_up) or error from None
+        yield client
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,14 +110,18 @@ class Connection:
 
     async def run(self) -> None:
         retry_s, last_fault = _RETRY_S[0], ""
+        url = self._url
+        if url.login and url.login.password and url.scheme != "mqtts" and not url.endpoint.is_loopback:
+            log.warning("password_without_tls", broker=str(url.endpoint), mend="use a broker with mqtts://")
         while not self._is_closing:
             try:
                 await self._session()
-            except* (aiomqtt.MqttError, OSError) as group:
+            except* (aiomqtt.MqttError, OSError, InputError) as group:
                 if self.is_subscribed:
                     retry_s, last_fault = _RETRY_S[0], ""
                 if (fault := str(group.exceptions[0])) != last_fault:
-                    log.warning("broker_unreachable", broker=str(self._url.endpoint), error=fault)
+                    event = "broker_refused" if isinstance(group.exceptions[0], RefusedError) else "broker_unreachable"
+                    log.warning(event, broker=str(url.endpoint), error=fault)
                 self.is_subscribed, last_fault = False, fault
             if not self._is_closing:
                 await asyncio.sleep(retry_s)
@@ -100,12 +129,12 @@ class Connection:
 
     async def _session(self) -> None:
         will = aiomqtt.Will(self._prefix + "status", _OFFLINE, qos=1, retain=True)
-        async with client_for(self._url, self._identifier, will) as client, asyncio.TaskGroup() as tasks:
+        async with logged_in(self._url, self._identifier, will) as client, asyncio.TaskGroup() as tasks:
             listening = tasks.create_task(self._listen(client))
             filters = [*(self._prefix + topic for topic in self._topics), *self._abroad]
             granted = await client.subscribe([(topic, 1) for topic in filters])
             if any(getattr(code, "value", code) not in (0, 1, 2) for code in granted):
-                raise aiomqtt.MqttError("the broker refused the subscription; check its access rules")
+                raise RefusedError("the broker refused the subscription; check its access rules")
             self.is_subscribed = True
             log.info("broker_connected", broker=str(self._url.endpoint))
             self._latest = dict(self._retained)  # a restarted broker has forgotten them

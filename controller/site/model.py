@@ -1,22 +1,22 @@
 """The site file as a whole. docs/site-file.md is its reference."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
-from urllib.parse import urlsplit
+from typing import Annotated, Self
 
-from pydantic import Field, PlainValidator, PrivateAttr, field_validator, model_validator
+from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
 from controller.site.community import CommunityTable, ConnectionTable, Limits, MemberTable, PeakTable
 from controller.site.cooperation import CooperationTable
 from controller.site.devices import DeviceSpec
 from controller.site.fields import Name, Zone
 from controller.site.goals import GoalsTable
+from controller.site.mqtt import BrokerUrl as BrokerUrl
+from controller.site.mqtt import MqttTable as MqttTable
 from controller.site.network import ROOT, Network, network_of
 from controller.site.reserves import MfrrTable, ReservesTable
+from controller.site.secret import without_secrets
 from controller.site.series import SeriesField
 from controller.site.simulation import SimulationTable
-from drivers.address import Endpoint
 from drivers.errors import InputError
 from drivers.tomlfile import RelativePath, Table, key_error, read_toml, suggest
 
@@ -32,37 +32,6 @@ class SiteTable(Limits):
     zero_export_below: float | None = None
     """Nothing is exported while the selling price is below this."""
     state_dir: RelativePath = Field(default=Path("state"), validate_default=True)
-
-
-@dataclass(frozen=True, slots=True)
-class BrokerUrl:
-    scheme: str
-    endpoint: Endpoint
-
-
-def _broker_url(value: Any) -> BrokerUrl:
-    form = 'write it as "mqtt://HOST:PORT", "mqtts://HOST:PORT" or "embedded://127.0.0.1:PORT"'
-    try:
-        parts = urlsplit(str(value).strip())
-        host, port = parts.hostname, parts.port
-    except ValueError:
-        raise ValueError(form) from None
-    if parts.username is not None:
-        raise ValueError(f"this version takes no MQTT credentials; {form}")
-    if parts.scheme == "embedded":
-        host = host or "127.0.0.1"
-    if parts.scheme not in ("mqtt", "mqtts", "embedded") or not host or port == 0:
-        raise ValueError(form)
-    endpoint = Endpoint(host, port or (8883 if parts.scheme == "mqtts" else 1883))
-    if parts.scheme == "embedded" and not endpoint.is_loopback:
-        raise ValueError("the embedded broker has no passwords, so it binds to loopback only; use 127.0.0.1")
-    return BrokerUrl(parts.scheme, endpoint)
-
-
-class MqttTable(Table):
-    url: Annotated[BrokerUrl, PlainValidator(_broker_url)]
-    group_url: Annotated[BrokerUrl, PlainValidator(_broker_url)] | None = None
-    """The broker of `cooperation.group`, which then sees nothing else of the site. Left out, it is `url`."""
 
 
 class WebTable(Table):
@@ -88,6 +57,8 @@ class ControlTable(Table):
 
 class Site(Table):
     """A validated site file."""
+
+    model_config = ConfigDict(hide_input_in_errors=True)
 
     format: int = FORMAT
     site: SiteTable
@@ -217,6 +188,9 @@ class Site(Table):
 
 def load_site(path: str | Path) -> Site:
     """Read and validate a site file, or raise InputError."""
-    site = read_toml(Path(path), Site)
+    try:
+        site = read_toml(Path(path), Site)
+    except InputError as error:
+        raise InputError(without_secrets(str(error))) from None
     site._path = Path(path)
     return site

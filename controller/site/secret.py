@@ -44,3 +44,18 @@ class Secret(Table):
         if re.search("[\0\r\n\ud800-\udfff]", text):
             raise InputError(f"{place} is not one line of text; put only the secret there")
         return text
+
+
+def without_secrets(message: str) -> str:
+    """An error about a site file, less what it quotes of a URL or of a value that may be a misplaced secret."""
+    lines = []
+    for line in message.split("\n"):
+        # urlsplit quotes what it takes for the port or the host, which may be a password.
+        line = re.sub(r"(\.url: )(Port |netloc |['\"]).*", r"\1is not a valid address; check its host and port", line)
+        problem, _, quoted = line.partition(", not ")
+        if quoted.startswith(("'", '"', "[", "{")) and (
+            re.search(r"(?i)://|@|pass|secret|token", quoted) or re.search(r": (mqtt|web)\b[\w.]*: |\.url: ", problem)
+        ):
+            line = problem
+        lines.append(re.sub(r"://[^\s\"]*@", "://***@", line))
+    return "\n".join(lines)

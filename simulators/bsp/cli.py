@@ -51,6 +51,7 @@ def drill(
     """Act as the BSP towards a running daemon, and judge it. Or test a frequency product on the simulators."""
     from controller.journal.history import site_journal
     from controller.logs import configure_logs
+    from controller.messaging.login import check_credentials
     from controller.reporting import output
     from controller.site.model import load_site
     from controller.web.page import Section
@@ -69,6 +70,8 @@ def drill(
         _frequency_test(site, str(test), power_kw, html, csv, as_json=as_json)
         return
 
+    check_credentials(site, as_bsp=True)
+
     def may_move_hardware() -> bool:
         warning = f"the devices of {site.site.id} are not all simulated, so this drill moves real hardware"
         if not yes and not sys.stdin.isatty():
@@ -78,6 +81,9 @@ def drill(
     length = f"{chosen.length_s:.0f} s" if chosen.length_s < 180 else f"{chosen.length_s / 60:.0f} min"
     wait = ", after the next quarter-hour if that is nearer" if chosen.script.avoid_quarter_hour else ""
     say(" ".join([f"Drilling {site.site.id} for about {length}{wait}.", *chosen.notes]), stderr=True)
+    if site.mqtt and not site.mqtt.bsp and (site.mqtt.username or site.mqtt.cert_file):
+        risk = "a broker with access rules drops its orders, and may disconnect the daemon"
+        say(f"warning: with no [mqtt.bsp] the drill logs in as the gateway; {risk}", style="yellow", stderr=True)
     wants_report = bool(test or html or csv)
     result, heard = asyncio.run(run_drill(site, chosen, may_move_hardware, for_report=wants_report))
 

@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections import deque
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import get_args
@@ -13,7 +13,8 @@ import aiomqtt
 from pydantic import ValidationError
 
 from controller.clock import Clock, to_datetime
-from controller.messaging.connection import client_for
+from controller.messaging.connection import logged_in
+from controller.messaging.login import RefusedError
 from controller.messaging.outbound import DeliveryReport, Document, Response, StatusDocument, Telemetry
 from controller.reserves.commitments import Direction, Kind, Terms
 from controller.site.model import Site
@@ -148,8 +149,13 @@ class Player:
 
 @asynccontextmanager
 async def connected_player(site: Site, clock: Clock) -> AsyncIterator[Player]:
-    """Raises aiomqtt.MqttError when the broker cannot be reached."""
-    async with client_for(site.broker()) as client:
+    """Raises aiomqtt.MqttError when the broker cannot be reached, and InputError when it refuses the login."""
+    url = site.mqtt.bsp_url if site.mqtt else site.broker()
+    async with AsyncExitStack() as stack:
+        try:
+            client = await stack.enter_async_context(logged_in(url))
+        except RefusedError as error:
+            raise site.error(url.table, str(error)) from None
         player = Player(client, site.site.id, clock)
         listening = asyncio.create_task(player.listen())
         try:
