@@ -1,6 +1,6 @@
 """The default forecaster against ARMA-GARCH, by pinball loss over 19 quantiles. It needs the extra `garch`.
 
-    python -m benchmarks.forecast_garch
+    python -m benchmarks.forecast_garch ["Ausgrid load" ...]
 
 Both are scored on the same days: those on which ARMA-GARCH has a model.
 """
@@ -53,8 +53,8 @@ def score(homes: Sequence[Home]) -> tuple[int, list[float]]:
 def main() -> int:
     sets, figures = data_sets(), []
     grid = table("data", "days", "ours", "GARCH", "noon: ours", "GARCH", "10-90 %: ours", "GARCH", "fitted %")
-    for name, homes in HOMES.items():
-        days, scores = score(sets[name][:homes])
+    for name in sys.argv[1:] or HOMES:
+        days, scores = score(sets[name][: HOMES[name]])
         grid.add_row(name, str(days), *(f"{kw:.4f}" for kw in scores[:4]), *(f"{share:.0f}" for share in scores[4:]))
         figures.append(Figure(f"{name}: our pinball loss over GARCH's", scores[0] / scores[1], "", at_most=1))
     console().print(grid)

@@ -38,9 +38,9 @@ def community(homes: int = HOMES) -> Site:
         "initial": {"soc": _START_SOC},
         "wear_per_kwh": wear_per_kwh(_CELL_PRICE, _CYCLES, _DEPTH),
     }
-    names, hours = [f"home{number + 1}" for number in range(homes)], np.arange(24) + 0.5
+    names, hours = [f"home{number + 1}" for number in range(homes)], np.arange(0.5, 24, dtype=np.float64)
     roof = {"kind": "pv", "peak_kw": _PEAK_KW, "curtailable": False}
-    carbon = 170 + 45 * _bump(hours, 8, 2.5) + 65 * _bump(hours, 19, 3)
+    carbon = 45 * _bump(hours, 8, 2.5) + 65 * _bump(hours, 19, 3) + 170
     return Site.model_validate(
         {
             "site": {"id": "mashlakov-2021", "timezone": ZONE.key, "currency": "GBP"},
@@ -68,7 +68,7 @@ def recordings(site: Site, seed: int, first: date, last: date) -> dict[str, Step
     hours = (edges_s[:-1] - start_s) / HOUR_S % 24 + 0.25
     clear = np.cos(((hours - 13) / 8).clip(-1, 1) * math.pi / 2) ** 2
     sky = clear * np.random.default_rng([seed, 0]).uniform(0.2, 0.8, days[-1] + 1)[days]
-    series = {}
+    series: dict[str, Steps] = {}
     for index, name in enumerate(site.members, start=1):
         habits, load, sun = (np.random.default_rng([seed, index, part]) for part in range(3))
         usual_kw = (

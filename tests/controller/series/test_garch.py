@@ -56,6 +56,8 @@ def test_the_morning_corrects_the_evening_by_their_correlation():
     days_kw = np.array([[2, 2], *[[3, 3], [1, 1]] * 3, [4, np.nan]])
     means, sigmas = model(2, phi=0, omega=1, alpha=0, beta=0).forecast(days_kw, 1)
     assert (means[0, 1], sigmas[0, 1] ** 2) == approx((2 + 0.75 * 2, 1 - 0.75**2))
+    days_kw[-1, 0] = 100  # counts as three standard deviations
+    assert model(2, phi=0, omega=1, alpha=0, beta=0).forecast(days_kw, 1)[0][0, 1] == approx(2 + 0.75 * 3)
 
 
 def test_correlation_is_dynamic_only_where_it_changes():
