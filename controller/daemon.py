@@ -23,6 +23,7 @@ from controller.messaging import curves, setpoints, views, visits, wishes
 from controller.messaging.cim.bids import check_bids
 from controller.messaging.cim.exchange import Exchange
 from controller.messaging.connection import Connection
+from controller.messaging.discovery import Discovery
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.messaging.outbound import SeriesResponse
 from controller.messaging.setpoints import Setpoints
@@ -89,6 +90,7 @@ class Daemon:
         )
         self.owner = Owner(self.dispatch, clock, self.journal, self._on_wish)
         self._wishes = wishes.Wishes(self.owner, self.connection)
+        self._discovery = Discovery(site, self.journal, self.connection)
         self.metrics = Metrics(self.dispatch, clock, self.fleet, self.owner, lambda: self.reporter.status)
         self._deciding = {kind: asyncio.Lock() for kind in _KINDS}
         self._curves = curves.Curves(
@@ -220,6 +222,9 @@ class Daemon:
     # Orders and awards. Each kind has its own queue, so that an order never waits for the solver.
 
     def _receive(self, topic: str, payload: bytes) -> None:
+        if topic == self._discovery.birth_topic:
+            self._discovery.receive(payload)
+            return
         if topic.startswith("ev/"):
             with suppress(asyncio.QueueFull):
                 self._visits.put_nowait((topic, payload))

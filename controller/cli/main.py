@@ -8,7 +8,21 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import bid, coordinate, flex, offer, plan, probe, profiles, report, run, series, settle, site
+from controller.cli import (
+    bid,
+    coordinate,
+    flex,
+    offer,
+    plan,
+    probe,
+    profiles,
+    report,
+    run,
+    schema,
+    series,
+    settle,
+    site,
+)
 from controller.cli.common import say
 from drivers.errors import InputError
 
@@ -42,6 +56,7 @@ def build_app() -> typer.Typer:
         settle.settle,
         coordinate.coordinate,
         series.series,
+        schema.schema,
     ]
     for entry in entry_points(group="gridkeel.commands"):  # so that the controller never imports the simulators
         commands += entry.load()

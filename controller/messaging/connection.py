@@ -69,6 +69,7 @@ class _Outgoing:
     payload: bytes
     retain: bool = False
     on_sent: Callable[[], None] | None = None
+    is_abroad: bool = False
 
 
 class Connection:
@@ -101,6 +102,11 @@ class Connection:
         if retain:
             self._retained.pop(topic, None)
             self._retained[topic] = self._latest[topic]
+        self._has_work.set()
+
+    def show_abroad(self, topic: str, payload: bytes, on_sent: Callable[[], None] | None = None) -> None:
+        """As `show`, retained, on a whole topic outside the site's prefix."""
+        self._latest[topic] = self._retained[topic] = _Outgoing(topic, payload, True, on_sent, is_abroad=True)
         self._has_work.set()
 
     def close(self) -> None:
@@ -161,7 +167,8 @@ class Connection:
                 await self._has_work.wait()
 
     async def _publish(self, client: aiomqtt.Client, outgoing: _Outgoing) -> None:
-        await client.publish(self._prefix + outgoing.topic, outgoing.payload, qos=1, retain=outgoing.retain)
+        topic = outgoing.topic if outgoing.is_abroad else self._prefix + outgoing.topic
+        await client.publish(topic, outgoing.payload, qos=1, retain=outgoing.retain)
         _acknowledge_at_once(client)
         if outgoing.on_sent:
             outgoing.on_sent()

@@ -10,6 +10,7 @@ from controller.site.cooperation import CooperationTable
 from controller.site.devices import DeviceSpec
 from controller.site.fields import Name, Zone
 from controller.site.goals import GoalsTable
+from controller.site.home_assistant import HomeAssistantTable
 from controller.site.mqtt import BrokerUrl as BrokerUrl
 from controller.site.mqtt import MqttTable as MqttTable
 from controller.site.network import ROOT, Network, network_of
@@ -64,6 +65,7 @@ class Site(Table):
     site: SiteTable
     mqtt: MqttTable | None = None
     web: WebTable | None = None
+    home_assistant: HomeAssistantTable | None = None
     prices: PricesTable = Field(default_factory=PricesTable)
     forecast: ForecastTable = Field(default_factory=ForecastTable)
     goals: GoalsTable = Field(default_factory=GoalsTable)

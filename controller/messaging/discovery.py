@@ -1,0 +1,50 @@
+"""Announces the site to Home Assistant by MQTT discovery, and takes back what is gone."""
+
+from functools import partial
+
+from controller.journal.journal import Journal
+from controller.messaging.connection import Connection
+from controller.site.model import Site
+
+_NOTE = "discovery/topics"  # no device's id has a slash
+
+
+class Discovery:
+    """The journal keeps each topic that was announced, until the broker has confirmed its removal."""
+
+    def __init__(self, site: Site, journal: Journal, connection: Connection) -> None:
+        self._journal, self._connection = journal, connection
+        self._configs: dict[str, bytes] = {}
+        self.birth_topic: str | None = None
+        if (table := site.home_assistant) and table.enabled:
+            from controller.messaging.entities import entities  # most sites never load it
+
+            self._configs = {topic: entity.to_json() for topic, entity in entities(site, table).items()}
+            self.birth_topic = f"{table.discovery_prefix}/status"
+            connection.listen_abroad([self.birth_topic])
+        known = set((journal.recall(_NOTE) or "").split())
+        self._gone = known - self._configs.keys()
+        if self._configs.keys() - known:
+            self._save()
+        for topic in sorted(self._gone):  # first, since a new prefix brings the same unique ids again
+            connection.show_abroad(topic, b"", partial(self._forget, topic))
+        self._announce()
+
+    def receive(self, payload: bytes) -> None:
+        """A message on `birth_topic`."""
+        if payload == b"online":
+            self._announce()
+
+    def _announce(self) -> None:
+        for topic, payload in self._configs.items():
+            self._connection.show_abroad(topic, payload)
+
+    def _forget(self, topic: str) -> None:
+        if topic in self._gone:
+            self._gone.remove(topic)
+            if not self._gone:
+                self._save()
+
+    def _save(self) -> None:
+        text = "\n".join(sorted({*self._configs, *self._gone}))
+        self._journal.write(lambda store: store.save_note(_NOTE, text))
