@@ -22,7 +22,6 @@ from controller.journal.store import Store
 from controller.messaging import curves, setpoints, views, visits, wishes
 from controller.messaging.cim.bids import check_bids
 from controller.messaging.cim.exchange import Exchange
-from controller.messaging.connection import Connection
 from controller.messaging.discovery import Discovery
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.messaging.outbound import SeriesResponse
@@ -40,6 +39,7 @@ from controller.schedule import every_quarter_hour
 from controller.seller import Seller
 from controller.site.hardware import devices_of
 from controller.site.model import Site
+from controller.web.watched import WatchedConnection
 from drivers.fleet import Fleet
 
 log = structlog.get_logger()
@@ -56,7 +56,7 @@ class Daemon:
     def __init__(self, site: Site, clock: Clock, solver: SolverProcess | None = None, *, dry_run: bool = False) -> None:
         """Raises InputError before anything is touched. A `dry_run` steers nothing, and so promises nothing."""
         self.site, self.clock = site, clock
-        self._broker = site.broker()
+        self._broker, web_password = site.broker(), site.web_password()
         self.on_tick: Callable[[], None] = lambda: None
         """Called by the control loop alone, so that a watchdog fed from it notices when that loop stops."""
         if site.mfrr.cim and site.mfrr.cim.bids:
@@ -74,7 +74,7 @@ class Daemon:
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
         topics = [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC, setpoints.TOPIC, *curves.TOPICS, *wishes.TOPICS]
-        self.connection = Connection(self._broker, site.site.id, topics, self._receive)
+        self.connection = WatchedConnection(self._broker, site.site.id, topics, self._receive)
         self._supply = supply.Supply(self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news)
         self._solver = solver or SolverProcess()
         self._exchange = Exchange(
@@ -101,6 +101,11 @@ class Daemon:
             self.cooperation = Cooperation(self.dispatch, clock, self.journal, self.connection, self._on_news, solver)
         self._visits = asyncio.Queue[tuple[str, bytes]](_INBOX)
         self._inboxes = {kind: asyncio.Queue[bytes](_INBOX) for kind in _KINDS}
+        self.web = None
+        if site.web:
+            from controller.web.server import WebServer  # 9 MB that a site without it is spared
+
+            self.web = WebServer(self, site.web, web_password)
         log.info("starting", site=site.site.id, journal=str(path))
 
     def stop(self) -> None:
@@ -126,6 +131,7 @@ class Daemon:
                 self._curves.run(self._has_plan),
                 self._bookkeeper.run(),
                 *([self.cooperation.run(self._has_plan)] if self.cooperation else []),
+                *([self.web.run()] if self.web else []),
                 self._take_documents(),
                 self._take_visits(),
                 *map(self._answer, _KINDS),
@@ -265,13 +271,17 @@ class Daemon:
         await self._has_plan.wait()
         while True:
             topic, payload = await self._visits.get()
-            response = visits.take_visit(self.dispatch, topic.split("/")[1], payload, self.clock.now())
-            if response.status == "accepted":
-                self.reporter.save_measurements(self.clock.now())
-                self._on_news()
-            self.connection.send(f"{topic}/response", response.to_json())
-            log.info(f"visit_{response.status}", topic=topic, reason=response.reason)
+            self.connection.send(f"{topic}/response", self.take_visit(topic.split("/")[1], payload).to_json())
             await asyncio.sleep(0)
+
+    def take_visit(self, device: str, payload: bytes) -> visits.VisitResponse:
+        """From MQTT or from the dashboard."""
+        response = visits.take_visit(self.dispatch, device, payload, self.clock.now())
+        if response.status == "accepted":
+            self.reporter.save_measurements(self.clock.now())
+            self._on_news()
+        log.info(f"visit_{response.status}", topic=f"ev/{device}/visit", reason=response.reason)
+        return response
 
     async def _answer(self, kind: Kind) -> None:
         await self._has_plan.wait()

@@ -34,7 +34,7 @@ def demo(
     site: Annotated[Example, typer.Option(help="Which example site.")] = Example.home,
     as_json: JsonFlag = False,
 ) -> None:
-    """Run a broker, simulated devices, a scripted BSP and the daemon, in accelerated time."""
+    """Run a broker, simulated devices, a scripted BSP and the daemon with its dashboard, in accelerated time."""
     from rich.live import Live
 
     from controller.logs import configure_logs
@@ -53,9 +53,13 @@ def demo(
             if screen.is_terminal:
                 live.update(live_view(running.site, running.player, progress), refresh=True)
 
+        def announce(url: str) -> None:
+            slower = f"  (for about {hours * 3600 / speed:.0f} s; --speed 30 leaves time to look round)"
+            screen.print(f"Dashboard: {url}" + slower * (speed > 100), markup=False, soft_wrap=True)
+
         stops = asyncio.Event()
         on_interrupt(stops.set)
-        return await run_day(site.value, hours, speed, stops, watch)
+        return await run_day(site.value, hours, speed, stops, watch, announce)
 
     with Live(console=screen, auto_refresh=False, transient=True) as live:
         outcome = asyncio.run(run(live))

@@ -18,6 +18,7 @@ from controller.site.reserves import MfrrTable, ReservesTable
 from controller.site.secret import without_secrets
 from controller.site.series import SeriesField
 from controller.site.simulation import SimulationTable
+from controller.site.web import WebTable
 from drivers.errors import InputError
 from drivers.tomlfile import RelativePath, Table, key_error, read_toml, suggest
 
@@ -33,10 +34,6 @@ class SiteTable(Limits):
     zero_export_below: float | None = None
     """Nothing is exported while the selling price is below this."""
     state_dir: RelativePath = Field(default=Path("state"), validate_default=True)
-
-
-class WebTable(Table):
-    listen: str = "127.0.0.1:8080"
 
 
 class PricesTable(Table):
@@ -181,6 +178,12 @@ class Site(Table):
     def error(self, key: str, problem: str) -> InputError:
         """An error about a key, for what a command finds out after loading."""
         return InputError(f"{self._path}: {key}: {problem}")
+
+    def web_password(self) -> str | None:
+        try:
+            return self.web.password.reveal() if self.web and self.web.password else None
+        except InputError as error:
+            raise self.error("web.password", str(error)) from None
 
     def broker(self) -> BrokerUrl:
         if self.mqtt is None:

@@ -42,7 +42,8 @@ def review(site: Site) -> list[str]:
         warnings.append(f"`gridkeel run` also needs: {', '.join(missing)}")
     if site.mfrr.cim and site.mfrr.cim.bids:
         check_bids(site)
-    return warnings + ["[web] is accepted, but this version does not use it"] * bool(site.web)
+    site.web_password()
+    return warnings
 
 
 def _abandonment(name: str, profile: Profile) -> Iterator[str]:

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 
 from controller.clock import HOUR_S
 from controller.site.model import Site, load_site
+from controller.site.web import WebTable
 from simulators.bsp.player import Player
 from simulators.bsp.script import load_script
 from simulators.demo.rig import Rig, rig
@@ -30,13 +31,22 @@ class Outcome:
 
 
 async def run_day(
-    example: str, hours: float, speed: float, stops: asyncio.Event, watch: Callable[[Rig, float], None]
+    example: str,
+    hours: float,
+    speed: float,
+    stops: asyncio.Event,
+    watch: Callable[[Rig, float], None],
+    announce: Callable[[str], None] | None = None,
 ) -> Outcome:
-    """`watch` is called a few times a second, with the share of the time that has passed."""
+    """`watch` is called a few times a second, with the share of the time that has passed.
+
+    With `announce` there is a dashboard, and it is told the address.
+    """
     site, script = load_site(EXAMPLES / f"{example}.toml"), load_script(EXAMPLES / f"{example}-day.toml")
     # The faster the time, the fewer polls fit into a simulated second.
     period_s = float(min(max(round(speed * _REAL_S_PER_POLL * len(site.devices)), 1), 10))
     site = site.model_copy(update={"control": site.control.model_copy(update={"period_s": period_s})})
+    site = site.model_copy(update={"web": WebTable() if announce else None})
     start_s, length_s = START.timestamp(), hours * HOUR_S
 
     async def keep_watch(running: Rig) -> None:
@@ -45,7 +55,9 @@ async def run_day(
             await asyncio.sleep(0.25)
 
     with TemporaryDirectory(prefix="gridkeel-demo-") as state_dir:
-        async with rig(site, start_s, speed, Path(state_dir)) as running, running.daemon():
+        async with rig(site, start_s, speed, Path(state_dir)) as running, running.daemon() as daemon:
+            if announce and daemon.web and daemon.web.url:
+                announce(daemon.web.url)
             clock, began_s = running.clock, time.monotonic()
             async with asyncio.TaskGroup() as tasks:
                 playing = tasks.create_task(running.player.play(script, start_s, length_s=length_s))

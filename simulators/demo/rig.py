@@ -78,6 +78,7 @@ def _moved(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state
         update={
             "site": site.site.model_copy(update={"state_dir": state_dir}),
             "mqtt": MqttTable.model_construct(url=BrokerUrl("mqtt", broker)),
+            "web": site.web and site.web.model_copy(update={"listen": Endpoint("127.0.0.1", 0)}),
             "devices": {n: spec.model_copy(update={"modbus": addresses[n]}) for n, spec in site.devices.items()},
         }
     )

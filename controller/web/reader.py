@@ -1,0 +1,92 @@
+"""Reads the journal for the dashboard, in a process of its own: a pickled question in, JSON out."""
+
+import json
+import math
+import os
+import pickle
+import sys
+from datetime import date, time, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from controller.reporting.activations import Trace
+    from controller.site.model import Site
+
+_TRACES = 100
+
+
+def reserves(site: "Site", journal: Path, day: date, now_s: float) -> dict[str, object]:
+    """As `gridkeel report`, with a trace of each of the latest activations."""
+    from controller.clock import slot_of
+    from controller.journal.history import open_history
+    from controller.reporting.build import build_report
+    from controller.reserves.contract import Contract
+    from controller.site.fields import local_instant
+
+    from_s, to_s = (slot_of(local_instant(d, time(), site.site.timezone)) for d in (day, day + timedelta(1)))
+    with open_history(journal) as history:
+        contracts, scores = history.contracts() or {0.0: Contract.of(site)}, history.scores(from_s, to_s)
+        report = build_report(
+            site.site.id, history, contracts, (from_s, to_s), now_s, scores=scores, products=site.reserves.products
+        )
+    return {
+        "day": str(day),
+        **report.document.model_dump(mode="json", exclude={"quarters"}),
+        "traces": [{"id": row.id, **_columns(found.trace)} for row, found in report.activations[-_TRACES:]],
+    }
+
+
+def _columns(trace: "Trace") -> dict[str, object]:
+    from controller.web.trace import COLUMNS
+
+    middles_s = (trace.edges_s[:-1] + trace.edges_s[1:]) / 2
+    rows = zip(middles_s, trace.baseline_kw, trace.target_kw, trace.metered_kw, strict=True)
+    return {
+        "columns": COLUMNS,
+        "rows": [[None if math.isnan(x) else round(float(x), 3) for x in (*row, trace.band_kw)] for row in rows],
+    }
+
+
+def community(site: "Site", journal: Path, month: date, now_s: float) -> dict[str, object]:
+    """The month as it was settled, or else as it stands, without solving its base case."""
+    from controller.community import wording
+    from controller.community.documents import SettlementDocument, document_of
+    from controller.community.month import Month, NothingRecorded
+    from controller.journal.history import open_history
+
+    settled = journal.parent / "settlements" / site.site.id / f"{month:%Y-%m}" / "settlement.json"
+    if is_settled := settled.exists():
+        document = SettlementDocument.model_validate_json(settled.read_bytes())
+    else:
+        try:
+            with open_history(journal) as history:
+                document = document_of(Month(site, history, month, now_s).settle(replans=False))
+        except NothingRecorded:
+            return {"unavailable": f"No member's readings are recorded for {month:%B %Y}."}
+    return {
+        "month": f"{month:%Y-%m}",
+        "settled": is_settled,
+        **document.model_dump(mode="json"),
+        "words": {
+            "period": wording.period(document.start, document.end),
+            "lines": wording.LINES,
+            "notes": [*wording.gaps(document), *wording.methods(document), *document.notes],
+        },
+    }
+
+
+def main() -> None:
+    os.nice(5)  # before the imports, which are most of the work
+    from drivers.errors import InputError
+
+    kind, *question = pickle.load(sys.stdin.buffer)
+    try:
+        answer = {"reserves": reserves, "community": community}[kind](*question)
+    except InputError as error:
+        answer = {"unavailable": str(error)}
+    json.dump(answer, sys.stdout, separators=(",", ":"))
+
+
+if __name__ == "__main__":
+    main()
