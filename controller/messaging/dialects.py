@@ -78,6 +78,8 @@ class Toml(Inbound):
             tables[name].pop("required", None)
         tables["ProductTable"]["properties"]["like"] = {"enum": list(shipped())}
         member = tables["MemberTable"]["properties"]
+        for name in ("joined", "left"):  # JSON Schema has no word for a date's bounds
+            member[name] = deepcopy(_READ_BY["_day"])
         for name, keys in (("prices", ("buy", "sell")), ("forecast", ("load_kw",))):
             own = {key: member[key] for key in keys}
             member[name] = {"type": "object", "properties": own, "additionalProperties": False}

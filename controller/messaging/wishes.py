@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import from_json
 
 from controller.clock import to_datetime
 from controller.messaging.connection import Connection
@@ -79,10 +80,15 @@ class Wishes:
         if len(payload) > MAX_BYTES:
             return f"the message is longer than {MAX_BYTES} bytes"
         try:
-            if topic == BOOST:
-                boost = BoostMessage.model_validate_json(payload)
-                return self._owner.boost(boost.device, boost.minutes)
-            pause = PauseMessage.model_validate_json(payload)
+            data = from_json(payload)
+        except ValueError as error:
+            return f"the message is not JSON: {error}"
+        if not isinstance(data, dict):
+            return "the message should be a JSON object"
+        try:
+            wish = BoostMessage.model_validate(data) if topic == BOOST else PauseMessage.model_validate(data)
         except ValidationError as error:
-            return "; ".join(explain(error, {}))
-        return self._owner.pause((pause.until or math.inf) if pause.paused else None)
+            return "; ".join(explain(error, data))
+        if isinstance(wish, BoostMessage):
+            return self._owner.boost(wish.device, wish.minutes)
+        return self._owner.pause((wish.until or math.inf) if wish.paused else None)
