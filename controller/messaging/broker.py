@@ -26,7 +26,7 @@ _BSP_ONLY = re.compile(r"gridkeel/[^/]*/(order|award|setpoint/[^/]*|bid/request|
 
 
 class AdmitAll(BaseAuthPlugin):
-    """Unlike amqtt's own plugin for anonymous clients, this lets them keep a session. `_GuardedBroker` checks logins."""
+    """Unlike amqtt's own plugin for anonymous clients, this lets them keep a session."""
 
     async def authenticate(self, *, session: Session) -> bool:
         return True
