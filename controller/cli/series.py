@@ -42,7 +42,7 @@ def series(
     """Show how a file of prices, readings or forecasts is read."""
     from controller.series.reader import read_series
 
-    options = _options(
+    options = options_of(
         where or [],
         column=column,
         timezone=timezone,
@@ -65,7 +65,7 @@ def series(
         _show(file, document)
 
 
-def _options(where: list[str], **flags: object) -> "ReadOptions":
+def options_of(where: list[str], **flags: object) -> "ReadOptions":
     from pydantic import ValidationError
 
     from controller.site.read_options import ReadOptions

@@ -9,7 +9,7 @@ import typer
 
 from controller.cli.common import JsonFlag, SiteArgument, console, figure, print_json, say, table
 from controller.cli.report import StateDirOption
-from controller.cli.series import _options as read_options
+from controller.cli.series import options_of
 from controller.clock import Clock
 from drivers.errors import InputError
 
@@ -76,7 +76,7 @@ def settle(
     if meters is not None:
         formats = {"unit": unit, "decimal": decimal, "duplicates": duplicates, "sheet": sheet, "encoding": encoding}
         times = {"timezone": timezone, "time_column": time_column, "date_order": date_order, "stamps": stamps}
-        options = read_options(where or [], step_minutes=step_minutes, **formats, **times)
+        options = options_of(where or [], step_minutes=step_minutes, **formats, **times)
         accounts = _from_meters(site, meters, options, journal, revenue or 0.0)
     else:
         from controller.community.month import Month

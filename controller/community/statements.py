@@ -13,7 +13,7 @@ from controller.clock import to_datetime
 from controller.community import wording
 from controller.community.accounts import Accounts
 from controller.community.documents import LINES, MONEY, SettlementDocument
-from controller.reporting.spreadsheet import _inert as inert
+from controller.reporting.spreadsheet import inert
 from controller.web.page import write_text
 
 SUMMARY = "settlement.json"

@@ -56,7 +56,7 @@ def keep_choices(
     nodes: int | None = _NODES,
 ) -> Found:
     """Rounds a relaxed solution, and searches if that adds more than `allowed` to its objective. Raises PlanError."""
-    found, bound = [], relaxed.objective
+    found, bound, is_settled = [], relaxed.objective, True
     with suppress(PlanError):  # a rounding may not fit the connection, but the search will find one that does
         found.append(_round(model.copy(), costs, relaxed, integer_slots, deadline_s))
     if not found or found[0].objective > relaxed.objective + allowed:
@@ -67,8 +67,11 @@ def keep_choices(
         except PlanError:
             if not found:
                 raise
+            is_settled = False
     best = min(found, key=lambda solution: solution.objective)
-    return Found(best.values, best.objective, found[-1].is_optimal, best.basis, max(best.objective - bound, 0.0))
+    return Found(
+        best.values, best.objective, is_settled and found[-1].is_optimal, best.basis, max(best.objective - bound, 0.0)
+    )
 
 
 def objective(model: Model, price: float) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from ortools.math_opt import callback_pb2, model_parameters_pb2, model_pb2, parameters_pb2, result_pb2, solution_pb2
 from ortools.math_opt.core.python import solver
 
+from controller.planning.hush import hushed
 from controller.planning.model import Model
 from controller.planning.plan import PlanError
 from controller.series.model import Array
@@ -73,7 +74,8 @@ def solve_integer(model: Model, costs: Array, limit_s: float, absolute_gap: floa
         parameters.node_limit = nodes
         parameters.highs.bool_options.update(dict.fromkeys(_SKIPPED, False))
     hints = model_parameters_pb2.ModelSolveParametersProto()
-    return _solve(_to_proto(model, costs), costs, parameters_pb2.SOLVER_TYPE_HIGHS, parameters, hints, limit_s)
+    with hushed():
+        return _solve(_to_proto(model, costs), costs, parameters_pb2.SOLVER_TYPE_HIGHS, parameters, hints, limit_s)
 
 
 class _NumericalError(PlanError):

@@ -1,5 +1,6 @@
 """The independent check, the solver process and the fallbacks."""
 
+import subprocess
 import sys
 from dataclasses import replace
 
@@ -110,3 +111,9 @@ def test_rules_store_the_surplus_charge_on_arrival_and_respect_the_connection():
 def test_first_slot_is_what_is_left_of_the_quarter():
     _, problem = posed({}, at_s=T0 + 600, load_kw=1)
     assert solve_plan(problem).cost == approx((24 - 1 / 6) * 0.2)
+
+
+def test_what_the_solver_prints_never_reaches_standard_output():
+    script = "import ctypes\nfrom controller.planning.hush import hushed\nprint('{', end='')\n"
+    script += "with hushed():\n    ctypes.CDLL(None).printf(b'noise')\nprint('}')"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "{}\n"
