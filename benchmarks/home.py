@@ -1,11 +1,13 @@
 """One home: the time for a plan, the time from an order to the first register write, and memory.
 
-    python -m benchmarks.home
+    python -m benchmarks.home [--dashboards N] [--rounds N]
 
 The daemon is a real `gridkeel run` against Mosquitto with its default settings. The simulators and
 the BSP run in this process, so that one clock times both the publish and the write's arrival.
+Dashboards are clients in a third process, which ask for what the pages ask for, as often.
 """
 
+import argparse
 import asyncio
 import gc
 import json
@@ -82,15 +84,18 @@ async def latency_ms(client: aiomqtt.Client, world: WatchedWorld, name: str, rev
     return 1000 * (await asyncio.wait_for(world.written, 5) - sent_s)
 
 
-async def daemon_figures(processes: Processes) -> list[Figure]:
+async def daemon_figures(processes: Processes, rounds: int = ROUNDS, dashboards: int = 0) -> list[Figure]:
     site, clock = api.load_site(processes.site), Clock()
     world, figures = WatchedWorld(site, clock.now()), []
     async with serve(site, world, clock), client_for(site.broker()) as client:
         daemon = psutil.Process((await asyncio.to_thread(processes.run)).pid)
-        await asyncio.sleep(10)  # the devices settle on the plan
         (solver,) = daemon.children()
+        if dashboards:
+            command = [sys.executable, "-m", "benchmarks.dashboards", f"http://{site.web.listen}/", str(dashboards)]
+            viewers = processes.start("dashboards", command)
+        await asyncio.sleep(10)  # the devices settle on the plan
         latencies_ms: dict[bool, list[float]] = {False: [], True: []}
-        for number in range(ROUNDS):  # the first order starts a solve, which the second runs into
+        for number in range(rounds):  # the first order starts a solve, which the second runs into
             for name, revision in (("a", 1), ("b", 1), ("a", 2), ("b", 2)):
                 is_solving = solver.status() == psutil.STATUS_RUNNING
                 taken_ms = await latency_ms(client, world, f"{name}{number}", revision)
@@ -103,6 +108,9 @@ async def daemon_figures(processes: Processes) -> list[Figure]:
                 Figure(f"{name}, median", float(np.median(times_ms)), "ms"),
                 Figure(f"{name}, p99", float(np.percentile(times_ms, 99)), "ms", at_most=25),
             ]
+        if dashboards:
+            assert viewers.poll() is None, (processes.folder / "dashboards.log").read_text()
+            viewers.terminate()
         peak_mb = sum(_peak_resident_kb(process.pid) for process in (daemon, solver)) * 1024 / 1e6
         daemon.terminate()
         await asyncio.to_thread(daemon.wait)
@@ -115,6 +123,10 @@ def _peak_resident_kb(pid: int) -> int:
 
 
 def main() -> int:
+    parser = argparse.ArgumentParser(description="One home's plan time, order latency and memory.")
+    parser.add_argument("--dashboards", type=int, default=0, metavar="N", help="keep this many dashboards open")
+    parser.add_argument("--rounds", type=int, default=ROUNDS, metavar="N", help="of two orders each")
+    options = parser.parse_args()
     random.seed(1)
     # The starter site, arranged so that at any time of day the battery rests and the car is yet to come.
     starter = (Path(api.__file__).parent / "site/starter.toml").read_text()
@@ -122,11 +134,11 @@ def main() -> int:
     starter = starter.replace("wear_per_kwh = 0.015", "wear_per_kwh = 0.1\nend_soc = 0.5")
     for usual, hours in (("17:30", 6), ("07:30", 20)):
         starter = starter.replace(usual, f"{datetime.now(UTC) + timedelta(hours=hours):%H}:00")
-    figures = plan_times()
+    figures = [] if options.dashboards else plan_times()  # which no dashboard touches
     gc.freeze()  # this process's own pauses would be taken for the daemon's
     with TemporaryDirectory() as folder, Processes(Path(folder), starter) as processes:
         processes.mosquitto()
-        figures += asyncio.run(daemon_figures(processes))
+        figures += asyncio.run(daemon_figures(processes, options.rounds, options.dashboards))
     return report(figures)
 
 

@@ -65,9 +65,11 @@ class Api:
 
     def _version(self, kind: str, day: date) -> Hashable:
         now_s = self._daemon.clock.now()
-        is_running = kind == "reserves" and day == self._today() and self._daemon.dispatch.desk.is_delivering(now_s)
-        # A few seconds into a quarter-hour, the one before is on disk.
-        return self._board.deliveries, slot_of(now_s - 15), is_running and time.monotonic() // _RUNNING_S
+        quarter_s = slot_of(now_s - 15)  # by then the one before is on disk
+        if kind != "reserves" or day != self._today():
+            return quarter_s
+        is_running = self._daemon.dispatch.desk.is_delivering(now_s)
+        return quarter_s, self._board.order_news, is_running and time.monotonic() // _RUNNING_S
 
     async def _reserves(self, request: web.Request) -> web.Response:
         day = _date("day", request.query["day"], "2026-03-01") if "day" in request.query else self._today()

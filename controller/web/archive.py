@@ -13,13 +13,18 @@ from datetime import date
 from functools import lru_cache, partial
 from pathlib import Path
 
+import structlog
+
 from controller.clock import Clock
 from controller.site.model import Site
 from controller.web.access import Refusal
 from controller.web.shared import Body, Shared
 
+log = structlog.get_logger()
+
 _READER = (sys.executable, "-P", "-m", "controller.web.reader")
 _PATIENCE_S = 300.0
+_NICE = 5
 _KEPT, _WAITING = 6, 4
 
 
@@ -39,7 +44,8 @@ class Archive:
         try:
             async with self._one_at_a_time, asyncio.timeout(_PATIENCE_S):
                 return await Body.of(await self._ask((kind, self._site, self._path, day, self._clock.now())))
-        except (OSError, TimeoutError):
+        except (OSError, TimeoutError) as error:
+            log.error("dashboard_reader_failed", error=repr(error))
             return await Body.of(b'{"unavailable":"The journal could not be read; see the log."}')
         finally:
             self._waiting -= 1
@@ -51,6 +57,8 @@ class Archive:
             *_READER, stdin=pipe, stdout=pipe, env=environment, process_group=0
         )
         try:
+            with suppress(OSError):  # the control loop and the plans come first
+                os.setpriority(os.PRIO_PROCESS, process.pid, _NICE)
             answer, _ = await process.communicate(pickled)
         finally:
             if process.returncode is None:
@@ -58,5 +66,5 @@ class Archive:
                     process.kill()
                 await process.wait()
         if process.returncode:
-            raise ChildProcessError
+            raise ChildProcessError(f"it ended with {process.returncode}")
         return answer

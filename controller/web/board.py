@@ -26,7 +26,8 @@ class Board:
         self._daemon, self._trace = daemon, LiveTrace(daemon.dispatch)
         self._published = {"status": b'{"state":"starting"}', "telemetry": b"null", "plan": b"", "offer": b""}
         self._planned = daemon.dispatch.plan
-        self.deliveries = 0
+        self.order_news = 0
+        """A count of answers and reports, each of which changes the day's figures."""
         self.documents = {
             "site": Shared(lambda: Body.of(_site_document(daemon.site).to_json())),
             "now": Shared(self._now, time.monotonic, **_ON_THE_LOOP),
@@ -43,8 +44,8 @@ class Board:
             self._planned = self._daemon.dispatch.plan
         elif topic == "telemetry":
             self._trace.sample(self._daemon.clock.now())
-        elif topic == "delivery":
-            self.deliveries += 1
+        elif topic in ("order/response", "award/response", "delivery"):
+            self.order_news += 1
 
     def _latest(self, topic: str) -> bytes:
         if not self._published[topic]:

@@ -2,44 +2,61 @@
 
 import json
 import math
-import os
 import pickle
 import sys
 from datetime import date, time, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from controller.reporting.activations import Trace
-    from controller.site.model import Site
+import numpy as np
+
+from controller.clock import SLOT_S, slot_of
+from controller.journal.history import History, open_history
+from controller.reporting.activations import Activation, Trace
+from controller.reporting.build import build_report, in_force
+from controller.reporting.documents import priced
+from controller.reserves.contract import Contract
+from controller.reserves.ledger import ledger
+from controller.site.fields import local_instant
+from controller.site.model import Site
+from controller.web.trace import COLUMNS
+from drivers.errors import InputError
 
 _TRACES = 100
 
 
-def reserves(site: "Site", journal: Path, day: date, now_s: float) -> dict[str, object]:
+def reserves(site: Site, journal: Path, day: date, now_s: float) -> dict[str, object]:
     """As `gridkeel report`, with a trace of each of the latest activations."""
-    from controller.clock import slot_of
-    from controller.journal.history import open_history
-    from controller.reporting.build import build_report
-    from controller.reserves.contract import Contract
-    from controller.site.fields import local_instant
-
     from_s, to_s = (slot_of(local_instant(d, time(), site.site.timezone)) for d in (day, day + timedelta(1)))
     with open_history(journal) as history:
         contracts, scores = history.contracts() or {0.0: Contract.of(site)}, history.scores(from_s, to_s)
         report = build_report(
             site.site.id, history, contracts, (from_s, to_s), now_s, scores=scores, products=site.reserves.products
         )
+        traces = [
+            {"id": row.id, "energy_income": _income(found, history, contracts, now_s), **_columns(found.trace)}
+            for row, found in report.activations[-_TRACES:]
+        ]
     return {
         "day": str(day),
         **report.document.model_dump(mode="json", exclude={"quarters"}),
-        "traces": [{"id": row.id, **_columns(found.trace)} for row, found in report.activations[-_TRACES:]],
+        "traces": traces,
     }
 
 
-def _columns(trace: "Trace") -> dict[str, object]:
-    from controller.web.trace import COLUMNS
+def _income(activation: Activation, history: History, contracts: dict[float, Contract], now_s: float) -> float | None:
+    """What the ledger pays for this order's energy alone."""
+    delivery = activation.delivery
+    from_s, to_s = delivery.quarters[0].start_s, delivery.quarters[-1].start_s + SLOT_S
+    edges_s = np.arange(from_s, to_s + 1, SLOT_S, dtype=np.float64)
+    own = [
+        c for c in history.commitments(from_s, to_s) if (c.terms.kind, c.terms.id) == ("order", delivery.order.terms.id)
+    ]
+    books = ledger(edges_s, own, [delivery], history.offers(from_s, to_s), in_force(contracts, from_s), now_s)
+    is_unpriced = any(side.energy.is_unpriced.any() for side in books.sides.values())
+    return priced(round(float(books.energy_income.sum()), 6), is_unpriced)
 
+
+def _columns(trace: Trace) -> dict[str, object]:
     middles_s = (trace.edges_s[:-1] + trace.edges_s[1:]) / 2
     rows = zip(middles_s, trace.baseline_kw, trace.target_kw, trace.metered_kw, strict=True)
     return {
@@ -48,12 +65,11 @@ def _columns(trace: "Trace") -> dict[str, object]:
     }
 
 
-def community(site: "Site", journal: Path, month: date, now_s: float) -> dict[str, object]:
+def community(site: Site, journal: Path, month: date, now_s: float) -> dict[str, object]:
     """The month as it was settled, or else as it stands, without solving its base case."""
-    from controller.community import wording
+    from controller.community import wording  # a home never needs these
     from controller.community.documents import SettlementDocument, document_of
     from controller.community.month import Month, NothingRecorded
-    from controller.journal.history import open_history
 
     settled = journal.parent / "settlements" / site.site.id / f"{month:%Y-%m}" / "settlement.json"
     if is_settled := settled.exists():
@@ -77,9 +93,6 @@ def community(site: "Site", journal: Path, month: date, now_s: float) -> dict[st
 
 
 def main() -> None:
-    os.nice(5)  # before the imports, which are most of the work
-    from drivers.errors import InputError
-
     kind, *question = pickle.load(sys.stdin.buffer)
     try:
         answer = {"reserves": reserves, "community": community}[kind](*question)

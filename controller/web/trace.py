@@ -1,7 +1,6 @@
 """The running activation, as telemetry sees it. The verdict comes from the journal, never from here."""
 
 import json
-
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # the reader needs only the columns

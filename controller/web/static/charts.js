@@ -47,8 +47,10 @@ const drawn = new Map();
 function traces({ times, series, unit }) {
   // The axis counts real time, and only its labels are local, so a change of the clocks folds nothing over.
   const isFine = times[1] - times[0] < 60e3, customdata = times.map((ms) => local(ms).slice(11, isFine ? 19 : 16));
-  return series.flatMap(({ name, tint, y, as, low }) => {
-    const color = colour(tint), base = { name, x: times, y, customdata, hovertemplate: `%{y:.2f} ${unit}` };
+  const anchor = series.at(-1).y.map((value) => value ?? series[0].y.find(Number.isFinite));
+  const stamp = { name: "", x: times, y: anchor, customdata, mode: "lines", line: { width: 0 }, hovertemplate: "<b>%{customdata}</b>" };
+  return [stamp].concat(series.flatMap(({ name, tint, y, as, low }) => {
+    const color = colour(tint), base = { name, x: times, y, hovertemplate: `%{y:.2f} ${unit}` };
     if (as === "bar") return { ...base, type: "bar", marker: { color, line: { width: 0 } }, offset: 0, opacity: 0.85 };
     if (as === "band") {
       const edge = { ...base, mode: "lines", line: { width: 0 }, hoverinfo: "skip", hovertemplate: null };
@@ -57,7 +59,7 @@ function traces({ times, series, unit }) {
     const line = { color, width: as === "line" ? 2.2 : 1.6, dash: as === "dash" ? "dot" : "solid" };
     if (as !== "line") line.shape = "hv";
     return { ...base, mode: "lines", line, ...(as === "area" && { fill: "tozeroy", fillcolor: `${color}38` }) };
-  });
+  }));
 }
 
 function layout({ times, unit, range }, node) {
@@ -74,7 +76,7 @@ function layout({ times, unit, range }, node) {
     annotations: [{ text: unit, xref: "paper", yref: "paper", x: 0, y: 1, xanchor: "left", yanchor: "bottom", xshift: -34, yshift: 5, showarrow: false }],
     xaxis: {
       ...axis, type: "linear", range: [first, last], showgrid: false, tickvals, spikethickness: -2, spikecolor: colour("dim"),
-      ticktext: tickvals.map((ms) => (step < 60e3 ? local(ms).slice(11) : clock(ms))), unifiedhovertitle: { text: "%{customdata}" },
+      ticktext: tickvals.map((ms) => (step < 60e3 ? local(ms).slice(11) : clock(ms))), unifiedhovertitle: { text: " " },
     },
     yaxis: { ...axis, nticks: 6, ticklabelstandoff: 6, ...(range && { range }) },
   };

@@ -15,7 +15,7 @@ export function flows(site, telemetry) {
   const grid = { kind: "grid", outKw: gridKw == null ? null : -gridKw, label: gridKw > IDLE_KW ? "From grid" : gridKw < -IDLE_KW ? "To grid" : "Grid" };
   const stored = Object.entries(telemetry.devices).filter(([, d]) => d.kind === "battery" && d.soc != null)
     .map(([id, d]) => [site.devices[id].capacity_kwh, d.soc]);
-  if (stored.length) battery.label += ` ${percent(sum(stored.map(([kwh, soc]) => kwh * soc)) / sum(stored.map(([kwh]) => kwh)))} %`;
+  if (stored.length) battery.label = `${battery.outKw > IDLE_KW ? "Charging" : battery.outKw < -IDLE_KW ? "Giving" : "Battery"}, ${percent(sum(stored.map(([kwh, soc]) => kwh * soc)) / sum(stored.map(([kwh]) => kwh)))} %`;
   const rest = { kind: "load", label: "Other use", outKw: gridKw == null ? null : gridKw - sum(all.map((d) => d.power_kw)) };
   const above = [node("pv"), grid, battery].filter(Boolean);
   const below = [rest, ...["ev_charger", "water_heater", "air_conditioner"].map(node)].filter(Boolean);

@@ -70,15 +70,15 @@ function device(id, d, owner, isSick, now) {
   const health = !d.ok ? pill("bad", "Silent") : d.overridden ? pill("calm", "Set by hand") : isSick ? pill("warn", "Needs a look") : null;
   const button = (action, text) => h("button", { "data-do": action, value: id, "aria-label": `${text}: ${id}` }, text);
   const car = Object.hasOwn(now.cars, id) && now.cars[id], boost = Object.hasOwn(now.boosts, id) && now.boosts[id];
-  const wish = car && (car.target_soc != null ? `${percent(car.target_soc)} %` : `${number(car.energy_kwh)} kWh`);
+  const wish = car && (car.target_soc != null ? `${percent(car.target_soc)} %` : `${Number(car.energy_kwh.toFixed(1))}\u00a0kWh`);
   return h(`article.card.device.${d.kind}`, { "data-key": id, "aria-label": id },
     h(".row", {}, h("span.badge", {}, icon(d.kind)),
       h(".name", {}, h("h3", {}, id), h("p.dim.small", {}, [owner, state(d)].filter(Boolean).join(" · "))),
       big(kw(d.power_kw == null || d.kind === "meter" ? d.power_kw : Math.abs(d.power_kw)), "kW")),
     d.soc != null && h("progress", { max: 1, value: d.soc, "aria-label": "State of charge" }),
-    car && h("p.small", {}, `${d.plugged ? "Leaves" : `Expected ${when(car.arrive, now.time)}, leaves`} `, h("b", {}, when(car.leave, now.time)), ` with ${wish}`),
+    car && h("p.small", {}, "Leaves ", h("b", {}, when(car.leave, now.time)), ` with ${wish}`),
     boost && h("p.small", {}, `Boosting until ${when(boost, now.time)} at the latest`),
-    h(".row", {}, health ?? h("span.dim.small", {}, d.plugged === false ? "Waiting" : (LIMITS[d.limit] ?? d.limit ?? "Answering")),
+    h(".row", {}, health ?? h("span.dim.small", {}, d.plugged === false ? (car ? `Due ${when(car.arrive, now.time)}` : "Not expected") : (LIMITS[d.limit] ?? d.limit ?? "Answering")),
       car?.one_off && button("unvisit", "Reset"),
       d.kind === "ev_charger" && button("visit", "Set departure"),
       d.kind === "water_heater" && (boost ? button("unboost", "Stop boost") : button("boost", "Boost"))));

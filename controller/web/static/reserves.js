@@ -62,17 +62,17 @@ function live({ commitments, telemetry, time }, activation) {
 function activations(report, chosen) {
   if (!report?.orders) return card("Activations", null, empty(report?.unavailable ?? "Reading the journal…"));
   if (!report.orders.length) return card("Activations", null, empty("No order has run on this day."));
-  const traces = new Map(report.traces.map((trace) => [trace.id, trace.rows])), orders = [...report.orders].reverse();
+  const traces = new Map(report.traces.map((trace) => [trace.id, trace])), orders = [...report.orders].reverse();
   const plotted = orders.filter((order) => order.result !== "rejected" && traces.has(order.id));
   const shown = plotted.find((order) => order.id === chosen) ?? plotted.find((order) => order.result !== "running");
   const name = (order) => (plotted.includes(order) ? h("button.link", { "data-pick": "order", value: order.id, "aria-pressed": `${order === shown}` }, order.id) : order.id);
   const energy = (order, key) => (order.result === "rejected" ? "" : number(order[key], 2));
   return card("Activations", shown && h("span.dim.small", {}, `${shown.id}: ${kw(shown.power_kw)} kW ${shown.direction}, ${clock(shown.start)}–${clock(shown.end)}`),
-    shown && traceChart("past", `${report.tag} ${shown.id}`, traces.get(shown.id)),
-    table(["Order", "Time|tight roomy", "Power|number", "Ordered kWh|number roomy", "Metered kWh|number", "Result|number"], orders.map((order) => [
+    shown && traceChart("past", `${report.tag} ${shown.id}`, traces.get(shown.id).rows),
+    table(["Order", "Time|tight roomy", "Power|number", "Ordered kWh|number roomy", "Metered kWh|number", `Energy ${report.currency}|number roomy`, "Result|number"], orders.map((order) => [
       [name(order), order.reason && h("p.dim.small", {}, order.reason)], `${clock(order.start)}–${clock(order.end)}`,
       `${WAYS[order.direction][0]} ${kw(order.power_kw || order.requested_kw)} kW`,
-      energy(order, "ordered_kwh"), energy(order, "delivered_kwh"), pill(...RESULTS[order.result]),
+      energy(order, "ordered_kwh"), energy(order, "delivered_kwh"), plotted.includes(order) && money(traces.get(order.id).energy_income), pill(...RESULTS[order.result]),
     ])));
 }
 
