@@ -1,4 +1,4 @@
-"""How much of each promise the site can still keep."""
+"""How much reserve is at hand, and how much of each promise the site can still keep."""
 
 import math
 from collections.abc import Callable
@@ -6,13 +6,83 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.clock import SLOT_S
+from controller.answers import situation
+from controller.assets.base import Envelope
+from controller.assets.charger import Charger
+from controller.clock import HOUR_S, SLOT_S
+from controller.control.allocation import Goal, Lever, allocate
 from controller.dispatch import Dispatch
 from controller.frequency.lots import lots_in
+from controller.planning.problem import EXACT_SLOTS
 from controller.reserves.baseline import slots_of
 from controller.reserves.capability import deliverable_kw
-from controller.reserves.commitments import Commitment
+from controller.reserves.commitments import Commitment, Direction
 from controller.series.model import Array
+
+_NOTICEABLE_KW = 0.005
+
+
+def reserve_at_hand_kw(dispatch: Dispatch, now_s: float) -> dict[Direction, float]:
+    """How far from the baseline the devices that answer could keep the meter for a quarter-hour."""
+    baseline_kw, sample, states = dispatch.desk.baseline.at(now_s), dispatch.meters.sample, dispatch.tracker.states
+    if baseline_kw is None or sample is None:
+        return dict.fromkeys(Direction, 0.0)
+    spans = dispatch.spans(now_s, SLOT_S / HOUR_S)
+    spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in dispatch.responder.reserves.items()}
+    asked_kw = {name: dispatch.memory.asked_kw(name) or 0.0 for name in states}
+    envelopes = {n: dispatch.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
+    for name, state in states.items():  # what does not follow stays where it is
+        if name in dispatch.following.strays or (
+            isinstance(asset := dispatch.assets[name], Charger) and asset.is_asleep(state)
+        ):
+            envelopes[name] = Envelope((state.power_kw, state.power_kw), (state.power_kw, state.power_kw))
+    circuit, at_hand_kw = replace(dispatch.circuit, load_kw=dispatch.memory.load_kw or dispatch.circuit.load_kw), {}
+    for way in Direction:
+        levers = [Lever.at_plan(dispatch.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
+        furthest_kw = allocate(
+            levers, circuit, Goal(way.sign * 1e7, way.sign * 1e7, "", {}, True, metered=dispatch.metered)
+        )
+        at_hand_kw[way] = max(way.sign * (furthest_kw - baseline_kw), 0.0)
+    return at_hand_kw
+
+
+def unheld_kw(dispatch: Dispatch, direction: Direction, edges_s: Array) -> Array:
+    """What the plan cannot hold. Far slots are planned too coarsely to tell, unless a device is lost."""
+    plan, unheld_kw = dispatch.plan, np.zeros(len(edges_s) - 1)
+    if plan is None:
+        return unheld_kw
+    # Without its meter, or by the rules alone, the site can vouch for nothing.
+    held_kw = plan.held_kw[direction]
+    missing_kw = plan.unheld_kw.get(direction, held_kw) if dispatch.can_prove else held_kw
+    is_known = (len(dispatch.tracker.states) < len(dispatch.assets) or bool(dispatch.following.strays)) | (
+        np.cumsum(held_kw > 0) <= EXACT_SLOTS
+    )
+    for index, slot in enumerate(map(plan.slot_at, edges_s[:-1].tolist())):
+        if slot is not None and is_known[slot] and missing_kw[slot] > _NOTICEABLE_KW:
+            unheld_kw[index] = missing_kw[slot]
+    return unheld_kw
+
+
+def unstacked_kw(dispatch: Dispatch, lot: str, edges_s: Array) -> Array:
+    """What the plan cannot hold of a frequency product."""
+    plan, starts_s = dispatch.plan, edges_s[:-1].tolist()
+    if plan is None or lot not in plan.unstacked_kw:
+        return np.zeros(len(starts_s))
+    missing_kw = np.array(
+        [0.0 if slot is None else plan.unstacked_kw[lot][slot] for slot in map(plan.slot_at, starts_s)]
+    )
+    if dispatch.desk.lots[lot].meter in dispatch.meters.silent:
+        return dispatch.desk.stack_kw(edges_s, holds_offers=dispatch.desk.rules.is_binding).get(lot, missing_kw)
+    return np.where(missing_kw > _NOTICEABLE_KW, missing_kw, 0.0)
+
+
+def lost_kw(dispatch: Dispatch, direction: Direction, edges_s: Array) -> Array:
+    """The part of that which is awarded. What is only offered goes first."""
+    desk = dispatch.desk
+    offered_kw = desk.offers.power_kw(direction, edges_s[:-1]) * desk.rules.is_binding
+    unsold_kw = (offered_kw - desk.book.awarded_kw(direction, edges_s)).clip(0.0)
+    lost_kw: Array = (unheld_kw(dispatch, direction, edges_s) - unsold_kw).clip(0.0)
+    return lost_kw
 
 
 def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
@@ -28,7 +98,7 @@ def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitme
     for number, order in enumerate(orders if is_troubled else []):
         # An earlier order keeps its claim, as it did when the later ones were answered.
         terms = replace(order.terms, power_kw=order.power_kw)
-        trials.append((terms, replace(dispatch.situation(terms, now_s), orders=orders[:number])))
+        trials.append((terms, replace(situation(dispatch, terms, now_s), orders=orders[:number])))
     awards = [(award, _held_kw(dispatch, award, now_s, is_troubled)) for award in book.in_force("award", now_s)]
     awards += [(award, _stacked_kw(dispatch, award, now_s)) for award in book.stacked(now_s)]
 
@@ -48,7 +118,7 @@ def _held_kw(dispatch: Dispatch, award: Commitment, now_s: float, is_troubled: b
     if not is_troubled and not any(s.kind == f"award_{direction.value}" for s in dispatch.plan.shortfalls):
         return award.power_kw
     edges_s = _edges_s(award, now_s)
-    return _less(award, dispatch.lost_kw(direction, edges_s) / dispatch.desk.book.awarded_kw(direction, edges_s))
+    return _less(award, lost_kw(dispatch, direction, edges_s) / dispatch.desk.book.awarded_kw(direction, edges_s))
 
 
 def _stacked_kw(dispatch: Dispatch, award: Commitment, now_s: float) -> float:
@@ -56,7 +126,7 @@ def _stacked_kw(dispatch: Dispatch, award: Commitment, now_s: float) -> float:
     promised_kw, lots = desk.stack_kw(edges_s, holds_offers=desk.rules.is_binding), lots_in(award.terms, desk.lots)
     return _less(
         award,
-        np.array([dispatch.unstacked_kw(lot.name, edges_s) / promised_kw[lot.name] for lot in lots] or [np.ones(1)]),
+        np.array([unstacked_kw(dispatch, lot.name, edges_s) / promised_kw[lot.name] for lot in lots] or [np.ones(1)]),
     )
 
 

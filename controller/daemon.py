@@ -11,7 +11,7 @@ from functools import partial
 
 import structlog
 
-from controller import supply
+from controller import answers, supply
 from controller.clock import Clock, to_text
 from controller.commander import Commander
 from controller.community.bookkeeper import Bookkeeper
@@ -310,14 +310,14 @@ class Daemon:
         """Libraries load parts of themselves on first use, which would make the first real order 25 ms late."""
         span = {"start": to_text(self.clock.now()), "end": to_text(self.clock.now() + 60)}
         terms = parse_terms(kind, json.dumps({"id": " ", "direction": "up", "power_kw": 1e-3, **span}).encode(), 0.0)
-        if isinstance(terms, Terms) and (weigh := self.dispatch.weigh(terms, self.clock.now())):
+        if isinstance(terms, Terms) and (weigh := answers.weigh(self.dispatch, terms, self.clock.now())):
             views.response(weigh())
 
     async def _decide(self, terms: Terms) -> Commitment:
         desk, now_s = self.dispatch.desk, self.clock.now()
         if earlier := desk.answered_before(terms, now_s):
             return earlier
-        weigh = self.dispatch.weigh(terms, now_s)
+        weigh = answers.weigh(self.dispatch, terms, now_s)
         answer = await at_ease(weigh, len(self.dispatch.assets)) if weigh else await self._size_award(terms, now_s)
         if not self.dispatch.is_in_control and answer.power_kw > 0:
             return rejected(terms, now_s, f"this is a dry run; {answer.power_kw:g} kW would have been granted")
@@ -335,8 +335,8 @@ class Daemon:
 
     async def _size_award(self, terms: Terms, now_s: float) -> Commitment:
         try:
-            held_kw = await self._solver.size_award(self.dispatch.award_problem(terms, now_s), terms)
-            return self.dispatch.answer_award(terms, self.clock.now(), held_kw)
+            held_kw = await self._solver.size_award(answers.award_problem(self.dispatch, terms, now_s), terms)
+            return answers.answer_award(self.dispatch, terms, self.clock.now(), held_kw)
         except PlanError as error:
             return rejected(terms, now_s, f"it could not be planned: {error}")
 

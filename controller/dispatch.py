@@ -4,17 +4,13 @@ The daemon drives it from sockets in real time. Anything else that drives it dec
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
-import numpy as np
-
-from controller.assets.base import Envelope, Reserve, Span, State
+from controller.assets.base import Span, State
 from controller.assets.catalogue import assets_of
-from controller.assets.charger import Charger
 from controller.clock import HOUR_S, SLOT_S, slot_of
-from controller.control.allocation import Goal, Lever, allocate
+from controller.control.allocation import Goal
 from controller.control.following import Following
 from controller.control.goals import goal_at
 from controller.control.meters import Meters
@@ -24,14 +20,12 @@ from controller.control.projection import circuit_at
 from controller.control.step import LEAD_S, Memory, Setpoint, Snapshot, step
 from controller.control.tracker import Tracker
 from controller.control.witness import Witness
-from controller.frequency.lots import Lot, awarded_kw, lots_in, reserves_over
 from controller.frequency.responder import Responder
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan
-from controller.planning.problem import EXACT_SLOTS, Problem
-from controller.reserves.capability import Situation, deliverable_kw
-from controller.reserves.commitments import MFRR, Commitment, Direction, Terms
-from controller.reserves.desk import Desk, Records, granted, rejected
+from controller.planning.problem import Problem
+from controller.reserves.commitments import Commitment, Direction
+from controller.reserves.desk import Desk, Records
 from controller.series.forecasts import Forecasts, Observation
 from controller.series.model import Array
 from controller.series.outlook import Outlook, slot_edges
@@ -39,7 +33,6 @@ from controller.site.model import Site
 from drivers.signals import Reading
 
 HORIZON_SLOTS = 96
-_NOTICEABLE_KW = 0.005
 PLAN_LIFE_S = 4 * HOUR_S
 """After this, the last good plan is too far from the measured state to be better than the rules."""
 
@@ -57,7 +50,7 @@ class Dispatch:
     def __init__(self, site: Site, forecasts: Forecasts | None = None) -> None:
         self.site, self.period_s = site, site.control.period_s
         self.assets, self.network, self.forecasts = assets_of(site), site.network(), forecasts or Forecasts(site)
-        self._metered = frozenset(site.mfrr.metered)
+        self.metered = frozenset(site.mfrr.metered)
         self._stale_s = 3 * self.period_s + 2
         self.meters, self.witness = Meters(self.network, self._stale_s), Witness(self.assets, self._stale_s)
         self.following = Following(self.assets)
@@ -101,11 +94,11 @@ class Dispatch:
     def judged_kw(self) -> float | None:
         """The power by which delivery is judged, net of the frequency response, while every meter of it answers."""
         states = self.tracker.states
-        if not self._metered:
+        if not self.metered:
             return self.meters.sample.grid_kw - sum(self._response_kw.values()) if self.meters.sample else None
-        if not self._metered <= states.keys():
+        if not self.metered <= states.keys():
             return None
-        return sum(states[name].power_kw - self._response_kw.get(name, 0.0) for name in self._metered)
+        return sum(states[name].power_kw - self._response_kw.get(name, 0.0) for name in self.metered)
 
     @property
     def response_kw(self) -> Mapping[str, float]:
@@ -123,7 +116,7 @@ class Dispatch:
     # The control loop
 
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
-        spans = self._spans(now_s, self.period_s / HOUR_S)
+        spans = self.spans(now_s, self.period_s / HOUR_S)
         could_prove = self.can_prove
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         net_states = self._net_of_response(readings)
@@ -141,9 +134,9 @@ class Dispatch:
             return Tick({}, wants_plan, observations, has_new_peak)
         meters = {name: readings[name] for name in self.meters.power_kw} if self.network.fused else {}
         skews = skews_kw(self.network, self.assets, states, meters)
-        self.responder.hold(self.desk.stacked_now_kw(now_s), self._able(), monotonic_s)
+        self.responder.hold(self.desk.stacked_now_kw(now_s), self.able(), monotonic_s)
         spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in self.responder.reserves.items()}
-        snapshot = Snapshot(now_s, measured_kw, net_states, spans, self._circuit, self.judged_kw, skews)
+        snapshot = Snapshot(now_s, measured_kw, net_states, spans, self.circuit, self.judged_kw, skews)
         self._bases, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
         self.setpoints = self._bases
         self.respond(now_s, monotonic_s, readings)
@@ -162,7 +155,7 @@ class Dispatch:
         self.setpoints = {**self._bases, **changed}
         return changed
 
-    def _able(self) -> dict[str, State]:
+    def able(self) -> dict[str, State]:
         """A battery that strays is still asked if no other is left."""
         states = self.tracker.states
         able = {name: state for name, state in states.items() if name not in self.following.strays}
@@ -177,7 +170,7 @@ class Dispatch:
     def _goal(self, now_s: float, plan: Plan) -> Goal:
         has_a_buyer = self.site.reserves.mfrr is not None or self.site.cooperation.group is not None
         keeps_baseline = has_a_buyer and self.site.mfrr.baseline == "schedule"
-        goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self._metered)
+        goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self.metered)
         if goal.is_firm:
             ordered_kw = self.desk.ordered_kw(now_s)
             return replace(goal, ordered_kw=ordered_kw, lead_kw=self.desk.ordered_kw(now_s + LEAD_S) - ordered_kw)
@@ -222,39 +215,20 @@ class Dispatch:
     def _take_step(self, outlook: Outlook, step: int) -> None:
         present: dict[str | None, float] = {name: values.item(step) for name, values in outlook.series.items()}
         self._expected = slot_of(outlook.edges_s[step]), {None: 0.0, **present}
-        self._circuit = circuit_at(self.network, outlook, step)
+        self.circuit = circuit_at(self.network, outlook, step)
+
+    def outlook(self, now_s: float) -> Outlook:
+        """As it was read last."""
+        return self._outlook or self._look_ahead(slot_edges(now_s, HORIZON_SLOTS))
 
     def missing_now(self, now_s: float) -> list[str]:
         """A warning for each series that has run out."""
-        outlook = self._outlook or self._look_ahead(slot_edges(now_s, HORIZON_SLOTS))
+        outlook = self.outlook(now_s)
         return [outlook.warning(name) for name, gap in outlook.guessed.items() if gap[0]]
 
-    def _spans(self, now_s: float, hours: float) -> dict[str, Span]:
+    def spans(self, now_s: float, hours: float) -> dict[str, Span]:
         expected = self._expect(now_s)
         return {name: Span(now_s, hours, expected[asset.drive]) for name, asset in self.assets.items()}
-
-    def reserve_at_hand_kw(self, now_s: float) -> dict[Direction, float]:
-        """How far from the baseline the devices that answer could keep the meter for a quarter-hour."""
-        baseline_kw, sample, states = self.desk.baseline.at(now_s), self.meters.sample, self.tracker.states
-        if baseline_kw is None or sample is None:
-            return dict.fromkeys(Direction, 0.0)
-        spans = self._spans(now_s, SLOT_S / HOUR_S)
-        spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in self.responder.reserves.items()}
-        asked_kw = {name: self.memory.asked_kw(name) or 0.0 for name in states}
-        envelopes = {n: self.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
-        for name, state in states.items():  # what does not follow stays where it is
-            if name in self.following.strays or (
-                isinstance(asset := self.assets[name], Charger) and asset.is_asleep(state)
-            ):
-                envelopes[name] = Envelope((state.power_kw, state.power_kw), (state.power_kw, state.power_kw))
-        circuit, at_hand_kw = replace(self._circuit, load_kw=self.memory.load_kw or self._circuit.load_kw), {}
-        for way in Direction:
-            levers = [Lever.at_plan(self.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
-            furthest_kw = allocate(
-                levers, circuit, Goal(way.sign * 1e7, way.sign * 1e7, "", {}, True, metered=self._metered)
-            )
-            at_hand_kw[way] = max(way.sign * (furthest_kw - baseline_kw), 0.0)
-        return at_hand_kw
 
     # The plan loop
 
@@ -305,104 +279,7 @@ class Dispatch:
             self.adopt(plan_by_rules(problem), now_s)
         self.plan_fault = fault
 
-    def unheld_kw(self, direction: Direction, edges_s: Array) -> Array:
-        """What the plan cannot hold. Far slots are planned too coarsely to tell, unless a device is lost."""
-        plan, unheld_kw = self.plan, np.zeros(len(edges_s) - 1)
-        if plan is None:
-            return unheld_kw
-        # Without its meter, or by the rules alone, the site can vouch for nothing.
-        held_kw = plan.held_kw[direction]
-        missing_kw = plan.unheld_kw.get(direction, held_kw) if self.can_prove else held_kw
-        is_known = (len(self.tracker.states) < len(self.assets) or bool(self.following.strays)) | (
-            np.cumsum(held_kw > 0) <= EXACT_SLOTS
-        )
-        for index, slot in enumerate(map(plan.slot_at, edges_s[:-1].tolist())):
-            if slot is not None and is_known[slot] and missing_kw[slot] > _NOTICEABLE_KW:
-                unheld_kw[index] = missing_kw[slot]
-        return unheld_kw
-
-    def unstacked_kw(self, lot: str, edges_s: Array) -> Array:
-        """What the plan cannot hold of a frequency product."""
-        plan, starts_s = self.plan, edges_s[:-1].tolist()
-        if plan is None or lot not in plan.unstacked_kw:
-            return np.zeros(len(starts_s))
-        missing_kw = np.array(
-            [0.0 if slot is None else plan.unstacked_kw[lot][slot] for slot in map(plan.slot_at, starts_s)]
-        )
-        if self.desk.lots[lot].meter in self.meters.silent:
-            return self.desk.stack_kw(edges_s, holds_offers=self.desk.rules.is_binding).get(lot, missing_kw)
-        return np.where(missing_kw > _NOTICEABLE_KW, missing_kw, 0.0)
-
-    def lost_kw(self, direction: Direction, edges_s: Array) -> Array:
-        """The part of that which is awarded. What is only offered goes first."""
-        desk = self.desk
-        offered_kw = desk.offers.power_kw(direction, edges_s[:-1]) * desk.rules.is_binding
-        unsold_kw = (offered_kw - desk.book.awarded_kw(direction, edges_s)).clip(0.0)
-        lost_kw: Array = (self.unheld_kw(direction, edges_s) - unsold_kw).clip(0.0)
-        return lost_kw
-
-    # Orders and awards
-
-    def weigh(self, terms: Terms, now_s: float) -> Callable[[], Commitment] | None:
-        """What gives the answer to terms that are not a repeat. None for an award that the solver must size.
-
-        It may be called from another thread. Nothing changes until the answer is entered.
-        """
-        if answer := self.desk.answer_on_sight(terms, now_s):
-            return lambda: answer
-        if silent := {lot.meter for lot in lots_in(terms, self.desk.lots)}.intersection(self.meters.silent):
-            return lambda: rejected(terms, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
-        if terms.kind == "award":
-            return None
-        if not self.can_prove:
-            meter = "a sub-metered device" if self.meters.sample else "the grid meter"
-            return lambda: rejected(terms, now_s, f"{meter} is silent, so delivery could not be proved")
-        situation = self.situation(terms, now_s)
-        return lambda: granted(terms, now_s, deliverable_kw(terms, situation))
-
-    def answer_award(self, terms: Terms, now_s: float, held_kw: float) -> Commitment:
-        """`held_kw` is the solver's figure, on the forecasts. What could be called at once must also suit the meter."""
-        if refusal := self.desk.refusal_by_pause(terms, now_s):  # it may have begun during the solve
-            return rejected(terms, now_s, refusal)
-        if terms.product != MFRR:
-            return granted(terms, now_s, held_kw)
-        frozen_until_s = slot_of(now_s + self.desk.baseline.gate_s) + SLOT_S
-        call = self.desk.first_call(replace(terms, power_kw=held_kw), now_s, frozen_until_s)
-        if call and held_kw > 0 and self.desk.baseline.gate_s and not self.desk.book.in_force("order", now_s):
-            held_kw = min(held_kw, deliverable_kw(call, self.situation(call, now_s)))
-        return granted(terms, now_s, held_kw)
-
-    def situation(self, terms: Terms, now_s: float) -> Situation:
-        return Situation(
-            now_s=now_s,
-            assets=self.assets,
-            states=self.tracker.states,
-            load_kw=self.memory.load_kw,
-            network=self.network,
-            outlook=self._outlook or self._look_ahead(slot_edges(now_s, HORIZON_SLOTS)),
-            plan=self.plan,
-            baseline=self.desk.baseline.as_if_pinned(terms, now_s),
-            orders=self.desk.claims_before(terms, now_s),
-            tolerance=self.desk.rules.tolerance,
-            metered=self._metered,
-            strays=frozenset(self.following.strays),
-            reserves=partial(_reserves, self.desk.book.stacked(now_s), self.desk.lots, self._able()),
-        )
-
-    def award_problem(self, terms: Terms, now_s: float) -> Problem:
-        """What the solver needs to size an award: a horizon that spans every award, without this one."""
-        awards = [*self.desk.book.in_force("award", now_s), *self.desk.book.stacked(now_s)]
-        ends_s = [terms.end_s, *(award.terms.end_s for award in awards)]
-        problem = self.problem(now_s, max(HORIZON_SLOTS, math.ceil((max(ends_s) - slot_of(now_s)) / SLOT_S)))
-        return replace(problem, duties=self.desk.duties(problem.outlook.edges_s, terms.id, holds_offers=False))
-
     def enter(self, commitment: Commitment) -> None:
         self.desk.enter(commitment, self.plan)
         if commitment.status != "rejected":
             self.memory = self.memory.without_dwell()
-
-
-def _reserves(
-    awards: list[Commitment], lots: Mapping[str, Lot], able: Mapping[str, State], edges_s: Array
-) -> list[dict[str, Reserve]]:
-    return reserves_over(awarded_kw(awards, lots, edges_s), lots, able)

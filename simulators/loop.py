@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from controller import answers
 from controller.bidding.bidder import Bidder
 from controller.bidding.methods import make_offer
 from controller.clock import SLOT_S, slot_of
@@ -105,10 +106,12 @@ class ClosedLoop:
         dispatch, now_s = self.dispatch, self.now_s
         if earlier := dispatch.desk.answered_before(terms, now_s):
             return earlier
-        if weigh := dispatch.weigh(terms, now_s):
+        if weigh := answers.weigh(dispatch, terms, now_s):
             answer = weigh()
         else:
-            answer = dispatch.answer_award(terms, now_s, size_award(dispatch.award_problem(terms, now_s), terms))
+            answer = answers.answer_award(
+                dispatch, terms, now_s, size_award(answers.award_problem(dispatch, terms, now_s), terms)
+            )
         dispatch.enter(answer)
         self.commitments.append(answer)
         if answer.status != "rejected" and replans:

@@ -7,6 +7,7 @@ from datetime import datetime, time, timedelta
 
 import numpy as np
 
+from controller import availability
 from controller.assets.base import State
 from controller.assets.charger import Charger
 from controller.bidding.blocks import blocks_of
@@ -105,9 +106,11 @@ class Bidder:
         sides = {}
         for way in Direction:
             standing_kw = desk.offers.power_kw(way, outlook.edges_s[:-1])
-            lost_kw = self.dispatch.unheld_kw(way, outlook.edges_s)
+            lost_kw = availability.unheld_kw(self.dispatch, way, outlook.edges_s)
             power_kw = _whole_bids(request, checked.power_kw[way], standing_kw, lost_kw)
-            awarded_kw = desk.book.awarded_kw(way, outlook.edges_s) - self.dispatch.lost_kw(way, outlook.edges_s)
+            awarded_kw = desk.book.awarded_kw(way, outlook.edges_s) - availability.lost_kw(
+                self.dispatch, way, outlook.edges_s
+            )
             prices = (
                 outlook[name].tolist() if name in outlook.series else [None] * len(outlook)
                 for name in (reserve_price_name(way.value, key) for key in ("capacity_price", "energy_price"))
@@ -133,7 +136,10 @@ class Bidder:
         standing, awarded = desk.offers.stack_kw(outlook.edges_s[:-1]), desk.stack_kw(outlook.edges_s)
         lots: list[dict[str, Side]] = [{} for _ in nothing]
         for lot, prices in request.lot_price.items():
-            lost_kw, awarded_kw = self.dispatch.unstacked_kw(lot, outlook.edges_s), awarded.get(lot, nothing)
+            lost_kw, awarded_kw = (
+                availability.unstacked_kw(self.dispatch, lot, outlook.edges_s),
+                awarded.get(lot, nothing),
+            )
             more_kw = _whole_bids(request, quantities.stack_kw.get(lot, nothing), standing.get(lot, nothing), lost_kw)
             kept_kw = (awarded_kw - lost_kw).clip(0.0)
             power_kw = np.where(np.asarray(request.is_open), more_kw + kept_kw, np.maximum(more_kw, kept_kw)).round(6)

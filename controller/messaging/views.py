@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 
+from controller import availability
 from controller.assets.charger import Charger
 from controller.assets.water_heater import WaterHeater
 from controller.clock import HOUR_S, SLOT_S, slot_of, to_datetime
@@ -172,7 +173,7 @@ def availability_document(
                 available_kw=power_kw,
             )
         )
-    at_hand_kw = dispatch.reserve_at_hand_kw(now_s)
+    at_hand_kw = availability.reserve_at_hand_kw(dispatch, now_s)
     return outbound.AvailabilityDocument(
         silent=dispatch.silent,
         orders=entries["order"],
@@ -187,7 +188,7 @@ def telemetry(dispatch: Dispatch, now_s: float) -> outbound.Telemetry:
     """Stamped with the time of the meter's sample, so that its powers belong together."""
     sample = dispatch.meters.sample
     at_s = now_s if sample is None else sample.at_s
-    baseline_kw, at_hand_kw = dispatch.desk.baseline.at(at_s), dispatch.reserve_at_hand_kw(now_s)
+    baseline_kw, at_hand_kw = dispatch.desk.baseline.at(at_s), availability.reserve_at_hand_kw(dispatch, now_s)
     return outbound.Telemetry(
         time=to_datetime(round(at_s, 3)),
         grid_kw=None if sample is None else sample.grid_kw,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from controller import troubles
+from controller import availability, troubles
 from controller.assets.base import Span
 from controller.reserves.commitments import Direction
 from drivers.signals import Command
@@ -68,7 +68,7 @@ def test_battery_that_ignores_its_setpoint_is_covered_for_and_left_out_until_it_
     loop.run_until(T0 + 310)
     assert loop.deliveries[0].passed
     assert "a does not follow" in troubles.problems(loop.dispatch, {})[0]
-    assert loop.dispatch.reserve_at_hand_kw(loop.now_s)[Direction.DOWN] == approx(5, abs=0.05)
+    assert availability.reserve_at_hand_kw(loop.dispatch, loop.now_s)[Direction.DOWN] == approx(5, abs=0.05)
     assert max(slot.down.power_kw for slot in loop.offer(T0 + 2 * 3600)) <= 5 + 1e-6
     assert loop.send(order("down", 8, 320, 500, id="p")).power_kw == approx(5, abs=0.05)
     mend()
@@ -104,7 +104,7 @@ def test_sleeping_car_is_nudged_three_times_reported_and_no_reserve():
         pauses_s += [at_s] * (loop.dispatch.setpoints["car"].command.current_a == 0)
     assert len(pauses_s) * 5 == 3 * 30
     assert troubles.problems(loop.dispatch, {}) == ["car: the car takes no current; it is left out of offers"]
-    assert loop.dispatch.reserve_at_hand_kw(loop.now_s)[Direction.DOWN] == 0
+    assert availability.reserve_at_hand_kw(loop.dispatch, loop.now_s)[Direction.DOWN] == 0
     assert loop.dispatch.plan.tracks["car"].power_kw[:8].max() == 0
 
 
