@@ -7,7 +7,8 @@ demo: install
 	$(BIN)/gridkeel demo $(ARGS)
 
 test: install
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/python -m compileall -q controller drivers simulators
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -11,7 +11,8 @@ import numpy as np
 
 from controller.assets.base import State
 from controller.assets.battery import Battery
-from controller.planning.problem import Duties, Problem
+from controller.planning.duties import Duties
+from controller.planning.problem import Problem
 from controller.reserves.commitments import Direction
 from controller.series.model import Array, Mask
 from controller.series.outlook import Outlook

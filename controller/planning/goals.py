@@ -13,8 +13,9 @@ import numpy as np
 
 from controller.assets.battery import Battery
 from controller.clock import HOUR_S
+from controller.planning.duties import Duties
 from controller.planning.plan import Rates, Track
-from controller.planning.problem import Duties, Problem, Solve
+from controller.planning.problem import Problem, Solve
 from controller.reserves.commitments import Direction
 from controller.series.catalogue import CARBON
 from controller.series.model import Array

@@ -11,12 +11,12 @@ from controller.assets.base import Asset, Bounds, State, Values
 from controller.assets.battery import Battery
 from controller.assets.pv import Pv
 from controller.control.peak import PeakCharge
-from controller.frequency.lots import Lot
 from controller.planning.billing import energy_cost
+from controller.planning.duties import Duties
 from controller.planning.plan import Outcome, Plan, Rates, Shortfall, Track
 from controller.reserves.commitments import Direction
 from controller.series.catalogue import CARBON
-from controller.series.model import Array, Index, Mask
+from controller.series.model import Array, Mask
 from controller.series.outlook import Outlook
 from controller.site.goals import GoalsTable
 from controller.site.network import ROOT, Network, Node
@@ -27,64 +27,6 @@ _NOTICEABLE = 0.005
 _ALWAYS_INTEGER = 4
 _WHOLE_UP_TO = 60  # devices. So far one LP takes about a second, and it is exact.
 _LEAST_PARTS = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Reference:
-    """A baseline that is not the plan: `known_kw`, plus `weights` times the judged power that is planned."""
-
-    known_kw: Array
-    weights: Array
-    is_free: Mask
-    """Elsewhere the plan is held to the baseline, or is the baseline."""
-    inherited: int = 0
-    """A slot may be judged by the baseline of up to so many slots before it, when calls follow each other."""
-
-    def kw(self, judged_kw: Array) -> Array:
-        return np.where(self.is_free, self.known_kw + self.weights @ judged_kw, judged_kw)
-
-
-@dataclass(frozen=True, eq=False)
-class Cap:
-    """`sign` times the grid's power should stay below `most_kw`, where that is not NaN."""
-
-    sign: float
-    most_kw: Array
-    weight: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Duties:
-    """What has been promised to the BSP, slot by slot."""
-
-    baseline_kw: Array
-    """NaN where it is not frozen."""
-    device_baseline_kw: Mapping[str, Array]
-    """Each device's share of it, where it is frozen."""
-    ordered_kw: Array
-    """The mean change of consumption that orders ask for."""
-    is_ordered: Mask
-    held_kw: Mapping[Direction, Array]
-    """Capacity that is awarded, or offered with binding force, and that no order has called yet."""
-    day: Index
-    """The number of each slot's local day."""
-    call_hours: Mapping[Direction, Array]
-    """The hours that can still be called on each slot's day."""
-    error_kw: Mapping[Direction, Array] = field(default_factory=dict)
-    """What forecast error may take of the room in each direction."""
-    metered: frozenset[str] = frozenset()
-    """The devices whose power is judged. With none, it is the grid's."""
-    stack_kw: Mapping[str, Array] = field(default_factory=dict)
-    """The capacity that is promised of each lot."""
-    lots: Mapping[str, Lot] = field(default_factory=dict)
-    has_ramps: bool = False
-    reference: Reference | None = None
-    rebound: tuple[Cap, ...] = ()
-
-    @property
-    def between_orders(self) -> Index:
-        """A label that sets each ordered slot apart: a device that is delivering has no room for its usual share."""
-        return np.where(self.is_ordered, np.arange(len(self.is_ordered)), -1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.clock import DAY_S, SLOT_S, slot_of
+from controller.planning.duties import Reference
 from controller.planning.plan import Plan
-from controller.planning.problem import Reference
 from controller.reserves.commitments import Terms
 from controller.reserves.past import Past
 from controller.series.model import Array, Mask

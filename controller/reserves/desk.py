@@ -9,8 +9,8 @@ import numpy as np
 
 from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of, to_text
 from controller.frequency.lots import awarded_kw, lots_in, lots_of
+from controller.planning.duties import Duties
 from controller.planning.plan import Plan
-from controller.planning.problem import Duties
 from controller.reserves.baseline import Baseline, BaselineSlot, slots_of
 from controller.reserves.book import Book, asks_no_more, refusal_by_time
 from controller.reserves.commitments import MFRR, Commitment, Direction, Terms, ordered_kw, touched

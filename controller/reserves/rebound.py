@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from controller.clock import HOUR_S, slot_of
+from controller.planning.duties import Cap
 from controller.planning.plan import Plan
-from controller.planning.problem import Cap
 from controller.reserves.commitments import Commitment, Direction
 from controller.series.model import Array
 from controller.site.reserves import MfrrTable
