@@ -28,13 +28,16 @@ def main() -> None:
             function, arguments = pickle.load(sys.stdin.buffer)
         except EOFError:
             return
-        try:
-            answer = _QUESTIONS[function](*arguments)
-        except PlanError as error:
-            answer = error
-        payload = pickle.dumps(answer)
+        payload = pickle.dumps(answer_to(function, arguments))
         answers.write(len(payload).to_bytes(8) + payload)
         answers.flush()
+
+
+def answer_to(function: str, arguments: tuple[object, ...]) -> object:
+    try:
+        return _QUESTIONS[function](*arguments)
+    except PlanError as error:
+        return error
 
 
 def _exit_when_orphaned(parent: int) -> None:

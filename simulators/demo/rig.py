@@ -66,14 +66,14 @@ async def rig(
         servers = await stack.enter_async_context(serve(site, world, clock, free_ports=True, faults=faults))
         broker = Endpoint("127.0.0.1", free_port())
         await stack.enter_async_context(embedded_broker(broker))
-        site = _moved(site, servers, broker, state_dir)
+        site = moved(site, servers, broker, state_dir)
         player = await stack.enter_async_context(connected_player(site, clock))
         ticking = asyncio.create_task(clock.run())
         stack.callback(ticking.cancel)
         yield Rig(site, clock, world, player, servers)
 
 
-def _moved(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state_dir: Path) -> Site:
+def moved(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state_dir: Path) -> Site:
     return site.model_copy(
         update={
             "site": site.site.model_copy(update={"state_dir": state_dir}),

@@ -14,7 +14,7 @@ from controller.messaging.connection import client_for
 from controller.planning.process import SolverProcess
 from controller.site.model import BrokerUrl
 from drivers.address import Endpoint
-from simulators.demo.rig import _moved, rig
+from simulators.demo.rig import moved, rig
 from simulators.server import serve
 from simulators.world import World
 from tests.end_to_end.processes import Processes
@@ -65,7 +65,7 @@ async def street(folder, wait_s=15.0, group_url=None):
             servers = await stack.enter_async_context(
                 serve(home(name), World(home(name), clock.now()), clock, free_ports=True)
             )
-            placed = _moved(home(name, wait_s), servers, Endpoint("127.0.0.1", processes.port(1883)), folder)
+            placed = moved(home(name, wait_s), servers, Endpoint("127.0.0.1", processes.port(1883)), folder)
             placed = placed.model_copy(update={"mqtt": placed.mqtt.model_copy(update={"group_url": group_url})})
             daemons[name] = Daemon(placed, clock, solver)
             daemons[name]._seller.after_plan = lambda: None  # seven offers would only slow the test

@@ -1,0 +1,1 @@
+"""Seeded runs of a real daemon under faults, judged from the simulators' side. See docs/faults.md."""

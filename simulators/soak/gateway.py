@@ -1,0 +1,76 @@
+"""The machine that runs the daemon: it starts it, stops it, and kills it."""
+
+import asyncio
+import random
+import sqlite3
+from collections.abc import Coroutine
+from contextlib import closing
+from contextvars import Context, ContextVar, copy_context
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from controller.daemon import Daemon
+from controller.journal.journal import journal_path
+from controller.site.model import Site
+from simulators.soak.leaping import LoopClock
+from simulators.soak.parts import Cable, Disk, Solver
+
+_PROCESS: ContextVar[set[asyncio.Task[Any]]] = ContextVar("process")
+"""The tasks of the daemon that the running code belongs to."""
+
+
+def _task(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, Any], context: Context | None = None) -> Any:
+    task = asyncio.Task(work, loop=loop, context=context)
+    if (tasks := (copy_context() if context is None else context).get(_PROCESS)) is not None:
+        tasks.add(task)
+        task.add_done_callback(tasks.discard)
+    return task
+
+
+class Gateway:
+    def __init__(self, site: Site, clock: LoopClock, cable: Cable, dice: random.Random) -> None:
+        self.site, self.clock, self._cable, self._dice = site, clock, cable, dice
+        self.faults: dict[str, str] = {}
+        """Of the disk and the solver, while they last."""
+        self.crashes: list[BaseException] = []
+        self.is_running = False
+        self._path = journal_path(site)
+        asyncio.get_running_loop().set_task_factory(_task)  # type: ignore[arg-type]
+
+    def start(self) -> None:
+        self._disk = Disk(lambda: daemon.journal.store._db, lambda: self.faults.get("disk"))
+        with patch("controller.journal.journal.ThreadPoolExecutor", lambda *_: self._disk):
+            daemon = Daemon(self.site, self.clock, Solver(lambda: self.faults.get("solver"), self._dice))
+        self._daemon, self._tasks, context = daemon, set[asyncio.Task[Any]](), copy_context()
+        context.run(_PROCESS.set, self._tasks)
+        self._cable.cut_by.discard("kill")
+        self._running, self.is_running = asyncio.create_task(daemon.run(), context=context), True
+        self._running.add_done_callback(self._note_end)
+
+    def _note_end(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()) and self.is_running:
+            self.crashes.append(error)
+
+    async def stop(self) -> None:
+        self._daemon.stop()
+        await asyncio.wait([self._running])
+        self.is_running = False
+
+    async def kill(self) -> None:
+        """No release, no goodbye, no flush. The journal's files are left as they are at this instant."""
+        self.is_running, self._disk.is_dead = False, True
+        self._cable.cut("kill")
+        files = {path: path.read_bytes() for path in (self._path, Path(f"{self._path}-wal")) if path.exists()}
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks, timeout=0.5)
+        for path, content in files.items():
+            path.write_bytes(content)
+
+    def truncate_journal(self) -> None:
+        with closing(sqlite3.connect(self._path)) as db:
+            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        content = self._path.read_bytes()
+        self._path.write_bytes(content[: self._dice.choice((0, 50, self._dice.randrange(len(content) - 4096)))])

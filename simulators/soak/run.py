@@ -1,0 +1,145 @@
+"""Plays one story: a real daemon, broker and Modbus servers on loopback, in simulated time."""
+
+import asyncio
+import random
+import traceback
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+from controller.daemon import Daemon
+from controller.messaging.broker import embedded_broker
+from controller.site.model import Site
+from drivers.address import Endpoint
+from drivers.errors import InputError
+from simulators.demo.rig import free_port, moved
+from simulators.faults import Drop, Reboot, Silence
+from simulators.physics.battery import Battery
+from simulators.physics.tank import Tank
+from simulators.server import Servers, serve
+from simulators.soak.evidence import Bsp, Evidence, Second
+from simulators.soak.gateway import Gateway
+from simulators.soak.leaping import LeapingLoop, LoopClock
+from simulators.soak.parts import Cable
+from simulators.soak.story import LENGTH_S, Mishap, Story
+from simulators.world import World
+
+AFTERMATH_S = 75.0
+UNSET_S = 30.0
+"""How long a clock that starts in 1970 stays there."""
+
+
+def play(story: Story, misread: Callable[[Site], Site] = lambda site: site) -> Evidence:
+    """The daemon is given the site as `misread` has it."""
+    with TemporaryDirectory() as folder, asyncio.Runner(loop_factory=LeapingLoop) as runner:
+        with patch("paho.mqtt.client.time_func", runner.get_loop().time):
+            return runner.run(_Run(story).play(Path(folder), misread))
+
+
+async def _until(at_s: float) -> None:
+    await asyncio.sleep(at_s - asyncio.get_running_loop().time())
+
+
+class _Run:
+    def __init__(self, story: Story) -> None:
+        self._story, self._evidence, self._broker = story, Evidence(), Endpoint("127.0.0.1", free_port())
+        self._bsp, self._cable = Bsp(story, self._broker, self._evidence), Cable(self._broker)
+        self._market = AsyncExitStack()
+
+    async def play(self, folder: Path, misread: Callable[[Site], Site]) -> Evidence:
+        story, site = self._story, self._story.site()
+        world = World(site, story.origin_s)
+        async with (
+            serve(site, world, LoopClock(story.origin_s), free_ports=True) as servers,
+            self._market,
+            await asyncio.start_server(self._cable.join, "127.0.0.1", 0) as socket,
+        ):
+            await self._open_market()
+            site = moved(misread(site), servers, Endpoint("127.0.0.1", socket.sockets[0].getsockname()[1]), folder)
+            self._gateway = gateway = Gateway(site, LoopClock(story.origin_s), self._cable, random.Random(story.seed))
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._watch(world))
+                for mishap in story.mishaps:
+                    tasks.create_task(self._befall(mishap, servers))
+                asking = [tasks.create_task(self._bsp.ask(call)) for call in story.calls]
+                gateway.start()
+                await _until(LENGTH_S)
+                await (gateway.kill() if story.ending == "kill" else gateway.stop())
+                for task in asking:
+                    task.cancel()
+        self._evidence.crashes = ["".join(traceback.format_exception(error, limit=-4)) for error in gateway.crashes]
+        return self._evidence
+
+    async def _open_market(self) -> None:
+        await self._market.enter_async_context(embedded_broker(self._broker))
+        listening = asyncio.create_task(self._bsp.listen())
+        self._market.push_async_callback(asyncio.wait, [listening])
+        self._market.callback(listening.cancel)
+        await asyncio.sleep(0.1)
+
+    async def _watch(self, world: World) -> None:
+        story, names = self._story, [name for name in world.site.devices if name != "grid"]
+        for second in range(int(LENGTH_S + AFTERMATH_S)):
+            await _until(at_s := second + 0.5)
+            world.advance(story.origin_s + at_s)
+            tank_c = world.device("tank", Tank).temperature_c if story.has_tank else 0.0
+            shown_s, powers_kw = self._gateway.clock.now() - story.origin_s, {n: world.power_kw(n) for n in names}
+            soc = world.device("battery", Battery).soc
+            self._evidence.seconds.append(Second(at_s, shown_s, world.grid_kw, powers_kw, soc, tank_c))
+
+    async def _befall(self, mishap: Mishap, servers: Servers) -> None:
+        await _until(mishap.start_s)
+        gateway, part, how = self._gateway, mishap.part, mishap.how
+        if part == "kill":
+            await self._kill(mishap)
+        elif part == "broker":
+            await self._lose_broker(mishap)
+        elif part == "daemon":
+            self._start_another()
+        elif part == "clock":
+            gateway.clock.errors_s["step"] = float(how)
+            await _until(mishap.end_s)
+            del gateway.clock.errors_s["step"]
+        elif part in ("disk", "solver"):
+            gateway.faults[part] = how
+            await _until(mishap.end_s)
+            del gateway.faults[part]
+        else:
+            fault = {"silence": Silence, "drop": Drop, "reboot": Reboot}[how]
+            servers.inject(fault(device=part, duration_s=mishap.end_s - mishap.start_s))
+
+    async def _kill(self, mishap: Mishap) -> None:
+        gateway = self._gateway
+        await gateway.kill()
+        if "truncated" in mishap.how:
+            gateway.truncate_journal()
+        await _until(mishap.end_s)
+        if "1970" in mishap.how:
+            gateway.clock.errors_s["unset"] = 20 - self._story.origin_s - mishap.end_s
+        try:
+            gateway.start()
+        except Exception as error:
+            gateway.crashes.append(error)
+        await asyncio.sleep(UNSET_S)
+        gateway.clock.errors_s.pop("unset", None)
+
+    async def _lose_broker(self, mishap: Mishap) -> None:
+        if mishap.how == "stalling":
+            self._cable.flows.clear()
+        else:
+            self._cable.cut("broker")
+        if "restarted" in mishap.how:
+            await self._market.aclose()
+        await _until(mishap.end_s)
+        if "restarted" in mishap.how:
+            await self._open_market()  # the BSP is back first: MQTT keeps nothing for a subscriber it does not know
+        self._cable.flows.set()
+        self._cable.cut_by.discard("broker")
+
+    def _start_another(self) -> None:
+        if self._gateway.is_running and not self._gateway.crashes:
+            with suppress(InputError):
+                Daemon(self._gateway.site, self._gateway.clock).journal.close()
+                self._evidence.has_run_twice = True
