@@ -54,7 +54,7 @@ def demo(
                 live.update(live_view(running.site, running.player, progress), refresh=True)
 
         def announce(url: str) -> None:
-            slower = f"  (for about {hours * 3600 / speed:.0f} s; --speed 30 leaves time to look round)"
+            slower = "  (it ends with the demo; --speed 30 leaves time to look round)"
             screen.print(f"Dashboard: {url}" + slower * (speed > 100), markup=False, soft_wrap=True)
 
         stops = asyncio.Event()

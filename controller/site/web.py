@@ -34,8 +34,7 @@ def _host(text: str) -> str:
 
 class WebTable(Table):
     listen: Annotated[Endpoint, PlainValidator(_listen, json_schema_input_type=str)] = Field(
-        default="127.0.0.1:8080",  # type: ignore[assignment]
-        validate_default=True,
+        default="127.0.0.1:8080", validate_default=True
     )
     username: Annotated[str, Field(pattern=r"^[^:\x00-\x1f]{1,64}$")] = "gridkeel"
     password: Secret | None = None

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 from datetime import timedelta
 
 import aiohttp
@@ -56,8 +57,7 @@ async def watch_a_delivery(page, home):
     await home.clock.sleep(T0 + 300 - home.clock.now())
     live = page.get_by_role("region", name="Running now")
     await expect(live.locator("dt:text-is('Ordered') + dd")).to_have_text("3.00kW")
-    delivering = await live.locator("dt:text-is('Delivering') + dd").inner_text()
-    assert float(delivering.removesuffix("kW")) == approx(3, abs=0.3)
+    await expect(live.locator("dt:text-is('Delivering') + dd")).to_have_text(re.compile(r"^(2\.[7-9]|3\.[0-2])\dkW$"))
     await expect(live.locator(".scatterlayer .js-fill")).to_be_attached()
 
     await home.clock.sleep(420)

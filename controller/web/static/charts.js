@@ -48,7 +48,7 @@ function traces({ times, series, unit }) {
   // The axis counts real time, and only its labels are local, so a change of the clocks folds nothing over.
   const isFine = times[1] - times[0] < 60e3, customdata = times.map((ms) => local(ms).slice(11, isFine ? 19 : 16));
   const anchor = series.at(-1).y.map((value) => value ?? series[0].y.find(Number.isFinite));
-  const stamp = { name: "", x: times, y: anchor, customdata, mode: "lines", line: { width: 0 }, hovertemplate: "<b>%{customdata}</b>" };
+  const stamp = { name: "", x: times, y: anchor, customdata, mode: "lines", line: { width: 0 }, hovertemplate: "%{customdata}" };
   return [stamp].concat(series.flatMap(({ name, tint, y, as, low }) => {
     const color = colour(tint), base = { name, x: times, y, hovertemplate: `%{y:.2f} ${unit}` };
     if (as === "bar") return { ...base, type: "bar", marker: { color, line: { width: 0 } }, offset: 0, opacity: 0.85 };

@@ -3,7 +3,7 @@ import { big, card, empty, field, figures, h, heading, icon, note, pill } from "
 import { flows } from "./flows.js";
 import { IDLE_KW, KINDS, WAYS, kw, number, percent, product, when } from "./words.js";
 
-const SHOWN = 12;
+const SHOWN = 15, STALE_MS = 90e3;
 const LIMITS = {
   plan: "Following the plan", reserve: "Delivering an order", baseline: "Holding the baseline", device: "At its own limit",
   connection: "Held by the connection's limit", fuse: "Held by a fuse", comfort: "Keeping comfort", peak: "Holding the peak down",
@@ -17,6 +17,7 @@ export function render({ site, now, chosen }) {
   const { telemetry, status } = now;
   const problems = [...(status.problems ?? [])];
   if (!now.broker_connected && telemetry) problems.push("the broker is not connected, so no new order can arrive");
+  if (telemetry && Date.parse(now.time) - Date.parse(telemetry.time) > STALE_MS) problems.push(`these readings are from ${when(telemetry.time, now.time)}`);
   if (!telemetry) return [heading("Starting", "Reading the devices and making the first plan."), note("calm", "Worth knowing", status.notices)];
   return [
     heading(headline(now), problems.length ? "Something needs a look." : "Every device answers, and the plan is fresh."),
