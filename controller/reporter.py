@@ -11,19 +11,20 @@ from controller.availability import survey
 from controller.clock import Clock
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal
+from controller.journal.pruner import Pruner
+from controller.journal.scribe import Scribe
 from controller.messaging import views
 from controller.messaging.connection import Connection
 from controller.messaging.outbound import DeliveryReport, StatusDocument
 from controller.pacing import at_ease, breathe
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
+from controller.reserves.commitments import Commitment
 from drivers.fleet import Fleet
 
 log = structlog.get_logger()
 
-# Each pair is the interval at rest and the interval during an order.
-_TELEMETRY_S = (5.0, 1.0)
-_SAVE_S = (60.0, 2.0)
+_TELEMETRY_S = (5.0, 1.0)  # at rest, and during an order
 
 
 class Reporter:
@@ -43,7 +44,8 @@ class Reporter:
         self._missing: list[str] = []
         self.status: StatusDocument | None = None
         self._has_shown_plan = False
-        self._told_s = self._saved_s = -math.inf
+        self._told_s = -math.inf
+        self._scribe, self._pruner = Scribe(dispatch, journal), Pruner(dispatch.site, journal, clock)
         for report in unsent:
             self._send_report(*report)
 
@@ -53,8 +55,8 @@ class Reporter:
         if self._has_shown_plan and abs(now_s - self._told_s) > _TELEMETRY_S[is_delivering] - 0.5:
             self._told_s = now_s
             self._connection.show("telemetry", views.telemetry(self._dispatch, now_s).to_json(), retain=False)
-        if abs(now_s - self._saved_s) >= _SAVE_S[is_delivering]:
-            self.save_measurements(now_s)
+        self._scribe.after_tick(now_s)
+        self._pruner.after_tick()
         self.show_status()
 
     async def after_plan(self, problem: Problem, now_s: float) -> None:
@@ -81,8 +83,7 @@ class Reporter:
         log.info("planned", status=plan.status, seconds=round(plan.seconds, 3), shortfalls=shortfalls)
 
     def save_baseline(self) -> None:
-        if changed := self._dispatch.desk.baseline.take_changed():
-            self._journal.write(lambda store: store.save_baseline(changed))
+        self._scribe.save_baseline()
 
     async def _show_availability(self) -> None:
         """Whenever it changes. A lost device calls for a plan at once, so this follows within moments."""
@@ -93,21 +94,13 @@ class Reporter:
             document = views.availability_document(dispatch, available, now_s)
             self._connection.show("availability", document.to_json(), retain=True)
 
+    def save_cancellation(self, answer: Commitment) -> None:
+        """It stands even if it could not be saved, so it waits for the disk, or a restart would revive the order."""
+        if answer.status != "rejected" and not answer.power_kw:
+            self._journal.write(lambda store: store.save_commitment(answer), is_vital=True)
+
     def save_measurements(self, now_s: float, *, final: bool = False) -> None:
-        meter, past = self._dispatch.desk.meter, self._dispatch.desk.past
-        if final:
-            meter.close()
-            past.close()
-        if seconds := self._dispatch.responder.take_unsaved():
-            self._journal.write(lambda store: store.save_seconds(seconds))
-        if quarters := past.take_unsaved():
-            self._journal.write(lambda store: store.save_quarters(quarters))
-        self._saved_s, intervals, states = (
-            now_s,
-            meter.take_unsaved(),
-            dict(self._dispatch.tracker.last_known),
-        )
-        self._journal.write(lambda store: store.save_measurements(intervals, states))
+        self._scribe.save_measurements(now_s, final=final)
 
     def report_a_delivery(self, now_s: float) -> DeliveryReport | None:
         """Returns the report, if one was due."""
@@ -116,14 +109,16 @@ class Reporter:
         self.save_measurements(now_s)
         report = views.delivery_report(delivery)
         document = report.to_json()
-        self._journal.write(lambda store: store.save_delivery(report.id, report.revision, now_s, document))
+        self._journal.write(
+            lambda store: store.save_delivery(report.id, report.revision, now_s, document), is_vital=True
+        )
         self._send_report(report.id, report.revision, document)
         log.info("order_delivered", **report.model_dump(include={"id", "ordered_kwh", "delivered_kwh", "passed"}))
         return report
 
     def _send_report(self, id: str, revision: int, document: bytes) -> None:
         def mark_sent() -> None:
-            self._journal.write(lambda store: store.mark_sent(id, revision))
+            self._journal.write(lambda store: store.mark_sent(id, revision), is_vital=True)
 
         self._connection.send("delivery", document, mark_sent)
 
@@ -153,4 +148,6 @@ class Reporter:
             )
         if self._journal.fault:
             problems.append(f"the journal cannot be written: {self._journal.fault}")
+        if self._journal.dropped:
+            problems.append("the journal has a gap, because it could not be written for too long")
         return problems

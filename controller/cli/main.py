@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from controller.cli import (
+    backup,
     bid,
     coordinate,
     flex,
@@ -54,6 +55,7 @@ def build_app() -> typer.Typer:
         bid.bid,
         report.report,
         settle.settle,
+        backup.backup,
         coordinate.coordinate,
         series.series,
         schema.schema,

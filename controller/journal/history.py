@@ -14,7 +14,8 @@ from pydantic import TypeAdapter
 from controller.clock import SLOT_S, slot_of
 from controller.frequency.score import LotSecond, Second
 from controller.journal.journal import journal_path
-from controller.journal.store import FORMAT, PACKED, BaseCases, commitment_of, offer_of
+from controller.journal.schema import PACKED, format_of
+from controller.journal.store import BaseCases, commitment_of, offer_of
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract
@@ -153,6 +154,12 @@ def is_journal(path: Path) -> bool:
 
 @contextmanager
 def open_history(path: Path) -> Iterator[History]:
+    with open_to_read(path) as db:
+        yield History(db)
+
+
+@contextmanager
+def open_to_read(path: Path) -> Iterator[sqlite3.Connection]:
     """Raises InputError, also for damage that shows only while reading."""
     try:
         if not path.is_file():
@@ -162,12 +169,9 @@ def open_history(path: Path) -> Iterator[History]:
         mode = "mode=ro" if Path(f"{path.resolve()}-wal").exists() else "immutable=1"
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as db:
             db.execute("BEGIN")
-            found: int = db.execute("PRAGMA user_version").fetchone()[0]
-            if found > FORMAT:
-                raise InputError(f"{path}: has format {found}, and this version reads up to {FORMAT}; upgrade Gridkeel")
-            if found < 1:
+            if format_of(db, path) < 1:
                 raise InputError(f"{path}: is not a Gridkeel journal; give the .sqlite file in the site's state_dir")
-            yield History(db)
+            yield db
     except (sqlite3.Error, OSError, ValueError) as error:
         problem = str(error).splitlines()[0]
         raise InputError(f"{path}: cannot be read ({problem}); check its permissions, or use a backup") from None

@@ -4,21 +4,21 @@ import asyncio
 import fcntl
 import os
 import sqlite3
-import time
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
+from threading import Semaphore
 
 import structlog
 
-from controller.journal.store import Restored, Store
+from controller.journal.backlog import Action, Backlog
+from controller.journal.file import JournalFile
+from controller.journal.store import Store
 from controller.site.model import Site
 from drivers.errors import InputError
 
 log = structlog.get_logger()
 
-_DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_QUEUED = 2000  # behind a disk that does not answer at all
 
 
 def journal_path(site: Site) -> Path:
@@ -48,11 +48,10 @@ class Journal:
             self._lock = path.with_suffix(".lock").open("w")
         except OSError as error:
             raise InputError(f"{path}: cannot be written ({error.strerror}); set site.state_dir") from None
-        self.set_aside: Path | None = None
-        """Where a damaged journal went."""
+        self.path, self._file = path, JournalFile(path)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self.store, self.restored = self._open(path, now_s)
+            self.restored = self._file.open(now_s)
         except BlockingIOError:
             self._lock.close()
             raise InputError(f"{path}: another daemon is running this site; stop it first") from None
@@ -60,34 +59,47 @@ class Journal:
             self._lock.close()
             raise InputError(f"{path}: cannot be opened ({error}); check its folder, or set site.state_dir") from None
         self._notes = dict(self.restored.notes)
-        self._thread = ThreadPoolExecutor(1, "journal")
+        self._thread, self._room, self._backlog = ThreadPoolExecutor(1, "journal"), Semaphore(_QUEUED), Backlog()
+        self._refused = 0
         self.fault: str | None = None
         """Why the latest write failed."""
 
-    def _open(self, path: Path, now_s: float) -> tuple[Store, Restored]:
-        store = None
-        try:
-            store = Store(path)
-            return store, store.restore(now_s)
-        except (sqlite3.DatabaseError, ValueError) as error:
-            if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF not in _DAMAGED:
-                raise
-            self.set_aside = path.with_name(f"{path.name}.damaged-{time.time_ns()}")
-            log.error("journal_damaged", error=str(error), set_aside=str(self.set_aside))
-        for suffix in ("", "-wal", "-shm"):
-            with suppress(FileNotFoundError):
-                Path(f"{path}{suffix}").rename(f"{self.set_aside}{suffix}")
-        if store is not None:
-            store.close()
-        store = Store(path)
-        return store, store.restore(now_s)
+    @property
+    def store(self) -> Store:
+        return self._file.store
 
-    def write(self, action: Callable[[Store], None]) -> Future[bool]:
-        """Writes happen in the order they are asked for."""
+    @property
+    def set_aside(self) -> Path | None:
+        """Where the latest damaged journal went."""
+        return self._file.set_aside
+
+    @property
+    def dropped(self) -> int:
+        """How many writes were given up, because too many were waiting."""
+        return self._backlog.dropped + self._refused
+
+    def write(self, action: Action, *, is_vital: bool = False) -> Future[bool]:
+        """Writes happen in the order they are asked for, and those that the disk refuses wait until it takes them.
+
+        What proves or ends an order `is_vital`, and is not crowded out by the rest.
+        """
+        if is_vital:
+            return self._thread.submit(self._attempt, action, waits=True, is_vital=True)
+        if not self._room.acquire(blocking=False):
+            self._refused, self.fault = self._refused + 1, "the disk does not answer"
+            refused = Future[bool]()
+            refused.set_result(False)
+            return refused
+        done = self._thread.submit(self._attempt, action, waits=True)
+        done.add_done_callback(lambda _: self._room.release())
+        return done
+
+    def try_once(self, action: Action) -> Future[bool]:
+        """True means that all earlier writes are saved too. After False, `action` never happens."""
         return self._thread.submit(self._attempt, action)
 
-    async def written(self, action: Callable[[Store], None]) -> bool:
-        return await asyncio.wrap_future(self.write(action))
+    async def written(self, action: Action) -> bool:
+        return await asyncio.wrap_future(self.try_once(action))
 
     def recall(self, device_id: str) -> str | None:
         """With `note`, this makes it the drivers' notebook."""
@@ -98,18 +110,39 @@ class Journal:
             self._notes[device_id] = text
         return is_saved
 
-    def _attempt(self, action: Callable[[Store], None]) -> bool:
+    def _attempt(self, action: Action, *, waits: bool = False, is_vital: bool = False) -> bool:
         try:
-            action(self.store)
+            self._catch_up()
+            self._file.apply(action)
         except (sqlite3.Error, OSError) as error:
             if self.fault is None:
                 log.error("journal_failed", error=str(error))
             self.fault = str(error)
+            if waits and _may_pass(error):
+                self._backlog.add(action, is_vital=is_vital)
             return False
         self.fault = None
         return True
 
+    def _catch_up(self) -> None:
+        while action := self._backlog.oldest():
+            try:
+                self._file.apply(action)
+            except Exception as error:  # one write that can never succeed must not hold up all the others
+                if _may_pass(error):
+                    raise
+                log.error("journal_failed", error=str(error))
+            self._backlog.remove_oldest()
+
     def close(self) -> None:
+        self.try_once(lambda store: None)  # the backlog's last chance
         self._thread.shutdown()
         self.store.close()
         self._lock.close()
+
+
+def _may_pass(error: Exception) -> bool:
+    """Whether the fault is the disk's, and not the statement's."""
+    if isinstance(error, sqlite3.OperationalError):
+        return getattr(error, "sqlite_errorcode", None) != sqlite3.SQLITE_ERROR
+    return isinstance(error, OSError)

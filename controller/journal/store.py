@@ -1,8 +1,9 @@
-"""The journal's tables, and the statements on them. Blocking: the daemon calls it from one thread."""
+"""The statements on the journal's tables. Blocking: the daemon calls it from one thread."""
 
 import json
 import math
 import sqlite3
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, astuple, dataclass
@@ -16,6 +17,7 @@ from controller.assets.base import State
 from controller.clock import DAY_S, SLOT_S, slot_of, to_text
 from controller.community.recorder import QuarterRecord
 from controller.frequency.score import Second
+from controller.journal.schema import PACKED, prepare
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import KEPT_S
 from controller.reserves.commitments import MFRR, Commitment, Direction, Terms
@@ -26,72 +28,14 @@ from controller.reserves.offers import OfferSlot, Side
 from controller.reserves.past import LOOK_BACK_DAYS, QuarterMean
 from controller.series.forecasts import Observation, Received
 from controller.series.model import Steps
-from drivers.errors import InputError
 
-MIGRATIONS = (
-    """
-    CREATE TABLE commitments (
-        kind TEXT NOT NULL, id TEXT NOT NULL, revision INTEGER NOT NULL, direction TEXT NOT NULL,
-        requested_kw REAL NOT NULL, start_s REAL NOT NULL, end_s REAL NOT NULL, ramp_s REAL NOT NULL,
-        price REAL, received_s REAL NOT NULL, status TEXT NOT NULL, power_kw REAL NOT NULL, reason TEXT,
-        PRIMARY KEY (kind, id, revision));
-    CREATE TABLE baselines (start_s INTEGER PRIMARY KEY, grid_kw REAL NOT NULL, device_kw TEXT NOT NULL);
-    CREATE TABLE plans (made_s REAL NOT NULL, document TEXT NOT NULL);
-    CREATE TABLE measurements (
-        end_s REAL PRIMARY KEY, start_s REAL NOT NULL, grid_kw REAL NOT NULL,
-        device_kw TEXT NOT NULL, levels TEXT NOT NULL) WITHOUT ROWID;
-    CREATE TABLE deliveries (
-        id TEXT NOT NULL, revision INTEGER NOT NULL, made_s REAL NOT NULL, is_sent INTEGER NOT NULL,
-        document TEXT NOT NULL, PRIMARY KEY (id, revision, made_s));
-    CREATE TABLE states (device TEXT PRIMARY KEY, state TEXT NOT NULL);
-    CREATE TABLE series (
-        name TEXT PRIMARY KEY, saved_s REAL NOT NULL, fingerprint TEXT NOT NULL,
-        edges_s TEXT NOT NULL, "values" TEXT NOT NULL);
-    CREATE TABLE peaks (month TEXT PRIMARY KEY, peak_kw REAL NOT NULL);
-    CREATE TABLE observations (
-        start_s INTEGER NOT NULL, series TEXT NOT NULL, value_kw REAL NOT NULL,
-        PRIMARY KEY (start_s, series)) WITHOUT ROWID;
-    """,
-    """
-    CREATE TABLE offers (
-        start_s INTEGER PRIMARY KEY, baseline_kw REAL NOT NULL,
-        up_kw REAL NOT NULL, up_capacity_price REAL, up_energy_price REAL,
-        down_kw REAL NOT NULL, down_capacity_price REAL, down_energy_price REAL, lots TEXT NOT NULL DEFAULT '{}');
-    ALTER TABLE commitments ADD COLUMN product TEXT NOT NULL DEFAULT 'mfrr';
-    ALTER TABLE commitments ADD COLUMN is_both_ways INTEGER NOT NULL DEFAULT 0;
-    ALTER TABLE measurements ADD COLUMN response_kw TEXT NOT NULL DEFAULT '{}';
-    CREATE TABLE seconds (
-        second INTEGER PRIMARY KEY, at_s REAL NOT NULL, frequency_hz REAL, power_kw REAL, baseline_kw REAL NOT NULL,
-        low_kw REAL NOT NULL, high_kw REAL NOT NULL, soc REAL, score REAL NOT NULL, lots TEXT NOT NULL);
-    CREATE TABLE scores (
-        start_s INTEGER NOT NULL, lot TEXT NOT NULL, seen_s INTEGER NOT NULL, score_s REAL NOT NULL,
-        PRIMARY KEY (start_s, lot)) WITHOUT ROWID;
-    CREATE TABLE records (
-        start_s INTEGER PRIMARY KEY, seen_s REAL NOT NULL, prices TEXT NOT NULL,
-        accounts TEXT NOT NULL, account_values BLOB NOT NULL, batteries TEXT NOT NULL, battery_values BLOB NOT NULL);
-    CREATE TABLE base_cases (start_s INTEGER PRIMARY KEY, end_s INTEGER NOT NULL, battery_kw TEXT NOT NULL);
-    CREATE TABLE notes (device TEXT PRIMARY KEY, text TEXT NOT NULL);
-    CREATE TABLE contracts (from_s REAL PRIMARY KEY, document TEXT NOT NULL);
-    CREATE TABLE quarters (
-        start_s INTEGER PRIMARY KEY, seen_s REAL NOT NULL, grid_kw REAL NOT NULL, device_kw TEXT NOT NULL);
-    INSERT INTO quarters
-        WITH pieces AS (
-            SELECT CAST((start_s + end_s) / 1800 AS INTEGER) * 900 AS slot_s, end_s - start_s AS length_s, *
-            FROM measurements),
-        devices AS (
-            SELECT slot_s, key, sum(value * length_s) / sum(length_s) AS mean_kw
-            FROM pieces, json_each(device_kw) GROUP BY slot_s, key),
-        shares AS (SELECT slot_s, json_group_object(key, mean_kw) AS text FROM devices GROUP BY slot_s)
-        SELECT slot_s, sum(length_s), sum(grid_kw * length_s) / sum(length_s), coalesce(text, '{}')
-        FROM pieces LEFT JOIN shares USING (slot_s) GROUP BY slot_s;
-    """,
-)
-"""Entry n takes a journal from format n to n + 1. A released entry is never changed."""
-FORMAT = len(MIGRATIONS)
-PACKED = "<f4"
 _STATE = TypeAdapter(State)
-_LOGGED_S = 14 * DAY_S
 _LEARNED_S = 120 * DAY_S
+UNREPORTED = """kind = 'order' AND power_kw > 0
+    AND NOT EXISTS (SELECT 1 FROM deliveries d WHERE d.id = c.id AND d.made_s >= c.received_s)
+    AND NOT EXISTS (SELECT 1 FROM commitments l WHERE (l.kind, l.id) = (c.kind, c.id) AND l.status != 'rejected'
+                    AND l.received_s > c.received_s AND l.received_s <= c.start_s - c.ramp_s / 2)"""
+"""Of a row `c` of the commitments: it asked for power, and its report is still owed."""
 
 BaseCases = dict[tuple[int, int], Mapping[str, Sequence[float]]]
 """By a stretch's start and end: each battery's kW in its quarter-hours, had there been no reserves."""
@@ -111,21 +55,17 @@ class Restored:
 
 class Store:
     def __init__(self, path: Path) -> None:
-        self._db = sqlite3.connect(path, check_same_thread=False)
-        found: int = self._db.execute("PRAGMA user_version").fetchone()[0]
-        if found > FORMAT:
-            raise InputError(f"{path}: has format {found}, and this version reads up to {FORMAT}; upgrade Gridkeel")
-        self._db.execute("PRAGMA journal_mode = WAL")
-        self._db.execute("PRAGMA synchronous = NORMAL")
-        for number, script in enumerate(MIGRATIONS[found:], start=found + 1):
-            self._db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
+        self.db = sqlite3.connect(path, check_same_thread=False)
+        prepare(self.db, path)
+        self.notes: dict[str, str] = {}
+        """As they were saved, for the journal that follows if this one is damaged."""
 
     def close(self) -> None:
-        self._db.close()
+        self.db.close()
 
     def _write(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
-        with self._db:
-            self._db.executemany(statement, rows)
+        with self.db:
+            self.db.executemany(statement, rows)
 
     def save_commitment(self, c: Commitment) -> None:
         """Returns once it would survive a power cut, and with it everything saved before."""
@@ -141,7 +81,7 @@ class Store:
             t.ramp_s,
             t.price,
         )
-        with self._synced():
+        with self._synced(), self.db:
             self._set_aside_namesake(c)
             row = (*asked, c.received_s, c.status, c.power_kw, c.reason, t.product, t.is_both_ways)
             self._write(f"REPLACE INTO commitments VALUES ({', '.join('?' * len(row))})", [row])
@@ -149,25 +89,26 @@ class Store:
     def save_note(self, device: str, text: str) -> None:
         with self._synced():
             self._write("REPLACE INTO notes VALUES (?, ?)", [(device, text)])
+        self.notes[device] = text
 
     @contextmanager
     def _synced(self) -> Iterator[None]:
-        self._db.execute("PRAGMA synchronous = FULL")
+        self.db.execute("PRAGMA synchronous = FULL")
         try:
             yield
         finally:
-            self._db.execute("PRAGMA synchronous = NORMAL")
+            self.db.execute("PRAGMA synchronous = NORMAL")
 
     def _set_aside_namesake(self, c: Commitment) -> None:
         """An id may be used again once it is forgotten. The earlier one stays in reports, with its date added."""
         key = c.terms.kind, c.terms.id
         query = """SELECT max(CASE power_kw WHEN 0 THEN received_s ELSE max(end_s + ramp_s / 2, received_s) END)
                    FROM commitments WHERE (kind, id) = (?, ?)"""
-        if (until_s := self._db.execute(query, key).fetchone()[0]) is not None and until_s < c.received_s - KEPT_S:
+        if (until_s := self.db.execute(query, key).fetchone()[0]) is not None and until_s < c.received_s - KEPT_S:
             dated = f"{c.terms.id} ({to_text(until_s)})"
-            self._db.execute("UPDATE OR REPLACE commitments SET id = ? WHERE (kind, id) = (?, ?)", (dated, *key))
+            self.db.execute("UPDATE OR REPLACE commitments SET id = ? WHERE (kind, id) = (?, ?)", (dated, *key))
             if c.terms.kind == "order":
-                self._db.execute("UPDATE OR REPLACE deliveries SET id = ? WHERE id = ?", (dated, c.terms.id))
+                self.db.execute("UPDATE OR REPLACE deliveries SET id = ? WHERE id = ?", (dated, c.terms.id))
 
     def save_baseline(self, slots: Iterable[BaselineSlot]) -> None:
         rows = ((slot.start_s, slot.grid_kw, _packed(slot.device_kw)) for slot in slots)
@@ -189,24 +130,24 @@ class Store:
     def save_contract(self, from_s: float, contract: Contract) -> None:
         """Unless it is the one in force already."""
         document = json.dumps(asdict(contract))
-        if self._db.execute("SELECT document FROM contracts ORDER BY from_s DESC").fetchone() != (document,):
+        if self.db.execute("SELECT document FROM contracts ORDER BY from_s DESC").fetchone() != (document,):
             self._write("REPLACE INTO contracts VALUES (?, ?)", [(from_s, document)])
 
     def save_plan(self, made_s: float, document: bytes) -> None:
-        self._write("INSERT INTO plans VALUES (?, ?)", [(made_s, document.decode())])
+        """Compressed, as plans would otherwise be a third of all that is written."""
+        self._write("INSERT INTO plans VALUES (?, ?)", [(made_s, zlib.compress(document))])
 
     def save_measurements(self, intervals: Iterable[Interval], states: Mapping[str, State]) -> None:
         rows = (
             (i.end_s, i.start_s, i.grid_kw, _packed(i.device_kw), _packed(i.levels), _packed(i.response_kw))
             for i in intervals
         )
-        with self._db:
-            self._db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?, ?)", rows)
+        with self.db:
+            self.db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?, ?)", rows)
             latest = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
-            self._db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
+            self.db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
 
     def save_seconds(self, seconds: Sequence[Second]) -> None:
-        """They are kept for 14 days, and their scores for good."""
         rows = []
         for s in seconds:
             lots = {name: [round(value, 3) for value in lot] for name, lot in s.lots.items()}
@@ -220,14 +161,13 @@ class Store:
             for key in ((slot_of(s.at_s), lot) for lot in s.lots):
                 seen_s, score_s = sums.get(key, (0, 0.0))
                 sums[key] = seen_s + (s.power_kw is not None), score_s + s.score
-        with self._db:
-            self._db.executemany("REPLACE INTO seconds VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
-            self._db.executemany(
+        with self.db:
+            self.db.executemany("REPLACE INTO seconds VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            self.db.executemany(
                 """INSERT INTO scores VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE
                    SET seen_s = seen_s + excluded.seen_s, score_s = score_s + excluded.score_s""",
                 ((*key, *values) for key, values in sums.items()),
             )
-            self._db.execute("DELETE FROM seconds WHERE second < ?", (seconds[0].at_s - _LOGGED_S,))
 
     def save_quarters(self, quarters: Iterable[QuarterMean]) -> None:
         rows = ((q.start_s, q.seen_s, q.grid_kw, _packed(q.device_kw)) for q in quarters)
@@ -238,11 +178,11 @@ class Store:
         row: tuple[object, ...] = record.start_s, record.seen_s, json.dumps(record.prices)
         for rows in (record.accounts, record.batteries):  # as JSON, a large community's month takes seconds to read
             row += " ".join(rows), np.array(list(rows.values()), dtype=PACKED).tobytes()
-        if not self._db.execute("SELECT 1 FROM records WHERE start_s = ? AND seen_s > ?", row[:2]).fetchone():
+        if not self.db.execute("SELECT 1 FROM records WHERE start_s = ? AND seen_s > ?", row[:2]).fetchone():
             self._write("REPLACE INTO records VALUES (?, ?, ?, ?, ?, ?, ?)", [row])
 
     def first_record_s(self) -> float:
-        first_s: int | None = self._db.execute("SELECT min(start_s) FROM records").fetchone()[0]
+        first_s: int | None = self.db.execute("SELECT min(start_s) FROM records").fetchone()[0]
         return math.inf if first_s is None else first_s
 
     def save_base_cases(self, cases: BaseCases) -> None:
@@ -251,10 +191,10 @@ class Store:
     def restore_past(self, now_s: float) -> tuple[Iterable[QuarterMean], Iterable[tuple[float, float]]]:
         """For baselines that rest on history: the quarter-hours, and when orders asked for power."""
         span_s = now_s - (LOOK_BACK_DAYS + 1) * DAY_S, now_s
-        quarters = self._db.execute("SELECT * FROM quarters WHERE start_s >= ? AND start_s < ?", span_s)
+        quarters = self.db.execute("SELECT * FROM quarters WHERE start_s >= ? AND start_s < ?", span_s)
         query = """SELECT max(start_s - ramp_s / 2, received_s), end_s + ramp_s / 2 FROM commitments
                    WHERE kind = 'order' AND power_kw > 0 AND end_s > ? AND received_s <= ?"""
-        return (QuarterMean(s, seen_s, kw, json.loads(text)) for s, seen_s, kw, text in quarters), self._db.execute(
+        return (QuarterMean(s, seen_s, kw, json.loads(text)) for s, seen_s, kw, text in quarters), self.db.execute(
             query, span_s
         )
 
@@ -278,10 +218,10 @@ class Store:
             name: Received(
                 saved_s, fingerprint, Steps(*(np.array(json.loads(text), dtype=np.float64) for text in texts))
             )
-            for name, saved_s, fingerprint, *texts in self._db.execute("SELECT * FROM series")
+            for name, saved_s, fingerprint, *texts in self.db.execute("SELECT * FROM series")
         }
         query = "SELECT series, start_s, value_kw FROM observations WHERE start_s BETWEEN ? AND ?"
-        return received, [Observation(*row) for row in self._db.execute(query, (now_s - _LEARNED_S, now_s))]
+        return received, [Observation(*row) for row in self.db.execute(query, (now_s - _LEARNED_S, now_s))]
 
     def save_delivery(self, id: str, revision: int, made_s: float, document: bytes) -> None:
         self._write("REPLACE INTO deliveries VALUES (?, ?, ?, 0, ?)", [(id, revision, made_s, document.decode())])
@@ -291,17 +231,12 @@ class Store:
 
     def restore(self, now_s: float) -> Restored:
         """Whatever can still matter at `now_s`, and every order that was never reported, however old."""
-        rows = self._db.execute(
-            """
+        rows = self.db.execute(
+            f"""
             SELECT *, EXISTS (SELECT 1 FROM deliveries d WHERE d.id = c.id AND d.revision >= c.revision
                               AND d.made_s >= c.received_s) AS is_reported
             FROM commitments c WHERE (kind, id) IN (
-                SELECT kind, id FROM commitments c WHERE max(end_s, received_s) > ? OR (
-                    kind = 'order' AND power_kw > 0
-                    AND NOT EXISTS (SELECT 1 FROM deliveries d WHERE d.id = c.id AND d.made_s >= c.received_s)
-                    AND NOT EXISTS (SELECT 1 FROM commitments l WHERE (l.kind, l.id) = (c.kind, c.id)
-                                    AND l.status != 'rejected' AND l.received_s > c.received_s
-                                    AND l.received_s <= c.start_s - c.ramp_s / 2)))
+                SELECT kind, id FROM commitments c WHERE max(end_s, received_s) > ? OR ({UNREPORTED}))
             ORDER BY revision
             """,
             (now_s - KEPT_S,),
@@ -310,9 +245,9 @@ class Store:
         orders = [(c, r[-1]) for c, r in zip(commitments, rows, strict=True) if c.terms.kind == "order"]
         open_s = [max(c.terms.first_s, c.received_s) for c, is_reported in orders if c.power_kw and not is_reported]
         since_s = min([now_s, *open_s])
-        baselines = self._db.execute("SELECT * FROM baselines WHERE start_s > ?", (since_s - DAY_S,))
-        measured = self._db.execute("SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", (since_s, now_s))
-        offered = self._db.execute("SELECT * FROM offers WHERE start_s > ?", (now_s - SLOT_S,))
+        baselines = self.db.execute("SELECT * FROM baselines WHERE start_s > ?", (since_s - DAY_S,))
+        measured = self.db.execute("SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", (since_s, now_s))
+        offered = self.db.execute("SELECT * FROM offers WHERE start_s > ?", (now_s - SLOT_S,))
         records = Records(
             commitments,
             {c.terms.id: c.terms.revision for c, is_reported in orders if is_reported and c.status != "rejected"},
@@ -321,16 +256,16 @@ class Store:
             list(map(offer_of, offered)),
         )
         states = {
-            name: _STATE.validate_python(json.loads(text)) for name, text in self._db.execute("SELECT * FROM states")
+            name: _STATE.validate_python(json.loads(text)) for name, text in self.db.execute("SELECT * FROM states")
         }
-        unsent = self._db.execute("SELECT id, revision, document FROM deliveries WHERE NOT is_sent ORDER BY made_s")
+        unsent = self.db.execute("SELECT id, revision, document FROM deliveries WHERE NOT is_sent ORDER BY made_s")
         return Restored(
             records,
             states,
             [(id, revision, text.encode()) for id, revision, text in unsent],
             self.restore_series(now_s),
-            dict(self._db.execute("SELECT * FROM peaks")),
-            dict(self._db.execute("SELECT * FROM notes")),
+            dict(self.db.execute("SELECT * FROM peaks")),
+            dict(self.db.execute("SELECT * FROM notes")),
         )
 
 

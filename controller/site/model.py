@@ -11,6 +11,7 @@ from controller.site.devices import DeviceSpec
 from controller.site.fields import Name, Zone
 from controller.site.goals import GoalsTable
 from controller.site.home_assistant import HomeAssistantTable
+from controller.site.journal import JournalTable
 from controller.site.mqtt import BrokerUrl as BrokerUrl
 from controller.site.mqtt import MqttTable as MqttTable
 from controller.site.network import ROOT, Network, network_of
@@ -67,6 +68,7 @@ class Site(Table):
     forecast: ForecastTable = Field(default_factory=ForecastTable)
     goals: GoalsTable = Field(default_factory=GoalsTable)
     control: ControlTable = Field(default_factory=ControlTable)
+    journal: JournalTable = Field(default_factory=JournalTable)
     reserves: ReservesTable = Field(default_factory=ReservesTable)
     simulation: SimulationTable = Field(default_factory=SimulationTable)
     community: CommunityTable | None = None

@@ -5,7 +5,8 @@ import pytest
 from controller.assets.base import State
 from controller.assets.car import Car
 from controller.journal.journal import Journal, journal_path
-from controller.journal.store import MIGRATIONS, Store
+from controller.journal.schema import MIGRATIONS
+from controller.journal.store import Store
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import Book
 from controller.reserves.commitments import Commitment

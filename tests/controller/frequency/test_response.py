@@ -209,13 +209,13 @@ def test_scores_are_those_of_the_paper():
     assert [availability_factor(score) for score in (0.49, 0.5, 0.75, 0.949, 0.95)] == [0, 0.5, 0.75, 0.75, 1]
 
 
-def test_seconds_are_kept_for_14_days_and_their_scores_for_good(tmp_path):
+def test_seconds_and_their_scores_are_saved_and_a_clock_that_jumps_ahead_deletes_none(tmp_path):
     loop, store = holding(stacked("fcr-n", 2)), Store(tmp_path / "j.sqlite")
     up_kw(loop, 49.97, 59.5)
     store.save_seconds(seconds := loop.dispatch.responder.take_unsaved())
     store.save_seconds([replace(seconds[0], at_s=T0 + 14 * 86400 + 30)])
-    assert store._db.execute("SELECT count(*) FROM seconds").fetchone() == (31,)
-    assert store._db.execute("SELECT * FROM scores").fetchone() == (T0, "fcr-n", 60, approx(60))
+    assert store.db.execute("SELECT count(*) FROM seconds").fetchone() == (61,)
+    assert store.db.execute("SELECT * FROM scores").fetchone() == (T0, "fcr-n", 60, approx(60))
 
 
 def test_only_mfrr_needs_a_direction_and_only_mfrr_is_ordered():

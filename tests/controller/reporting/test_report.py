@@ -13,7 +13,8 @@ from pytest import approx
 
 from controller.cli.report import report
 from controller.clock import Clock
-from controller.journal.store import MIGRATIONS, Store
+from controller.journal.schema import MIGRATIONS
+from controller.journal.store import Store
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract

@@ -1,0 +1,99 @@
+"""The journal's file. One that is damaged, at the start or later, is set aside whole and a new one begun."""
+
+import sqlite3
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import structlog
+
+from controller.journal.backlog import Action
+from controller.journal.store import Restored, Store
+
+log = structlog.get_logger()
+
+_DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class DamageError(sqlite3.DatabaseError):
+    """Damage that SQLite itself would pass over."""
+
+    sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+
+
+class JournalFile:
+    store: Store
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._is_open = path, False
+        self._inode = self._bytes = 0
+        self._notes: dict[str, str] = {}
+        self.set_aside: Path | None = None
+
+    def open(self, now_s: float) -> Restored:
+        try:
+            if self._path.exists() and not self._path.stat().st_size:  # SQLite would delete the log beside it
+                raise DamageError("the file is empty")
+            self._begin()
+            for rows in self.store.restore_past(now_s):  # read later, when damage could no longer be handled
+                list(rows)
+            restored = self.store.restore(now_s)
+        except (sqlite3.DatabaseError, ValueError, TypeError) as error:
+            if isinstance(error, sqlite3.Error) and not _is_damage(error):
+                raise
+            self._put_aside(error)
+            self._begin()
+            restored = self.store.restore(now_s)
+        self._notes = self.store.notes = dict(restored.notes)
+        return restored
+
+    def apply(self, action: Action) -> None:
+        try:
+            if not self._is_open:
+                self._begin()
+            self._check()
+            action(self.store)
+        except sqlite3.DatabaseError as error:
+            if not _is_damage(error):
+                raise
+            self._put_aside(error)
+            self._begin()
+            action(self.store)
+
+    def _begin(self) -> None:
+        """The notes go with us: they say how to give each device back."""
+        self.store = Store(self._path)
+        for device, text in self._notes.items():
+            self.store.save_note(device, text)
+        self.store.notes, found = self._notes, self._path.stat()
+        self._inode, self._bytes, self._is_open = found.st_ino, found.st_size, True
+
+    def _check(self) -> None:
+        """From its cache, SQLite would go on writing to a file that was removed or cut short."""
+        try:
+            found = self._path.stat()
+        except FileNotFoundError:
+            raise DamageError("the file was removed") from None
+        if found.st_ino != self._inode:
+            raise DamageError("the file was replaced")
+        if found.st_size < self._bytes:  # as it also is after a VACUUM by its owner
+            self.store.db.execute("PRAGMA shrink_memory")
+            if not found.st_size or self.store.db.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
+                raise DamageError("the file was cut short")
+        self._bytes = found.st_size
+
+    def _put_aside(self, error: Exception) -> None:
+        aside = self._path.with_name(f"{self._path.name}.damaged-{time.time_ns()}")
+        for suffix in ("", "-wal", "-shm"):
+            with suppress(FileNotFoundError):
+                Path(f"{self._path}{suffix}").rename(f"{aside}{suffix}")
+        if self._is_open:  # only now, or closing would write the log into the damaged file
+            self.store.close()
+        self.set_aside, self._is_open = aside, False
+        log.error("journal_damaged", error=str(error), set_aside=str(aside))
+
+
+def _is_damage(error: sqlite3.Error) -> bool:
+    """Text that cannot be decoded comes without a code."""
+    code: int = getattr(error, "sqlite_errorcode", 0)
+    return code & 0xFF in _DAMAGED or str(error).startswith("Could not decode")
