@@ -20,6 +20,7 @@ def check_plan(problem: Problem, plan: object) -> Plan:
     if plan.tracks.keys() != problem.assets.keys():
         raise PlanError("the plan is for other devices")
     arrays = [plan.grid_kw, plan.baseline_kw, plan.curtailed_kw, *(track.power_kw for track in plan.tracks.values())]
+    arrays += [plan.judged_kw, *plan.net_kw.values()]  # the baseline, and each member's goal
     arrays += [track.level for track in plan.tracks.values() if track.level is not None]
     if any(np.shape(array) != (len(outlook),) or not np.isfinite(array).all() for array in arrays):
         raise PlanError("the plan has values missing")

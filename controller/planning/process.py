@@ -85,11 +85,16 @@ class SolverProcess:
                     process.stdin.write(pickle.dumps((function, arguments)))
                     await process.stdin.drain()
                     size = int.from_bytes(await process.stdout.readexactly(8))
-                    answer: object = pickle.loads(await process.stdout.readexactly(size))
+                    payload = await process.stdout.readexactly(size)
             except TimeoutError:
                 await self.close()
                 raise PlanError(f"the solver gave no answer within {limit_s + self._grace_s:g} s") from None
-            except (OSError, EOFError, pickle.UnpicklingError):
+            except (OSError, EOFError):
+                await self.close()
+                raise PlanError("the solver process failed") from None
+            try:
+                answer: object = pickle.loads(payload)
+            except Exception:  # garbled bytes can make pickle raise anything
                 await self.close()
                 raise PlanError("the solver process failed") from None
         if isinstance(answer, PlanError):
