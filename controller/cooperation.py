@@ -17,6 +17,8 @@ from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.messaging.connection import Connection
 from controller.messaging.cooperation_messages import RESULT, Here, Message, Result, Topics
+from controller.messaging.inbox import Route
+from controller.messaging.limits import Rate
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
 from controller.reserves.baseline import BaselineSlot
@@ -28,6 +30,7 @@ _NOTE = "cooperation/days"  # no device's id has a slash
 _KEPT = 2  # results: today's and tomorrow's
 _RECHECK_S = 60.0  # a gateway's clock may be set while it waits
 _WARNED = 1000
+_RATE, _WAITING = Rate(10_000, 10.0), 10_000
 
 
 class Cooperation:
@@ -38,9 +41,10 @@ class Cooperation:
         journal: Journal,
         connection: Connection,
         on_news: Callable[[], None],
+        on_message: Callable[[str, bytes], None],
         solver: SolverProcess | None = None,
     ) -> None:
-        """For a site with a `cooperation.group`."""
+        """For a site with a `cooperation.group`. `on_message` is for what comes by the group's own broker."""
         self._dispatch, self._clock, self._journal, self._connection = dispatch, clock, journal, connection
         self._on_news, self._site, self._rules = on_news, dispatch.site.site, dispatch.site.cooperation
         self._solver, self._is_solver_own = solver or SolverProcess(), solver is None
@@ -48,8 +52,13 @@ class Cooperation:
         self._topics = Topics(self._site.id, self._rules.group or "")
         self._abroad = connection
         if (mqtt := dispatch.site.mqtt) and mqtt.group_url and mqtt.group_url.endpoint != mqtt.url.endpoint:
-            self._abroad = Connection(mqtt.group_url, self._site.id, [], self.receive)
+            self._abroad = Connection(mqtt.group_url, self._site.id, [], on_message)
         self._abroad.listen_abroad(self._topics.subscriptions)
+        own = [self._topics.to(None), self._topics.to(self._site.id)]  # these come back without the site's prefix
+        self.routes = [
+            Route(topic, self.receive, None, _RATE, max_waiting=_WAITING, needs_plan=False, is_abroad=True)
+            for topic in (*self._topics.subscriptions, *own)
+        ]
         self._has_mail, self._warned = asyncio.Event(), set[tuple[str, str]]()
         notes = filter(None, (journal.recall(_NOTE) or "").split("\n"))
         self.results = {result.day: result for result in map(Result.model_validate_json, notes)}

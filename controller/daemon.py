@@ -1,7 +1,6 @@
 """The daemon: joins the dispatch to the devices, the broker, the solver and the journal."""
 
 import asyncio
-import json
 import math
 import time
 from collections import ChainMap
@@ -11,30 +10,28 @@ from functools import partial
 
 import structlog
 
-from controller import answers, supply
-from controller.clock import Clock, to_text
+from controller import supply
+from controller.clerk import Clerk
+from controller.clock import Clock
 from controller.commander import Commander
 from controller.community.bookkeeper import Bookkeeper
 from controller.cooperation import Cooperation
 from controller.dispatch import Dispatch
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
-from controller.messaging import curves, setpoints, views, visits, wishes
+from controller.messaging import curves, setpoints, visits, wishes
 from controller.messaging.cim.bids import check_bids
 from controller.messaging.cim.exchange import Exchange
 from controller.messaging.discovery import Discovery
-from controller.messaging.inbound import Malformed, parse_terms
-from controller.messaging.outbound import SeriesResponse
-from controller.messaging.setpoints import Setpoints
+from controller.messaging.inbox import Inbox, Route
 from controller.metrics import Metrics
 from controller.owner import Owner
-from controller.pacing import at_ease, breathe
+from controller.pacing import breathe
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
 from controller.reporter import Reporter
-from controller.reserves.commitments import Commitment, Kind, Terms
+from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract
-from controller.reserves.desk import rejected
 from controller.schedule import every_quarter_hour
 from controller.seller import Seller
 from controller.site.hardware import devices_of
@@ -44,9 +41,6 @@ from drivers.fleet import Fleet
 
 log = structlog.get_logger()
 
-_KINDS: tuple[Kind, ...] = ("order", "award")
-_CIM_IN = "cim/in"
-_INBOX = 1000
 _AFTER_POLL = 0.25  # of a period: links poll on the period, and the tick comes once they have answered
 _GOODBYE_S = 2.0
 _FIRST_PRICES_S = 5.0
@@ -65,7 +59,7 @@ class Daemon:
         self.dispatch.is_in_control = not dry_run
         self.journal = Journal(path := journal_path(site), clock.now())
         self.fleet = Fleet(devices, clock, site.control.period_s, notebook=self.journal, dry_run=dry_run)
-        self._commander, self._setpoints = Commander(self.dispatch, self.fleet, clock), Setpoints(self.dispatch)
+        self._commander = Commander(self.dispatch, self.fleet, clock)
         restored = self.journal.restored
         self.dispatch.restore(restored.records, restored.states, restored.peaks_kw)
         self.dispatch.forecasts.restore(*restored.series)
@@ -73,12 +67,16 @@ class Daemon:
             self.dispatch.desk.past.restore(*self.journal.store.restore_past(clock.now()))
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
-        topics = [*_KINDS, _CIM_IN, supply.TOPIC, visits.TOPIC, setpoints.TOPIC, *curves.TOPICS, *wishes.TOPICS]
-        self.connection = WatchedConnection(self._broker, site.site.id, topics, self._receive)
+        self.inbox = Inbox(clock)
+        self.connection = WatchedConnection(self._broker, site.site.id, [], self.inbox.receive)
         self._supply = supply.Supply(self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news)
         self._solver = solver or SolverProcess()
         self._exchange = Exchange(
-            site, clock, lambda: self.dispatch.desk.book, self._respond, partial(self.connection.send, "cim/out")
+            site,
+            clock,
+            lambda: self.dispatch.desk.book,
+            lambda terms: self._clerk.answer(terms),
+            partial(self.connection.send, "cim/out"),
         )
         self._seller = Seller(
             self.dispatch, clock, self._solver, self.journal, self.connection, self._exchange.bid, self._wants_plan.set
@@ -92,21 +90,37 @@ class Daemon:
         self._wishes = wishes.Wishes(self.owner, self.connection)
         self._discovery = Discovery(site, self.journal, self.connection)
         self.metrics = Metrics(self.dispatch, clock, self.fleet, self.owner, lambda: self.reporter.status)
-        self._deciding = {kind: asyncio.Lock() for kind in _KINDS}
+        self._clerk: Clerk = Clerk(
+            self.dispatch, clock, self._solver, self.journal, self.connection, self.metrics, self._act, self._on_answer
+        )
         self._curves = curves.Curves(
-            self.dispatch, clock, self.journal, self.connection, self._deciding["order"], self._wants_plan.set
+            self.dispatch, clock, self.journal, self.connection, self._clerk.deciding["order"], self._wants_plan.set
         )
         self.cooperation: Cooperation | None = None
         if site.cooperation.group:
-            self.cooperation = Cooperation(self.dispatch, clock, self.journal, self.connection, self._on_news, solver)
-        self._visits = asyncio.Queue[tuple[str, bytes]](_INBOX)
-        self._inboxes = {kind: asyncio.Queue[bytes](_INBOX) for kind in _KINDS}
+            self.cooperation = Cooperation(
+                self.dispatch, clock, self.journal, self.connection, self._on_news, self.inbox.receive, solver
+            )
+        self.connection.listen(self.inbox.add(self._routes()))
         self.web = None
         if site.web:
             from controller.web.server import WebServer  # 9 MB that a site without it is spared
 
             self.web = WebServer(self, site.web, web_password)
         log.info("starting", site=site.site.id, journal=str(path))
+
+    def _routes(self) -> list[Route]:
+        return [
+            *self._clerk.routes,
+            self._exchange.route,
+            setpoints.route(setpoints.Setpoints(self.dispatch), self.clock, self.connection, self._commander.respond),
+            self._supply.route,
+            visits.route(self.connection, self.take_visit),
+            *self._curves.routes,
+            *self._wishes.routes,
+            *self._discovery.routes,
+            *(self.cooperation.routes if self.cooperation else []),
+        ]
 
     def stop(self) -> None:
         self._stops.set()
@@ -120,6 +134,7 @@ class Daemon:
 
                 await stack.enter_async_context(embedded_broker(self._broker.endpoint, self.site.mqtt))
             stack.push_async_callback(self._solver.close)
+            stack.push_async_callback(self._curves.close)
             await self._solver.start()
             links, talking = asyncio.create_task(self.fleet.run()), asyncio.create_task(self.connection.run())
             stack.push_async_callback(self._wind_down, links, talking)
@@ -128,13 +143,11 @@ class Daemon:
                 self._plan(),
                 self._supply.run(),
                 self._seller.run(),
-                self._curves.run(self._has_plan),
+                self.inbox.run(self._has_plan, self.connection.is_sending),
                 self._bookkeeper.run(),
                 *([self.cooperation.run(self._has_plan)] if self.cooperation else []),
                 *([self.web.run()] if self.web else []),
-                self._take_documents(),
-                self._take_visits(),
-                *map(self._answer, _KINDS),
+                self._exchange.run(),
                 self._stops.wait(),
             ]
             tasks = [*map(asyncio.create_task, [*loops, every_quarter_hour(self.clock, self._wants_plan.set)])]
@@ -221,58 +234,23 @@ class Daemon:
             self._tick()
             if self.dispatch.plan is not before:
                 await self.reporter.after_plan(problem, self.clock.now())
+            if not self._has_plan.is_set():
+                self._clerk.rehearse()
             self._has_plan.set()
             self._seller.after_plan()
             self._wakes.set()
 
-    # Orders and awards. Each kind has its own queue, so that an order never waits for the solver.
+    # What the parts call back
 
-    def _receive(self, topic: str, payload: bytes) -> None:
-        if topic == self._discovery.birth_topic:
-            self._discovery.receive(payload)
-            return
-        if topic.startswith("ev/"):
-            with suppress(asyncio.QueueFull):
-                self._visits.put_nowait((topic, payload))
-        if not payload:  # it only clears a retained message
-            return
-        if topic.startswith("setpoint/"):
-            self._take_setpoint(topic.removeprefix("setpoint/"), payload)
-        if topic in wishes.TOPICS:
-            self._wishes.receive(topic, payload)
-        if topic in curves.TOPICS:
-            self._curves.receive(topic, payload)
-        if self.cooperation:
-            self.cooperation.receive(topic, payload)
-        if topic == _CIM_IN:
-            self._exchange.receive(payload)
-        if topic.startswith("series/"):
-            self._supply.receive(topic.removeprefix("series/"), payload)
-        for kind, inbox in self._inboxes.items():
-            if topic == kind and inbox.full():
-                log.warning("message_dropped", topic=topic, reason=f"{_INBOX} are waiting already")
-            elif topic == kind:
-                inbox.put_nowait(payload)
+    def _act(self) -> None:
+        self._tick()
+        self.reporter.save_baseline()
 
-    def _take_setpoint(self, product: str, payload: bytes) -> None:
-        if reason := self._setpoints.take(product, payload, self.clock.now(), self.clock.monotonic()):
-            self.connection.show(
-                f"setpoint/{product[:64]}/response",
-                SeriesResponse(status="rejected", reason=reason).to_json(),
-                retain=False,
-            )
-        self._commander.respond()
-
-    async def _take_documents(self) -> None:
-        await self._has_plan.wait()
-        await self._exchange.run()
-
-    async def _take_visits(self) -> None:
-        await self._has_plan.wait()
-        while True:
-            topic, payload = await self._visits.get()
-            self.connection.send(f"{topic}/response", self.take_visit(topic.split("/")[1], payload).to_json())
-            await asyncio.sleep(0)
+    def _on_answer(self, answer: Commitment) -> None:
+        self.reporter.save_cancellation(answer)
+        if answer.status != "rejected":
+            self._wants_plan.set()
+        self._wakes.set()
 
     def take_visit(self, device: str, payload: bytes) -> visits.VisitResponse:
         """From MQTT or from the dashboard."""
@@ -282,63 +260,6 @@ class Daemon:
             self._on_news()
         log.info(f"visit_{response.status}", topic=f"ev/{device}/visit", reason=response.reason)
         return response
-
-    async def _answer(self, kind: Kind) -> None:
-        await self._has_plan.wait()
-        self._rehearse(kind)
-        while True:
-            terms = parse_terms(kind, await self._inboxes[kind].get(), self.site.mfrr.ramp_s)
-            if isinstance(terms, Malformed):
-                self._send_response(kind, terms)
-            else:
-                await self._respond(terms)
-            await asyncio.sleep(0)  # a flood of messages must not starve the control loop
-
-    async def _respond(self, terms: Terms) -> Commitment:
-        async with self._deciding[terms.kind]:  # orders come both as JSON and as documents
-            answer = await self._decide(terms)
-        self._send_response(terms.kind, answer)
-        return answer
-
-    def _send_response(self, kind: Kind, answer: Commitment | Malformed) -> None:
-        response = views.response(answer)
-        self.metrics.answered(kind, response.status)
-        self.connection.send(f"{kind}/response", response.to_json())
-        log.info(f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True))
-
-    def _rehearse(self, kind: Kind) -> None:
-        """Libraries load parts of themselves on first use, which would make the first real order 25 ms late."""
-        span = {"start": to_text(self.clock.now()), "end": to_text(self.clock.now() + 60)}
-        terms = parse_terms(kind, json.dumps({"id": " ", "direction": "up", "power_kw": 1e-3, **span}).encode(), 0.0)
-        if isinstance(terms, Terms) and (weigh := answers.weigh(self.dispatch, terms, self.clock.now())):
-            views.response(weigh())
-
-    async def _decide(self, terms: Terms) -> Commitment:
-        desk, now_s = self.dispatch.desk, self.clock.now()
-        if earlier := desk.answered_before(terms, now_s):
-            return earlier
-        weigh = answers.weigh(self.dispatch, terms, now_s)
-        answer = await at_ease(weigh, len(self.dispatch.assets)) if weigh else await self._size_award(terms, now_s)
-        if not self.dispatch.is_in_control and answer.power_kw > 0:
-            return rejected(terms, now_s, f"this is a dry run; {answer.power_kw:g} kW would have been granted")
-        # The devices start while the disk is written. The answer waits for the disk.
-        self.dispatch.enter(answer)
-        self._tick()
-        self.reporter.save_baseline()
-        if not await self.journal.written(partial(Store.save_commitment, c=answer)) and answer.power_kw > 0:
-            desk.book.retract(answer)
-            answer = rejected(terms, now_s, f"it could not be saved: {self.journal.fault}")
-        if answer.status != "rejected":
-            self._wants_plan.set()
-        self._wakes.set()
-        return answer
-
-    async def _size_award(self, terms: Terms, now_s: float) -> Commitment:
-        try:
-            held_kw = await self._solver.size_award(answers.award_problem(self.dispatch, terms, now_s), terms)
-            return answers.answer_award(self.dispatch, terms, self.clock.now(), held_kw)
-        except PlanError as error:
-            return rejected(terms, now_s, f"it could not be planned: {error}")
 
 
 async def _cancel(tasks: Sequence[asyncio.Task[object]]) -> None:

@@ -3,7 +3,6 @@
 import asyncio
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,8 @@ import structlog
 from controller.clock import DAY_S, Clock, to_text
 from controller.journal.journal import Journal
 from controller.messaging.connection import Connection
+from controller.messaging.inbox import Route
+from controller.messaging.limits import Rate
 from controller.messaging.outbound import SeriesResponse
 from controller.series.download import MAX_BYTES, download
 from controller.series.feed import DAYS_LOOKED_BACK, Feed
@@ -24,12 +25,10 @@ from drivers.tomlfile import suggest
 
 log = structlog.get_logger()
 
-TOPIC = "series/+"
 _ALIASES = {"load_kw": "load", "outdoor_c": "outdoor", "carbon_g_per_kwh": "carbon"}
 _WATCH_S = 5.0
 _RETRY_S = (10.0, 900.0)
 _SAVED_AHEAD_S = 14 * DAY_S
-_INBOX = 100
 
 
 class Supply:
@@ -38,18 +37,13 @@ class Supply:
     ) -> None:
         self._feeds, self._clock, self._journal, self._connection = forecasts.feeds, clock, journal, connection
         self._on_news = on_news
-        self._inbox = asyncio.Queue[tuple[str, bytes]](_INBOX)
+        rate = Rate(100 + len(self._feeds))
+        self.route = Route("series/+", self._receive, self._answer, rate, max_bytes=MAX_BYTES, needs_plan=False)
         self._stamps = {name: _stamp(f.source.spec.file) for name, f in self._feeds.items() if f.source.spec.file}
         self._untried = {name for name, feed in self._feeds.items() if feed.source.spec.url}
         self.has_tried = asyncio.Event()
         """Set once every URL has had its first attempt."""
         self.faults: dict[str, str] = {}
-
-    def receive(self, name: str, payload: bytes) -> None:
-        with suppress(asyncio.QueueFull):
-            return self._inbox.put_nowait((_ALIASES.get(name, name), payload))
-        log.warning("message_dropped", topic=f"series/{name}", reason=f"{_INBOX} are waiting already")
-        return None
 
     async def run(self) -> None:
         for name in self._stamps:  # so that what a file held survives its replacement and a restart
@@ -57,31 +51,32 @@ class Supply:
         if not self._untried:
             self.has_tried.set()
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._listen())
             for name, feed in self._feeds.items():
                 if feed.source.spec.file is not None:
                     tasks.create_task(self._watch(name, feed, feed.source.spec.file))
                 elif feed.source.spec.url is not None:
                     tasks.create_task(self._fetch(name, feed))
+        await asyncio.Event().wait()  # also with nothing to watch
 
-    async def _listen(self) -> None:
-        while True:
-            name, payload = await self._inbox.get()
-            try:
-                steps = await asyncio.to_thread(self._parse, name, payload)
-            except InputError as error:
-                response = SeriesResponse(status="rejected", reason=str(error))
-                log.warning("series_rejected", series=name, reason=response.reason)
-            else:
-                response = SeriesResponse(status="accepted")
-                self._take(name, steps, "mqtt")
-            self._connection.send(f"series/{name}/response", response.to_json())
+    async def _receive(self, topic: str, payload: bytes) -> None:
+        name = _name_in(topic)
+        try:
+            steps = await asyncio.to_thread(self._parse, name, payload)
+        except InputError as error:
+            self._answer(topic, payload, str(error))
+        else:
+            self._take(name, steps, "mqtt")
+            self._answer(topic, payload, None)
+
+    def _answer(self, topic: str, _payload: bytes, reason: str | None) -> None:
+        if reason:
+            log.warning("series_rejected", series=_name_in(topic), reason=reason)
+        response = SeriesResponse(status="rejected" if reason else "accepted", reason=reason)
+        self._connection.send(f"series/{_name_in(topic)}/response", response.to_json())
 
     def _parse(self, name: str, payload: bytes) -> Steps:
         if name not in self._feeds:
             raise InputError(f"there is no such series; {suggest(name, self._feeds)}")
-        if len(payload) > MAX_BYTES:
-            raise InputError(f"the message is larger than {MAX_BYTES // 10**6} MB")
         source = self._feeds[name].source
         # The keys that describe a file or a URL say nothing about a message.
         options = source.spec if source.spec.mqtt else ReadOptions()
@@ -133,6 +128,11 @@ class Supply:
         kept = self._feeds[name].record.between(now_s - (DAYS_LOOKED_BACK + 1) * DAY_S, now_s + _SAVED_AHEAD_S)
         received = Received(now_s, self._feeds[name].source.fingerprint, kept)
         self._journal.write(lambda store: store.save_series(name, received))
+
+
+def _name_in(topic: str) -> str:
+    name = topic.removeprefix("series/")
+    return _ALIASES.get(name, name)
 
 
 def _stamp(path: Path) -> tuple[float, int, int]:

@@ -53,6 +53,8 @@ async def logged_in(
     # The system's authorities take longer to load than the control loop can spare.
     shown = await asyncio.to_thread(credentials_for, url) if url.scheme == "mqtts" else None
     client = client_for(url, identifier, will, shown)
+    # Unless somebody looks at why it ended, asyncio prints that among the logs.
+    client._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
     async with AsyncExitStack() as stack:
         try:
             await stack.enter_async_context(client)
@@ -85,6 +87,14 @@ class Connection:
         self._is_closing = False
         self._abroad: list[str] = []
         self.is_subscribed = False
+
+    def is_sending(self) -> bool:
+        """Whether an answer sent now would have to wait behind others."""
+        return self.is_subscribed and bool(self._queue)
+
+    def listen(self, topics: Sequence[str]) -> None:
+        """Before `run`: more filters below the site's prefix."""
+        self._topics = [*self._topics, *topics]
 
     def listen_abroad(self, filters: Sequence[str]) -> None:
         """Before `run`: whole topic filters. What matches under another site's prefix arrives with its whole topic."""
@@ -148,9 +158,11 @@ class Connection:
             listening.cancel()
 
     async def _listen(self, client: aiomqtt.Client) -> None:
-        async for message in client.messages:
-            payload = message.payload if isinstance(message.payload, bytes) else b""
-            self._on_message(message.topic.value.removeprefix(self._prefix), payload)
+        async for first in client.messages:
+            # aiomqtt hands messages on more slowly than it reads them, so a flood would pile up in it without bound.
+            for message in (first, *(client._queue.get_nowait() for _ in range(len(client.messages)))):
+                payload = message.payload if isinstance(message.payload, bytes) else b""
+                self._on_message(message.topic.value.removeprefix(self._prefix), payload)
 
     async def _talk(self, client: aiomqtt.Client) -> None:
         while True:

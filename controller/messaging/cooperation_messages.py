@@ -9,11 +9,11 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from controller.clock import SLOT_S
+from controller.messaging.limits import MAX_BYTES
 from controller.messaging.outbound import Document, Number
 from controller.site.cooperation import MOST_PEERS
 
 RESULT = "cooperation"
-MAX_BYTES = 65536
 Count = Annotated[int, Field(ge=0, le=1_000_000)]
 Powers = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(max_length=104)]
 

@@ -1,6 +1,5 @@
 """What is said on the `bid/` topics. Fields that are not known are ignored."""
 
-import json
 from datetime import datetime
 from typing import Annotated, Literal, Self, TypeVar
 
@@ -8,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from controller.bidding.curve_document import CurveDocument
 from controller.clock import SLOT_S
-from controller.messaging.inbound import MAX_BYTES, Instant, Malformed
+from controller.messaging.inbound import Instant, Malformed, read_object
 from controller.messaging.outbound import Document, Number
 from controller.reserves.commitments import Direction
 from drivers.tomlfile import explain, key_error
@@ -97,15 +96,8 @@ M = TypeVar("M", bound=_Message)
 
 
 def parse(kind: type[M], payload: bytes) -> M | Malformed:
-    if len(payload) > MAX_BYTES:
-        return Malformed(f"the message is longer than {MAX_BYTES} bytes")
-    try:
-        data = json.loads(payload)
-        json.dumps(data, ensure_ascii=False).encode()  # half a surrogate pair could be neither saved nor echoed
-    except (ValueError, RecursionError) as error:
-        return Malformed(f"the message is not JSON: {error}")
-    if not isinstance(data, dict):
-        return Malformed("the message should be a JSON object")
+    if isinstance(data := read_object(payload), Malformed):
+        return data
     try:
         return kind.model_validate(data)
     except ValidationError as error:

@@ -1,9 +1,7 @@
 """The daemon's side of a local flexibility market: curves on request, and the sale of their points."""
 
 import asyncio
-import math
 import time
-from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,6 +28,8 @@ from controller.messaging.curve_messages import (
     parse,
 )
 from controller.messaging.inbound import Malformed
+from controller.messaging.inbox import Route
+from controller.messaging.limits import Rate
 from controller.messaging.outbound import Document
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
@@ -38,10 +38,11 @@ from controller.reserves.commitments import Direction
 
 log = structlog.get_logger()
 
-REQUEST, ACCEPT = TOPICS = "bid/request", "bid/accept"
+REQUEST, ACCEPT = "bid/request", "bid/accept"
 _ANSWERS = {REQUEST: "bid/response", ACCEPT: "bid/accept/response"}
 _NOTE = "bid/sales"  # no device's id has a slash
 _WAITING, _STANDING = 16, 64
+_RATE = Rate(200)
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,42 +68,25 @@ class Curves:
         self._deciding, self._ask_for_plan = deciding, ask_for_plan
         self._solver = SolverProcess()
         """Its own, so that no plan waits for a curve. It runs only while requests do."""
-        self._inboxes = {topic: (deque[bytes](), asyncio.Event()) for topic in TOPICS}
+        offer, accept = partial(self._serve, self._offer), partial(self._serve, self._accept)
+        self.routes = [
+            Route(REQUEST, offer, self._refuse, _RATE, max_waiting=_WAITING, when_idle=self.close),
+            Route(ACCEPT, accept, self._refuse, _RATE),
+        ]
         self._standing: dict[str, _Standing] = {}
         sales = map(Sold.model_validate_json, filter(None, (journal.recall(_NOTE) or "").split("\n")))
         self._sold = {sold.answer.id: sold for sold in sales}
         for sold in self._sold.values():
             dispatch.desk.baseline.keep(sold.frozen_s)
 
-    def receive(self, topic: str, payload: bytes) -> None:
-        inbox, has_mail = self._inboxes[topic]
-        if len(inbox) < _WAITING:
-            inbox.append(payload)
-            has_mail.set()
-        else:
-            reason = f"{_WAITING} messages are waiting already; try again later"
-            self._send(topic, Rejected(id=parse(BidRequest, payload).id, reason=reason))
+    async def close(self) -> None:
+        await self._solver.close()
 
-    async def run(self, has_plan: asyncio.Event) -> None:
-        """Each topic has its own queue, so that an acceptance never waits for the solver."""
-        await has_plan.wait()
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._serve(REQUEST, self._offer))
-                tasks.create_task(self._serve(ACCEPT, self._accept))
-        finally:
-            await self._solver.close()
+    async def _serve(self, answer: Callable[[bytes], Awaitable[Document]], topic: str, payload: bytes) -> None:
+        self._send(topic, await answer(payload))
 
-    async def _serve(self, topic: str, answer: Callable[[bytes], Awaitable[Document]]) -> None:
-        inbox, has_mail = self._inboxes[topic]
-        while True:
-            await self._clock.wait(has_mail, math.inf)
-            has_mail.clear()
-            while inbox:
-                self._send(topic, await answer(inbox.popleft()))
-                await asyncio.sleep(0)
-            if topic == REQUEST:
-                await self._solver.close()
+    def _refuse(self, topic: str, payload: bytes, reason: str) -> None:
+        self._send(topic, Rejected(id=parse(BidRequest, payload).id, reason=reason))
 
     def _send(self, topic: str, answer: Document) -> None:
         self._connection.send(_ANSWERS[topic], answer.to_json())

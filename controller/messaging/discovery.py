@@ -4,6 +4,8 @@ from functools import partial
 
 from controller.journal.journal import Journal
 from controller.messaging.connection import Connection
+from controller.messaging.inbox import Route
+from controller.messaging.limits import Rate
 from controller.site.model import Site
 
 _NOTE = "discovery/topics"  # no device's id has a slash
@@ -15,13 +17,14 @@ class Discovery:
     def __init__(self, site: Site, journal: Journal, connection: Connection) -> None:
         self._journal, self._connection = journal, connection
         self._configs: dict[str, bytes] = {}
-        self.birth_topic: str | None = None
+        self.routes: list[Route] = []
         if (table := site.home_assistant) and table.enabled:
             from controller.messaging.entities import entities  # most sites never load it
 
             self._configs = {topic: entity.to_json() for topic, entity in entities(site, table).items()}
-            self.birth_topic = f"{table.discovery_prefix}/status"
-            connection.listen_abroad([self.birth_topic])
+            birth_topic = f"{table.discovery_prefix}/status"
+            connection.listen_abroad([birth_topic])
+            self.routes = [Route(birth_topic, self._on_birth, None, Rate(20), needs_plan=False, is_abroad=True)]
         known = set((journal.recall(_NOTE) or "").split())
         self._gone = known - self._configs.keys()
         if self._configs.keys() - known:
@@ -30,8 +33,7 @@ class Discovery:
             connection.show_abroad(topic, b"", partial(self._forget, topic))
         self._announce()
 
-    def receive(self, payload: bytes) -> None:
-        """A message on `birth_topic`."""
+    def _on_birth(self, _topic: str, payload: bytes) -> None:
         if payload == b"online":
             self._announce()
 

@@ -15,10 +15,10 @@ from pydantic import (
     model_validator,
 )
 
+from controller.messaging.limits import excess
 from controller.reserves.commitments import MFRR, Direction, Kind, Terms
 from drivers.tomlfile import explain, key_error
 
-MAX_BYTES = 65536
 _NEVER = "1971-01-01T00:00:00Z"
 
 
@@ -85,16 +85,20 @@ class Malformed:
     revision: int | None = None
 
 
-def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Malformed:
-    if len(payload) > MAX_BYTES:
-        return Malformed(f"the message is longer than {MAX_BYTES} bytes")
+def read_object(payload: bytes) -> dict[str, Any] | Malformed:
+    if reason := excess(payload):
+        return Malformed(reason)
     try:
         data = json.loads(payload)
         json.dumps(data, ensure_ascii=False).encode()  # half a surrogate pair could be neither saved nor echoed
     except (ValueError, RecursionError) as error:
         return Malformed(f"the message is not JSON: {error}")
-    if not isinstance(data, dict):
-        return Malformed("the message should be a JSON object")
+    return data if isinstance(data, dict) else Malformed("the message should be a JSON object")
+
+
+def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Malformed:
+    if isinstance(data := read_object(payload), Malformed):
+        return data
     if type(revision := data.get("revision")) is float and revision.is_integer():
         data["revision"] = int(revision)
     if data.get("power_kw") == 0:  # a cancellation need not repeat what it cancels

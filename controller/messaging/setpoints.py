@@ -1,14 +1,20 @@
 """The setpoint stream of a product such as aFRR."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from controller.clock import Clock
 from controller.dispatch import Dispatch
-from controller.messaging.inbound import MAX_BYTES, Instant
+from controller.messaging.connection import Connection
+from controller.messaging.inbound import Instant
+from controller.messaging.inbox import Route
+from controller.messaging.limits import Rate
+from controller.messaging.outbound import SeriesResponse
 from drivers.tomlfile import explain
 
-TOPIC = "setpoint/+"
+_RATE = Rate(1000, 10.0)
 _CLOCKS_APART_S = 10.0
 
 
@@ -28,17 +34,41 @@ class Setpoints:
 
     def take(self, product: str, payload: bytes, now_s: float, monotonic_s: float) -> str | None:
         """Returns why it is not followed."""
+        if isinstance(message := self.read(product, payload, now_s), str):
+            return message
+        self._latest_s[product] = message.time
+        self._dispatch.responder.hear(product, message.power_kw, monotonic_s - max(now_s - message.time, 0.0))
+        return None
+
+    def read(self, product: str, payload: bytes, now_s: float) -> SetpointMessage | str:
+        """Or why it would not be followed."""
         table = self._dispatch.site.reserves.products.get(product)
         if table is None or table.stream is None:
             return "this is not a product that follows setpoints"
         try:
-            message = SetpointMessage.model_validate_json(payload[:MAX_BYTES])
+            message = SetpointMessage.model_validate_json(payload)
         except ValidationError as error:
             return "; ".join(explain(error, {}))
         if not -_CLOCKS_APART_S <= (age_s := now_s - message.time) <= table.stream.stale_s:
             return f"its time is {age_s:.0f} s from the time here"
         if message.time < self._latest_s.get(product, 0.0) <= now_s + _CLOCKS_APART_S:
             return "a later one has come already"
-        self._latest_s[product] = message.time
-        self._dispatch.responder.hear(product, message.power_kw, monotonic_s - max(age_s, 0.0))
-        return None
+        return message
+
+
+def route(setpoints: Setpoints, clock: Clock, connection: Connection, respond: Callable[[], None]) -> Route:
+    """`respond` commands the devices at once."""
+
+    def take(topic: str, payload: bytes) -> None:
+        if reason := setpoints.take(topic.removeprefix("setpoint/"), payload, clock.now(), clock.monotonic()):
+            refuse(topic, payload, reason)
+        else:
+            respond()
+
+    def refuse(topic: str, _payload: bytes, reason: str) -> None:
+        connection.send(f"{topic}/response", SeriesResponse(status="rejected", reason=reason).to_json())
+
+    def is_chaff(topic: str, payload: bytes) -> bool:
+        return isinstance(setpoints.read(topic.removeprefix("setpoint/"), payload, clock.now()), str)
+
+    return Route("setpoint/+", take, refuse, _RATE, is_chaff=is_chaff, needs_plan=False)

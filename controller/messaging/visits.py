@@ -1,6 +1,6 @@
 """A one-off visit, its cancellation, or a car's SOC, as JSON. docs/cars-and-batteries.md is the reference."""
 
-import json
+from collections.abc import Callable
 from datetime import datetime
 from typing import Annotated, Literal, Self
 
@@ -11,13 +11,15 @@ from controller.assets.car import Wish
 from controller.assets.charger import Charger
 from controller.clock import DAY_S, to_datetime, to_text
 from controller.dispatch import Dispatch
-from controller.messaging.inbound import MAX_BYTES, Instant
+from controller.messaging.connection import Connection
+from controller.messaging.inbound import Instant, Malformed, read_object
+from controller.messaging.inbox import Route
+from controller.messaging.limits import Rate
 from controller.messaging.outbound import Document, Number
 from controller.site.fields import Share
 from drivers.errors import InputError
 from drivers.tomlfile import explain, key_error, suggest
 
-TOPIC = "ev/+/visit"
 _FURTHEST_DAYS = 31
 
 
@@ -64,6 +66,18 @@ class VisitResponse(Document):
     soc: Number | None = None
 
 
+def route(connection: Connection, take: Callable[[str, bytes], VisitResponse]) -> Route:
+    """`take` is given the charger's id."""
+
+    def answer(topic: str, payload: bytes) -> None:
+        connection.send(f"{topic}/response", take(topic.split("/")[1], payload).to_json())
+
+    def refuse(topic: str, _payload: bytes, reason: str) -> None:
+        connection.send(f"{topic}/response", VisitResponse(status="rejected", reason=reason).to_json())
+
+    return Route("ev/+/visit", answer, refuse, Rate(500), takes_empty=True)
+
+
 def take_visit(dispatch: Dispatch, device_id: str, payload: bytes, now_s: float) -> VisitResponse:
     """Enters the message in the charger's state. One that is rejected changes nothing."""
     chargers = {name: asset for name, asset in dispatch.assets.items() if isinstance(asset, Charger)}
@@ -83,15 +97,8 @@ def take_visit(dispatch: Dispatch, device_id: str, payload: bytes, now_s: float)
 def _parse(payload: bytes) -> VisitMessage:
     if not payload:  # which is also how a retained message is cleared
         return VisitMessage(cancel=True)
-    if len(payload) > MAX_BYTES:
-        raise InputError(f"the message is longer than {MAX_BYTES} bytes")
-    try:
-        data = json.loads(payload)
-        json.dumps(data, ensure_ascii=False).encode()  # half a surrogate pair could not be echoed
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"the message is not JSON: {error}") from None
-    if not isinstance(data, dict):
-        raise InputError("the message should be a JSON object")
+    if isinstance(data := read_object(payload), Malformed):
+        raise InputError(data.reason)
     try:
         return VisitMessage.model_validate(data)
     except ValidationError as error:

@@ -5,11 +5,12 @@ from datetime import datetime
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
-from pydantic_core import from_json
 
 from controller.clock import to_datetime
 from controller.messaging.connection import Connection
-from controller.messaging.inbound import MAX_BYTES, Instant
+from controller.messaging.inbound import Instant, Malformed, read_object
+from controller.messaging.inbox import Route
+from controller.messaging.limits import Rate
 from controller.messaging.outbound import Document
 from controller.owner import LONGEST_BOOST_MINUTES, Owner
 from drivers.tomlfile import explain, key_error
@@ -58,9 +59,12 @@ class Wishes:
     def __init__(self, owner: Owner, connection: Connection) -> None:
         self._owner, self._connection = owner, connection
         self._shown: object = None
+        self.routes = [Route(topic, self._receive, self._answer, Rate(100), needs_plan=False) for topic in TOPICS]
 
-    def receive(self, topic: str, payload: bytes) -> None:
-        reason = self._take(topic, payload)
+    def _receive(self, topic: str, payload: bytes) -> None:
+        self._answer(topic, payload, self._take(topic, payload))
+
+    def _answer(self, topic: str, _payload: bytes, reason: str | None) -> None:
         response = WishResponse(status="rejected" if reason else "accepted", reason=reason)
         self._connection.send(f"{topic}/response", response.to_json())
 
@@ -77,14 +81,8 @@ class Wishes:
             self._connection.show(STATE, document.to_json(), retain=True)
 
     def _take(self, topic: str, payload: bytes) -> str | None:
-        if len(payload) > MAX_BYTES:
-            return f"the message is longer than {MAX_BYTES} bytes"
-        try:
-            data = from_json(payload)
-        except ValueError as error:
-            return f"the message is not JSON: {error}"
-        if not isinstance(data, dict):
-            return "the message should be a JSON object"
+        if isinstance(data := read_object(payload), Malformed):
+            return data.reason
         try:
             wish = BoostMessage.model_validate(data) if topic == BOOST else PauseMessage.model_validate(data)
         except ValidationError as error:

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import TypeVar
@@ -10,13 +9,24 @@ from typing import TypeVar
 import structlog
 
 from controller.clock import Clock
-from controller.messaging.cim import parties, writing
+from controller.messaging.cim import markup, parties, writing
 from controller.messaging.cim.bids import Bidder
 from controller.messaging.cim.fields import PARTY_LENGTH
-from controller.messaging.cim.markup import MAX_BYTES
+from controller.messaging.cim.glance import Glance
 from controller.messaging.cim.orders import Orders
-from controller.messaging.cim.reading import ACKNOWLEDGEMENT, Acknowledgement, Activation, Header, Refused, Series, read
+from controller.messaging.cim.reading import (
+    ACKNOWLEDGEMENT,
+    Acknowledgement,
+    Activation,
+    Header,
+    Refused,
+    Series,
+    read,
+    salvaged_header,
+)
 from controller.messaging.cim.writing import OTHER, WRONG_RECEIVER, Reason
+from controller.messaging.inbox import Route
+from controller.messaging.limits import Rate
 from controller.reserves.book import Book
 from controller.reserves.commitments import Commitment, Terms
 from controller.reserves.offers import OfferSlot
@@ -25,7 +35,7 @@ from controller.site.model import Site
 log = structlog.get_logger()
 T = TypeVar("T")
 
-_INBOX, _INBOX_BYTES = 1000, 16 * MAX_BYTES
+_RATE = Rate(1000)
 _SMALL_BYTES = 16_000
 _MAX_OWN_SERIES = 20
 
@@ -43,15 +53,19 @@ class Exchange:
         self._site, self._cim, self._clock, self._send = site, site.mfrr.cim, clock, send
         self._orders = Orders(site.mfrr.ramp_s, clock, book, decide)
         self._bidder = Bidder(site) if self._cim and self._cim.bids else None
-        self._inbox: deque[bytes] = deque()
-        self._has_mail = asyncio.Event()
+        self._turn, self._has_news = asyncio.Lock(), asyncio.Event()
+        glance = Glance(self._cim.party if self._cim else None, clock)
+        self.route = Route("cim/in", self.take, self._refuse, _RATE, markup.MAX_BYTES, is_chaff=glance.is_chaff)
 
-    def receive(self, payload: bytes) -> None:
-        if len(self._inbox) >= _INBOX or sum(map(len, self._inbox)) >= _INBOX_BYTES:
-            log.warning("message_dropped", topic="cim/in", reason="too much is waiting already")
-        elif payload:  # an empty one only clears a retained message
-            self._inbox.append(payload[: MAX_BYTES + 1])
-            self._has_mail.set()
+    async def take(self, _topic: str, payload: bytes) -> None:
+        async with self._turn:
+            await self._orders.start_due_falls()
+            await self._answer(payload)
+        self._has_news.set()
+
+    def _refuse(self, _topic: str, head: bytes, reason: str) -> None:
+        if (header := salvaged_header(head)).name != ACKNOWLEDGEMENT:
+            self._acknowledge(header, Reason(OTHER, reason))
 
     def bid(self, slots: Sequence[OfferSlot]) -> None:
         """`slots` are all that are still open. Only what changed is sent."""
@@ -61,14 +75,12 @@ class Exchange:
             log.info("cim_bids_sent", documents=len(documents))
 
     async def run(self) -> None:
+        """Starts each order's fall when it is due."""
         while True:
-            await self._orders.start_due_falls()
-            if self._inbox:
-                await self._answer(self._inbox.popleft())
-                await asyncio.sleep(0)  # a flood of documents must not starve the control loop
-            else:
-                self._has_mail.clear()
-                await self._clock.wait(self._has_mail, (self._orders.next_fall_s or math.inf) - self._clock.now())
+            self._has_news.clear()
+            async with self._turn:
+                await self._orders.start_due_falls()
+            await self._clock.wait(self._has_news, (self._orders.next_fall_s or math.inf) - self._clock.now())
 
     async def _answer(self, payload: bytes) -> None:
         document = await _off_the_loop_if_large(partial(read, payload), payload)

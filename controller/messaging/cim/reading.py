@@ -94,7 +94,7 @@ def read(payload: bytes) -> Activation | Acknowledgement | Notice | Refused:
     try:
         root = Node(markup.parse(payload))
     except Unreadable as error:
-        return Refused(_header(Node(markup.salvage(payload))), str(error))
+        return Refused(salvaged_header(payload), str(error))
     header = _header(root)
     try:
         if root.name == ACKNOWLEDGEMENT:
@@ -106,6 +106,11 @@ def read(payload: bytes) -> Activation | Acknowledgement | Notice | Refused:
     except Unreadable as error:
         return Refused(header, str(error))
     return Refused(header, f"{root.name[:60]} in the namespace {root.namespace[:100]!r} is not a document served here")
+
+
+def salvaged_header(payload: bytes) -> Header:
+    """Of a document that is not parsed."""
+    return _header(Node(markup.salvage(payload)))
 
 
 def _header(root: Node) -> Header:

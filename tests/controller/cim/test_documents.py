@@ -10,7 +10,8 @@ from lxml import etree
 from structlog.testing import capture_logs
 
 from controller.messaging.cim import exchange, fields
-from tests.controller.cim.tso import CIM, activation, bench, example, series, statuses, texts
+from controller.messaging.inbox import Inbox
+from tests.controller.cim.tso import CIM, activation, bench, example, series, statuses, texts, valid
 
 ENTITIES = b'<!DOCTYPE a [<!ENTITY x "xx"><!ENTITY y "&x;&x;">]>'
 CLOSE = b"</Activation_MarketDocument>"
@@ -152,10 +153,18 @@ async def test_large_document_is_read_off_the_event_loop(monkeypatch):
     assert threads != [threading.current_thread()]
 
 
-async def test_flood_is_dropped_beyond_the_inbox():
+async def test_flood_is_refused_up_to_a_limit_and_an_order_behind_it_goes_first():
     async with bench(CIM | {"zone": "FI"}) as tso:
-        for _ in range(1200):
-            tso.exchange.receive(b"?")
-        await asyncio.sleep(0)
-        await tso.clock.settle()
-        assert len(tso.sent) == 1000
+        inbox, has_plan = Inbox(tso.clock), asyncio.Event()
+        inbox.add([tso.exchange.route])
+        for payload in [*[b"?"] * 1200, activation(series())]:
+            inbox.receive("cim/in", payload)
+        has_plan.set()
+        tso.clock.is_waiting.clear()
+        serving = asyncio.create_task(inbox.run(has_plan, lambda: False))
+        while len(tso.sent) < 502:
+            await asyncio.sleep(0.02)
+        await asyncio.sleep(0.05)
+        serving.cancel()
+        assert len(tso.sent) == 502
+        assert statuses(valid(tso.sent[1])) == ["A07"]

@@ -123,7 +123,7 @@ class Bench:
     async def tell(self, payload):
         """What comes back, each document checked against its schema."""
         self.sent.clear()
-        self.exchange.receive(payload)
+        await self.exchange.take("cim/in", payload)
         await self.clock.settle()
         return [valid(document) for document in self.sent]
 

@@ -1,0 +1,146 @@
+"""Every incoming message passes here: it finds its route, is held to that route's limits, and waits its turn.
+
+Each route has a queue and a task of its own, so that an order never waits for the solver or for another topic.
+"""
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
+
+import structlog
+
+from controller.clock import Clock
+from controller.messaging.limits import MAX_BYTES, Allowance, Rate, excess
+from controller.pacing import breathe
+
+log = structlog.get_logger()
+
+REFUSALS = Rate(500)
+_WARNINGS = Rate(1, 60.0)
+_LONGEST_TOPIC = 400  # answers repeat it, and MQTT bounds their topics too
+_WAITING_BYTES, _CHAFF_BYTES = 20_000_000, 5_000_000
+_HEAD_BYTES = 8192  # of a refused message: enough to tell whom to answer
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    topic: str
+    """A filter, in which `+` is any one level."""
+    take: Callable[[str, bytes], Awaitable[None] | None]
+    refuse: Callable[[str, bytes, str], None] | None
+    """Tells the sender why a message is past a limit. None where the topic has no answers."""
+    rate: Rate
+    max_bytes: int = MAX_BYTES
+    max_waiting: int = 1000
+    is_chaff: Callable[[str, bytes], bool] | None = None
+    """A quick look for what would change nothing. That goes last, and counts with the refusals, not the rate."""
+    needs_plan: bool = True
+    takes_empty: bool = False
+    """Otherwise an empty message only clears a retained one."""
+    when_idle: Callable[[], Awaitable[None]] | None = None
+    is_abroad: bool = False
+    """Whether `topic` is a whole topic, which its owner subscribes to."""
+
+    def matches(self, levels: list[str]) -> bool:
+        wanted = self.topic.split("/")
+        return len(wanted) == len(levels) and all(w in ("+", level) for w, level in zip(wanted, levels, strict=True))
+
+
+@dataclass(frozen=True, slots=True)
+class _Message:
+    topic: str
+    payload: bytes
+    refusal: str | None = None
+
+
+class _Queue:
+    def __init__(self, rate: Rate, max_count: int, max_bytes: int) -> None:
+        self._rate, self._allowance, self._max_count, self._free_bytes = rate, Allowance(rate), max_count, max_bytes
+        self.waiting: deque[_Message] = deque()
+
+    def put(self, message: _Message, monotonic_s: float) -> str | None:
+        """Returns why not."""
+        if len(self.waiting) >= self._max_count or len(message.payload) > self._free_bytes:
+            return f"{len(self.waiting)} messages are waiting already; try again later"
+        if not self._allowance.spend(monotonic_s):
+            return f"this topic takes {self._rate.count} messages in {self._rate.period_s:g} s; try again later"
+        self.waiting.append(message)
+        self._free_bytes -= len(message.payload)
+        return None
+
+    def pop(self) -> _Message:
+        message = self.waiting.popleft()
+        self._free_bytes += len(message.payload)
+        return message
+
+
+class _Lane:
+    def __init__(self, route: Route, clock: Clock) -> None:
+        self.route, self._clock, self._has_mail = route, clock, asyncio.Event()
+        self._real = _Queue(route.rate, route.max_waiting, _WAITING_BYTES)
+        self._chaff = _Queue(REFUSALS, REFUSALS.count, _CHAFF_BYTES)
+        self._warnings, self._dropped = Allowance(_WARNINGS), 0
+
+    def admit(self, topic: str, payload: bytes) -> None:
+        route, monotonic_s = self.route, self._clock.monotonic()
+        message, refusal = _Message(topic, payload), excess(payload, route.max_bytes)
+        if refusal is None and not (route.is_chaff and route.is_chaff(topic, payload)):
+            refusal = self._real.put(message, monotonic_s)
+            if refusal is None:
+                self._has_mail.set()
+                return
+        if refusal:
+            message = _Message(topic, payload[:_HEAD_BYTES], refusal)
+        if (route.refuse or not refusal) and self._chaff.put(message, monotonic_s) is None:
+            self._has_mail.set()
+            return
+        self._dropped += 1
+        if self._warnings.spend(monotonic_s):
+            reason = refusal or "too many have come that are unreadable, over or repeated"
+            log.warning("message_dropped", topic=topic, reason=reason, since_start=self._dropped)
+
+    async def serve(self, has_plan: asyncio.Event, is_sending: Callable[[], bool]) -> None:
+        if self.route.needs_plan:
+            await has_plan.wait()
+        while True:
+            await self._clock.wait(self._has_mail, math.inf)
+            while self._real.waiting or self._chaff.waiting:
+                if self._real.waiting:
+                    await self._hand_over(self._real.pop())
+                    await asyncio.sleep(0)
+                    continue
+                if not is_sending():  # or refusals would pile up ahead of a real answer
+                    await self._hand_over(self._chaff.pop())
+                await breathe()
+            self._has_mail.clear()
+            if self.route.when_idle:
+                await self.route.when_idle()
+
+    async def _hand_over(self, message: _Message) -> None:
+        if message.refusal and self.route.refuse:
+            self.route.refuse(message.topic, message.payload, message.refusal)
+        elif (taking := self.route.take(message.topic, message.payload)) is not None:
+            await taking
+
+
+class Inbox:
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._lanes = clock, list[_Lane]()
+
+    def add(self, routes: Iterable[Route]) -> list[str]:
+        """Before `run`. Returns the filters to subscribe to below the site's prefix."""
+        self._lanes += (_Lane(route, self._clock) for route in routes)
+        return [lane.route.topic for lane in self._lanes if not lane.route.is_abroad]
+
+    def receive(self, topic: str, payload: bytes) -> None:
+        levels = topic.split("/")
+        lane = next((lane for lane in self._lanes if lane.route.matches(levels)), None)
+        if lane and len(topic) <= _LONGEST_TOPIC and (payload or lane.route.takes_empty):
+            lane.admit(topic, payload)
+
+    async def run(self, has_plan: asyncio.Event, is_sending: Callable[[], bool]) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            for lane in self._lanes:
+                tasks.create_task(lane.serve(has_plan, is_sending))
