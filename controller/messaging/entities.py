@@ -124,7 +124,7 @@ def entities(site: Site, table: HomeAssistantTable) -> dict[str, Entity]:
 def _of_site(stem: str) -> Iterator[_Part]:
     for field, (name, quantity) in _OF_SITE.items():
         yield "sensor", field, _measured(name, stem, f"value_json.get('{field}')", quantity)
-    state = {
+    state: dict[str, object] = {
         "name": "Status",
         "availability": None,  # so that it can say "offline"
         "state_topic": stem + "status",

@@ -32,6 +32,8 @@ class _Message(Document):
     start: datetime
     end: datetime
     ramp_s: float | None
+    price_per_mwh: float | None
+    price_per_mw_h: float | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,6 +101,7 @@ class Player:
                     origin_s + request.start_s,
                     origin_s + request.end_s,
                     2 * request.half_ramp_s,
+                    request.price,
                 )
                 self.exchanges.append(await self._exchange(request, terms))
         orders = [terms for terms in self.standing().values() if terms.kind == "order"]
@@ -143,6 +146,8 @@ class Player:
             start=to_datetime(terms.start_s),
             end=to_datetime(terms.end_s),
             ramp_s=terms.ramp_s if terms.kind == "order" else None,
+            price_per_mwh=terms.price if terms.kind == "order" else None,
+            price_per_mw_h=terms.price if terms.kind == "award" else None,
         )
         await self._client.publish(self._prefix + terms.kind, message.to_json(), qos=1)
 

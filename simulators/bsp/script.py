@@ -22,6 +22,8 @@ class Request(Table):
     start_s: NonNegative
     end_s: NonNegative
     send_s: NonNegative | None = None
+    price: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
+    """Of an order per MWh, and of an award per MW and hour."""
     expect: Status | None = None
     """Left out, it is to be accepted, in full unless its power is a share."""
 
