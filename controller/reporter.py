@@ -1,5 +1,6 @@
 """Tells the broker and the journal what the dispatch has seen and decided."""
 
+import asyncio
 import math
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -25,6 +26,7 @@ from drivers.fleet import Fleet
 log = structlog.get_logger()
 
 _TELEMETRY_S = (5.0, 1.0)  # at rest, and during an order
+_SAVING_S = 2.0  # a disk that does not answer holds a report back no longer
 
 
 class Reporter:
@@ -109,10 +111,12 @@ class Reporter:
         self.save_measurements(now_s)
         report = views.delivery_report(delivery)
         document = report.to_json()
-        self._journal.write(
+        saved = self._journal.write(
             lambda store: store.save_delivery(report.id, report.revision, now_s, document), is_vital=True
         )
-        self._send_report(report.id, report.revision, document)
+        # The disk first, or a crash in between would have the order reported twice, with different figures.
+        saving = asyncio.create_task(asyncio.wait([asyncio.wrap_future(saved)], timeout=_SAVING_S))
+        saving.add_done_callback(lambda _: self._send_report(report.id, report.revision, document))
         log.info("order_delivered", **report.model_dump(include={"id", "ordered_kwh", "delivered_kwh", "passed"}))
         return report
 

@@ -246,7 +246,10 @@ class Store:
         open_s = [max(c.terms.first_s, c.received_s) for c, is_reported in orders if c.power_kw and not is_reported]
         since_s = min([now_s, *open_s])
         baselines = self.db.execute("SELECT * FROM baselines WHERE start_s > ?", (since_s - DAY_S,))
-        measured = self.db.execute("SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", (since_s, now_s))
+        # A clock that is not set yet must not cost a running order its proof.
+        until_s = max([now_s, *(c.terms.last_s for c, is_reported in orders if c.power_kw and not is_reported)])
+        span_s = min(open_s, default=now_s), until_s
+        measured = self.db.execute("SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", span_s)
         offered = self.db.execute("SELECT * FROM offers WHERE start_s > ?", (now_s - SLOT_S,))
         records = Records(
             commitments,

@@ -263,7 +263,7 @@ class Desk:
         """The report on an order that has ended. One at a time, so that the caller can work in between."""
         for order in self.book.open_orders():
             end_s = order.latest.matters_until_s
-            if self.meter.seen_until_s >= end_s or now_s >= end_s + max(_LAST_SAMPLE_S, self._period_s):
+            if min(now_s, self.meter.seen_until_s) >= end_s or now_s >= end_s + max(_LAST_SAMPLE_S, self._period_s):
                 every, tolerance = self.book.orders_since(self._first_open_s()), self.rules.tolerance
                 delivery = measure_delivery(
                     order, every, self.baseline.slots, self.meter.intervals, tolerance, self.rules.metered

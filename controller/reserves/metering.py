@@ -54,6 +54,9 @@ class MeterLog:
         self._sample: tuple[float, Mapping[str, float], Mapping[str, float]] | None = None
         self._growing: Interval | None = None
         self._unsaved: list[Interval] = []
+        self._ahead: list[Interval] = []
+        """Metered before the clock was last set back, by `_back_s`."""
+        self._back_s = 0.0
 
     def add(
         self,
@@ -67,11 +70,9 @@ class MeterLog:
     ) -> None:
         before, start_s = self._sample, self.seen_until_s
         self._sample, self.seen_until_s = (grid_kw, device_kw, response_kw or {}), at_s
-        if at_s < start_s:  # the clock was set back: no stretch of time may be counted twice
-            self.close()
-            self.intervals = [interval for interval in self.intervals if interval.end_s <= at_s]
         if before is None or not 0 < at_s - start_s <= self._max_step_s:
             self.close()
+            self._follow_step(start_s, at_s)
             return
         means_kw = {name: (kw + before[1].get(name, kw)) / 2 for name, kw in device_kw.items()}
         interval = Interval(
@@ -84,6 +85,15 @@ class MeterLog:
             self.intervals.append(interval)
         if fine or at_s // _COARSE_S != start_s // _COARSE_S:
             self.close()
+
+    def _follow_step(self, from_s: float, to_s: float) -> None:
+        """No time counts twice when the clock is set back. If that step is undone, what was metered counts again."""
+        if to_s < from_s:
+            self._ahead, self._back_s = [i for i in self.intervals if i.end_s > to_s], from_s - to_s
+            self.intervals = [i for i in self.intervals if i.end_s <= to_s]
+        elif to_s - from_s >= self._back_s:
+            self.intervals += [i for i in self._ahead if from_s <= i.start_s and i.end_s <= to_s]
+            self._ahead = []
 
     def close(self) -> None:
         if self._growing is not None:
