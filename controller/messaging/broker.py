@@ -5,9 +5,10 @@ import hmac
 import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 from amqtt.adapters import BufferReader, ReaderAdapter, WriterAdapter
-from amqtt.broker import Broker
+from amqtt.broker import Broker, Server
 from amqtt.contexts import Action
 from amqtt.errors import AMQTTError, BrokerError, CodecError, MQTTError, NoDataError
 from amqtt.mqtt.connack import NOT_AUTHORIZED, ConnackPacket
@@ -22,6 +23,7 @@ from drivers.address import Endpoint
 from drivers.errors import InputError
 
 _LOGIN_S = 10.0
+_TAKEOVER_S = 0.02
 _BSP_ONLY = re.compile(r"gridkeel/[^/]*/(order|award|setpoint/[^/]*|bid/request|bid/accept|cim/in)")
 
 
@@ -33,6 +35,30 @@ class AdmitAll(BaseAuthPlugin):
 
 
 class _Broker(Broker):
+    def __init__(self, config: dict[str, Any]) -> None:
+        super().__init__(config)
+        self._served: set[int] = set()
+
+    async def _handle_client_session(
+        self,
+        reader: ReaderAdapter,
+        writer: WriterAdapter,
+        client_session: Session,
+        handler: BrokerProtocolHandler,
+        server: Server,
+        listener_name: str,
+    ) -> None:
+        # amqtt 0.12 lets a connection that was taken over end the session of its successor, which then hears nothing.
+        while id(client_session) in self._served:
+            if earlier := self._sessions.get(client_session.client_id or ""):
+                await earlier[1].handle_connection_closed()
+            await asyncio.sleep(_TAKEOVER_S)
+        self._served.add(id(client_session))
+        try:
+            await super()._handle_client_session(reader, writer, client_session, handler, server, listener_name)
+        finally:
+            self._served.remove(id(client_session))
+
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session
     ) -> None:
