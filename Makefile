@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench install
+.PHONY: demo test lint bench soak install
 
 demo: install
 	$(BIN)/gridkeel demo $(ARGS)
@@ -18,6 +18,9 @@ lint: install
 
 bench: install
 	$(BIN)/python -m benchmarks.home
+
+soak: install
+	$(BIN)/python -m simulators.soak $(ARGS)
 
 install: .venv/installed
 

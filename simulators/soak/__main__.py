@@ -1,6 +1,7 @@
 """`python -m simulators.soak`: exit 0 if every run holds every invariant, and 1 if not."""
 
 import argparse
+import gc
 import json
 import logging
 import multiprocessing
@@ -38,6 +39,8 @@ def main(argv: list[str] | None = None) -> int:
     options = parser.parse_args(argv)
     seeds = range(first := options.seed or 0, first + (options.runs or (200 if options.seed is None else 1)))
     failures, cpu_s, jobs = [], 0.0, min(options.jobs, len(seeds))
+    gc.freeze()  # or each full collection would walk every imported module
+    gc.set_threshold(20_000)
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("fork")) as pool:
         outcomes = (pool.map if jobs > 1 else map)(partial(_judged, logs=options.logs), seeds)
         for seed, (found, run_s) in zip(seeds, outcomes, strict=True):

@@ -39,7 +39,7 @@ class Gateway:
         asyncio.get_running_loop().set_task_factory(_task)  # type: ignore[arg-type]
 
     def start(self) -> None:
-        self._disk = Disk(lambda: daemon.journal.store._db, lambda: self.faults.get("disk"))
+        self._disk = Disk(lambda: daemon.journal.store.db, lambda: self.faults.get("disk"))
         with patch("controller.journal.journal.ThreadPoolExecutor", lambda *_: self._disk):
             daemon = Daemon(self.site, self.clock, Solver(lambda: self.faults.get("solver"), self._dice))
         self._daemon, self._tasks, context = daemon, set[asyncio.Task[Any]](), copy_context()

@@ -121,7 +121,8 @@ class _Judge:
         if not reports and call.end_s < LENGTH_S:
             yield Breach("reported", f"{call.id} was granted, and never reported")
         # A report that could not be saved is made again after a restart, from what could.
-        if any(r != reports[0] for r in reports) and not {"disk", "kill"} <= {m.part for m in self._story.mishaps}:
+        is_unsaved = any(m.part == "kill" and self._is_hit(m.start_s, ("disk",), PERIOD_S) for m in self._story.mishaps)
+        if any(report != reports[0] for report in reports) and not is_unsaved:
             yield Breach("once", f"{call.id} has different reports: {[r['delivered_kwh'] for r in reports]} kWh")
         blind = [m for m in self._story.mishaps if m.part in ("kill", "grid") and m.end_s - m.start_s > _STALE_S]
         seen_kw: dict[int, float] = {}
@@ -131,11 +132,23 @@ class _Judge:
             ):
                 key = int(second.shown_s)  # a second that the clock shows twice counts once
                 seen_kw[key] = max(seen_kw.get(key, 0.0), self._moved_kw(call, second))
-        seen_kwh = sum(seen_kw.values()) / 3600
+        seen_kwh, proved_s = sum(seen_kw.values()) / 3600, self._proved_s(call)
         for report in reports:
             if report["delivered_kwh"] > seen_kwh + 2 * PERIOD_S * max(report["power_kw"], 2) / 3600:
                 claimed = f"{call.id} is reported with {report['delivered_kwh']} kWh"
                 yield Breach("metered", f"{claimed}, and the meter saw {seen_kwh:.4f} kWh")
+            if report["gap_s"] > call.end_s - call.start_s - proved_s + PERIOD_S and not is_unsaved:
+                yield Breach("reported", f"{call.id} has a gap of {report['gap_s']} s, though {proved_s} s were seen")
+
+    def _proved_s(self, call: Call) -> int:
+        """For how long the daemon had the meter, a clock that was right, and time to save what it saw."""
+        from_s, parts, proved_s = max(call.start_s, self._evidence.grants(call)[0][0]), ("kill", "grid", "clock"), 0
+        for second in self._evidence.seconds:
+            if second.at_s > from_s and second.shown_s >= call.end_s:
+                break
+            is_hit = any(self._is_hit(second.at_s + ahead_s, parts, _RETURN_S) for ahead_s in (0, 2 * PERIOD_S))
+            proved_s += from_s < second.at_s < call.end_s and not is_hit
+        return proved_s
 
 
 def _limit_passed(second: Second) -> str | None:

@@ -75,7 +75,7 @@ class Disk(Executor):
                 self._db().execute(f"PRAGMA max_page_count = {1 if self._fault() == 'full' else 1 << 30}")
                 try:
                     future.set_result(write())
-                except Exception as error:
+                except Exception as error:  # noqa: BLE001 - the future carries it
                     future.set_exception(error)
 
 

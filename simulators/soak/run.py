@@ -33,9 +33,12 @@ UNSET_S = 30.0
 
 def play(story: Story, misread: Callable[[Site], Site] = lambda site: site) -> Evidence:
     """The daemon is given the site as `misread` has it."""
-    with TemporaryDirectory() as folder, asyncio.Runner(loop_factory=LeapingLoop) as runner:
-        with patch("paho.mqtt.client.time_func", runner.get_loop().time):
-            return runner.run(_Run(story).play(Path(folder), misread))
+    with (
+        TemporaryDirectory() as folder,
+        asyncio.Runner(loop_factory=LeapingLoop) as runner,
+        patch("paho.mqtt.client.time_func", runner.get_loop().time),
+    ):
+        return runner.run(_Run(story).play(Path(folder), misread))
 
 
 async def _until(at_s: float) -> None:
@@ -120,7 +123,7 @@ class _Run:
             gateway.clock.errors_s["unset"] = 20 - self._story.origin_s - mishap.end_s
         try:
             gateway.start()
-        except Exception as error:
+        except Exception as error:  # noqa: BLE001 - it is judged with the rest
             gateway.crashes.append(error)
         await asyncio.sleep(UNSET_S)
         gateway.clock.errors_s.pop("unset", None)

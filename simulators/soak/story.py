@@ -1,14 +1,14 @@
 """What happens in one run. All of it follows from the seed, and its times are seconds from the start."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Literal
 from zoneinfo import ZoneInfo
 
 from controller.site.model import Site
 
-PERIOD_S = 4.0
+PERIOD_S = 5.0
 LENGTH_S = 400.0
 IMPORT_KW, EXPORT_KW = 7.0, 4.0
 SOC_BAND, HOTTEST_C = (0.2, 0.9), 60.0
@@ -21,7 +21,7 @@ _DAYS = {  # each run crosses the quarter-hour that begins at this instant
     "the change to winter time": datetime(2026, 10, 25, 1, tzinfo=UTC),
 }
 FAULTS = {
-    "kill": ("-9", "-9 just after an order", "-9, and a start in 1970", "-9, and a truncated journal"),
+    "kill": ("-9", "-9 at an order", "-9 at a report", "-9, and a start in 1970", "-9, and a truncated journal"),
     "broker": ("gone", "restarted without its state", "stalling"),
     "solver": ("hanging", "crashing", "returning nonsense"),
     "grid": ("silence", "drop", "reboot"),
@@ -65,6 +65,7 @@ class Story:
     oven_s: float | None = None
     """When a load that nobody forecast comes on, for a minute. On a whole minute."""
     makes_offers: bool = False
+    """With `[reserves.mfrr]`: offers bind, and the baseline is frozen ahead. It doubles a run's cost."""
 
     @property
     def origin_s(self) -> float:
@@ -92,7 +93,7 @@ class Story:
                 "prices": {"buy": 0.2, "sell": 0.0},
                 "forecast": {"load_kw": 1.0},
                 "control": {"period_s": PERIOD_S},
-                "reserves": {"mfrr": {"ramp_s": 0, **({"up": {"capacity_price": 0.02}} if self.makes_offers else {})}},
+                "reserves": {"mfrr": {"up": {"capacity_price": 0.02}}} if self.makes_offers else {},
                 "devices": devices,
                 "simulation": simulation,
             }
@@ -130,8 +131,11 @@ def story_of(seed: int) -> Story:
     chosen |= {"kill": dice.choice(FAULTS["kill"])} if dice.random() < 0.3 else {}
     for part, how in (chosen | dict([kinds[seed % len(kinds)]])).items():
         start_s = dice.uniform(10, 300)
-        if "after an order" in how:
+        if "at an order" in how:
             start_s = dice.choice(calls[:2]).sent_s + dice.uniform(0, 0.08)
+        elif "at a report" in how:  # at the tick that follows the first poll after its end
+            calls[0] = replace(calls[0], end_s=calls[0].end_s // PERIOD_S * PERIOD_S - 1)
+            start_s = calls[0].end_s + 1 + PERIOD_S / 4 + dice.uniform(0, 0.03)
         elif part == "solver" and dice.random() < 0.4:
             start_s = 0.0
         length_s = dice.uniform(*dice.choice(((3, 15), (15, 60), (60, 100))))
@@ -146,5 +150,5 @@ def story_of(seed: int) -> Story:
         soc=dice.choice((0.24, 0.5, 0.5, 0.86)),
         has_tank=has_tank or any(mishap.part == "tank" for mishap in mishaps),
         oven_s=dice.choice((None, None, 60, 240)),
-        makes_offers=dice.random() < 0.04,
+        makes_offers=dice.random() < 0.1,
     )

@@ -1,0 +1,131 @@
+"""A few of the seeded fault runs, and broken controllers that each invariant must catch."""
+
+import asyncio
+import json
+from dataclasses import replace
+from operator import itemgetter
+from unittest.mock import Mock
+
+import pytest
+
+from controller.dispatch import Dispatch
+from controller.journal.store import Store
+from controller.messaging import views
+from controller.messaging.connection import Connection
+from controller.planning.plan import PlanError
+from controller.reserves.desk import Desk
+from drivers.link import Link
+from simulators.soak.__main__ import main
+from simulators.soak.invariants import breaches
+from simulators.soak.leaping import LeapingLoop
+from simulators.soak.parts import Solver
+from simulators.soak.run import play
+from simulators.soak.story import FAULTS, Call, Mishap, Story, story_of
+
+CALLS = (
+    Call("first", "order", "down", 9.0, 5, 10, 120),  # more than the connection carries
+    Call("second", "order", "up", 1.5, 20, 130, 300),
+    Call("last", "order", "up", 1.5, 365, 365, 600),
+)
+MISHAPS = (
+    Mishap("broker", "gone", 110, 140),
+    Mishap("kill", "-9", 145, 150),
+    Mishap("grid", "silence", 250, 310),
+)
+STORY = Story(0, CALLS, MISHAPS, lead_s=600)
+
+
+def broken(story, *misread):
+    return {breach.invariant for breach in breaches(story, play(story, *misread))}
+
+
+def test_sound_controller_holds_the_story_that_the_broken_ones_fail():
+    evidence = play(STORY)
+    assert breaches(STORY, evidence) == []
+    assert [evidence.grants(call)[0][1]["power_kw"] for call in CALLS] == [6, 1.5, 1.5]  # 7 kW less the load
+    [(heard_s, report)] = evidence.on("delivery", "first")
+    assert heard_s > 140
+    assert report["delivered_kwh"] == pytest.approx(6 * 110 / 3600, rel=0.05)
+
+
+def test_controller_that_ignores_the_connection_limit_fails():
+    def heedless(site):
+        return site.model_copy(update={"site": site.site.model_copy(update={"import_limit_kw": None})})
+
+    assert broken(STORY, heedless) == {"limits"}
+
+
+def test_controller_that_saves_no_order_fails(monkeypatch):
+    monkeypatch.setattr(Store, "save_commitment", lambda self, c: None)
+    assert "kept" in broken(STORY)
+
+
+def test_controller_that_takes_a_repeat_for_another_order_fails(monkeypatch):
+    answered_before = Desk.answered_before
+
+    def twice(self, terms, now_s):
+        if earlier := answered_before(self, terms, now_s):
+            self.enter(replace(earlier, terms=replace(terms, id=f"{terms.id} again")))
+        return earlier
+
+    monkeypatch.setattr(Desk, "answered_before", twice)
+    assert "once" in broken(STORY)
+
+
+def test_controller_that_reports_what_was_ordered_fails(monkeypatch):
+    report = views.delivery_report
+    monkeypatch.setattr(views, "delivery_report", lambda d: report(replace(d, delivered_kwh=d.ordered_kwh)))
+    assert broken(STORY) == {"metered"}
+
+
+def test_controller_that_drops_reports_while_the_broker_is_away_fails(monkeypatch):
+    send = Connection.send
+    monkeypatch.setattr(Connection, "send", lambda self, *sent: self.is_subscribed and send(self, *sent))
+    assert broken(STORY) == {"reported"}
+
+
+def test_controller_that_releases_nothing_fails(monkeypatch):
+    async def cling(self):
+        pass
+
+    monkeypatch.setattr(Link, "_release_all", cling)
+    assert broken(STORY) == {"released"}
+
+
+def test_proof_outlasts_wrong_clocks_a_crash_at_the_report_and_a_stalling_broker():
+    calls = Call("first", "order", "up", 2, 5, 10, 139), Call("second", "order", "up", 2, 9, 160, 320), CALLS[2]
+    mishaps = (
+        Mishap("clock", "-3600", 80, 100),
+        Mishap("kill", "-9", 141.262, 150),  # while the first report is on its way to the disk
+        Mishap("kill", "-9, and a start in 1970", 250, 255),
+        Mishap("broker", "stalling", 300.5, 309),  # the daemon's old and new connections then arrive together
+    )
+    evidence = play(story := Story(0, calls, mishaps, lead_s=600))
+    assert breaches(story, evidence) == []
+    [(_, second)] = evidence.on("delivery", "second")
+    assert second["gap_s"] == pytest.approx(5 + 30, abs=11)  # down, and then in 1970
+
+
+def test_solver_nonsense_of_every_kind_is_a_plan_error():
+    async def ask():
+        dispatch = Dispatch(STORY.site())
+        problem = dispatch.problem(STORY.origin_s, 4, dispatch.start_from_initial(STORY.origin_s))
+        for index in range(12):
+            solver = Solver(lambda: "returning nonsense", Mock(choice=itemgetter(index)))
+            with pytest.raises(PlanError):
+                await solver.plan(problem)
+
+    with asyncio.Runner(loop_factory=LeapingLoop) as runner:
+        runner.run(ask())
+
+
+def test_any_run_of_consecutive_seeds_has_every_kind_of_fault():
+    kinds = {(part, how) for part, hows in FAULTS.items() for how in hows}
+    assert {(m.part, m.how) for seed in range(70, 70 + len(kinds)) for m in story_of(seed).mishaps} == kinds
+
+
+def test_first_seeds_hold(capsys, monkeypatch):
+    monkeypatch.setattr("simulators.soak.__main__.configure_logs", lambda level: None)
+    monkeypatch.setattr("simulators.soak.__main__.gc", Mock())
+    code = main(["--runs", "2", "--jobs", "1", "--json"])
+    assert (code, json.loads(capsys.readouterr().out.splitlines()[-1])["failures"]) == (0, [])
