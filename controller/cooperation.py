@@ -54,10 +54,12 @@ class Cooperation:
         if (mqtt := dispatch.site.mqtt) and mqtt.group_url and mqtt.group_url.endpoint != mqtt.url.endpoint:
             self._abroad = Connection(mqtt.group_url, self._site.id, [], on_message)
         self._abroad.listen_abroad(self._topics.subscriptions)
-        own = [self._topics.to(None), self._topics.to(self._site.id)]  # these come back without the site's prefix
+        # One queue, since all must hear the group in the same order. Its own words come back without their prefix.
+        first, *more = *self._topics.subscriptions, self._topics.to(None), self._topics.to(self._site.id)
         self.routes = [
-            Route(topic, self.receive, None, _RATE, max_waiting=_WAITING, needs_plan=False, is_abroad=True)
-            for topic in (*self._topics.subscriptions, *own)
+            Route(
+                first, self.receive, None, _RATE, max_waiting=_WAITING, needs_plan=False, is_abroad=True, also=(*more,)
+            )
         ]
         self._has_mail, self._warned = asyncio.Event(), set[tuple[str, str]]()
         notes = filter(None, (journal.recall(_NOTE) or "").split("\n"))

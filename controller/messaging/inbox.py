@@ -5,6 +5,7 @@ Each route has a queue and a task of its own, so that an order never waits for t
 
 import asyncio
 import math
+import re
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
@@ -42,10 +43,8 @@ class Route:
     when_idle: Callable[[], Awaitable[None]] | None = None
     is_abroad: bool = False
     """Whether `topic` is a whole topic, which its owner subscribes to."""
-
-    def matches(self, levels: list[str]) -> bool:
-        wanted = self.topic.split("/")
-        return len(wanted) == len(levels) and all(w in ("+", level) for w, level in zip(wanted, levels, strict=True))
+    also: tuple[str, ...] = ()
+    """More filters, whose messages must stay in order with those of `topic`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +81,8 @@ class _Lane:
         self._real = _Queue(route.rate, route.max_waiting, _WAITING_BYTES)
         self._chaff = _Queue(REFUSALS, REFUSALS.count, _CHAFF_BYTES)
         self._warnings, self._dropped = Allowance(_WARNINGS), 0
+        filters = (re.escape(topic).replace(r"\+", "[^/]*") for topic in (route.topic, *route.also))
+        self.matches = re.compile("|".join(filters)).fullmatch
 
     def admit(self, topic: str, payload: bytes) -> None:
         route, monotonic_s = self.route, self._clock.monotonic()
@@ -135,8 +136,7 @@ class Inbox:
         return [lane.route.topic for lane in self._lanes if not lane.route.is_abroad]
 
     def receive(self, topic: str, payload: bytes) -> None:
-        levels = topic.split("/")
-        lane = next((lane for lane in self._lanes if lane.route.matches(levels)), None)
+        lane = next((lane for lane in self._lanes if lane.matches(topic)), None)
         if lane and len(topic) <= _LONGEST_TOPIC and (payload or lane.route.takes_empty):
             lane.admit(topic, payload)
 

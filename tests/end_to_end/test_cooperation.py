@@ -128,15 +128,15 @@ async def test_six_still_agree_when_the_root_is_killed_midway(tmp_path):
     async with street(tmp_path, wait_s=2.5) as (daemons, running):
         root = daemons["home0"].cooperation.gateway.meeting.seats[0]
         victim = daemons[root].cooperation
-        receive = victim.receive
+        receive = victim.gateway.receive
 
-        def receive_until_killed(topic, payload):
+        def receive_until_killed(*heard):
             if victim.gateway.meeting.known.iteration < 2:
-                receive(topic, payload)
+                receive(*heard)
             elif not running[root].cancelling():
                 running[root].cancel()
 
-        victim.receive = receive_until_killed
+        victim.gateway.receive = receive_until_killed
         await agreed(daemons, [name for name in NAMES if name != root])
         assert running[root].cancelled()
     reborn = Daemon(daemons[root].site, daemons[root].clock)
