@@ -16,6 +16,7 @@ from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
+from controller.planning.self_check import require_solver
 from controller.reserves.commitments import MFRR, Commitment, Kind, Terms
 from controller.site.model import Site, load_site
 from drivers.errors import InputError
@@ -90,6 +91,7 @@ def _enter(dispatch: Dispatch, kind: Kind, messages: Iterable[Mapping[str, Any]]
 
 
 def _solve(problem: Problem) -> Plan:
+    require_solver()
     from controller.planning.solve import solve_checked  # loads the solver, which nothing else here needs
 
     try:

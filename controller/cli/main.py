@@ -74,3 +74,10 @@ def main() -> None:
     except InputError as error:
         say(f"error: {error}", stderr=True)
         sys.exit(2)
+    except ImportError:
+        from controller.planning.self_check import solver_fault
+
+        if (fault := solver_fault()) is None:
+            raise
+        say(f"error: {fault}", stderr=True)
+        sys.exit(2)

@@ -6,16 +6,21 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from functools import cache
 
-from controller.bidding.curve import make_curve
-from controller.bidding.methods import make_offer
-from controller.community.candidates import make_candidates
 from controller.planning.plan import PlanError
-from controller.planning.solve import size_award, solve_plan
+from controller.planning.self_check import solver_fault
 
-_QUESTIONS: dict[str, Callable[..., object]] = {
-    f.__name__: f for f in (solve_plan, size_award, make_offer, make_curve, make_candidates)
-}
+
+@cache
+def _questions() -> dict[str, Callable[..., object]]:
+    """Imported only after the self-check, since each of them loads the solver."""
+    from controller.bidding.curve import make_curve
+    from controller.bidding.methods import make_offer
+    from controller.community.candidates import make_candidates
+    from controller.planning.solve import size_award, solve_plan
+
+    return {f.__name__: f for f in (solve_plan, size_award, make_offer, make_curve, make_candidates)}
 
 
 def main() -> None:
@@ -23,6 +28,8 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # HiGHS prints now and then, whatever it is told
     threading.Thread(target=_exit_when_orphaned, args=(os.getppid(),), daemon=True).start()
+    if solver_fault() is None:
+        _questions()  # while the daemon still polls its devices
     while True:
         try:
             function, arguments = pickle.load(sys.stdin.buffer)
@@ -34,8 +41,10 @@ def main() -> None:
 
 
 def answer_to(function: str, arguments: tuple[object, ...]) -> object:
+    if fault := solver_fault():
+        return PlanError(fault)
     try:
-        return _QUESTIONS[function](*arguments)
+        return _questions()[function](*arguments)
     except PlanError as error:
         return error
 
