@@ -3,9 +3,9 @@
     python -m benchmarks.month [--days N] [--only month|wear]
 
 The month has the example home's meter and battery alone and a control period of 5 minutes, in place of six devices
-and 1 s. Commands and readings bypass the Modbus drivers, whose checks every 5 s would take half an hour. Plans and offers
-are renewed every two hours and on events, not each quarter-hour. Each day has three awards and three orders. Broker,
-devices and BSP share the daemon's process, and count in its memory.
+and 1 s. Commands and readings bypass the Modbus drivers, whose checks every 5 s would take half an hour. Plans and
+offers are renewed every two hours and on events, not each quarter-hour. Each day has three awards and three orders.
+Broker, devices and BSP share the daemon's process, and count in its memory.
 
 The wear is that of the whole example home at 1 s and over Modbus, over a quarter-hour at rest and a half-hour with a
 standard order. A day is 90 of the first and 3 of the second. Bytes are what the journal's thread passes to write

@@ -1,6 +1,7 @@
 """Decides when what the dispatch holds goes to the journal. Each commit costs whole pages, so it gathers first."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from controller.assets.base import State
@@ -8,11 +9,13 @@ from controller.dispatch import Dispatch
 from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.reserves.contract import Contract
+from controller.reserves.metering import Interval
 
 _AT_REST_S = 300.0
 _STATES_S = 60.0
+_LEVELS_S = 10.0
 _IN_ORDER_S = (2.0, 10.0)
-_AT_RISK = 1 / 60  # of the time that an order has run, which a crash would turn into a gap
+_AT_RISK = 1 / 30  # of the time that an order has run, which a crash would turn into a gap
 
 
 class Scribe:
@@ -68,7 +71,7 @@ class Scribe:
         self._saved_s, states = now_s, dict(dispatch.tracker.last_known) if with_states else {}
         if with_states:
             self._states_s, self._events = now_s, self._latest_events()
-        save = partial(Store.save_measurements, intervals=meter.take_unsaved(), states=states)
+        save = partial(Store.save_measurements, intervals=list(map(_thinned, meter.take_unsaved())), states=states)
         write(save, is_vital=self._delivering_since_s is not None)
 
     def _save_promises(self, now_s: float) -> None:
@@ -90,6 +93,11 @@ class Scribe:
                 store.save_commitment(commitment)
 
         self._journal.write(save, is_vital=True)
+
+
+def _thinned(interval: Interval) -> Interval:
+    """SOC and temperatures move slowly, and would be a third of each second's row."""
+    return replace(interval, levels={}) if interval.start_s // _LEVELS_S == interval.end_s // _LEVELS_S else interval
 
 
 def _events(state: State) -> object:

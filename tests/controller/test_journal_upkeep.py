@@ -4,6 +4,7 @@ import hashlib
 import sqlite3
 from contextlib import closing
 from functools import partial
+from itertools import pairwise
 from threading import Event
 from types import SimpleNamespace
 from zoneinfo import ZoneInfo
@@ -185,6 +186,18 @@ def test_damage_while_running_sets_the_file_aside_and_the_open_order_is_saved_ag
     assert (restored.records.commitments, restored.notes) == ([answer], {"b": "as found"})
     assert restored.records.baseline[0].start_s == T0
     assert sum(i.end_s - i.start_s for i in restored.records.intervals) == 5
+
+
+def test_saves_are_rare_at_rest_and_frequent_in_an_order():
+    loop, saved_s = ClosedLoop(site({"b": battery()}), T0), []
+    loop.send(order("up", 1, 400, 800), replans=False)
+    journal = SimpleNamespace(set_aside=None, dropped=0, fault=None, write=lambda *_, **__: saved_s.append(second))
+    scribe = Scribe(loop.dispatch, journal)
+    for second in range(800):
+        scribe.after_tick(T0 + second)
+    assert [s for s in saved_s if s < 390] == [0, 300]
+    assert {b - a for a, b in pairwise(saved_s) if 400 <= a < 455} == {2}
+    assert {b - a for a, b in pairwise(saved_s) if a >= 700} == {10}
 
 
 def test_backup_holds_what_is_committed_beside_a_writer_and_replaces_nothing_unasked(store, tmp_path):
