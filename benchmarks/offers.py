@@ -81,9 +81,12 @@ def main() -> int:
         name = {Strategy.RESERVES: "firm", Strategy.GRIDKEEL: "staying out"}.get(key, key.value)
         others = [other.net_cost for other in results.values() if other is not r]
         is_firm = key is Strategy.RESERVES
+        out = results.get(Strategy.GRIDKEEL) if is_firm else None  # what it misses too is not the reserve's doing
+        most_missed_kwh, most_c_h = (out.missed_departure_kwh, out.discomfort_c_h) if out else (None, None)
         figures += [
             Figure(f"{name}: net cost", r.net_cost, "EUR", at_most=min(others) if is_firm and others else None),
-            Figure(f"{name}: missed at departures", r.missed_departure_kwh, "kWh", at_most=0.05 if is_firm else None),
+            Figure(f"{name}: missed at departures", r.missed_departure_kwh, "kWh", at_most=most_missed_kwh),
+            Figure(f"{name}: outside comfort", r.discomfort_c_h, "°C·h", at_most=most_c_h),
             Figure(f"{name}: time", r.seconds, "s"),
             Figure(f"{name}: plans that failed", r.failed_plans, ""),
         ]

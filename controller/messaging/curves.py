@@ -166,7 +166,7 @@ class Curves:
         for order in sale.orders:  # some may have reached the disk, and must not come back with a restart
             desk.book.retract(order)
             void = replace(order, status="rejected", power_kw=0.0, reason=reason)
-            self._journal.write(partial(Store.save_commitment, c=void))
+            self._journal.write(partial(Store.save_commitment, c=void), is_vital=True)
         raise RefusalError(reason)
 
 

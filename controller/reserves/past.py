@@ -62,7 +62,13 @@ class Past:
         quarter = QuarterMean(_slot_of(pieces[0]), seen_s, grid_kw, device_kw)
         if self._keep(quarter):
             self._unsaved[quarter.start_s] = quarter
-        self._judged_kw.pop(quarter.start_s - (LOOK_BACK_DAYS + 1) * DAY_S, None)
+        if len(self._judged_kw) > (LOOK_BACK_DAYS + 2) * DAY_S // SLOT_S:
+            self._forget_before(quarter.start_s - (LOOK_BACK_DAYS + 1) * DAY_S)
+
+    def _forget_before(self, at_s: int) -> None:
+        day = datetime.fromtimestamp(at_s, self._zone).date()
+        self._judged_kw = {start_s: kw for start_s, kw in self._judged_kw.items() if start_s >= at_s}
+        self._activation_days = {each for each in self._activation_days if each >= day}
 
     def _keep(self, quarter: QuarterMean) -> bool:
         if quarter.seen_s < _LEAST_SEEN_S:
