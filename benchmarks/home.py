@@ -122,21 +122,25 @@ def _peak_resident_kb(pid: int) -> int:
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
 
 
+def resting_site() -> str:
+    """The starter site, arranged so that at any time of day the battery rests and the car is yet to come."""
+    starter = (Path(api.__file__).parent / "site/starter.toml").read_text()
+    starter = starter.replace("embedded://127.0.0.1:18830", "mqtt://127.0.0.1:1883").replace("Europe/Helsinki", "UTC")
+    starter = starter.replace("wear_per_kwh = 0.015", "wear_per_kwh = 0.1\nend_soc = 0.5")
+    for usual, hours in (("17:30", 6), ("07:30", 20)):
+        starter = starter.replace(usual, f"{datetime.now(UTC) + timedelta(hours=hours):%H}:00")
+    return starter
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description="One home's plan time, order latency and memory.")
     parser.add_argument("--dashboards", type=int, default=0, metavar="N", help="keep this many dashboards open")
     parser.add_argument("--rounds", type=int, default=ROUNDS, metavar="N", help="of two orders each")
     options = parser.parse_args()
     random.seed(1)
-    # The starter site, arranged so that at any time of day the battery rests and the car is yet to come.
-    starter = (Path(api.__file__).parent / "site/starter.toml").read_text()
-    starter = starter.replace("embedded://127.0.0.1:18830", "mqtt://127.0.0.1:1883").replace("Europe/Helsinki", "UTC")
-    starter = starter.replace("wear_per_kwh = 0.015", "wear_per_kwh = 0.1\nend_soc = 0.5")
-    for usual, hours in (("17:30", 6), ("07:30", 20)):
-        starter = starter.replace(usual, f"{datetime.now(UTC) + timedelta(hours=hours):%H}:00")
     figures = [] if options.dashboards else plan_times()  # which no dashboard touches
     gc.freeze()  # this process's own pauses would be taken for the daemon's
-    with TemporaryDirectory() as folder, Processes(Path(folder), starter) as processes:
+    with TemporaryDirectory() as folder, Processes(Path(folder), resting_site()) as processes:
         processes.mosquitto()
         figures += asyncio.run(daemon_figures(processes, options.rounds, options.dashboards))
     return report(figures)

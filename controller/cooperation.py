@@ -55,7 +55,7 @@ class Cooperation:
             self._abroad = Connection(mqtt.group_url, self._site.id, [], on_message)
         self._abroad.listen_abroad(self._topics.subscriptions)
         # One queue, since all must hear the group in the same order. Its own words come back without their prefix.
-        first, *more = *self._topics.subscriptions, self._topics.to(None), self._topics.to(self._site.id)
+        first, *more = [*self._topics.subscriptions, *map(self._topics.to, (None, self._site.id))]
         self.routes = [
             Route(
                 first, self.receive, None, _RATE, max_waiting=_WAITING, needs_plan=False, is_abroad=True, also=(*more,)

@@ -2,10 +2,12 @@
 
 import asyncio
 import socket
+import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from itertools import chain
 
 import aiomqtt
 import structlog
@@ -20,6 +22,7 @@ log = structlog.get_logger()
 _TIMEOUT_S = 5.0
 _KEEPALIVE_S = 10
 _RETRY_S = (0.2, 5.0)
+_READ_S = 0.01  # at a stretch, before the control loop has its turn
 _QUEUED = 1000
 _OWN_HOST = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # of an embedded broker that listens on every address
 _OFFLINE = StatusDocument(state="offline").to_json()
@@ -159,8 +162,7 @@ class Connection:
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         async for first in client.messages:
-            # aiomqtt hands messages on more slowly than it reads them, so a flood would pile up in it without bound.
-            for message in (first, *(client._queue.get_nowait() for _ in range(len(client.messages)))):
+            for message in chain([first], _already_here(client)):
                 payload = message.payload if isinstance(message.payload, bytes) else b""
                 self._on_message(message.topic.value.removeprefix(self._prefix), payload)
 
@@ -184,6 +186,19 @@ class Connection:
         _acknowledge_at_once(client)
         if outgoing.on_sent:
             outgoing.on_sent()
+
+
+def _already_here(client: aiomqtt.Client) -> Iterator[aiomqtt.Message]:
+    """aiomqtt reads one message in a turn of the event loop, and hands it on in several. An order behind a flood
+    would wait for seconds, and the flood would pile up in memory.
+    """
+    until_s = time.monotonic() + _READ_S
+    while True:
+        if not len(client.messages) and time.monotonic() < until_s:
+            client._client.loop_read()
+        if not len(client.messages):
+            return
+        yield client._queue.get_nowait()
 
 
 def _acknowledge_at_once(client: aiomqtt.Client) -> None:

@@ -20,6 +20,7 @@ log = structlog.get_logger()
 
 REFUSALS = Rate(500)
 _WARNINGS = Rate(1, 60.0)
+_FLOOD_PAUSE_S = 0.1
 _LONGEST_TOPIC = 400  # answers repeat it, and MQTT bounds their topics too
 _WAITING_BYTES, _CHAFF_BYTES = 20_000_000, 5_000_000
 _HEAD_BYTES = 8192  # of a refused message: enough to tell whom to answer
@@ -80,7 +81,8 @@ class _Lane:
         self.route, self._clock, self._has_mail = route, clock, asyncio.Event()
         self._real = _Queue(route.rate, route.max_waiting, _WAITING_BYTES)
         self._chaff = _Queue(REFUSALS, REFUSALS.count, _CHAFF_BYTES)
-        self._warnings, self._dropped = Allowance(_WARNINGS), 0
+        self._warnings, self._dropped, self._is_flooded = Allowance(_WARNINGS), 0, False
+        self._has_real = asyncio.Event()
         filters = (re.escape(topic).replace(r"\+", "[^/]*") for topic in (route.topic, *route.also))
         self.matches = re.compile("|".join(filters)).fullmatch
 
@@ -91,13 +93,14 @@ class _Lane:
             refusal = self._real.put(message, monotonic_s)
             if refusal is None:
                 self._has_mail.set()
+                self._has_real.set()
                 return
         if refusal:
             message = _Message(topic, payload[:_HEAD_BYTES], refusal)
         if (route.refuse or not refusal) and self._chaff.put(message, monotonic_s) is None:
             self._has_mail.set()
             return
-        self._dropped += 1
+        self._dropped, self._is_flooded = self._dropped + 1, True
         if self._warnings.spend(monotonic_s):
             reason = refusal or "too many have come that are unreadable, over or repeated"
             log.warning("message_dropped", topic=topic, reason=reason, since_start=self._dropped)
@@ -111,13 +114,21 @@ class _Lane:
                 if self._real.waiting:
                     await self._hand_over(self._real.pop())
                     await asyncio.sleep(0)
-                    continue
-                if not is_sending():  # or refusals would pile up ahead of a real answer
-                    await self._hand_over(self._chaff.pop())
-                await breathe()
+                else:
+                    await self._take_chaff(is_sending())
             self._has_mail.clear()
             if self.route.when_idle:
                 await self.route.when_idle()
+
+    async def _take_chaff(self, is_sending: bool) -> None:
+        if not is_sending:  # or refusals would pile up ahead of a real answer
+            await self._hand_over(self._chaff.pop())
+        if self._is_flooded and not self._real.waiting:  # reading the flood is work enough
+            self._is_flooded = False
+            self._has_real.clear()
+            await Clock().wait(self._has_real, _FLOOD_PAUSE_S)  # real time, like the work that it spares
+        else:
+            await breathe()
 
     async def _hand_over(self, message: _Message) -> None:
         if message.refusal and self.route.refuse:

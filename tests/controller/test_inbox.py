@@ -35,6 +35,7 @@ def test_allowance_comes_back_evenly_and_is_not_saved_up():
 
 async def test_past_the_rate_comes_a_refusal_past_the_refusals_silence_and_another_topic_is_not_held_up(monkeypatch):
     monkeypatch.setattr("controller.messaging.inbox.breathe", lambda: asyncio.sleep(0))
+    monkeypatch.setattr("controller.messaging.inbox._FLOOD_PAUSE_S", 0)
     seen, has_plan = [], asyncio.Event()
     inbox = Inbox(SimpleNamespace(monotonic=lambda: 0.0, wait=Clock().wait))
     take, refuse = (lambda topic, _: seen.append(topic)), (lambda _topic, _payload, reason: seen.append(reason))

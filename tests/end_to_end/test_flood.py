@@ -11,7 +11,7 @@ from tests.kit import T0, battery, message, site
 
 
 async def test_real_orders_pass_a_flood_which_leaves_little_in_the_journal(tmp_path, monkeypatch):
-    monkeypatch.setattr("controller.messaging.inbox.REFUSALS", Rate(130))
+    monkeypatch.setattr("controller.messaging.inbox.REFUSALS", Rate(170))
     answers = []
 
     def hear(topic, payload):
@@ -40,5 +40,5 @@ async def test_real_orders_pass_a_flood_which_leaves_little_in_the_journal(tmp_p
             assert daemon.dispatch.desk.ordered_kw(T0 + 10) == -3
     first = [(answer["id"], answer["status"]) for answer in answers[:4]]
     assert first == [(id, "accepted") for id in ("again", "real", "withdrawn", "withdrawn")]
-    assert len(answers) == 4 + 130 - 1  # yesterday's took one
+    assert len(answers) == 4 + 170 - 1  # yesterday's took one
     assert rows(tmp_path, "SELECT count(*) FROM commitments") == [(4 + 50,)]
