@@ -13,7 +13,7 @@ import numpy as np
 from controller.assets.base import Asset, Reserve, State
 from controller.assets.battery import Battery
 from controller.assets.pv import Pv
-from controller.clock import HOUR_S, SLOT_S, slot_of
+from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
 from controller.control.goals import goal_at
 from controller.control.projection import project
 from controller.planning.plan import Plan
@@ -27,6 +27,7 @@ _SHORT = 0.01  # of the order's power: a miss below this is the meter's own nois
 _PERSISTS_S = HOUR_S  # how long a measured surprise is assumed to last
 _FIRST_STEP_S = 60.0
 _HALVINGS = 10
+_SIGHT_S = 8 * DAY_S  # only a wrong clock puts a promise further off, and a trial from 1970 would never end
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class Situation:
 
 def deliverable_kw(terms: Terms, situation: Situation) -> float:
     """The greatest power, up to the one asked, that the meter can follow in the order's shape."""
+    sight_s = situation.now_s + _SIGHT_S
+    if terms.last_s > sight_s:
+        return 0.0
+    situation = replace(situation, orders=[order for order in situation.orders if order.terms.last_s <= sight_s])
     alike = [order for order in situation.orders if order.terms.direction is terms.direction]
     if len(alike) < len(situation.orders):  # an opposite order makes room only until it is cancelled
         terms = replace(terms, power_kw=deliverable_kw(terms, replace(situation, orders=alike)))

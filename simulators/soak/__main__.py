@@ -6,8 +6,10 @@ import json
 import logging
 import multiprocessing
 import os
+import signal
 import sys
 import time
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -16,11 +18,26 @@ from simulators.soak.invariants import Breach, breaches
 from simulators.soak.run import play
 from simulators.soak.story import story_of
 
+_MOST_CPU_S = 30.0
+
+
+def _give_up(*_: object) -> None:
+    """Simulated time stands still in a computation that never ends."""
+    raise RuntimeError(f"still computing after {_MOST_CPU_S:g} s of CPU")
+
 
 def _judged(seed: int, *, logs: bool) -> tuple[list[Breach], float]:
     configure_logs(logging.INFO if logs else logging.CRITICAL)
     began_s, story = time.process_time(), story_of(seed)
-    return breaches(story, play(story)), time.process_time() - began_s
+    signal.signal(signal.SIGPROF, _give_up)
+    signal.setitimer(signal.ITIMER_PROF, _MOST_CPU_S)
+    try:
+        found = breaches(story, play(story))
+    except Exception:  # noqa: BLE001 - the other seeds go on, and this one is named
+        found = [Breach("alive", f"the run did not come to its end: {traceback.format_exc(limit=-4)}")]
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    return found, time.process_time() - began_s
 
 
 def _count(text: str) -> int:
@@ -45,6 +62,8 @@ def main(argv: list[str] | None = None) -> int:
         outcomes = (pool.map if jobs > 1 else map)(partial(_judged, logs=options.logs), seeds)
         for seed, (found, run_s) in zip(seeds, outcomes, strict=True):
             cpu_s += run_s
+            if (done := seed - first + 1) % 10 == 0 and done < len(seeds):
+                print(f"{done} runs, {len(failures) + bool(found)} failed", file=sys.stderr, flush=True)
             if found:
                 story, said = story_of(seed).told(), [f"{breach.invariant}: {breach.what}" for breach in found]
                 failures.append({"seed": seed, "story": story, "breaches": said})

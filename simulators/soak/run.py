@@ -38,7 +38,7 @@ def play(story: Story, misread: Callable[[Site], Site] = lambda site: site) -> E
         asyncio.Runner(loop_factory=LeapingLoop) as runner,
         patch("paho.mqtt.client.time_func", runner.get_loop().time),
     ):
-        return runner.run(_Run(story).play(Path(folder), misread))
+        return runner.run(asyncio.wait_for(_Run(story).play(Path(folder), misread), 2 * LENGTH_S))
 
 
 async def _until(at_s: float) -> None:

@@ -98,6 +98,7 @@ def test_proof_outlasts_wrong_clocks_a_crash_at_the_report_and_a_stalling_broker
         Mishap("clock", "-3600", 80, 100),
         Mishap("kill", "-9", 141.262, 150),  # while the first report is on its way to the disk
         Mishap("kill", "-9, and a start in 1970", 250, 255),
+        Mishap("battery", "drop", 245, 270),  # so that it asks, in 1970, what is left of the order
         Mishap("broker", "stalling", 300.5, 309),  # the daemon's old and new connections then arrive together
     )
     evidence = play(story := Story(0, calls, mishaps, lead_s=600))
