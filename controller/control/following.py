@@ -34,7 +34,8 @@ class Following:
                 self._missed_since_s.pop(name, None)
                 if size_kw > 2 * _LEAST_MISS_KW:  # resting proves nothing
                     self._strayed.pop(name, None)
-            elif now_s - self._missed_since_s.setdefault(name, now_s) > _GRACE_S + 6 * asset.reaction_s:
+            # By the reading's own time: one that only grows old shows no lasting miss.
+            elif state.at_s - self._missed_since_s.setdefault(name, now_s) > _GRACE_S + 6 * asset.reaction_s:
                 first_words = f"asked for {asked_kw:.1f} kW, it stays at {state.power_kw + 0.0:.1f} kW"
                 self._strayed[name] = now_s, self._strayed.get(name, (now_s, first_words))[1]
         if self._strayed:

@@ -7,6 +7,7 @@ from pytest import approx
 
 from controller import availability, troubles
 from controller.assets.base import Span
+from controller.control.following import Following
 from controller.reserves.commitments import Direction
 from drivers.signals import Command
 from simulators.loop import ClosedLoop
@@ -123,3 +124,16 @@ def test_device_that_an_occupant_has_set_is_left_alone_and_is_no_fault():
 def test_current_is_rounded_down_to_the_chargers_own_step(profile, current_a):
     dispatch = ClosedLoop(site({"car": charger(*NOW, profile=profile)}), T0).dispatch
     assert dispatch.assets["car"].command(7.5, dispatch.tracker.states["car"], Span(T0, 1, 0)).current_a == current_a
+
+
+def test_only_a_reading_taken_after_the_grace_shows_that_a_device_does_not_follow():
+    loop = ClosedLoop(site({"a": CELL}), T0)
+    loop.send(order("up", 3, 0, 300))
+    loop.run_until(T0 + 5)
+    following, readings = Following(loop.dispatch.assets), {"a": loop.world.reading("a")}
+    resting = loop.dispatch.tracker.states["a"]._replace(at_s=T0, power_kw=0.0)
+    for now_s in (T0, T0 + 60):
+        following.update(now_s, {"a": resting}, readings, loop.dispatch.memory)
+    assert not following.strays
+    following.update(T0 + 61, {"a": resting._replace(at_s=T0 + 61)}, readings, loop.dispatch.memory)
+    assert following.strays == {"a": "asked for -3.0 kW, it stays at 0.0 kW"}
