@@ -264,6 +264,7 @@ class Desk:
         for order in self.book.open_orders():
             end_s = order.latest.matters_until_s
             if min(now_s, self.meter.seen_until_s) >= end_s or now_s >= end_s + max(_LAST_SAMPLE_S, self._period_s):
+                self.meter.catch_up(now_s)
                 every, tolerance = self.book.orders_since(self._first_open_s()), self.rules.tolerance
                 delivery = measure_delivery(
                     order, every, self.baseline.slots, self.meter.intervals, tolerance, self.rules.metered

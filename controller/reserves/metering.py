@@ -89,11 +89,20 @@ class MeterLog:
     def _follow_step(self, from_s: float, to_s: float) -> None:
         """No time counts twice when the clock is set back. If that step is undone, what was metered counts again."""
         if to_s < from_s:
-            self._ahead, self._back_s = [i for i in self.intervals if i.end_s > to_s], from_s - to_s
+            self._back_s = from_s - to_s + (self._back_s if self._ahead else 0.0)
+            further = [i for i in self._ahead if i.start_s >= from_s]
+            self._ahead = [i for i in self.intervals if i.end_s > to_s] + further
             self.intervals = [i for i in self.intervals if i.end_s <= to_s]
         elif to_s - from_s >= self._back_s:
             self.intervals += [i for i in self._ahead if from_s <= i.start_s and i.end_s <= to_s]
             self._ahead = []
+        else:
+            self._back_s -= to_s - from_s
+
+    def catch_up(self, now_s: float) -> None:
+        """Before a report: the clock may have been put right while the meter was silent."""
+        if self._ahead and now_s - self.seen_until_s >= self._back_s:
+            self._follow_step(self.seen_until_s, now_s)
 
     def close(self) -> None:
         if self._growing is not None:
