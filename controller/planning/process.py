@@ -94,7 +94,7 @@ class SolverProcess:
                 raise PlanError("the solver process failed") from None
             try:
                 answer: object = pickle.loads(payload)
-            except Exception:  # garbled bytes can make pickle raise anything
+            except Exception:  # noqa: BLE001 - garbled bytes can make pickle raise anything
                 await self.close()
                 raise PlanError("the solver process failed") from None
         if isinstance(answer, PlanError):

@@ -55,7 +55,8 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     options = parser.parse_args(argv)
     seeds = range(first := options.seed or 0, first + (options.runs or (200 if options.seed is None else 1)))
-    failures, cpu_s, jobs = [], 0.0, min(options.jobs, len(seeds))
+    failures: list[dict[str, object]] = []
+    cpu_s, jobs = 0.0, min(options.jobs, len(seeds))
     gc.freeze()  # or each full collection would walk every imported module
     gc.set_threshold(20_000)
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("fork")) as pool:
