@@ -22,6 +22,7 @@ from controller.journal.store import Store
 from controller.messaging import curves, setpoints, visits, wishes
 from controller.messaging.cim.bids import check_bids
 from controller.messaging.cim.exchange import Exchange
+from controller.messaging.connection import Connection
 from controller.messaging.discovery import Discovery
 from controller.messaging.inbox import Inbox, Route
 from controller.metrics import Metrics
@@ -36,7 +37,6 @@ from controller.schedule import every_quarter_hour
 from controller.seller import Seller
 from controller.site.hardware import devices_of
 from controller.site.model import Site
-from controller.web.watched import WatchedConnection
 from drivers.fleet import Fleet
 
 log = structlog.get_logger()
@@ -68,7 +68,7 @@ class Daemon:
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
         self.inbox = Inbox(clock)
-        self.connection = WatchedConnection(self._broker, site.site.id, [], self.inbox.receive)
+        self.connection = Connection(self._broker, site.site.id, [], self.inbox.receive)
         self._supply = supply.Supply(self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news)
         self._solver = solver or SolverProcess()
         self._exchange = Exchange(

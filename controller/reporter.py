@@ -45,6 +45,8 @@ class Reporter:
         self._available: object = None
         self._missing: list[str] = []
         self.status: StatusDocument | None = None
+        self.notices: dict[str, str] = {}
+        """What other parts have to say in the status, each under a key of its own."""
         self._has_shown_plan = False
         self._told_s = -math.inf
         self._scribe, self._pruner = Scribe(dispatch, journal), Pruner(dispatch.site, journal, clock)
@@ -133,7 +135,7 @@ class Reporter:
             problems = self._problems()
             state = "degraded" if problems else "ready"
             notices = troubles.notices(self._dispatch) + troubles.wishes(self._dispatch, self._clock.now())
-            notices += ["this is a dry run"] * (not self._dispatch.is_in_control)
+            notices += ["this is a dry run"] * (not self._dispatch.is_in_control) + list(self.notices.values())
             status = StatusDocument(
                 state=state, problems=problems, notices=notices or None, simulated=self._fleet.simulated
             )

@@ -90,6 +90,8 @@ class Connection:
         self._is_closing = False
         self._abroad: list[str] = []
         self.is_subscribed = False
+        self.on_publish: Callable[[str, bytes], None] = lambda topic, payload: None
+        """Hears what is published below the site's prefix, also while the broker is away."""
 
     def is_sending(self) -> bool:
         """Whether an answer sent now would have to wait behind others."""
@@ -107,6 +109,7 @@ class Connection:
         """For answers and reports. Each is sent, in order, and before anything that `show` was given."""
         self._queue.append(_Outgoing(topic, payload, on_sent=on_sent))
         self._has_work.set()
+        self.on_publish(topic, payload)
 
     def show(self, topic: str, payload: bytes, *, retain: bool) -> None:
         """For the present state of something. A newer payload replaces one that is still waiting."""
@@ -116,6 +119,7 @@ class Connection:
             self._retained.pop(topic, None)
             self._retained[topic] = self._latest[topic]
         self._has_work.set()
+        self.on_publish(topic, payload)
 
     def show_abroad(self, topic: str, payload: bytes, on_sent: Callable[[], None] | None = None) -> None:
         """As `show`, retained, on a whole topic outside the site's prefix."""
