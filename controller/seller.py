@@ -43,7 +43,8 @@ class Seller:
 
     def after_plan(self) -> None:
         dispatch = self._dispatch
-        occasion = slot_of(self._clock.now()), dispatch.desk.news, len(dispatch.desk.book.open_orders())
+        orders = len(dispatch.desk.book.open_orders())
+        occasion = slot_of(self._clock.now()), dispatch.desk.news, orders, bool(dispatch.plan_fault)
         if dispatch.site.makes_offers and dispatch.is_in_control and occasion != self._made_for:
             self._made_for = occasion
             self._is_due.set()
@@ -89,6 +90,8 @@ class Seller:
             return self._bidder.awarded_only(request)
         if not self._dispatch.can_prove:
             raise PlanError("a meter is silent, so delivery could not be proved")
+        if self._dispatch.plan_fault:  # and a solver that hung over the offer too would hold up the next plan
+            raise PlanError("the last plan failed")
         quantities = await (self._large_solver if request.problem.is_large else self._solver).offer(request)
         await breathe()
         if desk.why_paused(self._clock.now()):  # it began during the solve

@@ -130,6 +130,7 @@ async def test_hanging_solver_leaves_rules_in_charge_and_orders_are_still_delive
         assert (await ask(home, message("up", 2, 10, 200)))["status"] == "accepted"
         await until(home, 205)
         assert (await report(home)).passed
+        assert "offer: the last plan failed; only what is awarded is offered" in home.player.status.problems
 
 
 async def test_plan_is_solved_again_each_quarter_hour_and_telemetry_keeps_coming(tmp_path):
