@@ -118,6 +118,7 @@ class Dispatch:
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
         spans = self.spans(now_s, self.period_s / HOUR_S)
         could_prove = self.can_prove
+        self.desk.leaps.watch(now_s, monotonic_s, self.desk.book.open_orders)
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         net_states = self._net_of_response(readings)
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)

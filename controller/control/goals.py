@@ -22,8 +22,10 @@ def goal_at(
     A site that `keeps_baseline` holds its planned power at all times, so that the baseline it
     publishes is what it really does. Any other site only avoids crossing zero against the plan.
     """
-    slot = None if plan is None or plan.status == "rules" else plan.slot_at(at_s)
-    if plan is None or slot is None:
+    slot = None if plan is None else plan.slot_at(at_s)
+    if plan and slot is not None and promised_kw is None and plan.is_ordered[slot]:
+        promised_kw = plan.baseline_kw.item(slot)  # its order has ended or was cancelled since
+    if plan is None or slot is None or plan.status == "rules":
         return (
             SELF_CONSUMPTION
             if promised_kw is None
@@ -33,8 +35,6 @@ def goal_at(
     curtails = plan.curtailed_kw.item(slot) > _NOTHING_KW
     # Unless the plan holds it back, PV gives what it has, also beyond its forecast.
     planned_kw.update({name: -math.inf for name, kw in plan.sun_kw.items() if planned_kw[name] + kw[slot] < 1e-3})
-    if promised_kw is None and plan.is_ordered[slot]:  # its order has ended or was cancelled since
-        promised_kw = plan.baseline_kw.item(slot)
     is_exact = keeps_baseline or curtails or promised_kw is not None
     nets_kw = plan.net_kw if len(plan.net_kw) > 1 and not (metered and is_exact) else {}
     own_kw = {name: _band(net_kw.item(slot), is_exact=is_exact) for name, net_kw in nets_kw.items()}

@@ -16,6 +16,7 @@ from controller.reserves.book import Book, asks_no_more, refusal_by_time
 from controller.reserves.commitments import MFRR, Commitment, Direction, Terms, ordered_kw, touched
 from controller.reserves.cover import cover_kw
 from controller.reserves.delivery import Delivery, measure_delivery
+from controller.reserves.leaps import Leaps
 from controller.reserves.metering import Interval, MeterLog
 from controller.reserves.offers import Offers, OfferSlot
 from controller.reserves.past import Past
@@ -56,6 +57,7 @@ class Desk:
         self.baseline = Baseline(rules, self.past, records.baseline)
         self.meter = MeterLog(stale_s, records.intervals, self.past.add)
         self._rebounds = {direction: Rebound(direction, rules) for direction in Direction}
+        self.leaps = Leaps()
         for order in self.book.orders_since(-math.inf):
             for revision in order.revisions:
                 self._pin(revision)
@@ -262,6 +264,8 @@ class Desk:
     def take_delivery(self, now_s: float) -> Delivery | None:
         """The report on an order that has ended. One at a time, so that the caller can work in between."""
         for order in self.book.open_orders():
+            if self.leaps.may_still_run(order):
+                continue
             end_s = order.latest.matters_until_s
             if min(now_s, self.meter.seen_until_s) >= end_s or now_s >= end_s + max(_LAST_SAMPLE_S, self._period_s):
                 self.meter.catch_up(now_s)

@@ -46,14 +46,14 @@ class Bsp:
     """Asks until it is answered, and repeats what was granted: once while it runs, and once after its end."""
 
     def __init__(self, story: Story, broker: Endpoint, evidence: Evidence) -> None:
-        self._story, self._broker, self._evidence = story, broker, evidence
+        self._story, self.broker, self._evidence = story, broker, evidence
         self._client: aiomqtt.Client | None = None
 
     async def listen(self) -> None:
         """Until cancelled."""
         now = asyncio.get_running_loop().time
         try:
-            async with aiomqtt.Client(self._broker.host, self._broker.port, keepalive=3600) as client:
+            async with aiomqtt.Client(self.broker.host, self.broker.port, keepalive=3600) as client:
                 await client.subscribe([(_PREFIX + topic, 1) for topic in _TOPICS])
                 self._client = client
                 async for message in client.messages:

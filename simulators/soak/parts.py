@@ -24,7 +24,7 @@ class Cable:
     """Passes bytes between the daemon and the broker."""
 
     def __init__(self, broker: Endpoint) -> None:
-        self._broker, self._ends = broker, set[asyncio.StreamWriter]()
+        self.broker, self._ends = broker, set[asyncio.StreamWriter]()
         self.cut_by: set[str] = set()
         self.flows = asyncio.Event()
         self.flows.set()
@@ -37,7 +37,7 @@ class Cable:
     async def join(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, asyncio.CancelledError):
             if not self.cut_by:
-                far_reader, far_writer = await asyncio.open_connection(self._broker.host, self._broker.port)
+                far_reader, far_writer = await asyncio.open_connection(self.broker.host, self.broker.port)
                 await asyncio.gather(self._pass(reader, far_writer), self._pass(far_reader, writer))
         writer.close()
 

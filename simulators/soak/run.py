@@ -137,6 +137,8 @@ class _Run:
             await self._market.aclose()
         await _until(mishap.end_s)
         if "restarted" in mishap.how:
+            # Another process may have taken the old port meanwhile.
+            self._bsp.broker = self._cable.broker = self._broker = Endpoint("127.0.0.1", free_port())
             await self._open_market()  # the BSP is back first: MQTT keeps nothing for a subscriber it does not know
         self._cable.flows.set()
         self._cable.cut_by.discard("broker")

@@ -130,3 +130,11 @@ def test_first_seeds_hold(capsys, monkeypatch):
     monkeypatch.setattr("simulators.soak.__main__.gc", Mock())
     code = main(["--runs", "2", "--jobs", "1", "--json"])
     assert (code, json.loads(capsys.readouterr().out.splitlines()[-1])["failures"]) == (0, [])
+
+
+def test_order_that_the_clock_leaps_over_is_delivered_once_the_clock_is_back():
+    assert not broken(Story(0, CALLS[1:], (Mishap("clock", "+3600", 60, 110),), lead_s=600))
+
+
+def test_rest_of_an_orders_quarter_hour_keeps_the_baseline_without_a_solver():
+    assert not broken(story_of(183))
