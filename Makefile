@@ -1,14 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Modules are compiled as they are first used, which is quicker than compiling every installed one.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench soak install
 
 demo: install
 	$(BIN)/gridkeel demo $(ARGS)
 
+# Under nice, the solvers and other processes of low priority are not starved by the tests beside them.
 test: install
-	$(BIN)/python -m compileall -q controller drivers simulators
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	nice $(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -26,5 +28,5 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m pip install --no-compile --quiet --disable-pip-version-check -c constraints.txt -e ".[dev]"
 	touch $@

@@ -45,8 +45,7 @@ class Reporter:
         self._available: object = None
         self._missing: list[str] = []
         self.status: StatusDocument | None = None
-        self.notices: dict[str, str] = {}
-        """What other parts have to say in the status, each under a key of its own."""
+        self._notices: dict[str, str | None] = {}
         self._has_shown_plan = False
         self._told_s = -math.inf
         self._scribe, self._pruner = Scribe(dispatch, journal), Pruner(dispatch.site, journal, clock)
@@ -128,14 +127,20 @@ class Reporter:
 
         self._connection.send("delivery", document, mark_sent)
 
+    def set_notice(self, part: str, notice: str | None) -> None:
+        """What another part of the daemon has to say in the status."""
+        self._notices[part] = notice
+        self.show_status()
+
     def show_status(self) -> None:
         """The connection sends nothing before its subscription is confirmed, so `ready` implies that too."""
-        status = StatusDocument(state="starting")
+        said = [notice for notice in self._notices.values() if notice]
+        status = StatusDocument(state="starting", notices=said or None)
         if self._has_shown_plan:
             problems = self._problems()
             state = "degraded" if problems else "ready"
             notices = troubles.notices(self._dispatch) + troubles.wishes(self._dispatch, self._clock.now())
-            notices += ["this is a dry run"] * (not self._dispatch.is_in_control) + list(self.notices.values())
+            notices += ["this is a dry run"] * (not self._dispatch.is_in_control) + said
             status = StatusDocument(
                 state=state, problems=problems, notices=notices or None, simulated=self._fleet.simulated
             )

@@ -1,4 +1,4 @@
-"""Fixtures that several folders of tests use."""
+"""The order of the tests, and fixtures that several of their folders use."""
 
 import threading
 import time
@@ -7,6 +7,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from tests.kit import csv_text
+
+
+def pytest_collection_modifyitems(items):
+    """The default drill waits for up to 3 minutes of real time, so it must not be what starts last."""
+    items.sort(key=lambda item: item.name != "test_default_drill_passes")
 
 
 class Prices(BaseHTTPRequestHandler):

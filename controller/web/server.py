@@ -29,7 +29,7 @@ _CONNECTIONS = 128  # so that visitors cannot use up the file descriptors that t
 class WebServer:
     def __init__(self, daemon: "Daemon", table: WebTable, password: str | None) -> None:
         self._listen, self._access, board = table.listen, Access(table, password), Board(daemon)
-        self._api, self._notices = Api(daemon, board, self._access), daemon.reporter.notices
+        self._api, self._reporter = Api(daemon, board, self._access), daemon.reporter
         daemon.connection.on_publish = board.hear
         self.url: str | None = None
         """Once it listens."""
@@ -68,10 +68,10 @@ class WebServer:
                 notice = f"the dashboard cannot listen on {self._listen} ({why}); free it, or change web.listen"
                 if notice != said:
                     log.warning("dashboard_not_listening", error=(said := notice))
-                self._notices["web"] = notice
+                self._reporter.set_notice("web", notice)
                 await asyncio.sleep(RETRY_S)
             else:
-                self._notices.pop("web", None)
+                self._reporter.set_notice("web", None)
                 self.url = f"http://{Endpoint(self._listen.host, listener.sockets[0].getsockname()[1])}/"
                 log.info("dashboard_listening", url=self.url)
                 return listener

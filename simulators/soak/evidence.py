@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import socket
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -14,6 +15,7 @@ from simulators.soak.story import LENGTH_S, Call, Story
 
 _PREFIX = "gridkeel/soak/"
 _TOPICS = ("order/response", "award/response", "delivery", "status", "baseline")
+_AT_ONCE = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]  # Nagle's algorithm waits in real time
 _AGAIN_S = 15.0
 
 
@@ -51,9 +53,9 @@ class Bsp:
 
     async def listen(self) -> None:
         """Until cancelled."""
-        now = asyncio.get_running_loop().time
+        now, where = asyncio.get_running_loop().time, (self.broker.host, self.broker.port)
         try:
-            async with aiomqtt.Client(self.broker.host, self.broker.port, keepalive=3600) as client:
+            async with aiomqtt.Client(*where, keepalive=3600, socket_options=_AT_ONCE) as client:
                 await client.subscribe([(_PREFIX + topic, 1) for topic in _TOPICS])
                 self._client = client
                 async for message in client.messages:

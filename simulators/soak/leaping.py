@@ -12,13 +12,14 @@ from typing import Any
 from controller.clock import Clock
 
 _TURN_S = 1e-5  # so that a task which never waits cannot stop time
+_LONG_LEAP_S, _IN_FLIGHT_S = 0.2, 1e-3  # on a busy machine, even loopback takes a moment to deliver
 
 
 class _Selector(selectors.DefaultSelector):
     passed_s = 0.0
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        ready = super().select(None if timeout is None else 0)
+        ready = super().select(None if timeout is None else _IN_FLIGHT_S if timeout > _LONG_LEAP_S else 0)
         self.passed_s += _TURN_S if ready or not timeout else timeout
         return ready
 

@@ -4,6 +4,7 @@ import asyncio
 import getpass
 import json
 import re
+import select
 import socket
 import subprocess
 from contextlib import suppress
@@ -110,9 +111,12 @@ async def test_drill_passes_over_tls_and_another_gateway_cannot_order(shipped):
         assert drill.returncode == 0, drill.stdout + drill.stderr
         assert json.loads(drill.stdout)["deliveries"][0]["ordered_kwh"] == pytest.approx(2 * 4 / 3600, abs=1e-4)
 
+        assert [systemd.recv(64), systemd.recv(64)] == [b"WATCHDOG=1"] * 2
+        while select.select([systemd], [], [], 0)[0]:  # a full queue would drop the goodbye
+            systemd.recv(64)
         daemon.terminate()
+        assert set(iter(lambda: systemd.recv(64), b"STOPPING=1")) <= {b"WATCHDOG=1"}
         assert daemon.wait(40) == 0
-        assert list(iter(lambda: systemd.recv(64), b"STOPPING=1")).count(b"WATCHDOG=1") >= 2
     log = (shipped.folder / "run.log").read_text()
     assert (log.count("order_accepted"), "forged" in log) == (1, False)
     for file in shipped.folder.glob("users/*.password"):

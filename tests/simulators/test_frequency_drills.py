@@ -23,8 +23,9 @@ STARTER = Path(api.__file__).parent / "site/starter.toml"
 UP = (Direction.UP,)
 
 
-def small(cell=None, **speed):
-    return site({"b": cell or battery()}, control={"period_s": 5}, simulation={"devices": {"b": speed}})
+def small(cell=None, products=None, **speed):
+    tables = {"simulation": {"devices": {"b": speed}}, "reserves": {"products": products or {}}}
+    return site({"b": cell or battery()}, control={"period_s": 5}, **tables)
 
 
 def judged(home, test, power_kw=None):
@@ -82,7 +83,9 @@ def test_power_that_outlasts_the_dip_fails_the_deactivation():
 )
 def test_dead_time_fails_the_sine_test(sines, delay_s, expected):
     sines = replace(sines, periods_s=(25, 10), directions=UP)
-    checks, (run,) = run_test(small(battery(reaction_s=delay_s), delay_s=delay_s, ramp_s=0), sines.test(), T0, 2)
+    admitting = {sines.test().product: {"response_s": 5}}  # or so slow a battery would be refused the award
+    slow = small(battery(reaction_s=delay_s), admitting, delay_s=delay_s, ramp_s=0)
+    checks, (run,) = run_test(slow, sines.test(), T0, 2)
     assert {c.check for c in checks if not c.passed} == expected
     assert sines.response(run) == approx(np.exp(-2j * np.pi * delay_s / np.array([25, 10])), abs=0.07)
 

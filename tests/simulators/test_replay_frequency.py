@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 from benchmarks.frequency_day import holding
+from controller.site.model import load_site
 from drivers.errors import InputError
 from simulators.replay import report
 from simulators.replay.comparison import Comparison, compare
@@ -72,7 +73,6 @@ def test_every_day_of_the_period_is_awarded_once():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"product": "fcrn"}, r'awards\[0\].product: .* did you mean "fcr-n"'),
         ({"product": "ffr", "direction": "down"}, r"awards\[0\].direction: ffr has no direction down"),
         ({"product": "efr", "price": {"mqtt": True}}, r"awards\[0\].price: .* give a file"),
     ],
@@ -80,6 +80,13 @@ def test_every_day_of_the_period_is_awarded_once():
 def test_a_bad_award_is_refused_before_the_run(keys, message):
     with pytest.raises(InputError, match=message):
         compare(home({"power_kw": 1, **keys}), DAY, DAY)
+
+
+def test_an_award_of_an_unknown_product_is_refused_with_the_site_file(tmp_path):
+    text = '[site]\nid = "a"\ntimezone = "UTC"\n[[simulation.awards]]\nproduct = "fcrn"\npower_kw = 1\n'
+    (tmp_path / "site.toml").write_text(text)
+    with pytest.raises(InputError, match=r'awards\[0\].product: .* did you mean "fcr-n"'):
+        load_site(tmp_path / "site.toml")
 
 
 def test_a_frequency_from_another_day_is_refused(tmp_path):
