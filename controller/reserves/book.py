@@ -18,6 +18,9 @@ class Book:
         self._reported = dict(reported or {})
         """The revision of each order up to which delivery has been reported."""
         self._open: dict[tuple[Kind, str], list[Commitment]] = {}
+        self._called_kwh: dict[Direction, dict[tuple[float, tuple[Commitment, ...]], Array]] = {
+            direction: {} for direction in Direction
+        }
         for commitment in answered:
             self.add(commitment)
 
@@ -110,14 +113,16 @@ class Book:
 
     def called_hours(self, direction: Direction, start_s: float, end_s: float) -> float:
         """How long awards have been called for between two instants, in hours at their full power."""
-        orders = [order for order in self.orders_since(start_s) if order.latest.terms.direction is direction]
-        if not orders:
-            return 0.0
         edges_s = np.arange(start_s, end_s + 1, SLOT_S)
-        called_kwh, awarded_kw = (
-            np.abs(sum(order.signed_kwh(edges_s) for order in orders)),
-            self.awarded_kw(direction, edges_s),
-        )
+        if not (awarded_kw := self.awarded_kw(direction, edges_s)).any():
+            return 0.0
+        # Every plan and offer asks, on the event loop, so each order's energies are worked out once.
+        known, kept = self._called_kwh[direction], {}
+        for order in self.orders_since(start_s):
+            if order.latest.terms.direction is direction:
+                key = start_s, order.revisions
+                kept[key] = known[key] if key in known else order.signed_kwh(edges_s)
+        self._called_kwh[direction], called_kwh = kept, np.abs(sum(kept.values(), np.zeros(len(awarded_kw))))
         return float((called_kwh[awarded_kw > 0] / awarded_kw[awarded_kw > 0]).clip(0, SLOT_S / HOUR_S).sum())
 
 
