@@ -3,13 +3,14 @@
     python -m benchmarks.frequency [--changes 300]
 
 The daemon is a real `gridkeel run` on the starter site, against Mosquitto. The simulators run in this
-process, so that one clock times both the change and the write's arrival. New prices, 25 times a second,
-keep the solver at work. A change has met a running solver if that ran at its start or at its end.
+process, so that one clock times both the change and the write's arrival. A later mFRR award, revised five
+times a second, keeps the solver at work. A change has met a running solver if that ran at its start or at its end.
 """
 
 import argparse
 import asyncio
 import gc
+import itertools
 import json
 import random
 import sys
@@ -79,13 +80,13 @@ async def award(client: aiomqtt.Client) -> None:
 
 
 async def keep_solving(client: aiomqtt.Client) -> None:
-    """Prices come faster than plans, so one solve follows another."""
+    """Each revision is sized, planned and offered around, so one solve follows another."""
     hour = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
     span = {"start": (hour + timedelta(hours=3)).isoformat(), "end": (hour + timedelta(hours=4)).isoformat()}
-    while True:
-        prices = {"unit": "EUR/kWh", "intervals": [{**span, "value": random.uniform(0.15, 0.17)}]}
-        await client.publish("gridkeel/home/series/buy", json.dumps(prices))
-        await asyncio.sleep(0.04)
+    for revision in itertools.count(1):
+        terms = {"id": "later", "revision": revision, "direction": "up", "power_kw": 0.1 + revision % 2 / 10, **span}
+        await client.publish("gridkeel/home/award", json.dumps(terms))
+        await asyncio.sleep(0.2)
 
 
 async def daemon_figures(processes: Processes, changes: int) -> list[Figure]:
@@ -96,14 +97,14 @@ async def daemon_figures(processes: Processes, changes: int) -> list[Figure]:
         await award(client)
         await asyncio.sleep(3)  # the battery settles on the first frequency
         (solver,) = daemon.children()
-        prices = asyncio.create_task(keep_solving(client))
+        solving = asyncio.create_task(keep_solving(client))
         for _ in range(changes):
             # A write is in step with the polls. Whole periods of chance put the next change at any phase.
             await asyncio.sleep(random.uniform(2 * PERIOD_S, 4 * PERIOD_S))
             was_solving = solver.status() == psutil.STATUS_RUNNING
             every_ms.append(await world.latency_ms())
             solving_ms += every_ms[-1:] if was_solving or solver.status() == psutil.STATUS_RUNNING else []
-        prices.cancel()
+        solving.cancel()
         daemon.terminate()
         await asyncio.to_thread(daemon.wait)
     figures = [Figure("changes that met a running solver", 100 * len(solving_ms) / changes, "%", at_least=50)]
