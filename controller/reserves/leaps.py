@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 
-from controller.reserves.book import KEPT_S
 from controller.reserves.commitments import Order
 
 _LEAP_S = 5.0
@@ -23,8 +22,8 @@ class Leaps:
             return
         self._ahead_s += leap_s
         for order in open_orders() if self._ahead_s >= _LEAP_S else ():  # otherwise it only undid a step back
-            # No order is granted as far as KEPT_S ahead: the old time was then the wrong one.
-            if before_s < (end_s := order.latest.matters_until_s) <= min(now_s, before_s + KEPT_S):
+            # An old time before the order's arrival was itself the wrong one.
+            if order.latest.received_s <= before_s + passed_s < (end_s := order.latest.matters_until_s) <= now_s:
                 self._ends_s[order.latest.terms.id] = monotonic_s - passed_s + end_s - before_s
 
     def may_still_run(self, order: Order) -> bool:
