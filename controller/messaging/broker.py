@@ -23,7 +23,7 @@ from drivers.address import Endpoint
 from drivers.errors import InputError
 
 _LOGIN_S = 10.0
-_TAKEOVER_S = 0.02
+_TAKEOVER_S, _STOPPING_S = 0.02, 0.5
 _BSP_ONLY = re.compile(r"gridkeel/[^/]*/(order|award|setpoint/[^/]*|bid/request|bid/accept|cim/in)")
 
 
@@ -58,6 +58,16 @@ class _Broker(Broker):
             await super()._handle_client_session(reader, writer, client_session, handler, server, listener_name)
         finally:
             self._served.remove(id(client_session))
+
+    async def _stop_handler(self, handler: BrokerProtocolHandler) -> None:
+        # amqtt 0.12 cancels its reader once and then waits for ever, but asyncio.wait_for can swallow that.
+        stopping = asyncio.create_task(super()._stop_handler(handler))
+        while not (await asyncio.wait([stopping], timeout=_STOPPING_S))[0]:
+            if handler._reader_task and not handler._reader_task.done():
+                handler._reader_task.cancel()
+            elif handler._reader_stopped:
+                handler._reader_stopped.set()
+        await stopping
 
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session

@@ -136,5 +136,13 @@ def test_order_that_the_clock_leaps_over_is_delivered_once_the_clock_is_back():
     assert not broken(Story(0, CALLS[1:], (Mishap("clock", "+3600", 60, 110),), lead_s=600))
 
 
-def test_rest_of_an_orders_quarter_hour_keeps_the_baseline_without_a_solver():
-    assert not broken(story_of(183))
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(90, id="a clock that is put right in two leaps holds up no report"),
+        pytest.param(174, id="the embedded broker takes the daemon back after a stall"),
+        pytest.param(183, id="an order's quarter-hour keeps its baseline without a solver"),
+    ],
+)
+def test_hard_story_holds(seed):
+    assert not broken(story_of(seed))
