@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -25,6 +26,7 @@ def _questions() -> dict[str, Callable[..., object]]:
 
 def main() -> None:
     os.nice(10)  # the control loop comes first on a small gateway
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # once the daemon is gone, end without a traceback in its log
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # HiGHS prints now and then, whatever it is told
     threading.Thread(target=_exit_when_orphaned, args=(os.getppid(),), daemon=True).start()
@@ -33,7 +35,7 @@ def main() -> None:
     while True:
         try:
             function, arguments = pickle.load(sys.stdin.buffer)
-        except EOFError:
+        except (EOFError, pickle.UnpicklingError):
             return
         payload = pickle.dumps(answer_to(function, arguments))
         answers.write(len(payload).to_bytes(8) + payload)

@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import signal
 import sys
 from datetime import date, time, timedelta
 from pathlib import Path
@@ -98,6 +99,7 @@ def main() -> None:
         answer = {"reserves": reserves, "community": community}[kind](*question)
     except InputError as error:
         answer = {"unavailable": str(error)}
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # once the daemon is gone, end without a traceback in its log
     json.dump(answer, sys.stdout, separators=(",", ":"))
 
 

@@ -24,7 +24,7 @@ UP = (Direction.UP,)
 
 
 def small(cell=None, products=None, **speed):
-    tables = {"simulation": {"devices": {"b": speed}}, "reserves": {"products": products or {}}}
+    tables = {"simulation": {"devices": {"b": speed}}, "reserves": {"mfrr": {"ramp_s": 0}, "products": products or {}}}
     return site({"b": cell or battery()}, control={"period_s": 5}, **tables)
 
 

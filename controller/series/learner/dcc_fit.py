@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import sys
 import warnings
 from dataclasses import replace
@@ -65,4 +66,5 @@ def fit_correlation(shocks: Array) -> tuple[float, float]:
 
 if __name__ == "__main__":
     os.nice(10)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # once the daemon is gone, end without a traceback in its log
     pickle.dump(fit(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)

@@ -1,5 +1,6 @@
 """The independent check, the solver process and the fallbacks."""
 
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
@@ -12,7 +13,7 @@ from controller.dispatch import PLAN_LIFE_S, Dispatch
 from controller.planning.check import check_plan
 from controller.planning.fallback import plan_by_rules
 from controller.planning.plan import PlanError, Track
-from controller.planning.process import SolverProcess
+from controller.planning.process import WORKER, SolverProcess
 from controller.planning.solve import solve_plan
 from tests.kit import T0, battery, charger, pv, site, tank
 
@@ -117,3 +118,12 @@ def test_what_the_solver_prints_never_reaches_standard_output():
     script = "import ctypes\nfrom controller.planning.hush import hushed\nprint('{', end='')\n"
     script += "with hushed():\n    ctypes.CDLL(None).printf(b'noise')\nprint('}')"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "{}\n"
+
+
+def test_solver_whose_daemon_is_gone_ends_without_a_word():
+    pipe = subprocess.PIPE
+    with subprocess.Popen(WORKER, stdin=pipe, stdout=pipe, stderr=pipe) as solver:
+        solver.stdout.close()
+        solver.stdin.write(pickle.dumps(("solve_plan", (posed({"b": battery()})[1],))))
+        solver.stdin.close()
+        assert solver.stderr.read() == b""
