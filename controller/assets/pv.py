@@ -14,6 +14,7 @@ from drivers.signals import Command, Reading
 
 _AT_CAP = 0.02  # of the peak power: this near to its cap, a plant is taken to be held back by it
 _MEMORY_S = 120.0
+_RISE_S = 15.0
 
 
 class Pv(Asset):
@@ -50,7 +51,11 @@ class Pv(Asset):
                 kept = math.exp(-abs(span.start_s - before.at_s) / _MEMORY_S)
                 # A little more than it shows, or the cap would be lifted whole to find out.
                 at_least_kw = available_kw + 2 * _AT_CAP * self.spec.peak_kw
-                available_kw = max(at_least_kw, forecast_kw + (before.level - forecast_kw) * kept)
+                held_back_kw = max(at_least_kw, forecast_kw + (before.level - forecast_kw) * kept)
+                if power_kw > asked_kw + _AT_CAP * self.spec.peak_kw:  # still rising to its cap, or under a cloud
+                    kept = math.exp(-abs(span.start_s - before.at_s) / _RISE_S)
+                    held_back_kw = available_kw + (before.level - available_kw) * kept
+                available_kw = held_back_kw
         return State(span.start_s, power_kw, available_kw)
 
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
