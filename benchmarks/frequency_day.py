@@ -11,7 +11,7 @@ from benchmarks.figures import Figure, report
 from controller.site.battery import BatterySpec
 from controller.site.model import Site, load_site
 from simulators.replay.comparison import compare
-from simulators.replay.run import Strategy
+from simulators.replay.outcome import Strategy
 
 SITE = Path(__file__).with_name("sites") / "frequency-home.toml"
 DAY = date(2024, 9, 3)

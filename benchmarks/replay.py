@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.figures import Figure, report
 from controller.site.model import load_site
 from simulators.replay.comparison import compare
-from simulators.replay.run import Strategy
+from simulators.replay.outcome import Strategy
 
 SITE = Path(__file__).with_name("sites") / "dk2-home.toml"
 

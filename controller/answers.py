@@ -56,12 +56,13 @@ def situation(dispatch: Dispatch, terms: Terms, now_s: float) -> Situation:
         network=dispatch.network,
         outlook=dispatch.outlook(now_s),
         plan=dispatch.plan,
-        baseline=dispatch.desk.baseline.as_if_pinned(terms, now_s),
+        baseline_kw=dispatch.desk.baseline.as_if_pinned(terms, now_s).since(now_s),
         orders=dispatch.desk.claims_before(terms, now_s),
         tolerance=dispatch.desk.rules.tolerance,
         metered=dispatch.metered,
         strays=frozenset(dispatch.following.strays),
         reserves=partial(_reserves, dispatch.desk.book.stacked(now_s), dispatch.desk.lots, dispatch.able()),
+        is_bid=dispatch.desk.bids.cover(terms, now_s),
     )
 
 

@@ -89,7 +89,7 @@ def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitme
     """What gives the power that is left of each order and award in force. It may be called from another thread."""
     book, plan, can_prove = dispatch.desk.book, dispatch.plan, dispatch.can_prove
     is_troubled = (
-        bool(dispatch.silent or dispatch.tracker.overridden or dispatch.following.strays)
+        dispatch.has_lost_a_device
         or plan is None
         or plan.status == "rules"
         or any(s.kind == "order" for s in plan.shortfalls)

@@ -76,7 +76,7 @@ class Daemon:
             clock,
             lambda: self.dispatch.desk.book,
             lambda terms: self._clerk.answer(terms),
-            partial(self.connection.send, "cim/out"),
+            self.connection,
         )
         self._seller = Seller(
             self.dispatch, clock, self._solver, self.journal, self.connection, self._exchange.bid, self._wants_plan.set

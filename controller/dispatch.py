@@ -91,6 +91,11 @@ class Dispatch:
         return self.meters.silent + self.tracker.silent
 
     @property
+    def has_lost_a_device(self) -> bool:
+        """Whether one is silent, has been taken over by an occupant, or does not follow."""
+        return bool(self.silent or self.tracker.overridden or self.following.strays)
+
+    @property
     def judged_kw(self) -> float | None:
         """The power by which delivery is judged, net of the frequency response, while every meter of it answers."""
         states = self.tracker.states
@@ -174,7 +179,8 @@ class Dispatch:
         goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self.metered)
         if goal.is_firm:
             ordered_kw = self.desk.ordered_kw(now_s)
-            return replace(goal, ordered_kw=ordered_kw, lead_kw=self.desk.ordered_kw(now_s + LEAD_S) - ordered_kw)
+            lead_kw = self.desk.ordered_kw(now_s + LEAD_S) - ordered_kw
+            return replace(goal, ordered_kw=ordered_kw, lead_kw=lead_kw, lasting_kw=self.desk.lasting_kw(now_s))
         if self.peak and plan.status != "rules":
             return replace(goal, peak_kw=self.peak.cap_kw(now_s, plan.peak_kw or 0.0))
         return goal
@@ -253,6 +259,10 @@ class Dispatch:
         if any(held_kw.any() for held_kw in duties.held_kw.values()):
             spread = self.forecasts.spread(outlook, self.witness.latest_kw)
             duties = replace(duties, error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw})
+        if any(bid_kw.any() for bid_kw in duties.bid_kw.values()):
+            near = outlook.head(len(duties.bid_kw[Direction.UP]))
+            spread = self.forecasts.spread(near, self.witness.latest_kw, self.site.mfrr.offer.bid_confidence)
+            duties = replace(duties, bid_error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw})
         return Problem(
             assets={name: self.assets[name] for name in states},
             states=states,

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from controller import answers
 from controller.bidding.bidder import Bidder
-from controller.bidding.methods import make_offer
+from controller.bidding.energy_bids import EnergyBidder
+from controller.bidding.methods import make_bids, make_offer
 from controller.clock import SLOT_S, slot_of
 from controller.dispatch import HORIZON_SLOTS, Dispatch
 from controller.frequency.lots import PERIOD_S
@@ -118,18 +119,27 @@ class ClosedLoop:
             self.replan()
         return answer
 
-    def offer(self, until_s: float | None = None, from_s: float = -math.inf) -> list[OfferSlot]:
-        """Refresh the standing offer between two instants, and return it."""
+    def offer(self, until_s: float | None = None, from_s: float | None = None) -> list[OfferSlot]:
+        """Refresh the standing offer, with capacity on sale between two instants, and return it."""
         bidder, desk = Bidder(self.dispatch), self.dispatch.desk
         request = bidder.refresh(self.now_s, until_s, from_s)
         try:
-            slots = bidder.slots(request, make_offer(request))
+            slots = bidder.slots(request, make_offer(request)) if request.sells else bidder.awarded_only(request)
         except PlanError:
             self.failed_plans += 1
             slots = bidder.awarded_only(request)
-        desk.offers.take(slots, self.now_s)
+        desk.take_offers(slots, self.now_s)
         desk.offered_news = desk.news
         return slots
+
+    def bid(self) -> OfferSlot | None:
+        """Renew the energy bids of the next quarter-hour to close, and return them."""
+        bidder = EnergyBidder(self.dispatch)
+        if (request := bidder.request(self.now_s)) is None:
+            return None
+        slots = bidder.slots(request, make_bids(request), self.now_s)
+        self.dispatch.desk.take_offers(slots, self.now_s)
+        return slots[-1]
 
     def replan(self) -> None:
         self.before_plan(self.now_s)

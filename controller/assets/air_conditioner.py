@@ -29,12 +29,13 @@ class AirConditioner(Thermal):
     reaction_s = 120.0
     dwell_s = 120.0
     drive = "outdoor"
+    unsure_c = _SETTLING_C
     firm_share = 0.5  # near the band's edge its setpoint can no longer lead the room
 
     def __init__(self, id: str, spec: AirConditionerSpec, zone: ZoneInfo) -> None:
         super().__init__(id, spec, zone, spec.time_constant_h / spec.gain_c_per_kw, 1 / spec.gain_c_per_kw)
         self.mode: Literal["heat", "cool"] = spec.mode
-        self.step_c = spec.step_c
+        self.step_c, self.needs_trimming = spec.step_c, True
         if self.times:
             self.min_on_kw = self.min_on_kw or _LEAST_SHARE * spec.power_kw
 

@@ -111,6 +111,10 @@ class Asset(ABC):
     """From a command to the power it asks for."""
     is_fast = False
     """Fast, continuous devices trim what the others miss."""
+    comes_and_goes = False
+    """Whether it is there only when somebody brings it."""
+    needs_trimming = False
+    """Without a fast device beside it, it cannot land on an order's power."""
     dwell_s = 0.0
     """How long it is left alone after a switch."""
     resolution_kw = 0.0
@@ -181,6 +185,20 @@ class Asset(ABC):
     def calls_for_a_plan(self, before: State, after: State) -> bool:
         """Whether something happened that the plan in force cannot have known."""
         return False
+
+    # Bidding
+
+    def unsure_kwh(self, direction: Direction) -> float:
+        """The part of its spare energy that no bid counts on."""
+        return 0.0
+
+    def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
+        """The state that would make it hardest to move the meter in `direction` until an instant."""
+        return state
+
+    def is_sure(self, state: State, until_s: float) -> bool:
+        """Whether a bid may count on moving it until an instant."""
+        return True
 
     # Looking ahead without the solver
 

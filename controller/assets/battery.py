@@ -17,6 +17,8 @@ from drivers.signals import Command, Reading
 _END_SOC_WEIGHT = 8.0  # above any price, below a held award
 _GUESSED_PRICE_WEIGHT = 2.0
 _TAPER_SOC = 0.1
+_SLOW_SOC = 0.05  # this near to full or empty, a battery gives less than its rated power
+_SOC_ERROR = 0.005  # of a reading in whole percent
 _SURE_SLOTS = 4  # those that are executed, or frozen into a baseline
 _LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports late and in steps
 
@@ -159,6 +161,16 @@ class Battery(Asset):
             return (soc - self._floor_soc) * (spec.capacity_kwh * spec.discharge_efficiency)
         top_soc = self._taper.steps[0].soc if self._taper.steps else spec.soc_max
         return (top_soc - soc) * (spec.capacity_kwh / spec.charge_efficiency)
+
+    def unsure_kwh(self, direction: Direction) -> float:
+        return self._unsure_soc(direction) * self.spec.capacity_kwh
+
+    def _unsure_soc(self, direction: Direction) -> float:
+        unused_soc = self._floor_soc if direction is Direction.UP else 1 - self.spec.soc_max
+        return max(_SLOW_SOC - unused_soc, 0.0) + _SOC_ERROR
+
+    def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
+        return state._replace(level=state.level + direction.sign * self._unsure_soc(direction))
 
     def command(self, power_kw: float, state: State, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))  # to 10 W, so that meter noise causes no writes

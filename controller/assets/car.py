@@ -1,6 +1,7 @@
 """What a charger remembers of its car. It is saved with the device's state, and survives a restart."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from controller.site.charger import Stay
 
@@ -27,6 +28,16 @@ class OneOff:
 
 
 @dataclass(frozen=True, slots=True)
+class Ending:
+    """How a car's charging came to an end."""
+
+    at_s: float
+    kind: Literal["done", "left", "full"]
+    """It left on time, it left early, or it stopped charging before it had what it was owed."""
+    charged_kwh: float
+
+
+@dataclass(frozen=True, slots=True)
 class Car:
     counter_kwh: float | None = None
     ignored_s: float = 0.0
@@ -36,3 +47,7 @@ class Car:
     soc_at_kwh: float | None = None
     """What the stay had charged at that report. None once the car has driven off with it."""
     one_off: OneOff | None = None
+    has_stayed_on: bool = False
+    """It was here for the visit before, and so may need nothing."""
+    endings: tuple[Ending, ...] = ()
+    """The recent ones at this charger, oldest first."""

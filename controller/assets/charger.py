@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from controller.assets import reliability
 from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, clamp
-from controller.assets.car import Car
+from controller.assets.car import Car, Ending
 from controller.assets.diary import Diary
 from controller.clock import DAY_S, HOUR_S, SLOT_S
 from controller.planning.algebra import Expr
@@ -33,6 +34,7 @@ class Charger(Asset):
     merit: ClassVar = {Direction.UP: 3, Direction.DOWN: 3}
     reaction_s = 5.0
     dwell_s = 60.0
+    comes_and_goes = True
 
     def __init__(self, id: str, spec: ChargerSpec, timetable: Timetable) -> None:
         super().__init__(id)
@@ -144,7 +146,18 @@ class Charger(Asset):
                 state = self.diary.with_soc(state, reading.soc)
         if state.car.one_off and state.car.one_off.stay.leave_s <= now_s:
             state = state._replace(car=replace(state.car, one_off=None))
+        if ending := self._ending(before, state, now_s):
+            state = state._replace(car=reliability.with_ending(state.car, ending))
         return state._replace(at_s=now_s, power_kw=power_kw or 0.0)
+
+    def _ending(self, before: State, after: State, now_s: float) -> Ending | None:
+        if before.stay is None:
+            return None
+        if after.stay is None:
+            return Ending(now_s, "left" if now_s < before.stay.leave_s - reliability.EARLY_S else "done", before.level)
+        if self.is_asleep(after) and not self.is_asleep(before) and not after.car.has_stayed_on:
+            return Ending(now_s, "full", after.level)
+        return None
 
     def _plugged(
         self, before: State, now_s: float, power_kw: float, counter_kwh: float | None, asked_kw: float | None
@@ -213,6 +226,21 @@ class Charger(Asset):
         self._step_a, self.resolution_kw = step_a, step_a * self.spec.kw_per_a
         self._least_a = min(math.ceil(self.spec.min_a / step_a - 1e-6) * step_a, self.spec.max_a)
         self.min_kw = self._least_a * self.spec.kw_per_a
+
+    def is_sure(self, state: State, until_s: float) -> bool:
+        if state.stay is None or self.is_asleep(state) or state.car.has_stayed_on or not self.diary.is_announced(state):
+            return False
+        leaves_soon = until_s > state.stay.leave_s - reliability.EARLY_S
+        return not leaves_soon and not reliability.has_left_near(state.car, state.at_s, until_s)
+
+    def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
+        if direction is Direction.UP:
+            return state
+        if state.stay is None or not self.is_sure(state, until_s):
+            # A stay that is owed nothing, and that keeps any other car away.
+            return state._replace(stay=Stay(state.at_s, math.inf, -math.inf), car=Car())
+        sure_kwh = reliability.sure_kwh(state.car, state.stay.energy_kwh, state.at_s)
+        return state._replace(stay=replace(state.stay, energy_kwh=sure_kwh))
 
     def rule_kw(self, state: State, span: Span) -> float:
         return self.max_kw if state.stay and state.level < state.stay.energy_kwh else 0.0

@@ -35,6 +35,13 @@ class Diary:
     def visit(self, car: Car, at_s: float, within_s: float = 1.0) -> Stay | None:
         return next(iter(self.visits(car, at_s, at_s + within_s)), None)
 
+    def is_announced(self, state: State) -> bool:
+        """Whether the car that is here has a departure that somebody gave."""
+        stay = state.stay
+        return stay is not None and any(
+            visit.leave_s == stay.leave_s for visit in self.visits(state.car, stay.leave_s - 1.0, stay.leave_s)
+        )
+
     def coming(self, state: State, start_s: float, end_s: float) -> list[Stay]:
         """The visits that are yet to begin. An SOC that was reported on the road holds for the first."""
         if state.stay is not None:
@@ -88,7 +95,13 @@ class Diary:
         """A stay begins. The car may have been here for the one before, and then keeps its SOC."""
         car = state.car
         soc_at_kwh = None if car.soc_at_kwh is None else car.soc_at_kwh - state.level
-        car = Car(soc=car.soc, soc_at_kwh=soc_at_kwh, one_off=car.one_off)
+        car = Car(
+            soc=car.soc,
+            soc_at_kwh=soc_at_kwh,
+            one_off=car.one_off,
+            has_stayed_on=state.stay is not None,
+            endings=car.endings,
+        )
         return self._resized(State(state.at_s, stay=self._stay_from(car, now_s), car=car))
 
     def left(self, state: State) -> State:
@@ -99,7 +112,7 @@ class Diary:
         if one_off and state.stay.is_one_off and state.stay.leave_s == one_off.stay.leave_s:
             rest = replace(state.stay, energy_kwh=max(state.stay.energy_kwh - state.level, 0.0))
             one_off = replace(one_off, stay=rest)
-        return State(state.at_s, car=Car(soc=state.car.soc, one_off=one_off))
+        return State(state.at_s, car=Car(soc=state.car.soc, one_off=one_off, endings=state.car.endings))
 
     def _stay_from(self, car: Car, now_s: float) -> Stay:
         visit = self.visit(car, now_s, _EARLY_S)

@@ -44,6 +44,8 @@ class Thermal(Asset):
     """
 
     level_name = "temperature_c"
+    unsure_c = 0.3
+    """No bid counts on this much of the band at either edge."""
 
     def __init__(self, id: str, spec: ThermalSpec, zone: ZoneInfo, kwh_per_c: float, loss_kw_per_c: float) -> None:
         super().__init__(id)
@@ -55,6 +57,7 @@ class Thermal(Asset):
         """A warmth up to this is never reported as too much."""
         has_times = spec.min_on_minutes or spec.min_off_minutes
         self.times = MinimumTimes(60 * spec.min_on_minutes, 60 * spec.min_off_minutes) if has_times else None
+        self.needs_trimming = self.times is not None
 
     @abstractmethod
     def inflow_kw(self, drive: Values) -> Values:
@@ -80,6 +83,10 @@ class Thermal(Asset):
 
     def _lasting(self, drive: float) -> float:
         """What to expect of the drive over the coming hours, knowing only its present value."""
+        return drive
+
+    def _sure_drive(self, drive: float, hours: float) -> float:
+        """What of the drive can be counted on to keep it from getting too warm over `hours`."""
         return drive
 
     def _ramp_c(self, goal_c: float, hours: float, power_kw: float, drive: float) -> float:
@@ -218,7 +225,7 @@ class Thermal(Asset):
     def _within(self, lean_c: float, rich_c: float, state: State, span: Span) -> Envelope:
         hours = max(span.hours, LOOK_AHEAD_H)
         least_kw = self.power_to_reach(self.sign * lean_c, state.level, hours, span.drive)
-        most_kw = self.power_to_reach(self.sign * rich_c, state.level, hours, span.drive)
+        most_kw = self.power_to_reach(self.sign * rich_c, state.level, hours, self._sure_drive(span.drive, hours))
         if self.min_on_kw:
             most_kw = max(most_kw, self.min_on_kw) if most_kw >= self.min_on_kw / 2 or least_kw > 0 else 0.0
             least_kw = max(least_kw, self.min_on_kw) if least_kw > 0 else 0.0
@@ -243,6 +250,14 @@ class Thermal(Asset):
     def rule_kw(self, state: State, span: Span) -> float:
         hours, wanted_c = max(span.hours, LOOK_AHEAD_H), self._band_for(state, span).wanted_c
         return self.power_to_reach(self.sign * wanted_c, state.level, hours, span.drive)
+
+    # Bidding
+
+    def unsure_kwh(self, direction: Direction) -> float:
+        return self.unsure_c * self.kwh_per_c
+
+    def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
+        return state._replace(level=state.level + self.sign * direction.sign * self.unsure_c)
 
     # Looking ahead without the solver
 

@@ -21,6 +21,7 @@ from drivers.signals import Command, Reading
 KWH_PER_LITRE_C = 4.186 / 3600
 ROOM_C = 20.0
 _LEAST_SHARE = 0.1  # of a modulating element's rating, where minimum times need a line between on and off
+_DRAW_GAP_H = 5 / 60  # the forecast is a mean, and no water need be drawn in the next minutes
 _FULL_WITHIN_C = 0.2  # a modulating element eases off, and would never quite get there
 
 
@@ -42,6 +43,9 @@ class WaterHeater(Thermal):
 
     def _lasting(self, drive: float) -> float:
         return 0.0  # a draw is over in minutes
+
+    def _sure_drive(self, drive: float, hours: float) -> float:
+        return drive * max(1 - _DRAW_GAP_H / hours, 0.0)
 
     # A boost
 

@@ -1,4 +1,4 @@
-"""Asks for the site's offer, and turns the answer into whole bids. It needs no solver."""
+"""Asks for the site's capacity offer, and turns the answer into whole bids. It needs no solver."""
 
 import math
 from collections.abc import Mapping
@@ -10,6 +10,7 @@ import numpy as np
 from controller import availability
 from controller.assets.base import State
 from controller.assets.charger import Charger
+from controller.bidding import pricing
 from controller.bidding.blocks import blocks_of
 from controller.bidding.request import OfferRequest, Quantities
 from controller.clock import HOUR_S, SLOT_S, slot_of
@@ -23,6 +24,8 @@ from controller.series.model import Array, Mask
 from controller.site.fields import local_instant
 
 _LEAD_S = HOUR_S  # before the gate, so that a failed solve has three more tries
+_RESULTS_S = HOUR_S  # after the gate, for the awards of a day-ahead auction to arrive
+_PRICE_MOVES = 0.1  # of the highest price: a far bid's estimate that moves less is not sent and saved again
 _LONGEST_TAIL_S = 9 * HOUR_S
 _PATIENCE = 15.0  # times a plan's limit
 
@@ -38,19 +41,27 @@ class Bidder:
         is_due = now_s + _LEAD_S >= local_instant(day, site.mfrr.offer.gate, zone)
         return local_instant(day + timedelta(1 + is_due), time(0), zone)
 
-    def refresh(self, now_s: float, until_s: float | None = None, open_from_s: float = -math.inf) -> OfferRequest:
+    def on_sale_from_s(self, now_s: float) -> float:
+        """The start of the first slot whose capacity can still be awarded."""
+        site, zone = self.dispatch.site, self.dispatch.site.site.timezone
+        if not site.mfrr.offer.day_ahead_only:
+            return -math.inf
+        day = datetime.fromtimestamp(now_s - _RESULTS_S, zone).date()
+        is_over = now_s - _RESULTS_S >= local_instant(day, site.mfrr.offer.gate, zone)
+        return local_instant(day + timedelta(1 + is_over), time(0), zone)
+
+    def refresh(self, now_s: float, until_s: float | None = None, on_sale_from_s: float | None = None) -> OfferRequest:
         """For the running site: every slot that is still open, beside all that is promised."""
         dispatch, desk, rules = self.dispatch, self.dispatch.desk, self.dispatch.site.mfrr
-        until_s = until_s or self.until_s(now_s)
+        until_s, on_sale_from_s = until_s or self.until_s(now_s), on_sale_from_s or self.on_sale_from_s(now_s)
         problem = self._problem(now_s, until_s, dispatch.tracker.states)
         starts_s = problem.outlook.edges_s[:-1]
-        is_open = np.array(
-            [desk.offers.is_open(s, now_s) and open_from_s <= s < until_s for s in map(slot_of, starts_s)]
-        )
+        is_open = np.array([desk.offers.is_open(s, now_s) and s < until_s for s in map(slot_of, starts_s)])
         was_offered = np.array([slot_of(start_s) in desk.offers.slots for start_s in starts_s])
         duties = desk.duties(problem.outlook.edges_s, holds_offers=~is_open & rules.is_binding)
+        is_alone = was_offered & ~is_open & (not rules.is_binding)
         request = self._request(
-            replace(problem, duties=duties), is_open, was_offered & ~is_open & (not rules.is_binding)
+            replace(problem, duties=duties), is_open, is_open & (starts_s >= on_sale_from_s), is_alone
         )
         if rules.is_binding or dispatch.plan is None:
             return request
@@ -66,7 +77,7 @@ class Bidder:
     def one_day(self, start_s: float, end_s: float, states: Mapping[str, State]) -> OfferRequest:
         problem = self._problem(start_s, end_s, states)
         is_open = problem.outlook.edges_s[:-1] < end_s
-        return self._request(problem, is_open, np.zeros_like(is_open))
+        return self._request(problem, is_open, is_open, np.zeros_like(is_open))
 
     def _problem(self, now_s: float, until_s: float, states: Mapping[str, State]) -> Problem:
         """It runs on until the night's cars have left: what they are owed after midnight can be called before it."""
@@ -78,7 +89,7 @@ class Bidder:
         problem = self.dispatch.problem(now_s, math.ceil((until_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
         return replace(problem, limit_s=_PATIENCE * problem.limit_s if problem.is_large else 3 * problem.limit_s)
 
-    def _request(self, problem: Problem, is_open: Mask, is_alone: Mask) -> OfferRequest:
+    def _request(self, problem: Problem, is_open: Mask, is_on_sale: Mask, is_alone: Mask) -> OfferRequest:
         dispatch, outlook, rules = self.dispatch, problem.outlook, self.dispatch.site.mfrr
         spread, nothing = dispatch.forecasts.spread(outlook, dispatch.witness.latest_kw), np.zeros(len(outlook))
         error_kw = {Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw}
@@ -89,7 +100,7 @@ class Bidder:
         return OfferRequest(
             problem=replace(problem, duties=replace(problem.duties, error_kw=error_kw)),
             rules=rules,
-            block=blocks_of(outlook.edges_s[:-1], rules.offer, dispatch.site.site.timezone, is_open, is_alone),
+            block=blocks_of(outlook.edges_s[:-1], rules.offer, dispatch.site.site.timezone, is_on_sale, is_alone),
             sigma_kw=spread.sigma_kw,
             capacity_price=capacity,
             energy_price=energy,
@@ -116,7 +127,9 @@ class Bidder:
                 for name in (reserve_price_name(way.value, key) for key in ("capacity_price", "energy_price"))
             )
             power_kw = np.maximum(power_kw, awarded_kw).round(6) + 0.0
-            sides[way] = [Side(*fields) for fields in zip(power_kw.tolist(), *prices, strict=True)]
+            asked = checked.holding_price[way].tolist() if way in checked.holding_price else [None] * len(outlook)
+            capacity = [Side(*fields) for fields in zip(power_kw.tolist(), *prices, asked, strict=True)]
+            sides[way] = self._with_energy_bids(request, checked, way, capacity)
         columns = map(slot_of, outlook.edges_s.tolist()), (checked.baseline_kw.round(4) + 0.0).tolist()
         slots = [
             OfferSlot(*fields) for fields in zip(*columns, *sides.values(), self._lots(request, checked), strict=False)
@@ -124,6 +137,32 @@ class Bidder:
         return [
             s for s, is_open in zip(slots, request.is_open, strict=True) if is_open or s.start_s in desk.offers.slots
         ]
+
+    def _with_energy_bids(
+        self, request: OfferRequest, quantities: Quantities, direction: Direction, capacity: list[Side]
+    ) -> list[Side]:
+        """A bid from the measured state stands. Any other is for the capacity, at a first price."""
+        problem, offers, sides = request.problem, self.dispatch.desk.offers, []
+        assert request.is_open is not None
+        power_kw = np.array([side.power_kw for side in capacity])
+        costs = quantities.call_cost.get(direction)
+        if costs is None:
+            costs = pricing.estimated_costs(problem, direction, quantities.baseline_kw, power_kw)
+        costs = costs.clip(0.0) + pricing.scarcity(problem, quantities.tracks, direction)
+        prices = pricing.bid_prices(self.dispatch.site, problem, direction, costs).tolist()
+        for start_s, side, price, is_open in zip(
+            problem.outlook.edges_s.tolist(), capacity, prices, request.is_open, strict=False
+        ):
+            slot = offers.slots.get(slot_of(start_s))
+            before = slot.side(direction) if slot else Side()
+            if before.bid_price is not None:
+                has_moved = abs(price - before.bid_price) > _PRICE_MOVES * problem.money_price
+                price = price if is_open and has_moved and before.bid_kw is None else before.bid_price
+            bid_kw = before.bid_kw
+            if bid_kw is not None and not is_open and side.power_kw > before.power_kw:  # an award after the gate
+                bid_kw = max(bid_kw, side.power_kw)
+            sides.append(replace(side, bid_kw=bid_kw, bid_price=price))
+        return sides
 
     def awarded_only(self, request: OfferRequest) -> list[OfferSlot]:
         """For when no offer could be made."""

@@ -21,7 +21,7 @@ def blocks_of(starts_s: Array, rules: OfferTable, zone: ZoneInfo, is_open: Mask,
     for index, start_s in enumerate(map(slot_of, starts_s.tolist())):
         local = datetime.fromtimestamp(start_s, zone)
         minute = 60 * local.hour + local.minute
-        if not (is_open[index] or is_alone[index]) or not _takes_part(rules.windows, local.weekday(), minute):
+        if not (is_open[index] or is_alone[index]) or not _is_in_window(rules.windows, local.weekday(), minute):
             last = None
             continue
         # The hour that autumn repeats is one of its own, unless the blocks are longer.
@@ -31,7 +31,12 @@ def blocks_of(starts_s: Array, rules: OfferTable, zone: ZoneInfo, is_open: Mask,
     return block
 
 
-def _takes_part(windows: Sequence[Stretch] | None, weekday: int, minute: int) -> bool:
+def takes_part(rules: OfferTable, zone: ZoneInfo, start_s: int) -> bool:
+    local = datetime.fromtimestamp(start_s, zone)
+    return _is_in_window(rules.windows, local.weekday(), 60 * local.hour + local.minute)
+
+
+def _is_in_window(windows: Sequence[Stretch] | None, weekday: int, minute: int) -> bool:
     """Whether the whole quarter-hour lies in a window."""
     if windows is None:
         return True

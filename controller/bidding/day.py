@@ -1,18 +1,30 @@
 """One day's offer from the site file's states, for callers that can wait for the solver."""
 
 import time
+from dataclasses import replace
 from datetime import date, timedelta
 from datetime import time as clock_time
 
+import numpy as np
+
 from controller.bidding.bidder import Bidder
+from controller.bidding.call_cost import call_costs
 from controller.bidding.methods import make_offer
+from controller.bidding.pricing import estimated_costs
+from controller.bidding.request import OfferRequest, Quantities
 from controller.messaging.outbound import OfferDocument
 from controller.messaging.views import offer_document
 from controller.oneoff import dispatch_for
+from controller.planning.holding import runs
 from controller.planning.plan import PlanError
+from controller.planning.solve import with_rates
+from controller.reserves.commitments import Direction
 from controller.reserves.offers import OfferSlot
+from controller.series.model import Array
 from controller.site.fields import local_instant
 from controller.site.model import Site
+
+_STRETCH_SLOTS = 8
 
 
 def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
@@ -23,6 +35,7 @@ def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
     request = bidder.one_day(start_s, end_s, dispatch.start_from_initial(start_s))
     try:
         quantities = make_offer(request)
+        quantities = replace(quantities, call_cost=_call_costs(request, quantities))
         slots, holding_cost = bidder.slots(request, quantities), quantities.holding_cost
     except PlanError as error:
         slots = bidder.awarded_only(request)
@@ -33,3 +46,17 @@ def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
         "seconds": round(time.perf_counter() - began_s, 6),
     }
     return slots, document.model_copy(update=measured)
+
+
+def _call_costs(request: OfferRequest, quantities: Quantities) -> dict[Direction, Array]:
+    """The model prices one slot of each stretch. The others differ from it as their estimates do."""
+    problem, baseline_kw, power_kw = with_rates(request.problem), quantities.baseline_kw, quantities.power_kw
+    costs = {way: estimated_costs(problem, way, baseline_kw, power_kw[way]) for way in Direction}
+    planned_kw = problem.plan("feasible", quantities.tracks, {}).judged_kw
+    has_bids = [power_kw[way] > 0 for way in Direction]
+    stretch = runs(np.arange(len(baseline_kw)) // _STRETCH_SLOTS, *(mask.astype(np.intp) for mask in has_bids))
+    for slot in np.flatnonzero(np.diff(stretch, prepend=-1)).tolist():
+        called_kw = {way: float(power_kw[way][slot]) * (request.block[slot] >= 0) for way in Direction}
+        for way, cost in call_costs(problem, planned_kw, slot, called_kw, float(baseline_kw[slot])).items():
+            costs[way][stretch == stretch[slot]] += cost - costs[way][slot]
+    return costs

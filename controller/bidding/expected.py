@@ -25,7 +25,7 @@ _SEED = 2020  # the same request always gets the same offer
 def expected_quantities(request: OfferRequest) -> Quantities:
     """Raises PlanError."""
     plan = solve_plan(request.problem)
-    return Quantities(plan.baseline_kw, expected_kw(request, plan))
+    return Quantities(plan.baseline_kw, expected_kw(request, plan), tracks=plan.tracks)
 
 
 def expected_kw(request: OfferRequest, plan: Plan) -> Mapping[Direction, Array]:

@@ -49,7 +49,7 @@ class Terms:
         """For each term (rows), the terms whose calls cannot have been recovered at all by its start."""
         rules, slot_h = self._request.rules, SLOT_S / HOUR_S
         ramp_h = math.ceil(rules.ramp_s / 2 / SLOT_S) * slot_h
-        lag_h = max(rules.activation_hours_per_day - slot_h + ramp_h, math.ceil(rules.gate_minutes / 15) * slot_h)
+        lag_h = max(rules.endurance_h - slot_h + ramp_h, math.ceil(rules.gate_minutes / 15) * slot_h)
         ends_h = np.cumsum(self.hours)
         last_start_h = np.append(-np.inf, (ends_h - self.hours)[:-1])
         return np.tril(last_start_h[:, None] < ends_h + lag_h - 1e-9)

@@ -12,7 +12,6 @@ from functools import partial
 
 import numpy as np
 
-from controller.assets.air_conditioner import AirConditioner
 from controller.assets.charger import Charger
 from controller.bidding import worth
 from controller.bidding.exposure import Exposure, Terms, expose
@@ -20,11 +19,12 @@ from controller.bidding.leftover import Leftover
 from controller.bidding.request import OfferRequest, Quantities
 from controller.bidding.steps import Running, running_of
 from controller.planning.algebra import Expr
+from controller.planning.bids import value_readiness
 from controller.planning.formulation import SiteModel
 from controller.planning.holding import require_room, short_of_ramps
 from controller.planning.model import Penalty
 from controller.planning.parts import hold_in_parts
-from controller.planning.plan import Outcome, Track
+from controller.planning.plan import Outcome
 from controller.planning.problem import Problem
 from controller.planning.search import objective, search
 from controller.planning.solvers import solve_relaxed
@@ -33,6 +33,7 @@ from controller.reserves.commitments import Direction
 from controller.series.model import Array, Mask
 
 _LEAST_OF_ERROR = 0.5
+_ZERO_KW = 1e-4
 _ANY_GAP = 1e9  # a rounding is enough: only a plan's first slots are ever executed
 
 
@@ -40,18 +41,18 @@ def firm_quantities(request: OfferRequest) -> Quantities:
     """Raises PlanError."""
     problem = request.problem
     if not problem.is_large:
-        return _solve(request, request.rules.offer.least_kw)[0]
+        return _solve(request, request.rules.offer.least_kw)
 
     def solve_part(part: Problem) -> Outcome:
         # Batteries share a lot by their power, so no part could settle its size alone.
-        quantities, tracks = _solve(replace(request, problem=part, lot_price={}), 1e-3)
-        return Outcome(tracks, {way: part.duties.held_kw[way] - quantities.power_kw[way] for way in Direction}, False)
+        found = _solve(replace(request, problem=part, lot_price={}), 1e-3)
+        return Outcome(found.tracks, {way: part.duties.held_kw[way] - found.power_kw[way] for way in Direction}, False)
 
     tracks, held_kw = hold_in_parts(problem, solve_part)
-    return Quantities(problem.plan("feasible", tracks, {}).baseline_kw, held_kw)
+    return Quantities(problem.plan("feasible", tracks, {}).baseline_kw, held_kw, tracks=tracks)
 
 
-def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str, Track]]:
+def _solve(request: OfferRequest, least_kw: float) -> Quantities:
     problem, terms, deadline_s = request.problem, Terms(request), time.monotonic() + request.problem.limit_s
     new_site = (
         partial(SiteModel, problem) if request.planned_kw is None else Leftover(problem, request.planned_kw).model
@@ -72,7 +73,12 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
         way: is_open[way] & _is_worth_it(request, way, draft.offer[way].value(values), least_kw) for way in Direction
     }
     stacks = {lot: kw.value(values) > least_kw - 1e-6 for lot, kw in draft.stack.items()}
-    final = _Draft(request, new_site, terms, sells, stacks, running)
+    discharging = {
+        name: terms.any(track.power_kw < -_ZERO_KW)
+        for name, track in draft.site.tracks(values).items()
+        if problem.assets[name].round_trip < 1
+    }
+    final = _Draft(request, new_site, terms, sells, stacks, running, discharging)
     values = final.solve(deadline_s)
     holding_cost = None
     if request.planned_kw is None:
@@ -90,7 +96,7 @@ def _solve(request: OfferRequest, least_kw: float) -> tuple[Quantities, dict[str
     }
     baseline_kw = problem.plan("feasible", tracks, {}).baseline_kw
     stack_kw = {lot: kw.value(values) for lot, kw in final.stack.items()}
-    return Quantities(baseline_kw, {way: kw.clip(0.0) for way, kw in power_kw.items()}, holding_cost, stack_kw), tracks
+    return Quantities(baseline_kw, {way: kw.clip(0.0) for way, kw in power_kw.items()}, holding_cost, stack_kw, tracks)
 
 
 def _relaxed(
@@ -150,7 +156,10 @@ class _Draft:
         sells: Mapping[Direction, Mask],
         stacks: Mapping[str, Mask],
         running: Mapping[str, Running],
+        discharging: Mapping[str, Mask] | None = None,
     ) -> None:
+        """`discharging` has the terms in which each lossy store may discharge."""
+        self._discharging = discharging or {}
         self._request, self._terms, self._running, problem = request, terms, running, request.problem
         self.site = new_site()
         self.model, self._bill = self.site.model, list(self.site.model.money)
@@ -161,6 +170,7 @@ class _Draft:
         """What is held of that which was promised before."""
         self.stack = {lot: self._by_block(slots, 0.0) for lot, slots in stacks.items() if slots.any()}
         stack(self.site, self.stack)
+        value_readiness(self.site)
         earned = (
             (kw * (worth.lot_rate(request, lot) * problem.outlook.hours)).total() for lot, kw in self.stack.items()
         )
@@ -186,7 +196,10 @@ class _Draft:
         model, request, problem = self.model, self._request, self.site.problem
         held_kw, error_kw = problem.duties.held_kw[way], problem.duties.error_kw.get(way, np.zeros(len(sells)))
         is_held = held_kw > 0
-        shares = {name: self._share(name, way, sells | is_held) for name in self._sellers(way, sells | is_held)}
+        # A direct call on a quarter-hour's bid runs on through the next.
+        follows = np.append(False, sells[:-1]) & request.rules.is_direct
+        reached = sells | is_held | follows
+        shares = {name: self._share(name, way, reached) for name in self._sellers(way, reached)}
         reach = Expr.sum([self.site.head_start(way), *shares.values()])
 
         missing = model.variables(int(is_held.sum())).gathered(np.flatnonzero(is_held), len(sells))
@@ -198,6 +211,9 @@ class _Draft:
         # A block that cannot carry its margin goes below zero, and is then not offered.
         offer = self._by_block(sells, -np.inf)
         model.require((reach - offer - error_kw)[sells] >= 0.0)
+        if (most_kw := request.most_kw.get(way)) is not None:
+            model.require((offer - most_kw)[sells] <= 0.0)
+        model.require((reach - offer.previous(0.0) - error_kw)[follows] >= 0.0)
         at_edge = (np.diff(request.block) != 0) | (np.diff(sells) != 0)
         promised = offer + (held_kw - missing) * ~sells
         for short in short_of_ramps(self.site, way, promised, at_edge & sells[1:], at_edge & sells[:-1]):
@@ -213,9 +229,9 @@ class _Draft:
         """Sun is never held back just so that it can be offered."""
         problem = self.site.problem
         unsold = {*self._request.rules.offer.without, *(problem.pv if way is Direction.UP else ())}
-        if not problem.trimming_kw:  # a heat pump alone does not land within the tolerance
-            unsold |= {name for name, asset in problem.assets.items() if isinstance(asset, AirConditioner)}
-        return [name for name in problem.helpers(slots) if name not in unsold]
+        if not problem.trimming_kw:
+            unsold |= {name for name, asset in problem.assets.items() if asset.needs_trimming}
+        return [name for name in problem.holders(slots) if name not in unsold]
 
     def _share(self, name: str, way: Direction, slots: Mask) -> Expr:
         model, terms, problem = self.model, self._terms, self.site.problem
@@ -234,12 +250,15 @@ class _Draft:
         else:
             can_move = ~terms.any(~is_flexible)
             exposure = expose(model, terms, way, sells, can_move, asset.round_trip, counts=asset.level_name == "soc")
-            # A down call that only stops a discharge fills the cells faster than charging would.
-            usable = asset.firm_share * (asset.round_trip if way is Direction.DOWN else 1.0)
             energy = exposure.energy.picked(terms.of_slot)
             at_stake = is_flexible & (np.bincount(energy.rows, minlength=len(energy)) > 0)
-            model.require((spare_kwh * usable - energy)[at_stake] >= 0.0)
+            model.require((spare_kwh * asset.firm_share - energy)[at_stake] >= 0.0)
         share = exposure.share.picked(terms.of_slot)
+        if way is Direction.DOWN and name in self._discharging:
+            # A down call that only stops a discharge fills the cells faster than charging would.
+            is_discharging = self._discharging[name][terms.of_slot]
+            share *= np.where(is_discharging, asset.round_trip, 1.0)
+            self._insist(-block.power[sells[terms.of_slot] & ~is_discharging])
         for direction, move in ((way, share), (way.opposite, exposure.recovery.picked(terms.of_slot))):
             self._moves[direction][name] = self._moves[direction].get(name, self._nothing) + move
         if running and way is Direction.UP and not problem.can_trim:  # then a call can only turn it down to its least

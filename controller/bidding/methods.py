@@ -1,7 +1,10 @@
-"""Makes an offer by the method that the site names. It runs in the solver process."""
+"""Makes capacity offers by the method that the site names, and energy bids. It runs in the solver process."""
 
 from dataclasses import replace
 
+from controller.bidding.bid_request import BidAnswer, BidRequest
+from controller.bidding.call_cost import call_costs
+from controller.bidding.capacity_price import priced, priced_offer
 from controller.bidding.expected import expected_quantities
 from controller.bidding.firm import firm_quantities
 from controller.bidding.request import OfferRequest, Quantities
@@ -11,4 +14,12 @@ from controller.planning.solve import with_rates
 def make_offer(request: OfferRequest) -> Quantities:
     """Raises PlanError."""
     request = replace(request, problem=with_rates(request.problem))
-    return firm_quantities(request) if request.rules.offer.method == "firm" else expected_quantities(request)
+    if request.rules.offer.method == "expected":
+        return priced(request, expected_quantities(request))
+    return priced_offer(request, firm_quantities)
+
+
+def make_bids(request: BidRequest) -> BidAnswer:
+    answer = request.volumes()
+    costs = call_costs(request.problem, request.planned_kw, request.slot, answer.power_kw, request.baseline_kw)
+    return replace(answer, cost=costs)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from controller.planning.plan import Track
 from controller.planning.problem import Problem
 from controller.reserves.commitments import Direction
 from controller.series.model import Array, Index, Mask
@@ -26,6 +27,13 @@ class OfferRequest:
     """Where the offer may still rise."""
     planned_kw: Mapping[str, Array] | None = None
     """Devices' powers that the offer may not change, and NaN where it may."""
+    most_kw: Mapping[Direction, Array] = field(default_factory=dict)
+    """A limit on the offer, where one is wanted."""
+
+    @property
+    def sells(self) -> bool:
+        """Whether any capacity is on sale."""
+        return bool((self.block >= 0).any())
 
     @property
     def warnings(self) -> list[str]:
@@ -44,3 +52,9 @@ class Quantities:
     """What keeping it at hand adds to the site's bill and wear."""
     stack_kw: Mapping[str, Array] = field(default_factory=dict)
     """By lot, on top of what was promised before."""
+    tracks: Mapping[str, Track] = field(default_factory=dict)
+    """The devices' part in the baseline."""
+    call_cost: Mapping[Direction, Array] = field(default_factory=dict)
+    """Per kWh called, where the model was asked. Otherwise it is estimated."""
+    holding_price: Mapping[Direction, Array] = field(default_factory=dict)
+    """Per kW and hour."""

@@ -52,16 +52,28 @@ def offer(
 
 
 def _show(document: "OfferDocument", zone: ZoneInfo) -> None:
-    grid = table(f"\n{zone.key.rpartition('/')[2]}", "baseline\nkW", "up\nkW", "down\nkW")
+    per_mwh = f"{document.currency}/MWh"
+    grid = table(
+        f"\n{zone.key.rpartition('/')[2]}",
+        "baseline\nkW",
+        "up\nkW",
+        f"from\n{per_mwh}",
+        "down\nkW",
+        f"up to\n{per_mwh}",
+    )
     for (_, up_kw, down_kw), alike in groupby(document.slots, lambda s: (s.start.hour, s.up_kw, s.down_kw)):
         slots = list(alike)
         span = f"{slots[0].start.astimezone(zone):%H:%M}–{slots[-1].end.astimezone(zone):%H:%M}"
-        grid.add_row(span, figure(sum(s.baseline_kw for s in slots) / len(slots), 1), figure(up_kw), figure(down_kw))
+        up_price = figure(max(s.up_price_per_mwh or 0.0 for s in slots) if up_kw else None, 0)
+        down_price = figure(min(s.down_price_per_mwh or 0.0 for s in slots) if down_kw else None, 0)
+        baseline_kw = sum(s.baseline_kw for s in slots) / len(slots)
+        grid.add_row(span, figure(baseline_kw, 1), figure(up_kw), up_price, figure(down_kw), down_price)
     console().print(grid)
     up_kw, down_kw = (
         sum(getattr(s, key) for s in document.slots) / len(document.slots) for key in ("up_kw", "down_kw")
     )
     say(f"On average {up_kw:.1f} kW up and {down_kw:.1f} kW down, after {document.seconds:.1f} s.")
+    say("An up bid is called at its price or above, and a down bid at its price or below.")
     if document.confidence is None:
         say(
             "This is the mean over scenarios in which calls suit the devices. It may not be deliverable.",
@@ -76,3 +88,6 @@ def _show(document: "OfferDocument", zone: ZoneInfo) -> None:
         say(f"It is expected to bring {document.expected_income:.2f} {document.currency}.")
     if document.holding_cost is not None:
         say(f"Keeping it at hand adds {document.holding_cost:.2f} {document.currency} to energy and wear.")
+    asked = {price for s in document.slots for price in (s.up_capacity_price_per_mw_h, s.down_capacity_price_per_mw_h)}
+    if prices := " or ".join(f"{price:.2f}" for price in sorted(filter(None, asked))):
+        say(f"The capacity is bid at {prices} {document.currency} per MW and hour.")

@@ -5,16 +5,18 @@ limits, comfort and departures, the goal, the plan.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
 from controller.assets.base import Asset, Envelope, clamp
 from controller.assets.battery import Battery
+from controller.assets.pv import Pv
 from controller.reserves.commitments import Direction
 from controller.site.network import Network
 
 _SETTLED_KW = 1e-6
+_NEAR_KW = 0.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +36,8 @@ class Goal:
     """How the goal will have changed by the time a car or a relay has followed a command."""
     ordered_kw: float = 0.0
     """The part of it that orders ask for."""
+    lasting_kw: float = 0.0
+    """The full power of the orders under way that last for a quarter-hour or more."""
     peak_kw: float = math.inf
     """Beyond this a peak tariff would charge more. Every device helps, within its comfort."""
     own_kw: Mapping[str, tuple[float, float]] = field(default_factory=dict)
@@ -134,7 +138,7 @@ def allocate(levers: Sequence[Lever], circuit: Circuit, goal: Goal) -> float:
     if goal.metered:
         grid_kw = sum(lever.expected_kw for lever in levers if lever.asset.id in goal.metered)
     enlisted = [lever for lever in levers if goal.enlists(lever.asset)]
-    grid_kw += _move(enlisted, clamp(grid_kw, goal.low_kw, goal.high_kw) - grid_kw, goal.reason)
+    grid_kw += _move_nearest(enlisted, clamp(grid_kw, goal.low_kw, goal.high_kw) - grid_kw, goal.reason)
     if goal.peak_kw < math.inf:
         points = [fuses[point.name] for point in circuit.network.points]
         for point in points:
@@ -190,8 +194,40 @@ def _relieve(fuse: _Fuse, phase: int) -> None:
         _move([lever], change_kw, "fuse", at_least=True, overrides_need=overrides_need)
 
 
+def _move_nearest(levers: Sequence[Lever], change_kw: float, reason: str) -> float:
+    """In merit order, unless only steps are at hand and they come nearer in the opposite order."""
+    if has_a_trimmer(lever.asset for lever in levers) or sum(bool(lever.envelope.min_on_kw) for lever in levers) < 2:
+        return _move(levers, change_kw, reason)
+    before = [(lever, lever.asked_kw, lever.limit) for lever in levers]
+
+    def move(*, is_reversed: bool) -> float:
+        for lever, asked_kw, limit in before:
+            _shift(lever, asked_kw, (asked_kw, asked_kw), limit)
+        moved_kw = _move(levers, change_kw, reason, is_reversed=is_reversed)
+        moved_kw += _move(levers, change_kw - moved_kw, reason)  # one step may have made another needless
+        running = [lever for lever in levers if lever.asked_kw > 0 and lever.allowed[1] > lever.envelope.min_on_kw]
+        return moved_kw + _move(running, change_kw - moved_kw, reason)
+
+    moved_kw = move(is_reversed=False)
+    if (miss_kw := abs(change_kw - moved_kw)) < _NEAR_KW:
+        return moved_kw
+    moved_kw = move(is_reversed=True)
+    return moved_kw if abs(change_kw - moved_kw) < miss_kw - _NEAR_KW else move(is_reversed=False)
+
+
+def has_a_trimmer(assets: Iterable[Asset]) -> bool:
+    """Whether any can make up what stepped devices miss, by day and by night."""
+    return any(asset.is_fast and not isinstance(asset, Pv) for asset in assets)
+
+
 def _move(
-    levers: Sequence[Lever], change_kw: float, reason: str, *, at_least: bool = False, overrides_need: bool = False
+    levers: Sequence[Lever],
+    change_kw: float,
+    reason: str,
+    *,
+    at_least: bool = False,
+    overrides_need: bool = False,
+    is_reversed: bool = False,
 ) -> float:
     """Changes the levers' total by `change_kw` as nearly as they allow, and returns the change made."""
     if abs(change_kw) < _SETTLED_KW:
@@ -199,7 +235,11 @@ def _move(
     direction = Direction.DOWN if change_kw > 0 else Direction.UP
     left_kw, sign = change_kw, direction.sign
     smooth = [lever for lever in levers if not lever.envelope.min_on_kw]
-    for lever in sorted(levers, key=lambda lever: lever.asset.merit[direction]):
+    in_order = sorted(levers, key=lambda lever: lever.asset.merit[direction])
+    if is_reversed:
+        stepped = [lever for lever in in_order if lever.envelope.min_on_kw]
+        in_order = [stepped.pop() if lever.envelope.min_on_kw else lever for lever in in_order]
+    for lever in in_order:
         if left_kw * sign < _SETTLED_KW:
             break
         room_kw, step_kw = lever.room_kw(direction), lever.envelope.min_on_kw

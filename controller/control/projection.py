@@ -31,8 +31,12 @@ def project(
     goals: Sequence[Goal],
     unmoved: frozenset[str] = frozenset(),
     reserves: Sequence[Mapping[str, Reserve]] = (),
+    cycled: frozenset[str] = frozenset(),
 ) -> Iterator[Outcome]:
-    """One outcome for each step of the outlook, which has one goal. `unmoved` devices keep to their plan."""
+    """One outcome for each step of the outlook, which has one goal.
+
+    `unmoved` devices keep to their plan. `cycled` ones reach any mean power, by switching on and off.
+    """
     drives = {name: outlook[assets[name].drive].tolist() for name in states}
     steps = zip(outlook.edges_s.tolist(), outlook.hours.tolist(), goals, strict=False)
     for index, (start_s, hours, goal) in enumerate(steps):
@@ -45,6 +49,7 @@ def project(
             state = asset.expect(state, span)
             planned_kw = goal.planned_kw[name] if name in goal.planned_kw else asset.rule_kw(state, span)
             envelope = asset.envelope(state, span, planned_kw)
+            envelope = envelope._replace(min_on_kw=0.0) if name in cycled else envelope
             lever = Lever.at_plan(asset, envelope, envelope.need, planned_kw)
             if name in unmoved:
                 lever.allowed = lever.asked_kw, lever.asked_kw

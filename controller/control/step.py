@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from controller.assets.base import Asset, Span, State, clamp
 from controller.assets.pv import Pv
-from controller.control.allocation import Circuit, Goal, Lever, allocate
+from controller.clock import SLOT_S
+from controller.control.allocation import Circuit, Goal, Lever, allocate, has_a_trimmer
 from controller.control.phases import Phases
 from controller.reserves.commitments import Direction
 from drivers.signals import Command
@@ -18,6 +19,8 @@ LEAD_S = 3.0
 """About what a car takes to follow its charger."""
 _TRIM_S = 4.0
 _MOST_TRIM = 0.15  # of the ordered power
+_CATCH_UP_S = 100.0
+_MOST_OWED_S = 90.0  # at the order's full power
 _BLIND_SHARE = 0.5
 """Without its meter, this share of an import limit is all that a node may be planned to draw."""
 
@@ -64,6 +67,8 @@ class Memory:
     habits: Mapping[str, Habit] = field(default_factory=dict)
     trim_kw: float = 0.0
     skews_kw: Mapping[str, Phases] = field(default_factory=dict)
+    owed_kj: float = 0.0
+    """How far the meter has fallen below an order's goal in this quarter-hour, where only switching can make it up."""
 
     def asked_kw(self, device: str) -> float | None:
         return self.habits[device].asked[-1][1] if device in self.habits else None
@@ -90,8 +95,9 @@ def step(
         _circuit(snapshot, memory, skews_kw, passed_s),
         _trim_kw(snapshot, goal, memory.trim_kw, passed_s),
     )
-    if trim_kw:
-        goal = replace(goal, low_kw=goal.low_kw + trim_kw, high_kw=goal.high_kw + trim_kw)
+    owed_kj = _owed_kj(assets, snapshot, goal, memory)
+    if shift_kw := trim_kw + owed_kj / _CATCH_UP_S:
+        goal = replace(goal, low_kw=goal.low_kw + shift_kw, high_kw=goal.high_kw + shift_kw)
     levers = [_lever(assets[name], snapshot, goal, memory.habits.get(name), passed_s) for name in states]
     coming = (
         replace(goal, low_kw=goal.low_kw + goal.lead_kw, high_kw=goal.high_kw + goal.lead_kw) if goal.lead_kw else goal
@@ -111,7 +117,7 @@ def step(
             room_kw = lever.room_kw(Direction.UP), lever.room_kw(Direction.DOWN)
             setpoints[name] = setpoints[name]._replace(safe_kw=lever.envelope.safe, room_kw=room_kw)
         habits[name] = _habit(lever, memory.habits.get(name), states[name], now_s)
-    return setpoints, Memory(now_s, circuit.load_kw, habits, trim_kw, skews_kw)
+    return setpoints, Memory(now_s, circuit.load_kw, habits, trim_kw, skews_kw, owed_kj)
 
 
 def _with_slow_ones(circuit: Circuit, levers: list[Lever], states: Mapping[str, State]) -> Circuit:
@@ -144,6 +150,16 @@ def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) 
     most_kw, error_kw = _MOST_TRIM * abs(goal.ordered_kw), goal.low_kw - snapshot.grid_kw
     is_small = abs(error_kw) <= 1.5 * most_kw and not goal.lead_kw
     return clamp(before_kw + (error_kw * passed_s / _TRIM_S if is_small else 0.0), -most_kw, most_kw)
+
+
+def _owed_kj(assets: Mapping[str, Asset], snapshot: Snapshot, goal: Goal, memory: Memory) -> float:
+    """With nothing smooth to trim it, a relay follows an order on average: it switches as the energy falls behind."""
+    if not goal.lasting_kw or snapshot.grid_kw is None or snapshot.now_s // SLOT_S != memory.at_s // SLOT_S:
+        return 0.0  # each quarter-hour is judged by itself
+    if has_a_trimmer(assets[name] for name in snapshot.states if goal.enlists(assets[name])):
+        return 0.0
+    error_kw, most_kj = goal.low_kw - snapshot.grid_kw, _MOST_OWED_S * goal.lasting_kw
+    return clamp(memory.owed_kj + error_kw * abs(snapshot.now_s - memory.at_s), -most_kj, most_kj)
 
 
 def _circuit(snapshot: Snapshot, memory: Memory, skews_kw: Mapping[str, Phases], passed_s: float) -> Circuit:

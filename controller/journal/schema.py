@@ -63,6 +63,14 @@ MIGRATIONS = (
         SELECT slot_s, sum(length_s), sum(grid_kw * length_s) / sum(length_s), coalesce(text, '{}')
         FROM pieces LEFT JOIN shares USING (slot_s) GROUP BY slot_s;
     """,
+    """
+    ALTER TABLE offers ADD COLUMN up_holding_price REAL;
+    ALTER TABLE offers ADD COLUMN up_bid_kw REAL;
+    ALTER TABLE offers ADD COLUMN up_bid_price REAL;
+    ALTER TABLE offers ADD COLUMN down_holding_price REAL;
+    ALTER TABLE offers ADD COLUMN down_bid_kw REAL;
+    ALTER TABLE offers ADD COLUMN down_bid_price REAL;
+    """,
 )
 """Entry n takes a journal from format n to n + 1. A released entry is never changed."""
 FORMAT = len(MIGRATIONS)

@@ -102,4 +102,4 @@ def _thinned(interval: Interval) -> Interval:
 
 def _events(state: State) -> object:
     """What changes by events, and cannot be measured again after a restart."""
-    return state.stay, state.car.one_off, state.cycles
+    return state.stay, state.car.one_off, state.car.endings, state.cycles

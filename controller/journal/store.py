@@ -6,7 +6,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -119,13 +119,18 @@ class Store:
             (
                 slot.start_s,
                 slot.baseline_kw,
-                *astuple(slot.up),
-                *astuple(slot.down),
-                json.dumps({lot: astuple(side) for lot, side in slot.lots.items()}),
+                *_capacity_of(slot.up),
+                *_capacity_of(slot.down),
+                json.dumps({lot: _capacity_of(side) for lot, side in slot.lots.items()}),
+                *(
+                    value
+                    for side in (slot.up, slot.down)
+                    for value in (side.holding_price, side.bid_kw, side.bid_price)
+                ),
             )
             for slot in slots
         )
-        self._write("REPLACE INTO offers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+        self._write(f"REPLACE INTO offers VALUES ({', '.join('?' * 15)})", rows)
 
     def save_contract(self, from_s: float, contract: Contract) -> None:
         """Unless it is the one in force already."""
@@ -281,9 +286,14 @@ def commitment_of(row: Sequence[Any]) -> Commitment:
     return Commitment(terms, *row[9:13])
 
 
+def _capacity_of(side: Side) -> tuple[float, float | None, float | None]:
+    return side.power_kw, side.capacity_price, side.energy_price
+
+
 def offer_of(row: Sequence[Any]) -> OfferSlot:
+    """A row of format 2 ends before the bids' columns."""
     lots = {lot: Side(*side) for lot, side in json.loads(row[8]).items()}
-    return OfferSlot(row[0], row[1], Side(*row[2:5]), Side(*row[5:8]), lots)
+    return OfferSlot(row[0], row[1], Side(*row[2:5], *row[9:12]), Side(*row[5:8], *row[12:15]), lots)
 
 
 def _packed(values: Mapping[str, float]) -> str:

@@ -75,6 +75,7 @@ class _Outgoing:
     retain: bool = False
     on_sent: Callable[[], None] | None = None
     is_abroad: bool = False
+    is_stale: Callable[[], bool] = lambda: False
 
 
 class Connection:
@@ -105,9 +106,16 @@ class Connection:
         """Before `run`: whole topic filters. What matches under another site's prefix arrives with its whole topic."""
         self._abroad += filters
 
-    def send(self, topic: str, payload: bytes, on_sent: Callable[[], None] | None = None) -> None:
-        """For answers and reports. Each is sent, in order, and before anything that `show` was given."""
-        self._queue.append(_Outgoing(topic, payload, on_sent=on_sent))
+    def send(
+        self,
+        topic: str,
+        payload: bytes,
+        on_sent: Callable[[], None] | None = None,
+        *,
+        is_stale: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """For answers and reports. Each is sent in order, before anything that `show` was given, unless it is stale."""
+        self._queue.append(_Outgoing(topic, payload, on_sent=on_sent, is_stale=is_stale))
         self._has_work.set()
         self.on_publish(topic, payload)
 
@@ -172,7 +180,9 @@ class Connection:
 
     async def _talk(self, client: aiomqtt.Client) -> None:
         while True:
-            if self._queue:
+            if self._queue and self._queue[0].is_stale():
+                self._queue.popleft()
+            elif self._queue:
                 await self._publish(client, outgoing := self._queue[0])
                 if self._queue and self._queue[0] is outgoing:  # only now, so that a failure keeps it
                     self._queue.popleft()

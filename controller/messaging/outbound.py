@@ -123,6 +123,14 @@ class OfferEntry(Document):
     baseline_kw: float
     up_kw: float
     down_kw: float
+    up_price_per_mwh: float | None = None
+    down_price_per_mwh: float | None = None
+    """These four are the energy bids. Up clears at this marginal price or above, and down at this or below."""
+    up_capacity_kw: float | None = None
+    down_capacity_kw: float | None = None
+    up_capacity_price_per_mw_h: float | None = None
+    down_capacity_price_per_mw_h: float | None = None
+    """These four are the capacity bids, with what is awarded already."""
     products_kw: dict[str, float] | None = None
     open: bool | None = None
 

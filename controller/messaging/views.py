@@ -125,6 +125,10 @@ def baseline_document(baseline: Baseline, now_s: float) -> outbound.BaselineDocu
     )
 
 
+def _per_mega(price_per_kilo: float | None) -> float | None:
+    return None if price_per_kilo is None else round(1000 * price_per_kilo, 2) + 0.0
+
+
 def offer_document(
     site: Site, slots: Iterable[OfferSlot], warnings: Sequence[str], is_open: Callable[[int], bool] | None = None
 ) -> outbound.OfferDocument:
@@ -137,7 +141,7 @@ def offer_document(
     return outbound.OfferDocument(
         method=rules.offer.method,
         binding=rules.is_binding,
-        confidence=rules.offer.confidence if rules.offer.method == "firm" else None,
+        confidence=rules.confidence if rules.offer.method == "firm" else None,
         activation_hours_per_day=rules.activation_hours_per_day,
         currency=site.site.currency,
         expected_income=income * SLOT_S / HOUR_S if rules.has_prices else None,
@@ -147,8 +151,14 @@ def offer_document(
                 start=to_datetime(slot.start_s),
                 end=to_datetime(slot.start_s + SLOT_S),
                 baseline_kw=slot.baseline_kw,
-                up_kw=slot.up.power_kw,
-                down_kw=slot.down.power_kw,
+                up_kw=slot.up.callable_kw,
+                down_kw=slot.down.callable_kw,
+                up_price_per_mwh=_per_mega(slot.up.bid_price),
+                down_price_per_mwh=_per_mega(slot.down.bid_price),
+                up_capacity_kw=slot.up.power_kw,
+                down_capacity_kw=slot.down.power_kw,
+                up_capacity_price_per_mw_h=_per_mega(slot.up.holding_price),
+                down_capacity_price_per_mw_h=_per_mega(slot.down.holding_price),
                 products_kw={lot: side.power_kw for lot, side in slot.lots.items()} or None,
                 open=is_open(slot.start_s) if is_open else None,
             )

@@ -61,6 +61,18 @@ class Duties:
     has_ramps: bool = False
     reference: Reference | None = None
     rebound: tuple[Cap, ...] = ()
+    restoring_lag_h: float | None = None
+    """How long calls in a row go on before baselines begin to restore their energy. None is never."""
+    bid_kw: Mapping[Direction, Array] = field(default_factory=dict)
+    """For the first slots: what is not yet called of the final energy bids, and then the awards that close next."""
+    activation_ratio: float = 0.0
+    """The share of the time in which energy bids are expected to be called. Zero where none are made."""
+    unsold: frozenset[str] = frozenset()
+    """The devices that the owner keeps out of offers."""
+    final_bids: int = 0
+    """The number of slots whose bids are final."""
+    bid_error_kw: Mapping[Direction, Array] = field(default_factory=dict)
+    """The forecast error in those slots, at the bids' confidence."""
 
     @property
     def between_orders(self) -> Index:

@@ -270,6 +270,8 @@ class SiteModel:
         off_kwh = (above + below) * hours[frozen]
         self.off_baseline_kwh = off_kwh
         is_held = sum(duties.held_kw.values(), np.zeros(len(frozen))) > 0
+        for bid_kw in duties.bid_kw.values():
+            is_held[: len(bid_kw)] |= bid_kw > 0
         model.penalise(off_kwh * (duties.is_ordered | is_held)[frozen], Penalty.ORDER)
         model.penalties.append(off_kwh * _KEEP_BASELINE_WEIGHT)
         if len(self.problem.network.nodes) > 1 and (called := duties.ordered_kw != 0).any():

@@ -14,11 +14,11 @@ from controller.series.model import Array, Index, Mask
 
 _MARGIN = 0.1  # of an award: the least that is held on top against forecast error, where there is room
 _FAR_S = 3 * HOUR_S
-_RAMP_H = 1 / 12
+RAMP_H = 1 / 12
 _RECOVERY_H = 1.0  # beyond a day's calls, for those of the day before to be made up
 
 
-def hold_awards(site: SiteModel, direction: Direction, held_kw: Array) -> Expr:
+def hold_awards(site: SiteModel, direction: Direction, held_kw: Array, margin: float = _MARGIN) -> Expr:
     """Returns the power that is missing in each slot."""
     if not (slots := held_kw > 0).any():
         return Expr.of(np.zeros(len(held_kw)))
@@ -30,10 +30,12 @@ def hold_awards(site: SiteModel, direction: Direction, held_kw: Array) -> Expr:
     # A share for every slot would make the solve several times slower.
     term = runs(np.where(is_near, starts_s // HOUR_S, starts_s // _FAR_S * _FAR_S), ordered)
     missing = model.repeated(period, 1.0 if duties.reference is None else np.inf) * held_kw[slots]
-    margin = model.repeated(period, 1.0) * np.maximum(_MARGIN * held_kw, duties.error_kw.get(direction, 0.0))[slots]
+    if duties.bid_kw:  # each energy bid is worked out from the measured state, with a margin of its own
+        margin = 0.0
+    on_top = model.repeated(period, 1.0) * np.maximum(margin * held_kw, duties.error_kw.get(direction, 0.0))[slots]
     model.penalise(missing * outlook.hours[slots], Penalty.HOLD)
-    model.dislike(margin * -outlook.hours[slots])
-    hold(site, direction, slots, held_kw[slots] - missing + margin, term, period)
+    model.dislike(on_top * -outlook.hours[slots])
+    hold(site, direction, slots, held_kw[slots] - missing + on_top, term, period)
     missing = missing.gathered(np.flatnonzero(slots), len(slots))
     at_edge = np.diff(held_kw) != 0
     for short in short_of_ramps(
@@ -43,7 +45,7 @@ def hold_awards(site: SiteModel, direction: Direction, held_kw: Array) -> Expr:
         at_edge & (held_kw[1:] > held_kw[:-1]),
         at_edge & (held_kw[1:] < held_kw[:-1]),
     ):
-        model.penalise(model.excess(short) * _RAMP_H, Penalty.HOLD)
+        model.penalise(model.excess(short) * RAMP_H, Penalty.HOLD)
     if duties.reference is None:
         _keep_out_of_steps(site, direction, held_kw - missing, slots)
     return missing
@@ -69,7 +71,7 @@ def hold(
     terms = hourly if term is None else term
     called_hours = _called_hours(problem, direction, slots, terms)[is_last]
     shares, checked = {}, np.flatnonzero(slots)[is_last]
-    for name in problem.helpers(slots):
+    for name in problem.holders(slots):
         by_term = model.variables(int(terms[-1]) + 1)
         shares[name] = by_term.repeated(terms)
         if (spare_kwh := site.spare_kwh(name, direction)) is not None:
@@ -142,6 +144,8 @@ def _called_hours(problem: Problem, direction: Direction, slots: Mask, terms: In
     """
     outlook, duties = problem.outlook, problem.duties
     hours, day, budget_h = outlook.hours[slots], duties.day[slots], duties.call_hours[direction][slots]
+    if duties.restoring_lag_h is not None:
+        budget_h = _unrestored_hours(problem, direction, slots, duties.restoring_lag_h)
     ends_h, ends_s = np.cumsum(hours), outlook.edges_s[1:][slots]
     term_edges_h = np.append(0.0, np.cumsum(np.bincount(terms, hours)))
 
@@ -153,6 +157,26 @@ def _called_hours(problem: Problem, direction: Direction, slots: Mask, terms: In
     is_fresh = (eve >= 0) & (ends_s - ends_s[eve] <= (budget_h + _RECOVERY_H) * HOUR_S)
     called_hours: Array = latest(np.arange(len(hours))) + latest(eve) * is_fresh[:, None]
     return called_hours
+
+
+def _unrestored_hours(problem: Problem, direction: Direction, slots: Mask, lag_h: float) -> Array:
+    """The hours of calls that must come from store. After the lag, baselines restore with the power that is left."""
+    held_kw, budget_h = problem.duties.held_kw, problem.duties.call_hours[direction][slots]
+    stores = (n for n in problem.helpers(slots) if problem.assets[n].level_name == "soc")
+    range_kw = sum((problem.bounds[n].high_kw - problem.bounds[n].low_kw for n in stores), np.zeros(len(slots)))
+    limits_kw = (problem.limits_kw[point.name] for point in problem.network.points)
+    range_kw = np.minimum(range_kw, sum(most_kw - least_kw for least_kw, most_kw in limits_kw))
+    lots = problem.duties.lots
+    stacked_kw = sum(
+        (kw * (lots[n].reserve.up_kw + lots[n].reserve.down_kw) for n, kw in problem.duties.stack_kw.items())
+    )
+    free_kw = (range_kw - stacked_kw - held_kw[direction] - held_kw[direction.opposite])[slots]
+    # A slot that holds nothing yet is being sized for a new award, which must last from store alone.
+    restored = np.divide(
+        free_kw, held_kw[direction][slots], out=np.zeros(len(free_kw)), where=held_kw[direction][slots] > 0
+    )
+    unrestored_h: Array = budget_h - restored.clip(0.0, 1.0) * (budget_h - lag_h).clip(0.0)
+    return unrestored_h
 
 
 def runs(*labels: Array | Index) -> Index:

@@ -21,6 +21,7 @@ class Penalty(Enum):
     COMFORT = 1000.0  # per kWh missing at a departure, or from a comfort band in one slot
     FREQUENCY = 400.0  # per kW of a frequency product not held for an hour
     ORDER = 200.0  # per kWh not delivered
+    BID = 80.0  # per kWh of a final energy bid that could not be called
     HOLD = 40.0  # per kW of an award not held for an hour
     AGAINST = 20.0  # per kWh by which a member moves against an order's direction
     SOC_BAND = 10.0  # per kWh outside the band for an hour

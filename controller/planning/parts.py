@@ -156,6 +156,7 @@ class Splitter:
             ordered_kw=share * whole.duties.ordered_kw,
             held_kw={way: (share * whole.duties.held_kw[way] - held_kw[way]).clip(0.0) for way in Direction},
             error_kw={way: len(names) / len(whole.assets) * kw for way, kw in whole.duties.error_kw.items()},
+            bid_kw={},  # the parts keep to the bids' frozen baselines, and hold nothing more for them
             rebound=tuple(replace(cap, most_kw=share * cap.most_kw) for cap in whole.duties.rebound),
         )
         if duties.metered:  # the others' devices are only load here, so what they have done is taken off

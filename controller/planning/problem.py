@@ -144,6 +144,18 @@ class Problem:
         judged = set(self.duties.metered or self.assets) - self.strays
         return [n for n, b in self.bounds.items() if n in judged and (b.high_kw > b.low_kw)[slots].any()]
 
+    def holders(self, slots: Mask) -> list[str]:
+        """The helpers that can hold an award. Where it must be bid, a car that may not come cannot."""
+        must_be_bid = self.duties.restoring_lag_h is not None
+        return [name for name in self.helpers(slots) if not (must_be_bid and self.assets[name].comes_and_goes)]
+
+    def unsure(self, until_s: float) -> set[str]:
+        """The devices that no energy bid counts on moving until an instant."""
+        unsure = {name for name, asset in self.assets.items() if not asset.is_sure(self.states[name], until_s)}
+        if not self.trimming_kw:
+            unsure |= {name for name, asset in self.assets.items() if asset.needs_trimming}
+        return unsure | self.duties.unsold
+
     @cached_property
     def can_trim(self) -> bool:
         """Whether smooth devices can fill the gap between off and the least power of every stepped one."""

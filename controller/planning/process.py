@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.bidding.bid_request import BidRequest
 from controller.bidding.curve_terms import CurveRequest
 from controller.bidding.request import OfferRequest
 from controller.community.candidates import CandidateRequest, Candidates
@@ -46,6 +47,10 @@ class SolverProcess:
     async def offer(self, request: OfferRequest) -> object:
         """Not yet checked. Raises PlanError."""
         return await self._ask(request.problem.limit_s, "make_offer", request)
+
+    async def bids(self, request: BidRequest) -> object:
+        """Not yet checked. Raises PlanError."""
+        return await self._ask(request.problem.limit_s, "make_bids", request)
 
     async def curve(self, request: CurveRequest) -> object:
         """Not yet checked. Raises PlanError."""

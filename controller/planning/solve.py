@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from controller.frequency.lots import lots_in
+from controller.planning.bids import hold_bids, value_readiness
 from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
 from controller.planning.goals import rated
@@ -47,7 +48,9 @@ def solve_whole(problem: Problem, gap: float = GAP) -> Outcome:
     site, held_kw = SiteModel(problem), problem.duties.held_kw
     stack(site)
     missing = {direction: hold_awards(site, direction, held_kw[direction]) for direction in Direction}
-    if any(power_kw.any() for power_kw in held_kw.values()) and not problem.is_exact:
+    hold_bids(site)
+    value_readiness(site)
+    if any(kw.any() for kw in (*held_kw.values(), *problem.duties.bid_kw.values())) and not problem.is_exact:
         gap = max(gap, _HOLDING_GAP)
     solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s, gap, is_exact=problem.is_exact)
     values = solution.values
@@ -76,6 +79,7 @@ def size_award(problem: Problem, terms: Terms) -> float:
     site = SiteModel(problem)
     model, direction = site.model, terms.direction
     stack(site)
+    hold_bids(site)
     hold_awards(site, direction.opposite, problem.duties.held_kw[direction.opposite])
     slots = (held_kw > 0) | (is_asked > 0)
     granted = model.repeated(np.zeros(slots.sum(), dtype=np.intp), high=terms.power_kw)
@@ -105,6 +109,7 @@ def _size_stacked(problem: Problem, terms: Terms) -> float:
     stack(site, dict.fromkeys(lots, granted.gathered(slots, len(is_asked))))
     for direction in Direction:
         hold_awards(site, direction, problem.duties.held_kw[direction])
+    hold_bids(site)
     model.penalties.append(granted[:1] * -_GRANT_REWARD)
     model.money.clear()
     model.preferences.clear()

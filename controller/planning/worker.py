@@ -17,11 +17,11 @@ from controller.planning.self_check import solver_fault
 def _questions() -> dict[str, Callable[..., object]]:
     """Imported only after the self-check, since each of them loads the solver."""
     from controller.bidding.curve import make_curve
-    from controller.bidding.methods import make_offer
+    from controller.bidding.methods import make_bids, make_offer
     from controller.community.candidates import make_candidates
     from controller.planning.solve import size_award, solve_plan
 
-    return {f.__name__: f for f in (solve_plan, size_award, make_offer, make_curve, make_candidates)}
+    return {f.__name__: f for f in (solve_plan, size_award, make_offer, make_bids, make_curve, make_candidates)}
 
 
 def main() -> None:

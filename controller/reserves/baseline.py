@@ -29,7 +29,7 @@ class BaselineSlot:
 
 
 class Baseline:
-    """A slot is frozen wherever an order reaches, and a schedule also inside the gate time.
+    """A slot is frozen wherever an order reaches, and a schedule also inside the gate time or under a final bid.
 
     A re-solve that could move those slots would deliver on paper. Other slots follow the plan, or
     what the method makes of the past.
@@ -44,6 +44,8 @@ class Baseline:
         self.stand_ins: set[int] = set()
         """Slots for which the method has no past to go by, so that the plan stands in."""
         self._pinned: set[int] = set()
+        self.bid_on: dict[int, float] = {}
+        """The slots that an energy bid is measured from, and when each bid becomes final."""
         self._blind: set[int] = set()
         """Slots that were planned before every device had answered once."""
         self._reopened: set[int] = set()
@@ -100,11 +102,16 @@ class Baseline:
 
     def is_frozen(self, start_s: int, now_s: float) -> bool:
         is_inside_gate = self.gate_s > 0 and start_s < now_s + self.gate_s and start_s not in self._reopened
-        return start_s in self.slots and (is_inside_gate or start_s in self._pinned)
+        has_final_bid = self.bid_on.get(start_s, math.inf) <= now_s
+        return start_s in self.slots and (is_inside_gate or has_final_bid or start_s in self._pinned)
 
     def at(self, at_s: float) -> float | None:
         slot = self.slots.get(slot_of(at_s))
         return None if slot is None else slot.grid_kw
+
+    def since(self, at_s: float) -> dict[int, float]:
+        """The power of each slot, by its start."""
+        return {start_s: slot.grid_kw for start_s, slot in self.slots.items() if start_s + SLOT_S > at_s}
 
     def frozen_kw(self, starts_s: Array, now_s: float) -> Array:
         """NaN where the planner is free."""

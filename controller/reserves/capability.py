@@ -14,10 +14,10 @@ from controller.assets.base import Asset, Reserve, State
 from controller.assets.battery import Battery
 from controller.assets.pv import Pv
 from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
+from controller.control.allocation import has_a_trimmer
 from controller.control.goals import goal_at
 from controller.control.projection import project
 from controller.planning.plan import Plan
-from controller.reserves.baseline import Baseline
 from controller.reserves.commitments import Commitment, Terms, ordered_kw
 from controller.series.model import Array
 from controller.series.outlook import Outlook
@@ -25,8 +25,12 @@ from controller.site.network import Network
 
 _SHORT = 0.01  # of the order's power: a miss below this is the meter's own noise
 _PERSISTS_S = HOUR_S  # how long a measured surprise is assumed to last
+_PERSISTS_ON_BID_S = 300.0
 _FIRST_STEP_S = 60.0
 _HALVINGS = 10
+_FINEST_KW = 0.005
+ANY_KW = 1e7
+"""More than any site can give."""
 _SIGHT_S = 8 * DAY_S  # only a wrong clock puts a promise further off, and a trial from 1970 would never end
 
 
@@ -40,7 +44,8 @@ class Situation:
     network: Network
     outlook: Outlook
     plan: Plan | None
-    baseline: Baseline
+    baseline_kw: Mapping[int, float]
+    """By the start of each slot."""
     orders: Sequence[Commitment]
     """In force already. They keep their claim."""
     tolerance: float
@@ -48,30 +53,35 @@ class Situation:
     strays: frozenset[str] = frozenset()
     reserves: Callable[[Array], Sequence[Mapping[str, Reserve]]] = lambda edges_s: ()
     """What the batteries keep free for frequency products, between neighbouring edges."""
+    is_bid: bool = False
+    """The order calls a closed bid. The site is liable for it all, so the answer is the likeliest, not the safest."""
 
 
-def deliverable_kw(terms: Terms, situation: Situation) -> float:
-    """The greatest power, up to the one asked, that the meter can follow in the order's shape."""
+def deliverable_kw(terms: Terms, situation: Situation, resolution_kw: float = _FINEST_KW) -> float:
+    """The greatest power, up to the one asked, that the meter can follow in the order's shape.
+
+    A coarser resolution is quicker, and rounds down.
+    """
     sight_s = situation.now_s + _SIGHT_S
     if terms.last_s > sight_s:
         return 0.0
     situation = replace(situation, orders=[order for order in situation.orders if order.terms.last_s <= sight_s])
     alike = [order for order in situation.orders if order.terms.direction is terms.direction]
     if len(alike) < len(situation.orders):  # an opposite order makes room only until it is cancelled
-        terms = replace(terms, power_kw=deliverable_kw(terms, replace(situation, orders=alike)))
+        terms = replace(terms, power_kw=deliverable_kw(terms, replace(situation, orders=alike), resolution_kw))
     trial = _Trial(terms, situation)
     power_kw = terms.power_kw
-    if trial.falls_short(power_kw):
-        low_kw, high_kw = 0.0, min(power_kw, trial.ceiling_kw())
-        # Mostly it is power that runs out, not energy, and then the ceiling is the answer.
-        low_kw = low_kw if trial.falls_short(high_kw, 0.0) else high_kw
-        for _ in range(_HALVINGS if low_kw < high_kw else 0):
-            middle_kw = (low_kw + high_kw) / 2
-            low_kw, high_kw = (low_kw, middle_kw) if trial.falls_short(middle_kw, 0.0) else (middle_kw, high_kw)
+    if power_kw >= ANY_KW or trial.falls_short(power_kw):
+        low_kw, high_kw = trial.bracket_kw(power_kw, resolution_kw)
         power_kw = math.floor(high_kw * 100 + 1e-6) / 100
-        if trial.falls_short(power_kw):
-            power_kw = math.floor(low_kw * 100) / 100
+        if resolution_kw > _FINEST_KW or trial.falls_short(power_kw):
+            power_kw = math.floor(low_kw * 100 + 1e-4) / 100
     return 0.0 if power_kw <= 0 or trial.overshoots(power_kw) else power_kw
+
+
+def overshoots(terms: Terms, situation: Situation) -> bool:
+    """Whether the meter would move further than the order's tolerance allows."""
+    return _Trial(terms, situation).overshoots(terms.power_kw)
 
 
 class _Trial:
@@ -80,10 +90,11 @@ class _Trial:
         edges_s = self._edges()
         self.outlook = self._cautious(situation.outlook.cut(edges_s))
         self.shape = terms.full_hours(edges_s) / self.outlook.hours
+        self._is_at_full = self.shape > self.shape.max() - 1e-9
         self.is_ordered = self.shape > 0
         for order in situation.orders:
             self.is_ordered |= order.terms.full_hours(edges_s) > 0
-        baseline_kw = np.array([situation.baseline.at(at_s) for at_s in edges_s[:-1].tolist()], dtype=np.float64)
+        baseline_kw = np.array([situation.baseline_kw.get(slot_of(s), np.nan) for s in edges_s[:-1].tolist()])
         self.without_kw = baseline_kw + ordered_kw(situation.orders, edges_s)
         self.goals = [
             goal_at(
@@ -97,8 +108,23 @@ class _Trial:
             name for name, asset in situation.assets.items() if asset.reaction_s > notice_s and not asset.is_fast
         )
         self.has_steps = any(situation.assets[name].dwell_s for name in situation.states.keys() - self.too_slow)
+        self._others = [
+            name
+            for name in situation.states
+            if name not in self.too_slow and not isinstance(situation.assets[name], Battery | Pv)
+        ]
+        """The devices that could spare the batteries."""
+        self._cycled = self._last_resort()
         self.reserves = situation.reserves(edges_s)
         self._misses: dict[tuple[float, bool], Array] = {}
+
+    def _last_resort(self) -> frozenset[str]:
+        """The devices that would switch on and off to meet a call on a bid that has come to lie between their steps."""
+        situation = self.situation
+        able = [situation.assets[name] for name in situation.states if name in (situation.metered or situation.states)]
+        if not situation.is_bid or has_a_trimmer(able) or self.terms.end_s - self.terms.start_s < SLOT_S:
+            return frozenset()
+        return frozenset(asset.id for asset in able if not asset.needs_trimming)
 
     def _edges(self) -> Array:
         """From now to the last order's end, cut at every quarter-hour and every corner of an order."""
@@ -125,13 +151,26 @@ class _Trial:
             load = situation.network.nodes[name].load
             error_kw = load_kw - series[load][0]
             lasts_s = _PERSISTS_S if error_kw * self.sign < 0 else _FIRST_STEP_S
+            lasts_s = min(lasts_s, _PERSISTS_ON_BID_S) if situation.is_bid else lasts_s
             series[load] = series[load] + error_kw * (ahead_s < lasts_s)
         return replace(outlook, series=series)
 
-    def ceiling_kw(self) -> float:
-        """No order can be larger than the step to the meter's furthest reading."""
-        reached_kw = -self._miss_kw(1e7) + 1e7 * self.shape
-        return max(float(np.max(reached_kw[self.shape > 0] / self.shape[self.shape > 0])), 0.0)
+    def bracket_kw(self, asked_kw: float, resolution_kw: float) -> tuple[float, float]:
+        """Two powers close together, between which the greatest one that can be delivered lies."""
+        is_ordered = self.shape > 0
+        reached_kw = (ANY_KW * self.shape - self._miss_kw(ANY_KW))[is_ordered] / self.shape[is_ordered]
+        # No order can be larger than the step to the meter's furthest reading.
+        low_kw, high_kw = 0.0, min(asked_kw, max(float(reached_kw.max()), 0.0))
+        # Mostly it is power that runs out, not energy, and then the answer is what is reached at full power.
+        likely_kw = min(float(reached_kw[self._is_at_full[is_ordered]].min()), high_kw)
+        guesses_kw = [likely_kw, likely_kw + resolution_kw] if likely_kw > 0 else [resolution_kw]
+        for _ in range(len(guesses_kw) + _HALVINGS):
+            if high_kw - low_kw <= resolution_kw + 1e-9:
+                break
+            tried_kw = guesses_kw.pop(0) if guesses_kw else (low_kw + high_kw) / 2
+            if low_kw < tried_kw <= high_kw:
+                low_kw, high_kw = (low_kw, tried_kw) if self.falls_short(tried_kw, 0.0) else (tried_kw, high_kw)
+        return low_kw, high_kw
 
     def _miss_kw(self, power_kw: float, spares_batteries: bool = False) -> Array:
         """How far the meter stays short of its target in each step. Negative is beyond it.
@@ -145,27 +184,33 @@ class _Trial:
                 for goal, aim_kw, is_ordered in zip(self.goals, aims_kw.tolist(), self.is_ordered, strict=True)
             ]
             if spares_batteries:
-                others = [n for n in situation.states if not isinstance(situation.assets[n], Battery | Pv)]
-                pushed = dict.fromkeys((n for n in others if n not in self.too_slow), self.sign * 1e6)
+                pushed = dict.fromkeys(self._others, self.sign * 1e6)
                 goals = [
                     replace(goal, planned_kw={**goal.planned_kw, **pushed}) if share > 0 else goal
                     for goal, share in zip(goals, self.shape, strict=True)
                 ]
             outcomes = project(
-                situation.assets, situation.states, self.outlook, situation.network, goals, self.too_slow, self.reserves
+                situation.assets,
+                situation.states,
+                self.outlook,
+                situation.network,
+                goals,
+                self.too_slow,
+                self.reserves,
+                self._cycled,
             )
             grid_kw = np.array([outcome.grid_kw for outcome in outcomes])
             self._misses[power_kw, spares_batteries] = np.where(self.is_ordered, self.sign * (aims_kw - grid_kw), 0.0)
         return self._misses[power_kw, spares_batteries]
 
     def falls_short(self, power_kw: float, slack: float = _SHORT) -> bool:
-        for spares_batteries in (False, True):
+        ramp_share = 0.9 if self.situation.is_bid else 0.5 * self.has_steps  # of the tolerance
+        for spares_batteries in (False, True) if self._others else (False,):
             miss_kw = self._miss_kw(power_kw, spares_batteries) - slack * power_kw - 1e-6
             # Stepped devices cannot follow a ramp, so away from full power only the energy counts.
-            at_full = self.shape > self.shape.max() - 1e-9
-            on_ramps = (self.shape > 0) & ~at_full
+            on_ramps = (self.shape > 0) & ~self._is_at_full
             ramp_miss_kwh = miss_kw[on_ramps] @ self.outlook.hours[on_ramps]
-            if (miss_kw[at_full] > 0).any() or ramp_miss_kwh > self.has_steps * self._allowed_kwh(power_kw) / 2:
+            if (miss_kw[self._is_at_full] > 0).any() or ramp_miss_kwh > ramp_share * self._allowed_kwh(power_kw):
                 continue
             elsewhere = self.shape == 0
             if (miss_kw[elsewhere] <= 0).all() or (miss_kw <= self._miss_kw(0.0).clip(0))[elsewhere].all():

@@ -48,8 +48,8 @@ class Terms:
     product: str = MFRR
     is_both_ways: bool = False
     """An award that named no direction. `direction` then means nothing."""
-    is_divisible: bool = field(default=True, compare=False)
-    """Whether a part may be granted."""
+    least_share: float = field(default=0.0, compare=False)
+    """Less than this share of the power is not granted in part, but rejected."""
 
     @property
     def first_s(self) -> float:

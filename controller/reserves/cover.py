@@ -18,7 +18,7 @@ def cover_kw(order: Terms, now_s: float, book: Book, binding: Offers | None) -> 
     starts_s, left_kw = edges_s[:-1], book.awarded_kw(way, edges_s)
     if binding is not None:
         is_closed = np.array([not binding.is_open(slot_of(at_s), now_s) for at_s in starts_s.tolist()])
-        left_kw = np.maximum(left_kw, binding.power_kw(way, starts_s) * is_closed)
+        left_kw = np.maximum(left_kw, binding.callable_kw(way, starts_s) * is_closed)
     for other in others:
         left_kw = left_kw - other.power_kw * ((other.terms.start_s <= starts_s) & (starts_s < other.terms.end_s))
     return max(float(left_kw.min()), 0.0)

@@ -13,15 +13,16 @@ from controller.planning.duties import Duties
 from controller.planning.plan import Plan
 from controller.reserves.baseline import Baseline, BaselineSlot, slots_of
 from controller.reserves.book import Book, asks_no_more, refusal_by_time
+from controller.reserves.closed_bids import ClosedBids
 from controller.reserves.commitments import MFRR, Commitment, Direction, Terms, ordered_kw, touched
 from controller.reserves.cover import cover_kw
 from controller.reserves.delivery import Delivery, measure_delivery
 from controller.reserves.leaps import Leaps
 from controller.reserves.metering import Interval, MeterLog
-from controller.reserves.offers import Offers, OfferSlot
+from controller.reserves.offers import LAST_RENEWAL_S, Offers, OfferSlot
 from controller.reserves.past import Past
 from controller.reserves.rebound import Rebound
-from controller.series.model import Array, Mask
+from controller.series.model import Array, Index, Mask
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from drivers.tomlfile import suggest
@@ -49,6 +50,7 @@ class Desk:
         self.book = Book(records.commitments, records.reported)
         self.lots = lots_of(site)
         self.offers = Offers(rules.offer.closes_minutes * 60, records.offers)
+        self.bids = ClosedBids(rules, self.offers, self.book)
         self.news, self.offered_news = 0, -1
         """A count of what an offer would have had to know, and how much of that the standing one did."""
         self.paused_until_s: float | None = None
@@ -58,6 +60,7 @@ class Desk:
         self.meter = MeterLog(stale_s, records.intervals, self.past.add)
         self._rebounds = {direction: Rebound(direction, rules) for direction in Direction}
         self.leaps = Leaps()
+        self.baseline.bid_on = self.bids.frozen_from_s()
         for order in self.book.orders_since(-math.inf):
             for revision in order.revisions:
                 self._pin(revision)
@@ -127,6 +130,7 @@ class Desk:
             lots = (lot.name for lot in lots_in(award, self.lots))
             return all(np.min(offered_kw.get(n, 0.0) - sold_kw.get(n, 0.0)) >= award.power_kw - 1e-6 for n in lots)
         unsold_kw = self.offers.power_kw(award.direction, edges_s[:-1])
+        unsold_kw = np.minimum(unsold_kw, self.offers.callable_kw(award.direction, edges_s[:-1]))
         return bool(
             (unsold_kw - self.book.awarded_kw(award.direction, edges_s, award.id) >= award.power_kw - 1e-6).all()
         )
@@ -134,6 +138,8 @@ class Desk:
     def claims_before(self, terms: Terms, now_s: float) -> list[Commitment]:
         """What a new order must leave room for: other orders, and awards that follow before it could be recovered."""
         claims = self.book.in_force("order", now_s, but=terms.id if terms.kind == "order" else None)
+        if self.bids.cover(terms, now_s):
+            return claims  # the bid has left room for the awards already
         awards = [a for a in self.book.in_force("award", now_s) if a.terms.direction is terms.direction]
         if terms.kind == "award" or any(
             a.terms.start_s < terms.end_s and a.terms.end_s > terms.start_s for a in awards
@@ -151,7 +157,7 @@ class Desk:
     def first_call(self, award: Terms, now_s: float, until_s: float) -> Terms | None:
         """The longest call on an award that could come before `until_s`."""
         start_s = max(award.start_s, now_s)
-        end_s = min(award.end_s, until_s, start_s + self.rules.activation_hours_per_day * HOUR_S)
+        end_s = min(award.end_s, until_s, start_s + self.rules.endurance_h * HOUR_S)
         call = replace(award, start_s=start_s, end_s=end_s)
         return call if start_s < end_s and self.baseline.covers(call, now_s) else None
 
@@ -173,6 +179,12 @@ class Desk:
 
     # Owing
 
+    def take_offers(self, slots: Iterable[OfferSlot], now_s: float) -> list[OfferSlot]:
+        """Returns those that changed."""
+        changed = self.offers.take(slots, now_s)
+        self.baseline.bid_on = self.bids.frozen_from_s()
+        return changed
+
     def duties(self, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool | None = None) -> Duties:
         """Offers are held where they bind, unless `holds_offers` says otherwise."""
         now_s, starts_s = float(edges_s[0]), edges_s[:-1]
@@ -185,13 +197,7 @@ class Desk:
             if np.any(is_held):
                 promised_kw = np.maximum(promised_kw, self.offers.power_kw(way, starts_s) * is_held)
             held_kw[way] = np.maximum(promised_kw - self.book.called_kw(way, edges_s), 0.0)
-        today = datetime.fromtimestamp(now_s, self._zone).date()
-        days = range(int((edges_s[-1] - now_s) // DAY_S) + 3)
-        midnights_s = np.array([local_instant(today + timedelta(number), time(0), self._zone) for number in days])
-        day, budget_h = midnights_s.searchsorted(starts_s, side="right") - 1, self.rules.activation_hours_per_day
-        # However many hours are spent, one more quarter-hour is kept at hand.
-        left_h = {way: budget_h - self.book.called_hours(way, *midnights_s[:2]) for way in Direction}
-        left_h = {way: max(hours, min(budget_h, SLOT_S / HOUR_S)) for way, hours in left_h.items()}
+        day, call_hours = self._call_hours(edges_s)
         return Duties(
             baseline_kw=baseline_kw,
             device_baseline_kw=self.baseline.device_kw(starts_s, ~np.isnan(baseline_kw)),
@@ -199,14 +205,33 @@ class Desk:
             is_ordered=is_ordered,
             held_kw=held_kw,
             day=day,
-            call_hours={way: np.where(day == 0, left_h[way], budget_h) for way in Direction},
+            call_hours=call_hours,
             stack_kw=self.stack_kw(edges_s, but_award, is_held),
             lots=self.lots,
             has_ramps=self.rules.ramp_s > 0,
             metered=frozenset(self.rules.metered),
             reference=self.baseline.reference(starts_s),
             rebound=tuple(cap for rebound in self._rebounds.values() if (cap := rebound.cap(starts_s))),
+            restoring_lag_h=self.rules.restoring_lag_h,
+            bid_kw=self.bids.to_hold_kw(edges_s, but_award),
+            activation_ratio=self.rules.activation_ratio * self.bids.are_held,
+            unsold=frozenset(self.rules.offer.without),
+            final_bids=int(starts_s.searchsorted(self.offers.next_to_close_s(now_s + LAST_RENEWAL_S))),
         )
+
+    def _call_hours(self, edges_s: Array) -> tuple[Index, dict[Direction, Array]]:
+        """The number of each slot's day, and the hours of calls that awards must last on that day."""
+        now_s, starts_s, budget_h = float(edges_s[0]), edges_s[:-1], self.rules.endurance_h
+        if self.rules.restoring_lag_h is not None:  # baselines go on restoring, so midnight changes nothing
+            return np.zeros(len(starts_s), dtype=np.intp), dict.fromkeys(Direction, np.full(len(starts_s), budget_h))
+        today = datetime.fromtimestamp(now_s, self._zone).date()
+        days = range(int((edges_s[-1] - now_s) // DAY_S) + 3)
+        midnights_s = np.array([local_instant(today + timedelta(number), time(0), self._zone) for number in days])
+        day = midnights_s.searchsorted(starts_s, side="right") - 1
+        # However many hours are spent, one more quarter-hour is kept at hand.
+        left_h = {way: budget_h - self.book.called_hours(way, *midnights_s[:2]) for way in Direction}
+        left_h = {way: max(hours, min(budget_h, SLOT_S / HOUR_S)) for way, hours in left_h.items()}
+        return day, {way: np.where(day == 0, left_h[way], budget_h) for way in Direction}
 
     def stack_kw(
         self, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool = False
@@ -233,6 +258,11 @@ class Desk:
     def ordered_kw(self, at_s: float) -> float:
         """The change of consumption that orders ask for at an instant."""
         return sum(order.signed_kw * order.terms.share_at(at_s) for order in self.book.in_force("order", at_s))
+
+    def lasting_kw(self, at_s: float) -> float:
+        """The full power of the orders under way that last for a quarter-hour or more."""
+        begun = (order for order in self.book.in_force("order", at_s) if order.terms.first_s <= at_s)
+        return sum(order.power_kw for order in begun if order.terms.end_s - order.terms.start_s >= SLOT_S)
 
     def promised_kw(self, at_s: float) -> float | None:
         """What the meter must read during an award, and all through a slot that an order reaches."""
@@ -295,6 +325,6 @@ def granted(terms: Terms, now_s: float, possible_kw: float) -> Commitment:
         return rejected(terms, now_s, f"the devices cannot {verb} this power {within}")
     power_kw = math.floor(possible_kw * 100 + 1e-3) / 100
     reason = f"the devices can {verb} only {power_kw:g} kW {within}"
-    return (
-        Commitment(terms, now_s, "partial", power_kw, reason) if terms.is_divisible else rejected(terms, now_s, reason)
-    )
+    if power_kw < terms.least_share * terms.power_kw:
+        return rejected(terms, now_s, reason)
+    return Commitment(terms, now_s, "partial", power_kw, reason)

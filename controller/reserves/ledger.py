@@ -128,7 +128,7 @@ class _Side:
         self._is_past = self._edges_s[:-1] < until_s
         self._hours = np.diff(self._edges_s) / HOUR_S * self._is_past
         sides = [slot.side(direction) if (slot := offers.get(int(s))) else None for s in self._starts_s.tolist()]
-        rows = [(side.power_kw, side.capacity_price, side.energy_price) if side else (None,) * 3 for side in sides]
+        rows = [(s.callable_kw, s.capacity_price, s.energy_price) if s else (None,) * 3 for s in sides]
         self._offered_kw, *prices = np.array(rows, dtype=np.float64).reshape(-1, 3).T
         self._capacity, self._energy = (_Takings(price[self._quarter]) for price in prices)
         zeros = np.zeros((5, len(self._hours)))

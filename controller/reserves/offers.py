@@ -9,17 +9,31 @@ from controller.clock import SLOT_S, slot_of
 from controller.reserves.commitments import Direction
 from controller.series.model import Array
 
+LAST_RENEWAL_S = 120.0
+"""An energy bid is made for the last time this long before its gate closes."""
+
 
 @dataclass(frozen=True, slots=True)
 class Side:
-    """One direction of an offer, with the prices that were expected when it was made."""
+    """One direction of an offer: its capacity bid, its energy bid, and the income that was expected of them."""
 
     power_kw: float = 0.0
-    """All that is offered, awarded or not."""
+    """All the capacity that is offered, awarded or not."""
     capacity_price: float | None = None
-    """Per kW and hour."""
+    """Expected, per kW and hour."""
     energy_price: float | None = None
-    """Per kWh delivered."""
+    """Expected, per kWh delivered."""
+    holding_price: float | None = None
+    """The capacity bid's price, per kW and hour."""
+    bid_kw: float | None = None
+    """The energy bid's volume, once it has been worked out from the measured state."""
+    bid_price: float | None = None
+    """The energy bid's price per kWh. Up clears at this marginal price or above, and down at this or below."""
+
+    @property
+    def callable_kw(self) -> float:
+        """The energy bid's volume. Until its gate is near, that is the capacity."""
+        return self.power_kw if self.bid_kw is None else self.bid_kw
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +62,21 @@ class Offers:
     def power_kw(self, direction: Direction, starts_s: Array) -> Array:
         slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
         return np.array([slot.side(direction).power_kw if slot else 0.0 for slot in slots])
+
+    def next_to_close_s(self, now_s: float) -> int:
+        """The start of the first slot that is still open."""
+        return slot_of(now_s + self._closes_s) + SLOT_S
+
+    def last_renewal_s(self, start_s: float) -> float:
+        return start_s - self._closes_s - LAST_RENEWAL_S
+
+    @property
+    def has_energy_bids(self) -> bool:
+        return any(slot.up.bid_kw is not None for slot in self.slots.values())
+
+    def callable_kw(self, direction: Direction, starts_s: Array) -> Array:
+        slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
+        return np.array([slot.side(direction).callable_kw if slot else 0.0 for slot in slots])
 
     def stack_kw(self, starts_s: Array) -> dict[str, Array]:
         stack_kw: dict[str, Array] = {}

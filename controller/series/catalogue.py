@@ -13,6 +13,8 @@ from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
 CARBON = "carbon"
 """In g of CO2 per kWh. An outlook has it only if the site file does."""
+REFERENCE_PRICE = "mfrr.reference_price"
+"""What energy bids are priced from. An outlook has it only if the site file does."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,9 +90,17 @@ def reserve_prices_of(site: Site) -> dict[str, Entry]:
         for lot, ways in product.lots(name).items()
         if (price := product.price(ways)) is not None
     }
-    return lots | {
+    expected = {
         reserve_price_name(direction, key): Entry(f"reserves.mfrr.{direction}.{key}", spec, "", None, quantity)
         for direction, side in (("up", site.mfrr.up), ("down", site.mfrr.down))
         for key, quantity in quantities.items()
         if (spec := getattr(side, key)) is not None
     }
+    return lots | expected | _reference_price_of(site)
+
+
+def _reference_price_of(site: Site) -> dict[str, Entry]:
+    for key, table in (("reserves.mfrr", site.mfrr), ("reserves.mfrr.cim", site.mfrr.cim)):
+        if table is not None and table.reference_price is not None:
+            return {REFERENCE_PRICE: Entry(f"{key}.reference_price", table.reference_price, "", None, Quantity.PRICE)}
+    return {}

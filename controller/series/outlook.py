@@ -49,6 +49,10 @@ class Outlook:
             self.edges_s, ChainMap({"buy": self[buy], "sell": self[sell]}, cast(dict[str, Array], self.series)), guessed
         )
 
+    def head(self, steps: int) -> "Outlook":
+        """The first steps alone."""
+        return Outlook(self.edges_s[: steps + 1], {name: values[:steps] for name, values in self.series.items()})
+
     def cut(self, edges_s: Array) -> "Outlook":
         """The same on finer steps, none of which may straddle one of ours. The last value holds on."""
         steps = (self.edges_s.searchsorted(edges_s[:-1], side="right") - 1).clip(0, len(self) - 1)

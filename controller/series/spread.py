@@ -26,7 +26,7 @@ class Spread:
     sigma_kw: Array
     above_kw: Array
     below_kw: Array
-    """These two are passed only with the chance that the offer's confidence leaves."""
+    """These two are passed only with the chance that the confidence leaves."""
 
 
 def _sigma(site: Site, entry: Entry, forecast: Array) -> Array:
@@ -57,23 +57,24 @@ def spread_of(
     feeds: Mapping[str, Feed],
     outlook: Outlook,
     latest_kw: Mapping[str, float],
+    confidence: float,
 ) -> Spread:
     """A learned series has its own quantiles. A given one has a normal error in proportion to it."""
-    rules, metered = site.mfrr.offer, site.mfrr.metered
+    metered = site.mfrr.metered
     apart, given, sun = [np.zeros((3, len(outlook)))], np.zeros((3, len(outlook))), np.zeros((3, len(outlook)))
     for name, entry in entries.items():
         if entry.learned_as is None or (metered and name not in metered):
             continue
         feed, forecast_kw, spec = feeds[name], outlook[name], site.devices.get(name)
         if feed.is_learned and feed.learner:
-            levels = (1 - rules.confidence, 1 - _ONE_SIGMA, _ONE_SIGMA, rules.confidence)
+            levels = (1 - confidence, 1 - _ONE_SIGMA, _ONE_SIGMA, confidence)
             low, lower, higher, high = feed.learner.quantiles(
                 float(outlook.edges_s[0]), outlook.edges_s, levels, latest_kw.get(name)
             )
             errors_kw = np.array([(higher - lower) / 2, high - forecast_kw, forecast_kw - low]).clip(0.0)
         else:
             sigma_kw = _sigma(site, entry, forecast_kw)
-            far_kw = NormalDist().inv_cdf(rules.confidence) * sigma_kw
+            far_kw = NormalDist().inv_cdf(confidence) * sigma_kw
             errors_kw = np.array([sigma_kw, far_kw, np.minimum(far_kw, np.abs(forecast_kw))])
         if isinstance(spec, PvSpec):  # one sky is over every roof, and sun beyond the forecast can be curtailed
             sun += np.array([errors_kw[0], errors_kw[2], errors_kw[1] * (not spec.curtailable)])

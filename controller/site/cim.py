@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from controller.site.series import SeriesField
 from drivers.tomlfile import Table
 
 CodingScheme = Literal["A01", "A10", "NDK", "NFI", "NNO", "NSE"]
@@ -28,8 +29,8 @@ class CimTable(Table):
     """Whether bids are open to direct activation as well as scheduled."""
     psr_type: Annotated[str, Field(pattern="^(A0[1-9]|A1[0-4]|B0[1-9]|B[1-6][0-9]|B7[0-4])$")] | None = None
     energy_price: float | None = None
-    """Per kWh delivered, where the offer has no price."""
-    reference_price: float = 0.0
-    """Per kWh: what the energy itself is worth to the provider. Up bids lie above it, and down bids below."""
+    """The least that a bid asks for each kWh delivered, beyond the reference price."""
+    reference_price: SeriesField | None = None
+    """Stands in for `reserves.mfrr.reference_price`."""
     eur_rate: Annotated[float, Field(gt=0, le=1e6)] | None = None
     """Euros for one unit of the site's currency."""

@@ -1,5 +1,6 @@
 """The `[reserves]` tables of the site file."""
 
+import math
 from datetime import time
 from typing import Annotated, Literal, Self
 
@@ -13,12 +14,15 @@ from drivers.tomlfile import Table, key_error
 
 BaselineMethod = Literal["schedule", "rectangle", "10-day-mean", "10-day-median", "4-week-mean", "4-week-median"]
 OfferMethod = Literal["firm", "expected"]
+_PRICE_LIMIT_EUR_PER_MWH = 10_000.0
 
 
 class OfferTable(Table):
     method: OfferMethod = "firm"
     confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
     """Against forecast error, for each quarter-hour and direction."""
+    bid_confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.98
+    """The same for an energy bid, which cannot be taken back once its gate has closed."""
     activation_ratio: Share = 0.03
     """The share of the offered hours that is expected to be called, in each direction."""
     windows: Annotated[list[Stretch], Field(min_length=1)] | None = None
@@ -27,6 +31,8 @@ class OfferTable(Table):
     min_kw: NonNegative = 0.0
     gate: TimeOfDay = time(11)
     """Tomorrow's offer is out before this time of the local day."""
+    day_ahead_only: bool = False
+    """Whether capacity is bought only at the gate. What is unsold an hour later is then no longer held."""
     closes_minutes: Annotated[float, Field(ge=0, le=720)] = 45.0
     """This long before a quarter-hour, its offer stops being refreshed."""
     binding: bool | None = None
@@ -73,6 +79,13 @@ class MfrrTable(Table):
     gate_minutes: Annotated[float, Field(ge=0, le=120)] = 30.0
     tolerance: Annotated[float, Field(gt=0, le=1)] = 0.10
     activation_hours_per_day: Annotated[float, Field(gt=0, le=24)] = 2.0
+    """The hours of calls that an award must be able to last."""
+    longest_order_minutes: Annotated[float, Field(ge=15, le=1440)] | None = None
+    """Left out: that of the Nordic market where bids are sent, and otherwise the activation hours."""
+    reference_price: SeriesField | None = None
+    """Per kWh: what the provider settles activated energy at with the site's supplier, such as the spot price."""
+    price_limit_per_mwh: Positive | None = None
+    """The market's, either side of zero. Left out: 10,000 EUR, where the site's currency can be converted."""
     metered: list[str] = Field(default_factory=list)
     """The devices on whose own meters delivery is judged. With none it is the connection point."""
     rebound: NonNegative = 0.25
@@ -95,6 +108,43 @@ class MfrrTable(Table):
     @property
     def activation_ratio(self) -> float:
         return min(self.offer.activation_ratio, self.activation_hours_per_day / 24)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a call on a bid may run on to the end of the next quarter-hour."""
+        return self.cim is not None and self.cim.direct
+
+    @property
+    def endurance_h(self) -> float:
+        """An award must last for at least one whole call, and until baselines can begin to restore its energy."""
+        return max(self.activation_hours_per_day, 0.5 if self.is_direct else 0.0, self.restoring_lag_h or 0.0)
+
+    @property
+    def restoring_lag_h(self) -> float | None:
+        """How long calls in a row go on before a baseline can answer the first of them.
+
+        None where no baseline can: it is not the site's to set, or one order may freeze it for the whole endurance.
+        """
+        longest_minutes = self.longest_order_minutes
+        if longest_minutes is None and self.cim and self.cim.bids:
+            longest_minutes = 30 if self.is_direct else 15
+        if longest_minutes is None or self.baseline != "schedule":
+            return None
+        # The plan that sets a quarter-hour's baseline is made up to 15 minutes before that is frozen.
+        return (max(self.offer.closes_minutes, self.gate_minutes) + 15 + longest_minutes) / 60
+
+    @property
+    def confidence(self) -> float:
+        """Of capacity offers. Where calls come by the quarter-hour, an award is worth only what can be bid of it."""
+        offer = self.offer
+        return offer.confidence if self.restoring_lag_h is None else max(offer.confidence, offer.bid_confidence)
+
+    def price_limit(self, currency: str) -> float:
+        """Per kWh, in the site's currency."""
+        if self.price_limit_per_mwh is not None:
+            return self.price_limit_per_mwh / 1000
+        eur_rate = 1.0 if currency == "EUR" else self.cim and self.cim.eur_rate
+        return _PRICE_LIMIT_EUR_PER_MWH / 1000 / eur_rate if eur_rate else math.inf
 
     @property
     def is_binding(self) -> bool:

@@ -50,12 +50,14 @@ class MarketSide(Table):
     offer_kw: NonNegative | None = None
     """A fixed award for every day. Left out, the site makes its own offers."""
     called: SeriesField
-    """The site is called wherever this is not zero."""
+    """The zone was activated wherever this is not zero."""
     price: SeriesField
     capacity_price: SeriesField | None = None
 
 
 class Market(Table):
+    calls: Literal["market", "capped"] = "market"
+    """`capped` takes every bid at any price, and stops calling once the day's activation hours are spent."""
     up: MarketSide | None = None
     down: MarketSide | None = None
     spot: SeriesField | None = None
@@ -91,6 +93,8 @@ class SimulationTable(Table):
     sell: SeriesField | None = None
     prices_published: TimeOfDay = time(14)
     """When, on the local clock, recorded prices for the next day become known."""
+    missed_charge_price: NonNegative | None = None
+    """Per kWh that a car lacks when it leaves. Left out: the period's highest buying price."""
     mfrr: Market | None = None
     awards: list[SimulatedAward] = Field(default_factory=list)
     members: dict[str, SimulatedMember] = Field(default_factory=dict)

@@ -19,7 +19,8 @@ def replay(
     strategy: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="none, rules, gridkeel, reserves, foresight, expected or cooperative. Repeatable."
+            metavar="NAME",
+            help="none, rules, gridkeel, reserves, foresight, hindsight, expected or cooperative. Repeatable.",
         ),
     ] = None,
     html: Annotated[
@@ -38,7 +39,7 @@ def replay(
     from controller.web.page import write_text
     from simulators.replay import report
     from simulators.replay.comparison import TITLES, compare
-    from simulators.replay.run import USUAL, Strategy
+    from simulators.replay.outcome import USUAL, Strategy
 
     site, first_day, last_day = load_site(site_file), parse_day("--from", first), parse_day("--to", last)
     if not 0 <= (last_day - first_day).days < _MOST_DAYS:

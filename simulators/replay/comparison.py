@@ -1,13 +1,9 @@
 """Runs the strategies side by side, and puts a price on each."""
 
-import multiprocessing
-import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed, wait
 from dataclasses import dataclass
 from datetime import date, time, timedelta
-from functools import cached_property, partial
-from multiprocessing.sharedctypes import SynchronizedArray
+from functools import cached_property
 
 import numpy as np
 
@@ -24,14 +20,15 @@ from controller.series.model import Array, Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
 from controller.series.units import Quantity
+from controller.site.charger import ChargerSpec
 from controller.site.fields import local_instant
 from controller.site.model import Site
-from controller.workers import executor_for
 from simulators.replay.frequency import FrequencyBsp, sells_frequency
 from simulators.replay.imbalance import Imbalance, imbalance_of
 from simulators.replay.knowledge import all_knowing, truths_of
-from simulators.replay.parcel import Parcel
-from simulators.replay.run import USUAL, Run, Strategy, run_strategy
+from simulators.replay.outcome import USUAL, Run, Strategy, buying_prices, usual_price
+from simulators.replay.processes import run_here, run_on_cluster
+from simulators.replay.recording import MOST_MISSING, Recording
 
 TITLES = {
     Strategy.NONE: "No control",
@@ -41,6 +38,7 @@ TITLES = {
     Strategy.FORESIGHT: "Perfect foresight",
     Strategy.EXPECTED: "Gridkeel with expected offers",
     Strategy.COOPERATIVE: "Cooperative scheduling",
+    Strategy.HINDSIGHT: "Hindsight with reserves",
 }
 _LONGEST_FIRST = (
     Strategy.COOPERATIVE,
@@ -48,16 +46,15 @@ _LONGEST_FIRST = (
     Strategy.EXPECTED,
     Strategy.GRIDKEEL,
     Strategy.FORESIGHT,
+    Strategy.HINDSIGHT,
     Strategy.RULES,
     Strategy.NONE,
 )
-_MOST_MISSING = 0.25
 _SLOT_H = SLOT_S / HOUR_S
-_progress: "SynchronizedArray[int] | None" = None
 
 
 class Result(Document):
-    """Money is in the site's currency. `net_cost` is energy, peak, wear and penalties, less income and stores."""
+    """Money is in the site's currency. `net_cost` is every cost here, less income and what is left in store."""
 
     title: str
     energy_cost: Number
@@ -69,23 +66,33 @@ class Result(Document):
     """These three are mFRR's."""
     frequency_income: Number
     stored_value: Number
+    missed_departure_cost: Number
     net_cost: Number
     saving: Number | None = None
     share_of_foresight: Number | None = None
+    """These two are against no control."""
+    saving_over_rules: Number | None = None
+    share_of_bound: Number | None = None
+    """Of the saving over the rules that hindsight makes, or that foresight makes for a strategy without reserves."""
     import_kwh: Number
     export_kwh: Number
     peak_kw: Number
     discomfort_c_h: Number
     missed_departure_kwh: Number
+    charged_kwh: Number
     offered_up_kw: Number
     offered_down_kw: Number
-    """Means over the period, of what was offered and so awarded."""
+    """Means over the period, of the capacity that was awarded."""
+    bid_up_kw: Number
+    bid_down_kw: Number
+    """And of the energy bids."""
     called_kwh: Number
     delivered_kwh: Number
     orders: int
     orders_passed: int
     quarters_called: int
     quarters_passed: int
+    quarters_withdrawn: int
     worst_spm: Number | None
     mean_spm: Number | None
     lots: dict[str, LotTotal]
@@ -153,16 +160,25 @@ class Comparison:
         return {key: imbalance for key, imbalance in found.items() if imbalance}
 
     def _stored_value(self, run: Run) -> float:
-        tariffs = {node.buy for node in self.site.network().nodes.values() if node.devices} or {"buy"}
-        return run.stored_kwh * float(np.mean([self.prices[tariff] for tariff in tariffs]))
+        return run.stored_kwh * usual_price(self.site, self.prices)
+
+    def _missed_cost(self, run: Run) -> float:
+        """Unless the site gives a price: the most that the energy could have cost at home, so missing it never pays."""
+        if (price := self.site.simulation.missed_charge_price) is None:
+            chargers = (spec for spec in self.site.devices.values() if isinstance(spec, ChargerSpec))
+            efficiency = min((spec.charge_efficiency for spec in chargers), default=1.0)
+            price = max(float(buying_prices(self.site, self.prices).max()), 0.0) / efficiency
+        return run.missed_kwh * price
 
     def results(self) -> dict[Strategy, Result]:
         net = {
-            key: self.running_cost(run).sum() + self.peak_cost(run) - self._stored_value(run)
+            key: self.running_cost(run).sum() + self.peak_cost(run) + self._missed_cost(run) - self._stored_value(run)
             for key, run in self.runs.items()
         }
         savings = {key: net[Strategy.NONE] - cost for key, cost in net.items() if Strategy.NONE in net}
         best = savings.get(Strategy.FORESIGHT, 0.0)
+        gains = {key: net[Strategy.RULES] - cost for key, cost in net.items() if Strategy.RULES in net}
+        bounds = {key: gains.get(Strategy.HINDSIGHT if key.sells else Strategy.FORESIGHT, 0.0) for key in gains}
         return {
             key: Result(
                 title=TITLES[key],
@@ -180,8 +196,15 @@ class Comparison:
                 highest_soc=run.soc_range[1] if run.soc_range else None,
                 offered_up_kw=run.awarded_kw[Direction.UP].mean(),
                 offered_down_kw=run.awarded_kw[Direction.DOWN].mean(),
-                quarters_called=len(run.quarters_passed),
-                quarters_passed=sum(run.quarters_passed),
+                bid_up_kw=run.dealings[Direction.UP].bid_kw.mean(),
+                bid_down_kw=run.dealings[Direction.DOWN].bid_kw.mean(),
+                quarters_called=sum(np.count_nonzero(own.called_kw) for own in run.dealings.values()),
+                quarters_passed=sum(np.count_nonzero(own.passed) for own in run.dealings.values()),
+                quarters_withdrawn=np.count_nonzero(np.any([own.is_withdrawn for own in run.dealings.values()], 0)),
+                missed_departure_cost=self._missed_cost(run),
+                saving_over_rules=gains.get(key),
+                share_of_bound=gains[key] / bounds[key] if bounds.get(key, 0.0) > 0.005 else None,
+                charged_kwh=run.charged_kwh,
                 stored_value=self._stored_value(run),
                 net_cost=net[key],
                 saving=savings.get(key),
@@ -192,7 +215,7 @@ class Comparison:
                 discomfort_c_h=self._discomfort_c_h(run),
                 missed_departure_kwh=run.missed_kwh,
                 called_kwh=run.called_kwh,
-                delivered_kwh=sum(delivery.delivered_kwh for delivery in run.deliveries),
+                delivered_kwh=run.delivered_kwh,
                 orders=len(run.deliveries),
                 orders_passed=sum(delivery.passed for delivery in run.deliveries),
                 failed_plans=run.failed_plans,
@@ -229,71 +252,16 @@ def compare(
         notes.append("No simulation.frequency_hz is recorded, so the frequency stays at 50 Hz and activates nothing.")
     if sells and not follows_frequency and site.simulation.mfrr is None:
         notes.append("No market is recorded under [simulation.mfrr], so Gridkeel with reserves is never called.")
+    if sells and site.simulation.mfrr is not None:
+        notes += Recording(site, site.simulation.mfrr).notes(edges_s)
     order = [key for key in _LONGEST_FIRST if key in strategies]
     if scheduler is None:
-        ended = _run_here(site, order, edges_s, on_progress)
+        ended = run_here(site, order, edges_s, on_progress)
     else:
-        ended = _run_on_cluster(site, order, edges_s, on_progress, scheduler)
+        ended = run_on_cluster(site, order, edges_s, on_progress, scheduler)
     runs = {key: ended[key] for key in Strategy if key in ended}
     notes += dict.fromkeys(note for run in runs.values() for note in run.notes)
     return Comparison(site, first_day, last_day, prices, runs, notes)
-
-
-def _run_here(
-    site: Site, strategies: Sequence[Strategy], edges_s: Array, on_progress: Callable[[Strategy, float], None]
-) -> dict[Strategy, Run]:
-    """These processes share a counter, which shows each one's progress and can stop it."""
-    context, (start_s, end_s) = multiprocessing.get_context("spawn"), edges_s[[0, -1]].tolist()
-    done = context.Array("i", len(Strategy))
-    workers = min(len(strategies), len(os.sched_getaffinity(0)))
-    with ProcessPoolExecutor(workers, context, _share_progress, (done,)) as pool:
-        futures = {key: pool.submit(_run, site, key, start_s, end_s) for key in strategies}
-        try:
-            while True:
-                ended, pending = wait(futures.values(), timeout=0.2)
-                for key in futures:
-                    on_progress(key, done[list(Strategy).index(key)] / (len(edges_s) - 1))
-                for future in ended:
-                    future.result()  # one failure ends them all
-                if not pending:
-                    break
-        finally:
-            done[:] = [-(2**30)] * len(Strategy)
-            pool.shutdown(cancel_futures=True)
-    return {key: future.result() for key, future in futures.items()}
-
-
-def _run_on_cluster(
-    site: Site,
-    strategies: Sequence[Strategy],
-    edges_s: Array,
-    on_progress: Callable[[Strategy, float], None],
-    scheduler: str,
-) -> dict[Strategy, Run]:
-    parcel, (start_s, end_s), runs = Parcel.of(site), edges_s[[0, -1]].tolist(), {}
-    with executor_for(scheduler) as cluster:
-        work = {key: partial(run_strategy, strategy=key, start_s=start_s, end_s=end_s) for key in strategies}
-        futures = {cluster.submit(parcel.run, work[key]): key for key in strategies}
-        for future in as_completed(futures):
-            runs[futures[future]] = future.result()
-            on_progress(futures[future], 1.0)
-    return runs
-
-
-def _share_progress(done: "SynchronizedArray[int]") -> None:
-    global _progress
-    _progress = done
-
-
-def _run(site: Site, strategy: Strategy, start_s: float, end_s: float) -> Run:
-    def count_slot() -> None:
-        assert _progress is not None
-        _progress[index] += 1
-        if _progress[index] < 0:
-            raise InterruptedError("the comparison has ended")
-
-    index = list(Strategy).index(strategy)
-    return run_strategy(site, strategy, start_s, end_s, count_slot)
 
 
 def _survey(site: Site, edges_s: Array, follows_frequency: bool) -> tuple[Outlook, list[str]]:
@@ -306,7 +274,7 @@ def _survey(site: Site, edges_s: Array, follows_frequency: bool) -> tuple[Outloo
             raise site.error(source.key, "arrives live, so there is nothing to replay; give a file instead")
     for name, source in truths.items():
         record = source.pattern() or source.record()
-        if (missing := np.isnan(record.mean(edges_s))).mean() > _MOST_MISSING:
+        if (missing := np.isnan(record.mean(edges_s))).mean() > MOST_MISSING:
             assert isinstance(record, Steps)
             first, last = (to_datetime(at_s).astimezone(site.site.timezone).date() for at_s in record.edges_s[[0, -1]])
             problem = f"has no values for {100 * missing.mean():.0f} % of these days; it runs from {first} to {last}"

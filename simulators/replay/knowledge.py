@@ -6,6 +6,7 @@ has happened, and load, PV and hot water through its own measurements.
 
 from datetime import datetime, time, timedelta
 
+from controller.assets.charger import Charger
 from controller.clock import DAY_S
 from controller.dispatch import Dispatch
 from controller.series.catalogue import Entry, series_of
@@ -13,9 +14,11 @@ from controller.series.forecasts import Forecasts
 from controller.series.model import Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
+from controller.site.charger import ChargerSpec
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
+from simulators.timetable import timetable_of
 
 _PAST_S = 8 * DAY_S
 
@@ -38,6 +41,30 @@ def all_knowing(site: Site) -> Forecasts:
                 update={"file": source.spec.file or source.spec.history, "history": None}
             )
     return Forecasts(site, told)
+
+
+def all_knowing_dispatch(site: Site) -> Dispatch:
+    dispatch = Dispatch(site, all_knowing(site))
+    tell_of_every_car(dispatch)
+    return dispatch
+
+
+def tell_of_every_car(dispatch: Dispatch) -> None:
+    """When each really comes and goes, and what it takes."""
+    for name, spec in dispatch.site.devices.items():
+        if isinstance(spec, ChargerSpec):
+            dispatch.assets[name] = Charger(name, spec, timetable_of(dispatch.site, name))
+
+
+def prices_known_until_s(site: Site, now_s: float) -> float:
+    zone = site.site.timezone
+    now = datetime.fromtimestamp(now_s, zone)
+    days = 2 if now.time() >= site.simulation.prices_published else 1
+    return local_instant(now.date() + timedelta(days=days), time(0), zone)
+
+
+def is_same_recording(one: SeriesSpec, other: SeriesSpec) -> bool:
+    return (one.file or one.history) is not None and _origin(one) == _origin(other)
 
 
 def _origin(spec: SeriesSpec) -> tuple[object, ...]:
@@ -88,14 +115,8 @@ class Newsfeed:
 
     def tell(self, now_s: float) -> None:
         for name, record in self._records.items():
-            until_s = now_s if name == "outdoor" else self._prices_known_until_s(now_s)
+            until_s = now_s if name == "outdoor" else prices_known_until_s(self._site, now_s)
             from_s = self._told_until_s.get(name, now_s - _PAST_S)
             if until_s > from_s:
                 self.dispatch.forecasts.feeds[name].receive(record.between(from_s, until_s), now_s)
                 self._told_until_s[name] = until_s
-
-    def _prices_known_until_s(self, now_s: float) -> float:
-        zone = self._site.site.timezone
-        now = datetime.fromtimestamp(now_s, zone)
-        days = 2 if now.time() >= self._site.simulation.prices_published else 1
-        return local_instant(now.date() + timedelta(days=days), time(0), zone)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,11 @@ from controller.reporting.tables import income, percent
 from controller.series.model import Array
 from controller.web.page import Section, write_page, write_text
 from simulators.replay.comparison import TITLES, Comparison
-from simulators.replay.run import Run, Strategy
+from simulators.replay.outcome import Run, Strategy
 
 _PER_HOUR = HOUR_S / SLOT_S
 _COLOURS = dict(
-    zip(Strategy, ("#8a94a0", "#e09f3e", "#1f6feb", "#1a9e6f", "#1d2733", "#c2255c", "#7a5af8"), strict=True)
+    zip(Strategy, ("#8a94a0", "#e09f3e", "#1f6feb", "#1a9e6f", "#1d2733", "#c2255c", "#7a5af8", "#0b7285"), strict=True)
 )
 _KINDS = {
     "pv": ("PV", "#f2b705"),
@@ -30,30 +31,45 @@ _KINDS = {
     "air_conditioner": ("Air conditioning", "#2bb3d6"),
 }
 _SHOWN_SLOTS, _SHOWN_MEMBERS = 3 * 96, 10
+_RESERVES = (
+    "Powers are means over the period. A quarter-hour is withdrawn where an award got no full energy bid, "
+    "which is fined. The site's bids move no price, and no aggregator takes a fee."
+)
 _IMBALANCE = (
     "Each day's net load as it was planned at midnight, against the meter. The imbalance adds up every quarter-hour's "
     "gap, whatever its sign. The net load factor (NLF) is a day's mean over its peak, so 1 is flat."
 )
 METHOD = (
-    "Devices are simulated. Net cost is energy (with any peak charge) and wear, "
+    "Devices are simulated. Net cost is energy (with any peak charge), wear and what cars lacked, "
     "less reserve income after penalties, and less the energy left in store. "
-    "Perfect foresight knows the next 48 hours exactly, and sells no reserves."
+    "Perfect foresight knows the next 48 hours exactly, and sells no reserves. "
+    "Hindsight knows every call and price, and is the bound for the strategies that sell."
 )
+_YARDSTICKS = {Strategy.RULES: "ordinary self-consumption", Strategy.NONE: "no control"}
+
+
+def _yardstick(comparison: Comparison) -> Strategy | None:
+    """What savings are counted from: the same devices under ordinary rules, if those were run."""
+    return next((key for key in _YARDSTICKS if key in comparison.runs), None)
 
 
 def money_rows(comparison: Comparison) -> list[list[str]]:
-    rows = [[comparison.site.site.currency, "energy", "wear", "reserves", "in store", "net cost", "saving", "of best"]]
+    head = ["energy", "wear", "reserves", "cars short", "in store", "net cost", "saving", "of best"]
+    rows, is_over_rules = [[comparison.site.site.currency, *head]], _yardstick(comparison) is Strategy.RULES
     for r in comparison.results().values():
+        saving, share = (r.saving_over_rules, r.share_of_bound) if is_over_rules else (r.saving, r.share_of_foresight)
         money = (
             r.energy_cost + r.peak_cost,
             r.wear_cost,
             r.penalties - r.capacity_income - r.energy_income - r.frequency_income,
+            r.missed_departure_cost,
             -r.stored_value,
             r.net_cost,
-            r.saving,
+            saving,
         )
-        share = "–" if r.share_of_foresight is None else f"{figure(100 * r.share_of_foresight, 0)} %"
-        rows.append([r.title, *map(figure, money), share])
+        rows.append(
+            [r.title, *map(figure, money), "–" if share is None or share < 0 else f"{figure(100 * share, 0)} %"]
+        )
     return rows
 
 
@@ -69,22 +85,22 @@ def service_rows(comparison: Comparison) -> list[list[str]]:
 
 
 def reserve_rows(comparison: Comparison) -> list[list[str]]:
-    """Empty where nothing was awarded."""
+    """Empty where nothing was awarded or bid."""
     rows = []
     for r in comparison.results().values():
-        if r.offered_up_kw or r.offered_down_kw:
-            figures = r.offered_up_kw, r.offered_down_kw, r.capacity_income, r.energy_income, r.penalties
-            rows.append([r.title, *map(figure, figures), f"{r.quarters_passed} of {r.quarters_called}"])
-    head = [
-        "",
-        "mean up kW",
-        "mean down kW",
-        "capacity income",
-        "energy income",
-        "penalties",
-        "quarter-hours delivered",
-    ]
-    return [head, *rows] if rows else []
+        if r.offered_up_kw or r.offered_down_kw or r.bid_up_kw or r.bid_down_kw:
+            powers = (r.offered_up_kw, r.offered_down_kw), (r.bid_up_kw, r.bid_down_kw)
+            rows.append(
+                [
+                    r.title,
+                    *(f"{figure(up_kw, 1)} / {figure(down_kw, 1)}" for up_kw, down_kw in powers),
+                    *map(figure, (r.capacity_income, r.energy_income, r.penalties)),
+                    f"{r.quarters_passed} of {r.quarters_called}",
+                    str(r.quarters_withdrawn),
+                ]
+            )
+    head = ["", "awarded kW up / down", "bid kW up / down", "capacity income", "energy income", "penalties"]
+    return [[*head, "quarter-hours delivered", "withdrawn"], *rows] if rows else []
 
 
 def frequency_rows(comparison: Comparison) -> list[list[str]]:
@@ -126,6 +142,7 @@ def write_csv(comparison: Comparison, path: Path) -> None:
             "reserve_income": run.capacity_income + run.energy_income,
             "penalties": run.penalties,
             **{f"awarded_{way.value}_kw": power_kw for way, power_kw in run.awarded_kw.items()},
+            **_bid_columns(run),
             **({"frequency_income": comparison.frequency_income(run)} if run.half_hours else {}),
             **{f"{n}.net_kw": kw for n, kw in comparison.net_kw(run).items() if n in comparison.site.members},
             **{f"{name}.power_kw": energy * _PER_HOUR for name, energy in run.device_kwh.items()},
@@ -133,11 +150,21 @@ def write_csv(comparison: Comparison, path: Path) -> None:
         }
         for start_s, *values in np.column_stack([run.edges_s[:-1], *columns.values()]).round(6).tolist():
             start = to_datetime(start_s).astimezone(comparison.site.site.timezone).isoformat()
-            rows.append({"strategy": strategy.value, "start": start, **dict(zip(columns, values, strict=True))})
+            cells = ("" if math.isnan(value) else value for value in values)
+            rows.append({"strategy": strategy.value, "start": start, **dict(zip(columns, cells, strict=True))})
     writer = csv.DictWriter(text := io.StringIO(), list({key: None for row in rows for key in row}))
     writer.writeheader()
     writer.writerows(rows)
     write_text(path, text.getvalue())
+
+
+def _bid_columns(run: Run) -> dict[str, Array]:
+    columns = {}
+    for way, own in run.dealings.items():
+        columns[f"bid_{way.value}_kw"] = own.bid_kw
+        columns[f"bid_{way.value}_price_per_mwh"] = 1000 * own.bid_price
+        columns[f"called_{way.value}_kw"] = own.called_kw
+    return columns
 
 
 def write_html(comparison: Comparison, path: Path) -> None:
@@ -147,7 +174,7 @@ def write_html(comparison: Comparison, path: Path) -> None:
         Section("Energy and service", service_rows(comparison)),
     ]
     if rows := reserve_rows(comparison):
-        sections.append(Section("Reserves", rows))
+        sections.append(Section("Reserves", rows, notes=[_RESERVES]))
     if rows := frequency_rows(comparison):
         judged = next(run.half_hours for run in runs.values() if run.half_hours)
         plot = performance_plot(frequency_part(judged, site.timezone).half_hours)
@@ -157,9 +184,10 @@ def write_html(comparison: Comparison, path: Path) -> None:
         is_cut = len(comparison.site.members) > _SHOWN_MEMBERS
         notes = [_IMBALANCE] + [f"These are the {_SHOWN_MEMBERS} members who strayed most. --json has all."] * is_cut
         sections.append(Section("Planned against realised", rows, _strayed(comparison), notes))
-    before = "Before the energy left in store and any peak charge, so it ends apart from the table."
-    if Strategy.NONE in runs and len(runs) > 1:
-        sections.append(Section("Saving over no control, day by day", figure=_savings(comparison), notes=[before]))
+    before = "Before the energy left in store, what cars lacked and any peak charge, so it ends apart from the table."
+    if (yardstick := _yardstick(comparison)) and len(runs) > 1:
+        title = f"Saving over {_YARDSTICKS[yardstick]}, day by day"
+        sections.append(Section(title, figure=_savings(comparison, yardstick), notes=[before]))
     for strategy in [
         key for key in (Strategy.GRIDKEEL, Strategy.RESERVES, Strategy.COOPERATIVE) if key in runs
     ] or list(runs)[-1:]:
@@ -173,14 +201,20 @@ def write_html(comparison: Comparison, path: Path) -> None:
 
 
 def lead(comparison: Comparison) -> str:
-    results, currency = comparison.results(), comparison.site.site.currency
-    if (ours := results.get(Strategy.GRIDKEEL)) is None or ours.saving is None:
+    results, currency, yardstick = comparison.results(), comparison.site.site.currency, _yardstick(comparison)
+    if yardstick is None:
         return "What these days would have cost."
-    verb = "saved" if ours.saving >= 0 else "cost an extra"
-    text = f"Against no control, Gridkeel would have {verb} {abs(ours.saving):.2f} {currency}"
-    if (selling := results.get(Strategy.RESERVES)) and (selling.orders or selling.lots) and selling.saving is not None:
-        return f"{text}. With reserves the saving would have been {selling.saving:.2f} {currency}."
-    return f"{text}."
+    outcomes = []
+    for key, name in ((Strategy.GRIDKEEL, "Gridkeel"), (Strategy.RESERVES, "Gridkeel with reserves")):
+        r = results.get(key)
+        if r and (key is Strategy.GRIDKEEL or r.orders or r.lots or r.capacity_income):
+            saving = results[yardstick].net_cost - r.net_cost
+            outcomes.append(
+                f"{name} would have {'saved' if saving >= 0 else 'cost an extra'} {abs(saving):.2f} {currency}"
+            )
+    if not outcomes:
+        return f"Savings are against {_YARDSTICKS[yardstick]}."
+    return f"Against {_YARDSTICKS[yardstick]}, {', and '.join(outcomes)}."
 
 
 def _level_name(comparison: Comparison, name: str) -> str:
@@ -192,13 +226,16 @@ def _local(comparison: Comparison, times_s: Array) -> list[str]:
     return [f"{to_datetime(at_s).astimezone(zone):%Y-%m-%d %H:%M}" for at_s in times_s.tolist()]
 
 
-def _savings(comparison: Comparison) -> Figure:
-    plot, idle = Figure(), comparison.runs[Strategy.NONE]
+def _savings(comparison: Comparison, yardstick: Strategy) -> Figure:
+    plot, idle = Figure(), comparison.runs[yardstick]
     days = np.append(np.arange(0, len(idle.grid_kwh), 96), len(idle.grid_kwh))
     for strategy, run in comparison.runs.items():
-        if strategy is not Strategy.NONE:
+        if strategy is not yardstick:
             saved = np.append(0.0, np.cumsum(comparison.running_cost(idle) - comparison.running_cost(run)))
-            line = {"color": _COLOURS[strategy], "dash": "dot" if strategy is Strategy.FORESIGHT else "solid"}
+            line = {
+                "color": _COLOURS[strategy],
+                "dash": "dot" if strategy in (Strategy.FORESIGHT, Strategy.HINDSIGHT) else "solid",
+            }
             plot.add_scatter(
                 x=_local(comparison, run.edges_s[days]),
                 y=saved[days].round(2),

@@ -2,24 +2,16 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from enum import StrEnum
+from collections.abc import Callable
 
 import numpy as np
 
 from controller.assets.battery import Battery
 from controller.assets.charger import Charger
-from controller.assets.thermal import Thermal
-from controller.clock import HOUR_S, SLOT_S
-from controller.dispatch import Dispatch
+from controller.clock import SLOT_S
 from controller.planning.fallback import plan_by_rules
 from controller.reserves.commitments import Direction
-from controller.reserves.delivery import Delivery
-from controller.reserves.performance import HalfHour
-from controller.series.model import Array
 from controller.site.battery import BatterySpec
-from controller.site.charger import ChargerSpec
 from controller.site.devices import MeterSpec
 from controller.site.model import Site
 from controller.site.reserves import MfrrTable, ReservesTable
@@ -28,66 +20,14 @@ from simulators.loop import ClosedLoop, Planning
 from simulators.replay.cooperation import cooperate
 from simulators.replay.frequency import FAST_S, FrequencyBsp, offers_frequency, sells_frequency
 from simulators.replay.gate import Gate
+from simulators.replay.hindsight import run_hindsight
 from simulators.replay.imbalance import DayAhead
-from simulators.replay.knowledge import Newsfeed, all_knowing
-from simulators.replay.market import NOTICE_S, RecordedBsp, rules_for
-from simulators.timetable import timetable_of
+from simulators.replay.knowledge import Newsfeed, all_knowing_dispatch, tell_of_every_car
+from simulators.replay.market import Dealings, RecordedBsp, rules_for
+from simulators.replay.outcome import Run, Strategy, stored_kwh_per_level
 
 PERIOD_S = 180.0
 _FORESIGHT = Planning(slots=192, every_slots=4)  # nothing surprises it, so the slots that are integer can all be used
-
-
-class Strategy(StrEnum):
-    NONE = "none"
-    RULES = "rules"
-    GRIDKEEL = "gridkeel"
-    RESERVES = "reserves"
-    FORESIGHT = "foresight"
-    EXPECTED = "expected"
-    COOPERATIVE = "cooperative"
-
-    @property
-    def sells(self) -> bool:
-        return self in (Strategy.RESERVES, Strategy.EXPECTED)
-
-
-USUAL = tuple(strategy for strategy in Strategy if strategy not in (Strategy.EXPECTED, Strategy.COOPERATIVE))
-
-
-@dataclass(frozen=True, slots=True)
-class Run:
-    """What the simulators saw, quarter-hour by quarter-hour."""
-
-    strategy: Strategy
-    edges_s: Array
-    grid_kwh: Array
-    """By the meter's own counters."""
-    load_kwh: Mapping[str, Array]
-    """By node."""
-    planned_kw: Mapping[str, Array]
-    """Each node's net load, as planned when its day began. Empty for a strategy that does not plan."""
-    device_kwh: Mapping[str, Array]
-    levels: Mapping[str, Array]
-    wear: Array
-    capacity_income: Array
-    energy_income: Array
-    penalties: Array
-    awarded_kw: Mapping[Direction, Array]
-    quarters_passed: list[bool]
-    """One for each quarter-hour that was called in full, in either direction."""
-    stored_kwh: float
-    """How much more the batteries, tanks, rooms and cars hold at the end than at the start."""
-    missed_kwh: float
-    """What cars lacked when they left."""
-    called_kwh: float
-    deliveries: list[Delivery]
-    half_hours: list[HalfHour]
-    """Of the frequency products."""
-    soc_range: tuple[float, float] | None
-    """The lowest and the highest of any battery, at any control step."""
-    notes: list[str]
-    failed_plans: int
-    seconds: float
 
 
 def run_strategy(
@@ -99,17 +39,24 @@ def run_strategy(
         raise site.error(
             "members", "there are none to cooperate; add [members.ID] tables, or choose another --strategy"
         )
+    edges_s = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64)
+    if strategy is Strategy.HINDSIGHT:
+        return run_hindsight(
+            _arranged(site, Strategy.FORESIGHT).model_copy(update={"reserves": site.reserves}), edges_s
+        )
     lots = FrequencyBsp(site) if strategy.sells and sells_frequency(site) else None
     site = _arranged(site, strategy)
     if strategy is Strategy.FORESIGHT:
-        loop = ClosedLoop(site, start_s, _all_knowing(site), _FORESIGHT)
+        loop = ClosedLoop(site, start_s, all_knowing_dispatch(site), _FORESIGHT)
     else:
         news, is_planned = Newsfeed(site, start_s), strategy not in (Strategy.NONE, Strategy.RULES)
+        if not is_planned:  # a charger that nobody steers goes on until the car is full
+            tell_of_every_car(news.dispatch)
         loop = ClosedLoop(site, start_s, news.dispatch, Planning() if is_planned else Planning(plan_by_rules, slots=1))
         loop.before_plan = news.tell
     market = site.simulation.mfrr if strategy.sells else None
-    bsp = RecordedBsp(site, market, end_s) if market else None
-    edges_s, stored_kwh = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64), _stored_kwh(loop)
+    bsp = RecordedBsp(site, market, edges_s) if market else None
+    opening_kwh = _stored_kwh(loop)
     rows, gate, socs = [_counters(loop)], Gate(site, end_s), _SocRange(loop)
     loop.fast_s, loop.on_step = FAST_S, socs.see
     ahead = DayAhead(edges_s, site.site.timezone)
@@ -121,13 +68,14 @@ def run_strategy(
                 bsp.award(loop, day)
             if lots:
                 lots.award_offered(loop, day)
+            if bsp:
+                bsp.close_auction(loop, day)
         is_due = strategy is Strategy.COOPERATIVE and (today := ahead.day_of[step]).start == step
         if is_due and (chosen_kw := cooperate(loop, edges_s[today.stop])):
             ahead.note(today, chosen_kw)
         ahead.see(step, loop.dispatch.plan)
-        for terms in bsp.orders_due(loop.now_s) if bsp else ():
-            loop.run_until(edge_s - NOTICE_S)
-            loop.send(terms)
+        if bsp:
+            bsp.trade(loop)
         loop.run_until(edge_s)
         if lots:
             lots.score(loop)
@@ -136,10 +84,12 @@ def run_strategy(
 
     columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     assets, nothing = loop.dispatch.assets, np.zeros(len(edges_s) - 1)
-    books, orders = (bsp.books(edges_s, loop), bsp.orders) if bsp else (None, [])
-    departures = [
-        d for name, asset in assets.items() if isinstance(asset, Charger) for d in loop.world.departures(name)
-    ]
+    cars = [name for name, asset in assets.items() if isinstance(asset, Charger)]
+    departures, stored_kwh = [d for name in cars for d in loop.world.departures(name)], _stored_kwh(loop) - opening_kwh
+    if loop.dispatch.desk.book.open_orders():  # the last order's ramp ends after the period, and is reported then
+        loop.on_step = lambda now_s: None
+        loop.run_until(end_s + site.mfrr.ramp_s / 2 + 2 * PERIOD_S)
+    books = bsp.settle(loop) if bsp else None
     return Run(
         strategy=strategy,
         edges_s=edges_s,
@@ -152,11 +102,10 @@ def run_strategy(
         capacity_income=books.capacity_income if books else nothing,
         energy_income=books.energy_income if books else nothing,
         penalties=books.penalties if books else nothing,
-        awarded_kw={way: books[way].awarded_kw if books else nothing for way in Direction},
-        quarters_passed=[bool(books and books[o.direction].passed[edges_s.searchsorted(o.start_s)]) for o in orders],
-        stored_kwh=_stored_kwh(loop) - stored_kwh,
+        dealings=bsp.dealings if bsp else dict.fromkeys(Direction, Dealings.none(len(nothing))),
+        stored_kwh=stored_kwh,
         missed_kwh=sum(max(departure.wanted_kwh - departure.received_kwh, 0.0) for departure in departures),
-        called_kwh=sum(terms.power_kw * (terms.end_s - terms.start_s) / HOUR_S for terms in orders),
+        charged_kwh=sum(float(np.diff(columns["energy", name]).sum()) for name in cars),
         deliveries=loop.deliveries,
         half_hours=lots.books(edges_s) if lots else [],
         soc_range=(socs.lowest, socs.highest) if socs.lowest <= socs.highest else None,
@@ -210,14 +159,6 @@ def _arranged(site: Site, strategy: Strategy) -> Site:
     return site.model_copy(update=update)
 
 
-def _all_knowing(site: Site) -> Dispatch:
-    dispatch = Dispatch(site, all_knowing(site))
-    for name, spec in site.devices.items():
-        if isinstance(spec, ChargerSpec):
-            dispatch.assets[name] = Charger(name, spec, timetable_of(site, name))
-    return dispatch
-
-
 def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
     world, assets = loop.world, loop.dispatch.assets
     row = {("grid", ""): world.meter.import_kwh - world.meter.export_kwh}
@@ -231,13 +172,5 @@ def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
 
 
 def _stored_kwh(loop: ClosedLoop) -> float:
-    total_kwh = 0.0
-    for name, state in loop.dispatch.tracker.states.items():
-        match asset := loop.dispatch.assets[name]:
-            case Battery():
-                total_kwh += state.level * asset.spec.capacity_kwh * asset.spec.discharge_efficiency
-            case Thermal():
-                total_kwh += asset.sign * state.level * asset.kwh_per_c
-            case Charger():
-                total_kwh += state.level
-    return total_kwh
+    states, assets = loop.dispatch.tracker.states, loop.dispatch.assets
+    return sum(state.level * stored_kwh_per_level(assets[name]) for name, state in states.items())

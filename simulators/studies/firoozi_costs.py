@@ -18,7 +18,7 @@ from controller.site.reserves import ReservePrices, ReservesTable
 from controller.site.series import SeriesSpec
 from simulators.replay.comparison import Comparison, Result, compare
 from simulators.replay.knowledge import all_knowing
-from simulators.replay.run import Run, Strategy
+from simulators.replay.outcome import Run, Strategy
 from simulators.studies.firoozi_windows import GROUPS, offering
 
 TITLES = {
@@ -66,12 +66,12 @@ def replay_cases(
 
 
 def _making_its_own_offers(site: Site) -> Site:
-    """A fixed `offer_kw` would make all cases the same."""
+    """A fixed `offer_kw` would make all cases the same. As in the paper, every bid is taken and calls are few."""
     market = site.simulation.mfrr
     assert market is not None
     sides = {"up": market.up, "down": market.down}
     update = {way: side.model_copy(update={"offer_kw": None}) for way, side in sides.items() if side}
-    simulation = site.simulation.model_copy(update={"mfrr": market.model_copy(update=update)})
+    simulation = site.simulation.model_copy(update={"mfrr": market.model_copy(update={**update, "calls": "capped"})})
     return site.model_copy(update={"simulation": simulation})
 
 

@@ -13,7 +13,7 @@ from controller.planning.solve import solve_checked
 from simulators.demo.rig import rig
 from simulators.loop import ClosedLoop
 from simulators.replay.comparison import compare
-from simulators.replay.run import Strategy
+from simulators.replay.outcome import Strategy
 from tests.controller.planning.test_by_hand import column, grid, per_hour, plan
 from tests.end_to_end.test_daemon import ask, report, until
 from tests.kit import METER, T0, award, battery, charger, hourly, message, order, pv, site

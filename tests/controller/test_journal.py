@@ -4,6 +4,7 @@ import pytest
 
 from controller.assets.base import State
 from controller.assets.car import Car
+from controller.journal.history import History
 from controller.journal.journal import Journal, journal_path
 from controller.journal.schema import MIGRATIONS
 from controller.journal.store import Store
@@ -136,3 +137,19 @@ def test_id_that_is_used_again_does_not_erase_the_earlier_order(tmp_path):
     store.save_commitment(again := accepted(order("up", 2, week_s, week_s + 900), T0 + week_s))
     assert store.restore(T0 + week_s).records.commitments == [again]
     assert [c.power_kw for c in store.restore(T0).records.commitments] == [2, 1]
+
+
+def test_journal_of_format_2_keeps_its_offers_and_takes_bids(tmp_path):
+    old = sqlite3.connect(path := tmp_path / "site.sqlite")
+    old.executescript(f"""{MIGRATIONS[0]} {MIGRATIONS[1]} PRAGMA user_version = 2;
+        INSERT INTO offers VALUES ({T0}, 1, 2, 0.01, 0.06, 3, NULL, NULL, '{{"ffr": [4, 0.02, null]}}');""")
+    offered = OfferSlot(int(T0), 1, Side(2, 0.01, 0.06), Side(3), {"ffr": Side(4, 0.02)})
+    assert History(old).offers(T0, T0 + 900) == {T0: offered}
+    old.close()
+    bid = OfferSlot(int(T0 + 900), 1, Side(2, 0.01, 0.06, 0.003, 4.5, 0.21), Side(3, None, None, 0.003, 0.0, -0.04))
+    journal = Journal(path, T0)
+    journal.store.save_offers([bid])
+    journal.close()
+    journal = Journal(path, T0)
+    assert journal.restored.records.offers == [offered, bid]
+    journal.close()

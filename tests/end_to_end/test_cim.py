@@ -28,7 +28,7 @@ async def grid_kw(home, minutes):
 
 
 async def test_order_is_answered_ramped_deactivated_early_and_reported(tmp_path):
-    others = series(id="large", mw=15), series(id="theirs", resource="OTHER")
+    others = series(id="sideways", flow="A03"), series(id="theirs", resource="OTHER")
     async with asyncio.timeout(90), rig(HOME, T0, 1e6, tmp_path) as home, home.daemon():
         assert await tell(home, activation(series(0, id="ACTIVATION_HEARTBEAT"), order="beat")) == ["A07"]
         assert await tell(home, activation(series(0.002, 6, 21), *others)) == ["A07", "A11", "A11"]

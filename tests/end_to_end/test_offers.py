@@ -8,6 +8,8 @@ from pytest import approx
 from controller.availability import survey
 from simulators.demo.rig import rig
 from simulators.loop import ClosedLoop
+from tests.controller.cim.test_bids import rows as rows_of_bids
+from tests.controller.cim.tso import valid
 from tests.end_to_end.test_daemon import ask, retained, rows, until
 from tests.kit import T0, award, battery, message, order, site
 
@@ -44,6 +46,49 @@ async def test_priced_offer_is_held_and_sent_as_bids(tmp_path):
         assert plan["slots"][24]["devices"]["b"]["soc"] > 0.6
         assert (await ask(home, message("up", 3, 20700, 21600), "award"))["status"] == "accepted"
         assert (await retained(home, "availability"))["silent"] == []
+
+
+async def test_bid_gets_dearer_and_is_then_withdrawn_as_orders_drain_the_battery(tmp_path):
+    cell = battery(soc_min=0.1, capacity_kwh=5, wear_per_kwh=0.01, initial={"soc": 0.88})
+    cim = {"party": "9999909919920", "resource": "R1", "bids": True, "zone": "FI"}
+    mfrr = {"cim": cim, "reference_price": 0.1, "offer": {"day_ahead_only": True, "closes_minutes": 30}}
+    home = site({"b": cell}, mfrr=mfrr, limits={"import_limit_kw": 0}, control={"period_s": 10})
+    async with asyncio.timeout(90), rig(home, T0, 1e6, tmp_path) as running, running.daemon() as daemon:
+        documents = []
+        daemon.connection.on_publish = lambda topic, payload: topic == "cim/out" and documents.append(payload)
+
+        async def next_bid(at_s):
+            await until(running, at_s)
+            slot = next(slot for slot in (await retained(running, "offer"))["slots"] if slot["open"])
+            assert slot["start"] == "2026-03-03T12:45:00Z"
+            return slot["up_kw"], slot["up_price_per_mwh"]
+
+        full_kw, cheap = await next_bid(20)
+        assert (await ask(running, message("up", 4, 60, 2400, id="first")))["status"] == "accepted"
+        low_kw, dear = await next_bid(120)
+        told = [row for document in documents for row in rows_of_bids(valid(document))]
+        assert (await ask(running, message("up", 1, 180, 2400, id="second")))["status"] == "accepted"
+        assert (await ask(running, message("up", 5, 2400, 2700, id="third")))["power_kw"] > 4
+        none_kw, _ = await next_bid(240)
+    assert (full_kw, low_kw, none_kw) == (5, 5, 0) and dear > cheap + 5 > 105
+    assert ("12:45", "A01", "0.005", f"{dear:.2f}") in told
+    assert rows(tmp_path, f"SELECT up_bid_kw FROM offers WHERE start_s = {T0 + 2700}") == [(0,)]
+
+
+async def test_bid_is_renewed_just_before_its_gate_and_survives_a_restart(tmp_path):
+    home = site({"b": CELL}, mfrr={"offer": {"binding": True}}, control={"period_s": 10})
+    async with asyncio.timeout(90), rig(home, T0, 1e6, tmp_path) as running:
+        async with running.daemon() as daemon:
+            await until(running, 700)
+            times_s = []
+            daemon.connection.on_publish = lambda topic, _: topic == "offer" and times_s.append(daemon.clock.now())
+            await until(running, 920)
+            assert times_s[0] - T0 == approx(780, abs=15)
+            closed = (await retained(running, "offer"))["slots"][0]
+        async with running.daemon():
+            await until(running, 1000)
+            assert (await retained(running, "offer"))["slots"][0] == closed
+    assert (closed["open"], closed["up_kw"] > closed["up_capacity_kw"]) == (False, True)
 
 
 def test_what_is_left_of_each_promise_is_known_as_soon_as_a_device_is_silent():

@@ -21,8 +21,9 @@ from controller.site.model import Site, load_site
 from controller.workers import executor_for
 from drivers.errors import InputError
 from simulators.replay.comparison import compare
+from simulators.replay.outcome import Strategy
 from simulators.replay.parcel import Parcel
-from simulators.replay.run import Strategy, run_strategy
+from simulators.replay.run import run_strategy
 from tests.kit import T0, battery, csv_text, site
 
 DAY = date(2026, 3, 3)

@@ -9,7 +9,8 @@ from pytest import approx
 from drivers.errors import InputError
 from simulators.replay.comparison import compare
 from simulators.replay.knowledge import Newsfeed
-from simulators.replay.run import Strategy, run_strategy
+from simulators.replay.outcome import Strategy
+from simulators.replay.run import run_strategy
 from tests.kit import T0, ac, battery, charger, csv_text, gridkeel, gridkeel_json, pv, site, tank
 
 MIDNIGHT, HOUR = T0 - 12 * 3600, 3600

@@ -10,7 +10,8 @@ from simulators.replay import report
 from simulators.replay.comparison import Comparison, compare
 from simulators.replay.gate import Gate
 from simulators.replay.knowledge import all_knowing
-from simulators.replay.run import Strategy, run_strategy
+from simulators.replay.outcome import Strategy
+from simulators.replay.run import run_strategy
 from tests.kit import T0, battery, csv_text, shared, site
 
 HOUR, DAY = 3600, date(2026, 3, 3)

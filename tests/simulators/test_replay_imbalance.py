@@ -11,7 +11,8 @@ from simulators.replay import report
 from simulators.replay.comparison import Comparison
 from simulators.replay.imbalance import DayAhead, imbalance_of
 from simulators.replay.knowledge import all_knowing
-from simulators.replay.run import USUAL, Strategy, run_strategy
+from simulators.replay.outcome import USUAL, Strategy
+from simulators.replay.run import run_strategy
 from tests.kit import T0, battery, site
 
 MIDNIGHT, HOUR, DAY = T0 - 12 * 3600, 3600, date(2026, 3, 3)

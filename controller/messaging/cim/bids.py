@@ -1,5 +1,6 @@
 """Offers as ReserveBid documents: one bid for each quarter-hour and direction."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -16,9 +17,10 @@ from controller.site.model import Site
 
 _TABLE = "reserves.mfrr.cim"
 _CET = "Europe/Oslo"
-_DEFAULT_EUR_PER_KWH = 0.10
 _CAP_EUR_PER_MWH = 10_000.0
 _TRANSIT_S = 30.0  # one bid that arrives after its gate rejects the whole document
+_EARLIEST_CLOSING_MINUTES = 25.0  # the Nordic gate is 45 minutes ahead, and the European platform's 25
+_FIRST_WAIT_S, _LONGEST_WAIT_S = 60.0, 900.0  # for an acknowledgement
 
 Key = tuple[int, Direction]
 
@@ -33,6 +35,14 @@ class Bid:
     @property
     def key(self) -> Key:
         return self.start_s, self.direction
+
+
+@dataclass(frozen=True, slots=True)
+class _Unanswered:
+    """A document that the TSO has not acknowledged."""
+
+    bids: Sequence[Bid]
+    resend_s: float
 
 
 def check_bids(site: Site) -> None:
@@ -66,12 +76,15 @@ class Bidder:
             raise site.error(f"{_TABLE}.psr_type", 'is missing; Energinet needs the kind of resource, such as "B20"')
         if (currency := site.site.currency) != "EUR" and cim.eur_rate is None:
             raise site.error(f"{_TABLE}.eur_rate", f"is missing; bids are in EUR, so add the euros for one {currency}")
+        if site.mfrr.offer.closes_minutes < _EARLIEST_CLOSING_MINUTES:
+            problem = "is after the TSO's gate, and one late bid rejects a whole document; set it to 45"
+            raise site.error("reserves.mfrr.offer.closes_minutes", problem)
         self._cim, self._zone, self._eur_rate = cim, zone, cim.eur_rate or 1.0
         self._resource = parties.resource_of(cim, zone)
         self._closes_s = site.mfrr.offer.closes_minutes * 60
         self._sent: dict[Key, Bid] | None = None
-        self._carried: dict[str, list[Key]] = {}
-        """What each document held, in case it is refused."""
+        self._unanswered: dict[str, _Unanswered] = {}
+        self._wait_s = _FIRST_WAIT_S
         self._refused: set[Key] = set()
         self._stamp_s = 0.0
 
@@ -100,29 +113,44 @@ class Bidder:
         if self._sent is not None or wanted:
             self._sent = sent | {bid.key: bid for bid in changed}
         self._refused.clear()
-        self._carried = {name: keys for name, keys in self._carried.items() if self.is_open(keys[-1][0], now_s)}
+        return self._documents(days, now_s)
+
+    @property
+    def next_resend_s(self) -> float:
+        return min((document.resend_s for document in self._unanswered.values()), default=math.inf)
+
+    def resends(self, now_s: float) -> list[bytes]:
+        """What is still true of the documents that got no acknowledgement, under a new id and time."""
+        if self.next_resend_s > now_s:
+            return []
+        lost, sent = self._unanswered.values(), self._sent or {}
+        bids = {bid.key: bid for document in lost for bid in document.bids if self.is_open(bid.start_s, now_s)}
+        self._unanswered, self._wait_s = {}, min(2 * self._wait_s, _LONGEST_WAIT_S)
+        days = _by_day(sent[key] for key in bids if key in sent)
+        return self._documents(days + _by_day(bid for key, bid in bids.items() if key not in sent), now_s)
+
+    def _documents(self, days: Iterable[Sequence[Bid]], now_s: float) -> list[bytes]:
         named = {str(uuid4()): day for day in days}
-        self._carried |= {name: [bid.key for bid in day] for name, day in named.items()}
+        self._unanswered |= {name: _Unanswered(day, now_s + self._wait_s) for name, day in named.items()}
         if named:
             self._stamp_s = max(now_s, self._stamp_s + 1)  # an update counts only if it is stamped later
         return [self.document(name, day, self._stamp_s) for name, day in named.items()]
 
     def answered(self, document_id: str, *, is_positive: bool) -> None:
         """The bids of a refused document go again with the next change."""
-        keys = self._carried.pop(document_id, [])
-        self._refused.update([] if is_positive else keys)
+        if document := self._unanswered.pop(document_id, None):
+            self._wait_s = _FIRST_WAIT_S
+            self._refused.update([] if is_positive else (bid.key for bid in document.bids))
 
     def _bid(self, slot: OfferSlot, direction: Direction) -> Bid:
-        side, cim = slot.side(direction), self._cim
-        wanted = cim.energy_price if side.energy_price is None else side.energy_price
-        wanted_eur = _DEFAULT_EUR_PER_KWH if wanted is None else wanted * self._eur_rate
-        # Up, the provider sells energy and is paid the price. Down, it buys energy and pays the price.
-        eur_per_mwh = 1000 * (cim.reference_price * self._eur_rate - direction.sign * wanted_eur)
+        """One without a price is called last."""
+        side = slot.side(direction)
+        eur_per_mwh = -direction.sign * math.inf if side.bid_price is None else 1000 * side.bid_price * self._eur_rate
         eur_per_mwh = round(min(max(eur_per_mwh, -_CAP_EUR_PER_MWH), _CAP_EUR_PER_MWH), 2) + 0.0
-        return Bid(slot.start_s, direction, max(int(side.power_kw * 1000 + 1e-6), 0), eur_per_mwh)
+        return Bid(slot.start_s, direction, max(int(side.callable_kw * 1000 + 1e-6), 0), eur_per_mwh)
 
     def document(self, name: str, bids: Sequence[Bid], now_s: float) -> bytes:
-        party = parties.party_of(self._cim)
+        party = parties.party_of(self._cim, self._zone)
         content: list[Field] = [
             ("mRID", name),
             ("revisionNumber", "1"),

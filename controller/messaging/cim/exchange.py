@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import structlog
 
@@ -38,6 +38,16 @@ T = TypeVar("T")
 _RATE = Rate(1000)
 _SMALL_BYTES = 16_000
 _MAX_OWN_SERIES = 20
+_RECONNECT_S = 5.0
+_FRESH_S = 30.0  # a bid document that has waited longer is dropped, and goes again as one that was not acknowledged
+
+
+class Link(Protocol):
+    """What the exchange needs of the connection to the broker."""
+
+    is_subscribed: bool
+
+    def send(self, topic: str, payload: bytes, *, is_stale: Callable[[], bool] = ...) -> None: ...
 
 
 class Exchange:
@@ -47,11 +57,13 @@ class Exchange:
         clock: Clock,
         book: Callable[[], Book],
         decide: Callable[[Terms], Awaitable[Commitment]],
-        send: Callable[[bytes], None],
+        link: Link,
     ) -> None:
         """Raises InputError if the site is to bid and cannot."""
-        self._site, self._cim, self._clock, self._send = site, site.mfrr.cim, clock, send
-        self._orders = Orders(site.mfrr.ramp_s, clock, book, decide)
+        self._site, self._cim, self._clock, self._link = site, site.mfrr.cim, clock, link
+        self._orders = Orders(site, clock, book, decide)
+        self._waiting: Sequence[OfferSlot] | None = None
+        """An offer that could not be sent, since the broker is away."""
         self._bidder = Bidder(site) if self._cim and self._cim.bids else None
         self._turn, self._has_news = asyncio.Lock(), asyncio.Event()
         glance = Glance(self._cim.party if self._cim else None, clock)
@@ -69,18 +81,37 @@ class Exchange:
 
     def bid(self, slots: Sequence[OfferSlot]) -> None:
         """`slots` are all that are still open. Only what changed is sent."""
-        if self._bidder and (documents := self._bidder.changes(slots, self._clock.now())):
-            for document in documents:
-                self._send(document)
-            log.info("cim_bids_sent", documents=len(documents))
+        self._waiting = slots
+        self._send_bids()
+        self._has_news.set()
+
+    def _send_bids(self) -> float:
+        """Returns when it is next needed. Documents are written only while they can go, so that their time is true."""
+        bidder, now_s = self._bidder, self._clock.now()
+        if bidder is None:
+            return math.inf
+        if not self._link.is_subscribed:
+            return now_s + _RECONNECT_S
+        if lost := bidder.resends(now_s):
+            log.warning("cim_bids_unacknowledged", documents=len(lost))
+        changes, self._waiting = [] if self._waiting is None else bidder.changes(self._waiting, now_s), None
+        for document in (*lost, *changes):
+            self._link.send("cim/out", document, is_stale=lambda: self._clock.now() > now_s + _FRESH_S)
+        if changes:
+            log.info("cim_bids_sent", documents=len(changes))
+        return bidder.next_resend_s
+
+    def _send(self, document: bytes) -> None:
+        self._link.send("cim/out", document)
 
     async def run(self) -> None:
-        """Starts each order's fall when it is due."""
+        """Starts each order's fall when it is due, and sends bids again that were not acknowledged."""
         while True:
             self._has_news.clear()
             async with self._turn:
                 await self._orders.start_due_falls()
-            await self._clock.wait(self._has_news, (self._orders.next_fall_s or math.inf) - self._clock.now())
+            due_s = min(self._orders.next_fall_s or math.inf, self._send_bids())
+            await self._clock.wait(self._has_news, due_s - self._clock.now())
 
     async def _answer(self, payload: bytes) -> None:
         document = await _off_the_loop_if_large(partial(read, payload), payload)
@@ -136,7 +167,7 @@ class Exchange:
         """Nothing is sent where there is nobody to name as its sender or its receiver."""
         cim, sender, receiver = self._cim, header.receiver, header.sender
         if cim and 0 < len(cim.party) <= PARTY_LENGTH and (sender is None or sender.id != cim.party):
-            sender = parties.party_of(cim)
+            sender = parties.party_of(cim, parties.zone_of(self._site, cim))
         if cim and receiver is None:
             receiver = parties.tso_of(cim, parties.zone_of(self._site, cim))
         if sender and receiver:

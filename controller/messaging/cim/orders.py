@@ -12,6 +12,7 @@ from controller.messaging.cim.reading import KW_PER_UNIT, Activation, Series
 from controller.messaging.cim.writing import OTHER, UNIT_UNAVAILABLE, Reason
 from controller.reserves.book import Book
 from controller.reserves.commitments import Commitment, Terms
+from controller.site.model import Site
 
 PREPARATION_S, DEACTIVATION_S = 60.0, 240.0
 _PREFIX = "cim/"
@@ -39,9 +40,14 @@ class _Fall:
 
 class Orders:
     def __init__(
-        self, ramp_s: float, clock: Clock, book: Callable[[], Book], decide: Callable[[Terms], Awaitable[Commitment]]
+        self, site: Site, clock: Clock, book: Callable[[], Book], decide: Callable[[Terms], Awaitable[Commitment]]
     ) -> None:
+        ramp_s, cim = site.mfrr.ramp_s, site.mfrr.cim
         self._ramp_s, self._clock, self._book, self._decide = ramp_s, clock, book, decide
+        self._enough_share = 1 - site.mfrr.tolerance
+        """A series counts as activated if this much of it is delivered."""
+        # Energinet releases a provider that answers "unavailable". The other TSOs may hold it liable all the same.
+        self._least_share = self._enough_share if cim and (cim.zone or "").startswith("DK") else 0.0
         self._preparation_s, self._fall_s = min(PREPARATION_S, ramp_s), min(DEACTIVATION_S, ramp_s)
         self._falls: dict[str, _Fall] = {}
 
@@ -58,8 +64,9 @@ class Orders:
             asked = self._terms(name, revision, series)
             reason = asked if isinstance(asked, Reason) else await self._take(asked)
             if reason and (kept := self._in_force(name)):
+                what = "a part is delivered" if kept.terms == asked else "what was activated before goes on"
                 goes_on = f"{kept.power_kw / 1000:g} MW until {minute_text(kept.terms.end_s)}"
-                reason = replace(reason, text=f"what was activated before goes on ({goes_on}); {reason.text}")
+                reason = replace(reason, text=f"{what} ({goes_on}); {reason.text}")
             answers[series] = reason
         return answers
 
@@ -92,7 +99,7 @@ class Orders:
             span.start_s,
             span.end_s,
             self._ramp_s,
-            is_divisible=False,
+            least_share=self._least_share,
         )
 
     async def _take(self, asked: Terms) -> Reason | None:
@@ -110,9 +117,9 @@ class Orders:
             return Reason(OTHER, "the Period should end after it starts")
         else:
             answer = await self._decide(asked)
-            if is_new and answer.status == "accepted":
+            if is_new and answer.status != "rejected":
                 self._falls.pop(asked.id, None)
-        if answer.status == "accepted":
+        if answer.status == "accepted" or answer.power_kw >= self._enough_share * asked.power_kw > 0:
             return None
         if not is_new and not any(c.terms == asked for c in mine):
             latest = history[-1].terms.revision // _STEPS
@@ -124,7 +131,7 @@ class Orders:
         if _is_empty(asked):
             return True
         # What is running may be a deactivation already, and then it has lost the shape that was ordered.
-        as_asked = [c for c in history if c.status == "accepted" and c.terms.revision % _STEPS == _Step.ASKED]
+        as_asked = [c for c in history if c.status != "rejected" and c.terms.revision % _STEPS == _Step.ASKED]
         ordered, now_s = (as_asked or [running])[-1].terms, self._clock.now()
         return (
             ordered.first_s < now_s
@@ -180,7 +187,7 @@ def _is_met_by(asked: Terms, deactivation: Commitment, history: Sequence[Commitm
         deactivation.power_kw > 0
         and asked.direction is deactivation.terms.direction
         and asked.end_s <= deactivation.terms.end_s
-        and asked.power_kw <= max(c.power_kw for c in history if c.status == "accepted")
+        and asked.power_kw <= max(c.terms.power_kw for c in history if c.status != "rejected")
     )
 
 

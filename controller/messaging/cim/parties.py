@@ -49,8 +49,9 @@ def tso_of(cim: CimTable, zone: BiddingZone | None) -> Coded | None:
     return Coded(party, EIC) if party else None
 
 
-def party_of(cim: CimTable) -> Coded:
-    return Coded(cim.party, cim.party_scheme or _scheme_by_look(cim.party) or EIC)
+def party_of(cim: CimTable, zone: BiddingZone | None) -> Coded:
+    """An id that is neither an EIC nor a GS1 number is a national one."""
+    return Coded(cim.party, cim.party_scheme or _scheme_by_look(cim.party) or (f"N{zone[:2]}" if zone else EIC))
 
 
 def resource_of(cim: CimTable, zone: BiddingZone) -> Coded:

@@ -51,9 +51,29 @@ async def test_own_series_add_up_while_they_fit_and_others_are_not_acted_on():
         response = await tso.order(*mixed)
         assert statuses(response) == ["A07", "A11", "A07", "A11"]
         assert texts(response, "TimeSeries/Reason/code") == ["999", "B59"]
-        assert "only 2 kW" in texts(response, "TimeSeries/Reason/text")[1]
+        assert "a part is delivered (0.002 MW until" in texts(response, "TimeSeries/Reason/text")[1]
         assert statuses(await tso.order(*mixed)) == statuses(response)
-        assert await tso.up_kw(17) == approx([3])
+        assert await tso.up_kw(17) == approx([5])
+
+
+@pytest.mark.parametrize(
+    ("zone", "mw", "status", "given_kw"),
+    [("FI", 0.0051, "A07", 5), ("FI", 15, "A11", 5), ("DK2", 0.0051, "A07", 5), ("DK2", 0.008, "A11", 0)],
+)
+async def test_site_gives_what_it_can_unless_its_tso_releases_it(zone, mw, status, given_kw):
+    async with bench(CIM | {"zone": zone}) as tso:
+        for _ in range(2):
+            assert statuses(await tso.order(series(mw))) == [status]
+        assert await tso.up_kw(17) == approx([given_kw])
+
+
+async def test_order_that_is_delivered_in_part_is_deactivated_like_any_other():
+    async with bench() as tso:
+        await tso.order(series(0.0051, end=40))
+        await tso.up_kw(20)
+        for revision in (2, 2, 3):
+            assert statuses(await tso.order(series(0.0051, end=25), revision=revision)) == ["A07"]
+        assert await tso.up_kw(23, 25, 27) == approx([5, 2.5, 0])
 
 
 async def test_others_can_be_left_for_another_site_to_answer():
@@ -65,7 +85,6 @@ async def test_others_can_be_left_for_another_site_to_answer():
 @pytest.mark.parametrize(
     ("asked", "code"),
     [
-        (series(15), "B59"),
         (series("9" * 20), "B59"),
         (series(start=-30, end=-15), "999"),
         (series(start=25, end=10), "999"),
@@ -73,7 +92,7 @@ async def test_others_can_be_left_for_another_site_to_answer():
         (series() | {"marketObjectStatus.status": "A07"}, "999"),
     ],
 )
-async def test_what_is_answered_unavailable_is_not_delivered(asked, code):
+async def test_series_that_cannot_be_meant_is_unavailable_and_not_delivered(asked, code):
     async with bench() as tso:
         response = await tso.order(asked)
         assert (statuses(response), texts(response, "TimeSeries/Reason/code")) == (["A11"], [code])
@@ -99,7 +118,7 @@ async def test_repeats_resends_and_stale_revisions_never_add():
 
 
 async def test_revision_that_is_too_large_leaves_the_earlier_one_and_says_so():
-    async with bench() as tso:
+    async with bench(CIM | {"zone": "DK1"}) as tso:
         await tso.order(series())
         response = await tso.order(series(0.009), revision=2)
         assert statuses(response) == ["A11"]

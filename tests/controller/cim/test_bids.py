@@ -3,6 +3,7 @@
 import string
 
 import pytest
+from lxml import etree
 
 from controller.messaging.cim import parties
 from controller.messaging.cim.bids import bid_documents, check_bids
@@ -15,7 +16,8 @@ NORWAY = CIM | {"zone": "NO3"}
 
 
 def slot(hours, up_kw=0.0, down_kw=0.0, price=0.05):
-    return OfferSlot(int(T0 + hours * 3600), 1.0, Side(up_kw, None, price), Side(down_kw, None, price))
+    up, down = Side(bid_kw=up_kw, bid_price=price), Side(bid_kw=down_kw, bid_price=price and -price)
+    return OfferSlot(int(T0 + hours * 3600), 1.0, up, down)
 
 
 def documents(slots, cim=NORWAY, now_s=T0, **limits):
@@ -41,7 +43,7 @@ def test_bids_carry_the_true_quantity_and_a_down_price_that_the_provider_pays():
         ("14:00", "A01", "0.0023", "50.00"),
         ("14:00", "A02", "0.000001", "-50.00"),
         ("16:00", "A01", "1", "10000.00"),
-        ("17:00", "A01", "0.001", "100.00"),
+        ("17:00", "A01", "0.001", "10000.00"),
     ]
     theirs = valid(
         example("SN_Simple_ReserveBid_MarketDocument.xml").replace(b"7:2", b"7:4").replace(b"sure_", b"surement_")
@@ -55,10 +57,10 @@ def test_bids_carry_the_true_quantity_and_a_down_price_that_the_provider_pays():
         assert (ours.text, dict(ours.attrib)) == (expected.text, dict(expected.attrib))
 
 
-def test_prices_lie_about_the_reference_in_euros():
+def test_prices_are_in_euros():
     cim = CIM | {"zone": "DK2", "psr_type": "B20", "direct": True, "eur_rate": 0.125}
-    (document,) = documents([slot(2, 1, 1, None)], cim | {"reference_price": 0.8, "energy_price": 0.2}, currency="DKK")
-    assert [row[3] for row in rows(document)] == ["125.00", "75.00"]
+    (document,) = documents([slot(2, 1, 1, 0.8)], cim, currency="DKK")
+    assert [row[3] for row in rows(document)] == ["100.00", "-100.00"]
     assert texts(document, "Bid_TimeSeries/standard_MarketProduct.marketProductType") == ["A07", "A07"]
 
 
@@ -90,6 +92,18 @@ def test_what_a_bid_lacks_is_named(cim, currency, key):
         check_bids(site({}, mfrr={"cim": cim}, limits={"currency": currency}))
 
 
+def test_bids_that_would_close_after_the_tsos_gate_are_refused():
+    with pytest.raises(InputError, match=r"offer\.closes_minutes: .* set it to 45"):
+        check_bids(site({}, mfrr={"cim": NORWAY, "offer": {"closes_minutes": 10}}))
+
+
+def test_national_party_has_its_countrys_scheme_as_in_the_swedish_example():
+    (ours,) = documents([slot(2, 1)], CIM | {"zone": "SE3", "party": "99999"})
+    theirs = etree.fromstring(example("SVK_Simple_MaxDurationAndRestingTime_ReserveBid_MarketDocument.xml"))
+    senders = [found(document, "sender_MarketParticipant.mRID")[0] for document in (ours, theirs)]
+    assert [(sender.text, sender.get("codingScheme")) for sender in senders] == [("99999", "NSE")] * 2
+
+
 def test_every_eic_has_its_check_character():
     alphabet = string.digits + string.ascii_uppercase + "-"
     for code in [*parties.ZONES.values(), *(c for tso in parties.TSOS.values() for c in (tso.party, tso.control_area))]:
@@ -110,6 +124,7 @@ async def test_only_changes_are_sent_under_the_same_ids_and_a_later_stamp():
         assert len(set(ids)) == 4
         assert texts(second, "Bid_TimeSeries/mRID") == [ids[0], *ids[2:]]
         assert texts(second, "createdDateTime") > texts(first, "createdDateTime")
+        await tso.clock.settle()
         await tso.up_kw(75)
         assert bid(tso) == []
     tso.clock.now_s = T0
@@ -126,6 +141,37 @@ async def test_bids_of_a_refused_document_go_again():
         await tso.tell(refusal.replace(b"783ae5d5-4a2b-4024-9867-596b09822ea6", texts(first, "mRID")[0].encode()))
         assert rows(bid(tso, slot(2, 2, 1))[0]) == rows(first)
         assert bid(tso, slot(2, 2, 1)) == []
+
+
+async def sent_until(tso, minutes):
+    tso.sent.clear()
+    await tso.clock.settle()
+    await tso.up_kw(minutes)
+    return [valid(document) for document in tso.sent]
+
+
+async def test_bids_go_again_with_a_new_time_until_they_are_acknowledged():
+    acknowledgement = valid(example("SN_Positive_Acknowledgement_MarketDocument.xml"))
+    async with bench(NORWAY | {"bids": True}) as tso:
+        bid(tso, slot(0.77, 1), slot(2, 2, 1))
+        bid(tso, slot(0.77, 1), slot(2, 3, 1))
+        again = await sent_until(tso, 4)
+        assert [texts(d, "createdDateTime") for d in again] == [["2026-03-03T12:01:00Z"], ["2026-03-03T12:03:00Z"]]
+        assert [row[2] for row in rows(again[0])] == ["0.003", "0.001"]  # the newest, and only what is still open
+        found(acknowledgement, "received_MarketDocument.mRID")[0].text = texts(again[1], "mRID")[0]
+        await tso.tell(etree.tostring(acknowledgement))
+        assert await sent_until(tso, 60) == []
+
+
+async def test_bids_wait_for_the_broker_and_are_stamped_when_they_go():
+    async with bench(NORWAY | {"bids": True}) as tso:
+        tso.is_subscribed = False
+        assert bid(tso, slot(2, 2, 1)) + await sent_until(tso, 10) == []
+        tso.is_subscribed = True
+        (document,) = await sent_until(tso, 10.2)
+        assert (texts(document, "createdDateTime"), tso.is_stale()) == (["2026-03-03T12:10:00Z"], False)
+        await tso.up_kw(10.9)
+        assert tso.is_stale()
 
 
 async def test_nothing_is_bid_unless_asked_for():

@@ -101,10 +101,15 @@ class Bench:
         self.site = site({"b": battery()}, mfrr={"ramp_s": 600, "cim": cim, **mfrr})
         self.clock, self.sent, self.desk = HandClock(), [], Dispatch(self.site).desk
         self.desk.baseline.covers = lambda terms, now_s: terms.last_s < now_s + 86400
+        self.is_subscribed = True
+
+    def send(self, topic, payload, *, is_stale=None):
+        self.sent.append(payload)
+        self.is_stale = is_stale
 
     @asynccontextmanager
     async def running(self):
-        self.exchange = Exchange(self.site, self.clock, lambda: self.desk.book, self.decide, self.sent.append)
+        self.exchange = Exchange(self.site, self.clock, lambda: self.desk.book, self.decide, self)
         self.clock.is_waiting.clear()
         async with asyncio.timeout(60), asyncio.TaskGroup() as tasks:
             task = tasks.create_task(self.exchange.run())

@@ -189,3 +189,21 @@ def test_load_that_keeps_creeping_up_leaves_no_lasting_error_in_an_order():
         setpoints, memory = step(dispatch.assets, snapshot, Goal(-1, -1, "", {}, True, ordered_kw=-1), memory)
         battery_kw = setpoints["b"].power_kw
     assert errors_kw[-10:] == approx([0] * 10, abs=0.005)
+
+
+def test_sun_that_stays_below_its_cap_is_not_counted_on():
+    # 8 kW of sun are forecast, and 3 kW shine. Once the cap rises from 1 kW to 4 kW, the battery must add 1 kW.
+    devices = {"roof": pv(8), "b": battery(charge_kw=0, initial={"soc": 1}, end_soc=1)}
+    sky = {"devices": {"roof": {"output_kw": 3}}}
+    loop = ClosedLoop(site(devices, limits={"export_limit_kw": 5}, sell=0.1, simulation=sky), T0)
+    loop.send(order("down", 4, 0, 400))
+    loop.send(order("down", 1, 400, 800, id="less"))
+    loop.run_until(T0 + 520)
+    assert loop.world.grid_kw == approx(-4, abs=0.1)
+
+
+def test_tank_is_not_heated_past_its_limit_for_a_draw_that_does_not_come():
+    heater = tank(litres=100, draw_kw=1, initial={"temperature_c": 59.5})
+    loop = ClosedLoop(site({"t": heater}, buy=hourly([-0.1], 0.2), simulation={"devices": {"t": {"draw_kw": 0}}}), T0)
+    loop.run_until(T0 + 900)
+    assert 59.8 < loop.world.reading("t").temperature_c <= 60.005

@@ -1,0 +1,147 @@
+"""The bound on what reserves can earn: one LP over the whole period, which knows every call, price and recording.
+
+It is the plan's own model with its choices relaxed. In an activated quarter-hour it may also choose any baseline that
+the devices could have run, and is paid for the distance to it. It has no gates, ramps or forecast errors.
+"""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from controller.assets.battery import Battery
+from controller.clock import HOUR_S, SLOT_S
+from controller.dispatch import Dispatch
+from controller.planning.algebra import Expr
+from controller.planning.formulation import SiteModel
+from controller.planning.holding import require_room
+from controller.planning.plan import PlanError
+from controller.planning.search import objective
+from controller.planning.solvers import solve_integer
+from controller.reserves.commitments import Direction
+from controller.series.model import Array, Mask
+from controller.site.battery import BatterySpec
+from controller.site.model import Site
+from simulators.replay.knowledge import all_knowing_dispatch
+from simulators.replay.market import Dealings
+from simulators.replay.outcome import Run, Strategy, stored_kwh_per_level, usual_price
+from simulators.replay.recording import Recording
+
+_SLOT_H = SLOT_S / HOUR_S
+_LIMIT_S = 3600.0
+
+
+def run_hindsight(site: Site, edges_s: Array) -> Run:
+    """Raises InputError."""
+    began_s, slots = time.perf_counter(), len(edges_s) - 1
+    dispatch = all_knowing_dispatch(_without_end_soc(site))
+    site_model = _whole_period(dispatch, edges_s)
+    model, problem = site_model.model, site_model.problem
+    stored = [
+        (block.level[-1:] - problem.states[name].level) * stored_kwh_per_level(problem.assets[name])
+        for name, block in site_model.blocks.items()
+        if block.level is not None
+    ]
+    stored_kwh = Expr.sum([Expr.of(np.zeros(1)), *stored])
+    model.pay(stored_kwh * -usual_price(site, problem.outlook))
+    trade = _Trade(site_model, site)
+    try:
+        values = solve_integer(model, objective(model, problem.price), _LIMIT_S, 0.0, None).values
+    except PlanError as error:
+        raise site.error("simulation.mfrr", f"hindsight could not be solved ({error}); replay fewer days") from None
+
+    tracks = site_model.tracks(values)
+    net_kw = problem.net_kw({name: track.power_kw for name, track in tracks.items()})
+    wear = (asset.wear_per_kwh * np.abs(tracks[name].power_kw) * _SLOT_H for name, asset in problem.assets.items())
+    socs = [tracks[name].level for name, asset in problem.assets.items() if isinstance(asset, Battery)]
+    cars = [name for name in tracks if site.devices[name].kind == "ev_charger"]
+    shortfalls = problem.shortfalls(tracks, {})
+    return Run(
+        strategy=Strategy.HINDSIGHT,
+        edges_s=edges_s,
+        grid_kwh=np.add.reduce(list(net_kw.values())) * _SLOT_H,
+        load_kwh={name: problem.outlook[node.load] * _SLOT_H for name, node in problem.network.nodes.items()},
+        planned_kw={},
+        device_kwh={name: track.power_kw * _SLOT_H for name, track in tracks.items()},
+        levels={name: track.level for name, track in tracks.items() if track.level is not None},
+        wear=sum(wear, np.zeros(slots)),
+        capacity_income=trade.capacity_income.value(values),
+        energy_income=trade.energy_income.value(values),
+        penalties=np.zeros(slots),
+        dealings={way: trade.dealings(way, values) for way in Direction},
+        stored_kwh=float(stored_kwh.value(values)[0]),
+        missed_kwh=sum(s.amount for s in shortfalls if s.kind == "departure"),
+        charged_kwh=sum(float(tracks[name].power_kw.sum()) * _SLOT_H for name in cars),
+        deliveries=[],
+        half_hours=[],
+        soc_range=(float(np.min(socs)), float(np.max(socs))) if socs else None,  # type: ignore[arg-type]
+        notes=[],
+        failed_plans=0,
+        seconds=time.perf_counter() - began_s,
+    )
+
+
+def _without_end_soc(site: Site) -> Site:
+    """What is left in store is valued as for every other strategy, and not by the plan's own rule."""
+    devices = {
+        name: spec.model_copy(update={"end_soc": 0.0}) if isinstance(spec, BatterySpec) else spec
+        for name, spec in site.devices.items()
+    }
+    return site.model_copy(update={"devices": devices})
+
+
+def _whole_period(dispatch: Dispatch, edges_s: Array) -> SiteModel:
+    """Money and the promises to the owner count. Mere preferences and other goals do not."""
+    start_s = float(edges_s[0])
+    states = {name: asset.initial(start_s) for name, asset in dispatch.assets.items()}
+    site_model = SiteModel(replace(dispatch.problem(start_s, len(edges_s) - 1, states), goals={}))
+    site_model.model.preferences.clear()
+    return site_model
+
+
+class _Trade:
+    """Adds awards and calls to the model."""
+
+    def __init__(self, site_model: SiteModel, site: Site) -> None:
+        self._site_model, self._rules = site_model, site.mfrr
+        model, problem = site_model.model, site_model.problem
+        edges_s, self._every = problem.outlook.edges_s, np.ones(len(problem.outlook), dtype=bool)
+        self._nothing = nothing = Expr.of(np.zeros(len(problem.outlook)))
+        self._names = [name for name in problem.helpers(self._every) if name not in site.mfrr.offer.without]
+        self._called, self._awarded = dict.fromkeys(Direction, nothing), dict.fromkeys(Direction, nothing)
+        self.capacity_income = self.energy_income = nothing
+        if site.simulation.mfrr is None:
+            return
+        recording = Recording(site, site.simulation.mfrr)
+        calls = {way: dict.fromkeys(self._names, nothing) for way in Direction}
+        for way in recording.sides:
+            calls[way] = self._shares(recording.is_activated(way, edges_s))
+            self._called[way] = Expr.sum([nothing, *calls[way].values()])
+            self.energy_income += self._called[way] * (np.nan_to_num(recording.premium(way, edges_s)) * _SLOT_H)
+        for way in Direction:
+            price = np.nan_to_num(recording.capacity_price(way, edges_s)) if way in recording.sides else nothing.const
+            awards = self._endure(way, self._shares(price > 0))
+            self._awarded[way] = Expr.sum([nothing, *awards.values()])
+            self.capacity_income += self._awarded[way] * (price * _SLOT_H)
+            # The baseline lies as far from the devices' power as was called. An award needs its room beyond that.
+            moves = {name: calls[way.opposite][name] - calls[way][name] + awards[name] for name in self._names}
+            require_room(site_model, way, self._every, moves)
+            if len(recording.sides) == 2:  # where both are activated, the two calls must not cancel each other
+                require_room(site_model, way, self._every, calls[way.opposite])
+        model.pay(-(self.capacity_income + self.energy_income))
+
+    def _shares(self, slots: Mask) -> dict[str, Expr]:
+        model, where = self._site_model.model, np.flatnonzero(slots)
+        return {name: model.variables(len(where)).gathered(where, len(slots)) for name in self._names}
+
+    def _endure(self, direction: Direction, awards: dict[str, Expr]) -> dict[str, Expr]:
+        """Each device keeps the energy for its share, for the activation hours."""
+        for name, share in awards.items():
+            if (spare_kwh := self._site_model.spare_kwh(name, direction)) is not None and len(share.rows):
+                self._site_model.model.require((spare_kwh - share * self._rules.endurance_h)[share.rows] >= 0.0)
+        return awards
+
+    def dealings(self, direction: Direction, values: Array) -> Dealings:
+        awarded_kw, called_kw = (kw[direction].value(values).round(6) + 0.0 for kw in (self._awarded, self._called))
+        no_price = np.full(len(called_kw), np.nan)
+        return Dealings(awarded_kw, np.maximum(awarded_kw, called_kw), no_price, called_kw, called_kw > 0)

@@ -1,0 +1,111 @@
+"""The strategies of a replay, and what comes of running one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from controller.assets.base import Asset
+from controller.assets.battery import Battery
+from controller.assets.charger import Charger
+from controller.assets.thermal import Thermal
+from controller.clock import HOUR_S, SLOT_S
+from controller.reserves.commitments import Direction
+from controller.reserves.delivery import Delivery
+from controller.reserves.performance import HalfHour
+from controller.series.model import Array
+from controller.series.outlook import Outlook
+from controller.site.model import Site
+from simulators.replay.market import Dealings
+
+
+class Strategy(StrEnum):
+    NONE = "none"
+    RULES = "rules"
+    GRIDKEEL = "gridkeel"
+    RESERVES = "reserves"
+    FORESIGHT = "foresight"
+    EXPECTED = "expected"
+    COOPERATIVE = "cooperative"
+    HINDSIGHT = "hindsight"
+
+    @property
+    def sells(self) -> bool:
+        return self in (Strategy.RESERVES, Strategy.EXPECTED, Strategy.HINDSIGHT)
+
+
+USUAL = (Strategy.NONE, Strategy.RULES, Strategy.GRIDKEEL, Strategy.RESERVES, Strategy.FORESIGHT)
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """What the simulators saw, quarter-hour by quarter-hour."""
+
+    strategy: Strategy
+    edges_s: Array
+    grid_kwh: Array
+    """By the meter's own counters."""
+    load_kwh: Mapping[str, Array]
+    """By node."""
+    planned_kw: Mapping[str, Array]
+    """Each node's net load, as planned when its day began. Empty for a strategy that does not plan."""
+    device_kwh: Mapping[str, Array]
+    levels: Mapping[str, Array]
+    wear: Array
+    capacity_income: Array
+    energy_income: Array
+    penalties: Array
+    dealings: Mapping[Direction, Dealings]
+    stored_kwh: float
+    """How much more the batteries, tanks, rooms and cars hold at the end than at the start."""
+    missed_kwh: float
+    """What cars lacked when they left."""
+    charged_kwh: float
+    """What cars took, as their chargers count it."""
+    deliveries: list[Delivery]
+    half_hours: list[HalfHour]
+    """Of the frequency products."""
+    soc_range: tuple[float, float] | None
+    """The lowest and the highest of any battery, at any control step."""
+    notes: list[str]
+    failed_plans: int
+    seconds: float
+
+    @property
+    def awarded_kw(self) -> dict[Direction, Array]:
+        return {way: own.awarded_kw for way, own in self.dealings.items()}
+
+    @property
+    def called_kwh(self) -> float:
+        return sum(float(own.called_kw.sum()) for own in self.dealings.values()) * SLOT_S / HOUR_S
+
+    @property
+    def delivered_kwh(self) -> float:
+        """Hindsight has no orders to measure, and delivers what it chose."""
+        if self.strategy is Strategy.HINDSIGHT:
+            return self.called_kwh
+        return sum(delivery.delivered_kwh for delivery in self.deliveries)
+
+
+def stored_kwh_per_level(asset: Asset) -> float:
+    """The electricity that one unit of a device's level stands for."""
+    match asset:
+        case Battery():
+            return asset.spec.capacity_kwh * asset.spec.discharge_efficiency
+        case Thermal():
+            return asset.sign * asset.kwh_per_c
+        case Charger():
+            return 1.0
+    return 0.0
+
+
+def buying_prices(site: Site, prices: Outlook) -> Array:
+    """A row for each tariff that a device is billed by."""
+    tariffs = {node.buy for node in site.network().nodes.values() if node.devices} or {"buy"}
+    return np.array([prices[tariff] for tariff in sorted(tariffs)])
+
+
+def usual_price(site: Site, prices: Outlook) -> float:
+    """What is left in store at the end is valued at this."""
+    return float(buying_prices(site, prices).mean())

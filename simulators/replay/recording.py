@@ -1,0 +1,119 @@
+"""A recorded mFRR market, quarter-hour by quarter-hour, and what is amiss in it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.clock import HOUR_S, SLOT_S, to_datetime
+from controller.reserves.commitments import Direction
+from controller.series.model import Array, Constant, Mask, Series
+from controller.series.sources import Source
+from controller.series.units import Quantity
+from controller.site.model import Site
+from controller.site.series import SeriesSpec
+from controller.site.simulation import Market, MarketSide
+
+MOST_MISSING = 0.25
+"""A recording that lacks more than this share of the period is refused."""
+_TABLE = "simulation.mfrr"
+_LONG_CALM_SLOTS = 96  # a blank volume is no activation, but a day of them may be rows that are missing
+
+
+@dataclass(frozen=True, slots=True)
+class RecordedSide:
+    """One direction. Prices are per kWh, or per kW and hour."""
+
+    table: MarketSide
+    is_capped: bool
+    called: Series
+    price: Series
+    capacity_price: Series
+
+
+class Recording:
+    """The market's series. Prices beyond the market's limits are cut to them, and unknown ones are NaN."""
+
+    def __init__(self, site: Site, market: Market) -> None:
+        """Raises InputError."""
+        self._site, self._limit = site, site.mfrr.price_limit(site.site.currency)
+        self._spot = self._open("spot", market.spot, Quantity.PRICE)
+        self.sides = {
+            way: RecordedSide(
+                side,
+                market.calls == "capped" or side.offer_kw is not None,
+                self._open(f"{way.value}.called", side.called, Quantity.POWER),
+                self._open(f"{way.value}.price", side.price, Quantity.PRICE),
+                self._open(f"{way.value}.capacity_price", side.capacity_price, Quantity.CAPACITY_PRICE),
+            )
+            for way, side in ((Direction.UP, market.up), (Direction.DOWN, market.down))
+            if side is not None
+        }
+
+    def _open(self, key: str, spec: SeriesSpec | None, quantity: Quantity) -> Series:
+        if spec and (spec.url or spec.mqtt):
+            raise self._site.error(
+                f"{_TABLE}.{key}", "arrives live, so there is nothing to replay; give a file instead"
+            )
+        return Constant(0.0) if spec is None else Source(self._site, f"{_TABLE}.{key}", spec, quantity).whole()
+
+    def spot(self, edges_s: Array) -> Array:
+        return self._spot.mean(edges_s)
+
+    def price(self, direction: Direction, edges_s: Array) -> Array:
+        """The marginal price of energy."""
+        return self.sides[direction].price.mean(edges_s).clip(-self._limit, self._limit)
+
+    def capacity_price(self, direction: Direction, edges_s: Array) -> Array:
+        return self.sides[direction].capacity_price.mean(edges_s).clip(-self._limit, self._limit)
+
+    def premium(self, direction: Direction, edges_s: Array) -> Array:
+        """What a delivered kWh brings, once the site's supplier has been made whole."""
+        return -direction.sign * (self.price(direction, edges_s) - self.spot(edges_s))
+
+    def is_activated(self, direction: Direction, edges_s: Array) -> Mask:
+        """TSOs leave the volume blank where there was none. An activation without its prices calls nobody."""
+        is_activated: Mask = np.abs(self.sides[direction].called.mean(edges_s)) > 1e-9
+        return is_activated & ~np.isnan(self.premium(direction, edges_s))
+
+    def notes(self, edges_s: Array) -> list[str]:
+        """What a reader of the results must know. Raises InputError where too much is missing."""
+        notes = self._gaps("spot", self._spot, edges_s, "nothing is called then")
+        for way, side in self.sides.items():
+            key, is_activated = way.value, np.abs(side.called.mean(edges_s)) > 1e-9
+            # A file may give a price only where there was an activation.
+            is_priced_throughout = (~np.isnan(side.price.mean(edges_s)) & ~is_activated).any() or not is_activated.any()
+            needed = np.ones_like(is_activated) if is_priced_throughout else is_activated
+            notes += self._gaps(f"{key}.price", side.price, edges_s, "nothing is called then", needed)
+            notes += self._gaps(f"{key}.capacity_price", side.capacity_price, edges_s, "no capacity is paid for then")
+            if not is_activated.any():
+                notes.append(f"{_TABLE}.{key}.called has no volume in these days, so nothing is called {key}.")
+            elif (blank := _longest_run(np.isnan(side.called.mean(edges_s)))) > _LONG_CALM_SLOTS:
+                notes.append(f"{_TABLE}.{key}.called is blank for {_hours(blank)} h on end, taken as no activation.")
+            for name, series in (("price", side.price), ("capacity_price", side.capacity_price)):
+                if beyond := int((np.abs(series.mean(edges_s)) > self._limit * (1 + 1e-9)).sum()):
+                    limit = f"±{1000 * self._limit:g} {self._site.site.currency}/MWh"
+                    problem = f"lies beyond the market's limit of {limit} for {_hours(beyond)} h, and is cut to it"
+                    notes.append(f"{_TABLE}.{key}.{name} {problem}. If that is often, check its unit.")
+        return notes
+
+    def _gaps(self, key: str, series: Series, edges_s: Array, effect: str, needed: Mask | None = None) -> list[str]:
+        is_missing = np.isnan(series.mean(edges_s))
+        if needed is not None:
+            is_missing &= needed
+        if not is_missing.any():
+            return []
+        first = to_datetime(edges_s[is_missing.argmax()]).astimezone(self._site.site.timezone)
+        if (share := is_missing.sum() / (len(is_missing) if needed is None else needed.sum())) > MOST_MISSING:
+            problem = f"has no values for {100 * share:.0f} % of these days, first at {first:%Y-%m-%d %H:%M}"
+            raise self._site.error(f"{_TABLE}.{key}", f"{problem}; change --from and --to, or set its shift_days")
+        hours = _hours(int(is_missing.sum()))
+        return [f"{_TABLE}.{key} has no values for {hours} h, first at {first:%Y-%m-%d %H:%M}; {effect}."]
+
+
+def _hours(slots: int) -> str:
+    return f"{slots * SLOT_S / HOUR_S:g}"
+
+
+def _longest_run(mask: Mask) -> int:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return int(np.diff(edges)[::2].max(initial=0))
