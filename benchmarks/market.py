@@ -1,6 +1,6 @@
 """Bidding into the recorded Danish mFRR market of 2025, which calls for as long as a bid's price clears.
 
-python -m benchmarks.market [battery | home | small-home | community | offer]... [--days N] [--hours H]
+python -m benchmarks.market [battery | home | other-home | small-home | community | offer]... [--days N] [--hours H]
 """
 
 import argparse
@@ -21,7 +21,8 @@ FIRST_DAY = date(2025, 9, 1)
 _RULE_OF_THUMB_EUR = {"DK2": 490, "DK1": 158}
 """In 60 days, by a price that rises as the store empties, with withdrawal 45 minutes ahead and no ramps."""
 _AIM_PERCENT = {"DK2": 75, "DK1": 50}
-_CASES = ("battery", "home", "small-home", "community", "offer")
+_OTHER_HOUSEHOLD = "hh_3461_0"
+_CASES = ("battery", "home", "other-home", "small-home", "community", "offer")
 
 
 def _replay(path: Path, text: str, days: int, strategies: Sequence[Strategy]) -> Mapping[Strategy, Result]:
@@ -83,6 +84,7 @@ def main() -> int:
         folder = Path(name)
         homes = {
             "home": market_sites.whole_home(folder, "DK2"),
+            "other-home": market_sites.whole_home(folder, "DK1", _OTHER_HOUSEHOLD, "TRO_Plass25"),
             "small-home": market_sites.small_home("DK2"),
             "community": market_sites.community(folder, "DK2"),
         }

@@ -22,7 +22,8 @@ def main() -> int:
         [
             *(Figure(f"{r.title}: time", r.seconds, "s", at_most=180) for r in results.values()),
             *(Figure(f"{r.title}: net cost", r.net_cost, "EUR") for r in results.values()),
-            Figure("share of perfect foresight's saving", 100 * (ours.share_of_foresight or 0), "%", at_least=85),
+            Figure("saving over self-consumption", ours.saving_over_rules or 0, "EUR"),
+            Figure("share of perfect foresight's saving", 100 * (ours.share_of_bound or 0), "%", at_least=85),
             Figure("largest imbalance", max(r.largest_imbalance_kwh for r in results.values()), "kWh", at_most=1e-6),
             Figure("delivered of what was called", 100 * selling.delivered_kwh / selling.called_kwh, "%"),
             Figure("out of comfort band", ours.discomfort_c_h, "°C h"),

@@ -259,9 +259,9 @@ class Dispatch:
         if any(held_kw.any() for held_kw in duties.held_kw.values()):
             spread = self.forecasts.spread(outlook, self.witness.latest_kw)
             duties = replace(duties, error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw})
-        if any(bid_kw.any() for bid_kw in duties.bid_kw.values()):
+        if duties.bid_kw:
             near = outlook.head(len(duties.bid_kw[Direction.UP]))
-            spread = self.forecasts.spread(near, self.witness.latest_kw, self.site.mfrr.offer.bid_confidence)
+            spread = self.forecasts.spread(near, self.witness.latest_kw, for_bids=True)
             duties = replace(duties, bid_error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw})
         return Problem(
             assets={name: self.assets[name] for name in states},

@@ -71,7 +71,7 @@ class Seller:
             await self._renew_energy_bids()
         await breathe()
         now_s = self._clock.now()
-        slots = [slot for _, slot in sorted(desk.offers.slots.items())]
+        slots = desk.offers.deliverable()
         warnings = [*self.faults.values(), *self._warnings, *filter(None, [desk.why_paused(now_s)])]
         document = views.offer_document(dispatch.site, slots, warnings, lambda s: desk.offers.is_open(s, now_s))
         self._connection.show("offer", document.to_json(), retain=True)
@@ -81,11 +81,9 @@ class Seller:
         if has_new_capacity and desk.rules.is_binding:
             self._ask_for_plan()
 
-    def _take(self, slots: Sequence[OfferSlot]) -> bool:
-        """Returns whether any has changed."""
-        if changed := self._dispatch.desk.take_offers(slots, self._clock.now()):
+    def _save(self, changed: Sequence[OfferSlot]) -> None:
+        if changed:
             self._journal.write(lambda store: store.save_offers(changed))
-        return bool(changed)
 
     async def _renew_capacity(self) -> bool:
         """Returns whether the offer has changed."""
@@ -100,7 +98,8 @@ class Seller:
             self.faults["offer"] = f"{error}; only what is awarded is offered"
             slots = self._bidder.awarded_only(request)
         desk.offered_news, self._warnings = news, request.warnings
-        return self._take(slots)
+        self._save(changed := desk.take_offers(slots, self._clock.now()))
+        return bool(changed)
 
     async def _renew_energy_bids(self) -> None:
         """Without the solver, the volumes are found here and the prices are estimated."""
@@ -111,12 +110,12 @@ class Seller:
         if not self._dispatch.plan_fault:
             try:
                 answer = await (self._large_solver if request.problem.is_large else self._solver).bids(request)
-                self._take(bidder.slots(request, answer, self._clock.now()))
+                self._save(bidder.take(request, answer, self._clock.now()))
                 return
             except PlanError as error:
                 log.error("bid_prices_failed", error=str(error))
         answer = await asyncio.to_thread(request.volumes)
-        self._take(bidder.slots(request, answer, self._clock.now()))
+        self._save(bidder.take(request, answer, self._clock.now()))
 
     async def _slots(self, request: OfferRequest) -> list[OfferSlot]:
         """Raises PlanError."""

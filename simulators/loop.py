@@ -137,9 +137,8 @@ class ClosedLoop:
         bidder = EnergyBidder(self.dispatch)
         if (request := bidder.request(self.now_s)) is None:
             return None
-        slots = bidder.slots(request, make_bids(request), self.now_s)
-        self.dispatch.desk.take_offers(slots, self.now_s)
-        return slots[-1]
+        bidder.take(request, make_bids(request), self.now_s)
+        return self.dispatch.desk.offers.slots.get(request.start_s)
 
     def replan(self) -> None:
         self.before_plan(self.now_s)

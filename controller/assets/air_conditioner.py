@@ -29,6 +29,7 @@ class AirConditioner(Thermal):
     reaction_s = 120.0
     dwell_s = 120.0
     drive = "outdoor"
+    reports_power = False
     unsure_c = _SETTLING_C
     firm_share = 0.5  # near the band's edge its setpoint can no longer lead the room
 

@@ -113,6 +113,8 @@ class Asset(ABC):
     """Fast, continuous devices trim what the others miss."""
     comes_and_goes = False
     """Whether it is there only when somebody brings it."""
+    reports_power = True
+    """If not, its power is only an estimate, and no energy bid counts on it."""
     needs_trimming = False
     """Without a fast device beside it, it cannot land on an order's power."""
     dwell_s = 0.0
@@ -198,7 +200,7 @@ class Asset(ABC):
 
     def is_sure(self, state: State, until_s: float) -> bool:
         """Whether a bid may count on moving it until an instant."""
-        return True
+        return self.reports_power
 
     # Looking ahead without the solver
 

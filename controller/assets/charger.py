@@ -25,6 +25,7 @@ _NUDGES_S, _NUDGE_S = (150.0, 600.0, 1800.0), 30.0
 """Many a sleeping car wakes when the current is withdrawn and offered again. It is tried three times."""
 _DEPARTURE_MARGIN_H = 30 / HOUR_S
 _CRUMB_KWH = 0.1  # so little is finished at once, and is not worth a planned slot at the least current
+_BEHIND_KWH = 0.25  # how far a car may fall behind its plan, which it makes up just before it leaves
 _IDLE_KW = 0.2
 _NEWS_KWH = 1.5  # an SOC that comes in whole percent moves the energy owed by less
 
@@ -235,7 +236,8 @@ class Charger(Asset):
 
     def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
         if direction is Direction.UP:
-            return state
+            is_charging = state.stay is not None and state.level < state.stay.energy_kwh
+            return state._replace(level=state.level - _BEHIND_KWH * is_charging)
         if state.stay is None or not self.is_sure(state, until_s):
             # A stay that is owed nothing, and that keeps any other car away.
             return state._replace(stay=Stay(state.at_s, math.inf, -math.inf), car=Car())

@@ -28,8 +28,8 @@ def sure_kwh(car: Car, owed_kwh: float, now_s: float) -> float:
     """What it will take at full current: no more than any car has taken, or than the one that was soonest full."""
     endings = _recent(car, now_s)
     proven_kwh = max([_UNPROVEN_KWH, *(ending.charged_kwh for ending in endings)])
-    least_kwh = min([owed_kwh, proven_kwh, *(ending.charged_kwh for ending in endings if ending.kind == "full")])
-    return least_kwh - max(_SLOW_SHARE * least_kwh, _SLOW_KWH)
+    full_kwh = min([owed_kwh, *(ending.charged_kwh for ending in endings if ending.kind == "full")])
+    return min(proven_kwh, full_kwh - max(_SLOW_SHARE * full_kwh, _SLOW_KWH))
 
 
 def _recent(car: Car, now_s: float) -> list[Ending]:

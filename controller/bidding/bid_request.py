@@ -58,18 +58,27 @@ class BidRequest:
         return BidAnswer({way: float(kw) for way, kw in power_kw.items()}, lost_kw)
 
     def _volume_kw(self, call: Terms) -> float:
-        """Beyond its own award, a bid takes only what the award of the next quarter-hour leaves."""
+        """An award is bid whatever follows. Anything beyond it takes only what the next slots leave."""
         if not call.power_kw:
             return 0.0
-        way, least_kw = call.direction, self._least_kw(call.direction)
-        held_kw = np.append(self.problem.duties.held_kw[way], [0.0, 0.0])
-        own_kw, next_kw = held_kw[self.slot], held_kw[self.slot + round((call.end_s - call.start_s) / SLOT_S)]
-        following = replace(call, id="next", power_kw=next_kw, start_s=call.end_s, end_s=call.end_s + SLOT_S)
-        claims = [Commitment(following, self.cases.situation.now_s, "accepted", next_kw)] if next_kw else []
-        power_kw = sure_kw(call, self.cases, self.rules, least_kw, claims)
-        if power_kw < own_kw and claims:
+        least_kw, own_kw = self._least_kw(call.direction), float(self.problem.duties.held_kw[call.direction][self.slot])
+        power_kw = sure_kw(call, self.cases, self.rules, least_kw, self._later_claims(call))
+        if power_kw < own_kw:
             return sure_kw(replace(call, power_kw=min(call.power_kw, own_kw)), self.cases, self.rules, least_kw)
         return power_kw
+
+    def _later_claims(self, call: Terms) -> list[Commitment]:
+        """The next slot's award, and the baselines that are set while plans still hold this bid.
+
+        Otherwise bids that are never called would keep the stores from their own work.
+        """
+        situation, held_kw = self.cases.situation, np.append(self.problem.duties.held_kw[call.direction], [0.0, 0.0])
+        next_kw = float(held_kw[self.slot + round((call.end_s - call.start_s) / SLOT_S)])
+        following = replace(call, id="next", start_s=call.end_s, end_s=call.end_s + SLOT_S)
+        end_s = min(float(situation.outlook.edges_s[-1]), max(situation.baseline_kw) + SLOT_S)
+        planned = replace(following, id="plan", end_s=end_s, ramp_s=0.0)
+        claims = [Commitment(planned, situation.now_s, "accepted", 0.0)]
+        return claims + [Commitment(following, situation.now_s, "accepted", next_kw)] * (next_kw > 0)
 
     def _least_kw(self, direction: Direction) -> float:
         """A small bid's tolerance would be lost in the load's movement, or in the ramp of a large call beside it."""

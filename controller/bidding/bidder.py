@@ -25,7 +25,7 @@ from controller.site.fields import local_instant
 
 _LEAD_S = HOUR_S  # before the gate, so that a failed solve has three more tries
 _RESULTS_S = HOUR_S  # after the gate, for the awards of a day-ahead auction to arrive
-_PRICE_MOVES = 0.1  # of the highest price: a far bid's estimate that moves less is not sent and saved again
+_PRICE_MOVES = 0.1  # of the highest price: a far bid that gets cheaper by less is not sent and saved again
 _LONGEST_TAIL_S = 9 * HOUR_S
 _PATIENCE = 15.0  # times a plan's limit
 
@@ -59,6 +59,7 @@ class Bidder:
         is_open = np.array([desk.offers.is_open(s, now_s) and s < until_s for s in map(slot_of, starts_s)])
         was_offered = np.array([slot_of(start_s) in desk.offers.slots for start_s in starts_s])
         duties = desk.duties(problem.outlook.edges_s, holds_offers=~is_open & rules.is_binding)
+        duties = replace(duties, bid_error_kw=problem.duties.bid_error_kw)
         is_alone = was_offered & ~is_open & (not rules.is_binding)
         request = self._request(
             replace(problem, duties=duties), is_open, is_open & (starts_s >= on_sale_from_s), is_alone
@@ -156,8 +157,9 @@ class Bidder:
             slot = offers.slots.get(slot_of(start_s))
             before = slot.side(direction) if slot else Side()
             if before.bid_price is not None:
-                has_moved = abs(price - before.bid_price) > _PRICE_MOVES * problem.money_price
-                price = price if is_open and has_moved and before.bid_kw is None else before.bid_price
+                cheaper_by = direction.sign * (price - before.bid_price)
+                if not is_open or before.bid_kw is not None or 0 <= cheaper_by < _PRICE_MOVES * problem.money_price:
+                    price = before.bid_price
             bid_kw = before.bid_kw
             if bid_kw is not None and not is_open and side.power_kw > before.power_kw:  # an award after the gate
                 bid_kw = max(bid_kw, side.power_kw)

@@ -1,5 +1,7 @@
 """The energy bids of the next quarter-hour to close, from the measured state. It needs no solver."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +20,7 @@ from controller.reserves.commitments import Commitment, Direction, Terms
 from controller.reserves.offers import OfferSlot, Side
 from controller.series.catalogue import reserve_price_name
 
-_LASTING_ERROR = 0.6  # of a quarter-hour's worst error: the worst mean over the hour before it
+_LASTING_ERROR = 0.75  # of a quarter-hour's worst error: the worst mean over the hour before it
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +38,8 @@ class EnergyBidder:
             return None
         problem = dispatch.problem(now_s, is_aside=True)
         starts_s = problem.outlook.edges_s[:-1]
-        problem = replace(problem, duties=desk.duties(problem.outlook.edges_s, holds_offers=False))
+        duties = desk.duties(problem.outlook.edges_s, holds_offers=False)
+        problem = replace(problem, duties=replace(duties, bid_error_kw=problem.duties.bid_error_kw))
         in_plan = (plan.edges_s.searchsorted(starts_s, side="right") - 1).clip(0, len(plan.grid_kw) - 1)
         baseline_kw = desk.baseline.as_if_pinned(longest, now_s).at(start_s)
         assert baseline_kw is not None
@@ -76,8 +79,10 @@ class EnergyBidder:
 
     def _worst_cases(self, problem: Problem, call: Terms, now_s: float) -> WorstCases:
         dispatch, desk = self.dispatch, self.dispatch.desk
-        outlook = problem.outlook.head(int(problem.outlook.edges_s.searchsorted(call.last_s + SLOT_S)))
-        spread = dispatch.forecasts.spread(outlook, dispatch.witness.latest_kw, desk.rules.offer.bid_confidence)
+        # Plans hold a bid until its quarter-hour is over, and by then they have set the baselines up to here.
+        until_s = call.last_s + call.end_s - slot_of(now_s) - SLOT_S
+        outlook = problem.outlook.head(int(problem.outlook.edges_s.searchsorted(until_s)))
+        spread = dispatch.forecasts.spread(outlook, dispatch.witness.latest_kw, for_bids=True)
         situation = replace(
             answers.situation(dispatch, call, now_s),
             outlook=outlook,
@@ -86,9 +91,19 @@ class EnergyBidder:
             strays=problem.strays | problem.unsure(call.last_s),
         )
         closed = {way: self._calls_on_closed(way, now_s) for way in Direction}
-        share = np.where(outlook.edges_s[:-1] < call.start_s, _LASTING_ERROR, 1.0)
+        starts_s = outlook.edges_s[:-1]
+        share = np.where(starts_s < call.start_s, _LASTING_ERROR, 1.0) * (starts_s < call.last_s)
         error_kw = {Direction.UP: share * spread.above_kw, Direction.DOWN: share * spread.below_kw}
-        return WorstCases(situation, closed, error_kw)
+        return WorstCases(situation, closed, error_kw, self._inherited_baselines(call, now_s))
+
+    def _inherited_baselines(self, call: Terms, now_s: float) -> Sequence[Mapping[int, float]]:
+        """Calls in a row share the first one's rectangle, so each closed bid could bring another baseline."""
+        baseline, found = self.dispatch.desk.baseline, []
+        for first_s in (
+            range(slot_of(now_s) + SLOT_S, int(call.start_s), SLOT_S) if baseline.method == "rectangle" else ()
+        ):
+            found.append(baseline.as_if_pinned(replace(call, start_s=first_s), now_s).since(now_s))
+        return found
 
     def _calls_on_closed(self, direction: Direction, now_s: float) -> list[Commitment]:
         desk = self.dispatch.desk
@@ -100,23 +115,15 @@ class EnergyBidder:
         )
         return [Commitment(call, now_s, "accepted", call.power_kw) for call in calls if call.power_kw > 0]
 
-    def slots(self, request: BidRequest, answer: object, now_s: float) -> list[OfferSlot]:
-        """The closed slots that must be lowered, and then the new bids if their gate is still open.
-
-        Raises PlanError.
-        """
-        checked, offers = _checked(answer), self.dispatch.desk.offers
-        closed = (slot for start_s, slot in offers.slots.items() if start_s < request.start_s)
-        lowered = [new for slot in closed if (new := self._lowered(slot, checked)) != slot]
-        return [*lowered, self._renewed(request, checked)] if offers.is_open(request.start_s, now_s) else lowered
-
-    def _lowered(self, slot: OfferSlot, answer: BidAnswer) -> OfferSlot:
-        sides = []
-        for way in Direction:
-            side = slot.side(way)
-            lost_kw = answer.lost_kw.get((slot.start_s, way), 0.0) if self.dispatch.can_prove else side.callable_kw
-            sides.append(replace(side, bid_kw=round(max(side.callable_kw - lost_kw, 0.0), 6)) if lost_kw else side)
-        return replace(slot, up=sides[0], down=sides[1])
+    def take(self, request: BidRequest, answer: object, now_s: float) -> list[OfferSlot]:
+        """Puts the answer into the standing offer, unless it is too late. Returns what changed. Raises PlanError."""
+        checked, desk = _checked(answer), self.dispatch.desk
+        desk.offers.lost_kw = dict(checked.lost_kw)
+        if not self.dispatch.can_prove:
+            closed_s = (start_s for start_s in desk.offers.slots if not desk.offers.can_change(start_s, now_s))
+            desk.offers.lost_kw = {(start_s, way): math.inf for start_s in closed_s for way in Direction}
+        is_in_time = desk.offers.can_change(request.start_s, now_s)
+        return desk.take_offers([self._renewed(request, checked)] if is_in_time else [], now_s)
 
     def _renewed(self, request: BidRequest, answer: BidAnswer) -> OfferSlot:
         problem, site = request.problem, self.dispatch.site

@@ -54,6 +54,9 @@ def bid_prices(site: Site, problem: Problem, direction: Direction, costs: Array)
     rules, outlook = site.mfrr, problem.outlook
     least = max(rules.cim.energy_price or 0.0, 0.0) if rules.cim else 0.0
     reference = outlook[REFERENCE_PRICE if REFERENCE_PRICE in outlook.series else None]
+    if (is_guessed := outlook.guessed.get(REFERENCE_PRICE)) is not None:  # the selling price may be the better guess
+        safer = np.maximum if direction is Direction.UP else np.minimum
+        reference = np.where(is_guessed, safer(reference, outlook["sell"]), reference)
     limit = rules.price_limit(site.site.currency)
     prices: Array = (reference - direction.sign * np.maximum(costs, least)).clip(-limit, limit).round(5) + 0.0
     return prices

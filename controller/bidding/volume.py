@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from controller.clock import SLOT_S
+from controller.control.allocation import has_a_trimmer
 from controller.reserves.capability import Situation, deliverable_kw, overshoots
 from controller.reserves.commitments import Commitment, Direction, Terms
 from controller.series.model import Array
@@ -25,6 +26,8 @@ class WorstCases:
     """Calls on all that is left of the closed bids."""
     error_kw: Mapping[Direction, Array]
     """How far load and sun may turn out against each direction, in each step of the situation's outlook."""
+    other_baselines: Sequence[Mapping[int, float]] = ()
+    """What earlier calls could make of the baseline."""
 
     def all_called(self, direction: Direction, situation: Situation) -> Situation:
         return replace(situation, orders=[*situation.orders, *self.closed[direction]])
@@ -53,11 +56,21 @@ def sure_kw(
     """The most of `call` that can be bid beside `claims`, in whole steps, or zero if that is less than `least_kw`."""
     step_kw, way = rules.offer.step_kw, call.direction
     hardest = cases.all_called(way, cases.against(way, call.last_s))
+    # With nothing smooth to trim them, stepped devices follow the ramps by switching on and off.
+    can_trim = has_a_trimmer(hardest.assets[name] for name in hardest.states)
+    hardest = replace(hardest, is_bid=not can_trim)
     reach_kw = deliverable_kw(call, replace(hardest, orders=[*hardest.orders, *claims]), step_kw / 2)
-    # Whatever hinders the other direction pushes the meter beyond this one's target.
-    pushed = [cases.against(way.opposite, call.last_s)]
-    if cases.closed[way.opposite]:
-        pushed.append(cases.all_called(way.opposite, cases.situation))
+    for baseline_kw in cases.other_baselines:
+        if reach_kw > 0:
+            reach_kw = deliverable_kw(
+                replace(call, power_kw=reach_kw), replace(hardest, baseline_kw=baseline_kw), step_kw / 2
+            )
+    # Whatever hinders the other direction pushes the meter beyond this one's target. A stepped device may pause
+    # against an error, but must land on its steps without one.
+    pushed = [
+        replace(cases.against(way.opposite, call.last_s), is_bid=True),
+        cases.all_called(way.opposite, cases.situation),
+    ]
     # A step that nothing can trim is bid a little higher, so that errors either way share the tolerance.
     for power_kw in (reach_kw, min(reach_kw / (1 - rules.tolerance / 2), call.power_kw)):
         power_kw = whole_steps(power_kw, step_kw)

@@ -7,6 +7,7 @@ from controller.planning.algebra import Expr
 from controller.planning.formulation import SiteModel
 from controller.planning.holding import RAMP_H, require_room, short_of_ramps
 from controller.planning.model import Penalty
+from controller.planning.problem import Problem
 from controller.reserves.commitments import Direction
 from controller.series.catalogue import reserve_price_name
 from controller.series.model import Array
@@ -41,13 +42,16 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     """Energy is kept in the slots without a bid too, so that their baselines can be followed after the calls."""
     model, problem, count = site.model, site.problem, len(bid_kw)
     slots, hours, is_bid = np.arange(len(problem.outlook)) < count, problem.outlook.hours[:count], bid_kw > 0
+    is_final = np.arange(count) < problem.duties.final_bids
     unsure = problem.unsure(float(problem.outlook.edges_s[count]))
     names = [name for name in problem.helpers(slots) if name not in unsure]
     shares = {name: model.variables(count, high=np.where(is_bid, np.inf, 0.0)) for name in names}
     for name, share in shares.items():
         if (spare_kwh := site.spare_kwh(name, direction)) is not None:
             # The next bid's ramp begins before this one's quarter-hour is over.
-            ramp_kwh = bid_kw * RAMP_H * (problem.duties.has_ramps and problem.assets[name].level_name == "soc")
+            ramp_kwh = (
+                bid_kw * ~is_final * RAMP_H * (problem.duties.has_ramps and problem.assets[name].level_name == "soc")
+            )
             wanted_kwh = problem.assets[name].unsure_kwh(direction) + ramp_kwh
             kept_kwh = model.variables(count, high=np.where(is_bid, wanted_kwh, 0.0))
             model.require((share * hours).mixed(np.tri(count)) + kept_kwh <= spare_kwh[:count])
@@ -65,7 +69,6 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
         ]
         moved = Expr.sum([moved, *(-power for power in absent)])
     model.require((moved + missing - margin - bid_kw)[is_bid] >= 0.0)
-    is_final = np.arange(count) < problem.duties.final_bids
     model.penalise(missing * (hours * is_final), Penalty.BID)
     model.penalise(missing * (hours * ~is_final), Penalty.HOLD)
     model.dislike(margin * (-_MARGIN_WEIGHT * hours))
@@ -79,6 +82,12 @@ def _hold_ramps(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     for these, hours, penalty in ((is_final, SLOT_S / HOUR_S, Penalty.BID), (~is_final, RAMP_H, Penalty.HOLD)):
         for short in short_of_ramps(site, direction, Expr.of(whole_kw), these & (steps_kw > 0), these & (steps_kw < 0)):
             model.penalise(model.excess(short) * hours, penalty)
+
+
+def _bid_share(problem: Problem, direction: Direction) -> float:
+    """The share of the fast devices' power that forecast error leaves for a bid from rest."""
+    error_kw = float(np.mean(problem.duties.bid_error_kw.get(direction, 0.0)))
+    return max(1 - error_kw / (problem.trimming_kw / 2), 0.0) if problem.trimming_kw else 0.0
 
 
 def value_readiness(site: SiteModel) -> None:
@@ -101,7 +110,7 @@ def value_readiness(site: SiteModel) -> None:
             expected = problem.outlook.series.get(reserve_price_name(way.value, "energy_price"))
             if expected is None or not (expected[slots] > call_cost).any():
                 continue
-            rate = problem.duties.activation_ratio * (expected[slots] - call_cost).clip(0.0)
+            rate = problem.duties.activation_ratio * (expected[slots] - call_cost).clip(0.0) * _bid_share(problem, way)
             spare_kwh = site.spare_kwh(name, way)
             assert spare_kwh is not None
             edges_h, shares = np.array(_TIERS).T

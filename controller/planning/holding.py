@@ -35,7 +35,7 @@ def hold_awards(site: SiteModel, direction: Direction, held_kw: Array, margin: f
     on_top = model.repeated(period, 1.0) * np.maximum(margin * held_kw, duties.error_kw.get(direction, 0.0))[slots]
     model.penalise(missing * outlook.hours[slots], Penalty.HOLD)
     model.dislike(on_top * -outlook.hours[slots])
-    hold(site, direction, slots, held_kw[slots] - missing + on_top, term, period)
+    hold(site, direction, slots, held_kw[slots] - missing + on_top, term, period, restores=True)
     missing = missing.gathered(np.flatnonzero(slots), len(slots))
     at_edge = np.diff(held_kw) != 0
     for short in short_of_ramps(
@@ -58,18 +58,21 @@ def hold(
     wanted: Expr,
     term: Index | None = None,
     period: Index | None = None,
+    *,
+    restores: bool = False,
 ) -> None:
     """In `slots`, the devices together can move `wanted` from the baseline, and keep that up for a day's calls.
 
     A device's share is the same in slots with the same `term` number: by default, in a clock hour.
     Slots with the same `period` number need the power only on average, and the energy only at their end.
+    Unless it `restores` through baselines, all the energy must be in store, as for a new award.
     """
     model, problem = site.model, site.problem
     periods = np.arange(int(slots.sum())) if period is None else period
     is_last = np.diff(periods, append=-1) != 0
     hourly = runs(problem.outlook.edges_s[:-1][slots] // HOUR_S, problem.duties.between_orders[slots])
     terms = hourly if term is None else term
-    called_hours = _called_hours(problem, direction, slots, terms)[is_last]
+    called_hours = _called_hours(problem, direction, slots, terms, restores)[is_last]
     shares, checked = {}, np.flatnonzero(slots)[is_last]
     for name in problem.holders(slots):
         by_term = model.variables(int(terms[-1]) + 1)
@@ -137,14 +140,14 @@ def _keep_out_of_steps(site: SiteModel, direction: Direction, held: Expr, slots:
         site.model.off_or_between(called, np.minimum(least_kw, most_kw), most_kw)
 
 
-def _called_hours(problem: Problem, direction: Direction, slots: Mask, terms: Index) -> Array:
+def _called_hours(problem: Problem, direction: Direction, slots: Mask, terms: Index, restores: bool) -> Array:
     """By the end of each slot (rows), how much of each term (columns) lies within the latest calls that are allowed.
 
     Each day has its own hours, so a call across midnight may last for two days' worth.
     """
     outlook, duties = problem.outlook, problem.duties
     hours, day, budget_h = outlook.hours[slots], duties.day[slots], duties.call_hours[direction][slots]
-    if duties.restoring_lag_h is not None:
+    if restores and duties.restoring_lag_h is not None:
         budget_h = _unrestored_hours(problem, direction, slots, duties.restoring_lag_h)
     ends_h, ends_s = np.cumsum(hours), outlook.edges_s[1:][slots]
     term_edges_h = np.append(0.0, np.cumsum(np.bincount(terms, hours)))
@@ -171,10 +174,7 @@ def _unrestored_hours(problem: Problem, direction: Direction, slots: Mask, lag_h
         (kw * (lots[n].reserve.up_kw + lots[n].reserve.down_kw) for n, kw in problem.duties.stack_kw.items())
     )
     free_kw = (range_kw - stacked_kw - held_kw[direction] - held_kw[direction.opposite])[slots]
-    # A slot that holds nothing yet is being sized for a new award, which must last from store alone.
-    restored = np.divide(
-        free_kw, held_kw[direction][slots], out=np.zeros(len(free_kw)), where=held_kw[direction][slots] > 0
-    )
+    restored = free_kw / held_kw[direction][slots]
     unrestored_h: Array = budget_h - restored.clip(0.0, 1.0) * (budget_h - lag_h).clip(0.0)
     return unrestored_h
 

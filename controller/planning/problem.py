@@ -145,9 +145,11 @@ class Problem:
         return [n for n, b in self.bounds.items() if n in judged and (b.high_kw > b.low_kw)[slots].any()]
 
     def holders(self, slots: Mask) -> list[str]:
-        """The helpers that can hold an award. Where it must be bid, a car that may not come cannot."""
-        must_be_bid = self.duties.restoring_lag_h is not None
-        return [name for name in self.helpers(slots) if not (must_be_bid and self.assets[name].comes_and_goes)]
+        """The helpers that can hold an award. Where it must be bid, only those that a bid is sure to count on."""
+        helpers = self.helpers(slots)
+        if self.duties.restoring_lag_h is None:
+            return helpers
+        return [name for name in helpers if self.assets[name].reports_power and not self.assets[name].comes_and_goes]
 
     def unsure(self, until_s: float) -> set[str]:
         """The devices that no energy bid counts on moving until an instant."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime, time, timedelta
 
 import numpy as np
 
@@ -17,13 +16,13 @@ from controller.reserves.closed_bids import ClosedBids
 from controller.reserves.commitments import MFRR, Commitment, Direction, Terms, ordered_kw, touched
 from controller.reserves.cover import cover_kw
 from controller.reserves.delivery import Delivery, measure_delivery
+from controller.reserves.endurance import call_hours
 from controller.reserves.leaps import Leaps
 from controller.reserves.metering import Interval, MeterLog
 from controller.reserves.offers import LAST_RENEWAL_S, Offers, OfferSlot
 from controller.reserves.past import Past
 from controller.reserves.rebound import Rebound
-from controller.series.model import Array, Index, Mask
-from controller.site.fields import local_instant
+from controller.series.model import Array, Mask
 from controller.site.model import Site
 from drivers.tomlfile import suggest
 
@@ -197,7 +196,7 @@ class Desk:
             if np.any(is_held):
                 promised_kw = np.maximum(promised_kw, self.offers.power_kw(way, starts_s) * is_held)
             held_kw[way] = np.maximum(promised_kw - self.book.called_kw(way, edges_s), 0.0)
-        day, call_hours = self._call_hours(edges_s)
+        day, hours = call_hours(edges_s, self.rules, self.book, self._zone)
         return Duties(
             baseline_kw=baseline_kw,
             device_baseline_kw=self.baseline.device_kw(starts_s, ~np.isnan(baseline_kw)),
@@ -205,7 +204,7 @@ class Desk:
             is_ordered=is_ordered,
             held_kw=held_kw,
             day=day,
-            call_hours=call_hours,
+            call_hours=hours,
             stack_kw=self.stack_kw(edges_s, but_award, is_held),
             lots=self.lots,
             has_ramps=self.rules.ramp_s > 0,
@@ -218,20 +217,6 @@ class Desk:
             unsold=frozenset(self.rules.offer.without),
             final_bids=int(starts_s.searchsorted(self.offers.next_to_close_s(now_s + LAST_RENEWAL_S))),
         )
-
-    def _call_hours(self, edges_s: Array) -> tuple[Index, dict[Direction, Array]]:
-        """The number of each slot's day, and the hours of calls that awards must last on that day."""
-        now_s, starts_s, budget_h = float(edges_s[0]), edges_s[:-1], self.rules.endurance_h
-        if self.rules.restoring_lag_h is not None:  # baselines go on restoring, so midnight changes nothing
-            return np.zeros(len(starts_s), dtype=np.intp), dict.fromkeys(Direction, np.full(len(starts_s), budget_h))
-        today = datetime.fromtimestamp(now_s, self._zone).date()
-        days = range(int((edges_s[-1] - now_s) // DAY_S) + 3)
-        midnights_s = np.array([local_instant(today + timedelta(number), time(0), self._zone) for number in days])
-        day = midnights_s.searchsorted(starts_s, side="right") - 1
-        # However many hours are spent, one more quarter-hour is kept at hand.
-        left_h = {way: budget_h - self.book.called_hours(way, *midnights_s[:2]) for way in Direction}
-        left_h = {way: max(hours, min(budget_h, SLOT_S / HOUR_S)) for way, hours in left_h.items()}
-        return day, {way: np.where(day == 0, left_h[way], budget_h) for way in Direction}
 
     def stack_kw(
         self, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool = False

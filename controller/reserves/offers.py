@@ -1,7 +1,7 @@
 """What the site has offered, quarter-hour by quarter-hour."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from controller.series.model import Array
 
 LAST_RENEWAL_S = 120.0
 """An energy bid is made for the last time this long before its gate closes."""
+_ON_ITS_WAY_S = 45.0  # a later change might not reach the TSO
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,11 +51,26 @@ class OfferSlot:
 
 
 class Offers:
-    """The standing offer. A slot's is refreshed until it closes, and after that only ever lowered."""
+    """The standing offer. Once a slot has closed, its capacity may still fall, and its energy bids stand."""
 
     def __init__(self, closes_s: float, slots: Iterable[OfferSlot] = ()) -> None:
         self._closes_s = closes_s
         self.slots = {slot.start_s: slot for slot in slots}
+        self.lost_kw: Mapping[tuple[int, Direction], float] = {}
+        """By start and direction: what cannot be delivered at present of a closed bid. The TSO may still call it."""
+
+    def can_change(self, start_s: float, now_s: float) -> bool:
+        return self.is_open(start_s, now_s + _ON_ITS_WAY_S)
+
+    def deliverable(self) -> list[OfferSlot]:
+        """In order of time, with closed bids less what is lost of them."""
+
+        def less(slot: OfferSlot, direction: Direction) -> Side:
+            side, lost_kw = slot.side(direction), self.lost_kw.get((slot.start_s, direction))
+            return replace(side, bid_kw=round(max(side.callable_kw - lost_kw, 0.0), 6)) if lost_kw else side
+
+        slots = (slot for _, slot in sorted(self.slots.items()))
+        return [replace(slot, up=less(slot, Direction.UP), down=less(slot, Direction.DOWN)) for slot in slots]
 
     def is_open(self, start_s: float, now_s: float) -> bool:
         return start_s > now_s + self._closes_s

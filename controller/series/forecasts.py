@@ -112,10 +112,8 @@ class Forecasts:
         entry, feed = self._entries[name], self.feeds[name]
         return quantiles_of(self._site, entry, feed, outlook.edges_s, outlook[name], levels, latest_kw.get(name))
 
-    def spread(self, outlook: Outlook, latest_kw: Mapping[str, float], confidence: float | None = None) -> Spread:
-        """At the capacity offer's confidence, unless another is given."""
-        confidence = confidence or self._site.mfrr.confidence
-        return spread_of(self._site, self._entries, self.feeds, outlook, latest_kw, confidence)
+    def spread(self, outlook: Outlook, latest_kw: Mapping[str, float], *, for_bids: bool = False) -> Spread:
+        return spread_of(self._site, self._entries, self.feeds, outlook, latest_kw, for_bids=for_bids)
 
 
 def _uses_site_price(network: Network) -> bool:

@@ -57,9 +57,14 @@ def spread_of(
     feeds: Mapping[str, Feed],
     outlook: Outlook,
     latest_kw: Mapping[str, float],
-    confidence: float,
+    *,
+    for_bids: bool,
 ) -> Spread:
-    """A learned series has its own quantiles. A given one has a normal error in proportion to it."""
+    """A learned series has its own quantiles. A given one has a normal error in proportion to it.
+
+    Energy bids have their own confidence, and allow for a load that drops back to its usual level at once.
+    """
+    confidence = site.mfrr.offer.bid_confidence if for_bids else site.mfrr.confidence
     metered = site.mfrr.metered
     apart, given, sun = [np.zeros((3, len(outlook)))], np.zeros((3, len(outlook))), np.zeros((3, len(outlook)))
     for name, entry in entries.items():
@@ -71,6 +76,9 @@ def spread_of(
             low, lower, higher, high = feed.learner.quantiles(
                 float(outlook.edges_s[0]), outlook.edges_s, levels, latest_kw.get(name)
             )
+            if for_bids and entry.learned_as == "load":
+                usual_kw = feed.learner.usual_quantiles(float(outlook.edges_s[0]), outlook.edges_s, levels[:1])[0]
+                low = np.minimum(low, usual_kw)
             errors_kw = np.array([(higher - lower) / 2, high - forecast_kw, forecast_kw - low]).clip(0.0)
         else:
             sigma_kw = _sigma(site, entry, forecast_kw)

@@ -21,7 +21,7 @@ class OfferTable(Table):
     method: OfferMethod = "firm"
     confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
     """Against forecast error, for each quarter-hour and direction."""
-    bid_confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.98
+    bid_confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.99
     """The same for an energy bid, which cannot be taken back once its gate has closed."""
     activation_ratio: Share = 0.03
     """The share of the offered hours that is expected to be called, in each direction."""

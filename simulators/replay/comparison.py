@@ -178,7 +178,11 @@ class Comparison:
         savings = {key: net[Strategy.NONE] - cost for key, cost in net.items() if Strategy.NONE in net}
         best = savings.get(Strategy.FORESIGHT, 0.0)
         gains = {key: net[Strategy.RULES] - cost for key, cost in net.items() if Strategy.RULES in net}
-        bounds = {key: gains.get(Strategy.HINDSIGHT if key.sells else Strategy.FORESIGHT, 0.0) for key in gains}
+        bounds = {
+            key: gains.get(Strategy.HINDSIGHT if key.sells else Strategy.FORESIGHT, 0.0)
+            for key in gains
+            if not self.runs[key].half_hours  # hindsight sells no frequency products, so it is no bound for them
+        }
         return {
             key: Result(
                 title=TITLES[key],
@@ -254,6 +258,10 @@ def compare(
         notes.append("No market is recorded under [simulation.mfrr], so Gridkeel with reserves is never called.")
     if sells and site.simulation.mfrr is not None:
         notes += Recording(site, site.simulation.mfrr).notes(edges_s)
+    if (price := site.simulation.missed_charge_price) is not None and price < buying_prices(site, prices).max():
+        notes.append(
+            "simulation.missed_charge_price is below the highest buying price, so leaving a car short may pay."
+        )
     order = [key for key in _LONGEST_FIRST if key in strategies]
     if scheduler is None:
         ended = run_here(site, order, edges_s, on_progress)

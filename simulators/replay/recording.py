@@ -1,12 +1,13 @@
 """A recorded mFRR market, quarter-hour by quarter-hour, and what is amiss in it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller.clock import HOUR_S, SLOT_S, to_datetime
 from controller.reserves.commitments import Direction
-from controller.series.model import Array, Constant, Mask, Series
+from controller.series.model import Array, Constant, Mask, Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.model import Site
@@ -16,7 +17,8 @@ from controller.site.simulation import Market, MarketSide
 MOST_MISSING = 0.25
 """A recording that lacks more than this share of the period is refused."""
 _TABLE = "simulation.mfrr"
-_LONG_CALM_SLOTS = 96  # a blank volume is no activation, but a day of them may be rows that are missing
+_SHORT_CALM_SLOTS, _LONG_CALM_SLOTS = 24, 96
+"""A blank volume is no activation. But so many at an end of the file, or in a row, may be rows that are missing."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +38,7 @@ class Recording:
     def __init__(self, site: Site, market: Market) -> None:
         """Raises InputError."""
         self._site, self._limit = site, site.mfrr.price_limit(site.site.currency)
+        self._has_spot = market.spot is not None
         self._spot = self._open("spot", market.spot, Quantity.PRICE)
         self.sides = {
             way: RecordedSide(
@@ -57,7 +60,7 @@ class Recording:
         return Constant(0.0) if spec is None else Source(self._site, f"{_TABLE}.{key}", spec, quantity).whole()
 
     def spot(self, edges_s: Array) -> Array:
-        return self._spot.mean(edges_s)
+        return self._spot.mean(edges_s).clip(-self._limit, self._limit)
 
     def price(self, direction: Direction, edges_s: Array) -> Array:
         """The marginal price of energy."""
@@ -78,6 +81,13 @@ class Recording:
     def notes(self, edges_s: Array) -> list[str]:
         """What a reader of the results must know. Raises InputError where too much is missing."""
         notes = self._gaps("spot", self._spot, edges_s, "nothing is called then")
+        notes += self._beyond_limit("spot", self._spot, edges_s)
+        if not self._has_spot:
+            notes.append(
+                f"{_TABLE}.spot is not given, so calls earn the whole price on top of their effect on the bill."
+            )
+        if self._limit == math.inf:
+            notes.append("No price limit is known in this currency; reserves.mfrr.price_limit_per_mwh would set one.")
         for way, side in self.sides.items():
             key, is_activated = way.value, np.abs(side.called.mean(edges_s)) > 1e-9
             # A file may give a price only where there was an activation.
@@ -85,16 +95,20 @@ class Recording:
             needed = np.ones_like(is_activated) if is_priced_throughout else is_activated
             notes += self._gaps(f"{key}.price", side.price, edges_s, "nothing is called then", needed)
             notes += self._gaps(f"{key}.capacity_price", side.capacity_price, edges_s, "no capacity is paid for then")
+            notes += self._beyond_limit(f"{key}.price", side.price, edges_s)
+            notes += self._beyond_limit(f"{key}.capacity_price", side.capacity_price, edges_s)
             if not is_activated.any():
                 notes.append(f"{_TABLE}.{key}.called has no volume in these days, so nothing is called {key}.")
-            elif (blank := _longest_run(np.isnan(side.called.mean(edges_s)))) > _LONG_CALM_SLOTS:
-                notes.append(f"{_TABLE}.{key}.called is blank for {_hours(blank)} h on end, taken as no activation.")
-            for name, series in (("price", side.price), ("capacity_price", side.capacity_price)):
-                if beyond := int((np.abs(series.mean(edges_s)) > self._limit * (1 + 1e-9)).sum()):
-                    limit = f"±{1000 * self._limit:g} {self._site.site.currency}/MWh"
-                    problem = f"lies beyond the market's limit of {limit} for {_hours(beyond)} h, and is cut to it"
-                    notes.append(f"{_TABLE}.{key}.{name} {problem}. If that is often, check its unit.")
+            elif lacking := _lacking_volumes(side.called, edges_s):
+                notes.append(f"{_TABLE}.{key}.called is blank for {_hours(lacking)} h, taken as no activation.")
         return notes
+
+    def _beyond_limit(self, key: str, series: Series, edges_s: Array) -> list[str]:
+        if not (beyond := int((np.abs(series.mean(edges_s)) > self._limit * (1 + 1e-9)).sum())):
+            return []
+        limit = f"±{1000 * self._limit:g} {self._site.site.currency}/MWh"
+        problem = f"lies beyond the market's limit of {limit} for {_hours(beyond)} h, and is cut to it"
+        return [f"{_TABLE}.{key} {problem}. If that is often, check its unit."]
 
     def _gaps(self, key: str, series: Series, edges_s: Array, effect: str, needed: Mask | None = None) -> list[str]:
         is_missing = np.isnan(series.mean(edges_s))
@@ -114,6 +128,14 @@ def _hours(slots: int) -> str:
     return f"{slots * SLOT_S / HOUR_S:g}"
 
 
-def _longest_run(mask: Mask) -> int:
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return int(np.diff(edges)[::2].max(initial=0))
+def _lacking_volumes(called: Series, edges_s: Array) -> int:
+    """The number of blank slots that look like missing data, and not like a quiet market."""
+    is_blank = np.isnan(called.mean(edges_s))
+    if not isinstance(called, Steps) or not is_blank.any():
+        return 0
+    if np.count_nonzero(called.values == 0) > np.count_nonzero(np.abs(called.values) > 0) / 4:
+        return int(is_blank.sum())  # this file writes a zero where there was no activation
+    known_s = called.edges_s[:-1][~np.isnan(called.values)]
+    outside = int((is_blank & ((edges_s[:-1] < known_s[0]) | (edges_s[:-1] > known_s[-1]))).sum())
+    longest = int(np.diff(np.flatnonzero(np.diff(is_blank, prepend=False, append=False)))[::2].max())
+    return max(outside * (outside > _SHORT_CALM_SLOTS), longest * (longest > _LONG_CALM_SLOTS))

@@ -44,6 +44,21 @@ def test_market_that_never_stops_calling_is_delivered_far_beyond_the_days_hours(
     assert own.passed[4:].all() and not own.is_withdrawn.any()
 
 
+@pytest.mark.parametrize("prices", [[0.12] * 18 + [0.45] * 3 + [0.12] * 3, ([0.1] * 3 + [0.5] * 3) * 4])
+def test_bids_that_are_never_called_leave_the_battery_to_its_own_work(prices):
+    quiet = {"called": 0, "price": 0.1}
+    home = trading({"up": quiet, "down": quiet}, buy={"daily": prices, "add": 0.02}, sell={"daily": prices})
+    out, bidding = compare(home, DAY, DAY, [Strategy.GRIDKEEL, Strategy.RESERVES]).results().values()
+    assert bidding.bid_up_kw > 1 and bidding.net_cost == approx(out.net_cost, rel=0.05)
+
+
+def test_calls_in_a_row_are_delivered_on_the_rectangle_that_they_inherit():
+    market = {"up": {"called": 100, "price": 2.0, "capacity_price": 0.05}, "down": {"called": 0, "price": 0.1}}
+    home = trading(market, mfrr={"baseline": "rectangle"}, load_kw=1)
+    own = run(home, 6).dealings[UP]
+    assert np.count_nonzero(own.called_kw) == np.count_nonzero(own.passed) > 4
+
+
 def test_capped_market_takes_every_bid_and_stops_at_the_days_hours():
     market = {"calls": "capped", "up": {"called": 100, "price": 0.1, "capacity_price": 0.05}}
     own = run(trading(market), 6).dealings[UP]
@@ -157,6 +172,8 @@ def test_gap_in_a_price_is_noted_and_calls_nobody(tmp_path):
 
 def test_prices_without_volumes_are_noted(tmp_path):
     assert "up.called has no volume" in notes(tmp_path, called=[0] * 24)[0]
+    assert "up.called is blank for 20 h" in notes(tmp_path, called=[5] * 4 + [""] * 20)[0]
+    assert "up.called is blank for 1 h" in notes(tmp_path, called=[5, 0] * 6 + [""] + [0] * 11)[0]
 
 
 def test_market_that_lacks_much_of_the_period_is_refused(tmp_path):
@@ -170,6 +187,8 @@ def test_price_beyond_the_limit_is_cut_and_noted(tmp_path):
     text, recording, edges_s = notes(tmp_path, price=[99.0, -99.0] + [0.2] * 22)
     assert "limit of ±10000 EUR/MWh for 2 h" in text
     assert recording.price(UP, edges_s)[[0, 4, 8]] == approx([10, -10, 0.2])
+    text, recording, edges_s = notes(tmp_path, spot=99.0)
+    assert "spot lies beyond" in text and recording.spot(edges_s) == approx(10)
 
 
 def test_uncontrolled_car_is_filled_and_what_a_planned_one_lacks_is_priced(tmp_path):

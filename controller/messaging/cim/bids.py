@@ -20,7 +20,7 @@ _CET = "Europe/Oslo"
 _CAP_EUR_PER_MWH = 10_000.0
 _TRANSIT_S = 30.0  # one bid that arrives after its gate rejects the whole document
 _EARLIEST_CLOSING_MINUTES = 25.0  # the Nordic gate is 45 minutes ahead, and the European platform's 25
-_FIRST_WAIT_S, _LONGEST_WAIT_S = 60.0, 900.0  # for an acknowledgement
+_LEAST_WAIT_S, _FIRST_WAIT_S, _LONGEST_WAIT_S = 15.0, 60.0, 900.0  # for an acknowledgement
 
 Key = tuple[int, Direction]
 
@@ -129,9 +129,14 @@ class Bidder:
         days = _by_day(sent[key] for key in bids if key in sent)
         return self._documents(days + _by_day(bid for key, bid in bids.items() if key not in sent), now_s)
 
+    def _resend_s(self, bids: Sequence[Bid], now_s: float) -> float:
+        """In time for the first gate that a document could still make, however long the wait has grown."""
+        last_chances_s = (bid.start_s - self._closes_s - _TRANSIT_S - _LEAST_WAIT_S for bid in bids)
+        return min([now_s + self._wait_s, *(at_s for at_s in last_chances_s if at_s >= now_s + _LEAST_WAIT_S)])
+
     def _documents(self, days: Iterable[Sequence[Bid]], now_s: float) -> list[bytes]:
         named = {str(uuid4()): day for day in days}
-        self._unanswered |= {name: _Unanswered(day, now_s + self._wait_s) for name, day in named.items()}
+        self._unanswered |= {name: _Unanswered(day, self._resend_s(day, now_s)) for name, day in named.items()}
         if named:
             self._stamp_s = max(now_s, self._stamp_s + 1)  # an update counts only if it is stamped later
         return [self.document(name, day, self._stamp_s) for name, day in named.items()]

@@ -43,6 +43,12 @@ class Learner:
         """For each level between 0 and 1, a row of the powers that each step stays below that often."""
         return self._forecast(now_s, edges_s, np.array(levels, np.float64), latest_kw)
 
+    def usual_quantiles(self, now_s: float, edges_s: Array, levels: Sequence[float]) -> Array:
+        """The same for the usual day, whatever was measured lately."""
+        cells = cells_of(to_local((edges_s[:-1] // SLOT_S).astype(np.intp), self._zone))
+        pattern = self._pattern(int(now_s // SLOT_S), None)
+        return pattern.quantiles_kw(np.array(levels, np.float64), cells).clip(pattern.floor_kw, self._peak_kw)
+
     def _forecast(self, now_s: float, edges_s: Array, levels: Array | None, latest_kw: float | None) -> Array:
         if latest_kw is not None and not math.isfinite(latest_kw):
             latest_kw = None

@@ -88,7 +88,7 @@ def test_nothing_is_counted_on_where_a_battery_slows_down():
 
 def test_forecast_error_is_kept_back():
     (slot,) = trade(bidding({"b": cell(capacity_kwh=100, end_soc=0.5, wear_per_kwh=0.01)}, load_kw=10), 1).values()
-    assert (slot.up.bid_kw, slot.down.bid_kw) == (2.9, 2.9)  # 5 kW less 2.054 standard deviations of 1 kW
+    assert (slot.up.bid_kw, slot.down.bid_kw) == (2.6, 2.6)  # 5 kW less 2.326 standard deviations of 1 kW
 
 
 def test_price_is_the_cost_of_the_call_and_of_its_recovery():
@@ -157,18 +157,19 @@ def test_any_calls_on_the_bids_of_every_kind_of_device_are_delivered(seed):
         "ac": ac(initial={"temperature_c": 21}),
     }
     dice, prices = random.Random(seed), hourly([0.3, 0.1, 0.4, 0.2, 0.1, 0.5], 0.2)
-    called = [[UP] * 30, [DOWN] * 30, *([dice.choice([UP, DOWN]) for _ in range(30)] for _ in range(2))][seed]
+    called = [[UP] * 52, [DOWN] * 52, *([dice.choice([UP, DOWN]) for _ in range(52)] for _ in range(2))][seed]
     loop = bidding(devices, {"ramp_s": 600}, load_kw=1, buy=prices)
-    trade(loop, 24, lambda number, way: called[number] is way, ramp_s=600)
+    trade(loop, 48, lambda number, way: called[number] is way, ramp_s=600)
     assert all_delivered(loop) >= 6
     (departure,) = loop.world.departures("car")
     assert departure.received_kwh > departure.wanted_kwh - 0.01
 
 
 def test_relay_alone_bids_its_one_step_and_follows_the_ramps_on_average():
-    loop = bidding({"t": tank(modulating=False, initial={"temperature_c": 50})}, {"ramp_s": 600}, load_kw=0.3)
+    heater = tank(modulating=False, draw_kw=0.8, initial={"temperature_c": 50})
+    loop = bidding({"t": heater}, {"ramp_s": 600}, load_kw=0.3)
     bids = trade(loop, 12, lambda number, way: number in (4, 8, 9), ramp_s=600)
-    assert set(volumes(bids, UP)) == {0} and all(2.9 <= kw <= 3.1 for kw in volumes(bids, DOWN))
+    assert set(volumes(bids, UP)) == {0} and all(2.7 <= kw <= 3 for kw in volumes(bids, DOWN))
     assert all_delivered(loop) == 3
 
 
@@ -180,9 +181,9 @@ def test_car_and_relay_together_land_between_the_sums_of_their_steps():
     assert loop.deliveries[0].delivered_kwh == approx(5.5 / 12, rel=0.03)
 
 
-def test_heat_pump_with_nothing_to_trim_it_bids_nothing():
-    bids = trade(bidding({"ac": ac()}), 2)
-    assert volumes(bids, UP) + volumes(bids, DOWN) == [0] * 4
+def test_heat_pump_whose_power_is_only_estimated_adds_nothing_to_a_bid():
+    assert volumes(trade(bidding({"ac": ac()}), 1), DOWN) == [0]
+    assert volumes(trade(bidding({"ac": ac(), "b": cell(end_soc=0.5, wear_per_kwh=0.01)}), 1), DOWN) == [5]
 
 
 def cars(tmp_path, *sessions):
@@ -218,14 +219,45 @@ def test_car_is_counted_on_only_as_far_as_it_has_proved_sure(tmp_path, yesterday
     assert volumes(trade(loop, 3), DOWN) == down_kw
 
 
-def test_closed_bids_are_lowered_when_a_device_is_lost_but_keep_their_price():
-    loop = bidding({"b": cell(wear_per_kwh=0.01), "c": cell(discharge_kw=2, wear_per_kwh=0.01)})
-    before = trade(loop, 2)[4].up
-    loop.silent.add("b")
-    loop.run_until(loop.now_s + 110)
+def shown_kw(loop):
     loop.bid()
-    after = loop.dispatch.desk.offers.slots[T0 + 3600].up
-    assert (before.bid_kw, after.bid_kw, after.bid_price) == (7, 2, before.bid_price)
+    return [slot.up.callable_kw for slot in loop.dispatch.desk.offers.deliverable()]
+
+
+def test_closed_bids_are_shown_lower_while_a_device_is_lost():
+    loop = bidding({"b": cell(wear_per_kwh=0.01), "c": cell(discharge_kw=2, wear_per_kwh=0.01)})
+    assert trade(loop, 2)[4].up.bid_kw == 7
+    loop.silent.add("b")
+    loop.run_until(loop.now_s + 60)
+    assert shown_kw(loop)[0] == 2
+
+
+def test_closed_bids_are_not_forgotten_over_a_silent_meter():
+    loop = bidding({"b": cell(0.4, wear_per_kwh=0.01)})
+    trade(loop, 2)
+    loop.silent.add("grid")
+    loop.run_until(T0 + 1900)
+    assert shown_kw(loop) == [0, 0, 0]
+    loop.silent.clear()
+    loop.run_until(T0 + 2000)
+    assert shown_kw(loop) == [5, 5, 1.7]
+
+
+def test_bid_does_not_change_once_the_change_could_miss_its_gate():
+    loop = bidding({"b": cell(wear_per_kwh=0.01)})
+    trade(loop, 1)
+    loop.run_until(T0 + 872)
+    loop.dispatch.desk.paused_until_s = T0 + 9000
+    assert loop.bid().up.bid_kw == 5
+
+
+def test_missing_reference_price_never_makes_a_bid_cheap():
+    def prices(reference):
+        (slot,) = trade(bidding({"b": cell(wear_per_kwh=0.01)}, {"reference_price": reference}, sell=0.1), 1).values()
+        return slot.up.bid_price, slot.down.bid_price
+
+    (up, down), (known_up, known_down) = prices({"mqtt": True}), prices(0.1)
+    assert up == known_up and down < known_down
 
 
 def test_closed_bids_are_lowered_when_an_order_beyond_them_takes_their_energy():
@@ -233,8 +265,7 @@ def test_closed_bids_are_lowered_when_an_order_beyond_them_takes_their_energy():
     assert trade(loop, 1)[4].up.bid_kw == 5
     loop.run_until(T0 + 960)
     assert loop.send(order("up", 3, 960, 2760)).status == "accepted"
-    loop.bid()
-    assert loop.dispatch.desk.offers.slots[T0 + 3600].up.bid_kw == 1.9  # 0.5 kWh, less the battery's own use
+    assert shown_kw(loop)[0] == 1.9  # 0.5 kWh, less the battery's own use
 
 
 @pytest.mark.parametrize("reason", ["window", "pause"])

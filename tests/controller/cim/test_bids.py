@@ -153,14 +153,23 @@ async def sent_until(tso, minutes):
 async def test_bids_go_again_with_a_new_time_until_they_are_acknowledged():
     acknowledgement = valid(example("SN_Positive_Acknowledgement_MarketDocument.xml"))
     async with bench(NORWAY | {"bids": True}) as tso:
-        bid(tso, slot(0.77, 1), slot(2, 2, 1))
-        bid(tso, slot(0.77, 1), slot(2, 3, 1))
+        bid(tso, slot(0.76, 1), slot(2, 2, 1))
+        bid(tso, slot(0.76, 1), slot(2, 3, 1))
         again = await sent_until(tso, 4)
         assert [texts(d, "createdDateTime") for d in again] == [["2026-03-03T12:01:00Z"], ["2026-03-03T12:03:00Z"]]
         assert [row[2] for row in rows(again[0])] == ["0.003", "0.001"]  # the newest, and only what is still open
         found(acknowledgement, "received_MarketDocument.mRID")[0].text = texts(again[1], "mRID")[0]
         await tso.tell(etree.tostring(acknowledgement))
         assert await sent_until(tso, 60) == []
+
+
+async def test_lost_withdrawal_goes_again_before_its_gate_however_long_the_wait_has_grown():
+    async with bench(NORWAY | {"bids": True}) as tso:
+        bid(tso, slot(1, 2, 1))
+        await sent_until(tso, 13)
+        bid(tso, slot(1, 0, 1))
+        (again,) = await sent_until(tso, 14.4)
+        assert (texts(again, "createdDateTime"), rows(again)[0][2]) == (["2026-03-03T12:14:15Z"], "0")
 
 
 async def test_bids_wait_for_the_broker_and_are_stamped_when_they_go():
