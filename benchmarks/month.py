@@ -68,7 +68,7 @@ class DirectFleet(Fleet):
             await clock.wait(self._stopping, PERIOD_S - clock.monotonic() % PERIOD_S)
 
 
-async def every_two_hours(clock: Clock, call: Callable[[], None]) -> None:
+async def every_two_hours(clock: Clock, call: Callable[[], None], _was_set: asyncio.Event) -> None:
     while True:
         await clock.sleep(2 * HOUR_S - clock.monotonic() % (2 * HOUR_S) + 1e-3)
         call()

@@ -10,41 +10,77 @@ from controller.clock import SLOT_S, slot_of
 from controller.dispatch import HORIZON_SLOTS, Dispatch
 from controller.frequency.lots import Lot, awarded_kw, lots_in, reserves_over
 from controller.planning.problem import Problem
-from controller.reserves.capability import Situation, deliverable_kw
+from controller.reserves.capability import Situation, deliverable_kw, order_misses_kw
 from controller.reserves.commitments import MFRR, Commitment, Terms
 from controller.reserves.desk import granted, rejected
 from controller.series.model import Array
 
+_HARMLESS_KW = 0.005
 
-def weigh(dispatch: Dispatch, terms: Terms, now_s: float) -> Callable[[], Commitment] | None:
-    """What gives the answer to terms that are not a repeat. None for an award that the solver must size.
 
-    It may be called from another thread. Nothing changes until the answer is entered.
-    """
+def on_sight(dispatch: Dispatch, terms: Terms, now_s: float) -> Commitment | None:
+    """The answer to terms that are not a repeat, where it does not depend on what the devices can do."""
     if answer := dispatch.desk.answer_on_sight(terms, now_s):
-        return lambda: answer
+        return answer
     if silent := {lot.meter for lot in lots_in(terms, dispatch.desk.lots)}.intersection(dispatch.meters.silent):
-        return lambda: rejected(terms, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
-    if terms.kind == "award":
-        return None
-    if not dispatch.can_prove:
+        return rejected(terms, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
+    if terms.kind == "order" and not dispatch.can_prove:
         meter = "a sub-metered device" if dispatch.meters.sample else "the grid meter"
-        return lambda: rejected(terms, now_s, f"{meter} is silent, so delivery could not be proved")
-    known = situation(dispatch, terms, now_s)
-    return lambda: granted(terms, now_s, deliverable_kw(terms, known))
+        return rejected(terms, now_s, f"{meter} is silent, so delivery could not be proved")
+    return None
 
 
-def answer_award(dispatch: Dispatch, terms: Terms, now_s: float, held_kw: float) -> Commitment:
-    """`held_kw` is the solver's figure, on the forecasts. What could be called at once must also suit the meter."""
-    if refusal := dispatch.desk.refusal_by_pause(terms, now_s):  # it may have begun during the solve
-        return rejected(terms, now_s, refusal)
-    if terms.product != MFRR:
-        return granted(terms, now_s, held_kw)
-    frozen_until_s = slot_of(now_s + dispatch.desk.baseline.gate_s) + SLOT_S
-    call = dispatch.desk.first_call(replace(terms, power_kw=held_kw), now_s, frozen_until_s)
-    if call and held_kw > 0 and dispatch.desk.baseline.gate_s and not dispatch.desk.book.in_force("order", now_s):
-        held_kw = min(held_kw, deliverable_kw(call, situation(dispatch, call, now_s)))
-    return granted(terms, now_s, held_kw)
+def weigh(dispatch: Dispatch, order: Terms, now_s: float) -> Callable[[], Commitment]:
+    """What gives the answer to any other order. It holds a snapshot, and may be called from another thread."""
+    known = situation(dispatch, order, now_s)
+    can_replan = dispatch.plan is not None and dispatch.plan.status != "rules" and not dispatch.plan_fault
+    preparing_s = dispatch.desk.preparing_slots(order, now_s) if can_replan else frozenset[int]()
+
+    def answer() -> Commitment:
+        power_kw = deliverable_kw(order, known)
+        if power_kw < order.power_kw and preparing_s:
+            power_kw = max(power_kw, deliverable_kw(order, replace(known, preparing_s=preparing_s)))
+        return granted(order, now_s, power_kw)
+
+    return answer
+
+
+def weigh_award(dispatch: Dispatch, award: Terms, now_s: float, held_kw: float) -> Callable[[], Commitment]:
+    """The same for an award. `held_kw` is the solver's figure, which knows only forecasts and whole quarter-hours."""
+    desk = dispatch.desk
+    if held_kw > 0 and award.product != MFRR:
+        return _weigh_beside_orders(dispatch, award, now_s, held_kw)
+    # What could be called at once must also suit the meter.
+    call = desk.first_call(replace(award, power_kw=held_kw), now_s, slot_of(now_s + desk.baseline.gate_s) + SLOT_S)
+    if call and held_kw > 0 and desk.baseline.gate_s and not desk.book.in_force("order", now_s):
+        known = situation(dispatch, call, now_s)
+        return lambda: granted(award, now_s, deliverable_kw(call, known))
+    return lambda: granted(award, now_s, held_kw)
+
+
+def _weigh_beside_orders(dispatch: Dispatch, award: Terms, now_s: float, held_kw: float) -> Callable[[], Commitment]:
+    """A frequency product goes before an order. So it gets only the room that orders leave at each instant."""
+    desk, able = dispatch.desk, dispatch.able()
+    orders = [c for c in desk.book.in_force("order", now_s) if c.terms.first_s < award.end_s + SLOT_S]
+    if not any(order.terms.last_s > award.start_s for order in orders):
+        return lambda: granted(award, now_s, held_kw)
+    known = replace(situation(dispatch, orders[0].terms, now_s), orders=orders)
+    others = desk.book.stacked(now_s, but=award.id)
+
+    def misses_kw(power_kw: float) -> Array:
+        awards = [*others, Commitment(award, now_s, "accepted", power_kw)]
+        return order_misses_kw(replace(known, reserves=partial(_reserves, awards, desk.lots, able)))
+
+    def answer() -> Commitment:
+        allowed_kw, low_kw, high_kw = misses_kw(0.0) + _HARMLESS_KW, 0.0, held_kw
+        if (misses_kw(held_kw) <= allowed_kw).all():
+            return granted(award, now_s, held_kw)
+        while high_kw - low_kw > max(_HARMLESS_KW, held_kw / 500):
+            tried_kw = (low_kw + high_kw) / 2
+            low_kw, high_kw = (tried_kw, high_kw) if (misses_kw(tried_kw) <= allowed_kw).all() else (low_kw, tried_kw)
+        return granted(award, now_s, low_kw)
+
+    return answer
 
 
 def situation(dispatch: Dispatch, terms: Terms, now_s: float) -> Situation:

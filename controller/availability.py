@@ -3,47 +3,62 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from controller.answers import situation
-from controller.assets.base import Envelope
+from controller.assets.base import Envelope, clamp
 from controller.assets.charger import Charger
-from controller.clock import HOUR_S, SLOT_S
+from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.control.allocation import Goal, Lever, allocate
 from controller.dispatch import Dispatch
 from controller.frequency.lots import lots_in
 from controller.planning.problem import EXACT_SLOTS
 from controller.reserves.baseline import slots_of
-from controller.reserves.capability import deliverable_kw
+from controller.reserves.capability import ANY_KW, deliverable_kw
 from controller.reserves.commitments import Commitment, Direction
 from controller.series.model import Array
 
 _NOTICEABLE_KW = 0.005
+_IGNORED_S = 30.0  # a car that is awake takes current sooner
 
 
 def reserve_at_hand_kw(dispatch: Dispatch, now_s: float) -> dict[Direction, float]:
-    """How far from the baseline the devices that answer could keep the meter for a quarter-hour."""
-    baseline_kw, sample, states = dispatch.desk.baseline.at(now_s), dispatch.meters.sample, dispatch.tracker.states
-    if baseline_kw is None or sample is None:
+    """How far from the baseline the devices that answer could keep the meter for a quarter-hour.
+
+    A distance that is there anyway is no reserve, such as the power that a sleeping car does not take.
+    """
+    slot, states = dispatch.desk.baseline.slots.get(slot_of(now_s)), dispatch.tracker.states
+    if slot is None or not dispatch.can_prove:
         return dict.fromkeys(Direction, 0.0)
     spans = dispatch.spans(now_s, SLOT_S / HOUR_S)
     spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in dispatch.responder.reserves.items()}
     asked_kw = {name: dispatch.memory.asked_kw(name) or 0.0 for name in states}
     envelopes = {n: dispatch.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
-    for name, state in states.items():  # what does not follow stays where it is
-        if name in dispatch.following.strays or (
-            isinstance(asset := dispatch.assets[name], Charger) and asset.is_asleep(state)
-        ):
-            envelopes[name] = Envelope((state.power_kw, state.power_kw), (state.power_kw, state.power_kw))
-    circuit, at_hand_kw = replace(dispatch.circuit, load_kw=dispatch.memory.load_kw or dispatch.circuit.load_kw), {}
+    off_share_kw = 0.0
+    for name in filter(partial(_cannot_move, dispatch), states):
+        power_kw = states[name].power_kw
+        envelopes[name] = Envelope((power_kw, power_kw), (power_kw, power_kw))
+        if name in (dispatch.metered or states):
+            off_share_kw += power_kw - slot.device_kw.get(name, power_kw)
+    circuit, furthest_kw = replace(dispatch.circuit, load_kw=dispatch.memory.load_kw or dispatch.circuit.load_kw), {}
     for way in Direction:
         levers = [Lever.at_plan(dispatch.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
-        furthest_kw = allocate(
-            levers, circuit, Goal(way.sign * 1e7, way.sign * 1e7, "", {}, True, metered=dispatch.metered)
-        )
-        at_hand_kw[way] = max(way.sign * (furthest_kw - baseline_kw), 0.0)
-    return at_hand_kw
+        goal = Goal(way.sign * ANY_KW, way.sign * ANY_KW, "", {}, True, metered=dispatch.metered)
+        furthest_kw[way] = allocate(levers, circuit, goal)
+    range_kw = furthest_kw[Direction.DOWN] - furthest_kw[Direction.UP]
+    return {
+        way: clamp(way.sign * (kw - slot.grid_kw) - max(way.sign * off_share_kw, 0.0), 0.0, max(range_kw, 0.0))
+        for way, kw in furthest_kw.items()
+    }
+
+
+def _cannot_move(dispatch: Dispatch, name: str) -> bool:
+    """Whether a device does not follow, or is a charger with no car that takes current."""
+    asset, state = dispatch.assets[name], dispatch.tracker.states[name]
+    is_idle = isinstance(asset, Charger) and (state.stay is None or state.car.ignored_s >= _IGNORED_S)
+    return is_idle or name in dispatch.following.strays
 
 
 def unheld_kw(dispatch: Dispatch, direction: Direction, edges_s: Array) -> Array:

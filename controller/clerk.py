@@ -1,76 +1,98 @@
-"""Answers orders and awards: decides, starts the devices, saves, and only then replies."""
+"""Takes orders and awards off their topics, passes them through the gate, and replies."""
 
-import asyncio
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import structlog
 
 from controller import answers
-from controller.clock import HOUR_S, Clock, to_text
+from controller.clock import Clock, to_text
 from controller.dispatch import Dispatch
+from controller.gate import Gate
 from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.messaging import views
 from controller.messaging.connection import Connection
 from controller.messaging.inbound import Malformed, parse_terms
 from controller.messaging.inbox import Route
-from controller.messaging.limits import Allowance, Rate
+from controller.messaging.limits import Rate
 from controller.metrics import Metrics
 from controller.pacing import at_ease
-from controller.planning.plan import PlanError
+from controller.planning.problem import Problem
 from controller.planning.process import SolverProcess
 from controller.reserves.book import refusal_by_time
 from controller.reserves.commitments import Commitment, Kind, Terms
-from controller.reserves.desk import rejected
 
 log = structlog.get_logger()
 
 _KINDS: tuple[Kind, ...] = ("order", "award")
 _RATE = Rate(1000)
-# A rejection binds nobody, so past these it is answered and not kept.
-_KEPT_LATE, _KEPT_REJECTED = Rate(50, 6 * HOUR_S), Rate(1000, 6 * HOUR_S)
 
 
-class Clerk:
+class DaemonHost:
+    """The daemon's solver process, journal and loops, as the gate needs them."""
+
     def __init__(
         self,
         dispatch: Dispatch,
-        clock: Clock,
         solver: SolverProcess,
         journal: Journal,
-        connection: Connection,
-        metrics: Metrics,
         act: Callable[[], None],
-        on_saved: Callable[[Commitment], None],
+        ask_for_plan: Callable[[], None],
     ) -> None:
-        """`act` commands the devices at once."""
-        self._dispatch, self._clock, self._solver, self._journal = dispatch, clock, solver, journal
-        self._connection, self._metrics, self._act, self._on_saved = connection, metrics, act, on_saved
-        self.deciding = {kind: asyncio.Lock() for kind in _KINDS}
-        """Orders come as JSON, as documents, and as the sale of a curve's point."""
+        self._dispatch, self._solver, self._journal = dispatch, solver, journal
+        self._act, self._ask_for_plan = act, ask_for_plan
+
+    async def compute(self, work: Callable[[], Commitment]) -> Commitment:
+        return await at_ease(work, len(self._dispatch.assets))
+
+    async def size_award(self, problem: Callable[[], Problem], terms: Terms) -> float:
+        return await self._solver.size_award(problem, terms)
+
+    def act(self) -> None:
+        self._act()
+
+    async def save(self, commitments: Sequence[Commitment], notes: Mapping[str, str]) -> str | None:
+        """`act` has queued the baseline already, and nothing is saved before what was queued earlier."""
+        is_saved = await self._journal.written(partial(Store.save_entry, commitments=commitments, notes=notes))
+        return None if is_saved else self._journal.fault or "the disk does not answer"
+
+    def save_later(self, commitments: Sequence[Commitment]) -> None:
+        self._journal.write(partial(Store.save_entry, commitments=commitments, notes={}), is_vital=True)
+
+    def ask_for_plan(self) -> None:
+        self._ask_for_plan()
+
+
+class Clerk:
+    def __init__(self, dispatch: Dispatch, clock: Clock, gate: Gate, connection: Connection, metrics: Metrics) -> None:
+        self._dispatch, self._clock, self._gate = dispatch, clock, gate
+        self._connection, self._metrics = connection, metrics
         self._heard: dict[Kind, dict[str, Terms]] = {kind: {} for kind in _KINDS}
         """The latest terms of each id that was let in. The book does not know those that still wait."""
-        self._kept_late, self._kept_rejected = Allowance(_KEPT_LATE), Allowance(_KEPT_REJECTED)
         self.routes = [
-            Route(k, partial(self._take, k), partial(self._refuse, k), _RATE, is_chaff=partial(self._is_chaff, k))
-            for k in _KINDS
+            Route(
+                kind,
+                partial(self._take, kind),
+                partial(self._refuse, kind),
+                _RATE,
+                is_chaff=partial(self._is_chaff, kind),
+                ack="answered" if kind == "order" else "spooled",
+            )
+            for kind in _KINDS
         ]
 
     def rehearse(self) -> None:
         """Libraries load parts of themselves on first use, which would make the first real order 25 ms late."""
-        now_s = self._clock.now()
+        dispatch, now_s = self._dispatch, self._clock.now()
         fields = {"id": " ", "direction": "up", "power_kw": 1e-3, "start": to_text(now_s), "end": to_text(now_s + 60)}
-        for kind in _KINDS:
-            terms = parse_terms(kind, json.dumps(fields).encode(), 0.0)
-            if isinstance(terms, Terms) and (weigh := answers.weigh(self._dispatch, terms, now_s)):
-                views.response(weigh())
+        terms, _ = (parse_terms(kind, json.dumps(fields).encode(), 0.0) for kind in _KINDS)
+        if isinstance(terms, Terms):
+            views.response(answers.on_sight(dispatch, terms, now_s) or answers.weigh(dispatch, terms, now_s)())
 
     async def answer(self, terms: Terms) -> Commitment:
-        async with self.deciding[terms.kind]:
-            answer = await self._decide(terms)
-        self._send(terms.kind, answer)
+        self._send(terms.kind, answer := await self._gate.answer(terms))
         return answer
 
     def _parse(self, kind: Kind, payload: bytes) -> Terms | Malformed:
@@ -81,18 +103,16 @@ class Clerk:
         terms, heard = self._parse(kind, payload), self._heard[kind]
         if isinstance(terms, Malformed) or (before := heard.get(terms.id)) == terms:
             return True
-        now_s = self._clock.now()
+        now_s, desk = self._clock.now(), self._dispatch.desk
         may_end_one = before is not None and before.power_kw > 0 and before.end_s > now_s
-        if self._dispatch.desk.answered_before(terms, now_s) or (self._is_late(terms, now_s) and not may_end_one):
+        is_late = refusal_by_time(terms, desk.book.replaced_by(terms), now_s) is not None
+        if desk.answered_before(terms, now_s) or (is_late and not may_end_one):
             return True
         heard.pop(terms.id, None)
         heard[terms.id] = terms
         if len(heard) > _RATE.count:
             del heard[next(iter(heard))]
         return False
-
-    def _is_late(self, terms: Terms, now_s: float) -> bool:
-        return refusal_by_time(terms, self._dispatch.desk.book.replaced_by(terms), now_s) is not None
 
     async def _take(self, kind: Kind, _topic: str, payload: bytes) -> None:
         terms = self._parse(kind, payload)
@@ -110,31 +130,3 @@ class Clerk:
         self._metrics.answered(kind, response.status)
         self._connection.send(f"{kind}/response", response.to_json())
         log.info(f"{kind}_{response.status}", **response.model_dump(exclude={"status"}, exclude_none=True))
-
-    async def _decide(self, terms: Terms) -> Commitment:
-        dispatch, now_s = self._dispatch, self._clock.now()
-        if earlier := dispatch.desk.answered_before(terms, now_s):
-            return earlier
-        weigh = answers.weigh(dispatch, terms, now_s)
-        answer = await at_ease(weigh, len(dispatch.assets)) if weigh else await self._size_award(terms, now_s)
-        if not dispatch.is_in_control and answer.power_kw > 0:
-            return rejected(terms, now_s, f"this is a dry run; {answer.power_kw:g} kW would have been granted")
-        if answer.status == "rejected":
-            kept = self._kept_late if self._is_late(terms, now_s) else self._kept_rejected
-            if not kept.spend(self._clock.monotonic()):
-                return answer
-        # The devices start while the disk is written. The answer waits for the disk.
-        dispatch.enter(answer)
-        self._act()
-        if not await self._journal.written(partial(Store.save_commitment, c=answer)) and answer.power_kw > 0:
-            dispatch.desk.book.retract(answer)
-            answer = rejected(terms, now_s, f"it could not be saved: {self._journal.fault}")
-        self._on_saved(answer)
-        return answer
-
-    async def _size_award(self, terms: Terms, now_s: float) -> Commitment:
-        try:
-            held_kw = await self._solver.size_award(answers.award_problem(self._dispatch, terms, now_s), terms)
-            return answers.answer_award(self._dispatch, terms, self._clock.now(), held_kw)
-        except PlanError as error:
-            return rejected(terms, now_s, f"it could not be planned: {error}")

@@ -17,7 +17,7 @@ from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.messaging.connection import Connection
 from controller.messaging.cooperation_messages import RESULT, Here, Message, Result, Topics
-from controller.messaging.inbox import Route
+from controller.messaging.inbox import Receiver, Route
 from controller.messaging.limits import Rate
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
@@ -41,7 +41,7 @@ class Cooperation:
         journal: Journal,
         connection: Connection,
         on_news: Callable[[], None],
-        on_message: Callable[[str, bytes], None],
+        on_message: Receiver,
         solver: SolverProcess | None = None,
     ) -> None:
         """For a site with a `cooperation.group`. `on_message` is for what comes by the group's own broker."""
@@ -52,8 +52,8 @@ class Cooperation:
         self._topics = Topics(self._site.id, self._rules.group or "")
         self._abroad = connection
         if (mqtt := dispatch.site.mqtt) and mqtt.group_url and mqtt.group_url.endpoint != mqtt.url.endpoint:
-            self._abroad = Connection(mqtt.group_url, self._site.id, [], on_message)
-        self._abroad.listen_abroad(self._topics.subscriptions)
+            self._abroad = Connection(mqtt.group_url, self._site.id, on_message, dry_run=not dispatch.is_in_control)
+        self._abroad.listen_abroad(self._topics.subscriptions, qos=0)
         # One queue, since all must hear the group in the same order. Its own words come back without their prefix.
         first, *more = [*self._topics.subscriptions, *map(self._topics.to, (None, self._site.id))]
         self.routes = [
@@ -62,8 +62,7 @@ class Cooperation:
             )
         ]
         self._has_mail, self._warned = asyncio.Event(), set[tuple[str, str]]()
-        notes = filter(None, (journal.recall(_NOTE) or "").split("\n"))
-        self.results = {result.day: result for result in map(Result.model_validate_json, notes)}
+        self.results = {result.day: result for result in journal.recall_lines(_NOTE, Result)}
         for result in self.results.values():
             dispatch.desk.baseline.keep(result.frozen_s)
             connection.show(RESULT, result.to_json(), retain=True)

@@ -4,20 +4,23 @@ import asyncio
 import math
 import time
 from collections import ChainMap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
+from typing import Any
 
 import structlog
 
 from controller import supply
-from controller.clerk import Clerk
+from controller.clerk import Clerk, DaemonHost
 from controller.clock import Clock
 from controller.commander import Commander
 from controller.community.bookkeeper import Bookkeeper
 from controller.cooperation import Cooperation
 from controller.dispatch import Dispatch
+from controller.gate import Gate
 from controller.journal.journal import Journal, journal_path
+from controller.journal.spool import JournalSpool
 from controller.journal.store import Store
 from controller.messaging import curves, setpoints, visits, wishes
 from controller.messaging.cim.bids import check_bids
@@ -25,13 +28,13 @@ from controller.messaging.cim.exchange import Exchange
 from controller.messaging.connection import Connection
 from controller.messaging.discovery import Discovery
 from controller.messaging.inbox import Inbox, Route
+from controller.messaging.presence import AnotherDaemonError, Presence, machine_lock
 from controller.metrics import Metrics
 from controller.owner import Owner
 from controller.pacing import breathe
 from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
 from controller.reporter import Reporter
-from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract
 from controller.schedule import every_quarter_hour
 from controller.seller import Seller
@@ -67,8 +70,12 @@ class Daemon:
             self.dispatch.desk.past.restore(*self.journal.store.restore_past(clock.now()))
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
-        self.inbox = Inbox(clock)
-        self.connection = Connection(self._broker, site.site.id, [], self.inbox.receive)
+        self._clock_was_set = asyncio.Event()
+        self._spool = JournalSpool(self.journal, clock)
+        self.inbox = Inbox(clock, self._spool)
+        self.connection = Connection(self._broker, site.site.id, self.inbox.receive, dry_run=dry_run)
+        self.connection.on_subscribed = self._on_subscribed
+        self._presence = Presence(site, clock, self.connection, dry_run=dry_run)
         self._supply = supply.Supply(self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news)
         self._solver = solver or SolverProcess()
         self._exchange = Exchange(
@@ -89,13 +96,14 @@ class Daemon:
         self.owner = Owner(self.dispatch, clock, self.journal, self._on_wish)
         self._wishes = wishes.Wishes(self.owner, self.connection)
         self._discovery = Discovery(site, self.journal, self.connection)
-        self.metrics = Metrics(self.dispatch, clock, self.fleet, self.owner, lambda: self.reporter.status)
-        self._clerk: Clerk = Clerk(
-            self.dispatch, clock, self._solver, self.journal, self.connection, self.metrics, self._act, self._on_answer
+        self.metrics = Metrics(
+            self.dispatch, clock, self.fleet, self.owner, self.connection, lambda: self.reporter.status
         )
-        self._curves = curves.Curves(
-            self.dispatch, clock, self.journal, self.connection, self._clerk.deciding["order"], self._wants_plan.set
+        gate = Gate(
+            self.dispatch, clock, DaemonHost(self.dispatch, self._solver, self.journal, self._act, self._replan)
         )
+        self._clerk: Clerk = Clerk(self.dispatch, clock, gate, self.connection, self.metrics)
+        self._curves = curves.Curves(self.dispatch, clock, self.journal, self.connection, gate)
         self.cooperation: Cooperation | None = None
         if site.cooperation.group:
             self.cooperation = Cooperation(
@@ -112,6 +120,7 @@ class Daemon:
     def _routes(self) -> list[Route]:
         return [
             *self._clerk.routes,
+            *self._presence.routes,
             self._exchange.route,
             setpoints.route(setpoints.Setpoints(self.dispatch), self.clock, self.connection, self._commander.respond),
             self._supply.route,
@@ -126,35 +135,48 @@ class Daemon:
         self._stops.set()
 
     async def run(self) -> None:
-        """Until `stop`. However it ends, the devices are released first."""
+        """Until `stop`. However it ends, the devices are released first, unless they are another daemon's."""
         async with AsyncExitStack() as stack:
             stack.callback(self.journal.close)
+            if self.dispatch.is_in_control:
+                stack.enter_context(machine_lock(self.site))
+            stack.push_async_callback(self._solver.close)
+            stack.push_async_callback(self._curves.close)
+            await self._solver.start()
             if self._broker.scheme == "embedded":
                 from controller.messaging.broker import embedded_broker  # most sites never load it
 
                 await stack.enter_async_context(embedded_broker(self._broker.endpoint, self.site.mqtt))
-            stack.push_async_callback(self._solver.close)
-            stack.push_async_callback(self._curves.close)
-            await self._solver.start()
+            elif self.dispatch.is_in_control or not self._broker.has_login:
+                await _until_one_ends([self._presence.check(self._broker), self._stops.wait()])
+            if self._stops.is_set():
+                return
+            self._spool.restore(self.inbox.receive)
             links, talking = asyncio.create_task(self.fleet.run()), asyncio.create_task(self.connection.run())
             stack.push_async_callback(self._wind_down, links, talking)
-            loops = [
-                self._control(),
-                self._plan(),
-                self._supply.run(),
-                self._seller.run(),
-                self.inbox.run(self._has_plan, self.connection.is_sending),
-                self._bookkeeper.run(),
-                *([self.cooperation.run(self._has_plan)] if self.cooperation else []),
-                *([self.web.run()] if self.web else []),
-                self._exchange.run(),
-                self._stops.wait(),
-            ]
-            tasks = [*map(asyncio.create_task, [*loops, every_quarter_hour(self.clock, self._wants_plan.set)])]
-            stack.push_async_callback(_cancel, tasks)
-            ended, _ = await asyncio.wait([*tasks, links, talking], return_when=asyncio.FIRST_COMPLETED)
-            for task in ended:
-                task.result()
+            try:
+                await _until_one_ends(self._loops(), beside=[links, talking])
+            except AnotherDaemonError:
+                self.fleet.abandon()
+                self.connection.leave()
+                raise
+
+    def _loops(self) -> list[Coroutine[Any, Any, object]]:
+        return [
+            self._control(),
+            self._plan(),
+            self._supply.run(),
+            self._seller.run(),
+            self.inbox.run(self._has_plan, self.connection.is_sending),
+            self._spool.run(),
+            self._presence.run(),
+            self._bookkeeper.run(),
+            *([self.cooperation.run(self._has_plan)] if self.cooperation else []),
+            *([self.web.run()] if self.web else []),
+            self._exchange.run(),
+            self._stops.wait(),
+            every_quarter_hour(self.clock, self._wants_plan.set, self._clock_was_set),
+        ]
 
     async def _wind_down(self, links: asyncio.Task[None], talking: asyncio.Task[None]) -> None:
         self.fleet.stop()
@@ -199,6 +221,9 @@ class Daemon:
             self.journal.write(lambda store: store.save_observations(tick.observations))
         if tick.has_new_peak and self.dispatch.peak:
             self.journal.write(partial(Store.save_peaks, peaks_kw=dict(self.dispatch.peak.peaks_kw)))
+        if tick.clock_step_s:
+            self._clock_was_set.set()
+            self.reporter.note_clock_step(tick.clock_step_s)
         if tick.wants_plan:
             self._wants_plan.set()
 
@@ -246,11 +271,13 @@ class Daemon:
         self._tick()
         self.reporter.save_baseline()
 
-    def _on_answer(self, answer: Commitment) -> None:
-        self.reporter.save_cancellation(answer)
-        if answer.status != "rejected":
-            self._wants_plan.set()
+    def _replan(self) -> None:
+        self._wants_plan.set()
         self._wakes.set()
+
+    def _on_subscribed(self) -> None:
+        self._presence.announce()
+        self.reporter.show_status()
 
     def take_visit(self, device: str, payload: bytes) -> visits.VisitResponse:
         """From MQTT or from the dashboard."""
@@ -260,6 +287,19 @@ class Daemon:
             self._on_news()
         log.info(f"visit_{response.status}", topic=f"ev/{device}/visit", reason=response.reason)
         return response
+
+
+async def _until_one_ends(
+    works: Sequence[Coroutine[Any, Any, object]], beside: Sequence[asyncio.Task[None]] = ()
+) -> None:
+    """Raises what that one raises. The other `works` are cancelled, and the tasks `beside` them go on."""
+    tasks = [asyncio.create_task(work) for work in works]
+    try:
+        ended, _ = await asyncio.wait([*tasks, *beside], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        await _cancel(tasks)
+    for task in ended:
+        task.result()
 
 
 async def _cancel(tasks: Sequence[asyncio.Task[object]]) -> None:

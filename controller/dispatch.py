@@ -5,6 +5,7 @@ The daemon drives it from sockets in real time. Anything else that drives it dec
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 from controller.assets.base import Span, State
@@ -44,6 +45,8 @@ class Tick:
     observations: Sequence[Observation]
     """What the forecasts have just learned."""
     has_new_peak: bool
+    clock_step_s: float = 0.0
+    """How far the clock has just been set, forwards or back."""
 
 
 class Dispatch:
@@ -51,6 +54,7 @@ class Dispatch:
         self.site, self.period_s = site, site.control.period_s
         self.assets, self.network, self.forecasts = assets_of(site), site.network(), forecasts or Forecasts(site)
         self.metered = frozenset(site.mfrr.metered)
+        self._pv = {name for name, spec in site.devices.items() if spec.kind == "pv"}
         self._stale_s = 3 * self.period_s + 2
         self.meters, self.witness = Meters(self.network, self._stale_s), Witness(self.assets, self._stale_s)
         self.following = Following(self.assets)
@@ -60,6 +64,7 @@ class Dispatch:
         self.plan: Plan | None = None
         self.plan_fault: str | None = None
         """Why the latest solve gave no plan."""
+        self._outrun: Plan | None = None
         self._unseen = set(site.devices)
         self._was_blind = False
         self.memory = Memory()
@@ -101,7 +106,7 @@ class Dispatch:
         states = self.tracker.states
         if not self.metered:
             return self.meters.sample.grid_kw - sum(self._response_kw.values()) if self.meters.sample else None
-        if not self.metered <= states.keys():
+        if any(name not in states or states[name].is_power_assumed for name in self.metered):
             return None
         return sum(states[name].power_kw - self._response_kw.get(name, 0.0) for name in self.metered)
 
@@ -123,21 +128,22 @@ class Dispatch:
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
         spans = self.spans(now_s, self.period_s / HOUR_S)
         could_prove = self.can_prove
-        self.desk.leaps.watch(now_s, monotonic_s, self.desk.book.open_orders)
+        step_s = self.desk.leaps.watch(now_s, monotonic_s, self.desk.book.open_orders)
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         net_states = self._net_of_response(readings)
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
         wants_plan |= self._meet_new_devices(now_s) | (could_prove != self.can_prove)
         has_strayed = self.is_in_control and self.following.update(now_s, net_states, readings, self.memory)
-        wants_plan |= has_strayed
+        wants_plan |= has_strayed or step_s != 0
         self.desk.news += wants_plan
+        wants_plan |= self._has_just_outrun_plan(now_s)
         states, nodes = self.tracker.states, self.network.nodes
         measured_kw = self.meters.loads_kw(states, self._expect(now_s))
         # A silent device would be learned as load.
         loads_kw = {nodes[n].load: kw for n, kw in measured_kw.items()} if len(states) == len(self.assets) else {}
         self.forecasts.learn(observations := self.witness.see(now_s, loads_kw, states))
-        if self.plan is None:  # nothing is commanded before the first plan
-            return Tick({}, wants_plan, observations, has_new_peak)
+        if self.plan is None and not self.desk.owes_power(now_s):  # what a restart finds running cannot wait
+            return Tick({}, wants_plan, observations, has_new_peak, step_s)
         meters = {name: readings[name] for name in self.meters.power_kw} if self.network.fused else {}
         skews = skews_kw(self.network, self.assets, states, meters)
         self.responder.hold(self.desk.stacked_now_kw(now_s), self.able(), monotonic_s)
@@ -146,7 +152,14 @@ class Dispatch:
         self._bases, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
         self.setpoints = self._bases
         self.respond(now_s, monotonic_s, readings)
-        return Tick(self.setpoints, wants_plan or self.plan.slot_at(now_s) is None, observations, has_new_peak)
+        return Tick(self.setpoints, wants_plan, observations, has_new_peak, step_s)
+
+    def _has_just_outrun_plan(self, now_s: float) -> bool:
+        """True once for each plan that the time lies outside of."""
+        if self.plan is None or self.plan is self._outrun or self.plan.slot_at(now_s) is not None:
+            return False
+        self._outrun = self.plan
+        return True
 
     def respond(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Mapping[str, Setpoint]:
         """The fast loop, between ticks: the setpoints of the batteries that hold a frequency product."""
@@ -173,15 +186,18 @@ class Dispatch:
         self._response_kw = {n: self.responder.shown_kw(n, readings[n], self._bases[n].power_kw) for n in answering}
         return states | {n: states[n]._replace(power_kw=states[n].power_kw - kw) for n, kw in self._response_kw.items()}
 
-    def _goal(self, now_s: float, plan: Plan) -> Goal:
+    def _goal(self, now_s: float, plan: Plan | None) -> Goal:
         has_a_buyer = self.site.reserves.mfrr is not None or self.site.cooperation.group is not None
         keeps_baseline = has_a_buyer and self.site.mfrr.baseline == "schedule"
         goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self.metered)
+        if plan is None and (slot := self.desk.baseline.slots.get(slot_of(now_s))):
+            # PV gives what it has, and the others start from their shares of the baseline.
+            goal = replace(goal, planned_kw={name: kw for name, kw in slot.device_kw.items() if name not in self._pv})
         if goal.is_firm:
             ordered_kw = self.desk.ordered_kw(now_s)
             lead_kw = self.desk.ordered_kw(now_s + LEAD_S) - ordered_kw
             return replace(goal, ordered_kw=ordered_kw, lead_kw=lead_kw, lasting_kw=self.desk.lasting_kw(now_s))
-        if self.peak and plan.status != "rules":
+        if self.peak and plan and plan.status != "rules":
             return replace(goal, peak_kw=self.peak.cap_kw(now_s, plan.peak_kw or 0.0))
         return goal
 
@@ -189,10 +205,18 @@ class Dispatch:
         """Returns whether it completes a new peak."""
         sample, states = self.meters.sample, self.tracker.states
         assert sample is not None
-        device_kw = {name: state.power_kw for name, state in states.items()}
+        device_kw = {name: state.power_kw for name, state in states.items() if not state.is_power_assumed}
         levels = {name: state.level for name, state in states.items() if self.assets[name].level_name}
         is_fine = self.desk.is_delivering(now_s)
-        self.desk.meter.add(sample.at_s, sample.grid_kw, device_kw, levels, fine=is_fine, response_kw=self._response_kw)
+        self.desk.meter.add(
+            sample.at_s,
+            sample.grid_kw,
+            device_kw,
+            levels,
+            fine=is_fine,
+            response_kw=self._response_kw,
+            counters=sample.counters,
+        )
         return self.peak is not None and self.peak.add(sample.at_s, self.meters.import_kw, self._stale_s)
 
     def _meet_new_devices(self, now_s: float) -> bool:
@@ -290,7 +314,8 @@ class Dispatch:
             self.adopt(plan_by_rules(problem), now_s)
         self.plan_fault = fault
 
-    def enter(self, commitment: Commitment) -> None:
-        self.desk.enter(commitment, self.plan)
+    def enter(self, commitment: Commitment, undo: ExitStack | None = None) -> None:
+        """Unchecked: a running site's promises come through the gate. Closing `undo` takes the entry back."""
+        self.desk.enter(commitment, self.plan, undo)
         if commitment.status != "rejected":
             self.memory = self.memory.without_dwell()

@@ -14,6 +14,7 @@ from controller import troubles
 from controller.clock import Clock
 from controller.dispatch import Dispatch
 from controller.messaging import views
+from controller.messaging.connection import Connection
 from controller.messaging.outbound import DeliveryReport, StatusDocument
 from controller.owner import Owner
 from controller.planning.plan import Plan
@@ -29,8 +30,15 @@ class Metrics(Collector):
     """Labels are fixed words and the site file's device ids, so no message can add a series."""
 
     def __init__(
-        self, dispatch: Dispatch, clock: Clock, fleet: Fleet, owner: Owner, status: Callable[[], StatusDocument | None]
+        self,
+        dispatch: Dispatch,
+        clock: Clock,
+        fleet: Fleet,
+        owner: Owner,
+        connection: Connection,
+        status: Callable[[], StatusDocument | None],
     ) -> None:
+        self._connection = connection
         self._dispatch, self._clock, self._fleet, self._owner, self._status = dispatch, clock, fleet, owner, status
         self._ticked_s: float | None = None
         self._failing: set[str] = set()
@@ -97,7 +105,7 @@ class Metrics(Collector):
         return generate_latest(self._registry), CONTENT_TYPE
 
     def health(self) -> tuple[bool, dict[str, Any]]:
-        """Healthy is in control: the loop runs, on a fresh plan. Such a site may still have problems."""
+        """Healthy is in control: the loop runs, on a fresh plan, and orders can arrive. Problems may remain."""
         dispatch, now_s, status = self._dispatch, self._clock.now(), self._status()
         tick_age_s = None if self._ticked_s is None else self._clock.monotonic() - self._ticked_s
         plan_age_s, causes = troubles.plan_age_s(dispatch, now_s), troubles.old_plan(dispatch, now_s)
@@ -107,9 +115,12 @@ class Metrics(Collector):
             causes.append(f"the control loop has stalled for {tick_age_s:.0f} s")
         if plan_age_s is None:
             causes.append("there is no plan yet")
+        if self._connection.fault:
+            causes.append(troubles.no_broker(self._connection.fault))
+        state = status.state if status else "starting"
         return not causes, {
             "healthy": not causes,
-            "state": status.state if status else "starting",
+            "state": "degraded" if causes and state == "ready" else state,
             "problems": list(dict.fromkeys([*causes, *((status and status.problems) or ())])),
             "tick_age_s": None if tick_age_s is None else round(tick_age_s, 3),
             "plan_age_s": None if plan_age_s is None else round(plan_age_s, 3),
@@ -117,7 +128,7 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         dispatch, plan, (is_healthy, health) = self._dispatch, self._dispatch.plan, self.health()
-        yield _gauge("healthy", "Whether the control loop runs, on a fresh plan.", is_healthy)
+        yield _gauge("healthy", "Whether the control loop runs, on a fresh plan, with its broker.", is_healthy)
         states = {state: state == health["state"] for state in ("starting", "ready", "degraded")}
         yield _gauges("state", "1 for the present status.", "state", states)
         yield _gauge("problems", "How many things are wrong.", len(health["problems"]))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import structlog
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from controller.assets.base import State
 from controller.assets.water_heater import WaterHeater
@@ -31,11 +31,7 @@ class Owner:
         """`on_news` calls for a new plan and offer."""
         self._dispatch, self._clock, self._journal, self._on_news = dispatch, clock, journal, on_news
         self.heaters = {name: asset for name, asset in dispatch.assets.items() if isinstance(asset, WaterHeater)}
-        try:
-            self._saved = _Wishes.model_validate_json(journal.recall(_NOTE) or "{}")
-        except ValidationError:
-            log.warning("owner_note_unreadable")
-            self._saved = _Wishes()
+        self._saved = next(iter(journal.recall_lines(_NOTE, _Wishes)), _Wishes())
         dispatch.desk.paused_until_s = self._saved.paused_until_s
         for name in self.heaters:  # the note is written at once, and so is newer than the saved state
             if name in self._saved.boosts or name in dispatch.tracker.last_known:

@@ -20,12 +20,12 @@ from controller.messaging.outbound import DeliveryReport, StatusDocument
 from controller.pacing import at_ease, breathe
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
-from controller.reserves.commitments import Commitment
 from drivers.fleet import Fleet
 
 log = structlog.get_logger()
 
 _TELEMETRY_S = (5.0, 1.0)  # at rest, and during an order
+_CLOCK_NOTICE_S = 3600.0
 _SAVING_S = 2.0  # a disk that does not answer holds a report back no longer
 
 
@@ -46,6 +46,8 @@ class Reporter:
         self._missing: list[str] = []
         self.status: StatusDocument | None = None
         self._notices: dict[str, str | None] = {}
+        self._clock_step = "", -math.inf
+        """Its notice, and until when that is shown."""
         self._has_shown_plan = False
         self._told_s = -math.inf
         self._scribe, self._pruner = Scribe(dispatch, journal), Pruner(dispatch.site, journal, clock)
@@ -97,11 +99,6 @@ class Reporter:
             document = views.availability_document(dispatch, available, now_s)
             self._connection.show("availability", document.to_json(), retain=True)
 
-    def save_cancellation(self, answer: Commitment) -> None:
-        """It stands even if it could not be saved, so it waits for the disk, or a restart would revive the order."""
-        if answer.status != "rejected" and not answer.power_kw:
-            self._journal.write(lambda store: store.save_commitment(answer), is_vital=True)
-
     def save_measurements(self, now_s: float, *, final: bool = False) -> None:
         self._scribe.save_measurements(now_s, final=final)
 
@@ -132,9 +129,16 @@ class Reporter:
         self._notices[part] = notice
         self.show_status()
 
+    def note_clock_step(self, step_s: float) -> None:
+        notice = troubles.clock_step(self._dispatch, step_s, self._clock.now())
+        self._clock_step = notice, self._clock.monotonic() + _CLOCK_NOTICE_S
+        log.warning("clock_set", by_s=round(step_s, 1))
+
     def show_status(self) -> None:
         """The connection sends nothing before its subscription is confirmed, so `ready` implies that too."""
-        said = [notice for notice in self._notices.values() if notice]
+        said = [notice for notice in self._notices.values() if notice] + self._journal.notices()
+        if self._clock.monotonic() < self._clock_step[1]:
+            said.append(self._clock_step[0])
         status = StatusDocument(state="starting", notices=said or None)
         if self._has_shown_plan:
             problems = self._problems()
@@ -153,6 +157,8 @@ class Reporter:
         problems = troubles.problems(self._dispatch, self._fleet.errors)
         problems += troubles.old_plan(self._dispatch, self._clock.now())
         problems += [f"{name}: {fault}" for name, fault in self._faults.items()] + self._missing
+        if self._connection.fault:
+            problems.append(troubles.no_broker(self._connection.fault))
         if self._journal.set_aside:
             problems.append(
                 f"the journal was damaged, and is now {self._journal.set_aside.name}; earlier orders are lost"

@@ -2,30 +2,49 @@
 
 import asyncio
 from collections.abc import Callable
-from datetime import UTC
+from datetime import UTC, datetime, timedelta
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.cron import CronTrigger
 
-from controller.clock import SLOT_S, Clock, to_datetime
+from controller.clock import Clock, to_datetime
 
 
-async def every_quarter_hour(clock: Clock, job: Callable[[], None]) -> None:
-    """Runs until cancelled. In UTC, so a change to or from summer time skips and repeats nothing."""
-    trigger = CronTrigger(minute="*/15", timezone=UTC)
+class _QuarterHours(CronTrigger):  # type: ignore[misc]
+    """Skips those that were missed. After a step from 1970, APScheduler would list two million of them."""
+
+    def __init__(self) -> None:
+        super().__init__(minute="*/15", timezone=UTC)
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        after = max(now, previous_fire_time or now) + timedelta(milliseconds=1)
+        fire_time: datetime = super().get_next_fire_time(None, after)
+        return fire_time
+
+
+async def every_quarter_hour(clock: Clock, job: Callable[[], None], was_set: asyncio.Event) -> None:
+    """Runs until cancelled. In UTC, so a change to or from summer time skips and repeats nothing.
+
+    Once the clock `was_set`, the next quarter-hour is found anew.
+    """
+    trigger = _QuarterHours()
     if not clock.is_real:
         while True:
-            fire_s = trigger.get_next_fire_time(None, to_datetime(clock.now() + 1e-3)).timestamp()
-            await clock.sleep(fire_s - clock.now())
-            job()
+            was_set.clear()
+            fire_s = trigger.get_next_fire_time(None, to_datetime(clock.now())).timestamp()
+            await clock.wait(was_set, fire_s - clock.now())
+            if not was_set.is_set():
+                job()
 
     async def on_the_loop() -> None:  # a plain function would be run in another thread
         job()
 
     scheduler = AsyncIOScheduler(timezone=UTC)
-    scheduler.add_job(on_the_loop, trigger, coalesce=True, misfire_grace_time=SLOT_S)
+    scheduled = scheduler.add_job(on_the_loop, trigger, misfire_grace_time=None)  # one late job stands for all
     scheduler.start()
     try:
-        await asyncio.Event().wait()
+        while await was_set.wait():
+            was_set.clear()
+            scheduled.reschedule(trigger)
     finally:
         scheduler.shutdown(wait=False)

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 import structlog
 
-from controller.bidding.bidder import Bidder
-from controller.bidding.energy_bids import EnergyBidder
+from controller.bidding.bid_request import BidAnswer, BidRequest
+from controller.bidding.renewal import Renewal
 from controller.bidding.request import OfferRequest
 from controller.clock import Clock, slot_of
 from controller.dispatch import Dispatch
@@ -16,11 +16,28 @@ from controller.journal.journal import Journal
 from controller.messaging import views
 from controller.messaging.connection import Connection
 from controller.pacing import breathe
-from controller.planning.plan import PlanError
 from controller.planning.process import SolverProcess
 from controller.reserves.offers import LAST_RENEWAL_S, OfferSlot
 
 log = structlog.get_logger()
+
+
+class _Solvers:
+    """A large site's offer takes so long that plans must not wait for it, so it gets a process of its own."""
+
+    def __init__(self, shared: SolverProcess) -> None:
+        self._shared, self.own = shared, SolverProcess()
+
+    async def offer(self, request: OfferRequest) -> object:
+        quantities = await (self.own if request.problem.is_large else self._shared).offer(request)
+        await breathe()
+        return quantities
+
+    async def bids(self, request: BidRequest) -> object:
+        return await (self.own if request.problem.is_large else self._shared).bids(request)
+
+    async def compute(self, work: Callable[[], BidAnswer]) -> BidAnswer:
+        return await asyncio.to_thread(work)
 
 
 class Seller:
@@ -35,12 +52,9 @@ class Seller:
         ask_for_plan: Callable[[], None],
     ) -> None:
         self._dispatch, self._clock, self._journal, self._connection = dispatch, clock, journal, connection
-        self._send_bids, self._ask_for_plan, self._solver = send_bids, ask_for_plan, solver
-        self._large_solver = SolverProcess()
-        """A large site's offer takes so long that plans must not wait for it. It starts on first use."""
-        self._bidder, self._is_due = Bidder(dispatch), asyncio.Event()
+        self._send_bids, self._ask_for_plan, self._solvers = send_bids, ask_for_plan, _Solvers(solver)
+        self._renewal, self._is_due = Renewal(dispatch, clock, self._solvers), asyncio.Event()
         self._made_for: object = None
-        self._warnings: list[str] = []
         self.faults: dict[str, str] = {}
 
     def after_plan(self) -> None:
@@ -56,23 +70,22 @@ class Seller:
                 await self._refresh()
                 await self._clock.wait(self._is_due, renewal_s - self._clock.now())
         finally:
-            await self._large_solver.close()
+            await self._solvers.own.close()
 
     def _next_renewal_s(self) -> float:
         offers, now_s = self._dispatch.desk.offers, self._clock.now()
         return offers.last_renewal_s(offers.next_to_close_s(now_s + LAST_RENEWAL_S))
 
     async def _refresh(self) -> None:
+        """A renewal that is outdated needs no retry of its own: what overtook it brings a plan, and so a refresh."""
         dispatch, desk, began_s = self._dispatch, self._dispatch.desk, time.perf_counter()
-        occasion = slot_of(self._clock.now()), desk.news, len(desk.book.open_orders()), bool(dispatch.plan_fault)
-        has_new_capacity = occasion != self._made_for and await self._renew_capacity()
-        self._made_for = occasion
+        has_new_capacity = await self._renew_capacity()
         if dispatch.site.reserves.mfrr is not None:
             await self._renew_energy_bids()
         await breathe()
         now_s = self._clock.now()
         slots = desk.offers.deliverable()
-        warnings = [*self.faults.values(), *self._warnings, *filter(None, [desk.why_paused(now_s)])]
+        warnings = [*self.faults.values(), *self._renewal.warnings, *filter(None, [desk.why_paused(now_s)])]
         document = views.offer_document(dispatch.site, slots, warnings, lambda s: desk.offers.is_open(s, now_s))
         self._connection.show("offer", document.to_json(), retain=True)
         await breathe()
@@ -81,53 +94,27 @@ class Seller:
         if has_new_capacity and desk.rules.is_binding:
             self._ask_for_plan()
 
-    def _save(self, changed: Sequence[OfferSlot]) -> None:
-        if changed:
-            self._journal.write(lambda store: store.save_offers(changed))
-
     async def _renew_capacity(self) -> bool:
-        """Returns whether the offer has changed."""
-        desk = self._dispatch.desk
+        """Unless nothing has happened since the last time. Returns whether the offer has changed."""
+        dispatch, desk, renewal = self._dispatch, self._dispatch.desk, self._renewal
         await breathe()
-        request, news = self._bidder.refresh(self._clock.now()), desk.news
-        try:
-            slots = await self._slots(request)
-            self.faults.pop("offer", None)
-        except PlanError as error:
-            log.error("offer_failed", error=str(error))
-            self.faults["offer"] = f"{error}; only what is awarded is offered"
-            slots = self._bidder.awarded_only(request)
-        desk.offered_news, self._warnings = news, request.warnings
-        self._save(changed := desk.take_offers(slots, self._clock.now()))
+        occasion = slot_of(self._clock.now()), desk.news, len(desk.book.open_orders()), bool(dispatch.plan_fault)
+        if occasion == self._made_for:
+            return False
+        self._save(changed := await renewal.capacity())
+        self._made_for = None if renewal.is_outdated else occasion
+        self.faults.pop("offer", None)
+        if renewal.offer_fault:
+            log.error("offer_failed", error=renewal.offer_fault)
+            self.faults["offer"] = f"{renewal.offer_fault}; only what is awarded is offered"
         return bool(changed)
 
     async def _renew_energy_bids(self) -> None:
-        """Without the solver, the volumes are found here and the prices are estimated."""
-        bidder = EnergyBidder(self._dispatch)
         await breathe()
-        if (request := bidder.request(self._clock.now())) is None:
-            return
-        if not self._dispatch.plan_fault:
-            try:
-                answer = await (self._large_solver if request.problem.is_large else self._solver).bids(request)
-                self._save(bidder.take(request, answer, self._clock.now()))
-                return
-            except PlanError as error:
-                log.error("bid_prices_failed", error=str(error))
-        answer = await asyncio.to_thread(request.volumes)
-        self._save(bidder.take(request, answer, self._clock.now()))
+        self._save(await self._renewal.energy_bids())
+        if self._renewal.price_fault:
+            log.error("bid_prices_failed", error=self._renewal.price_fault)
 
-    async def _slots(self, request: OfferRequest) -> list[OfferSlot]:
-        """Raises PlanError."""
-        desk = self._dispatch.desk
-        if desk.why_paused(self._clock.now()) or not request.sells:
-            return self._bidder.awarded_only(request)
-        if not self._dispatch.can_prove:
-            raise PlanError("a meter is silent, so delivery could not be proved")
-        if self._dispatch.plan_fault:  # and a solver that hung over the offer too would hold up the next plan
-            raise PlanError("the last plan failed")
-        quantities = await (self._large_solver if request.problem.is_large else self._solver).offer(request)
-        await breathe()
-        if desk.why_paused(self._clock.now()):  # it began during the solve
-            return self._bidder.awarded_only(request)
-        return self._bidder.slots(request, quantities)
+    def _save(self, changed: Sequence[OfferSlot]) -> None:
+        if changed:
+            self._journal.write(lambda store: store.save_offers(changed))

@@ -43,6 +43,22 @@ def wishes(dispatch: Dispatch, now_s: float) -> list[str]:
     return found
 
 
+def no_broker(fault: str) -> str:
+    return f"the broker cannot be reached, so no order can arrive: {fault}"
+
+
+def clock_step(dispatch: Dispatch, step_s: float, now_s: float) -> str:
+    """A notice, with the orders that were running by the old time and are not by the new."""
+    notice = (
+        f"the clock was set {'forward' if step_s > 0 else 'back'} by {abs(step_s):.0f} s, to {_local(dispatch, now_s)}"
+    )
+    latest = (order.latest for order in dispatch.desk.book.open_orders())
+    stopped = [
+        c.terms.id for c in latest if c.power_kw and c.terms.share_at(now_s - step_s) and not c.terms.share_at(now_s)
+    ]
+    return notice + f"; orders go by the new time, so {', '.join(stopped[:5])} stopped" * bool(stopped)
+
+
 def plan_age_s(dispatch: Dispatch, now_s: float) -> float | None:
     return None if dispatch.plan is None else max(now_s - float(dispatch.plan.edges_s[0]), 0.0)
 

@@ -65,10 +65,12 @@ class Driver:
         self._expires_s = math.inf
         self._attempt_s = math.inf
         self._write_pause_s = 0.0
+        self._is_inherited = False
         if memory.is_held:
             log.warning("device_left_held", device=self.id, remedy="it is released or taken again once it answers")
             self._logic.govern(None, timer.monotonic())
-            self._attempt_s = -math.inf
+            # It may be in the middle of an order, so it is left as it is until its first command, or that one's expiry.
+            self._expires_s, self._is_inherited = timer.monotonic() + lifetime_s, True
 
     @property
     def is_held(self) -> bool:
@@ -86,9 +88,9 @@ class Driver:
         if not self._file.control:
             return False
         self._expires_s = math.inf if command is None else self._timer.monotonic() + self._lifetime_s
-        if command == self._command:
+        if command == self._command and not self._is_inherited:
             return False
-        self._command, self._attempt_s = command, -math.inf
+        self._command, self._attempt_s, self._is_inherited = command, -math.inf, False
         return True
 
     def lose(self) -> None:
@@ -96,7 +98,7 @@ class Driver:
         self.is_ready, self._sampler = False, None
         self._steering.disarm()
         # After a failed write, the next attempt already has its time.
-        if (self._command is not None or self.is_held) and not self.write_error:
+        if (self._command is not None or self.is_held) and not (self.write_error or self._is_inherited):
             self._attempt_s = -math.inf
 
     async def poll(self, read: Read) -> Reading:

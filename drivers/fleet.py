@@ -43,6 +43,7 @@ class Fleet:
             self._link_of.update((device.id, link) for device in members)
         self._unpolled = len(self._links)
         self._stopping = asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
 
     @property
     def simulated(self) -> bool:
@@ -62,9 +63,15 @@ class Fleet:
         for link in self._links:
             link.stop()
 
+    def abandon(self) -> None:
+        """Stop without releasing anything, because another controller has the devices."""
+        for task in self._tasks:
+            task.cancel()
+        self.stop()
+
     async def run(self) -> None:
         """Serve the devices until `stop`. They are released however this ends, also on cancellation."""
-        tasks = [
+        tasks = self._tasks = [
             asyncio.create_task(link.run(self._count_first_round), name=f"link {link.name}") for link in self._links
         ]
         for task in tasks:

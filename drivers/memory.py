@@ -58,7 +58,7 @@ class Memory:
         self._timer = timer
         self._notebook = None if dry_run else notebook
         if notebook and file.control and (text := notebook.recall(device_id)):
-            self._recall(text)
+            self._recall(text, notebook)
         self._kept: str | None = self._state()
 
     @property
@@ -90,11 +90,12 @@ class Memory:
     def _state(self) -> str:
         return repr((self.control, self.saved, self.ours, self.overridden_until_s, self.history.events))
 
-    def _recall(self, text: str) -> None:
+    def _recall(self, text: str, notebook: Notebook) -> None:
         try:
             note = _Note.model_validate_json(text)
         except ValidationError:
             log.warning("device_note_ignored", device=self._device_id, reason="it is damaged")
+            notebook.disown(self._device_id, "it is damaged")
             return
         if not self._fits(note):
             log.warning("device_note_ignored", device=self._device_id, reason=f'it is about a "{note.title}"')

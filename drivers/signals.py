@@ -72,5 +72,8 @@ class Notebook(Protocol):
     def recall(self, device_id: str) -> str | None:
         """The last note."""
 
+    def disown(self, device_id: str, reason: str) -> None:
+        """The last note could not be read."""
+
     async def note(self, device_id: str, text: str) -> bool:
         """Returns once it would survive a power cut, with whether it was saved."""

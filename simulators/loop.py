@@ -4,21 +4,21 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from controller import answers
-from controller.bidding.bidder import Bidder
-from controller.bidding.energy_bids import EnergyBidder
-from controller.bidding.methods import make_bids, make_offer
+from controller.bidding.curve_sale import Sale
+from controller.bidding.renewal import Renewal
 from controller.clock import SLOT_S, slot_of
 from controller.dispatch import HORIZON_SLOTS, Dispatch
 from controller.frequency.lots import PERIOD_S
+from controller.gate import Gate
 from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
-from controller.planning.solve import size_award, solve_checked
+from controller.planning.solve import solve_checked
 from controller.reserves.commitments import Commitment, Terms
 from controller.reserves.delivery import Delivery
 from controller.reserves.offers import OfferSlot
 from controller.site.model import Site
 from drivers.signals import Command, Reading
+from simulators.inline import InlineHost, SetClock, finish
 from simulators.world import World
 
 _SETTLE_S = 5.0
@@ -45,10 +45,13 @@ class ClosedLoop:
         silent: Iterable[str] = (),
     ) -> None:
         """The world is that of `site`. A `dispatch` that is given may have been told something else."""
-        self.world, self.dispatch, self.now_s = World(site, start_s), dispatch or Dispatch(site), start_s
+        self.world, self.dispatch = World(site, start_s), dispatch or Dispatch(site)
+        self._clock, self._host = SetClock(start_s), InlineHost()
+        self._gate = Gate(self.dispatch, self._clock, self._host)
+        self._renewal = Renewal(self.dispatch, self._clock, self._host)
         self._planning = planning or Planning()
         self.deliveries: list[Delivery] = []
-        self.commitments: list[Commitment] = []
+        self.commitments = self._host.saved
         self.failed_plans = 0
         self.silent = set(silent)
         """Devices whose readings do not arrive."""
@@ -64,6 +67,14 @@ class ClosedLoop:
         self._poll()
         self._tick()
         self.replan()
+
+    @property
+    def now_s(self) -> float:
+        return self._clock.now_s
+
+    @now_s.setter
+    def now_s(self, now_s: float) -> None:
+        self._clock.now_s = now_s
 
     def run_until(self, end_s: float) -> None:
         dispatch, plan_every_s = self.dispatch, SLOT_S * self._planning.every_slots
@@ -103,42 +114,31 @@ class ClosedLoop:
             self.on_step(now_s)
 
     def send(self, terms: Terms, *, replans: bool = True) -> Commitment:
-        """An order or an award, answered as the daemon would. Of many at once, only the last needs a new plan."""
-        dispatch, now_s = self.dispatch, self.now_s
-        if earlier := dispatch.desk.answered_before(terms, now_s):
-            return earlier
-        if weigh := answers.weigh(dispatch, terms, now_s):
-            answer = weigh()
-        else:
-            answer = answers.answer_award(
-                dispatch, terms, now_s, size_award(answers.award_problem(dispatch, terms, now_s), terms)
-            )
-        dispatch.enter(answer)
-        self.commitments.append(answer)
-        if answer.status != "rejected" and replans:
+        """An order or an award, through the daemon's gate. Of many at once, only the last needs a new plan."""
+        self._host.wants_plan = False
+        answer = finish(self._gate.answer(terms))
+        if self._host.wants_plan and replans:
             self.replan()
         return answer
 
+    def sell(self, check: Callable[[float], Sale]) -> Sale:
+        """A point of a curve, through the same gate. Raises RefusalError."""
+        sale = finish(self._gate.sell(check, lambda sale, frozen_s: {}))
+        self.replan()
+        return sale
+
     def offer(self, until_s: float | None = None, from_s: float | None = None) -> list[OfferSlot]:
         """Refresh the standing offer, with capacity on sale between two instants, and return it."""
-        bidder, desk = Bidder(self.dispatch), self.dispatch.desk
-        request = bidder.refresh(self.now_s, until_s, from_s)
-        try:
-            slots = bidder.slots(request, make_offer(request)) if request.sells else bidder.awarded_only(request)
-        except PlanError:
-            self.failed_plans += 1
-            slots = bidder.awarded_only(request)
-        desk.take_offers(slots, self.now_s)
-        desk.offered_news = desk.news
-        return slots
+        finish(self._renewal.capacity(until_s, from_s))
+        self.failed_plans += self._renewal.offer_fault is not None
+        return [slot for _, slot in sorted(self.dispatch.desk.offers.slots.items())]
 
     def bid(self) -> OfferSlot | None:
         """Renew the energy bids of the next quarter-hour to close, and return them."""
-        bidder = EnergyBidder(self.dispatch)
-        if (request := bidder.request(self.now_s)) is None:
-            return None
-        bidder.take(request, make_bids(request), self.now_s)
-        return self.dispatch.desk.offers.slots.get(request.start_s)
+        finish(self._renewal.energy_bids())
+        offers = self.dispatch.desk.offers
+        slot = offers.slots.get(offers.next_to_close_s(self.now_s))
+        return slot if slot and slot.up.bid_kw is not None else None
 
     def replan(self) -> None:
         self.before_plan(self.now_s)

@@ -34,6 +34,8 @@ class State(NamedTuple):
     most_charge_kw: float | None = None
     most_discharge_kw: float | None = None
     """What a battery itself allows at present."""
+    is_power_assumed: bool = False
+    """Its power is not reported, and is taken to be zero for control alone. That proves nothing."""
 
 
 class Reserve(NamedTuple):

@@ -16,6 +16,8 @@ from drivers.signals import Command, Reading
 
 _END_SOC_WEIGHT = 8.0  # above any price, below a held award
 _GUESSED_PRICE_WEIGHT = 2.0
+_HEADROOM_WEIGHT = 2.0  # above any price, below the frozen baseline
+_HEADROOM_H = 0.25
 _TAPER_SOC = 0.1
 _SLOW_SOC = 0.05  # this near to full or empty, a battery gives less than its rated power
 _SOC_ERROR = 0.005  # of a reading in whole percent
@@ -89,6 +91,15 @@ class Battery(Asset):
         if (guessed := outlook.guessed.get("buy")) is not None:
             from_grid = model.excess((charge - around.surplus_kw)[guessed])
             model.dislike(from_grid * (_GUESSED_PRICE_WEIGHT * hours[guessed]))
+
+        if spec.headroom_kw:
+            for room_kw in (
+                charge - discharge - bounds.low_kw,
+                bounds.high_kw - charge + discharge,
+                above_floor * (spec.discharge_efficiency / _HEADROOM_H),
+                below_ceiling / _HEADROOM_H,
+            ):
+                model.dislike(model.excess(spec.headroom_kw - room_kw) * (_HEADROOM_WEIGHT * hours))
 
         def spare_kwh(direction: Direction) -> Expr:
             if direction is Direction.UP:

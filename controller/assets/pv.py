@@ -13,6 +13,7 @@ from controller.site.devices import PvSpec
 from drivers.signals import Command, Reading
 
 _AT_CAP = 0.02  # of the peak power: this near to its cap, a plant is taken to be held back by it
+_DARK = 0.02  # of the peak power
 _MEMORY_S = 120.0
 _RISE_S = 15.0
 
@@ -40,8 +41,10 @@ class Pv(Asset):
         return Block(power)
 
     def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
-        # Many inverters report "not available" all night.
-        power_kw = reading.power_kw or 0.0
+        if (power_kw := reading.power_kw) is None:
+            # Many inverters report "not available" all night. Under a sun that is forecast, it is a fault.
+            is_dark = span.drive <= _DARK * self.spec.peak_kw
+            return State(span.start_s, is_power_assumed=True) if is_dark else None
         available_kw = max(-power_kw, 0.0)
         if before is not None and asked_kw is not None:
             # Under a cap the plant cannot show what it has, so the last figure fades into the forecast.

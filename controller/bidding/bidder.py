@@ -15,7 +15,7 @@ from controller.bidding.blocks import blocks_of
 from controller.bidding.request import OfferRequest, Quantities
 from controller.clock import HOUR_S, SLOT_S, slot_of
 from controller.dispatch import Dispatch
-from controller.planning.plan import PlanError
+from controller.planning.plan import PlanError, Track
 from controller.planning.problem import Problem
 from controller.reserves.commitments import Direction
 from controller.reserves.offers import OfferSlot, Side
@@ -111,9 +111,11 @@ class Bidder:
             is_open=is_open,
         )
 
-    def slots(self, request: OfferRequest, quantities: object) -> list[OfferSlot]:
+    def slots(self, request: OfferRequest, quantities: object, may_grow: Mask | None = None) -> list[OfferSlot]:
         """Those that are open, and those that closed with an offer. Raises PlanError."""
         checked, desk, outlook = _checked(request, quantities), self.dispatch.desk, request.problem.outlook
+        if may_grow is not None:
+            checked = self._within_standing(checked, outlook.edges_s, may_grow)
         assert request.is_open is not None
         sides = {}
         for way in Direction:
@@ -138,6 +140,21 @@ class Bidder:
         return [
             s for s, is_open in zip(slots, request.is_open, strict=True) if is_open or s.start_s in desk.offers.slots
         ]
+
+    def _within_standing(self, quantities: Quantities, edges_s: Array, may_grow: Mask) -> Quantities:
+        desk, starts_s, beyond_kw = self.dispatch.desk, edges_s[:-1], np.where(may_grow, np.inf, 0.0)
+        offered, awarded = desk.offers.stack_kw(starts_s), desk.stack_kw(edges_s)
+        return replace(
+            quantities,
+            power_kw={
+                way: np.minimum(power_kw, desk.offers.power_kw(way, starts_s) + beyond_kw)
+                for way, power_kw in quantities.power_kw.items()
+            },
+            stack_kw={
+                lot: np.minimum(more_kw, np.maximum(offered.get(lot, 0.0) - awarded.get(lot, 0.0), beyond_kw))
+                for lot, more_kw in quantities.stack_kw.items()
+            },
+        )
 
     def _with_energy_bids(
         self, request: OfferRequest, quantities: Quantities, direction: Direction, capacity: list[Side]
@@ -167,10 +184,13 @@ class Bidder:
         return sides
 
     def awarded_only(self, request: OfferRequest) -> list[OfferSlot]:
-        """For when no offer could be made."""
-        starts_s, baseline = request.problem.outlook.edges_s[:-1].tolist(), self.dispatch.desk.baseline
-        baseline_kw = np.array([baseline.at(start_s) or 0.0 for start_s in starts_s])
-        return self.slots(request, Quantities(baseline_kw, dict.fromkeys(Direction, np.zeros(len(starts_s)))))
+        """For when no offer could be made. Beyond the baseline's end, load and sun are all that is expected."""
+        problem, baseline = request.problem, self.dispatch.desk.baseline
+        known_kw = np.array([baseline.at(at_s) for at_s in problem.outlook.edges_s[:-1].tolist()], dtype=np.float64)
+        sun = {name: Track(problem.bounds[name].low_kw, None) for name in problem.pv}
+        grid_kw = np.add.reduce(list(problem.net_kw({name: track.power_kw for name, track in sun.items()}).values()))
+        baseline_kw = np.where(np.isnan(known_kw), problem.judged_kw(sun, grid_kw), known_kw)
+        return self.slots(request, Quantities(baseline_kw, dict.fromkeys(Direction, np.zeros(len(baseline_kw)))))
 
     def _lots(self, request: OfferRequest, quantities: Quantities) -> list[dict[str, Side]]:
         desk, outlook, nothing = self.dispatch.desk, request.problem.outlook, np.zeros(len(request.block))

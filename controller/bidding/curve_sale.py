@@ -10,11 +10,12 @@ from controller.bidding.curve_terms import Curve, CurveRequest, Point
 from controller.clock import HOUR_S, SLOT_S, slot_of, to_text
 from controller.dispatch import Dispatch
 from controller.planning.plan import PlanError
-from controller.reserves.baseline import BaselineSlot
+from controller.reserves.baseline import BaselineSlot, slots_of
 from controller.reserves.commitments import Commitment, Direction, Terms
 
 _PATIENCE, _LARGE_PATIENCE = 3.0, 15.0  # times a plan's limit, as for an offer
 _CRUMB_KWH, _CRUMBS = 0.1, 0.05  # the second is all of them together, as a share of what is sold
+_SAME_KW = 0.01
 _SAME_KWH, _SAME_PRICE = 5e-4, 1e-6  # what a curve's document rounds away
 
 
@@ -26,9 +27,12 @@ class RefusalError(Exception):
 class Enquiry:
     request: CurveRequest
     expires_s: float
-    news: int
-    """The desk's count when it was made. Any news since may have taken what the curve offers."""
+    stamp: tuple[int, int]
+    """The desk's version and news when it was made. Any change since may have taken what the curve offers."""
     warnings: tuple[str, ...]
+
+    def is_current(self, dispatch: Dispatch) -> bool:
+        return self.stamp == (dispatch.desk.version, dispatch.desk.news)
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +71,7 @@ def enquire(
     request = CurveRequest(replace(problem, duties=duties, limit_s=limit_s), start_s, end_s, tolerance_kwh)
     frozen = int((request.in_window & ~np.isnan(baseline_kw)).sum())
     warning = f"the baseline is frozen in {frozen} of the window's quarter-hours, so they offer nothing"
-    return Enquiry(request, expires_s, desk.news, (warning,) if frozen else ())
+    return Enquiry(request, expires_s, (desk.version, desk.news), (warning,) if frozen else ())
 
 
 def checked(enquiry: Enquiry, curve: object) -> Curve:
@@ -97,7 +101,7 @@ def sell(dispatch: Dispatch, now_s: float, id: str, enquiry: Enquiry, curve: Cur
     """One order for each run of equal power: in the window at `price`, and outside it for nothing."""
     if now_s > enquiry.expires_s:
         raise RefusalError(f"the curve expired at {to_text(enquiry.expires_s)}; ask for a new one")
-    if dispatch.desk.news != enquiry.news:
+    if not enquiry.is_current(dispatch):
         raise RefusalError("the site's promises, devices or prices have changed since; ask for a new curve")
     if not dispatch.is_in_control:
         raise RefusalError("this is a dry run")
@@ -110,7 +114,7 @@ def sell(dispatch: Dispatch, now_s: float, id: str, enquiry: Enquiry, curve: Cur
             raise RefusalError(f"there is an order {terms.id!r} already; ask for a curve with another id")
         orders.append(Commitment(terms, now_s, "accepted", terms.power_kw))
     until_s = max([enquiry.request.end_s, *(order.terms.end_s for order in orders)])
-    baseline = (
+    baseline = tuple(
         BaselineSlot(
             slot_of(start_s),
             round(curve.baseline_kw.item(slot), 4) + 0.0,
@@ -119,7 +123,12 @@ def sell(dispatch: Dispatch, now_s: float, id: str, enquiry: Enquiry, curve: Cur
         for slot, start_s in enumerate(edges_s[:-1])
         if now_s < start_s < until_s
     )
-    return Sale(price, point.energy_kwh, tuple(orders), tuple(baseline))
+    ordered_s = {start_s for order in orders for start_s in slots_of(order.terms, now_s)}
+    frozen_kw = dispatch.desk.baseline.frozen_since(now_s)
+    for slot in (slot for slot in baseline if slot.start_s in ordered_s & frozen_kw.keys()):
+        if abs(frozen_kw[slot.start_s] - slot.grid_kw) > _SAME_KW:
+            raise RefusalError(f"the baseline at {to_text(slot.start_s)} has been frozen since; ask for a new curve")
+    return Sale(price, point.energy_kwh, tuple(orders), baseline)
 
 
 def _runs(request: CurveRequest, point: Point) -> list[tuple[float, bool, float, float]]:
@@ -137,14 +146,6 @@ def _runs(request: CurveRequest, point: Point) -> list[tuple[float, bool, float,
         if energy_kwh < _CRUMB_KWH and (spare_kwh := spare_kwh - energy_kwh) >= 0:
             runs.remove(crumb)
     return runs
-
-
-def enter(dispatch: Dispatch, sale: Sale, now_s: float) -> list[int]:
-    """Returns the slots that it froze. The baseline goes first, since an order freezes whatever it finds."""
-    agreed_s = dispatch.desk.baseline.agree(sale.baseline, now_s)
-    for order in sale.orders:
-        dispatch.enter(order)
-    return agreed_s
 
 
 def _need_proof(dispatch: Dispatch) -> None:

@@ -115,15 +115,26 @@ class EnergyBidder:
         )
         return [Commitment(call, now_s, "accepted", call.power_kw) for call in calls if call.power_kw > 0]
 
-    def take(self, request: BidRequest, answer: object, now_s: float) -> list[OfferSlot]:
+    def take(self, request: BidRequest, answer: object, now_s: float, *, may_grow: bool) -> list[OfferSlot]:
         """Puts the answer into the standing offer, unless it is too late. Returns what changed. Raises PlanError."""
         checked, desk = _checked(answer), self.dispatch.desk
         desk.offers.lost_kw = dict(checked.lost_kw)
         if not self.dispatch.can_prove:
             closed_s = (start_s for start_s in desk.offers.slots if not desk.offers.can_change(start_s, now_s))
             desk.offers.lost_kw = {(start_s, way): math.inf for start_s in closed_s for way in Direction}
+        if not may_grow:
+            checked = replace(
+                checked, power_kw={way: self._within_standing(request, way, checked) for way in Direction}
+            )
         is_in_time = desk.offers.can_change(request.start_s, now_s)
         return desk.take_offers([self._renewed(request, checked)] if is_in_time else [], now_s)
+
+    def _within_standing(self, request: BidRequest, direction: Direction, answer: BidAnswer) -> float:
+        desk = self.dispatch.desk
+        standing = desk.offers.slots.get(request.start_s)
+        standing_kw = standing.side(direction).callable_kw if standing else 0.0
+        uncalled_kw = max(standing_kw - desk.bids.called_kw(direction, request.start_s), 0.0)
+        return min(answer.power_kw[direction], uncalled_kw)
 
     def _renewed(self, request: BidRequest, answer: BidAnswer) -> OfferSlot:
         problem, site = request.problem, self.dispatch.site

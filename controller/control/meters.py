@@ -1,10 +1,11 @@
 """Keeps the meters' readings, and works out the load behind each."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from controller.assets.base import State
 from controller.control.tracker import is_fresh
+from controller.reserves.counters import CounterCheck, Counters
 from controller.site.network import Network
 from drivers.signals import Reading
 
@@ -16,6 +17,8 @@ class Sample:
     at_s: float
     grid_kw: float
     frequency_hz: float | None
+    counters: Counters | None = None
+    """Where every one of them has both."""
 
 
 class Meters:
@@ -26,6 +29,7 @@ class Meters:
         """Of the meters that answer."""
         self.sample: Sample | None = None
         self._sampled_s: float | None = None
+        self._counter_check = CounterCheck(stale_s)
 
     @property
     def silent(self) -> list[str]:
@@ -51,9 +55,18 @@ class Meters:
             self.sample = self._sampled_s = None
         elif (oldest_s := min(readings[name].at_s for name in names)) != self._sampled_s:
             grid_kw, self._sampled_s = sum(self.power_kw[name] for name in names), oldest_s
-            self.sample = Sample(now_s - (monotonic_s - oldest_s), grid_kw, readings[names[0]].frequency_hz)
+            counters = self._counters([readings[name] for name in names], oldest_s, grid_kw)
+            self.sample = Sample(now_s - (monotonic_s - oldest_s), grid_kw, readings[names[0]].frequency_hz, counters)
             return True
         return False
+
+    def _counters(self, readings: Sequence[Reading], at_s: float, grid_kw: float) -> Counters | None:
+        pairs = [
+            (r.import_kwh, r.export_kwh) for r in readings if r.import_kwh is not None and r.export_kwh is not None
+        ]
+        if len(pairs) < len(readings):
+            return None
+        return self._counter_check.see(at_s, grid_kw, sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs))
 
     def loads_kw(self, states: Mapping[str, State], expected_kw: Mapping[str | None, float]) -> dict[str, float]:
         """By node, where its meter answers: the power that neither its devices nor its members explain."""

@@ -1,7 +1,7 @@
 """One tick of the control loop, as a pure function: no I/O, no clock, nothing changed in place."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ _METER_LAG_S = 1.5
 """Meter and devices are not read at the same instant. Unsmoothed, that skew would make the loop ring."""
 LEAD_S = 3.0
 """About what a car takes to follow its charger."""
+_SLUGGISH_S = 30.0  # a heat pump takes longer, so cars and relays cover for it where batteries cannot
 _TRIM_S = 4.0
 _MOST_TRIM = 0.15  # of the ordered power
 _CATCH_UP_S = 100.0
@@ -103,10 +104,11 @@ def step(
         replace(goal, low_kw=goal.low_kw + goal.lead_kw, high_kw=goal.high_kw + goal.lead_kw) if goal.lead_kw else goal
     )
     allocate(levers, circuit, coming)
-    # Slow devices are not there yet, so the fast ones cover the difference meanwhile.
-    slow_kw = sum(states[name].power_kw for name in goal.metered & states.keys() if not assets[name].is_fast)
-    goal = replace(goal, low_kw=goal.low_kw - slow_kw, high_kw=goal.high_kw - slow_kw) if slow_kw else goal
-    allocate([lever for lever in levers if lever.asset.is_fast], _with_slow_ones(circuit, levers, states), goal)
+    # Slower devices are not there yet, so quicker ones cover the difference meanwhile.
+    sluggish = [lever for lever in levers if not lever.asset.is_fast and lever.asset.reaction_s > _SLUGGISH_S]
+    if sluggish and goal.is_firm:
+        _cover_for(sluggish, levers, circuit, coming, states)
+    _cover_for([lever for lever in levers if not lever.asset.is_fast], levers, circuit, goal, states)
 
     setpoints, habits = {}, {}
     for lever in levers:
@@ -120,23 +122,32 @@ def step(
     return setpoints, Memory(now_s, circuit.load_kw, habits, trim_kw, skews_kw, owed_kj)
 
 
-def _with_slow_ones(circuit: Circuit, levers: list[Lever], states: Mapping[str, State]) -> Circuit:
+def _cover_for(
+    slow: Sequence[Lever], levers: Sequence[Lever], circuit: Circuit, goal: Goal, states: Mapping[str, State]
+) -> None:
+    """Moves the other levers to meet the goal, with the `slow` ones where they are measured to be."""
+    names = {lever.asset.id for lever in slow}
+    if slow_kw := sum(states[name].power_kw for name in goal.metered & names):
+        goal = replace(goal, low_kw=goal.low_kw - slow_kw, high_kw=goal.high_kw - slow_kw)
+    allocate([lever for lever in levers if lever.asset.id not in names], _with_slow_ones(circuit, slow, states), goal)
+
+
+def _with_slow_ones(circuit: Circuit, slow: Sequence[Lever], states: Mapping[str, State]) -> Circuit:
     """Slow devices as load, at their measured power. The room that they are about to take is kept free."""
     load_kw, limits_kw = dict(circuit.load_kw), dict(circuit.limits_kw)
     phases_kw = dict(circuit.phases_kw)
-    for lever in levers:
-        if not lever.asset.is_fast:
-            node, power_kw = circuit.network.node_of[lever.asset.id], states[lever.asset.id].power_kw
-            load_kw[node.name] += power_kw
-            coming_kw = lever.expected_kw - power_kw
-            for name in (node.name, node.parent) if node.parent else (node.name,):
-                limits_kw[name] = limits_kw[name][0] - min(coming_kw, 0.0), limits_kw[name][1] - max(coming_kw, 0.0)
-                if name in phases_kw:
-                    moves_kw = [((share - 1 / 3) * power_kw, share * coming_kw) for share in lever.asset.phase_shares]
-                    phases_kw[name] = [
-                        (low_kw - skew_kw - min(more_kw, 0.0), high_kw - skew_kw - max(more_kw, 0.0))
-                        for (low_kw, high_kw), (skew_kw, more_kw) in zip(phases_kw[name], moves_kw, strict=True)
-                    ]
+    for lever in slow:
+        node, power_kw = circuit.network.node_of[lever.asset.id], states[lever.asset.id].power_kw
+        load_kw[node.name] += power_kw
+        coming_kw = lever.expected_kw - power_kw
+        for name in (node.name, node.parent) if node.parent else (node.name,):
+            limits_kw[name] = limits_kw[name][0] - min(coming_kw, 0.0), limits_kw[name][1] - max(coming_kw, 0.0)
+            if name in phases_kw:
+                moves_kw = [((share - 1 / 3) * power_kw, share * coming_kw) for share in lever.asset.phase_shares]
+                phases_kw[name] = [
+                    (low_kw - skew_kw - min(more_kw, 0.0), high_kw - skew_kw - max(more_kw, 0.0))
+                    for (low_kw, high_kw), (skew_kw, more_kw) in zip(phases_kw[name], moves_kw, strict=True)
+                ]
     return Circuit(circuit.network, load_kw, limits_kw, phases_kw)
 
 

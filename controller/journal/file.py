@@ -38,8 +38,8 @@ class JournalFile:
             for rows in self.store.restore_past(now_s):  # read later, when damage could no longer be handled
                 list(rows)
             restored = self.store.restore(now_s)
-        except (sqlite3.DatabaseError, ValueError, TypeError) as error:
-            if isinstance(error, sqlite3.Error) and not _is_damage(error):
+        except sqlite3.DatabaseError as error:
+            if not _is_damage(error):
                 raise
             self._put_aside(error)
             self._begin()
@@ -94,6 +94,5 @@ class JournalFile:
 
 
 def _is_damage(error: sqlite3.Error) -> bool:
-    """Text that cannot be decoded comes without a code."""
     code: int = getattr(error, "sqlite_errorcode", 0)
-    return code & 0xFF in _DAMAGED or str(error).startswith("Could not decode")
+    return code & 0xFF in _DAMAGED

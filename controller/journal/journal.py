@@ -4,11 +4,14 @@ import asyncio
 import fcntl
 import os
 import sqlite3
-from concurrent.futures import Future, ThreadPoolExecutor
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from threading import Semaphore
+from typing import TypeVar
 
 import structlog
+from pydantic import BaseModel
 
 from controller.journal.backlog import Action, Backlog
 from controller.journal.file import JournalFile
@@ -18,6 +21,11 @@ from drivers.errors import InputError
 
 log = structlog.get_logger()
 
+M = TypeVar("M", bound=BaseModel)
+
+DEADLINE_S = 5.0
+"""The longest that anything waits for the disk."""
+_NO_ANSWER = "the disk does not answer"
 _QUEUED = 2000  # behind a disk that does not answer at all
 
 
@@ -61,8 +69,23 @@ class Journal:
         self._notes = dict(self.restored.notes)
         self._thread, self._room, self._backlog = ThreadPoolExecutor(1, "journal"), Semaphore(_QUEUED), Backlog()
         self._refused = 0
-        self.fault: str | None = None
-        """Why the latest write failed."""
+        self._reader = self.store.reader
+        self._fault: str | None = None
+        self._writing_since_s: float | None = None
+
+    @property
+    def fault(self) -> str | None:
+        """Why the latest write failed, or why the present one has not ended."""
+        return _NO_ANSWER if self._hangs else self._fault
+
+    @property
+    def _hangs(self) -> bool:
+        since_s = self._writing_since_s
+        return since_s is not None and time.monotonic() - since_s >= DEADLINE_S
+
+    def notices(self) -> list[str]:
+        """Of the rows that could not be read at the start."""
+        return self._reader.notices()
 
     @property
     def store(self) -> Store:
@@ -86,7 +109,7 @@ class Journal:
         if is_vital:
             return self._thread.submit(self._attempt, action, waits=True, is_vital=True)
         if not self._room.acquire(blocking=False):
-            self._refused, self.fault = self._refused + 1, "the disk does not answer"
+            self._refused, self._fault = self._refused + 1, _NO_ANSWER
             refused = Future[bool]()
             refused.set_result(False)
             return refused
@@ -99,11 +122,28 @@ class Journal:
         return self._thread.submit(self._attempt, action)
 
     async def written(self, action: Action) -> bool:
-        return await asyncio.wrap_future(self.try_once(action))
+        """As `try_once`, but False once the deadline has passed. An `action` that has begun by then may still end."""
+        if self._hangs:
+            return False
+        attempt = self.try_once(action)
+        done, _ = await asyncio.wait([asyncio.wrap_future(attempt)], timeout=DEADLINE_S)
+        if not done:
+            attempt.cancel()
+            log.error("journal_failed", error=_NO_ANSWER)
+            return False
+        return attempt.result()
 
     def recall(self, device_id: str) -> str | None:
         """With `note`, this makes it the drivers' notebook."""
         return self._notes.get(device_id)
+
+    def recall_lines(self, key: str, model: type[M]) -> list[M]:
+        """A note that has one document in each line, without those that cannot be read."""
+        lines = ([key, line] for line in (self.recall(key) or "").split("\n") if line)
+        return list(self._reader.each("notes", lines, lambda row: model.model_validate_json(row[1])))
+
+    def disown(self, device_id: str, reason: str) -> None:
+        self._reader.leave_out("notes", device_id, reason)
 
     async def note(self, device_id: str, text: str) -> bool:
         if is_saved := await self.written(lambda store: store.save_note(device_id, text)):
@@ -111,17 +151,20 @@ class Journal:
         return is_saved
 
     def _attempt(self, action: Action, *, waits: bool = False, is_vital: bool = False) -> bool:
+        self._writing_since_s = time.monotonic()
         try:
             self._catch_up()
             self._file.apply(action)
         except (sqlite3.Error, OSError) as error:
-            if self.fault is None:
+            if self._fault is None:
                 log.error("journal_failed", error=str(error))
-            self.fault = str(error)
+            self._fault = str(error)
             if waits and _may_pass(error):
                 self._backlog.add(action, is_vital=is_vital)
             return False
-        self.fault = None
+        finally:
+            self._writing_since_s = None
+        self._fault = None
         return True
 
     def _catch_up(self) -> None:
@@ -135,10 +178,15 @@ class Journal:
             self._backlog.remove_oldest()
 
     def close(self) -> None:
-        self.try_once(lambda store: None)  # the backlog's last chance
-        self._thread.shutdown()
-        self.store.close()
-        self._lock.close()
+        last_chance = self.try_once(lambda store: None)  # for the backlog
+        self._thread.shutdown(wait=False)
+        while not last_chance.done() and not self._hangs:
+            wait([last_chance], timeout=0.1)
+        if last_chance.done():
+            self.store.close()
+            self._lock.close()
+        else:
+            log.error("journal_failed", error=f"{_NO_ANSWER}, so its latest writes are lost")
 
 
 def _may_pass(error: Exception) -> bool:

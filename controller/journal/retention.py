@@ -64,7 +64,7 @@ def _oldest(table: str, column: str) -> str:
 
 def _orders(db: sqlite3.Connection) -> Iterator[tuple[Span, bool]]:
     """Each order with the margin that its plot shows, and whether its report is still owed."""
-    query = f"""SELECT min(start_s - ramp_s / 2), max(max(end_s + ramp_s / 2, received_s)), max({UNREPORTED})
+    query = f"""SELECT min(start_s - ramp_s / 2), max(max(end_s + ramp_s / 2, received_s + 0)), max({UNREPORTED})
                 FROM commitments c WHERE kind = 'order' AND status != 'rejected' GROUP BY id"""
     for first_s, last_s, is_open in db.execute(query):
         margin_s = (last_s - first_s) / 10 + SLOT_S

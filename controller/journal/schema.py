@@ -70,12 +70,23 @@ MIGRATIONS = (
     ALTER TABLE offers ADD COLUMN down_holding_price REAL;
     ALTER TABLE offers ADD COLUMN down_bid_kw REAL;
     ALTER TABLE offers ADD COLUMN down_bid_price REAL;
+    ALTER TABLE measurements ADD COLUMN counters TEXT;
+    ALTER TABLE measurements ADD COLUMN bridge_error_kwh REAL;
+    ALTER TABLE states ADD COLUMN version INTEGER NOT NULL DEFAULT 1;
+    ALTER TABLE contracts ADD COLUMN version INTEGER NOT NULL DEFAULT 1;
+    ALTER TABLE notes ADD COLUMN version INTEGER NOT NULL DEFAULT 1;
+    CREATE TABLE spool (key TEXT PRIMARY KEY, topic TEXT NOT NULL, payload BLOB NOT NULL);
     """,
 )
 """Entry n takes a journal from format n to n + 1. A released entry is never changed."""
 FORMAT = len(MIGRATIONS)
 PACKED = "<f4"
 _WAL_BYTES = 8 << 20  # a long read lets the log grow, and it is cut back to this
+
+
+def lenient_text(raw: bytes) -> str:
+    """For `text_factory`. Otherwise one garbled byte would end the whole query."""
+    return raw.decode(errors="replace")
 
 
 def format_of(db: sqlite3.Connection, path: Path) -> int:

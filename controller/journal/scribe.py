@@ -71,7 +71,7 @@ class Scribe:
         self._saved_s, states = now_s, dict(dispatch.tracker.last_known) if with_states else {}
         if with_states:
             self._states_s, self._events = now_s, self._latest_events()
-        save = partial(Store.save_measurements, intervals=list(map(_thinned, meter.take_unsaved())), states=states)
+        save = partial(Store.save_measurements, intervals=_thinned(meter.take_unsaved()), states=states)
         write(save, is_vital=self._delivering_since_s is not None)
 
     def _save_promises(self, now_s: float) -> None:
@@ -95,9 +95,16 @@ class Scribe:
         self._journal.write(save, is_vital=True)
 
 
-def _thinned(interval: Interval) -> Interval:
-    """SOC and temperatures move slowly, and would be a third of each second's row."""
-    return replace(interval, levels={}) if interval.start_s // _LEVELS_S == interval.end_s // _LEVELS_S else interval
+def _thinned(intervals: list[Interval]) -> list[Interval]:
+    """SOC and temperatures move slowly, and would be a third of each row. A restart needs only the last counters."""
+    return [
+        replace(
+            interval,
+            levels={} if interval.start_s // _LEVELS_S == interval.end_s // _LEVELS_S else interval.levels,
+            counters=interval.counters if interval is intervals[-1] else None,
+        )
+        for interval in intervals
+    ]
 
 
 def _events(state: State) -> object:

@@ -4,32 +4,32 @@ import json
 import math
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-from pydantic import TypeAdapter
 
 from controller.assets.base import State
 from controller.clock import DAY_S, SLOT_S, slot_of, to_text
 from controller.community.recorder import QuarterRecord
 from controller.frequency.score import Second
-from controller.journal.schema import PACKED, prepare
+from controller.journal import rows as codec
+from controller.journal.rows import Row, RowReader, number, text, version_of
+from controller.journal.schema import PACKED, lenient_text, prepare
 from controller.reserves.baseline import BaselineSlot
 from controller.reserves.book import KEPT_S
-from controller.reserves.commitments import MFRR, Commitment, Direction, Terms
+from controller.reserves.commitments import Commitment
 from controller.reserves.contract import Contract
 from controller.reserves.desk import Records
 from controller.reserves.metering import Interval
 from controller.reserves.offers import OfferSlot, Side
 from controller.reserves.past import LOOK_BACK_DAYS, QuarterMean
 from controller.series.forecasts import Observation, Received
-from controller.series.model import Steps
 
-_STATE = TypeAdapter(State)
+T = TypeVar("T")
 _LEARNED_S = 120 * DAY_S
 UNREPORTED = """kind = 'order' AND power_kw > 0
     AND NOT EXISTS (SELECT 1 FROM deliveries d WHERE d.id = c.id AND d.made_s >= c.received_s)
@@ -51,12 +51,16 @@ class Restored:
     peaks_kw: Mapping[str, float]
     notes: Mapping[str, str]
     """What each device's driver has noted."""
+    spooled: list[tuple[str, str, bytes]]
+    """Messages that the broker has handed over, and that were not answered: key, topic and payload."""
 
 
 class Store:
     def __init__(self, path: Path) -> None:
         self.db = sqlite3.connect(path, check_same_thread=False)
+        self.db.text_factory = lenient_text
         prepare(self.db, path)
+        self.reader, self._is_durable = RowReader(), False
         self.notes: dict[str, str] = {}
         """As they were saved, for the journal that follows if this one is damaged."""
 
@@ -64,8 +68,16 @@ class Store:
         self.db.close()
 
     def _write(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
-        with self.db:
+        with nullcontext() if self._is_durable else self.db:
             self.db.executemany(statement, rows)
+
+    def save_entry(self, commitments: Iterable[Commitment], notes: Mapping[str, str]) -> None:
+        """All or nothing."""
+        with self._durable():
+            for commitment in commitments:
+                self.save_commitment(commitment)
+            self._write_notes(notes)
+        self.notes.update(notes)
 
     def save_commitment(self, c: Commitment) -> None:
         """Returns once it would survive a power cut, and with it everything saved before."""
@@ -81,28 +93,44 @@ class Store:
             t.ramp_s,
             t.price,
         )
-        with self._synced(), self.db:
+        with self._durable():
             self._set_aside_namesake(c)
             row = (*asked, c.received_s, c.status, c.power_kw, c.reason, t.product, t.is_both_ways)
             self._write(f"REPLACE INTO commitments VALUES ({', '.join('?' * len(row))})", [row])
 
     def save_note(self, device: str, text: str) -> None:
-        with self._synced():
-            self._write("REPLACE INTO notes VALUES (?, ?)", [(device, text)])
-        self.notes[device] = text
+        self.save_entry((), {device: text})
+
+    def _write_notes(self, notes: Mapping[str, str]) -> None:
+        self._write("REPLACE INTO notes VALUES (?, ?, ?)", ((*note, version_of("notes")) for note in notes.items()))
+
+    def spool(self, messages: Mapping[str, tuple[str, bytes]]) -> None:
+        """Each one's topic and payload, by a key of the caller's."""
+        with self._durable():
+            self._write("INSERT OR IGNORE INTO spool VALUES (?, ?, ?)", ((key, *m) for key, m in messages.items()))
+
+    def unspool(self, key: str) -> None:
+        self._write("DELETE FROM spool WHERE key = ?", [(key,)])
 
     @contextmanager
-    def _synced(self) -> Iterator[None]:
-        self.db.execute("PRAGMA synchronous = FULL")
-        try:
+    def _durable(self) -> Iterator[None]:
+        """One transaction, which would survive a power cut once it ends. An inner one is part of the outer."""
+        if self._is_durable:
             yield
+            return
+        self.db.execute("PRAGMA synchronous = FULL")
+        self._is_durable = True
+        try:
+            with self.db:
+                yield
         finally:
+            self._is_durable = False
             self.db.execute("PRAGMA synchronous = NORMAL")
 
     def _set_aside_namesake(self, c: Commitment) -> None:
         """An id may be used again once it is forgotten. The earlier one stays in reports, with its date added."""
         key = c.terms.kind, c.terms.id
-        query = """SELECT max(CASE power_kw WHEN 0 THEN received_s ELSE max(end_s + ramp_s / 2, received_s) END)
+        query = """SELECT max(CASE power_kw WHEN 0 THEN received_s + 0 ELSE max(end_s + ramp_s / 2, received_s + 0) END)
                    FROM commitments WHERE (kind, id) = (?, ?)"""
         if (until_s := self.db.execute(query, key).fetchone()[0]) is not None and until_s < c.received_s - KEPT_S:
             dated = f"{c.terms.id} ({to_text(until_s)})"
@@ -136,21 +164,17 @@ class Store:
         """Unless it is the one in force already."""
         document = json.dumps(asdict(contract))
         if self.db.execute("SELECT document FROM contracts ORDER BY from_s DESC").fetchone() != (document,):
-            self._write("REPLACE INTO contracts VALUES (?, ?)", [(from_s, document)])
+            self._write("REPLACE INTO contracts VALUES (?, ?, ?)", [(from_s, document, version_of("contracts"))])
 
     def save_plan(self, made_s: float, document: bytes) -> None:
         """Compressed, as plans would otherwise be a third of all that is written."""
         self._write("INSERT INTO plans VALUES (?, ?)", [(made_s, zlib.compress(document))])
 
     def save_measurements(self, intervals: Iterable[Interval], states: Mapping[str, State]) -> None:
-        rows = (
-            (i.end_s, i.start_s, i.grid_kw, _packed(i.device_kw), _packed(i.levels), _packed(i.response_kw))
-            for i in intervals
-        )
+        documents = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
         with self.db:
-            self.db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?, ?)", rows)
-            latest = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
-            self.db.executemany("REPLACE INTO states VALUES (?, ?)", latest)
+            self.db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?, ?, ?, ?)", map(_row_of, intervals))
+            self.db.executemany(f"REPLACE INTO states VALUES (?, ?, {version_of('states')})", documents)
 
     def save_seconds(self, seconds: Sequence[Second]) -> None:
         rows = []
@@ -199,8 +223,10 @@ class Store:
         quarters = self.db.execute("SELECT * FROM quarters WHERE start_s >= ? AND start_s < ?", span_s)
         query = """SELECT max(start_s - ramp_s / 2, received_s), end_s + ramp_s / 2 FROM commitments
                    WHERE kind = 'order' AND power_kw > 0 AND end_s > ? AND received_s <= ?"""
-        return (QuarterMean(s, seen_s, kw, json.loads(text)) for s, seen_s, kw, text in quarters), self.db.execute(
-            query, span_s
+        ordered = self.db.execute(query, span_s)
+        return (
+            self.reader.each("quarters", quarters, codec.quarter_of),
+            self.reader.each("commitments", ordered, lambda row: (number(row[0]), number(row[1]))),
         )
 
     def save_series(self, name: str, received: Received) -> None:
@@ -219,14 +245,10 @@ class Store:
 
     def restore_series(self, now_s: float) -> tuple[dict[str, Received], list[Observation]]:
         """What was received, and what was measured lately."""
-        received = {
-            name: Received(
-                saved_s, fingerprint, Steps(*(np.array(json.loads(text), dtype=np.float64) for text in texts))
-            )
-            for name, saved_s, fingerprint, *texts in self.db.execute("SELECT * FROM series")
-        }
+        received = dict(self.reader.each("series", self.db.execute("SELECT * FROM series"), codec.series_of))
         query = "SELECT series, start_s, value_kw FROM observations WHERE start_s BETWEEN ? AND ?"
-        return received, [Observation(*row) for row in self.db.execute(query, (now_s - _LEARNED_S, now_s))]
+        observed = self.db.execute(query, (now_s - _LEARNED_S, now_s))
+        return received, list(self.reader.each("observations", observed, codec.observation_of))
 
     def save_delivery(self, id: str, revision: int, made_s: float, document: bytes) -> None:
         self._write("REPLACE INTO deliveries VALUES (?, ?, ?, 0, ?)", [(id, revision, made_s, document.decode())])
@@ -246,54 +268,44 @@ class Store:
             """,
             (now_s - KEPT_S,),
         ).fetchall()
-        commitments = [commitment_of(row[:-1]) for row in rows]
-        orders = [(c, r[-1]) for c, r in zip(commitments, rows, strict=True) if c.terms.kind == "order"]
-        open_s = [max(c.terms.first_s, c.received_s) for c, is_reported in orders if c.power_kw and not is_reported]
-        since_s = min([now_s, *open_s])
-        baselines = self.db.execute("SELECT * FROM baselines WHERE start_s > ?", (since_s - DAY_S,))
+        found = list(self.reader.each("commitments", rows, lambda row: (codec.commitment_of(row[:-1]), row[-1])))
+        orders = [(c, is_reported) for c, is_reported in found if c.terms.kind == "order"]
+        unreported = [c for c, is_reported in orders if c.power_kw and not is_reported]
+        open_s = [max(c.terms.first_s, c.received_s) for c in unreported]
         # A clock that is not set yet must not cost a running order its proof.
-        until_s = max([now_s, *(c.terms.last_s for c, is_reported in orders if c.power_kw and not is_reported)])
-        span_s = min(open_s, default=now_s), until_s
-        measured = self.db.execute("SELECT * FROM measurements WHERE end_s > ? AND end_s <= ?", span_s)
-        offered = self.db.execute("SELECT * FROM offers WHERE start_s > ?", (now_s - SLOT_S,))
+        span_s = min(open_s, default=now_s), max([now_s, *(c.terms.last_s for c in unreported)])
         records = Records(
-            commitments,
+            [c for c, _ in found],
             {c.terms.id: c.terms.revision for c, is_reported in orders if is_reported and c.status != "rejected"},
-            [BaselineSlot(start_s, grid_kw, json.loads(devices)) for start_s, grid_kw, devices in baselines],
-            [Interval(r[1], r[0], r[2], *map(json.loads, r[3:])) for r in measured],
-            list(map(offer_of, offered)),
+            self._read("baselines", codec.baseline_of, "WHERE start_s > ?", min([now_s, *open_s]) - DAY_S),
+            self._read("measurements", codec.interval_of, "WHERE end_s > ? AND end_s <= ?", *span_s),
+            self._read("offers", codec.offer_of, "WHERE start_s > ?", now_s - SLOT_S),
         )
-        states = {
-            name: _STATE.validate_python(json.loads(text)) for name, text in self.db.execute("SELECT * FROM states")
-        }
-        unsent = self.db.execute("SELECT id, revision, document FROM deliveries WHERE NOT is_sent ORDER BY made_s")
         return Restored(
             records,
-            states,
-            [(id, revision, text.encode()) for id, revision, text in unsent],
+            dict(self._read("states", codec.state_of)),
+            self._read(
+                "deliveries", lambda r: (text(r[0]), r[1], text(r[4]).encode()), "WHERE NOT is_sent ORDER BY made_s"
+            ),
             self.restore_series(now_s),
-            dict(self.db.execute("SELECT * FROM peaks")),
-            dict(self.db.execute("SELECT * FROM notes")),
+            dict(self._read("peaks", lambda row: (text(row[0]), number(row[1])))),
+            dict(self._read("notes", codec.note_of)),
+            self._read("spool", lambda row: (text(row[0]), text(row[1]), bytes(memoryview(row[2]))), "ORDER BY rowid"),
         )
 
+    def _read(self, table: str, read: Callable[[Row], T], condition: str = "", *values: float) -> list[T]:
+        return list(self.reader.each(table, self.db.execute(f"SELECT * FROM {table} {condition}", values), read))
 
-def commitment_of(row: Sequence[Any]) -> Commitment:
-    """Format 1 has no columns for the product."""
-    product, is_both_ways = row[13:] or (MFRR, False)
-    terms = Terms(
-        row[0], row[1], row[2], Direction(row[3]), row[4], row[5], row[6], row[7], row[8], product, bool(is_both_ways)
-    )
-    return Commitment(terms, *row[9:13])
+
+def _row_of(i: Interval) -> tuple[object, ...]:
+    has_counters = i.counters is not None and math.isfinite(i.counters.error_kwh)
+    counters = json.dumps([round(value, 6) for value in i.counters or ()]) if has_counters else None
+    powers = map(_packed, (i.device_kw, i.levels, i.response_kw))
+    return i.end_s, i.start_s, i.grid_kw, *powers, counters, i.bridge_error_kwh
 
 
 def _capacity_of(side: Side) -> tuple[float, float | None, float | None]:
     return side.power_kw, side.capacity_price, side.energy_price
-
-
-def offer_of(row: Sequence[Any]) -> OfferSlot:
-    """A row of format 2 ends before the bids' columns."""
-    lots = {lot: Side(*side) for lot, side in json.loads(row[8]).items()}
-    return OfferSlot(row[0], row[1], Side(*row[2:5], *row[9:12]), Side(*row[5:8], *row[12:15]), lots)
 
 
 def _packed(values: Mapping[str, float]) -> str:

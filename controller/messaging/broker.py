@@ -38,6 +38,7 @@ class _Broker(Broker):
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
         self._served: set[int] = set()
+        self._sending: set[asyncio.Task[None]] = set()
 
     async def _handle_client_session(
         self,
@@ -68,6 +69,11 @@ class _Broker(Broker):
             elif handler._reader_stopped:
                 handler._reader_stopped.set()
         await stopping
+
+    async def _publish_session_retained_messages(self, session: Session) -> None:
+        # amqtt 0.12 would answer no subscription until all that waited for the client has been acknowledged.
+        self._sending.add(task := asyncio.create_task(super()._publish_session_retained_messages(session)))
+        task.add_done_callback(self._sending.discard)
 
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session

@@ -4,14 +4,16 @@ import asyncio
 import socket
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 
 import aiomqtt
 import structlog
 
+from controller.messaging.inbox import Receipt, Receiver
 from controller.messaging.login import Credentials, RefusedError, credentials_for, refusal
 from controller.messaging.outbound import StatusDocument
 from controller.site.mqtt import BrokerUrl
@@ -50,12 +52,13 @@ def client_for(
 
 @asynccontextmanager
 async def logged_in(
-    url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None
+    url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None, *, acks_by_hand: bool = False
 ) -> AsyncIterator[aiomqtt.Client]:
     """Raises RefusedError, another MqttError, or InputError for credentials that cannot be read."""
     # The system's authorities take longer to load than the control loop can spare.
     shown = await asyncio.to_thread(credentials_for, url) if url.scheme == "mqtts" else None
     client = client_for(url, identifier, will, shown)
+    client._client.manual_ack_set(acks_by_hand)
     # Unless somebody looks at why it ended, asyncio prints that among the logs.
     client._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
     async with AsyncExitStack() as stack:
@@ -76,21 +79,28 @@ class _Outgoing:
     on_sent: Callable[[], None] | None = None
     is_abroad: bool = False
     is_stale: Callable[[], bool] = lambda: False
+    acks: list[Callable[[], object]] = field(default_factory=list)
+    """Of the incoming messages that it is the last answer to."""
 
 
 class Connection:
-    def __init__(
-        self, url: BrokerUrl, site_id: str, topics: Sequence[str], on_message: Callable[[str, bytes], None]
-    ) -> None:
-        self._url, self._topics, self._on_message = url, topics, on_message
+    def __init__(self, url: BrokerUrl, site_id: str, on_message: Receiver, *, dry_run: bool = False) -> None:
+        """A `dry_run` has a client id of its own and no will. It shows the state, but answers and retains nothing."""
+        self._url, self._on_message, self._is_dry = url, on_message, dry_run
+        self.is_muted = False
+        """Whether it publishes nothing at all."""
+        self._filters: dict[str, int] = {}
         self._prefix, self._identifier = f"gridkeel/{site_id}/", f"gridkeel-{site_id}"
-        self._queue: deque[_Outgoing] = deque(maxlen=_QUEUED)
+        self._queue: deque[_Outgoing] = deque()
         self._latest: dict[str, _Outgoing] = {}
         self._retained: dict[str, _Outgoing] = {}
         self._has_work = asyncio.Event()
         self._is_closing = False
-        self._abroad: list[str] = []
         self.is_subscribed = False
+        self.fault: str | None = None
+        """Why the broker is away."""
+        self.on_subscribed: Callable[[], None] = lambda: None
+        """Called on each connection, before anything is published."""
         self.on_publish: Callable[[str, bytes], None] = lambda topic, payload: None
         """Hears what is published below the site's prefix, also while the broker is away."""
 
@@ -98,13 +108,13 @@ class Connection:
         """Whether an answer sent now would have to wait behind others."""
         return self.is_subscribed and bool(self._queue)
 
-    def listen(self, topics: Sequence[str]) -> None:
-        """Before `run`: more filters below the site's prefix."""
-        self._topics = [*self._topics, *topics]
+    def listen(self, topics: Mapping[str, int]) -> None:
+        """Before `run`: more filters below the site's prefix, with their QoS."""
+        self._filters |= {self._prefix + topic: qos for topic, qos in topics.items()}
 
-    def listen_abroad(self, filters: Sequence[str]) -> None:
+    def listen_abroad(self, filters: Sequence[str], qos: int) -> None:
         """Before `run`: whole topic filters. What matches under another site's prefix arrives with its whole topic."""
-        self._abroad += filters
+        self._filters |= dict.fromkeys(filters, qos)
 
     def send(
         self,
@@ -115,7 +125,10 @@ class Connection:
         is_stale: Callable[[], bool] = lambda: False,
     ) -> None:
         """For answers and reports. Each is sent in order, before anything that `show` was given, unless it is stale."""
-        self._queue.append(_Outgoing(topic, payload, on_sent=on_sent, is_stale=is_stale))
+        if len(self._queue) == _QUEUED:
+            self._drop_first()
+        if not self._is_dry:
+            self._queue.append(_Outgoing(topic, payload, on_sent=on_sent, is_stale=is_stale))
         self._has_work.set()
         self.on_publish(topic, payload)
 
@@ -139,9 +152,20 @@ class Connection:
         self._is_closing = True
         self.show("status", _OFFLINE, retain=True)
 
+    def leave(self) -> None:
+        """Makes `run` return without another word, because the site's topics are another daemon's."""
+        self._is_closing = self.is_muted = True
+        self._has_work.set()
+
     async def run(self) -> None:
         retry_s, last_fault = _RETRY_S[0], ""
         url = self._url
+        if self._is_dry and url.has_login and url.scheme != "embedded":
+            # The broker may make the login the client id, and would then throw the site's daemon off.
+            log.warning("dry_run_without_broker", reason="the broker needs the site's login")
+            while not self._is_closing:
+                self._has_work.clear()
+                await self._has_work.wait()
         if url.login and url.login.password and url.scheme != "mqtts" and not url.endpoint.is_loopback:
             log.warning("password_without_tls", broker=str(url.endpoint), mend="use a broker with mqtts://")
         while not self._is_closing:
@@ -153,21 +177,22 @@ class Connection:
                 if (fault := str(group.exceptions[0])) != last_fault:
                     event = "broker_refused" if isinstance(group.exceptions[0], RefusedError) else "broker_unreachable"
                     log.warning(event, broker=str(url.endpoint), error=fault)
-                self.is_subscribed, last_fault = False, fault
+                self.is_subscribed, self.fault, last_fault = False, fault, fault
             if not self._is_closing:
                 await asyncio.sleep(retry_s)
                 retry_s = min(2 * retry_s, _RETRY_S[1])
 
     async def _session(self) -> None:
         will = aiomqtt.Will(self._prefix + "status", _OFFLINE, qos=1, retain=True)
-        async with logged_in(self._url, self._identifier, will) as client, asyncio.TaskGroup() as tasks:
+        session = (None, None) if self._is_dry else (self._identifier, will)
+        async with logged_in(self._url, *session, acks_by_hand=True) as client, asyncio.TaskGroup() as tasks:
             listening = tasks.create_task(self._listen(client))
-            filters = [*(self._prefix + topic for topic in self._topics), *self._abroad]
-            granted = await client.subscribe([(topic, 1) for topic in filters])
+            granted = await client.subscribe(list(self._filters.items()))
             if any(getattr(code, "value", code) not in (0, 1, 2) for code in granted):
                 raise RefusedError("the broker refused the subscription; check its access rules")
-            self.is_subscribed = True
+            self.is_subscribed, self.fault = True, None
             log.info("broker_connected", broker=str(self._url.endpoint))
+            self.on_subscribed()
             self._latest = dict(self._retained)  # a restarted broker has forgotten them
             await self._talk(client)
             listening.cancel()
@@ -176,18 +201,35 @@ class Connection:
         async for first in client.messages:
             for message in chain([first], _already_here(client)):
                 payload = message.payload if isinstance(message.payload, bytes) else b""
-                self._on_message(message.topic.value.removeprefix(self._prefix), payload)
+                ack = partial(client._client.ack, message.mid, message.qos)  # on a lost connection, it does nothing
+                receipt = Receipt(ack, partial(self._ack_after_answers, ack))
+                self._on_message(message.topic.value.removeprefix(self._prefix), payload, receipt)
+
+    def _ack_after_answers(self, ack: Callable[[], object]) -> None:
+        """Nothing is sent before the subscription, which a broker may hold back until it has its acknowledgements."""
+        if self._queue and self.is_subscribed:
+            self._queue[-1].acks.append(ack)
+        else:
+            ack()
+
+    def _drop_first(self) -> None:
+        for ack in self._queue.popleft().acks:
+            ack()
 
     async def _talk(self, client: aiomqtt.Client) -> None:
         while True:
-            if self._queue and self._queue[0].is_stale():
-                self._queue.popleft()
+            if self._queue and self.is_muted:
+                self._queue.clear()  # unacknowledged, so that the other daemon gets them
+            elif self._queue and self._queue[0].is_stale():
+                self._drop_first()
             elif self._queue:
                 await self._publish(client, outgoing := self._queue[0])
                 if self._queue and self._queue[0] is outgoing:  # only now, so that a failure keeps it
-                    self._queue.popleft()
+                    self._drop_first()
             elif self._latest:
-                await self._publish(client, self._latest.pop(next(iter(self._latest))))
+                outgoing = self._latest.pop(next(iter(self._latest)))
+                if not self.is_muted and not (self._is_dry and outgoing.is_abroad):
+                    await self._publish(client, outgoing)
             elif self._is_closing:
                 return
             else:
@@ -196,7 +238,7 @@ class Connection:
 
     async def _publish(self, client: aiomqtt.Client, outgoing: _Outgoing) -> None:
         topic = outgoing.topic if outgoing.is_abroad else self._prefix + outgoing.topic
-        await client.publish(topic, outgoing.payload, qos=1, retain=outgoing.retain)
+        await client.publish(topic, outgoing.payload, qos=1, retain=outgoing.retain and not self._is_dry)
         _acknowledge_at_once(client)
         if outgoing.on_sent:
             outgoing.on_sent()

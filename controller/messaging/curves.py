@@ -1,9 +1,8 @@
 """The daemon's side of a local flexibility market: curves on request, and the sale of their points."""
 
-import asyncio
 import time
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import structlog
@@ -14,6 +13,7 @@ from controller.bidding.curve_sale import Enquiry, RefusalError, Sale
 from controller.bidding.curve_terms import Curve
 from controller.clock import Clock, to_datetime
 from controller.dispatch import Dispatch
+from controller.gate import Gate
 from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.messaging.connection import Connection
@@ -54,28 +54,18 @@ class _Standing:
 
 
 class Curves:
-    def __init__(
-        self,
-        dispatch: Dispatch,
-        clock: Clock,
-        journal: Journal,
-        connection: Connection,
-        deciding: asyncio.Lock,
-        ask_for_plan: Callable[[], None],
-    ) -> None:
-        """`deciding` is held by whoever answers an order."""
+    def __init__(self, dispatch: Dispatch, clock: Clock, journal: Journal, connection: Connection, gate: Gate) -> None:
         self._dispatch, self._clock, self._journal, self._connection = dispatch, clock, journal, connection
-        self._deciding, self._ask_for_plan = deciding, ask_for_plan
+        self._gate = gate
         self._solver = SolverProcess()
         """Its own, so that no plan waits for a curve. It runs only while requests do."""
         offer, accept = partial(self._serve, self._offer), partial(self._serve, self._accept)
         self.routes = [
             Route(REQUEST, offer, self._refuse, _RATE, max_waiting=_WAITING, when_idle=self.close),
-            Route(ACCEPT, accept, self._refuse, _RATE),
+            Route(ACCEPT, accept, self._refuse, _RATE, ack="answered"),
         ]
         self._standing: dict[str, _Standing] = {}
-        sales = map(Sold.model_validate_json, filter(None, (journal.recall(_NOTE) or "").split("\n")))
-        self._sold = {sold.answer.id: sold for sold in sales}
+        self._sold = {sold.answer.id: sold for sold in journal.recall_lines(_NOTE, Sold)}
         for sold in self._sold.values():
             dispatch.desk.baseline.keep(sold.frozen_s)
 
@@ -101,7 +91,7 @@ class Curves:
         now_s, before = self._clock.now(), self._standing.get(asked.id)
         if why := dispatch.desk.why_paused(now_s):
             return Rejected(id=asked.id, reason=why)
-        is_valid = before and now_s <= before.enquiry.expires_s and before.enquiry.news == dispatch.desk.news
+        is_valid = before and now_s <= before.enquiry.expires_s and before.enquiry.is_current(dispatch)
         if before and before.asked == asked and is_valid:
             return before.answer
         self._standing.pop(asked.id, None)
@@ -133,41 +123,36 @@ class Curves:
         if (standing := self._standing.get(taken.id)) is None:
             return Rejected(id=taken.id, reason=f"there is no such curve; ask for one on {REQUEST}")
         try:
-            way = Direction(taken.direction)
-            point, price = curve_sale.choose(standing.curve, way, taken.energy_kwh, taken.price_per_kwh)
-            async with self._deciding:
-                now_s = self._clock.now()
-                sale = curve_sale.sell(self._dispatch, now_s, taken.id, standing.enquiry, standing.curve, point, price)
-                return await self._enter(taken, sale, now_s)
+            return await self._sell(taken, standing)
         except RefusalError as error:
             return Rejected(id=taken.id, reason=str(error))
 
-    async def _enter(self, taken: BidAcceptance, sale: Sale, now_s: float) -> Accepted:
-        """All of its orders or none. The answer waits for the disk."""
-        desk, answer = self._dispatch.desk, _accepted(taken, sale)
-        frozen_s = curve_sale.enter(self._dispatch, sale, now_s)
+    async def _sell(self, taken: BidAcceptance, standing: _Standing) -> Accepted:
+        """Raises RefusalError."""
+        way, now_s = Direction(taken.direction), self._clock.now()
+        point, price = curve_sale.choose(standing.curve, way, taken.energy_kwh, taken.price_per_kwh)
         sales = {id: sold for id, sold in self._sold.items() if sold.until_s > now_s - KEPT_S}
-        sales[taken.id] = Sold(acceptance=taken, answer=answer, frozen_s=frozen_s, until_s=max([now_s, *frozen_s]))
-        changed = desk.baseline.take_changed()
 
-        def save(store: Store) -> None:
-            store.save_baseline(changed)
-            for order in sale.orders:
-                store.save_commitment(order)
-            store.save_note(_NOTE, "\n".join(sold.to_json().decode() for sold in sales.values()))
+        def check(at_s: float) -> Sale:
+            return curve_sale.sell(self._dispatch, at_s, taken.id, standing.enquiry, standing.curve, point, price)
 
-        is_saved = await self._journal.written(save)
-        self._ask_for_plan()
-        if is_saved:
-            self._sold = sales
-            return answer
-        reason = f"it could not be saved: {self._journal.fault}"
-        desk.baseline.release(frozen_s)
-        for order in sale.orders:  # some may have reached the disk, and must not come back with a restart
-            desk.book.retract(order)
-            void = replace(order, status="rejected", power_kw=0.0, reason=reason)
-            self._journal.write(partial(Store.save_commitment, c=void), is_vital=True)
-        raise RefusalError(reason)
+        def notes(sale: Sale, frozen_s: list[int]) -> dict[str, str]:
+            answer, until_s = _accepted(taken, sale), max([now_s, *frozen_s])
+            sales[taken.id] = Sold(acceptance=taken, answer=answer, frozen_s=frozen_s, until_s=until_s)
+            return {_NOTE: _text_of(sales)}
+
+        try:
+            await self._gate.sell(check, notes)
+        except RefusalError:
+            if taken.id in sales:  # a write that only came too late may still reach the disk
+                self._journal.write(partial(Store.save_note, device=_NOTE, text=_text_of(self._sold)), is_vital=True)
+            raise
+        self._sold = sales
+        return sales[taken.id].answer
+
+
+def _text_of(sales: Mapping[str, Sold]) -> str:
+    return "\n".join(sold.to_json().decode() for sold in sales.values())
 
 
 def _accepted(taken: BidAcceptance, sale: Sale) -> Accepted:

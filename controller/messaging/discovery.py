@@ -23,7 +23,7 @@ class Discovery:
 
             self._configs = {topic: entity.to_json() for topic, entity in entities(site, table).items()}
             birth_topic = f"{table.discovery_prefix}/status"
-            connection.listen_abroad([birth_topic])
+            connection.listen_abroad([birth_topic], qos=0)
             self.routes = [Route(birth_topic, self._on_birth, None, Rate(20), needs_plan=False, is_abroad=True)]
         known = set((journal.recall(_NOTE) or "").split())
         self._gone = known - self._configs.keys()

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict
 
 from controller.reserves.commitments import Direction, Status
 from controller.site.reserves import BaselineMethod, OfferMethod
@@ -41,6 +41,7 @@ class QuarterReport(Document):
     ordered_kwh: Number
     delivered_kwh: Number
     gap_s: Number
+    bridged_s: Number = 0.0
     passed: bool
 
 
@@ -58,6 +59,8 @@ class DeliveryReport(Document):
     delivered_kwh: Number
     rms_error_kw: Number
     gap_s: Number
+    bridged_s: Number = 0.0
+    """Time for which the meter's energy counters stand in for its power."""
     passed: bool
     quarters: list[QuarterReport]
     devices_kwh: dict[str, Number]
@@ -199,6 +202,15 @@ class Telemetry(Document):
     reserve_down_kw: Number
     products: dict[str, ProductTelemetry] | None = None
     devices: dict[str, DeviceTelemetry]
+
+
+class InstanceDocument(Document):
+    """Which daemon has connected last."""
+
+    id: str
+    host: str
+    started: AwareDatetime
+    connections: int
 
 
 class StatusDocument(Document):

@@ -72,6 +72,7 @@ SUBJECTS = {
     "plan": Subject("out", "plan", outbound.PlanDocument),
     "telemetry": Subject("out", "telemetry", outbound.Telemetry),
     "status": Subject("out", "status", outbound.StatusDocument),
+    "instance": Subject("out", "instance", outbound.InstanceDocument),
     "series": Subject("in", "series/+", SeriesMessage),
     "series-response": Subject("out", "series/+/response", outbound.SeriesResponse),
     "visit": Subject("in", "ev/+/visit", VisitMessage),

@@ -71,4 +71,4 @@ def route(setpoints: Setpoints, clock: Clock, connection: Connection, respond: C
     def is_chaff(topic: str, payload: bytes) -> bool:
         return isinstance(setpoints.read(topic.removeprefix("setpoint/"), payload, clock.now()), str)
 
-    return Route("setpoint/+", take, refuse, _RATE, is_chaff=is_chaff, needs_plan=False)
+    return Route("setpoint/+", take, refuse, _RATE, is_chaff=is_chaff, needs_plan=False, ack="never")

@@ -49,6 +49,7 @@ def delivery_report(delivery: Delivery) -> outbound.DeliveryReport:
         delivered_kwh=delivery.delivered_kwh,
         rms_error_kw=delivery.rms_error_kw,
         gap_s=delivery.gap_s,
+        bridged_s=delivery.bridged_s,
         passed=delivery.passed,
         quarters=[outbound.QuarterReport(start=to_datetime(q.start_s), **asdict(q)) for q in delivery.quarters],
         devices_kwh=dict(delivery.device_kwh),

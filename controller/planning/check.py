@@ -1,4 +1,9 @@
-"""Checks a plan against the problem by plain arithmetic, trusting neither the solver nor the model."""
+"""Checks a plan against the problem by plain arithmetic, trusting neither the solver nor the MIP's constraints.
+
+It shares each asset's bounds and coefficients with the MIP, so it cannot find a wrong one.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -7,6 +12,7 @@ from controller.clock import to_text
 from controller.planning.plan import Plan, PlanError, Track
 from controller.planning.problem import Problem
 from controller.series.model import Array, Mask
+from controller.site.network import Node
 
 _KW = 2e-3
 _LEVEL = {"soc": 1e-4, "temperature_c": 1e-2}
@@ -31,7 +37,31 @@ def check_plan(problem: Problem, plan: object) -> Plan:
     _refuse(problem, np.abs(plan.grid_kw - total_kw) > _KW, "the power does not balance")
     for name, is_passed in problem.passed_limits(plan.tracks, _KW).items():
         _refuse(problem, is_passed, f"a connection limit of {name} is passed")
+    if not problem.is_large:  # whose parts see each other's devices as balanced load
+        _check_fuses(problem, plan)
     return plan
+
+
+def _check_fuses(problem: Problem, plan: Plan) -> None:
+    """Load and sun may overload a phase by themselves. The devices must not add to that."""
+    at_rest_kw = {name: np.clip(0.0, bounds.low_kw, bounds.high_kw) for name, bounds in problem.bounds.items()}
+    planned_kw = {name: track.power_kw for name, track in plan.tracks.items()}
+    for node in problem.network.fused:
+        # With all of the sun, or none: curtailing it may be what the import needs, or the export.
+        sunny_kw = at_rest_kw | {name: problem.bounds[name].low_kw for name in problem.pv}
+        unavoidable_kw = np.minimum(*(_overload_kw(problem, node, power_kw) for power_kw in (at_rest_kw, sunny_kw)))
+        is_passed = _overload_kw(problem, node, planned_kw) > unavoidable_kw + 3 * _KW
+        _refuse(problem, is_passed, f"the fuse of {node.name} is overloaded")
+
+
+def _overload_kw(problem: Problem, node: Node, power_kw: Mapping[str, Array]) -> Array:
+    """Summed over the three phases, with the load taken to be balanced."""
+    behind = list(problem.network.behind(node))
+    phases_kw = np.array([sum(problem.outlook[each.load] for each in behind) / 3] * 3)
+    for name in (name for each in behind for name in each.devices if name in power_kw):
+        phases_kw += np.outer(problem.assets[name].phase_shares, power_kw[name])
+    overload_kw: Array = (np.abs(phases_kw) - (node.fuse_kw or np.inf)).clip(0.0).sum(axis=0)
+    return overload_kw
 
 
 def _check_track(problem: Problem, asset: Asset, track: Track) -> None:

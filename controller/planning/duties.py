@@ -73,6 +73,8 @@ class Duties:
     """The number of slots whose bids are final."""
     bid_error_kw: Mapping[Direction, Array] = field(default_factory=dict)
     """The forecast error in those slots, at the bids' confidence."""
+    shortest_order_s: Array | None = None
+    """The length of the shortest order in each slot, and infinity where there is none."""
 
     @property
     def between_orders(self) -> Index:

@@ -85,6 +85,7 @@ class SiteModel:
         self._bill()
         self._charge_for_the_peak()
         self._follow_baseline()
+        self._spare_slow_devices()
         self._avoid_a_rebound()
 
     @cached_property
@@ -280,6 +281,18 @@ class SiteModel:
                 moved = Expr.sum([self.blocks[d].power - duties.device_baseline_kw.get(d, 0.0) for d in devices])
                 against = model.excess((moved * -np.sign(duties.ordered_kw))[called])
                 model.penalise(against * hours[called], Penalty.AGAINST)
+
+    def _spare_slow_devices(self) -> None:
+        """A slot's mean hides how short an order is. A device that needs a third of it to respond keeps its share."""
+        duties, hours = self.problem.duties, self.problem.outlook.hours
+        if duties.shortest_order_s is None:
+            return
+        for name, asset in self.problem.assets.items():
+            is_short = duties.shortest_order_s < 3 * asset.reaction_s
+            if is_short.any() and not asset.is_fast and name in duties.device_baseline_kw:
+                moved = (self.blocks[name].power - duties.device_baseline_kw[name])[is_short]
+                either_way = self.model.excess(moved) + self.model.excess(-moved)
+                self.model.penalise(either_way * hours[is_short], Penalty.AGAINST)
 
     def _avoid_a_rebound(self) -> None:
         for cap in self.problem.duties.rebound:

@@ -13,6 +13,7 @@ from controller.reserves.commitments import Direction
 from controller.series.model import Array, Index, Mask
 
 _MARGIN = 0.1  # of an award: the least that is held on top against forecast error, where there is room
+_ORDER_MARGIN_WEIGHT = 1.5  # above the price of the energy
 _FAR_S = 3 * HOUR_S
 RAMP_H = 1 / 12
 _RECOVERY_H = 1.0  # beyond a day's calls, for those of the day before to be made up
@@ -49,6 +50,22 @@ def hold_awards(site: SiteModel, direction: Direction, held_kw: Array, margin: f
     if duties.reference is None:
         _keep_out_of_steps(site, direction, held_kw - missing, slots)
     return missing
+
+
+def keep_margin_for_orders(site: SiteModel) -> None:
+    """Where free slots prepare the batteries for an order, they do a little more than it will take."""
+    problem, duties = site.problem, site.problem.duties
+    is_far = np.cumsum(np.isnan(duties.baseline_kw)) > 0
+    batteries = [name for name in problem.helpers(is_far) if problem.assets[name].level_name == "soc"]
+    for way in Direction if batteries else ():
+        ordered_kwh = (way.sign * duties.ordered_kw).clip(0.0) * problem.outlook.hours * is_far
+        if not (is_last := (ordered_kwh > 0) & (np.append(ordered_kwh[1:], 0.0) == 0)).any():
+            continue
+        each_order = runs(ordered_kwh > 0)
+        unsure_kwh = sum(problem.assets[name].unsure_kwh(way) for name in batteries)
+        margin_kwh: Array = _MARGIN * np.bincount(each_order, ordered_kwh)[each_order] + unsure_kwh
+        spare_kwh = Expr.sum([spare for name in batteries if (spare := site.spare_kwh(name, way)) is not None])
+        site.model.dislike(site.model.excess((-spare_kwh + margin_kwh)[is_last]) * _ORDER_MARGIN_WEIGHT)
 
 
 def hold(

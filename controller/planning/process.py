@@ -6,7 +6,7 @@ import pickle
 import signal
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -37,9 +37,11 @@ class SolverProcess:
         plan = check_plan(problem, await self._ask(problem.limit_s, "solve_plan", problem))
         return replace(plan, seconds=time.perf_counter() - started)
 
-    async def size_award(self, problem: Problem, terms: Terms) -> float:
-        """Raises PlanError."""
-        power_kw = await self._ask(problem.limit_s, "size_award", problem, terms)
+    async def size_award(self, problem: Callable[[], Problem], terms: Terms) -> float:
+        """The problem is built only once the solver is free, so that it is up to date. Raises PlanError."""
+        async with self._turn:
+            built = problem()
+            power_kw = await self._ask_now(built.limit_s, "size_award", built, terms)
         if not isinstance(power_kw, float) or not -1e-3 <= power_kw <= terms.power_kw + 1e-3:
             raise PlanError("the solver's answer is not a power within the award")
         return power_kw
@@ -83,25 +85,28 @@ class SolverProcess:
 
     async def _ask(self, limit_s: float, function: str, *arguments: object) -> object:
         async with self._turn:
-            try:
-                async with asyncio.timeout(limit_s + self._grace_s):
-                    process = await self.start()
-                    assert process.stdin and process.stdout
-                    process.stdin.write(pickle.dumps((function, arguments)))
-                    await process.stdin.drain()
-                    size = int.from_bytes(await process.stdout.readexactly(8))
-                    payload = await process.stdout.readexactly(size)
-            except TimeoutError:
-                await self.close()
-                raise PlanError(f"the solver gave no answer within {limit_s + self._grace_s:g} s") from None
-            except (OSError, EOFError):
-                await self.close()
-                raise PlanError("the solver process failed") from None
-            try:
-                answer: object = pickle.loads(payload)
-            except Exception:  # noqa: BLE001 - garbled bytes can make pickle raise anything
-                await self.close()
-                raise PlanError("the solver process failed") from None
+            return await self._ask_now(limit_s, function, *arguments)
+
+    async def _ask_now(self, limit_s: float, function: str, *arguments: object) -> object:
+        try:
+            async with asyncio.timeout(limit_s + self._grace_s):
+                process = await self.start()
+                assert process.stdin and process.stdout
+                process.stdin.write(pickle.dumps((function, arguments)))
+                await process.stdin.drain()
+                size = int.from_bytes(await process.stdout.readexactly(8))
+                payload = await process.stdout.readexactly(size)
+        except TimeoutError:
+            await self.close()
+            raise PlanError(f"the solver gave no answer within {limit_s + self._grace_s:g} s") from None
+        except (OSError, EOFError):
+            await self.close()
+            raise PlanError("the solver process failed") from None
+        try:
+            answer: object = pickle.loads(payload)
+        except Exception:  # noqa: BLE001 - garbled bytes can make pickle raise anything
+            await self.close()
+            raise PlanError("the solver process failed") from None
         if isinstance(answer, PlanError):
             raise answer
         return answer

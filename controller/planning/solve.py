@@ -11,7 +11,7 @@ from controller.planning.bids import hold_bids, value_readiness
 from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
 from controller.planning.goals import rated
-from controller.planning.holding import hold, hold_awards
+from controller.planning.holding import hold, hold_awards, keep_margin_for_orders
 from controller.planning.parts import solve_in_parts
 from controller.planning.plan import Outcome, Plan
 from controller.planning.problem import Problem
@@ -49,6 +49,7 @@ def solve_whole(problem: Problem, gap: float = GAP) -> Outcome:
     stack(site)
     missing = {direction: hold_awards(site, direction, held_kw[direction]) for direction in Direction}
     hold_bids(site)
+    keep_margin_for_orders(site)
     value_readiness(site)
     if any(kw.any() for kw in (*held_kw.values(), *problem.duties.bid_kw.values())) and not problem.is_exact:
         gap = max(gap, _HOLDING_GAP)

@@ -27,6 +27,7 @@ class Record(Protocol):
     def baseline(self, from_s: float, to_s: float) -> dict[int, BaselineSlot]: ...
     def intervals(self, from_s: float, to_s: float) -> list[Interval]: ...
     def seen_until_s(self) -> float: ...
+    def notices(self) -> list[str]: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,11 +68,12 @@ def measure(
         return None
     edges_s = from_s + step_s * np.arange(max((to_s - from_s) // step_s, 1) + 1)
     baseline_kw = _baseline_kw(baseline, edges_s)
+    sampled = (interval for interval in intervals if interval.bridge_error_kwh is None)
     trace = Trace(
         edges_s,
         baseline_kw,
         target_kw=baseline_kw + sum(other.signed_kwh(edges_s) for other in orders) * HOUR_S / step_s,
-        metered_kw=means([(i.start_s, i.end_s, judged_kw(i, contract.metered)) for i in intervals], edges_s),
+        metered_kw=means([(i.start_s, i.end_s, judged_kw(i, contract.metered)) for i in sampled], edges_s),
         band_kw=contract.tolerance * delivery.order.power_kw,
     )
     return Activation(delivery, last_s > until_s, trace)

@@ -90,6 +90,7 @@ def build_report(
     total = Total.of(quarters)
     net_income = (total.net_income or 0.0) + (frequency.total.income or 0.0)
     said = [*notes, *dict.fromkeys(map(_method, used)), *[_FREQUENCY_METHOD] * bool(frequency.lots)]
+    said += [f"{notice}." for notice in record.notices()]
     if len({contract.currency for contract in used}) > 1:
         said.append("The site's currency changed in this period, and amounts are added as they stand.")
     if until_s < to_s and only is None:
@@ -150,5 +151,7 @@ def _method(contract: Contract) -> str:
     meter = f"the meters of {', '.join(contract.metered)}" if contract.metered else "the grid meter"
     return (
         f"Delivery is the {contract.baseline} baseline against {meter}, and passes within "
-        f"{100 * contract.tolerance:g} %. Time that the meter did not see is a gap, and delivers nothing."
+        f"{100 * contract.tolerance:g} %. In a quarter-hour, a ramp is allowed the error of its order's full power. "
+        "A quarter-hour also fails if a call on an award was refused or cut by more than that. "
+        "Time that the meter did not see is a gap, and delivers nothing."
     )

@@ -20,6 +20,7 @@ class Figures(Document):
     ordered_kwh: Number
     delivered_kwh: Number
     gap_s: Number
+    bridged_s: Number = 0.0
     capacity_income: Number | None
     energy_income: Number | None
     penalties: Number | None
@@ -62,7 +63,7 @@ class Total(Figures):
         money = {key: sum(getattr(row, key) or 0.0 for row in rows) for key in MONEY}
         net = money["capacity_income"] + money["energy_income"] - money["penalties"]
         offers_kw = [row.offered_kw for row in rows if row.offered_kw is not None]
-        summed = ("requested_kwh", "ordered_kwh", "delivered_kwh", "gap_s")
+        summed = ("requested_kwh", "ordered_kwh", "delivered_kwh", "gap_s", "bridged_s")
         return cls(
             **{key: sum(getattr(row, key) for row in rows) for key in summed},
             **{key: priced(amount, key in unpriced) for key, amount in money.items()},
@@ -91,6 +92,7 @@ class OrderRow(Document):
     late_kwh: Number = 0.0
     delivered_kwh: Number = 0.0
     gap_s: Number = 0.0
+    bridged_s: Number = 0.0
     rms_error_kw: Number | None = None
     full_after_s: Number | None = None
     devices_kwh: dict[str, Number]

@@ -67,7 +67,10 @@ def _period(report: ReportDocument) -> Plot:
     steps = {"x0": _clock(start_s, report.start), "dx": 1000 * SLOT_S, "mode": "lines"}
     for direction in Direction:
         rows = [row for row in report.quarters if row.direction is direction]
-        delivered_kw = [None if r.gap_s and r.rms_error_kw is None else r.delivered_kwh * _PER_HOUR for r in rows]
+        delivered_kw = [
+            None if r.gap_s and r.rms_error_kw is None and not r.bridged_s else r.delivered_kwh * _PER_HOUR
+            for r in rows
+        ]
         lines: list[tuple[str, Sequence[float | None], str, str | None]] = [
             ("Offered", [row.offered_kw for row in rows], _GREY, None),
             ("Awarded", [row.awarded_kw for row in rows], _BLUE, "rgba(31,111,235,.12)"),

@@ -19,17 +19,17 @@ def csv_text(report: ReportDocument) -> str:
     head = ["start", "direction", "result", *figures, "estimated", "unpriced", "orders", *map(inert, parts)]
     # Lots have columns of their own, so that a sum over one of mFRR's stays mFRR's.
     lot_columns = _LOT_COLUMNS if report.frequency.lots else ()
-    writer.writerow([*head, *lot_columns])
+    writer.writerow([*head, *lot_columns, "bridged_s"])  # a new column goes last, so that none moves
     for q in report.quarters:
         numbers = [getattr(q, key) for key in figures]
         words = [inert(" ".join(words)) for words in (q.estimated, q.unpriced, q.orders)]
         parts_kwh = [*map(q.devices_kwh.get, report.devices), *map(q.members_kwh.get, report.members)]
         cells = [q.start.isoformat(), q.direction.value, q.result, *numbers, *words, *parts_kwh]
-        writer.writerow([*cells, *[None] * len(lot_columns)])
+        writer.writerow([*cells, *[None] * len(lot_columns), q.bridged_s])
     for h in report.frequency.half_hours:
         doubts = {"estimated": "lot_income" * h.is_estimate, "unpriced": "lot_income" * h.is_unpriced}
         shared = map({"start": h.start.isoformat(), **doubts}.get, head)
-        writer.writerow([*shared, inert(h.lot), h.awarded_kw, h.gap_s, h.spm, h.availability_factor, h.income])
+        writer.writerow([*shared, inert(h.lot), h.awarded_kw, h.gap_s, h.spm, h.availability_factor, h.income, None])
     return text.getvalue()
 
 

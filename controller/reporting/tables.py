@@ -42,6 +42,8 @@ def lead(report: ReportDocument) -> str:
         said.append("Nothing was ordered.")
     if total.gap_s:
         said.append(f"The meter missed {total.gap_s:.0f} s.")
+    if total.bridged_s:
+        said.append(f"For {total.bridged_s:.0f} s, the meter's energy counters stand in for its power.")
     if lots.half_hours:
         said.append(
             f"Frequency products earned in full in {lots.half_hours_paid_in_full} of {lots.half_hours} half-hours; "
@@ -56,6 +58,8 @@ def lead(report: ReportDocument) -> str:
 
 def notes(report: ReportDocument) -> list[str]:
     said = [*report.notes, f"Times are in {report.timezone}, and money is in {report.currency}."]
+    if report.total.bridged_s:
+        said.append("* marks energy of which a part is known only from the meter's counters.")
     if report.total.estimated or report.frequency.total.is_estimate:
         said.append("≈ marks an estimate: a message had no price, so the one expected in the offer stands in.")
     if report.total.unpriced or report.frequency.total.is_unpriced:
@@ -170,6 +174,8 @@ def printable(text: str) -> str:
 
 
 def _delivered(row: OrderRow | QuarterRow) -> str:
+    if row.bridged_s:
+        return f"{figure(row.delivered_kwh, 3)}*"
     return "gap" if row.gap_s and row.rms_error_kw is None else figure(row.delivered_kwh, 3)
 
 

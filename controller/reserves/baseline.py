@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -54,9 +55,11 @@ class Baseline:
         """For a pinned slot, the start of the half-hour that its rectangle is taken from."""
         self._changed: dict[int, BaselineSlot] = {}
 
-    def pin(self, terms: Terms, now_s: float) -> None:
+    def pin(self, terms: Terms, now_s: float, undo: ExitStack | None = None) -> None:
         """Freeze the slots that an order reaches. They stay frozen if it is cancelled."""
         fresh = [start_s for start_s in slots_of(terms, now_s) if start_s not in self._pinned]
+        if undo is not None:
+            undo.callback(self._unpin, fresh, dict(self._rectangles), now_s)
         self._pinned.update(fresh)
         if self.method == "rectangle":
             self._rectangles |= dict.fromkeys(fresh, self._half_hour_before(terms.start_s))
@@ -65,10 +68,20 @@ class Baseline:
                     self._rectangles[start_s] = self._unspoilt(first_s)
                     self._draw_rectangle(start_s)
 
-    def agree(self, slots: Iterable[BaselineSlot], now_s: float) -> list[int]:
+    def _unpin(self, starts_s: Iterable[int], rectangles: dict[int, int], now_s: float) -> None:
+        self._pinned.difference_update(starts_s)
+        self._rectangles = rectangles
+        for start_s in rectangles:
+            if start_s + SLOT_S > now_s:
+                self._draw_rectangle(start_s)
+
+    def agree(self, slots: Iterable[BaselineSlot], now_s: float, undo: ExitStack | None = None) -> list[int]:
         """Take and freeze a schedule that was sold or agreed on, where nothing is frozen yet. Returns those slots."""
         free = [slot for slot in slots if not self.is_frozen(slot.start_s, now_s)]
         for slot in free:
+            if undo is not None:
+                undo.callback(self._pinned.discard, slot.start_s)
+                undo.callback(self._put, self.slots.get(slot.start_s, slot))
             self._put(slot)
         self.keep(starts_s := [slot.start_s for slot in free])
         return starts_s
@@ -76,10 +89,6 @@ class Baseline:
     def keep(self, starts_s: Iterable[int]) -> None:
         """Freeze slots that no order need reach."""
         self._pinned.update(starts_s)
-
-    def release(self, starts_s: Iterable[int]) -> None:
-        """Undo `agree`, for a bid that was never answered."""
-        self._pinned.difference_update(starts_s)
 
     def as_if_pinned(self, terms: Terms, now_s: float) -> "Baseline":
         """What an order would be judged by. This baseline is left as it is."""
@@ -112,6 +121,10 @@ class Baseline:
     def since(self, at_s: float) -> dict[int, float]:
         """The power of each slot, by its start."""
         return {start_s: slot.grid_kw for start_s, slot in self.slots.items() if start_s + SLOT_S > at_s}
+
+    def frozen_since(self, now_s: float) -> dict[int, float]:
+        """The same, of the frozen slots alone."""
+        return {start_s: kw for start_s, kw in self.since(now_s).items() if self.is_frozen(start_s, now_s)}
 
     def frozen_kw(self, starts_s: Array, now_s: float) -> Array:
         """NaN where the planner is free."""

@@ -10,6 +10,8 @@ from controller.series.model import Array
 
 KEPT_S = 2 * DAY_S
 """How long after its end a repeat is still recognised. Later it is rejected for having ended."""
+_BESIDE_S = 1e-4
+_ROUNDING = 1e-4  # of the promised power
 
 
 class Book:
@@ -137,14 +139,26 @@ def refusal_by_time(terms: Terms, replaced: Commitment | None, now_s: float) -> 
 
 
 def asks_no_more(terms: Terms, replaced: Commitment | None, now_s: float) -> bool:
-    """Whether a revision only cancels, shortens or lowers what was promised."""
+    """Whether a revision asks, at every instant from now on, for no more than was promised."""
     if terms.power_kw == 0 or terms.last_s <= now_s:
         return True
     return (
         replaced is not None
         and terms.direction is replaced.terms.direction
         and (terms.product, terms.is_both_ways) == (replaced.terms.product, replaced.terms.is_both_ways)
-        and terms.power_kw <= replaced.power_kw
-        and max(terms.first_s, now_s) >= replaced.terms.first_s
-        and terms.last_s <= replaced.terms.last_s
+        and _lies_below(terms, replaced, now_s)
+    )
+
+
+def _lies_below(terms: Terms, promised: Commitment, now_s: float) -> bool:
+    """Both shapes are straight between their corners, so it is enough to look on each side of every corner."""
+    instants_s = (
+        max(corner_s + side_s, now_s)
+        for corner_s in (*terms.corners_s, *promised.terms.corners_s)
+        for side_s in (-_BESIDE_S, _BESIDE_S)
+    )
+    rounding_kw = _ROUNDING * promised.power_kw
+    return all(
+        terms.power_kw * terms.share_at(at_s) <= promised.power_kw * promised.terms.share_at(at_s) + rounding_kw
+        for at_s in instants_s
     )

@@ -14,7 +14,7 @@ from controller.assets.base import Asset, Reserve, State
 from controller.assets.battery import Battery
 from controller.assets.pv import Pv
 from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
-from controller.control.allocation import has_a_trimmer
+from controller.control.allocation import Goal, has_a_trimmer
 from controller.control.goals import goal_at
 from controller.control.projection import project
 from controller.planning.plan import Plan
@@ -55,6 +55,8 @@ class Situation:
     """What the batteries keep free for frequency products, between neighbouring edges."""
     is_bid: bool = False
     """The order calls a closed bid. The site is liable for it all, so the answer is the likeliest, not the safest."""
+    preparing_s: frozenset[int] = frozenset()
+    """The starts of the slots in which the next plan could fill the batteries for the order, or empty them."""
 
 
 def deliverable_kw(terms: Terms, situation: Situation, resolution_kw: float = _FINEST_KW) -> float:
@@ -84,9 +86,20 @@ def overshoots(terms: Terms, situation: Situation) -> bool:
     return _Trial(terms, situation).overshoots(terms.power_kw)
 
 
+def order_misses_kw(situation: Situation) -> Array:
+    """How far the meter would be from its target in each step, under the orders in force."""
+    first, *others = situation.orders
+    return np.abs(_Trial(first.terms, replace(situation, orders=others)).miss_kw(first.power_kw))
+
+
 class _Trial:
     def __init__(self, terms: Terms, situation: Situation) -> None:
         self.terms, self.situation, self.sign = terms, situation, terms.direction.sign
+        # A device that would take a third of the order to respond is not counted on.
+        notice_s = (terms.end_s - terms.start_s) / 3 + terms.ramp_s / 2
+        self._lagging = frozenset(
+            name for name, asset in situation.assets.items() if asset.reaction_s > notice_s and not asset.is_fast
+        )
         edges_s = self._edges()
         self.outlook = self._cautious(situation.outlook.cut(edges_s))
         self.shape = terms.full_hours(edges_s) / self.outlook.hours
@@ -102,11 +115,11 @@ class _Trial:
             )
             for at_s, aim_kw, is_ordered in zip(edges_s.tolist(), self.without_kw, self.is_ordered, strict=False)
         ]
-        # A device that would take a third of the order to respond is not counted on.
-        notice_s = (terms.end_s - terms.start_s) / 3 + terms.ramp_s / 2
-        self.too_slow = situation.strays | frozenset(
-            name for name, asset in situation.assets.items() if asset.reaction_s > notice_s and not asset.is_fast
-        )
+        preparing_kw = -self.sign * ANY_KW
+        for index, at_s in enumerate(edges_s[:-1].tolist() if situation.preparing_s else ()):
+            if slot_of(at_s) in situation.preparing_s and not self.is_ordered[index]:
+                self.goals[index] = Goal(preparing_kw, preparing_kw, "plan", self.goals[index].planned_kw)
+        self.too_slow = situation.strays | self._lagging
         self.has_steps = any(situation.assets[name].dwell_s for name in situation.states.keys() - self.too_slow)
         self._others = [
             name
@@ -153,12 +166,24 @@ class _Trial:
             lasts_s = _PERSISTS_S if error_kw * self.sign < 0 else _FIRST_STEP_S
             lasts_s = min(lasts_s, _PERSISTS_ON_BID_S) if situation.is_bid else lasts_s
             series[load] = series[load] + error_kw * (ahead_s < lasts_s)
+        for name, lag_kw in self._lags_kw().items():
+            load = situation.network.node_of[name].load
+            series[load] = series[load] + lag_kw * (ahead_s < situation.assets[name].reaction_s)
         return replace(outlook, series=series)
+
+    def _lags_kw(self) -> dict[str, float]:
+        """How far each device that is too slow for the order still is from its plan, where that hinders the order."""
+        situation, plan = self.situation, self.situation.plan
+        if plan is None or (slot := plan.slot_at(situation.now_s)) is None:
+            return {}
+        names = (self._lagging & situation.states.keys() & plan.tracks.keys()) - situation.strays
+        lags_kw = {name: situation.states[name].power_kw - plan.tracks[name].power_kw.item(slot) for name in names}
+        return {name: lag_kw for name, lag_kw in lags_kw.items() if lag_kw * self.sign < 0}
 
     def bracket_kw(self, asked_kw: float, resolution_kw: float) -> tuple[float, float]:
         """Two powers close together, between which the greatest one that can be delivered lies."""
         is_ordered = self.shape > 0
-        reached_kw = (ANY_KW * self.shape - self._miss_kw(ANY_KW))[is_ordered] / self.shape[is_ordered]
+        reached_kw = (ANY_KW * self.shape - self.miss_kw(ANY_KW))[is_ordered] / self.shape[is_ordered]
         # No order can be larger than the step to the meter's furthest reading.
         low_kw, high_kw = 0.0, min(asked_kw, max(float(reached_kw.max()), 0.0))
         # Mostly it is power that runs out, not energy, and then the answer is what is reached at full power.
@@ -172,7 +197,7 @@ class _Trial:
                 low_kw, high_kw = (low_kw, tried_kw) if self.falls_short(tried_kw, 0.0) else (tried_kw, high_kw)
         return low_kw, high_kw
 
-    def _miss_kw(self, power_kw: float, spares_batteries: bool = False) -> Array:
+    def miss_kw(self, power_kw: float, spares_batteries: bool = False) -> Array:
         """How far the meter stays short of its target in each step. Negative is beyond it.
 
         The loop asks batteries first. The plan that follows an order may spare them instead.
@@ -206,20 +231,20 @@ class _Trial:
     def falls_short(self, power_kw: float, slack: float = _SHORT) -> bool:
         ramp_share = 0.9 if self.situation.is_bid else 0.5 * self.has_steps  # of the tolerance
         for spares_batteries in (False, True) if self._others else (False,):
-            miss_kw = self._miss_kw(power_kw, spares_batteries) - slack * power_kw - 1e-6
+            miss_kw = self.miss_kw(power_kw, spares_batteries) - slack * power_kw - 1e-6
             # Stepped devices cannot follow a ramp, so away from full power only the energy counts.
             on_ramps = (self.shape > 0) & ~self._is_at_full
             ramp_miss_kwh = miss_kw[on_ramps] @ self.outlook.hours[on_ramps]
             if (miss_kw[self._is_at_full] > 0).any() or ramp_miss_kwh > ramp_share * self._allowed_kwh(power_kw):
                 continue
             elsewhere = self.shape == 0
-            if (miss_kw[elsewhere] <= 0).all() or (miss_kw <= self._miss_kw(0.0).clip(0))[elsewhere].all():
+            if (miss_kw[elsewhere] <= 0).all() or (miss_kw <= self.miss_kw(0.0).clip(0))[elsewhere].all():
                 return False
         return True
 
     def overshoots(self, power_kw: float) -> bool:
         """Whether steps that are too coarse, or a baseline out of reach, would deliver far too much."""
-        beyond_kwh = -(self._miss_kw(power_kw) * (self.shape > 0)) @ self.outlook.hours
+        beyond_kwh = -(self.miss_kw(power_kw) * (self.shape > 0)) @ self.outlook.hours
         return bool(beyond_kwh > self._allowed_kwh(power_kw))
 
     def _allowed_kwh(self, power_kw: float) -> float:

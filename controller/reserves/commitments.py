@@ -144,6 +144,14 @@ def ordered_kw(orders: Sequence[Commitment], edges_s: Array) -> Array:
     return energy / (np.diff(edges_s) / HOUR_S)
 
 
+def shortest_s(orders: Sequence[Commitment], edges_s: Array) -> Array:
+    """Between neighbouring edges, the length of the shortest of `orders` that reaches there, ramps included."""
+    lengths_s = np.full(len(edges_s) - 1, np.inf)
+    for terms in (order.terms for order in orders):
+        lengths_s = np.minimum(lengths_s, np.where(touched(terms, edges_s), terms.last_s - terms.first_s, np.inf))
+    return lengths_s
+
+
 def touched(terms: Terms, edges_s: Array) -> Array:
     """1 between the neighbouring edges that `terms` reach into, and 0 elsewhere."""
     return ((edges_s[:-1] < terms.last_s) & (edges_s[1:] > terms.first_s)).astype(np.float64)

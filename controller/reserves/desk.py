@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from controller.planning.plan import Plan
 from controller.reserves.baseline import Baseline, BaselineSlot, slots_of
 from controller.reserves.book import Book, asks_no_more, refusal_by_time
 from controller.reserves.closed_bids import ClosedBids
-from controller.reserves.commitments import MFRR, Commitment, Direction, Terms, ordered_kw, touched
+from controller.reserves.commitments import MFRR, Commitment, Direction, Terms, ordered_kw, shortest_s, touched
 from controller.reserves.cover import cover_kw
 from controller.reserves.delivery import Delivery, measure_delivery
 from controller.reserves.endurance import call_hours
@@ -29,6 +30,7 @@ from drivers.tomlfile import suggest
 AWARD_AHEAD_S = 7 * DAY_S
 _LAST_SAMPLE_S = 3.0  # how long a report waits for the meter to pass the order's end
 _LEAST_KW = 0.05
+_PREPARED_BY_S = 75 * 60  # before an order
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +52,8 @@ class Desk:
         self.lots = lots_of(site)
         self.offers = Offers(rules.offer.closes_minutes * 60, records.offers)
         self.bids = ClosedBids(rules, self.offers, self.book)
+        self.version = 0
+        """Goes up whenever an order or award is entered, changed or undone."""
         self.news, self.offered_news = 0, -1
         """A count of what an offer would have had to know, and how much of that the standing one did."""
         self.paused_until_s: float | None = None
@@ -153,6 +157,18 @@ class Desk:
                 claims.append(replace(award, terms=call, power_kw=max(award.power_kw - called_kw, 0.0)))
         return claims
 
+    def preparing_slots(self, order: Terms, now_s: float) -> frozenset[int]:
+        """The slots in which a plan is free to fill the batteries for an order, or to empty them.
+
+        They lie after every promise that would need the opposite, and before any half-hour that sets a rectangle.
+        """
+        opposite = order.direction.opposite
+        promises = (*self.book.in_force("order", now_s), *self.book.in_force("award", now_s))
+        ends_s = [c.terms.last_s for c in promises if c.terms.direction is opposite and c.terms.first_s < order.last_s]
+        from_s = max([self.offers.next_to_close_s(now_s) + SLOT_S, *ends_s])
+        starts_s = range(math.ceil(from_s / SLOT_S) * SLOT_S, slot_of(order.first_s - _PREPARED_BY_S), SLOT_S)
+        return frozenset(start_s for start_s in starts_s if not self.baseline.is_frozen(start_s, now_s))
+
     def first_call(self, award: Terms, now_s: float, until_s: float) -> Terms | None:
         """The longest call on an award that could come before `until_s`."""
         start_s = max(award.start_s, now_s)
@@ -160,21 +176,29 @@ class Desk:
         call = replace(award, start_s=start_s, end_s=end_s)
         return call if start_s < end_s and self.baseline.covers(call, now_s) else None
 
-    def enter(self, commitment: Commitment, plan: Plan | None = None) -> None:
-        terms = commitment.terms
+    def enter(self, commitment: Commitment, plan: Plan | None = None, undo: ExitStack | None = None) -> None:
+        """Closing `undo` takes back all that this changes."""
+        terms, undo = commitment.terms, undo or ExitStack()
         is_foreseen = terms.kind == "award" and (
             not commitment.power_kw or self._is_offered(terms, commitment.received_s)
         )
         self.book.add(commitment)
-        self._pin(commitment)
+        undo.callback(self._retract, commitment)
+        self._pin(commitment, undo)
+        self.version += commitment.status != "rejected"
         self.news += commitment.status != "rejected" and not is_foreseen
         if plan and commitment.terms.kind == "order" and commitment.power_kw > 0:
-            self._rebounds[commitment.terms.direction].note(commitment, plan)
+            self._rebounds[commitment.terms.direction].note(commitment, plan, undo)
 
-    def _pin(self, commitment: Commitment) -> None:
+    def _retract(self, commitment: Commitment) -> None:
+        self.book.retract(commitment)
+        self.version += 1
+        self.news += 1
+
+    def _pin(self, commitment: Commitment, undo: ExitStack | None = None) -> None:
         if commitment.terms.kind == "order" and commitment.power_kw > 0:
-            self.baseline.pin(commitment.terms, commitment.received_s)
-            self.past.note_order(max(commitment.terms.first_s, commitment.received_s), commitment.terms.last_s)
+            self.baseline.pin(commitment.terms, commitment.received_s, undo)
+            self.past.note_order(max(commitment.terms.first_s, commitment.received_s), commitment.terms.last_s, undo)
 
     # Owing
 
@@ -202,6 +226,7 @@ class Desk:
             device_baseline_kw=self.baseline.device_kw(starts_s, ~np.isnan(baseline_kw)),
             ordered_kw=ordered_kw(orders, edges_s),
             is_ordered=is_ordered,
+            shortest_order_s=shortest_s(orders, edges_s),
             held_kw=held_kw,
             day=day,
             call_hours=hours,
@@ -258,6 +283,10 @@ class Desk:
             any(award.terms.start_s <= at_s for award in self.book.in_force("award", at_s))
         )
         return baseline_kw + self.ordered_kw(at_s) if (is_ordered or is_held) and baseline_kw is not None else None
+
+    def owes_power(self, now_s: float) -> bool:
+        """Whether an order or an award of any product binds the devices at this instant."""
+        return self.promised_kw(now_s) is not None or bool(self.stacked_now_kw(now_s))
 
     def is_delivering(self, now_s: float) -> bool:
         """From just before an order's first ramp until its report."""

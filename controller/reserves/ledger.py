@@ -134,7 +134,8 @@ class _Side:
         zeros = np.zeros((5, len(self._hours)))
         self._awarded_kw, self._requested_kwh, self._called_kwh, self._called_kw, self._ordered_kwh = zeros
         self._is_gap = np.zeros(len(self._hours), dtype=bool)
-        self._delivered_kwh, self._has_failed = np.zeros(len(sides)), np.zeros(len(sides), dtype=bool)
+        self._delivered_kwh, self._doubt_kwh = np.zeros((2, len(sides)))
+        self._has_failed = np.zeros(len(sides), dtype=bool)
 
     def enter_awards(self, awards: Iterable[Order]) -> None:
         for award in awards:
@@ -172,6 +173,7 @@ class _Side:
             index = int(quarter.start_s - self._starts_s[0]) // SLOT_S
             if 0 <= index < len(self._starts_s) and sign * quarter.ordered_kwh > 0:
                 self._delivered_kwh[index] += sign * quarter.delivered_kwh
+                self._doubt_kwh[index] += quarter.doubt_kwh
                 self._has_failed[index] |= not quarter.passed
                 paid[index] = min(max(quarter.delivered_kwh / quarter.ordered_kwh, 0.0), 1.0)
         for gap_s in delivery.gaps_s:
@@ -192,6 +194,8 @@ class _Side:
         fined_kwh = contract.failed_order_penalty * missed_kwh + contract.unavailable_penalty * unavailable_kwh
         price = _ratio(self._capacity.amount, awarded_kwh).clip(min=0)
         is_ordered = ordered_kwh + total(called_kwh) > 0
+        # A TSO sees only the quarter-hour's sum, so one small order's miss does not fail it.
+        is_close = np.abs(self._delivered_kwh - ordered_kwh) + self._doubt_kwh <= contract.tolerance * ordered_kwh
         return Account(
             offered_kw=self._offered_kw,
             awarded_kw=total(self._awarded_kw * np.diff(self._edges_s)) / SLOT_S,
@@ -200,7 +204,7 @@ class _Side:
             delivered_kwh=self._delivered_kwh,
             gap_s=total(self._is_gap * hours) * HOUR_S,
             is_ordered=is_ordered,
-            passed=is_ordered & ~self._has_failed & ~is_missed,
+            passed=is_ordered & (is_close | ~self._has_failed) & ~is_missed,
             missed_kwh=total(missed_kwh),
             unavailable_kwh=total(unavailable_kwh),
             capacity=self._money(self._capacity.amount, self._capacity.doubts()),

@@ -1,7 +1,13 @@
-"""Turns meter samples into intervals. Time between samples that lie too far apart is a gap."""
+"""Turns meter samples into intervals. Time between samples that lie too far apart is a gap.
+
+During an order, the meter's energy counters give the mean power over a gap.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+
+from controller.clock import HOUR_S
+from controller.reserves.counters import Counters
 
 _COARSE_S = 60
 
@@ -18,6 +24,10 @@ class Interval:
     """SOC and temperatures at the end."""
     response_kw: Mapping[str, float] = field(default_factory=dict)
     """What frequency products asked of each battery. It is in the powers above, and is no part of an order."""
+    counters: Counters | None = None
+    """At the end, during an order."""
+    bridge_error_kwh: float | None = None
+    """Only of a gap that the counters have bridged: how far its energy may be out."""
 
     def then(self, other: "Interval") -> "Interval":
         share = (other.end_s - other.start_s) / (other.end_s - self.start_s)
@@ -50,6 +60,8 @@ class MeterLog:
         self.intervals = list(intervals)
         """Those that an order still to be reported may need."""
         self.seen_until_s = self.intervals[-1].end_s if self.intervals else 0.0
+        self._counters = self.intervals[-1].counters if self.intervals else None
+        """At the latest sample."""
         self._max_step_s, self._on_closed = max_step_s, on_closed
         self._sample: tuple[float, Mapping[str, float], Mapping[str, float]] | None = None
         self._growing: Interval | None = None
@@ -67,17 +79,21 @@ class MeterLog:
         *,
         fine: bool,
         response_kw: Mapping[str, float] | None = None,
+        counters: Counters | None = None,
     ) -> None:
-        before, start_s = self._sample, self.seen_until_s
+        before, start_s, counters_before = self._sample, self.seen_until_s, self._counters
+        # What a frequency response did during a gap is not known, and would be taken for delivery.
+        self._counters = counters = None if response_kw else counters
         self._sample, self.seen_until_s = (grid_kw, device_kw, response_kw or {}), at_s
         if before is None or not 0 < at_s - start_s <= self._max_step_s:
             self.close()
             self._follow_step(start_s, at_s)
+            if fine and counters_before and counters and at_s > start_s:
+                self._bridge(start_s, at_s, counters_before, counters)
             return
         means_kw = {name: (kw + before[1].get(name, kw)) / 2 for name, kw in device_kw.items()}
-        interval = Interval(
-            start_s, at_s, (before[0] + grid_kw) / 2, means_kw, levels, _blend(before[2], response_kw or {}, 0.5)
-        )
+        mean_kw, responses_kw = (before[0] + grid_kw) / 2, _blend(before[2], response_kw or {}, 0.5)
+        interval = Interval(start_s, at_s, mean_kw, means_kw, levels, responses_kw, counters if fine else None)
         if self._growing and (fine or self._growing.device_kw.keys() != device_kw.keys()):
             self.close()
         self._growing = self._growing.then(interval) if self._growing else interval
@@ -85,6 +101,14 @@ class MeterLog:
             self.intervals.append(interval)
         if fine or at_s // _COARSE_S != start_s // _COARSE_S:
             self.close()
+
+    def _bridge(self, start_s: float, end_s: float, before: Counters, after: Counters) -> None:
+        if (net_kwh := before.net_kwh_until(after, end_s - start_s)) is not None:
+            mean_kw = net_kwh * HOUR_S / (end_s - start_s)
+            self.intervals.append(
+                bridge := Interval(start_s, end_s, mean_kw, {}, {}, bridge_error_kwh=before.error_kwh)
+            )
+            self._unsaved.append(bridge)
 
     def _follow_step(self, from_s: float, to_s: float) -> None:
         """No time counts twice when the clock is set back. If that step is undone, what was metered counts again."""

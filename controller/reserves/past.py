@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -38,9 +39,12 @@ class Past:
         for first_s, last_s in ordered_s:
             self.note_order(first_s, last_s)
 
-    def note_order(self, first_s: float, last_s: float) -> None:
+    def note_order(self, first_s: float, last_s: float, undo: ExitStack | None = None) -> None:
         first, last = (datetime.fromtimestamp(at_s, self._zone).date() for at_s in (first_s, last_s - 1e-3))
-        self._activation_days.update(first + timedelta(days) for days in range((last - first).days + 1))
+        fresh = {first + timedelta(days) for days in range((last - first).days + 1)} - self._activation_days
+        self._activation_days |= fresh
+        if undo is not None:
+            undo.callback(lambda: self._activation_days.difference_update(fresh))
 
     def add(self, interval: Interval) -> None:
         if self._pieces and _slot_of(interval) != _slot_of(self._pieces[0]):

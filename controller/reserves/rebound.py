@@ -1,6 +1,7 @@
 """Keeps the recovery after an order from making a peak of its own."""
 
 import math
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -24,7 +25,8 @@ class Rebound:
         """Counted in the direction of the recovery, from the plan that knew of no order."""
         self._allowed_kw, self._until_s = 0.0, -math.inf
 
-    def note(self, order: Commitment, plan: Plan) -> None:
+    def note(self, order: Commitment, plan: Plan, undo: ExitStack) -> None:
+        undo.callback(self._reset, dict(self._peaks_kw), self._allowed_kw, self._until_s)
         if order.received_s > self._until_s:
             self._peaks_kw, self._allowed_kw = {}, 0.0
         padded_kw = np.pad(self._sign * plan.grid_kw, _NEAR_SLOTS, mode="edge")
@@ -35,6 +37,9 @@ class Rebound:
         self._peaks_kw = {s: kw for s, kw in self._peaks_kw.items() if s >= slot_of(order.received_s)}
         self._allowed_kw = max(self._allowed_kw, self._rules.rebound * order.power_kw)
         self._until_s = max(self._until_s, order.terms.last_s + self._rules.recovery_hours * HOUR_S)
+
+    def _reset(self, peaks_kw: dict[int, float], allowed_kw: float, until_s: float) -> None:
+        self._peaks_kw, self._allowed_kw, self._until_s = peaks_kw, allowed_kw, until_s
 
     def cap(self, starts_s: Array) -> Cap | None:
         if not self._peaks_kw:

@@ -36,6 +36,8 @@ class BatterySpec(DeviceTable):
     soc_min: Share = 0.0
     soc_max: Share = 1.0
     backup_soc: Share = 0.0
+    headroom_kw: NonNegative = 0.0
+    """What plans leave free each way, with a quarter-hour's energy, for orders that come without an award."""
     charge_limits: list[ChargeLimit] = Field(default_factory=list)
     wear_per_kwh: NonNegative = 0.0
     end_soc: Share | None = None

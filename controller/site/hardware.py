@@ -12,9 +12,6 @@ from drivers.fleet import Device
 from drivers.probe_units import spans_by_unit, unit_option
 from drivers.profile import Profile, load_profile
 
-# Site files with these, or with a profile of the user's own, are older than some of the checks, and must still load.
-_FIRST_PROFILES = ("alfen-eve", "eastron-sdm630", "intesis", "mypv-elwa2", "sunspec-pv", "sunspec-storage")
-
 
 @dataclass(frozen=True, slots=True)
 class Objection:
@@ -86,11 +83,11 @@ def misfits(site: Site) -> Iterator[Objection]:
             yield Objection(f"devices.{name}.modulating", problem)
         if profile.estimates_power and name in site.mfrr.metered:
             problem = f"{profile.name} only estimates the power of {name}, which proves no delivery; take it out"
-            yield Objection("reserves.mfrr.metered", problem, profile.is_on_off or not _is_of_old(site, name))
+            yield Objection("reserves.mfrr.metered", problem)
         # Keep-alives have a timer of their own, but after a missed reply they wait for the next poll.
         if profile.file.control and (watchdog_s := profile.watchdog_s) and 2 * period_s > watchdog_s:
             problem = f"at {period_s:g} s, one missed reply lets the {watchdog_s:g} s watchdog of {name} run out"
-            is_fatal = period_s >= watchdog_s and not _is_of_old(site, name)
+            is_fatal = period_s >= watchdog_s
             yield Objection("control.period_s", f"{problem}; lower it to {watchdog_s / 2:g} or less", is_fatal)
         if name in grid_meters and (poll_s := profile.file.modbus.poll_s) > max(period_s, 1.0):
             problem = f"{profile.name} may be polled only every {poll_s:g} s, and the control loop needs the grid meter"
@@ -106,7 +103,7 @@ def clashes(site: Site, devices: Sequence[Device]) -> Iterator[Objection]:
     for bus in by_bus(devices):
         spans = {device.id: spans_by_unit(device) for device in bus}
         for device in bus:
-            if (option := unit_option(device, unit_of(device))) and not _is_of_old(site, device.id):
+            if option := unit_option(device, unit_of(device)):
                 problem = f"{unit_of(device)} is the unit id in its address too; give each of the two its own"
                 yield Objection(f"devices.{device.id}.options.{option}", problem)
         for first, second in combinations(bus, 2):
@@ -114,21 +111,19 @@ def clashes(site: Site, devices: Sequence[Device]) -> Iterator[Objection]:
                 # One module may serve several devices, such as a relay for each of two tanks.
                 is_other_channel = first.profile == second.profile and spans[first.id][unit] != spans[second.id][unit]
                 if not is_other_channel and not _is_hybrid(site, first, second):
-                    yield _unit_clash(site, first, second, unit)
+                    yield _unit_clash(first, second, unit)
 
 
-def _unit_clash(site: Site, first: Device, second: Device, unit: int) -> Objection:
-    is_fatal = not all(_is_of_old(site, each.id) and each.address.framing == "tcp" for each in (first, second))
+def _unit_clash(first: Device, second: Device, unit: int) -> Objection:
     if unit == unit_of(first) == unit_of(second):
-        is_plain = first.address.endpoint == second.address.endpoint and _is_sunspec(first) == _is_sunspec(second)
         problem = f"{first.id} has this address; change the port or the unit id"
-        return Objection(f"devices.{second.id}.modbus", problem, is_fatal or is_plain)
+        return Objection(f"devices.{second.id}.modbus", problem)
     if unit == unit_of(second):
         first, second = second, first
     option = unit_option(second, unit)
     key = f"devices.{second.id}.{f'options.{option}' if option else 'modbus'}"
     problem = f"{second.id} also uses unit {unit} at {second.address.endpoint}, as {first.id} does"
-    return Objection(key, f"{problem}; give one of them another unit id", is_fatal)
+    return Objection(key, f"{problem}; give one of them another unit id")
 
 
 def _is_hybrid(site: Site, *pair: Device) -> bool:
@@ -147,7 +142,3 @@ def _is_sunspec(device: Device) -> bool:
 
 def _is_own(site: Site, name: str) -> bool:
     return (site.devices[name].profile or "").endswith(".toml")
-
-
-def _is_of_old(site: Site, name: str) -> bool:
-    return _is_own(site, name) or site.devices[name].profile in _FIRST_PROFILES

@@ -40,6 +40,10 @@ class BrokerUrl:
     table: str = "mqtt"
     """Where `login` stands in the site file."""
 
+    @property
+    def has_login(self) -> bool:
+        return self.login is not None and (self.login.username or self.login.cert_file) is not None
+
 
 def _broker_url(value: Any) -> BrokerUrl:
     form = 'write it as "mqtt://HOST:PORT", "mqtts://HOST:PORT" or "embedded://127.0.0.1:PORT"'

@@ -57,5 +57,8 @@ class Heard:
     def intervals(self, from_s: float, to_s: float) -> list[Interval]:
         return [interval for interval in self._intervals if interval.end_s > from_s and interval.start_s < to_s]
 
+    def notices(self) -> list[str]:
+        return []
+
     def seen_until_s(self) -> float:
         return self._intervals[-1].end_s if self._intervals else 0.0

@@ -124,21 +124,27 @@ class _Judge:
         is_unsaved = any(m.part == "kill" and self._is_hit(m.start_s, ("disk",), PERIOD_S) for m in self._story.mishaps)
         if any(report != reports[0] for report in reports) and not is_unsaved:
             yield Breach("once", f"{call.id} has different reports: {[r['delivered_kwh'] for r in reports]} kWh")
-        blind = [m for m in self._story.mishaps if m.part in ("kill", "grid") and m.end_s - m.start_s > _STALE_S]
-        seen_kw: dict[int, float] = {}
-        for second in self._evidence.seconds:
-            if call.start_s <= second.shown_s < call.end_s and not any(
-                m.start_s < second.at_s < m.end_s for m in blind
-            ):
-                key = int(second.shown_s)  # a second that the clock shows twice counts once
-                seen_kw[key] = max(seen_kw.get(key, 0.0), self._moved_kw(call, second))
-        seen_kwh, proved_s = sum(seen_kw.values()) / 3600, self._proved_s(call)
+        proved_s = self._proved_s(call)
         for report in reports:
+            seen_kwh = self._seen_kwh(call, report["bridged_s"])
             if report["delivered_kwh"] > seen_kwh + 2 * PERIOD_S * max(report["power_kw"], 2) / 3600:
                 claimed = f"{call.id} is reported with {report['delivered_kwh']} kWh"
                 yield Breach("metered", f"{claimed}, and the meter saw {seen_kwh:.4f} kWh")
             if report["gap_s"] > call.end_s - call.start_s - proved_s + PERIOD_S and not is_unsaved:
                 yield Breach("reported", f"{call.id} has a gap of {report['gap_s']} s, though {proved_s} s were seen")
+
+    def _seen_kwh(self, call: Call, bridged_s: float) -> float:
+        """Of the seconds in which the meter was not read, only as many count as the report says it has bridged."""
+        blind = [m for m in self._story.mishaps if m.part in ("kill", "grid") and m.end_s - m.start_s > _STALE_S]
+        seen_kw: dict[int, float] = {}
+        unseen_kw: dict[int, float] = {}
+        for second in self._evidence.seconds:
+            if call.start_s <= second.shown_s < call.end_s:
+                moved_kw = unseen_kw if any(m.start_s < second.at_s < m.end_s for m in blind) else seen_kw
+                key = int(second.shown_s)  # a second that the clock shows twice counts once
+                moved_kw[key] = max(moved_kw.get(key, 0.0), self._moved_kw(call, second))
+        bridged_kw = sorted(unseen_kw.values(), reverse=True)[: round(bridged_s)]
+        return (sum(seen_kw.values()) + sum(bridged_kw)) / 3600
 
     def _proved_s(self, call: Call) -> int:
         """For how long the daemon had the meter, a clock that was right, and time to save what it saw."""

@@ -39,7 +39,7 @@ async def test_past_the_rate_comes_a_refusal_past_the_refusals_silence_and_anoth
     seen, has_plan = [], asyncio.Event()
     inbox = Inbox(SimpleNamespace(monotonic=lambda: 0.0, wait=Clock().wait))
     take, refuse = (lambda topic, _: seen.append(topic)), (lambda _topic, _payload, reason: seen.append(reason))
-    assert inbox.add(Route(topic, take, refuse, Rate(300)) for topic in ("a/+", "b")) == ["a/+", "b"]
+    assert inbox.add(Route(topic, take, refuse, Rate(300)) for topic in ("a/+", "b")) == {"a/+": 1, "b": 1}
     for topic in [*["a/1"] * 5000, "a/" + "x" * 65000, "a/1/response", "c", "b"]:
         inbox.receive(topic, b"{}")
     has_plan.set()

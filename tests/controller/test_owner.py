@@ -17,7 +17,7 @@ from tests.kit import T0, award, battery, order, site, tank
 def home(devices, **keys):
     loop = ClosedLoop(site(devices, control={"period_s": 10}, **keys), T0, planning=Planning(slots=12))
     clock = SimpleNamespace(now=lambda: loop.now_s, monotonic=lambda: loop.now_s)
-    journal = SimpleNamespace(recall=lambda key: None, write=lambda action: None)
+    journal = SimpleNamespace(recall_lines=lambda key, model: [], write=lambda action: None)
     owner = Owner(loop.dispatch, clock, journal, loop.replan)
     loop.on_step = lambda now_s: owner.keep()
     return loop, owner, clock
@@ -135,7 +135,9 @@ def test_binding_offer_that_has_closed_is_a_promise_too():
 
 def test_health_fails_for_a_stalled_loop_and_for_an_old_plan():
     loop, owner, clock = home({"b": battery()})
-    metrics = Metrics(loop.dispatch, clock, SimpleNamespace(errors={}), owner, lambda: None)
+    metrics = Metrics(
+        loop.dispatch, clock, SimpleNamespace(errors={}), owner, SimpleNamespace(fault=None), lambda: None
+    )
     assert metrics.health()[1]["problems"] == ["the control loop has not started"]
     metrics.looped()
     loop.now_s += 59

@@ -64,7 +64,7 @@ async def test_hour_that_the_machines_own_zone_skips_leaves_no_gap(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setenv("TZ", "America/Los_Angeles")
             time.tzset()
-            jobs = schedule.every_quarter_hour(clock, lambda: fired.append(clock.now())), clock.run()
+            jobs = schedule.every_quarter_hour(clock, lambda: fired.append(clock.now()), asyncio.Event()), clock.run()
             tasks = list(map(asyncio.create_task, jobs))
             await clock.sleep(4000)
             for task in tasks:
@@ -85,7 +85,8 @@ async def test_quarter_hours_that_pass_while_the_loop_is_blocked_give_one_late_s
     for module in ("schedulers.base", "executors.base"):
         monkeypatch.setattr(f"apscheduler.{module}.datetime", Later)
     fired, has_fired = [], asyncio.Event()
-    task = asyncio.create_task(schedule.every_quarter_hour(Clock(), lambda: (fired.append(1), has_fired.set())))
+    job = schedule.every_quarter_hour(Clock(), lambda: (fired.append(1), has_fired.set()), asyncio.Event())
+    task = asyncio.create_task(job)
     await asyncio.sleep(0.01)
     assert not fired
     late[0] = timedelta(minutes=15, seconds=3)  # 12:00 and 12:15 have both gone by
@@ -108,7 +109,8 @@ def test_solver_short_of_time_gives_an_error_or_a_checked_plan_that_says_it_is_n
 async def test_broker_that_stalls_the_first_connection_is_joined_once_it_answers(monkeypatch):
     monkeypatch.setattr(connection, "_TIMEOUT_S", 0.3)
     endpoint, has_called = Endpoint("127.0.0.1", free_port()), asyncio.Event()
-    link, held = Connection(BrokerUrl("mqtt", endpoint), "test", ["order"], print), []
+    link, held = Connection(BrokerUrl("mqtt", endpoint), "test", print), []
+    link.listen({"order": 1})
 
     def hold(_reader, writer):
         held.append(writer)
@@ -131,7 +133,7 @@ async def test_broker_that_stalls_the_first_connection_is_joined_once_it_answers
 
 
 def test_what_waits_for_a_broker_that_is_down_stops_growing():
-    link = Connection(BrokerUrl("mqtt", Endpoint("127.0.0.1", free_port())), "test", [], print)
+    link = Connection(BrokerUrl("mqtt", Endpoint("127.0.0.1", free_port())), "test", print)
     tracemalloc.start()
     used = []
     for cycles in (2000, 10_000):

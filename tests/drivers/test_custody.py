@@ -39,6 +39,9 @@ class House:
     def monotonic(self):
         return self.now_s
 
+    def disown(self, device_id, reason):
+        pass
+
     def recall(self, device_id):
         return self.text
 
@@ -103,11 +106,19 @@ async def test_settings_are_restored_after_a_crash_at_any_write(profile, registe
         assert await house.run(1) == []
 
 
-async def test_a_forced_battery_is_released_at_start_up_with_no_command():
+async def test_a_forced_battery_goes_on_after_a_restart_until_the_controller_has_decided():
     house = House("sungrow-sh", sungrow())
     await house.run(command=CHARGE)
     house.restart()
-    assert await house.run() == [(13050, [0xCC]), (13049, [0])]
+    assert await house.run(5) == []
+    assert await house.run(command=None) == [(13050, [0xCC]), (13049, [0])]
+
+
+async def test_a_forced_battery_is_released_after_a_restart_if_no_command_ever_comes():
+    house = House("sungrow-sh", sungrow())
+    await house.run(command=CHARGE)
+    house.restart()
+    assert await house.run(1e6, 1e6) == [(13050, [0xCC]), (13049, [0])]
 
 
 async def test_a_full_disk_stops_only_those_devices_that_have_settings_to_lose():
@@ -231,9 +242,9 @@ async def test_a_dry_run_leaves_an_earlier_runs_note_for_the_next_real_one():
     house = House("intesis", air_conditioner())
     await house.run(command=HEAT_TO_21_5)
     house.restart(dry_run=True)
-    assert await house.run(5) == []
+    assert await house.run(5, command=None) == []
     house.restart()
-    await house.run()
+    await house.run(command=None)
     assert house.registers == air_conditioner()
 
 

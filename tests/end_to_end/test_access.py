@@ -199,7 +199,7 @@ async def test_refusals_are_said_in_plain_words(shipped, monkeypatch):
         assert words in str(error), name
 
     with capture_logs() as logs:
-        task = asyncio.create_task(Connection(cases["wrong"][0], "home", [], print).run())
+        task = asyncio.create_task(Connection(cases["wrong"][0], "home", print).run())
         async with asyncio.timeout(20):
             while not logs:
                 await asyncio.sleep(0.02)

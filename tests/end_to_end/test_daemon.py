@@ -86,7 +86,7 @@ async def test_stopping_releases_the_devices_and_a_restart_carries_the_order_on(
             assert home.world.grid_kw == approx(1 - first["power_kw"], abs=0.05)
             await until(home, 305)
             delivery = await report(home)
-    assert delivery.gap_s == approx(30, abs=3)
+    assert (delivery.gap_s, delivery.bridged_s) == approx((0, 30), abs=3)
     assert delivery.delivered_kwh == approx(first["power_kw"] * 268 / 3600, rel=0.02)
 
 

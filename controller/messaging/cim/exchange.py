@@ -67,7 +67,9 @@ class Exchange:
         self._bidder = Bidder(site) if self._cim and self._cim.bids else None
         self._turn, self._has_news = asyncio.Lock(), asyncio.Event()
         glance = Glance(self._cim.party if self._cim else None, clock)
-        self.route = Route("cim/in", self.take, self._refuse, _RATE, markup.MAX_BYTES, is_chaff=glance.is_chaff)
+        self.route = Route(
+            "cim/in", self.take, self._refuse, _RATE, markup.MAX_BYTES, is_chaff=glance.is_chaff, ack="answered"
+        )
 
     async def take(self, _topic: str, payload: bytes) -> None:
         async with self._turn:

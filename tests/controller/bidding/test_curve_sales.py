@@ -1,6 +1,7 @@
 """A point that is sold is delivered, by the simulated meter."""
 
 from dataclasses import replace
+from functools import partial
 
 import pytest
 from pytest import approx
@@ -37,15 +38,17 @@ def ask(loop, tolerance_kwh=2.0):
     return enquiry, make_curve(enquiry.request)
 
 
+def sell(loop, enquiry, curve, point, now_s):
+    return curve_sale.sell(loop.dispatch, now_s, "x", enquiry, curve, point, point.price)
+
+
 @pytest.mark.parametrize("name", HOMES)
 def test_every_point_is_delivered(name):
     enquiry, curve = ask(running(HOMES[name]))
     assert {point.direction for point in curve.points} == set(Direction)
     for point in curve.points:
         loop = running(HOMES[name])
-        sale = curve_sale.sell(loop.dispatch, T0, "x", enquiry, curve, point, point.price)
-        curve_sale.enter(loop.dispatch, sale, T0)
-        loop.replan()
+        sale = loop.sell(partial(sell, loop, enquiry, curve, point))
         loop.run_until(sale.orders[-1].terms.end_s + 20)
         inside = [d for d in loop.deliveries if WINDOW_S[0] <= d.order.terms.start_s < WINDOW_S[1]]
         assert {d.order.terms.direction for d in inside} == {point.direction}

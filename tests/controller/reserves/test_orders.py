@@ -1,5 +1,7 @@
 """Orders and awards, from the answer to the report."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -84,8 +86,9 @@ def test_delivery_comes_from_the_meter_when_the_devices_fail_it():
     assert not report.passed
 
 
-def test_gap_in_metering_is_not_delivery():
+def test_gap_in_metering_is_not_delivery_where_the_meter_has_no_counters():
     loop = home()
+    loop.world.meter.reading = lambda read=loop.world.meter.reading: replace(read(), import_kwh=None, export_kwh=None)
     loop.send(order("up", 3, 0, 600))
     loop.run_until(T0 + 200)
     loop.silent.add("grid")

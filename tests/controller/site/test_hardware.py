@@ -74,6 +74,8 @@ def test_warnings_quote_what_would_stay_in_force():
         ({"tank": relay(5, 5)}, {}, "devices.tank.options.sensor_unit: 5 is the unit id in its address too"),
         ({"tank": relay(5, 6), "other": relay(7, 6)}, {}, "devices.other.options.sensor_unit"),
         ({"tank": relay(5, 6, modulating=True)}, {}, "devices.tank.modulating: .*set modulating = false"),
+        ({"tank": kit.tank()}, {"control": {"period_s": 10}}, "control.period_s: .*watchdog of tank"),
+        ({"ac": kit.ac(modbus="tcp://localhost:1/1")}, {}, "devices.ac.modbus: grid has this address"),
         ({"tank": relay(5, 6)}, {"mfrr": {"metered": ["tank"]}}, "reserves.mfrr.metered: .*only estimates"),
     ],
 )
@@ -95,13 +97,14 @@ def test_two_tanks_may_share_modules_on_channels_of_their_own():
     assert len(devices_of(site({"tank": relay(5, 6), "second": second}))) == 3
 
 
-def test_what_the_last_release_took_is_only_warned_of(tmp_path):
-    tank = kit.tank(profile=own(tmp_path, UNMETERED_TANK), modbus="tcp://127.0.0.1:1/2")
-    devices = {"tank": tank, "elwa": kit.tank(), "ac": kit.ac(modbus="tcp://localhost:1/1")}
-    old = site(devices, mfrr={"metered": ["tank"]}, control={"period_s": 10})
-    keys = {warning.partition(":")[0] for warning in review(old)}
-    assert keys >= {"reserves.mfrr.metered", "control.period_s", "devices.tank.modbus", "devices.ac.modbus"}
-    assert len(devices_of(old)) == 4
+@pytest.mark.parametrize(
+    ("modbus", "metered", "message"),
+    [("tcp://127.0.0.1:9/2", ["tank"], "only estimates"), ("tcp://127.0.0.1:1/2", [], "also uses unit 1")],
+)
+def test_own_profile_is_held_to_the_same_rules(tmp_path, modbus, metered, message):
+    tank = kit.tank(profile=own(tmp_path, UNMETERED_TANK), modbus=modbus)
+    with pytest.raises(InputError, match=message):
+        devices_of(site({"tank": tank}, mfrr={"metered": metered}))
 
 
 def test_a_slow_grid_meter_is_refused_once_its_readings_would_go_stale(tmp_path):

@@ -1,0 +1,163 @@
+"""Turns the journal's rows into the controller's types. A row that cannot be read is left out, and counted.
+
+Plain columns have the journal's format version. A document, which holds the names of our own fields, has its own.
+"""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar, get_args
+
+import numpy as np
+import structlog
+from pydantic import TypeAdapter
+
+from controller.assets.base import State
+from controller.reserves.baseline import BaselineSlot
+from controller.reserves.commitments import MFRR, Commitment, Direction, Kind, Status, Terms
+from controller.reserves.contract import Contract
+from controller.reserves.counters import Counters
+from controller.reserves.metering import Interval
+from controller.reserves.offers import OfferSlot, Side
+from controller.reserves.past import QuarterMean
+from controller.series.forecasts import Observation, Received
+from controller.series.model import Steps
+
+log = structlog.get_logger()
+T = TypeVar("T")
+Row = Sequence[Any]
+
+UPGRADES: Mapping[str, Sequence[Callable[[str, str], str]]] = {"states": (), "contracts": (), "notes": ()}
+"""By table: entry n takes a row's key and document from version n + 1 to n + 2. Add one to rename a stored field."""
+_STATE, _CONTRACT = TypeAdapter(State), TypeAdapter(Contract)
+
+
+class RowReader:
+    """Reads rows one by one, and remembers those that it could not."""
+
+    def __init__(self) -> None:
+        self._unreadable: set[tuple[str, str]] = set()
+
+    def each(self, table: str, rows: Iterable[Row], read: Callable[[Row], T]) -> Iterator[T]:
+        for row in rows:
+            try:
+                value = read(row)
+            except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
+                self.leave_out(table, repr(row[:3])[:200], str(error))
+            else:
+                yield value
+
+    def leave_out(self, table: str, key: str, reason: str) -> None:
+        if (table, key) not in self._unreadable:
+            self._unreadable.add((table, key))
+            log.warning("journal_row_unreadable", table=table, row=key, reason=reason[:200])
+
+    def notices(self) -> list[str]:
+        counts = sorted(Counter(table for table, _ in self._unreadable).items())
+        return [f"the journal's table `{table}` has unreadable rows, which are left out: {n}" for table, n in counts]
+
+
+def version_of(table: str) -> int:
+    return len(UPGRADES[table]) + 1
+
+
+def document_of(table: str, row: Row) -> str:
+    """From a key, a document and its version, brought up to date. Formats 1 and 2 have only version 1."""
+    key, document, version = row[0], row[1], row[2] if len(row) > 2 else 1
+    if not isinstance(document, str) or version not in range(1, version_of(table) + 1):
+        raise ValueError(f"it has version {version!r}, and this release reads up to {version_of(table)}")
+    for upgrade in UPGRADES[table][version - 1 :]:
+        document = upgrade(key, document)
+    return document
+
+
+def number(value: Any) -> Any:
+    """SQLite lets any column hold anything."""
+    if not math.isfinite(value):
+        raise ValueError(f"{value} is not a finite number")
+    return value
+
+
+def optional(value: Any) -> Any:
+    return None if value is None else number(value)
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{value!r} is not text")
+    return value
+
+
+def numbers_by_name(document: str) -> dict[str, float]:
+    values: dict[str, float] = json.loads(document)
+    number(sum(values.values()))
+    return values
+
+
+def commitment_of(row: Row) -> Commitment:
+    """Format 1 has no columns for the product."""
+    kind, id, revision, direction, requested_kw, start_s, end_s, ramp_s, price, received_s, status, *rest = row
+    power_kw, reason, product, is_both_ways = rest if len(rest) == 4 else (*rest, MFRR, False)
+    if kind not in get_args(Kind) or status not in get_args(Status):
+        raise ValueError(f"{kind!r} or {status!r} is unknown")
+    asked = number(requested_kw), number(start_s), number(end_s), number(ramp_s), optional(price)
+    terms = Terms(kind, text(id), number(revision), Direction(direction), *asked, text(product), bool(is_both_ways))
+    return Commitment(terms, number(received_s), status, number(power_kw), None if reason is None else text(reason))
+
+
+def baseline_of(row: Row) -> BaselineSlot:
+    return BaselineSlot(row[0], number(row[1]), numbers_by_name(row[2]))
+
+
+def interval_of(row: Row) -> Interval:
+    """Format 1 ends before the response, and format 2 before the counters."""
+    response = row[5] if len(row) > 5 else "{}"
+    counters, error_kwh = row[6:] or (None, None)
+    return Interval(
+        start_s=number(row[1]),
+        end_s=number(row[0]),
+        grid_kw=number(row[2]),
+        device_kw=numbers_by_name(row[3]),
+        levels=numbers_by_name(row[4]),
+        response_kw=numbers_by_name(response),
+        counters=None if counters is None else Counters(*map(number, json.loads(counters))),
+        bridge_error_kwh=optional(error_kwh),
+    )
+
+
+def offer_of(row: Row) -> OfferSlot:
+    """Format 2 ends before the bids' columns."""
+
+    def side(power_kw: Any, *rest: Any) -> Side:
+        return Side(number(power_kw), *map(optional, rest))
+
+    lots = {lot: side(*fields) for lot, fields in json.loads(row[8]).items()}
+    return OfferSlot(row[0], number(row[1]), side(*row[2:5], *row[9:12]), side(*row[5:8], *row[12:15]), lots)
+
+
+def quarter_of(row: Row) -> QuarterMean:
+    return QuarterMean(row[0], number(row[1]), number(row[2]), numbers_by_name(row[3]))
+
+
+def observation_of(row: Row) -> Observation:
+    return Observation(text(row[0]), number(row[1]), number(row[2]))
+
+
+def series_of(row: Row) -> tuple[str, Received]:
+    edges_s, values = (np.array(json.loads(document), dtype=np.float64) for document in row[3:])
+    if values.ndim != 1 or edges_s.shape not in ((len(values) + 1,), (0,)) or not (np.diff(edges_s) > 0).all():
+        raise ValueError("its times do not fit its values")
+    return text(row[0]), Received(number(row[1]), text(row[2]), Steps(edges_s, values))
+
+
+def state_of(row: Row) -> tuple[str, State]:
+    return text(row[0]), _STATE.validate_python(json.loads(document_of("states", row)))
+
+
+def contract_of(row: Row) -> tuple[float, Contract]:
+    return number(row[0]), _CONTRACT.validate_json(document_of("contracts", row))
+
+
+def note_of(row: Row) -> tuple[str, str]:
+    return text(row[0]), document_of("notes", row)

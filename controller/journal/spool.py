@@ -1,0 +1,52 @@
+"""Keeps incoming messages in the journal from their acknowledgement until their answer."""
+
+import asyncio
+import hashlib
+import math
+from collections.abc import Callable
+from functools import partial
+
+from controller.clock import Clock
+from controller.journal.journal import Journal
+from controller.journal.store import Store
+from controller.messaging.inbox import Receipt
+
+
+class JournalSpool:
+    """Saves what has gathered in one write, so that a burst puts only one in an order's way."""
+
+    def __init__(self, journal: Journal, clock: Clock) -> None:
+        self._journal, self._clock, self._has_work = journal, clock, asyncio.Event()
+        self._unsaved: dict[str, tuple[str, bytes]] = {}
+        self._unacknowledged: dict[str, Receipt] = {}
+
+    def restore(self, receive: Callable[[str, bytes], None]) -> None:
+        """Hands on what an earlier run left unanswered. What needs no answer any more is removed."""
+        for key, topic, payload in self._journal.restored.spooled:
+            receive(topic, payload)
+            if key not in self._unsaved:
+                self._journal.write(partial(Store.unspool, key=key))
+
+    def keep(self, topic: str, payload: bytes, receipt: Receipt) -> Callable[[], None]:
+        """Acknowledges the message once it is saved. Returns what to call when it has been answered."""
+        key = hashlib.sha256(topic.encode() + b"\0" + payload).hexdigest()
+        if same := self._unacknowledged.get(key):
+            same.at_once()
+        self._unsaved[key], self._unacknowledged[key] = (topic, payload), receipt
+        self._has_work.set()
+        return partial(self._forget, key)
+
+    def _forget(self, key: str) -> None:
+        self._unsaved.pop(key, None)
+        self._journal.write(partial(Store.unspool, key=key), is_vital=True)
+        if receipt := self._unacknowledged.pop(key, None):
+            receipt.after_answers()
+
+    async def run(self) -> None:
+        while True:
+            await self._clock.wait(self._has_work, math.inf)
+            self._has_work.clear()
+            batch, self._unsaved = self._unsaved, {}
+            if batch and await self._journal.written(partial(Store.spool, messages=batch)):
+                for key in [key for key in batch if key in self._unacknowledged]:
+                    self._unacknowledged.pop(key).at_once()

@@ -1,0 +1,73 @@
+"""What the gate and the offer's renewal wait for in the daemon, done on the spot for the closed loop."""
+
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from typing import Any, TypeVar
+
+from controller.bidding.bid_request import BidRequest
+from controller.bidding.methods import make_bids, make_offer
+from controller.bidding.request import OfferRequest
+from controller.clock import Clock
+from controller.planning.problem import Problem
+from controller.planning.solve import size_award
+from controller.reserves.commitments import Commitment, Terms
+
+T = TypeVar("T")
+
+
+def finish(work: Coroutine[Any, Any, T]) -> T:
+    """Runs a coroutine that never has to wait, without an event loop."""
+    try:
+        work.send(None)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    work.close()
+    raise RuntimeError("it waited for something, which needs an event loop")
+
+
+class SetClock(Clock):
+    """Shows the time that it was last set to."""
+
+    is_real = False
+
+    def __init__(self, now_s: float) -> None:
+        self.now_s = now_s
+
+    def now(self) -> float:
+        return self.now_s
+
+    def monotonic(self) -> float:
+        return self.now_s
+
+
+class InlineHost:
+    """Solves take no time, and saving never fails."""
+
+    def __init__(self) -> None:
+        self.saved: list[Commitment] = []
+        self.wants_plan = False
+
+    async def compute(self, work: Callable[[], T]) -> T:
+        return work()
+
+    async def size_award(self, problem: Callable[[], Problem], terms: Terms) -> float:
+        return size_award(problem(), terms)
+
+    async def offer(self, request: OfferRequest) -> object:
+        return make_offer(request)
+
+    async def bids(self, request: BidRequest) -> object:
+        return make_bids(request)
+
+    def act(self) -> None:
+        """The plan that follows is instant, and commands the devices."""
+
+    async def save(self, commitments: Sequence[Commitment], notes: Mapping[str, str]) -> str | None:
+        self.saved += commitments
+        return None
+
+    def save_later(self, commitments: Sequence[Commitment]) -> None:
+        self.saved += commitments
+
+    def ask_for_plan(self) -> None:
+        self.wants_plan = True

@@ -1,0 +1,219 @@
+"""Promises are checked against the state in which they are entered, and a failure undoes all of the entry."""
+
+import sqlite3
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
+from importlib.resources import files
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from controller.availability import reserve_at_hand_kw
+from controller.bidding.curve_sale import RefusalError
+from controller.gate import Gate
+from controller.journal.store import Store
+from controller.reserves.book import asks_no_more
+from controller.reserves.commitments import Commitment, Direction
+from controller.site.model import load_site
+from simulators.inline import InlineHost, SetClock, finish
+from simulators.loop import ClosedLoop, Planning
+from tests.controller.bidding import test_curve_sales as curves
+from tests.kit import T0, ac, award, battery, charger, hourly, message, order, site
+from tests.promises.bench import Bench
+
+IDLE = {"end_soc": 0.5, "wear_per_kwh": 0.01}
+QUICK = {"grid": {"kind": "meter", "profile": "janitza-umg"}, "b": battery(**IDLE)}
+FCR_D = message("up", 5, 60, 960, id="a", product="fcr-d")
+
+
+def home(devices=None, **keys):
+    return ClosedLoop(site(devices or {"b": battery(**IDLE)}, **{"load_kw": 1, **keys}), T0)
+
+
+def granted_kw(bench):
+    return [bench.heard[f"{kind}/response"][0]["power_kw"] for kind in ("award", "order")]
+
+
+@pytest.mark.parametrize("length_s", [900, 60], ids=["for a quarter-hour", "for too short to show in a plan"])
+def test_award_and_order_that_arrive_together_share_the_battery(length_s):
+    with Bench(QUICK) as bench:
+        bench.wait(3)
+        bench.publish("award", FCR_D)
+        bench.wait(0.1)
+        bench.publish("order", message("up", 3, 60, 60 + length_s, ramp_s=0))
+        bench.wait(0.1)
+        assert bench.heard["order/response"] and not bench.heard["award/response"]  # it waits for no solver
+        bench.wait(5)
+        assert granted_kw(bench) == approx([2, 3], abs=0.03)
+
+
+def test_award_is_sized_again_if_an_order_takes_its_energy_during_the_solve():
+    with Bench(QUICK | {"b": battery(capacity_kwh=4, charge_kw=0.001, **IDLE)}, load_kw=0) as bench:
+        bench.wait(3)
+        bench.publish("award", message("up", 4, 900, 1800, id="a"))
+        bench.wait(0.1)
+        bench.publish("order", message("up", 5, 60, 900, ramp_s=0))
+        bench.wait(5)
+        assert granted_kw(bench) == approx([(2 - 5 * 840 / 3600) * 4, 5], abs=0.03)
+
+
+def test_order_that_is_weighed_while_the_baseline_moves_is_weighed_again():
+    loop = home({"b": battery(initial={"soc": 0.9}, **IDLE | {"end_soc": 0.9})}, mfrr={"gate_minutes": 0})
+
+    class Interrupted(InlineHost):
+        async def compute(self, work):
+            if not self.wants_plan:  # dearer power now has the new plan discharge at 1 kW
+                loop.dispatch.forecasts.feeds["buy"] = home(buy=hourly([0.9], 0.1)).dispatch.forecasts.feeds["buy"]
+                loop.replan()
+            self.wants_plan = True
+            return work()
+
+    answer = finish(Gate(loop.dispatch, SetClock(T0), Interrupted()).answer(order("up", 5, 900, 1800)))
+    assert (loop.dispatch.desk.baseline.at(T0 + 900), answer.power_kw) == approx((0, 4), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("revision", "now_s", "is_less"),
+    [
+        (order("up", 4, 100, 1600), 0, False),  # the outer ends are kept, and the ramps dropped
+        (order("up", 4, 400, 1300, ramp_s=240), 0, False),
+        (order("up", 4, 400, 1120, ramp_s=240), 700, True),  # the standard early deactivation
+        (order("up", 4, 400, 1130, ramp_s=240), 700, False),
+        (order("up", 2, 400, 1300), 0, True),
+        (order("up", 2.1, 400, 1300), 0, False),
+        (order("up", 4, 0, 1300, ramp_s=600), 800, True),  # its earlier start has passed
+        (order("down", 1, 700, 800), 0, False),
+    ],
+)
+def test_revision_passes_unchecked_only_if_it_asks_for_no_more_at_any_instant(revision, now_s, is_less):
+    promised = Commitment(order("up", 4, 400, 1300, ramp_s=600), T0, "accepted", 4)
+    assert asks_no_more(revision, promised, T0 + now_s) == is_less
+
+
+def test_revision_without_ramps_gets_only_the_energy_there_is_and_nothing_more_in_a_pause():
+    loop = home({"b": battery(capacity_kwh=2.6, **IDLE)}, load_kw=0)
+    assert loop.send(order("up", 4, 400, 1300, ramp_s=600)).status == "accepted"
+    loop.dispatch.desk.paused_until_s = T0 + 9000
+    assert "paused" in loop.send(order("up", 4, 100, 1600, revision=2)).reason
+    loop.dispatch.desk.paused_until_s = None
+    assert loop.send(order("up", 4, 100, 1600, revision=3)).power_kw == approx(1.3 / (1500 / 3600), rel=0.02)
+
+
+class FullDisk(InlineHost):
+    async def save(self, commitments, notes):
+        return "the disk is full"
+
+
+def traces(loop):
+    """All that an entry may change, as the next plan and the next day's baseline would see it."""
+    desk, edges_s = loop.dispatch.desk, T0 + 900 * np.arange(17.0)
+    duties = desk.duties(edges_s)
+    frozen = desk.baseline.frozen_since(loop.now_s), dict(desk.baseline.slots), dict(desk.baseline._rectangles)
+    return frozen, duties.ordered_kw.tolist(), len(duties.rebound), set(desk.past._activation_days)
+
+
+@pytest.mark.parametrize("method", ["schedule", "rectangle", "10-day-mean"])
+def test_order_that_cannot_be_saved_leaves_no_trace(method):
+    loop = home(mfrr={"baseline": method})
+    before = traces(loop)
+    answer = finish(Gate(loop.dispatch, SetClock(T0), host := FullDisk()).answer(order("up", 3, 7200, 8100)))
+    assert (answer.status, answer.reason) == ("rejected", "it could not be saved: the disk is full")
+    assert traces(loop) == before
+    assert [(c.status, c.power_kw) for c in host.saved] == [("rejected", 0)]  # in case the write lands after all
+    assert loop.send(order("up", 3, 7200, 8100)).status == "accepted"
+    assert traces(loop) != before
+
+
+def test_sale_that_cannot_be_saved_leaves_no_trace():
+    loop = curves.running(curves.HOMES["battery"])
+    (enquiry, curve), before = curves.ask(loop), traces(loop)
+    check = partial(curves.sell, loop, enquiry, curve, curve.points[-1])
+    with pytest.raises(RefusalError, match="could not be saved"):
+        finish(Gate(loop.dispatch, SetClock(T0), FullDisk()).sell(check, lambda sale, frozen_s: {}))
+    assert traces(loop) == before
+
+
+def test_orders_of_one_sale_reach_the_disk_together_or_not_at_all(tmp_path):
+    good, bad = (Commitment(order("up", 1, 0, 900, id=id), T0, "accepted", kw) for id, kw in (("a", 1), ("b", None)))
+    with pytest.raises(sqlite3.IntegrityError):
+        (store := Store(tmp_path / "j.sqlite")).save_entry([good, bad], {"note": "sold"})
+    assert (store.restore(T0).records.commitments, store.restore(T0).notes) == ([], {})
+
+
+def test_revision_that_lowers_an_order_stands_on_a_full_disk():
+    loop = home()
+    loop.send(order("up", 3, 0, 900))
+    answer = finish(Gate(loop.dispatch, SetClock(T0), host := FullDisk()).answer(order("up", 1, 0, 900, revision=2)))
+    assert (answer.status, loop.dispatch.desk.ordered_kw(T0 + 1), host.saved) == ("accepted", -1, [answer])
+
+
+@pytest.mark.parametrize("question", ["offer", "bids"])
+def test_offer_that_an_order_overtakes_does_not_grow(monkeypatch, question):
+    def renew():
+        slot = loop.offer(T0 + 4 * 3600)[0] if question == "offer" else loop.bid()
+        return slot.up.callable_kw
+
+    async def overtaken(self, request):
+        answer = await solve(self, request)
+        assert loop.send(order("up", 2, 0, 3600), replans=False).status == "accepted"
+        return answer
+
+    loop, solve = home(mfrr={"offer": {"binding": True}}), getattr(InlineHost, question)
+    with monkeypatch.context() as patch:
+        patch.setattr(InlineHost, question, overtaken)
+        assert renew() == 0
+    loop.replan()
+    assert renew() > 0
+
+
+@pytest.mark.parametrize("way", ["up", "down"])
+def test_order_that_lies_hours_ahead_counts_on_the_time_to_prepare_and_is_delivered(way):
+    soc = 0.05 if way == "up" else 0.95
+    cell = battery(initial={"soc": soc}, end_soc=soc, wear_per_kwh=0.01)
+    loop = home({"b": cell}, load_kw=0, control={"period_s": 10})
+    assert loop.send(order(way, 3, 900, 4500, id="near")).power_kw == approx(0.5, abs=0.02)
+    loop.send(order(way, 0, 900, 4500, id="near", revision=2))
+    assert loop.send(order(way, 3, 12 * 3600, 13 * 3600)).status == "accepted"
+    loop.run_until(T0 + 13 * 3600 + 100)
+    assert loop.deliveries[0].delivered_kwh == approx(3, rel=0.03)
+
+
+def test_no_time_to_prepare_is_counted_while_the_opposite_is_promised():
+    loop = home({"b": battery(initial={"soc": 0.05}, end_soc=0.05, wear_per_kwh=0.01)}, load_kw=0)
+    assert loop.send(award("down", 4, 0, 4 * 3600)).status == "accepted"
+    assert loop.send(order("up", 3, 4 * 3600, 5 * 3600)).power_kw < 1
+
+
+def test_car_covers_for_a_slow_heat_pump_while_the_battery_is_at_its_limit():
+    devices = {"car": charger("11:00", "18:00", 40), "ac": ac(initial={"temperature_c": 20})}
+    loop = home(devices, buy=hourly([0.1] * 2, 0.3), outdoor_c=5)
+    loop.run_until(T0 + 300)
+    assert (loop.world.power_kw("car"), loop.world.power_kw("ac")) == approx((11, 2), abs=0.2)
+    assert loop.send(order("up", 2, 300, 360), replans=False).status == "accepted"
+    loop.dispatch.plan.tracks["ac"].power_kw[0] = 0  # as a new plan may have it
+    loop.run_until(T0 + 365)
+    assert loop.deliveries[0].delivered_kwh == approx(2 / 60, rel=0.1)
+
+
+@pytest.mark.parametrize("hours", [range(start, start + 6) for start in (0, 6, 12, 18)], ids=lambda h: f"from {h[0]}")
+def test_manuals_order_passes_on_the_starter_site_in_every_quarter_hour_just_after_a_drill(hours):
+    starter = load_site(files("controller.site") / "starter.toml")
+    midnight_s = datetime(2026, 3, 3, tzinfo=starter.site.timezone).timestamp() - T0
+    loop = ClosedLoop(starter, T0 + midnight_s + 3600 * hours[0], planning=Planning(slots=48))
+    for quarter in range(4 * hours[0], 4 * hours[-1] + 4):
+        at_s = midnight_s + 900 * quarter + 30 + 190 * (quarter % 5)
+        loop.dispatch.period_s = 60  # between the trials, only to save time
+        loop.run_until(T0 + at_s - 20)
+        loop.dispatch.period_s = 1
+        for way, start_s in ((Direction.UP, at_s + 10), (Direction.DOWN, at_s + 43)):
+            loop.run_until(T0 + start_s - 2)
+            power_kw = max(round(reserve_at_hand_kw(loop.dispatch, loop.now_s)[way] / 4, 1), 0.1)
+            loop.send(order(way.value, power_kw, start_s, start_s + 25, id=f"{way.value}{quarter}", ramp_s=4))
+        loop.run_until(T0 + at_s + 72)
+        loop.send(replace(order("up", 2, at_s + 72, at_s + 132), id=f"manual{quarter}"))
+        loop.run_until(T0 + at_s + 136)
+    assert [answer.status for answer in loop.commitments if "manual" in answer.terms.id] == ["accepted"] * 24
+    assert [d.order.terms.id for d in loop.deliveries if not d.passed] == []
+    assert len(loop.deliveries) == sum(answer.status != "rejected" for answer in loop.commitments)
