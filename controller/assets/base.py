@@ -1,5 +1,6 @@
 """What the planner and the control loop need of every kind of device."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,6 +72,8 @@ class Envelope(NamedTuple):
     """What is left after comfort, departures and frequency reserves. Only a connection limit overrides it."""
     min_on_kw: float = 0.0
     """Nothing between zero and this can be set."""
+    unplanned_kw: float = -math.inf
+    """It takes at least this whatever the plan says, unless a promise needs the power."""
 
 
 @dataclass(frozen=True, slots=True)

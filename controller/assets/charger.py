@@ -10,7 +10,7 @@ from controller.assets import reliability
 from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, clamp
 from controller.assets.car import Car, Ending
 from controller.assets.diary import Diary
-from controller.clock import DAY_S, HOUR_S, SLOT_S
+from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
 from controller.planning.algebra import Expr
 from controller.planning.model import Model, Penalty
 from controller.planning.plan import Shortfall, Track
@@ -23,8 +23,10 @@ from drivers.signals import Command, Reading
 _GIVE_UP_S = 120.0  # a car that takes nothing for this long is full or asleep
 _NUDGES_S, _NUDGE_S = (150.0, 600.0, 1800.0), 30.0
 """Many a sleeping car wakes when the current is withdrawn and offered again. It is tried three times."""
-_DEPARTURE_MARGIN_H = 30 / HOUR_S
-_CRUMB_KWH = 0.1  # so little is finished at once, and is not worth a planned slot at the least current
+_DEPARTURE_MARGIN_S = 30.0
+_CRUMB_KWH = (
+    0.1  # so little is finished as soon as no promise forbids it, and is not worth a planned slot at the least current
+)
 _BEHIND_KWH = 0.25  # how far a car may fall behind its plan, which it makes up just before it leaves
 _IDLE_KW = 0.2
 _NEWS_KWH = 1.5  # an SOC that comes in whole percent moves the energy owed by less
@@ -207,10 +209,21 @@ class Charger(Asset):
             return Envelope(safe, (0.0, self.min_kw if may_finish else 0.0), self.min_kw)
         if state.car.ignored_s >= _GIVE_UP_S:  # the offer stays open, so that it can wake
             return Envelope(safe, (self.min_kw, self.min_kw), self.min_kw)
-        hours_after = (state.stay.leave_s - span.start_s) / HOUR_S - span.hours - _DEPARTURE_MARGIN_H
-        due_kw = (left_kwh - self.max_kw * max(hours_after, 0.0)) / span.hours
-        least_kw = clamp(due_kw, self.min_kw, self.max_kw) if due_kw > 0 or left_kwh <= _CRUMB_KWH else 0.0
-        return Envelope(safe, (least_kw, clamp(left_kwh / span.hours, self.min_kw, self.max_kw)), self.min_kw)
+        due_kw = self._due_kw(left_kwh, state.stay.leave_s - _DEPARTURE_MARGIN_S, span)
+        least_kw = clamp(due_kw, self.min_kw, self.max_kw) if due_kw > 0 else 0.0
+        most_kw = clamp(left_kwh / span.hours, self.min_kw, self.max_kw)
+        unplanned_kw = self.min_kw if left_kwh <= _CRUMB_KWH else 0.0
+        return Envelope(safe, (least_kw, most_kw), self.min_kw, unplanned_kw)
+
+    def _due_kw(self, left_kwh: float, ready_s: float, span: Span) -> float:
+        """The least power that still has the car ready in time.
+
+        In its last quarter-hour that is an even power, because a burst at the very end would spoil an order.
+        """
+        hours_left = max((ready_s - span.start_s) / HOUR_S, span.hours)
+        if slot_of(span.start_s) >= slot_of(ready_s):
+            return left_kwh / hours_left
+        return (left_kwh - self.max_kw * (hours_left - span.hours)) / span.hours
 
     def command(self, power_kw: float, state: State, span: Span) -> Command:
         is_nudged = self.is_asleep(state) and any(0 <= state.car.ignored_s - at_s < _NUDGE_S for at_s in _NUDGES_S)
@@ -249,7 +262,7 @@ class Charger(Asset):
 
     def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
         stays = [*self.diary.visits(state.car, start_s, end_s), *([state.stay] if state.stay else [])]
-        return [at_s for stay in stays for at_s in (stay.arrive_s, stay.leave_s)]
+        return [at_s for stay in stays for at_s in (stay.arrive_s, stay.leave_s - _DEPARTURE_MARGIN_S, stay.leave_s)]
 
     def expect(self, state: State, span: Span) -> State:
         if state.car.ignored_s >= _GIVE_UP_S or (state.stay and state.stay.leave_s <= span.start_s):

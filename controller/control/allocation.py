@@ -90,6 +90,7 @@ class Lever:
 
     @classmethod
     def at_plan(cls, asset: Asset, envelope: Envelope, allowed: tuple[float, float], planned_kw: float) -> "Lever":
+        planned_kw = max(planned_kw, envelope.unplanned_kw)
         lever = cls(asset, envelope, allowed, planned_kw, "plan")
         if 0 < planned_kw < envelope.min_on_kw:
             planned_kw = envelope.min_on_kw if planned_kw >= envelope.min_on_kw / 2 else 0.0

@@ -30,6 +30,10 @@ class SeriesMessage(BaseModel):
     intervals: list[SeriesInterval]
 
 
+class InstanceQuery(BaseModel):
+    """Asks a running daemon to publish its `instance` again. It has no fields."""
+
+
 def _settlement_summary() -> type[BaseModel]:
     """What is published: the members' amounts without their lines, and no common accounts."""
     fields: dict[str, Any] = {name: (f.annotation, f) for name, f in SettlementDocument.model_fields.items()}
@@ -73,6 +77,7 @@ SUBJECTS = {
     "telemetry": Subject("out", "telemetry", outbound.Telemetry),
     "status": Subject("out", "status", outbound.StatusDocument),
     "instance": Subject("out", "instance", outbound.InstanceDocument),
+    "instance-query": Subject("in", "instance/query", InstanceQuery),
     "series": Subject("in", "series/+", SeriesMessage),
     "series-response": Subject("out", "series/+/response", outbound.SeriesResponse),
     "visit": Subject("in", "ev/+/visit", VisitMessage),

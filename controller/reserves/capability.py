@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.assets.base import Asset, Reserve, State
+from controller.assets.base import Asset, Reserve, Span, State, clamp
 from controller.assets.battery import Battery
 from controller.assets.pv import Pv
 from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
@@ -166,18 +166,22 @@ class _Trial:
             lasts_s = _PERSISTS_S if error_kw * self.sign < 0 else _FIRST_STEP_S
             lasts_s = min(lasts_s, _PERSISTS_ON_BID_S) if situation.is_bid else lasts_s
             series[load] = series[load] + error_kw * (ahead_s < lasts_s)
-        for name, lag_kw in self._lags_kw().items():
+        for name, lag_kw in self._lags_kw(outlook).items():
             load = situation.network.node_of[name].load
             series[load] = series[load] + lag_kw * (ahead_s < situation.assets[name].reaction_s)
         return replace(outlook, series=series)
 
-    def _lags_kw(self) -> dict[str, float]:
+    def _lags_kw(self, outlook: Outlook) -> dict[str, float]:
         """How far each device that is too slow for the order still is from its plan, where that hinders the order."""
         situation, plan = self.situation, self.situation.plan
         if plan is None or (slot := plan.slot_at(situation.now_s)) is None:
             return {}
-        names = (self._lagging & situation.states.keys() & plan.tracks.keys()) - situation.strays
-        lags_kw = {name: situation.states[name].power_kw - plan.tracks[name].power_kw.item(slot) for name in names}
+        lags_kw = {}
+        for name in (self._lagging & situation.states.keys() & plan.tracks.keys()) - situation.strays:
+            asset, state = situation.assets[name], situation.states[name]
+            span = Span(situation.now_s, outlook.hours.item(0), outlook[asset.drive].item(0))
+            planned_kw = plan.tracks[name].power_kw.item(slot)
+            lags_kw[name] = state.power_kw - clamp(planned_kw, *asset.envelope(state, span, planned_kw).need)
         return {name: lag_kw for name, lag_kw in lags_kw.items() if lag_kw * self.sign < 0}
 
     def bracket_kw(self, asked_kw: float, resolution_kw: float) -> tuple[float, float]:

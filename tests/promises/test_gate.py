@@ -197,6 +197,27 @@ def test_car_covers_for_a_slow_heat_pump_while_the_battery_is_at_its_limit():
     assert loop.deliveries[0].delivered_kwh == approx(2 / 60, rel=0.1)
 
 
+def test_car_that_is_about_to_leave_spoils_no_order_by_a_last_burst():
+    loop = home({"b": battery(**IDLE), "car": charger("11:00", "12:15", 1.25)}, load_kw=0)
+    car_kw = []
+    loop.on_step = lambda now_s: car_kw.append(loop.world.power_kw("car"))
+    loop.run_until(T0 + 840)
+    assert loop.send(order("up", 2, 840, 900)).status == "accepted"
+    loop.run_until(T0 + 905)
+    assert loop.deliveries[0].passed
+    assert sum(car_kw) / 3600 == approx(1.25, abs=0.02)
+    assert max(car_kw) < 6.5
+
+
+def test_cars_last_few_watt_hours_wait_for_an_order_and_are_charged_after_it():
+    car = charger("11:00", "18:00", 0.08)
+    loop = home({"b": battery(**IDLE), "car": car}, load_kw=0)
+    assert loop.send(order("up", 4, 0, 120)).status == "accepted"
+    loop.run_until(T0 + 400)
+    assert loop.deliveries[0].passed
+    assert loop.dispatch.tracker.states["car"].level == approx(0.08, abs=0.01)
+
+
 @pytest.mark.parametrize("hours", [range(start, start + 6) for start in (0, 6, 12, 18)], ids=lambda h: f"from {h[0]}")
 def test_manuals_order_passes_on_the_starter_site_in_every_quarter_hour_just_after_a_drill(hours):
     starter = load_site(files("controller.site") / "starter.toml")
