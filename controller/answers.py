@@ -1,7 +1,7 @@
 """What the site answers to an order or an award, given all that its dispatch knows. Nothing changes here."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -10,12 +10,12 @@ from controller.clock import SLOT_S, slot_of
 from controller.dispatch import HORIZON_SLOTS, Dispatch
 from controller.frequency.lots import Lot, awarded_kw, lots_in, reserves_over
 from controller.planning.problem import Problem
-from controller.reserves.capability import Situation, deliverable_kw, order_misses_kw
-from controller.reserves.commitments import MFRR, Commitment, Terms
+from controller.reserves.capability import Situation, deliverable_kw, missed_kwh, order_misses_kw
+from controller.reserves.commitments import MFRR, Commitment, Direction, Terms
 from controller.reserves.desk import granted, rejected
 from controller.series.model import Array
 
-_HARMLESS_KW = 0.005
+_HARMLESS_KW, _HARMLESS_KWH = 0.005, 0.02
 
 
 def on_sight(dispatch: Dispatch, terms: Terms, now_s: float) -> Commitment | None:
@@ -24,7 +24,8 @@ def on_sight(dispatch: Dispatch, terms: Terms, now_s: float) -> Commitment | Non
         return answer
     if silent := {lot.meter for lot in lots_in(terms, dispatch.desk.lots)}.intersection(dispatch.meters.silent):
         return rejected(terms, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
-    if terms.kind == "order" and not dispatch.can_prove:
+    could_be_called = terms.product == MFRR and terms.start_s < now_s + SLOT_S
+    if (terms.kind == "order" or could_be_called) and not dispatch.can_prove:
         meter = "a sub-metered device" if dispatch.meters.sample else "the grid meter"
         return rejected(terms, now_s, f"{meter} is silent, so delivery could not be proved")
     return None
@@ -33,16 +34,32 @@ def on_sight(dispatch: Dispatch, terms: Terms, now_s: float) -> Commitment | Non
 def weigh(dispatch: Dispatch, order: Terms, now_s: float) -> Callable[[], Commitment]:
     """What gives the answer to any other order. It holds a snapshot, and may be called from another thread."""
     known = situation(dispatch, order, now_s)
-    can_replan = dispatch.plan is not None and dispatch.plan.status != "rules" and not dispatch.plan_fault
-    preparing_s = dispatch.desk.preparing_slots(order, now_s) if can_replan else frozenset[int]()
+    for_itself = _preparing(dispatch, [order], now_s)
+    later = [c.terms for c in known.orders if c.terms.kind == "order" and c.terms.first_s > order.first_s]
+    for_others = _preparing(dispatch, later, now_s)
+    # The order freezes its own slots, and only those after it can make up for the energy that it takes.
+    left = for_itself | {start_s: way for start_s, way in for_others.items() if start_s >= order.last_s}
 
     def answer() -> Commitment:
         power_kw = deliverable_kw(order, known)
-        if power_kw < order.power_kw and preparing_s:
-            power_kw = max(power_kw, deliverable_kw(order, replace(known, preparing_s=preparing_s)))
+        if power_kw < order.power_kw and left:
+            power_kw = max(power_kw, deliverable_kw(order, replace(known, preparing=left)))
+        # An order that was granted on preparation falls short until a plan has put that into the baseline.
+        if power_kw > 0 and for_others and missed_kwh(known) > _HARMLESS_KWH:
+            orders = [*known.orders, Commitment(order, now_s, "accepted", power_kw)]
+            without_kwh = missed_kwh(replace(known, preparing=for_others))
+            if missed_kwh(replace(known, orders=orders, preparing=left)) > without_kwh + _HARMLESS_KWH:
+                power_kw = 0.0
         return granted(order, now_s, power_kw)
 
     return answer
+
+
+def _preparing(dispatch: Dispatch, orders: Iterable[Terms], now_s: float) -> dict[int, Direction]:
+    """The slots in which the next plan could prepare for these orders. None while the solver gives no plans."""
+    if dispatch.plan is None or dispatch.plan.status == "rules" or dispatch.plan_fault:
+        return {}
+    return {start_s: order.direction for order in orders for start_s in dispatch.desk.preparing_slots(order, now_s)}
 
 
 def weigh_award(dispatch: Dispatch, award: Terms, now_s: float, held_kw: float) -> Callable[[], Commitment]:

@@ -105,6 +105,7 @@ def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitme
     book, plan, can_prove = dispatch.desk.book, dispatch.plan, dispatch.can_prove
     is_troubled = (
         dispatch.has_lost_a_device
+        or not can_prove
         or plan is None
         or plan.status == "rules"
         or any(s.kind == "order" for s in plan.shortfalls)

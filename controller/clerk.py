@@ -9,7 +9,7 @@ import structlog
 from controller import answers
 from controller.clock import Clock, to_text
 from controller.dispatch import Dispatch
-from controller.gate import Gate
+from controller.gate import NOT_SAVED, Gate
 from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.messaging import views
@@ -114,12 +114,16 @@ class Clerk:
             del heard[next(iter(heard))]
         return False
 
-    async def _take(self, kind: Kind, _topic: str, payload: bytes) -> None:
+    async def _take(self, kind: Kind, _topic: str, payload: bytes) -> bool:
+        """Returns whether it was granted."""
         terms = self._parse(kind, payload)
         if isinstance(terms, Malformed):
             self._send(kind, terms)
-        else:
-            await self.answer(terms)
+            return False
+        answer = await self.answer(terms)
+        if (answer.reason or "").startswith(NOT_SAVED) and self._heard[kind].get(terms.id) == terms:
+            del self._heard[kind][terms.id]  # the same message may be granted next time, so it is no mere repeat
+        return answer.status != "rejected"
 
     def _refuse(self, kind: Kind, _topic: str, payload: bytes, reason: str) -> None:
         read = self._parse(kind, payload)

@@ -11,6 +11,8 @@ from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.messaging.inbox import Receipt
 
+_MOST_HELD = 10  # Mosquitto sends no more once 20 are unacknowledged, and further cancellations must get through
+
 
 class JournalSpool:
     """Saves what has gathered in one write, so that a burst puts only one in an order's way."""
@@ -19,6 +21,7 @@ class JournalSpool:
         self._journal, self._clock, self._has_work = journal, clock, asyncio.Event()
         self._unsaved: dict[str, tuple[str, bytes]] = {}
         self._unacknowledged: dict[str, Receipt] = {}
+        self._held = 0
 
     def restore(self, receive: Callable[[str, bytes], None]) -> None:
         """Hands on what an earlier run left unanswered. What needs no answer any more is removed."""
@@ -35,6 +38,23 @@ class JournalSpool:
         self._unsaved[key], self._unacknowledged[key] = (topic, payload), receipt
         self._has_work.set()
         return partial(self._forget, key)
+
+    def after_saving(self, acknowledge: Callable[[], object]) -> None:
+        """A cancellation stands on a failing disk. After a crash only the broker's copy could bring it back."""
+        if self._journal.fault is None or self._held >= _MOST_HELD:
+            acknowledge()
+            return
+
+        def release() -> None:
+            self._held -= 1
+            acknowledge()
+
+        def when_saved(_store: Store) -> None:  # in the journal's thread, after all earlier writes
+            loop.call_soon_threadsafe(release)
+
+        loop = asyncio.get_running_loop()
+        self._held += 1
+        self._journal.write(when_saved, is_vital=True)
 
     def _forget(self, key: str) -> None:
         self._unsaved.pop(key, None)

@@ -46,12 +46,16 @@ class Spool(Protocol):
     def keep(self, topic: str, payload: bytes, receipt: Receipt) -> Callable[[], None]:
         """Acknowledges the message once it is saved. Returns what to call when it has been answered."""
 
+    def after_saving(self, acknowledge: Callable[[], object]) -> None:
+        """Calls it at once, unless earlier writes still wait for the disk."""
+
 
 @dataclass(frozen=True, slots=True)
 class Route:
     topic: str
     """A filter, in which `+` is any one level."""
-    take: Callable[[str, bytes], Awaitable[None] | None]
+    take: Callable[[str, bytes], Awaitable[bool | None] | None]
+    """True means that a promise has changed, so the broker must keep the message until that is on disk."""
     refuse: Callable[[str, bytes, str], None] | None
     """Tells the sender why a message is past a limit. None where the topic has no answers."""
     rate: Rate
@@ -173,14 +177,18 @@ class _Lane:
             await breathe()
 
     async def _hand_over(self, message: _Message) -> None:
+        has_changed = None
         if message.refusal and self.route.refuse:
             self.route.refuse(message.topic, message.payload, message.refusal)
         elif (taking := self.route.take(message.topic, message.payload)) is not None:
-            await taking
+            has_changed = await taking
         if self._unanswered.get(message.payload) is message:
             del self._unanswered[message.payload]
         for call in message.when_answered:
-            call()
+            if has_changed and self._spool:
+                self._spool.after_saving(call)
+            else:
+                call()
 
 
 class Inbox:

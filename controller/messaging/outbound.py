@@ -210,6 +210,8 @@ class InstanceDocument(Document):
     id: str
     host: str
     started: AwareDatetime
+    running_s: float = 0.0
+    """How long it has run. Unlike `started`, that is right on a machine whose clock is not set."""
     connections: int
 
 

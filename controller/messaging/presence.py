@@ -6,6 +6,7 @@ import hashlib
 import math
 import secrets
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ D = TypeVar("D", bound=Document)
 
 TOPIC, QUERY = "instance", "instance/query"
 _SILENCE_S = 12.0  # a daemon that does not hear the query still sends telemetry every 10 s
+_TIE_S, _TIE_ROUNDS = 5.0, 3
 
 
 class AnotherDaemonError(InputError):
@@ -69,11 +71,12 @@ class Presence:
         self._site, self._clock, self._connection, self._is_dry = site, clock, connection, dry_run
         started = to_datetime(clock.now())
         self._own = InstanceDocument(id=secrets.token_hex(8), host=socket.gethostname(), started=started, connections=0)
+        self._began_s, self._rounds = time.monotonic(), 0
         self._other: InstanceDocument | None = None
         self._must_yield = asyncio.Event()
         self.routes = [
             Route(topic, take, None, Rate(100, 10.0), needs_plan=False, ack="never")
-            for topic, take in ((TOPIC, self._hear), (QUERY, lambda _topic, _payload: self._show()))
+            for topic, take in ((TOPIC, self._hear), (QUERY, self._hear_query))
         ]
 
     async def check(self, url: BrokerUrl) -> None:
@@ -124,7 +127,14 @@ class Presence:
 
     def _show(self) -> None:
         if not self._is_dry:
-            self._connection.show(TOPIC, self._own.to_json(), retain=True)
+            shown = self._own.model_copy(update={"running_s": round(time.monotonic() - self._began_s, 3)})
+            self._connection.show(TOPIC, shown.to_json(), retain=True)
+
+    def _hear_query(self, _topic: str, _payload: bytes) -> None:
+        """A daemon is starting. It must not take a dry run's messages for those of another daemon."""
+        if self._is_dry:
+            self._connection.is_muted = True
+        self._show()
 
     def _hear(self, _topic: str, payload: bytes) -> None:
         """Two daemons that both got past `check` take the client id from each other. The later one yields.
@@ -139,7 +149,11 @@ class Presence:
                 self._found()
         elif before and before.id == other.id and before.connections < other.connections:
             log.error("another_daemon", host=other.host, started=other.started.isoformat())
-            if (other.started, other.id) < (self._own.started, self._own.id):
+            self._rounds += 1
+            lead_s = other.running_s - (time.monotonic() - self._began_s)
+            # Each hears the other a moment late, so two that began together would both claim to be the earlier.
+            loses_tie = lead_s > -_TIE_S and self._rounds >= _TIE_ROUNDS and other.id < self._own.id
+            if lead_s > 0 or loses_tie:
                 self._must_yield.set()
 
     async def run(self) -> None:

@@ -6,7 +6,7 @@ what that loop will be able to do.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from controller.control.allocation import Goal, has_a_trimmer
 from controller.control.goals import goal_at
 from controller.control.projection import project
 from controller.planning.plan import Plan
-from controller.reserves.commitments import Commitment, Terms, ordered_kw
+from controller.reserves.commitments import Commitment, Direction, Terms, ordered_kw
 from controller.series.model import Array
 from controller.series.outlook import Outlook
 from controller.site.network import Network
@@ -55,8 +55,8 @@ class Situation:
     """What the batteries keep free for frequency products, between neighbouring edges."""
     is_bid: bool = False
     """The order calls a closed bid. The site is liable for it all, so the answer is the likeliest, not the safest."""
-    preparing_s: frozenset[int] = frozenset()
-    """The starts of the slots in which the next plan could fill the batteries for the order, or empty them."""
+    preparing: Mapping[int, Direction] = field(default_factory=dict)
+    """By their starts, the slots in which the next plan could prepare the batteries for an order of that direction."""
 
 
 def deliverable_kw(terms: Terms, situation: Situation, resolution_kw: float = _FINEST_KW) -> float:
@@ -92,6 +92,13 @@ def order_misses_kw(situation: Situation) -> Array:
     return np.abs(_Trial(first.terms, replace(situation, orders=others)).miss_kw(first.power_kw))
 
 
+def missed_kwh(situation: Situation) -> float:
+    """The same as energy, over all steps."""
+    first, *others = situation.orders
+    trial = _Trial(first.terms, replace(situation, orders=others))
+    return float(np.abs(trial.miss_kw(first.power_kw)) @ trial.outlook.hours)
+
+
 class _Trial:
     def __init__(self, terms: Terms, situation: Situation) -> None:
         self.terms, self.situation, self.sign = terms, situation, terms.direction.sign
@@ -115,9 +122,9 @@ class _Trial:
             )
             for at_s, aim_kw, is_ordered in zip(edges_s.tolist(), self.without_kw, self.is_ordered, strict=False)
         ]
-        preparing_kw = -self.sign * ANY_KW
-        for index, at_s in enumerate(edges_s[:-1].tolist() if situation.preparing_s else ()):
-            if slot_of(at_s) in situation.preparing_s and not self.is_ordered[index]:
+        for index, at_s in enumerate(edges_s[:-1].tolist() if situation.preparing else ()):
+            if (direction := situation.preparing.get(slot_of(at_s))) and not self.is_ordered[index]:
+                preparing_kw = -direction.sign * ANY_KW
                 self.goals[index] = Goal(preparing_kw, preparing_kw, "plan", self.goals[index].planned_kw)
         self.too_slow = situation.strays | self._lagging
         self.has_steps = any(situation.assets[name].dwell_s for name in situation.states.keys() - self.too_slow)

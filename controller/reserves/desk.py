@@ -139,7 +139,7 @@ class Desk:
         )
 
     def claims_before(self, terms: Terms, now_s: float) -> list[Commitment]:
-        """What a new order must leave room for: other orders, and awards that follow before it could be recovered."""
+        """What a new order must leave room for: other orders, and calls on the awards just before and after it."""
         claims = self.book.in_force("order", now_s, but=terms.id if terms.kind == "order" else None)
         if self.bids.cover(terms, now_s):
             return claims  # the bid has left room for the awards already
@@ -149,8 +149,13 @@ class Desk:
         ):
             return claims  # it is a call on the award itself
         free_s = slot_of(max(terms.last_s, now_s + self.baseline.gate_s)) + 2 * SLOT_S
+        last_end_s = max((a.terms.end_s for a in awards if a.terms.end_s <= terms.start_s), default=now_s)
         for award in awards:
-            if terms.end_s <= award.terms.start_s < free_s and (call := self.first_call(award.terms, now_s, free_s)):
+            if award.terms.end_s <= terms.start_s:  # the last hours of calls leave the least time to recover
+                call = self.first_call(award.terms, max(last_end_s - self.rules.endurance_h * HOUR_S, now_s), free_s)
+            else:
+                call = self.first_call(award.terms, now_s, free_s)
+            if call:
                 called_kw = sum(
                     c.power_kw for c in claims if c.terms.direction is call.direction and c.terms.share_at(call.start_s)
                 )
@@ -160,11 +165,13 @@ class Desk:
     def preparing_slots(self, order: Terms, now_s: float) -> frozenset[int]:
         """The slots in which a plan is free to fill the batteries for an order, or to empty them.
 
-        They lie after every promise that would need the opposite, and before any half-hour that sets a rectangle.
+        They lie after every order that would need the opposite and every award, which may be called to its end.
+        And they lie before any half-hour that sets a rectangle.
         """
-        opposite = order.direction.opposite
-        promises = (*self.book.in_force("order", now_s), *self.book.in_force("award", now_s))
-        ends_s = [c.terms.last_s for c in promises if c.terms.direction is opposite and c.terms.first_s < order.last_s]
+        orders = [c.terms for c in self.book.in_force("order", now_s) if c.terms.direction is not order.direction]
+        awards = [c.terms for c in self.book.in_force("award", now_s)]
+        ends_s = [other.last_s for other in orders if other.first_s < order.last_s]
+        ends_s += [award.last_s + self.baseline.gate_s for award in awards if award.first_s < order.last_s]
         from_s = max([self.offers.next_to_close_s(now_s) + SLOT_S, *ends_s])
         starts_s = range(math.ceil(from_s / SLOT_S) * SLOT_S, slot_of(order.first_s - _PREPARED_BY_S), SLOT_S)
         return frozenset(start_s for start_s in starts_s if not self.baseline.is_frozen(start_s, now_s))

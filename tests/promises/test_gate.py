@@ -1,5 +1,6 @@
 """Promises are checked against the state in which they are entered, and a failure undoes all of the entry."""
 
+import asyncio
 import sqlite3
 from dataclasses import replace
 from datetime import datetime
@@ -126,6 +127,22 @@ def test_order_that_cannot_be_saved_leaves_no_trace(method):
     assert traces(loop) != before
 
 
+async def test_award_gets_no_room_from_a_revision_that_is_then_undone():
+    class Stalls(InlineHost):
+        async def save(self, commitments, notes):
+            if commitments[0].terms.revision == 2:
+                await asyncio.sleep(0.01)
+                return "the disk does not answer"
+            return None
+
+    loop = home(QUICK)
+    gate = Gate(loop.dispatch, SetClock(T0), Stalls())
+    await gate.answer(order("up", 4, 60, 900))
+    later, frequency = order("up", 4, 3600, 4500, revision=2), replace(award("up", 5, 60, 900), product="fcr-d")
+    answers = await asyncio.gather(gate.answer(later), gate.answer(frequency))
+    assert [answer.power_kw for answer in answers] == approx([0, 1], abs=0.03)
+
+
 def test_sale_that_cannot_be_saved_leaves_no_trace():
     loop = curves.running(curves.HOMES["battery"])
     (enquiry, curve), before = curves.ask(loop), traces(loop)
@@ -184,6 +201,30 @@ def test_no_time_to_prepare_is_counted_while_the_opposite_is_promised():
     loop = home({"b": battery(initial={"soc": 0.05}, end_soc=0.05, wear_per_kwh=0.01)}, load_kw=0)
     assert loop.send(award("down", 4, 0, 4 * 3600)).status == "accepted"
     assert loop.send(order("up", 3, 4 * 3600, 5 * 3600)).power_kw < 1
+
+
+@pytest.mark.parametrize(("way", "from_s", "status"), [("down", 600, "rejected"), ("up", 60, "accepted")])
+def test_order_in_the_same_burst_takes_no_time_that_an_earlier_one_needs_to_prepare(way, from_s, status):
+    cell = battery(initial={"soc": 0.05}, end_soc=0.05, wear_per_kwh=0.01)
+    loop = home({"b": cell}, load_kw=0, control={"period_s": 10})
+    assert loop.send(order("up", 3, 4 * 3600, 5 * 3600, id="far"), replans=False).status == "accepted"
+    assert loop.send(order(way, 0.1, from_s, 4 * 3600 if way == "down" else 900)).status == status
+    loop.replan()
+    loop.run_until(T0 + 5 * 3600 + 100)
+    assert loop.deliveries[-1].delivered_kwh == approx(3, rel=0.03)
+
+
+@pytest.mark.parametrize(("start_h", "granted"), [(3, (0.1, 1)), (9, (5, 5))])
+def test_far_order_leaves_an_earlier_award_its_energy(start_h, granted):
+    cell = battery(initial={"soc": 0.3}, end_soc=0.3, wear_per_kwh=0.01)
+    loop = home({"b": cell}, load_kw=0, control={"period_s": 10}, mfrr={"activation_hours_per_day": 2})
+    assert loop.send(award("up", 1.4, 900, 3 * 3600)).status == "accepted"
+    far = loop.send(order("up", 5, start_h * 3600, (start_h + 1.5) * 3600, id="far"))
+    assert granted[0] <= far.power_kw <= granted[1]
+    loop.run_until(T0 + 3500)
+    assert loop.send(order("up", 1.4, 3600, 3 * 3600, id="call")).status == "accepted"
+    loop.run_until(T0 + (start_h + 1.6) * 3600)
+    assert [delivery.passed for delivery in loop.deliveries] == [True, True]
 
 
 def test_car_covers_for_a_slow_heat_pump_while_the_battery_is_at_its_limit():

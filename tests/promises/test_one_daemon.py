@@ -4,6 +4,7 @@ import asyncio
 import json
 import sqlite3
 from contextlib import AsyncExitStack, asynccontextmanager, nullcontext
+from datetime import UTC, datetime
 from unittest.mock import AsyncMock
 
 import pytest
@@ -81,15 +82,16 @@ async def test_second_daemon_on_another_machine_touches_no_device_and_exits(tmp_
         assert await ask(bsp, "o") == "accepted"
 
 
-async def test_later_of_two_daemons_that_have_both_started_yields_and_releases_nothing(
+async def test_later_of_two_daemons_that_have_both_started_yields_whatever_its_clock_and_releases_nothing(
     tmp_path, elsewhere, monkeypatch
 ):
     released = []
     async with at_mosquitto(tmp_path) as (home, bsp, _), home.daemon():
-        await home.clock.sleep(2)
+        await asyncio.sleep(2)
         with monkeypatch.context() as patch, pytest.raises(InputError, match="another daemon"):
             patch.setattr(presence.Presence, "check", AsyncMock())
             patch.setattr(Link, "_release_all", AsyncMock(side_effect=lambda: released.append(True)))
+            patch.setattr(presence, "to_datetime", lambda at_s: datetime(1970, 1, 1, tzinfo=UTC))
             await another(home, tmp_path).run()
         assert await ask(bsp, "o") == "accepted"
         assert await home.player.until(lambda: home.player.status.state == "ready")
@@ -131,6 +133,24 @@ async def test_dry_run_beside_the_service_leaves_it_its_connection_and_its_topic
         assert await ask(bsp, "last") == "accepted"
         assert (service._presence._own.connections, home.player.status.state) == (1, "ready")
         assert not home.player.status.notices
+
+
+async def test_dry_run_beside_a_stale_status_keeps_the_service_from_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(presence, "_SILENCE_S", 1.5)
+
+    async def show_telemetry_during_the_check():  # simulated time stands still then
+        await anext(client.messages)
+        await asyncio.sleep(0.5)
+        dry.connection.show("telemetry", b"{}", retain=False)
+
+    async with at_mosquitto(tmp_path) as (home, bsp, _), logged_in(bsp) as client:
+        await client.publish(PREFIX + "status", '{"state": "ready"}', 1, retain=True)
+        async with dry_run(home, tmp_path) as dry:
+            await client.subscribe(PREFIX + "instance/query")
+            showing = asyncio.create_task(show_telemetry_during_the_check())
+            async with home.daemon():
+                assert await ask(bsp, "o") == "accepted"
+            await showing
 
 
 async def test_dry_run_alone_shows_its_plan_and_answers_and_retains_nothing(tmp_path):

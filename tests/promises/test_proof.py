@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from controller.assets.catalogue import assets_of
-from controller.availability import reserve_at_hand_kw
+from controller.availability import reserve_at_hand_kw, survey
 from controller.dispatch import Dispatch
 from controller.journal.history import open_history
 from controller.planning.check import check_plan
@@ -23,7 +23,7 @@ from simulators.loop import ClosedLoop
 from simulators.physics.charger import Charger
 from simulators.physics.pv import Pv
 from simulators.world import World
-from tests.kit import T0, ac, battery, charger, message, order, pv, site, tank
+from tests.kit import T0, ac, award, battery, charger, message, order, pv, site, tank
 from tests.promises.bench import Bench
 
 IDLE = {"end_soc": 0.5, "wear_per_kwh": 0.01}
@@ -53,6 +53,15 @@ def test_pv_plant_that_sleeps_at_night_is_no_fault_and_gets_no_part_of_a_deliver
     loop.send(order("up", 2, 10, 100))
     loop.run_until(T0 + 105)
     assert (loop.dispatch.silent, loop.deliveries[0].passed, list(loop.deliveries[0].device_kwh)) == ([], True, ["b"])
+
+
+def test_site_that_could_prove_no_call_takes_no_award_that_is_due_and_vouches_for_none():
+    loop = home({"b": battery(**IDLE), "roof": pv(0)}, mfrr={"metered": ["b", "roof"]})
+    assert loop.send(award("up", 1, 60, 900, id="earlier")).status == "accepted"
+    loop.world.device("roof", Pv).reading = lambda: Reading(loop.now_s)
+    loop.run_until(T0 + 10)
+    assert "could not be proved" in loop.send(award("up", 1, 60, 900)).reason
+    assert [power_kw for _, power_kw in survey(loop.dispatch, loop.now_s)()] == [0]
 
 
 def with_a_gap(gap_s=(100, 130), shown=lambda reading: reading, during=lambda loop: None):

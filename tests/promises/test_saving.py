@@ -47,6 +47,39 @@ def test_message_that_waited_at_the_broker_outlives_a_daemon_that_dies_at_any_mo
         assert not bench.unacknowledged
 
 
+@pytest.mark.parametrize("crashes", [True, False])
+def test_cancellation_that_the_disk_refuses_stays_at_the_broker_until_it_is_saved(crashes):
+    with Bench(HOME) as bench:
+        bench.wait(3)
+        bench.ask("order", message("up", 3, 60, 120, ramp_s=0))
+        bench.gateway.faults["disk"] = "read-only"
+        assert bench.ask("order", {"id": "o", "revision": 2, "power_kw": 0})["status"] == "accepted"
+        bench.wait(1)
+        assert len(bench.unacknowledged) == 1
+        if crashes:
+            bench.kill()
+        bench.gateway.faults.clear()
+        if crashes:
+            bench.start()
+        bench.until(90)
+        assert bench.world.power_kw("b") == approx(0, abs=0.05)
+        assert not bench.unacknowledged
+
+
+def test_order_that_is_sent_again_after_a_disk_fault_is_saved_before_it_is_acknowledged():
+    with Bench(HOME) as bench:
+        bench.wait(3)
+        bench.gateway.faults["disk"] = "read-only"
+        again = message("up", 3, 60, 120, ramp_s=0)
+        assert bench.ask("order", again)["status"] == "rejected"
+        bench.gateway.faults.clear()
+        bench.wait(2)
+        bench.publish("order", again)
+        assert len(bench.unacknowledged) == 1
+        bench.wait(1)
+        assert (bench.heard["order/response"][-1]["status"], bench.unacknowledged) == ("accepted", {})
+
+
 def test_awards_that_wait_for_the_solver_are_acknowledged_early_and_survive_a_restart():
     with Bench(HOME) as bench:
         bench.wait(3)
