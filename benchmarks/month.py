@@ -110,6 +110,7 @@ async def month(site: Site, days: int, folder: Path) -> list[Figure]:
     print("day  resident MB  objects  tasks  written MB  journal MB  orders")
     async with rig(site, START.timestamp(), SPEED, folder) as home, AsyncExitStack() as stack:
         stack.enter_context(patch("controller.daemon.Fleet", return_value=DirectFleet(home)))
+        stack.enter_context(patch("controller.daemon.devices_of", return_value=[]))  # and so no watchdogs to outlast
         stack.enter_context(patch("controller.daemon.every_quarter_hour", every_two_hours))
         daemon = await stack.enter_async_context(home.daemon())
         before_mb = await written_mb(daemon)

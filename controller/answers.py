@@ -33,7 +33,7 @@ def on_sight(dispatch: Dispatch, terms: Terms, now_s: float) -> Commitment | Non
 
 def weigh(dispatch: Dispatch, order: Terms, now_s: float) -> Callable[[], Commitment]:
     """What gives the answer to any other order. It holds a snapshot, and may be called from another thread."""
-    known = situation(dispatch, order, now_s)
+    known = situation(dispatch, order, now_s).within_sight()
     for_itself = _preparing(dispatch, [order], now_s)
     later = [c.terms for c in known.orders if c.terms.kind == "order" and c.terms.first_s > order.first_s]
     for_others = _preparing(dispatch, later, now_s)

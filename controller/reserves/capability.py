@@ -58,16 +58,18 @@ class Situation:
     preparing: Mapping[int, Direction] = field(default_factory=dict)
     """By their starts, the slots in which the next plan could prepare the batteries for an order of that direction."""
 
+    def within_sight(self) -> "Situation":
+        """Without the orders that only a wrong clock puts so far off."""
+        return replace(self, orders=[order for order in self.orders if order.terms.last_s <= self.now_s + _SIGHT_S])
+
 
 def deliverable_kw(terms: Terms, situation: Situation, resolution_kw: float = _FINEST_KW) -> float:
     """The greatest power, up to the one asked, that the meter can follow in the order's shape.
 
     A coarser resolution is quicker, and rounds down.
     """
-    sight_s = situation.now_s + _SIGHT_S
-    if terms.last_s > sight_s:
+    if terms.last_s > situation.now_s + _SIGHT_S:
         return 0.0
-    situation = replace(situation, orders=[order for order in situation.orders if order.terms.last_s <= sight_s])
     alike = [order for order in situation.orders if order.terms.direction is terms.direction]
     if len(alike) < len(situation.orders):  # an opposite order makes room only until it is cancelled
         terms = replace(terms, power_kw=deliverable_kw(terms, replace(situation, orders=alike), resolution_kw))
@@ -101,6 +103,7 @@ def missed_kwh(situation: Situation) -> float:
 
 class _Trial:
     def __init__(self, terms: Terms, situation: Situation) -> None:
+        situation = situation.within_sight()
         self.terms, self.situation, self.sign = terms, situation, terms.direction.sign
         # A device that would take a third of the order to respond is not counted on.
         notice_s = (terms.end_s - terms.start_s) / 3 + terms.ramp_s / 2

@@ -10,6 +10,7 @@ from pytest import approx
 
 from controller.clock import Clock
 from controller.schedule import every_quarter_hour
+from controller.series.outlook import Outlook
 from tests.kit import NOON, T0, battery, message
 from tests.promises.bench import Bench
 
@@ -88,3 +89,24 @@ def test_step_back_names_the_order_that_it_stops():
         bench.until(70)
         assert bench.world.grid_kw == approx(1, abs=0.05)
         assert bench.heard["status"][-1]["notices"][0].endswith("orders go by the new time, so evening stopped")
+
+
+def test_start_in_1970_looks_ahead_to_no_promise_of_today_and_takes_them_up_once_the_clock_is_set(monkeypatch):
+    def short_cut(outlook, edges_s):
+        assert edges_s[-1] - edges_s[0] < 9 * 86400
+        return cut(outlook, edges_s)
+
+    cut = Outlook.cut
+    monkeypatch.setattr(Outlook, "cut", short_cut)
+    with Bench(HOME, makes_offers=True) as bench:
+        bench.wait(3)
+        bench.ask("order", message("up", 2, 100, 600, ramp_s=0))
+        bench.ask("award", message("down", 1, 3600, 4500))
+        bench.kill()
+        bench.clock.errors_s["step"] = -T0
+        bench.start()
+        bench.until(60)
+        assert bench.heard["status"][-1]["state"] != "starting"
+        bench.clock.errors_s["step"] = 0
+        bench.until(120)
+        assert bench.world.grid_kw == approx(-1, abs=0.05)
