@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from controller.assets.base import Reserve, State
 from controller.clock import SLOT_S, slot_of
 from controller.dispatch import HORIZON_SLOTS, Dispatch
@@ -81,12 +83,17 @@ def _weigh_beside_orders(dispatch: Dispatch, award: Terms, now_s: float, held_kw
     orders = [c for c in desk.book.in_force("order", now_s) if c.terms.first_s < award.end_s + SLOT_S]
     if not any(order.terms.last_s > award.start_s for order in orders):
         return lambda: granted(award, now_s, held_kw)
-    known = replace(situation(dispatch, orders[0].terms, now_s), orders=orders)
+    known = situation(dispatch, orders[0].terms, now_s)
+    known = replace(known, reserve_edges_s=[*known.reserve_edges_s, award.start_s, award.end_s])
     others = desk.book.stacked(now_s, but=award.id)
+    # Orders in one direction must also fit once those in the other are cancelled.
+    one_way = ([order for order in orders if order.terms.direction is direction] for direction in Direction)
+    cases = [orders, *(alike for alike in one_way if 0 < len(alike) < len(orders))]
 
     def misses_kw(power_kw: float) -> Array:
         awards = [*others, Commitment(award, now_s, "accepted", power_kw)]
-        return order_misses_kw(replace(known, reserves=partial(_reserves, awards, desk.lots, able)))
+        reserves = partial(_reserves, awards, desk.lots, able)
+        return np.concatenate([order_misses_kw(replace(known, orders=case, reserves=reserves)) for case in cases])
 
     def answer() -> Commitment:
         allowed_kw, low_kw, high_kw = misses_kw(0.0) + _HARMLESS_KW, 0.0, held_kw
@@ -101,6 +108,7 @@ def _weigh_beside_orders(dispatch: Dispatch, award: Terms, now_s: float, held_kw
 
 
 def situation(dispatch: Dispatch, terms: Terms, now_s: float) -> Situation:
+    stacked = dispatch.desk.book.stacked(now_s)
     return Situation(
         now_s=now_s,
         assets=dispatch.assets,
@@ -114,7 +122,8 @@ def situation(dispatch: Dispatch, terms: Terms, now_s: float) -> Situation:
         tolerance=dispatch.desk.rules.tolerance,
         metered=dispatch.metered,
         strays=frozenset(dispatch.following.strays),
-        reserves=partial(_reserves, dispatch.desk.book.stacked(now_s), dispatch.desk.lots, dispatch.able()),
+        reserves=partial(_reserves, stacked, dispatch.desk.lots, dispatch.able()),
+        reserve_edges_s=sorted({at_s for award in stacked for at_s in (award.terms.start_s, award.terms.end_s)}),
         is_bid=dispatch.desk.bids.cover(terms, now_s),
     )
 

@@ -23,6 +23,7 @@ from controller.planning.bids import value_readiness
 from controller.planning.formulation import SiteModel
 from controller.planning.holding import require_room, short_of_ramps
 from controller.planning.model import Penalty
+from controller.planning.opposite_orders import limit_offer
 from controller.planning.parts import hold_in_parts
 from controller.planning.plan import Outcome
 from controller.planning.problem import Problem
@@ -179,6 +180,8 @@ class _Draft:
         self.model.penalise(self.site.off_baseline_kwh, Penalty.ORDER)  # no offer is worth moving a frozen slot
         for way in Direction:
             require_room(self.site, way, np.ones(len(request.block), dtype=bool), self._moves[way])
+            with_margin = self.offer[way] + problem.duties.error_kw.get(way, 0.0) * sells[way]
+            limit_offer(self.site, way, with_margin, np.logical_or.reduce([sells[way], *stacks.values()]))
         for name in running if request.planned_kw is None else ():
             self._keep_running(name, running[name])
 

@@ -12,6 +12,7 @@ from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
 from controller.planning.goals import rated
 from controller.planning.holding import hold, hold_awards, keep_margin_for_orders
+from controller.planning.opposite_orders import most_award_kw
 from controller.planning.parts import solve_in_parts
 from controller.planning.plan import Outcome, Plan
 from controller.planning.problem import Problem
@@ -68,8 +69,11 @@ def solve_checked(problem: Problem) -> Plan:
 
 def size_award(problem: Problem, terms: Terms) -> float:
     """The most of a new award that can be held beside all that is promised already, whatever it costs."""
-    if terms.product != MFRR:
-        return _size_stacked(problem, terms)
+    size = _size_mfrr if terms.product == MFRR else _size_stacked
+    return min(size(problem, terms), most_award_kw(problem, terms))
+
+
+def _size_mfrr(problem: Problem, terms: Terms) -> float:
     held_kw, is_asked = problem.duties.held_kw[terms.direction], touched(terms, problem.outlook.edges_s)
     if problem.is_large:  # hold it all, and see what is missing
         duties = replace(

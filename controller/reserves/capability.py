@@ -53,6 +53,8 @@ class Situation:
     strays: frozenset[str] = frozenset()
     reserves: Callable[[Array], Sequence[Mapping[str, Reserve]]] = lambda edges_s: ()
     """What the batteries keep free for frequency products, between neighbouring edges."""
+    reserve_edges_s: Sequence[float] = ()
+    """The instants at which that changes."""
     is_bid: bool = False
     """The order calls a closed bid. The site is liable for it all, so the answer is the likeliest, not the safest."""
     preparing: Mapping[int, Direction] = field(default_factory=dict)
@@ -99,6 +101,14 @@ def missed_kwh(situation: Situation) -> float:
     first, *others = situation.orders
     trial = _Trial(first.terms, replace(situation, orders=others))
     return float(np.abs(trial.miss_kw(first.power_kw)) @ trial.outlook.hours)
+
+
+def _cuts_in_ramp(terms: Terms, edge_s: float) -> list[float]:
+    """Where a frequency product begins or ends on a ramp, a step's mean would hide the ramp's power at that instant."""
+    for middle_s in (terms.start_s, terms.end_s):
+        if terms.ramp_s and abs(edge_s - middle_s) <= terms.ramp_s / 2:
+            return [edge_s - 1, edge_s + 1, *(middle_s + terms.ramp_s * np.linspace(-0.5, 0.5, 9)).tolist()]
+    return []
 
 
 class _Trial:
@@ -156,6 +166,8 @@ class _Trial:
         end_s = max(terms.last_s for terms in every)
         cuts_s = [now_s, *range(slot_of(now_s), int(end_s), SLOT_S), *(s for t in every for s in t.corners_s)]
         cuts_s += [self.terms.start_s, self.terms.end_s, now_s + _FIRST_STEP_S]
+        for edge_s in self.situation.reserve_edges_s:
+            cuts_s += [edge_s, *(at_s for terms in every for at_s in _cuts_in_ramp(terms, edge_s))]
         for name, state in self.situation.states.items():
             cuts_s += self.situation.assets[name].events_s(state, now_s, end_s)
         return np.unique(np.clip(cuts_s, now_s, end_s))

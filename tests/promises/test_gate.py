@@ -60,6 +60,35 @@ def test_award_is_sized_again_if_an_order_takes_its_energy_during_the_solve():
         assert granted_kw(bench) == approx([(2 - 5 * 840 / 3600) * 4, 5], abs=0.03)
 
 
+@pytest.mark.parametrize("product", ["mfrr", "fcr-d"])
+@pytest.mark.parametrize("start_s", [0, 5 * 3600])
+@pytest.mark.parametrize(("way", "opposite"), [("up", "down"), ("down", "up")])
+def test_award_counts_on_no_room_that_an_opposite_order_makes(product, start_s, way, opposite):
+    loop = home(QUICK | {"b": battery(capacity_kwh=60, **IDLE)})
+    assert loop.send(order(opposite, 3, start_s, start_s + 3600)).status == "accepted"
+    assert loop.send(replace(award(way, 9, start_s, start_s + 3600), product=product)).power_kw == approx(5, abs=0.02)
+
+
+def test_offer_counts_on_no_room_that_an_opposite_order_makes():
+    loop = home({"b": battery(capacity_kwh=60, **IDLE)})
+    loop.send(order("down", 3, 5 * 3600, 6 * 3600))
+    (slot,) = (slot for slot in loop.offer(T0 + 8 * 3600) if slot.start_s == T0 + 5 * 3600)
+    assert (slot.up.power_kw, slot.down.power_kw) == approx((4.8, 1.8))
+
+
+def test_frequency_award_still_fits_once_the_smaller_of_two_opposite_orders_is_cancelled():
+    loop = home(QUICK)
+    loop.send(order("up", 4, 0, 900))
+    loop.send(order("down", 2, 0, 900, id="opposite"))
+    assert loop.send(replace(award("up", 5, 0, 900), product="fcr-d")).power_kw == approx(1, abs=0.03)
+
+
+def test_frequency_award_that_ends_on_a_ramp_gets_the_room_of_that_instant():
+    loop = home(QUICK)
+    assert loop.send(order("up", 4, 900, 1800, ramp_s=600)).status == "accepted"
+    assert loop.send(replace(award("up", 5, 60, 900), product="fcr-d")).power_kw == approx(5 - 4 / 2, abs=0.03)
+
+
 def test_order_that_is_weighed_while_the_baseline_moves_is_weighed_again():
     loop = home({"b": battery(initial={"soc": 0.9}, **IDLE | {"end_soc": 0.9})}, mfrr={"gate_minutes": 0})
 
