@@ -180,8 +180,8 @@ class _Draft:
         self.model.penalise(self.site.off_baseline_kwh, Penalty.ORDER)  # no offer is worth moving a frozen slot
         for way in Direction:
             require_room(self.site, way, np.ones(len(request.block), dtype=bool), self._moves[way])
-            with_margin = self.offer[way] + problem.duties.error_kw.get(way, 0.0) * sells[way]
-            limit_offer(self.site, way, with_margin, np.logical_or.reduce([sells[way], *stacks.values()]))
+            margin_kw: Array = np.where(sells[way], problem.duties.error_kw.get(way, 0.0), 0.0)
+            limit_offer(self.site, way, self.offer[way] + margin_kw, np.logical_or.reduce([sells[way], *stacks.values()]))
         for name in running if request.planned_kw is None else ():
             self._keep_running(name, running[name])
 
