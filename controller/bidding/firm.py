@@ -181,7 +181,9 @@ class _Draft:
         for way in Direction:
             require_room(self.site, way, np.ones(len(request.block), dtype=bool), self._moves[way])
             margin_kw: Array = np.where(sells[way], problem.duties.error_kw.get(way, 0.0), 0.0)
-            limit_offer(self.site, way, self.offer[way] + margin_kw, np.logical_or.reduce([sells[way], *stacks.values()]))
+            limit_offer(
+                self.site, way, self.offer[way] + margin_kw, np.logical_or.reduce([sells[way], *stacks.values()])
+            )
         for name in running if request.planned_kw is None else ():
             self._keep_running(name, running[name])
 

@@ -148,7 +148,9 @@ async def test_dry_run_beside_a_stale_status_keeps_the_service_from_nothing(tmp_
         async with dry_run(home, tmp_path) as dry:
             await client.subscribe(PREFIX + "instance/query")
             showing = asyncio.create_task(show_telemetry_during_the_check())
-            async with home.daemon():
+            async with home.daemon() as service:
+                while not service.connection.is_subscribed:  # the player may have taken the dry run for it
+                    await asyncio.sleep(0.05)
                 assert await ask(bsp, "o") == "accepted"
             await showing
 
