@@ -1,1 +1,1 @@
-"""Speed, memory and quality figures. docs/benchmarks.md has the commands and the latest results."""
+"""Speed, memory and quality figures. docs/contributors/benchmarks.md has the commands and the latest results."""

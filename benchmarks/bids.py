@@ -10,9 +10,9 @@ from pathlib import Path
 
 import simulators
 from benchmarks.figures import Figure, report
-from controller.bidding.curve import make_curve
-from controller.bidding.curve_day import parse_window, request_for_day
-from controller.dispatch import Dispatch
+from controller.engine.engine import Dispatch
+from controller.markets.local.curve import make_curve
+from controller.runtime.offline.curve import parse_window, request_for_day
 from controller.site.model import Site, load_site
 from simulators.studies import rodrigues, rodrigues_case
 

@@ -7,14 +7,16 @@ from datetime import UTC, datetime
 import numpy as np
 
 from benchmarks.homes import community
-from controller.clock import DAY_S
-from controller.community.candidates import COUNT, candidate_requests, make_candidates
-from controller.dispatch import Dispatch
+from controller.community.cooperation.candidate_plans import make_candidates
+from controller.community.cooperation.candidates import COUNT
+from controller.domain.clock import DAY_S
+from controller.engine.candidates import candidate_requests
+from controller.engine.engine import Dispatch
+from controller.runtime.executors import executor_for
 from controller.site.goals import GoalsTable
 from controller.site.model import Site
 from controller.site.reserves import ReservesTable
 from controller.site.series import SeriesSpec
-from controller.workers import executor_for
 
 START_S = datetime(2026, 6, 1, tzinfo=UTC).timestamp()
 

@@ -16,9 +16,9 @@ from statistics import median
 
 from benchmarks.figures import Figure, report
 from benchmarks.homes import community
-from controller.dispatch import Dispatch
+from controller.domain.plan import Plan
+from controller.engine.engine import Dispatch
 from controller.planning.formulation import SiteModel
-from controller.planning.plan import Plan
 from controller.planning.problem import Problem
 from controller.planning.search import SCALE, objective
 from controller.planning.solve import solve_checked

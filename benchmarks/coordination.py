@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figures import Figure, report
-from controller.community.epos import Plans
-from controller.community.epos_local import agree
-from controller.community.measures import measure, total_of
-from controller.community.plan_folder import read_plans
+from controller.community.cooperation.epos import Plans
+from controller.community.cooperation.epos_local import agree
+from controller.community.cooperation.measures import measure, total_of
+from controller.community.cooperation.plan_folder import read_plans
 
 PLANS, STEPS = 19, 48
 

@@ -25,15 +25,15 @@ import psutil
 
 from benchmarks.figures import Figure, report
 from controller import api
-from controller.clock import Clock
-from controller.logs import configure_logs
-from controller.site.hardware import device_of
+from controller.domain.clock import Clock
+from controller.runtime.hardware import device_of
+from controller.runtime.logs import configure_logs
 from controller.site.model import Site
-from drivers.address import Address
 from drivers.fleet import Fleet
+from drivers.modbus.address import Address
 from drivers.signals import Command
-from simulators.server import allow_many_sockets, serve
-from simulators.world import World
+from simulators.devices.modbus.server import allow_many_sockets, serve
+from simulators.physics.world import World
 from tests.end_to_end.processes import Processes
 
 HOMES = 100

@@ -4,7 +4,7 @@ import os
 import platform
 from dataclasses import dataclass
 
-from controller.cli.common import console, table
+from controller.reports.terminal import console, table
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,9 @@ from paho.mqtt.enums import CallbackAPIVersion
 from benchmarks.figures import Figure, report
 from benchmarks.home import WatchedWorld, latency_ms, resting_site
 from controller import api
-from controller.clock import Clock
-from controller.messaging.connection import client_for
-from simulators.server import serve
+from controller.domain.clock import Clock
+from controller.runtime.mqtt.connection import client_for
+from simulators.devices.modbus.server import serve
 from tests.end_to_end.processes import Processes
 
 

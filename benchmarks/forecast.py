@@ -16,10 +16,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from benchmarks.figures import Figure, report
-from controller.cli.common import console, table
-from controller.clock import DAY_S, SLOT_S
+from controller.domain.arrays import Array
+from controller.domain.clock import DAY_S, SLOT_S
+from controller.reports.terminal import console, table
 from controller.series.learner import Kind, Learner
-from controller.series.model import Array
 from tests.kit import shared
 
 FIRST_DAY = 28

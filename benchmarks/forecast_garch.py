@@ -12,10 +12,10 @@ import numpy as np
 
 from benchmarks.figures import Figure, report
 from benchmarks.forecast import FIRST_DAY, Home, data_sets
-from controller.cli.common import console, table
-from controller.clock import DAY_S, SLOT_S
+from controller.domain.arrays import Array
+from controller.domain.clock import DAY_S, SLOT_S
+from controller.reports.terminal import console, table
 from controller.series.learner.garch import GarchLearner
-from controller.series.model import Array
 
 LEVELS = np.linspace(0.05, 0.95, 19)
 HOMES = {"Ausgrid load": 1, "Ausgrid PV": 1, "CityLearn load": 6, "CityLearn PV": 3}

@@ -26,14 +26,14 @@ import psutil
 
 from benchmarks.figures import Figure, report
 from controller import api
-from controller.clock import Clock
-from controller.frequency.lots import PERIOD_S
-from controller.messaging.connection import client_for
+from controller.control.frequency.products import PERIOD_S
+from controller.domain.clock import Clock
+from controller.runtime.mqtt.connection import client_for
 from controller.site.model import Site
 from drivers.signals import Command
+from simulators.devices.modbus.server import serve
 from simulators.physics.battery import Battery
-from simulators.server import serve
-from simulators.world import World
+from simulators.physics.world import World
 from tests.end_to_end.processes import Processes
 
 AWARD_KW = 2.0

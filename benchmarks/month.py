@@ -28,10 +28,10 @@ from unittest.mock import patch
 import psutil
 
 from benchmarks.figures import Figure, report
-from controller.clock import DAY_S, HOUR_S, SLOT_S, Clock
-from controller.daemon import Daemon
+from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, Clock
 from controller.journal.store import Store
-from controller.logs import configure_logs
+from controller.runtime.daemon import Daemon
+from controller.runtime.logs import configure_logs
 from controller.site.model import Site, load_site
 from drivers.fleet import Fleet
 from drivers.signals import Command, Reading
@@ -109,9 +109,11 @@ async def month(site: Site, days: int, folder: Path) -> list[Figure]:
     rows, orders = [], 0
     print("day  resident MB  objects  tasks  written MB  journal MB  orders")
     async with rig(site, START.timestamp(), SPEED, folder) as home, AsyncExitStack() as stack:
-        stack.enter_context(patch("controller.daemon.Fleet", return_value=DirectFleet(home)))
-        stack.enter_context(patch("controller.daemon.devices_of", return_value=[]))  # and so no watchdogs to outlast
-        stack.enter_context(patch("controller.daemon.every_quarter_hour", every_two_hours))
+        stack.enter_context(patch("controller.runtime.daemon.Fleet", return_value=DirectFleet(home)))
+        stack.enter_context(
+            patch("controller.runtime.daemon.devices_of", return_value=[])
+        )  # and so no watchdogs to outlast
+        stack.enter_context(patch("controller.runtime.daemon.every_quarter_hour", every_two_hours))
         daemon = await stack.enter_async_context(home.daemon())
         before_mb = await written_mb(daemon)
         for day in range(days):

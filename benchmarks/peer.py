@@ -28,11 +28,11 @@ import pytest
 
 from benchmarks.figures import Figure, report
 from controller.assets.base import State
-from controller.assets.water_heater import KWH_PER_LITRE_C, ROOM_C
-from controller.clock import DAY_S, HOUR_S, SLOT_S
-from controller.dispatch import HORIZON_SLOTS, Dispatch
+from controller.assets.thermal.water_heater import KWH_PER_LITRE_C, ROOM_C
+from controller.domain.clock import DAY_S, HOUR_S, SLOT_S
+from controller.domain.plan import Plan, PlanError
+from controller.engine.engine import HORIZON_SLOTS, Dispatch
 from controller.planning.fallback import plan_by_rules
-from controller.planning.plan import Plan, PlanError
 from controller.planning.solve import solve_checked
 from controller.series.outlook import Outlook, slot_edges
 from controller.site.charger import Stay, stays_between

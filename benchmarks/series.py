@@ -21,7 +21,7 @@ from zoneinfo import ZoneInfo
 from benchmarks.figures import Figure, report
 from controller.series.reader import MAX_BYTES, read_series
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 ZONE = ZoneInfo("Europe/Berlin")
 OPTIONS = ReadOptions()

@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figures import Figure, report
-from controller.clock import SLOT_S, to_text
-from controller.community.month import month_span_s
-from controller.community.recorder import QuarterRecord
+from controller.community.settlement.records import QuarterRecord
+from controller.domain.clock import SLOT_S, to_text
+from controller.domain.commitments import Direction, Terms
 from controller.journal.store import Store
-from controller.reserves.commitments import Direction, Terms
-from controller.reserves.desk import granted
+from controller.markets.reserves.position import granted
+from controller.reports.settlement.month import month_span_s
 from controller.site.model import load_site
 
 NAMES = [f"home-{number}" for number in range(150)]

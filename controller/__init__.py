@@ -1,1 +1,1 @@
-"""The daemon and the `gridkeel` command. Only `controller.api` is public: see docs/python-api.md."""
+"""The daemon and the `gridkeel` command. docs/contributors/architecture.md has a map of the packages."""

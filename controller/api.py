@@ -1,4 +1,4 @@
-"""Gridkeel's public Python API. Everything else in the three packages is internal and may change."""
+"""The public Python API, which `import gridkeel` gives too. Every other module is internal and may change."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -7,19 +7,19 @@ from datetime import date, datetime
 from json import dumps, loads
 from typing import Any, get_args
 
-from controller.clock import HOUR_S, SLOT_S, slot_of
-from controller.dispatch import Dispatch
-from controller.messaging.inbound import Malformed, parse_terms
-from controller.messaging.views import plan_document
-from controller.oneoff import dispatch_for
+from controller.domain.clock import HOUR_S, SLOT_S, slot_of
+from controller.domain.commitments import MFRR, Commitment, Kind, Terms
+from controller.domain.plan import Plan, PlanError
+from controller.engine.engine import Dispatch
 from controller.planning.fallback import plan_by_rules
-from controller.planning.plan import Plan, PlanError
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
 from controller.planning.self_check import require_solver
-from controller.reserves.commitments import MFRR, Commitment, Kind, Terms
+from controller.reports.messages import plan_document
+from controller.runtime.offline.start import dispatch_for
 from controller.site.model import Site, load_site
-from drivers.errors import InputError
+from controller.wire.inbound import Malformed, parse_terms
+from drivers.common.errors import InputError
 
 __all__ = ["InputError", "load_site", "offer", "plan"]
 
@@ -68,7 +68,7 @@ def plan(
 
 def offer(site: Site, day: date) -> dict[str, Any]:
     """The offer for a local day, from the site's `initial` states, as `gridkeel offer --json` prints it."""
-    from controller.bidding.day import offer_for
+    from controller.runtime.offline.offer import offer_for
 
     document: dict[str, Any] = loads(offer_for(site, day)[1].to_json())
     return document

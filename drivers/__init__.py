@@ -1,1 +1,1 @@
-"""Modbus links, register codecs and device profiles. Internal: see docs/python-api.md."""
+"""Reaches the devices: readings in, commands out. It knows nothing of prices or plans."""

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import structlog
 
-from drivers.bus import bus_problem, by_bus, connection_for
-from drivers.driver import Device
-from drivers.link import Link
+from drivers.modbus.bus import bus_problem, by_bus, connection_for
+from drivers.modbus.driver import Device
+from drivers.modbus.link import Link
 from drivers.signals import Command, Notebook, Reading, Timer
 
 __all__ = ["Device", "Fleet", "bus_problem", "by_bus", "connection_for"]

@@ -1,1 +1,1 @@
-"""Simulated devices, the BSP, drills and the demo. Internal: see docs/python-api.md."""
+"""Simulated devices, the BSP, drills and the demo. Internal: see docs/reference/commands.md."""

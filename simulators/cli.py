@@ -8,16 +8,9 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import (
-    JsonFlag,
-    SiteArgument,
-    console,
-    on_interrupt,
-    print_json,
-    say,
-    table,
-)
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, SiteArgument, on_interrupt, print_json
+from controller.reports.terminal import console, say, table
+from drivers.common.errors import InputError
 from simulators.bsp.cli import drill
 from simulators.replay.cli import replay
 from simulators.studies.cli import study
@@ -37,7 +30,7 @@ def demo(
     """Run a broker, simulated devices, a scripted BSP and the daemon with its dashboard, in accelerated time."""
     from rich.live import Live
 
-    from controller.logs import configure_logs
+    from controller.runtime.logs import configure_logs
     from simulators.demo.day import Outcome, run_day
     from simulators.demo.rig import Rig
     from simulators.demo.view import deliveries_table, live_view
@@ -82,13 +75,13 @@ def simulate(
     as_json: JsonFlag = False,
 ) -> None:
     """Serve the site's devices at their own Modbus addresses, in real time, until Ctrl-C."""
-    from controller.clock import Clock
-    from controller.logs import configure_logs
+    from controller.domain.clock import Clock
+    from controller.runtime.logs import configure_logs
     from controller.site.model import load_site
-    from simulators.faults import load_faults
-    from simulators.registers.catalogue import has_own_profile
-    from simulators.server import allow_many_sockets, serve
-    from simulators.world import World
+    from simulators.devices.faults import load_faults
+    from simulators.devices.modbus.registers.catalogue import has_own_profile
+    from simulators.devices.modbus.server import allow_many_sockets, serve
+    from simulators.physics.world import World
 
     site, clock = load_site(site_file), Clock()
     script = load_faults(faults, site) if faults else ()

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from controller.clock import Clock
+from controller.domain.clock import Clock
 
 _CATCH_UP_S = 1.0  # real seconds of delay that may be made up by running faster
 

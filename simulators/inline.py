@@ -3,13 +3,13 @@
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import Any, TypeVar
 
-from controller.bidding.bid_request import BidRequest
-from controller.bidding.methods import make_bids, make_offer
-from controller.bidding.request import OfferRequest
-from controller.clock import Clock
+from controller.domain.clock import Clock
+from controller.domain.commitments import Commitment, Terms
+from controller.markets.offers.bid_request import BidRequest
+from controller.markets.offers.methods import make_bids, make_offer
+from controller.markets.offers.request import OfferRequest
 from controller.planning.problem import Problem
 from controller.planning.solve import size_award
-from controller.reserves.commitments import Commitment, Terms
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.reserves.commitments import Direction, Terms
+from controller.domain.commitments import Direction, Terms
 from controller.site.model import Site
 
 NOON = datetime(2026, 3, 3, 12, tzinfo=UTC)

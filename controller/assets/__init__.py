@@ -1,1 +1,1 @@
-"""One module per kind of device: its planning model, and the power it can take right now."""
+"""One folder for each kind of device: its state, its planning model, and the power that it can take right now."""

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, TypeVar
 
-from controller.assets.car import Car
-from controller.assets.cycles import Cycles
-from controller.planning.algebra import Expr
-from controller.planning.model import Model
-from controller.planning.plan import Shortfall, Track
-from controller.reserves.commitments import Direction
-from controller.series.model import Array
+from controller.assets.ev.state import Car
+from controller.assets.thermal.state import Cycles
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.domain.mip import Model
+from controller.domain.plan import Shortfall, Track
 from controller.series.outlook import Outlook
 from controller.site.charger import Stay
 from drivers.signals import Command, Reading

@@ -4,21 +4,21 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from controller.assets.air_conditioner import AirConditioner
 from controller.assets.base import Asset
-from controller.assets.battery import Battery
-from controller.assets.charger import Charger
-from controller.assets.disinfected_heater import DisinfectedHeater
+from controller.assets.battery.asset import Battery
+from controller.assets.ev.asset import Charger
 from controller.assets.pv import Pv
-from controller.assets.water_heater import WaterHeater
+from controller.assets.thermal.air_conditioner import AirConditioner
+from controller.assets.thermal.disinfected_heater import DisinfectedHeater
+from controller.assets.thermal.water_heater import WaterHeater
 from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec, stays_between
 from controller.site.device_table import DeviceTable
 from controller.site.devices import PvSpec
 from controller.site.model import Site
 from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
-from drivers.errors import InputError
-from drivers.profile import load_profile
+from drivers.common.errors import InputError
+from drivers.modbus.profile import load_profile
 
 _FAST_S = 5.0
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, clamp
-from controller.planning.model import Model
-from controller.reserves.commitments import Direction
+from controller.domain.commitments import Direction
+from controller.domain.mip import Model
 from controller.series.outlook import Outlook
 from controller.site.devices import PvSpec
 from drivers.signals import Command, Reading

@@ -6,9 +6,10 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, print_json, say
+from controller.cli.common import JsonFlag, SiteArgument, print_json
 from controller.cli.report import StateDirOption
-from drivers.errors import InputError
+from controller.reports.terminal import say
+from drivers.common.errors import InputError
 
 
 def backup(

@@ -7,8 +7,9 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, parse_day, say, table
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, SiteArgument, parse_day
+from controller.reports.terminal import console, say, table
+from drivers.common.errors import InputError
 
 
 def bid(
@@ -24,14 +25,14 @@ def bid(
     as_json: JsonFlag = False,
 ) -> None:
     """Make a bid curve for a local flexibility market from the site's initial states, without devices."""
-    from controller.bidding import curve_report as report
-    from controller.bidding.curve import make_curve
-    from controller.bidding.curve_day import parse_window, request_for_day
-    from controller.bidding.curve_document import curve_document
-    from controller.oneoff import dispatch_for
-    from controller.planning.plan import PlanError
+    from controller.domain.plan import PlanError
+    from controller.markets.local.curve import make_curve
+    from controller.reports import curve as report
+    from controller.reports.html import write_page
+    from controller.reports.messages import curve_document
+    from controller.runtime.offline.curve import parse_window, request_for_day
+    from controller.runtime.offline.start import dispatch_for
     from controller.site.model import load_site
-    from controller.web.page import write_page
 
     site, local_day = load_site(site_file), parse_day("--day", day)
     if not (math.isfinite(tolerance_kwh) and tolerance_kwh >= 0):

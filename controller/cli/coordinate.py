@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, console, parse_day, print_json, say, table
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, parse_day, print_json
+from controller.reports.terminal import console, say, table
+from drivers.common.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.community.epos import Plans
+    from controller.community.cooperation.epos import Plans
 
 _LISTED = 30  # agents; the page and the JSON list any number
 
@@ -53,9 +54,9 @@ def coordinate(
     as_json: JsonFlag = False,
 ) -> None:
     """Choose one plan for each home, so that their total is flat at little cost to them."""
-    from controller.community import coordination_report as report
-    from controller.community.epos_local import agree
-    from controller.community.measures import knee, sweep
+    from controller.community.cooperation.epos_local import agree
+    from controller.community.cooperation.measures import knee, sweep
+    from controller.reports import coordination as report
 
     if level is not None and not 0 <= level <= 1:
         raise InputError(f"--lambda: {level:g} is out of range; give a number from 0 to 1")
@@ -86,7 +87,7 @@ def coordinate(
         warnings=group.warnings,
     )
     if html:
-        from controller.web.page import write_page
+        from controller.reports.html import write_page
 
         write_page(html, "Cooperative scheduling", report.lead(outcome), report.sections(outcome))
         say(f"Wrote {html}", stderr=True)
@@ -102,7 +103,7 @@ def coordinate(
 
 
 def _of_site(site_file: Path, day: str, scheduler: str | None) -> _Group:
-    from controller.community.coordination_day import plans_for
+    from controller.runtime.offline.coordination import plans_for
     from controller.site.model import load_site
 
     site, local_day = load_site(site_file), parse_day("--day", day)
@@ -114,8 +115,8 @@ def _of_site(site_file: Path, day: str, scheduler: str | None) -> _Group:
 
 
 def _of_folder(folder: Path, scheduler: str | None) -> _Group:
-    from controller.community.epos import DEFAULT_LAMBDA
-    from controller.community.plan_folder import read_plans
+    from controller.community.cooperation.plan_folder import read_plans
+    from controller.site.cooperation import DEFAULT_LAMBDA
 
     warnings = ["--scheduler is not used, since the plans are made already"] if scheduler else []
     return _Group({str(n): own for n, own in read_plans(folder).items()}, DEFAULT_LAMBDA, warnings=warnings)

@@ -7,8 +7,9 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, parse_day, print_json, say, table
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, SiteArgument, parse_day, print_json
+from controller.reports.terminal import console, say, table
+from drivers.common.errors import InputError
 
 _MOST_SCENARIOS = 200
 
@@ -29,10 +30,10 @@ def flex(
     """Estimate each device's up and down flexibility in each hour, against normal operation."""
     from rich.progress import Progress
 
-    from controller.bidding import flex_report as report
-    from controller.bidding.flex import Scenarios, estimate, unpriced
-    from controller.bidding.flex_course import Day
-    from controller.oneoff import dispatch_for
+    from controller.markets.flex.device_day import Day
+    from controller.markets.flex.estimate import Scenarios, estimate, unpriced
+    from controller.reports import flex as report
+    from controller.runtime.offline.start import dispatch_for
     from controller.site.model import load_site
 
     on, hours = parse_day("--day", day), range(0) if called is None else _hours(called)
@@ -46,7 +47,7 @@ def flex(
     dispatch, warnings = dispatch_for(site, float(Day(on, site.site.timezone).edges_s[0]))
     screen = console(stderr=True)
     with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
-        found = estimate(dispatch, on, hours, Scenarios(scenarios, spread, seed), progress.track)
+        found = estimate(dispatch.forecasts, on, hours, Scenarios(scenarios, spread, seed), progress.track)
     found = replace(found, warnings=[*warnings, *found.warnings])
     if html:
         report.write_html(found, html)

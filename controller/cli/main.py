@@ -24,8 +24,8 @@ from controller.cli import (
     settle,
     site,
 )
-from controller.cli.common import say
-from drivers.errors import InputError
+from controller.reports.terminal import say
+from drivers.common.errors import InputError
 
 
 def _show_version(is_asked: bool) -> None:

@@ -8,11 +8,12 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, figure, parse_day, say, table
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, SiteArgument, parse_day
+from controller.reports.terminal import console, figure, say, table
+from drivers.common.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.messaging.outbound import OfferDocument
+    from controller.wire.outbound import OfferDocument
 
 
 def offer(
@@ -25,10 +26,10 @@ def offer(
     as_json: JsonFlag = False,
 ) -> None:
     """Make a day-ahead offer from the site's initial states, without devices."""
-    from controller.bidding.day import offer_for
-    from controller.messaging.cim.bids import bid_documents, check_bids
+    from controller.reports.html import write_text
+    from controller.runtime.offline.offer import offer_for
     from controller.site.model import load_site
-    from controller.web.page import write_text
+    from controller.wire.cim.bids import bid_documents, check_bids
 
     site, local_day = load_site(site_file), parse_day("--day", day)
     if method not in (None, "firm", "expected"):

@@ -8,8 +8,9 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, figure, print_json, say, table
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, SiteArgument, print_json
+from controller.reports.terminal import console, figure, say, table
+from drivers.common.errors import InputError
 
 _UNITS = {"power_kw": "kW", "soc": "SOC %", "temperature_c": "°C"}
 _MOST_DEVICES = 6
@@ -56,8 +57,8 @@ def _time(text: str, zone: ZoneInfo) -> datetime:
 
 def _messages(paths: list[Path], kind: Literal["order", "award"]) -> list[dict[str, Any]]:
     """Each file holds one message or a list of them."""
-    from controller.messaging.inbound import Malformed, parse_terms
-    from drivers.tomlfile import MAX_BYTES, decode, read_bytes
+    from controller.wire.inbound import Malformed, parse_terms
+    from drivers.common.tomlfile import MAX_BYTES, decode, read_bytes
 
     messages = []
     for path in paths:

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, print_json, say, table
+from controller.cli.common import JsonFlag, SiteArgument, print_json
+from controller.reports.terminal import console, say, table
 
 if TYPE_CHECKING:
     from controller.site.devices import DeviceSpec
-    from drivers.probe import Finding
-    from drivers.probe_hints import Sample
+    from drivers.modbus.probe import Finding
+    from drivers.modbus.probe_hints import Sample
 
 _FIELDS = (
     *("power_kw", "soc", "temperature_c", "frequency_hz", "import_kwh", "export_kwh", "currents_a"),
@@ -28,9 +29,9 @@ def probe(
     as_json: JsonFlag = False,
 ) -> None:
     """Read every device once, and point out likely mistakes. Writes nothing."""
-    from controller.logs import configure_logs
+    from controller.runtime.logs import configure_logs
+    from controller.runtime.offline.probe import is_daemon_running, survey
     from controller.site.model import load_site
-    from controller.site.survey import is_daemon_running, survey
 
     site = load_site(site_file)
     configure_logs(logging.ERROR)

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
 
-from controller.cli.common import JsonFlag, console, print_json, say, table
+from controller.cli.common import JsonFlag, print_json
+from controller.reports.terminal import console, say, table
 
 if TYPE_CHECKING:
-    from drivers.profile import Profile
-    from drivers.schema import Point
+    from drivers.modbus.profile import Profile
+    from drivers.modbus.schema import Point
 
 _STEERS = {
     "battery": "power",
@@ -28,8 +29,8 @@ def profiles(
     as_json: JsonFlag = False,
 ) -> None:
     """List the supported devices, or validate and show one profile."""
-    from drivers.profile import load_profile, shipped_names
-    from drivers.schema import Kind
+    from drivers.modbus.profile import load_profile, shipped_names
+    from drivers.modbus.schema import Kind
 
     if name is not None:
         profile = load_profile(name, Path())
@@ -46,7 +47,7 @@ def _steering(profile: "Profile") -> str | None:
 
 
 def _watchdog(profile: "Profile") -> str:
-    from controller.site.hardware import has_optional_watchdog
+    from controller.runtime.hardware import has_optional_watchdog
 
     if profile.watchdog_s is None:
         return "no watchdog"
@@ -54,7 +55,7 @@ def _watchdog(profile: "Profile") -> str:
 
 
 def _summary(profile: "Profile") -> dict[str, object]:
-    from controller.site.hardware import has_optional_watchdog
+    from controller.runtime.hardware import has_optional_watchdog
 
     return {
         "name": profile.name,

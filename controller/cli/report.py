@@ -7,9 +7,10 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from controller.cli.common import JsonFlag, parse_day, print_json, say
-from controller.clock import Clock, slot_of
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, parse_day, print_json
+from controller.domain.clock import Clock, slot_of
+from controller.reports.terminal import say
+from drivers.common.errors import InputError
 
 CsvOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every quarter-hour.")]
 StateDirOption = Annotated[Path | None, typer.Option(metavar="DIR", help="The journal is here, not in site.state_dir.")]
@@ -30,10 +31,10 @@ def report(
 ) -> None:
     """Show what was offered, awarded, ordered, delivered and earned, recomputed from the journal."""
     from controller.journal.history import is_journal, open_history, site_journal
-    from controller.reporting import output
-    from controller.reporting.build import build_report, in_force
-    from controller.reporting.log import write_log
-    from controller.reserves.contract import Contract
+    from controller.markets.reserves.contract import Contract
+    from controller.reports.delivery import output
+    from controller.reports.delivery.build import build_report, in_force
+    from controller.reports.delivery.log import write_log
     from controller.site.model import Site, load_site
 
     first_day, last_day = parse_day("--from", first), parse_day("--to", last)

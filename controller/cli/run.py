@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from controller.cli.common import JsonFlag, SiteArgument, on_interrupt, print_json
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 
 def run(
@@ -23,12 +23,12 @@ def run(
     as_json: JsonFlag = False,
 ) -> None:
     """Run the daemon, until Ctrl-C or SIGTERM. It then releases every device."""
-    from controller.clock import Clock
-    from controller.daemon import Daemon
+    from controller.domain.clock import Clock
     from controller.journal.journal import is_in_use, journal_path
-    from controller.logs import configure_logs
-    from controller.messaging.login import check_credentials
-    from controller.service import Service
+    from controller.runtime.daemon import Daemon
+    from controller.runtime.logs import configure_logs
+    from controller.runtime.mqtt.login import check_credentials
+    from controller.runtime.systemd import Service
     from controller.site.model import Site, load_site
 
     site = load_site(site_file)

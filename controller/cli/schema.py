@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, console, print_json, say, table
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, print_json
+from controller.reports.terminal import console, say, table
+from drivers.common.errors import InputError
 
 
 def schema(
@@ -16,8 +17,8 @@ def schema(
     as_json: JsonFlag = False,
 ) -> None:
     """List the JSON Schemas of the site file and the MQTT messages, print one, or write them to a folder."""
-    from controller.messaging.schemas import SUBJECTS, schema_of
-    from drivers.tomlfile import suggest
+    from controller.reports.schemas import SUBJECTS, schema_of
+    from drivers.common.tomlfile import suggest
 
     name = {subject.topic: key for key, subject in SUBJECTS.items() if subject.topic}.get(name or "", name)
     if name is not None and name not in SUBJECTS:

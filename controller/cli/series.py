@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.cli.common import JsonFlag, console, print_json, say, table
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, print_json
+from controller.reports.terminal import console, say, table
+from drivers.common.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.series.model import Array
+    from controller.domain.arrays import Array
     from controller.series.reader import Recording
     from controller.site.read_options import ReadOptions
 
@@ -69,7 +70,7 @@ def options_of(where: list[str], **flags: object) -> "ReadOptions":
     from pydantic import ValidationError
 
     from controller.site.read_options import ReadOptions
-    from drivers.tomlfile import explain
+    from drivers.common.tomlfile import explain
 
     if wrong := next((text for text in where if "=" not in text), None):
         raise InputError(f'--where: "{wrong}" names no column; write COLUMN=TEXT, such as PriceArea=DK2')

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, figure, print_json, say, table
+from controller.cli.common import JsonFlag, SiteArgument, print_json
 from controller.cli.report import StateDirOption
 from controller.cli.series import options_of
-from controller.clock import Clock
-from drivers.errors import InputError
+from controller.domain.clock import Clock
+from controller.reports.terminal import console, figure, say, table
+from drivers.common.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.community.accounts import Accounts
-    from controller.community.documents import SettlementDocument
+    from controller.community.settlement.accounts import Accounts
+    from controller.reports.settlement.documents import SettlementDocument
     from controller.site.model import Site
     from controller.site.read_options import ReadOptions
 
@@ -52,11 +53,11 @@ def settle(
     as_json: JsonFlag = False,
 ) -> None:
     """Work out each member's bill, and share the reserve revenue."""
-    from controller.community import statements
-    from controller.community.documents import document_of
     from controller.journal.history import open_history, site_journal
+    from controller.reports.html import write_text
+    from controller.reports.settlement import statements
+    from controller.reports.settlement.documents import document_of
     from controller.site.model import load_site
-    from controller.web.page import write_text
 
     if (month is None) == (meters is None):
         raise InputError("--month, --meters: give one of the two, such as --month 2026-03")
@@ -79,7 +80,7 @@ def settle(
         options = options_of(where or [], step_minutes=step_minutes, **formats, **times)
         accounts = _from_meters(site, meters, options, journal, revenue or 0.0)
     else:
-        from controller.community.month import Month
+        from controller.reports.settlement.month import Month
 
         first_day = _parse_month(month or "")
         with open_history(journal) as history:
@@ -113,9 +114,9 @@ def _parse_month(text: str) -> date:
 
 
 def _from_meters(site: "Site", path: Path, options: "ReadOptions", journal: Path, revenue: float) -> "Accounts":
-    from controller.community.accounts import Reserves, draw_up
-    from controller.community.prices import prices_over
-    from controller.community.readings import read_meters
+    from controller.community.settlement.accounts import Reserves, draw_up
+    from controller.community.settlement.prices import prices_over
+    from controller.community.settlement.readings import read_meters
     from controller.journal.history import open_history
 
     try:
@@ -130,15 +131,15 @@ def _from_meters(site: "Site", path: Path, options: "ReadOptions", journal: Path
 
 
 def _warnings(document: "SettlementDocument") -> list[str]:
-    from controller.community import wording
+    from controller.reports.settlement import wording
 
     own = [f"{name}: {wording.missing(bill)}" for name, bill in document.members.items() if bill.missing]
     return own + wording.gaps(document)
 
 
 def _show(document: "SettlementDocument") -> None:
-    from controller.community import wording
-    from controller.community.documents import MONEY
+    from controller.reports.settlement import wording
+    from controller.reports.settlement.documents import MONEY
 
     title = f"{document.site}, {wording.period(document.start, document.end)}, in {document.currency}"
     say(title + " (provisional: readings are missing)" * document.is_provisional, style="bold")

@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, print_json, say
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, SiteArgument, print_json
+from controller.reports.terminal import say
+from drivers.common.errors import InputError
 
 
 def init(
@@ -33,8 +34,8 @@ def init(
 
 def check(site_file: SiteArgument, as_json: JsonFlag = False) -> None:
     """Validate a site file, its series and its profiles."""
+    from controller.runtime.offline.check import review
     from controller.site.model import load_site
-    from controller.site.review import review
 
     site = load_site(site_file)
     warnings = review(site)

@@ -1,1 +1,1 @@
-"""Sharing keys, bills, revenue shares and cooperative scheduling."""
+"""What the members of an energy community do together."""

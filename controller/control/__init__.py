@@ -1,1 +1,1 @@
-"""The fast loop: a snapshot in, setpoints out."""
+"""The control loop: measured states and a plan in, setpoints out. It does no I/O."""

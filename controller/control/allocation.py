@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from itertools import product
 
 from controller.assets.base import Asset, Envelope, clamp
-from controller.assets.battery import Battery
+from controller.assets.battery.asset import Battery
 from controller.assets.pv import Pv
-from controller.reserves.commitments import Direction
+from controller.domain.commitments import Direction
 from controller.site.network import Network
 
 _SETTLED_KW = 1e-6

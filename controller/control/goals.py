@@ -3,7 +3,7 @@
 import math
 
 from controller.control.allocation import Goal
-from controller.planning.plan import Plan
+from controller.domain.plan import Plan
 
 SELF_CONSUMPTION = Goal(0.0, 0.0, "self-consumption", {})
 _NOTHING_KW = 0.01

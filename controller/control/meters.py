@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from controller.assets.base import State
+from controller.control.counters import CounterCheck, Counters
 from controller.control.tracker import is_fresh
-from controller.reserves.counters import CounterCheck, Counters
 from controller.site.network import Network
 from drivers.signals import Reading
 

@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import HOUR_S
-from controller.series.model import Array, Index
+from controller.domain.arrays import Array, Index
+from controller.domain.clock import HOUR_S
 from controller.site.community import PeakTable
 
 

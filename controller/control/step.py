@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from controller.assets.base import Asset, Span, State, clamp
 from controller.assets.pv import Pv
-from controller.clock import SLOT_S
 from controller.control.allocation import Circuit, Goal, Lever, allocate, has_a_trimmer
 from controller.control.phases import Phases
-from controller.reserves.commitments import Direction
+from controller.domain.clock import SLOT_S
+from controller.domain.commitments import Direction
 from drivers.signals import Command
 
 _METER_LAG_S = 1.5

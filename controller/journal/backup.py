@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from controller.journal.history import open_to_read
 from controller.journal.schema import format_of
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,23 +11,24 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.clock import SLOT_S, slot_of
-from controller.community.recorder import AccountMean
-from controller.frequency.score import LotSecond, Second
+from controller.community.settlement.records import AccountMean
+from controller.control.frequency.score import LotSecond, Second
+from controller.domain.arrays import Array
+from controller.domain.clock import SLOT_S, slot_of
+from controller.domain.commitments import Commitment
+from controller.domain.offers import OfferSlot
 from controller.journal import rows as codec
 from controller.journal.journal import journal_path
 from controller.journal.rows import Row, RowReader, number, numbers_by_name, optional
 from controller.journal.schema import PACKED, format_of, lenient_text
 from controller.journal.store import BaseCases
-from controller.reserves.baseline import BaselineSlot
-from controller.reserves.commitments import Commitment
-from controller.reserves.contract import Contract
-from controller.reserves.metering import Interval
-from controller.reserves.offers import OfferSlot
-from controller.reserves.performance import Score, Scores
-from controller.series.model import Array, Steps
+from controller.markets.reserves.baseline import BaselineSlot
+from controller.markets.reserves.contract import Contract
+from controller.markets.reserves.metering import Interval
+from controller.markets.reserves.performance import Score, Scores
+from controller.series.model import Steps
 from controller.site.model import Site
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 
 class History:

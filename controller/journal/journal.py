@@ -17,7 +17,7 @@ from controller.journal.backlog import Action, Backlog
 from controller.journal.file import JournalFile
 from controller.journal.store import Store
 from controller.site.model import Site
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 log = structlog.get_logger()
 

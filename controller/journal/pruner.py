@@ -4,7 +4,7 @@ from collections import deque
 from concurrent.futures import Future
 from functools import partial
 
-from controller.clock import HOUR_S, Clock
+from controller.domain.clock import HOUR_S, Clock
 from controller.journal.journal import Journal
 from controller.journal.retention import Deletion, deletions
 from controller.journal.store import Store

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from controller.clock import DAY_S, SLOT_S
+from controller.domain.clock import DAY_S, SLOT_S
 from controller.journal.store import UNREPORTED
 from controller.site.journal import JournalTable
 

@@ -14,13 +14,13 @@ import structlog
 from pydantic import TypeAdapter
 
 from controller.assets.base import State
-from controller.reserves.baseline import BaselineSlot
-from controller.reserves.commitments import MFRR, Commitment, Direction, Kind, Status, Terms
-from controller.reserves.contract import Contract
-from controller.reserves.counters import Counters
-from controller.reserves.metering import Interval
-from controller.reserves.offers import OfferSlot, Side
-from controller.reserves.past import QuarterMean
+from controller.control.counters import Counters
+from controller.domain.commitments import MFRR, Commitment, Direction, Kind, Status, Terms
+from controller.domain.offers import OfferSlot, Side
+from controller.markets.reserves.baseline import BaselineSlot
+from controller.markets.reserves.contract import Contract
+from controller.markets.reserves.metering import Interval
+from controller.markets.reserves.past_power import QuarterMean
 from controller.series.forecasts import Observation, Received
 from controller.series.model import Steps
 

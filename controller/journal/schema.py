@@ -3,7 +3,7 @@
 import sqlite3
 from pathlib import Path
 
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 MIGRATIONS = (
     """

@@ -13,20 +13,20 @@ from typing import TypeVar
 import numpy as np
 
 from controller.assets.base import State
-from controller.clock import DAY_S, SLOT_S, slot_of, to_text
-from controller.community.recorder import QuarterRecord
-from controller.frequency.score import Second
+from controller.community.settlement.records import QuarterRecord
+from controller.control.frequency.score import Second
+from controller.domain.clock import DAY_S, SLOT_S, slot_of, to_text
+from controller.domain.commitments import Commitment
+from controller.domain.offers import OfferSlot, Side
 from controller.journal import rows as codec
 from controller.journal.rows import Row, RowReader, number, text, version_of
 from controller.journal.schema import PACKED, lenient_text, prepare
-from controller.reserves.baseline import BaselineSlot
-from controller.reserves.book import KEPT_S
-from controller.reserves.commitments import Commitment
-from controller.reserves.contract import Contract
-from controller.reserves.desk import Records
-from controller.reserves.metering import Interval
-from controller.reserves.offers import OfferSlot, Side
-from controller.reserves.past import LOOK_BACK_DAYS, QuarterMean
+from controller.markets.reserves.baseline import BaselineSlot
+from controller.markets.reserves.book import KEPT_S
+from controller.markets.reserves.contract import Contract
+from controller.markets.reserves.metering import Interval
+from controller.markets.reserves.past_power import LOOK_BACK_DAYS, QuarterMean
+from controller.markets.reserves.position import Records
 from controller.series.forecasts import Observation, Received
 
 T = TypeVar("T")

@@ -1,1 +1,1 @@
-"""The MIP: its algebra, its formulation, the solver process, the plan check and the fallback."""
+"""The site's MIP: its formulation, the search for a solution, the independent check, and the fallback."""

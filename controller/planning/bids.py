@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from controller.clock import HOUR_S, SLOT_S
-from controller.planning.algebra import Expr
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S
+from controller.domain.commitments import Direction
+from controller.domain.mip import Penalty
 from controller.planning.formulation import SiteModel
 from controller.planning.holding import RAMP_H, require_room, short_of_ramps
-from controller.planning.model import Penalty
 from controller.planning.problem import Problem
-from controller.reserves.commitments import Direction
 from controller.series.catalogue import reserve_price_name
-from controller.series.model import Array
 
 _MARGIN_WEIGHT = 2.0  # above what arbitrage could gain, below any promise
 _TIERS = ((0.75, 0.55), (1.5, 0.33), (2.25, 0.12))

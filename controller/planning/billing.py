@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.series.model import Array
+from controller.domain.arrays import Array
 from controller.series.outlook import Outlook
 from controller.site.network import Network
 

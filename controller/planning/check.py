@@ -8,10 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from controller.assets.base import Asset
-from controller.clock import to_text
-from controller.planning.plan import Plan, PlanError, Track
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import to_text
+from controller.domain.plan import Plan, PlanError, Track
 from controller.planning.problem import Problem
-from controller.series.model import Array, Mask
 from controller.site.network import Node
 
 _KW = 2e-3

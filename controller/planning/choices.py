@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.planning.algebra import Expr
-from controller.planning.model import Dwell, Either, Model, OffOrBetween
-from controller.series.model import Array, Mask
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array, Mask
+from controller.domain.mip import Dwell, Either, Model, OffOrBetween
 
 _ZERO_KW = 1e-5
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from controller.control.frequency.products import reserves_over
 from controller.control.goals import SELF_CONSUMPTION
 from controller.control.projection import project
-from controller.frequency.lots import reserves_over
-from controller.planning.plan import Plan, Track
+from controller.domain.plan import Plan, Track
 from controller.planning.problem import Problem
 
 

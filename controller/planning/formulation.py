@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from controller.assets.base import Block, Surroundings
-from controller.planning.algebra import Expr
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.domain.mip import Model, Penalty
+from controller.domain.plan import Track
 from controller.planning.billing import sharing_prices
-from controller.planning.model import Model, Penalty
-from controller.planning.plan import Track
 from controller.planning.problem import Problem
-from controller.reserves.commitments import Direction
-from controller.series.model import Array
 from controller.site.network import Node
 
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise

@@ -11,14 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.assets.battery import Battery
-from controller.clock import HOUR_S
-from controller.planning.duties import Duties
-from controller.planning.plan import Rates, Track
+from controller.assets.battery.asset import Battery
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S
+from controller.domain.commitments import Direction
+from controller.domain.plan import Rates, Track
+from controller.planning.obligations import Duties
 from controller.planning.problem import Problem, Solve
-from controller.reserves.commitments import Direction
 from controller.series.catalogue import CARBON
-from controller.series.model import Array
 from controller.series.outlook import Outlook
 from controller.site.goals import GoalsTable
 from controller.site.network import Network

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from controller.clock import HOUR_S
-from controller.planning.algebra import Expr
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array, Index, Mask
+from controller.domain.clock import HOUR_S
+from controller.domain.commitments import Direction
+from controller.domain.mip import Penalty
 from controller.planning.formulation import SiteModel
-from controller.planning.model import Penalty
 from controller.planning.problem import EXACT_SLOTS, Problem
-from controller.reserves.commitments import Direction
-from controller.series.model import Array, Index, Mask
 
 _MARGIN = 0.1  # of an award: the least that is held on top against forecast error, where there is room
 _ORDER_MARGIN_WEIGHT = 1.5  # above the price of the energy

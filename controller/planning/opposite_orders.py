@@ -6,12 +6,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from controller.frequency.lots import lots_in
-from controller.planning.algebra import Expr
+from controller.control.frequency.products import lots_in
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array, Mask
+from controller.domain.commitments import MFRR, Direction, Terms, touched
 from controller.planning.formulation import SiteModel
 from controller.planning.problem import Problem
-from controller.reserves.commitments import MFRR, Direction, Terms, touched
-from controller.series.model import Array, Mask
 
 
 def most_award_kw(problem: Problem, award: Terms) -> float:

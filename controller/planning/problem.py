@@ -8,15 +8,15 @@ from typing import Literal
 import numpy as np
 
 from controller.assets.base import Asset, Bounds, State, Values
-from controller.assets.battery import Battery
+from controller.assets.battery.asset import Battery
 from controller.assets.pv import Pv
 from controller.control.peak import PeakCharge
+from controller.domain.arrays import Array, Mask
+from controller.domain.commitments import Direction
+from controller.domain.plan import Outcome, Plan, Rates, Shortfall, Track
 from controller.planning.billing import energy_cost
-from controller.planning.duties import Duties
-from controller.planning.plan import Outcome, Plan, Rates, Shortfall, Track
-from controller.reserves.commitments import Direction
+from controller.planning.obligations import Duties
 from controller.series.catalogue import CARBON
-from controller.series.model import Array, Mask
 from controller.series.outlook import Outlook
 from controller.site.goals import GoalsTable
 from controller.site.network import ROOT, Network, Node

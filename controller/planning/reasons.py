@@ -6,14 +6,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.assets.battery import Battery
-from controller.assets.charger import Charger
-from controller.assets.thermal import Thermal
-from controller.clock import slot_of
-from controller.planning.plan import Plan
+from controller.assets.battery.asset import Battery
+from controller.assets.ev.asset import Charger
+from controller.assets.thermal.base import Thermal
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import slot_of
+from controller.domain.plan import Plan
 from controller.planning.problem import Problem
 from controller.series.catalogue import CARBON
-from controller.series.model import Array, Mask
 from controller.site.network import Node
 
 _KW = 0.01

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.domain.arrays import Array
+from controller.domain.mip import Model
+from controller.domain.plan import PlanError
 from controller.planning import choices
-from controller.planning.model import Model
-from controller.planning.plan import PlanError
 from controller.planning.solvers import Solution, solve_integer, solve_relaxed
-from controller.series.model import Array
 
 GAP = 0.0005
 """A plan is good enough within this share of its money from the bound. Penalties do not widen it."""

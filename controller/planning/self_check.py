@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from controller.planning.model import Model
-from drivers.errors import InputError
+from controller.domain.mip import Model
+from drivers.common.errors import InputError
 
 
 @cache

@@ -6,19 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from controller.frequency.lots import lots_in
+from controller.control.frequency.products import lots_in
+from controller.domain.commitments import MFRR, Direction, Terms, touched
+from controller.domain.plan import Outcome, Plan
 from controller.planning.bids import hold_bids, value_readiness
 from controller.planning.check import check_plan
+from controller.planning.decomposition import solve_in_parts
 from controller.planning.formulation import SiteModel
+from controller.planning.frequency_capacity import stack
 from controller.planning.goals import rated
 from controller.planning.holding import hold, hold_awards, keep_margin_for_orders
 from controller.planning.opposite_orders import most_award_kw
-from controller.planning.parts import solve_in_parts
-from controller.planning.plan import Outcome, Plan
 from controller.planning.problem import Problem
 from controller.planning.search import GAP, search
-from controller.planning.stacking import stack
-from controller.reserves.commitments import MFRR, Direction, Terms, touched
 
 _PART_GAP = 0.03  # a search in each part would take longer than all the rest
 _HOLDING_GAP = 0.005  # rounding takes a little of the margin, and searching for it would double the time

@@ -10,10 +10,10 @@ import numpy as np
 from ortools.math_opt import callback_pb2, model_parameters_pb2, model_pb2, parameters_pb2, result_pb2, solution_pb2
 from ortools.math_opt.core.python import solver
 
-from controller.planning.hush import hushed
-from controller.planning.model import Model
-from controller.planning.plan import PlanError
-from controller.series.model import Array
+from controller.domain.arrays import Array
+from controller.domain.mip import Model
+from controller.domain.plan import PlanError
+from controller.planning.solver_output import hushed
 
 # Our models are tight and have few binaries. On the example sites' days, leaving out presolve and
 # these searches halves the median solve and cuts the slowest to a quarter, for the same cost.

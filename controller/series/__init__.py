@@ -1,1 +1,1 @@
-"""Time series: reading, resampling and the outlook that a plan is made on."""
+"""Time series: file readers, forecasts, and the outlook that a plan is made on."""

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from controller.domain.arrays import Array
 from controller.series.formats import counter, intervals, names
 from controller.series.formats.numbers import is_number, read_numbers
 from controller.series.formats.sheet import MAX_BYTES, Sheet, listed, quoted
@@ -14,10 +15,9 @@ from controller.series.formats.time_columns import choose_time_columns, find_tim
 from controller.series.formats.times import read_times
 from controller.series.formats.unit_names import find_unit, lift_units, unit_in
 from controller.series.formats.unpack import read_sheet
-from controller.series.model import Array
 from controller.series.reader import check_reach, spans_of
 from controller.site.read_options import ReadOptions
-from drivers.tomlfile import read_bytes
+from drivers.common.tomlfile import read_bytes
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from controller.series.model import Steps
 from controller.series.reader import parse_series
 from controller.series.sources import Source
 from controller.site.secret import Secret
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 TIMEOUT_S = 20.0
 MAX_BYTES = 10_000_000

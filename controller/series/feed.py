@@ -4,10 +4,11 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from controller.clock import DAY_S, SLOT_S, slot_of
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import DAY_S, SLOT_S, slot_of
 from controller.series.catalogue import Entry
 from controller.series.learner import Learner
-from controller.series.model import NOTHING, Array, Mask, Steps
+from controller.series.model import NOTHING, Steps
 from controller.series.sources import Source
 from controller.site.model import Site
 

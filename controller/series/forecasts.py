@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.domain.arrays import Array
 from controller.series.catalogue import CARBON, Entry, reserve_prices_of, series_of
 from controller.series.feed import Feed, learner_for
-from controller.series.model import Array, Series, Steps
+from controller.series.model import Series, Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
 from controller.series.spread import Spread, quantiles_of, spread_of
@@ -43,7 +44,7 @@ class Received:
 class Forecasts:
     def __init__(self, site: Site, told: Mapping[str, SeriesSpec | None] | None = None) -> None:
         """`told` replaces the site file's series of those names. Raises InputError."""
-        self._site, self._network = site, site.network()
+        self.site, self._network = site, site.network()
         self._entries = series_of(site) | reserve_prices_of(site)
         self.feeds = {
             name: self._feed(name, entry, (told or {}).get(name, entry.told)) for name, entry in self._entries.items()
@@ -59,7 +60,7 @@ class Forecasts:
                 self.limits[f"{name}.{side}"] = Source(site, f"{key}.{side}_kw", spec, Quantity.POWER).whole()
 
     def _feed(self, name: str, entry: Entry, spec: SeriesSpec | None) -> Feed:
-        site, kind = self._site, entry.learned_as
+        site, kind = self.site, entry.learned_as
         is_needed = name == "outdoor" or (name == "buy" and _uses_site_price(self._network))
         if spec is None and is_needed:
             raise site.error(entry.key, "is missing; add it, as a number or a series")
@@ -96,7 +97,7 @@ class Forecasts:
             if gap.any():
                 guessed[name], stand_ins[name] = gap, feed.stand_in_name
         series |= {name: limit.mean(edges_s) for name, limit in self.limits.items()}
-        if (floor := self._site.site.zero_export_below) is not None:
+        if (floor := self.site.site.zero_export_below) is not None:
             for point in self._network.points:
                 series[point.export_limit] = series[point.export_limit] * (series[point.sell] >= floor)
         return Outlook(edges_s, series, guessed, stand_ins)
@@ -110,10 +111,10 @@ class Forecasts:
     def quantiles(self, name: str, outlook: Outlook, levels: Array, latest_kw: Mapping[str, float]) -> Array:
         """Of an uncertain series: a row for each level."""
         entry, feed = self._entries[name], self.feeds[name]
-        return quantiles_of(self._site, entry, feed, outlook.edges_s, outlook[name], levels, latest_kw.get(name))
+        return quantiles_of(self.site, entry, feed, outlook.edges_s, outlook[name], levels, latest_kw.get(name))
 
     def spread(self, outlook: Outlook, latest_kw: Mapping[str, float], *, for_bids: bool = False) -> Spread:
-        return spread_of(self._site, self._entries, self.feeds, outlook, latest_kw, for_bids=for_bids)
+        return spread_of(self.site, self._entries, self.feeds, outlook, latest_kw, for_bids=for_bids)
 
 
 def _uses_site_price(network: Network) -> bool:

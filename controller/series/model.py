@@ -7,13 +7,9 @@ from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.clock import DAY_S, SLOT_S
-
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
-Index = NDArray[np.intp]
+from controller.domain.arrays import Array
+from controller.domain.clock import DAY_S, SLOT_S
 
 
 class Series(ABC):

@@ -8,8 +8,8 @@ from typing import cast
 
 import numpy as np
 
-from controller.clock import HOUR_S, SLOT_S, slot_of, to_text
-from controller.series.model import Array, Mask
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import HOUR_S, SLOT_S, slot_of, to_text
 
 
 def slot_edges(start_s: float, slots: int) -> Array:

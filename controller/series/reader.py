@@ -6,7 +6,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import HOUR_S
+from controller.domain.arrays import Array, Index
+from controller.domain.clock import HOUR_S
 from controller.series.formats import counter, intervals, names
 from controller.series.formats.counter import Counter
 from controller.series.formats.sheet import MAX_BYTES, Sheet, option
@@ -15,9 +16,9 @@ from controller.series.formats.times import Times, count_times, read_times
 from controller.series.formats.unit_names import find_unit, lift_units
 from controller.series.formats.unpack import read_sheet
 from controller.series.formats.values import choose_value_column, read_values, select_rows
-from controller.series.model import Array, Index, Steps
+from controller.series.model import Steps
 from controller.site.read_options import ReadOptions
-from drivers.tomlfile import read_bytes
+from drivers.common.tomlfile import read_bytes
 
 __all__ = ["MAX_BYTES", "Recording", "check_reach", "parse_series", "read_series", "spans_of"]
 

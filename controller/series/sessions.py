@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from controller.domain.arrays import Array
 from controller.series.formats import names
 from controller.series.formats.numbers import is_number, read_numbers
 from controller.series.formats.sheet import MAX_BYTES, NULLS, Sheet, listed, quoted
@@ -16,11 +17,10 @@ from controller.series.formats.times import zone_of
 from controller.series.formats.unit_names import find_unit, lift_units, unit_in
 from controller.series.formats.unpack import read_sheet
 from controller.series.formats.zones import both_passes
-from controller.series.model import Array
 from controller.series.units import Quantity, convert
 from controller.site.charger import Stay
 from controller.site.read_options import ReadOptions
-from drivers.tomlfile import read_bytes
+from drivers.common.tomlfile import read_bytes
 
 _ARRIVES = re.compile("plug(ged)?in|arriv|(?<!dis)connect|ankunft")
 _LEAVES = re.compile("plug(ged)?out|unplug|depart|leave|disconnect|abfahrt")

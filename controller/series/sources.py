@@ -6,14 +6,15 @@ from hashlib import sha256
 
 import numpy as np
 
-from controller.clock import DAY_S, HOUR_S
-from controller.series.model import NOTHING, Array, Constant, Repeating, Series, Steps, Sum
+from controller.domain.arrays import Array
+from controller.domain.clock import DAY_S, HOUR_S
+from controller.series.model import NOTHING, Constant, Repeating, Series, Steps, Sum
 from controller.series.reader import Recording, read_series
 from controller.series.units import Quantity, convert
 from controller.site.fields import WEEKDAYS
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 _DAY_MINUTES = 1440
 

@@ -6,9 +6,9 @@ from statistics import NormalDist
 
 import numpy as np
 
+from controller.domain.arrays import Array
 from controller.series.catalogue import Entry
 from controller.series.feed import Feed
-from controller.series.model import Array
 from controller.series.outlook import Outlook
 from controller.site.devices import PvSpec
 from controller.site.model import Site

@@ -3,7 +3,7 @@
 import re
 from enum import Enum
 
-from controller.series.model import Array
+from controller.domain.arrays import Array
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _GRAMS = {"g": 1.0, "kg": 1e3, "t": 1e6, "lb": 453.59237, "lbs": 453.59237}

@@ -1,1 +1,1 @@
-"""The site file."""
+"""The site file's models. Nothing here runs."""

@@ -12,7 +12,7 @@ from controller.site.fields import (
     Positive,
     Share,
 )
-from drivers.tomlfile import Table, key_error
+from drivers.common.tomlfile import Table, key_error
 
 
 class InitialSoc(Table):

@@ -20,7 +20,7 @@ from controller.site.fields import (
     TimeOfDay,
     local_instant,
 )
-from drivers.tomlfile import Table, key_error
+from drivers.common.tomlfile import Table, key_error
 
 VOLTS = 230.0
 

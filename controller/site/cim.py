@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from controller.site.series import SeriesField
-from drivers.tomlfile import Table
+from drivers.common.tomlfile import Table
 
 CodingScheme = Literal["A01", "A10", "NDK", "NFI", "NNO", "NSE"]
 BiddingZone = Literal["DK1", "DK2", "FI", "NO1", "NO2", "NO3", "NO4", "NO5", "SE1", "SE2", "SE3", "SE4"]

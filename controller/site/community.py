@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from controller.site.fields import NonNegative, Share
 from controller.site.goals import GoalsTable
 from controller.site.series import SeriesField, SeriesSpec
-from drivers.tomlfile import Table, key_error
+from drivers.common.tomlfile import Table, key_error
 
 Keys = Literal["static", "consumption", "optimal"]
 Sharing = Literal["max-min", "contribution"]

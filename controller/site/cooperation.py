@@ -5,9 +5,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from controller.community.epos import DEFAULT_LAMBDA
 from controller.site.fields import Name, Share, TimeOfDay
-from drivers.tomlfile import Table, key_error
+from drivers.common.tomlfile import Table, key_error
+
+DEFAULT_LAMBDA = 0.5
 
 MOST_PEERS = 200
 Seconds = Annotated[float, Field(ge=0.1, le=7200)]

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, PlainValidator
 
-from drivers.address import Address
-from drivers.tomlfile import Table
+from drivers.common.tomlfile import Table
+from drivers.modbus.address import Address
 
 
 def _address(value: Any) -> Address:

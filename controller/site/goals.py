@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from drivers.tomlfile import Table, key_error
+from drivers.common.tomlfile import Table, key_error
 
 Weight = Annotated[float, Field(ge=0, le=1e6)]
 

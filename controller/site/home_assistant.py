@@ -1,11 +1,11 @@
-"""The `[home_assistant]` table. docs/integration.md explains it."""
+"""The `[home_assistant]` table. docs/owners/dashboard.md explains it."""
 
 import re
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from drivers.tomlfile import Table
+from drivers.common.tomlfile import Table
 
 
 def _prefix(text: str) -> str:

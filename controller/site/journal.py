@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from drivers.tomlfile import Table
+from drivers.common.tomlfile import Table
 
 _CENTURY_DAYS = 36_500
 

@@ -1,4 +1,4 @@
-"""The site file as a whole. docs/site-file.md is its reference."""
+"""The site file as a whole. docs/reference/site-file.md is its reference."""
 
 from pathlib import Path
 from typing import Annotated, Self
@@ -20,8 +20,8 @@ from controller.site.secret import without_secrets
 from controller.site.series import SeriesField
 from controller.site.simulation import SimulationTable
 from controller.site.web import WebTable
-from drivers.errors import InputError
-from drivers.tomlfile import RelativePath, Table, key_error, read_toml, suggest
+from drivers.common.errors import InputError
+from drivers.common.tomlfile import RelativePath, Table, key_error, read_toml, suggest
 
 FORMAT = 1
 SITE_SERIES = ("buy", "sell", "load", "outdoor")

@@ -1,4 +1,4 @@
-"""The `[mqtt]` table: where the broker is, and who logs in how. docs/access.md explains it."""
+"""The `[mqtt]` table: where the broker is, and who logs in how. docs/installers/installing.md explains it."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 from pydantic import Field, PlainValidator, model_validator
 
 from controller.site.secret import Secret
-from drivers.address import Endpoint
-from drivers.tomlfile import RelativePath, Table, key_error
+from drivers.common.tomlfile import RelativePath, Table, key_error
+from drivers.modbus.address import Endpoint
 
 _TLS_KEYS = ("ca_file", "cert_file")
 

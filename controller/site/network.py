@@ -8,7 +8,7 @@ from controller.site.charger import VOLTS
 from controller.site.community import ConnectionTable, Limits, MemberTable
 from controller.site.devices import DeviceSpec, MeterSpec
 from controller.site.series import SeriesSpec
-from drivers.tomlfile import key_error, suggest
+from drivers.common.tomlfile import key_error, suggest
 
 ROOT = "site"
 

@@ -8,10 +8,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from controller.reserves.commitments import Direction
+from controller.domain.commitments import Direction
 from controller.site.fields import NonNegative, Positive, Share
 from controller.site.series import SeriesField, SeriesSpec
-from drivers.tomlfile import Table, key_error, suggest
+from drivers.common.tomlfile import Table, key_error, suggest
 
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from controller.site.fields import Zone
-from drivers.tomlfile import Table
+from drivers.common.tomlfile import Table
 
 
 def _as_text(value: Any) -> Any:

@@ -10,7 +10,7 @@ from controller.site.cim import CimTable
 from controller.site.fields import Name, NonNegative, Positive, Share, TimeOfDay
 from controller.site.products import ProductTable, with_shipped
 from controller.site.series import SeriesField, Stretch
-from drivers.tomlfile import Table, key_error
+from drivers.common.tomlfile import Table, key_error
 
 BaselineMethod = Literal["schedule", "rectangle", "10-day-mean", "10-day-median", "4-week-mean", "4-week-median"]
 OfferMethod = Literal["firm", "expected"]

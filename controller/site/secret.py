@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import ConfigDict, model_validator
 
-from drivers.errors import InputError
-from drivers.tomlfile import RelativePath, Table, decode, read_bytes
+from drivers.common.errors import InputError
+from drivers.common.tomlfile import RelativePath, Table, decode, read_bytes
 
 _FORM = 'write { file = "PATH" } or { env = "VARIABLE" }'
 _MAX_BYTES = 64_000

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from controller.site.fields import WEEKDAYS, Days, TimeOfDay
 from controller.site.read_options import ReadOptions
-from drivers.tomlfile import RelativePath, Table, key_error
+from drivers.common.tomlfile import RelativePath, Table, key_error
 
 Value = Annotated[float, Field(ge=-1e6, le=1e6)]
 ShiftDays = Annotated[int, Field(ge=-40000, le=40000)]

@@ -9,7 +9,7 @@ from controller.site.charger import Visits
 from controller.site.fields import NonNegative, Positive, TimeOfDay
 from controller.site.read_options import ReadOptions
 from controller.site.series import SeriesField, ShiftDays
-from drivers.tomlfile import RelativePath, Table
+from drivers.common.tomlfile import RelativePath, Table
 
 
 class Sessions(ReadOptions):

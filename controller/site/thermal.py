@@ -15,7 +15,7 @@ from controller.site.fields import (
     Weekday,
 )
 from controller.site.series import SeriesField
-from drivers.tomlfile import Table, key_error
+from drivers.common.tomlfile import Table, key_error
 
 Minutes = Annotated[float, Field(ge=0, le=360)]
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, figure, print_json, say, table
+from controller.cli.common import JsonFlag, SiteArgument, print_json
 from controller.cli.report import StateDirOption
-from drivers.errors import InputError
+from controller.reports.terminal import console, figure, say, table
+from drivers.common.errors import InputError
 
 if TYPE_CHECKING:
     from controller.site.model import Site
@@ -50,11 +51,11 @@ def drill(
 ) -> None:
     """Act as the BSP towards a running daemon, and judge it. Or test a frequency product on the simulators."""
     from controller.journal.history import site_journal
-    from controller.logs import configure_logs
-    from controller.messaging.login import check_credentials
-    from controller.reporting import output
+    from controller.reports.delivery import output
+    from controller.reports.html import Section
+    from controller.runtime.logs import configure_logs
+    from controller.runtime.mqtt.login import check_credentials
     from controller.site.model import load_site
-    from controller.web.page import Section
     from simulators.bsp.drill import run_drill
     from simulators.bsp.frequency.catalogue import TESTS
     from simulators.bsp.proof import drill_report
@@ -107,7 +108,7 @@ def drill(
 def _frequency_test(
     site: "Site", name: str, power_kw: float | None, html: Path | None, csv: Path | None, *, as_json: bool
 ) -> None:
-    from controller.web.page import Section, write_page, write_text
+    from controller.reports.html import Section, write_page, write_text
     from simulators.bsp.drill import DrillResult
     from simulators.bsp.frequency import page
     from simulators.bsp.frequency.bench import CONDITIONS, run_test

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import aiomqtt
 
 from controller.cli.common import on_interrupt
-from controller.clock import SLOT_S, Clock, slot_of
-from controller.messaging.outbound import DeliveryReport, Document
+from controller.domain.clock import SLOT_S, Clock, slot_of
 from controller.site.model import Site
-from drivers.address import Endpoint
+from controller.wire.outbound import DeliveryReport, Document
+from drivers.modbus.address import Endpoint
 from simulators.bsp.heard import Heard
 from simulators.bsp.player import Player, connected_player
 from simulators.bsp.script import Script

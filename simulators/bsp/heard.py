@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from controller.clock import slot_of
-from controller.messaging.outbound import Telemetry
-from controller.reserves.baseline import BaselineSlot
-from controller.reserves.book import Book
-from controller.reserves.commitments import Commitment
-from controller.reserves.metering import Interval
-from controller.reserves.offers import OfferSlot
+from controller.domain.clock import slot_of
+from controller.domain.commitments import Commitment
+from controller.domain.offers import OfferSlot
+from controller.markets.reserves.baseline import BaselineSlot
+from controller.markets.reserves.book import Book
+from controller.markets.reserves.metering import Interval
+from controller.wire.outbound import Telemetry
 from simulators.bsp.player import Exchange
 
 _SILENCE_S = 12.0  # telemetry comes at least every 10 s

@@ -6,13 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from controller.clock import SLOT_S, slot_of
-from controller.reporting.activations import means
-from controller.reserves.commitments import Order
-from controller.reserves.delivery import PREPARATION_S, measure_delivery
-from controller.reserves.revisions import as_granted
+from controller.domain.clock import SLOT_S, slot_of
+from controller.domain.commitments import Order
+from controller.markets.reserves.delivery import PREPARATION_S, measure_delivery
+from controller.markets.reserves.revisions import as_granted
+from controller.reports.delivery.activations import means
 from controller.site.model import Site
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from simulators.bsp.drill import Drill
 from simulators.bsp.heard import Heard
 from simulators.bsp.player import Player

@@ -12,12 +12,12 @@ from typing import get_args
 import aiomqtt
 from pydantic import ValidationError
 
-from controller.clock import Clock, to_datetime
-from controller.messaging.connection import logged_in
-from controller.messaging.login import RefusedError
-from controller.messaging.outbound import DeliveryReport, Document, Response, StatusDocument, Telemetry
-from controller.reserves.commitments import Direction, Kind, Terms
+from controller.domain.clock import Clock, to_datetime
+from controller.domain.commitments import Direction, Kind, Terms
+from controller.runtime.mqtt.connection import logged_in
+from controller.runtime.mqtt.login import RefusedError
 from controller.site.model import Site
+from controller.wire.outbound import DeliveryReport, Document, Response, StatusDocument, Telemetry
 from simulators.bsp.script import Request, Script
 
 _PATIENCE_S = 30.0  # real seconds: whatever takes longer is not coming

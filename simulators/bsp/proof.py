@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from controller.clock import SLOT_S, slot_of
+from controller.domain.clock import SLOT_S, slot_of
 from controller.journal.history import open_history, site_journal
-from controller.reporting.build import Report, build_report
-from controller.reserves.contract import Contract
+from controller.markets.reserves.contract import Contract
+from controller.reports.delivery.build import Report, build_report
 from controller.site.model import Site
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from simulators.bsp.heard import Heard
 
 

@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from controller.reserves.commitments import Kind, Status
+from controller.domain.commitments import Kind, Status
 from controller.site.fields import NonNegative, Positive
-from drivers.tomlfile import Table, key_error, read_toml
+from drivers.common.tomlfile import Table, key_error, read_toml
 
 _NOTICE_S = 2.0
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from controller.messaging.outbound import DeliveryReport, Document, Number, Telemetry
-from controller.reserves.commitments import Order
-from controller.reserves.revisions import as_granted
+from controller.domain.commitments import Order
+from controller.markets.reserves.revisions import as_granted
+from controller.wire.outbound import DeliveryReport, Document, Number, Telemetry
 from simulators.bsp.heard import answered
 from simulators.bsp.player import Exchange
 from simulators.bsp.script import Limits

@@ -9,7 +9,7 @@ from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from controller.clock import HOUR_S
+from controller.domain.clock import HOUR_S
 from controller.site.model import Site, load_site
 from controller.site.web import WebTable
 from simulators.bsp.player import Player

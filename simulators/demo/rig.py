@@ -7,17 +7,17 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from controller.daemon import Daemon
-from controller.messaging.broker import embedded_broker
-from controller.planning.process import SolverProcess
+from controller.runtime.daemon import Daemon
+from controller.runtime.mqtt.broker import embedded_broker
+from controller.runtime.solver.process import SolverProcess
 from controller.site.model import BrokerUrl, MqttTable, Site
-from drivers.address import Address, Endpoint
+from drivers.modbus.address import Address, Endpoint
 from simulators.bsp.player import Player, connected_player
 from simulators.clock import VirtualClock
-from simulators.faults import Fault
-from simulators.registers.catalogue import has_own_profile
-from simulators.server import Servers, serve
-from simulators.world import World
+from simulators.devices.faults import Fault
+from simulators.devices.modbus.registers.catalogue import has_own_profile
+from simulators.devices.modbus.server import Servers, serve
+from simulators.physics.world import World
 
 
 @dataclass(frozen=True, slots=True)

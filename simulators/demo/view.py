@@ -8,9 +8,9 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from controller.cli.common import figure, table
-from controller.messaging.outbound import DeliveryReport, DeviceTelemetry, Telemetry
+from controller.reports.terminal import figure, table
 from controller.site.model import Site
+from controller.wire.outbound import DeliveryReport, DeviceTelemetry, Telemetry
 from simulators.bsp.player import Player
 
 _BARS = "▁▂▃▄▅▆▇█"

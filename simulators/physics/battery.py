@@ -2,7 +2,7 @@
 
 import math
 
-from controller.clock import HOUR_S
+from controller.domain.clock import HOUR_S
 from controller.site.battery import BatterySpec
 from controller.site.simulation import SimulatedDevice
 from drivers.signals import Reading

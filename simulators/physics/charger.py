@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from controller.clock import DAY_S, HOUR_S
+from controller.domain.clock import DAY_S, HOUR_S
 from controller.site.charger import ChargerSpec, Stay, Timetable
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 
-from controller.clock import HOUR_S
+from controller.domain.clock import HOUR_S
 from drivers.signals import Command, Reading
 
 RELEASED = Command()

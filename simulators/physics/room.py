@@ -1,6 +1,6 @@
 """A room of air and building mass, with an inverter air conditioner that takes only a setpoint."""
 
-from controller.clock import HOUR_S
+from controller.domain.clock import HOUR_S
 from controller.site.thermal import AirConditionerSpec
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip

@@ -2,7 +2,7 @@
 
 import math
 
-from controller.clock import HOUR_S
+from controller.domain.clock import HOUR_S
 from controller.site.thermal import WaterHeaterSpec
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip

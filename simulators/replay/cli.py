@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, console, parse_day, print_json, say, table
-from drivers.errors import InputError
-from drivers.tomlfile import suggest
+from controller.cli.common import JsonFlag, SiteArgument, parse_day, print_json
+from controller.reports.terminal import console, say, table
+from drivers.common.errors import InputError
+from drivers.common.tomlfile import suggest
 
 _MOST_DAYS = 1100
 
@@ -35,8 +36,8 @@ def replay(
     """Run the controller over recorded data, and compare it with no control, rules and perfect foresight."""
     from rich.progress import Progress
 
+    from controller.reports.html import write_text
     from controller.site.model import load_site
-    from controller.web.page import write_text
     from simulators.replay import report
     from simulators.replay.comparison import TITLES, compare
     from simulators.replay.outcome import USUAL, Strategy

@@ -8,21 +8,22 @@ from functools import cached_property
 import numpy as np
 
 from controller.assets.catalogue import assets_of
-from controller.assets.thermal import Thermal
-from controller.clock import HOUR_S, SLOT_S, to_datetime
+from controller.assets.thermal.base import Thermal
 from controller.control.peak import PeakLog
-from controller.messaging.outbound import Document, Number
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
+from controller.domain.commitments import Direction
+from controller.markets.reserves.performance import HALF_HOUR_S, mean_spm, worst_spm
 from controller.planning.billing import energy_cost
-from controller.reporting.documents import LotTotal
-from controller.reserves.commitments import Direction
-from controller.reserves.performance import HALF_HOUR_S, mean_spm, worst_spm
-from controller.series.model import Array, Steps
+from controller.reports.delivery.documents import LotTotal
+from controller.series.model import Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.charger import ChargerSpec
 from controller.site.fields import local_instant
 from controller.site.model import Site
+from controller.wire.outbound import Document, Number
 from simulators.replay.frequency import FrequencyBsp, sells_frequency
 from simulators.replay.imbalance import Imbalance, imbalance_of
 from simulators.replay.knowledge import all_knowing, truths_of

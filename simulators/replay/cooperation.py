@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from controller.community.candidates import candidate_requests, make_candidates
-from controller.community.epos import Plans
-from controller.community.epos_local import agree
-from controller.planning.plan import PlanError
-from controller.reserves.baseline import BaselineSlot
-from controller.series.model import Array
-from simulators.loop import ClosedLoop
+from controller.community.cooperation.candidate_plans import make_candidates
+from controller.community.cooperation.epos import Plans
+from controller.community.cooperation.epos_local import agree
+from controller.domain.arrays import Array
+from controller.domain.plan import PlanError
+from controller.engine.candidates import candidate_requests
+from controller.markets.reserves.baseline import BaselineSlot
+from simulators.closed_loop import ClosedLoop
 
 
 def cooperate(loop: ClosedLoop, end_s: float) -> dict[str, Array] | None:

@@ -7,19 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.clock import SLOT_S, slot_of
-from controller.frequency.lots import Lot, lots_in, lots_of
-from controller.reserves.commitments import Commitment, Direction, Terms
-from controller.reserves.offers import Side
-from controller.reserves.performance import HalfHour, Score, half_hours, tally
-from controller.series.model import Array, Series
+from controller.control.frequency.products import Lot, lots_in, lots_of
+from controller.domain.arrays import Array
+from controller.domain.clock import SLOT_S, slot_of
+from controller.domain.commitments import Commitment, Direction, Terms
+from controller.domain.offers import Side
+from controller.markets.reserves.performance import HalfHour, Score, half_hours, tally
+from controller.series.model import Series
 from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
 from controller.site.simulation import SimulatedAward
-from drivers.tomlfile import suggest
-from simulators.loop import ClosedLoop
+from drivers.common.tomlfile import suggest
+from simulators.closed_loop import ClosedLoop
 from simulators.replay.gate import Day, bids_of
 
 FAST_S = 1.0

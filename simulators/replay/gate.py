@@ -6,8 +6,8 @@ from datetime import datetime, time, timedelta
 from itertools import groupby
 from typing import NamedTuple
 
-from controller.clock import SLOT_S
-from controller.reserves.offers import OfferSlot
+from controller.domain.clock import SLOT_S
+from controller.domain.offers import OfferSlot
 from controller.site.fields import local_instant
 from controller.site.model import Site
 

@@ -9,17 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.assets.battery import Battery
-from controller.clock import HOUR_S, SLOT_S
-from controller.dispatch import Dispatch
-from controller.planning.algebra import Expr
+from controller.assets.battery.asset import Battery
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import HOUR_S, SLOT_S
+from controller.domain.commitments import Direction
+from controller.domain.plan import PlanError
+from controller.engine.engine import Dispatch
 from controller.planning.formulation import SiteModel
 from controller.planning.holding import require_room
-from controller.planning.plan import PlanError
 from controller.planning.search import objective
 from controller.planning.solvers import solve_integer
-from controller.reserves.commitments import Direction
-from controller.series.model import Array, Mask
 from controller.site.battery import BatterySpec
 from controller.site.model import Site
 from simulators.replay.knowledge import all_knowing_dispatch

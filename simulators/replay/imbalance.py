@@ -7,11 +7,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import HOUR_S, to_datetime
-from controller.community.measures import net_load_factor
-from controller.messaging.outbound import Document, Number
-from controller.planning.plan import Plan
-from controller.series.model import Array
+from controller.community.cooperation.measures import net_load_factor
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, to_datetime
+from controller.domain.plan import Plan
+from controller.wire.outbound import Document, Number
 
 
 class Deviation(Document):

@@ -6,9 +6,9 @@ has happened, and load, PV and hot water through its own measurements.
 
 from datetime import datetime, time, timedelta
 
-from controller.assets.charger import Charger
-from controller.clock import DAY_S
-from controller.dispatch import Dispatch
+from controller.assets.ev.asset import Charger
+from controller.domain.clock import DAY_S
+from controller.engine.engine import Dispatch
 from controller.series.catalogue import Entry, series_of
 from controller.series.forecasts import Forecasts
 from controller.series.model import Series, Steps
@@ -18,7 +18,7 @@ from controller.site.charger import ChargerSpec
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
-from simulators.timetable import timetable_of
+from simulators.physics.timetable import timetable_of
 
 _PAST_S = 8 * DAY_S
 

@@ -9,18 +9,19 @@ from itertools import groupby
 
 import numpy as np
 
-from controller.clock import DAY_S, HOUR_S, SLOT_S, slot_of
-from controller.reserves.commitments import Direction, Terms
-from controller.reserves.contract import Contract
-from controller.reserves.ledger import Ledger, ledger
-from controller.reserves.offers import OfferSlot, Side
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, slot_of
+from controller.domain.commitments import Direction, Terms
+from controller.domain.offers import OfferSlot, Side
+from controller.markets.reserves.contract import Contract
+from controller.markets.reserves.ledger import Ledger, ledger
 from controller.series.catalogue import REFERENCE_PRICE, reserve_price_name
-from controller.series.model import Array, Mask, Steps
+from controller.series.model import Steps
 from controller.site.model import Site
 from controller.site.reserves import MfrrTable, ReservePrices
 from controller.site.series import SeriesSpec
 from controller.site.simulation import Market
-from simulators.loop import ClosedLoop
+from simulators.closed_loop import ClosedLoop
 from simulators.replay.gate import Day
 from simulators.replay.knowledge import is_same_recording, prices_known_until_s
 from simulators.replay.recording import Recording

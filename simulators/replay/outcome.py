@@ -7,14 +7,14 @@ from enum import StrEnum
 import numpy as np
 
 from controller.assets.base import Asset
-from controller.assets.battery import Battery
-from controller.assets.charger import Charger
-from controller.assets.thermal import Thermal
-from controller.clock import HOUR_S, SLOT_S
-from controller.reserves.commitments import Direction
-from controller.reserves.delivery import Delivery
-from controller.reserves.performance import HalfHour
-from controller.series.model import Array
+from controller.assets.battery.asset import Battery
+from controller.assets.ev.asset import Charger
+from controller.assets.thermal.base import Thermal
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S
+from controller.domain.commitments import Direction
+from controller.markets.reserves.delivery import Delivery
+from controller.markets.reserves.performance import HalfHour
 from controller.series.outlook import Outlook
 from controller.site.model import Site
 from simulators.replay.market import Dealings

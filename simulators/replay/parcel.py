@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel
 
 from controller.site.model import Site
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 T = TypeVar("T")
 

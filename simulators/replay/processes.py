@@ -7,9 +7,9 @@ from concurrent.futures import ProcessPoolExecutor, as_completed, wait
 from functools import partial
 from multiprocessing.sharedctypes import SynchronizedArray
 
-from controller.series.model import Array
+from controller.domain.arrays import Array
+from controller.runtime.executors import executor_for
 from controller.site.model import Site
-from controller.workers import executor_for
 from simulators.replay.outcome import Run, Strategy
 from simulators.replay.parcel import Parcel
 from simulators.replay.run import run_strategy

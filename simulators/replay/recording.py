@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.clock import HOUR_S, SLOT_S, to_datetime
-from controller.reserves.commitments import Direction
-from controller.series.model import Array, Constant, Mask, Series, Steps
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
+from controller.domain.commitments import Direction
+from controller.series.model import Constant, Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.model import Site

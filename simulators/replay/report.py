@@ -9,13 +9,13 @@ import numpy as np
 from plotly.graph_objects import Figure
 from plotly.subplots import make_subplots
 
-from controller.cli.common import figure
-from controller.clock import HOUR_S, SLOT_S, to_datetime
-from controller.reporting.page import performance_plot
-from controller.reporting.rows import frequency_part
-from controller.reporting.tables import income, percent
-from controller.series.model import Array
-from controller.web.page import Section, write_page, write_text
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
+from controller.reports.delivery.page import performance_plot
+from controller.reports.delivery.rows import frequency_part
+from controller.reports.delivery.tables import income, percent
+from controller.reports.html import Section, write_page, write_text
+from controller.reports.terminal import figure
 from simulators.replay.comparison import TITLES, Comparison
 from simulators.replay.outcome import Run, Strategy
 

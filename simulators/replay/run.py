@@ -6,17 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.assets.battery import Battery
-from controller.assets.charger import Charger
-from controller.clock import SLOT_S
+from controller.assets.battery.asset import Battery
+from controller.assets.ev.asset import Charger
+from controller.domain.clock import SLOT_S
+from controller.domain.commitments import Direction
 from controller.planning.fallback import plan_by_rules
-from controller.reserves.commitments import Direction
 from controller.site.battery import BatterySpec
 from controller.site.devices import MeterSpec
 from controller.site.model import Site
 from controller.site.reserves import MfrrTable, ReservesTable
 from controller.site.simulation import Market
-from simulators.loop import ClosedLoop, Planning
+from simulators.closed_loop import ClosedLoop, Planning
 from simulators.replay.cooperation import cooperate
 from simulators.replay.frequency import FAST_S, FrequencyBsp, offers_frequency, sells_frequency
 from simulators.replay.gate import Gate

@@ -1,1 +1,1 @@
-"""Seeded runs of a real daemon under faults, judged from the simulators' side. See docs/faults.md."""
+"""Seeded runs of a real daemon under faults, judged from the simulators' side. See docs/contributors/simulators.md."""

@@ -13,7 +13,7 @@ import traceback
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from controller.logs import configure_logs
+from controller.runtime.logs import configure_logs
 from simulators.soak.invariants import Breach, breaches
 from simulators.soak.run import play
 from simulators.soak.story import story_of

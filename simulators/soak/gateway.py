@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from controller.daemon import Daemon
 from controller.journal.journal import journal_path
+from controller.runtime.daemon import Daemon
 from controller.site.model import Site
 from simulators.soak.leaping import LoopClock
 from simulators.soak.parts import Cable, Disk, Solver

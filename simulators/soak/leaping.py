@@ -9,7 +9,7 @@ import selectors
 from collections.abc import Callable
 from typing import Any
 
-from controller.clock import Clock
+from controller.domain.clock import Clock
 
 _TURN_S = 1e-5  # so that a task which never waits cannot stop time
 _LONG_LEAP_S, _IN_FLIGHT_S = 0.2, 1e-3  # on a busy machine, even loopback takes a moment to deliver

@@ -11,10 +11,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
-from controller.planning.plan import Plan, PlanError
-from controller.planning.process import SolverProcess
-from controller.planning.worker import answer_to
-from drivers.address import Endpoint
+from controller.domain.plan import Plan, PlanError
+from controller.runtime.solver.process import SolverProcess
+from controller.runtime.solver.worker import answer_to
+from drivers.modbus.address import Endpoint
 
 _WRITE_S = 0.02
 _SOLVE_S = 0.5

@@ -9,22 +9,22 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
-from controller.daemon import Daemon
-from controller.messaging.broker import embedded_broker
+from controller.runtime.daemon import Daemon
+from controller.runtime.mqtt.broker import embedded_broker
 from controller.site.model import Site
-from drivers.address import Endpoint
-from drivers.errors import InputError
+from drivers.common.errors import InputError
+from drivers.modbus.address import Endpoint
 from simulators.demo.rig import free_port, moved
-from simulators.faults import Drop, Reboot, Silence
+from simulators.devices.faults import Drop, Reboot, Silence
+from simulators.devices.modbus.server import Servers, serve
 from simulators.physics.battery import Battery
 from simulators.physics.tank import Tank
-from simulators.server import Servers, serve
+from simulators.physics.world import World
 from simulators.soak.evidence import Bsp, Evidence, Second
 from simulators.soak.gateway import Gateway
 from simulators.soak.leaping import LeapingLoop, LoopClock
 from simulators.soak.parts import Cable
 from simulators.soak.story import LENGTH_S, Mishap, Story
-from simulators.world import World
 
 AFTERMATH_S = 75.0
 UNSET_S = 30.0

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+from controller.reports.html import Section
 from controller.site.model import Site
-from controller.web.page import Section
 
 
 @dataclass(frozen=True)

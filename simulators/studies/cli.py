@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, console, parse_day, print_json, say, table
-from drivers.errors import InputError
+from controller.cli.common import JsonFlag, parse_day, print_json
+from controller.reports.terminal import console, say, table
+from drivers.common.errors import InputError
 
 if TYPE_CHECKING:
     from controller.site.model import Site
@@ -63,8 +64,8 @@ def study(
 
     from rich.progress import Progress, TaskID
 
+    from controller.reports.html import write_text
     from controller.site.model import load_site
-    from controller.web.page import write_text
     from simulators.studies import output
     from simulators.studies.base import Inputs
 
@@ -106,7 +107,7 @@ def _run(name: str, inputs: "Inputs", site: "Site | None" = None) -> "Study":
 
 
 def _on_one_worker(name: str, inputs: "Inputs") -> "Study":
-    from controller.workers import executor_for
+    from controller.runtime.executors import executor_for
     from simulators.replay.parcel import Parcel
     from simulators.studies.base import Inputs
 

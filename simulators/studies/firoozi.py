@@ -1,4 +1,4 @@
-"""The case study of Firoozi, Khajeh and Laaksonen (2020): a community that sells mFRR. See docs/studies.md."""
+"""The case study of Firoozi, Khajeh and Laaksonen (2020): a community that sells mFRR."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -6,8 +6,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from controller.clock import HOUR_S, SLOT_S, to_datetime
-from controller.reserves.commitments import Direction
+from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
+from controller.domain.commitments import Direction
 from controller.site.model import Site
 from simulators.studies import firoozi_case as paper
 from simulators.studies import firoozi_report as report

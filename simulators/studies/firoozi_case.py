@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import HOUR_S, to_datetime, to_text
-from controller.series.model import Array
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, to_datetime, to_text
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.site.simulation import Market

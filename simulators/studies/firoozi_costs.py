@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from controller.clock import SLOT_S
-from controller.series.model import Array
+from controller.domain.arrays import Array
+from controller.domain.clock import SLOT_S
 from controller.site.battery import BatterySpec
 from controller.site.fields import local_instant
 from controller.site.model import Site

@@ -6,12 +6,12 @@ import numpy as np
 from plotly.graph_objects import Figure
 from plotly.subplots import make_subplots
 
-from controller.cli.common import figure
-from controller.clock import HOUR_S, SLOT_S, to_datetime
-from controller.reserves.commitments import Direction
-from controller.series.model import Array
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
+from controller.domain.commitments import Direction
+from controller.reports.html import Section
+from controller.reports.terminal import figure
 from controller.site.model import Site
-from controller.web.page import Section
 from simulators.replay.comparison import Result
 from simulators.studies.firoozi_costs import TITLES, Case
 from simulators.studies.firoozi_windows import GROUPS, DayOffer, Window, utilisation

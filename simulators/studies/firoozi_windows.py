@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller import api
-from controller.clock import HOUR_S
-from controller.reserves.commitments import Direction
-from controller.series.model import Array
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S
+from controller.domain.commitments import Direction
 from controller.site.battery import BatterySpec
 from controller.site.model import Site
 from controller.site.reserves import MfrrTable, ReservesTable

@@ -6,13 +6,14 @@ from datetime import timedelta
 import numpy as np
 
 from controller.assets.base import Asset
-from controller.bidding import flex_report
-from controller.bidding.flex import Scenarios, estimate, unpriced
-from controller.bidding.flex_course import Course, Day
-from controller.dispatch import Dispatch
-from controller.oneoff import dispatch_for
-from controller.reserves.commitments import Direction
-from controller.series.model import Array
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.engine.engine import Dispatch
+from controller.markets.flex.device_day import Course, Day
+from controller.markets.flex.estimate import Scenarios, estimate, unpriced
+from controller.reports import flex
+from controller.runtime.offline.start import dispatch_for
+from controller.series.forecasts import Forecasts
 from controller.site.model import Site
 from controller.site.thermal import WaterHeaterSpec
 from simulators.studies import khajeh_case as case
@@ -29,7 +30,7 @@ def run(inputs: Inputs) -> Study:
     dispatch, warnings = dispatch_for(site, start_s) if inputs.site else (Dispatch(site), [])
     if not dispatch.assets:
         raise site.error("devices", "there is none that can be steered; add one, or leave out --site")
-    alone = estimate(dispatch, first, range(0), Scenarios(seed=inputs.seed))
+    alone = estimate(dispatch.forecasts, first, range(0), Scenarios(seed=inputs.seed))
     dates, days = [first + timedelta(n) for n in range((last - first).days + 1)], []
     for number, on in enumerate(dates, start=1):
         if (day := Day(on, site.site.timezone)).hours:
@@ -37,7 +38,7 @@ def run(inputs: Inputs) -> Study:
         inputs.on_progress("Following the calls", number / len(dates))
     warnings += [*alone.warnings, *(warning for day in days for warning in day.warnings)]
     study = with_income(report.study(days, alone, full_battery_percent(), is_generated=inputs.site is None))
-    study = replace(study, document={**study.document, "seed": inputs.seed, "alone": flex_report.document(alone)})
+    study = replace(study, document={**study.document, "seed": inputs.seed, "alone": flex.document(alone)})
     return replace(study, notes=[*study.notes, *dict.fromkeys(warnings)])
 
 
@@ -75,6 +76,6 @@ def _has_rules(spec: WaterHeaterSpec) -> bool:
 def full_battery_percent() -> list[float]:
     """The paper's battery, full, and called up for three hours: the one figure that needs no unpublished input."""
     site = Site.model_validate({"site": case.SITE, "devices": {"battery": {**case.BATTERY, "initial": {"soc": 1}}}})
-    found = estimate(Dispatch(unpriced(site)), case.DAY, range(20, 23), Scenarios())
+    found = estimate(Forecasts(unpriced(site)), case.DAY, range(20, 23), Scenarios())
     battery = found.devices["battery"]
     return [round(float(battery.percent(battery.kw[Direction.UP])[hour]), 4) for hour in found.called]

@@ -6,8 +6,8 @@ from datetime import date
 import numpy as np
 
 from controller.assets.base import Envelope, Span, State, clamp
-from controller.assets.water_heater import KWH_PER_LITRE_C, WaterHeater
-from controller.reserves.commitments import Direction
+from controller.assets.thermal.water_heater import KWH_PER_LITRE_C, WaterHeater
+from controller.domain.commitments import Direction
 from controller.site.charger import VOLTS
 from controller.site.model import Site
 

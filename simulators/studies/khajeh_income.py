@@ -6,17 +6,17 @@ from datetime import time
 import numpy as np
 from plotly.graph_objects import Figure
 
-from controller.bidding import worth
-from controller.bidding.bidder import Bidder
-from controller.bidding.methods import make_offer
-from controller.bidding.request import OfferRequest
-from controller.cli.common import figure
-from controller.clock import HOUR_S
-from controller.dispatch import Dispatch
-from controller.reserves.commitments import MFRR, Direction
+from controller.domain.clock import HOUR_S
+from controller.domain.commitments import MFRR, Direction
+from controller.engine.capacity_bids import Bidder
+from controller.engine.engine import Dispatch
+from controller.markets.offers.income import lot_rate, rate
+from controller.markets.offers.methods import make_offer
+from controller.markets.offers.request import OfferRequest
+from controller.reports.html import Section
+from controller.reports.terminal import figure
 from controller.site.fields import local_instant
 from controller.site.model import Site
-from controller.web.page import Section
 from simulators.studies import khajeh_case as case
 from simulators.studies.base import Study
 
@@ -69,10 +69,10 @@ def earning(product: str) -> Earning:
     for share in SHARES:
         request = _bidding(product, share)[1]
         if lot:  # an offer expects no pay for a frequency product's energy
-            rate = worth.lot_rate(request, lot) + share * BALANCING_UP / 1000
+            per_kw_h = lot_rate(request, lot) + share * BALANCING_UP / 1000
         else:
-            rate = worth.rate(request, Direction.UP) - share * request.problem.assets["battery"].wear_per_kwh
-        incomes.append(round(power_kw * float(rate[0]), 4))
+            per_kw_h = rate(request, Direction.UP) - share * request.problem.assets["battery"].wear_per_kwh
+        incomes.append(round(power_kw * float(per_kw_h[0]), 4))
     return Earning(power_kw, CAPACITY[product], incomes)
 
 

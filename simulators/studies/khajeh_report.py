@@ -7,18 +7,18 @@ import numpy as np
 from plotly.graph_objects import Figure
 from plotly.subplots import make_subplots
 
-from controller.bidding import flex_report
-from controller.bidding.flex import Estimate
-from controller.bidding.flex_course import Day
-from controller.cli.common import figure
-from controller.reserves.commitments import Direction
-from controller.series.model import Array
-from controller.web.page import Section
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.markets.flex.device_day import Day
+from controller.markets.flex.estimate import Estimate
+from controller.reports import flex
+from controller.reports.html import Section
+from controller.reports.terminal import figure
 from simulators.studies.base import Study
 
 COVERING = "water_heater_eq6"
 PAPER_BATTERY_PERCENT = 100, 100, 70
-_KINDS = flex_report.KINDS | {COVERING: ("Tanks, eq. 6", "#8c2f1f")}
+_KINDS = flex.KINDS | {COVERING: ("Tanks, eq. 6", "#8c2f1f")}
 _PAPER = {
     "battery": "100 % in 8 hours, 70 % in one",
     "ev_charger": "100 % in 4 hours, 28 % in one",
@@ -104,7 +104,7 @@ def study(days: Sequence[Followed], alone: Estimate, battery_percent: Sequence[f
     sections = [
         Section("Each appliance in the called hours", rows),
         Section("The paper's 13.5 kWh, 5 kW battery: full, and called up for three hours", battery),
-        Section(f"Each hour of {first.day.date} called by itself: mean kW (Flex %)", flex_report.summary_rows(alone)),
+        Section(f"Each hour of {first.day.date} called by itself: mean kW (Flex %)", flex.summary_rows(alone)),
         Section(
             f"Flex % on {first.day.date}, with up calls above the axis (the paper's Fig. 9)", figure=_shares(first)
         ),
@@ -154,7 +154,7 @@ def _shade(plot: Figure, day: Followed) -> Figure:
 
 
 def _shares(day: Followed) -> Figure:
-    plot, hours = Figure(layout={"height": 400, "yaxis_title": "% of rated power"}), flex_report.hour_labels(day.day)
+    plot, hours = Figure(layout={"height": 400, "yaxis_title": "% of rated power"}), flex.hour_labels(day.day)
     for kind in day.responses:
         name, colour = _KINDS[kind]
         plot.add_bar(x=hours, y=(day.signs * day.percent(kind)).round(0) + 0.0, name=name, marker_color=colour)
@@ -162,7 +162,7 @@ def _shares(day: Followed) -> Figure:
 
 
 def _operation(day: Followed) -> Figure:
-    count, hours = len(day.responses), flex_report.hour_labels(day.day)
+    count, hours = len(day.responses), flex.hour_labels(day.day)
     plot = make_subplots(count, 1, shared_xaxes=True, vertical_spacing=0.03)
     for row, (kind, response) in enumerate(day.responses.items(), start=1):
         name, colour = _KINDS[kind]
@@ -176,7 +176,7 @@ def _operation(day: Followed) -> Figure:
 
 def _inputs(day: Followed) -> Figure:
     series = {"Call: 1 is up": day.signs, "Hot water, kW": day.draw_kw, "Outdoors, °C": day.outdoor_c}
-    known, hours = {name: v for name, v in series.items() if v is not None}, flex_report.hour_labels(day.day)
+    known, hours = {name: v for name, v in series.items() if v is not None}, flex.hour_labels(day.day)
     plot = make_subplots(len(known), 1, shared_xaxes=True, vertical_spacing=0.05)
     for row, (name, values) in enumerate(known.items(), start=1):
         line = {"color": "#1d2733", "width": 1.5, "shape": "hvh"}

@@ -7,19 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.clock import SLOT_S
-from controller.community.candidates import CandidateRequest, Candidates, candidate_requests, make_candidates
-from controller.community.epos import Plans
-from controller.community.plan_folder import read_plans
-from controller.dispatch import Dispatch
-from controller.oneoff import dispatch_for
-from controller.planning.plan import PlanError
+from controller.community.cooperation.candidate_plans import make_candidates
+from controller.community.cooperation.candidates import CandidateRequest, Candidates
+from controller.community.cooperation.epos import Plans
+from controller.community.cooperation.plan_folder import read_plans
+from controller.domain.arrays import Array
+from controller.domain.clock import SLOT_S
+from controller.domain.plan import PlanError
+from controller.engine.candidates import candidate_requests
+from controller.engine.engine import Dispatch
+from controller.runtime.executors import executor_for
+from controller.runtime.offline.start import dispatch_for
 from controller.series.catalogue import series_of
-from controller.series.model import Array
 from controller.site.fields import local_instant
 from controller.site.model import Site
-from controller.workers import executor_for
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from simulators.replay.knowledge import Newsfeed
 from simulators.studies import mashlakov_case as case
 from simulators.studies import mashlakov_report as report

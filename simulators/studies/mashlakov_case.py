@@ -6,8 +6,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import HOUR_S
-from controller.series.model import Array, Steps
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S
+from controller.series.model import Steps
 from controller.site.fields import local_instant
 from controller.site.model import Site
 

@@ -7,8 +7,8 @@ import numpy as np
 from plotly.graph_objects import Figure
 from plotly.subplots import make_subplots
 
-from controller.cli.common import figure
-from controller.web.page import Section
+from controller.reports.html import Section
+from controller.reports.terminal import figure
 from simulators.studies.base import Study
 from simulators.studies.mashlakov_sweep import Day, Level, factor_gaps, knee_of
 

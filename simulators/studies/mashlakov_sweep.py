@@ -5,9 +5,9 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from controller.community.epos import Plans
-from controller.community.measures import Measures, SweepPoint, knee, levels_for, net_load_factor, sweep
-from controller.series.model import Array
+from controller.community.cooperation.epos import Plans
+from controller.community.cooperation.measures import Measures, SweepPoint, knee, levels_for, net_load_factor, sweep
+from controller.domain.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

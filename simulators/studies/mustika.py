@@ -6,13 +6,13 @@ from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
-from controller.clock import SLOT_S
-from controller.community.settlement import Gross, Rules, Settlement, settle
-from controller.dispatch import Dispatch
-from controller.oneoff import dispatch_for
+from controller.community.settlement.bills import Gross, Rules, Settlement, settle
+from controller.domain.clock import SLOT_S
+from controller.domain.plan import PlanError
+from controller.engine.engine import Dispatch
 from controller.planning.billing import tariffs_of
-from controller.planning.plan import PlanError
 from controller.planning.problem import Problem
+from controller.runtime.offline.start import dispatch_for
 from controller.series.outlook import Outlook
 from controller.site.fields import local_instant
 from controller.site.model import Site

@@ -6,7 +6,7 @@ from datetime import date
 
 import numpy as np
 
-from controller.series.model import Array
+from controller.domain.arrays import Array
 from controller.site.model import Site
 
 FIRST_DAY, LAST_DAY = date(2021, 3, 8), date(2021, 3, 14)

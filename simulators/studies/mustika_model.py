@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.assets.base import Block, Bounds, State, Surroundings
-from controller.assets.battery import Battery
-from controller.community.settlement import Gross
-from controller.planning.algebra import Expr
+from controller.assets.battery.asset import Battery
+from controller.community.settlement.bills import Gross
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array, Mask
+from controller.domain.mip import Model
 from controller.planning.formulation import SiteModel
-from controller.planning.model import Model
 from controller.planning.problem import Problem
 from controller.planning.search import search
-from controller.series.model import Array, Mask
 from simulators.studies.mustika_case import Market
 
 _ANY_GAP = 1e9  # a rounding is enough, where a search on every day would take minutes

@@ -6,9 +6,9 @@ from html import escape
 
 from plotly.graph_objects import Figure
 
-from controller.cli.common import figure
-from controller.community.settlement import Settlement, total
-from controller.web.page import Section
+from controller.community.settlement.bills import Settlement, total
+from controller.reports.html import Section
+from controller.reports.terminal import figure
 from simulators.studies.base import Study
 
 

@@ -4,8 +4,8 @@ import csv
 import io
 from pathlib import Path
 
-from controller.cli.common import console, say, table
-from controller.web.page import Section, write_page, write_text
+from controller.reports.html import Section, write_page, write_text
+from controller.reports.terminal import console, say, table
 from simulators.studies.base import Study
 
 

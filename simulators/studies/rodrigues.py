@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 from itertools import product
 
-from controller.bidding import curve_report
-from controller.bidding.curve import make_curve
-from controller.bidding.curve_day import parse_window, request_for_day
-from controller.bidding.curve_document import CurveDocument, curve_document
-from controller.bidding.curve_terms import Curve
-from controller.cli.common import figure
-from controller.dispatch import Dispatch
-from controller.oneoff import dispatch_for
-from controller.planning.plan import PlanError
-from controller.reserves.commitments import Direction
-from controller.web.page import Section
-from drivers.errors import InputError
+from controller.domain.commitments import Direction
+from controller.domain.plan import PlanError
+from controller.engine.engine import Dispatch
+from controller.markets.local.curve import make_curve
+from controller.markets.local.request import Curve
+from controller.reports.curve import schedules, staircases
+from controller.reports.html import Section
+from controller.reports.messages import curve_document
+from controller.reports.terminal import figure
+from controller.runtime.offline.curve import parse_window, request_for_day
+from controller.runtime.offline.start import dispatch_for
+from controller.wire.curves import CurveDocument
+from drivers.common.errors import InputError
 from simulators.studies import rodrigues_case as case
 from simulators.studies.base import Inputs, Study
 
@@ -74,8 +75,8 @@ def run(inputs: Inputs) -> Study:
         )
     for name, text in WINDOWS.items():
         lines = {f"{kwh:g} kWh per hour": curves[name, kwh] for kwh in TOLERANCES_KWH}
-        sections.append(Section(f"Curves: {name}, {text}", figure=curve_report.staircases(lines, site.site.currency)))
-    day_plot = curve_report.schedules(requests["noon", 1.0], curves["noon", 1.0], site.site.timezone)
+        sections.append(Section(f"Curves: {name}, {text}", figure=staircases(lines, site.site.currency)))
+    day_plot = schedules(requests["noon", 1.0], curves["noon", 1.0], site.site.timezone)
     sections.append(Section("The meter: noon, 1 kWh", figure=day_plot))
     noon_kwh = [_most_kwh(curves["noon", kwh], Direction.UP) for kwh in TOLERANCES_KWH]
     lead = (

@@ -15,13 +15,13 @@ import aiomqtt
 import pytest
 from structlog.testing import capture_logs
 
-from controller.messaging import connection
-from controller.messaging.broker import embedded_broker
-from controller.messaging.connection import Connection, logged_in
-from controller.messaging.login import RefusedError
+from controller.runtime.mqtt import connection
+from controller.runtime.mqtt.broker import embedded_broker
+from controller.runtime.mqtt.connection import Connection, logged_in
+from controller.runtime.mqtt.login import RefusedError
 from controller.site.mqtt import MqttTable
-from drivers.address import Endpoint
-from drivers.errors import InputError
+from drivers.common.errors import InputError
+from drivers.modbus.address import Endpoint
 from simulators.demo.rig import free_port
 from tests.end_to_end.processes import Processes
 from tests.kit import GRIDKEEL, gridkeel, message, program
@@ -243,7 +243,7 @@ async def test_embedded_broker_keeps_a_session_for_its_own_user(guarded):
 
 
 async def test_embedded_broker_without_a_password_keeps_to_loopback(monkeypatch):
-    monkeypatch.setattr("controller.messaging.broker._Broker", None)  # so that a broken guard binds nothing
+    monkeypatch.setattr("controller.runtime.mqtt.broker._Broker", None)  # so that a broken guard binds nothing
     with pytest.raises(InputError, match="needs a password"):
         async with embedded_broker(Endpoint("0.0.0.0", 1883)):
             pass

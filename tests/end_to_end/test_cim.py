@@ -4,9 +4,9 @@ import asyncio
 
 from pytest import approx
 
-from controller.messaging.connection import client_for
+from controller.runtime.mqtt.connection import client_for
 from simulators.demo.rig import rig
-from tests.controller.cim.tso import CIM, activation, series, statuses, texts, valid
+from tests.controller.wire.cim.tso import CIM, activation, series, statuses, texts, valid
 from tests.kit import T0, battery, site
 
 HOME = site({"b": battery(end_soc=0.5)}, load_kw=1, mfrr={"ramp_s": 600, "cim": CIM}, control={"period_s": 10})

@@ -8,15 +8,15 @@ from datetime import date
 import numpy as np
 from pytest import approx
 
-from controller.clock import Clock
-from controller.daemon import Daemon
-from controller.messaging.connection import client_for
-from controller.planning.process import SolverProcess
+from controller.domain.clock import Clock
+from controller.runtime.daemon import Daemon
+from controller.runtime.mqtt.connection import client_for
+from controller.runtime.solver.process import SolverProcess
 from controller.site.model import BrokerUrl
-from drivers.address import Endpoint
+from drivers.modbus.address import Endpoint
 from simulators.demo.rig import moved, rig
-from simulators.server import serve
-from simulators.world import World
+from simulators.devices.modbus.server import serve
+from simulators.physics.world import World
 from tests.end_to_end.processes import Processes
 from tests.kit import T0, battery, order, site
 

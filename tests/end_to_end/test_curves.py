@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from pytest import approx
 
-from controller.messaging.connection import client_for
+from controller.runtime.mqtt.connection import client_for
 from simulators.demo.rig import rig
 from tests.end_to_end.test_daemon import rows, until
 from tests.kit import NOON, T0, battery, site

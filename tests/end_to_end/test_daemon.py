@@ -9,8 +9,8 @@ from contextlib import asynccontextmanager
 from pytest import approx
 
 from controller.journal.store import Store
-from controller.messaging.connection import client_for
-from controller.planning.process import SolverProcess
+from controller.runtime.mqtt.connection import client_for
+from controller.runtime.solver.process import SolverProcess
 from simulators.bsp.script import Script
 from simulators.bsp.verdict import judge
 from simulators.demo.rig import rig

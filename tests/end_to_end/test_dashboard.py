@@ -9,7 +9,7 @@ import aiohttp
 from playwright.async_api import async_playwright, expect
 from pytest import approx
 
-from controller.messaging.connection import client_for
+from controller.runtime.mqtt.connection import client_for
 from simulators.demo.rig import rig
 from tests.kit import METER, NOON, T0, battery, charger, message, program, site, tank
 

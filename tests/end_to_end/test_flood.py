@@ -3,15 +3,15 @@
 import asyncio
 import json
 
-from controller.messaging.connection import client_for
-from controller.messaging.limits import Rate
+from controller.domain.rate_limit import Rate
+from controller.runtime.mqtt.connection import client_for
 from simulators.demo.rig import rig
 from tests.end_to_end.test_daemon import rows
 from tests.kit import T0, battery, message, site
 
 
 async def test_real_orders_pass_a_flood_which_leaves_little_in_the_journal(tmp_path, monkeypatch):
-    monkeypatch.setattr("controller.messaging.inbox.REFUSALS", Rate(170))
+    monkeypatch.setattr("controller.runtime.mqtt.inbox.REFUSALS", Rate(170))
     answers = []
 
     def hear(topic, payload):

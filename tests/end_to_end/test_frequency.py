@@ -5,8 +5,8 @@ import json
 
 from pytest import approx
 
-from controller.clock import to_text
-from controller.messaging.connection import client_for
+from controller.domain.clock import to_text
+from controller.runtime.mqtt.connection import client_for
 from simulators.demo.rig import rig
 from tests.end_to_end.test_daemon import ask, rows, until
 from tests.kit import T0, battery, message, site

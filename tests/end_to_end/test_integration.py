@@ -13,9 +13,9 @@ from jsonschema import Draft202012Validator
 from prometheus_client.parser import text_string_to_metric_families
 from pytest import approx
 
-from controller.messaging.connection import client_for
-from controller.messaging.entities import entities
-from controller.messaging.schemas import SUBJECTS, schema_of
+from controller.reports.schemas import SUBJECTS, schema_of
+from controller.runtime.mqtt.connection import client_for
+from controller.wire.home_assistant import entities
 from simulators.demo.rig import rig
 from tests.end_to_end.test_daemon import until
 from tests.kit import T0, battery, charger, message, site, tank

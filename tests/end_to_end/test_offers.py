@@ -5,11 +5,11 @@ from contextlib import asynccontextmanager
 
 from pytest import approx
 
-from controller.availability import survey
+from controller.engine.availability import survey
+from simulators.closed_loop import ClosedLoop
 from simulators.demo.rig import rig
-from simulators.loop import ClosedLoop
-from tests.controller.cim.test_bids import rows as rows_of_bids
-from tests.controller.cim.tso import valid
+from tests.controller.wire.cim.test_bids import rows as rows_of_bids
+from tests.controller.wire.cim.tso import valid
 from tests.end_to_end.test_daemon import ask, retained, rows, until
 from tests.kit import T0, award, battery, message, order, site
 

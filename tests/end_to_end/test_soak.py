@@ -8,13 +8,13 @@ from unittest.mock import Mock
 
 import pytest
 
-from controller.dispatch import Dispatch
+from controller.domain.plan import PlanError
+from controller.engine.engine import Dispatch
 from controller.journal.store import Store
-from controller.messaging import views
-from controller.messaging.connection import Connection
-from controller.planning.plan import PlanError
-from controller.reserves.desk import Desk
-from drivers.link import Link
+from controller.markets.reserves.position import Desk
+from controller.reports import messages
+from controller.runtime.mqtt.connection import Connection
+from drivers.modbus.link import Link
 from simulators.soak.__main__ import main
 from simulators.soak.invariants import breaches
 from simulators.soak.leaping import LeapingLoop
@@ -73,8 +73,8 @@ def test_controller_that_takes_a_repeat_for_another_order_fails(monkeypatch):
 
 
 def test_controller_that_reports_what_was_ordered_fails(monkeypatch):
-    report = views.delivery_report
-    monkeypatch.setattr(views, "delivery_report", lambda d: report(replace(d, delivered_kwh=d.ordered_kwh)))
+    report = messages.delivery_report
+    monkeypatch.setattr(messages, "delivery_report", lambda d: report(replace(d, delivered_kwh=d.ordered_kwh)))
     assert broken(STORY) == {"metered"}
 
 

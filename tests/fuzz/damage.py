@@ -7,7 +7,7 @@ import re
 import traceback
 from copy import deepcopy
 
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 SCALE = float(os.environ.get("FUZZ_SCALE", "1"))
 NUMBERS = [0, -1, 1, 2, 1e-9, 5e-324, 0.5, 7, 65536, 1e9, -1e9, 1e308, 2**63, 10**400, float("nan"), float("inf")]

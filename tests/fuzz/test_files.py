@@ -5,15 +5,15 @@ from importlib.resources import files
 from zoneinfo import ZoneInfo
 
 from controller import api
-from controller.community.plan_folder import read_plans
-from controller.community.readings import read_meters
+from controller.community.cooperation.plan_folder import read_plans
+from controller.community.settlement.readings import read_meters
+from controller.runtime.offline.check import review
 from controller.series.sessions import read_sessions
 from controller.site.model import load_site
 from controller.site.read_options import ReadOptions
-from controller.site.review import review
-from drivers.profile import load_profile, shipped_names
+from drivers.modbus.profile import load_profile, shipped_names
 from simulators.bsp.script import load_script
-from simulators.faults import load_faults
+from simulators.devices.faults import load_faults
 from tests.fuzz.damage import damaged, damaged_text, survive, to_toml
 from tests.kit import METER, NOON, battery, site
 

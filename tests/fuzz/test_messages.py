@@ -4,10 +4,10 @@ import asyncio
 import json
 from collections import Counter
 
-from controller.messaging import curve_messages
-from controller.messaging.cooperation_messages import Topics
-from controller.messaging.inbound import Malformed
-from drivers.errors import InputError
+from controller.wire import curves
+from controller.wire.cooperation import Topics
+from controller.wire.inbound import Malformed
+from drivers.common.errors import InputError
 from simulators.demo.rig import rig
 from tests.fuzz.damage import damaged, damaged_text, examples, survive
 from tests.kit import T0, battery, charger, message, site, tank
@@ -49,8 +49,8 @@ async def test_running_daemon_answers_each_and_goes_on_planning(tmp_path):
 def test_bid_request():
     def read(chance):
         payload = payload_of({"id": "c", **HOUR, "tolerance_kwh": 1, "valid_s": 300}, chance)
-        if isinstance(asked := curve_messages.parse(curve_messages.BidRequest, payload), Malformed):
-            raise InputError(curve_messages.Rejected(id=asked.id, reason=asked.reason).to_json())
+        if isinstance(asked := curves.parse(curves.BidRequest, payload), Malformed):
+            raise InputError(curves.Rejected(id=asked.id, reason=asked.reason).to_json())
         return asked
 
     assert all(asked.start < asked.end and asked.start % 900 == 0 for asked in survive(300, read))

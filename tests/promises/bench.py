@@ -18,16 +18,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import AsyncMock, patch
 
-from controller.messaging.connection import Connection
-from controller.messaging.inbox import Receipt
-from controller.messaging.presence import Presence
-from drivers.address import Address, Endpoint
+from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.inbox import Receipt
+from controller.runtime.mqtt.presence import Presence
 from drivers.fleet import Fleet
+from drivers.modbus.address import Address, Endpoint
 from simulators.demo.rig import moved
+from simulators.physics.world import World
 from simulators.soak.gateway import Gateway
 from simulators.soak.leaping import LeapingLoop, LoopClock
 from simulators.soak.parts import Cable
-from simulators.world import World
 from tests.kit import T0, site
 
 NOWHERE = Endpoint("127.0.0.1", 1)  # nothing connects to it
@@ -73,7 +73,7 @@ class Bench(ExitStack):
         self.world, self.silent, self.heard = World(self.site, T0), set(), defaultdict(list)
         self.unacknowledged, self._numbers, self._connection = {}, count(), None
         self.on_heard = lambda topic, document: None
-        self.enter_context(patch("controller.daemon.Fleet", partial(DirectFleet, self)))
+        self.enter_context(patch("controller.runtime.daemon.Fleet", partial(DirectFleet, self)))
         self.enter_context(patch.object(Presence, "check", AsyncMock()))
         self.enter_context(patch.object(Connection, "run", lambda connection: self._serve(connection)))
         self._runner.run(self._boot())

@@ -9,10 +9,10 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
 
-from controller import answers
-from controller.gate import Gate
-from controller.reserves import book
-from controller.reserves.desk import granted
+from controller.engine import answers
+from controller.engine.admission import Gate
+from controller.markets.reserves import book
+from controller.markets.reserves.position import granted
 from tests.kit import NOON, T0, battery, message
 from tests.promises.bench import Bench
 

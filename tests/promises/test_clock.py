@@ -8,8 +8,8 @@ import pytest
 from apscheduler.triggers.cron import CronTrigger
 from pytest import approx
 
-from controller.clock import Clock
-from controller.schedule import every_quarter_hour
+from controller.domain.clock import Clock
+from controller.runtime.schedule import every_quarter_hour
 from controller.series.outlook import Outlook
 from tests.kit import NOON, T0, battery, message
 from tests.promises.bench import Bench

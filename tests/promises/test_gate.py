@@ -11,16 +11,16 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.availability import reserve_at_hand_kw
-from controller.bidding.curve_sale import RefusalError
-from controller.gate import Gate
+from controller.domain.commitments import Commitment, Direction
+from controller.engine.admission import Gate
+from controller.engine.availability import reserve_at_hand_kw
+from controller.engine.curve_sale import RefusalError
 from controller.journal.store import Store
-from controller.reserves.book import asks_no_more
-from controller.reserves.commitments import Commitment, Direction
+from controller.markets.reserves.book import asks_no_more
 from controller.site.model import load_site
+from simulators.closed_loop import ClosedLoop, Planning
 from simulators.inline import InlineHost, SetClock, finish
-from simulators.loop import ClosedLoop, Planning
-from tests.controller.bidding import test_curve_sales as curves
+from tests.controller.engine import test_curve_sales as curves
 from tests.kit import T0, ac, award, battery, charger, hourly, message, order, site
 from tests.promises.bench import Bench
 

@@ -10,18 +10,18 @@ from unittest.mock import AsyncMock
 import pytest
 from pytest import approx
 
-from controller.daemon import Daemon
-from controller.messaging import presence
-from controller.messaging.connection import logged_in
+from controller.runtime.daemon import Daemon
+from controller.runtime.mqtt import presence
+from controller.runtime.mqtt.connection import logged_in
 from controller.site.mqtt import BrokerUrl, MqttTable
-from drivers.address import Endpoint
-from drivers.errors import InputError
-from drivers.link import Link
+from drivers.common.errors import InputError
+from drivers.modbus.address import Endpoint
+from drivers.modbus.link import Link
 from simulators.bsp.player import connected_player
 from simulators.clock import VirtualClock
 from simulators.demo.rig import Rig, moved
-from simulators.server import serve
-from simulators.world import World
+from simulators.devices.modbus.server import serve
+from simulators.physics.world import World
 from tests.end_to_end.processes import Processes
 from tests.end_to_end.test_access import Shipped
 from tests.kit import T0, battery, message, site
@@ -62,7 +62,7 @@ def another(home, tmp_path, **keys):
 @pytest.fixture
 def elsewhere(monkeypatch):
     """As if each daemon had a machine of its own."""
-    monkeypatch.setattr("controller.daemon.machine_lock", lambda site: nullcontext())
+    monkeypatch.setattr("controller.runtime.daemon.machine_lock", lambda site: nullcontext())
 
 
 async def test_second_daemon_on_this_machine_exits_whatever_its_folder_and_without_a_broker(tmp_path):

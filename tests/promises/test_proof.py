@@ -8,21 +8,21 @@ import pytest
 from pytest import approx
 
 from controller.assets.catalogue import assets_of
-from controller.availability import reserve_at_hand_kw, survey
-from controller.dispatch import Dispatch
+from controller.domain.commitments import Direction
+from controller.domain.plan import PlanError, Track
+from controller.engine.availability import reserve_at_hand_kw, survey
+from controller.engine.engine import Dispatch
 from controller.journal.history import open_history
+from controller.markets.reserves.contract import Contract
+from controller.markets.reserves.ledger import ledger
 from controller.planning.check import check_plan
-from controller.planning.plan import PlanError, Track
-from controller.reporting import tables
-from controller.reporting.build import build_report
-from controller.reserves.commitments import Direction
-from controller.reserves.contract import Contract
-from controller.reserves.ledger import ledger
+from controller.reports.delivery import tables
+from controller.reports.delivery.build import build_report
 from drivers.signals import Command, Reading
-from simulators.loop import ClosedLoop
+from simulators.closed_loop import ClosedLoop
 from simulators.physics.charger import Charger
 from simulators.physics.pv import Pv
-from simulators.world import World
+from simulators.physics.world import World
 from tests.kit import T0, ac, award, battery, charger, message, order, pv, site, tank
 from tests.promises.bench import Bench
 

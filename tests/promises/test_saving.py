@@ -10,14 +10,14 @@ import pytest
 from pytest import approx
 
 from controller.assets.base import State
-from controller.assets.car import Car, Ending, OneOff, Wish
-from controller.assets.cycles import Cycles
+from controller.assets.ev.state import Car, Ending, OneOff, Wish
+from controller.assets.thermal.state import Cycles
 from controller.journal import journal as journal_module
 from controller.journal import rows
 from controller.journal.history import open_history
 from controller.journal.store import Store
-from controller.reporting.build import build_report
-from controller.reserves.contract import Contract
+from controller.markets.reserves.contract import Contract
+from controller.reports.delivery.build import build_report
 from controller.site.charger import Stay
 from tests.end_to_end import test_daemon as live
 from tests.kit import T0, battery, message, site

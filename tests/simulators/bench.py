@@ -4,10 +4,10 @@ from contextlib import asynccontextmanager
 
 from pymodbus.client import AsyncModbusTcpClient
 
-from controller.clock import Clock
+from controller.domain.clock import Clock
 from controller.site.model import Site
-from simulators.server import serve
-from simulators.world import World
+from simulators.devices.modbus.server import serve
+from simulators.physics.world import World
 
 START_S = 1_767_571_200.0  # Monday 2026-01-05, 00:00 UTC
 HOUR_S = 3600

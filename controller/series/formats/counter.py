@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.domain.arrays import Array
 from controller.series.formats import names
-from controller.series.model import Array
 
 _LOOK_AHEAD = 50
 

@@ -8,7 +8,7 @@ from itertools import islice
 from controller.series.formats.frame import HEAD_ROWS, find_key, frame
 from controller.series.formats.numbers import is_number
 from controller.series.formats.sheet import Row, Sheet, check_size
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from xml.parsers import expat
 
-from controller.clock import DAY_S
+from controller.domain.clock import DAY_S
 from controller.series.formats.intervals import duration_s
 from controller.series.formats.names import squash
 from controller.series.formats.sheet import Sheet, check_size, option, quoted
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 _SHORT_NAMES = {
     "classificationSequence_AttributeInstanceComponent.position": "sequence",

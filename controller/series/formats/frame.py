@@ -10,7 +10,7 @@ from controller.series.formats.numbers import is_number
 from controller.series.formats.sheet import NULLS, Row, Sheet, check_size, option, quoted
 from controller.series.formats.stamps import is_epoch, is_serial, is_time_of_day, split_stamp
 from controller.series.formats.unit_names import is_unit
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 HEAD_ROWS = 200
 """The table starts within this many rows."""

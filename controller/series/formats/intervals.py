@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
-from controller.clock import DAY_S, HOUR_S
+from controller.domain.arrays import Array, Index
+from controller.domain.clock import DAY_S, HOUR_S
 from controller.series.formats import names
 from controller.series.formats.numbers import is_number
 from controller.series.formats.sheet import Sheet, option
 from controller.series.formats.values import several_series
-from controller.series.model import Array, Index, Steps
+from controller.series.model import Steps
 
 _DURATION = re.compile(r"P(?:(\d{1,4})W)?(?:(\d{1,4})D)?(?:T(?:(\d{1,4})H)?(?:(\d{1,5})M)?(?:(\d{1,6})S)?)?")
 _LASTING_ROWS = 8

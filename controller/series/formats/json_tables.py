@@ -9,7 +9,7 @@ from typing import Any
 from controller.series.formats.frame import find_key, no_times, unique_names
 from controller.series.formats.sheet import Row, Sheet, check_size, native
 from controller.series.formats.stamps import is_epoch, split_stamp
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 _DEEPEST = 8
 _MOST_DETAILS = 200

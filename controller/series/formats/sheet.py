@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Self
 
 from controller.series.formats.names import squash
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 MAX_BYTES = 50_000_000
 MAX_ROWS = 2_000_000

@@ -8,11 +8,11 @@ from datetime import date
 
 import numpy as np
 
-from controller.clock import DAY_S, HOUR_S
+from controller.domain.arrays import Array, Index
+from controller.domain.clock import DAY_S, HOUR_S
 from controller.series.formats.names import squash
 from controller.series.formats.sheet import Sheet, option, quoted
 from controller.series.formats.zones import offset_of
-from controller.series.model import Array, Index
 
 _NAME = r"[^\W\d_]{3,12}\.?"
 _DAY = (

@@ -9,13 +9,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import DAY_S, HOUR_S
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import DAY_S, HOUR_S
 from controller.series.formats import names, stamps
 from controller.series.formats.sheet import Sheet, option, quoted
 from controller.series.formats.stamps import Stamps
 from controller.series.formats.time_columns import TimeColumn
 from controller.series.formats.zones import ClockChangeError, both_passes, localize, zone_in
-from controller.series.model import Array, Mask
 from controller.site.read_options import ReadOptions
 
 _ZONE_WORDS = re.compile("timezone|zeitzone|tids?zon|tijdzone|^tz$|times(are|in)|aikavyohyke|fuseau")

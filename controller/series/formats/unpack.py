@@ -12,8 +12,8 @@ from controller.series.formats.json_tables import read_json
 from controller.series.formats.sheet import MAX_BYTES, Sheet, check_bytes, listed
 from controller.series.formats.workbook import read_workbook
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
-from drivers.tomlfile import decode
+from drivers.common.errors import InputError
+from drivers.common.tomlfile import decode
 
 _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 _JSON = re.compile(r'\s*(?://.*\n\s*)?(?:\{|\[\s*(?:[\[{"\]]|null|-?\d[\d.eE+-]*\s*[,\]]))')

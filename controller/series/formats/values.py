@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from controller.domain.arrays import Array
 from controller.series.formats import names
 from controller.series.formats.numbers import is_number, read_numbers
 from controller.series.formats.sheet import Sheet, listed, option, quoted
-from controller.series.model import Array
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 _COLUMN = option("column", "NAME")
 _CALENDAR = {"year", "month", "day", "hour", "minute", "quarter"}

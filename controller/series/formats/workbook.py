@@ -8,7 +8,7 @@ from datetime import datetime, time, timedelta
 from controller.series.formats.frame import find_key, frame
 from controller.series.formats.sheet import Row, Sheet, check_size, listed, native, option, quoted
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 _HALF_SECOND = timedelta(seconds=0.5)
 

@@ -6,9 +6,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import DAY_S, HOUR_S, SLOT_S
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import DAY_S, HOUR_S, SLOT_S
 from controller.series.formats.names import squash, words
-from controller.series.model import Array, Mask
 
 _HOURS = {
     "": 0, "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2,

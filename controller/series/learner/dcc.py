@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.series.model import Array, Mask
+from controller.domain.arrays import Array, Mask
 
 _MOST_SIGMAS = 3.0  # a kettle at an hour that is always quiet says little about the evening
 

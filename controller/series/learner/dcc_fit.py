@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.domain.arrays import Array
 from controller.series.learner.dcc import Dcc
-from controller.series.model import Array
 
 _LEAST_VARYING = 0.2  # of the days must differ from the median, or there is no variance to model
 _WEIGHTS = [(0.0, 0.0)] + [

@@ -6,11 +6,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import SLOT_S
+from controller.domain.arrays import Array, Index
+from controller.domain.clock import SLOT_S
 from controller.series.learner.pattern import Pattern, cells_of
 from controller.series.learner.record import Past, Record, to_local
 from controller.series.learner.traits import TRAITS, Kind
-from controller.series.model import Array, Index
 
 _REFIT_SLOTS = 24
 _YOUNG_DAYS = 3

@@ -12,13 +12,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import structlog
 
-from controller.clock import SLOT_S
+from controller.domain.arrays import Array, Index
+from controller.domain.clock import SLOT_S
 from controller.series.learner import dcc_fit
 from controller.series.learner.dcc import Dcc
 from controller.series.learner.forecast import Learner, fading
 from controller.series.learner.record import DAY_SLOTS, to_local
 from controller.series.learner.traits import TRAITS, Kind
-from controller.series.model import Array, Index
 
 WINDOW_DAYS, REFIT_DAYS, LEAST_DAYS = 100, 14, 28
 _TIMES = DAY_SLOTS // 2

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from controller.domain.arrays import Array, Index, Mask
 from controller.series.learner.record import DAY_SLOTS, Past
 from controller.series.learner.traits import TRAITS, Kind
-from controller.series.model import Array, Index, Mask
 
 _BLOCK_SLOTS = 8
 _WIDENING = 1.5

@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.clock import DAY_S, SLOT_S
-from controller.series.model import Array, Index
+from controller.domain.arrays import Array, Index
+from controller.domain.clock import DAY_S, SLOT_S
 
 DAY_SLOTS = DAY_S // SLOT_S
 _KEPT_DAYS = 400

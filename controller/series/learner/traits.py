@@ -1,9 +1,9 @@
-"""How load, PV and hot-water use differ for the forecaster. docs/learning.md says how the values were chosen."""
+"""How load, PV and hot-water use differ for the forecaster. docs/installers/forecasts.md explains the values."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from controller.clock import HOUR_S
+from controller.domain.clock import HOUR_S
 
 Kind = Literal["load", "pv", "draw"]
 

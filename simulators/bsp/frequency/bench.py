@@ -7,17 +7,17 @@ from datetime import datetime, time
 
 import numpy as np
 
-from controller.clock import SLOT_S
-from controller.frequency.lots import lots_of
-from controller.planning.plan import Plan
-from controller.reserves.commitments import Commitment, Direction, Terms
-from controller.series.model import Array
+from controller.control.frequency.products import lots_of
+from controller.domain.arrays import Array
+from controller.domain.clock import SLOT_S
+from controller.domain.commitments import Commitment, Direction, Terms
+from controller.domain.plan import Plan
+from controller.reports.html import Section
 from controller.site.battery import BatterySpec
 from controller.site.fields import local_instant
 from controller.site.model import Site
-from controller.web.page import Section
 from simulators.bsp.verdict import Check
-from simulators.loop import ClosedLoop
+from simulators.closed_loop import ClosedLoop
 from simulators.physics.meter import NOMINAL_HZ
 
 SAMPLE_S = 0.1

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from controller.reserves.commitments import Direction
-from controller.series.model import Array
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
 from simulators.bsp.frequency.bench import SAMPLE_S, FrequencyTest, Run, Signal
 from simulators.bsp.verdict import Check, at_least, within
 

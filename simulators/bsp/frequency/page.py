@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.series.model import Array
-from controller.web.page import Plot, Section
+from controller.domain.arrays import Array
+from controller.reports.html import Plot, Section
 from simulators.bsp.frequency.bench import FrequencyTest, Run
 
 INK, BLUE, RED = "#1d2733", "#1f6feb", "#d6336c"

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.cli.common import figure
-from controller.reserves.commitments import Direction
-from controller.series.model import Array
-from controller.web.page import Plot, Section
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.reports.html import Plot, Section
+from controller.reports.terminal import figure
 from simulators.bsp.frequency.bench import SAMPLE_S, FrequencyTest, Run, Signal
 from simulators.bsp.frequency.fcr import NO_RECOVERY
 from simulators.bsp.frequency.page import BLUE, INK, RED, line

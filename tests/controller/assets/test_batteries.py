@@ -6,8 +6,8 @@ from pytest import approx
 
 from controller import api
 from drivers.signals import Command
-from simulators.loop import ClosedLoop, Planning
-from simulators.world import World
+from simulators.closed_loop import ClosedLoop, Planning
+from simulators.physics.world import World
 from tests.kit import NOON, T0, award, battery, hourly, order, site, tank
 
 CAPPED = {"charge_limits": [{"soc": 0.9, "kw": 2.5}]}

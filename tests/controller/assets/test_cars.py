@@ -6,9 +6,9 @@ from pytest import approx
 
 from controller import api
 from controller.assets.base import Span
-from controller.dispatch import Dispatch
+from controller.engine.engine import Dispatch
 from drivers.signals import Reading
-from simulators.loop import ClosedLoop, Planning
+from simulators.closed_loop import ClosedLoop, Planning
 from tests.kit import NOON, T0, battery, charger, hourly, order, site
 
 

@@ -6,11 +6,11 @@ import math
 import pytest
 from pytest import approx
 
-from controller.clock import to_text
-from controller.dispatch import Dispatch
+from controller.domain.clock import to_text
+from controller.engine.engine import Dispatch
 from controller.journal.store import Store
-from controller.messaging.visits import take_visit
-from simulators.loop import ClosedLoop, Planning
+from controller.runtime.mqtt.visits import take_visit
+from simulators.closed_loop import ClosedLoop, Planning
 from tests.kit import T0, charger, hourly, order, site
 
 

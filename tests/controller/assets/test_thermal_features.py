@@ -11,14 +11,14 @@ from pytest import approx
 
 from controller.assets.base import Span, State
 from controller.assets.catalogue import assets_of
-from controller.assets.cycles import Cycles
-from controller.dispatch import Dispatch
+from controller.assets.thermal.state import Cycles
+from controller.domain.plan import PlanError
+from controller.engine.engine import Dispatch
 from controller.journal.store import Store
 from controller.planning.fallback import plan_by_rules
-from controller.planning.plan import PlanError
 from controller.planning.solve import size_award, solve_checked
 from drivers.signals import Reading
-from simulators.loop import ClosedLoop, Planning
+from simulators.closed_loop import ClosedLoop, Planning
 from tests.kit import T0, ac, award, hourly, site, tank
 
 HOUR, DAY = 3600, 86400

@@ -7,8 +7,8 @@ from pytest import approx
 from controller.assets.base import Span, State
 from controller.control.allocation import Circuit, Goal
 from controller.control.step import Memory, Snapshot, step
-from controller.dispatch import Dispatch
-from simulators.loop import ClosedLoop
+from controller.engine.engine import Dispatch
+from simulators.closed_loop import ClosedLoop
 from tests.kit import T0, ac, battery, charger, hourly, order, pv, site, tank
 
 IDLE = {"end_soc": 0.5, "wear_per_kwh": 0.01}

@@ -5,12 +5,12 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from controller import availability, troubles
 from controller.assets.base import Span
 from controller.control.following import Following
-from controller.reserves.commitments import Direction
+from controller.domain.commitments import Direction
+from controller.engine import availability, diagnostics
 from drivers.signals import Command
-from simulators.loop import ClosedLoop
+from simulators.closed_loop import ClosedLoop
 from tests.kit import T0, ac, award, battery, charger, hourly, order, site
 
 CELL = battery(end_soc=0.5, wear_per_kwh=0.01)
@@ -68,14 +68,14 @@ def test_battery_that_ignores_its_setpoint_is_covered_for_and_left_out_until_it_
     loop.send(order("up", 3, 0, 300))
     loop.run_until(T0 + 310)
     assert loop.deliveries[0].passed
-    assert "a does not follow" in troubles.problems(loop.dispatch, {})[0]
+    assert "a does not follow" in diagnostics.problems(loop.dispatch, {})[0]
     assert availability.reserve_at_hand_kw(loop.dispatch, loop.now_s)[Direction.DOWN] == approx(5, abs=0.05)
     assert max(slot.down.power_kw for slot in loop.offer(T0 + 2 * 3600)) <= 5 + 1e-6
     assert loop.send(order("down", 8, 320, 500, id="p")).power_kw == approx(5, abs=0.05)
     mend()
     loop._commands.clear()
     loop.run_until(T0 + 340)
-    assert troubles.problems(loop.dispatch, {}) == []
+    assert diagnostics.problems(loop.dispatch, {}) == []
 
 
 def test_setpoint_that_is_read_back_wrong_leaves_the_device_out():
@@ -104,7 +104,7 @@ def test_sleeping_car_is_nudged_three_times_reported_and_no_reserve():
         loop.run_until(T0 + at_s)
         pauses_s += [at_s] * (loop.dispatch.setpoints["car"].command.current_a == 0)
     assert len(pauses_s) * 5 == 3 * 30
-    assert troubles.problems(loop.dispatch, {}) == ["car: the car takes no current; it is left out of offers"]
+    assert diagnostics.problems(loop.dispatch, {}) == ["car: the car takes no current; it is left out of offers"]
     assert availability.reserve_at_hand_kw(loop.dispatch, loop.now_s)[Direction.DOWN] == 0
     assert loop.dispatch.plan.tracks["car"].power_kw[:8].max() == 0
 
@@ -114,7 +114,7 @@ def test_device_that_an_occupant_has_set_is_left_alone_and_is_no_fault():
     done = altering(loop, "ac", is_overridden=True)
     loop.run_until(T0 + 2)
     assert "ac" not in loop.dispatch.setpoints and "ac" not in loop.dispatch.plan.tracks
-    assert (troubles.problems(loop.dispatch, {}), len(troubles.notices(loop.dispatch))) == ([], 1)
+    assert (diagnostics.problems(loop.dispatch, {}), len(diagnostics.notices(loop.dispatch))) == ([], 1)
     done()
     loop.run_until(T0 + 4)
     assert "ac" in loop.dispatch.plan.tracks

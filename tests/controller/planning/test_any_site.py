@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from controller.dispatch import Dispatch
+from controller.domain.commitments import Commitment
+from controller.engine.engine import Dispatch
 from controller.planning.solve import solve_checked
-from controller.reserves.commitments import Commitment
 from tests.kit import T0, ac, award, battery, charger, order, pv, site, tank
 
 

@@ -3,13 +3,13 @@ import pytest
 from pydantic import ValidationError
 from pytest import approx
 
-from controller.dispatch import Dispatch
+from controller.engine.engine import Dispatch
 from controller.planning import solve
 from controller.planning.reasons import reasons
 from controller.planning.solve import solve_checked
 from controller.series.forecasts import Forecasts
 from controller.series.units import Quantity, convert
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from simulators.replay.knowledge import Newsfeed
 from tests.kit import T0, battery, charger, csv_text, hourly, pv, shared, site, tank
 

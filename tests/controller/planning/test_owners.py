@@ -7,8 +7,8 @@ from pytest import approx
 
 from controller import api
 from controller.journal.store import Store
-from controller.reserves.desk import Records
-from simulators.loop import ClosedLoop
+from controller.markets.reserves.position import Records
+from simulators.closed_loop import ClosedLoop
 from tests.controller.planning.test_by_hand import column, grid, per_hour, plan
 from tests.kit import T0, battery, charger, hourly, message, pv, site, tank
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.dispatch import PLAN_LIFE_S, Dispatch
+from controller.domain.plan import PlanError, Track
+from controller.engine.engine import PLAN_LIFE_S, Dispatch
 from controller.planning.check import check_plan
 from controller.planning.fallback import plan_by_rules
-from controller.planning.plan import PlanError, Track
-from controller.planning.process import WORKER, SolverProcess
 from controller.planning.solve import solve_plan
+from controller.runtime.solver.process import WORKER, SolverProcess
 from tests.kit import T0, battery, charger, pv, site, tank
 
 
@@ -115,7 +115,7 @@ def test_first_slot_is_what_is_left_of_the_quarter():
 
 
 def test_what_the_solver_prints_never_reaches_standard_output():
-    script = "import ctypes\nfrom controller.planning.hush import hushed\nprint('{', end='')\n"
+    script = "import ctypes\nfrom controller.planning.solver_output import hushed\nprint('{', end='')\n"
     script += "with hushed():\n    ctypes.CDLL(None).printf(b'noise')\nprint('}')"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "{}\n"
 

@@ -7,7 +7,7 @@ import pytest
 
 from controller.series.reader import parse_series
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 
 
 def read(content, zone=None, **options):

@@ -11,8 +11,8 @@ from controller.series import download
 from controller.series.forecasts import Forecasts, Received
 from controller.series.model import Steps
 from controller.series.outlook import slot_edges
-from drivers.errors import InputError
-from simulators.loop import ClosedLoop
+from drivers.common.errors import InputError
+from simulators.closed_loop import ClosedLoop
 from tests.kit import NOON, T0, battery, csv_text, hourly, pv, site, tank
 
 

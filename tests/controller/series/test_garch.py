@@ -15,7 +15,7 @@ from controller.series.forecasts import Forecasts
 from controller.series.learner import Learner, dcc_fit, garch
 from controller.series.learner.dcc import Dcc
 from controller.series.learner.garch import GarchLearner
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from simulators.replay.knowledge import Newsfeed
 from tests.kit import T0, site
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.clock import DAY_S, HOUR_S, SLOT_S
+from controller.domain.clock import DAY_S, HOUR_S, SLOT_S
 from controller.series.learner import Learner
 
 ZONE = ZoneInfo("Europe/Copenhagen")

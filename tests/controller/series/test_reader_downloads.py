@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from controller.clock import to_text
+from controller.domain.clock import to_text
 from controller.series.reader import read_series
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from tests.kit import shared
 
 MFRR = "exports/entsoe_mfrr_reserves_2025-06-16.xml"

@@ -13,7 +13,7 @@ import pytest
 
 from controller.series.reader import MAX_BYTES, read_series
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from tests.controller.series.files import (
     market_document,
     market_series,

@@ -6,7 +6,7 @@ import pytest
 from controller.series.sessions import read_sessions
 from controller.site.charger import Stay
 from controller.site.read_options import ReadOptions
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from tests.kit import shared
 
 OSLO = ZoneInfo("Europe/Oslo")

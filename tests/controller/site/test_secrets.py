@@ -7,11 +7,11 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from controller.messaging.login import check_credentials, credentials_for
+from controller.runtime.mqtt.login import check_credentials, credentials_for
 from controller.series.download import download
 from controller.series.forecasts import Forecasts
 from controller.site.model import load_site
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from tests.kit import T0, csv_text
 
 WORD = "hunter2"

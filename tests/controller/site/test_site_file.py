@@ -4,10 +4,10 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from controller.runtime.offline.check import review
 from controller.site.charger import Visit, stays_between
 from controller.site.model import load_site
-from controller.site.review import review
-from drivers.errors import InputError
+from drivers.common.errors import InputError
 from simulators.demo.day import EXAMPLES
 
 STARTER = (files("controller.site") / "starter.toml").read_text()

@@ -1,0 +1,194 @@
+"""A stationary battery, seen from its AC terminals."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, Values, clamp
+from controller.assets.battery.taper import Taper
+from controller.domain.algebra import Expr
+from controller.domain.commitments import Direction
+from controller.domain.mip import Model, Penalty
+from controller.domain.plan import Shortfall, Track
+from controller.series.outlook import Outlook
+from controller.site.battery import BatterySpec
+from drivers.signals import Command, Reading
+
+_END_SOC_WEIGHT = 8.0  # above any price, below a held award
+_GUESSED_PRICE_WEIGHT = 2.0
+_HEADROOM_WEIGHT = 2.0  # above any price, below the frozen baseline
+_HEADROOM_H = 0.25
+_TAPER_SOC = 0.1
+_SLOW_SOC = 0.05  # this near to full or empty, a battery gives less than its rated power
+_SOC_ERROR = 0.005  # of a reading in whole percent
+_SURE_SLOTS = 4  # those that are executed, or frozen into a baseline
+_LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports late and in steps
+
+
+class Battery(Asset):
+    level_name = "soc"
+    need_name = "frequency"
+    merit: ClassVar = {Direction.UP: 1, Direction.DOWN: 1}
+    reaction_s = 2.0
+    is_fast = True
+
+    def __init__(self, id: str, spec: BatterySpec) -> None:
+        super().__init__(id)
+        self.spec = spec
+        self.wear_per_kwh = spec.wear_per_kwh
+        self.round_trip = spec.charge_efficiency * spec.discharge_efficiency
+        self._floor_soc = max(spec.soc_min, spec.backup_soc)
+        self._taper = Taper(spec)
+
+    def initial(self, at_s: float) -> State:
+        return State(at_s, level=self.spec.initial.soc)
+
+    def bounds(self, state: State, outlook: Outlook) -> Bounds:
+        high_kw = np.full(len(outlook), self.spec.charge_kw)
+        if self._taper.steps:
+            # No plan is fuller than one that charges flat out, so its limits are safe for every plan.
+            soc = state.level
+            for slot, hours in enumerate(outlook.hours[:_SURE_SLOTS].tolist()):
+                high_kw[slot] = most_kw = self._taper.steady_kw(soc, hours)
+                soc = min(self.next_level(soc, most_kw, hours, 0.0), max(state.level, self.spec.soc_max))
+        low_kw = np.full(len(outlook), -self.spec.discharge_kw)
+        if state.most_charge_kw is not None:
+            high_kw[:_SURE_SLOTS] = high_kw[:_SURE_SLOTS].clip(max=state.most_charge_kw)
+        if state.most_discharge_kw is not None:
+            low_kw[:_SURE_SLOTS] = low_kw[:_SURE_SLOTS].clip(min=-state.most_discharge_kw)
+        return Bounds(low_kw, high_kw)
+
+    def level_limits(self, state: State, outlook: Outlook) -> tuple[float, float]:
+        """A battery that starts outside its band goes no further out."""
+        return min(state.level, self._floor_soc), max(state.level, self.spec.soc_max)
+
+    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
+        spec, outlook = self.spec, around.outlook
+        slots, hours, capacity = len(outlook), outlook.hours, spec.capacity_kwh
+        lowest, highest = (soc * capacity for soc in self.level_limits(state, outlook))
+        charge = model.variables(slots, high=bounds.high_kw)
+        discharge = model.variables(slots, high=-bounds.low_kw)
+        stored = model.variables(slots, lowest, highest)
+
+        gained = (charge * spec.charge_efficiency - discharge / spec.discharge_efficiency) * hours
+        model.require(stored.equals(stored.previous(state.level * capacity) + gained))
+        for empty_kw, kw_per_soc in self._taper.lines(highest / capacity):
+            model.require((charge - stored * (kw_per_soc / capacity))[_SURE_SLOTS:] <= empty_kw)
+        model.either(charge, discharge, bounds.high_kw, -bounds.low_kw)
+        model.pay((charge + discharge) * (spec.wear_per_kwh * hours))
+        model.dislike((charge + discharge) * (1e-4 * hours))  # of two equal plans, the one that rests
+
+        above_floor, below_ceiling = stored - self._floor_soc * capacity, spec.soc_max * capacity - stored
+        if state.level < self._floor_soc:
+            above_floor += self._way_back(model, -above_floor, outlook)
+        if state.level > spec.soc_max:
+            below_ceiling += self._way_back(model, -below_ceiling, outlook)
+
+        if spec.end_soc is None:
+            model.pay(stored[-1:] * -self._worth_per_kwh(outlook))
+        else:
+            model.dislike(model.excess(spec.end_soc * capacity - stored[-1:]) * _END_SOC_WEIGHT)
+        if (guessed := outlook.guessed.get("buy")) is not None:
+            from_grid = model.excess((charge - around.surplus_kw)[guessed])
+            model.dislike(from_grid * (_GUESSED_PRICE_WEIGHT * hours[guessed]))
+
+        if spec.headroom_kw:
+            for room_kw in (
+                charge - discharge - bounds.low_kw,
+                bounds.high_kw - charge + discharge,
+                above_floor * (spec.discharge_efficiency / _HEADROOM_H),
+                below_ceiling / _HEADROOM_H,
+            ):
+                model.dislike(model.excess(spec.headroom_kw - room_kw) * (_HEADROOM_WEIGHT * hours))
+
+        def spare_kwh(direction: Direction) -> Expr:
+            if direction is Direction.UP:
+                return above_floor * spec.discharge_efficiency
+            if not self._taper.steps:
+                return below_ceiling / spec.charge_efficiency
+            # Only the room below the first step takes a call at full power.
+            step_kwh = self._taper.steps[0].soc * capacity
+            beyond = model.variables(slots, high=highest - step_kwh)
+            model.penalise(beyond * hours, Penalty.SOC_BAND)
+            return (step_kwh - stored + beyond) / spec.charge_efficiency
+
+        return Block(charge - discharge, stored / capacity, spare_kwh)
+
+    @staticmethod
+    def _way_back(model: Model, outside_kwh: Expr, outlook: Outlook) -> Expr:
+        outside = model.excess(outside_kwh)
+        model.penalise(outside * outlook.hours, Penalty.SOC_BAND)
+        return outside
+
+    def _worth_per_kwh(self, outlook: Outlook) -> float:
+        """Between the buying and the selling price, so the last slots neither fill up nor dump."""
+        price = (np.median(outlook["buy"]) + np.median(outlook["sell"])) / 2
+        return max(float(price) - self.spec.wear_per_kwh, 0.0) * self.spec.discharge_efficiency
+
+    def next_level(self, level: Values, power_kw: Values, hours: Values, drive: Values) -> Values:
+        charge_kw, discharge_kw = (abs(power_kw) + power_kw) / 2, (abs(power_kw) - power_kw) / 2
+        inflow_kw = charge_kw * self.spec.charge_efficiency - discharge_kw / self.spec.discharge_efficiency
+        return level + inflow_kw * hours / self.spec.capacity_kwh
+
+    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+        assert track.level is not None
+        wanted = {"end_soc": self.spec.end_soc or 0.0, "backup_soc": self.spec.backup_soc}
+        last_soc, capacity_kwh = float(track.level[-1]), self.spec.capacity_kwh
+        return [Shortfall(self.id, kind, (soc - last_soc) * capacity_kwh, "kWh") for kind, soc in wanted.items()]
+
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
+        if reading.power_kw is None or reading.soc is None or not 0 <= reading.soc <= 1:
+            return None
+        return State(
+            span.start_s,
+            reading.power_kw,
+            reading.soc,
+            most_charge_kw=reading.most_charge_kw,
+            most_discharge_kw=reading.most_discharge_kw,
+        )
+
+    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+        spec, hours = self.spec, max(span.hours, _LOOK_AHEAD_H)
+        kw_per_soc = spec.capacity_kwh / hours
+        can_give_kw = (state.level - self._floor_soc) * kw_per_soc * spec.discharge_efficiency
+        can_take_kw = (spec.soc_max - state.level) * kw_per_soc / spec.charge_efficiency
+        most_kw = self._taper.steady_kw(state.level, hours)
+        most_kw = most_kw if state.most_charge_kw is None else min(most_kw, state.most_charge_kw)
+        out_kw = (
+            spec.discharge_kw if state.most_discharge_kw is None else min(spec.discharge_kw, state.most_discharge_kw)
+        )
+        safe = -clamp(can_give_kw, 0.0, out_kw), clamp(can_take_kw, 0.0, most_kw)
+        if (reserve := span.reserve) is None:
+            return Envelope(safe, safe)
+        # Energy that a response has taken is not forced back: the plan and the product's own recovery do that.
+        low_kw = max(reserve.up_kw - out_kw, min(reserve.up_kwh / hours - can_give_kw, 0.0))
+        high_kw = min(most_kw - reserve.down_kw, max(can_take_kw - reserve.down_kwh / hours, 0.0))
+        return Envelope(safe, (clamp(low_kw, *safe), clamp(high_kw, *safe)) if low_kw <= high_kw else (0.0, 0.0))
+
+    def spare_kwh(self, soc: Values, direction: Direction) -> Values:
+        """What it could give or take at its terminals. Negative outside its band."""
+        spec = self.spec
+        if direction is Direction.UP:
+            return (soc - self._floor_soc) * (spec.capacity_kwh * spec.discharge_efficiency)
+        top_soc = self._taper.steps[0].soc if self._taper.steps else spec.soc_max
+        return (top_soc - soc) * (spec.capacity_kwh / spec.charge_efficiency)
+
+    def unsure_kwh(self, direction: Direction) -> float:
+        return self._unsure_soc(direction) * self.spec.capacity_kwh
+
+    def _unsure_soc(self, direction: Direction) -> float:
+        unused_soc = self._floor_soc if direction is Direction.UP else 1 - self.spec.soc_max
+        return max(_SLOW_SOC - unused_soc, 0.0) + _SOC_ERROR
+
+    def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
+        return state._replace(level=state.level + direction.sign * self._unsure_soc(direction))
+
+    def command(self, power_kw: float, state: State, span: Span) -> Command:
+        return Command(power_kw=round(power_kw, 2))  # to 10 W, so that meter noise causes no writes
+
+    def must_follow(self, state: State, asked_kw: float) -> bool:
+        """Near full or empty its own protection may hold it back."""
+        return (1 - state.level if asked_kw > 0 else state.level) > _TAPER_SOC or state.power_kw * asked_kw <= -0.1
+
+    def rule_kw(self, state: State, span: Span) -> float:
+        return 0.0

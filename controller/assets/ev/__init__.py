@@ -1,0 +1,1 @@
+"""EV chargers, and the cars that use them."""

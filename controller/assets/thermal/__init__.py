@@ -1,0 +1,1 @@
+"""Water heaters and air conditioners."""

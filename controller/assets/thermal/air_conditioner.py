@@ -1,0 +1,127 @@
+"""An inverter air conditioner. It takes a temperature setpoint and reports no power.
+
+Its power is modelled as what would hold the room where it is, plus its rating for every
+`_BAND_C` between the setpoint and the room. That line gives the estimate, and read backwards the
+setpoint for a power. What it gets wrong shows on the grid meter, where other devices make it up.
+"""
+
+import math
+from typing import ClassVar, Literal
+from zoneinfo import ZoneInfo
+
+from controller.assets.base import Envelope, Span, State, Values, clamp
+from controller.assets.thermal.base import LOOK_AHEAD_H, Thermal
+from controller.assets.thermal.state import Cycles
+from controller.domain.clock import HOUR_S
+from controller.domain.commitments import Direction
+from controller.site.thermal import AirConditionerSpec
+from drivers.signals import Command, Reading
+
+_BAND_C = 1.5
+_LAG_S = 40.0
+_START_SHARE = 0.1  # of its rating: about where a compressor starts, and how far the estimate may be out
+_LEAST_SHARE = 0.2  # so this much keeps it running
+_SETTLING_C = 0.5  # the air moves ahead of the building after a switch
+
+
+class AirConditioner(Thermal):
+    merit: ClassVar = {Direction.UP: 4, Direction.DOWN: 4}
+    reaction_s = 120.0
+    dwell_s = 120.0
+    drive = "outdoor"
+    reports_power = False
+    unsure_c = _SETTLING_C
+    firm_share = 0.5  # near the band's edge its setpoint can no longer lead the room
+
+    def __init__(self, id: str, spec: AirConditionerSpec, zone: ZoneInfo) -> None:
+        super().__init__(id, spec, zone, spec.time_constant_h / spec.gain_c_per_kw, 1 / spec.gain_c_per_kw)
+        self.mode: Literal["heat", "cool"] = spec.mode
+        self.step_c, self.needs_trimming = spec.step_c, True
+        if self.times:
+            self.min_on_kw = self.min_on_kw or _LEAST_SHARE * spec.power_kw
+
+    def inflow_kw(self, drive: Values) -> Values:
+        return self.loss_kw_per_c * drive
+
+    def _holding_kw(self, state: State, span: Span) -> float:
+        return clamp(self.sign * (state.level - span.drive) * self.loss_kw_per_c, 0.0, self.max_kw)
+
+    def _demand_kw(self, setpoint_c: float, state: State, span: Span) -> float:
+        """The line itself, which runs on below zero and beyond the rating."""
+        return self._holding_kw(state, span) + self.sign * (setpoint_c - state.level) * self.max_kw / _BAND_C
+
+    def _power_kw(self, setpoint_c: float, state: State, span: Span) -> float:
+        return clamp(self._demand_kw(setpoint_c, state, span), 0.0, self.max_kw)
+
+    def _setpoint_c(self, demand_kw: float, state: State, span: Span) -> float:
+        return state.level + self.sign * (demand_kw - self._holding_kw(state, span)) * _BAND_C / self.max_kw
+
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
+        if reading.temperature_c is None or reading.setpoint_c is None:
+            return None
+        room = State(span.start_s, level=reading.temperature_c)
+        power_kw = 0.0 if reading.running is False else self._power_kw(reading.setpoint_c, room, span)
+        cycles = room.cycles
+        if self.times and before is None:
+            cycles = Cycles(is_on=power_kw > _START_SHARE * self.max_kw)
+        elif self.times and before:
+            is_on = power_kw > (0.0 if before.cycles.is_on else _START_SHARE * self.max_kw)
+            cycles = before.cycles.running(is_on, span.start_s)
+        if before is not None:
+            power_kw += (before.power_kw - power_kw) * math.exp(-abs(span.start_s - before.at_s) / _LAG_S)
+        return State(span.start_s, power_kw, reading.temperature_c, reading.setpoint_c, cycles=cycles)
+
+    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+        """The unit has no watchdog, so its setpoint never leaves the comfort band: it may be the last."""
+        band = self._band_over(span.start_s, span.hours, span.drive)
+        lean_c, rich_c = self.sign * band.lean_c, self.sign * band.rich_c
+        low_kw, high_kw = self._power_kw(lean_c, state, span), self._power_kw(rich_c, state, span)
+        need_kw = low_kw
+        if self.comfort.varies and band.lean_c > self.comfort.at(span.start_s).lean_c:
+            # A setpoint on the ramp would leave the room trailing behind it.
+            ramp_kw = self.power_to_reach(lean_c, state.level, max(span.hours, LOOK_AHEAD_H), span.drive)
+            need_kw = clamp(ramp_kw, low_kw, high_kw)
+        if self.min_on_kw:
+            low_kw, need_kw, high_kw = (kw and max(kw, self.min_on_kw) for kw in (low_kw, need_kw, high_kw))
+        envelope = Envelope((low_kw, high_kw), (need_kw, high_kw), self.min_on_kw)
+        if self.times is None:
+            return envelope
+        # It can only be stopped, or kept running, by a setpoint that the band will still allow.
+        after_run = self._after(state, self.min_on_kw, self.times.on_s, span, _SETTLING_C)
+        after_rest = self._after(state, 0.0, self.times.off_s, span, -_SETTLING_C)
+        can_run = self._demand_kw(rich_c, after_run, span) >= self.min_on_kw
+        then_c = self.sign * self._band_over(span.start_s, self.times.off_s / HOUR_S, span.drive).lean_c
+        can_rest = self._demand_kw(then_c, after_rest, span) <= 0.0
+        return self._timed(envelope, state, span, can_run=can_run, can_rest=can_rest)
+
+    def _after(self, state: State, power_kw: float, seconds: float, span: Span, margin_c: float) -> State:
+        level = self.next_level(state.level, power_kw, seconds / HOUR_S, span.drive)
+        return state._replace(level=level + self.sign * margin_c)
+
+    def must_follow(self, state: State, asked_kw: float) -> bool:
+        return False  # its power is only an estimate
+
+    def unswitched(self, asked_kw: float, envelope: Envelope) -> tuple[float, float]:
+        if self.min_on_kw and asked_kw <= 0:
+            return 0.0, 0.0
+        low_kw = asked_kw - 0.1 * self.max_kw
+        return max(low_kw, self.min_on_kw) if self.min_on_kw else low_kw, asked_kw + 0.1 * self.max_kw
+
+    def command(self, power_kw: float, state: State, span: Span) -> Command:
+        setpoint_c = self._setpoint_c(power_kw, state, span)
+        if power_kw <= 0:  # one step further, to be sure that it stops
+            setpoint_c -= self.sign * self.step_c
+        elif power_kw >= self.max_kw:
+            setpoint_c += self.sign * self.step_c
+        if state.setpoint_c is not None and abs(setpoint_c - state.setpoint_c) < 0.75 * self.step_c:
+            setpoint_c = state.setpoint_c
+        steps_per_c = self.sign / self.step_c
+        steps = round(setpoint_c * steps_per_c)
+        # Rounding must not decide whether it runs.
+        if self.min_on_kw and power_kw > 0:
+            steps = max(steps, math.ceil(self._setpoint_c(self.min_on_kw, state, span) * steps_per_c - 1e-9))
+        elif self.min_on_kw:
+            steps = min(steps, math.floor(self._setpoint_c(-_START_SHARE * self.max_kw, state, span) * steps_per_c))
+        band = self._band_over(span.start_s, span.hours, span.drive)
+        lowest, highest = math.ceil(band.lean_c / self.step_c - 1e-9), math.floor(band.rich_c / self.step_c + 1e-9)
+        return Command(setpoint_c=round(clamp(steps, lowest, highest) / steps_per_c, 1), mode=self.mode)

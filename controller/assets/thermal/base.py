@@ -1,0 +1,273 @@
+"""What a tank and a room have in common: one temperature, a heat capacity and a loss."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, Values, clamp
+from controller.assets.thermal.comfort import PREHEAT_S, Band, Comfort
+from controller.assets.thermal.state import MinimumTimes
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import HOUR_S, SLOT_S
+from controller.domain.commitments import Direction
+from controller.domain.mip import Model, Penalty
+from controller.domain.plan import Shortfall, Track
+from controller.series.outlook import Outlook
+from controller.site.thermal import ThermalSpec
+
+LOOK_AHEAD_H = 120 / HOUR_S  # sensors move in tenths of a degree: a shorter look would chatter
+_PATIENCE_H = 10.0  # a kWh short of the target for this long is as bad as buying it at the highest price
+_RAMP_SHARE = 0.8  # of rated power, for reaching a coming target: the rest is for what the model gets wrong
+_RAMP_ROOM_C = 2.0  # a setpoint must lead the room by about this for full power
+_RUN_SLACK_C = 0.05  # a run that the plan ends exactly at the band's edge may still start
+
+
+class Course(NamedTuple):
+    """The warmth that a plan must, should and may have at the end of each slot."""
+
+    lean_c: Array | float
+    wanted_c: Array | float
+    furthest_c: Array
+    unsold: Mapping[Direction, Mask] = {}
+    """The slots in which it holds no reserve."""
+
+
+class Thermal(Asset):
+    """C dT/dt = sign × power + inflow − loss × T, with C and the loss in electrical kWh and kW per °C.
+
+    `sign` is −1 for cooling. A temperature multiplied by it is a warmth: more always means that more was spent.
+    """
+
+    level_name = "temperature_c"
+    unsure_c = 0.3
+    """No bid counts on this much of the band at either edge."""
+
+    def __init__(self, id: str, spec: ThermalSpec, zone: ZoneInfo, kwh_per_c: float, loss_kw_per_c: float) -> None:
+        super().__init__(id)
+        self.kwh_per_c, self.loss_kw_per_c = kwh_per_c, max(loss_kw_per_c, 1e-12)
+        self.max_kw, self.min_on_kw = spec.power_kw, spec.min_power_kw or 0.0
+        self.sign = 1.0 if spec.heats else -1.0
+        self.initial_c, self.comfort = spec.initial_c, Comfort(spec, zone)
+        self._tolerated_c = -math.inf
+        """A warmth up to this is never reported as too much."""
+        has_times = spec.min_on_minutes or spec.min_off_minutes
+        self.times = MinimumTimes(60 * spec.min_on_minutes, 60 * spec.min_off_minutes) if has_times else None
+        self.needs_trimming = self.times is not None
+
+    @abstractmethod
+    def inflow_kw(self, drive: Values) -> Values:
+        """The heat that would flow in at 0 °C with the device off."""
+
+    def initial(self, at_s: float) -> State:
+        return State(at_s, level=self.initial_c)
+
+    def _c_per_kw(self, hours: Values) -> Values:
+        """The exact lift from a kW held for `hours`."""
+        lift: Values = -np.expm1(-hours * self.loss_kw_per_c / self.kwh_per_c) / self.loss_kw_per_c
+        return lift
+
+    def next_level(self, level: Values, power_kw: Values, hours: Values, drive: Values) -> Values:
+        net_kw = self.sign * power_kw + self.inflow_kw(drive) - self.loss_kw_per_c * level
+        return level + net_kw * self._c_per_kw(hours)
+
+    def power_to_reach(self, goal_c: float, level: float, hours: float, drive: float) -> float:
+        net_kw = (goal_c - level) / float(self._c_per_kw(hours))
+        return clamp(self.sign * (net_kw - self.inflow_kw(drive) + self.loss_kw_per_c * level), 0.0, self.max_kw)
+
+    # The band
+
+    def _lasting(self, drive: float) -> float:
+        """What to expect of the drive over the coming hours, knowing only its present value."""
+        return drive
+
+    def _sure_drive(self, drive: float, hours: float) -> float:
+        """What of the drive can be counted on to keep it from getting too warm over `hours`."""
+        return drive
+
+    def _ramp_c(self, goal_c: float, hours: float, power_kw: float, drive: float) -> float:
+        """The warmth from which `power_kw` reaches `goal_c` in `hours`. Never more than the goal."""
+        net_kw = power_kw + self.sign * self.inflow_kw(self._lasting(drive)) - self.loss_kw_per_c * goal_c
+        growth = math.expm1(min(max(hours, 0.0) * self.loss_kw_per_c / self.kwh_per_c, 50.0))
+        return goal_c - max(net_kw, 0.0) * growth / self.loss_kw_per_c
+
+    def _band_over(self, start_s: float, hours: float, drive: float) -> Band:
+        """The band in force, raised as far as the coming ones need by the end of `hours`."""
+        if not self.comfort.varies:
+            return self.comfort.own
+        lean_c, wanted_c, rich_c = now = self.comfort.at(start_s)
+        for begins_s, band in self.comfort.changes(start_s, start_s + PREHEAT_S):
+            left_h = (begins_s - start_s) / HOUR_S - hours
+            lean_c = max(lean_c, self._ramp_c(band.lean_c, left_h, self.max_kw, drive))
+            if (ramp_c := self._ramp_c(band.wanted_c, left_h, _RAMP_SHARE * self.max_kw, drive)) > now.wanted_c:
+                wanted_c, rich_c = max(wanted_c, ramp_c), max(rich_c, min(ramp_c + _RAMP_ROOM_C, band.rich_c))
+        return Band(lean_c, wanted_c, rich_c)
+
+    def _band_for(self, state: State, span: Span) -> Band:
+        """The band that the control loop keeps to."""
+        return self._band_over(span.start_s, max(span.hours, LOOK_AHEAD_H), span.drive)
+
+    def outside_c(self, edges_s: Array, levels_c: Array) -> tuple[Array, Array]:
+        """How far each slot ends too cold, and too warm. Negative inside the band."""
+        short_c, over_c = self.comfort.misses_c(edges_s, self.sign * levels_c, self._tolerated_c)
+        return (short_c, over_c) if self.sign > 0 else (over_c, short_c)
+
+    # Planning
+
+    def bounds(self, state: State, outlook: Outlook) -> Bounds:
+        slots = len(outlook)
+        min_on_kw = np.full(slots, self.min_on_kw) if self.min_on_kw else None
+        high_kw = np.full(slots, self.max_kw)
+        if self.times and not state.cycles.is_on:
+            high_kw[self.times.held_slots(state.cycles, outlook.edges_s)] = 0.0
+        return Bounds(np.zeros(slots), high_kw, min_on_kw)
+
+    def _whole_course(self, state: State, outlook: Outlook) -> Course:
+        """With whatever the owner has asked for on top."""
+        return self._course(state, outlook)
+
+    def _course(self, state: State, outlook: Outlook) -> Course:
+        if self.comfort.varies:
+            return self._course_through(state, outlook, *self._planned_band(outlook))
+        lean_c, wanted_c, rich_c = self.comfort.own
+        level, levels = self.sign * state.level, []
+        for lift, inflow_kw in self._drift(outlook):  # where even a plain thermostat would end up
+            level += (inflow_kw - self.loss_kw_per_c * level) * lift
+            level += clamp(wanted_c - level, 0.0, self.max_kw * lift)
+            levels.append(level)
+        return Course(lean_c, wanted_c, np.maximum(levels, rich_c))
+
+    def _drift(self, outlook: Outlook) -> Iterator[tuple[float, float]]:
+        """Each slot's lift from a kW, and its inflow of warmth."""
+        inflows_kw = self.sign * self.inflow_kw(outlook[self.drive])
+        return zip(self._c_per_kw(outlook.hours).tolist(), inflows_kw.tolist(), strict=True)
+
+    def _planned_band(self, outlook: Outlook) -> tuple[Array, Array, Array]:
+        """At the end of each slot, with the ramps that the control loop will insist on or allow."""
+        lean_c, wanted_c, rich_c = self.comfort.at_ends(outlook.edges_s)
+        steps = zip(outlook.edges_s.tolist(), outlook.hours.tolist(), outlook[self.drive].tolist(), strict=False)
+        ramps_c = np.array([self._band_over(*step) for step in steps]).T
+        lean_c = np.maximum(lean_c, ramps_c[0])
+        return lean_c, np.maximum(wanted_c, lean_c), np.maximum(rich_c, ramps_c[1])
+
+    def _course_through(
+        self, state: State, outlook: Outlook, lean_c: Array, wanted_c: Array, rich_c: Array, peak_c: Array | None = None
+    ) -> Course:
+        """Warmth that was asked for may fade at its own pace after the band has fallen."""
+        asked_c = np.minimum(wanted_c + self._run_c, rich_c) if peak_c is None else peak_c
+        level, levels = self.sign * state.level, []
+        for (lift, inflow_kw), least_c in zip(self._drift(outlook), asked_c.tolist(), strict=True):
+            level = max(level + (inflow_kw - self.loss_kw_per_c * level) * lift, least_c)
+            levels.append(level)
+        furthest_c = np.maximum(levels, rich_c)
+        return Course(lean_c, wanted_c, furthest_c, {Direction.DOWN: furthest_c > rich_c + 1e-9})
+
+    @property
+    def _run_c(self) -> float:
+        """What the shortest run that a plan can hold adds."""
+        return self.min_on_kw * max(SLOT_S, self.times.on_s if self.times else 0.0) / HOUR_S / self.kwh_per_c
+
+    def level_limits(self, state: State, outlook: Outlook) -> tuple[Array | float, Array | float]:
+        furthest_c = self._whole_course(state, outlook).furthest_c
+        return (-np.inf, furthest_c) if self.sign > 0 else (-furthest_c, np.inf)
+
+    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
+        outlook = around.outlook
+        slots, hours, lift = len(outlook), outlook.hours, self._c_per_kw(outlook.hours)
+        lean_c, wanted_c, furthest_c, unsold = self._whole_course(state, outlook)
+        power = model.variables(slots, high=bounds.high_kw)
+        if bounds.min_on_kw is not None:
+            dwell = self.times.dwell(state.cycles) if self.times else None
+            model.off_or_between(power, bounds.min_on_kw, bounds.high_kw, dwell)
+        held = self.times.held_slots(state.cycles, outlook.edges_s) if self.times and state.cycles.is_on else None
+        if held is not None and held.any():
+            # Priced, since a full tank or the connection may end a run, and a plan must exist even then.
+            model.penalise(model.excess(self.min_on_kw - power[held]) * (SLOT_S / HOUR_S), Penalty.COMFORT)
+            unsold = {**unsold, Direction.UP: held | unsold.get(Direction.UP, False)}
+
+        # The warmth is the target plus three distances, each with its own price.
+        ahead = model.variables(slots, high=furthest_c - wanted_c)
+        behind = model.variables(slots, high=wanted_c - lean_c)
+        outside = model.variables(slots)
+        level = (ahead - behind - outside + wanted_c) * self.sign
+        kept = level.previous(state.level) * (1 - self.loss_kw_per_c * lift)
+        model.require(level.equals(kept + (power * self.sign + self.inflow_kw(outlook[self.drive])) * lift))
+
+        model.penalise(outside * self.kwh_per_c, Penalty.COMFORT)
+        model.dislike(behind * (hours * (1.5 * self.loss_kw_per_c + self.kwh_per_c / _PATIENCE_H)))
+        model.dislike(behind[-1:] * self.kwh_per_c)  # or the last hours would borrow from the day after
+
+        def spare_kwh(direction: Direction) -> Expr:
+            is_up = direction is Direction.UP
+            spare = (ahead - behind + (wanted_c - lean_c) if is_up else furthest_c - level * self.sign) * self.kwh_per_c
+            return spare * ~unsold[direction] if direction in unsold else spare
+
+        return Block(power, level, spare_kwh)
+
+    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+        assert track.level is not None
+        cold_c, warm_c = self.outside_c(outlook.edges_s, track.level)
+        return [
+            Shortfall(self.id, "too_cold", float(cold_c.max()), "°C"),
+            Shortfall(self.id, "too_warm", float(warm_c.max()), "°C"),
+        ]
+
+    # Control
+
+    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+        band = self._band_for(state, span)
+        return self._within(band.lean_c, band.rich_c, state, span)
+
+    def _within(self, lean_c: float, rich_c: float, state: State, span: Span) -> Envelope:
+        hours = max(span.hours, LOOK_AHEAD_H)
+        least_kw = self.power_to_reach(self.sign * lean_c, state.level, hours, span.drive)
+        most_kw = self.power_to_reach(self.sign * rich_c, state.level, hours, self._sure_drive(span.drive, hours))
+        if self.min_on_kw:
+            most_kw = max(most_kw, self.min_on_kw) if most_kw >= self.min_on_kw / 2 or least_kw > 0 else 0.0
+            least_kw = max(least_kw, self.min_on_kw) if least_kw > 0 else 0.0
+        envelope = Envelope((0.0, most_kw), (least_kw, most_kw), self.min_on_kw)
+        if self.times is None:
+            return envelope
+        after_run_c = self.next_level(state.level, self.min_on_kw, self.times.on_s / HOUR_S, self._lasting(span.drive))
+        can_run = self.sign * after_run_c <= rich_c + _RUN_SLACK_C
+        return self._timed(envelope, state, span, can_run=can_run, can_rest=True)
+
+    def _timed(self, envelope: Envelope, state: State, span: Span, *, can_run: bool, can_rest: bool) -> Envelope:
+        """Holds the last switch, and makes none that safety would have to undo before its time."""
+        assert self.times is not None
+        (safe_low_kw, safe_high_kw), (low_kw, high_kw) = envelope.safe, envelope.need
+        is_held = self.times.holds(state.cycles, span.start_s)
+        if state.cycles.is_on and (is_held or not can_rest):
+            low_kw = min(max(low_kw, self.min_on_kw), safe_high_kw)
+        elif not state.cycles.is_on and (is_held or not (can_run or low_kw > 0)):
+            low_kw = high_kw = safe_low_kw
+        return envelope._replace(need=(low_kw, high_kw))
+
+    def rule_kw(self, state: State, span: Span) -> float:
+        hours, wanted_c = max(span.hours, LOOK_AHEAD_H), self._band_for(state, span).wanted_c
+        return self.power_to_reach(self.sign * wanted_c, state.level, hours, span.drive)
+
+    # Bidding
+
+    def unsure_kwh(self, direction: Direction) -> float:
+        return self.unsure_c * self.kwh_per_c
+
+    def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
+        return state._replace(level=state.level + self.sign * direction.sign * self.unsure_c)
+
+    # Looking ahead without the solver
+
+    def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
+        events_s = [at_s for at_s, _ in self.comfort.changes(start_s, end_s)] if self.comfort.varies else []
+        if self.times and start_s < (free_s := self.times.free_s(state.cycles)) < end_s:
+            events_s.append(free_s)
+        return events_s
+
+    def advance(self, state: State, power_kw: float, span: Span) -> State:
+        level = float(self.next_level(state.level, power_kw, span.hours, span.drive))
+        cycles = state.cycles.running(power_kw > 0, span.start_s) if self.times else state.cycles
+        return state._replace(power_kw=power_kw, level=level, cycles=cycles)

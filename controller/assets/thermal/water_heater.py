@@ -1,0 +1,126 @@
+"""An electric hot-water tank, with a modulating or an on/off element."""
+
+from dataclasses import replace
+from typing import ClassVar
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from controller.assets.base import Span, State, Values, clamp
+from controller.assets.thermal.base import Course, Thermal
+from controller.assets.thermal.comfort import Band
+from controller.assets.thermal.state import Cycles
+from controller.domain.arrays import Array, Mask
+from controller.domain.clock import HOUR_S
+from controller.domain.commitments import Direction
+from controller.domain.plan import Shortfall, Track
+from controller.series.outlook import Outlook
+from controller.site.thermal import WaterHeaterSpec
+from drivers.signals import Command, Reading
+
+KWH_PER_LITRE_C = 4.186 / 3600
+ROOM_C = 20.0
+_LEAST_SHARE = 0.1  # of a modulating element's rating, where minimum times need a line between on and off
+_DRAW_GAP_H = 5 / 60  # the forecast is a mean, and no water need be drawn in the next minutes
+_FULL_WITHIN_C = 0.2  # a modulating element eases off, and would never quite get there
+
+
+class WaterHeater(Thermal):
+    merit: ClassVar = {Direction.UP: 2, Direction.DOWN: 2}
+    reaction_s = 3.0
+
+    def __init__(self, id: str, spec: WaterHeaterSpec, zone: ZoneInfo) -> None:
+        super().__init__(id, spec, zone, spec.litres * KWH_PER_LITRE_C, spec.loss_w_per_k / 1000)
+        self.drive, self.boost_c = id, spec.max_c
+        self.is_fast = spec.modulating
+        if not spec.modulating:
+            self.min_on_kw, self.dwell_s = spec.power_kw, 60.0
+        elif self.times:
+            self.min_on_kw, self.dwell_s = self.min_on_kw or _LEAST_SHARE * spec.power_kw, 60.0
+
+    def inflow_kw(self, drive: Values) -> Values:
+        return self.loss_kw_per_c * ROOM_C - drive
+
+    def _lasting(self, drive: float) -> float:
+        return 0.0  # a draw is over in minutes
+
+    def _sure_drive(self, drive: float, hours: float) -> float:
+        return drive * max(1 - _DRAW_GAP_H / hours, 0.0)
+
+    # A boost
+
+    def is_full(self, level_c: float) -> bool:
+        return level_c >= self.boost_c - _FULL_WITHIN_C
+
+    def boost_course(self, state: State, outlook: Outlook) -> tuple[Mask, Array]:
+        """The slots in which a boost heats, and the temperature that it alone leaves at the end of each slot."""
+        edges_s, until_s = outlook.edges_s, state.cycles.boost_until_s or 0.0
+        shares = ((until_s - edges_s[:-1]) / np.diff(edges_s)).clip(0.0, 1.0)
+        highs_kw = (self.bounds(state, outlook).high_kw * shares).tolist()
+        level, is_over, heats, levels = state.level, False, [], []
+        for (lift, inflow_kw), high_kw in zip(self._drift(outlook), highs_kw, strict=True):
+            level += (inflow_kw - self.loss_kw_per_c * level) * lift
+            room_kw = (self.boost_c - level) / lift
+            power_kw = 0.0 if is_over else clamp(room_kw, 0.0, high_kw)
+            # A plan holds whole steps only. The control loop adds the last minutes.
+            power_kw *= power_kw >= self.min_on_kw
+            level += power_kw * lift
+            is_over |= room_kw <= high_kw
+            heats.append(power_kw > 0)
+            levels.append(level)
+        return np.array(heats), np.array(levels)
+
+    def _whole_course(self, state: State, outlook: Outlook) -> Course:
+        course = self._course(state, outlook)
+        if not state.cycles.is_boosted(outlook.edges_s[0]):
+            return course
+        heats, levels_c = self.boost_course(state, outlook)
+        lean_c = np.maximum(course.lean_c, np.where(heats, levels_c, -np.inf))
+        # The slot after the last whole step is taken too.
+        is_taken = np.append(True, heats[:-1]) | heats
+        unsold = {way: is_taken | course.unsold.get(way, False) for way in Direction}
+        unsold[Direction.DOWN] |= levels_c > course.furthest_c
+        return Course(lean_c, np.maximum(course.wanted_c, lean_c), np.maximum(course.furthest_c, levels_c), unsold)
+
+    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+        """A boost may pass a band that is lower than the tank's own, and that was asked for."""
+        is_boosted = state.cycles.is_boosted(outlook.edges_s[0])
+        return [s for s in super().shortfalls(state, track, outlook) if not (is_boosted and s.kind == "too_warm")]
+
+    def _band_for(self, state: State, span: Span) -> Band:
+        band = super()._band_for(state, span)
+        return Band(*(max(edge_c, self.boost_c) for edge_c in band)) if state.cycles.is_boosted(span.start_s) else band
+
+    def _unless_over(self, cycles: Cycles, level_c: float, at_s: float) -> Cycles:
+        if cycles.boost_until_s is not None and (self.is_full(level_c) or not cycles.is_boosted(at_s)):
+            return replace(cycles, boost_until_s=None)
+        return cycles
+
+    def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
+        until_s = state.cycles.boost_until_s
+        own_s = [until_s] if until_s is not None and start_s < until_s < end_s else []
+        return super().events_s(state, start_s, end_s) + own_s
+
+    def advance(self, state: State, power_kw: float, span: Span) -> State:
+        state = super().advance(state, power_kw, span)
+        if state.cycles.boost_until_s is None:
+            return state
+        return state._replace(cycles=self._unless_over(state.cycles, state.level, span.start_s + span.hours * HOUR_S))
+
+    # Control
+
+    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
+        if reading.power_kw is None or reading.temperature_c is None:
+            return None
+        cycles = Cycles() if before is None else self._unless_over(before.cycles, reading.temperature_c, span.start_s)
+        if self.times is not None:
+            is_on = reading.power_kw >= self.min_on_kw / 2
+            cycles = Cycles(is_on=is_on) if before is None else cycles.running(is_on, span.start_s)
+        return State(span.start_s, reading.power_kw, reading.temperature_c, cycles=cycles)
+
+    def drawn_kj(self, before: State, after: State) -> float:
+        net_kw = after.power_kw - self.loss_kw_per_c * (after.level - ROOM_C)
+        return net_kw * (after.at_s - before.at_s) - self.kwh_per_c * HOUR_S * (after.level - before.level)
+
+    def command(self, power_kw: float, state: State, span: Span) -> Command:
+        return Command(power_kw=round(power_kw, 2))

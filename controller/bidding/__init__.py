@@ -1,1 +1,0 @@
-"""Day-ahead offers and flexibility estimates."""

@@ -1,0 +1,110 @@
+"""Solves one agent's candidate plans. They differ only in their forecasts, so each starts from the one before."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from controller.community.cooperation.candidates import CandidateRequest, Candidates
+from controller.domain.algebra import Expr
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.domain.mip import Model, Penalty
+from controller.domain.plan import Rates, Track
+from controller.planning.formulation import SiteModel
+from controller.planning.frequency_capacity import stack
+from controller.planning.goals import scores
+from controller.planning.holding import hold_awards
+from controller.planning.problem import Problem
+from controller.planning.search import keep_choices, objective
+from controller.planning.solve import with_rates
+from controller.planning.solvers import Solution, solve_relaxed
+
+_IMBALANCE = 0.1  # of the highest price, for each kWh by which a plan expects to miss
+_SAME_COST = 1e-6
+_Plan = tuple[dict[str, Track], dict[str, Array]]
+
+
+def make_candidates(request: CandidateRequest) -> Candidates:
+    """It solves, so the daemon asks its solver process instead. Raises PlanError."""
+    expected, first = with_rates(request.problem), request.first
+    node, planner = expected.network.nodes[request.agent], _Planner(request)
+    if first:
+        tracks, _ = planner.plan(expected)
+        planner.planned_kw = {n: track.power_kw[:first] for n, track in tracks.items() if n not in expected.pv}
+    nets_kw, costs, plans = [], [], []
+    for index in range(len(request.levels[node.load])):
+        series = {**expected.outlook.series, **{name: rows[index] for name, rows in request.quantiles.items()}}
+        problem = replace(expected, outlook=replace(expected.outlook, series=series))
+        tracks, stack_kw = planner.plan(problem)
+        net_kw = problem.net_kw({name: track.power_kw for name, track in tracks.items()})[node.name]
+        income = sum(float((kw * request.lot_rate[lot]) @ problem.outlook.hours) for lot, kw in stack_kw.items())
+        nets_kw.append(net_kw[first:])
+        costs.append(_expected_cost(expected, problem, tracks, net_kw) - income)
+        plans.append((tracks, stack_kw))
+    above = np.array(costs) - min(costs)
+    return Candidates(
+        agent=request.agent,
+        edges_s=expected.outlook.edges_s[first:],
+        net_kw=np.array(nets_kw),
+        local_cost=above / above.max() if above.max() > _SAME_COST * expected.price else 0 * above,
+        levels=request.levels[node.load],
+        device_kw=[{name: track.power_kw[first:] for name, track in tracks.items()} for tracks, _ in plans],
+        stack_kw=[{lot: kw[first:] for lot, kw in stack_kw.items()} for _, stack_kw in plans],
+        series_levels=request.levels,
+    )
+
+
+def _expected_cost(expected: Problem, assumed: Problem, tracks: Mapping[str, Track], net_kw: Array) -> float:
+    """Of these tracks on the expected day. Judged by its own forecast, the most wishful plan would always win."""
+    (name,), real = expected.network.nodes, {}
+    for device, track in tracks.items():
+        if device in expected.pv:
+            sun_kw, is_curtailed = expected.bounds[device].low_kw, track.power_kw > assumed.bounds[device].low_kw + 1e-6
+            real[device] = Track(np.where(is_curtailed, np.maximum(track.power_kw, sun_kw), sun_kw))
+        else:  # hot water that was not planned for is heated when it is drawn
+            drive = expected.assets[device].drive
+            real[device] = replace(track, power_kw=track.power_kw + expected.outlook[drive] - assumed.outlook[drive])
+    missed_kw = np.abs(expected.net_kw({device: track.power_kw for device, track in real.items()})[name] - net_kw)
+    rates = expected.rates.get(name, Rates(0.0, 0.0))
+    cost = scores(expected, real) @ np.array([1.0, rates.per_kg, rates.per_kwh])
+    return float(cost + _IMBALANCE * expected.price * missed_kw @ expected.outlook.hours)
+
+
+class _Planner:
+    def __init__(self, request: CandidateRequest) -> None:
+        self._request, self.planned_kw = request, request.planned_kw
+        self._deadline_s = time.monotonic() + request.limit_s
+        self._starts: dict[tuple[int, int], Solution] = {}
+        """The latest solution for a model of each shape."""
+
+    def plan(self, problem: Problem) -> _Plan:
+        if not problem.assets:
+            return {}, {}
+        site = SiteModel(problem)
+        model, hours = site.model, problem.outlook.hours
+        sold = {lot: kw for lot, rate in self._request.lot_rate.items() if (kw := self._by_block(model, rate))}
+        stack(site, sold)
+        for lot, kw in sold.items():
+            model.pay(kw * (-self._request.lot_rate[lot] * hours))
+        for way in Direction:
+            hold_awards(site, way, problem.duties.held_kw[way])
+        for name, power_kw in self.planned_kw.items():
+            if len(known := np.flatnonzero(~np.isnan(power_kw))):
+                above, below = model.variables(len(known)), model.variables(len(known))
+                model.require(site.blocks[name].power[known].equals(above - below + power_kw[known]))
+                model.penalise((above + below) * hours[known], Penalty.HOLD)
+        costs, shape = objective(model, problem.price), (model.size, sum(len(c.expr) for c in model.constraints))
+        relaxed = solve_relaxed(model, costs, self._deadline_s - time.monotonic(), self._starts.get(shape))
+        self._starts[shape] = relaxed
+        # A rounding is enough: the plan that is chosen is planned anew before each slot.
+        values = keep_choices(model, costs, relaxed, problem.integer_slots, self._deadline_s, np.inf).values
+        return site.tracks(values), {lot: kw.value(values).clip(0.0) for lot, kw in sold.items()}
+
+    def _by_block(self, model: Model, rate: Array) -> Expr | None:
+        """One capacity for each block that pays."""
+        block = self._request.block
+        if not len(slots := np.flatnonzero((block >= 0) & (np.bincount(block + 1, rate)[block + 1] > 0))):
+            return None
+        return model.repeated(np.unique(block[slots], return_inverse=True)[1]).gathered(slots, len(block))

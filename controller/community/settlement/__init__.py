@@ -1,0 +1,1 @@
+"""Members' bills: sharing keys, prices and reserve revenue."""

@@ -1,0 +1,109 @@
+"""What the site has offered, quarter-hour by quarter-hour."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from controller.domain.arrays import Array
+from controller.domain.clock import SLOT_S, slot_of
+from controller.domain.commitments import Direction
+
+LAST_RENEWAL_S = 120.0
+"""An energy bid is made for the last time this long before its gate closes."""
+_ON_ITS_WAY_S = 45.0  # a later change might not reach the TSO
+
+
+@dataclass(frozen=True, slots=True)
+class Side:
+    """One direction of an offer: its capacity bid, its energy bid, and the income that was expected of them."""
+
+    power_kw: float = 0.0
+    """All the capacity that is offered, awarded or not."""
+    capacity_price: float | None = None
+    """Expected, per kW and hour."""
+    energy_price: float | None = None
+    """Expected, per kWh delivered."""
+    holding_price: float | None = None
+    """The capacity bid's price, per kW and hour."""
+    bid_kw: float | None = None
+    """The energy bid's volume, once it has been worked out from the measured state."""
+    bid_price: float | None = None
+    """The energy bid's price per kWh. Up clears at this marginal price or above, and down at this or below."""
+
+    @property
+    def callable_kw(self) -> float:
+        """The energy bid's volume. Until its gate is near, that is the capacity."""
+        return self.power_kw if self.bid_kw is None else self.bid_kw
+
+
+@dataclass(frozen=True, slots=True)
+class OfferSlot:
+    start_s: int
+    baseline_kw: float
+    up: Side
+    down: Side
+    lots: Mapping[str, Side] = field(default_factory=dict)
+    """Of the frequency products that have a price."""
+
+    def side(self, direction: Direction) -> Side:
+        return self.up if direction is Direction.UP else self.down
+
+
+class Offers:
+    """The standing offer. Once a slot has closed, its capacity may still fall, and its energy bids stand."""
+
+    def __init__(self, closes_s: float, slots: Iterable[OfferSlot] = ()) -> None:
+        self._closes_s = closes_s
+        self.slots = {slot.start_s: slot for slot in slots}
+        self.lost_kw: Mapping[tuple[int, Direction], float] = {}
+        """By start and direction: what cannot be delivered at present of a closed bid. The TSO may still call it."""
+
+    def can_change(self, start_s: float, now_s: float) -> bool:
+        return self.is_open(start_s, now_s + _ON_ITS_WAY_S)
+
+    def deliverable(self) -> list[OfferSlot]:
+        """In order of time, with closed bids less what is lost of them."""
+
+        def less(slot: OfferSlot, direction: Direction) -> Side:
+            side, lost_kw = slot.side(direction), self.lost_kw.get((slot.start_s, direction))
+            return replace(side, bid_kw=round(max(side.callable_kw - lost_kw, 0.0), 6)) if lost_kw else side
+
+        slots = (slot for _, slot in sorted(self.slots.items()))
+        return [replace(slot, up=less(slot, Direction.UP), down=less(slot, Direction.DOWN)) for slot in slots]
+
+    def is_open(self, start_s: float, now_s: float) -> bool:
+        return start_s > now_s + self._closes_s
+
+    def power_kw(self, direction: Direction, starts_s: Array) -> Array:
+        slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
+        return np.array([slot.side(direction).power_kw if slot else 0.0 for slot in slots])
+
+    def next_to_close_s(self, now_s: float) -> int:
+        """The start of the first slot that is still open."""
+        return slot_of(now_s + self._closes_s) + SLOT_S
+
+    def last_renewal_s(self, start_s: float) -> float:
+        return start_s - self._closes_s - LAST_RENEWAL_S
+
+    @property
+    def has_energy_bids(self) -> bool:
+        return any(slot.up.bid_kw is not None for slot in self.slots.values())
+
+    def callable_kw(self, direction: Direction, starts_s: Array) -> Array:
+        slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
+        return np.array([slot.side(direction).callable_kw if slot else 0.0 for slot in slots])
+
+    def stack_kw(self, starts_s: Array) -> dict[str, Array]:
+        stack_kw: dict[str, Array] = {}
+        for index, start_s in enumerate(starts_s.tolist()):
+            for name, side in slot.lots.items() if (slot := self.slots.get(slot_of(start_s))) else ():
+                stack_kw.setdefault(name, np.zeros(len(starts_s)))[index] = side.power_kw
+        return stack_kw
+
+    def take(self, slots: Iterable[OfferSlot], now_s: float) -> list[OfferSlot]:
+        """Returns those that changed."""
+        changed = [slot for slot in slots if self.slots.get(slot.start_s) != slot]
+        kept = {start_s: slot for start_s, slot in self.slots.items() if start_s + SLOT_S > now_s}
+        self.slots = kept | {slot.start_s: slot for slot in changed}
+        return changed

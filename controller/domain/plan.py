@@ -1,0 +1,101 @@
+"""What the planner answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from controller.domain.arrays import Array, Mask
+from controller.domain.commitments import Direction
+
+
+class PlanError(Exception):
+    """No usable plan came of a solve."""
+
+
+@dataclass(frozen=True, slots=True)
+class Shortfall:
+    """A promise that the plan cannot keep."""
+
+    device: str
+    """A device's id, or "grid" for the site as a whole."""
+    kind: str
+    amount: float
+    unit: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Track:
+    """One device over the horizon."""
+
+    power_kw: Array
+    level: Array | None = None
+    """SOC or temperature at the end of each slot."""
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What one solve decided."""
+
+    tracks: Mapping[str, Track]
+    unheld_kw: Mapping[Direction, Array]
+    is_optimal: bool
+    gap: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Rates:
+    """What a node's goals are worth in money. They steer its plan, and are never billed."""
+
+    per_kg: float
+    """Of CO2, in what it takes less what it gives."""
+    per_kwh: float
+    """That it takes."""
+    at_s: float = 0.0
+    devices: frozenset[str] = frozenset()
+    """When they were worked out, and with which devices."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plan:
+    status: Literal["optimal", "feasible", "rules"]
+    edges_s: Array
+    grid_kw: Array
+    net_kw: Mapping[str, Array]
+    """Each node's own load and devices."""
+    shares: bool
+    judged_kw: Array
+    """The grid's power, or that of the sub-metered devices."""
+    baseline_kw: Array
+    """Where it was frozen; elsewhere what the baseline's method makes of this plan."""
+    held_kw: Mapping[Direction, Array]
+    unheld_kw: Mapping[Direction, Array]
+    """What was to be held, and what is missing of that. A plan by the rules does not know."""
+    unstacked_kw: Mapping[str, Array]
+    """What is missing of each lot of a frequency product."""
+    is_frozen: Mask
+    is_ordered: Mask
+    tracks: Mapping[str, Track]
+    sun_kw: Mapping[str, Array]
+    """What each PV plant is expected to have."""
+    curtailed_kw: Array
+    export_costs: Mapping[str, Mask]
+    """For each PV plant, where its owner's selling price is negative, even with its goals on top."""
+    cost: float
+    """Energy and wear, without penalties."""
+    peak_kw: float | None
+    """With a peak tariff: the present month's peak after this plan, and what the rise costs."""
+    peak_cost: float | None
+    shortfalls: tuple[Shortfall, ...]
+    warnings: tuple[str, ...]
+    seconds: float = 0.0
+    carbon_kg: float | None = None
+    """Where the intensity is given. Exports count against imports."""
+    rates: Mapping[str, Rates] = field(default_factory=dict)
+    gap: float | None = None
+    """How far it may be from the best plan, as a share of its money. Unknown by the rules, or in parts."""
+
+    def slot_at(self, at_s: float) -> int | None:
+        """None beyond the horizon. The first slot also stands for a clock that is a little behind."""
+        if not self.edges_s[0] - 60 <= at_s < self.edges_s[-1]:
+            return None
+        return max(int(self.edges_s.searchsorted(at_s, side="right")) - 1, 0)

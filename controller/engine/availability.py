@@ -1,0 +1,155 @@
+"""How much reserve is at hand, and how much of each promise the site can still keep."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from controller.assets.base import Envelope, clamp
+from controller.assets.ev.asset import Charger
+from controller.control.allocation import Goal, Lever, allocate
+from controller.control.frequency.products import lots_in
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S, slot_of
+from controller.domain.commitments import Commitment, Direction
+from controller.engine.answers import situation
+from controller.engine.engine import Dispatch
+from controller.markets.reserves.baseline import slots_of
+from controller.markets.reserves.capability import ANY_KW, deliverable_kw
+from controller.planning.problem import EXACT_SLOTS
+
+_NOTICEABLE_KW = 0.005
+_IGNORED_S = 30.0  # a car that is awake takes current sooner
+
+
+def reserve_at_hand_kw(dispatch: Dispatch, now_s: float) -> dict[Direction, float]:
+    """How far from the baseline the devices that answer could keep the meter for a quarter-hour.
+
+    A distance that is there anyway is no reserve, such as the power that a sleeping car does not take.
+    """
+    slot, states = dispatch.desk.baseline.slots.get(slot_of(now_s)), dispatch.tracker.states
+    if slot is None or not dispatch.can_prove:
+        return dict.fromkeys(Direction, 0.0)
+    spans = dispatch.spans(now_s, SLOT_S / HOUR_S)
+    spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in dispatch.responder.reserves.items()}
+    asked_kw = {name: dispatch.memory.asked_kw(name) or 0.0 for name in states}
+    envelopes = {n: dispatch.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
+    off_share_kw = 0.0
+    for name in filter(partial(_cannot_move, dispatch), states):
+        power_kw = states[name].power_kw
+        envelopes[name] = Envelope((power_kw, power_kw), (power_kw, power_kw))
+        if name in (dispatch.metered or states):
+            off_share_kw += power_kw - slot.device_kw.get(name, power_kw)
+    circuit, furthest_kw = replace(dispatch.circuit, load_kw=dispatch.memory.load_kw or dispatch.circuit.load_kw), {}
+    for way in Direction:
+        levers = [Lever.at_plan(dispatch.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
+        goal = Goal(way.sign * ANY_KW, way.sign * ANY_KW, "", {}, True, metered=dispatch.metered)
+        furthest_kw[way] = allocate(levers, circuit, goal)
+    range_kw = furthest_kw[Direction.DOWN] - furthest_kw[Direction.UP]
+    return {
+        way: clamp(way.sign * (kw - slot.grid_kw) - max(way.sign * off_share_kw, 0.0), 0.0, max(range_kw, 0.0))
+        for way, kw in furthest_kw.items()
+    }
+
+
+def _cannot_move(dispatch: Dispatch, name: str) -> bool:
+    """Whether a device does not follow, or is a charger with no car that takes current."""
+    asset, state = dispatch.assets[name], dispatch.tracker.states[name]
+    is_idle = isinstance(asset, Charger) and (state.stay is None or state.car.ignored_s >= _IGNORED_S)
+    return is_idle or name in dispatch.following.strays
+
+
+def unheld_kw(dispatch: Dispatch, direction: Direction, edges_s: Array) -> Array:
+    """What the plan cannot hold. Far slots are planned too coarsely to tell, unless a device is lost."""
+    plan, unheld_kw = dispatch.plan, np.zeros(len(edges_s) - 1)
+    if plan is None:
+        return unheld_kw
+    # Without its meter, or by the rules alone, the site can vouch for nothing.
+    held_kw = plan.held_kw[direction]
+    missing_kw = plan.unheld_kw.get(direction, held_kw) if dispatch.can_prove else held_kw
+    is_known = (len(dispatch.tracker.states) < len(dispatch.assets) or bool(dispatch.following.strays)) | (
+        np.cumsum(held_kw > 0) <= EXACT_SLOTS
+    )
+    for index, slot in enumerate(map(plan.slot_at, edges_s[:-1].tolist())):
+        if slot is not None and is_known[slot] and missing_kw[slot] > _NOTICEABLE_KW:
+            unheld_kw[index] = missing_kw[slot]
+    return unheld_kw
+
+
+def unstacked_kw(dispatch: Dispatch, lot: str, edges_s: Array) -> Array:
+    """What the plan cannot hold of a frequency product."""
+    plan, starts_s = dispatch.plan, edges_s[:-1].tolist()
+    if plan is None or lot not in plan.unstacked_kw:
+        return np.zeros(len(starts_s))
+    missing_kw = np.array(
+        [0.0 if slot is None else plan.unstacked_kw[lot][slot] for slot in map(plan.slot_at, starts_s)]
+    )
+    if dispatch.desk.lots[lot].meter in dispatch.meters.silent:
+        return dispatch.desk.stack_kw(edges_s, holds_offers=dispatch.desk.rules.is_binding).get(lot, missing_kw)
+    return np.where(missing_kw > _NOTICEABLE_KW, missing_kw, 0.0)
+
+
+def lost_kw(dispatch: Dispatch, direction: Direction, edges_s: Array) -> Array:
+    """The part of that which is awarded. What is only offered goes first."""
+    desk = dispatch.desk
+    offered_kw = desk.offers.power_kw(direction, edges_s[:-1]) * desk.rules.is_binding
+    unsold_kw = (offered_kw - desk.book.awarded_kw(direction, edges_s)).clip(0.0)
+    lost_kw: Array = (unheld_kw(dispatch, direction, edges_s) - unsold_kw).clip(0.0)
+    return lost_kw
+
+
+def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
+    """What gives the power that is left of each order and award in force. It may be called from another thread."""
+    book, plan, can_prove = dispatch.desk.book, dispatch.plan, dispatch.can_prove
+    is_troubled = (
+        dispatch.has_lost_a_device
+        or not can_prove
+        or plan is None
+        or plan.status == "rules"
+        or any(s.kind == "order" for s in plan.shortfalls)
+    )
+    orders, trials = book.in_force("order", now_s), []
+    for number, order in enumerate(orders if is_troubled else []):
+        # An earlier order keeps its claim, as it did when the later ones were answered.
+        terms = replace(order.terms, power_kw=order.power_kw)
+        trials.append((terms, replace(situation(dispatch, terms, now_s), orders=orders[:number])))
+    awards = [(award, _held_kw(dispatch, award, now_s, is_troubled)) for award in book.in_force("award", now_s)]
+    awards += [(award, _stacked_kw(dispatch, award, now_s)) for award in book.stacked(now_s)]
+
+    def finish() -> list[tuple[Commitment, float]]:
+        powers_kw = [deliverable_kw(*trial) if can_prove else 0.0 for trial in trials] or [
+            order.power_kw for order in orders
+        ]
+        return [*zip(orders, powers_kw, strict=True), *awards]
+
+    return finish
+
+
+def _held_kw(dispatch: Dispatch, award: Commitment, now_s: float, is_troubled: bool) -> float:
+    """In its worst slot. Awards that overlap share a loss by their size."""
+    assert dispatch.plan is not None
+    direction = award.terms.direction
+    if not is_troubled and not any(s.kind == f"award_{direction.value}" for s in dispatch.plan.shortfalls):
+        return award.power_kw
+    edges_s = _edges_s(award, now_s)
+    return _less(award, lost_kw(dispatch, direction, edges_s) / dispatch.desk.book.awarded_kw(direction, edges_s))
+
+
+def _stacked_kw(dispatch: Dispatch, award: Commitment, now_s: float) -> float:
+    edges_s, desk = _edges_s(award, now_s), dispatch.desk
+    promised_kw, lots = desk.stack_kw(edges_s, holds_offers=desk.rules.is_binding), lots_in(award.terms, desk.lots)
+    return _less(
+        award,
+        np.array([unstacked_kw(dispatch, lot.name, edges_s) / promised_kw[lot.name] for lot in lots] or [np.ones(1)]),
+    )
+
+
+def _edges_s(award: Commitment, now_s: float) -> Array:
+    starts_s = slots_of(award.terms, now_s)
+    return np.array([max(starts_s[0], now_s), *starts_s[1:], starts_s[-1] + SLOT_S])
+
+
+def _less(award: Commitment, lost: Array) -> float:
+    return award.power_kw if lost.max() == 0 else max(math.floor(100 * award.power_kw * (1 - lost.max())) / 100, 0.0)

@@ -1,0 +1,1 @@
+"""The rules and models of each market that a site sells in."""

@@ -1,0 +1,1 @@
+"""Estimates of each device's flexibility, after Khajeh, Firoozi and Laaksonen (2022)."""

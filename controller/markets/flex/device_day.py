@@ -1,0 +1,133 @@
+"""One device through a day, hour by hour: in normal operation, or as far up or down as its envelope lets it go."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from controller.assets.base import Asset, Envelope, Span, State, clamp
+from controller.assets.battery.asset import Battery
+from controller.assets.ev.asset import Charger
+from controller.assets.thermal.air_conditioner import AirConditioner
+from controller.assets.thermal.base import Thermal
+from controller.control.allocation import Lever
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S
+from controller.domain.commitments import Direction
+from controller.series.outlook import slot_edges
+from controller.site.fields import local_instant
+
+_SHORT_STEP_S = 300.0
+
+
+@dataclass(frozen=True)
+class Day:
+    """A local day. It has 23 or 25 hours when the clocks change."""
+
+    date: date
+    zone: ZoneInfo
+
+    @cached_property
+    def edges_s(self) -> Array:
+        """Of its quarter-hours."""
+        start_s, end_s = (local_instant(self.date + timedelta(n), time(0), self.zone) for n in (0, 1))
+        return slot_edges(start_s, round((end_s - start_s) / SLOT_S))
+
+    @cached_property
+    def hours(self) -> list[slice]:
+        """The quarter-hours of each hour on the clock."""
+        clocks = [(at.hour, at.utcoffset()) for at in map(self._local, self.edges_s[:-1].tolist())]
+        firsts = [slot for slot, clock in enumerate(clocks) if slot == 0 or clock != clocks[slot - 1]]
+        return [slice(*pair) for pair in pairwise([*firsts, len(clocks)])]
+
+    @cached_property
+    def spans(self) -> list[tuple[datetime, datetime]]:
+        """The local start and end of each hour."""
+        return [(self._local(self.edges_s[hour.start]), self._local(self.edges_s[hour.stop])) for hour in self.hours]
+
+    def hourly(self, by_slot: Array) -> Array:
+        return np.add.reduceat(by_slot, [hour.start for hour in self.hours]) / self._slots
+
+    def by_slot(self, hourly: Array) -> Array:
+        return hourly.repeat(self._slots)
+
+    @cached_property
+    def _slots(self) -> list[int]:
+        return [hour.stop - hour.start for hour in self.hours]
+
+    def _local(self, at_s: float) -> datetime:
+        return datetime.fromtimestamp(at_s, self.zone)
+
+
+class Hour(NamedTuple):
+    power_kw: list[float]
+    """The mean of each quarter-hour."""
+    state: State
+    """At its end."""
+
+
+class Course:
+    """`drive` is the device's own series, by quarter-hour."""
+
+    def __init__(self, asset: Asset, day: Day, drive: Array) -> None:
+        self.asset, self.day = asset, day
+        start_s, end_s = float(day.edges_s[0]), float(day.edges_s[-1])
+        self.initial = asset.initial(start_s)
+        events_s = [at_s for at_s in asset.events_s(self.initial, start_s, end_s) if start_s < at_s < end_s]
+        edges_s = np.union1d(np.arange(start_s, end_s, _step_s(asset)), [*events_s, *day.edges_s])
+        slots = day.edges_s.searchsorted(edges_s[:-1], side="right") - 1
+        self._spans: list[list[Span]] = [[] for _ in drive]
+        for slot, (from_s, to_s) in zip(slots.tolist(), pairwise(edges_s.tolist()), strict=True):
+            self._spans[slot].append(Span(from_s, (to_s - from_s) / HOUR_S, drive.item(slot)))
+
+    def follow(self, signal: Sequence[Direction | None]) -> list[Hour]:
+        """The day from the initial state, with each hour called as `signal` says. None is normal operation."""
+        hours: list[Hour] = []
+        for index, direction in enumerate(signal):
+            hours.append(self.hour(hours[-1].state if hours else self.initial, index, direction))
+        return hours
+
+    def hour(self, state: State, index: int, direction: Direction | None) -> Hour:
+        asset, powers_kw = self.asset, []
+        for spans in self._spans[self.day.hours[index]]:
+            kwh = 0.0
+            for span in spans:
+                state = asset.expect(state, span)
+                power_kw = _power_kw(asset, state, span, direction)
+                state = asset.advance(state, power_kw, span)
+                kwh += power_kw * span.hours
+            powers_kw.append(kwh * HOUR_S / SLOT_S)
+        return Hour(powers_kw, state)
+
+
+def _step_s(asset: Asset) -> float:
+    """A device that can hold any power ends a quarter-hour where shorter steps would take it."""
+    is_stepped = isinstance(asset, Thermal) and asset.min_on_kw > 0
+    is_tapered = isinstance(asset, Battery) and bool(asset.spec.charge_limits)
+    return SLOT_S if asset.is_fast and not (is_stepped or is_tapered) else _SHORT_STEP_S
+
+
+def _power_kw(asset: Asset, state: State, span: Span, direction: Direction | None) -> float:
+    rule_kw = asset.rule_kw(state, span)
+    envelope = _envelope(asset, state, span, rule_kw)
+    if direction is None:
+        power_kw = Lever.at_plan(asset, envelope, envelope.need, rule_kw).asked_kw
+    else:
+        power_kw = envelope.need[direction is Direction.DOWN]
+    if isinstance(asset, Charger) and state.stay:  # it stops within the step, once the car has its energy
+        return min(power_kw, max(state.stay.energy_kwh - state.level, 0.0) / span.hours)
+    return power_kw
+
+
+def _envelope(asset: Asset, state: State, span: Span, rule_kw: float) -> Envelope:
+    envelope = asset.envelope(state, span, rule_kw)
+    if not isinstance(asset, AirConditioner):
+        return envelope
+    # Its range is what its thermostat takes this instant. Held for a step, that would carry a light room out of band.
+    within = Thermal.envelope(asset, state, span, rule_kw).need
+    return envelope._replace(need=(clamp(envelope.need[0], *within), clamp(envelope.need[1], *within)))

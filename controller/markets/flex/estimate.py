@@ -1,0 +1,167 @@
+"""Flexibility per device and hour: flexible minus normal operation (Khajeh, Firoozi and Laaksonen, 2022)."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from controller.assets.catalogue import assets_of
+from controller.assets.thermal.water_heater import WaterHeater
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.markets.flex.device_day import Course, Day, Hour
+from controller.series.feed import Feed
+from controller.series.forecasts import Forecasts
+from controller.series.outlook import Outlook
+from controller.site.model import Site
+from controller.site.network import Network
+from controller.site.reserves import ReservesTable
+from controller.site.series import SeriesSpec
+from drivers.common.errors import InputError
+
+_LEARNED_LEVELS = 0.05, 0.95
+
+
+@dataclass(frozen=True, slots=True)
+class Scenarios:
+    """Days of hot-water use, over which the robust form takes its worst case."""
+
+    count: int = 5
+    spread: float = 0.5
+    """How far from its forecast an hour's draw may be, as a share of it. A learned draw has its own quantiles."""
+    seed: int = 0
+
+    def draws_kw(self, feed: Feed, expected_kw: Array, day: Day) -> Array:
+        """A row for each. Every hour meets each rank once, so even a few scenarios hold both of its extremes."""
+        ranks = np.linspace(0.0, 1.0, self.count)
+        order = np.random.default_rng(self.seed).random((self.count, len(day.hours))).argsort(axis=0)
+        by_rank_kw: Array = expected_kw * (1 + self.spread * (2 * ranks[:, None] - 1))
+        if feed.is_learned and feed.learner:
+            levels = np.interp(ranks, (0, 1), _LEARNED_LEVELS).tolist()
+            learned_kw = feed.learner.quantiles(float(day.edges_s[0]), day.edges_s, levels)
+            by_rank_kw = np.where(np.isnan(feed.record.mean(day.edges_s)), learned_kw, by_rank_kw)
+        return np.take_along_axis(by_rank_kw, np.array([day.by_slot(row) for row in order]), axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Flex:
+    """Of one device or several. Each power is the mean of an hour."""
+
+    rated_kw: float
+    normal_kw: Array
+    kw: Mapping[Direction, Array]
+    robust_kw: Mapping[Direction, Array]
+
+    def percent(self, power_kw: Array) -> Array:
+        return 100 * power_kw / self.rated_kw if self.rated_kw else np.zeros_like(power_kw)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    site: Site
+    day: Day
+    called: range
+    """The indices of the hours that are called one after another."""
+    scenarios: Scenarios
+    devices: Mapping[str, Flex]
+    connection_kw: Mapping[Direction, Array]
+    """What import and export limits let through of the devices' sum."""
+    warnings: Sequence[str]
+
+    def summed(self, names: Iterable[str]) -> Flex:
+        parts, nothing = [self.devices[name] for name in names], np.zeros(len(self.day.hours))
+        return Flex(
+            sum(part.rated_kw for part in parts),
+            sum((part.normal_kw for part in parts), nothing),
+            {way: sum((part.kw[way] for part in parts), nothing) for way in Direction},
+            {way: sum((part.robust_kw[way] for part in parts), nothing) for way in Direction},
+        )
+
+    @property
+    def kinds(self) -> dict[str, list[str]]:
+        """The devices of each kind."""
+        kinds: dict[str, list[str]] = {}
+        for name in self.devices:
+            kinds.setdefault(self.site.devices[name].kind, []).append(name)
+        return kinds
+
+
+def unpriced(site: Site) -> Site:
+    """The site without the prices that play no part here, so that they may be missing or out of reach."""
+    needs_sell = site.site.zero_export_below is not None
+    unsold = {} if needs_sell else {"sell": None}
+    prices = site.prices.model_copy(update={"buy": SeriesSpec(value=0.0), **unsold})
+    members = {name: member.model_copy(update={"buy": None, **unsold}) for name, member in site.members.items()}
+    return site.model_copy(
+        update={"prices": prices, "members": members, "community": None, "reserves": ReservesTable()}
+    )
+
+
+def estimate(
+    forecasts: Forecasts,
+    on: date,
+    called_hours: range,
+    scenarios: Scenarios,
+    track: Callable[[list[str]], Iterable[str]] = iter,
+) -> Estimate:
+    """From the `initial` states at local midnight. `called_hours` are on the clock. `track` may show progress."""
+    site, assets = forecasts.site, assets_of(forecasts.site)
+    day = Day(on, site.site.timezone)
+    if not day.hours:
+        raise InputError(f"--day: {day.zone} skipped {on}; choose another day")
+    indices = [index for index, (start, _) in enumerate(day.spans) if start.hour in called_hours]
+    if called_hours and not indices:
+        raise InputError(f"--called: the clocks skip that hour on {on} in {day.zone}; choose others")
+    called = range(indices[0], indices[-1] + 1) if indices else range(0)
+    outlook, devices, powers_kw, warnings = forecasts.outlook(day.edges_s), {}, {}, []
+    for name in track(list(assets)):
+        asset = assets[name]
+        drive = outlook[asset.drive]
+        powers_kw[name] = _powers_kw(Course(asset, day, drive), called)
+        cases = [powers_kw[name]]
+        if isinstance(asset, WaterHeater):
+            draws_kw = scenarios.draws_kw(forecasts.feeds[name], drive, day)
+            cases += [_powers_kw(Course(asset, day, kw), called) for kw in draws_kw if (kw != drive).any()]
+        moved_kw = {way: [way.sign * day.hourly(case[way] - case[None]) for case in cases] for way in Direction}
+        devices[name] = Flex(
+            site.devices[name].rated_kw or 0.0,
+            day.hourly(cases[0][None]),
+            {way: kw[0] for way, kw in moved_kw.items()},
+            {way: np.min(kw, axis=0) for way, kw in moved_kw.items()},
+        )
+    feeds = forecasts.feeds
+    if unknown := [name for name in devices if name in feeds and feeds[name].is_learned and not outlook[name].any()]:
+        names = ", ".join(unknown[:3]) + (f" and {len(unknown) - 3} more" if len(unknown) > 3 else "")
+        warnings.append(f"{names}: no output or draw has been learned, so it counts as 0; add output_kw or draw_kw")
+    grid_kw = {
+        way: _grid_kw(site.network(), outlook, {name: kw[way] for name, kw in powers_kw.items()})
+        for way in (None, *Direction)
+    }
+    connection_kw = {way: way.sign * day.hourly(grid_kw[way] - grid_kw[None]) for way in Direction}
+    return Estimate(site, day, called, scenarios, devices, connection_kw, [*outlook.warnings(), *warnings])
+
+
+def _powers_kw(course: Course, called: range) -> dict[Direction | None, Array]:
+    """By quarter-hour: in normal operation, and with each hour called in each direction."""
+    normal = course.follow([None] * len(course.day.hours))
+    starts = [course.initial, *(hour.state for hour in normal)]
+    runs: dict[Direction | None, list[Hour]] = {None: normal}
+    for way in Direction:
+        hours = runs[way] = []
+        for index, usual in enumerate(normal):
+            goes_on = index in called[1:]
+            hour = course.hour(hours[-1].state if goes_on else starts[index], index, way)
+            # A switch put off can end in a longer run. From the normal state, it can always carry on as normal.
+            is_worse = not goes_on and way.sign * (sum(hour.power_kw) - sum(usual.power_kw)) < -1e-9
+            hours.append(usual if is_worse else hour)
+    return {way: np.array([kw for hour in hours for kw in hour.power_kw]) for way, hours in runs.items()}
+
+
+def _grid_kw(network: Network, outlook: Outlook, power_kw: Mapping[str, Array]) -> Array:
+    """What the grid meters would read, with each member and each connection cut to its limits."""
+    flow_kw: dict[str, Array] = {}
+    for name, node in network.nodes.items():
+        parts_kw = [*(power_kw[d] for d in node.devices), *(flow_kw[child.name] for child in network.children[name])]
+        flow_kw[name] = sum(parts_kw, outlook[node.load]).clip(-outlook[node.export_limit], outlook[node.import_limit])
+    return sum((flow_kw[point.name] for point in network.points), np.zeros(len(outlook)))

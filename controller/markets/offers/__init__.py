@@ -1,0 +1,1 @@
+"""How much capacity and energy to bid, and at what price."""

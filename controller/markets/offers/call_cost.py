@@ -1,0 +1,79 @@
+"""What a call costs the site, read from the plan's own model. It runs in the solver process.
+
+The model is solved with the baseline kept up to the called quarter-hour, and then with the call on top. The
+difference holds the bill, grid fees, wear, losses, and whatever the energy would have been worth later.
+"""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.domain.mip import Model
+from controller.domain.plan import PlanError
+from controller.planning.bids import value_readiness
+from controller.planning.formulation import SiteModel
+from controller.planning.frequency_capacity import stack
+from controller.planning.holding import hold_awards
+from controller.planning.problem import Problem
+from controller.planning.search import objective
+from controller.planning.solvers import Solution, solve_relaxed
+
+
+def call_costs(
+    problem: Problem, planned_kw: Array, slot: int, called_kw: Mapping[Direction, float], baseline_kw: float
+) -> dict[Direction, float]:
+    """Per kWh called. A direction is left out where it has no call, or the model cannot follow it.
+
+    `planned_kw` is the judged power without the call, which is frozen up to `slot`.
+    """
+    called_kw = {way: power_kw for way, power_kw in called_kw.items() if power_kw > 0}
+    if not called_kw or problem.is_large:
+        return {}
+    site, deadline_s = _frozen_before(problem, planned_kw, slot), time.monotonic() + problem.limit_s
+    costs = objective(site.model, problem.price)
+
+    def solve(judged_kw: float, start: Solution | None) -> Solution:
+        model = site.model.copy()
+        model.require(site.judged[slot : slot + 1].equals(judged_kw))
+        return solve_relaxed(model, costs, deadline_s - time.monotonic(), start)
+
+    try:
+        uncalled = solve(float(planned_kw[slot]), None)
+    except PlanError:
+        return {}
+    found = {}
+    for way, power_kw in called_kw.items():
+        try:
+            called = solve(baseline_kw + way.sign * power_kw, uncalled)
+        except PlanError:
+            continue
+        cost = _cost(site.model, called, problem.price) - _cost(site.model, uncalled, problem.price)
+        found[way] = cost / (power_kw * float(problem.outlook.hours[slot]))
+    return {way: cost for way, cost in found.items() if math.isfinite(cost)}
+
+
+def _frozen_before(problem: Problem, planned_kw: Array, slot: int) -> SiteModel:
+    """The plan's model, free from `slot` on to recover for the awards that follow."""
+    duties, index = problem.duties, np.arange(len(problem.outlook))
+    baseline_kw = np.where(index < slot, planned_kw - duties.ordered_kw, duties.baseline_kw)
+    baseline_kw[slot] = np.nan
+    duties = replace(duties, baseline_kw=baseline_kw, bid_kw={}, error_kw={}, rebound=())
+    site = SiteModel(replace(problem, duties=duties).knowing(problem.price, problem.bounds))
+    stack(site)
+    value_readiness(site)
+    for way in Direction:
+        hold_awards(site, way, duties.held_kw[way] * (index > slot), margin=0.0)
+    return site
+
+
+def _cost(model: Model, solution: Solution, price: float) -> float:
+    """Money and the owner's preferences. Penalties only rank promises, and are no price."""
+    money, preferences = (
+        sum(float(part.value(solution.values).sum()) for part in parts) for parts in (model.money, model.preferences)
+    )
+    return money + price * preferences

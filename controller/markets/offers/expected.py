@@ -1,0 +1,102 @@
+"""The `expected` offer: stage I of Firoozi, Khajeh and Laaksonen (2020). It runs in the solver process.
+
+Up is the site's surplus with the batteries' discharge, and down is what batteries and cars charge. Each scenario
+gets the schedule with the most of both, as if calls came in the order that suits it, and the mean is offered.
+So this is an estimate and no promise: `firm` is the method that can be delivered.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from controller.assets.battery.asset import Battery
+from controller.assets.ev.asset import Charger
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.domain.plan import Plan
+from controller.markets.offers.battery_dp import Store, best_swings
+from controller.markets.offers.request import OfferRequest, Quantities
+from controller.planning.problem import Problem
+from controller.planning.solve import solve_plan
+
+_SEED = 2020  # the same request always gets the same offer
+
+
+def expected_quantities(request: OfferRequest) -> Quantities:
+    """Raises PlanError."""
+    plan = solve_plan(request.problem)
+    return Quantities(plan.baseline_kw, expected_kw(request, plan), tracks=plan.tracks)
+
+
+def expected_kw(request: OfferRequest, plan: Plan) -> Mapping[Direction, Array]:
+    """`plan` gives the power of tanks and rooms, and the SOC at which the first block begins."""
+    problem, block = request.problem, request.block
+    if not (block >= 0).any():
+        return {direction: np.zeros(len(block)) for direction in Direction}
+    is_within = np.unique(block[block >= 0])[:, None] == block
+    slot_hours = is_within * problem.outlook.hours  # so `slot_hours @ kw` is each block's energy
+    cars_kw, others_kw = _demand_kw(request, plan)
+    errors = np.random.default_rng(_SEED).standard_normal((len(is_within), request.rules.offer.scenarios))
+    demand_kwh = (slot_hours @ (cars_kw + others_kw))[:, None] + (slot_hours @ request.sigma_kw)[:, None] * errors
+    swing_kwh = best_swings(_pooled(request, plan, slot_hours), demand_kwh)
+    offered_kwh = {
+        Direction.UP: ((-swing_kwh).clip(0.0) - demand_kwh).clip(0.0).mean(axis=1),  # eq. 2, 10 and 18
+        Direction.DOWN: swing_kwh.clip(0.0).mean(axis=1) + slot_hours @ cars_kw,  # eq. 4, 11 and 19
+    }
+    return {direction: kwh / slot_hours.sum(axis=1) @ is_within for direction, kwh in offered_kwh.items()}
+
+
+def _counted(request: OfferRequest) -> list[str]:
+    """The devices that the meters of a delivery see."""
+    return [name for name in request.problem.assets if name in (request.rules.metered or request.problem.assets)]
+
+
+def _demand_kw(request: OfferRequest, plan: Plan) -> tuple[Array, Array]:
+    """What cars take, and what all else but batteries takes, with PV uncurtailed."""
+    problem = request.problem
+    cars_kw, others_kw = np.zeros((2, len(problem.outlook)))
+    if not request.rules.metered:
+        others_kw += np.add.reduce(list(problem.net_kw({}).values()))
+    for name in _counted(request):
+        match asset := problem.assets[name]:
+            case Battery():
+                pass
+            case Charger():
+                cars_kw += _steady_kw(problem, asset)
+            case _:
+                others_kw += problem.bounds[name].low_kw if name in problem.pv else plan.tracks[name].power_kw
+    return cars_kw, others_kw
+
+
+def _steady_kw(problem: Problem, charger: Charger) -> Array:
+    """The paper's cars charge at one power for as long as they are plugged in: here, the one that fills them."""
+    outlook = problem.outlook
+    power_kw = np.zeros(len(outlook))
+    for share, due_kwh in charger.owed(problem.states[charger.id], outlook):
+        if due_kwh > 0 and share.any():
+            power_kw += share * min(due_kwh / float(share @ outlook.hours), charger.max_kw)
+    return power_kw
+
+
+def _pooled(request: OfferRequest, plan: Plan, slot_hours: Array) -> Store:
+    """All batteries as the paper's one. They rest between blocks."""
+    problem, first = request.problem, int((request.block >= 0).argmax())
+    low_soc, high_soc = request.rules.offer.soc_window or (0.0, 1.0)
+    rise_kwh, fall_kwh = np.zeros((2, len(slot_hours)))
+    window_kwh = start_kwh = taken_kwh = given_kwh = 0.0
+    for name in _counted(request):
+        if not isinstance(battery := problem.assets[name], Battery):
+            continue
+        spec, bounds, levels = battery.spec, problem.bounds[name], plan.tracks[name].level
+        floor_soc = max(low_soc, spec.soc_min, spec.backup_soc)
+        own_kwh = max(min(high_soc, spec.soc_max) - floor_soc, 0.0) * spec.capacity_kwh
+        soc = problem.states[name].level if first == 0 or levels is None else float(levels[first - 1])
+        window_kwh += own_kwh
+        # From outside the window, it swings as far as it could from the nearer edge.
+        start_kwh += min(max((soc - floor_soc) * spec.capacity_kwh, 0.0), own_kwh)
+        rise_kwh += np.minimum(slot_hours @ bounds.high_kw * spec.charge_efficiency, own_kwh)
+        fall_kwh += np.minimum(slot_hours @ -bounds.low_kw / spec.discharge_efficiency, own_kwh)
+        taken_kwh += own_kwh / spec.charge_efficiency
+        given_kwh += own_kwh * spec.discharge_efficiency
+    efficiencies = (window_kwh / taken_kwh, given_kwh / window_kwh) if window_kwh else (1.0, 1.0)
+    return Store(window_kwh, start_kwh, rise_kwh, fall_kwh, *efficiencies)

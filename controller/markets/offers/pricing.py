@@ -1,0 +1,68 @@
+"""From what a call costs to a bid's price in the market's terms. It needs no solver."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from controller.assets.battery.asset import Battery
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.domain.plan import Track
+from controller.planning.problem import Problem
+from controller.series.catalogue import REFERENCE_PRICE
+from controller.site.model import Site
+
+_SCARCITY = 0.1
+"""What the last kWh of a store asks on top of its cost, as a share of the mean buying price."""
+
+
+def estimated_costs(problem: Problem, direction: Direction, baseline_kw: Array, called_kw: Array) -> Array:
+    """Per kWh called in each slot, where the model is not asked: the energy is made up at the usual price."""
+    outlook, batteries = problem.outlook, _batteries(problem)
+    tariff = problem.outlook_of(batteries[0].id) if batteries else outlook
+    buy, sell = tariff["buy"], tariff["sell"]
+    wear = max((battery.wear_per_kwh for battery in batteries), default=0.0)
+    round_trip = min((battery.round_trip for battery in batteries), default=1.0)
+    moved_kw = direction.sign * np.maximum(called_kw, 1e-3)
+    imported = ((baseline_kw + moved_kw).clip(0.0) - baseline_kw.clip(0.0)) / moved_kw
+    at_meter = imported * buy + (1 - imported) * sell
+    if direction is Direction.UP:
+        costs: Array = float(np.mean(buy)) / round_trip + 2 * wear - at_meter
+    else:  # without a battery it may be sun that is given up, and then nothing is stored
+        costs = at_meter + 2 * wear - round_trip * float(np.mean(sell)) * bool(batteries)
+    return costs
+
+
+def scarcity(problem: Problem, tracks: Mapping[str, Track], direction: Direction) -> Array:
+    """Per kWh in each slot. The plan knows of no later calls, which a store that has run low could not take."""
+    spare_kwh = {way: np.zeros(len(problem.outlook)) for way in Direction}
+    for battery in _batteries(problem):
+        track = tracks.get(battery.id)
+        soc = np.full(len(problem.outlook), problem.states[battery.id].level)
+        if track is not None and track.level is not None:
+            soc[1:] = track.level[:-1]
+        for way in Direction:
+            spare_kwh[way] += battery.spare_kwh(soc, way).clip(0.0)
+    whole_kwh = spare_kwh[direction] + spare_kwh[direction.opposite]
+    used = np.divide(spare_kwh[direction.opposite], whole_kwh, out=np.zeros(len(whole_kwh)), where=whole_kwh > 0)
+    premium: Array = _SCARCITY * float(np.abs(problem.outlook["buy"]).mean()) * used**2
+    return premium
+
+
+def bid_prices(site: Site, problem: Problem, direction: Direction, costs: Array) -> Array:
+    """Per kWh. The provider is paid the price of an up bid, and pays the price of a down bid."""
+    rules, outlook = site.mfrr, problem.outlook
+    least = max(rules.cim.energy_price or 0.0, 0.0) if rules.cim else 0.0
+    reference = outlook[REFERENCE_PRICE if REFERENCE_PRICE in outlook.series else None]
+    if (is_guessed := outlook.guessed.get(REFERENCE_PRICE)) is not None:  # the selling price may be the better guess
+        safer = np.maximum if direction is Direction.UP else np.minimum
+        reference = np.where(is_guessed, safer(reference, outlook["sell"]), reference)
+    limit = rules.price_limit(site.site.currency)
+    prices: Array = (reference - direction.sign * np.maximum(costs, least)).clip(-limit, limit).round(5) + 0.0
+    return prices
+
+
+def _batteries(problem: Problem) -> list[Battery]:
+    """Those that can answer a call."""
+    helpers = problem.helpers(np.ones(len(problem.outlook), dtype=bool))
+    return [asset for name in helpers if isinstance(asset := problem.assets[name], Battery)]

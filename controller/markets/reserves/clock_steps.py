@@ -1,0 +1,32 @@
+"""Keeps a clock that leaps ahead, and may come back, from ending the orders that it passes."""
+
+from collections.abc import Callable, Iterable
+
+from controller.domain.commitments import Order
+
+_LEAP_S = 5.0
+
+
+class Leaps:
+    def __init__(self) -> None:
+        self._now_s: float | None = None
+        self._monotonic_s = self._ahead_s = 0.0
+        self._ends_s: dict[str, float] = {}
+        """When each order that was leapt over would have ended, on the monotonic clock."""
+
+    def watch(self, now_s: float, monotonic_s: float, open_orders: Callable[[], Iterable[Order]]) -> float:
+        """Returns how far the clock was set since the last call, or zero."""
+        before_s, passed_s = self._now_s, monotonic_s - self._monotonic_s
+        self._now_s, self._monotonic_s = now_s, monotonic_s
+        self._ends_s = {id: end_s for id, end_s in self._ends_s.items() if end_s > monotonic_s}
+        if before_s is None or abs(leap_s := now_s - before_s - passed_s) < _LEAP_S:
+            return 0.0
+        self._ahead_s += leap_s
+        for order in open_orders() if self._ahead_s >= _LEAP_S else ():  # otherwise it only undid a step back
+            # An old time before the order's arrival was itself the wrong one.
+            if order.latest.received_s <= before_s + passed_s < (end_s := order.latest.matters_until_s) <= now_s:
+                self._ends_s[order.latest.terms.id] = monotonic_s - passed_s + end_s - before_s
+        return leap_s
+
+    def may_still_run(self, order: Order) -> bool:
+        return order.latest.terms.id in self._ends_s

@@ -1,1 +1,0 @@
-"""MQTT and its JSON messages."""

@@ -1,0 +1,1 @@
+"""Every table, page and outgoing message, filled from the controller's own types."""

@@ -1,0 +1,104 @@
+"""A curve for a person: its table, its plots and its page."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from plotly.graph_objects import Figure
+
+from controller.domain.commitments import Direction
+from controller.markets.local.request import Curve, CurveRequest
+from controller.reports.html import Section
+from controller.reports.terminal import figure
+from controller.site.model import Site
+from controller.wire.curves import CurveDocument
+
+_COLOURS = "#1f6fb2", "#d9822b", "#2e8b57", "#8c2f5f"
+_WORDS = {Direction.UP: "less", Direction.DOWN: "more"}
+
+
+def rows(document: CurveDocument) -> list[list[str]]:
+    money = document.currency
+    return [
+        ["direction", f"from {money}/kWh", "energy kWh", f"income {money}", f"own cost {money}"],
+        *(
+            [
+                p.direction.value,
+                figure(p.price_per_kwh, 4),
+                figure(p.energy_kwh),
+                figure(p.price_per_kwh * p.energy_kwh),
+                figure(p.cost),
+            ]
+            for p in document.curve
+        ),
+    ]
+
+
+def lead(site: Site, document: CurveDocument) -> str:
+    start, end = (at.astimezone(site.site.timezone) for at in (document.start, document.end))
+    most_kwh = {point.direction: point.energy_kwh for point in document.curve}
+    sides = [
+        f"{most_kwh[way]:.2f} kWh {way.value} ({word} consumption)" if way in most_kwh else f"nothing {way.value}"
+        for way, word in _WORDS.items()
+    ]
+    offered = f"can offer {' and '.join(sides)}" if most_kwh else "has nothing to offer at any price"
+    within = f"keeping within {document.tolerance_kwh:g} kWh of its baseline in every other hour"
+    return f"From {start:%H:%M} to {end:%H:%M} on {start:%Y-%m-%d} the site {offered}, {within}."
+
+
+def notes(document: CurveDocument) -> list[str]:
+    found = ["Each energy is the total offered from its price up to the next."] if document.curve else []
+    if document.accuracy_kwh:
+        found.append(f"Between two prices, up to {document.accuracy_kwh:.2f} kWh more may be possible.")
+    return found
+
+
+def staircases(curves: Mapping[str, Curve], currency: str, most_price: float | None = None) -> Figure:
+    """Up lies above the axis and down below it."""
+    prices = (point.price for curve in curves.values() for point in curve.points)
+    most_price = most_price or 1.15 * max(prices, default=0.0) or 0.1
+    plot = Figure()
+    for number, (name, curve) in enumerate(curves.items()):
+        for way in Direction:
+            points = [point for point in curve.side(way) if point.price <= most_price]
+            energies_kwh = [0.0, *(round(-way.sign * point.energy_kwh, 3) for point in points)]
+            plot.add_scatter(
+                x=[0.0, *(round(point.price, 6) for point in points), most_price],
+                y=[*energies_kwh, energies_kwh[-1]],
+                name=name or way.value,
+                legendgroup=name or way.value,
+                showlegend=not name or way is Direction.UP,
+                mode="lines",
+                line={"shape": "hv", "color": _COLOURS[(number if name else way is Direction.DOWN) % len(_COLOURS)]},
+            )
+    plot.update_layout(xaxis_title=f"price, {currency}/kWh", yaxis_title="kWh: up above zero, down below", height=420)
+    return plot
+
+
+def schedules(request: CurveRequest, curve: Curve, zone: ZoneInfo) -> Figure:
+    """The baseline, and the meter at each direction's largest point."""
+    edges_s = request.problem.outlook.edges_s
+    hours = ((edges_s - edges_s[0]) / 3600).tolist()  # a time axis would fold over when the clocks go back
+    lines = [
+        (f"most {w.value}", curve.side(w)[-1].moved_kw, _COLOURS[w is Direction.DOWN])
+        for w in Direction
+        if curve.side(w)
+    ]
+    plot = Figure()
+    for name, moved_kw, colour in (*lines, ("baseline", 0.0 * curve.baseline_kw, "#1d2733")):
+        power_kw = (curve.baseline_kw + moved_kw).round(3).tolist()
+        plot.add_scatter(x=hours, y=[*power_kw, power_kw[-1]], name=name, line={"shape": "hv", "color": colour})
+    start_h, end_h = ((at_s - edges_s[0]) / 3600 for at_s in (request.start_s, request.end_s))
+    plot.add_vrect(start_h, end_h, fillcolor="#8a97a6", opacity=0.15, line_width=0)
+    labels = [f"{datetime.fromtimestamp(at_s, zone):%H:%M}" for at_s in edges_s[::12].tolist()]
+    plot.update_layout(xaxis={"tickvals": hours[::12], "ticktext": labels}, yaxis_title="kW at the meter", height=360)
+    return plot
+
+
+def page(site: Site, request: CurveRequest, curve: Curve, document: CurveDocument) -> tuple[str, str, list[Section]]:
+    sections = [
+        Section("The curve", figure=staircases({"": curve}, document.currency)),
+        Section("Its points", rows(document), notes=[*notes(document), *document.warnings]),
+        Section("The day", figure=schedules(request, curve, site.site.timezone), notes=["The window is shaded."]),
+    ]
+    return f"Bid curve of {site.site.id}", lead(site, document), sections

@@ -1,0 +1,107 @@
+"""Measures each order again from the meter's record, and keeps a thinned trace of it for the plots."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S, slot_of
+from controller.domain.commitments import Commitment, Order
+from controller.domain.offers import OfferSlot
+from controller.markets.reserves.baseline import BaselineSlot
+from controller.markets.reserves.contract import Contract
+from controller.markets.reserves.delivery import Delivery, judged_kw, measure_delivery
+from controller.markets.reserves.metering import Interval
+
+_POINTS = 240
+
+
+class Record(Protocol):
+    """The journal, or what a drill has heard."""
+
+    def commitments(self, from_s: float, to_s: float) -> list[Commitment]: ...
+    def offers(self, from_s: float, to_s: float) -> dict[int, OfferSlot]: ...
+    def baseline(self, from_s: float, to_s: float) -> dict[int, BaselineSlot]: ...
+    def intervals(self, from_s: float, to_s: float) -> list[Interval]: ...
+    def seen_until_s(self) -> float: ...
+    def notices(self) -> list[str]: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Trace:
+    """Means over equal steps. A step that the meter did not see whole is NaN."""
+
+    edges_s: Array
+    baseline_kw: Array
+    target_kw: Array
+    metered_kw: Array
+    band_kw: float
+
+
+@dataclass(frozen=True, slots=True)
+class Activation:
+    delivery: Delivery
+    is_running: bool
+    trace: Trace
+
+
+def extent_s(order: Order) -> tuple[float, float]:
+    spans = order.spans()
+    return spans[0][1], spans[-1][2]
+
+
+def measure(
+    order: Order, orders: Sequence[Order], record: Record, contract: Contract, until_s: float
+) -> Activation | None:
+    """What it has delivered by `until_s`. None if it had not begun. `orders` holds all that overlap, this one too."""
+    first_s, last_s = extent_s(order)
+    margin_s = max((last_s - first_s) / 10, 5.0)
+    from_s, to_s = math.floor(first_s - margin_s), min(last_s + margin_s, until_s)
+    step_s = max(math.ceil((to_s - from_s) / _POINTS), 1)
+    baseline, intervals = record.baseline(slot_of(from_s), to_s), record.intervals(from_s, to_s)
+    so_far = _cut(order, until_s) if last_s > until_s else order
+    delivery = measure_delivery(so_far, orders, baseline, intervals, contract.tolerance, contract.metered)
+    if delivery is None:
+        return None
+    edges_s = from_s + step_s * np.arange(max((to_s - from_s) // step_s, 1) + 1)
+    baseline_kw = _baseline_kw(baseline, edges_s)
+    sampled = (interval for interval in intervals if interval.bridge_error_kwh is None)
+    trace = Trace(
+        edges_s,
+        baseline_kw,
+        target_kw=baseline_kw + sum(other.signed_kwh(edges_s) for other in orders) * HOUR_S / step_s,
+        metered_kw=means([(i.start_s, i.end_s, judged_kw(i, contract.metered)) for i in sampled], edges_s),
+        band_kw=contract.tolerance * delivery.order.power_kw,
+    )
+    return Activation(delivery, last_s > until_s, trace)
+
+
+def _cut(order: Order, at_s: float) -> Order:
+    """As if it had been cancelled then."""
+    return Order((*order.revisions, replace(order.latest, received_s=at_s, power_kw=0.0)))
+
+
+def _baseline_kw(baseline: Mapping[int, BaselineSlot], edges_s: Array) -> Array:
+    return means([(s, s + SLOT_S, baseline[s].grid_kw) for s in sorted(baseline)], edges_s)
+
+
+def means(stretches: Sequence[tuple[float, float, float]], edges_s: Array) -> Array:
+    """Between neighbouring edges, from each stretch's start, end and power. NaN unless they cover it."""
+    rows = np.array(stretches, dtype=np.float64).reshape(-1, 3)
+    rows = rows[~np.isnan(rows[:, 2])]
+    if not len(rows):
+        return np.full(len(edges_s) - 1, np.nan)
+    knots_s, lengths_s = np.maximum.accumulate(rows[:, :2].ravel()), rows[:, 1] - rows[:, 0]
+
+    def integral(amounts: Array) -> Array:
+        after = amounts.cumsum()
+        so_far: Array = np.interp(edges_s, knots_s, np.column_stack([after - amounts, after]).ravel())
+        return np.diff(so_far)
+
+    steps_s = np.diff(edges_s)
+    means_kw: Array = integral(lengths_s * rows[:, 2]) / steps_s
+    means_kw[integral(lengths_s) < steps_s - 1e-3] = np.nan
+    return means_kw

@@ -1,0 +1,279 @@
+"""Fills the outgoing documents from the controller's own types."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict
+
+from controller.assets.ev.asset import Charger
+from controller.assets.thermal.water_heater import WaterHeater
+from controller.domain.arrays import Array
+from controller.domain.clock import HOUR_S, SLOT_S, slot_of, to_datetime
+from controller.domain.commitments import Commitment, Direction
+from controller.domain.offers import OfferSlot
+from controller.domain.plan import Plan
+from controller.engine import availability
+from controller.engine.engine import Dispatch
+from controller.markets.local.request import Curve, CurveRequest
+from controller.markets.reserves.baseline import Baseline
+from controller.markets.reserves.delivery import Delivery
+from controller.planning.problem import Problem
+from controller.site.model import Site
+from controller.site.network import ROOT
+from controller.wire import outbound
+from controller.wire.curves import BaselineDocument, CurveDocument, PointDocument
+from controller.wire.inbound import Malformed
+
+
+def response(answer: Commitment | Malformed) -> outbound.Response:
+    if isinstance(answer, Malformed):
+        return outbound.Response(**asdict(answer), status="rejected", power_kw=0.0)
+    return outbound.Response(
+        id=answer.terms.id,
+        revision=answer.terms.revision,
+        status=answer.status,
+        power_kw=answer.power_kw,
+        reason=answer.reason,
+    )
+
+
+def delivery_report(delivery: Delivery) -> outbound.DeliveryReport:
+    terms = delivery.order.terms
+    return outbound.DeliveryReport(
+        id=terms.id,
+        revision=delivery.revision,
+        direction=terms.direction,
+        start=to_datetime(terms.start_s),
+        end=to_datetime(terms.end_s),
+        requested_kw=terms.power_kw,
+        power_kw=delivery.order.power_kw,
+        ordered_kwh=delivery.ordered_kwh,
+        late_kwh=delivery.late_kwh,
+        delivered_kwh=delivery.delivered_kwh,
+        rms_error_kw=delivery.rms_error_kw,
+        gap_s=delivery.gap_s,
+        bridged_s=delivery.bridged_s,
+        passed=delivery.passed,
+        quarters=[outbound.QuarterReport(start=to_datetime(q.start_s), **asdict(q)) for q in delivery.quarters],
+        devices_kwh=dict(delivery.device_kwh),
+    )
+
+
+def plan_document(
+    problem: Problem, plan: Plan, currency: str, said: Mapping[str, Sequence[str]]
+) -> outbound.PlanDocument:
+    outlook = problem.outlook
+    devices: list[dict[str, dict[str, float | str]]] = [{} for _ in range(len(outlook))]
+    for name, track in plan.tracks.items():
+        for slot, power_kw, reason in zip(devices, _rounded(track.power_kw), said[name], strict=True):
+            slot[name] = {"power_kw": power_kw, "reason": reason}
+        if (level_name := problem.assets[name].level_name) and track.level is not None:
+            for slot, level in zip(devices, _rounded(track.level), strict=True):
+                slot[name][level_name] = level
+        if isinstance(asset := problem.assets[name], Charger):
+            for slot, soc in zip(
+                devices, _rounded(asset.planned_soc(problem.states[name], track, outlook)), strict=True
+            ):
+                slot[name].update({} if math.isnan(soc) else {"soc": soc})
+        if isinstance(asset, WaterHeater) and problem.states[name].cycles.is_boosted(outlook.edges_s[0]):
+            is_boosting = asset.boost_course(problem.states[name], outlook)[0] & (track.power_kw > 0.01)
+            for index in is_boosting.nonzero()[0].tolist():
+                devices[index][name]["reason"] = f"heating: boosted to {asset.boost_c:g} °C by the owner"
+    columns: dict[str, Sequence[object]] = {
+        "start": [to_datetime(slot_of(edge_s)) for edge_s in plan.edges_s[:-1].tolist()],
+        "grid_kw": _rounded(plan.grid_kw),
+        "baseline_kw": _rounded(plan.baseline_kw),
+        "buy_per_kwh": _rounded(outlook["buy"]),
+        "sell_per_kwh": _rounded(outlook["sell"]),
+        "devices": devices,
+    }
+    if len(plan.net_kw) > 1:
+        nets_kw = {name: _rounded(net_kw) for name, net_kw in plan.net_kw.items() if name != ROOT}
+        columns["members"] = [{n: {"net_kw": kw[slot]} for n, kw in nets_kw.items()} for slot in range(len(outlook))]
+    return outbound.PlanDocument.model_validate(
+        {
+            "status": plan.status,
+            "cost": plan.cost,
+            "peak_kw": plan.peak_kw,
+            "peak_cost": plan.peak_cost,
+            "carbon_kg": plan.carbon_kg,
+            "currency": currency,
+            "seconds": plan.seconds,
+            "shortfalls": [asdict(shortfall) for shortfall in plan.shortfalls],
+            "warnings": plan.warnings,
+            "slots": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+        }
+    )
+
+
+def _rounded(values: Array) -> list[float]:
+    """All at once: rounding a plan's numbers one by one would hold up the control loop."""
+    rounded: list[float] = (values.round(6) + 0.0).tolist()
+    return rounded
+
+
+def baseline_document(baseline: Baseline, now_s: float) -> outbound.BaselineDocument:
+    return outbound.BaselineDocument(
+        method=baseline.method,
+        slots=[
+            outbound.BaselineEntry(
+                start=to_datetime(start_s),
+                end=to_datetime(start_s + SLOT_S),
+                baseline_kw=slot.grid_kw,
+                frozen=baseline.is_frozen(start_s, now_s),
+                stand_in=start_s in baseline.stand_ins or None,
+            )
+            for start_s, slot in sorted(baseline.slots.items())
+            if start_s + SLOT_S > now_s
+        ],
+    )
+
+
+def _per_mega(price_per_kilo: float | None) -> float | None:
+    return None if price_per_kilo is None else round(1000 * price_per_kilo, 2) + 0.0
+
+
+def offer_document(
+    site: Site, slots: Iterable[OfferSlot], warnings: Sequence[str], is_open: Callable[[int], bool] | None = None
+) -> outbound.OfferDocument:
+    rules, slots = site.mfrr, sorted(slots, key=lambda slot: slot.start_s)
+    income = sum(
+        side.power_kw * ((side.capacity_price or 0.0) + rules.activation_ratio * (side.energy_price or 0.0))
+        for slot in slots
+        for side in (slot.up, slot.down, *slot.lots.values())
+    )
+    return outbound.OfferDocument(
+        method=rules.offer.method,
+        binding=rules.is_binding,
+        confidence=rules.confidence if rules.offer.method == "firm" else None,
+        activation_hours_per_day=rules.activation_hours_per_day,
+        currency=site.site.currency,
+        expected_income=income * SLOT_S / HOUR_S if rules.has_prices else None,
+        warnings=list(warnings),
+        slots=[
+            outbound.OfferEntry(
+                start=to_datetime(slot.start_s),
+                end=to_datetime(slot.start_s + SLOT_S),
+                baseline_kw=slot.baseline_kw,
+                up_kw=slot.up.callable_kw,
+                down_kw=slot.down.callable_kw,
+                up_price_per_mwh=_per_mega(slot.up.bid_price),
+                down_price_per_mwh=_per_mega(slot.down.bid_price),
+                up_capacity_kw=slot.up.power_kw,
+                down_capacity_kw=slot.down.power_kw,
+                up_capacity_price_per_mw_h=_per_mega(slot.up.holding_price),
+                down_capacity_price_per_mw_h=_per_mega(slot.down.holding_price),
+                products_kw={lot: side.power_kw for lot, side in slot.lots.items()} or None,
+                open=is_open(slot.start_s) if is_open else None,
+            )
+            for slot in slots
+        ],
+    )
+
+
+def availability_document(
+    dispatch: Dispatch, available: Sequence[tuple[Commitment, float]], now_s: float
+) -> outbound.AvailabilityDocument:
+    entries: dict[str, list[outbound.AvailableEntry]] = {"order": [], "award": []}
+    for commitment, power_kw in available:
+        terms = commitment.terms
+        entries[terms.kind].append(
+            outbound.AvailableEntry(
+                id=terms.id,
+                revision=terms.revision,
+                product=terms.product,
+                direction=None if terms.is_both_ways else terms.direction,
+                power_kw=commitment.power_kw,
+                available_kw=power_kw,
+            )
+        )
+    at_hand_kw = availability.reserve_at_hand_kw(dispatch, now_s)
+    return outbound.AvailabilityDocument(
+        silent=dispatch.silent,
+        orders=entries["order"],
+        awards=entries["award"],
+        reserve_up_kw=at_hand_kw[Direction.UP],
+        reserve_down_kw=at_hand_kw[Direction.DOWN],
+        time=to_datetime(round(now_s, 3)),
+    )
+
+
+def telemetry(dispatch: Dispatch, now_s: float) -> outbound.Telemetry:
+    """Stamped with the time of the meter's sample, so that its powers belong together."""
+    sample = dispatch.meters.sample
+    at_s = now_s if sample is None else sample.at_s
+    baseline_kw, at_hand_kw = dispatch.desk.baseline.at(at_s), availability.reserve_at_hand_kw(dispatch, now_s)
+    return outbound.Telemetry(
+        time=to_datetime(round(at_s, 3)),
+        grid_kw=None if sample is None else sample.grid_kw,
+        frequency_hz=None if sample is None else sample.frequency_hz,
+        baseline_kw=baseline_kw,
+        ordered_kw=-dispatch.desk.ordered_kw(at_s),
+        delivered_kw=None if dispatch.judged_kw is None or baseline_kw is None else baseline_kw - dispatch.judged_kw,
+        reserve_up_kw=at_hand_kw[Direction.UP],
+        reserve_down_kw=at_hand_kw[Direction.DOWN],
+        products={
+            name: outbound.ProductTelemetry(
+                capacity_kw=lot.capacity_kw,
+                activated_kw=lot.activated_kw,
+                endurance_minutes=lot.endurance_minutes,
+                mode="alert" if lot.is_alert else "recovery" if lot.recovery_flag else "normal",
+            )
+            for name, lot in second.lots.items()
+        }
+        if (second := dispatch.responder.latest)
+        else None,
+        devices={name: _device(dispatch, name) for name in dispatch.site.devices},
+    )
+
+
+def _device(dispatch: Dispatch, name: str) -> outbound.DeviceTelemetry:
+    kind = dispatch.site.devices[name].kind
+    if name in dispatch.meters.power_kw:
+        return outbound.DeviceTelemetry(kind=kind, ok=True, power_kw=dispatch.meters.power_kw[name])
+    if (state := dispatch.tracker.states.get(name)) is None:
+        is_overridden = name in dispatch.tracker.overridden
+        return outbound.DeviceTelemetry(kind=kind, ok=is_overridden, overridden=is_overridden or None)
+    asset, setpoint = dispatch.assets[name], dispatch.setpoints.get(name)
+    return outbound.DeviceTelemetry(
+        kind=kind,
+        ok=True,
+        power_kw=state.power_kw,
+        soc=asset.diary.soc(state)
+        if isinstance(asset, Charger)
+        else state.level
+        if asset.level_name == "soc"
+        else None,
+        temperature_c=state.level if asset.level_name == "temperature_c" else None,
+        plugged=state.stay is not None if isinstance(asset, Charger) else None,
+        charged_kwh=None if state.stay is None else state.level,
+        setpoint_kw=None if setpoint is None else setpoint.power_kw,
+        limit=None if setpoint is None else setpoint.limit,
+    )
+
+
+def curve_document(
+    site: Site, request: CurveRequest, curve: Curve, warnings: Sequence[str], seconds: float
+) -> CurveDocument:
+    outlook = request.problem.outlook
+    points = [
+        PointDocument(
+            direction=p.direction,
+            price_per_kwh=p.price,
+            energy_kwh=round(p.energy_kwh, 4),
+            cost=round(p.cost, 5),
+            member_gains={name: round(gain, 4) for name, gain in p.gains.items()} or None,
+        )
+        for p in curve.points
+    ]
+    slots = zip(outlook.edges_s.tolist(), curve.baseline_kw.round(4).tolist(), strict=False)
+    return CurveDocument(
+        start=to_datetime(request.start_s),
+        end=to_datetime(request.end_s),
+        tolerance_kwh=request.tolerance_kwh,
+        currency=site.site.currency,
+        curve=points,
+        accuracy_kwh=round(curve.accuracy_kwh, 3),
+        baseline=[BaselineDocument(start=to_datetime(start_s), baseline_kw=kw) for start_s, kw in slots],
+        seconds=seconds,
+        warnings=[*warnings, *outlook.warnings(), *curve.warnings],
+    )

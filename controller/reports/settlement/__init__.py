@@ -1,0 +1,1 @@
+"""A community's month: its settlement from the journal, and the members' statements."""

@@ -1,1 +1,0 @@
-"""Orders and awards, the baseline, and delivery."""

@@ -1,0 +1,1 @@
+"""Cooperative scheduling between gateways, over MQTT."""

@@ -1,0 +1,1 @@
+"""The connection to the broker, and a handler for each topic."""

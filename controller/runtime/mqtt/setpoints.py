@@ -1,0 +1,64 @@
+"""The setpoint stream of a product such as aFRR."""
+
+from collections.abc import Callable
+
+from pydantic import ValidationError
+
+from controller.domain.clock import Clock
+from controller.domain.rate_limit import Rate
+from controller.engine.engine import Dispatch
+from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.inbox import Route
+from controller.wire.inbound import SetpointMessage
+from controller.wire.outbound import SeriesResponse
+from drivers.common.tomlfile import explain
+
+_RATE = Rate(1000, 10.0)
+_CLOCKS_APART_S = 10.0
+
+
+class Setpoints:
+    def __init__(self, dispatch: Dispatch) -> None:
+        self._dispatch = dispatch
+        self._latest_s: dict[str, float] = {}
+
+    def take(self, product: str, payload: bytes, now_s: float, monotonic_s: float) -> str | None:
+        """Returns why it is not followed."""
+        if isinstance(message := self.read(product, payload, now_s), str):
+            return message
+        self._latest_s[product] = message.time
+        self._dispatch.responder.hear(product, message.power_kw, monotonic_s - max(now_s - message.time, 0.0))
+        return None
+
+    def read(self, product: str, payload: bytes, now_s: float) -> SetpointMessage | str:
+        """Or why it would not be followed."""
+        table = self._dispatch.site.reserves.products.get(product)
+        if table is None or table.stream is None:
+            return "this is not a product that follows setpoints"
+        try:
+            message = SetpointMessage.model_validate_json(payload)
+        except ValidationError as error:
+            return "; ".join(explain(error, {}))
+        if not -_CLOCKS_APART_S <= (age_s := now_s - message.time) <= table.stream.stale_s:
+            return f"its time is {age_s:.0f} s from the time here"
+        if message.time < self._latest_s.get(product, 0.0) <= now_s + _CLOCKS_APART_S:
+            return "a later one has come already"
+        return message
+
+
+def route(setpoints: Setpoints, clock: Clock, connection: Connection, respond: Callable[[], None]) -> Route:
+    """`respond` commands the devices at once."""
+
+    def take(topic: str, payload: bytes) -> None:
+        if reason := setpoints.take(topic.removeprefix("setpoint/"), payload, clock.now(), clock.monotonic()):
+            refuse(topic, payload, reason)
+        else:
+            respond()
+
+    def refuse(topic: str, _payload: bytes, reason: str) -> None:
+        connection.send(f"{topic}/response", SeriesResponse(status="rejected", reason=reason).to_json())
+
+    def is_chaff(topic: str, payload: bytes) -> bool:
+        return isinstance(setpoints.read(topic.removeprefix("setpoint/"), payload, clock.now()), str)
+
+    return Route("setpoint/+", take, refuse, _RATE, is_chaff=is_chaff, needs_plan=False, ack="never")

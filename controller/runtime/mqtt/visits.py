@@ -1,0 +1,74 @@
+"""A one-off visit, its cancellation, or a car's SOC, as JSON. docs/owners/devices.md is the reference."""
+
+from collections.abc import Callable
+
+from pydantic import ValidationError
+
+from controller.assets.base import State
+from controller.assets.ev.asset import Charger
+from controller.assets.ev.state import Wish
+from controller.domain.clock import DAY_S, to_datetime, to_text
+from controller.domain.rate_limit import Rate
+from controller.engine.engine import Dispatch
+from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.inbox import Route
+from controller.wire.inbound import Malformed, read_object
+from controller.wire.visits import VisitMessage, VisitResponse
+from drivers.common.errors import InputError
+from drivers.common.tomlfile import explain, suggest
+
+_FURTHEST_DAYS = 31
+
+
+def route(connection: Connection, take: Callable[[str, bytes], VisitResponse]) -> Route:
+    """`take` is given the charger's id."""
+
+    def answer(topic: str, payload: bytes) -> None:
+        connection.send(f"{topic}/response", take(topic.split("/")[1], payload).to_json())
+
+    def refuse(topic: str, _payload: bytes, reason: str) -> None:
+        connection.send(f"{topic}/response", VisitResponse(status="rejected", reason=reason).to_json())
+
+    return Route("ev/+/visit", answer, refuse, Rate(500), takes_empty=True)
+
+
+def take_visit(dispatch: Dispatch, device_id: str, payload: bytes, now_s: float) -> VisitResponse:
+    """Enters the message in the charger's state. One that is rejected changes nothing."""
+    chargers = {name: asset for name, asset in dispatch.assets.items() if isinstance(asset, Charger)}
+    if (charger := chargers.get(device_id)) is None:
+        hint = suggest(device_id, chargers) if chargers else "this site has none"
+        return VisitResponse(status="rejected", reason=f"there is no such charger; {hint}")
+    try:
+        state = _told(charger, dispatch.tracker.last_known.get(device_id, State(now_s)), _parse(payload), now_s)
+    except InputError as error:
+        return VisitResponse(status="rejected", reason=str(error))
+    dispatch.tracker.amend(device_id, state)
+    one_off = state.car.one_off
+    leave = to_datetime(one_off.stay.leave_s) if one_off else None
+    return VisitResponse(status="accepted", leave=leave, soc=charger.diary.soc(state))
+
+
+def _parse(payload: bytes) -> VisitMessage:
+    if not payload:  # which is also how a retained message is cleared
+        return VisitMessage(cancel=True)
+    if isinstance(data := read_object(payload), Malformed):
+        raise InputError(data.reason)
+    try:
+        return VisitMessage.model_validate(data)
+    except ValidationError as error:
+        raise InputError("; ".join(explain(error, data))) from None
+
+
+def _told(charger: Charger, state: State, message: VisitMessage, now_s: float) -> State:
+    diary = charger.diary
+    if charger.spec.capacity_kwh is None and (message.soc is not None or message.target_soc is not None):
+        raise InputError(f"an SOC needs the size of the car's battery; add devices.{charger.id}.capacity_kwh")
+    if message.leave_s is None:
+        state = diary.without_wish(state) if message.cancel else state
+        return state if message.soc is None else diary.with_soc(state, message.soc)
+    wish = Wish(message.arrive, message.leave_s, message.energy_kwh, message.target_soc)
+    if wish.leave_s <= now_s:
+        raise InputError(f"the departure at {to_text(wish.leave_s)} has passed")
+    if wish.leave_s > now_s + _FURTHEST_DAYS * DAY_S:
+        raise InputError(f"the departure at {to_text(wish.leave_s)} is more than {_FURTHEST_DAYS} days away")
+    return diary.with_wish(state, wish, message.soc, now_s)

@@ -1,0 +1,120 @@
+"""Keeps the daemon's offer up to date: capacity each quarter-hour and on news, and energy bids up to their gate."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import structlog
+
+from controller.domain.clock import Clock, slot_of
+from controller.domain.offers import LAST_RENEWAL_S, OfferSlot
+from controller.engine.engine import Dispatch
+from controller.engine.offer_renewal import Renewal
+from controller.journal.journal import Journal
+from controller.markets.offers.bid_request import BidAnswer, BidRequest
+from controller.markets.offers.request import OfferRequest
+from controller.reports import messages
+from controller.runtime.mqtt.connection import Connection
+from controller.runtime.pacing import breathe
+from controller.runtime.solver.process import SolverProcess
+
+log = structlog.get_logger()
+
+
+class _Solvers:
+    """A large site's offer takes so long that plans must not wait for it, so it gets a process of its own."""
+
+    def __init__(self, shared: SolverProcess) -> None:
+        self._shared, self.own = shared, SolverProcess()
+
+    async def offer(self, request: OfferRequest) -> object:
+        quantities = await (self.own if request.problem.is_large else self._shared).offer(request)
+        await breathe()
+        return quantities
+
+    async def bids(self, request: BidRequest) -> object:
+        return await (self.own if request.problem.is_large else self._shared).bids(request)
+
+    async def compute(self, work: Callable[[], BidAnswer]) -> BidAnswer:
+        return await asyncio.to_thread(work)
+
+
+class Seller:
+    def __init__(
+        self,
+        dispatch: Dispatch,
+        clock: Clock,
+        solver: SolverProcess,
+        journal: Journal,
+        connection: Connection,
+        send_bids: Callable[[Sequence[OfferSlot]], None],
+        ask_for_plan: Callable[[], None],
+    ) -> None:
+        self._dispatch, self._clock, self._journal, self._connection = dispatch, clock, journal, connection
+        self._send_bids, self._ask_for_plan, self._solvers = send_bids, ask_for_plan, _Solvers(solver)
+        self._renewal, self._is_due = Renewal(dispatch, clock, self._solvers), asyncio.Event()
+        self._made_for: object = None
+        self.faults: dict[str, str] = {}
+
+    def after_plan(self) -> None:
+        if self._dispatch.site.makes_offers and self._dispatch.is_in_control:
+            self._is_due.set()
+
+    async def run(self) -> None:
+        try:
+            await self._clock.wait(self._is_due, math.inf)
+            while True:
+                self._is_due.clear()
+                renewal_s = self._next_renewal_s()
+                await self._refresh()
+                await self._clock.wait(self._is_due, renewal_s - self._clock.now())
+        finally:
+            await self._solvers.own.close()
+
+    def _next_renewal_s(self) -> float:
+        offers, now_s = self._dispatch.desk.offers, self._clock.now()
+        return offers.last_renewal_s(offers.next_to_close_s(now_s + LAST_RENEWAL_S))
+
+    async def _refresh(self) -> None:
+        """A renewal that is outdated needs no retry of its own: what overtook it brings a plan, and so a refresh."""
+        dispatch, desk, began_s = self._dispatch, self._dispatch.desk, time.perf_counter()
+        has_new_capacity = await self._renew_capacity()
+        if dispatch.site.reserves.mfrr is not None:
+            await self._renew_energy_bids()
+        await breathe()
+        now_s = self._clock.now()
+        slots = desk.offers.deliverable()
+        warnings = [*self.faults.values(), *self._renewal.warnings, *filter(None, [desk.why_paused(now_s)])]
+        document = messages.offer_document(dispatch.site, slots, warnings, lambda s: desk.offers.is_open(s, now_s))
+        self._connection.show("offer", document.to_json(), retain=True)
+        await breathe()
+        self._send_bids([slot for slot in slots if desk.offers.is_open(slot.start_s, now_s)])
+        log.info("offered", slots=len(slots), seconds=round(time.perf_counter() - began_s, 3))
+        if has_new_capacity and desk.rules.is_binding:
+            self._ask_for_plan()
+
+    async def _renew_capacity(self) -> bool:
+        """Unless nothing has happened since the last time. Returns whether the offer has changed."""
+        dispatch, desk, renewal = self._dispatch, self._dispatch.desk, self._renewal
+        await breathe()
+        occasion = slot_of(self._clock.now()), desk.news, len(desk.book.open_orders()), bool(dispatch.plan_fault)
+        if occasion == self._made_for:
+            return False
+        self._save(changed := await renewal.capacity())
+        self._made_for = None if renewal.is_outdated else occasion
+        self.faults.pop("offer", None)
+        if renewal.offer_fault:
+            log.error("offer_failed", error=renewal.offer_fault)
+            self.faults["offer"] = f"{renewal.offer_fault}; only what is awarded is offered"
+        return bool(changed)
+
+    async def _renew_energy_bids(self) -> None:
+        await breathe()
+        self._save(await self._renewal.energy_bids())
+        if self._renewal.price_fault:
+            log.error("bid_prices_failed", error=self._renewal.price_fault)
+
+    def _save(self, changed: Sequence[OfferSlot]) -> None:
+        if changed:
+            self._journal.write(lambda store: store.save_offers(changed))

@@ -1,0 +1,1 @@
+"""What commands do without a daemon, from the site file alone."""

@@ -1,0 +1,43 @@
+"""The request for a curve on one local day, from the site file's states."""
+
+import re
+from dataclasses import replace
+from datetime import date, time, timedelta
+from zoneinfo import ZoneInfo
+
+from controller.engine.capacity_bids import Bidder
+from controller.engine.engine import Dispatch
+from controller.markets.local.request import CurveRequest
+from controller.site.fields import local_instant
+from drivers.common.errors import InputError
+
+_WINDOW = re.compile(r"\s*(\d{1,2})(?::([0-5]\d))?\s*[-–]\s*(\d{1,2})(?::([0-5]\d))?\s*")
+_DAY_MINUTES = 1440
+
+
+def parse_window(text: str, day: date, zone: ZoneInfo) -> tuple[float, float]:
+    """An end before the start lies on the next day. Raises InputError."""
+    parts = [int(part or 0) for part in match.groups()] if (match := _WINDOW.fullmatch(text)) else [99, 0, 99, 0]
+    start, end = 60 * parts[0] + parts[1], 60 * parts[2] + parts[3]
+    if start >= _DAY_MINUTES or end > _DAY_MINUTES:
+        raise InputError(f'--window: "{text}" is not two times of day; write it as 11:00-13:00')
+    if start % 15 or end % 15:
+        raise InputError(f'--window: "{text}" cuts a quarter-hour; use the minutes 00, 15, 30 or 45')
+    if start == end:
+        raise InputError(f'--window: "{text}" is empty; give a later end, or 00:00-24:00 for the whole day')
+    start_s, end_s = (
+        local_instant(day + timedelta(minutes // _DAY_MINUTES), time(*divmod(minutes % _DAY_MINUTES, 60)), zone)
+        for minutes in (start, end + _DAY_MINUTES * (end < start))
+    )
+    if end_s <= start_s:
+        raise InputError(f'--window: the clocks skip "{text}" on {day}; choose other hours')
+    return start_s, end_s
+
+
+def request_for_day(dispatch: Dispatch, day: date, window_s: tuple[float, float], tolerance_kwh: float) -> CurveRequest:
+    """Over the local day, and the next one too if the window reaches into it."""
+    start_s, *ends_s = (local_instant(day + timedelta(n), time(0), dispatch.site.site.timezone) for n in range(3))
+    end_s = ends_s[window_s[1] > ends_s[0]]
+    problem = Bidder(dispatch).one_day(start_s, end_s, dispatch.start_from_initial(start_s)).problem
+    # A curve brings its own baseline, whichever the site is judged by for mFRR.
+    return CurveRequest(replace(problem, duties=replace(problem.duties, reference=None)), *window_s, tolerance_kwh)

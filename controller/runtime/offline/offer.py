@@ -1,0 +1,62 @@
+"""One day's offer from the site file's states, for callers that can wait for the solver."""
+
+import time
+from dataclasses import replace
+from datetime import date, timedelta
+from datetime import time as clock_time
+
+import numpy as np
+
+from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
+from controller.domain.offers import OfferSlot
+from controller.domain.plan import PlanError
+from controller.engine.capacity_bids import Bidder
+from controller.markets.offers.call_cost import call_costs
+from controller.markets.offers.methods import make_offer
+from controller.markets.offers.pricing import estimated_costs
+from controller.markets.offers.request import OfferRequest, Quantities
+from controller.planning.holding import runs
+from controller.planning.solve import with_rates
+from controller.reports.messages import offer_document
+from controller.runtime.offline.start import dispatch_for
+from controller.site.fields import local_instant
+from controller.site.model import Site
+from controller.wire.outbound import OfferDocument
+
+_STRETCH_SLOTS = 8
+
+
+def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
+    """Raises InputError."""
+    start_s, end_s = (local_instant(d, clock_time(0), site.site.timezone) for d in (day, day + timedelta(1)))
+    dispatch, warnings = dispatch_for(site, start_s)
+    began_s, bidder, holding_cost = time.perf_counter(), Bidder(dispatch), None
+    request = bidder.one_day(start_s, end_s, dispatch.start_from_initial(start_s))
+    try:
+        quantities = make_offer(request)
+        quantities = replace(quantities, call_cost=_call_costs(request, quantities))
+        slots, holding_cost = bidder.slots(request, quantities), quantities.holding_cost
+    except PlanError as error:
+        slots = bidder.awarded_only(request)
+        warnings.append(f"{error}, so nothing is offered; raise control.solve_limit_s")
+    document = offer_document(site, slots, [*warnings, *request.warnings])
+    measured = {
+        "holding_cost": holding_cost and round(holding_cost, 6),
+        "seconds": round(time.perf_counter() - began_s, 6),
+    }
+    return slots, document.model_copy(update=measured)
+
+
+def _call_costs(request: OfferRequest, quantities: Quantities) -> dict[Direction, Array]:
+    """The model prices one slot of each stretch. The others differ from it as their estimates do."""
+    problem, baseline_kw, power_kw = with_rates(request.problem), quantities.baseline_kw, quantities.power_kw
+    costs = {way: estimated_costs(problem, way, baseline_kw, power_kw[way]) for way in Direction}
+    planned_kw = problem.plan("feasible", quantities.tracks, {}).judged_kw
+    has_bids = [power_kw[way] > 0 for way in Direction]
+    stretch = runs(np.arange(len(baseline_kw)) // _STRETCH_SLOTS, *(mask.astype(np.intp) for mask in has_bids))
+    for slot in np.flatnonzero(np.diff(stretch, prepend=-1)).tolist():
+        called_kw = {way: float(power_kw[way][slot]) * (request.block[slot] >= 0) for way in Direction}
+        for way, cost in call_costs(problem, planned_kw, slot, called_kw, float(baseline_kw[slot])).items():
+            costs[way][stretch == stretch[slot]] += cost - costs[way][slot]
+    return costs

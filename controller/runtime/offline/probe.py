@@ -1,0 +1,105 @@
+"""Reads a site's devices once and weighs what they say, as `gridkeel probe` does."""
+
+import fcntl
+from collections.abc import Iterator, Sequence
+
+from controller.domain.clock import Clock
+from controller.journal.journal import journal_path
+from controller.runtime.hardware import addressed_devices, clashes
+from controller.runtime.offline.signs import sign_hints
+from controller.site.model import Site
+from drivers.common.tomlfile import suggest
+from drivers.fleet import Device, bus_problem
+from drivers.modbus.probe import Finding, probe
+
+_MENDS = {
+    "profile": "name one (`gridkeel profiles` lists them)",
+    "modbus": 'add modbus = "tcp://HOST:PORT/UNIT"',
+}
+_NEEDS = {
+    "meter": ("power_kw",),
+    "battery": ("power_kw", "soc"),
+    "ev_charger": ("power_kw", "plugged"),
+    "water_heater": ("temperature_c",),
+    "air_conditioner": ("temperature_c",),
+}
+"""PV is left out: an inverter that sleeps gives nothing."""
+
+
+async def survey(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
+    """Of the named devices, or of all. Raises InputError."""
+    for name in names:
+        if name not in site.devices:
+            mend = suggest(name, site.devices) if site.devices else "add it"
+            raise site.error("devices", f'there is no device "{name}"; {mend}')
+    if not site.devices:
+        raise site.error("devices", "there are none to read; add a [devices.ID] table")
+    wanted, devices = list(dict.fromkeys(names or site.devices)), addressed_devices(site)
+    if problem := bus_problem(devices):
+        raise site.error(f"devices.{problem[0]}.modbus", problem[1])
+    found = await probe(devices, wanted, Clock(), _meter_limits_kw(site))
+    findings = {name: found.get(name) or _unaddressed(site, name) for name in wanted}
+    measured_kw = {}
+    for device in devices:
+        if (finding := found.get(device.id)) is not None and finding.reading is not None:
+            finding.hints += _gaps(device, finding)
+            if (power_kw := _measured_kw(device, finding)) is not None:
+                measured_kw[device.id] = power_kw
+    for name, hint in sign_hints(site, devices, measured_kw):
+        findings[name].hints.append(hint)
+    for clash in clashes(site, devices):
+        for name in wanted:
+            if clash.key == f"devices.{name}.modbus" or clash.key.startswith(f"devices.{name}.options."):
+                findings[name].hints.append(str(clash))
+    return findings
+
+
+def is_daemon_running(site: Site) -> bool:
+    """By the lock beside its journal. Nothing is created, and the lock is not kept."""
+    try:
+        with journal_path(site).with_suffix(".lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _measured_kw(device: Device, finding: Finding) -> float | None:
+    if device.profile.estimates_power or "power_kw" in finding.doubted or finding.reading is None:
+        return None
+    if finding.reading.power_kw is None and device.profile.kind in ("ev_charger", "water_heater"):
+        return _decoded(finding).get("power_kw")  # the driver discards the power of a load that produces
+    return finding.reading.power_kw
+
+
+def _decoded(finding: Finding) -> dict[str, float]:
+    return {each.field: each.value for each in finding.samples if each.field and isinstance(each.value, float)}
+
+
+def _gaps(device: Device, finding: Finding) -> Iterator[str]:
+    """What the daemon would go without, where no other hint says why."""
+    decoded = _decoded(finding)
+    for key in ("power_kw", "soc", "temperature_c", "plugged"):
+        if getattr(finding.reading, key) is not None or key in finding.doubted:
+            continue
+        if key == "power_kw" and decoded.get(key):
+            mend = "check its rating in the site file, and the profile"
+            yield f"the daemon would discard power_kw {decoded[key]:g} as implausible; {mend}"
+        elif key in _NEEDS.get(device.profile.kind, ()):
+            yield f"it answers, but gives no {key}, which the daemon needs; check the device"
+
+
+def _unaddressed(site: Site, name: str) -> Finding:
+    keys = [key for key in _MENDS if getattr(site.devices[name], key) is None]
+    return Finding(error=". ".join(f"devices.{name}.{key}: is missing; {_MENDS[key]}" for key in keys))
+
+
+def _meter_limits_kw(site: Site) -> dict[str, float]:
+    """The most that could flow through each meter whose import limit is a plain number."""
+    limits_kw, network = {}, site.network()
+    for node in network.nodes.values():
+        limit = (site.members.get(node.name) or site.connections.get(node.name) or site.site).import_limit_kw
+        if node.meter and limit is not None and limit.value:
+            rated_kw = (site.devices[name].rated_kw or 0.0 for each in network.behind(node) for name in each.devices)
+            limits_kw[node.meter] = limit.value * limit.scale + sum(rated_kw)
+    return limits_kw

@@ -1,0 +1,31 @@
+"""What commands that run without the daemon start from."""
+
+import sqlite3
+from contextlib import closing
+
+from controller.engine.engine import Dispatch
+from controller.journal.journal import journal_path
+from controller.journal.store import Store
+from controller.series.download import download
+from controller.site.model import Site
+from drivers.common.errors import InputError
+
+
+def dispatch_for(site: Site, now_s: float) -> tuple[Dispatch, list[str]]:
+    """With what the site's daemon has received and learned, and each URL fetched once. Also returns what failed."""
+    dispatch, warnings = Dispatch(site), []
+    if (path := journal_path(site)).exists():
+        try:
+            with closing(Store(path)) as store:
+                dispatch.forecasts.restore(*store.restore_series(now_s))
+                if site.mfrr.baseline != "schedule":
+                    dispatch.desk.past.restore(*store.restore_past(now_s))
+        except sqlite3.Error as error:
+            warnings.append(f"{path}: cannot be read ({error}), so nothing learned is used")
+    for name, feed in dispatch.forecasts.feeds.items():
+        try:
+            if feed.source.spec.url is not None:
+                feed.receive(download(feed.source, now_s), now_s)
+        except InputError as error:
+            warnings.append(f"{name}: {error}")
+    return dispatch, warnings

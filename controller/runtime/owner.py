@@ -1,0 +1,104 @@
+"""What the site's owner can ask for: hot water now, and a pause in selling reserves."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import structlog
+from pydantic import BaseModel
+
+from controller.assets.base import State
+from controller.assets.thermal.water_heater import WaterHeater
+from controller.domain.clock import DAY_S, Clock, to_text
+from controller.engine.engine import Dispatch
+from controller.journal.journal import Journal
+from controller.wire.owner import LONGEST_BOOST_MINUTES
+from drivers.common.tomlfile import suggest
+
+log = structlog.get_logger()
+
+LONGEST_PAUSE_DAYS = 366
+_NOTE = "owner/wishes"  # no device's id has a slash
+
+
+class _Wishes(BaseModel):
+    boosts: dict[str, float] = {}
+    paused_until_s: float | None = None
+
+
+class Owner:
+    def __init__(self, dispatch: Dispatch, clock: Clock, journal: Journal, on_news: Callable[[], None]) -> None:
+        """`on_news` calls for a new plan and offer."""
+        self._dispatch, self._clock, self._journal, self._on_news = dispatch, clock, journal, on_news
+        self.heaters = {name: asset for name, asset in dispatch.assets.items() if isinstance(asset, WaterHeater)}
+        self._saved = next(iter(journal.recall_lines(_NOTE, _Wishes)), _Wishes())
+        dispatch.desk.paused_until_s = self._saved.paused_until_s
+        for name in self.heaters:  # the note is written at once, and so is newer than the saved state
+            if name in self._saved.boosts or name in dispatch.tracker.last_known:
+                self._mark(name, self._saved.boosts.get(name))
+
+    @property
+    def boosts(self) -> Mapping[str, float]:
+        """Until when each boost lasts at the most."""
+        states, now_s = self._dispatch.tracker.last_known, self._clock.now()
+        ends_s = {name: states[name].cycles.boost_until_s for name in self.heaters if name in states}
+        return {name: end_s for name, end_s in ends_s.items() if end_s is not None and end_s > now_s}
+
+    @property
+    def paused_until_s(self) -> float | None:
+        desk = self._dispatch.desk
+        return desk.paused_until_s if desk.why_paused(self._clock.now()) else None
+
+    def boost(self, device: str, minutes: float = 60) -> str | None:
+        """Heat a tank to its `max_c`, until it is there or the time is up. 0 ends it. Returns why not."""
+        if (heater := self.heaters.get(device)) is None:
+            hint = suggest(device[:64], self.heaters) if self.heaters else "this site has none"
+            return f"there is no such water heater; {hint}"
+        if not 0 <= minutes <= LONGEST_BOOST_MINUTES:
+            return f"minutes should be from 0 to {LONGEST_BOOST_MINUTES}"
+        if minutes and (refusal := self._why_not(heater)):
+            return refusal
+        if minutes or device in self.boosts:
+            self._mark(device, self._clock.now() + 60 * minutes if minutes else None)
+        self.keep()
+        return None
+
+    def pause(self, until_s: float | None) -> str | None:
+        """Promise nothing new until then. None resumes, and infinity is the longest pause. Returns why not."""
+        now_s = self._clock.now()
+        latest_s = now_s + LONGEST_PAUSE_DAYS * DAY_S
+        if until_s == math.inf:
+            until_s = math.floor(latest_s)
+        if until_s is not None and not now_s < until_s <= latest_s:
+            return f"a pause should end within {LONGEST_PAUSE_DAYS} days from now, which is {to_text(now_s)}"
+        self._dispatch.desk.paused_until_s = until_s
+        self.keep()
+        return None
+
+    def keep(self) -> None:
+        """Saves what has changed, and calls for a plan. Also after each tick, since both wishes end by themselves."""
+        boosts, until_s = self.boosts, self.paused_until_s
+        if (boosts, until_s) == (self._saved.boosts, self._saved.paused_until_s):
+            return
+        self._saved = _Wishes(boosts=dict(boosts), paused_until_s=until_s)
+        text = self._saved.model_dump_json()
+        self._journal.write(lambda store: store.save_note(_NOTE, text))
+        log.info("owner_wishes", boosts=sorted(boosts), paused_until=until_s and to_text(until_s))
+        self._on_news()
+
+    def _why_not(self, heater: WaterHeater) -> str | None:
+        tracker = self._dispatch.tracker
+        if not self._dispatch.is_in_control:
+            return "this is a dry run"
+        if heater.id in tracker.overridden:
+            return f"{heater.id} was set by hand, and is left alone for now"
+        if (state := tracker.states.get(heater.id)) is None:
+            return f"{heater.id} is silent; try again when it answers"
+        if heater.is_full(state.level):
+            return f"{heater.id} is at {state.level:.1f} °C already, and its maximum is {heater.boost_c:g} °C"
+        return None
+
+    def _mark(self, name: str, until_s: float | None) -> None:
+        tracker = self._dispatch.tracker
+        state = tracker.last_known.get(name, State(self._clock.now()))
+        tracker.amend(name, state._replace(cycles=replace(state.cycles, boost_until_s=until_s)))

@@ -1,0 +1,50 @@
+"""Hands the dispatch's setpoints to the devices, and runs the frequency loop between its ticks."""
+
+from collections.abc import Mapping
+
+from controller.control.frequency.products import PERIOD_S
+from controller.control.step import Setpoint
+from controller.domain.clock import Clock
+from controller.engine.engine import Dispatch
+from drivers.fleet import Fleet
+
+_GRACE_S = 3.0  # taking a device again may cost writes to its flash, so one bad reading does not release it
+_BATTERY_POLLS_PER_S = 100
+
+
+class Commander:
+    def __init__(self, dispatch: Dispatch, fleet: Fleet, clock: Clock) -> None:
+        self._dispatch, self._fleet, self._clock = dispatch, fleet, clock
+        self._commanded_s: dict[str, float] = {}
+        self._hurried: dict[str, tuple[float, bool]] = {}
+        """The period of each, and whether its readings pace the loop."""
+
+    def command(self, setpoints: Mapping[str, Setpoint]) -> None:
+        """After each tick. A device that cannot be seen is released: nothing is commanded blind."""
+        monotonic_s = self._clock.monotonic()
+        for name in self._dispatch.assets:
+            if name in setpoints:
+                self._fleet.command(name, setpoints[name].command)
+                self._commanded_s[name] = monotonic_s
+            elif name not in self._commanded_s or monotonic_s - self._commanded_s[name] > _GRACE_S:
+                self._fleet.command(name, None)
+        self._hurry()
+
+    def _hurry(self) -> None:
+        """Batteries are read as often as the meter, or their response would pass for a change of load."""
+        responder = self._dispatch.responder
+        periods_s = dict.fromkeys(
+            responder.reserves, min(max(len(responder.reserves) / _BATTERY_POLLS_PER_S, PERIOD_S), 1.0)
+        )
+        periods_s |= dict.fromkeys(responder.meters, PERIOD_S)
+        pacing = responder.meters or list(periods_s)[:1]
+        hurried = {name: (period_s, name in pacing) for name, period_s in periods_s.items()}
+        for name in hurried.keys() | self._hurried.keys():
+            if hurried.get(name) != self._hurried.get(name):
+                self._fleet.hurry(name, periods_s.get(name), self.respond if name in pacing else None)
+        self._hurried = hurried
+
+    def respond(self) -> None:
+        changed = self._dispatch.respond(self._clock.now(), self._clock.monotonic(), self._fleet.readings)
+        for name, setpoint in changed.items():
+            self._fleet.command(name, setpoint.command)

@@ -1,0 +1,1 @@
+"""Records a community's quarter-hours, and settles its months."""

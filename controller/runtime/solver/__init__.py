@@ -1,0 +1,1 @@
+"""The process in which the daemon's MIPs are solved."""

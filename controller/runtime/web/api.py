@@ -1,0 +1,144 @@
+"""The JSON API, /healthz and /metrics. docs/owners/dashboard.md is their reference."""
+
+import asyncio
+import re
+import time
+from collections.abc import Hashable
+from datetime import date, datetime
+from typing import TYPE_CHECKING, TypeVar
+
+from aiohttp import web
+from pydantic import ValidationError
+
+from controller.domain.clock import slot_of
+from controller.journal.journal import journal_path
+from controller.runtime.web.access import Access, Refusal
+from controller.runtime.web.archive import Archive
+from controller.runtime.web.cache import JSON
+from controller.runtime.web.documents import BoostRequest, Message, PauseRequest
+from controller.runtime.web.live import Board
+from drivers.common.tomlfile import explain
+
+if TYPE_CHECKING:
+    from controller.runtime.daemon import Daemon
+
+M = TypeVar("M", bound=Message)
+_BODY_S = 10.0
+_RUNNING_S = 20  # how old the figures of a running order may grow
+
+
+class Api:
+    def __init__(self, daemon: "Daemon", board: Board, access: Access) -> None:
+        self._daemon, self._board, self._access = daemon, board, access
+        self._archive = Archive(daemon.site, daemon.clock, journal_path(daemon.site), self._version)
+
+    def routes(self) -> list[web.RouteDef]:
+        """Changes are PUT or DELETE, which no browser sends to another site unasked."""
+        return [
+            web.get("/healthz", self._health),
+            web.get("/metrics", self._metrics),
+            web.get(f"/api/{{name:{'|'.join(self._board.documents)}}}", self._document),
+            web.get("/api/reserves", self._reserves),
+            web.get("/api/community", self._community),
+            *(route("/api/devices/{device}/visit", self._visit) for route in (web.put, web.delete)),
+            *(route("/api/devices/{device}/boost", self._boost) for route in (web.put, web.delete)),
+            *(route("/api/pause", self._pause) for route in (web.put, web.delete)),
+        ]
+
+    async def _health(self, request: web.Request) -> web.Response:
+        """A probe needs no password, and then learns only whether it is well."""
+        is_well, details = self._daemon.metrics.health()
+        shown = details if self._access.is_signed_in(request) else {"healthy": is_well}
+        return web.json_response(shown, status=200 if is_well else 503)
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        body, content_type = self._daemon.metrics.render()
+        return web.Response(body=body, headers={"Content-Type": content_type})
+
+    async def _document(self, request: web.Request) -> web.Response:
+        return await (await self._board.documents[request.match_info["name"]].get()).answer(request)
+
+    # From the journal
+
+    def _today(self) -> date:
+        return datetime.fromtimestamp(self._daemon.clock.now(), self._daemon.site.site.timezone).date()
+
+    def _version(self, kind: str, day: date) -> Hashable:
+        now_s = self._daemon.clock.now()
+        quarter_s = slot_of(now_s - 15)  # by then the one before is on disk
+        if kind != "reserves" or day != self._today():
+            return quarter_s
+        is_running = self._daemon.dispatch.desk.is_delivering(now_s)
+        return quarter_s, self._board.order_news, is_running and time.monotonic() // _RUNNING_S
+
+    async def _reserves(self, request: web.Request) -> web.Response:
+        day = _date("day", request.query["day"], "2026-03-01") if "day" in request.query else self._today()
+        return await self._from_journal(request, "reserves", day)
+
+    async def _community(self, request: web.Request) -> web.Response:
+        if not self._daemon.site.members:
+            raise Refusal(404, "this site has no members")
+        month = _date("month", f"{request.query['month']}-01", "2026-03") if "month" in request.query else self._today()
+        return await self._from_journal(request, "community", month.replace(day=1))
+
+    async def _from_journal(self, request: web.Request, kind: str, day: date) -> web.Response:
+        return await (await self._archive.document(kind, day).get()).answer(request)
+
+    # What an owner can change
+
+    async def _visit(self, request: web.Request) -> web.Response:
+        payload = b'{"cancel":true}' if request.method == "DELETE" else await _body(request)
+        self._need_plan()
+        response = self._daemon.take_visit(request.match_info["device"], payload)
+        self._board.documents["now"].wake()
+        return web.Response(body=response.to_json(), status=422 if response.reason else 200, content_type=JSON)
+
+    async def _boost(self, request: web.Request) -> web.Response:
+        minutes = 0 if request.method == "DELETE" else _parse(BoostRequest, await _body(request)).minutes
+        self._need_plan()
+        return self._outcome(self._daemon.owner.boost(request.match_info["device"], minutes))
+
+    async def _pause(self, request: web.Request) -> web.Response:
+        until_s = None
+        if request.method == "PUT":
+            pause = _parse(PauseRequest, await _body(request))
+            until_s = pause.until if pause.minutes is None else self._daemon.clock.now() + 60 * pause.minutes
+        self._need_plan()
+        return self._outcome(self._daemon.owner.pause(until_s))
+
+    def _need_plan(self) -> None:
+        if self._daemon.dispatch.plan is None:
+            raise Refusal(503, "the daemon is still starting; try again in a moment")
+
+    def _outcome(self, refusal: str | None) -> web.Response:
+        if refusal:
+            raise Refusal(422, refusal)
+        self._board.documents["now"].wake()
+        return web.json_response({"status": "accepted"})
+
+
+async def _body(request: web.Request) -> bytes:
+    try:
+        return await asyncio.wait_for(request.read(), _BODY_S) or b"{}"
+    except (TimeoutError, ConnectionError, web.RequestPayloadError):
+        raise Refusal(400, "the body did not arrive whole") from None
+
+
+def _parse(model: type[M], payload: bytes) -> M:
+    try:
+        return model.model_validate_json(payload)
+    except ValidationError as error:
+        faults = error.errors()
+        if faults[0]["type"] in ("json_invalid", "model_type"):
+            raise Refusal(400, "the body should be a JSON object") from None
+        sent = {fault["loc"][0]: None for fault in faults if fault["loc"]}
+        raise Refusal(422, "; ".join(explain(error, sent))) from None
+
+
+def _date(key: str, text: str, example: str) -> date:
+    try:
+        if re.fullmatch(r"2\d{3}-\d\d-\d\d", text):
+            return date.fromisoformat(text)
+    except ValueError:
+        pass
+    raise Refusal(400, f"{key}: write it as {example}")

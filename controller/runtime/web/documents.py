@@ -1,0 +1,78 @@
+"""The web API's own documents. It also passes on those of MQTT. docs/owners/dashboard.md is the reference."""
+
+from datetime import datetime
+from typing import Annotated, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from controller.domain.commitments import Direction, Kind
+from controller.wire.inbound import Instant
+from controller.wire.outbound import Document, Number
+from drivers.common.tomlfile import key_error
+
+
+class DeviceEntry(Document):
+    kind: str
+    member: str | None = None
+    capacity_kwh: float | None = None
+
+
+class SiteDocument(Document):
+    id: str
+    timezone: str
+    currency: str
+    tolerance: float
+    devices: dict[str, DeviceEntry]
+    members: dict[str, str]
+    """Names by id."""
+
+
+class CarEntry(Document):
+    """The present stay, or else the next one."""
+
+    arrive: datetime
+    leave: datetime
+    energy_kwh: Number
+    target_soc: Number | None = None
+    one_off: bool
+
+
+class CommitmentEntry(Document):
+    kind: Kind
+    id: str
+    product: str
+    direction: Direction | None
+    power_kw: Number
+    start: datetime
+    end: datetime
+    running: bool
+
+
+class NowDocument(Document):
+    """`status` and `telemetry` are added as they were published."""
+
+    time: datetime
+    broker_connected: bool
+    paused_until: datetime | None = None
+    boosts: dict[str, datetime]
+    cars: dict[str, CarEntry]
+    commitments: list[CommitmentEntry]
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid", defer_build=True)
+
+
+class BoostRequest(Message):
+    minutes: Annotated[float, Field(gt=0, le=1440)] = 60
+
+
+class PauseRequest(Message):
+    minutes: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    until: Instant | None = None
+
+    @model_validator(mode="after")
+    def _has_one_end(self) -> Self:
+        if (self.minutes is None) == (self.until is None):
+            raise key_error("minutes", "or until is needed, and not both")
+        return self

@@ -1,0 +1,30 @@
+"""Tells from its bytes whether a document may be a live order. Parsing each one of a flood would take too long."""
+
+import re
+
+from controller.domain.clock import HOUR_S, Clock, to_text
+from controller.wire.cim.reading import ACTIVATION
+
+_END = re.compile(rb"end>\s{0,40}(\d{4}-\d\d-\d\dT\d\d:\d\d)")
+_TAIL_BYTES = 1024
+_REMEMBERED = 1000
+
+
+class Glance:
+    """It only sets the order of work: chaff is still read in full, and answered, unless there is a flood of it."""
+
+    def __init__(self, party: str | None, clock: Clock) -> None:
+        self._party, self._clock = party, clock
+        self._seen: dict[int, None] = {}
+
+    def is_chaff(self, _topic: str, payload: bytes) -> bool:
+        text = payload.replace(b"\0", b"")  # which makes ASCII of UTF-16 and UTF-32
+        if not self._party or self._party.encode() not in text or ACTIVATION.encode() not in text[-_TAIL_BYTES:]:
+            return True
+        ends = _END.findall(text)
+        if (ends and max(ends).decode() < to_text(self._clock.now() - HOUR_S)) or hash(payload) in self._seen:
+            return True
+        self._seen[hash(payload)] = None
+        if len(self._seen) > _REMEMBERED:
+            del self._seen[next(iter(self._seen))]
+        return False

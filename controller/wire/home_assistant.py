@@ -1,0 +1,220 @@
+"""The site as Home Assistant's entities. They read the ordinary topics, so no state is published twice."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Literal, NamedTuple, get_args
+
+from controller.site.charger import ChargerSpec
+from controller.site.home_assistant import HomeAssistantTable
+from controller.site.model import Site
+from controller.wire import owner
+from controller.wire.outbound import Document, StatusDocument
+
+_EXPIRES_S = 60  # telemetry comes at least every 10 s
+
+
+class Availability(Document):
+    topic: str
+    value_template: str
+
+
+class Device(Document):
+    identifiers: list[str]
+    name: str
+    manufacturer: str
+    model: str
+    sw_version: str
+
+
+class Origin(Document):
+    name: str
+    sw_version: str
+
+
+class Entity(Document):
+    """A discovery message for one sensor, switch or button, with Home Assistant's own keys."""
+
+    name: str
+    unique_id: str
+    device: Device
+    origin: Origin
+    availability: list[Availability] | None = None
+    qos: int | None = None
+    entity_category: Literal["diagnostic"] | None = None
+    icon: str | None = None
+    state_topic: str | None = None
+    value_template: str | None = None
+    expire_after: int | None = None
+    device_class: str | None = None
+    state_class: Literal["measurement", "total_increasing"] | None = None
+    unit_of_measurement: str | None = None
+    suggested_display_precision: int | None = None
+    options: list[str] | None = None
+    json_attributes_topic: str | None = None
+    json_attributes_template: str | None = None
+    command_topic: str | None = None
+    payload_press: str | None = None
+    payload_on: str | None = None
+    payload_off: str | None = None
+    state_on: str | None = None
+    state_off: str | None = None
+
+
+class _Quantity(NamedTuple):
+    device_class: str
+    unit: str
+    digits: int
+    state_class: str = "measurement"
+    scale: int = 1
+
+
+_POWER, _FREQUENCY = _Quantity("power", "kW", 2), _Quantity("frequency", "Hz", 2)
+_SOC, _TEMPERATURE = _Quantity("battery", "%", 0, scale=100), _Quantity("temperature", "°C", 1)
+_CHARGED = _Quantity("energy", "kWh", 1, "total_increasing")  # each stay starts again from 0
+_OF_SITE = {
+    "grid_kw": ("Grid power", _POWER),
+    "baseline_kw": ("Baseline", _POWER),
+    "ordered_kw": ("Ordered power", _POWER),
+    "delivered_kw": ("Delivered power", _POWER),
+    "reserve_up_kw": ("Reserve up", _POWER),
+    "reserve_down_kw": ("Reserve down", _POWER),
+    "frequency_hz": ("Grid frequency", _FREQUENCY),
+}
+_Part = tuple[str, str, dict[str, object]]
+"""The component, an id within the site, and the entity's own keys."""
+
+
+def safe_id(name: str) -> str:
+    """Letters, digits and hyphens. Any other name gets a digest after an underscore, so no two names meet."""
+    plain = re.sub(r"[^a-zA-Z0-9-]", "-", name)
+    return name if plain == name else f"{plain}_{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+
+
+def entities(site: Site, table: HomeAssistantTable) -> dict[str, Entity]:
+    """By discovery topic."""
+    node, stem, release = f"gridkeel_{safe_id(site.site.id)}", f"gridkeel/{site.site.id}/", version("gridkeel")
+    # The site's own id where Home Assistant allows it, so that one access rule on the user's name covers the topics.
+    level = site.site.id if re.fullmatch(r"[a-zA-Z0-9_-]+", site.site.id) else safe_id(site.site.id)
+    is_up = "{{ 'offline' if value_json.state == 'offline' else 'online' }}"
+    shared = {
+        "device": Device(
+            identifiers=[node],
+            name=f"Gridkeel {site.site.id}",
+            manufacturer="Gridkeel",
+            model="Gateway",
+            sw_version=release,
+        ),
+        "origin": Origin(name="Gridkeel", sw_version=release),
+        "availability": [Availability(topic=stem + "status", value_template=is_up)],
+    }
+    parts = list(_of_site(stem))
+    for name in site.devices:
+        parts += _of_device(site, name, stem, table.boost_minutes)
+    return {
+        f"{table.discovery_prefix}/{component}/{level}/gridkeel_{id}/config": Entity.model_validate(
+            {**shared, "unique_id": f"{node}__{id}", **keys}
+        )
+        for component, id, keys in parts
+    }
+
+
+def _of_site(stem: str) -> Iterator[_Part]:
+    for field, (name, quantity) in _OF_SITE.items():
+        yield "sensor", field, _measured(name, stem, f"value_json.get('{field}')", quantity)
+    state: dict[str, object] = {
+        "name": "Status",
+        "availability": None,  # so that it can say "offline"
+        "state_topic": stem + "status",
+        "value_template": "{{ value_json.state }}",
+        "device_class": "enum",
+        "options": list(get_args(StatusDocument.model_fields["state"].annotation)),
+    }
+    yield "sensor", "status", state
+    # A state holds 255 characters at the most, so the words are attributes.
+    words = "{{ {'problems': value_json.get('problems', []), 'notices': value_json.get('notices', [])} | tojson }}"
+    problems = {
+        "name": "Problems",
+        "icon": "mdi:alert-circle-outline",
+        "state_topic": stem + "status",
+        "value_template": "{{ value_json.problems | length if 'problems' in value_json else None }}",
+        "state_class": "measurement",
+        "json_attributes_topic": stem + "status",
+        "json_attributes_template": words,
+    }
+    yield "sensor", "problems", dict(problems)
+    pause = {
+        "name": "Pause reserves",
+        "icon": "mdi:pause",
+        "qos": 1,
+        "command_topic": stem + owner.PAUSE,
+        "payload_on": json.dumps({"paused": True}),
+        "payload_off": json.dumps({"paused": False}),
+        "state_topic": stem + owner.STATE,
+        "value_template": "{{ 'ON' if value_json.paused else 'OFF' }}",
+        "state_on": "ON",
+        "state_off": "OFF",
+    }
+    yield "switch", "pause", pause
+
+
+def _of_device(site: Site, name: str, stem: str, boost_minutes: float) -> Iterator[_Part]:
+    spec, id, quoted = site.devices[name], f"device_{safe_id(name)}", json.dumps(name, ensure_ascii=False)
+
+    def value(field: str) -> str:
+        # Not `.get(name)` or `.name`: a device may be called "items".
+        return f"(value_json.devices[{quoted}].get('{field}') if {quoted} in value_json.devices else None)"
+
+    fields = {"power_kw": ("power", _POWER)}
+    if spec.kind == "battery" or (isinstance(spec, ChargerSpec) and spec.capacity_kwh is not None):
+        fields["soc"] = "state of charge", _SOC
+    if spec.kind in ("water_heater", "air_conditioner"):
+        fields["temperature_c"] = "temperature", _TEMPERATURE
+    if spec.kind == "ev_charger":
+        fields["charged_kwh"] = "energy charged", _CHARGED
+        yield "binary_sensor", f"{id}_plugged", _flag(f"{name} plug", stem, value("plugged"), "plug")
+    for field, (words, quantity) in fields.items():
+        yield "sensor", f"{id}_{field}", _measured(f"{name} {words}", stem, value(field), quantity)
+    answers = _flag(f"{name} connection", stem, value("ok"), "connectivity")
+    yield "binary_sensor", f"{id}_ok", {**answers, "entity_category": "diagnostic"}
+    if spec.kind == "water_heater":
+        for key, words, icon, minutes in (
+            ("boost", "boost", "mdi:water-boiler", boost_minutes),
+            ("end_boost", "end boost", "mdi:water-boiler-off", 0),
+        ):
+            press = json.dumps({"device": name, "minutes": minutes})
+            keys = {"icon": icon, "qos": 1, "command_topic": stem + owner.BOOST, "payload_press": press}
+            yield "button", f"{id}_{key}", {"name": f"{name} {words}", **keys}
+        boosted = {
+            "name": f"{name} boosting",
+            "device_class": "running",
+            "state_topic": stem + owner.STATE,
+            "value_template": f"{{{{ 'ON' if {quoted} in value_json.boosts else 'OFF' }}}}",
+        }
+        yield "binary_sensor", f"{id}_boosting", dict(boosted)
+
+
+def _told(name: str, stem: str, value: str, shown: str, device_class: str) -> dict[str, object]:
+    """Home Assistant takes "None" for unknown. Given nothing, it would go on showing the last value."""
+    return {
+        "name": name,
+        "state_topic": stem + "telemetry",
+        "value_template": f"{{% set v = {value} %}}{{{{ None if v is none else {shown} }}}}",
+        "expire_after": _EXPIRES_S,
+        "device_class": device_class,
+    }
+
+
+def _measured(name: str, stem: str, value: str, quantity: _Quantity) -> dict[str, object]:
+    scaled = "v" if quantity.scale == 1 else f"(v * {quantity.scale})"
+    return _told(name, stem, value, f"{scaled} | round({quantity.digits + 1})", quantity.device_class) | {
+        "state_class": quantity.state_class,
+        "unit_of_measurement": quantity.unit,
+        "suggested_display_precision": quantity.digits,
+    }
+
+
+def _flag(name: str, stem: str, value: str, device_class: str) -> dict[str, object]:
+    return _told(name, stem, value, "('ON' if v else 'OFF')", device_class)

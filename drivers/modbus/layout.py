@@ -1,0 +1,52 @@
+"""Where a profile's points are on one particular device."""
+
+from collections.abc import Iterable, Mapping
+
+from drivers.modbus import sunspec
+from drivers.modbus.blocks import BlockReader
+from drivers.modbus.codec import Codec, Read, Register, Span
+from drivers.modbus.schema import Point, ProfileFile
+
+
+class Layout:
+    def __init__(self, file: ProfileFile, options: Mapping[str, float], unit: int, models: Mapping[int, Span]) -> None:
+        self._modbus = file.modbus
+        self._options = options
+        self._unit = unit
+        self._models = models
+        self.registers = {name: self._locate(point) for name, point in file.points.items()}
+        """Each point's candidates, best first. Empty where the device has none of its SunSpec models."""
+
+    def named(self, names: Iterable[str]) -> list[tuple[str, Register]]:
+        return [(name, register) for name in dict.fromkeys(names) for register in self.registers[name]]
+
+    def reader(self, registers: Iterable[tuple[str, Register]]) -> BlockReader:
+        return BlockReader(registers, self._modbus.max_read, self._modbus.max_gap)
+
+    async def narrow(self, names: Iterable[str], read: Read) -> None:
+        """Keep only the first candidate that has a value. A sleeping inverter has none, so all stay."""
+        for name in names:
+            if len(self.registers[name]) > 1:
+                for register in self.registers[name]:
+                    if (await self.reader([(name, register)]).read(read))[name] is not None:
+                        self.registers[name] = [register]
+                        break
+
+    def _locate(self, point: Point) -> list[Register]:
+        scale = self._options[point.scale] if isinstance(point.scale, str) else point.scale
+        if point.address is None:
+            found = (sunspec.locate(name, self._models, scale) for name in point.sunspec)
+            return [register for register in found if register]
+        unit = int(self._options[point.unit]) if isinstance(point.unit, str) else point.unit
+        # Text runs from its first register, whatever the order of numbers.
+        low_word_first = (point.word_order or self._modbus.word_order) == "low_first" and not point.is_text
+        codec = Codec(
+            point.type,
+            point.size,
+            scale,
+            low_word_first,
+            self._modbus.swap_bytes,
+            frozenset(point.not_available),
+        )
+        address = point.address + (point.size * (int(self._options[point.channel]) - 1) if point.channel else 0)
+        return [Register(Span(self._unit if unit is None else unit, point.table, address, point.size), codec)]

@@ -1,0 +1,168 @@
+"""Reads devices once through their real drivers, and keeps the words that came over the wire. Never writes."""
+
+import asyncio
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from drivers.failures import DeviceError, RefusedError, UnreachableError
+from drivers.modbus.bus import by_bus, connection_for, unit_of
+from drivers.modbus.codec import Register, Span, Words, exponent_of
+from drivers.modbus.connection import Connection
+from drivers.modbus.driver import Device, Driver
+from drivers.modbus.layout import Layout
+from drivers.modbus.logic import LOGIC
+from drivers.modbus.probe_hints import Sample, explain, is_suspect
+from drivers.modbus.probe_units import UnitSearch
+from drivers.modbus.sunspec import Discovery
+from drivers.signals import Reading, Timer
+
+# Some devices ignore a connection's first request, and SunSpec's discovery tries one of three bases each time.
+_ATTEMPTS, _SUNSPEC_ATTEMPTS = 2, 3
+
+
+@dataclass(slots=True)
+class Finding:
+    """What one device gave. It has a reading or an error."""
+
+    reading: Reading | None = None
+    error: str | None = None
+    samples: list[Sample] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
+    doubted: set[str] = field(default_factory=set)
+    """The reading's fields whose registers held something implausible."""
+    is_estimate: bool = False
+    """Whether the reading has a power that was not measured."""
+
+
+class _Tape:
+    """One device's replies, so that what is shown is what its driver decoded."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.replies: list[tuple[Span, Words]] = []
+        self.silent_unit: int | None = None
+        """Set while the last request is unanswered."""
+        self._connection = connection
+
+    async def record(self, span: Span) -> Words:
+        self.silent_unit = None
+        try:
+            words = tuple(await self._connection.read(span))
+        except UnreachableError:
+            self.silent_unit = span.unit
+            raise
+        self.replies.append((span, words))
+        return words
+
+    async def replay(self, span: Span) -> Words:
+        """Asks the device only for what it has not given yet."""
+        for block, words in reversed(self.replies):
+            is_same_table = (block.unit, block.table) == (span.unit, span.table)
+            if is_same_table and block.address <= span.address and span.end <= block.end:
+                return words[span.address - block.address : span.end - block.address]
+        return await self.record(span)
+
+    async def sample(self, like: Sample, register: Register) -> Sample:
+        try:
+            words = await self.replay(register.span)
+            exponent = exponent_of((await self.replay(register.scale_factor))[0]) if register.scale_factor else 0
+        except RefusedError:
+            return Sample(like.point, like.field, register, None, None)
+        value = None if exponent is None else register.codec.decode(words, exponent)
+        return Sample(like.point, like.field, register, words, value, exponent if register.scale_factor else None)
+
+
+async def probe(
+    devices: Sequence[Device], wanted: Collection[str], timer: Timer, meter_kw: Mapping[str, float]
+) -> dict[str, Finding]:
+    """Read the `wanted` ones, every bus at once. `meter_kw` has the limits of the meters' connections, where known."""
+    findings: dict[str, Finding] = {}
+    for found in await asyncio.gather(*(_probe_bus(bus, wanted, timer, meter_kw) for bus in by_bus(devices))):
+        findings |= found
+    return findings
+
+
+async def _probe_bus(
+    bus: Sequence[Device], wanted: Collection[str], timer: Timer, meter_kw: Mapping[str, float]
+) -> dict[str, Finding]:
+    devices, connection = [device for device in bus if device.id in wanted], connection_for(bus)
+    if not devices:
+        return {}
+    try:
+        await connection.open()
+    except DeviceError as error:
+        return {device.id: Finding(error=str(error)) for device in devices}
+    tapes = {device.id: _Tape(connection) for device in devices}
+    try:
+        # Readings come first, so that they are close enough in time to be compared.
+        findings = {device.id: await _poll(device, connection, tapes[device.id], timer) for device in devices}
+        lost = {name: tape.silent_unit for name, tape in tapes.items() if tape.silent_unit is not None}
+        for device in devices:
+            if device.id not in lost:
+                with suppress(DeviceError):  # the finding has the driver's own error, if there was one
+                    await _examine(device, findings[device.id], tapes[device.id], meter_kw.get(device.id))
+    finally:
+        connection.close()
+    search = UnitSearch(bus, timer)
+    for device in devices:
+        unit, finding = lost.get(device.id, unit_of(device)), findings[device.id]
+        has_answered = any(span.unit == unit for span, _ in tapes[device.id].replies)
+        if finding.error and not has_answered:
+            finding.hints.append(await search.hint(device, unit))
+    return findings
+
+
+async def _poll(device: Device, connection: Connection, tape: _Tape, timer: Timer) -> Finding:
+    driver, finding = Driver(device, connection, timer, 0.0, dry_run=True), Finding()
+    for _ in range(_SUNSPEC_ATTEMPTS if _is_discovered(device) else _ATTEMPTS):
+        try:
+            if not connection.is_open:
+                await connection.open()
+            reading = await driver.poll(tape.record)
+            return Finding(reading, is_estimate=device.profile.estimates_power and reading.power_kw is not None)
+        except DeviceError as error:
+            finding.error = str(error)
+            if not isinstance(error, UnreachableError):
+                break
+            driver.lose()
+    return finding
+
+
+async def _examine(device: Device, finding: Finding, tape: _Tape, meter_kw: float | None) -> None:
+    file, unit = device.profile.file, unit_of(device)
+    models = await _models(unit, tape) if _is_discovered(device) else {}
+    layout = Layout(file, device.profile.with_defaults(device.options), unit, models)
+    fields: dict[str, str | None] = {name: key for key, name in file.read.items()}
+    others = [*LOGIC[file.logic].needs_points, file.power_state, *(fault.point for fault in file.faults)]
+    others += file.phases.currents if file.phases else []
+    fields |= {name: None for name in others if name and name not in fields}
+    await layout.narrow(fields, tape.replay)
+    for name, gives in fields.items():
+        for register in layout.registers[name][:1]:
+            sample = await tape.sample(Sample(name, gives, register, None, None), register)
+            if sample.words is not None or not (file.points[name].optional or finding.reading):
+                finding.samples.append(sample)
+    finding.doubted = {each.field for each in finding.samples if each.field and is_suspect(device, each, meter_kw)}
+
+    async def fetch(sample: Sample, register: Register) -> Sample:
+        try:
+            return await tape.sample(sample, register)
+        except DeviceError:  # some devices meet a wrong address with silence
+            return replace(sample, register=register, words=None, value=None)
+
+    finding.hints += await explain(device, finding.samples, fetch, meter_kw)
+
+
+async def _models(unit: int, tape: _Tape) -> dict[int, Span]:
+    """The driver's walk over again, without asking the device."""
+
+    async def recorded(span: Span) -> Words:
+        if not any(block == span for block, _ in tape.replies):
+            raise RefusedError("a read", 2)
+        return await tape.replay(span)
+
+    return await Discovery(unit).walk(recorded)
+
+
+def _is_discovered(device: Device) -> bool:
+    return any(point.sunspec for point in device.profile.file.points.values())

@@ -1,0 +1,169 @@
+"""The daemon's own dispatch against the simulated devices, with no sockets and as fast as it can go."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from controller.control.frequency.products import PERIOD_S
+from controller.domain.clock import SLOT_S, slot_of
+from controller.domain.commitments import Commitment, Terms
+from controller.domain.offers import OfferSlot
+from controller.domain.plan import Plan, PlanError
+from controller.engine.admission import Gate
+from controller.engine.curve_sale import Sale
+from controller.engine.engine import HORIZON_SLOTS, Dispatch
+from controller.engine.offer_renewal import Renewal
+from controller.markets.reserves.delivery import Delivery
+from controller.planning.problem import Problem
+from controller.planning.solve import solve_checked
+from controller.site.model import Site
+from drivers.signals import Command, Reading
+from simulators.inline import InlineHost, SetClock, finish
+from simulators.physics.world import World
+
+_SETTLE_S = 5.0
+_RESPONDING_PERIOD_S = 5.0  # a tick reads the SOC, on which the response depends
+_ORDER_PERIOD_S = 15.0  # a longer one would trail a ramp, and miss what the load does in between
+
+
+@dataclass(frozen=True, slots=True)
+class Planning:
+    solve: Callable[[Problem], Plan] = solve_checked
+    slots: int = HORIZON_SLOTS
+    every_slots: int = 1
+
+
+class ClosedLoop:
+    """A solve takes no simulated time here, and commands reach the physics directly."""
+
+    def __init__(
+        self,
+        site: Site,
+        start_s: float,
+        dispatch: Dispatch | None = None,
+        planning: Planning | None = None,
+        silent: Iterable[str] = (),
+    ) -> None:
+        """The world is that of `site`. A `dispatch` that is given may have been told something else."""
+        self.world, self.dispatch = World(site, start_s), dispatch or Dispatch(site)
+        self._clock, self._host = SetClock(start_s), InlineHost()
+        self._gate = Gate(self.dispatch, self._clock, self._host)
+        self._renewal = Renewal(self.dispatch, self._clock, self._host)
+        self._planning = planning or Planning()
+        self.deliveries: list[Delivery] = []
+        self.commitments = self._host.saved
+        self.failed_plans = 0
+        self.silent = set(silent)
+        """Devices whose readings do not arrive."""
+        self.before_plan: Callable[[float], None] = lambda now_s: None
+        """The moment for new prices and forecasts to arrive."""
+        self.fast_s = PERIOD_S
+        """The period of the frequency loop."""
+        self.on_step: Callable[[float], None] = lambda now_s: None
+        """Called after each tick, and after each step of the frequency loop."""
+        self._readings: dict[str, Reading] = {}
+        self._commands: dict[str, Command | None] = {}
+        self._extra_s: set[float] = set()
+        self._poll()
+        self._tick()
+        self.replan()
+
+    @property
+    def now_s(self) -> float:
+        return self._clock.now_s
+
+    @now_s.setter
+    def now_s(self, now_s: float) -> None:
+        self._clock.now_s = now_s
+
+    def run_until(self, end_s: float) -> None:
+        dispatch, plan_every_s = self.dispatch, SLOT_S * self._planning.every_slots
+        while self.now_s < end_s:
+            period_s = (
+                min(dispatch.period_s, _ORDER_PERIOD_S)
+                if dispatch.desk.is_delivering(self.now_s)
+                else dispatch.period_s
+            )
+            period_s = min(period_s, _RESPONDING_PERIOD_S) if dispatch.responder.is_active else period_s
+            regular_s = min(self.now_s + period_s, slot_of(self.now_s) + SLOT_S)
+            tick_s = min(regular_s, dispatch.desk.next_corner_s(self.now_s), end_s, *self._extra_s)
+            self._respond_until(tick_s)
+            self.now_s = tick_s
+            self._extra_s.discard(self.now_s)
+            self.world.advance(self.now_s)
+            self._poll()
+            if self._tick() or self.now_s % plan_every_s == 0:
+                self.replan()
+            self.on_step(self.now_s)
+            while delivery := dispatch.desk.take_delivery(self.now_s):
+                self.deliveries.append(delivery)
+
+    def _respond_until(self, tick_s: float) -> None:
+        """The fast loop, at each multiple of `fast_s` before the next tick."""
+        responder, world = self.dispatch.responder, self.world
+        if not responder.is_active:
+            return
+        names = (responder.meters | responder.added_kw.keys()) - self.silent
+        for step in range(math.floor(self.now_s / self.fast_s + 1e-3) + 1, math.ceil(tick_s / self.fast_s - 1e-3)):
+            world.advance(now_s := step * self.fast_s)
+            self._readings.update({name: world.reading(name) for name in names})
+            for name, setpoint in self.dispatch.respond(now_s, now_s, self._readings).items():
+                if setpoint.command != self._commands[name]:
+                    world.command(name, setpoint.command)
+                    self._commands[name] = setpoint.command
+            self.on_step(now_s)
+
+    def send(self, terms: Terms, *, replans: bool = True) -> Commitment:
+        """An order or an award, through the daemon's gate. Of many at once, only the last needs a new plan."""
+        self._host.wants_plan = False
+        answer = finish(self._gate.answer(terms))
+        if self._host.wants_plan and replans:
+            self.replan()
+        return answer
+
+    def sell(self, check: Callable[[float], Sale]) -> Sale:
+        """A point of a curve, through the same gate. Raises RefusalError."""
+        sale = finish(self._gate.sell(check, lambda sale, frozen_s: {}))
+        self.replan()
+        return sale
+
+    def offer(self, until_s: float | None = None, from_s: float | None = None) -> list[OfferSlot]:
+        """Refresh the standing offer, with capacity on sale between two instants, and return it."""
+        finish(self._renewal.capacity(until_s, from_s))
+        self.failed_plans += self._renewal.offer_fault is not None
+        return [slot for _, slot in sorted(self.dispatch.desk.offers.slots.items())]
+
+    def bid(self) -> OfferSlot | None:
+        """Renew the energy bids of the next quarter-hour to close, and return them."""
+        finish(self._renewal.energy_bids())
+        offers = self.dispatch.desk.offers
+        slot = offers.slots.get(offers.next_to_close_s(self.now_s))
+        return slot if slot and slot.up.bid_kw is not None else None
+
+    def replan(self) -> None:
+        self.before_plan(self.now_s)
+        problem = self.dispatch.problem(self.now_s, self._planning.slots)
+        try:
+            self.dispatch.adopt(self._planning.solve(problem), self.now_s)
+        except PlanError as error:
+            self.failed_plans += 1
+            self.dispatch.fall_back(problem, str(error), self.now_s)
+        self._tick()
+
+    def _poll(self) -> None:
+        for name in self.dispatch.site.devices.keys() - self.silent:
+            self._readings[name] = self.world.reading(name)
+
+    def _tick(self) -> bool:
+        tick = self.dispatch.tick(self.now_s, self.now_s, self._readings)
+        for name, asset in self.dispatch.assets.items():
+            command = tick.setpoints[name].command if name in tick.setpoints else None
+            if name not in self._commands or command != self._commands[name]:
+                self.world.command(name, command)
+                self._commands[name] = command
+                # With a long period, a battery would go on covering for a car that got there long ago.
+                if not asset.is_fast:
+                    self._extra_s |= {self.now_s + _SETTLE_S, self.now_s + max(asset.reaction_s / 3, _SETTLE_S)}
+        if self.now_s % SLOT_S == 0:  # recordings step here, and the devices take a moment to show it
+            self._extra_s.add(self.now_s + _SETTLE_S)
+        return tick.wants_plan

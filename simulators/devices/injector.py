@@ -1,0 +1,106 @@
+"""Makes faults happen to a served device, at their instants of the world's time."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import structlog
+
+from simulators.devices.faults import (
+    Delay,
+    Drop,
+    Fault,
+    Frozen,
+    ModbusException,
+    NotAvailable,
+    Reboot,
+    Remote,
+    SetpointReset,
+    Silence,
+    SleepingCar,
+)
+from simulators.devices.modbus.lines import Line
+from simulators.devices.modbus.registers.intesis import Intesis
+from simulators.devices.modbus.unit import Unit
+from simulators.physics.charger import Charger
+from simulators.physics.room import Room
+from simulators.physics.world import World
+
+log = structlog.get_logger()
+
+
+class Injector:
+    """Faults may overlap: what the device shows is worked out from all that are in force."""
+
+    def __init__(self, world: World, line: Line, units: Sequence[Unit]) -> None:
+        self._world, self._line, self._units = world, line, units
+        self._device_id = units[0].device_id
+        self._in_force: list[Fault] = []
+
+    def schedule(self, fault: Fault, from_s: float) -> None:
+        self._world.schedule(from_s + fault.start_s, partial(self._begin, fault))
+
+    def _begin(self, fault: Fault) -> None:
+        log.info("fault_began", device=self._device_id, kind=fault.kind)
+        end_s = self._world.at_s + (fault.duration_s or (0.0 if isinstance(fault, Drop | Reboot) else math.inf))
+        self._in_force.append(fault)
+        self._show()
+        self._world.schedule(end_s, partial(self._end, fault))
+        if undo := self._strike(fault, end_s):
+            self._world.schedule(end_s, undo)
+
+    def _end(self, fault: Fault) -> None:
+        log.info("fault_ended", device=self._device_id, kind=fault.kind)
+        self._in_force.remove(fault)
+        self._show()
+
+    def _strike(self, fault: Fault, end_s: float) -> Callable[[], None] | None:
+        """Do what happens once, at the start. Returns what is to happen at the end."""
+        match fault:
+            case Drop():
+                self._line.hang_up()
+            case Reboot():
+                for unit in self._units:
+                    unit.face.reboot(resets_counters=fault.reset_counters)
+                if self._line.is_direct:
+                    self._line.hang_up()
+            case SetpointReset():
+                self._reset_setpoint(fault.every_s, end_s)
+            case SleepingCar():
+                self._world.device(self._device_id, Charger).fall_asleep(can_be_woken=fault.wakes)
+                return self._wake_car
+            case Remote():
+                face, room = self._units[0].face, self._world.device(self._device_id, Room)
+                assert isinstance(face, Intesis)
+                undo = partial(
+                    face.use_remote,
+                    None if fault.setpoint_c is None else room.setpoint_c,
+                    None if fault.running is None else room.running,
+                    None if fault.mode is None else room.mode,
+                )
+                face.use_remote(fault.setpoint_c, fault.running, fault.mode)
+                return undo
+        return None
+
+    def _reset_setpoint(self, every_s: float, end_s: float) -> None:
+        for unit in self._units:
+            unit.face.reset_setpoint()
+        if (next_s := self._world.at_s + every_s) < end_s:
+            self._world.schedule(next_s, partial(self._reset_setpoint, every_s, end_s))
+
+    def _wake_car(self) -> None:
+        if not self._has(SleepingCar):
+            self._world.device(self._device_id, Charger).wake()
+
+    def _has(self, kind: type[Fault]) -> bool:
+        return any(isinstance(fault, kind) for fault in self._in_force)
+
+    def _show(self) -> None:
+        trouble, faults = self._units[0].trouble, self._in_force
+        # A gateway keeps its connection while a device behind it reboots.
+        trouble.hangs_up = self._has(Drop) or (self._has(Reboot) and self._line.is_direct)
+        trouble.is_silent = self._has(Silence) or self._has(Reboot)
+        trouble.delay_s = max((fault.delay_s for fault in faults if isinstance(fault, Delay)), default=0.0)
+        trouble.exception = next((f.code for f in reversed(faults) if isinstance(f, ModbusException)), None)
+        for unit in self._units:
+            unit.face.sense("not_available" if self._has(NotAvailable) else "frozen" if self._has(Frozen) else "live")

@@ -1,0 +1,1 @@
+"""Serves simulated devices over Modbus TCP and RTU."""

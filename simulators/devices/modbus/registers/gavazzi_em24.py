@@ -1,0 +1,35 @@
+"""The Carlo Gavazzi EM24 with Ethernet (E1): signed integers with the low word first."""
+
+from functools import partial
+
+from controller.site.charger import VOLTS
+from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, Face
+from simulators.devices.modbus.registers.points import U16, Layout, Point
+from simulators.physics.world import World
+
+_S32 = Layout("i", low_first=True, not_available=0x7FFF_FFFF)
+_S16 = Layout("h", not_available=0x7FFF)
+_IDENTITY, _E1 = 11, 1648
+
+
+class GavazziEm24(Face):
+    kind = "meter"
+    functions = frozenset({READ_HOLDING, READ_INPUT})
+
+    def __init__(self, world: World, device_id: str) -> None:
+        super().__init__(world, device_id)
+        meter = world.meter_of(device_id)
+        self._define(0, 79)
+        for phase in range(3):
+            self._put(Point(2 * phase, _S32, 0.1), VOLTS)
+            self._live(Point(12 + 2 * phase, _S32, 0.001), partial(meter.unsigned_a, phase))
+            self._live(Point(18 + 2 * phase, _S32, 0.0001), partial(meter.phase_kw, phase))
+        self._live(Point(40, _S32, 0.0001), lambda: meter.power_kw)
+        self._live(Point(51, _S16, 0.1), lambda: meter.frequency_hz)
+        self._counter(Point(52, _S32, 0.1), lambda: meter.import_kwh)
+        self._counter(Point(78, _S32, 0.1), lambda: meter.export_kwh)
+        self._put(Point(0xA000, U16), 7)  # application H
+
+    def read(self, address: int, count: int) -> list[int]:
+        """The identity shows only when it is read on its own."""
+        return [_E1] if (address, count) == (_IDENTITY, 1) else super().read(address, count)

@@ -1,0 +1,87 @@
+"""A KEBA KeContact P30: one value a read, settings that are write-only, and a failsafe that is off until set."""
+
+from collections.abc import Mapping
+
+from pymodbus.constants import ExcCodes
+
+from controller.site.charger import VOLTS
+from drivers.signals import Command
+from simulators.devices.modbus.registers.face import READ_HOLDING, WRITE_ONE, Face, RefusalError
+from simulators.devices.modbus.registers.points import U16, U32, Point
+from simulators.physics.charger import LEAST_A, Charger
+from simulators.physics.world import World
+
+_LIMIT_A, _ALLOWED = Point(5004, U16, 0.001), Point(5014, U16)
+_FAILSAFE_A, _FAILSAFE_S, _SAVE = Point(5016, U16, 0.001), Point(5018, U16), Point(5020, U16)
+_NO_CAR, _WAITING, _CHARGING, _SUSPENDED = 1, 2, 3, 5
+_CAR_LOCKED = 7
+_RATINGS_A = (13, 16, 20)  # and 32 A above these
+
+
+class KebaP30(Face):
+    kind = "ev_charger"
+    functions = frozenset({READ_HOLDING, WRITE_ONE})
+    default_unit = 255
+
+    def __init__(self, world: World, device_id: str) -> None:
+        super().__init__(world, device_id)
+        self._charger = charger = world.device(device_id, Charger)
+        spec = charger.spec
+        self._live(Point(1000, U32), self._state)
+        self._live(Point(1004, U32), lambda: _CAR_LOCKED if charger.plugged else 0)
+        self._define(1006, 1013)
+        self._define(1040, 1045)
+        for phase in range(spec.phases):
+            self._live(Point(1008 + 2 * phase, U32, 0.001), lambda: charger.power_kw / spec.kw_per_a)
+            self._put(Point(1040 + 2 * phase, U32), VOLTS)
+        rating = 1 + sum(spec.max_a > rated_a for rated_a in _RATINGS_A)
+        self._put(Point(1016, U32), 300_010 + 1000 * rating)  # a P30 x-series with a meter
+        self._live(Point(1020, U32, 1e-6), lambda: charger.power_kw)
+        self._counter(Point(1036, U32, 1e-4), lambda: charger.import_kwh)
+        self._live(Point(1100, U32, 0.001), lambda: min(self._offered_a(), spec.max_a), is_sensed=False)
+        self._put(Point(1110, U32, 0.001), spec.max_a)
+        self._put(Point(1550, U32), 0)
+        self._put(Point(1552, U32), 0 if spec.phases == 1 else 3)
+        self._live(Point(1600, U32, 0.001), lambda: self._get(_FAILSAFE_A), is_sensed=False)
+        self._live(Point(1602, U32), lambda: self._get(_FAILSAFE_S), is_sensed=False)
+        self._setting(_LIMIT_A, 63, LEAST_A, 63)
+        self._setting(_ALLOWED, 1, 0, 1)
+        self._setting(_FAILSAFE_A, 0, 0, 63)
+        self._setting(_FAILSAFE_S, 0, 0, 600)
+        self._setting(_SAVE, 0, 0, 1, flash=True)
+        self._setpoints = [_LIMIT_A]
+        self._saved = (0.0, 0.0)
+        self._started()
+
+    def read(self, address: int, count: int) -> list[int]:
+        if count != 2 or address % 2 or address >= _LIMIT_A.address:
+            raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
+        return super().read(address, count)
+
+    def _offered_a(self) -> float:
+        return self._get(_LIMIT_A) * self._get(_ALLOWED)
+
+    def _state(self) -> int:
+        if not self._charger.plugged:
+            return _NO_CAR
+        return _CHARGING if self._charger.power_kw else _WAITING if self._offered_a() else _SUSPENDED
+
+    def _accepts(self, values: Mapping[Point, float]) -> bool:
+        return not (0 < values.get(_FAILSAFE_A, 0) < LEAST_A or 0 < values.get(_FAILSAFE_S, 0) < 10)
+
+    def _written(self, points: list[Point]) -> None:
+        """Every write restarts the failsafe's timer, and no read does."""
+        if _SAVE in points and self._get(_SAVE):
+            self._saved = self._get(_FAILSAFE_A), self._get(_FAILSAFE_S)
+        self._start_watchdog(self._get(_FAILSAFE_S))
+        failsafe = Command(current_a=self._get(_FAILSAFE_A))
+        self._charger.command(Command(current_a=self._offered_a()), self._expiry_s, failsafe)
+
+    def _expired(self) -> None:
+        self._put(_LIMIT_A, self._get(_FAILSAFE_A))
+        self._put(_ALLOWED, 1)
+
+    def _started(self) -> None:
+        self._put(_FAILSAFE_A, self._saved[0])
+        self._put(_FAILSAFE_S, self._saved[1])
+        self._written([])

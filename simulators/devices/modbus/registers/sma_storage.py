@@ -1,0 +1,101 @@
+"""An SMA Sunny Boy Storage. It is slow to react, and what steers it cannot be read back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from pymodbus.constants import ExcCodes
+
+from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, WRITE_MANY, RefusalError
+from simulators.devices.modbus.registers.home_battery import HomeBattery
+from simulators.devices.modbus.registers.points import S32, U32, Layout, Point
+from simulators.physics.device import clip
+from simulators.physics.world import World
+
+_ENUM = Layout("I", not_available=0x00FF_FFFD)
+_SETPOINT_KW, _CONTROL, _BMS_MODE = Point(40149, S32, 0.001), Point(40151, _ENUM), Point(40236, _ENUM)
+_LIMITS_KW = tuple(Point(at, U32, 0.001) for at in (40793, 40795, 40797, 40799))
+_GRID_KW = Point(40801, S32, 0.001)
+_WINDOW = frozenset({_BMS_MODE, *_LIMITS_KW, _GRID_KW})
+_WRITE_ONLY = (_SETPOINT_KW, _CONTROL, *_WINDOW)
+_ON_TIMEOUT, _TIMEOUT_S = Point(41193, _ENUM), Point(41195, U32)
+_OK, _ON, _OFF, _DEFAULT, _KEEP_VALUES, _FALL_BACK = 307, 802, 803, 2424, 2506, 2507
+_CHOICES = {_CONTROL: (_ON, _OFF), _BMS_MODE: (303, 308, 2289, 2290, _DEFAULT)}
+_REACTION_S = 5.0
+_WINDOW_S = 60.0
+
+
+class SmaStorage(HomeBattery):
+    functions = frozenset({READ_HOLDING, READ_INPUT, WRITE_MANY})
+    default_unit = 3
+    most_registers = 10  # five values
+
+    def __init__(self, world: World, device_id: str) -> None:
+        super().__init__(world, device_id)
+        battery, meter = self._battery, self._meter
+        self._live(Point(30201, _ENUM), lambda: _OK)
+        self._live(Point(30775, S32, 0.001), lambda: -battery.power_kw)
+        self._live(Point(30803, U32, 0.01), lambda: meter.frequency_hz)
+        self._live(Point(30845, U32, 0.01), lambda: battery.soc)
+        self._live(Point(30865, S32, 0.001), lambda: max(meter.power_kw, 0))
+        self._live(Point(30867, S32, 0.001), lambda: max(-meter.power_kw, 0))
+        self._live(Point(31393, U32, 0.001), lambda: max(battery.power_kw, 0))
+        self._live(Point(31395, U32, 0.001), lambda: max(-battery.power_kw, 0))
+        for point in _WRITE_ONLY:
+            self._setting(point, {_CONTROL: _OFF, _BMS_MODE: _DEFAULT}.get(point, 0))
+        self._setting(_ON_TIMEOUT, _FALL_BACK, _KEEP_VALUES, _FALL_BACK, flash=True)
+        self._setting(_TIMEOUT_S, 300, lowest=1, flash=True)
+        self._setpoints = [_SETPOINT_KW]
+        self._written_s: dict[Point, float] = {}
+        self._in_force: Callable[[], float] = self._balancing_kw
+        self._boots = 0
+        self._window: Callable[[], float] | None = None
+
+    def read(self, address: int, count: int) -> list[int]:
+        if not (address % 2 or address == _BMS_MODE.address) or count % 2:  # half of a value
+            raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
+        words = super().read(address, count)
+        for point in _WRITE_ONLY:
+            if 0 <= (offset := point.address - address) < count:
+                words[offset : offset + 2] = point.layout.not_available
+        return words
+
+    def _accepts(self, values: Mapping[Point, float]) -> bool:
+        return all(values[point] in choices for point, choices in _CHOICES.items() if point in values)
+
+    def _written(self, points: list[Point]) -> None:
+        if points[0] not in _WRITE_ONLY:
+            return
+        now_s = self._world.at_s
+        self._written_s.update((point, now_s) for point in points if point in _WINDOW)
+        if sum(now_s - at_s <= _WINDOW_S for at_s in self._written_s.values()) == len(_WINDOW):
+            self._written_s.clear()
+            self._window = partial(self._within_kw, [self._get(point) for point in _LIMITS_KW], self._get(_GRID_KW))
+        elif points[0] in _WINDOW:
+            return  # the six count only together
+        self._start_watchdog(self._get(_TIMEOUT_S) if self._get(_ON_TIMEOUT) == _FALL_BACK else 0)
+        power_kw = -self._get(_SETPOINT_KW)
+        rule = (lambda: power_kw) if self._get(_CONTROL) == _ON else self._window or self._balancing_kw
+        self._world.schedule(now_s + _REACTION_S, partial(self._react, rule, self._boots))
+
+    def _react(self, rule: Callable[[], float], boots: int) -> None:
+        if boots == self._boots:
+            self._in_force = rule
+            self._steer()
+
+    def _within_kw(self, limits_kw: Sequence[float], grid_kw: float) -> float:
+        least_charge_kw, most_charge_kw, least_discharge_kw, most_discharge_kw = limits_kw
+        lowest_kw, highest_kw = least_charge_kw or -most_discharge_kw, -least_discharge_kw or most_charge_kw
+        return clip(self._balancing_kw(grid_kw), lowest_kw, highest_kw)
+
+    def _wanted_kw(self) -> float:
+        return self._in_force()
+
+    def _expired(self) -> None:
+        self._put(_CONTROL, _OFF)
+        self._in_force, self._window = self._balancing_kw, None
+
+    def _started(self) -> None:
+        self._boots += 1
+        self._written_s.clear()
+        self._expired()
+        super()._started()

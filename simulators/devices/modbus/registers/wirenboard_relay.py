@@ -1,0 +1,91 @@
+"""A Wiren Board WB-MR6C with the heater on relay 1, and a WB-M1W2 with the tank's sensor as probe 1."""
+
+from drivers.signals import Command
+from simulators.devices.modbus.registers.face import (
+    READ_COILS,
+    READ_DISCRETE,
+    READ_INPUT,
+    WRITE_COIL,
+    WRITE_COILS,
+    Face,
+)
+from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT, U16, Layout, Point
+from simulators.physics.tank import Tank
+from simulators.physics.world import World
+
+_RELAYS, _SAFE_STATES, _ARMED = ([Point(first + n, U16) for n in range(6)] for first in (COIL, 930, 938))
+_AT_POWER_ON, _TIMEOUT_S = Point(6, U16), Point(8, U16)
+_SAFE_STATE, _LAST_STATE = 0, 1
+_PROBE = Layout("h", not_available=0x7FFF)
+_STEP_C = 0.0625
+
+
+class WirenBoardRelay(Face):
+    kind = "water_heater"
+    functions = Face.functions | {READ_COILS, WRITE_COIL, WRITE_COILS}
+
+    def __init__(self, world: World, device_id: str) -> None:
+        super().__init__(world, device_id)
+        self._tank = world.device(device_id, Tank)
+        self.companions = {"sensor_unit": (self._option("sensor_unit", 2, 1, 247), _Sensor(world, device_id))}
+        for point in _RELAYS:
+            self._setting(point, 0, 0, 1)
+        for point in (*_SAFE_STATES, *_ARMED):
+            self._setting(point, 0, 0, 1, flash=True)
+        self._setting(_AT_POWER_ON, _SAFE_STATE, 0, 2, flash=True)
+        self._setting(_TIMEOUT_S, 10, 1, 65534, flash=True)
+        self._setpoints = _RELAYS[:1]
+
+    def read(self, address: int, count: int) -> list[int]:
+        words = super().read(address, count)
+        self._written([])  # polling feeds the watchdog
+        return words
+
+    def reboot(self, *, resets_counters: bool) -> None:
+        self._notice_expiry()
+        rule = self._get(_AT_POWER_ON)
+        states = [self._get(point) for point in (_RELAYS if rule == _LAST_STATE else _SAFE_STATES)]
+        super().reboot(resets_counters=resets_counters)
+        if rule in (_SAFE_STATE, _LAST_STATE):  # otherwise they follow the inputs, which are open
+            for relay, state in zip(_RELAYS, states, strict=True):
+                self._put(relay, state)
+        self._written([])
+
+    def _written(self, points: list[Point]) -> None:
+        self._start_watchdog(self._get(_TIMEOUT_S))
+        afterwards = _SAFE_STATES[0] if self._get(_ARMED[0]) else _RELAYS[0]
+        command, fallback = (
+            Command(power_kw=self._get(p) * self._tank.spec.power_kw) for p in (_RELAYS[0], afterwards)
+        )
+        self._tank.command(command, self._expiry_s, fallback)
+
+    def _expired(self) -> None:
+        for relay, safe_state, armed in zip(_RELAYS, _SAFE_STATES, _ARMED, strict=True):
+            if self._get(armed):
+                self._put(relay, self._get(safe_state))
+
+
+class _Sensor(Face):
+    kind = "water_heater"
+    functions = frozenset({READ_DISCRETE, READ_INPUT})
+    has_input_table = True
+
+    def __init__(self, world: World, device_id: str) -> None:
+        super().__init__(world, device_id)
+        self._tank = tank = world.device(device_id, Tank)
+        self._good_c = tank.temperature_c
+        self._live(Point(INPUT + 7, _PROBE, _STEP_C), self._probe_c)
+        self._live(Point(INPUT + 20, _PROBE, _STEP_C), self._last_good_c, is_sensed=False)
+        for second_probe in (8, 21):
+            self._store(INPUT + second_probe, _PROBE.not_available)
+        self._live_words(DISCRETE + 16, 2, lambda: (1, 0), missing=0)
+
+    def _probe_c(self) -> float:
+        self._good_c = self._tank.temperature_c
+        return self._good_c
+
+    def _last_good_c(self) -> float:
+        return self._probe_c() if self._sensing == "live" else self._good_c
+
+    def _started(self) -> None:
+        """It steers nothing."""
