@@ -10,7 +10,7 @@ from pathlib import Path
 
 import simulators
 from benchmarks.figures import Figure, report
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.markets.local.curve import make_curve
 from controller.runtime.offline.curve import parse_window, request_for_day
 from controller.site.model import Site, load_site
@@ -22,7 +22,7 @@ HOME = Path(simulators.__file__).with_name("examples") / "home.toml"
 def seconds(site: Site, window: str, tolerance_kwh: float) -> tuple[float, float]:
     """Elapsed and processor time for both stages and both directions, with the check of every point."""
     day, began_s, used_s = rodrigues_case.DAY, time.perf_counter(), time.process_time()
-    make_curve(request_for_day(Dispatch(site), day, parse_window(window, day, site.site.timezone), tolerance_kwh))
+    make_curve(request_for_day(Engine(site), day, parse_window(window, day, site.site.timezone), tolerance_kwh))
     return time.perf_counter() - began_s, time.process_time() - used_s
 
 

@@ -11,7 +11,7 @@ from controller.community.cooperation.candidate_plans import make_candidates
 from controller.community.cooperation.candidates import COUNT
 from controller.domain.clock import DAY_S
 from controller.engine.candidates import candidate_requests
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.runtime.executors import executor_for
 from controller.site.goals import GoalsTable
 from controller.site.model import Site
@@ -45,9 +45,9 @@ def main() -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS")
     options = parser.parse_args()
     site, began_s = homes(options.homes), time.perf_counter()
-    dispatch = Dispatch(site)
-    states = dispatch.start_from_initial(START_S)
-    requests = candidate_requests(dispatch, START_S, START_S + DAY_S, states, options.plans)
+    engine = Engine(site)
+    states = engine.start_from_initial(START_S)
+    requests = candidate_requests(engine, START_S, START_S + DAY_S, states, options.plans)
     with executor_for(options.scheduler) as executor:
         made = list(executor.map(make_candidates, requests))
     seconds, plans = time.perf_counter() - began_s, sum(len(candidates.net_kw) for candidates in made)

@@ -17,7 +17,7 @@ from statistics import median
 from benchmarks.figures import Figure, report
 from benchmarks.homes import community
 from controller.domain.plan import Plan
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.planning.formulation import SiteModel
 from controller.planning.problem import Problem
 from controller.planning.search import SCALE, objective
@@ -30,8 +30,8 @@ _LIMIT_S = 3600.0
 
 
 def posed(homes: int, hour: int) -> Problem:
-    dispatch, at_s = Dispatch(community(homes)), datetime(2026, 3, 3, hour, tzinfo=UTC).timestamp()
-    return dispatch.problem(at_s, states=dispatch.start_from_initial(at_s))
+    engine, at_s = Engine(community(homes)), datetime(2026, 3, 3, hour, tzinfo=UTC).timestamp()
+    return engine.problem(at_s, states=engine.start_from_initial(at_s))
 
 
 def relaxed_bound(problem: Problem) -> float:

@@ -48,23 +48,23 @@ def lower_bound(group: Sequence[Plans], level: float, choices: Sequence[int], ro
     for _ in range(rounds):
         slopes = 2 * weight * (power_kw @ total_kw) + costs
         best = rows[np.arange(len(group)), slopes[rows].argmin(axis=1)]
-        way_kw, way_cost = power_kw[best].sum(axis=0) - total_kw, costs[best].sum() - cost
-        slope = 2 * weight * (total_kw @ way_kw) + way_cost
+        direction_kw, direction_cost = power_kw[best].sum(axis=0) - total_kw, costs[best].sum() - cost
+        slope = 2 * weight * (total_kw @ direction_kw) + direction_cost
         bound = max(bound, weight * (total_kw @ total_kw) + cost + slope)
-        step = np.clip(-slope / max(2 * weight * (way_kw @ way_kw), 1e-30), 0, 1)
-        total_kw, cost = total_kw + step * way_kw, cost + step * way_cost
+        step = np.clip(-slope / max(2 * weight * (direction_kw @ direction_kw), 1e-30), 0, 1)
+        total_kw, cost = total_kw + step * direction_kw, cost + step * direction_cost
     return float(bound)
 
 
-def figures(group: Sequence[Plans], level: float, most_s: float, most_gap: float | None, rounds: int) -> list[Figure]:
+def figures(group: Sequence[Plans], level: float, max_s: float, max_gap: float | None, rounds: int) -> list[Figure]:
     began_s, name = time.perf_counter(), f"{len(group)} agents at λ = {level:.12g}"
     agreed = agree(group, level)
     seconds = time.perf_counter() - began_s
     gap = measure(group, agreed.choices).objective(level) / lower_bound(group, level, agreed.choices, rounds) - 1
     return [
-        Figure(f"{name}: time", seconds, "s", at_most=most_s),
+        Figure(f"{name}: time", seconds, "s", at_most=max_s),
         Figure(f"{name}: iterations", agreed.iterations, ""),
-        Figure(f"{name}: J above its bound", 100 * gap, "%", at_most=most_gap),
+        Figure(f"{name}: J above its bound", 100 * gap, "%", at_most=max_gap),
     ]
 
 

@@ -38,7 +38,7 @@ from tests.end_to_end.processes import Processes
 
 AWARD_KW = 2.0
 _SWING_HZ = 0.08  # either side of 50, so that each change asks for 3.2 kW
-_LEAST_MOVE_KW = 2.4
+_MIN_MOVE_KW = 2.4
 
 
 class WatchedWorld(World):
@@ -56,7 +56,7 @@ class WatchedWorld(World):
             if command and command.power_kw is not None:
                 self._setpoint_kw = command.power_kw
                 moved_kw = (command.power_kw - self._before_kw) * (1 if self._hz > 50 else -1)
-                if self._written and not self._written.done() and moved_kw > _LEAST_MOVE_KW:
+                if self._written and not self._written.done() and moved_kw > _MIN_MOVE_KW:
                     self._written.set_result(time.perf_counter())
             pass_on(command, *expiry)
 
@@ -84,8 +84,8 @@ async def keep_solving(client: aiomqtt.Client) -> None:
     hour = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
     span = {"start": (hour + timedelta(hours=3)).isoformat(), "end": (hour + timedelta(hours=4)).isoformat()}
     for revision in itertools.count(1):
-        terms = {"id": "later", "revision": revision, "direction": "up", "power_kw": 0.1 + revision % 2 / 10, **span}
-        await client.publish("gridkeel/home/award", json.dumps(terms))
+        request = {"id": "later", "revision": revision, "direction": "up", "power_kw": 0.1 + revision % 2 / 10, **span}
+        await client.publish("gridkeel/home/award", json.dumps(request))
         await asyncio.sleep(0.2)
 
 

@@ -34,11 +34,11 @@ def main() -> int:
         battery = (site := holding(product)).devices["battery"]
         assert isinstance(battery, BatterySpec)
         result = compare(site, DAY, DAY, [Strategy.RESERVES]).results()[Strategy.RESERVES]
-        lot, lowest, highest = result.lots[product], result.lowest_soc or 0.0, result.highest_soc or 1.0
+        total, lowest, highest = result.lots[product], result.lowest_soc or 0.0, result.highest_soc or 1.0
         figures += [
-            Figure(f"{product}: held", lot.awarded_kw_h / 24, "kW", at_least=power_kw),
-            Figure(f"{product}: worst half-hour's SPM", 100 * (lot.worst_spm or 0), "%", at_least=99.5),
-            Figure(f"{product}: mean SPM", 100 * (lot.mean_spm or 0), "%"),
+            Figure(f"{product}: held", total.awarded_kw_h / 24, "kW", at_least=power_kw),
+            Figure(f"{product}: worst half-hour's SPM", 100 * (total.worst_spm or 0), "%", at_least=99.5),
+            Figure(f"{product}: mean SPM", 100 * (total.mean_spm or 0), "%"),
             Figure(f"{product}: lowest SOC", 100 * lowest, "%", at_least=100 * battery.soc_min),
             Figure(f"{product}: highest SOC", 100 * highest, "%", at_most=100 * battery.soc_max),
             Figure(f"{product}: energy cost", result.energy_cost, "EUR"),

@@ -30,11 +30,11 @@ def _replay(path: Path, text: str, days: int, strategies: Sequence[Strategy]) ->
     return compare(api.load_site(path), FIRST_DAY, FIRST_DAY + timedelta(days - 1), strategies).results()
 
 
-def _service(name: str, result: Result, least_percent: float) -> Iterator[Figure]:
+def _service(name: str, result: Result, min_percent: float) -> Iterator[Figure]:
     delivered = 100 * result.quarters_passed / max(result.quarters_called, 1)
     yield Figure(f"{name}: quarter-hours called", result.quarters_called, "", at_least=1)
     yield Figure(f"{name}: delivered", result.quarters_passed, "")
-    yield Figure(f"{name}: share delivered", delivered, "%", at_least=least_percent)
+    yield Figure(f"{name}: share delivered", delivered, "%", at_least=min_percent)
     yield Figure(f"{name}: withdrawn from awards", result.quarters_withdrawn, "")
     yield Figure(f"{name}: capacity income", result.capacity_income, "EUR")
     yield Figure(f"{name}: penalties", result.penalties, "EUR")

@@ -84,12 +84,12 @@ def _market(zone: str) -> str:
     spot = f'file = "{folder}/spot_{zone}_2025.csv", column = "spot_price_eur", unit = "EUR/MWh"'
     text = f"[prices]\nbuy = {{ {spot}, add = 0.07 }}\nsell = {{ {spot} }}\n\n[simulation.mfrr]\nspot = {{ {spot} }}\n"
     energy, capacity = (f'file = "{folder}/mfrr_{kind}_{zone}_2025.csv"' for kind in ("act", "cap"))
-    for way in ("Up", "Down"):
+    for direction in ("Up", "Down"):
         text += f"""
-[simulation.mfrr.{way.lower()}]
-called = {{ {energy}, column = "mFRRSA{way}ReqMW" }}
-price = {{ {energy}, column = "mFRRSA{way}EUR", unit = "EUR/MWh" }}
-capacity_price = {{ {capacity}, column = "{way}PriceEUR", unit = "EUR/MW" }}
+[simulation.mfrr.{direction.lower()}]
+called = {{ {energy}, column = "mFRRSA{direction}ReqMW" }}
+price = {{ {energy}, column = "mFRRSA{direction}EUR", unit = "EUR/MWh" }}
+capacity_price = {{ {capacity}, column = "{direction}PriceEUR", unit = "EUR/MW" }}
 """
     return text
 

@@ -31,7 +31,7 @@ from controller.assets.base import State
 from controller.assets.thermal.water_heater import KWH_PER_LITRE_C, ROOM_C
 from controller.domain.clock import DAY_S, HOUR_S, SLOT_S
 from controller.domain.plan import Plan, PlanError
-from controller.engine.engine import HORIZON_SLOTS, Dispatch
+from controller.engine.engine import HORIZON_SLOTS, Engine
 from controller.planning.fallback import plan_by_rules
 from controller.planning.solve import solve_checked
 from controller.series.outlook import Outlook, slot_edges
@@ -58,7 +58,7 @@ class Plant:
     """The home that decisions are applied to, and its bill."""
 
     def __init__(self, site: Site) -> None:
-        self.site, self.dispatch, self.now_s = site, Dispatch(site), START_S
+        self.site, self.engine, self.now_s = site, Engine(site), START_S
         self.battery, self.car, self.tank = (site.devices[name] for name in ("battery", "car", "tank"))
         limits = tomllib.loads(SITE.read_text())["site"]  # as the plain numbers that EMHASS is given
         self.import_kw, self.export_kw = limits["import_limit_kw"], limits["export_limit_kw"]
@@ -74,11 +74,11 @@ class Plant:
         return stays_between(self.car.visits, self.site.site.timezone, self.now_s, self.now_s + 7 * DAY_S)[0]
 
     def outlook(self) -> Outlook:
-        return self.dispatch.forecasts.outlook(slot_edges(self.now_s, HORIZON_SLOTS))
+        return self.engine.forecasts.outlook(slot_edges(self.now_s, HORIZON_SLOTS))
 
     def states(self) -> dict[str, State]:
         levels = {"roof": 0.0, "battery": self.soc, "car": self.charged_kwh, "tank": self.tank_c}
-        assets = self.dispatch.assets
+        assets = self.engine.assets
         return {name: assets[name].initial(self.now_s)._replace(level=level) for name, level in levels.items()}
 
     def stored_kwh(self) -> float:
@@ -136,7 +136,7 @@ def first_slot(plan: Plan) -> dict[str, float]:
 
 def gridkeel(plant: Plant, exact_limit_s: float | None = None) -> Decision:
     states, started = plant.states(), time.perf_counter()
-    problem = plant.dispatch.problem(plant.now_s, HORIZON_SLOTS, states)
+    problem = plant.engine.problem(plant.now_s, HORIZON_SLOTS, states)
     if exact_limit_s is not None:
         problem = replace(problem, integer_slots=HORIZON_SLOTS, limit_s=exact_limit_s)
     try:
@@ -207,7 +207,7 @@ class Run:
         self.decisions.append(decision := self.decide(plant))
         power_kw = decision.power_kw
         if power_kw is None:
-            power_kw = first_slot(plan_by_rules(plant.dispatch.problem(plant.now_s, HORIZON_SLOTS, plant.states())))
+            power_kw = first_slot(plan_by_rules(plant.engine.problem(plant.now_s, HORIZON_SLOTS, plant.states())))
         plant.advance(power_kw)
 
     @property

@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.figures import Figure, report
 from controller.community.settlement.records import QuarterRecord
 from controller.domain.clock import SLOT_S, to_text
-from controller.domain.commitments import Direction, Terms
+from controller.domain.commitments import Direction, ReserveRequest
 from controller.journal.store import Store
 from controller.markets.reserves.position import granted
 from controller.reports.settlement.month import month_span_s
@@ -56,8 +56,8 @@ def write_month(folder: Path) -> None:
         for start_s, nets, suns in zip(starts_s, net_kw.tolist(), pv_kw.tolist(), strict=True):
             accounts = {name: (net, 1, 0, 0, pv) for name, net, pv in zip(NAMES, nets, suns, strict=True)}
             store.save_record(QuarterRecord(start_s, SLOT_S, accounts, dict.fromkeys(BATTERIES, (0, 0.5)), {}))
-        terms = Terms("award", "a", 1, Direction.UP, 200, starts_s[1000], starts_s[1016], 0, 20.0)
-        store.save_commitment(granted(terms, starts_s[0], 200))
+        request = ReserveRequest("award", "a", 1, Direction.UP, 200, starts_s[1000], starts_s[1016], 0, 20.0)
+        store.save_commitment(granted(request, starts_s[0], 200))
 
 
 def timed(folder: Path, name: str, *flags: str, at_most: float | None = None) -> list[Figure]:

@@ -8,17 +8,17 @@ from json import dumps, loads
 from typing import Any, get_args
 
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
-from controller.domain.commitments import MFRR, Commitment, Kind, Terms
+from controller.domain.commitments import MFRR, Commitment, Kind, ReserveRequest
 from controller.domain.plan import Plan, PlanError
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.planning.fallback import plan_by_rules
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
 from controller.planning.self_check import require_solver
 from controller.reports.messages import plan_document
-from controller.runtime.offline.start import dispatch_for
+from controller.runtime.offline.start import engine_for
 from controller.site.model import Site, load_site
-from controller.wire.inbound import Malformed, parse_terms
+from controller.wire.inbound import Malformed, parse_request
 from drivers.common.errors import InputError
 
 __all__ = ["InputError", "load_site", "offer", "plan"]
@@ -43,24 +43,24 @@ def plan(
     if not 0 < hours <= MAX_HOURS:
         raise InputError(f"hours: {hours:g} is out of range; plan more than 0 and at most {MAX_HOURS}")
     now_s = slot_of((at if at.tzinfo else at.replace(tzinfo=site.site.timezone)).timestamp())
-    slots, (dispatch, warnings) = math.ceil(hours * HOUR_S / SLOT_S), dispatch_for(site, now_s)
-    states = dispatch.start_from_initial(now_s)
+    slots, (engine, warnings) = math.ceil(hours * HOUR_S / SLOT_S), engine_for(site, now_s)
+    states = engine.start_from_initial(now_s)
 
     def problem() -> Problem:
-        asked = dispatch.problem(now_s, slots, states)
+        asked = engine.problem(now_s, slots, states)
         return replace(asked, integer_slots=slots) if exact else asked
 
-    _enter(dispatch, "award", awards, now_s)
+    _enter(engine, "award", awards, now_s)
     solved = _solve(asked := problem())
     if orders := list(orders):  # the plan without them is the baseline that they are measured from
-        dispatch.adopt(solved, now_s)
-        _enter(dispatch, "order", orders, now_s)
+        engine.adopt(solved, now_s)
+        _enter(engine, "order", orders, now_s)
         seconds, solved = solved.seconds, _solve(asked := problem())
         solved = replace(solved, seconds=seconds + solved.seconds)
     said = reasons(asked, solved, site.site.timezone, site.site.currency)
     document: dict[str, Any] = loads(plan_document(asked, solved, site.site.currency, said).to_json())
     for kind in get_args(Kind):
-        beyond = (c.terms.id for c in dispatch.desk.book.in_force(kind, solved.edges_s[-1]))
+        beyond = (c.request.id for c in engine.position.book.in_force(kind, solved.edges_s[-1]))
         warnings += [f"{kind} {name} reaches beyond this plan, which leaves that part out" for name in beyond]
     document["warnings"] += warnings
     return document
@@ -74,20 +74,20 @@ def offer(site: Site, day: date) -> dict[str, Any]:
     return document
 
 
-def _enter(dispatch: Dispatch, kind: Kind, messages: Iterable[Mapping[str, Any]], now_s: float) -> None:
-    parsed: list[Terms] = []
+def _enter(engine: Engine, kind: Kind, messages: Iterable[Mapping[str, Any]], now_s: float) -> None:
+    parsed: list[ReserveRequest] = []
     for message in messages:
-        terms = parse_terms(kind, dumps(dict(message), default=str).encode(), dispatch.site.mfrr.ramp_s)
-        if isinstance(terms, Malformed):
-            raise InputError(f"{kind} {terms.id or len(parsed) + 1}: {terms.reason}")
-        parsed.append(terms)
-    for terms in sorted(parsed, key=lambda terms: terms.revision):
-        if terms.power_kw and terms.end_s <= now_s:
-            raise InputError(f"{kind} {terms.id}: it ends before the plan starts; move it or the plan's start")
-        if terms.product != MFRR and (answer := dispatch.desk.answer_on_sight(terms, now_s)) and answer.reason:
-            raise InputError(f"{kind} {terms.id}: {answer.reason}")
-        if dispatch.desk.answered_before(terms, now_s) is None:
-            dispatch.enter(Commitment(terms, now_s, "accepted", terms.power_kw))
+        request = parse_request(kind, dumps(dict(message), default=str).encode(), engine.site.mfrr.ramp_s)
+        if isinstance(request, Malformed):
+            raise InputError(f"{kind} {request.id or len(parsed) + 1}: {request.reason}")
+        parsed.append(request)
+    for request in sorted(parsed, key=lambda request: request.revision):
+        if request.power_kw and request.end_s <= now_s:
+            raise InputError(f"{kind} {request.id}: it ends before the plan starts; move it or the plan's start")
+        if request.product != MFRR and (answer := engine.position.answer_on_sight(request, now_s)) and answer.reason:
+            raise InputError(f"{kind} {request.id}: {answer.reason}")
+        if engine.position.answered_before(request, now_s) is None:
+            engine.enter(Commitment(request, now_s, "accepted", request.power_kw))
 
 
 def _solve(problem: Problem) -> Plan:

@@ -14,12 +14,12 @@ log = structlog.get_logger()
 _RATINGS, _MARGIN_KW = 3, 0.5
 _UNRATED_KW = 50_000.0
 _LARGEST_AC_CHARGER_KW = 23.0
-_MOST_A = 50_000.0
+_MAX_A = 50_000.0
 _COUNTER_STEP_KWH = 1.0  # the coarsest that counters move in
 _POLLS_TO_BELIEVE = 3
 
 
-class Counter:
+class EnergyCounter:
     """A lifetime counter that never steps back or leaps. After a reset it carries on from where it was."""
 
     def __init__(self) -> None:
@@ -28,11 +28,11 @@ class Counter:
         self._offset_kwh = 0.0
         self._doubted: list[tuple[float, float]] = []
 
-    def follow(self, raw_kwh: float, at_s: float, most_kw: float) -> float | None:
+    def follow(self, raw_kwh: float, at_s: float, max_kw: float) -> float | None:
         """None while a jump may still be a glitch."""
 
         def follows(kwh: float, earlier_kwh: float, earlier_s: float) -> bool:
-            return -1e-6 <= kwh - earlier_kwh <= _COUNTER_STEP_KWH + most_kw * (at_s - earlier_s) / 3600
+            return -1e-6 <= kwh - earlier_kwh <= _COUNTER_STEP_KWH + max_kw * (at_s - earlier_s) / 3600
 
         # Without the offset too, for a counter that was only away while its device started.
         for offset_kwh in (self._offset_kwh, 0.0):
@@ -53,11 +53,11 @@ class Counter:
 
 class Plausibility:
     def __init__(self, device_id: str, kind: str, rated_kw: float | None) -> None:
-        most_kw = _RATINGS * rated_kw + _MARGIN_KW if rated_kw else _UNRATED_KW
+        max_kw = _RATINGS * rated_kw + _MARGIN_KW if rated_kw else _UNRATED_KW
         if kind == "ev_charger":  # left to itself, it is not bound by the site file
-            most_kw = max(most_kw, _LARGEST_AC_CHARGER_KW)
+            max_kw = max(max_kw, _LARGEST_AC_CHARGER_KW)
         self._bounds = {
-            "power_kw": (-_MARGIN_KW if kind in ("ev_charger", "water_heater") else -most_kw, most_kw),
+            "power_kw": (-_MARGIN_KW if kind in ("ev_charger", "water_heater") else -max_kw, max_kw),
             "soc": (0.0, 1.0),
             "temperature_c": (-40.0, 120.0),
             "setpoint_c": (0.0, 100.0),
@@ -68,18 +68,18 @@ class Plausibility:
             "most_discharge_kw": (0.0, _UNRATED_KW),
         }
         self._device_id = device_id
-        self._counted_kw = most_kw if rated_kw else 100.0
+        self._counted_kw = max_kw if rated_kw else 100.0
         """The fastest that a counter can run. A meter has no rating, so its own readings raise this."""
-        self._counters = {"import_kwh": Counter(), "export_kwh": Counter()}
+        self._counters = {"import_kwh": EnergyCounter(), "export_kwh": EnergyCounter()}
         self._logged_s: dict[str, float] = {}
 
     def sift(self, reading: Reading) -> Reading:
         changes: dict[str, Any] = {
             field: None
-            for field, (least, most) in self._bounds.items()
-            if (value := getattr(reading, field)) is not None and not least <= value <= most
+            for field, (minimum, maximum) in self._bounds.items()
+            if (value := getattr(reading, field)) is not None and not minimum <= value <= maximum
         }
-        if reading.currents_a and max(map(abs, reading.currents_a)) > _MOST_A:
+        if reading.currents_a and max(map(abs, reading.currents_a)) > _MAX_A:
             changes["currents_a"] = None
         if reading.power_kw and "power_kw" not in changes:
             self._counted_kw = max(self._counted_kw, _RATINGS * abs(reading.power_kw))

@@ -35,9 +35,9 @@ def demo(
     from simulators.demo.rig import Rig
     from simulators.demo.view import deliveries_table, live_view
 
-    for flag, value, most in (("--hours", hours, 744), ("--speed", speed, 1e6)):
-        if not 0 < value <= most:
-            raise InputError(f"{flag}: {value:g} is out of range; give more than 0 and at most {most:g}")
+    for flag, value, maximum in (("--hours", hours, 744), ("--speed", speed, 1e6)):
+        if not 0 < value <= maximum:
+            raise InputError(f"{flag}: {value:g} is out of range; give more than 0 and at most {maximum:g}")
     screen = console(stderr=as_json)
     configure_logs(logging.ERROR if screen.is_terminal else logging.INFO)
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from controller.control.frequency.products import PERIOD_S
 from controller.domain.clock import SLOT_S, slot_of
-from controller.domain.commitments import Commitment, Terms
+from controller.domain.commitments import Commitment, ReserveRequest
 from controller.domain.offers import OfferSlot
 from controller.domain.plan import Plan, PlanError
-from controller.engine.admission import Gate
+from controller.engine.admission import Admission
 from controller.engine.curve_sale import Sale
-from controller.engine.engine import HORIZON_SLOTS, Dispatch
-from controller.engine.offer_renewal import Renewal
+from controller.engine.engine import HORIZON_SLOTS, Engine
+from controller.engine.offer_renewal import OfferRenewal
 from controller.markets.reserves.delivery import Delivery
 from controller.planning.problem import Problem
 from controller.planning.solve import solve_checked
@@ -40,15 +40,15 @@ class ClosedLoop:
         self,
         site: Site,
         start_s: float,
-        dispatch: Dispatch | None = None,
+        engine: Engine | None = None,
         planning: Planning | None = None,
         silent: Iterable[str] = (),
     ) -> None:
-        """The world is that of `site`. A `dispatch` that is given may have been told something else."""
-        self.world, self.dispatch = World(site, start_s), dispatch or Dispatch(site)
+        """The world is that of `site`. A `engine` that is given may have been told something else."""
+        self.world, self.engine = World(site, start_s), engine or Engine(site)
         self._clock, self._host = SetClock(start_s), InlineHost()
-        self._gate = Gate(self.dispatch, self._clock, self._host)
-        self._renewal = Renewal(self.dispatch, self._clock, self._host)
+        self._admission = Admission(self.engine, self._clock, self._host)
+        self._renewal = OfferRenewal(self.engine, self._clock, self._host)
         self._planning = planning or Planning()
         self.deliveries: list[Delivery] = []
         self.commitments = self._host.saved
@@ -77,16 +77,14 @@ class ClosedLoop:
         self._clock.now_s = now_s
 
     def run_until(self, end_s: float) -> None:
-        dispatch, plan_every_s = self.dispatch, SLOT_S * self._planning.every_slots
+        engine, plan_every_s = self.engine, SLOT_S * self._planning.every_slots
         while self.now_s < end_s:
             period_s = (
-                min(dispatch.period_s, _ORDER_PERIOD_S)
-                if dispatch.desk.is_delivering(self.now_s)
-                else dispatch.period_s
+                min(engine.period_s, _ORDER_PERIOD_S) if engine.position.is_delivering(self.now_s) else engine.period_s
             )
-            period_s = min(period_s, _RESPONDING_PERIOD_S) if dispatch.responder.is_active else period_s
+            period_s = min(period_s, _RESPONDING_PERIOD_S) if engine.responder.is_active else period_s
             regular_s = min(self.now_s + period_s, slot_of(self.now_s) + SLOT_S)
-            tick_s = min(regular_s, dispatch.desk.next_corner_s(self.now_s), end_s, *self._extra_s)
+            tick_s = min(regular_s, engine.position.next_corner_s(self.now_s), end_s, *self._extra_s)
             self._respond_until(tick_s)
             self.now_s = tick_s
             self._extra_s.discard(self.now_s)
@@ -95,35 +93,35 @@ class ClosedLoop:
             if self._tick() or self.now_s % plan_every_s == 0:
                 self.replan()
             self.on_step(self.now_s)
-            while delivery := dispatch.desk.take_delivery(self.now_s):
+            while delivery := engine.position.take_delivery(self.now_s):
                 self.deliveries.append(delivery)
 
     def _respond_until(self, tick_s: float) -> None:
         """The fast loop, at each multiple of `fast_s` before the next tick."""
-        responder, world = self.dispatch.responder, self.world
+        responder, world = self.engine.responder, self.world
         if not responder.is_active:
             return
         names = (responder.meters | responder.added_kw.keys()) - self.silent
         for step in range(math.floor(self.now_s / self.fast_s + 1e-3) + 1, math.ceil(tick_s / self.fast_s - 1e-3)):
             world.advance(now_s := step * self.fast_s)
             self._readings.update({name: world.reading(name) for name in names})
-            for name, setpoint in self.dispatch.respond(now_s, now_s, self._readings).items():
+            for name, setpoint in self.engine.respond(now_s, now_s, self._readings).items():
                 if setpoint.command != self._commands[name]:
                     world.command(name, setpoint.command)
                     self._commands[name] = setpoint.command
             self.on_step(now_s)
 
-    def send(self, terms: Terms, *, replans: bool = True) -> Commitment:
+    def send(self, request: ReserveRequest, *, replans: bool = True) -> Commitment:
         """An order or an award, through the daemon's gate. Of many at once, only the last needs a new plan."""
         self._host.wants_plan = False
-        answer = finish(self._gate.answer(terms))
+        answer = finish(self._admission.answer(request))
         if self._host.wants_plan and replans:
             self.replan()
         return answer
 
     def sell(self, check: Callable[[float], Sale]) -> Sale:
         """A point of a curve, through the same gate. Raises RefusalError."""
-        sale = finish(self._gate.sell(check, lambda sale, frozen_s: {}))
+        sale = finish(self._admission.sell(check, lambda sale, frozen_s: {}))
         self.replan()
         return sale
 
@@ -131,32 +129,32 @@ class ClosedLoop:
         """Refresh the standing offer, with capacity on sale between two instants, and return it."""
         finish(self._renewal.capacity(until_s, from_s))
         self.failed_plans += self._renewal.offer_fault is not None
-        return [slot for _, slot in sorted(self.dispatch.desk.offers.slots.items())]
+        return [slot for _, slot in sorted(self.engine.position.offers.slots.items())]
 
     def bid(self) -> OfferSlot | None:
         """Renew the energy bids of the next quarter-hour to close, and return them."""
         finish(self._renewal.energy_bids())
-        offers = self.dispatch.desk.offers
+        offers = self.engine.position.offers
         slot = offers.slots.get(offers.next_to_close_s(self.now_s))
         return slot if slot and slot.up.bid_kw is not None else None
 
     def replan(self) -> None:
         self.before_plan(self.now_s)
-        problem = self.dispatch.problem(self.now_s, self._planning.slots)
+        problem = self.engine.problem(self.now_s, self._planning.slots)
         try:
-            self.dispatch.adopt(self._planning.solve(problem), self.now_s)
+            self.engine.adopt(self._planning.solve(problem), self.now_s)
         except PlanError as error:
             self.failed_plans += 1
-            self.dispatch.fall_back(problem, str(error), self.now_s)
+            self.engine.fall_back(problem, str(error), self.now_s)
         self._tick()
 
     def _poll(self) -> None:
-        for name in self.dispatch.site.devices.keys() - self.silent:
+        for name in self.engine.site.devices.keys() - self.silent:
             self._readings[name] = self.world.reading(name)
 
     def _tick(self) -> bool:
-        tick = self.dispatch.tick(self.now_s, self.now_s, self._readings)
-        for name, asset in self.dispatch.assets.items():
+        tick = self.engine.tick(self.now_s, self.now_s, self._readings)
+        for name, asset in self.engine.assets.items():
             command = tick.setpoints[name].command if name in tick.setpoints else None
             if name not in self._commands or command != self._commands[name]:
                 self.world.command(name, command)

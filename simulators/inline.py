@@ -4,8 +4,8 @@ from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import Any, TypeVar
 
 from controller.domain.clock import Clock
-from controller.domain.commitments import Commitment, Terms
-from controller.markets.offers.bid_request import BidRequest
+from controller.domain.commitments import Commitment, ReserveRequest
+from controller.markets.offers.bid_request import EnergyBidRequest
 from controller.markets.offers.methods import make_bids, make_offer
 from controller.markets.offers.request import OfferRequest
 from controller.planning.problem import Problem
@@ -50,13 +50,13 @@ class InlineHost:
     async def compute(self, work: Callable[[], T]) -> T:
         return work()
 
-    async def size_award(self, problem: Callable[[], Problem], terms: Terms) -> float:
-        return size_award(problem(), terms)
+    async def size_award(self, problem: Callable[[], Problem], request: ReserveRequest) -> float:
+        return size_award(problem(), request)
 
     async def offer(self, request: OfferRequest) -> object:
         return make_offer(request)
 
-    async def bids(self, request: BidRequest) -> object:
+    async def bids(self, request: EnergyBidRequest) -> object:
         return make_bids(request)
 
     def act(self) -> None:

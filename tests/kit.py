@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.domain.commitments import Direction, Terms
+from controller.domain.commitments import Direction, ReserveRequest
 from controller.site.model import Site
 
 NOON = datetime(2026, 3, 3, 12, tzinfo=UTC)
@@ -81,17 +81,17 @@ def site(devices, *, buy=0.2, sell=0.0, load_kw=0.0, outdoor_c=11.0, limits=None
 
 def order(direction, power_kw, start_s, end_s, *, id="o", revision=1, ramp_s=0.0, kind="order"):
     """Times are seconds after noon."""
-    return Terms(kind, id, revision, Direction(direction), power_kw, T0 + start_s, T0 + end_s, ramp_s)
+    return ReserveRequest(kind, id, revision, Direction(direction), power_kw, T0 + start_s, T0 + end_s, ramp_s)
 
 
-def award(*terms, id="a", **keys):
-    return order(*terms, id=id, kind="award", **keys)
+def award(*request, id="a", **keys):
+    return order(*request, id=id, kind="award", **keys)
 
 
 def message(direction, power_kw, start_s, end_s, *, origin=NOON, **fields):
     start, end = ((origin + timedelta(seconds=s)).isoformat() for s in (start_s, end_s))
-    terms = {"direction": direction, "power_kw": power_kw, "start": start, "end": end}
-    return {"id": "o", "revision": 1, "product": "mfrr", **terms, **fields}
+    request = {"direction": direction, "power_kw": power_kw, "start": start, "end": end}
+    return {"id": "o", "revision": 1, "product": "mfrr", **request, **fields}
 
 
 def need(found, what):

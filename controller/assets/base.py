@@ -12,7 +12,7 @@ from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model
-from controller.domain.plan import Shortfall, Track
+from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.charger import Stay
 from drivers.signals import Command, Reading
@@ -39,7 +39,7 @@ class State(NamedTuple):
     """Its power is not reported, and is taken to be zero for control alone. That proves nothing."""
 
 
-class Reserve(NamedTuple):
+class FrequencyReserve(NamedTuple):
     """What a battery keeps free for frequency products."""
 
     up_kw: float = 0.0
@@ -59,9 +59,9 @@ class Span(NamedTuple):
 
     start_s: float
     hours: float
-    drive: float
+    disturbance: float
     """The value of the asset's own series: PV output, hot-water draw or outdoor temperature."""
-    reserve: Reserve | None = None
+    reserve: FrequencyReserve | None = None
 
 
 class Envelope(NamedTuple):
@@ -132,7 +132,7 @@ class Asset(ABC):
     """How much of the energy that is put in comes out again."""
     firm_share = 1.0
     """How much of its spare energy the control loop can be sure to get at."""
-    drive: str | None = None
+    disturbance_series: str | None = None
     """The name of its series in the outlook."""
 
     def __init__(self, id: str) -> None:
@@ -150,7 +150,7 @@ class Asset(ABC):
     @abstractmethod
     def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block: ...
 
-    def next_level(self, level: Values, power_kw: Values, hours: Values, drive: Values) -> Values:
+    def next_level(self, level: Values, power_kw: Values, hours: Values, disturbance: Values) -> Values:
         """Its physics, stated apart from `formulate` so that plans can be checked against it."""
         return level
 
@@ -158,7 +158,7 @@ class Asset(ABC):
         """What no plan may pass, whatever it would gain."""
         return -float("inf"), float("inf")
 
-    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         return []
 
     # Control
@@ -218,7 +218,7 @@ class Asset(ABC):
         return state
 
     def advance(self, state: State, power_kw: float, span: Span) -> State:
-        level = self.next_level(state.level, power_kw, span.hours, span.drive)
+        level = self.next_level(state.level, power_kw, span.hours, span.disturbance)
         return state._replace(power_kw=power_kw, level=float(level))
 
 

@@ -26,13 +26,13 @@ class Pv(Asset):
     def __init__(self, id: str, spec: PvSpec) -> None:
         super().__init__(id)
         self.spec = spec
-        self.drive = id
+        self.disturbance_series = id
 
     def initial(self, at_s: float) -> State:
         return State(at_s)
 
     def bounds(self, state: State, outlook: Outlook) -> Bounds:
-        low_kw = -outlook[self.drive].clip(0.0, self.spec.peak_kw)
+        low_kw = -outlook[self.disturbance_series].clip(0.0, self.spec.peak_kw)
         return Bounds(low_kw, np.zeros(len(outlook)) if self.spec.curtailable else low_kw)
 
     def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
@@ -43,14 +43,14 @@ class Pv(Asset):
     def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
         if (power_kw := reading.power_kw) is None:
             # Many inverters report "not available" all night. Under a sun that is forecast, it is a fault.
-            is_dark = span.drive <= _DARK * self.spec.peak_kw
+            is_dark = span.disturbance <= _DARK * self.spec.peak_kw
             return State(span.start_s, is_power_assumed=True) if is_dark else None
         available_kw = max(-power_kw, 0.0)
         if before is not None and asked_kw is not None:
             # Under a cap the plant cannot show what it has, so the last figure fades into the forecast.
             was_capped = asked_kw > -before.level
             if was_capped and power_kw <= max(asked_kw, before.power_kw) + _AT_CAP * self.spec.peak_kw:
-                forecast_kw = clamp(span.drive, 0.0, self.spec.peak_kw)
+                forecast_kw = clamp(span.disturbance, 0.0, self.spec.peak_kw)
                 kept = math.exp(-abs(span.start_s - before.at_s) / _MEMORY_S)
                 # A little more than it shows, or the cap would be lifted whole to find out.
                 at_least_kw = available_kw + 2 * _AT_CAP * self.spec.peak_kw
@@ -75,4 +75,4 @@ class Pv(Asset):
         return -state.level
 
     def expect(self, state: State, span: Span) -> State:
-        return state._replace(level=clamp(span.drive, 0.0, self.spec.peak_kw))
+        return state._replace(level=clamp(span.disturbance, 0.0, self.spec.peak_kw))

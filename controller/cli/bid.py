@@ -31,15 +31,15 @@ def bid(
     from controller.reports.html import write_page
     from controller.reports.messages import curve_document
     from controller.runtime.offline.curve import parse_window, request_for_day
-    from controller.runtime.offline.start import dispatch_for
+    from controller.runtime.offline.start import engine_for
     from controller.site.model import load_site
 
     site, local_day = load_site(site_file), parse_day("--day", day)
     if not (math.isfinite(tolerance_kwh) and tolerance_kwh >= 0):
         raise InputError(f"--tolerance-kwh: {tolerance_kwh:g} is not an energy; give 0 or more")
     window_s = parse_window(window, local_day, site.site.timezone)
-    dispatch, warnings = dispatch_for(site, window_s[0])
-    began_s, request = time.perf_counter(), request_for_day(dispatch, local_day, window_s, tolerance_kwh)
+    engine, warnings = engine_for(site, window_s[0])
+    began_s, request = time.perf_counter(), request_for_day(engine, local_day, window_s, tolerance_kwh)
     try:
         curve = make_curve(request)
     except PlanError as error:

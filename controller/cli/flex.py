@@ -11,7 +11,7 @@ from controller.cli.common import JsonFlag, SiteArgument, parse_day, print_json
 from controller.reports.terminal import console, say, table
 from drivers.common.errors import InputError
 
-_MOST_SCENARIOS = 200
+_MAX_SCENARIOS = 200
 
 
 def flex(
@@ -30,24 +30,24 @@ def flex(
     """Estimate each device's up and down flexibility in each hour, against normal operation."""
     from rich.progress import Progress
 
-    from controller.markets.flex.device_day import Day
+    from controller.markets.flex.device_day import LocalDay
     from controller.markets.flex.estimate import Scenarios, estimate, unpriced
     from controller.reports import flex as report
-    from controller.runtime.offline.start import dispatch_for
+    from controller.runtime.offline.start import engine_for
     from controller.site.model import load_site
 
     on, hours = parse_day("--day", day), range(0) if called is None else _hours(called)
-    if not 2 <= scenarios <= _MOST_SCENARIOS:
-        raise InputError(f"--scenarios: {scenarios} is out of range; give 2 to {_MOST_SCENARIOS}")
+    if not 2 <= scenarios <= _MAX_SCENARIOS:
+        raise InputError(f"--scenarios: {scenarios} is out of range; give 2 to {_MAX_SCENARIOS}")
     if not 0 <= spread <= 1:
         raise InputError(f"--spread: {spread:g} is out of range; give a share from 0 to 1, such as 0.5")
     if seed < 0:
         raise InputError(f"--seed: {seed} is negative; give 0 or more")
     site = unpriced(load_site(site_file))
-    dispatch, warnings = dispatch_for(site, float(Day(on, site.site.timezone).edges_s[0]))
+    engine, warnings = engine_for(site, float(LocalDay(on, site.site.timezone).edges_s[0]))
     screen = console(stderr=True)
     with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
-        found = estimate(dispatch.forecasts, on, hours, Scenarios(scenarios, spread, seed), progress.track)
+        found = estimate(engine.forecasts, on, hours, Scenarios(scenarios, spread, seed), progress.track)
     found = replace(found, warnings=[*warnings, *found.warnings])
     if html:
         report.write_html(found, html)

@@ -13,7 +13,7 @@ from controller.reports.terminal import console, figure, say, table
 from drivers.common.errors import InputError
 
 _UNITS = {"power_kw": "kW", "soc": "SOC %", "temperature_c": "°C"}
-_MOST_DEVICES = 6
+_MAX_DEVICES = 6
 
 
 def plan(
@@ -57,7 +57,7 @@ def _time(text: str, zone: ZoneInfo) -> datetime:
 
 def _messages(paths: list[Path], kind: Literal["order", "award"]) -> list[dict[str, Any]]:
     """Each file holds one message or a list of them."""
-    from controller.wire.inbound import Malformed, parse_terms
+    from controller.wire.inbound import Malformed, parse_request
     from drivers.common.tomlfile import MAX_BYTES, decode, read_bytes
 
     messages = []
@@ -67,8 +67,8 @@ def _messages(paths: list[Path], kind: Literal["order", "award"]) -> list[dict[s
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: not JSON: {error}; write the {kind} as it is sent over MQTT") from None
         for message in content if isinstance(content, list) else [content]:
-            if isinstance(terms := parse_terms(kind, json.dumps(message).encode(), 0.0), Malformed):
-                raise InputError(f"{path}: {terms.reason}")
+            if isinstance(request := parse_request(kind, json.dumps(message).encode(), 0.0), Malformed):
+                raise InputError(f"{path}: {request.reason}")
             messages.append(message)
     return messages
 
@@ -76,7 +76,7 @@ def _messages(paths: list[Path], kind: Literal["order", "award"]) -> list[dict[s
 def _show(document: dict[str, Any], zone: ZoneInfo) -> None:
     slots = document["slots"]
     times = [f"{datetime.fromisoformat(slot['start']).astimezone(zone):%a %H:%M}" for slot in slots]
-    names = list(slots[0]["devices"])[:_MOST_DEVICES]
+    names = list(slots[0]["devices"])[:_MAX_DEVICES]
     columns = [(n, key) for n in names for key in _UNITS if any(key in slot["devices"][n] for slot in slots)]
     grid = table(
         f"\n{zone.key.rpartition('/')[2]}",

@@ -14,7 +14,7 @@ from drivers.common.errors import InputError
 
 CsvOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every quarter-hour.")]
 StateDirOption = Annotated[Path | None, typer.Option(metavar="DIR", help="The journal is here, not in site.state_dir.")]
-_MOST_DAYS = 1100
+_MAX_DAYS = 1100
 
 
 def report(
@@ -38,8 +38,8 @@ def report(
     from controller.site.model import Site, load_site
 
     first_day, last_day = parse_day("--from", first), parse_day("--to", last)
-    if not 0 <= (last_day - first_day).days < _MOST_DAYS:
-        raise InputError(f"--to: {last_day} should be --from or up to {_MOST_DAYS} days after it")
+    if not 0 <= (last_day - first_day).days < _MAX_DAYS:
+        raise InputError(f"--to: {last_day} should be --from or up to {_MAX_DAYS} days after it")
     if is_journal(source):
         if state_dir is not None:
             raise InputError(f"--state-dir: {source} is a journal already; leave one of the two out")
@@ -59,7 +59,7 @@ def report(
         notes = [] if saved else [f"This journal holds no settings, so {stand_in}."]
         scores, products = history.scores(*period_s), site.reserves.products
         if log:
-            rows = write_log(log, sorted({lot for _, lot in scores}), history.seconds(*period_s))
+            rows = write_log(log, sorted({product for _, product in scores}), history.seconds(*period_s))
             notes.append(
                 f"The 1 Hz log has {rows} rows. Seconds are logged under a frequency award, and kept for 14 days."
             )

@@ -28,7 +28,7 @@ def run(
     from controller.runtime.daemon import Daemon
     from controller.runtime.logs import configure_logs
     from controller.runtime.mqtt.login import check_credentials
-    from controller.runtime.systemd import Service
+    from controller.runtime.systemd import SystemdNotifier
     from controller.site.model import Site, load_site
 
     site = load_site(site_file)
@@ -41,7 +41,7 @@ def run(
 
     async def serve(site: Site) -> None:
         daemon = Daemon(site, Clock(), dry_run=dry_run)
-        service = Service(daemon.clock)
+        service = SystemdNotifier(daemon.clock)
         daemon.on_tick = service.after_tick
 
         def stop() -> None:

@@ -38,10 +38,10 @@ def schema(
     elif name:
         print(json.dumps(schema_of(name), indent=None if as_json else 2))
     elif as_json:
-        print_json({"schemas": {key: {"way": s.way, "topic": s.topic} for key, s in SUBJECTS.items()}})
+        print_json({"schemas": {key: {"way": s.direction, "topic": s.topic} for key, s in SUBJECTS.items()}})
     else:
         grid = table("Name", "Way", "Topic, below gridkeel/<site id>/", text_columns=3)
         for key, subject in SUBJECTS.items():
-            grid.add_row(key, subject.way, subject.topic or "–")
+            grid.add_row(key, subject.direction, subject.topic or "–")
         console().print(grid)
         say("Print one with `gridkeel schema NAME`, or write them all with `gridkeel schema --out DIR`.")

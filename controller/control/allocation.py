@@ -69,11 +69,11 @@ class _Fuse:
     low_kw: float
     high_kw: float
     flow_kw: float = 0.0
-    levers: list["Lever"] = field(default_factory=list)
+    allocations: list["DeviceAllocation"] = field(default_factory=list)
 
 
 @dataclass(slots=True)
-class Lever:
+class DeviceAllocation:
     """A device while its setpoint is being decided."""
 
     asset: Asset
@@ -89,13 +89,15 @@ class Lever:
     """Each with the share of its power that flows there."""
 
     @classmethod
-    def at_plan(cls, asset: Asset, envelope: Envelope, allowed: tuple[float, float], planned_kw: float) -> "Lever":
+    def at_plan(
+        cls, asset: Asset, envelope: Envelope, allowed: tuple[float, float], planned_kw: float
+    ) -> "DeviceAllocation":
         planned_kw = max(planned_kw, envelope.unplanned_kw)
-        lever = cls(asset, envelope, allowed, planned_kw, "plan")
+        allocation = cls(asset, envelope, allowed, planned_kw, "plan")
         if 0 < planned_kw < envelope.min_on_kw:
             planned_kw = envelope.min_on_kw if planned_kw >= envelope.min_on_kw / 2 else 0.0
-        lever.set(planned_kw, allowed, "plan")
-        return lever
+        allocation.set(planned_kw, allowed, "plan")
+        return allocation
 
     @property
     def expected_kw(self) -> float:
@@ -120,93 +122,109 @@ class Lever:
                 self.limit = self.asset.need_name if self.asked_kw == self.envelope.need[side] else "dwell"
 
 
-def allocate(levers: Sequence[Lever], circuit: Circuit, goal: Goal) -> float:
+def allocate(allocations: Sequence[DeviceAllocation], circuit: Circuit, goal: Goal) -> float:
     """Moves the levers, and returns what the grid meters, or the goal's own, will read together."""
-    fuses, by_node = _wire(levers, circuit)
+    fuses, by_node = _wire(allocations, circuit)
     for fuse in fuses.values():  # a limit takes from every device behind it, and only then from comfort
         for overrides_need in (False, True):
             excess_kw = fuse.flow_kw - clamp(fuse.flow_kw, fuse.low_kw, fuse.high_kw)
-            _move(fuse.levers, -excess_kw, "connection", at_least=True, overrides_need=overrides_need)
+            _move(fuse.allocations, -excess_kw, "connection", at_least=True, overrides_need=overrides_need)
     for fuse, phase in _wire_phases(circuit, fuses):
         _relieve(fuse, phase)
     for name, (low_kw, high_kw) in goal.own_kw.items():
-        own_kw = circuit.load_kw[name] + sum(lever.expected_kw for lever in by_node[name])
+        own_kw = circuit.load_kw[name] + sum(allocation.expected_kw for allocation in by_node[name])
         # Where energy is shared, a neighbour may want the sun: only the site as a whole curtails it.
         helping_pv = frozenset() if circuit.network.shares else goal.helping_pv
-        own = [lever for lever in by_node[name] if isinstance(lever.asset, Battery) or lever.asset.id in helping_pv]
+        own = [
+            allocation
+            for allocation in by_node[name]
+            if isinstance(allocation.asset, Battery) or allocation.asset.id in helping_pv
+        ]
         _move(own, clamp(own_kw, low_kw, high_kw) - own_kw, goal.reason)
-    grid_kw = sum(circuit.load_kw.values()) + sum(lever.expected_kw for lever in levers)
+    grid_kw = sum(circuit.load_kw.values()) + sum(allocation.expected_kw for allocation in allocations)
     if goal.metered:
-        grid_kw = sum(lever.expected_kw for lever in levers if lever.asset.id in goal.metered)
-    enlisted = [lever for lever in levers if goal.enlists(lever.asset)]
+        grid_kw = sum(allocation.expected_kw for allocation in allocations if allocation.asset.id in goal.metered)
+    enlisted = [allocation for allocation in allocations if goal.enlists(allocation.asset)]
     grid_kw += _move_nearest(enlisted, clamp(grid_kw, goal.low_kw, goal.high_kw) - grid_kw, goal.reason)
     if goal.peak_kw < math.inf:
         points = [fuses[point.name] for point in circuit.network.points]
         for point in points:
             excess_kw = sum(max(other.flow_kw, 0.0) for other in points) - goal.peak_kw
-            grid_kw += _move(point.levers, -max(min(excess_kw, point.flow_kw), 0.0), "peak", at_least=True)
+            grid_kw += _move(point.allocations, -max(min(excess_kw, point.flow_kw), 0.0), "peak", at_least=True)
     return grid_kw
 
 
-def _wire(levers: Sequence[Lever], circuit: Circuit) -> tuple[dict[str, _Fuse], dict[str, list[Lever]]]:
+def _wire(
+    allocations: Sequence[DeviceAllocation], circuit: Circuit
+) -> tuple[dict[str, _Fuse], dict[str, list[DeviceAllocation]]]:
     """A fuse for each node, members' first, and each node's own levers."""
     network = circuit.network
     fuses = {name: _Fuse(*circuit.limits_kw[name]) for name in network.nodes}
     paths = {n: [fuses[n], fuses[node.parent]] if node.parent else [fuses[n]] for n, node in network.nodes.items()}
-    by_node: dict[str, list[Lever]] = {name: [] for name in network.nodes}
+    by_node: dict[str, list[DeviceAllocation]] = {name: [] for name in network.nodes}
     for name, path in paths.items():
         for fuse in path:
             fuse.flow_kw += circuit.load_kw[name]
-    for lever in levers:
-        by_node[name := network.node_of[lever.asset.id].name].append(lever)
-        lever.fuses = [(fuse, 1.0) for fuse in paths[name]]
+    for allocation in allocations:
+        by_node[name := network.node_of[allocation.asset.id].name].append(allocation)
+        allocation.fuses = [(fuse, 1.0) for fuse in paths[name]]
         for fuse in paths[name]:
-            fuse.flow_kw += lever.expected_kw
-            fuse.levers.append(lever)
+            fuse.flow_kw += allocation.expected_kw
+            fuse.allocations.append(allocation)
     return fuses, by_node
 
 
 def _wire_phases(circuit: Circuit, fuses: Mapping[str, _Fuse]) -> list[tuple[_Fuse, int]]:
     wired = []
     for name, limits_kw in circuit.phases_kw.items():
-        levers = fuses[name].levers
-        load_kw = fuses[name].flow_kw - sum(lever.expected_kw for lever in levers)
+        allocations = fuses[name].allocations
+        load_kw = fuses[name].flow_kw - sum(allocation.expected_kw for allocation in allocations)
         for phase, (low_kw, high_kw) in enumerate(limits_kw):
             wired.append((fuse := _Fuse(low_kw, high_kw, load_kw / 3), phase))
-            for lever in levers:
-                if share := lever.asset.phase_shares[phase]:
-                    fuse.flow_kw += share * lever.expected_kw
-                    fuse.levers.append(lever)
-                    lever.fuses = [*lever.fuses, (fuse, share)]
+            for allocation in allocations:
+                if share := allocation.asset.phase_shares[phase]:
+                    fuse.flow_kw += share * allocation.expected_kw
+                    fuse.allocations.append(allocation)
+                    allocation.fuses = [*allocation.fuses, (fuse, share)]
     return wired
 
 
 def _relieve(fuse: _Fuse, phase: int) -> None:
     """One device at a time, since each has its own share of the phase. Those that are on it alone go first."""
     direction = Direction.UP if fuse.flow_kw > fuse.high_kw else Direction.DOWN
-    levers = sorted(fuse.levers, key=lambda lever: (-lever.asset.phase_shares[phase], lever.asset.merit[direction]))
+    allocations = sorted(
+        fuse.allocations,
+        key=lambda allocation: (-allocation.asset.phase_shares[phase], allocation.asset.merit[direction]),
+    )
     # Every car is turned down before any is stopped.
-    for overrides_need, may_stop, lever in product((False, True), (False, True), levers):
+    for overrides_need, may_stop, allocation in product((False, True), (False, True), allocations):
         if abs(excess_kw := fuse.flow_kw - clamp(fuse.flow_kw, fuse.low_kw, fuse.high_kw)) < _SETTLED_KW:
             return
-        change_kw = -excess_kw / lever.asset.phase_shares[phase]
-        if lever.envelope.min_on_kw and not may_stop:
-            change_kw = max(change_kw, min(lever.envelope.min_on_kw - lever.asked_kw + 1e-9, 0.0))
-        _move([lever], change_kw, "fuse", at_least=True, overrides_need=overrides_need)
+        change_kw = -excess_kw / allocation.asset.phase_shares[phase]
+        if allocation.envelope.min_on_kw and not may_stop:
+            change_kw = max(change_kw, min(allocation.envelope.min_on_kw - allocation.asked_kw + 1e-9, 0.0))
+        _move([allocation], change_kw, "fuse", at_least=True, overrides_need=overrides_need)
 
 
-def _move_nearest(levers: Sequence[Lever], change_kw: float, reason: str) -> float:
+def _move_nearest(allocations: Sequence[DeviceAllocation], change_kw: float, reason: str) -> float:
     """In merit order, unless only steps are at hand and they come nearer in the opposite order."""
-    if has_a_trimmer(lever.asset for lever in levers) or sum(bool(lever.envelope.min_on_kw) for lever in levers) < 2:
-        return _move(levers, change_kw, reason)
-    before = [(lever, lever.asked_kw, lever.limit) for lever in levers]
+    if (
+        has_a_trimmer(allocation.asset for allocation in allocations)
+        or sum(bool(allocation.envelope.min_on_kw) for allocation in allocations) < 2
+    ):
+        return _move(allocations, change_kw, reason)
+    before = [(allocation, allocation.asked_kw, allocation.limit) for allocation in allocations]
 
     def move(*, is_reversed: bool) -> float:
-        for lever, asked_kw, limit in before:
-            _shift(lever, asked_kw, (asked_kw, asked_kw), limit)
-        moved_kw = _move(levers, change_kw, reason, is_reversed=is_reversed)
-        moved_kw += _move(levers, change_kw - moved_kw, reason)  # one step may have made another needless
-        running = [lever for lever in levers if lever.asked_kw > 0 and lever.allowed[1] > lever.envelope.min_on_kw]
+        for allocation, asked_kw, limit in before:
+            _shift(allocation, asked_kw, (asked_kw, asked_kw), limit)
+        moved_kw = _move(allocations, change_kw, reason, is_reversed=is_reversed)
+        moved_kw += _move(allocations, change_kw - moved_kw, reason)  # one step may have made another needless
+        running = [
+            allocation
+            for allocation in allocations
+            if allocation.asked_kw > 0 and allocation.allowed[1] > allocation.envelope.min_on_kw
+        ]
         return moved_kw + _move(running, change_kw - moved_kw, reason)
 
     moved_kw = move(is_reversed=False)
@@ -222,7 +240,7 @@ def has_a_trimmer(assets: Iterable[Asset]) -> bool:
 
 
 def _move(
-    levers: Sequence[Lever],
+    allocations: Sequence[DeviceAllocation],
     change_kw: float,
     reason: str,
     *,
@@ -235,36 +253,36 @@ def _move(
         return 0.0
     direction = Direction.DOWN if change_kw > 0 else Direction.UP
     left_kw, sign = change_kw, direction.sign
-    smooth = [lever for lever in levers if not lever.envelope.min_on_kw]
-    in_order = sorted(levers, key=lambda lever: lever.asset.merit[direction])
+    smooth = [allocation for allocation in allocations if not allocation.envelope.min_on_kw]
+    in_order = sorted(allocations, key=lambda allocation: allocation.asset.merit[direction])
     if is_reversed:
-        stepped = [lever for lever in in_order if lever.envelope.min_on_kw]
-        in_order = [stepped.pop() if lever.envelope.min_on_kw else lever for lever in in_order]
-    for lever in in_order:
+        stepped = [allocation for allocation in in_order if allocation.envelope.min_on_kw]
+        in_order = [stepped.pop() if allocation.envelope.min_on_kw else allocation for allocation in in_order]
+    for allocation in in_order:
         if left_kw * sign < _SETTLED_KW:
             break
-        room_kw, step_kw = lever.room_kw(direction), lever.envelope.min_on_kw
-        wanted_kw = lever.asked_kw + sign * min(left_kw * sign, room_kw)
+        room_kw, step_kw = allocation.room_kw(direction), allocation.envelope.min_on_kw
+        wanted_kw = allocation.asked_kw + sign * min(left_kw * sign, room_kw)
         if 0 < wanted_kw < step_kw:
             # Take the whole step when that comes nearer, once smooth devices have given the excess back.
             beyond_kw, short_kw = (step_kw, 0.0) if direction is Direction.DOWN else (0.0, step_kw)
             back_kw = sum(abs(other.asked_kw - other.allowed[direction is Direction.UP]) for other in smooth)
             is_nearer = abs(beyond_kw - wanted_kw) - back_kw < abs(short_kw - wanted_kw)
-            fits = abs(beyond_kw - lever.asked_kw) <= room_kw
+            fits = abs(beyond_kw - allocation.asked_kw) <= room_kw
             wanted_kw = beyond_kw if at_least or (is_nearer and fits) else short_kw
         # A limit may have pushed it out of its range already. Moving the other way must not pull it back.
-        low_kw, high_kw = lever.envelope.safe if overrides_need else lever.allowed
-        within = min(low_kw, lever.asked_kw), max(high_kw, lever.asked_kw)
-        left_kw -= _shift(lever, wanted_kw, within, reason if room_kw >= left_kw * sign else "connection")
-    if not at_least and left_kw * sign < -_SETTLED_KW and len(smooth) < len(levers):
+        low_kw, high_kw = allocation.envelope.safe if overrides_need else allocation.allowed
+        within = min(low_kw, allocation.asked_kw), max(high_kw, allocation.asked_kw)
+        left_kw -= _shift(allocation, wanted_kw, within, reason if room_kw >= left_kw * sign else "connection")
+    if not at_least and left_kw * sign < -_SETTLED_KW and len(smooth) < len(allocations):
         left_kw -= _move(smooth, left_kw, reason)
     return change_kw - left_kw
 
 
-def _shift(lever: Lever, wanted_kw: float, within: tuple[float, float], reason: str) -> float:
-    before_kw = lever.expected_kw
-    lever.set(wanted_kw, within, reason)
-    change_kw = lever.expected_kw - before_kw
-    for fuse, share in lever.fuses:
+def _shift(allocation: DeviceAllocation, wanted_kw: float, within: tuple[float, float], reason: str) -> float:
+    before_kw = allocation.expected_kw
+    allocation.set(wanted_kw, within, reason)
+    change_kw = allocation.expected_kw - before_kw
+    for fuse, share in allocation.fuses:
         fuse.flow_kw += share * change_kw
     return change_kw

@@ -41,8 +41,8 @@ def goal_at(
     if promised_kw is not None:
         return Goal(promised_kw, promised_kw, "reserve", planned_kw, True, own_kw=own_kw, metered=metered)
     if metered and keeps_baseline:
-        judged_kw = plan.judged_kw.item(slot)
-        return Goal(judged_kw, judged_kw, "baseline", planned_kw, metered=metered)
+        settlement_kw = plan.settlement_kw.item(slot)
+        return Goal(settlement_kw, settlement_kw, "baseline", planned_kw, metered=metered)
     low_kw, high_kw = _band(plan.grid_kw.item(slot), is_exact=is_exact)
     if own_kw and not plan.shares and not is_exact:  # nothing is gained by covering for a neighbour
         low_kw, high_kw = -math.inf, math.inf

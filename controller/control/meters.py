@@ -11,7 +11,7 @@ from drivers.signals import Reading
 
 
 @dataclass(frozen=True, slots=True)
-class Sample:
+class GridSample:
     """The site as its grid meters see it, together."""
 
     at_s: float
@@ -27,7 +27,7 @@ class Meters:
         self._names = [node.meter for node in network.nodes.values() if node.meter]
         self.power_kw: dict[str, float] = {}
         """Of the meters that answer."""
-        self.sample: Sample | None = None
+        self.sample: GridSample | None = None
         self._sampled_s: float | None = None
         self._counter_check = CounterCheck(stale_s)
 
@@ -56,7 +56,9 @@ class Meters:
         elif (oldest_s := min(readings[name].at_s for name in names)) != self._sampled_s:
             grid_kw, self._sampled_s = sum(self.power_kw[name] for name in names), oldest_s
             counters = self._counters([readings[name] for name in names], oldest_s, grid_kw)
-            self.sample = Sample(now_s - (monotonic_s - oldest_s), grid_kw, readings[names[0]].frequency_hz, counters)
+            self.sample = GridSample(
+                now_s - (monotonic_s - oldest_s), grid_kw, readings[names[0]].frequency_hz, counters
+            )
             return True
         return False
 

@@ -9,10 +9,10 @@ from controller.domain.clock import SLOT_S, slot_of
 from controller.series.forecasts import Observation
 
 _LATEST_S = 120.0  # "now" is this long, so that a kettle does not set the next hour's forecast
-_LEAST_SEEN_S = SLOT_S / 3
+_MIN_SEEN_S = SLOT_S / 3
 
 
-class Witness:
+class ObservationAggregator:
     def __init__(self, assets: Mapping[str, Asset], max_step_s: float) -> None:
         self._assets, self._max_step_s = assets, max_step_s
         self.latest_kw: dict[str, float] = {}
@@ -42,7 +42,7 @@ class Witness:
         if slot_of(now_s) == slot_s:
             return []
         sums, self._sums = self._sums, {}
-        return [Observation(name, slot_s, kj / s) for name, (kj, s) in sums.items() if s >= _LEAST_SEEN_S]
+        return [Observation(name, slot_s, kj / s) for name, (kj, s) in sums.items() if s >= _MIN_SEEN_S]
 
     def _add(self, name: str, kj: float, seconds: float) -> None:
         total_kj, total_s = self._sums.get(name, (0.0, 0.0))

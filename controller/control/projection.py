@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from controller.assets.base import Asset, Reserve, Span, State
-from controller.control.allocation import Circuit, Goal, Lever, allocate
+from controller.assets.base import Asset, FrequencyReserve, Span, State
+from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate
 from controller.series.outlook import Outlook
 from controller.site.network import Network
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class ProjectedStep:
     grid_kw: float
     states: Mapping[str, State]
     """At the step's end, with the power that was held during it."""
@@ -30,34 +30,34 @@ def project(
     network: Network,
     goals: Sequence[Goal],
     unmoved: frozenset[str] = frozenset(),
-    reserves: Sequence[Mapping[str, Reserve]] = (),
+    reserves: Sequence[Mapping[str, FrequencyReserve]] = (),
     cycled: frozenset[str] = frozenset(),
-) -> Iterator[Outcome]:
+) -> Iterator[ProjectedStep]:
     """One outcome for each step of the outlook, which has one goal.
 
     `unmoved` devices keep to their plan. `cycled` ones reach any mean power, by switching on and off.
     """
-    drives = {name: outlook[assets[name].drive].tolist() for name in states}
+    disturbances = {name: outlook[assets[name].disturbance_series].tolist() for name in states}
     steps = zip(outlook.edges_s.tolist(), outlook.hours.tolist(), goals, strict=False)
     for index, (start_s, hours, goal) in enumerate(steps):
-        levers, starts = [], []
+        allocations, starts = [], []
         for name, state in states.items():
             asset, span = (
                 assets[name],
-                Span(start_s, hours, drives[name][index], reserves[index].get(name) if reserves else None),
+                Span(start_s, hours, disturbances[name][index], reserves[index].get(name) if reserves else None),
             )
             state = asset.expect(state, span)
             planned_kw = goal.planned_kw[name] if name in goal.planned_kw else asset.rule_kw(state, span)
             envelope = asset.envelope(state, span, planned_kw)
             envelope = envelope._replace(min_on_kw=0.0) if name in cycled else envelope
-            lever = Lever.at_plan(asset, envelope, envelope.need, planned_kw)
+            allocation = DeviceAllocation.at_plan(asset, envelope, envelope.need, planned_kw)
             if name in unmoved:
-                lever.allowed = lever.asked_kw, lever.asked_kw
-            levers.append(lever)
+                allocation.allowed = allocation.asked_kw, allocation.asked_kw
+            allocations.append(allocation)
             starts.append((state, span))
-        grid_kw = allocate(levers, circuit_at(network, outlook, index), goal)
+        grid_kw = allocate(allocations, circuit_at(network, outlook, index), goal)
         states = {
-            lever.asset.id: lever.asset.advance(state, lever.asked_kw, span)
-            for lever, (state, span) in zip(levers, starts, strict=True)
+            allocation.asset.id: allocation.asset.advance(state, allocation.asked_kw, span)
+            for allocation, (state, span) in zip(allocations, starts, strict=True)
         }
-        yield Outcome(grid_kw, states)
+        yield ProjectedStep(grid_kw, states)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from controller.assets.base import Asset, Span, State, clamp
 from controller.assets.pv import Pv
-from controller.control.allocation import Circuit, Goal, Lever, allocate, has_a_trimmer
+from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate, has_a_trimmer
 from controller.control.phases import Phases
 from controller.domain.clock import SLOT_S
 from controller.domain.commitments import Direction
@@ -19,9 +19,9 @@ LEAD_S = 3.0
 """About what a car takes to follow its charger."""
 _SLUGGISH_S = 30.0  # a heat pump takes longer, so cars and relays cover for it where batteries cannot
 _TRIM_S = 4.0
-_MOST_TRIM = 0.15  # of the ordered power
+_MAX_TRIM = 0.15  # of the ordered power
 _CATCH_UP_S = 100.0
-_MOST_OWED_S = 90.0  # at the order's full power
+_MAX_OWED_S = 90.0  # at the order's full power
 _BLIND_SHARE = 0.5
 """Without its meter, this share of an import limit is all that a node may be planned to draw."""
 
@@ -51,7 +51,7 @@ class Setpoint(NamedTuple):
     """How far a frequency response may take it, and how far up and down the connection would let it."""
 
 
-class Habit(NamedTuple):
+class SetpointHistory(NamedTuple):
     """What the loop remembers of one device."""
 
     asked: tuple[tuple[float, float], ...]
@@ -61,27 +61,27 @@ class Habit(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Memory:
+class ControlMemory:
     at_s: float = -math.inf
     load_kw: Mapping[str, float] = field(default_factory=dict)
     """By node, its meter less the devices that answer: the load, and whatever is not understood."""
-    habits: Mapping[str, Habit] = field(default_factory=dict)
+    histories: Mapping[str, SetpointHistory] = field(default_factory=dict)
     trim_kw: float = 0.0
     skews_kw: Mapping[str, Phases] = field(default_factory=dict)
     owed_kj: float = 0.0
     """How far the meter has fallen below an order's goal in this quarter-hour, where only switching can make it up."""
 
     def asked_kw(self, device: str) -> float | None:
-        return self.habits[device].asked[-1][1] if device in self.habits else None
+        return self.histories[device].asked[-1][1] if device in self.histories else None
 
-    def without_dwell(self) -> "Memory":
+    def without_dwell(self) -> "ControlMemory":
         """A new order may switch a device that has only just been switched."""
-        return replace(self, habits={n: h._replace(switched_s=-math.inf) for n, h in self.habits.items()})
+        return replace(self, histories={n: h._replace(switched_s=-math.inf) for n, h in self.histories.items()})
 
 
 def step(
-    assets: Mapping[str, Asset], snapshot: Snapshot, goal: Goal, memory: Memory
-) -> tuple[dict[str, Setpoint], Memory]:
+    assets: Mapping[str, Asset], snapshot: Snapshot, goal: Goal, memory: ControlMemory
+) -> tuple[dict[str, Setpoint], ControlMemory]:
     """Setpoints for the devices that answer, and the memory for the next tick."""
     now_s, states = snapshot.now_s, snapshot.states
     passed_s = abs(now_s - memory.at_s)
@@ -99,51 +99,65 @@ def step(
     owed_kj = _owed_kj(assets, snapshot, goal, memory)
     if shift_kw := trim_kw + owed_kj / _CATCH_UP_S:
         goal = replace(goal, low_kw=goal.low_kw + shift_kw, high_kw=goal.high_kw + shift_kw)
-    levers = [_lever(assets[name], snapshot, goal, memory.habits.get(name), passed_s) for name in states]
+    allocations = [_allocation(assets[name], snapshot, goal, memory.histories.get(name), passed_s) for name in states]
     coming = (
         replace(goal, low_kw=goal.low_kw + goal.lead_kw, high_kw=goal.high_kw + goal.lead_kw) if goal.lead_kw else goal
     )
-    allocate(levers, circuit, coming)
+    allocate(allocations, circuit, coming)
     # Slower devices are not there yet, so quicker ones cover the difference meanwhile.
-    sluggish = [lever for lever in levers if not lever.asset.is_fast and lever.asset.reaction_s > _SLUGGISH_S]
+    sluggish = [
+        allocation
+        for allocation in allocations
+        if not allocation.asset.is_fast and allocation.asset.reaction_s > _SLUGGISH_S
+    ]
     if sluggish and goal.is_firm:
-        _cover_for(sluggish, levers, circuit, coming, states)
-    _cover_for([lever for lever in levers if not lever.asset.is_fast], levers, circuit, goal, states)
+        _cover_for(sluggish, allocations, circuit, coming, states)
+    _cover_for(
+        [allocation for allocation in allocations if not allocation.asset.is_fast], allocations, circuit, goal, states
+    )
 
-    setpoints, habits = {}, {}
-    for lever in levers:
-        name = lever.asset.id
-        command = lever.asset.command(lever.asked_kw, states[name], snapshot.spans[name])
-        setpoints[name] = Setpoint(lever.asked_kw, lever.limit, command)
+    setpoints, histories = {}, {}
+    for allocation in allocations:
+        name = allocation.asset.id
+        command = allocation.asset.command(allocation.asked_kw, states[name], snapshot.spans[name])
+        setpoints[name] = Setpoint(allocation.asked_kw, allocation.limit, command)
         if snapshot.spans[name].reserve:
-            room_kw = lever.room_kw(Direction.UP), lever.room_kw(Direction.DOWN)
-            setpoints[name] = setpoints[name]._replace(safe_kw=lever.envelope.safe, room_kw=room_kw)
-        habits[name] = _habit(lever, memory.habits.get(name), states[name], now_s)
-    return setpoints, Memory(now_s, circuit.load_kw, habits, trim_kw, skews_kw, owed_kj)
+            room_kw = allocation.room_kw(Direction.UP), allocation.room_kw(Direction.DOWN)
+            setpoints[name] = setpoints[name]._replace(safe_kw=allocation.envelope.safe, room_kw=room_kw)
+        histories[name] = _history(allocation, memory.histories.get(name), states[name], now_s)
+    return setpoints, ControlMemory(now_s, circuit.load_kw, histories, trim_kw, skews_kw, owed_kj)
 
 
 def _cover_for(
-    slow: Sequence[Lever], levers: Sequence[Lever], circuit: Circuit, goal: Goal, states: Mapping[str, State]
+    slow: Sequence[DeviceAllocation],
+    allocations: Sequence[DeviceAllocation],
+    circuit: Circuit,
+    goal: Goal,
+    states: Mapping[str, State],
 ) -> None:
     """Moves the other levers to meet the goal, with the `slow` ones where they are measured to be."""
-    names = {lever.asset.id for lever in slow}
+    names = {allocation.asset.id for allocation in slow}
     if slow_kw := sum(states[name].power_kw for name in goal.metered & names):
         goal = replace(goal, low_kw=goal.low_kw - slow_kw, high_kw=goal.high_kw - slow_kw)
-    allocate([lever for lever in levers if lever.asset.id not in names], _with_slow_ones(circuit, slow, states), goal)
+    allocate(
+        [allocation for allocation in allocations if allocation.asset.id not in names],
+        _with_slow_ones(circuit, slow, states),
+        goal,
+    )
 
 
-def _with_slow_ones(circuit: Circuit, slow: Sequence[Lever], states: Mapping[str, State]) -> Circuit:
+def _with_slow_ones(circuit: Circuit, slow: Sequence[DeviceAllocation], states: Mapping[str, State]) -> Circuit:
     """Slow devices as load, at their measured power. The room that they are about to take is kept free."""
     load_kw, limits_kw = dict(circuit.load_kw), dict(circuit.limits_kw)
     phases_kw = dict(circuit.phases_kw)
-    for lever in slow:
-        node, power_kw = circuit.network.node_of[lever.asset.id], states[lever.asset.id].power_kw
+    for allocation in slow:
+        node, power_kw = circuit.network.node_of[allocation.asset.id], states[allocation.asset.id].power_kw
         load_kw[node.name] += power_kw
-        coming_kw = lever.expected_kw - power_kw
+        coming_kw = allocation.expected_kw - power_kw
         for name in (node.name, node.parent) if node.parent else (node.name,):
             limits_kw[name] = limits_kw[name][0] - min(coming_kw, 0.0), limits_kw[name][1] - max(coming_kw, 0.0)
             if name in phases_kw:
-                moves_kw = [((share - 1 / 3) * power_kw, share * coming_kw) for share in lever.asset.phase_shares]
+                moves_kw = [((share - 1 / 3) * power_kw, share * coming_kw) for share in allocation.asset.phase_shares]
                 phases_kw[name] = [
                     (low_kw - skew_kw - min(more_kw, 0.0), high_kw - skew_kw - max(more_kw, 0.0))
                     for (low_kw, high_kw), (skew_kw, more_kw) in zip(phases_kw[name], moves_kw, strict=True)
@@ -158,23 +172,23 @@ def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) 
     """
     if snapshot.grid_kw is None or passed_s > _TRIM_S:
         return 0.0
-    most_kw, error_kw = _MOST_TRIM * abs(goal.ordered_kw), goal.low_kw - snapshot.grid_kw
-    is_small = abs(error_kw) <= 1.5 * most_kw and not goal.lead_kw
-    return clamp(before_kw + (error_kw * passed_s / _TRIM_S if is_small else 0.0), -most_kw, most_kw)
+    max_kw, error_kw = _MAX_TRIM * abs(goal.ordered_kw), goal.low_kw - snapshot.grid_kw
+    is_small = abs(error_kw) <= 1.5 * max_kw and not goal.lead_kw
+    return clamp(before_kw + (error_kw * passed_s / _TRIM_S if is_small else 0.0), -max_kw, max_kw)
 
 
-def _owed_kj(assets: Mapping[str, Asset], snapshot: Snapshot, goal: Goal, memory: Memory) -> float:
+def _owed_kj(assets: Mapping[str, Asset], snapshot: Snapshot, goal: Goal, memory: ControlMemory) -> float:
     """With nothing smooth to trim it, a relay follows an order on average: it switches as the energy falls behind."""
     if not goal.lasting_kw or snapshot.grid_kw is None or snapshot.now_s // SLOT_S != memory.at_s // SLOT_S:
         return 0.0  # each quarter-hour is judged by itself
     if has_a_trimmer(assets[name] for name in snapshot.states if goal.enlists(assets[name])):
         return 0.0
-    error_kw, most_kj = goal.low_kw - snapshot.grid_kw, _MOST_OWED_S * goal.lasting_kw
-    return clamp(memory.owed_kj + error_kw * abs(snapshot.now_s - memory.at_s), -most_kj, most_kj)
+    error_kw, max_kj = goal.low_kw - snapshot.grid_kw, _MAX_OWED_S * goal.lasting_kw
+    return clamp(memory.owed_kj + error_kw * abs(snapshot.now_s - memory.at_s), -max_kj, max_kj)
 
 
-def _circuit(snapshot: Snapshot, memory: Memory, skews_kw: Mapping[str, Phases], passed_s: float) -> Circuit:
-    expected, is_continued = snapshot.expected, memory.habits.keys() == snapshot.states.keys()
+def _circuit(snapshot: Snapshot, memory: ControlMemory, skews_kw: Mapping[str, Phases], passed_s: float) -> Circuit:
+    expected, is_continued = snapshot.expected, memory.histories.keys() == snapshot.states.keys()
     load_kw, limits_kw = dict(expected.load_kw), dict(expected.limits_kw)
     for name, node in expected.network.nodes.items():
         if (measured_kw := snapshot.measured_kw.get(name)) is not None:
@@ -190,36 +204,42 @@ def _circuit(snapshot: Snapshot, memory: Memory, skews_kw: Mapping[str, Phases],
     return Circuit(expected.network, load_kw, limits_kw, phases_kw)
 
 
-def _lever(asset: Asset, snapshot: Snapshot, goal: Goal, habit: Habit | None, passed_s: float) -> Lever:
+def _allocation(
+    asset: Asset, snapshot: Snapshot, goal: Goal, history: SetpointHistory | None, passed_s: float
+) -> DeviceAllocation:
     state, span = snapshot.states[asset.id], snapshot.spans[asset.id]
     planned_kw = goal.planned_kw[asset.id] if asset.id in goal.planned_kw else asset.rule_kw(state, span)
     envelope = asset.envelope(state, span, planned_kw)
     allowed = envelope.need
-    if habit is None:
-        return Lever.at_plan(asset, envelope, allowed, planned_kw)
-    if 0 <= snapshot.now_s - habit.switched_s < asset.dwell_s:
-        low, high = asset.unswitched(habit.asked[-1][1], envelope)
+    if history is None:
+        return DeviceAllocation.at_plan(asset, envelope, allowed, planned_kw)
+    if 0 <= snapshot.now_s - history.switched_s < asset.dwell_s:
+        low, high = asset.unswitched(history.asked[-1][1], envelope)
         allowed = clamp(low, *allowed), clamp(high, *allowed)
-    lever = Lever.at_plan(asset, envelope, allowed, planned_kw)
+    allocation = DeviceAllocation.at_plan(asset, envelope, allowed, planned_kw)
     if not isinstance(asset, Pv):  # whose power follows the sun, not its setpoint
         # A tapering battery or a sleeping car shows as an offset, which other devices then make up.
-        recent_kw = [power_kw for _, power_kw in habit.asked]
+        recent_kw = [power_kw for _, power_kw in history.asked]
         miss_kw = state.power_kw - clamp(state.power_kw, min(recent_kw) - asset.resolution_kw, max(recent_kw))
-        lever.offset_kw = _smoothed(habit.offset_kw, miss_kw, passed_s, 2 * asset.reaction_s)
-    return lever
+        allocation.offset_kw = _smoothed(history.offset_kw, miss_kw, passed_s, 2 * asset.reaction_s)
+    return allocation
 
 
-def _habit(lever: Lever, habit: Habit | None, state: State, now_s: float) -> Habit:
-    if habit is None:
+def _history(
+    allocation: DeviceAllocation, history: SetpointHistory | None, state: State, now_s: float
+) -> SetpointHistory:
+    if history is None:
         # Until it has had time to follow, it may still be where it was found.
-        return Habit(((now_s, state.power_kw), (now_s, lever.asked_kw)), 0.0, -math.inf)
-    asked, last_kw = habit.asked, habit.asked[-1][1]
-    while len(asked) > 1 and not 0 <= now_s - asked[1][0] <= lever.asset.reaction_s:
+        return SetpointHistory(((now_s, state.power_kw), (now_s, allocation.asked_kw)), 0.0, -math.inf)
+    asked, last_kw = history.asked, history.asked[-1][1]
+    while len(asked) > 1 and not 0 <= now_s - asked[1][0] <= allocation.asset.reaction_s:
         asked = asked[1:]
-    if lever.asked_kw != last_kw:
-        asked = (*asked, (now_s, lever.asked_kw))
-    low, high = lever.asset.unswitched(last_kw, lever.envelope)
-    return Habit(asked, lever.offset_kw, habit.switched_s if low <= lever.asked_kw <= high else now_s)
+    if allocation.asked_kw != last_kw:
+        asked = (*asked, (now_s, allocation.asked_kw))
+    low, high = allocation.asset.unswitched(last_kw, allocation.envelope)
+    return SetpointHistory(
+        asked, allocation.offset_kw, history.switched_s if low <= allocation.asked_kw <= high else now_s
+    )
 
 
 def _smoothed(before: float, now: float, passed_s: float, lag_s: float) -> float:

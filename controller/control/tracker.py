@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from controller.assets.base import Asset, Span, State
-from controller.control.step import Memory
+from controller.control.step import ControlMemory
 from drivers.signals import Reading
 
 
@@ -11,7 +11,7 @@ def is_fresh(reading: Reading, monotonic_s: float, stale_s: float) -> bool:
     return monotonic_s - reading.at_s <= stale_s + 2 * reading.period_s
 
 
-class Tracker:
+class StateTracker:
     def __init__(self, assets: Mapping[str, Asset], stale_s: float, saved: Mapping[str, State]) -> None:
         self._assets, self._stale_s = assets, stale_s
         self.last_known = {name: state for name, state in saved.items() if name in assets}
@@ -38,7 +38,7 @@ class Tracker:
         monotonic_s: float,
         readings: Mapping[str, Reading],
         spans: Mapping[str, Span],
-        memory: Memory,
+        memory: ControlMemory,
     ) -> bool:
         """Returns whether something happened that calls for a new plan."""
         fresh = {name: r for name, r in readings.items() if is_fresh(r, monotonic_s, self._stale_s)}

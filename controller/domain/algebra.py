@@ -105,8 +105,8 @@ class Expr:
         lengths = counts[entries]
         rows = np.repeat(np.arange(len(entries)), lengths)
         within = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
-        terms = order[(np.cumsum(counts) - counts)[entries][rows] + within]
-        return Expr(rows, self.cols[terms], self.coefs[terms], self.const[entries])
+        request = order[(np.cumsum(counts) - counts)[entries][rows] + within]
+        return Expr(rows, self.cols[request], self.coefs[request], self.const[entries])
 
     def mixed(self, matrix: Array) -> "Expr":
         """`matrix` times this."""

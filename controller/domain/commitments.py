@@ -32,7 +32,7 @@ class Direction(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class ReserveRequest:
     """One revision of an order or award, as the BSP sent it."""
 
     kind: Kind
@@ -46,9 +46,9 @@ class Terms:
     price: float | None = None
     """Per MWh for an order, per MW and hour for an award."""
     product: str = MFRR
-    is_both_ways: bool = False
+    is_symmetric: bool = False
     """An award that named no direction. `direction` then means nothing."""
-    least_share: float = field(default=0.0, compare=False)
+    min_share: float = field(default=0.0, compare=False)
     """Less than this share of the power is not granted in part, but rejected."""
 
     @property
@@ -89,7 +89,7 @@ class Terms:
 class Commitment:
     """Terms, and what was answered to them."""
 
-    terms: Terms
+    request: ReserveRequest
     received_s: float
     status: Status
     power_kw: float
@@ -98,11 +98,11 @@ class Commitment:
 
     @property
     def signed_kw(self) -> float:
-        return self.terms.direction.sign * self.power_kw
+        return self.request.direction.sign * self.power_kw
 
     @property
     def matters_until_s(self) -> float:
-        return self.received_s if self.power_kw == 0 else max(self.terms.last_s, self.received_s)
+        return self.received_s if self.power_kw == 0 else max(self.request.last_s, self.received_s)
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,20 +119,20 @@ class Order:
         """When each revision asked for power, leaving out those that never did."""
         replaced_s = [revision.received_s for revision in self.revisions[1:]] + [np.inf]
         spans = [
-            (revision, max(revision.terms.first_s, revision.received_s), min(revision.terms.last_s, until_s))
+            (revision, max(revision.request.first_s, revision.received_s), min(revision.request.last_s, until_s))
             for revision, until_s in zip(self.revisions, replaced_s, strict=True)
         ]
         return [span for span in spans if span[0].power_kw > 0 and span[1] < span[2]]
 
     def signed_kw(self, at_s: float) -> float:
         spans = self.spans()
-        return sum(c.signed_kw * c.terms.share_at(at_s) for c, from_s, to_s in spans if from_s <= at_s < to_s)
+        return sum(c.signed_kw * c.request.share_at(at_s) for c, from_s, to_s in spans if from_s <= at_s < to_s)
 
     def signed_kwh(self, edges_s: Array) -> Array:
         """The change of consumption that it asked for between neighbouring edges."""
         energy = np.zeros(len(edges_s) - 1)
         for revision, from_s, to_s in self.spans():
-            energy += revision.signed_kw * revision.terms.full_hours(edges_s.clip(from_s, to_s))
+            energy += revision.signed_kw * revision.request.full_hours(edges_s.clip(from_s, to_s))
         return energy
 
 
@@ -140,18 +140,18 @@ def ordered_kw(orders: Sequence[Commitment], edges_s: Array) -> Array:
     """The mean change of consumption that `orders` ask for between neighbouring edges."""
     energy = np.zeros(len(edges_s) - 1)
     for order in orders:
-        energy += order.signed_kw * order.terms.full_hours(edges_s)
+        energy += order.signed_kw * order.request.full_hours(edges_s)
     return energy / (np.diff(edges_s) / HOUR_S)
 
 
 def shortest_s(orders: Sequence[Commitment], edges_s: Array) -> Array:
     """Between neighbouring edges, the length of the shortest of `orders` that reaches there, ramps included."""
     lengths_s = np.full(len(edges_s) - 1, np.inf)
-    for terms in (order.terms for order in orders):
-        lengths_s = np.minimum(lengths_s, np.where(touched(terms, edges_s), terms.last_s - terms.first_s, np.inf))
+    for request in (order.request for order in orders):
+        lengths_s = np.minimum(lengths_s, np.where(touched(request, edges_s), request.last_s - request.first_s, np.inf))
     return lengths_s
 
 
-def touched(terms: Terms, edges_s: Array) -> Array:
-    """1 between the neighbouring edges that `terms` reach into, and 0 elsewhere."""
-    return ((edges_s[:-1] < terms.last_s) & (edges_s[1:] > terms.first_s)).astype(np.float64)
+def touched(request: ReserveRequest, edges_s: Array) -> Array:
+    """1 between the neighbouring edges that `request` reach into, and 0 elsewhere."""
+    return ((edges_s[:-1] < request.last_s) & (edges_s[1:] > request.first_s)).astype(np.float64)

@@ -102,9 +102,9 @@ class Model:
     def require(self, constraint: Constraint) -> None:
         self.constraints.append(constraint)
 
-    def excess(self, expr: Expr, most: Numbers = np.inf) -> Expr:
+    def excess(self, expr: Expr, maximum: Numbers = np.inf) -> Expr:
         """max(`expr`, 0), once it is given a cost."""
-        excess = self.variables(len(expr), 0.0, most)
+        excess = self.variables(len(expr), 0.0, maximum)
         self.require(excess >= expr)
         return excess
 

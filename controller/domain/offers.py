@@ -43,7 +43,7 @@ class OfferSlot:
     baseline_kw: float
     up: Side
     down: Side
-    lots: Mapping[str, Side] = field(default_factory=dict)
+    products: Mapping[str, Side] = field(default_factory=dict)
     """Of the frequency products that have a price."""
 
     def side(self, direction: Direction) -> Side:
@@ -94,12 +94,12 @@ class Offers:
         slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
         return np.array([slot.side(direction).callable_kw if slot else 0.0 for slot in slots])
 
-    def stack_kw(self, starts_s: Array) -> dict[str, Array]:
-        stack_kw: dict[str, Array] = {}
+    def frequency_capacity_kw(self, starts_s: Array) -> dict[str, Array]:
+        frequency_capacity_kw: dict[str, Array] = {}
         for index, start_s in enumerate(starts_s.tolist()):
-            for name, side in slot.lots.items() if (slot := self.slots.get(slot_of(start_s))) else ():
-                stack_kw.setdefault(name, np.zeros(len(starts_s)))[index] = side.power_kw
-        return stack_kw
+            for name, side in slot.products.items() if (slot := self.slots.get(slot_of(start_s))) else ():
+                frequency_capacity_kw.setdefault(name, np.zeros(len(starts_s)))[index] = side.power_kw
+        return frequency_capacity_kw
 
     def take(self, slots: Iterable[OfferSlot], now_s: float) -> list[OfferSlot]:
         """Returns those that changed."""

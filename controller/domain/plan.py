@@ -24,7 +24,7 @@ class Shortfall:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Track:
+class Trajectory:
     """One device over the horizon."""
 
     power_kw: Array
@@ -33,10 +33,10 @@ class Track:
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class SolveResult:
     """What one solve decided."""
 
-    tracks: Mapping[str, Track]
+    tracks: Mapping[str, Trajectory]
     unheld_kw: Mapping[Direction, Array]
     is_optimal: bool
     gap: float | None = None
@@ -63,18 +63,18 @@ class Plan:
     net_kw: Mapping[str, Array]
     """Each node's own load and devices."""
     shares: bool
-    judged_kw: Array
+    settlement_kw: Array
     """The grid's power, or that of the sub-metered devices."""
     baseline_kw: Array
     """Where it was frozen; elsewhere what the baseline's method makes of this plan."""
     held_kw: Mapping[Direction, Array]
     unheld_kw: Mapping[Direction, Array]
     """What was to be held, and what is missing of that. A plan by the rules does not know."""
-    unstacked_kw: Mapping[str, Array]
+    unheld_frequency_kw: Mapping[str, Array]
     """What is missing of each lot of a frequency product."""
     is_frozen: Mask
     is_ordered: Mask
-    tracks: Mapping[str, Track]
+    tracks: Mapping[str, Trajectory]
     sun_kw: Mapping[str, Array]
     """What each PV plant is expected to have."""
     curtailed_kw: Array

@@ -12,18 +12,18 @@ from controller.domain.clock import SLOT_S, slot_of
 from controller.site.network import Node
 
 if TYPE_CHECKING:
-    from controller.engine.engine import Dispatch
+    from controller.engine.engine import Engine
 
 
-class Recorder:
+class AccountRecorder:
     """Each tick's powers hold until the next."""
 
-    def __init__(self, dispatch: "Dispatch") -> None:
-        self._dispatch, self._max_step_s = dispatch, 3 * dispatch.period_s + 2
-        self._nodes = list(dispatch.network.nodes.values())
-        self._batteries = [name for name, asset in dispatch.assets.items() if isinstance(asset, Battery)]
-        self._pv = {name for name, asset in dispatch.assets.items() if isinstance(asset, Pv)}
-        self._unknowable = {name for name, member in dispatch.site.members.items() if member.load_kw is None}
+    def __init__(self, engine: "Engine") -> None:
+        self._engine, self._max_step_s = engine, 3 * engine.period_s + 2
+        self._nodes = list(engine.network.nodes.values())
+        self._batteries = [name for name, asset in engine.assets.items() if isinstance(asset, Battery)]
+        self._pv = {name for name, asset in engine.assets.items() if isinstance(asset, Pv)}
+        self._unknowable = {name for name, member in engine.site.members.items() if member.load_kw is None}
         # A row for each account and then each battery: whether it is known, and the five figures.
         self._present, self._sums = np.zeros((2, len(self._nodes) + len(self._batteries), 6))
         self._socs: dict[str, float] = {}
@@ -37,7 +37,7 @@ class Recorder:
         if slot_of(now_s) != self._start_s:
             record, self._start_s = self.close(), slot_of(now_s)
             self._add((now_s - self._start_s) * is_unbroken)
-        states = self._dispatch.tracker.states
+        states = self._engine.tracker.states
         self._socs |= {name: states[name].level for name in self._batteries if name in states}
         cells = [(1, states[name].power_kw, 0, 0, 0, 0) if name in states else (0,) * 6 for name in self._batteries]
         self._at_s, self._present = now_s, np.array([*(self._sample(node, now_s) for node in self._nodes), *cells])
@@ -58,8 +58,8 @@ class Recorder:
             for name, (known_s, kj, *_) in zip(self._batteries, sums[len(self._nodes) :], strict=True)
             if known_s > 0.9 * SLOT_S
         }
-        edges_s, feeds = np.array([0.0, SLOT_S]) + self._start_s, self._dispatch.forecasts.feeds
-        found = {name: feeds[name].over(edges_s, None) for name in price_names(self._dispatch.network)}
+        edges_s, feeds = np.array([0.0, SLOT_S]) + self._start_s, self._engine.forecasts.feeds
+        found = {name: feeds[name].over(edges_s, None) for name in price_names(self._engine.network)}
         prices = {name: values.item() for name, (values, is_guess) in found.items() if not is_guess.any()}
         return QuarterRecord(self._start_s, seen_s, accounts, batteries, prices)
 
@@ -68,19 +68,19 @@ class Recorder:
         self._seen_s += seconds
 
     def _sample(self, node: Node, now_s: float) -> tuple[float, ...]:
-        dispatch = self._dispatch
-        states, meters_kw, network = dispatch.tracker.states, dispatch.meters.power_kw, dispatch.network
+        engine = self._engine
+        states, meters_kw, network = engine.tracker.states, engine.meters.power_kw, engine.network
         own_kw = {name: states[name].power_kw for name in node.devices if name in states}
-        meters, is_member = [own.meter or "" for own in network.behind(node)], node.name in dispatch.site.members
+        meters, is_member = [own.meter or "" for own in network.behind(node)], node.name in engine.site.members
         if all(meter in meters_kw for meter in meters):
             net_kw, is_metered = meters_kw[meters[0]] - sum(meters_kw[meter] for meter in meters[1:]), True
         elif is_member and (node.meter or node.name in self._unknowable):
             return (0.0,) * 6
         else:
             # What a connection's meter shows beyond the meters that answer is not all common load.
-            net_kw = sum(own_kw.values()) + dispatch.expected(now_s, node.load)
+            net_kw = sum(own_kw.values()) + engine.expected(now_s, node.load)
             has_load = is_member or node.meter or node.name in network.loaded
             is_metered = not has_load and len(own_kw) == len(node.devices)
-        responses_kw = [dispatch.response_kw.get(name, 0.0) for name in own_kw]
+        responses_kw = [engine.response_kw.get(name, 0.0) for name in own_kw]
         pv_kw = -sum(kw for name, kw in own_kw.items() if name in self._pv)
         return 1.0, net_kw, is_metered, sum(responses_kw), sum(map(abs, responses_kw)), pv_kw

@@ -11,12 +11,12 @@ from dataclasses import replace
 from typing import Protocol
 
 from controller.domain.clock import HOUR_S, Clock
-from controller.domain.commitments import Commitment, Terms
+from controller.domain.commitments import Commitment, ReserveRequest
 from controller.domain.plan import PlanError
 from controller.domain.rate_limit import Allowance, Rate
 from controller.engine import answers
-from controller.engine.curve_sale import RefusalError, Sale
-from controller.engine.engine import Dispatch
+from controller.engine.curve_sale import Sale, SaleRefusedError
+from controller.engine.engine import Engine
 from controller.markets.reserves.book import asks_no_more, refusal_by_time
 from controller.markets.reserves.position import rejected
 from controller.planning.problem import Problem
@@ -27,13 +27,13 @@ _TRIES = 5
 _KEPT_LATE, _KEPT_REJECTED = Rate(50, 6 * HOUR_S), Rate(1000, 6 * HOUR_S)
 
 
-class Host(Protocol):
+class AdmissionHost(Protocol):
     """What the gate needs of whoever runs the site. Other things may happen during each `await`."""
 
     async def compute(self, work: Callable[[], Commitment]) -> Commitment:
         """Runs work that needs no solver."""
 
-    async def size_award(self, problem: Callable[[], Problem], terms: Terms) -> float:
+    async def size_award(self, problem: Callable[[], Problem], request: ReserveRequest) -> float:
         """Builds the problem once the solver is free. Raises PlanError."""
 
     def act(self) -> None:
@@ -48,24 +48,24 @@ class Host(Protocol):
     def ask_for_plan(self) -> None: ...
 
 
-class Gate:
+class Admission:
     """Decides and enters promises. An order never waits for the solver."""
 
-    def __init__(self, dispatch: Dispatch, clock: Clock, host: Host) -> None:
-        self._dispatch, self._clock, self._host = dispatch, clock, host
+    def __init__(self, engine: Engine, clock: Clock, host: AdmissionHost) -> None:
+        self._engine, self._clock, self._host = engine, clock, host
         self._entering = asyncio.Lock()
         """Held from an answer's last check until it is saved or undone, so nothing is granted on an unsaved entry."""
         self._sizing = asyncio.Lock()
         self._kept_late, self._kept_rejected = Allowance(_KEPT_LATE), Allowance(_KEPT_REJECTED)
 
-    async def answer(self, terms: Terms) -> Commitment:
+    async def answer(self, request: ReserveRequest) -> Commitment:
         """Returns once the answer is saved."""
-        if terms.kind == "award":
+        if request.kind == "award":
             async with self._sizing:
-                return await self._answer_award(terms)
+                return await self._answer_award(request)
         async with self._entering:
-            earlier = self._dispatch.desk.answered_before(terms, self._clock.now())
-            return earlier or await self._conclude(await self._decide_order(terms))
+            earlier = self._engine.position.answered_before(request, self._clock.now())
+            return earlier or await self._conclude(await self._decide_order(request))
 
     async def sell(self, check: Callable[[float], Sale], notes: Callable[[Sale, list[int]], Mapping[str, str]]) -> Sale:
         """Enters all of a sale's orders or none. Raises RefusalError.
@@ -76,82 +76,82 @@ class Gate:
             now_s, undo = self._clock.now(), ExitStack()
             sale = check(now_s)
             # The baseline goes first, since an order freezes whatever it finds.
-            frozen_s = self._dispatch.desk.baseline.agree(sale.baseline, now_s, undo)
+            frozen_s = self._engine.position.baseline.agree(sale.baseline, now_s, undo)
             if refusal := await self._enter(sale.orders, notes(sale, frozen_s), undo):
-                raise RefusalError(refusal)
+                raise SaleRefusedError(refusal)
             return sale
 
-    async def _decide_order(self, terms: Terms) -> Commitment:
+    async def _decide_order(self, request: ReserveRequest) -> Commitment:
         """The answer holds for the state on return, so the caller must enter it before it awaits anything."""
-        dispatch = self._dispatch
+        engine = self._engine
         for _ in range(_TRIES):
-            if answer := answers.on_sight(dispatch, terms, self._clock.now()):
+            if answer := answers.on_sight(engine, request, self._clock.now()):
                 return answer
-            plan, before = dispatch.plan, self._stamp()
-            answer = await self._host.compute(answers.weigh(dispatch, terms, self._clock.now()))
-            if dispatch.plan is plan and self._stamp() == before:  # a new plan moves the baseline
+            plan, before = engine.plan, self._stamp()
+            answer = await self._host.compute(answers.weigh(engine, request, self._clock.now()))
+            if engine.plan is plan and self._stamp() == before:  # a new plan moves the baseline
                 return answer
         now_s = self._clock.now()  # with no pause, nothing can come between
-        return answers.on_sight(dispatch, terms, now_s) or answers.weigh(dispatch, terms, now_s)()
+        return answers.on_sight(engine, request, now_s) or answers.weigh(engine, request, now_s)()
 
-    async def _answer_award(self, terms: Terms) -> Commitment:
+    async def _answer_award(self, request: ReserveRequest) -> Commitment:
         """Orders go on while it is sized. If one changes the site, it is sized again."""
-        if earlier := self._dispatch.desk.answered_before(terms, self._clock.now()):
+        if earlier := self._engine.position.answered_before(request, self._clock.now()):
             return earlier
         for _ in range(_TRIES):
             async with self._entering:
-                if answer := answers.on_sight(self._dispatch, terms, self._clock.now()):
+                if answer := answers.on_sight(self._engine, request, self._clock.now()):
                     return await self._conclude(answer)
-            answer, before = await self._size_award(terms)
+            answer, before = await self._size_award(request)
             async with self._entering:
                 if before is None or self._stamp() == before:
                     return await self._conclude(answer)
         reason = "the site's promises kept changing while it was sized; send a new revision"
         async with self._entering:
-            return await self._conclude(rejected(terms, self._clock.now(), reason))
+            return await self._conclude(rejected(request, self._clock.now(), reason))
 
-    async def _size_award(self, terms: Terms) -> tuple[Commitment, object]:
+    async def _size_award(self, request: ReserveRequest) -> tuple[Commitment, object]:
         """With the stamp of the state that the answer rests on, or None if it rests on none."""
         before: object = None
 
         def problem() -> Problem:
             nonlocal before
             before = self._stamp()
-            return answers.award_problem(self._dispatch, terms, self._clock.now())
+            return answers.award_problem(self._engine, request, self._clock.now())
 
         try:
-            held_kw = await self._host.size_award(problem, terms)
+            held_kw = await self._host.size_award(problem, request)
         except PlanError as error:
-            return rejected(terms, self._clock.now(), f"it could not be planned: {error}"), None
+            return rejected(request, self._clock.now(), f"it could not be planned: {error}"), None
         now_s = self._clock.now()
-        answer = answers.on_sight(self._dispatch, terms, now_s)
-        return answer or await self._host.compute(answers.weigh_award(self._dispatch, terms, now_s, held_kw)), before
+        answer = answers.on_sight(self._engine, request, now_s)
+        return answer or await self._host.compute(answers.weigh_award(self._engine, request, now_s, held_kw)), before
 
     async def _conclude(self, answer: Commitment) -> Commitment:
         """Enters and saves an answer. Returns what the BSP is told."""
-        terms, now_s = answer.terms, answer.received_s
-        replaced = self._dispatch.desk.book.replaced_by(terms)
+        request, now_s = answer.request, answer.received_s
+        replaced = self._engine.position.book.replaced_by(request)
         if answer.status == "rejected":
-            kept = self._kept_late if refusal_by_time(terms, replaced, now_s) else self._kept_rejected
+            kept = self._kept_late if refusal_by_time(request, replaced, now_s) else self._kept_rejected
             if kept.spend(self._clock.monotonic()):
                 await self._enter_for_good(answer)
-        elif asks_no_more(terms, replaced, now_s):
+        elif asks_no_more(request, replaced, now_s):
             await self._enter_for_good(answer)
-        elif not self._dispatch.is_in_control:
-            return rejected(terms, now_s, f"this is a dry run; {answer.power_kw:g} kW would have been granted")
+        elif not self._engine.is_in_control:
+            return rejected(request, now_s, f"this is a dry run; {answer.power_kw:g} kW would have been granted")
         elif refusal := await self._enter([answer], {}, ExitStack()):
-            return rejected(terms, now_s, refusal)
+            return rejected(request, now_s, refusal)
         return answer
 
     def _stamp(self) -> object:
         """Differs once a promise, a device, a series or the frozen baseline has changed."""
-        desk = self._dispatch.desk
-        return desk.version, desk.news, desk.baseline.frozen_since(self._clock.now())
+        position = self._engine.position
+        return position.version, position.news, position.baseline.frozen_since(self._clock.now())
 
     async def _enter(self, commitments: Sequence[Commitment], notes: Mapping[str, str], undo: ExitStack) -> str | None:
         """The devices start while the disk is written. Returns why it was undone."""
         for commitment in commitments:
-            self._dispatch.enter(commitment, undo)
+            self._engine.enter(commitment, undo)
         self._host.act()
         refusal = None
         if fault := await self._host.save(commitments, notes):
@@ -165,7 +165,7 @@ class Gate:
 
     async def _enter_for_good(self, answer: Commitment) -> None:
         """For what promises nothing new. It stands even if the disk fails."""
-        self._dispatch.enter(answer)
+        self._engine.enter(answer)
         if is_change := answer.status != "rejected":
             self._host.act()
         fault = await self._host.save([answer], {})

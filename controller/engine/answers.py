@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from controller.assets.base import Reserve, State
-from controller.control.frequency.products import Lot, awarded_kw, lots_in, reserves_over
+from controller.assets.base import FrequencyReserve, State
+from controller.control.frequency.products import FrequencyProduct, awarded_kw, products_in, reserves_over
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
-from controller.domain.commitments import MFRR, Commitment, Direction, Terms
-from controller.engine.engine import HORIZON_SLOTS, Dispatch
+from controller.domain.commitments import MFRR, Commitment, Direction, ReserveRequest
+from controller.engine.engine import HORIZON_SLOTS, Engine
 from controller.markets.reserves.capability import Situation, deliverable_kw, missed_kwh, order_misses_kw
 from controller.markets.reserves.position import granted, rejected
 from controller.planning.problem import Problem
@@ -20,27 +20,29 @@ from controller.planning.problem import Problem
 _HARMLESS_KW, _HARMLESS_KWH = 0.005, 0.02
 
 
-def on_sight(dispatch: Dispatch, terms: Terms, now_s: float) -> Commitment | None:
+def on_sight(engine: Engine, request: ReserveRequest, now_s: float) -> Commitment | None:
     """The answer to terms that are not a repeat, where it does not depend on what the devices can do."""
-    if answer := dispatch.desk.answer_on_sight(terms, now_s):
+    if answer := engine.position.answer_on_sight(request, now_s):
         return answer
-    if silent := {lot.meter for lot in lots_in(terms, dispatch.desk.lots)}.intersection(dispatch.meters.silent):
-        return rejected(terms, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
-    could_be_called = terms.product == MFRR and terms.start_s < now_s + SLOT_S
-    if (terms.kind == "order" or could_be_called) and not dispatch.can_prove:
-        meter = "a sub-metered device" if dispatch.meters.sample else "the grid meter"
-        return rejected(terms, now_s, f"{meter} is silent, so delivery could not be proved")
+    if silent := {product.meter for product in products_in(request, engine.position.products)}.intersection(
+        engine.meters.silent
+    ):
+        return rejected(request, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
+    could_be_called = request.product == MFRR and request.start_s < now_s + SLOT_S
+    if (request.kind == "order" or could_be_called) and not engine.can_prove:
+        meter = "a sub-metered device" if engine.meters.sample else "the grid meter"
+        return rejected(request, now_s, f"{meter} is silent, so delivery could not be proved")
     return None
 
 
-def weigh(dispatch: Dispatch, order: Terms, now_s: float) -> Callable[[], Commitment]:
+def weigh(engine: Engine, order: ReserveRequest, now_s: float) -> Callable[[], Commitment]:
     """What gives the answer to any other order. It holds a snapshot, and may be called from another thread."""
-    known = situation(dispatch, order, now_s).within_sight()
-    for_itself = _preparing(dispatch, [order], now_s)
-    later = [c.terms for c in known.orders if c.terms.kind == "order" and c.terms.first_s > order.first_s]
-    for_others = _preparing(dispatch, later, now_s)
+    known = situation(engine, order, now_s).within_sight()
+    for_itself = _preparing(engine, [order], now_s)
+    later = [c.request for c in known.orders if c.request.kind == "order" and c.request.first_s > order.first_s]
+    for_others = _preparing(engine, later, now_s)
     # The order freezes its own slots, and only those after it can make up for the energy that it takes.
-    left = for_itself | {start_s: way for start_s, way in for_others.items() if start_s >= order.last_s}
+    left = for_itself | {start_s: direction for start_s, direction in for_others.items() if start_s >= order.last_s}
 
     def answer() -> Commitment:
         power_kw = deliverable_kw(order, known)
@@ -57,42 +59,46 @@ def weigh(dispatch: Dispatch, order: Terms, now_s: float) -> Callable[[], Commit
     return answer
 
 
-def _preparing(dispatch: Dispatch, orders: Iterable[Terms], now_s: float) -> dict[int, Direction]:
+def _preparing(engine: Engine, orders: Iterable[ReserveRequest], now_s: float) -> dict[int, Direction]:
     """The slots in which the next plan could prepare for these orders. None while the solver gives no plans."""
-    if dispatch.plan is None or dispatch.plan.status == "rules" or dispatch.plan_fault:
+    if engine.plan is None or engine.plan.status == "rules" or engine.plan_fault:
         return {}
-    return {start_s: order.direction for order in orders for start_s in dispatch.desk.preparing_slots(order, now_s)}
+    return {start_s: order.direction for order in orders for start_s in engine.position.preparing_slots(order, now_s)}
 
 
-def weigh_award(dispatch: Dispatch, award: Terms, now_s: float, held_kw: float) -> Callable[[], Commitment]:
+def weigh_award(engine: Engine, award: ReserveRequest, now_s: float, held_kw: float) -> Callable[[], Commitment]:
     """The same for an award. `held_kw` is the solver's figure, which knows only forecasts and whole quarter-hours."""
-    desk = dispatch.desk
+    position = engine.position
     if held_kw > 0 and award.product != MFRR:
-        return _weigh_beside_orders(dispatch, award, now_s, held_kw)
+        return _weigh_beside_orders(engine, award, now_s, held_kw)
     # What could be called at once must also suit the meter.
-    call = desk.first_call(replace(award, power_kw=held_kw), now_s, slot_of(now_s + desk.baseline.gate_s) + SLOT_S)
-    if call and held_kw > 0 and desk.baseline.gate_s and not desk.book.in_force("order", now_s):
-        known = situation(dispatch, call, now_s)
+    call = position.first_call(
+        replace(award, power_kw=held_kw), now_s, slot_of(now_s + position.baseline.gate_s) + SLOT_S
+    )
+    if call and held_kw > 0 and position.baseline.gate_s and not position.book.in_force("order", now_s):
+        known = situation(engine, call, now_s)
         return lambda: granted(award, now_s, deliverable_kw(call, known))
     return lambda: granted(award, now_s, held_kw)
 
 
-def _weigh_beside_orders(dispatch: Dispatch, award: Terms, now_s: float, held_kw: float) -> Callable[[], Commitment]:
+def _weigh_beside_orders(
+    engine: Engine, award: ReserveRequest, now_s: float, held_kw: float
+) -> Callable[[], Commitment]:
     """A frequency product goes before an order. So it gets only the room that orders leave at each instant."""
-    desk, able = dispatch.desk, dispatch.able()
-    orders = [c for c in desk.book.in_force("order", now_s) if c.terms.first_s < award.end_s + SLOT_S]
-    if not any(order.terms.last_s > award.start_s for order in orders):
+    position, able = engine.position, engine.able()
+    orders = [c for c in position.book.in_force("order", now_s) if c.request.first_s < award.end_s + SLOT_S]
+    if not any(order.request.last_s > award.start_s for order in orders):
         return lambda: granted(award, now_s, held_kw)
-    known = situation(dispatch, orders[0].terms, now_s)
+    known = situation(engine, orders[0].request, now_s)
     known = replace(known, reserve_edges_s=[*known.reserve_edges_s, award.start_s, award.end_s])
-    others = desk.book.stacked(now_s, but=award.id)
+    others = position.book.stacked(now_s, but=award.id)
     # Orders in one direction must also fit once those in the other are cancelled.
-    one_way = ([order for order in orders if order.terms.direction is direction] for direction in Direction)
-    cases = [orders, *(alike for alike in one_way if 0 < len(alike) < len(orders))]
+    by_direction = ([order for order in orders if order.request.direction is direction] for direction in Direction)
+    cases = [orders, *(alike for alike in by_direction if 0 < len(alike) < len(orders))]
 
     def misses_kw(power_kw: float) -> Array:
         awards = [*others, Commitment(award, now_s, "accepted", power_kw)]
-        reserves = partial(_reserves, awards, desk.lots, able)
+        reserves = partial(_reserves, awards, position.products, able)
         return np.concatenate([order_misses_kw(replace(known, orders=case, reserves=reserves)) for case in cases])
 
     def answer() -> Commitment:
@@ -107,36 +113,38 @@ def _weigh_beside_orders(dispatch: Dispatch, award: Terms, now_s: float, held_kw
     return answer
 
 
-def situation(dispatch: Dispatch, terms: Terms, now_s: float) -> Situation:
-    stacked = dispatch.desk.book.stacked(now_s)
+def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situation:
+    stacked = engine.position.book.stacked(now_s)
     return Situation(
         now_s=now_s,
-        assets=dispatch.assets,
-        states=dispatch.tracker.states,
-        load_kw=dispatch.memory.load_kw,
-        network=dispatch.network,
-        outlook=dispatch.outlook(now_s),
-        plan=dispatch.plan,
-        baseline_kw=dispatch.desk.baseline.as_if_pinned(terms, now_s).since(now_s),
-        orders=dispatch.desk.claims_before(terms, now_s),
-        tolerance=dispatch.desk.rules.tolerance,
-        metered=dispatch.metered,
-        strays=frozenset(dispatch.following.strays),
-        reserves=partial(_reserves, stacked, dispatch.desk.lots, dispatch.able()),
-        reserve_edges_s=sorted({at_s for award in stacked for at_s in (award.terms.start_s, award.terms.end_s)}),
-        is_bid=dispatch.desk.bids.cover(terms, now_s),
+        assets=engine.assets,
+        states=engine.tracker.states,
+        load_kw=engine.memory.load_kw,
+        network=engine.network,
+        outlook=engine.outlook(now_s),
+        plan=engine.plan,
+        baseline_kw=engine.position.baseline.as_if_pinned(request, now_s).since(now_s),
+        orders=engine.position.claims_before(request, now_s),
+        tolerance=engine.position.rules.tolerance,
+        metered=engine.metered,
+        non_responding=frozenset(engine.following.non_responding),
+        reserves=partial(_reserves, stacked, engine.position.products, engine.able()),
+        reserve_edges_s=sorted({at_s for award in stacked for at_s in (award.request.start_s, award.request.end_s)}),
+        is_bid=engine.position.bids.cover(request, now_s),
     )
 
 
-def award_problem(dispatch: Dispatch, terms: Terms, now_s: float) -> Problem:
+def award_problem(engine: Engine, request: ReserveRequest, now_s: float) -> Problem:
     """What the solver needs to size an award: a horizon that spans every award, without this one."""
-    awards = [*dispatch.desk.book.in_force("award", now_s), *dispatch.desk.book.stacked(now_s)]
-    ends_s = [terms.end_s, *(award.terms.end_s for award in awards)]
-    problem = dispatch.problem(now_s, max(HORIZON_SLOTS, math.ceil((max(ends_s) - slot_of(now_s)) / SLOT_S)))
-    return replace(problem, duties=dispatch.desk.duties(problem.outlook.edges_s, terms.id, holds_offers=False))
+    awards = [*engine.position.book.in_force("award", now_s), *engine.position.book.stacked(now_s)]
+    ends_s = [request.end_s, *(award.request.end_s for award in awards)]
+    problem = engine.problem(now_s, max(HORIZON_SLOTS, math.ceil((max(ends_s) - slot_of(now_s)) / SLOT_S)))
+    return replace(
+        problem, obligations=engine.position.obligations(problem.outlook.edges_s, request.id, holds_offers=False)
+    )
 
 
 def _reserves(
-    awards: list[Commitment], lots: Mapping[str, Lot], able: Mapping[str, State], edges_s: Array
-) -> list[dict[str, Reserve]]:
-    return reserves_over(awarded_kw(awards, lots, edges_s), lots, able)
+    awards: list[Commitment], products: Mapping[str, FrequencyProduct], able: Mapping[str, State], edges_s: Array
+) -> list[dict[str, FrequencyReserve]]:
+    return reserves_over(awarded_kw(awards, products, edges_s), products, able)

@@ -9,13 +9,13 @@ import numpy as np
 
 from controller.assets.base import Envelope, clamp
 from controller.assets.ev.asset import Charger
-from controller.control.allocation import Goal, Lever, allocate
-from controller.control.frequency.products import lots_in
+from controller.control.allocation import DeviceAllocation, Goal, allocate
+from controller.control.frequency.products import products_in
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction
 from controller.engine.answers import situation
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.markets.reserves.baseline import slots_of
 from controller.markets.reserves.capability import ANY_KW, deliverable_kw
 from controller.planning.problem import EXACT_SLOTS
@@ -24,52 +24,54 @@ _NOTICEABLE_KW = 0.005
 _IGNORED_S = 30.0  # a car that is awake takes current sooner
 
 
-def reserve_at_hand_kw(dispatch: Dispatch, now_s: float) -> dict[Direction, float]:
+def reserve_at_hand_kw(engine: Engine, now_s: float) -> dict[Direction, float]:
     """How far from the baseline the devices that answer could keep the meter for a quarter-hour.
 
     A distance that is there anyway is no reserve, such as the power that a sleeping car does not take.
     """
-    slot, states = dispatch.desk.baseline.slots.get(slot_of(now_s)), dispatch.tracker.states
-    if slot is None or not dispatch.can_prove:
+    slot, states = engine.position.baseline.slots.get(slot_of(now_s)), engine.tracker.states
+    if slot is None or not engine.can_prove:
         return dict.fromkeys(Direction, 0.0)
-    spans = dispatch.spans(now_s, SLOT_S / HOUR_S)
-    spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in dispatch.responder.reserves.items()}
-    asked_kw = {name: dispatch.memory.asked_kw(name) or 0.0 for name in states}
-    envelopes = {n: dispatch.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
+    spans = engine.spans(now_s, SLOT_S / HOUR_S)
+    spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in engine.responder.reserves.items()}
+    asked_kw = {name: engine.memory.asked_kw(name) or 0.0 for name in states}
+    envelopes = {n: engine.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
     off_share_kw = 0.0
-    for name in filter(partial(_cannot_move, dispatch), states):
+    for name in filter(partial(_cannot_move, engine), states):
         power_kw = states[name].power_kw
         envelopes[name] = Envelope((power_kw, power_kw), (power_kw, power_kw))
-        if name in (dispatch.metered or states):
+        if name in (engine.metered or states):
             off_share_kw += power_kw - slot.device_kw.get(name, power_kw)
-    circuit, furthest_kw = replace(dispatch.circuit, load_kw=dispatch.memory.load_kw or dispatch.circuit.load_kw), {}
-    for way in Direction:
-        levers = [Lever.at_plan(dispatch.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
-        goal = Goal(way.sign * ANY_KW, way.sign * ANY_KW, "", {}, True, metered=dispatch.metered)
-        furthest_kw[way] = allocate(levers, circuit, goal)
+    circuit, furthest_kw = replace(engine.circuit, load_kw=engine.memory.load_kw or engine.circuit.load_kw), {}
+    for direction in Direction:
+        allocations = [DeviceAllocation.at_plan(engine.assets[name], e, e.need, 0.0) for name, e in envelopes.items()]
+        goal = Goal(direction.sign * ANY_KW, direction.sign * ANY_KW, "", {}, True, metered=engine.metered)
+        furthest_kw[direction] = allocate(allocations, circuit, goal)
     range_kw = furthest_kw[Direction.DOWN] - furthest_kw[Direction.UP]
     return {
-        way: clamp(way.sign * (kw - slot.grid_kw) - max(way.sign * off_share_kw, 0.0), 0.0, max(range_kw, 0.0))
-        for way, kw in furthest_kw.items()
+        direction: clamp(
+            direction.sign * (kw - slot.grid_kw) - max(direction.sign * off_share_kw, 0.0), 0.0, max(range_kw, 0.0)
+        )
+        for direction, kw in furthest_kw.items()
     }
 
 
-def _cannot_move(dispatch: Dispatch, name: str) -> bool:
+def _cannot_move(engine: Engine, name: str) -> bool:
     """Whether a device does not follow, or is a charger with no car that takes current."""
-    asset, state = dispatch.assets[name], dispatch.tracker.states[name]
+    asset, state = engine.assets[name], engine.tracker.states[name]
     is_idle = isinstance(asset, Charger) and (state.stay is None or state.car.ignored_s >= _IGNORED_S)
-    return is_idle or name in dispatch.following.strays
+    return is_idle or name in engine.following.non_responding
 
 
-def unheld_kw(dispatch: Dispatch, direction: Direction, edges_s: Array) -> Array:
+def unheld_kw(engine: Engine, direction: Direction, edges_s: Array) -> Array:
     """What the plan cannot hold. Far slots are planned too coarsely to tell, unless a device is lost."""
-    plan, unheld_kw = dispatch.plan, np.zeros(len(edges_s) - 1)
+    plan, unheld_kw = engine.plan, np.zeros(len(edges_s) - 1)
     if plan is None:
         return unheld_kw
     # Without its meter, or by the rules alone, the site can vouch for nothing.
     held_kw = plan.held_kw[direction]
-    missing_kw = plan.unheld_kw.get(direction, held_kw) if dispatch.can_prove else held_kw
-    is_known = (len(dispatch.tracker.states) < len(dispatch.assets) or bool(dispatch.following.strays)) | (
+    missing_kw = plan.unheld_kw.get(direction, held_kw) if engine.can_prove else held_kw
+    is_known = (len(engine.tracker.states) < len(engine.assets) or bool(engine.following.non_responding)) | (
         np.cumsum(held_kw > 0) <= EXACT_SLOTS
     )
     for index, slot in enumerate(map(plan.slot_at, edges_s[:-1].tolist())):
@@ -78,33 +80,35 @@ def unheld_kw(dispatch: Dispatch, direction: Direction, edges_s: Array) -> Array
     return unheld_kw
 
 
-def unstacked_kw(dispatch: Dispatch, lot: str, edges_s: Array) -> Array:
+def unheld_frequency_kw(engine: Engine, product: str, edges_s: Array) -> Array:
     """What the plan cannot hold of a frequency product."""
-    plan, starts_s = dispatch.plan, edges_s[:-1].tolist()
-    if plan is None or lot not in plan.unstacked_kw:
+    plan, starts_s = engine.plan, edges_s[:-1].tolist()
+    if plan is None or product not in plan.unheld_frequency_kw:
         return np.zeros(len(starts_s))
     missing_kw = np.array(
-        [0.0 if slot is None else plan.unstacked_kw[lot][slot] for slot in map(plan.slot_at, starts_s)]
+        [0.0 if slot is None else plan.unheld_frequency_kw[product][slot] for slot in map(plan.slot_at, starts_s)]
     )
-    if dispatch.desk.lots[lot].meter in dispatch.meters.silent:
-        return dispatch.desk.stack_kw(edges_s, holds_offers=dispatch.desk.rules.is_binding).get(lot, missing_kw)
+    if engine.position.products[product].meter in engine.meters.silent:
+        return engine.position.frequency_capacity_kw(edges_s, holds_offers=engine.position.rules.is_binding).get(
+            product, missing_kw
+        )
     return np.where(missing_kw > _NOTICEABLE_KW, missing_kw, 0.0)
 
 
-def lost_kw(dispatch: Dispatch, direction: Direction, edges_s: Array) -> Array:
+def lost_kw(engine: Engine, direction: Direction, edges_s: Array) -> Array:
     """The part of that which is awarded. What is only offered goes first."""
-    desk = dispatch.desk
-    offered_kw = desk.offers.power_kw(direction, edges_s[:-1]) * desk.rules.is_binding
-    unsold_kw = (offered_kw - desk.book.awarded_kw(direction, edges_s)).clip(0.0)
-    lost_kw: Array = (unheld_kw(dispatch, direction, edges_s) - unsold_kw).clip(0.0)
+    position = engine.position
+    offered_kw = position.offers.power_kw(direction, edges_s[:-1]) * position.rules.is_binding
+    unsold_kw = (offered_kw - position.book.awarded_kw(direction, edges_s)).clip(0.0)
+    lost_kw: Array = (unheld_kw(engine, direction, edges_s) - unsold_kw).clip(0.0)
     return lost_kw
 
 
-def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
+def survey(engine: Engine, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
     """What gives the power that is left of each order and award in force. It may be called from another thread."""
-    book, plan, can_prove = dispatch.desk.book, dispatch.plan, dispatch.can_prove
+    book, plan, can_prove = engine.position.book, engine.plan, engine.can_prove
     is_troubled = (
-        dispatch.has_lost_a_device
+        engine.has_lost_a_device
         or not can_prove
         or plan is None
         or plan.status == "rules"
@@ -113,10 +117,10 @@ def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitme
     orders, trials = book.in_force("order", now_s), []
     for number, order in enumerate(orders if is_troubled else []):
         # An earlier order keeps its claim, as it did when the later ones were answered.
-        terms = replace(order.terms, power_kw=order.power_kw)
-        trials.append((terms, replace(situation(dispatch, terms, now_s), orders=orders[:number])))
-    awards = [(award, _held_kw(dispatch, award, now_s, is_troubled)) for award in book.in_force("award", now_s)]
-    awards += [(award, _stacked_kw(dispatch, award, now_s)) for award in book.stacked(now_s)]
+        request = replace(order.request, power_kw=order.power_kw)
+        trials.append((request, replace(situation(engine, request, now_s), orders=orders[:number])))
+    awards = [(award, _held_kw(engine, award, now_s, is_troubled)) for award in book.in_force("award", now_s)]
+    awards += [(award, _stacked_kw(engine, award, now_s)) for award in book.stacked(now_s)]
 
     def finish() -> list[tuple[Commitment, float]]:
         powers_kw = [deliverable_kw(*trial) if can_prove else 0.0 for trial in trials] or [
@@ -127,27 +131,33 @@ def survey(dispatch: Dispatch, now_s: float) -> Callable[[], list[tuple[Commitme
     return finish
 
 
-def _held_kw(dispatch: Dispatch, award: Commitment, now_s: float, is_troubled: bool) -> float:
+def _held_kw(engine: Engine, award: Commitment, now_s: float, is_troubled: bool) -> float:
     """In its worst slot. Awards that overlap share a loss by their size."""
-    assert dispatch.plan is not None
-    direction = award.terms.direction
-    if not is_troubled and not any(s.kind == f"award_{direction.value}" for s in dispatch.plan.shortfalls):
+    assert engine.plan is not None
+    direction = award.request.direction
+    if not is_troubled and not any(s.kind == f"award_{direction.value}" for s in engine.plan.shortfalls):
         return award.power_kw
     edges_s = _edges_s(award, now_s)
-    return _less(award, lost_kw(dispatch, direction, edges_s) / dispatch.desk.book.awarded_kw(direction, edges_s))
+    return _less(award, lost_kw(engine, direction, edges_s) / engine.position.book.awarded_kw(direction, edges_s))
 
 
-def _stacked_kw(dispatch: Dispatch, award: Commitment, now_s: float) -> float:
-    edges_s, desk = _edges_s(award, now_s), dispatch.desk
-    promised_kw, lots = desk.stack_kw(edges_s, holds_offers=desk.rules.is_binding), lots_in(award.terms, desk.lots)
+def _stacked_kw(engine: Engine, award: Commitment, now_s: float) -> float:
+    edges_s, position = _edges_s(award, now_s), engine.position
+    promised_kw, products = (
+        position.frequency_capacity_kw(edges_s, holds_offers=position.rules.is_binding),
+        products_in(award.request, position.products),
+    )
     return _less(
         award,
-        np.array([unstacked_kw(dispatch, lot.name, edges_s) / promised_kw[lot.name] for lot in lots] or [np.ones(1)]),
+        np.array(
+            [unheld_frequency_kw(engine, product.name, edges_s) / promised_kw[product.name] for product in products]
+            or [np.ones(1)]
+        ),
     )
 
 
 def _edges_s(award: Commitment, now_s: float) -> Array:
-    starts_s = slots_of(award.terms, now_s)
+    starts_s = slots_of(award.request, now_s)
     return np.array([max(starts_s[0], now_s), *starts_s[1:], starts_s[-1] + SLOT_S])
 
 

@@ -9,19 +9,19 @@ import numpy as np
 from controller.assets.base import State
 from controller.community.cooperation.candidates import COUNT, CandidateRequest, levels_of
 from controller.domain.clock import DAY_S, SLOT_S, slot_of
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.markets.offers.blocks import blocks_of
-from controller.markets.offers.income import lot_rate
+from controller.markets.offers.income import product_rate
 from controller.markets.offers.request import OfferRequest
 from controller.planning.goals import alone
-from controller.series.catalogue import lot_price_name
+from controller.series.catalogue import product_price_name
 from controller.site.network import Node
 
 _LONGEST_LEAD_S = 2 * DAY_S
 
 
 def candidate_requests(
-    dispatch: Dispatch, start_s: float, end_s: float, states: Mapping[str, State], count: int = COUNT
+    engine: Engine, start_s: float, end_s: float, states: Mapping[str, State], count: int = COUNT
 ) -> list[CandidateRequest]:
     """One for each member, and for each connection that has devices or a load. It needs no solver.
 
@@ -31,25 +31,29 @@ def candidate_requests(
         raise ValueError("candidates need a count of 1 or more, and an end after their start")
     now_s = max((state.at_s for state in states.values()), default=start_s)
     now_s = now_s if start_s - _LONGEST_LEAD_S <= now_s < slot_of(start_s) else start_s
-    whole = dispatch.problem(now_s, math.ceil((end_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
-    site, nodes, starts_s = dispatch.site, whole.network.nodes, whole.outlook.edges_s[:-1]
+    whole = engine.problem(now_s, math.ceil((end_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
+    site, nodes, starts_s = engine.site, whole.network.nodes, whole.outlook.edges_s[:-1]
     first = round((slot_of(start_s) - slot_of(now_s)) / SLOT_S)
     is_open = np.arange(len(starts_s)) >= first
     block = blocks_of(starts_s, site.mfrr.offer, site.site.timezone, is_open, np.zeros_like(is_open))
-    prices = {lot: whole.outlook[n] for lot in whole.duties.lots if (n := lot_price_name(lot)) in whole.outlook.series}
-    plan = dispatch.plan
+    prices = {
+        product: whole.outlook[n]
+        for product in whole.obligations.products
+        if (n := product_price_name(product)) in whole.outlook.series
+    }
+    plan = engine.plan
     slots = [plan.slot_at(at_s) if plan else None for at_s in starts_s[:first].tolist()]
 
     def request(node: Node) -> CandidateRequest:
         problem = replace(whole) if len(nodes) == 1 else alone(whole, node.name)
-        kinds = {name: kind for name in problem.outlook.series if (kind := dispatch.forecasts.uncertain_as(name))}
+        kinds = {name: kind for name in problem.outlook.series if (kind := engine.forecasts.uncertain_as(name))}
         levels = {name: levels_of(kind, count) for name, kind in kinds.items()}
         quantiles = {
-            name: dispatch.forecasts.quantiles(name, whole.outlook, levels[name], dispatch.witness.latest_kw)
+            name: engine.forecasts.quantiles(name, whole.outlook, levels[name], engine.observer.latest_kw)
             for name in levels
         }
         offer = OfferRequest(problem, site.mfrr, block, np.zeros(len(block)), {}, {}, prices)
-        able = {lot for shares in problem.stack_shares.values() for lot in shares}
+        able = {product for shares in problem.battery_shares.values() for product in shares}
         return CandidateRequest(
             agent=node.name,
             problem=problem,
@@ -61,7 +65,7 @@ def candidate_requests(
             },
             levels=levels,
             quantiles={name: np.where(is_open, rows, whole.outlook[name]) for name, rows in quantiles.items()},
-            lot_rate={lot: lot_rate(offer, lot) for lot in prices if lot in able},
+            product_rate={product: product_rate(offer, product) for product in prices if product in able},
             block=block,
         )
 

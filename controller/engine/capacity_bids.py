@@ -13,14 +13,14 @@ from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Direction
 from controller.domain.offers import OfferSlot, Side
-from controller.domain.plan import PlanError, Track
+from controller.domain.plan import PlanError, Trajectory
 from controller.engine import availability
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.markets.offers import pricing
 from controller.markets.offers.blocks import blocks_of
 from controller.markets.offers.request import OfferRequest, Quantities
 from controller.planning.problem import Problem
-from controller.series.catalogue import lot_price_name, reserve_price_name
+from controller.series.catalogue import product_price_name, reserve_price_name
 from controller.site.fields import local_instant
 
 _LEAD_S = HOUR_S  # before the gate, so that a failed solve has three more tries
@@ -31,19 +31,19 @@ _PATIENCE = 15.0  # times a plan's limit
 
 
 @dataclass(frozen=True, slots=True)
-class Bidder:
-    dispatch: Dispatch
+class CapacityBidder:
+    engine: Engine
 
     def until_s(self, now_s: float) -> float:
         """The end of today, or of tomorrow once the gate is near."""
-        site, zone = self.dispatch.site, self.dispatch.site.site.timezone
+        site, zone = self.engine.site, self.engine.site.site.timezone
         day = datetime.fromtimestamp(now_s + _LEAD_S, zone).date()
         is_due = now_s + _LEAD_S >= local_instant(day, site.mfrr.offer.gate, zone)
         return local_instant(day + timedelta(1 + is_due), time(0), zone)
 
     def on_sale_from_s(self, now_s: float) -> float:
         """The start of the first slot whose capacity can still be awarded."""
-        site, zone = self.dispatch.site, self.dispatch.site.site.timezone
+        site, zone = self.engine.site, self.engine.site.site.timezone
         if not site.mfrr.offer.day_ahead_only:
             return -math.inf
         day = datetime.fromtimestamp(now_s - _RESULTS_S, zone).date()
@@ -52,25 +52,25 @@ class Bidder:
 
     def refresh(self, now_s: float, until_s: float | None = None, on_sale_from_s: float | None = None) -> OfferRequest:
         """For the running site: every slot that is still open, beside all that is promised."""
-        dispatch, desk, rules = self.dispatch, self.dispatch.desk, self.dispatch.site.mfrr
+        engine, position, rules = self.engine, self.engine.position, self.engine.site.mfrr
         until_s, on_sale_from_s = until_s or self.until_s(now_s), on_sale_from_s or self.on_sale_from_s(now_s)
-        problem = self._problem(now_s, until_s, dispatch.tracker.states)
+        problem = self._problem(now_s, until_s, engine.tracker.states)
         starts_s = problem.outlook.edges_s[:-1]
-        is_open = np.array([desk.offers.is_open(s, now_s) and s < until_s for s in map(slot_of, starts_s)])
-        was_offered = np.array([slot_of(start_s) in desk.offers.slots for start_s in starts_s])
-        duties = desk.duties(problem.outlook.edges_s, holds_offers=~is_open & rules.is_binding)
-        duties = replace(duties, bid_error_kw=problem.duties.bid_error_kw)
+        is_open = np.array([position.offers.is_open(s, now_s) and s < until_s for s in map(slot_of, starts_s)])
+        was_offered = np.array([slot_of(start_s) in position.offers.slots for start_s in starts_s])
+        obligations = position.obligations(problem.outlook.edges_s, holds_offers=~is_open & rules.is_binding)
+        obligations = replace(obligations, bid_error_kw=problem.obligations.bid_error_kw)
         is_alone = was_offered & ~is_open & (not rules.is_binding)
         request = self._request(
-            replace(problem, duties=duties), is_open, is_open & (starts_s >= on_sale_from_s), is_alone
+            replace(problem, obligations=obligations), is_open, is_open & (starts_s >= on_sale_from_s), is_alone
         )
-        if rules.is_binding or dispatch.plan is None:
+        if rules.is_binding or engine.plan is None:
             return request
         # Nothing is held for this offer, so it can only be what the plan leaves over.
-        slots = [dispatch.plan.slot_at(start_s) for start_s in starts_s.tolist()]
+        slots = [engine.plan.slot_at(start_s) for start_s in starts_s.tolist()]
         planned_kw = {
             name: np.array([np.nan if slot is None else track.power_kw[slot] for slot in slots])
-            for name, track in dispatch.plan.tracks.items()
+            for name, track in engine.plan.tracks.items()
             if name not in problem.pv
         }
         return replace(request, planned_kw=planned_kw)
@@ -82,77 +82,89 @@ class Bidder:
 
     def _problem(self, now_s: float, until_s: float, states: Mapping[str, State]) -> Problem:
         """It runs on until the night's cars have left: what they are owed after midnight can be called before it."""
-        chargers = (
-            (a, states[n].car) for n, a in self.dispatch.assets.items() if isinstance(a, Charger) and n in states
-        )
+        chargers = ((a, states[n].car) for n, a in self.engine.assets.items() if isinstance(a, Charger) and n in states)
         leaves_s = [stay.leave_s for asset, car in chargers if (stay := asset.diary.visit(car, until_s - 1))]
         until_s = min(max([until_s, *leaves_s]), until_s + _LONGEST_TAIL_S)
-        problem = self.dispatch.problem(now_s, math.ceil((until_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
+        problem = self.engine.problem(now_s, math.ceil((until_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
         return replace(problem, limit_s=_PATIENCE * problem.limit_s if problem.is_large else 3 * problem.limit_s)
 
     def _request(self, problem: Problem, is_open: Mask, is_on_sale: Mask, is_alone: Mask) -> OfferRequest:
-        dispatch, outlook, rules = self.dispatch, problem.outlook, self.dispatch.site.mfrr
-        spread, nothing = dispatch.forecasts.spread(outlook, dispatch.witness.latest_kw), np.zeros(len(outlook))
+        engine, outlook, rules = self.engine, problem.outlook, self.engine.site.mfrr
+        spread, nothing = engine.forecasts.spread(outlook, engine.observer.latest_kw), np.zeros(len(outlook))
         error_kw = {Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw}
         capacity, energy = (
-            {way: outlook.series.get(reserve_price_name(way.value, key), nothing) for way in Direction}
+            {
+                direction: outlook.series.get(reserve_price_name(direction.value, key), nothing)
+                for direction in Direction
+            }
             for key in ("capacity_price", "energy_price")
         )
         return OfferRequest(
-            problem=replace(problem, duties=replace(problem.duties, error_kw=error_kw)),
+            problem=replace(problem, obligations=replace(problem.obligations, error_kw=error_kw)),
             rules=rules,
-            block=blocks_of(outlook.edges_s[:-1], rules.offer, dispatch.site.site.timezone, is_on_sale, is_alone),
+            block=blocks_of(outlook.edges_s[:-1], rules.offer, engine.site.site.timezone, is_on_sale, is_alone),
             sigma_kw=spread.sigma_kw,
             capacity_price=capacity,
             energy_price=energy,
-            lot_price={
-                lot: outlook[name] for lot in dispatch.desk.lots if (name := lot_price_name(lot)) in outlook.series
+            product_price={
+                product: outlook[name]
+                for product in engine.position.products
+                if (name := product_price_name(product)) in outlook.series
             },
             is_open=is_open,
         )
 
     def slots(self, request: OfferRequest, quantities: object, may_grow: Mask | None = None) -> list[OfferSlot]:
         """Those that are open, and those that closed with an offer. Raises PlanError."""
-        checked, desk, outlook = _checked(request, quantities), self.dispatch.desk, request.problem.outlook
+        checked, position, outlook = _checked(request, quantities), self.engine.position, request.problem.outlook
         if may_grow is not None:
             checked = self._within_standing(checked, outlook.edges_s, may_grow)
         assert request.is_open is not None
         sides = {}
-        for way in Direction:
-            standing_kw = desk.offers.power_kw(way, outlook.edges_s[:-1])
-            lost_kw = availability.unheld_kw(self.dispatch, way, outlook.edges_s)
-            power_kw = _whole_bids(request, checked.power_kw[way], standing_kw, lost_kw)
-            awarded_kw = desk.book.awarded_kw(way, outlook.edges_s) - availability.lost_kw(
-                self.dispatch, way, outlook.edges_s
+        for direction in Direction:
+            standing_kw = position.offers.power_kw(direction, outlook.edges_s[:-1])
+            lost_kw = availability.unheld_kw(self.engine, direction, outlook.edges_s)
+            power_kw = _whole_bids(request, checked.power_kw[direction], standing_kw, lost_kw)
+            awarded_kw = position.book.awarded_kw(direction, outlook.edges_s) - availability.lost_kw(
+                self.engine, direction, outlook.edges_s
             )
             prices = (
                 outlook[name].tolist() if name in outlook.series else [None] * len(outlook)
-                for name in (reserve_price_name(way.value, key) for key in ("capacity_price", "energy_price"))
+                for name in (reserve_price_name(direction.value, key) for key in ("capacity_price", "energy_price"))
             )
             power_kw = np.maximum(power_kw, awarded_kw).round(6) + 0.0
-            asked = checked.holding_price[way].tolist() if way in checked.holding_price else [None] * len(outlook)
+            asked = (
+                checked.holding_price[direction].tolist()
+                if direction in checked.holding_price
+                else [None] * len(outlook)
+            )
             capacity = [Side(*fields) for fields in zip(power_kw.tolist(), *prices, asked, strict=True)]
-            sides[way] = self._with_energy_bids(request, checked, way, capacity)
+            sides[direction] = self._with_energy_bids(request, checked, direction, capacity)
         columns = map(slot_of, outlook.edges_s.tolist()), (checked.baseline_kw.round(4) + 0.0).tolist()
         slots = [
-            OfferSlot(*fields) for fields in zip(*columns, *sides.values(), self._lots(request, checked), strict=False)
+            OfferSlot(*fields)
+            for fields in zip(*columns, *sides.values(), self._products(request, checked), strict=False)
         ]
         return [
-            s for s, is_open in zip(slots, request.is_open, strict=True) if is_open or s.start_s in desk.offers.slots
+            s
+            for s, is_open in zip(slots, request.is_open, strict=True)
+            if is_open or s.start_s in position.offers.slots
         ]
 
     def _within_standing(self, quantities: Quantities, edges_s: Array, may_grow: Mask) -> Quantities:
-        desk, starts_s, beyond_kw = self.dispatch.desk, edges_s[:-1], np.where(may_grow, np.inf, 0.0)
-        offered, awarded = desk.offers.stack_kw(starts_s), desk.stack_kw(edges_s)
+        position, starts_s, beyond_kw = self.engine.position, edges_s[:-1], np.where(may_grow, np.inf, 0.0)
+        offered, awarded = position.offers.frequency_capacity_kw(starts_s), position.frequency_capacity_kw(edges_s)
         return replace(
             quantities,
             power_kw={
-                way: np.minimum(power_kw, desk.offers.power_kw(way, starts_s) + beyond_kw)
-                for way, power_kw in quantities.power_kw.items()
+                direction: np.minimum(power_kw, position.offers.power_kw(direction, starts_s) + beyond_kw)
+                for direction, power_kw in quantities.power_kw.items()
             },
-            stack_kw={
-                lot: np.minimum(more_kw, np.maximum(offered.get(lot, 0.0) - awarded.get(lot, 0.0), beyond_kw))
-                for lot, more_kw in quantities.stack_kw.items()
+            frequency_capacity_kw={
+                product: np.minimum(
+                    more_kw, np.maximum(offered.get(product, 0.0) - awarded.get(product, 0.0), beyond_kw)
+                )
+                for product, more_kw in quantities.frequency_capacity_kw.items()
             },
         )
 
@@ -160,14 +172,14 @@ class Bidder:
         self, request: OfferRequest, quantities: Quantities, direction: Direction, capacity: list[Side]
     ) -> list[Side]:
         """A bid from the measured state stands. Any other is for the capacity, at a first price."""
-        problem, offers, sides = request.problem, self.dispatch.desk.offers, []
+        problem, offers, sides = request.problem, self.engine.position.offers, []
         assert request.is_open is not None
         power_kw = np.array([side.power_kw for side in capacity])
         costs = quantities.call_cost.get(direction)
         if costs is None:
             costs = pricing.estimated_costs(problem, direction, quantities.baseline_kw, power_kw)
         costs = costs.clip(0.0) + pricing.scarcity(problem, quantities.tracks, direction)
-        prices = pricing.bid_prices(self.dispatch.site, problem, direction, costs).tolist()
+        prices = pricing.bid_prices(self.engine.site, problem, direction, costs).tolist()
         for start_s, side, price, is_open in zip(
             problem.outlook.edges_s.tolist(), capacity, prices, request.is_open, strict=False
         ):
@@ -185,47 +197,56 @@ class Bidder:
 
     def awarded_only(self, request: OfferRequest) -> list[OfferSlot]:
         """For when no offer could be made. Beyond the baseline's end, load and sun are all that is expected."""
-        problem, baseline = request.problem, self.dispatch.desk.baseline
+        problem, baseline = request.problem, self.engine.position.baseline
         known_kw = np.array([baseline.at(at_s) for at_s in problem.outlook.edges_s[:-1].tolist()], dtype=np.float64)
-        sun = {name: Track(problem.bounds[name].low_kw, None) for name in problem.pv}
+        sun = {name: Trajectory(problem.bounds[name].low_kw, None) for name in problem.pv}
         grid_kw = np.add.reduce(list(problem.net_kw({name: track.power_kw for name, track in sun.items()}).values()))
-        baseline_kw = np.where(np.isnan(known_kw), problem.judged_kw(sun, grid_kw), known_kw)
+        baseline_kw = np.where(np.isnan(known_kw), problem.settlement_kw(sun, grid_kw), known_kw)
         return self.slots(request, Quantities(baseline_kw, dict.fromkeys(Direction, np.zeros(len(baseline_kw)))))
 
-    def _lots(self, request: OfferRequest, quantities: Quantities) -> list[dict[str, Side]]:
-        desk, outlook, nothing = self.dispatch.desk, request.problem.outlook, np.zeros(len(request.block))
-        standing, awarded = desk.offers.stack_kw(outlook.edges_s[:-1]), desk.stack_kw(outlook.edges_s)
-        lots: list[dict[str, Side]] = [{} for _ in nothing]
-        for lot, prices in request.lot_price.items():
+    def _products(self, request: OfferRequest, quantities: Quantities) -> list[dict[str, Side]]:
+        position, outlook, nothing = self.engine.position, request.problem.outlook, np.zeros(len(request.block))
+        standing, awarded = (
+            position.offers.frequency_capacity_kw(outlook.edges_s[:-1]),
+            position.frequency_capacity_kw(outlook.edges_s),
+        )
+        products: list[dict[str, Side]] = [{} for _ in nothing]
+        for product, prices in request.product_price.items():
             lost_kw, awarded_kw = (
-                availability.unstacked_kw(self.dispatch, lot, outlook.edges_s),
-                awarded.get(lot, nothing),
+                availability.unheld_frequency_kw(self.engine, product, outlook.edges_s),
+                awarded.get(product, nothing),
             )
-            more_kw = _whole_bids(request, quantities.stack_kw.get(lot, nothing), standing.get(lot, nothing), lost_kw)
+            more_kw = _whole_bids(
+                request, quantities.frequency_capacity_kw.get(product, nothing), standing.get(product, nothing), lost_kw
+            )
             kept_kw = (awarded_kw - lost_kw).clip(0.0)
             power_kw = np.where(np.asarray(request.is_open), more_kw + kept_kw, np.maximum(more_kw, kept_kw)).round(6)
-            for slot, *side in zip(lots, power_kw.tolist(), prices.tolist(), strict=True):
-                slot[lot] = Side(*side)
-        return lots
+            for slot, *side in zip(products, power_kw.tolist(), prices.tolist(), strict=True):
+                slot[product] = Side(*side)
+        return products
 
 
 def _whole_bids(request: OfferRequest, power_kw: Array, standing_kw: Array, lost_kw: Array) -> Array:
     rules, block, is_open = request.rules.offer, request.block, request.is_open
     assert is_open is not None
-    least_kw = np.full(int(block.max()) + 2, np.inf)
-    np.minimum.at(least_kw, block + 1, power_kw)
-    offered_kw = np.where(block >= 0, least_kw[block + 1], 0.0)
+    min_kw = np.full(int(block.max()) + 2, np.inf)
+    np.minimum.at(min_kw, block + 1, power_kw)
+    offered_kw = np.where(block >= 0, min_kw[block + 1], 0.0)
     if request.rules.is_binding:  # a closed offer stands, less what can no longer be held of it
         offered_kw = np.where(is_open, offered_kw, standing_kw - lost_kw)
     offered_kw = np.floor(offered_kw / rules.step_kw + 1e-4) * rules.step_kw
     offered_kw = np.where(is_open, offered_kw, np.minimum(offered_kw, standing_kw))
-    return np.where(offered_kw >= rules.least_kw - 1e-9, offered_kw, 0.0)
+    return np.where(offered_kw >= rules.smallest_bid_kw - 1e-9, offered_kw, 0.0)
 
 
 def _checked(request: OfferRequest, quantities: object) -> Quantities:
     if not isinstance(quantities, Quantities):
         raise PlanError("the answer is not an offer")
-    arrays = [quantities.baseline_kw, *(quantities.power_kw[way] for way in Direction), *quantities.stack_kw.values()]
+    arrays = [
+        quantities.baseline_kw,
+        *(quantities.power_kw[direction] for direction in Direction),
+        *quantities.frequency_capacity_kw.values(),
+    ]
     if any(np.shape(array) != request.block.shape or not np.isfinite(array).all() for array in arrays):
         raise PlanError("the offer has values missing")
     return quantities

@@ -7,10 +7,10 @@ from itertools import groupby
 import numpy as np
 
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of, to_text
-from controller.domain.commitments import Commitment, Direction, Terms
+from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.domain.plan import PlanError
-from controller.engine.engine import Dispatch
-from controller.markets.local.request import Curve, CurveRequest, Point
+from controller.engine.engine import Engine
+from controller.markets.local.request import Curve, CurvePoint, CurveRequest
 from controller.markets.reserves.baseline import BaselineSlot, slots_of
 
 _PATIENCE, _LARGE_PATIENCE = 3.0, 15.0  # times a plan's limit, as for an offer
@@ -19,7 +19,7 @@ _SAME_KW = 0.01
 _SAME_KWH, _SAME_PRICE = 5e-4, 1e-6  # what a curve's document rounds away
 
 
-class RefusalError(Exception):
+class SaleRefusedError(Exception):
     """Why there is no curve, or no sale."""
 
 
@@ -31,8 +31,8 @@ class Enquiry:
     """The desk's version and news when it was made. Any change since may have taken what the curve offers."""
     warnings: tuple[str, ...]
 
-    def is_current(self, dispatch: Dispatch) -> bool:
-        return self.stamp == (dispatch.desk.version, dispatch.desk.news)
+    def is_current(self, engine: Engine) -> bool:
+        return self.stamp == (engine.position.version, engine.position.news)
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,33 +45,35 @@ class Sale:
 
 
 def enquire(
-    dispatch: Dispatch, now_s: float, window_s: tuple[float, float], tolerance_kwh: float, valid_s: float
+    engine: Engine, now_s: float, window_s: tuple[float, float], tolerance_kwh: float, valid_s: float
 ) -> Enquiry:
     """From the measured state. What the gate will have frozen by the time it expires is left as it is published."""
-    desk, (start_s, end_s), expires_s = dispatch.desk, window_s, now_s + valid_s
-    if desk.baseline.method != "schedule":
-        raise RefusalError(
-            f'a curve is sold against a schedule, and this site has the baseline "{desk.baseline.method}"'
+    position, (start_s, end_s), expires_s = engine.position, window_s, now_s + valid_s
+    if position.baseline.method != "schedule":
+        raise SaleRefusedError(
+            f'a curve is sold against a schedule, and this site has the baseline "{position.baseline.method}"'
         )
-    _need_proof(dispatch)
-    problem = dispatch.problem(now_s, is_aside=True)
-    edges_s, open_s = problem.outlook.edges_s, math.ceil((expires_s + desk.baseline.gate_s) / SLOT_S) * SLOT_S
+    _need_proof(engine)
+    problem = engine.problem(now_s, is_aside=True)
+    edges_s, open_s = problem.outlook.edges_s, math.ceil((expires_s + position.baseline.gate_s) / SLOT_S) * SLOT_S
     if end_s > edges_s[-1]:
-        raise RefusalError(f"the window ends after the plan does, at {to_text(edges_s[-1])}; ask again later")
+        raise SaleRefusedError(f"the window ends after the plan does, at {to_text(edges_s[-1])}; ask again later")
     if end_s <= open_s:
-        raise RefusalError(f"the baseline is frozen until {to_text(open_s)}; ask for a later window")
+        raise SaleRefusedError(f"the baseline is frozen until {to_text(open_s)}; ask for a later window")
     slots_s = [slot_of(at_s) for at_s in edges_s[:-1].tolist()]
-    is_closed = np.array([not desk.offers.is_open(slot_s, expires_s) for slot_s in slots_s])
-    duties = desk.duties(edges_s, holds_offers=is_closed & desk.rules.is_binding)
-    published_kw = np.array([desk.baseline.at(slot_s) for slot_s in slots_s], dtype=np.float64)
-    baseline_kw = np.where(edges_s[:-1] < open_s, published_kw, duties.baseline_kw)
-    shares_kw = desk.baseline.device_kw(edges_s[:-1], ~np.isnan(baseline_kw))
-    duties = replace(duties, baseline_kw=baseline_kw, device_baseline_kw=shares_kw, error_kw=problem.duties.error_kw)
+    is_closed = np.array([not position.offers.is_open(slot_s, expires_s) for slot_s in slots_s])
+    obligations = position.obligations(edges_s, holds_offers=is_closed & position.rules.is_binding)
+    published_kw = np.array([position.baseline.at(slot_s) for slot_s in slots_s], dtype=np.float64)
+    baseline_kw = np.where(edges_s[:-1] < open_s, published_kw, obligations.baseline_kw)
+    shares_kw = position.baseline.device_kw(edges_s[:-1], ~np.isnan(baseline_kw))
+    obligations = replace(
+        obligations, baseline_kw=baseline_kw, device_baseline_kw=shares_kw, error_kw=problem.obligations.error_kw
+    )
     limit_s = problem.limit_s * (_LARGE_PATIENCE if problem.is_large else _PATIENCE)
-    request = CurveRequest(replace(problem, duties=duties, limit_s=limit_s), start_s, end_s, tolerance_kwh)
+    request = CurveRequest(replace(problem, obligations=obligations, limit_s=limit_s), start_s, end_s, tolerance_kwh)
     frozen = int((request.in_window & ~np.isnan(baseline_kw)).sum())
     warning = f"the baseline is frozen in {frozen} of the window's quarter-hours, so they offer nothing"
-    return Enquiry(request, expires_s, (desk.version, desk.news), (warning,) if frozen else ())
+    return Enquiry(request, expires_s, (position.version, position.news), (warning,) if frozen else ())
 
 
 def checked(enquiry: Enquiry, curve: object) -> Curve:
@@ -84,36 +86,42 @@ def checked(enquiry: Enquiry, curve: object) -> Curve:
     return curve
 
 
-def choose(curve: Curve, direction: Direction, energy_kwh: float | None, price: float | None) -> tuple[Point, float]:
+def choose(
+    curve: Curve, direction: Direction, energy_kwh: float | None, price: float | None
+) -> tuple[CurvePoint, float]:
     """The point with that energy, or else the one for that price, and the price that is paid for it."""
     if not (side := curve.side(direction)):
-        raise RefusalError(f"the curve offers nothing {direction.value}")
+        raise SaleRefusedError(f"the curve offers nothing {direction.value}")
     if energy_kwh is None:
         point = curve.at(direction, (price or 0.0) + _SAME_PRICE) or side[0]
     elif abs((point := min(side, key=lambda p: abs(p.energy_kwh - energy_kwh))).energy_kwh - energy_kwh) > _SAME_KWH:
-        raise RefusalError(f"the curve has no point of {energy_kwh:g} kWh; the nearest has {point.energy_kwh:.4f}")
+        raise SaleRefusedError(f"the curve has no point of {energy_kwh:g} kWh; the nearest has {point.energy_kwh:.4f}")
     if price is not None and price < point.price - _SAME_PRICE:
-        raise RefusalError(f"{point.energy_kwh:.4f} kWh are offered only from {point.price:.6f} per kWh")
+        raise SaleRefusedError(f"{point.energy_kwh:.4f} kWh are offered only from {point.price:.6f} per kWh")
     return point, round(point.price, 6) if price is None else price
 
 
-def sell(dispatch: Dispatch, now_s: float, id: str, enquiry: Enquiry, curve: Curve, point: Point, price: float) -> Sale:
+def sell(
+    engine: Engine, now_s: float, id: str, enquiry: Enquiry, curve: Curve, point: CurvePoint, price: float
+) -> Sale:
     """One order for each run of equal power: in the window at `price`, and outside it for nothing."""
     if now_s > enquiry.expires_s:
-        raise RefusalError(f"the curve expired at {to_text(enquiry.expires_s)}; ask for a new one")
-    if not enquiry.is_current(dispatch):
-        raise RefusalError("the site's promises, devices or prices have changed since; ask for a new curve")
-    if not dispatch.is_in_control:
-        raise RefusalError("this is a dry run")
-    _need_proof(dispatch)
+        raise SaleRefusedError(f"the curve expired at {to_text(enquiry.expires_s)}; ask for a new one")
+    if not enquiry.is_current(engine):
+        raise SaleRefusedError("the site's promises, devices or prices have changed since; ask for a new curve")
+    if not engine.is_in_control:
+        raise SaleRefusedError("this is a dry run")
+    _need_proof(engine)
     edges_s, orders = enquiry.request.problem.outlook.edges_s.tolist(), []
     for number, (moved_kw, is_paid, start_s, end_s) in enumerate(_runs(enquiry.request, point), start=1):
-        way = Direction.DOWN if moved_kw > 0 else Direction.UP
-        terms = Terms("order", f"{id}/{number}", 1, way, abs(moved_kw), start_s, end_s, price=1000 * price * is_paid)
-        if dispatch.desk.answered_before(terms, now_s) or dispatch.desk.book.replaced_by(terms):
-            raise RefusalError(f"there is an order {terms.id!r} already; ask for a curve with another id")
-        orders.append(Commitment(terms, now_s, "accepted", terms.power_kw))
-    until_s = max([enquiry.request.end_s, *(order.terms.end_s for order in orders)])
+        direction = Direction.DOWN if moved_kw > 0 else Direction.UP
+        request = ReserveRequest(
+            "order", f"{id}/{number}", 1, direction, abs(moved_kw), start_s, end_s, price=1000 * price * is_paid
+        )
+        if engine.position.answered_before(request, now_s) or engine.position.book.replaced_by(request):
+            raise SaleRefusedError(f"there is an order {request.id!r} already; ask for a curve with another id")
+        orders.append(Commitment(request, now_s, "accepted", request.power_kw))
+    until_s = max([enquiry.request.end_s, *(order.request.end_s for order in orders)])
     baseline = tuple(
         BaselineSlot(
             slot_of(start_s),
@@ -123,15 +131,17 @@ def sell(dispatch: Dispatch, now_s: float, id: str, enquiry: Enquiry, curve: Cur
         for slot, start_s in enumerate(edges_s[:-1])
         if now_s < start_s < until_s
     )
-    ordered_s = {start_s for order in orders for start_s in slots_of(order.terms, now_s)}
-    frozen_kw = dispatch.desk.baseline.frozen_since(now_s)
+    ordered_s = {start_s for order in orders for start_s in slots_of(order.request, now_s)}
+    frozen_kw = engine.position.baseline.frozen_since(now_s)
     for slot in (slot for slot in baseline if slot.start_s in ordered_s & frozen_kw.keys()):
         if abs(frozen_kw[slot.start_s] - slot.grid_kw) > _SAME_KW:
-            raise RefusalError(f"the baseline at {to_text(slot.start_s)} has been frozen since; ask for a new curve")
+            raise SaleRefusedError(
+                f"the baseline at {to_text(slot.start_s)} has been frozen since; ask for a new curve"
+            )
     return Sale(price, point.energy_kwh, tuple(orders), baseline)
 
 
-def _runs(request: CurveRequest, point: Point) -> list[tuple[float, bool, float, float]]:
+def _runs(request: CurveRequest, point: CurvePoint) -> list[tuple[float, bool, float, float]]:
     """Each run of equal power: that power, whether it is in the window, its start and its end."""
     edges_s, inside, runs = request.problem.outlook.edges_s.tolist(), request.in_window.tolist(), []
     for (moved_kw, is_paid), run in groupby(
@@ -148,6 +158,6 @@ def _runs(request: CurveRequest, point: Point) -> list[tuple[float, bool, float,
     return runs
 
 
-def _need_proof(dispatch: Dispatch) -> None:
-    if not dispatch.can_prove:
-        raise RefusalError("a meter is silent, so delivery could not be proved")
+def _need_proof(engine: Engine) -> None:
+    if not engine.can_prove:
+        raise SaleRefusedError("a meter is silent, so delivery could not be proved")

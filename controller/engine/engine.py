@@ -11,21 +11,21 @@ from dataclasses import dataclass, replace
 from controller.assets.base import Span, State
 from controller.assets.catalogue import assets_of
 from controller.control.allocation import Goal
-from controller.control.following import Following
-from controller.control.frequency.responder import Responder
+from controller.control.following import ResponseMonitor
+from controller.control.frequency.responder import FrequencyResponder
 from controller.control.goals import goal_at
 from controller.control.meters import Meters
-from controller.control.observations import Witness
+from controller.control.observations import ObservationAggregator
 from controller.control.peak import PeakLog
 from controller.control.phases import skews_kw
 from controller.control.projection import circuit_at
-from controller.control.step import LEAD_S, Memory, Setpoint, Snapshot, step
-from controller.control.tracker import Tracker
+from controller.control.step import LEAD_S, ControlMemory, Setpoint, Snapshot, step
+from controller.control.tracker import StateTracker
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction
 from controller.domain.plan import Plan
-from controller.markets.reserves.position import Desk, Records
+from controller.markets.reserves.position import ReservePosition, SavedPosition
 from controller.planning.fallback import plan_by_rules
 from controller.planning.problem import Problem
 from controller.series.forecasts import Forecasts, Observation
@@ -49,25 +49,28 @@ class Tick:
     """How far the clock has just been set, forwards or back."""
 
 
-class Dispatch:
+class Engine:
     def __init__(self, site: Site, forecasts: Forecasts | None = None) -> None:
         self.site, self.period_s = site, site.control.period_s
         self.assets, self.network, self.forecasts = assets_of(site), site.network(), forecasts or Forecasts(site)
         self.metered = frozenset(site.mfrr.metered)
         self._pv = {name for name, spec in site.devices.items() if spec.kind == "pv"}
         self._stale_s = 3 * self.period_s + 2
-        self.meters, self.witness = Meters(self.network, self._stale_s), Witness(self.assets, self._stale_s)
-        self.following = Following(self.assets)
+        self.meters, self.observer = (
+            Meters(self.network, self._stale_s),
+            ObservationAggregator(self.assets, self._stale_s),
+        )
+        self.following = ResponseMonitor(self.assets)
         self.is_in_control = True
         """False in a dry run, in which no device can be expected to follow."""
-        self.restore(Records(), {})
+        self.restore(SavedPosition(), {})
         self.plan: Plan | None = None
         self.plan_fault: str | None = None
         """Why the latest solve gave no plan."""
         self._outrun: Plan | None = None
         self._unseen = set(site.devices)
         self._was_blind = False
-        self.memory = Memory()
+        self.memory = ControlMemory()
         self.setpoints: Mapping[str, Setpoint] = {}
         self._bases: Mapping[str, Setpoint] = {}
         """The setpoints before any frequency response."""
@@ -76,12 +79,12 @@ class Dispatch:
         self._expected: tuple[int, dict[str | None, float]] = (-1, {})
 
     def restore(
-        self, records: Records, states: Mapping[str, State], peaks_kw: Mapping[str, float] | None = None
+        self, records: SavedPosition, states: Mapping[str, State], peaks_kw: Mapping[str, float] | None = None
     ) -> None:
         """Start from what an earlier run left in the journal."""
-        self.tracker = Tracker(self.assets, self._stale_s, states)
-        self.desk = Desk(self.site, self.period_s, self._stale_s, records)
-        self.responder = Responder(self.desk.lots, self.assets)
+        self.tracker = StateTracker(self.assets, self._stale_s, states)
+        self.position = ReservePosition(self.site, self.period_s, self._stale_s, records)
+        self.responder = FrequencyResponder(self.position.products, self.assets)
         tariff = self.site.prices.peak
         self.peak = PeakLog(tariff, self.site.site.timezone, peaks_kw or {}) if tariff else None
 
@@ -98,10 +101,10 @@ class Dispatch:
     @property
     def has_lost_a_device(self) -> bool:
         """Whether one is silent, has been taken over by an occupant, or does not follow."""
-        return bool(self.silent or self.tracker.overridden or self.following.strays)
+        return bool(self.silent or self.tracker.overridden or self.following.non_responding)
 
     @property
-    def judged_kw(self) -> float | None:
+    def settlement_kw(self) -> float | None:
         """The power by which delivery is judged, net of the frequency response, while every meter of it answers."""
         states = self.tracker.states
         if not self.metered:
@@ -121,34 +124,34 @@ class Dispatch:
 
     @property
     def can_prove(self) -> bool:
-        return self.meters.sample is not None and self.judged_kw is not None
+        return self.meters.sample is not None and self.settlement_kw is not None
 
     # The control loop
 
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
         spans = self.spans(now_s, self.period_s / HOUR_S)
         could_prove = self.can_prove
-        step_s = self.desk.leaps.watch(now_s, monotonic_s, self.desk.book.open_orders)
+        step_s = self.position.clock_steps.watch(now_s, monotonic_s, self.position.book.open_orders)
         wants_plan = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         net_states = self._net_of_response(readings)
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
         wants_plan |= self._meet_new_devices(now_s) | (could_prove != self.can_prove)
         has_strayed = self.is_in_control and self.following.update(now_s, net_states, readings, self.memory)
         wants_plan |= has_strayed or step_s != 0
-        self.desk.news += wants_plan
+        self.position.news += wants_plan
         wants_plan |= self._has_just_outrun_plan(now_s)
         states, nodes = self.tracker.states, self.network.nodes
         measured_kw = self.meters.loads_kw(states, self._expect(now_s))
         # A silent device would be learned as load.
         loads_kw = {nodes[n].load: kw for n, kw in measured_kw.items()} if len(states) == len(self.assets) else {}
-        self.forecasts.learn(observations := self.witness.see(now_s, loads_kw, states))
-        if self.plan is None and not self.desk.owes_power(now_s):  # what a restart finds running cannot wait
+        self.forecasts.learn(observations := self.observer.see(now_s, loads_kw, states))
+        if self.plan is None and not self.position.owes_power(now_s):  # what a restart finds running cannot wait
             return Tick({}, wants_plan, observations, has_new_peak, step_s)
         meters = {name: readings[name] for name in self.meters.power_kw} if self.network.fused else {}
         skews = skews_kw(self.network, self.assets, states, meters)
-        self.responder.hold(self.desk.stacked_now_kw(now_s), self.able(), monotonic_s)
+        self.responder.hold(self.position.frequency_capacity_now_kw(now_s), self.able(), monotonic_s)
         spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in self.responder.reserves.items()}
-        snapshot = Snapshot(now_s, measured_kw, net_states, spans, self.circuit, self.judged_kw, skews)
+        snapshot = Snapshot(now_s, measured_kw, net_states, spans, self.circuit, self.settlement_kw, skews)
         self._bases, self.memory = step(self.assets, snapshot, self._goal(now_s, self.plan), self.memory)
         self.setpoints = self._bases
         self.respond(now_s, monotonic_s, readings)
@@ -177,7 +180,7 @@ class Dispatch:
     def able(self) -> dict[str, State]:
         """A battery that strays is still asked if no other is left."""
         states = self.tracker.states
-        able = {name: state for name, state in states.items() if name not in self.following.strays}
+        able = {name: state for name, state in states.items() if name not in self.following.non_responding}
         return able if any(self.assets[name].level_name == "soc" for name in able) else states
 
     def _net_of_response(self, readings: Mapping[str, Reading]) -> dict[str, State]:
@@ -189,14 +192,16 @@ class Dispatch:
     def _goal(self, now_s: float, plan: Plan | None) -> Goal:
         has_a_buyer = self.site.reserves.mfrr is not None or self.site.cooperation.group is not None
         keeps_baseline = has_a_buyer and self.site.mfrr.baseline == "schedule"
-        goal = goal_at(now_s, plan, self.desk.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self.metered)
-        if plan is None and (slot := self.desk.baseline.slots.get(slot_of(now_s))):
+        goal = goal_at(
+            now_s, plan, self.position.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self.metered
+        )
+        if plan is None and (slot := self.position.baseline.slots.get(slot_of(now_s))):
             # PV gives what it has, and the others start from their shares of the baseline.
             goal = replace(goal, planned_kw={name: kw for name, kw in slot.device_kw.items() if name not in self._pv})
         if goal.is_firm:
-            ordered_kw = self.desk.ordered_kw(now_s)
-            lead_kw = self.desk.ordered_kw(now_s + LEAD_S) - ordered_kw
-            return replace(goal, ordered_kw=ordered_kw, lead_kw=lead_kw, lasting_kw=self.desk.lasting_kw(now_s))
+            ordered_kw = self.position.ordered_kw(now_s)
+            lead_kw = self.position.ordered_kw(now_s + LEAD_S) - ordered_kw
+            return replace(goal, ordered_kw=ordered_kw, lead_kw=lead_kw, lasting_kw=self.position.lasting_kw(now_s))
         if self.peak and plan and plan.status != "rules":
             return replace(goal, peak_kw=self.peak.cap_kw(now_s, plan.peak_kw or 0.0))
         return goal
@@ -207,8 +212,8 @@ class Dispatch:
         assert sample is not None
         device_kw = {name: state.power_kw for name, state in states.items() if not state.is_power_assumed}
         levels = {name: state.level for name, state in states.items() if self.assets[name].level_name}
-        is_fine = self.desk.is_delivering(now_s)
-        self.desk.meter.add(
+        is_fine = self.position.is_delivering(now_s)
+        self.position.meter.add(
             sample.at_s,
             sample.grid_kw,
             device_kw,
@@ -223,8 +228,8 @@ class Dispatch:
         """What was planned without a device is planned anew when it first answers."""
         if not self._unseen or (unseen := self._unseen.intersection(self.silent)) == self._unseen:
             return False
-        awards = self.desk.book.in_force("award", now_s)
-        self.desk.baseline.reopen(now_s, min((award.terms.start_s for award in awards), default=math.inf))
+        awards = self.position.book.in_force("award", now_s)
+        self.position.baseline.reopen(now_s, min((award.request.start_s for award in awards), default=math.inf))
         self._unseen = unseen
         return True
 
@@ -239,7 +244,7 @@ class Dispatch:
 
     def _look_ahead(self, edges_s: Array) -> Outlook:
         """Read the forecasts. Ticks and answers use what was read last, which keeps them quick."""
-        self._outlook = self.forecasts.outlook(edges_s, self.witness.latest_kw)
+        self._outlook = self.forecasts.outlook(edges_s, self.observer.latest_kw)
         self._take_step(self._outlook, 0)
         return self._outlook
 
@@ -259,7 +264,7 @@ class Dispatch:
 
     def spans(self, now_s: float, hours: float) -> dict[str, Span]:
         expected = self._expect(now_s)
-        return {name: Span(now_s, hours, expected[asset.drive]) for name, asset in self.assets.items()}
+        return {name: Span(now_s, hours, expected[asset.disturbance_series]) for name, asset in self.assets.items()}
 
     # The plan loop
 
@@ -276,27 +281,31 @@ class Dispatch:
         # The last second of a slot is not worth a slot of its own, and would upset the solver's scaling.
         edges_s = slot_edges(min(now_s, slot_of(now_s) + SLOT_S - 1), slots)
         if is_aside:
-            outlook = self.forecasts.outlook(edges_s, self.witness.latest_kw)
+            outlook = self.forecasts.outlook(edges_s, self.observer.latest_kw)
         else:
             outlook, self._was_blind = self._look_ahead(edges_s), bool(self._unseen)
-        duties = self.desk.duties(edges_s)
-        if any(held_kw.any() for held_kw in duties.held_kw.values()):
-            spread = self.forecasts.spread(outlook, self.witness.latest_kw)
-            duties = replace(duties, error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw})
-        if duties.bid_kw:
-            near = outlook.head(len(duties.bid_kw[Direction.UP]))
-            spread = self.forecasts.spread(near, self.witness.latest_kw, for_bids=True)
-            duties = replace(duties, bid_error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw})
+        obligations = self.position.obligations(edges_s)
+        if any(held_kw.any() for held_kw in obligations.held_kw.values()):
+            spread = self.forecasts.spread(outlook, self.observer.latest_kw)
+            obligations = replace(
+                obligations, error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw}
+            )
+        if obligations.bid_kw:
+            near = outlook.head(len(obligations.bid_kw[Direction.UP]))
+            spread = self.forecasts.spread(near, self.observer.latest_kw, for_bids=True)
+            obligations = replace(
+                obligations, bid_error_kw={Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw}
+            )
         return Problem(
             assets={name: self.assets[name] for name in states},
             states=states,
             outlook=outlook,
             network=self.network,
             peak=self.peak.charge(edges_s) if self.peak else None,
-            duties=duties,
-            integer_slots=self.desk.integer_slots,
+            obligations=obligations,
+            integer_slots=self.position.integer_slots,
             limit_s=self.site.control.solve_limit_s,
-            strays=frozenset(self.following.strays),
+            non_responding=frozenset(self.following.non_responding),
             goals=self.site.goals_by_node,
             rates=self.plan.rates if self.plan else {},
         )
@@ -304,8 +313,8 @@ class Dispatch:
     def adopt(self, plan: Plan, now_s: float) -> None:
         """Follow a checked plan."""
         self.plan, self.plan_fault = plan, None
-        self.desk.book.forget_before(now_s)
-        self.desk.baseline.follow(plan, now_s, is_blind=self._was_blind)
+        self.position.book.forget_before(now_s)
+        self.position.baseline.follow(plan, now_s, is_blind=self._was_blind)
 
     def fall_back(self, problem: Problem, fault: str, now_s: float) -> None:
         """Keep the last good plan while it lasts, and then go by the rules."""
@@ -316,6 +325,6 @@ class Dispatch:
 
     def enter(self, commitment: Commitment, undo: ExitStack | None = None) -> None:
         """Unchecked: a running site's promises come through the gate. Closing `undo` takes the entry back."""
-        self.desk.enter(commitment, self.plan, undo)
+        self.position.enter(commitment, self.plan, undo)
         if commitment.status != "rejected":
             self.memory = self.memory.without_dwell()

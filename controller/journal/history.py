@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.community.settlement.records import AccountMean
-from controller.control.frequency.score import LotSecond, Second
+from controller.control.frequency.score import ProductSecond, ResponseSecond
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import Commitment
@@ -31,7 +31,7 @@ from controller.site.model import Site
 from drivers.common.errors import InputError
 
 
-class History:
+class JournalReader:
     """One unchanging view of a journal."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
@@ -81,7 +81,7 @@ class History:
         rows = self._db.execute(query, (from_s, to_s))
         return dict(self._reader.each("scores", rows, lambda r: ((r[0], r[1]), Score(number(r[2]), number(r[3])))))
 
-    def seconds(self, from_s: float, to_s: float) -> Iterator[Second]:
+    def seconds(self, from_s: float, to_s: float) -> Iterator[ResponseSecond]:
         """Oldest first, and read only as they are asked for."""
         if "seconds" not in self._tables:
             return
@@ -134,11 +134,11 @@ class History:
         )
 
 
-def _second_of(r: Row) -> Second:
-    lots = {name: LotSecond(*map(number, values)) for name, values in json.loads(r[8]).items()}
+def _second_of(r: Row) -> ResponseSecond:
+    products = {name: ProductSecond(*map(number, values)) for name, values in json.loads(r[8]).items()}
     frequency_hz, power_kw, soc = optional(r[1]), optional(r[2]), optional(r[6])
-    return Second(
-        number(r[0]), frequency_hz, power_kw, number(r[3]), number(r[4]), number(r[5]), soc, number(r[7]), lots
+    return ResponseSecond(
+        number(r[0]), frequency_hz, power_kw, number(r[3]), number(r[4]), number(r[5]), soc, number(r[7]), products
     )
 
 
@@ -176,9 +176,9 @@ def is_journal(path: Path) -> bool:
 
 
 @contextmanager
-def open_history(path: Path) -> Iterator[History]:
+def open_history(path: Path) -> Iterator[JournalReader]:
     with open_to_read(path) as db:
-        yield History(db)
+        yield JournalReader(db)
 
 
 @contextmanager

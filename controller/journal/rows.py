@@ -15,7 +15,7 @@ from pydantic import TypeAdapter
 
 from controller.assets.base import State
 from controller.control.counters import Counters
-from controller.domain.commitments import MFRR, Commitment, Direction, Kind, Status, Terms
+from controller.domain.commitments import MFRR, Commitment, Direction, Kind, ReserveRequest, Status
 from controller.domain.offers import OfferSlot, Side
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.contract import Contract
@@ -98,12 +98,14 @@ def numbers_by_name(document: str) -> dict[str, float]:
 def commitment_of(row: Row) -> Commitment:
     """Format 1 has no columns for the product."""
     kind, id, revision, direction, requested_kw, start_s, end_s, ramp_s, price, received_s, status, *rest = row
-    power_kw, reason, product, is_both_ways = rest if len(rest) == 4 else (*rest, MFRR, False)
+    power_kw, reason, product, is_symmetric = rest if len(rest) == 4 else (*rest, MFRR, False)
     if kind not in get_args(Kind) or status not in get_args(Status):
         raise ValueError(f"{kind!r} or {status!r} is unknown")
     asked = number(requested_kw), number(start_s), number(end_s), number(ramp_s), optional(price)
-    terms = Terms(kind, text(id), number(revision), Direction(direction), *asked, text(product), bool(is_both_ways))
-    return Commitment(terms, number(received_s), status, number(power_kw), None if reason is None else text(reason))
+    request = ReserveRequest(
+        kind, text(id), number(revision), Direction(direction), *asked, text(product), bool(is_symmetric)
+    )
+    return Commitment(request, number(received_s), status, number(power_kw), None if reason is None else text(reason))
 
 
 def baseline_of(row: Row) -> BaselineSlot:
@@ -132,8 +134,8 @@ def offer_of(row: Row) -> OfferSlot:
     def side(power_kw: Any, *rest: Any) -> Side:
         return Side(number(power_kw), *map(optional, rest))
 
-    lots = {lot: side(*fields) for lot, fields in json.loads(row[8]).items()}
-    return OfferSlot(row[0], number(row[1]), side(*row[2:5], *row[9:12]), side(*row[5:8], *row[12:15]), lots)
+    products = {product: side(*fields) for product, fields in json.loads(row[8]).items()}
+    return OfferSlot(row[0], number(row[1]), side(*row[2:5], *row[9:12]), side(*row[5:8], *row[12:15]), products)
 
 
 def quarter_of(row: Row) -> QuarterMean:

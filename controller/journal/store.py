@@ -14,7 +14,7 @@ import numpy as np
 
 from controller.assets.base import State
 from controller.community.settlement.records import QuarterRecord
-from controller.control.frequency.score import Second
+from controller.control.frequency.score import ResponseSecond
 from controller.domain.clock import DAY_S, SLOT_S, slot_of, to_text
 from controller.domain.commitments import Commitment
 from controller.domain.offers import OfferSlot, Side
@@ -26,7 +26,7 @@ from controller.markets.reserves.book import KEPT_S
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.metering import Interval
 from controller.markets.reserves.past_power import LOOK_BACK_DAYS, QuarterMean
-from controller.markets.reserves.position import Records
+from controller.markets.reserves.position import SavedPosition
 from controller.series.forecasts import Observation, Received
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ BaseCases = dict[tuple[int, int], Mapping[str, Sequence[float]]]
 
 @dataclass(frozen=True, slots=True)
 class Restored:
-    records: Records
+    records: SavedPosition
     states: Mapping[str, State]
     unsent: list[tuple[str, int, bytes]]
     """Delivery reports that the broker never confirmed: id, revision and document."""
@@ -81,7 +81,7 @@ class Store:
 
     def save_commitment(self, c: Commitment) -> None:
         """Returns once it would survive a power cut, and with it everything saved before."""
-        t = c.terms
+        t = c.request
         asked = (
             t.kind,
             t.id,
@@ -95,7 +95,7 @@ class Store:
         )
         with self._durable():
             self._set_aside_namesake(c)
-            row = (*asked, c.received_s, c.status, c.power_kw, c.reason, t.product, t.is_both_ways)
+            row = (*asked, c.received_s, c.status, c.power_kw, c.reason, t.product, t.is_symmetric)
             self._write(f"REPLACE INTO commitments VALUES ({', '.join('?' * len(row))})", [row])
 
     def save_note(self, device: str, text: str) -> None:
@@ -129,14 +129,14 @@ class Store:
 
     def _set_aside_namesake(self, c: Commitment) -> None:
         """An id may be used again once it is forgotten. The earlier one stays in reports, with its date added."""
-        key = c.terms.kind, c.terms.id
+        key = c.request.kind, c.request.id
         query = """SELECT max(CASE power_kw WHEN 0 THEN received_s + 0 ELSE max(end_s + ramp_s / 2, received_s + 0) END)
                    FROM commitments WHERE (kind, id) = (?, ?)"""
         if (until_s := self.db.execute(query, key).fetchone()[0]) is not None and until_s < c.received_s - KEPT_S:
-            dated = f"{c.terms.id} ({to_text(until_s)})"
+            dated = f"{c.request.id} ({to_text(until_s)})"
             self.db.execute("UPDATE OR REPLACE commitments SET id = ? WHERE (kind, id) = (?, ?)", (dated, *key))
-            if c.terms.kind == "order":
-                self.db.execute("UPDATE OR REPLACE deliveries SET id = ? WHERE id = ?", (dated, c.terms.id))
+            if c.request.kind == "order":
+                self.db.execute("UPDATE OR REPLACE deliveries SET id = ? WHERE id = ?", (dated, c.request.id))
 
     def save_baseline(self, slots: Iterable[BaselineSlot]) -> None:
         rows = ((slot.start_s, slot.grid_kw, _packed(slot.device_kw)) for slot in slots)
@@ -149,7 +149,7 @@ class Store:
                 slot.baseline_kw,
                 *_capacity_of(slot.up),
                 *_capacity_of(slot.down),
-                json.dumps({lot: _capacity_of(side) for lot, side in slot.lots.items()}),
+                json.dumps({product: _capacity_of(side) for product, side in slot.products.items()}),
                 *(
                     value
                     for side in (slot.up, slot.down)
@@ -176,18 +176,18 @@ class Store:
             self.db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?, ?, ?, ?)", map(_row_of, intervals))
             self.db.executemany(f"REPLACE INTO states VALUES (?, ?, {version_of('states')})", documents)
 
-    def save_seconds(self, seconds: Sequence[Second]) -> None:
+    def save_seconds(self, seconds: Sequence[ResponseSecond]) -> None:
         rows = []
         for s in seconds:
-            lots = {name: [round(value, 3) for value in lot] for name, lot in s.lots.items()}
+            products = {name: [round(value, 3) for value in product] for name, product in s.products.items()}
             figures = (
                 None if v is None else round(v, 4)
                 for v in (s.power_kw, s.baseline_kw, s.low_kw, s.high_kw, s.soc, s.score)
             )
-            rows.append((int(s.at_s), s.at_s, s.frequency_hz, *figures, json.dumps(lots, separators=(",", ":"))))
+            rows.append((int(s.at_s), s.at_s, s.frequency_hz, *figures, json.dumps(products, separators=(",", ":"))))
         sums: dict[tuple[int, str], tuple[int, float]] = {}
         for s in seconds:
-            for key in ((slot_of(s.at_s), lot) for lot in s.lots):
+            for key in ((slot_of(s.at_s), product) for product in s.products):
                 seen_s, score_s = sums.get(key, (0, 0.0))
                 sums[key] = seen_s + (s.power_kw is not None), score_s + s.score
         with self.db:
@@ -269,14 +269,14 @@ class Store:
             (now_s - KEPT_S,),
         ).fetchall()
         found = list(self.reader.each("commitments", rows, lambda row: (codec.commitment_of(row[:-1]), row[-1])))
-        orders = [(c, is_reported) for c, is_reported in found if c.terms.kind == "order"]
+        orders = [(c, is_reported) for c, is_reported in found if c.request.kind == "order"]
         unreported = [c for c, is_reported in orders if c.power_kw and not is_reported]
-        open_s = [max(c.terms.first_s, c.received_s) for c in unreported]
+        open_s = [max(c.request.first_s, c.received_s) for c in unreported]
         # A clock that is not set yet must not cost a running order its proof.
-        span_s = min(open_s, default=now_s), max([now_s, *(c.terms.last_s for c in unreported)])
-        records = Records(
+        span_s = min(open_s, default=now_s), max([now_s, *(c.request.last_s for c in unreported)])
+        records = SavedPosition(
             [c for c, _ in found],
-            {c.terms.id: c.terms.revision for c, is_reported in orders if is_reported and c.status != "rejected"},
+            {c.request.id: c.request.revision for c, is_reported in orders if is_reported and c.status != "rejected"},
             self._read("baselines", codec.baseline_of, "WHERE start_s > ?", min([now_s, *open_s]) - DAY_S),
             self._read("measurements", codec.interval_of, "WHERE end_s > ? AND end_s <= ?", *span_s),
             self._read("offers", codec.offer_of, "WHERE start_s > ?", now_s - SLOT_S),

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from controller.assets.base import State
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.markets.reserves.contract import Contract
@@ -18,9 +18,9 @@ _IN_ORDER_S = (2.0, 10.0)
 _AT_RISK = 1 / 30  # of the time that an order has run, which a crash would turn into a gap
 
 
-class Scribe:
-    def __init__(self, dispatch: Dispatch, journal: Journal) -> None:
-        self._dispatch, self._journal = dispatch, journal
+class JournalWriter:
+    def __init__(self, engine: Engine, journal: Journal) -> None:
+        self._engine, self._journal = engine, journal
         self._saved_s = self._states_s = -math.inf
         self._delivering_since_s: float | None = None
         self._events: object = None
@@ -30,7 +30,7 @@ class Scribe:
         if self._journal.set_aside != self._set_aside:
             self._set_aside = self._journal.set_aside
             self._save_promises(now_s)
-        is_delivering = self._dispatch.desk.is_delivering(now_s)
+        is_delivering = self._engine.position.is_delivering(now_s)
         if is_delivering and self._delivering_since_s is None:
             self._delivering_since_s = now_s
         if abs(now_s - self._saved_s) >= self._interval_s(now_s):
@@ -44,14 +44,14 @@ class Scribe:
     def _interval_s(self, now_s: float) -> float:
         if self._delivering_since_s is not None:
             return min(max(_AT_RISK * (now_s - self._delivering_since_s), _IN_ORDER_S[0]), _IN_ORDER_S[1])
-        is_pressing = self._dispatch.responder.is_active or self._journal.fault
+        is_pressing = self._engine.responder.is_active or self._journal.fault
         return _STATES_S if is_pressing else _AT_REST_S
 
     def _latest_events(self) -> object:
-        return {name: _events(state) for name, state in self._dispatch.tracker.last_known.items()}
+        return {name: _events(state) for name, state in self._engine.tracker.last_known.items()}
 
     def save_baseline(self) -> None:
-        baseline = self._dispatch.desk.baseline
+        baseline = self._engine.position.baseline
         slots = baseline.take_changed()
         if self._dropped != self._journal.dropped:  # earlier changes may be among them
             self._dropped, slots = self._journal.dropped, list(baseline.slots.values())
@@ -59,16 +59,16 @@ class Scribe:
             self._journal.write(partial(Store.save_baseline, slots=slots))
 
     def save_measurements(self, now_s: float, *, final: bool = False, with_states: bool = True) -> None:
-        dispatch, write = self._dispatch, self._journal.write
-        meter, past = dispatch.desk.meter, dispatch.desk.past
+        engine, write = self._engine, self._journal.write
+        meter, past = engine.position.meter, engine.position.past
         if final:
             meter.close()
             past.close()
-        if seconds := dispatch.responder.take_unsaved():
+        if seconds := engine.responder.take_unsaved():
             write(partial(Store.save_seconds, seconds=seconds), is_vital=True)
         if quarters := past.take_unsaved():
             write(partial(Store.save_quarters, quarters=quarters))
-        self._saved_s, states = now_s, dict(dispatch.tracker.last_known) if with_states else {}
+        self._saved_s, states = now_s, dict(engine.tracker.last_known) if with_states else {}
         if with_states:
             self._states_s, self._events = now_s, self._latest_events()
         save = partial(Store.save_measurements, intervals=_thinned(meter.take_unsaved()), states=states)
@@ -76,12 +76,12 @@ class Scribe:
 
     def _save_promises(self, now_s: float) -> None:
         """A new journal has taken a damaged one's place. What is still in force is in memory, and goes into it."""
-        desk, peak = self._dispatch.desk, self._dispatch.peak
-        commitments = [c for order in desk.book.open_orders() for c in order.revisions]
-        commitments += [*desk.book.in_force("award", now_s), *desk.book.stacked(now_s)]
-        slots, offers = list(desk.baseline.slots.values()), list(desk.offers.slots.values())
-        intervals, states = list(desk.meter.intervals), dict(self._dispatch.tracker.last_known)
-        contract, peaks_kw = Contract.of(self._dispatch.site), dict(peak.peaks_kw) if peak else {}
+        position, peak = self._engine.position, self._engine.peak
+        commitments = [c for order in position.book.open_orders() for c in order.revisions]
+        commitments += [*position.book.in_force("award", now_s), *position.book.stacked(now_s)]
+        slots, offers = list(position.baseline.slots.values()), list(position.offers.slots.values())
+        intervals, states = list(position.meter.intervals), dict(self._engine.tracker.last_known)
+        contract, peaks_kw = Contract.of(self._engine.site), dict(peak.peaks_kw) if peak else {}
 
         def save(store: Store) -> None:
             store.save_contract(now_s, contract)

@@ -23,7 +23,7 @@ _EVERY_SLOTS = 4
 
 def hold_bids(site: SiteModel) -> None:
     """The final bids can all be called in a row, and the awards that close next can still be bid after that."""
-    for direction, bid_kw in site.problem.duties.bid_kw.items():
+    for direction, bid_kw in site.problem.obligations.bid_kw.items():
         _keep_off_the_comfort_limit(site, direction, len(bid_kw))
         if bid_kw.any():
             _hold_calls(site, direction, bid_kw)
@@ -42,7 +42,7 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     """Energy is kept in the slots without a bid too, so that their baselines can be followed after the calls."""
     model, problem, count = site.model, site.problem, len(bid_kw)
     slots, hours, is_bid = np.arange(len(problem.outlook)) < count, problem.outlook.hours[:count], bid_kw > 0
-    is_final = np.arange(count) < problem.duties.final_bids
+    is_final = np.arange(count) < problem.obligations.final_bids
     unsure = problem.unsure(float(problem.outlook.edges_s[count]))
     names = [name for name in problem.helpers(slots) if name not in unsure]
     shares = {name: model.variables(count, high=np.where(is_bid, np.inf, 0.0)) for name in names}
@@ -50,7 +50,10 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
         if (spare_kwh := site.spare_kwh(name, direction)) is not None:
             # The next bid's ramp begins before this one's quarter-hour is over.
             ramp_kwh = (
-                bid_kw * ~is_final * RAMP_H * (problem.duties.has_ramps and problem.assets[name].level_name == "soc")
+                bid_kw
+                * ~is_final
+                * RAMP_H
+                * (problem.obligations.has_ramps and problem.assets[name].level_name == "soc")
             )
             wanted_kwh = problem.assets[name].unsure_kwh(direction) + ramp_kwh
             kept_kwh = model.variables(count, high=np.where(is_bid, wanted_kwh, 0.0))
@@ -59,7 +62,7 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     require_room(site, direction, slots, shares)
 
     missing = model.variables(count)
-    margin = model.variables(count, high=np.where(is_bid, problem.duties.bid_error_kw.get(direction, 0.0), 0.0))
+    margin = model.variables(count, high=np.where(is_bid, problem.obligations.bid_error_kw.get(direction, 0.0), 0.0))
     moved = Expr.sum([site.head_start(direction)[:count], *shares.values()])
     if direction is Direction.DOWN:  # what a car was to take must go elsewhere if it is not there
         absent = [
@@ -78,7 +81,7 @@ def _hold_ramps(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     """A final bid's ramp reaches into the next slot, and comes before that slot's own award."""
     model, edges = site.model, np.arange(len(site.problem.outlook) - 1)
     whole_kw = np.pad(bid_kw, (0, len(edges) + 1 - len(bid_kw)))
-    steps_kw, is_final = np.diff(whole_kw) * (edges < len(bid_kw) - 1), edges < site.problem.duties.final_bids
+    steps_kw, is_final = np.diff(whole_kw) * (edges < len(bid_kw) - 1), edges < site.problem.obligations.final_bids
     for these, hours, penalty in ((is_final, SLOT_S / HOUR_S, Penalty.BID), (~is_final, RAMP_H, Penalty.HOLD)):
         for short in short_of_ramps(site, direction, Expr.of(whole_kw), these & (steps_kw > 0), these & (steps_kw < 0)):
             model.penalise(model.excess(short) * hours, penalty)
@@ -86,7 +89,7 @@ def _hold_ramps(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
 
 def _bid_share(problem: Problem, direction: Direction) -> float:
     """The share of the fast devices' power that forecast error leaves for a bid from rest."""
-    error_kw = float(np.mean(problem.duties.bid_error_kw.get(direction, 0.0)))
+    error_kw = float(np.mean(problem.obligations.bid_error_kw.get(direction, 0.0)))
     return max(1 - error_kw / (problem.trimming_kw / 2), 0.0) if problem.trimming_kw else 0.0
 
 
@@ -96,7 +99,7 @@ def value_readiness(site: SiteModel) -> None:
     A bid is expected to earn `activation_ratio` times the energy price, less what a call and its recovery cost.
     """
     model, problem = site.model, site.problem
-    if not problem.duties.activation_ratio:
+    if not problem.obligations.activation_ratio:
         return
     hours = problem.outlook.hours
     slots = np.arange(_EVERY_SLOTS - 1, len(hours), _EVERY_SLOTS)
@@ -106,12 +109,16 @@ def value_readiness(site: SiteModel) -> None:
         if asset.level_name != "soc":
             continue
         call_cost = float(np.mean(np.abs(prices["buy"]) / asset.round_trip - prices["sell"])) + 2 * asset.wear_per_kwh
-        for way, power_kw in ((Direction.UP, -bounds.low_kw.min()), (Direction.DOWN, bounds.high_kw.max())):
-            expected = problem.outlook.series.get(reserve_price_name(way.value, "energy_price"))
+        for direction, power_kw in ((Direction.UP, -bounds.low_kw.min()), (Direction.DOWN, bounds.high_kw.max())):
+            expected = problem.outlook.series.get(reserve_price_name(direction.value, "energy_price"))
             if expected is None or not (expected[slots] > call_cost).any():
                 continue
-            rate = problem.duties.activation_ratio * (expected[slots] - call_cost).clip(0.0) * _bid_share(problem, way)
-            spare_kwh = site.spare_kwh(name, way)
+            rate = (
+                problem.obligations.activation_ratio
+                * (expected[slots] - call_cost).clip(0.0)
+                * _bid_share(problem, direction)
+            )
+            spare_kwh = site.spare_kwh(name, direction)
             assert spare_kwh is not None
             edges_h, shares = np.array(_TIERS).T
             per_hour = shares / np.diff(edges_h, prepend=0.0)

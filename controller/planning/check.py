@@ -10,7 +10,7 @@ import numpy as np
 from controller.assets.base import Asset
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import to_text
-from controller.domain.plan import Plan, PlanError, Track
+from controller.domain.plan import Plan, PlanError, Trajectory
 from controller.planning.problem import Problem
 from controller.site.network import Node
 
@@ -26,7 +26,7 @@ def check_plan(problem: Problem, plan: object) -> Plan:
     if plan.tracks.keys() != problem.assets.keys():
         raise PlanError("the plan is for other devices")
     arrays = [plan.grid_kw, plan.baseline_kw, plan.curtailed_kw, *(track.power_kw for track in plan.tracks.values())]
-    arrays += [plan.judged_kw, *plan.net_kw.values()]  # the baseline, and each member's goal
+    arrays += [plan.settlement_kw, *plan.net_kw.values()]  # the baseline, and each member's goal
     arrays += [track.level for track in plan.tracks.values() if track.level is not None]
     if any(np.shape(array) != (len(outlook),) or not np.isfinite(array).all() for array in arrays):
         raise PlanError("the plan has values missing")
@@ -64,7 +64,7 @@ def _overload_kw(problem: Problem, node: Node, power_kw: Mapping[str, Array]) ->
     return overload_kw
 
 
-def _check_track(problem: Problem, asset: Asset, track: Track) -> None:
+def _check_track(problem: Problem, asset: Asset, track: Trajectory) -> None:
     outlook, state, power_kw = problem.outlook_of(asset.id), problem.states[asset.id], track.power_kw
     bounds = problem.bounds[asset.id]
     _refuse(problem, _outside(power_kw, bounds.low_kw, bounds.high_kw, _KW), f"{asset.id} is beyond its power")
@@ -76,7 +76,9 @@ def _check_track(problem: Problem, asset: Asset, track: Track) -> None:
     if track.level is None:
         raise PlanError(f"{asset.id} has no {asset.level_name}")
     tolerance = _LEVEL[asset.level_name]
-    reached = asset.next_level(np.append(state.level, track.level[:-1]), power_kw, outlook.hours, outlook[asset.drive])
+    reached = asset.next_level(
+        np.append(state.level, track.level[:-1]), power_kw, outlook.hours, outlook[asset.disturbance_series]
+    )
     drift = np.abs(np.cumsum(track.level - reached))
     _refuse(problem, drift > tolerance, f"the {asset.level_name} of {asset.id} does not follow from its power")
     is_outside = _outside(track.level, *asset.level_limits(state, outlook), tolerance)

@@ -16,7 +16,7 @@ import numpy as np
 
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
-from controller.domain.plan import Outcome, Track
+from controller.domain.plan import SolveResult, Trajectory
 from controller.planning.problem import Problem, Solve
 from controller.planning.subprocess import in_another_process
 from controller.series.catalogue import CARBON
@@ -31,12 +31,12 @@ _REPAIR_TRIES = 2
 @dataclass(frozen=True, slots=True)
 class _Part:
     nodes: tuple[Node, ...]
-    tracks: Mapping[str, Track]
+    tracks: Mapping[str, Trajectory]
     net_kw: Mapping[str, Array]
     held_kw: Mapping[Direction, Array]
 
 
-def solve_in_parts(problem: Problem, solve: Solve) -> Outcome:
+def solve_in_parts(problem: Problem, solve: Solve) -> SolveResult:
     splitter = Splitter(problem, solve)
     parts, root = _one_after_another(problem, splitter), problem.network.nodes[ROOT]
     # The members were planned without knowing what shared devices do, and each chain without the other.
@@ -49,11 +49,13 @@ def solve_in_parts(problem: Problem, solve: Solve) -> Outcome:
     return solve(problem) if splitter.passes_a_limit(parts) else splitter.outcome(parts)
 
 
-def hold_in_parts(problem: Problem, solve: Solve) -> tuple[Mapping[str, Track], dict[Direction, Array]]:
+def hold_in_parts(problem: Problem, solve: Solve) -> tuple[Mapping[str, Trajectory], dict[Direction, Array]]:
     """For a `solve` that may hold more than it is asked to. Returns all that the parts hold."""
     splitter = Splitter(problem, solve)
     parts = _one_after_another(problem, splitter)
-    return splitter.outcome(parts).tracks, {way: np.add.reduce([p.held_kw[way] for p in parts]) for way in Direction}
+    return splitter.outcome(parts).tracks, {
+        direction: np.add.reduce([p.held_kw[direction] for p in parts]) for direction in Direction
+    }
 
 
 def _one_after_another(problem: Problem, splitter: "Splitter") -> list[_Part]:
@@ -89,7 +91,9 @@ class Splitter:
         smaller = self.smaller(nodes, others)
         outcome = self._solve(smaller)
         net_kw = smaller.net_kw({name: track.power_kw for name, track in outcome.tracks.items()})
-        held_kw = {way: smaller.duties.held_kw[way] - outcome.unheld_kw[way] for way in Direction}
+        held_kw = {
+            direction: smaller.obligations.held_kw[direction] - outcome.unheld_kw[direction] for direction in Direction
+        }
         return _Part(nodes, outcome.tracks, {node.name: net_kw[node.name] for node in nodes}, held_kw)
 
     def smaller(self, nodes: tuple[Node, ...], others: Sequence[_Part]) -> Problem:
@@ -128,7 +132,7 @@ class Splitter:
                 series[pool.import_limit] = series[pool.export_limit] = np.full(len(outlook), np.inf)
 
         nothing = np.zeros(len(outlook))
-        held_kw = {way: sum((part.held_kw[way] for part in others), nothing) for way in Direction}
+        held_kw = {direction: sum((part.held_kw[direction] for part in others), nothing) for direction in Direction}
         for hub_node in self._hubs:
             if hub_node.name not in kept:
                 series[hub_node.load] = nothing
@@ -137,11 +141,13 @@ class Splitter:
                 fuse_kw=hub_node.fuse_kw and shares[hub_node.name] * hub_node.fuse_kw,
             )
             # What others hold needs room on the connection too.
-            for limit, way in ((hub_node.import_limit, Direction.DOWN), (hub_node.export_limit, Direction.UP)):
-                series[limit] = (shares[hub_node.name] * series[limit] - held_kw[way]).clip(0.0)
+            for limit, direction in ((hub_node.import_limit, Direction.DOWN), (hub_node.export_limit, Direction.UP)):
+                series[limit] = (shares[hub_node.name] * series[limit] - held_kw[direction]).clip(0.0)
 
         names = [name for node in nodes for name in node.devices if name in whole.assets]
-        used = {whole.assets[name].drive for name in names} | {name for name in series if name.startswith("community.")}
+        used = {whole.assets[name].disturbance_series for name in names} | {
+            name for name in series if name.startswith("community.")
+        }
         used |= series.keys() & {CARBON}
         used |= {
             n for node in kept.values() for n in (node.load, node.buy, node.sell, node.import_limit, node.export_limit)
@@ -150,29 +156,34 @@ class Splitter:
         peak = whole.peak and replace(
             whole.peak, paid_kw=share * whole.peak.paid_kw, used_kwh=share * whole.peak.used_kwh
         )
-        duties = replace(
-            whole.duties,
+        obligations = replace(
+            whole.obligations,
             baseline_kw=self._baseline_kw(waiting, share) + evening_kw,
-            ordered_kw=share * whole.duties.ordered_kw,
-            held_kw={way: (share * whole.duties.held_kw[way] - held_kw[way]).clip(0.0) for way in Direction},
-            error_kw={way: len(names) / len(whole.assets) * kw for way, kw in whole.duties.error_kw.items()},
+            ordered_kw=share * whole.obligations.ordered_kw,
+            held_kw={
+                direction: (share * whole.obligations.held_kw[direction] - held_kw[direction]).clip(0.0)
+                for direction in Direction
+            },
+            error_kw={
+                direction: len(names) / len(whole.assets) * kw for direction, kw in whole.obligations.error_kw.items()
+            },
             bid_kw={},  # the parts keep to the bids' frozen baselines, and hold nothing more for them
-            rebound=tuple(replace(cap, most_kw=share * cap.most_kw) for cap in whole.duties.rebound),
+            rebound=tuple(replace(cap, max_kw=share * cap.max_kw) for cap in whole.obligations.rebound),
         )
-        if duties.metered:  # the others' devices are only load here, so what they have done is taken off
+        if obligations.metered:  # the others' devices are only load here, so what they have done is taken off
             done_kw = sum(
-                (t.power_kw for part in others for n, t in part.tracks.items() if n in duties.metered), nothing
+                (t.power_kw for part in others for n, t in part.tracks.items() if n in obligations.metered), nothing
             )
-            duties = replace(duties, baseline_kw=share * whole.duties.baseline_kw - done_kw)
-        if reference := duties.reference:  # each part makes up its own share of the distance to it
-            known_kw = (len(names) / len(whole.assets) if duties.metered else share) * reference.known_kw
-            duties = replace(duties, reference=replace(reference, known_kw=known_kw))
+            obligations = replace(obligations, baseline_kw=share * whole.obligations.baseline_kw - done_kw)
+        if reference := obligations.reference:  # each part makes up its own share of the distance to it
+            known_kw = (len(names) / len(whole.assets) if obligations.metered else share) * reference.known_kw
+            obligations = replace(obligations, reference=replace(reference, known_kw=known_kw))
         smaller = replace(
             whole,
             assets={name: whole.assets[name] for name in names},
             outlook=Outlook(outlook.edges_s, series, {n: gap for n, gap in outlook.guessed.items() if n in series}),
             network=Network(kept, network.shares),
-            duties=duties,
+            obligations=obligations,
             peak=peak,
             limit_s=self._deadline_s - time.monotonic(),
         )
@@ -181,12 +192,12 @@ class Splitter:
     def _baseline_kw(self, waiting: set[str], share: float) -> Array:
         """The members' own parts of the frozen baseline, and their share of the rest of it."""
         whole = self._problem
-        if np.isnan(whole.duties.baseline_kw).all():
-            return whole.duties.baseline_kw
-        own_kw = whole.net_kw(whole.duties.device_baseline_kw)
+        if np.isnan(whole.obligations.baseline_kw).all():
+            return whole.obligations.baseline_kw
+        own_kw = whole.net_kw(whole.obligations.device_baseline_kw)
         every_kw = np.add.reduce([own_kw[member.name] for member in self.members])
         present_kw = every_kw - sum(own_kw[name] for name in waiting)
-        baseline_kw: Array = present_kw + share * (whole.duties.baseline_kw - every_kw)
+        baseline_kw: Array = present_kw + share * (whole.obligations.baseline_kw - every_kw)
         return baseline_kw
 
     def repaired(self, parts: list[_Part]) -> list[_Part]:
@@ -221,8 +232,11 @@ class Splitter:
         shortfalls = self._problem.shortfalls(outcome.tracks, outcome.unheld_kw)
         return sum(s.amount for s in shortfalls), {node_of[s.device].name for s in shortfalls if s.device in node_of}
 
-    def outcome(self, parts: Sequence[_Part]) -> Outcome:
+    def outcome(self, parts: Sequence[_Part]) -> SolveResult:
         tracks = {name: track for part in parts for name, track in part.tracks.items()}
-        held_kw = self._problem.duties.held_kw
-        unheld_kw = {way: (held_kw[way] - sum(part.held_kw[way] for part in parts)).clip(0.0) for way in Direction}
-        return Outcome({name: tracks[name] for name in self._problem.assets}, unheld_kw, is_optimal=False)
+        held_kw = self._problem.obligations.held_kw
+        unheld_kw = {
+            direction: (held_kw[direction] - sum(part.held_kw[direction] for part in parts)).clip(0.0)
+            for direction in Direction
+        }
+        return SolveResult({name: tracks[name] for name in self._problem.assets}, unheld_kw, is_optimal=False)

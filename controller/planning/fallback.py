@@ -5,18 +5,21 @@ import numpy as np
 from controller.control.frequency.products import reserves_over
 from controller.control.goals import SELF_CONSUMPTION
 from controller.control.projection import project
-from controller.domain.plan import Plan, Track
+from controller.domain.plan import Plan, Trajectory
 from controller.planning.problem import Problem
 
 
 def plan_by_rules(problem: Problem) -> Plan:
     """Needs no solver. The control loop follows the rules themselves; this gives them a baseline."""
     goals = [SELF_CONSUMPTION] * len(problem.outlook)
-    stack_kw, able = problem.duties.stack_kw, problem.states.keys() - problem.strays
-    reserves = reserves_over(stack_kw, problem.duties.lots, able)
+    frequency_capacity_kw, able = (
+        problem.obligations.frequency_capacity_kw,
+        problem.states.keys() - problem.non_responding,
+    )
+    reserves = reserves_over(frequency_capacity_kw, problem.obligations.products, able)
     outcomes = list(project(problem.assets, problem.states, problem.outlook, problem.network, goals, reserves=reserves))
     tracks = {
-        name: Track(
+        name: Trajectory(
             np.array([outcome.states[name].power_kw for outcome in outcomes]),
             np.array([outcome.states[name].level for outcome in outcomes]) if asset.level_name else None,
         )

@@ -11,7 +11,7 @@ from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
-from controller.domain.plan import Track
+from controller.domain.plan import Trajectory
 from controller.planning.billing import sharing_prices
 from controller.planning.problem import Problem
 from controller.site.network import Node
@@ -26,8 +26,8 @@ class _Account:
 
     taken: Expr
     given: Expr
-    most_taken_kw: Array
-    most_given_kw: Array
+    max_taken_kw: Array
+    max_given_kw: Array
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +45,7 @@ class Trade:
     shared: Expr
     gain: Array
     """Per kWh, against the tariff."""
-    most: Mapping[str, Expr]
+    maximum: Mapping[str, Expr]
     """What each of them takes, or gives."""
 
 
@@ -73,10 +73,10 @@ class SiteModel:
         }
         """Into each connection point, and into each member that has devices."""
         self.grid = Expr.sum([self.flows[point.name] for point in network.points])
-        metered = [block.power for name, block in self.blocks.items() if name in problem.duties.metered]
+        metered = [block.power for name, block in self.blocks.items() if name in problem.obligations.metered]
         self._nothing = Expr.of(np.zeros(len(problem.outlook)))
-        self.judged = Expr.sum([self._nothing, *metered]) if problem.duties.metered else self.grid
-        self.reserved_kw: dict[Direction, dict[str, Expr]] = {way: {} for way in Direction}
+        self.judged = Expr.sum([self._nothing, *metered]) if problem.obligations.metered else self.grid
+        self.reserved_kw: dict[Direction, dict[str, Expr]] = {direction: {} for direction in Direction}
         """What frequency products have taken of each battery's room."""
         self.spares: dict[tuple[str, Direction], Expr] = {}
         self.phases: list[Phase] = []
@@ -96,15 +96,15 @@ class SiteModel:
 
     def head_start(self, direction: Direction) -> Expr:
         """How far the plan itself lies in `direction` from a baseline that is not the plan."""
-        if (reference := self.problem.duties.reference) is None:
+        if (reference := self.problem.obligations.reference) is None:
             return self._nothing
         baseline, slots = self.judged.mixed(reference.weights) + reference.known_kw, np.arange(len(self.judged))
         if not reference.inherited:
             return (self.judged - baseline) * direction.sign * reference.is_free
-        least = self.model.variables(len(slots), -np.inf)
+        minimum = self.model.variables(len(slots), -np.inf)
         for earlier in range(0, reference.inherited + 1, 2):  # a rectangle lasts for two slots
-            self.model.require(least <= (self.judged - baseline.picked((slots - earlier).clip(0))) * direction.sign)
-        return least * reference.is_free
+            self.model.require(minimum <= (self.judged - baseline.picked((slots - earlier).clip(0))) * direction.sign)
+        return minimum * reference.is_free
 
     def spare_kwh(self, name: str, direction: Direction) -> Expr | None:
         """What a device could have given to calls by the end of each slot, beside frequency products."""
@@ -115,9 +115,9 @@ class SiteModel:
     def reserve_energy(self, name: str, direction: Direction, energy: Expr) -> None:
         self.spares[name, direction] -= energy
 
-    def tracks(self, values: Array) -> dict[str, Track]:
+    def tracks(self, values: Array) -> dict[str, Trajectory]:
         return {
-            name: Track(block.power.value(values), None if block.level is None else block.level.value(values))
+            name: Trajectory(block.power.value(values), None if block.level is None else block.level.value(values))
             for name, block in self.blocks.items()
         }
 
@@ -141,18 +141,18 @@ class SiteModel:
         if problem.rates:  # one member's goals must not make another's preferences dearer
             share = problem.price_of(node) / problem.price
             model.preferences[liked:] = [part * share for part in model.preferences[liked:]]
-        least_kw, most_kw = sum((b.low_kw for b in bounds), load_kw), sum((b.high_kw for b in bounds), load_kw)
+        min_kw, max_kw = sum((b.low_kw for b in bounds), load_kw), sum((b.high_kw for b in bounds), load_kw)
         if not problem.network.children[node.name]:  # then its limits can be bounds, which cost no rows
-            least_kw, most_kw = (
-                np.maximum(least_kw, problem.limits_kw[node.name][0]),
-                np.minimum(most_kw, problem.limits_kw[node.name][1]),
+            min_kw, max_kw = (
+                np.maximum(min_kw, problem.limits_kw[node.name][0]),
+                np.minimum(max_kw, problem.limits_kw[node.name][1]),
             )
-        most_taken_kw, most_given_kw = most_kw.clip(0.0), (-least_kw).clip(0.0)
-        taken, given = (model.variables(len(outlook), high=most) for most in (most_taken_kw, most_given_kw))
+        max_taken_kw, max_given_kw = max_kw.clip(0.0), (-min_kw).clip(0.0)
+        taken, given = (model.variables(len(outlook), high=maximum) for maximum in (max_taken_kw, max_given_kw))
         model.require((taken - given).equals(Expr.sum([Expr.of(load_kw), *(self.blocks[n].power for n in names)])))
         if adders is not None:
             model.pay(taken * (adders[0] * outlook.hours) - given * (adders[1] * outlook.hours))
-        return _Account(taken, given, most_taken_kw, most_given_kw)
+        return _Account(taken, given, max_taken_kw, max_given_kw)
 
     def _flow(self, node: Node) -> Expr:
         names = [behind.name for behind in self.problem.network.behind(node)]
@@ -170,13 +170,13 @@ class SiteModel:
         """No device adds to an excess, and one that load or PV cause is shaved as far as it can be."""
         model, problem, outlook = self.model, self.problem, self.problem.outlook
         for name, flow in self.flows.items():
-            node, (least_kw, most_kw) = problem.network.nodes[name], problem.limits_kw[name]
+            node, (min_kw, max_kw) = problem.network.nodes[name], problem.limits_kw[name]
             accounts = [self._accounts[n.name] for n in problem.network.behind(node) if n.name in self._accounts]
-            can_take_kw = sum((account.most_taken_kw for account in accounts), flow.const)
-            can_give_kw = sum((account.most_given_kw for account in accounts), -flow.const)
+            can_take_kw = sum((account.max_taken_kw for account in accounts), flow.const)
+            can_give_kw = sum((account.max_given_kw for account in accounts), -flow.const)
             for power, can_kw, limit_kw, widened_kw in (
-                (flow, can_take_kw, outlook[node.import_limit], most_kw),
-                (-flow, can_give_kw, outlook[node.export_limit], -least_kw),
+                (flow, can_take_kw, outlook[node.import_limit], max_kw),
+                (-flow, can_give_kw, outlook[node.export_limit], -min_kw),
             ):
                 if accounts and (at_risk := can_kw > limit_kw + 1e-9).any():
                     excess = model.excess((power - limit_kw)[at_risk], (widened_kw - limit_kw)[at_risk])
@@ -194,15 +194,15 @@ class SiteModel:
             ):
                 on_it, room = {name: share for name, share in zip(names, shares, strict=True) if share}, {}
                 flow = Expr.sum([Expr.of(load_kw), *(self.blocks[n].power * share for n, share in on_it.items())])
-                for way in Direction:
+                for direction in Direction:
                     edges_kw = (
-                        s * (problem.bounds[n].low_kw if way is Direction.UP else problem.bounds[n].high_kw)
+                        s * (problem.bounds[n].low_kw if direction is Direction.UP else problem.bounds[n].high_kw)
                         for n, s in on_it.items()
                     )
-                    if on_it and node.fuse_kw and (way.sign * sum(edges_kw, load_kw)).max() > node.fuse_kw:
-                        excess = self.model.excess(flow * way.sign - node.fuse_kw)
+                    if on_it and node.fuse_kw and (direction.sign * sum(edges_kw, load_kw)).max() > node.fuse_kw:
+                        excess = self.model.excess(flow * direction.sign - node.fuse_kw)
                         self.model.penalise(excess * (3 * hours), Penalty.CONNECTION)
-                        room[way] = excess - flow * way.sign + node.fuse_kw
+                        room[direction] = excess - flow * direction.sign + node.fuse_kw
                 self.phases.append(Phase(on_it, room))
 
     def _bill(self) -> None:
@@ -219,9 +219,9 @@ class SiteModel:
             resale = np.maximum(dearest - buy, sell - poorest) + earned - paid if network.shares else -1.0
             if (inverted := np.maximum(sell - buy, resale) > 1e-9).any():
                 taken, given = account.taken * inverted, account.given * inverted
-                model.either(taken, given, account.most_taken_kw, account.most_given_kw)
-                both = taken * account.most_given_kw + given * account.most_taken_kw
-                model.require(both[inverted] <= (account.most_taken_kw * account.most_given_kw)[inverted])
+                model.either(taken, given, account.max_taken_kw, account.max_given_kw)
+                both = taken * account.max_given_kw + given * account.max_taken_kw
+                model.require(both[inverted] <= (account.max_taken_kw * account.max_given_kw)[inverted])
         if network.shares:
             (first, *others), sellers = self._by_tariff("buy"), self._by_tariff("sell")
             passed_on = [model.variables(len(outlook)) for _ in sellers]
@@ -245,12 +245,12 @@ class SiteModel:
     def _share(self, shared: Expr, names: list[str], sign: int, gain: Array) -> None:
         """What these nodes receive from others (+1) or pass on (−1) is at most what they take or give."""
         outlook = self.problem.outlook
-        most = {n: Expr.of((sign * self._settled_kw[n]).clip(0.0)) for n in names if n in self._settled_kw}
+        maximum = {n: Expr.of((sign * self._settled_kw[n]).clip(0.0)) for n in names if n in self._settled_kw}
         accounts = {n: self._accounts[n] for n in names if n in self._accounts}
-        most |= {n: account.taken if sign > 0 else account.given for n, account in accounts.items()}
-        self.model.require(shared <= Expr.sum(list(most.values())))
+        maximum |= {n: account.taken if sign > 0 else account.given for n, account in accounts.items()}
+        self.model.require(shared <= Expr.sum(list(maximum.values())))
         self.model.pay(shared * (-gain * outlook.hours))
-        self.trades.append(Trade(shared, gain, most))
+        self.trades.append(Trade(shared, gain, maximum))
 
     def _charge_for_the_peak(self) -> None:
         if (peak := self.problem.peak) is None:
@@ -264,38 +264,40 @@ class SiteModel:
 
     def _follow_baseline(self) -> None:
         """Where the baseline is frozen, the meter is to read the baseline plus what is ordered."""
-        model, duties, hours = self.model, self.problem.duties, self.problem.outlook.hours
-        frozen = ~np.isnan(duties.baseline_kw)
+        model, obligations, hours = self.model, self.problem.obligations, self.problem.outlook.hours
+        frozen = ~np.isnan(obligations.baseline_kw)
         above, below = model.variables(int(frozen.sum())), model.variables(int(frozen.sum()))
-        model.require(self.judged[frozen].equals(above - below + (duties.baseline_kw + duties.ordered_kw)[frozen]))
+        model.require(
+            self.judged[frozen].equals(above - below + (obligations.baseline_kw + obligations.ordered_kw)[frozen])
+        )
         off_kwh = (above + below) * hours[frozen]
         self.off_baseline_kwh = off_kwh
-        is_held = sum(duties.held_kw.values(), np.zeros(len(frozen))) > 0
-        for bid_kw in duties.bid_kw.values():
+        is_held = sum(obligations.held_kw.values(), np.zeros(len(frozen))) > 0
+        for bid_kw in obligations.bid_kw.values():
             is_held[: len(bid_kw)] |= bid_kw > 0
-        model.penalise(off_kwh * (duties.is_ordered | is_held)[frozen], Penalty.ORDER)
+        model.penalise(off_kwh * (obligations.is_ordered | is_held)[frozen], Penalty.ORDER)
         model.penalties.append(off_kwh * _KEEP_BASELINE_WEIGHT)
-        if len(self.problem.network.nodes) > 1 and (called := duties.ordered_kw != 0).any():
+        if len(self.problem.network.nodes) > 1 and (called := obligations.ordered_kw != 0).any():
             for name in self._accounts:
                 devices = [d for d in self.problem.network.nodes[name].devices if d in self.blocks]
-                moved = Expr.sum([self.blocks[d].power - duties.device_baseline_kw.get(d, 0.0) for d in devices])
-                against = model.excess((moved * -np.sign(duties.ordered_kw))[called])
+                moved = Expr.sum([self.blocks[d].power - obligations.device_baseline_kw.get(d, 0.0) for d in devices])
+                against = model.excess((moved * -np.sign(obligations.ordered_kw))[called])
                 model.penalise(against * hours[called], Penalty.AGAINST)
 
     def _spare_slow_devices(self) -> None:
         """A slot's mean hides how short an order is. A device that needs a third of it to respond keeps its share."""
-        duties, hours = self.problem.duties, self.problem.outlook.hours
-        if duties.shortest_order_s is None:
+        obligations, hours = self.problem.obligations, self.problem.outlook.hours
+        if obligations.shortest_order_s is None:
             return
         for name, asset in self.problem.assets.items():
-            is_short = duties.shortest_order_s < 3 * asset.reaction_s
-            if is_short.any() and not asset.is_fast and name in duties.device_baseline_kw:
-                moved = (self.blocks[name].power - duties.device_baseline_kw[name])[is_short]
+            is_short = obligations.shortest_order_s < 3 * asset.reaction_s
+            if is_short.any() and not asset.is_fast and name in obligations.device_baseline_kw:
+                moved = (self.blocks[name].power - obligations.device_baseline_kw[name])[is_short]
                 either_way = self.model.excess(moved) + self.model.excess(-moved)
                 self.model.penalise(either_way * hours[is_short], Penalty.AGAINST)
 
     def _avoid_a_rebound(self) -> None:
-        for cap in self.problem.duties.rebound:
-            capped = ~np.isnan(cap.most_kw) & np.isnan(self.problem.duties.baseline_kw)
-            beyond = self.model.excess(self.grid[capped] * cap.sign - cap.most_kw[capped])
+        for cap in self.problem.obligations.rebound:
+            capped = ~np.isnan(cap.max_kw) & np.isnan(self.problem.obligations.baseline_kw)
+            beyond = self.model.excess(self.grid[capped] * cap.sign - cap.max_kw[capped])
             self.model.dislike(beyond * (_REBOUND_WEIGHT * cap.weight * self.problem.outlook.hours)[capped])

@@ -15,8 +15,8 @@ from controller.assets.battery.asset import Battery
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
-from controller.domain.plan import Rates, Track
-from controller.planning.obligations import Duties
+from controller.domain.plan import Rates, Trajectory
+from controller.planning.obligations import ReserveObligations
 from controller.planning.problem import Problem, Solve
 from controller.series.catalogue import CARBON
 from controller.series.outlook import Outlook
@@ -24,8 +24,8 @@ from controller.site.goals import GoalsTable
 from controller.site.network import Network
 
 _LIFE_S = 6 * HOUR_S
-_MOST = 100.0  # times the highest price. Money then only breaks ties, and the solver's scaling stays sound.
-_LEAST = 0.02  # of the highest price: a goal that costs no money must still outweigh the tie-breakers
+_MAXIMUM = 100.0  # times the highest price. Money then only breaks ties, and the solver's scaling stays sound.
+_MINIMUM = 0.02  # of the highest price: a goal that costs no money must still outweigh the tie-breakers
 _NO_RANGE_KWH = 1e-3
 
 
@@ -43,47 +43,58 @@ def rated(problem: Problem, solve: Solve) -> Problem:
 
 def alone(problem: Problem, name: str) -> Problem:
     """One node at its own tariff, within its own limits and its connection's, with only its batteries' promises."""
-    whole, node, duties = problem.outlook, problem.network.nodes[name], problem.duties
+    whole, node, obligations = problem.outlook, problem.network.nodes[name], problem.obligations
     assets = {device: problem.assets[device] for device in node.devices if device in problem.assets}
     used = (node.load, node.buy, node.sell, node.import_limit, node.export_limit, CARBON)
-    series = {n: whole[n] for n in (*used, *(a.drive for a in assets.values())) if n is not None and n in whole.series}
+    series = {
+        n: whole[n]
+        for n in (*used, *(a.disturbance_series for a in assets.values()))
+        if n is not None and n in whole.series
+    }
     above = problem.network.nodes[node.parent or name]
     for own, shared in ((node.import_limit, above.import_limit), (node.export_limit, above.export_limit)):
         series[own] = np.minimum(whole[own], whole[shared])
     fuse_kw = min(filter(None, (node.fuse_kw, above.fuse_kw)), default=None)
-    nothing, able = np.zeros(len(whole)), problem.states.keys() - problem.strays
-    lots = {
-        lot.name: replace(lot, weights={n: lot.weights[n] for n in assets if n in lot.weights})
-        for lot in duties.lots.values()
+    nothing, able = np.zeros(len(whole)), problem.states.keys() - problem.non_responding
+    products = {
+        product.name: replace(product, weights={n: product.weights[n] for n in assets if n in product.weights})
+        for product in obligations.products.values()
     }
-    shares = {lot: sum(s for n, s in duties.lots[lot].shares(able).items() if n in assets) for lot in duties.stack_kw}
+    shares = {
+        product: sum(s for n, s in obligations.products[product].shares(able).items() if n in assets)
+        for product in obligations.frequency_capacity_kw
+    }
     guessed = {n: gap for n, gap in whole.guessed.items() if n in series}
     return Problem(
         assets=assets,
         states={device: problem.states[device] for device in assets},
         outlook=Outlook(whole.edges_s, series, guessed, {n: whole.stand_ins.get(n, "a guess") for n in guessed}),
         network=Network({name: replace(node, parent=None, fuse_kw=fuse_kw)}),
-        duties=Duties(
+        obligations=ReserveObligations(
             baseline_kw=np.full(len(whole), np.nan),
             device_baseline_kw={},
             ordered_kw=nothing,
             is_ordered=nothing > 0,
             held_kw=dict.fromkeys(Direction, nothing),
-            day=duties.day,
-            call_hours=duties.call_hours,
-            stack_kw={lot: share * duties.stack_kw[lot] for lot, share in shares.items() if share},
-            lots=lots,
+            day=obligations.day,
+            call_hours=obligations.call_hours,
+            frequency_capacity_kw={
+                product: share * obligations.frequency_capacity_kw[product]
+                for product, share in shares.items()
+                if share
+            },
+            products=products,
         ),
         peak=problem.peak if len(problem.network.nodes) == 1 else None,
         integer_slots=problem.integer_slots,
         limit_s=problem.limit_s,
-        strays=problem.strays.intersection(assets),
+        non_responding=problem.non_responding.intersection(assets),
         goals={name: problem.goals[name]} if name in problem.goals else {},
         rates={name: problem.rates[name]} if name in problem.rates else {},
     )
 
 
-def scores(problem: Problem, tracks: Mapping[str, Track]) -> Array:
+def scores(problem: Problem, tracks: Mapping[str, Trajectory]) -> Array:
     """Money, kg of CO2 and kWh taken by a node that is alone, less the worth of what its batteries gain."""
     (node,), outlook, hours = problem.network.nodes.values(), problem.outlook, problem.outlook.hours
     net_kw = problem.net_kw({name: track.power_kw for name, track in tracks.items()})[node.name]
@@ -109,16 +120,16 @@ def _rates(problem: Problem, goals: GoalsTable, solve: Solve) -> tuple[float, fl
     """Per kg and per kWh."""
     (name,), price = problem.network.nodes, problem.money_price
     problem = replace(problem, integer_slots=0, rates={})
-    most_kg = float(np.abs(_kg_per_kwh(problem.outlook)).max())
+    max_kg = float(np.abs(_kg_per_kwh(problem.outlook)).max())
     # A kWh's worth of each goal, so that the two can be compared with a price.
-    units = np.array([most_kg or 1.0, 1.0])
-    pure = [Rates(0.0, _MOST * price), *([Rates(_MOST * price / most_kg, 0.0)] if most_kg else [])]
+    units = np.array([max_kg or 1.0, 1.0])
+    pure = [Rates(0.0, _MAXIMUM * price), *([Rates(_MAXIMUM * price / max_kg, 0.0)] if max_kg else [])]
     plans = [solve(problem), *(solve(replace(problem, rates={name: rates})) for rates in pure)]
     ranges = np.ptp([scores(problem, plan.tracks) for plan in plans], axis=0)
     ranges_kwh = ranges[1:] / units
     # A goal that every such plan serves equally has no range, and gets the highest price.
     per_kwh = np.where(ranges_kwh > _NO_RANGE_KWH, ranges[0] / ranges_kwh.clip(_NO_RANGE_KWH), price)
-    weighed = per_kwh.clip(_LEAST * price) * [goals.carbon * bool(most_kg), goals.self_sufficiency]
-    money = max(goals.money, weighed.sum() / (_MOST * price)) or math.inf
+    weighed = per_kwh.clip(_MINIMUM * price) * [goals.carbon * bool(max_kg), goals.self_sufficiency]
+    money = max(goals.money, weighed.sum() / (_MAXIMUM * price)) or math.inf
     per_kg, per_taken_kwh = (weighed / money / units).tolist()
     return per_kg, per_taken_kwh

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from controller.control.frequency.products import Lot
+from controller.control.frequency.products import FrequencyProduct
 from controller.domain.arrays import Array, Index, Mask
 from controller.domain.commitments import Direction
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class BaselineFormula:
     """A baseline that is not the plan: `known_kw`, plus `weights` times the judged power that is planned."""
 
     known_kw: Array
@@ -21,21 +21,21 @@ class Reference:
     inherited: int = 0
     """A slot may be judged by the baseline of up to so many slots before it, when calls follow each other."""
 
-    def kw(self, judged_kw: Array) -> Array:
-        return np.where(self.is_free, self.known_kw + self.weights @ judged_kw, judged_kw)
+    def kw(self, settlement_kw: Array) -> Array:
+        return np.where(self.is_free, self.known_kw + self.weights @ settlement_kw, settlement_kw)
 
 
 @dataclass(frozen=True, eq=False)
-class Cap:
-    """`sign` times the grid's power should stay below `most_kw`, where that is not NaN."""
+class ReboundCap:
+    """`sign` times the grid's power should stay below `max_kw`, where that is not NaN."""
 
     sign: float
-    most_kw: Array
+    max_kw: Array
     weight: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Duties:
+class ReserveObligations:
     """What has been promised to the BSP, slot by slot."""
 
     baseline_kw: Array
@@ -55,12 +55,12 @@ class Duties:
     """What forecast error may take of the room in each direction."""
     metered: frozenset[str] = frozenset()
     """The devices whose power is judged. With none, it is the grid's."""
-    stack_kw: Mapping[str, Array] = field(default_factory=dict)
+    frequency_capacity_kw: Mapping[str, Array] = field(default_factory=dict)
     """The capacity that is promised of each lot."""
-    lots: Mapping[str, Lot] = field(default_factory=dict)
+    products: Mapping[str, FrequencyProduct] = field(default_factory=dict)
     has_ramps: bool = False
-    reference: Reference | None = None
-    rebound: tuple[Cap, ...] = ()
+    reference: BaselineFormula | None = None
+    rebound: tuple[ReboundCap, ...] = ()
     restoring_lag_h: float | None = None
     """How long calls in a row go on before baselines begin to restore their energy. None is never."""
     bid_kw: Mapping[Direction, Array] = field(default_factory=dict)

@@ -13,9 +13,9 @@ from controller.assets.pv import Pv
 from controller.control.peak import PeakCharge
 from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
-from controller.domain.plan import Outcome, Plan, Rates, Shortfall, Track
+from controller.domain.plan import Plan, Rates, Shortfall, SolveResult, Trajectory
 from controller.planning.billing import energy_cost
-from controller.planning.obligations import Duties
+from controller.planning.obligations import ReserveObligations
 from controller.series.catalogue import CARBON
 from controller.series.outlook import Outlook
 from controller.site.goals import GoalsTable
@@ -26,7 +26,7 @@ EXACT_SLOTS = 12
 _NOTICEABLE = 0.005
 _ALWAYS_INTEGER = 4
 _WHOLE_UP_TO = 60  # devices. So far one LP takes about a second, and it is exact.
-_LEAST_PARTS = 8
+_MIN_PARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +36,11 @@ class Problem:
     states: Mapping[str, State]
     outlook: Outlook
     network: Network
-    duties: Duties
+    obligations: ReserveObligations
     peak: PeakCharge | None
     integer_slots: int
     limit_s: float
-    strays: frozenset[str] = frozenset()
+    non_responding: frozenset[str] = frozenset()
     """Devices that do not follow their commands."""
     goals: Mapping[str, GoalsTable] = field(default_factory=dict)
     """Of the nodes that weigh more than money."""
@@ -74,7 +74,9 @@ class Problem:
         # A heater or a car must still be asked for what it needs. A battery that strays can simply be left out.
         nothing = np.zeros(len(self.outlook))
         return bounds | {
-            n: Bounds(nothing, nothing) for n in self.strays & bounds.keys() if self.assets[n].level_name == "soc"
+            n: Bounds(nothing, nothing)
+            for n in self.non_responding & bounds.keys()
+            if self.assets[n].level_name == "soc"
         }
 
     @cached_property
@@ -96,13 +98,13 @@ class Problem:
         return tuple(name for name, asset in self.assets.items() if isinstance(asset, Pv))
 
     @cached_property
-    def stack_shares(self) -> dict[str, dict[str, float]]:
+    def battery_shares(self) -> dict[str, dict[str, float]]:
         """Each battery's share of each lot. It is of the whole site's, also in a problem that is cut from it."""
         shares: dict[str, dict[str, float]] = {}
-        for lot in self.duties.lots.values():
-            for name, share in lot.shares(self.states.keys() - self.strays).items():
+        for product in self.obligations.products.values():
+            for name, share in product.shares(self.states.keys() - self.non_responding).items():
                 if name in self.assets:
-                    shares.setdefault(name, {})[lot.name] = share
+                    shares.setdefault(name, {})[product.name] = share
         return shares
 
     def spare_kwh(self, battery: str, soc: Values, direction: Direction) -> Values:
@@ -111,43 +113,43 @@ class Problem:
         spare_kwh: Values = np.maximum(asset.spare_kwh(soc, direction), 0.0)
         return spare_kwh
 
-    def unstacked_kw(self, tracks: Mapping[str, Track]) -> dict[str, Array]:
+    def unheld_frequency_kw(self, tracks: Mapping[str, Trajectory]) -> dict[str, Array]:
         """What is missing of each lot, by the batteries' planned power and SOC."""
-        stack_kw = self.duties.stack_kw
-        missing_kw = {lot: power_kw.copy() for lot, power_kw in stack_kw.items()}
-        for name, shares in self.stack_shares.items() if stack_kw else ():
+        frequency_capacity_kw = self.obligations.frequency_capacity_kw
+        missing_kw = {product: power_kw.copy() for product, power_kw in frequency_capacity_kw.items()}
+        for name, shares in self.battery_shares.items() if frequency_capacity_kw else ():
             parts = [
-                (self.duties.lots[lot].reserve, share * stack_kw[lot])
-                for lot, share in shares.items()
-                if lot in stack_kw
+                (self.obligations.products[product].reserve, share * frequency_capacity_kw[product])
+                for product, share in shares.items()
+                if product in frequency_capacity_kw
             ]
             track, bounds, kept = tracks[name], self.bounds[name], np.ones(len(self.outlook))
             assert track.level is not None
-            for way, room_kw in (
+            for direction, room_kw in (
                 (Direction.UP, track.power_kw - bounds.low_kw),
                 (Direction.DOWN, bounds.high_kw - track.power_kw),
             ):
                 for has, needs in (
-                    (room_kw, sum((reserve.power_kw(way) * kw for reserve, kw in parts), 0 * kept)),
+                    (room_kw, sum((reserve.power_kw(direction) * kw for reserve, kw in parts), 0 * kept)),
                     (
-                        self.spare_kwh(name, track.level, way),
-                        sum((r.energy_kwh(way) * kw for r, kw in parts), 0 * kept),
+                        self.spare_kwh(name, track.level, direction),
+                        sum((r.energy_kwh(direction) * kw for r, kw in parts), 0 * kept),
                     ),
                 ):
                     kept = np.minimum(kept, np.divide(has, needs, out=np.ones(len(kept)), where=needs > 0))
-            for lot in shares.keys() & stack_kw.keys():
-                missing_kw[lot] -= kept * shares[lot] * stack_kw[lot]
+            for product in shares.keys() & frequency_capacity_kw.keys():
+                missing_kw[product] -= kept * shares[product] * frequency_capacity_kw[product]
         return missing_kw
 
     def helpers(self, slots: Mask) -> list[str]:
         """The devices that can move the judged power in any of `slots`."""
-        judged = set(self.duties.metered or self.assets) - self.strays
+        judged = set(self.obligations.metered or self.assets) - self.non_responding
         return [n for n, b in self.bounds.items() if n in judged and (b.high_kw > b.low_kw)[slots].any()]
 
     def holders(self, slots: Mask) -> list[str]:
         """The helpers that can hold an award. Where it must be bid, only those that a bid is sure to count on."""
         helpers = self.helpers(slots)
-        if self.duties.restoring_lag_h is None:
+        if self.obligations.restoring_lag_h is None:
             return helpers
         return [name for name in helpers if self.assets[name].reports_power and not self.assets[name].comes_and_goes]
 
@@ -156,7 +158,7 @@ class Problem:
         unsure = {name for name, asset in self.assets.items() if not asset.is_sure(self.states[name], until_s)}
         if not self.trimming_kw:
             unsure |= {name for name, asset in self.assets.items() if asset.needs_trimming}
-        return unsure | self.duties.unsold
+        return unsure | self.obligations.unsold
 
     @cached_property
     def can_trim(self) -> bool:
@@ -171,9 +173,9 @@ class Problem:
         bounds = (self.bounds[n] for n in names if self.assets[n].is_fast or self.assets[n].level_name == "soc")
         return sum(float((b.high_kw - b.low_kw).max()) for b in bounds if b.min_on_kw is None)
 
-    def judged_kw(self, tracks: Mapping[str, Track], grid_kw: Array) -> Array:
-        metered_kw = (track.power_kw for name, track in tracks.items() if name in self.duties.metered)
-        return sum(metered_kw, np.zeros(len(grid_kw))) if self.duties.metered else grid_kw
+    def settlement_kw(self, tracks: Mapping[str, Trajectory], grid_kw: Array) -> Array:
+        metered_kw = (track.power_kw for name, track in tracks.items() if name in self.obligations.metered)
+        return sum(metered_kw, np.zeros(len(grid_kw))) if self.obligations.metered else grid_kw
 
     def knowing(self, price: float, bounds: dict[str, Bounds]) -> "Problem":
         """For a problem that is cut from a larger one: takes these from it instead of working them out."""
@@ -202,15 +204,15 @@ class Problem:
         """Each node's limits, widened where load, PV and devices that cannot stop would pass them."""
         bounds, outlook = self.bounds, self.outlook
         at_rest = {name: np.clip(0.0, b.low_kw, b.high_kw) for name, b in bounds.items()}
-        least_kw = self.net_kw(at_rest | {name: bounds[name].low_kw for name in self.pv})
-        most_kw, limits_kw = self.net_kw(at_rest), {}
+        min_kw = self.net_kw(at_rest | {name: bounds[name].low_kw for name in self.pv})
+        max_kw, limits_kw = self.net_kw(at_rest), {}
         for name, node in self.network.nodes.items():
-            low_kw = np.minimum(most_kw[name], -outlook[node.export_limit])
-            high_kw = np.maximum(least_kw[name], outlook[node.import_limit])
+            low_kw = np.minimum(max_kw[name], -outlook[node.export_limit])
+            high_kw = np.maximum(min_kw[name], outlook[node.import_limit])
             limits_kw[name] = low_kw, high_kw
             if node.parent is not None:  # a connection can have of a member only what the member's limits let through
-                least_kw[node.parent] = least_kw[node.parent] + np.maximum(least_kw[name], low_kw)
-                most_kw[node.parent] = most_kw[node.parent] + np.minimum(most_kw[name], high_kw)
+                min_kw[node.parent] = min_kw[node.parent] + np.maximum(min_kw[name], low_kw)
+                max_kw[node.parent] = max_kw[node.parent] + np.minimum(max_kw[name], high_kw)
         return limits_kw
 
     @property
@@ -222,20 +224,22 @@ class Problem:
         """Whether it is planned in parts."""
         return (
             len(self.assets) > _WHOLE_UP_TO
-            and len({self.network.node_of[name].name for name in self.assets}) > _LEAST_PARTS
+            and len({self.network.node_of[name].name for name in self.assets}) > _MIN_PARTS
             and not self.is_exact
         )
 
-    def passed_limits(self, tracks: Mapping[str, Track], tolerance_kw: float) -> dict[str, Mask]:
+    def passed_limits(self, tracks: Mapping[str, Trajectory], tolerance_kw: float) -> dict[str, Mask]:
         """For each node, the slots in which the devices take it beyond a limit."""
         flows_kw = self.flow_kw(self.net_kw({name: track.power_kw for name, track in tracks.items()}))
         return {
-            name: (flows_kw[name] < least_kw - tolerance_kw) | (flows_kw[name] > most_kw + tolerance_kw)
-            for name, (least_kw, most_kw) in self.limits_kw.items()
+            name: (flows_kw[name] < min_kw - tolerance_kw) | (flows_kw[name] > max_kw + tolerance_kw)
+            for name, (min_kw, max_kw) in self.limits_kw.items()
         }
 
-    def shortfalls(self, tracks: Mapping[str, Track], unheld_kw: Mapping[Direction, Array]) -> tuple[Shortfall, ...]:
-        outlook, duties = self.outlook, self.duties
+    def shortfalls(
+        self, tracks: Mapping[str, Trajectory], unheld_kw: Mapping[Direction, Array]
+    ) -> tuple[Shortfall, ...]:
+        outlook, obligations = self.outlook, self.obligations
         flow_kw, found = self.flow_kw(self.net_kw({name: track.power_kw for name, track in tracks.items()})), []
         for name, asset in self.assets.items():
             found += asset.shortfalls(self.states[name], tracks[name], self.outlook_of(name))
@@ -246,44 +250,49 @@ class Problem:
                 Shortfall(who, "export_limit", float((-flow_kw[name] - outlook[node.export_limit]).max()), "kW"),
             ]
         grid_kw = np.add.reduce([flow_kw[point.name] for point in self.network.points])
-        missed_kw = np.abs(self.judged_kw(tracks, grid_kw) - duties.baseline_kw - duties.ordered_kw)[duties.is_ordered]
-        found.append(Shortfall("grid", "order", float(missed_kw @ outlook.hours[duties.is_ordered]), "kWh"))
-        found += [Shortfall("grid", f"award_{way.value}", float(kw.max()), "kW") for way, kw in unheld_kw.items()]
+        missed_kw = np.abs(self.settlement_kw(tracks, grid_kw) - obligations.baseline_kw - obligations.ordered_kw)[
+            obligations.is_ordered
+        ]
+        found.append(Shortfall("grid", "order", float(missed_kw @ outlook.hours[obligations.is_ordered]), "kWh"))
         found += [
-            Shortfall("grid", f"award_{lot}", float(kw.max()), "kW") for lot, kw in self.unstacked_kw(tracks).items()
+            Shortfall("grid", f"award_{direction.value}", float(kw.max()), "kW") for direction, kw in unheld_kw.items()
+        ]
+        found += [
+            Shortfall("grid", f"award_{product}", float(kw.max()), "kW")
+            for product, kw in self.unheld_frequency_kw(tracks).items()
         ]
         return tuple(shortfall for shortfall in found if shortfall.amount > _NOTICEABLE)
 
     def plan(
         self,
         status: Literal["optimal", "feasible", "rules"],
-        tracks: Mapping[str, Track],
+        tracks: Mapping[str, Trajectory],
         unheld_kw: Mapping[Direction, Array],
     ) -> Plan:
         """The plan that `tracks` make, with its cost and what it falls short of."""
-        outlook, hours, duties = self.outlook, self.outlook.hours, self.duties
+        outlook, hours, obligations = self.outlook, self.outlook.hours, self.obligations
         net_kw = self.net_kw({name: track.power_kw for name, track in tracks.items()})
         flow_kw, grid_kw = self.flow_kw(net_kw), np.add.reduce(list(net_kw.values()))
         cost = energy_cost(self.network, outlook, net_kw).sum()
         cost += sum(asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours for name, asset in self.assets.items())
         sun_kw = {name: -self.bounds[name].low_kw for name in self.pv}
         peaks_kw = self.peak.peaks_kw(self.import_kw(flow_kw) * hours) if self.peak else None
-        judged_kw = self.judged_kw(tracks, grid_kw)
-        free_kw = judged_kw if duties.reference is None else duties.reference.kw(judged_kw)
-        unheld_kw = {way: np.minimum(kw, duties.held_kw[way]) for way, kw in unheld_kw.items()}
+        settlement_kw = self.settlement_kw(tracks, grid_kw)
+        free_kw = settlement_kw if obligations.reference is None else obligations.reference.kw(settlement_kw)
+        unheld_kw = {direction: np.minimum(kw, obligations.held_kw[direction]) for direction, kw in unheld_kw.items()}
         return Plan(
             status=status,
             edges_s=outlook.edges_s,
             grid_kw=grid_kw,
             net_kw=net_kw,
             shares=self.network.shares,
-            judged_kw=judged_kw,
-            baseline_kw=np.where(np.isnan(duties.baseline_kw), free_kw, duties.baseline_kw),
-            held_kw=duties.held_kw,
+            settlement_kw=settlement_kw,
+            baseline_kw=np.where(np.isnan(obligations.baseline_kw), free_kw, obligations.baseline_kw),
+            held_kw=obligations.held_kw,
             unheld_kw=unheld_kw,
-            unstacked_kw=self.unstacked_kw(tracks),
-            is_frozen=~np.isnan(duties.baseline_kw),
-            is_ordered=duties.is_ordered,
+            unheld_frequency_kw=self.unheld_frequency_kw(tracks),
+            is_frozen=~np.isnan(obligations.baseline_kw),
+            is_ordered=obligations.is_ordered,
             tracks=tracks,
             sun_kw=sun_kw,
             curtailed_kw=sum((tracks[name].power_kw + kw for name, kw in sun_kw.items()), np.zeros(len(outlook))),
@@ -300,4 +309,4 @@ class Problem:
         )
 
 
-Solve = Callable[[Problem], Outcome]
+Solve = Callable[[Problem], SolveResult]

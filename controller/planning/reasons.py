@@ -74,7 +74,7 @@ class _Teller:
                 for slot in np.flatnonzero(sign * flow_kw[above.name] > limit_kw - _KW):
                     bound[slot] = f"the {side} limit of {limit_kw[slot]:g} kW"
         sun_kw = sum((plan.sun_kw[name] for name in node.devices if name in plan.sun_kw), np.zeros(len(outlook)))
-        is_held = sum(problem.duties.held_kw.values(), np.zeros(len(outlook))) > 0
+        is_held = sum(problem.obligations.held_kw.values(), np.zeros(len(outlook))) > 0
         has_surplus = (sun_kw > outlook[node.load] + _KW) & (net_kw < _KW)
         buy, sell = outlook[node.buy], outlook[node.sell]
         buys = money(buy)
@@ -85,7 +85,11 @@ class _Teller:
         return cls(problem, plan, times, buy, buys, money(sell), net_kw > -_KW, has_surplus, is_held, imports, exports)
 
     def tell(self, name: str) -> list[str]:
-        asset, power_kw, duties = self.problem.assets[name], self.plan.tracks[name].power_kw, self.problem.duties
+        asset, power_kw, obligations = (
+            self.problem.assets[name],
+            self.plan.tracks[name].power_kw,
+            self.problem.obligations,
+        )
         match asset:
             case Battery():
                 said = self._battery(asset, power_kw)
@@ -95,10 +99,12 @@ class _Teller:
                 said = self._thermal(asset, power_kw)
             case _:
                 said = self._pv(name, power_kw)
-        moved_kw = power_kw - duties.device_baseline_kw.get(name, power_kw)
-        for slot in np.flatnonzero(moved_kw * duties.ordered_kw > _KW**2):
-            way = "up" if duties.ordered_kw[slot] < 0 else "down"
-            said[slot] = f"{said[slot].partition(':')[0]}: delivering {abs(moved_kw[slot]):.1f} kW of an order {way}"
+        moved_kw = power_kw - obligations.device_baseline_kw.get(name, power_kw)
+        for slot in np.flatnonzero(moved_kw * obligations.ordered_kw > _KW**2):
+            direction = "up" if obligations.ordered_kw[slot] < 0 else "down"
+            said[slot] = (
+                f"{said[slot].partition(':')[0]}: delivering {abs(moved_kw[slot]):.1f} kW of an order {direction}"
+            )
         return said
 
     def _later(self, among: Mask, sign: float) -> list[int | None]:

@@ -25,7 +25,7 @@ _NODES = 200  # bounds the search without a clock, so that a slow machine finds 
 
 
 @dataclass(frozen=True, slots=True)
-class Found(Solution):
+class SearchResult(Solution):
     excess: float = 0.0
     """How far its objective may be above the best one."""
     gap: float = 0.0
@@ -34,12 +34,12 @@ class Found(Solution):
 
 def search(
     model: Model, price: float, integer_slots: int, limit_s: float, gap: float = GAP, *, is_exact: bool = False
-) -> Found:
+) -> SearchResult:
     """`price` turns preferences and penalties into money. Raises PlanError."""
     deadline_s, costs = time.monotonic() + limit_s, objective(model, price)
     relaxed = solve_relaxed(model, costs, limit_s)
     if choices.are_kept(model, relaxed.values, integer_slots):
-        return Found(relaxed.values, relaxed.objective, relaxed.is_optimal, relaxed.basis)
+        return SearchResult(relaxed.values, relaxed.objective, relaxed.is_optimal, relaxed.basis)
     turnover = abs(sum(float(part.value(relaxed.values).sum()) for part in model.money)) / price
     allowed = gap * SCALE * max(turnover, 1.0) if model.money else 1e-3
     found = keep_choices(model, costs, relaxed, integer_slots, deadline_s, allowed, None if is_exact else _NODES)
@@ -54,7 +54,7 @@ def keep_choices(
     deadline_s: float,
     allowed: float,
     nodes: int | None = _NODES,
-) -> Found:
+) -> SearchResult:
     """Rounds a relaxed solution, and searches if that adds more than `allowed` to its objective. Raises PlanError."""
     found, bound, is_settled = [], relaxed.objective, True
     with suppress(PlanError):  # a rounding may not fit the connection, but the search will find one that does
@@ -69,7 +69,7 @@ def keep_choices(
                 raise
             is_settled = False
     best = min(found, key=lambda solution: solution.objective)
-    return Found(
+    return SearchResult(
         best.values, best.objective, is_settled and found[-1].is_optimal, best.basis, max(best.objective - bound, 0.0)
     )
 

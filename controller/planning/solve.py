@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from controller.control.frequency.products import lots_in
-from controller.domain.commitments import MFRR, Direction, Terms, touched
-from controller.domain.plan import Outcome, Plan
+from controller.control.frequency.products import products_in
+from controller.domain.commitments import MFRR, Direction, ReserveRequest, touched
+from controller.domain.plan import Plan, SolveResult
 from controller.planning.bids import hold_bids, value_readiness
 from controller.planning.check import check_plan
 from controller.planning.decomposition import solve_in_parts
 from controller.planning.formulation import SiteModel
-from controller.planning.frequency_capacity import stack
+from controller.planning.frequency_capacity import hold_frequency_capacity
 from controller.planning.goals import rated
 from controller.planning.holding import hold, hold_awards, keep_margin_for_orders
-from controller.planning.opposite_orders import most_award_kw
+from controller.planning.opposite_orders import max_award_kw
 from controller.planning.problem import Problem
 from controller.planning.search import GAP, search
 
@@ -39,25 +39,25 @@ def with_rates(problem: Problem) -> Problem:
     return rated(problem, partial(solve_whole, gap=_ANY_GAP))
 
 
-def _solve(problem: Problem) -> Outcome:
+def _solve(problem: Problem) -> SolveResult:
     if problem.is_large:
         return solve_in_parts(problem, partial(solve_whole, gap=_PART_GAP))
     return solve_whole(problem)
 
 
-def solve_whole(problem: Problem, gap: float = GAP) -> Outcome:
-    site, held_kw = SiteModel(problem), problem.duties.held_kw
-    stack(site)
+def solve_whole(problem: Problem, gap: float = GAP) -> SolveResult:
+    site, held_kw = SiteModel(problem), problem.obligations.held_kw
+    hold_frequency_capacity(site)
     missing = {direction: hold_awards(site, direction, held_kw[direction]) for direction in Direction}
     hold_bids(site)
     keep_margin_for_orders(site)
     value_readiness(site)
-    if any(kw.any() for kw in (*held_kw.values(), *problem.duties.bid_kw.values())) and not problem.is_exact:
+    if any(kw.any() for kw in (*held_kw.values(), *problem.obligations.bid_kw.values())) and not problem.is_exact:
         gap = max(gap, _HOLDING_GAP)
     solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s, gap, is_exact=problem.is_exact)
     values = solution.values
-    unheld_kw = {way: expr.value(values) for way, expr in missing.items()}
-    return Outcome(site.tracks(values), unheld_kw, solution.is_optimal, solution.gap)
+    unheld_kw = {direction: expr.value(values) for direction, expr in missing.items()}
+    return SolveResult(site.tracks(values), unheld_kw, solution.is_optimal, solution.gap)
 
 
 def solve_checked(problem: Problem) -> Plan:
@@ -67,29 +67,32 @@ def solve_checked(problem: Problem) -> Plan:
     return replace(plan, seconds=time.perf_counter() - started)
 
 
-def size_award(problem: Problem, terms: Terms) -> float:
+def size_award(problem: Problem, request: ReserveRequest) -> float:
     """The most of a new award that can be held beside all that is promised already, whatever it costs."""
-    size = _size_mfrr if terms.product == MFRR else _size_stacked
-    return min(size(problem, terms), most_award_kw(problem, terms))
+    size = _size_mfrr if request.product == MFRR else _size_frequency_award
+    return min(size(problem, request), max_award_kw(problem, request))
 
 
-def _size_mfrr(problem: Problem, terms: Terms) -> float:
-    held_kw, is_asked = problem.duties.held_kw[terms.direction], touched(terms, problem.outlook.edges_s)
+def _size_mfrr(problem: Problem, request: ReserveRequest) -> float:
+    held_kw, is_asked = problem.obligations.held_kw[request.direction], touched(request, problem.outlook.edges_s)
     if problem.is_large:  # hold it all, and see what is missing
-        duties = replace(
-            problem.duties, held_kw={**problem.duties.held_kw, terms.direction: held_kw + terms.power_kw * is_asked}
+        obligations = replace(
+            problem.obligations,
+            held_kw={**problem.obligations.held_kw, request.direction: held_kw + request.power_kw * is_asked},
         )
-        unheld_kw = _solve(replace(problem, duties=duties)).unheld_kw
-        return max(terms.power_kw - float(unheld_kw[terms.direction].max()), 0.0)
+        unheld_kw = _solve(replace(problem, obligations=obligations)).unheld_kw
+        return max(request.power_kw - float(unheld_kw[request.direction].max()), 0.0)
     site = SiteModel(problem)
-    model, direction = site.model, terms.direction
-    stack(site)
+    model, direction = site.model, request.direction
+    hold_frequency_capacity(site)
     hold_bids(site)
-    hold_awards(site, direction.opposite, problem.duties.held_kw[direction.opposite])
+    hold_awards(site, direction.opposite, problem.obligations.held_kw[direction.opposite])
     slots = (held_kw > 0) | (is_asked > 0)
-    granted = model.repeated(np.zeros(slots.sum(), dtype=np.intp), high=terms.power_kw)
+    granted = model.repeated(np.zeros(slots.sum(), dtype=np.intp), high=request.power_kw)
     # A baseline from the past may be out of reach even with nothing held.
-    missing = model.variables(int(slots.sum()), high=held_kw[slots] if problem.duties.reference is None else np.inf)
+    missing = model.variables(
+        int(slots.sum()), high=held_kw[slots] if problem.obligations.reference is None else np.inf
+    )
     hold(site, direction, slots, held_kw[slots] - missing + granted * is_asked[slots])
     model.penalties += [missing, granted[:1] * -_GRANT_REWARD]
     model.money.clear()
@@ -98,22 +101,28 @@ def _size_mfrr(problem: Problem, terms: Terms) -> float:
     return float(np.max(granted.value(solution.values)))
 
 
-def _size_stacked(problem: Problem, terms: Terms) -> float:
-    is_asked, lots = touched(terms, problem.outlook.edges_s), [lot.name for lot in lots_in(terms, problem.duties.lots)]
-    if not any(lot in shares for shares in problem.stack_shares.values() for lot in lots):
+def _size_frequency_award(problem: Problem, request: ReserveRequest) -> float:
+    is_asked, products = (
+        touched(request, problem.outlook.edges_s),
+        [product.name for product in products_in(request, problem.obligations.products)],
+    )
+    if not any(product in shares for shares in problem.battery_shares.values() for product in products):
         return 0.0
     if problem.is_large:  # hold it all, and see what is missing
-        before = problem.duties.stack_kw
-        stack_kw = {**before, **{lot: before.get(lot, 0.0) + terms.power_kw * is_asked for lot in lots}}
-        whole = replace(problem, duties=replace(problem.duties, stack_kw=stack_kw))
-        missing_kw = whole.unstacked_kw(_solve(whole).tracks)
-        return max(terms.power_kw - max(float(missing_kw[lot].max()) for lot in lots), 0.0)
+        before = problem.obligations.frequency_capacity_kw
+        frequency_capacity_kw = {
+            **before,
+            **{product: before.get(product, 0.0) + request.power_kw * is_asked for product in products},
+        }
+        whole = replace(problem, obligations=replace(problem.obligations, frequency_capacity_kw=frequency_capacity_kw))
+        missing_kw = whole.unheld_frequency_kw(_solve(whole).tracks)
+        return max(request.power_kw - max(float(missing_kw[product].max()) for product in products), 0.0)
     site = SiteModel(problem)
     model, slots = site.model, np.flatnonzero(is_asked)
-    granted = model.repeated(np.zeros(len(slots), dtype=np.intp), high=terms.power_kw)
-    stack(site, dict.fromkeys(lots, granted.gathered(slots, len(is_asked))))
+    granted = model.repeated(np.zeros(len(slots), dtype=np.intp), high=request.power_kw)
+    hold_frequency_capacity(site, dict.fromkeys(products, granted.gathered(slots, len(is_asked))))
     for direction in Direction:
-        hold_awards(site, direction, problem.duties.held_kw[direction])
+        hold_awards(site, direction, problem.obligations.held_kw[direction])
     hold_bids(site)
     model.penalties.append(granted[:1] * -_GRANT_REWARD)
     model.money.clear()

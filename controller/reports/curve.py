@@ -36,12 +36,14 @@ def rows(document: CurveDocument) -> list[list[str]]:
 
 def lead(site: Site, document: CurveDocument) -> str:
     start, end = (at.astimezone(site.site.timezone) for at in (document.start, document.end))
-    most_kwh = {point.direction: point.energy_kwh for point in document.curve}
+    max_kwh = {point.direction: point.energy_kwh for point in document.curve}
     sides = [
-        f"{most_kwh[way]:.2f} kWh {way.value} ({word} consumption)" if way in most_kwh else f"nothing {way.value}"
-        for way, word in _WORDS.items()
+        f"{max_kwh[direction]:.2f} kWh {direction.value} ({word} consumption)"
+        if direction in max_kwh
+        else f"nothing {direction.value}"
+        for direction, word in _WORDS.items()
     ]
-    offered = f"can offer {' and '.join(sides)}" if most_kwh else "has nothing to offer at any price"
+    offered = f"can offer {' and '.join(sides)}" if max_kwh else "has nothing to offer at any price"
     within = f"keeping within {document.tolerance_kwh:g} kWh of its baseline in every other hour"
     return f"From {start:%H:%M} to {end:%H:%M} on {start:%Y-%m-%d} the site {offered}, {within}."
 
@@ -53,23 +55,26 @@ def notes(document: CurveDocument) -> list[str]:
     return found
 
 
-def staircases(curves: Mapping[str, Curve], currency: str, most_price: float | None = None) -> Figure:
+def staircases(curves: Mapping[str, Curve], currency: str, max_price: float | None = None) -> Figure:
     """Up lies above the axis and down below it."""
     prices = (point.price for curve in curves.values() for point in curve.points)
-    most_price = most_price or 1.15 * max(prices, default=0.0) or 0.1
+    max_price = max_price or 1.15 * max(prices, default=0.0) or 0.1
     plot = Figure()
     for number, (name, curve) in enumerate(curves.items()):
-        for way in Direction:
-            points = [point for point in curve.side(way) if point.price <= most_price]
-            energies_kwh = [0.0, *(round(-way.sign * point.energy_kwh, 3) for point in points)]
+        for direction in Direction:
+            points = [point for point in curve.side(direction) if point.price <= max_price]
+            energies_kwh = [0.0, *(round(-direction.sign * point.energy_kwh, 3) for point in points)]
             plot.add_scatter(
-                x=[0.0, *(round(point.price, 6) for point in points), most_price],
+                x=[0.0, *(round(point.price, 6) for point in points), max_price],
                 y=[*energies_kwh, energies_kwh[-1]],
-                name=name or way.value,
-                legendgroup=name or way.value,
-                showlegend=not name or way is Direction.UP,
+                name=name or direction.value,
+                legendgroup=name or direction.value,
+                showlegend=not name or direction is Direction.UP,
                 mode="lines",
-                line={"shape": "hv", "color": _COLOURS[(number if name else way is Direction.DOWN) % len(_COLOURS)]},
+                line={
+                    "shape": "hv",
+                    "color": _COLOURS[(number if name else direction is Direction.DOWN) % len(_COLOURS)],
+                },
             )
     plot.update_layout(xaxis_title=f"price, {currency}/kWh", yaxis_title="kWh: up above zero, down below", height=420)
     return plot

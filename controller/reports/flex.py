@@ -11,7 +11,7 @@ from plotly.graph_objects import Figure
 
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
-from controller.markets.flex.device_day import Day
+from controller.markets.flex.device_day import LocalDay
 from controller.markets.flex.estimate import Estimate, Flex
 from controller.reports.html import Section, write_page, write_text
 from controller.reports.terminal import figure
@@ -24,13 +24,13 @@ KINDS = {
     "pv": ("PV", "#f2b705"),
 }
 TITLES = {Direction.UP: "Up: less consumption", Direction.DOWN: "Down: more consumption"}
-_MOST_DEVICES = 5
+_MAX_DEVICES = 5
 _SPARE_COLOURS = ("#1f6feb", "#c2255c", "#8a94a0", "#8c5a2b")
 
 
 def groups(estimate: Estimate) -> dict[str, tuple[Flex, str]]:
     """What tables and plots show, with its colour: each device of a home, or the sum of each kind."""
-    if len(estimate.devices) > _MOST_DEVICES:
+    if len(estimate.devices) > _MAX_DEVICES:
         kinds = estimate.kinds.items()
         return {f"{KINDS[kind][0]} ({len(names)})": (estimate.summed(names), KINDS[kind][1]) for kind, names in kinds}
     spare = iter(_SPARE_COLOURS)
@@ -41,7 +41,7 @@ def groups(estimate: Estimate) -> dict[str, tuple[Flex, str]]:
     }
 
 
-def hour_labels(day: Day) -> list[str]:
+def hour_labels(day: LocalDay) -> list[str]:
     """The hour that the clocks repeat is marked a, and then b."""
     clocks = [f"{start:%H:%M}" for start, _ in day.spans]
     return [
@@ -59,13 +59,19 @@ def hourly_tables(estimate: Estimate) -> dict[str, list[list[str]]]:
         return [list(line) for line in lines]
 
     def percents(flex: Flex) -> list[str]:
-        return list(map(" / ".join, zip(*(_cells(flex.percent(flex.kw[way]), 0) for way in Direction), strict=True)))
+        return list(
+            map(" / ".join, zip(*(_cells(flex.percent(flex.kw[direction]), 0) for direction in Direction), strict=True))
+        )
 
     tables, digits = {}, _digits(estimate)
-    for way in Direction:
-        sums = {"sum": total.kw[way], "robust": total.robust_kw[way], "within limits": estimate.connection_kw[way]}
-        columns = [*((name, flex.kw[way]) for name, flex in parts.items()), *sums.items()]
-        tables[f"{TITLES[way]}, kW"] = rows([(name, _cells(kw, digits)) for name, kw in columns])
+    for direction in Direction:
+        sums = {
+            "sum": total.kw[direction],
+            "robust": total.robust_kw[direction],
+            "within limits": estimate.connection_kw[direction],
+        }
+        columns = [*((name, flex.kw[direction]) for name, flex in parts.items()), *sums.items()]
+        tables[f"{TITLES[direction]}, kW"] = rows([(name, _cells(kw, digits)) for name, kw in columns])
     return tables | {"Flex %, up / down": rows([(name, percents(flex)) for name, flex in parts.items()])}
 
 
@@ -87,7 +93,9 @@ def summary_rows(estimate: Estimate) -> list[list[str]]:
         ("All", estimate.summed(estimate.devices)),
     ]
     for name, flex in parts:
-        cells = (_share(flex, kw[way][hours], digits) for way in Direction for kw in (flex.kw, flex.robust_kw))
+        cells = (
+            _share(flex, kw[direction][hours], digits) for direction in Direction for kw in (flex.kw, flex.robust_kw)
+        )
         rows.append([name, figure(flex.rated_kw, min(digits, 1)), figure(flex.normal_kw[hours].mean(), digits), *cells])
     return rows
 
@@ -113,7 +121,7 @@ def notes(estimate: Estimate) -> list[str]:
     if "water_heater" in estimate.kinds:
         said.append(f"Robust is the worst of the forecast and {estimate.scenarios.count} hot-water scenarios.")
     said.append("Within limits is what import and export limits let through of the sum.")
-    if len(estimate.devices) > _MOST_DEVICES:
+    if len(estimate.devices) > _MAX_DEVICES:
         said.append(f"Each of the {len(estimate.devices)} devices is in the output of --json and --csv.")
     return [*said, "This is an estimate, not an offer: nothing is planned or held for it."]
 
@@ -121,8 +129,8 @@ def notes(estimate: Estimate) -> list[str]:
 def _fields(flex: Flex) -> dict[str, Array]:
     fields = {"normal_kw": flex.normal_kw}
     for prefix, powers_kw in (("", flex.kw), ("robust_", flex.robust_kw)):
-        fields |= {f"{prefix}{way.value}_kw": kw for way, kw in powers_kw.items()}
-        fields |= {f"{prefix}{way.value}_percent": flex.percent(kw) for way, kw in powers_kw.items()}
+        fields |= {f"{prefix}{direction.value}_kw": kw for direction, kw in powers_kw.items()}
+        fields |= {f"{prefix}{direction.value}_percent": flex.percent(kw) for direction, kw in powers_kw.items()}
     return fields
 
 
@@ -134,7 +142,7 @@ def _by_hour(fields: Mapping[str, Array]) -> list[dict[str, float]]:
 def document(estimate: Estimate) -> dict[str, Any]:
     """What `gridkeel flex --json` prints."""
     specs, scenarios = estimate.site.devices, estimate.scenarios
-    limited = {f"{way.value}_within_limits_kw": kw for way, kw in estimate.connection_kw.items()}
+    limited = {f"{direction.value}_within_limits_kw": kw for direction, kw in estimate.connection_kw.items()}
     totals = _by_hour(_fields(estimate.summed(estimate.devices)) | limited)
     kinds = {kind: _by_hour(_fields(estimate.summed(names))) for kind, names in estimate.kinds.items()}
     devices = {name: _by_hour(_fields(flex)) for name, flex in estimate.devices.items()}
@@ -177,7 +185,9 @@ def write_html(estimate: Estimate, path: Path) -> None:
     sections = [Section(summary_title(estimate), summary_rows(estimate), notes=[*notes(estimate), *estimate.warnings])]
     if estimate.devices:
         for unit, draw in (("kW", _stack), ("Flex %", _percent)):
-            sections += [Section(f"{TITLES[way]}, {unit}", figure=draw(estimate, way)) for way in Direction]
+            sections += [
+                Section(f"{TITLES[direction]}, {unit}", figure=draw(estimate, direction)) for direction in Direction
+            ]
         sections += [Section(title, rows) for title, rows in hourly_tables(estimate).items()]
     lead = f"How far each device could move from normal operation in each hour. Times are in {estimate.day.zone.key}."
     write_page(path, f"Flexibility of {estimate.site.site.id} on {estimate.day.date}", lead, sections)
@@ -191,20 +201,20 @@ def _hourly_plot(estimate: Estimate, unit: str) -> Figure:
     return plot
 
 
-def _stack(estimate: Estimate, way: Direction) -> Figure:
+def _stack(estimate: Estimate, direction: Direction) -> Figure:
     plot, hours = _hourly_plot(estimate, "kW"), hour_labels(estimate.day)
     for name, (flex, colour) in groups(estimate).items():
-        plot.add_bar(x=hours, y=flex.kw[way].round(2), name=name, marker_color=colour)
+        plot.add_bar(x=hours, y=flex.kw[direction].round(2), name=name, marker_color=colour)
     total = estimate.summed(estimate.devices)
     for name, kw, dash in (("Robust", total.robust_kw, "dot"), ("Within limits", estimate.connection_kw, "solid")):
-        if not np.allclose(kw[way], total.kw[way], atol=0.005):
+        if not np.allclose(kw[direction], total.kw[direction], atol=0.005):
             line = {"color": "#1d2733", "width": 1.5, "dash": dash, "shape": "hvh"}
-            plot.add_scatter(x=hours, y=kw[way].round(2), name=name, mode="lines", line=line)
+            plot.add_scatter(x=hours, y=kw[direction].round(2), name=name, mode="lines", line=line)
     return plot.update_layout(legend_traceorder="normal")
 
 
-def _percent(estimate: Estimate, way: Direction) -> Figure:
+def _percent(estimate: Estimate, direction: Direction) -> Figure:
     plot, hours = _hourly_plot(estimate, "% of rated power"), hour_labels(estimate.day)
     for name, (flex, colour) in groups(estimate).items():
-        plot.add_bar(x=hours, y=flex.percent(flex.kw[way]).round(0) + 0.0, name=name, marker_color=colour)
+        plot.add_bar(x=hours, y=flex.percent(flex.kw[direction]).round(0) + 0.0, name=name, marker_color=colour)
     return plot.update_layout(barmode="group")

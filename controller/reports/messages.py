@@ -12,7 +12,7 @@ from controller.domain.commitments import Commitment, Direction
 from controller.domain.offers import OfferSlot
 from controller.domain.plan import Plan
 from controller.engine import availability
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.markets.local.request import Curve, CurveRequest
 from controller.markets.reserves.baseline import Baseline
 from controller.markets.reserves.delivery import Delivery
@@ -20,7 +20,7 @@ from controller.planning.problem import Problem
 from controller.site.model import Site
 from controller.site.network import ROOT
 from controller.wire import outbound
-from controller.wire.curves import BaselineDocument, CurveDocument, PointDocument
+from controller.wire.curves import CurveBaselineEntry, CurveDocument, PointDocument
 from controller.wire.inbound import Malformed
 
 
@@ -28,8 +28,8 @@ def response(answer: Commitment | Malformed) -> outbound.Response:
     if isinstance(answer, Malformed):
         return outbound.Response(**asdict(answer), status="rejected", power_kw=0.0)
     return outbound.Response(
-        id=answer.terms.id,
-        revision=answer.terms.revision,
+        id=answer.request.id,
+        revision=answer.request.revision,
         status=answer.status,
         power_kw=answer.power_kw,
         reason=answer.reason,
@@ -37,14 +37,14 @@ def response(answer: Commitment | Malformed) -> outbound.Response:
 
 
 def delivery_report(delivery: Delivery) -> outbound.DeliveryReport:
-    terms = delivery.order.terms
+    request = delivery.order.request
     return outbound.DeliveryReport(
-        id=terms.id,
+        id=request.id,
         revision=delivery.revision,
-        direction=terms.direction,
-        start=to_datetime(terms.start_s),
-        end=to_datetime(terms.end_s),
-        requested_kw=terms.power_kw,
+        direction=request.direction,
+        start=to_datetime(request.start_s),
+        end=to_datetime(request.end_s),
+        requested_kw=request.power_kw,
         power_kw=delivery.order.power_kw,
         ordered_kwh=delivery.ordered_kwh,
         late_kwh=delivery.late_kwh,
@@ -139,7 +139,7 @@ def offer_document(
     income = sum(
         side.power_kw * ((side.capacity_price or 0.0) + rules.activation_ratio * (side.energy_price or 0.0))
         for slot in slots
-        for side in (slot.up, slot.down, *slot.lots.values())
+        for side in (slot.up, slot.down, *slot.products.values())
     )
     return outbound.OfferDocument(
         method=rules.offer.method,
@@ -162,7 +162,7 @@ def offer_document(
                 down_capacity_kw=slot.down.power_kw,
                 up_capacity_price_per_mw_h=_per_mega(slot.up.holding_price),
                 down_capacity_price_per_mw_h=_per_mega(slot.down.holding_price),
-                products_kw={lot: side.power_kw for lot, side in slot.lots.items()} or None,
+                products_kw={product: side.power_kw for product, side in slot.products.items()} or None,
                 open=is_open(slot.start_s) if is_open else None,
             )
             for slot in slots
@@ -171,24 +171,24 @@ def offer_document(
 
 
 def availability_document(
-    dispatch: Dispatch, available: Sequence[tuple[Commitment, float]], now_s: float
+    engine: Engine, available: Sequence[tuple[Commitment, float]], now_s: float
 ) -> outbound.AvailabilityDocument:
     entries: dict[str, list[outbound.AvailableEntry]] = {"order": [], "award": []}
     for commitment, power_kw in available:
-        terms = commitment.terms
-        entries[terms.kind].append(
+        request = commitment.request
+        entries[request.kind].append(
             outbound.AvailableEntry(
-                id=terms.id,
-                revision=terms.revision,
-                product=terms.product,
-                direction=None if terms.is_both_ways else terms.direction,
+                id=request.id,
+                revision=request.revision,
+                product=request.product,
+                direction=None if request.is_symmetric else request.direction,
                 power_kw=commitment.power_kw,
                 available_kw=power_kw,
             )
         )
-    at_hand_kw = availability.reserve_at_hand_kw(dispatch, now_s)
+    at_hand_kw = availability.reserve_at_hand_kw(engine, now_s)
     return outbound.AvailabilityDocument(
-        silent=dispatch.silent,
+        silent=engine.silent,
         orders=entries["order"],
         awards=entries["award"],
         reserve_up_kw=at_hand_kw[Direction.UP],
@@ -197,43 +197,45 @@ def availability_document(
     )
 
 
-def telemetry(dispatch: Dispatch, now_s: float) -> outbound.Telemetry:
+def telemetry(engine: Engine, now_s: float) -> outbound.Telemetry:
     """Stamped with the time of the meter's sample, so that its powers belong together."""
-    sample = dispatch.meters.sample
+    sample = engine.meters.sample
     at_s = now_s if sample is None else sample.at_s
-    baseline_kw, at_hand_kw = dispatch.desk.baseline.at(at_s), availability.reserve_at_hand_kw(dispatch, now_s)
+    baseline_kw, at_hand_kw = engine.position.baseline.at(at_s), availability.reserve_at_hand_kw(engine, now_s)
     return outbound.Telemetry(
         time=to_datetime(round(at_s, 3)),
         grid_kw=None if sample is None else sample.grid_kw,
         frequency_hz=None if sample is None else sample.frequency_hz,
         baseline_kw=baseline_kw,
-        ordered_kw=-dispatch.desk.ordered_kw(at_s),
-        delivered_kw=None if dispatch.judged_kw is None or baseline_kw is None else baseline_kw - dispatch.judged_kw,
+        ordered_kw=-engine.position.ordered_kw(at_s),
+        delivered_kw=None
+        if engine.settlement_kw is None or baseline_kw is None
+        else baseline_kw - engine.settlement_kw,
         reserve_up_kw=at_hand_kw[Direction.UP],
         reserve_down_kw=at_hand_kw[Direction.DOWN],
         products={
             name: outbound.ProductTelemetry(
-                capacity_kw=lot.capacity_kw,
-                activated_kw=lot.activated_kw,
-                endurance_minutes=lot.endurance_minutes,
-                mode="alert" if lot.is_alert else "recovery" if lot.recovery_flag else "normal",
+                capacity_kw=product.capacity_kw,
+                activated_kw=product.activated_kw,
+                endurance_minutes=product.endurance_minutes,
+                mode="alert" if product.is_alert else "recovery" if product.recovery_flag else "normal",
             )
-            for name, lot in second.lots.items()
+            for name, product in second.products.items()
         }
-        if (second := dispatch.responder.latest)
+        if (second := engine.responder.latest)
         else None,
-        devices={name: _device(dispatch, name) for name in dispatch.site.devices},
+        devices={name: _device(engine, name) for name in engine.site.devices},
     )
 
 
-def _device(dispatch: Dispatch, name: str) -> outbound.DeviceTelemetry:
-    kind = dispatch.site.devices[name].kind
-    if name in dispatch.meters.power_kw:
-        return outbound.DeviceTelemetry(kind=kind, ok=True, power_kw=dispatch.meters.power_kw[name])
-    if (state := dispatch.tracker.states.get(name)) is None:
-        is_overridden = name in dispatch.tracker.overridden
+def _device(engine: Engine, name: str) -> outbound.DeviceTelemetry:
+    kind = engine.site.devices[name].kind
+    if name in engine.meters.power_kw:
+        return outbound.DeviceTelemetry(kind=kind, ok=True, power_kw=engine.meters.power_kw[name])
+    if (state := engine.tracker.states.get(name)) is None:
+        is_overridden = name in engine.tracker.overridden
         return outbound.DeviceTelemetry(kind=kind, ok=is_overridden, overridden=is_overridden or None)
-    asset, setpoint = dispatch.assets[name], dispatch.setpoints.get(name)
+    asset, setpoint = engine.assets[name], engine.setpoints.get(name)
     return outbound.DeviceTelemetry(
         kind=kind,
         ok=True,
@@ -273,7 +275,7 @@ def curve_document(
         currency=site.site.currency,
         curve=points,
         accuracy_kwh=round(curve.accuracy_kwh, 3),
-        baseline=[BaselineDocument(start=to_datetime(start_s), baseline_kw=kw) for start_s, kw in slots],
+        baseline=[CurveBaselineEntry(start=to_datetime(start_s), baseline_kw=kw) for start_s, kw in slots],
         seconds=seconds,
         warnings=[*warnings, *outlook.warnings(), *curve.warnings],
     )

@@ -43,7 +43,7 @@ def _settlement_summary() -> type[BaseModel]:
 
 @dataclass(frozen=True, slots=True)
 class Subject:
-    way: Literal["file", "in", "out", "both"]
+    direction: Literal["file", "in", "out", "both"]
     topic: str | None
     """Below `gridkeel/<site id>/`."""
     model: Any
@@ -51,7 +51,7 @@ class Subject:
     """What the parser knows beyond the model's fields."""
 
 
-def _terms(*needs: Mapping[str, Any]) -> dict[str, Any]:
+def _request(*needs: Mapping[str, Any]) -> dict[str, Any]:
     """A cancellation need not repeat what it cancels."""
     is_cancelled = {"properties": {"power_kw": {"const": 0}}}
     return {"required": ["id", "power_kw"], "if": is_cancelled, "else": {"allOf": list(needs)}}
@@ -64,9 +64,9 @@ _NAMES_POINT = {"anyOf": [{"required": ["energy_kwh"]}, {"required": ["price_per
 
 SUBJECTS = {
     "site": Subject("file", None, Site),
-    "order": Subject("in", "order", OrderMessage, _terms(_HAS_TIMES, _HAS_WAY, _IS_MFRR)),
+    "order": Subject("in", "order", OrderMessage, _request(_HAS_TIMES, _HAS_WAY, _IS_MFRR)),
     "order-response": Subject("out", "order/response", outbound.Response),
-    "award": Subject("in", "award", AwardMessage, _terms(_HAS_TIMES, {"if": _IS_MFRR, "then": _HAS_WAY})),
+    "award": Subject("in", "award", AwardMessage, _request(_HAS_TIMES, {"if": _IS_MFRR, "then": _HAS_WAY})),
     "award-response": Subject("out", "award/response", outbound.Response),
     "delivery": Subject("out", "delivery", outbound.DeliveryReport),
     "offer": Subject("out", "offer", outbound.OfferDocument),
@@ -88,9 +88,9 @@ SUBJECTS = {
     "bid-accept": Subject("in", "bid/accept", curves.BidAcceptance, _NAMES_POINT),
     "bid-accept-response": Subject("out", "bid/accept/response", curves.Accepted | curves.Rejected),
     "boost": Subject("in", owner.BOOST, owner.BoostMessage),
-    "boost-response": Subject("out", f"{owner.BOOST}/response", owner.WishResponse),
+    "boost-response": Subject("out", f"{owner.BOOST}/response", owner.OwnerResponse),
     "pause": Subject("in", owner.PAUSE, owner.PauseMessage),
-    "pause-response": Subject("out", f"{owner.PAUSE}/response", owner.WishResponse),
+    "pause-response": Subject("out", f"{owner.PAUSE}/response", owner.OwnerResponse),
     "owner": Subject("out", owner.STATE, owner.OwnerDocument),
     "settlement": Subject("out", "settlement", _settlement_summary()),
     "cooperation": Subject("out", cooperation.RESULT, cooperation.Result),
@@ -101,7 +101,7 @@ SUBJECTS = {
 
 def schema_of(name: str) -> dict[str, Any]:
     subject = SUBJECTS[name]
-    dialect = {"file": Toml, "in": Inbound}.get(subject.way, Outbound)
+    dialect = {"file": Toml, "in": Inbound}.get(subject.direction, Outbound)
     schema = TypeAdapter(subject.model).json_schema(schema_generator=dialect)
     if subject.topic:
         schema["$comment"] = f"MQTT topic: gridkeel/<site id>/{subject.topic}"

@@ -13,30 +13,30 @@ import structlog
 
 from controller.domain.clock import Clock
 from controller.domain.plan import PlanError
-from controller.engine.admission import Gate
-from controller.engine.engine import Dispatch
+from controller.engine.admission import Admission
+from controller.engine.engine import Engine
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
 from controller.markets.reserves.contract import Contract
 from controller.runtime import series_updater
-from controller.runtime.activation_handler import Clerk, DaemonHost
-from controller.runtime.cooperation.service import Cooperation
+from controller.runtime.activation_handler import ActivationHandler, DaemonHost
+from controller.runtime.cooperation.service import CooperationService
 from controller.runtime.hardware import devices_of
 from controller.runtime.metrics import Metrics
 from controller.runtime.mqtt import curves, owner, setpoints, visits
-from controller.runtime.mqtt.cim_exchange import Exchange
-from controller.runtime.mqtt.connection import Connection
-from controller.runtime.mqtt.discovery import Discovery
+from controller.runtime.mqtt.cim_exchange import CimExchange
+from controller.runtime.mqtt.connection import BrokerConnection
+from controller.runtime.mqtt.discovery import HomeAssistantDiscovery
 from controller.runtime.mqtt.inbox import Inbox, Route
 from controller.runtime.mqtt.presence import AnotherDaemonError, Presence, machine_lock
 from controller.runtime.mqtt.spool import JournalSpool
-from controller.runtime.offer_service import Seller
-from controller.runtime.owner import Owner
+from controller.runtime.offer_service import OfferService
+from controller.runtime.owner import OwnerRequests
 from controller.runtime.pacing import breathe
 from controller.runtime.reporter import Reporter
 from controller.runtime.schedule import every_quarter_hour
-from controller.runtime.setpoint_writer import Commander
-from controller.runtime.settlement.service import Bookkeeper
+from controller.runtime.setpoint_writer import SetpointWriter
+from controller.runtime.settlement.service import SettlementService
 from controller.runtime.solver.process import SolverProcess
 from controller.site.model import Site
 from controller.wire.cim.bids import check_bids
@@ -59,58 +59,58 @@ class Daemon:
         """Called by the control loop alone, so that a watchdog fed from it notices when that loop stops."""
         if site.mfrr.cim and site.mfrr.cim.bids:
             check_bids(site)
-        devices, self.dispatch = devices_of(site), Dispatch(site)
-        self.dispatch.is_in_control = not dry_run
+        devices, self.engine = devices_of(site), Engine(site)
+        self.engine.is_in_control = not dry_run
         self.journal = Journal(path := journal_path(site), clock.now())
         self.fleet = Fleet(devices, clock, site.control.period_s, notebook=self.journal, dry_run=dry_run)
-        self._commander = Commander(self.dispatch, self.fleet, clock)
+        self._setpoint_writer = SetpointWriter(self.engine, self.fleet, clock)
         restored = self.journal.restored
-        self.dispatch.restore(restored.records, restored.states, restored.peaks_kw)
-        self.dispatch.forecasts.restore(*restored.series)
+        self.engine.restore(restored.records, restored.states, restored.peaks_kw)
+        self.engine.forecasts.restore(*restored.series)
         if site.mfrr.baseline != "schedule":
-            self.dispatch.desk.past.restore(*self.journal.store.restore_past(clock.now()))
+            self.engine.position.past.restore(*self.journal.store.restore_past(clock.now()))
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
         self._clock_was_set = asyncio.Event()
         self._spool = JournalSpool(self.journal, clock)
         self.inbox = Inbox(clock, self._spool)
-        self.connection = Connection(self._broker, site.site.id, self.inbox.receive, dry_run=dry_run)
+        self.connection = BrokerConnection(self._broker, site.site.id, self.inbox.receive, dry_run=dry_run)
         self.connection.on_subscribed = self._on_subscribed
         self._presence = Presence(site, clock, self.connection, dry_run=dry_run)
-        self._supply = series_updater.Supply(
-            self.dispatch.forecasts, clock, self.journal, self.connection, self._on_news
+        self._series = series_updater.SeriesUpdater(
+            self.engine.forecasts, clock, self.journal, self.connection, self._on_news
         )
         self._solver = solver or SolverProcess()
-        self._exchange = Exchange(
+        self._exchange = CimExchange(
             site,
             clock,
-            lambda: self.dispatch.desk.book,
-            lambda terms: self._clerk.answer(terms),
+            lambda: self.engine.position.book,
+            lambda request: self._activations.answer(request),
             self.connection,
         )
-        self._seller = Seller(
-            self.dispatch, clock, self._solver, self.journal, self.connection, self._exchange.bid, self._wants_plan.set
+        self._offers = OfferService(
+            self.engine, clock, self._solver, self.journal, self.connection, self._exchange.bid, self._wants_plan.set
         )
-        self._bookkeeper = Bookkeeper(self.dispatch, clock, self.journal, path, self.connection)
-        faults = ChainMap(self._supply.faults, self._seller.faults)
-        self.reporter = Reporter(
-            self.dispatch, clock, self.fleet, self.connection, self.journal, faults, restored.unsent
-        )
-        self.owner = Owner(self.dispatch, clock, self.journal, self._on_wish)
-        self._wishes = owner.Wishes(self.owner, self.connection)
-        self._discovery = Discovery(site, self.journal, self.connection)
+        self._settlement = SettlementService(self.engine, clock, self.journal, path, self.connection)
+        faults = ChainMap(self._series.faults, self._offers.faults)
+        self.reporter = Reporter(self.engine, clock, self.fleet, self.connection, self.journal, faults, restored.unsent)
+        self.owner = OwnerRequests(self.engine, clock, self.journal, self._on_owner_request)
+        self._owner_topics = owner.OwnerTopics(self.owner, self.connection)
+        self._discovery = HomeAssistantDiscovery(site, self.journal, self.connection)
         self.metrics = Metrics(
-            self.dispatch, clock, self.fleet, self.owner, self.connection, lambda: self.reporter.status
+            self.engine, clock, self.fleet, self.owner, self.connection, lambda: self.reporter.status
         )
-        gate = Gate(
-            self.dispatch, clock, DaemonHost(self.dispatch, self._solver, self.journal, self._act, self._replan)
+        admission = Admission(
+            self.engine, clock, DaemonHost(self.engine, self._solver, self.journal, self._act, self._replan)
         )
-        self._clerk: Clerk = Clerk(self.dispatch, clock, gate, self.connection, self.metrics)
-        self._curves = curves.Curves(self.dispatch, clock, self.journal, self.connection, gate)
-        self.cooperation: Cooperation | None = None
+        self._activations: ActivationHandler = ActivationHandler(
+            self.engine, clock, admission, self.connection, self.metrics
+        )
+        self._curves = curves.CurveService(self.engine, clock, self.journal, self.connection, admission)
+        self.cooperation: CooperationService | None = None
         if site.cooperation.group:
-            self.cooperation = Cooperation(
-                self.dispatch, clock, self.journal, self.connection, self._on_news, self.inbox.receive, solver
+            self.cooperation = CooperationService(
+                self.engine, clock, self.journal, self.connection, self._on_news, self.inbox.receive, solver
             )
         self.connection.listen(self.inbox.add(self._routes()))
         self.web = None
@@ -122,14 +122,16 @@ class Daemon:
 
     def _routes(self) -> list[Route]:
         return [
-            *self._clerk.routes,
+            *self._activations.routes,
             *self._presence.routes,
             self._exchange.route,
-            setpoints.route(setpoints.Setpoints(self.dispatch), self.clock, self.connection, self._commander.respond),
-            self._supply.route,
+            setpoints.route(
+                setpoints.Setpoints(self.engine), self.clock, self.connection, self._setpoint_writer.respond
+            ),
+            self._series.route,
             visits.route(self.connection, self.take_visit),
             *self._curves.routes,
-            *self._wishes.routes,
+            *self._owner_topics.routes,
             *self._discovery.routes,
             *(self.cooperation.routes if self.cooperation else []),
         ]
@@ -141,7 +143,7 @@ class Daemon:
         """Until `stop`. However it ends, the devices are released first, unless they are another daemon's."""
         async with AsyncExitStack() as stack:
             stack.callback(self.journal.close)
-            if self.dispatch.is_in_control:
+            if self.engine.is_in_control:
                 stack.enter_context(machine_lock(self.site))
             stack.push_async_callback(self._solver.close)
             stack.push_async_callback(self._curves.close)
@@ -150,7 +152,7 @@ class Daemon:
                 from controller.runtime.mqtt.broker import embedded_broker  # most sites never load it
 
                 await stack.enter_async_context(embedded_broker(self._broker.endpoint, self.site.mqtt))
-            elif self.dispatch.is_in_control or not self._broker.has_login:
+            elif self.engine.is_in_control or not self._broker.has_login:
                 await _until_one_ends([self._presence.check(self._broker), self._stops.wait()])
             if self._stops.is_set():
                 return
@@ -168,12 +170,12 @@ class Daemon:
         return [
             self._control(),
             self._plan(),
-            self._supply.run(),
-            self._seller.run(),
+            self._series.run(),
+            self._offers.run(),
             self.inbox.run(self._has_plan, self.connection.is_sending),
             self._spool.run(),
             self._presence.run(),
-            self._bookkeeper.run(),
+            self._settlement.run(),
             *([self.cooperation.run(self._has_plan)] if self.cooperation else []),
             *([self.web.run()] if self.web else []),
             self._exchange.run(),
@@ -185,7 +187,7 @@ class Daemon:
         self.fleet.stop()
         await asyncio.wait([links])
         self.reporter.save_measurements(self.clock.now(), final=True)
-        self._bookkeeper.close()
+        self._settlement.close()
         self.connection.close()
         await asyncio.wait([talking], timeout=_GOODBYE_S if self.connection.is_subscribed else 0)
         await _cancel([talking])
@@ -203,27 +205,27 @@ class Daemon:
             self.on_tick()
             self.metrics.looped()
             self.owner.keep()
-            self._wishes.show()
+            self._owner_topics.show()
             self.reporter.after_tick(self.clock.now())
-            self._bookkeeper.after_tick(self.clock.now())
+            self._settlement.after_tick(self.clock.now())
             while report := self.reporter.report_a_delivery(self.clock.now()):
                 self.metrics.delivered(report)
                 await breathe()
             now_s, period_s = self.clock.now(), self.site.control.period_s
-            if self.dispatch.responder.is_active:  # its log needs every second, also while the meter is silent
+            if self.engine.responder.is_active:  # its log needs every second, also while the meter is silent
                 period_s = min(period_s, 1.0)
             to_next_s = period_s - (self.clock.monotonic() - _AFTER_POLL * period_s + 1e-6) % period_s + 1e-6
-            await self.clock.wait(self._wakes, min(to_next_s, self.dispatch.desk.next_corner_s(now_s) - now_s + 1e-4))
+            await self.clock.wait(self._wakes, min(to_next_s, self.engine.position.next_corner_s(now_s) - now_s + 1e-4))
 
     def _tick(self) -> None:
         began_s = time.perf_counter()
-        tick = self.dispatch.tick(self.clock.now(), self.clock.monotonic(), self.fleet.readings)
-        self._commander.command(tick.setpoints)
+        tick = self.engine.tick(self.clock.now(), self.clock.monotonic(), self.fleet.readings)
+        self._setpoint_writer.command(tick.setpoints)
         self.metrics.ticked(time.perf_counter() - began_s)
         if tick.observations:
             self.journal.write(lambda store: store.save_observations(tick.observations))
-        if tick.has_new_peak and self.dispatch.peak:
-            self.journal.write(partial(Store.save_peaks, peaks_kw=dict(self.dispatch.peak.peaks_kw)))
+        if tick.has_new_peak and self.engine.peak:
+            self.journal.write(partial(Store.save_peaks, peaks_kw=dict(self.engine.peak.peaks_kw)))
         if tick.clock_step_s:
             self._clock_was_set.set()
             self.reporter.note_clock_step(tick.clock_step_s)
@@ -233,39 +235,39 @@ class Daemon:
     # The plan loop
 
     def _on_news(self) -> None:
-        self.dispatch.desk.news += 1
+        self.engine.position.news += 1
         self._wants_plan.set()
 
-    def _on_wish(self) -> None:
+    def _on_owner_request(self) -> None:
         self._on_news()
         self._wakes.set()
 
     async def _plan(self) -> None:
         await self.fleet.polled.wait()
         with suppress(TimeoutError):  # the first plan sets the baseline, so it is worth a short wait for prices
-            await asyncio.wait_for(self._supply.has_tried.wait(), _FIRST_PRICES_S)
+            await asyncio.wait_for(self._series.has_tried.wait(), _FIRST_PRICES_S)
         while True:
             await self.clock.wait(self._wants_plan, math.inf)
             await breathe()
             self._wants_plan.clear()
-            problem = self.dispatch.problem(self.clock.now())
-            before = self.dispatch.plan
+            problem = self.engine.problem(self.clock.now())
+            before = self.engine.plan
             try:
                 plan = await self._solver.plan(problem)
                 await breathe()
-                self.dispatch.adopt(plan, self.clock.now())
+                self.engine.adopt(plan, self.clock.now())
                 self.metrics.solved(plan)
             except PlanError as error:
                 log.error("plan_failed", error=str(error))
                 self.metrics.solved(None)
-                self.dispatch.fall_back(problem, str(error), self.clock.now())
+                self.engine.fall_back(problem, str(error), self.clock.now())
             self._tick()
-            if self.dispatch.plan is not before:
+            if self.engine.plan is not before:
                 await self.reporter.after_plan(problem, self.clock.now())
             if not self._has_plan.is_set():
-                self._clerk.rehearse()
+                self._activations.rehearse()
             self._has_plan.set()
-            self._seller.after_plan()
+            self._offers.after_plan()
             self._wakes.set()
 
     # What the parts call back
@@ -284,7 +286,7 @@ class Daemon:
 
     def take_visit(self, device: str, payload: bytes) -> VisitResponse:
         """From MQTT or from the dashboard."""
-        response = visits.take_visit(self.dispatch, device, payload, self.clock.now())
+        response = visits.take_visit(self.engine, device, payload, self.clock.now())
         if response.status == "accepted":
             self.reporter.save_measurements(self.clock.now())
             self._on_news()

@@ -13,10 +13,10 @@ from prometheus_client.registry import Collector
 from controller.domain.clock import Clock
 from controller.domain.plan import Plan
 from controller.engine import diagnostics
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.reports import messages
-from controller.runtime.mqtt.connection import Connection
-from controller.runtime.owner import Owner
+from controller.runtime.mqtt.connection import BrokerConnection
+from controller.runtime.owner import OwnerRequests
 from controller.wire.outbound import DeliveryReport, StatusDocument
 from drivers.fleet import Fleet
 
@@ -31,15 +31,15 @@ class Metrics(Collector):
 
     def __init__(
         self,
-        dispatch: Dispatch,
+        engine: Engine,
         clock: Clock,
         fleet: Fleet,
-        owner: Owner,
-        connection: Connection,
+        owner: OwnerRequests,
+        connection: BrokerConnection,
         status: Callable[[], StatusDocument | None],
     ) -> None:
         self._connection = connection
-        self._dispatch, self._clock, self._fleet, self._owner, self._status = dispatch, clock, fleet, owner, status
+        self._engine, self._clock, self._fleet, self._owner, self._status = engine, clock, fleet, owner, status
         self._ticked_s: float | None = None
         self._failing: set[str] = set()
         self._registry = registry = CollectorRegistry()
@@ -58,7 +58,7 @@ class Metrics(Collector):
         # A series that starts at 1 shows no increase, so each starts at 0.
         for metric, values in (
             (self._plans, ("optimal", "feasible", "failed")),
-            (self._errors, tuple(dispatch.site.devices)),
+            (self._errors, tuple(engine.site.devices)),
             (self._deliveries, ("passed", "failed")),
             (self._ordered, ("up", "down")),
             (self._delivered, ("up", "down")),
@@ -75,7 +75,7 @@ class Metrics(Collector):
 
     def ticked(self, seconds: float) -> None:
         self._ticks.observe(seconds)
-        failing = {*self._fleet.errors, *self._dispatch.silent}
+        failing = {*self._fleet.errors, *self._engine.silent}
         for name in failing - self._failing:
             self._errors.labels(name).inc()
         self._failing = failing
@@ -106,12 +106,12 @@ class Metrics(Collector):
 
     def health(self) -> tuple[bool, dict[str, Any]]:
         """Healthy is in control: the loop runs, on a fresh plan, and orders can arrive. Problems may remain."""
-        dispatch, now_s, status = self._dispatch, self._clock.now(), self._status()
+        engine, now_s, status = self._engine, self._clock.now(), self._status()
         tick_age_s = None if self._ticked_s is None else self._clock.monotonic() - self._ticked_s
-        plan_age_s, causes = diagnostics.plan_age_s(dispatch, now_s), diagnostics.old_plan(dispatch, now_s)
+        plan_age_s, causes = diagnostics.plan_age_s(engine, now_s), diagnostics.old_plan(engine, now_s)
         if tick_age_s is None:
             causes.append("the control loop has not started")
-        elif tick_age_s > _STALL_PERIODS * dispatch.period_s + _STALL_S:
+        elif tick_age_s > _STALL_PERIODS * engine.period_s + _STALL_S:
             causes.append(f"the control loop has stalled for {tick_age_s:.0f} s")
         if plan_age_s is None:
             causes.append("there is no plan yet")
@@ -127,7 +127,7 @@ class Metrics(Collector):
         }
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        dispatch, plan, (is_healthy, health) = self._dispatch, self._dispatch.plan, self.health()
+        engine, plan, (is_healthy, health) = self._engine, self._engine.plan, self.health()
         yield _gauge("healthy", "Whether the control loop runs, on a fresh plan, with its broker.", is_healthy)
         states = {state: state == health["state"] for state in ("starting", "ready", "degraded")}
         yield _gauges("state", "1 for the present status.", "state", states)
@@ -139,7 +139,7 @@ class Metrics(Collector):
             return
         yield _gauge("plan_gap_ratio", "The plan's distance from its bound, as a share of its money.", plan.gap)
         yield _gauge("plan_shortfalls", "Promises and needs that the plan cannot keep.", len(plan.shortfalls))
-        now = messages.telemetry(dispatch, self._clock.now())
+        now = messages.telemetry(engine, self._clock.now())
         yield _gauge("grid_kw", "Import is positive.", now.grid_kw)
         yield _gauge("baseline_kw", "Import is positive.", now.baseline_kw)
         yield _gauge("ordered_kw", "Up is positive.", now.ordered_kw)

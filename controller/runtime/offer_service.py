@@ -9,13 +9,13 @@ import structlog
 
 from controller.domain.clock import Clock, slot_of
 from controller.domain.offers import LAST_RENEWAL_S, OfferSlot
-from controller.engine.engine import Dispatch
-from controller.engine.offer_renewal import Renewal
+from controller.engine.engine import Engine
+from controller.engine.offer_renewal import OfferRenewal
 from controller.journal.journal import Journal
-from controller.markets.offers.bid_request import BidAnswer, BidRequest
+from controller.markets.offers.bid_request import EnergyBidAnswer, EnergyBidRequest
 from controller.markets.offers.request import OfferRequest
 from controller.reports import messages
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.pacing import breathe
 from controller.runtime.solver.process import SolverProcess
 
@@ -33,32 +33,32 @@ class _Solvers:
         await breathe()
         return quantities
 
-    async def bids(self, request: BidRequest) -> object:
+    async def bids(self, request: EnergyBidRequest) -> object:
         return await (self.own if request.problem.is_large else self._shared).bids(request)
 
-    async def compute(self, work: Callable[[], BidAnswer]) -> BidAnswer:
+    async def compute(self, work: Callable[[], EnergyBidAnswer]) -> EnergyBidAnswer:
         return await asyncio.to_thread(work)
 
 
-class Seller:
+class OfferService:
     def __init__(
         self,
-        dispatch: Dispatch,
+        engine: Engine,
         clock: Clock,
         solver: SolverProcess,
         journal: Journal,
-        connection: Connection,
+        connection: BrokerConnection,
         send_bids: Callable[[Sequence[OfferSlot]], None],
         ask_for_plan: Callable[[], None],
     ) -> None:
-        self._dispatch, self._clock, self._journal, self._connection = dispatch, clock, journal, connection
+        self._engine, self._clock, self._journal, self._connection = engine, clock, journal, connection
         self._send_bids, self._ask_for_plan, self._solvers = send_bids, ask_for_plan, _Solvers(solver)
-        self._renewal, self._is_due = Renewal(dispatch, clock, self._solvers), asyncio.Event()
+        self._renewal, self._is_due = OfferRenewal(engine, clock, self._solvers), asyncio.Event()
         self._made_for: object = None
         self.faults: dict[str, str] = {}
 
     def after_plan(self) -> None:
-        if self._dispatch.site.makes_offers and self._dispatch.is_in_control:
+        if self._engine.site.makes_offers and self._engine.is_in_control:
             self._is_due.set()
 
     async def run(self) -> None:
@@ -73,32 +73,32 @@ class Seller:
             await self._solvers.own.close()
 
     def _next_renewal_s(self) -> float:
-        offers, now_s = self._dispatch.desk.offers, self._clock.now()
+        offers, now_s = self._engine.position.offers, self._clock.now()
         return offers.last_renewal_s(offers.next_to_close_s(now_s + LAST_RENEWAL_S))
 
     async def _refresh(self) -> None:
         """A renewal that is outdated needs no retry of its own: what overtook it brings a plan, and so a refresh."""
-        dispatch, desk, began_s = self._dispatch, self._dispatch.desk, time.perf_counter()
+        engine, position, began_s = self._engine, self._engine.position, time.perf_counter()
         has_new_capacity = await self._renew_capacity()
-        if dispatch.site.reserves.mfrr is not None:
+        if engine.site.reserves.mfrr is not None:
             await self._renew_energy_bids()
         await breathe()
         now_s = self._clock.now()
-        slots = desk.offers.deliverable()
-        warnings = [*self.faults.values(), *self._renewal.warnings, *filter(None, [desk.why_paused(now_s)])]
-        document = messages.offer_document(dispatch.site, slots, warnings, lambda s: desk.offers.is_open(s, now_s))
+        slots = position.offers.deliverable()
+        warnings = [*self.faults.values(), *self._renewal.warnings, *filter(None, [position.why_paused(now_s)])]
+        document = messages.offer_document(engine.site, slots, warnings, lambda s: position.offers.is_open(s, now_s))
         self._connection.show("offer", document.to_json(), retain=True)
         await breathe()
-        self._send_bids([slot for slot in slots if desk.offers.is_open(slot.start_s, now_s)])
+        self._send_bids([slot for slot in slots if position.offers.is_open(slot.start_s, now_s)])
         log.info("offered", slots=len(slots), seconds=round(time.perf_counter() - began_s, 3))
-        if has_new_capacity and desk.rules.is_binding:
+        if has_new_capacity and position.rules.is_binding:
             self._ask_for_plan()
 
     async def _renew_capacity(self) -> bool:
         """Unless nothing has happened since the last time. Returns whether the offer has changed."""
-        dispatch, desk, renewal = self._dispatch, self._dispatch.desk, self._renewal
+        engine, position, renewal = self._engine, self._engine.position, self._renewal
         await breathe()
-        occasion = slot_of(self._clock.now()), desk.news, len(desk.book.open_orders()), bool(dispatch.plan_fault)
+        occasion = slot_of(self._clock.now()), position.news, len(position.book.open_orders()), bool(engine.plan_fault)
         if occasion == self._made_for:
             return False
         self._save(changed := await renewal.capacity())

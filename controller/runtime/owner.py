@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from controller.assets.base import State
 from controller.assets.thermal.water_heater import WaterHeater
 from controller.domain.clock import DAY_S, Clock, to_text
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.wire.owner import LONGEST_BOOST_MINUTES
 from drivers.common.tomlfile import suggest
@@ -21,33 +21,33 @@ LONGEST_PAUSE_DAYS = 366
 _NOTE = "owner/wishes"  # no device's id has a slash
 
 
-class _Wishes(BaseModel):
+class _SavedRequests(BaseModel):
     boosts: dict[str, float] = {}
     paused_until_s: float | None = None
 
 
-class Owner:
-    def __init__(self, dispatch: Dispatch, clock: Clock, journal: Journal, on_news: Callable[[], None]) -> None:
+class OwnerRequests:
+    def __init__(self, engine: Engine, clock: Clock, journal: Journal, on_news: Callable[[], None]) -> None:
         """`on_news` calls for a new plan and offer."""
-        self._dispatch, self._clock, self._journal, self._on_news = dispatch, clock, journal, on_news
-        self.heaters = {name: asset for name, asset in dispatch.assets.items() if isinstance(asset, WaterHeater)}
-        self._saved = next(iter(journal.recall_lines(_NOTE, _Wishes)), _Wishes())
-        dispatch.desk.paused_until_s = self._saved.paused_until_s
+        self._engine, self._clock, self._journal, self._on_news = engine, clock, journal, on_news
+        self.heaters = {name: asset for name, asset in engine.assets.items() if isinstance(asset, WaterHeater)}
+        self._saved = next(iter(journal.recall_lines(_NOTE, _SavedRequests)), _SavedRequests())
+        engine.position.paused_until_s = self._saved.paused_until_s
         for name in self.heaters:  # the note is written at once, and so is newer than the saved state
-            if name in self._saved.boosts or name in dispatch.tracker.last_known:
+            if name in self._saved.boosts or name in engine.tracker.last_known:
                 self._mark(name, self._saved.boosts.get(name))
 
     @property
     def boosts(self) -> Mapping[str, float]:
         """Until when each boost lasts at the most."""
-        states, now_s = self._dispatch.tracker.last_known, self._clock.now()
+        states, now_s = self._engine.tracker.last_known, self._clock.now()
         ends_s = {name: states[name].cycles.boost_until_s for name in self.heaters if name in states}
         return {name: end_s for name, end_s in ends_s.items() if end_s is not None and end_s > now_s}
 
     @property
     def paused_until_s(self) -> float | None:
-        desk = self._dispatch.desk
-        return desk.paused_until_s if desk.why_paused(self._clock.now()) else None
+        position = self._engine.position
+        return position.paused_until_s if position.why_paused(self._clock.now()) else None
 
     def boost(self, device: str, minutes: float = 60) -> str | None:
         """Heat a tank to its `max_c`, until it is there or the time is up. 0 ends it. Returns why not."""
@@ -71,7 +71,7 @@ class Owner:
             until_s = math.floor(latest_s)
         if until_s is not None and not now_s < until_s <= latest_s:
             return f"a pause should end within {LONGEST_PAUSE_DAYS} days from now, which is {to_text(now_s)}"
-        self._dispatch.desk.paused_until_s = until_s
+        self._engine.position.paused_until_s = until_s
         self.keep()
         return None
 
@@ -80,15 +80,15 @@ class Owner:
         boosts, until_s = self.boosts, self.paused_until_s
         if (boosts, until_s) == (self._saved.boosts, self._saved.paused_until_s):
             return
-        self._saved = _Wishes(boosts=dict(boosts), paused_until_s=until_s)
+        self._saved = _SavedRequests(boosts=dict(boosts), paused_until_s=until_s)
         text = self._saved.model_dump_json()
         self._journal.write(lambda store: store.save_note(_NOTE, text))
         log.info("owner_wishes", boosts=sorted(boosts), paused_until=until_s and to_text(until_s))
         self._on_news()
 
     def _why_not(self, heater: WaterHeater) -> str | None:
-        tracker = self._dispatch.tracker
-        if not self._dispatch.is_in_control:
+        tracker = self._engine.tracker
+        if not self._engine.is_in_control:
             return "this is a dry run"
         if heater.id in tracker.overridden:
             return f"{heater.id} was set by hand, and is left alone for now"
@@ -99,6 +99,6 @@ class Owner:
         return None
 
     def _mark(self, name: str, until_s: float | None) -> None:
-        tracker = self._dispatch.tracker
+        tracker = self._engine.tracker
         state = tracker.last_known.get(name, State(self._clock.now()))
         tracker.amend(name, state._replace(cycles=replace(state.cycles, boost_until_s=until_s)))

@@ -10,14 +10,14 @@ import structlog
 from controller.domain.clock import Clock
 from controller.engine import diagnostics
 from controller.engine.availability import survey
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.pruner import Pruner
-from controller.journal.writer import Scribe
+from controller.journal.writer import JournalWriter
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
 from controller.reports import messages
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.pacing import at_ease, breathe
 from controller.wire.outbound import DeliveryReport, StatusDocument
 from drivers.fleet import Fleet
@@ -32,15 +32,15 @@ _SAVING_S = 2.0  # a disk that does not answer holds a report back no longer
 class Reporter:
     def __init__(
         self,
-        dispatch: Dispatch,
+        engine: Engine,
         clock: Clock,
         fleet: Fleet,
-        connection: Connection,
+        connection: BrokerConnection,
         journal: Journal,
         faults: Mapping[str, str],
         unsent: Iterable[tuple[str, int, bytes]],
     ) -> None:
-        self._dispatch, self._fleet, self._connection, self._journal = dispatch, fleet, connection, journal
+        self._engine, self._fleet, self._connection, self._journal = engine, fleet, connection, journal
         self._clock, self._faults = clock, faults
         self._available: object = None
         self._missing: list[str] = []
@@ -50,32 +50,32 @@ class Reporter:
         """Its notice, and until when that is shown."""
         self._has_shown_plan = False
         self._told_s = -math.inf
-        self._scribe, self._pruner = Scribe(dispatch, journal), Pruner(dispatch.site, journal, clock)
+        self._writer, self._pruner = JournalWriter(engine, journal), Pruner(engine.site, journal, clock)
         for report in unsent:
             self._send_report(*report)
 
     def after_tick(self, now_s: float) -> None:
-        desk = self._dispatch.desk
-        is_delivering = desk.is_delivering(now_s)
+        position = self._engine.position
+        is_delivering = position.is_delivering(now_s)
         if self._has_shown_plan and abs(now_s - self._told_s) > _TELEMETRY_S[is_delivering] - 0.5:
             self._told_s = now_s
-            self._connection.show("telemetry", messages.telemetry(self._dispatch, now_s).to_json(), retain=False)
-        self._scribe.after_tick(now_s)
+            self._connection.show("telemetry", messages.telemetry(self._engine, now_s).to_json(), retain=False)
+        self._writer.after_tick(now_s)
         self._pruner.after_tick()
         self.show_status()
 
     async def after_plan(self, problem: Problem, now_s: float) -> None:
-        plan = self._dispatch.plan
+        plan = self._engine.plan
         assert plan is not None
         self.save_baseline()
         await breathe()
         await self._show_availability()
         await breathe()
         self._connection.show(
-            "baseline", messages.baseline_document(self._dispatch.desk.baseline, now_s).to_json(), retain=True
+            "baseline", messages.baseline_document(self._engine.position.baseline, now_s).to_json(), retain=True
         )
         await breathe()
-        site, devices = self._dispatch.site.site, len(plan.tracks)
+        site, devices = self._engine.site.site, len(plan.tracks)
         said = await at_ease(partial(reasons, problem, plan, site.timezone, site.currency), devices)
         await breathe()
         built = await at_ease(partial(messages.plan_document, problem, plan, site.currency, said), devices)
@@ -83,28 +83,28 @@ class Reporter:
         document = built.to_json()
         self._journal.write(lambda store: store.save_plan(now_s, document))
         self._connection.show("plan", document, retain=True)
-        self._has_shown_plan, self._missing = True, self._dispatch.missing_now(now_s)
+        self._has_shown_plan, self._missing = True, self._engine.missing_now(now_s)
         shortfalls = [f"{s.device} {s.kind} {s.amount:.3g} {s.unit}" for s in plan.shortfalls]
         log.info("planned", status=plan.status, seconds=round(plan.seconds, 3), shortfalls=shortfalls)
 
     def save_baseline(self) -> None:
-        self._scribe.save_baseline()
+        self._writer.save_baseline()
 
     async def _show_availability(self) -> None:
         """Whenever it changes. A lost device calls for a plan at once, so this follows within moments."""
-        dispatch, now_s = self._dispatch, self._clock.now()
-        available = await at_ease(survey(dispatch, now_s), len(dispatch.assets))
-        if (news := (dispatch.silent, available)) != self._available:
+        engine, now_s = self._engine, self._clock.now()
+        available = await at_ease(survey(engine, now_s), len(engine.assets))
+        if (news := (engine.silent, available)) != self._available:
             self._available = news
-            document = messages.availability_document(dispatch, available, now_s)
+            document = messages.availability_document(engine, available, now_s)
             self._connection.show("availability", document.to_json(), retain=True)
 
     def save_measurements(self, now_s: float, *, final: bool = False) -> None:
-        self._scribe.save_measurements(now_s, final=final)
+        self._writer.save_measurements(now_s, final=final)
 
     def report_a_delivery(self, now_s: float) -> DeliveryReport | None:
         """Returns the report, if one was due."""
-        if (delivery := self._dispatch.desk.take_delivery(now_s)) is None:
+        if (delivery := self._engine.position.take_delivery(now_s)) is None:
             return None
         self.save_measurements(now_s)
         report = messages.delivery_report(delivery)
@@ -130,7 +130,7 @@ class Reporter:
         self.show_status()
 
     def note_clock_step(self, step_s: float) -> None:
-        notice = diagnostics.clock_step(self._dispatch, step_s, self._clock.now())
+        notice = diagnostics.clock_step(self._engine, step_s, self._clock.now())
         self._clock_step = notice, self._clock.monotonic() + _CLOCK_NOTICE_S
         log.warning("clock_set", by_s=round(step_s, 1))
 
@@ -143,8 +143,8 @@ class Reporter:
         if self._has_shown_plan:
             problems = self._problems()
             state = "degraded" if problems else "ready"
-            notices = diagnostics.notices(self._dispatch) + diagnostics.wishes(self._dispatch, self._clock.now())
-            notices += ["this is a dry run"] * (not self._dispatch.is_in_control) + said
+            notices = diagnostics.notices(self._engine) + diagnostics.wishes(self._engine, self._clock.now())
+            notices += ["this is a dry run"] * (not self._engine.is_in_control) + said
             status = StatusDocument(
                 state=state, problems=problems, notices=notices or None, simulated=self._fleet.simulated
             )
@@ -154,8 +154,8 @@ class Reporter:
             (log.warning if status.problems else log.info)("status", **status.model_dump(exclude_none=True))
 
     def _problems(self) -> list[str]:
-        problems = diagnostics.problems(self._dispatch, self._fleet.errors)
-        problems += diagnostics.old_plan(self._dispatch, self._clock.now())
+        problems = diagnostics.problems(self._engine, self._fleet.errors)
+        problems += diagnostics.old_plan(self._engine, self._clock.now())
         problems += [f"{name}: {fault}" for name, fault in self._faults.items()] + self._missing
         if self._connection.fault:
             problems.append(diagnostics.no_broker(self._connection.fault))

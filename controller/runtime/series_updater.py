@@ -11,7 +11,7 @@ import structlog
 from controller.domain.clock import DAY_S, Clock, to_text
 from controller.domain.rate_limit import Rate
 from controller.journal.journal import Journal
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Route
 from controller.series.download import MAX_BYTES, download
 from controller.series.feed import DAYS_LOOKED_BACK, Feed
@@ -31,9 +31,14 @@ _RETRY_S = (10.0, 900.0)
 _SAVED_AHEAD_S = 14 * DAY_S
 
 
-class Supply:
+class SeriesUpdater:
     def __init__(
-        self, forecasts: Forecasts, clock: Clock, journal: Journal, connection: Connection, on_news: Callable[[], None]
+        self,
+        forecasts: Forecasts,
+        clock: Clock,
+        journal: Journal,
+        connection: BrokerConnection,
+        on_news: Callable[[], None],
     ) -> None:
         self._feeds, self._clock, self._journal, self._connection = forecasts.feeds, clock, journal, connection
         self._on_news = on_news

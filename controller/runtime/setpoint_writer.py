@@ -5,16 +5,16 @@ from collections.abc import Mapping
 from controller.control.frequency.products import PERIOD_S
 from controller.control.step import Setpoint
 from controller.domain.clock import Clock
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from drivers.fleet import Fleet
 
 _GRACE_S = 3.0  # taking a device again may cost writes to its flash, so one bad reading does not release it
 _BATTERY_POLLS_PER_S = 100
 
 
-class Commander:
-    def __init__(self, dispatch: Dispatch, fleet: Fleet, clock: Clock) -> None:
-        self._dispatch, self._fleet, self._clock = dispatch, fleet, clock
+class SetpointWriter:
+    def __init__(self, engine: Engine, fleet: Fleet, clock: Clock) -> None:
+        self._engine, self._fleet, self._clock = engine, fleet, clock
         self._commanded_s: dict[str, float] = {}
         self._hurried: dict[str, tuple[float, bool]] = {}
         """The period of each, and whether its readings pace the loop."""
@@ -22,7 +22,7 @@ class Commander:
     def command(self, setpoints: Mapping[str, Setpoint]) -> None:
         """After each tick. A device that cannot be seen is released: nothing is commanded blind."""
         monotonic_s = self._clock.monotonic()
-        for name in self._dispatch.assets:
+        for name in self._engine.assets:
             if name in setpoints:
                 self._fleet.command(name, setpoints[name].command)
                 self._commanded_s[name] = monotonic_s
@@ -32,7 +32,7 @@ class Commander:
 
     def _hurry(self) -> None:
         """Batteries are read as often as the meter, or their response would pass for a change of load."""
-        responder = self._dispatch.responder
+        responder = self._engine.responder
         periods_s = dict.fromkeys(
             responder.reserves, min(max(len(responder.reserves) / _BATTERY_POLLS_PER_S, PERIOD_S), 1.0)
         )
@@ -45,6 +45,6 @@ class Commander:
         self._hurried = hurried
 
     def respond(self) -> None:
-        changed = self._dispatch.respond(self._clock.now(), self._clock.monotonic(), self._fleet.readings)
+        changed = self._engine.respond(self._clock.now(), self._clock.monotonic(), self._fleet.readings)
         for name, setpoint in changed.items():
             self._fleet.command(name, setpoint.command)

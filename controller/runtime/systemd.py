@@ -9,7 +9,7 @@ from controller.domain.clock import Clock
 _FEEDS_PER_TIMEOUT = 4
 
 
-class Service:
+class SystemdNotifier:
     def __init__(self, clock: Clock) -> None:
         """Takes systemd's variables out of the environment, so that no child process speaks for the daemon."""
         address, timeout_us = os.environ.pop("NOTIFY_SOCKET", ""), os.environ.pop("WATCHDOG_USEC", "")

@@ -77,18 +77,18 @@ def reserve_price_name(direction: str, key: str) -> str:
     return f"mfrr.{direction}.{key}"
 
 
-def lot_price_name(lot: str) -> str:
-    return f"{lot}.capacity_price"
+def product_price_name(product: str) -> str:
+    return f"{product}.capacity_price"
 
 
 def reserve_prices_of(site: Site) -> dict[str, Entry]:
     """These are only ever expectations: what is really paid comes with each award and order."""
     quantities = {"capacity_price": Quantity.CAPACITY_PRICE, "energy_price": Quantity.PRICE}
-    lots = {
-        lot_price_name(lot): Entry(f"reserves.products.{name}", price, "", None, Quantity.CAPACITY_PRICE)
-        for name, product in site.reserves.products.items()
-        for lot, ways in product.lots(name).items()
-        if (price := product.price(ways)) is not None
+    products = {
+        product_price_name(product): Entry(f"reserves.products.{name}", price, "", None, Quantity.CAPACITY_PRICE)
+        for name, table in site.reserves.products.items()
+        for product, directions in table.products(name).items()
+        if (price := table.price(directions)) is not None
     }
     expected = {
         reserve_price_name(direction, key): Entry(f"reserves.mfrr.{direction}.{key}", spec, "", None, quantity)
@@ -96,7 +96,7 @@ def reserve_prices_of(site: Site) -> dict[str, Entry]:
         for key, quantity in quantities.items()
         if (spec := getattr(side, key)) is not None
     }
-    return lots | expected | _reference_price_of(site)
+    return products | expected | _reference_price_of(site)
 
 
 def _reference_price_of(site: Site) -> dict[str, Entry]:

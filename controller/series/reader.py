@@ -9,7 +9,7 @@ import numpy as np
 from controller.domain.arrays import Array, Index
 from controller.domain.clock import HOUR_S
 from controller.series.formats import counter, intervals, names
-from controller.series.formats.counter import Counter
+from controller.series.formats.counter import CumulativeMeter
 from controller.series.formats.sheet import MAX_BYTES, Sheet, option
 from controller.series.formats.time_columns import choose_time_columns, find_time_columns
 from controller.series.formats.times import Times, count_times, read_times
@@ -39,7 +39,7 @@ class Recording:
     marks_end: bool
     """The file's times are the ends of their intervals."""
     rows: int
-    counter: Counter | None
+    counter: CumulativeMeter | None
     """The readings whose rises `steps` holds."""
     notes: tuple[str, ...]
     """What was assumed or left out."""
@@ -100,7 +100,7 @@ def _is_counter(sheet: Sheet, known: Array, name: str, unit: str | None, times: 
     return False
 
 
-def _count(sheet: Sheet, rows: Index, values: Array, times: Times) -> tuple[Steps, Counter]:
+def _count(sheet: Sheet, rows: Index, values: Array, times: Times) -> tuple[Steps, CumulativeMeter]:
     """A counter goes on counting through a missing reading, so that makes a longer interval and no gap."""
     is_known = ~np.isnan(values)
     at_s = (times.at_s if times.end_s is None else times.end_s)[rows][is_known]

@@ -10,7 +10,7 @@ from drivers.common.tomlfile import Table, key_error
 
 DEFAULT_LAMBDA = 0.5
 
-MOST_PEERS = 200
+MAX_PEERS = 200
 Seconds = Annotated[float, Field(ge=0.1, le=7200)]
 
 
@@ -22,7 +22,7 @@ class CooperationTable(Table):
     plans: Annotated[int, Field(ge=1, le=99)] = 19
     """How many each member chooses from."""
     group: Name | None = None
-    peers: Annotated[list[Name], Field(max_length=MOST_PEERS)] = Field(default_factory=list)
+    peers: Annotated[list[Name], Field(max_length=MAX_PEERS)] = Field(default_factory=list)
     """Site ids. The site's own may be among them, so that one list serves every gateway."""
     at: TimeOfDay = time(18)
     """When the gateways begin on the next day."""

@@ -89,16 +89,16 @@ class ProductTable(Table):
             raise key_error("capacity_price", "is the one price of a symmetric product; remove the others")
         return self
 
-    def lots(self, name: str) -> dict[str, tuple[Direction, ...]]:
+    def products(self, name: str) -> dict[str, tuple[Direction, ...]]:
         """What is sold, by name: a symmetric product whole, and any other by direction."""
         if self.symmetric:
             return {name: tuple(Direction)}
         shares = [share for _, share in self.curve] if self.curve else [1] if self.trigger else [1, -1]
-        ways = [way for way in Direction if any(share * way.sign < 0 for share in shares)]
-        return {name if len(ways) == 1 else f"{name}-{way.value}": (way,) for way in ways}
+        directions = [direction for direction in Direction if any(share * direction.sign < 0 for share in shares)]
+        return {name if len(directions) == 1 else f"{name}-{direction.value}": (direction,) for direction in directions}
 
-    def price(self, ways: tuple[Direction, ...]) -> SeriesSpec | None:
-        return (self.up_price if ways == (Direction.UP,) else self.down_price) or self.capacity_price
+    def price(self, directions: tuple[Direction, ...]) -> SeriesSpec | None:
+        return (self.up_price if directions == (Direction.UP,) else self.down_price) or self.capacity_price
 
 
 @cache

@@ -53,7 +53,7 @@ class OfferTable(Table):
         return self
 
     @property
-    def least_kw(self) -> float:
+    def smallest_bid_kw(self) -> float:
         return max(self.min_kw, self.step_kw)
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from controller.domain.clock import SLOT_S
-from controller.site.cooperation import MOST_PEERS
+from controller.site.cooperation import MAX_PEERS
 from controller.wire.limits import MAX_BYTES
 from controller.wire.outbound import Document, Number
 
@@ -35,7 +35,7 @@ class Here(_Message):
 
 class Start(_Message):
     kind: Literal["start"] = "start"
-    members: Annotated[list[str], Field(min_length=1, max_length=MOST_PEERS + 1)]
+    members: Annotated[list[str], Field(min_length=1, max_length=MAX_PEERS + 1)]
 
 
 class Stop(_Message):

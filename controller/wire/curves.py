@@ -56,7 +56,7 @@ class PointDocument(Document):
     member_gains: dict[str, Number] | None = None
 
 
-class BaselineDocument(Document):
+class CurveBaselineEntry(Document):
     start: datetime
     baseline_kw: Number
 
@@ -68,7 +68,7 @@ class CurveDocument(Document):
     currency: str
     curve: list[PointDocument]
     accuracy_kwh: Number
-    baseline: list[BaselineDocument]
+    baseline: list[CurveBaselineEntry]
     seconds: Number
     warnings: list[str]
 

@@ -21,7 +21,7 @@ class Availability(Document):
     value_template: str
 
 
-class Device(Document):
+class EntityDevice(Document):
     identifiers: list[str]
     name: str
     manufacturer: str
@@ -39,7 +39,7 @@ class Entity(Document):
 
     name: str
     unique_id: str
-    device: Device
+    device: EntityDevice
     origin: Origin
     availability: list[Availability] | None = None
     qos: int | None = None
@@ -100,7 +100,7 @@ def entities(site: Site, table: HomeAssistantTable) -> dict[str, Entity]:
     level = site.site.id if re.fullmatch(r"[a-zA-Z0-9_-]+", site.site.id) else safe_id(site.site.id)
     is_up = "{{ 'offline' if value_json.state == 'offline' else 'online' }}"
     shared = {
-        "device": Device(
+        "device": EntityDevice(
             identifiers=[node],
             name=f"Gridkeel {site.site.id}",
             manufacturer="Gridkeel",

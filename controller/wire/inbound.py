@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from controller.domain.commitments import MFRR, Direction, Kind, Terms
+from controller.domain.commitments import MFRR, Direction, Kind, ReserveRequest
 from controller.wire.limits import excess
 from drivers.common.tomlfile import explain, key_error
 
@@ -96,7 +96,7 @@ def read_object(payload: bytes) -> dict[str, Any] | Malformed:
     return data if isinstance(data, dict) else Malformed("the message should be a JSON object")
 
 
-def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Malformed:
+def parse_request(kind: Kind, payload: bytes, default_ramp_s: float) -> ReserveRequest | Malformed:
     if isinstance(data := read_object(payload), Malformed):
         return data
     if type(revision := data.get("revision")) is float and revision.is_integer():
@@ -107,9 +107,9 @@ def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Ma
         if kind == "order":
             order = OrderMessage.model_validate(data)
             ramp_s = default_ramp_s if order.ramp_s is None else order.ramp_s
-            return _terms(kind, order, ramp_s, order.price_per_mwh)
+            return _request(kind, order, ramp_s, order.price_per_mwh)
         award = AwardMessage.model_validate(data)
-        return _terms(kind, award, 0.0, award.price_per_mw_h)
+        return _request(kind, award, 0.0, award.price_per_mw_h)
     except ValidationError as error:
         name, revision = data.get("id"), data.get("revision", 1)
         return Malformed(
@@ -119,10 +119,12 @@ def parse_terms(kind: Kind, payload: bytes, default_ramp_s: float) -> Terms | Ma
         )
 
 
-def _terms(kind: Kind, m: OrderMessage | AwardMessage, ramp_s: float, price: float | None) -> Terms:
-    is_both_ways = m.direction not in ("up", "down")
-    direction = Direction.UP if is_both_ways else Direction(m.direction)
-    return Terms(kind, m.id, m.revision, direction, m.power_kw, m.start, m.end, ramp_s, price, m.product, is_both_ways)
+def _request(kind: Kind, m: OrderMessage | AwardMessage, ramp_s: float, price: float | None) -> ReserveRequest:
+    is_symmetric = m.direction not in ("up", "down")
+    direction = Direction.UP if is_symmetric else Direction(m.direction)
+    return ReserveRequest(
+        kind, m.id, m.revision, direction, m.power_kw, m.start, m.end, ramp_s, price, m.product, is_symmetric
+    )
 
 
 class SetpointMessage(BaseModel):

@@ -16,19 +16,19 @@ BOOST, PAUSE = TOPICS = "owner/boost", "owner/pause"
 STATE = "owner"
 
 
-class _Wish(BaseModel):
+class _OwnerMessage(BaseModel):
     # A misspelt `until` would otherwise pause for a year.
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid", defer_build=True)
 
 
-class BoostMessage(_Wish):
+class BoostMessage(_OwnerMessage):
     """Heats a water heater to its maximum now. 0 minutes ends a boost."""
 
     device: Annotated[str, Field(min_length=1, max_length=64)]
     minutes: Annotated[float, Field(ge=0, le=LONGEST_BOOST_MINUTES)] = 60.0
 
 
-class PauseMessage(_Wish):
+class PauseMessage(_OwnerMessage):
     """Pauses the sale of reserves, or resumes it."""
 
     paused: bool
@@ -41,7 +41,7 @@ class PauseMessage(_Wish):
         return self
 
 
-class WishResponse(Document):
+class OwnerResponse(Document):
     status: Literal["accepted", "rejected"]
     reason: str | None = None
 

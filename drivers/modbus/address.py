@@ -109,9 +109,9 @@ class Address:
                 raise ValueError(f'"{url}" gives the unit id twice; {form}')
             unit = in_path
         # On a bus, 0 is the broadcast address: every unit would act on a write, and none would answer.
-        least = 0 if framing == "tcp" else 1
-        if unit is not None and not (unit.isdecimal() and least <= float(unit) <= 255):
-            raise ValueError(f'the unit id "{unit}" must be a number from {least} to 255; {form}')
+        minimum = 0 if framing == "tcp" else 1
+        if unit is not None and not (unit.isdecimal() and minimum <= float(unit) <= 255):
+            raise ValueError(f'the unit id "{unit}" must be a number from {minimum} to 255; {form}')
         timing = {key: _seconds(key, settings[key]) for key in _TIMING_RANGES if key in settings}
         return cls(place, None if unit is None else int(unit), framing, **timing)
 
@@ -152,11 +152,11 @@ def _serial_port(path: str, settings: dict[str, str]) -> SerialPort:
 
 
 def _seconds(key: str, text: str) -> float:
-    least, most = _TIMING_RANGES[key]
+    minimum, maximum = _TIMING_RANGES[key]
     try:
         value = float(text)
     except ValueError:
         value = math.nan
-    if not least <= value <= most:
-        raise ValueError(f'{key} "{text}" must be a number of seconds from {least:g} to {most:g}')
+    if not minimum <= value <= maximum:
+        raise ValueError(f'{key} "{text}" must be a number of seconds from {minimum:g} to {maximum:g}')
     return value

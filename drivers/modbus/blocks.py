@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from drivers.failures import RefusedError
-from drivers.modbus.codec import Read, Register, Span, Value, exponent_of
+from drivers.modbus.codec import Read, Register, RegisterRange, Value, exponent_of
 
 _Place = tuple[int, slice]
 """Which reply holds a span, and where in it."""
@@ -47,14 +47,14 @@ class BlockReader:
             for (name, register), spans in zip(self._registers, pieces, strict=True)
         ]
 
-    def _pieces(self, register: Register) -> list[Span]:
+    def _pieces(self, register: Register) -> list[RegisterRange]:
         """A value stays with its scale factor, because some devices change both between two requests."""
         if register.scale_factor is None:
             return [register.span]
         both = _join(register.span, register.scale_factor)
         return [both] if both.count <= self._max_read else [register.span, register.scale_factor]
 
-    def _place(self, span: Span, piece: Span) -> _Place:
+    def _place(self, span: RegisterRange, piece: RegisterRange) -> _Place:
         index = next(
             index
             for index, block in enumerate(self.blocks)
@@ -64,8 +64,8 @@ class BlockReader:
         return index, slice(start, start + span.count)
 
 
-def _merge(spans: Sequence[Span], max_read: int, max_gap: int) -> list[Span]:
-    blocks: list[Span] = []
+def _merge(spans: Sequence[RegisterRange], max_read: int, max_gap: int) -> list[RegisterRange]:
+    blocks: list[RegisterRange] = []
     for span in sorted(spans, key=lambda span: (span.unit, span.table, span.address)):
         for index, block in enumerate(blocks):
             joined = _join(block, span)
@@ -77,10 +77,10 @@ def _merge(spans: Sequence[Span], max_read: int, max_gap: int) -> list[Span]:
     return blocks
 
 
-def _same_table(one: Span, other: Span) -> bool:
+def _same_table(one: RegisterRange, other: RegisterRange) -> bool:
     return (one.unit, one.table) == (other.unit, other.table)
 
 
-def _join(one: Span, other: Span) -> Span:
+def _join(one: RegisterRange, other: RegisterRange) -> RegisterRange:
     address = min(one.address, other.address)
-    return Span(one.unit, one.table, address, max(one.end, other.end) - address)
+    return RegisterRange(one.unit, one.table, address, max(one.end, other.end) - address)

@@ -71,7 +71,7 @@ class Codec:
 
 
 @dataclass(frozen=True, slots=True)
-class Span:
+class RegisterRange:
     """Consecutive registers: what one request reads or writes."""
 
     unit: int
@@ -84,16 +84,16 @@ class Span:
         return self.address + self.count
 
 
-Read = Callable[[Span], Awaitable[Sequence[int]]]
+Read = Callable[[RegisterRange], Awaitable[Sequence[int]]]
 
 
 @dataclass(frozen=True, slots=True)
 class Register:
     """Where one value of one device is found, and how to read it."""
 
-    span: Span
+    span: RegisterRange
     codec: Codec
-    scale_factor: Span | None = None
+    scale_factor: RegisterRange | None = None
     """The register that holds its power of ten, where the device chooses that."""
 
 

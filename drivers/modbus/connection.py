@@ -6,7 +6,7 @@ from typing import Self
 from drivers.failures import DeviceError, RefusedError
 from drivers.modbus import pdu
 from drivers.modbus.address import SerialPort
-from drivers.modbus.codec import Span, Words
+from drivers.modbus.codec import RegisterRange, Words
 from drivers.modbus.exchange import Exchange, Pace
 
 __all__ = ["Connection", "Pace"]
@@ -25,7 +25,7 @@ class Connection(Exchange):
     async def __aexit__(self, *_: object) -> None:
         self.close()
 
-    async def read(self, span: Span) -> Sequence[int]:
+    async def read(self, span: RegisterRange) -> Sequence[int]:
         request = pdu.read_request(span)
         reply = await self._reply_to(request)
         if reply[0] & pdu.EXCEPTION:
@@ -35,7 +35,7 @@ class Connection(Exchange):
             raise DeviceError(f"sent {sizes}; check the profile and unit id")
         return pdu.words_of(reply, span)
 
-    async def write(self, span: Span, words: Words, function: int) -> None:
+    async def write(self, span: RegisterRange, words: Words, function: int) -> None:
         reply = await self._reply_to(pdu.write_request(span, words, function))
         if reply[0] & pdu.EXCEPTION:
             raise RefusedError(f"a write to {'coil' if span.table == 'coil' else 'register'} {span.address}", reply[1])

@@ -12,7 +12,7 @@ from drivers.modbus.codec import Read
 from drivers.modbus.connection import Connection
 from drivers.modbus.layout import Layout
 from drivers.modbus.logic import LOGIC
-from drivers.modbus.memory import Memory
+from drivers.modbus.memory import DeviceMemory
 from drivers.modbus.profile import Profile
 from drivers.modbus.sampler import Sampler
 from drivers.modbus.steering import Steering
@@ -52,7 +52,7 @@ class Driver:
         self.write_error: str | None = None
         self._file = device.profile.file
         self._options = device.profile.with_defaults(device.options)
-        self._memory = memory = Memory(device.id, self._file, timer, notebook, dry_run)
+        self._memory = memory = DeviceMemory(device.id, self._file, timer, notebook, dry_run)
         self._logic = LOGIC[self._file.logic](self._options, device.rated_kw, memory.history)
         writer = Writer(device.id, self._file, self._logic, connection, memory, dry_run)
         self._steering = Steering(device.id, self._file, self._logic, writer, memory)

@@ -16,8 +16,8 @@ _GATEWAY_EXCEPTIONS = (b"\x0a", b"\x0b")
 _GATEWAY_BUS = SerialPort("", 9600, "E")
 _GAP_CHARACTERS = 3.5
 _SHORTEST_GAP_S = 0.00175
-_LEAST_CONNECT_TIMEOUT_S = 1.0
-_LEAST_PATIENCE_S = 0.2
+_MIN_CONNECT_TIMEOUT_S = 1.0
+_MIN_PATIENCE_S = 0.2
 _RECONSIDER_S = 0.02
 
 
@@ -100,7 +100,7 @@ class Exchange:
         else:
             self._wire = wire = SocketWire(self.endpoint, self._receive, self._lose)
             try:
-                await wire.connect(max(self.pace.timeout_s, _LEAST_CONNECT_TIMEOUT_S))
+                await wire.connect(max(self.pace.timeout_s, _MIN_CONNECT_TIMEOUT_S))
             except BaseException:
                 self.close()
                 raise
@@ -152,7 +152,7 @@ class Exchange:
     async def _wait(self, request: Request, characters: int) -> bytes | None:
         loop, unit = asyncio.get_running_loop(), self._unit(request.unit)
         start_s = unit.asked_s + characters * self._character_s
-        end_s, check_s = start_s + unit.pace.timeout_s, start_s + max(_LEAST_PATIENCE_S, 2 * unit.slowest_s)
+        end_s, check_s = start_s + unit.pace.timeout_s, start_s + max(_MIN_PATIENCE_S, 2 * unit.slowest_s)
         while self._reply is None and self.is_open:
             self._woken = loop.create_future()
             alarm = loop.call_at(min(check_s, end_s), self._wake)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pymodbus.framer import FramerRTU, FramerSocket
 
 from drivers.failures import UnreachableError
-from drivers.modbus.codec import Span, TableName
+from drivers.modbus.codec import RegisterRange, TableName
 from drivers.modbus.pdu import BIT_TABLES, DECODER, EXCEPTION, Request, read_request
 
 LONGEST_LATE_S = 60.0
@@ -143,7 +143,7 @@ class RtuFraming:
         return Reply(unit, pdu, oldest is self._latest)
 
 
-def _reads_near(span: Span) -> list[Request]:
+def _reads_near(span: RegisterRange) -> list[Request]:
     """The unit may well refuse these, which serves the purpose as well as data."""
     others: list[tuple[TableName, int]] = [("holding", 2), ("holding", 1), ("input", 2), ("input", 1)]
     if span.table in BIT_TABLES:

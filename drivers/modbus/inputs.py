@@ -8,7 +8,7 @@ from drivers.modbus.codec import Value
 from drivers.modbus.schema import ProfileFile
 from drivers.signals import Command
 
-LEAST_CURRENT_A = 6.0
+MIN_CURRENT_A = 6.0
 INPUTS: Mapping[str, tuple[str, ...]] = {
     "meter": (),
     "pv": ("limit_kw",),
@@ -34,7 +34,7 @@ def inputs_of(command: Command, file: ProfileFile, rated_kw: float | None) -> Ma
                 "direction": "charge" if power_kw > 0 else "discharge" if power_kw < 0 else "idle",
             }
         case "ev_charger":
-            current_a = _valid_current_a(_number(command.current_a, "current_a", least=0), file.current_step_a)
+            current_a = _valid_current_a(_number(command.current_a, "current_a", minimum=0), file.current_step_a)
             return {"current_a": current_a, "on": float(current_a > 0)}
         case "water_heater":
             return {"power_kw": command.power_kw, "on": float(is_on(command, rated_kw))}
@@ -43,17 +43,17 @@ def inputs_of(command: Command, file: ProfileFile, rated_kw: float | None) -> Ma
 
 def is_on(command: Command, rated_kw: float | None) -> bool:
     """Whether on is nearer than off to the power asked of a heater."""
-    power_kw = _number(command.power_kw, "power_kw", least=0)
+    power_kw = _number(command.power_kw, "power_kw", minimum=0)
     return power_kw > 0 and power_kw >= (rated_kw or 0) / 2
 
 
 def _valid_current_a(asked_a: float, step_a: float) -> float:
     """Rounded down, because the fuse may have no more. No car charges below 6 A, so less is a pause."""
     current_a = round(math.floor(asked_a / step_a + 1e-6) * step_a, 6)
-    return current_a if current_a >= LEAST_CURRENT_A else 0.0
+    return current_a if current_a >= MIN_CURRENT_A else 0.0
 
 
-def _number(value: float | None, name: str, least: float = -math.inf) -> float:
-    if value is None or not abs(value) < 1e12 or value < least:
+def _number(value: float | None, name: str, minimum: float = -math.inf) -> float:
+    if value is None or not abs(value) < 1e12 or value < minimum:
         raise CommandError(f"the command has no {name} that this device takes")
     return value

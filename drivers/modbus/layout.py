@@ -4,12 +4,14 @@ from collections.abc import Iterable, Mapping
 
 from drivers.modbus import sunspec
 from drivers.modbus.blocks import BlockReader
-from drivers.modbus.codec import Codec, Read, Register, Span
+from drivers.modbus.codec import Codec, Read, Register, RegisterRange
 from drivers.modbus.schema import Point, ProfileFile
 
 
 class Layout:
-    def __init__(self, file: ProfileFile, options: Mapping[str, float], unit: int, models: Mapping[int, Span]) -> None:
+    def __init__(
+        self, file: ProfileFile, options: Mapping[str, float], unit: int, models: Mapping[int, RegisterRange]
+    ) -> None:
         self._modbus = file.modbus
         self._options = options
         self._unit = unit
@@ -49,4 +51,4 @@ class Layout:
             frozenset(point.not_available),
         )
         address = point.address + (point.size * (int(self._options[point.channel]) - 1) if point.channel else 0)
-        return [Register(Span(self._unit if unit is None else unit, point.table, address, point.size), codec)]
+        return [Register(RegisterRange(self._unit if unit is None else unit, point.table, address, point.size), codec)]

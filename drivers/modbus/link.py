@@ -10,7 +10,7 @@ import structlog
 
 from drivers.failures import DeviceError, UnreachableError
 from drivers.modbus.bus import connection_for
-from drivers.modbus.codec import Span
+from drivers.modbus.codec import RegisterRange
 from drivers.modbus.driver import Device, Driver
 from drivers.modbus.turn import Turn
 from drivers.signals import Command, Notebook, Reading, Timer
@@ -146,7 +146,7 @@ class Link:
             turn.driver.lose()
         self._may_hurry_s = now_s + self._period_s
 
-    async def _read_after_writes(self, span: Span) -> Sequence[int]:
+    async def _read_after_writes(self, span: RegisterRange) -> Sequence[int]:
         await self._connection.rest(span.unit)  # first, so that a command which comes meanwhile is not passed over
         await self._write_round()
         if self._is_stopping:
@@ -189,8 +189,8 @@ class Link:
         except DeviceError as error:
             self._newly_silent += turn.error is None and isinstance(error, UnreachableError)
             self._fail(turn, error)
-            most = _SILENCES_BEFORE_RECONNECT if connection.has_answered else _SILENCES_AT_FIRST
-            if connection.unanswered >= most and not self._has_live_unit():
+            maximum = _SILENCES_BEFORE_RECONNECT if connection.has_answered else _SILENCES_AT_FIRST
+            if connection.unanswered >= maximum and not self._has_live_unit():
                 connection.close()
             return
         self._readings[driver.id] = replace(reading, period_s=turn.slow_period_s) if turn.slow_period_s else reading

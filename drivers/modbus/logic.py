@@ -8,7 +8,7 @@ from typing import ClassVar
 from drivers.failures import CommandError, DeviceError
 from drivers.modbus.codec import Value
 from drivers.modbus.inputs import is_on
-from drivers.modbus.memory import History
+from drivers.modbus.memory import DeviceHistory
 from drivers.signals import Command, Reading
 
 
@@ -23,10 +23,12 @@ class Logic:
     gives: ClassVar[tuple[str, ...]] = ()
     """The names that `inputs` adds."""
 
-    def __init__(self, options: Mapping[str, float], rated_kw: float | None, history: History | None = None) -> None:
+    def __init__(
+        self, options: Mapping[str, float], rated_kw: float | None, history: DeviceHistory | None = None
+    ) -> None:
         self.options = options
         self.rated_kw = rated_kw
-        self.history = history or History()
+        self.history = history or DeviceHistory()
 
     @property
     def is_inverted(self) -> bool:

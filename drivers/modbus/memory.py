@@ -14,7 +14,7 @@ log = structlog.get_logger()
 DAY_S = 86_400.0
 
 
-class History:
+class DeviceHistory:
     """When things happened in the last day, on the monotonic clock."""
 
     def __init__(self) -> None:
@@ -41,7 +41,7 @@ class _Note(BaseModel):
     ages_s: dict[str, list[Annotated[float, Field(ge=0)]]]
 
 
-class Memory:
+class DeviceMemory:
     def __init__(
         self, device_id: str, file: ProfileFile, timer: Timer, notebook: Notebook | None, dry_run: bool
     ) -> None:
@@ -52,7 +52,7 @@ class Memory:
         self.ours: dict[str, list[float]] = {}
         """What each point that an occupant can change may show without their doing, newest last."""
         self.overridden_until_s: float | None = None
-        self.history = History()
+        self.history = DeviceHistory()
         self._device_id = device_id
         self._file = file
         self._timer = timer

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import structlog
 
 from drivers.modbus.codec import Value
-from drivers.modbus.memory import Memory
+from drivers.modbus.memory import DeviceMemory
 from drivers.modbus.schema import SAVED, Control, ProfileFile
 from drivers.modbus.writer import Request, Writer
 
@@ -19,7 +19,7 @@ _ROUNDING_S = 30.0  # in which a unit may round what we wrote to its own steps
 
 class Occupant:
     def __init__(
-        self, device_id: str, file: ProfileFile, options: Mapping[str, float], writer: Writer, memory: Memory
+        self, device_id: str, file: ProfileFile, options: Mapping[str, float], writer: Writer, memory: DeviceMemory
     ) -> None:
         self._device_id = device_id
         self._file = file

@@ -11,7 +11,7 @@ from pymodbus.pdu import register_message as registers
 from pymodbus.pdu.mei_message import ReadDeviceInformationRequest, ReadDeviceInformationResponse
 
 from drivers.failures import DeviceError
-from drivers.modbus.codec import Span, Words
+from drivers.modbus.codec import RegisterRange, Words
 
 EXCEPTION = 0x80
 """Added to the function code in a refusal."""
@@ -34,7 +34,7 @@ class Request:
     opening: bytes
     """How its reply begins. In RTU this is all that tells two replies of one unit apart."""
     reply_size: int
-    span: Span | None = None
+    span: RegisterRange | None = None
 
     @property
     def is_read(self) -> bool:
@@ -45,13 +45,13 @@ class Request:
 
 
 @lru_cache(maxsize=4096)  # polls ask the same again and again
-def read_request(span: Span) -> Request:
+def read_request(span: RegisterRange) -> Request:
     pdu = _encode(_READS[span.table](address=span.address, count=span.count))
     size = (span.count + 7) // 8 if span.table in BIT_TABLES else 2 * span.count
     return Request(span.unit, pdu, bytes([pdu[0], size]), 2 + size, span)
 
 
-def write_request(span: Span, words: Words, function: int) -> Request:
+def write_request(span: RegisterRange, words: Words, function: int) -> Request:
     """`function` chooses between 6 and 16 for registers. One coil is written with 5, and several with 15."""
     if span.table == "coil":
         coils = bits.WriteSingleCoilRequest if len(words) == 1 else bits.WriteMultipleCoilsRequest
@@ -70,7 +70,7 @@ def identity_request(unit: int) -> Request:
     return Request(unit, pdu, pdu[:2], _LONGEST_PDU)
 
 
-def words_of(reply: bytes, span: Span) -> list[int]:
+def words_of(reply: bytes, span: RegisterRange) -> list[int]:
     """Not through pymodbus, whose decoder took a tenth of a poll's time."""
     if span.table in BIT_TABLES:
         return [reply[2 + index // 8] >> index % 8 & 1 for index in range(span.count)]

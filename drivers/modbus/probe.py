@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from drivers.failures import DeviceError, RefusedError, UnreachableError
 from drivers.modbus.bus import by_bus, connection_for, unit_of
-from drivers.modbus.codec import Register, Span, Words, exponent_of
+from drivers.modbus.codec import Register, RegisterRange, Words, exponent_of
 from drivers.modbus.connection import Connection
 from drivers.modbus.driver import Device, Driver
 from drivers.modbus.layout import Layout
@@ -39,12 +39,12 @@ class _Tape:
     """One device's replies, so that what is shown is what its driver decoded."""
 
     def __init__(self, connection: Connection) -> None:
-        self.replies: list[tuple[Span, Words]] = []
+        self.replies: list[tuple[RegisterRange, Words]] = []
         self.silent_unit: int | None = None
         """Set while the last request is unanswered."""
         self._connection = connection
 
-    async def record(self, span: Span) -> Words:
+    async def record(self, span: RegisterRange) -> Words:
         self.silent_unit = None
         try:
             words = tuple(await self._connection.read(span))
@@ -54,7 +54,7 @@ class _Tape:
         self.replies.append((span, words))
         return words
 
-    async def replay(self, span: Span) -> Words:
+    async def replay(self, span: RegisterRange) -> Words:
         """Asks the device only for what it has not given yet."""
         for block, words in reversed(self.replies):
             is_same_table = (block.unit, block.table) == (span.unit, span.table)
@@ -153,10 +153,10 @@ async def _examine(device: Device, finding: Finding, tape: _Tape, meter_kw: floa
     finding.hints += await explain(device, finding.samples, fetch, meter_kw)
 
 
-async def _models(unit: int, tape: _Tape) -> dict[int, Span]:
+async def _models(unit: int, tape: _Tape) -> dict[int, RegisterRange]:
     """The driver's walk over again, without asking the device."""
 
-    async def recorded(span: Span) -> Words:
+    async def recorded(span: RegisterRange) -> Words:
         if not any(block == span for block, _ in tape.replies):
             raise RefusedError("a read", 2)
         return await tape.replay(span)

@@ -19,7 +19,7 @@ _RANGES = {
     "export_kwh": (0.0, 1e9),
 }
 _TEMPERATURES_C = {"water_heater": (0.0, 100.0), "air_conditioner": (-20.0, 60.0)}
-_MOST_THEORIES = 3
+_MAX_THEORIES = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +84,7 @@ async def explain(device: Device, samples: Sequence[Sample], fetch: Fetch, meter
     hints: list[str] = []
     explained: set[str] = set()
     for score, theory, mended in scored:
-        if score == max(each[0] for each in scored) and len(hints) < _MOST_THEORIES:
+        if score == max(each[0] for each in scored) and len(hints) < _MAX_THEORIES:
             values = "; ".join(f"{now.field} {_shown(now)} would be {_shown(then)}" for now, then in mended)
             hints.append(f"{theory.question} {values}. If so, {theory.mend}")
             explained |= {now.point for now, _ in mended}
@@ -106,8 +106,8 @@ def _shown(sample: Sample) -> str:
 def _range(device: Device, field: str | None, meter_kw: float | None) -> tuple[float, float]:
     if field == "power_kw":
         rated_kw = meter_kw if device.profile.kind == "meter" else device.rated_kw
-        most_kw = _OVERLOAD * rated_kw + 22 if rated_kw else _LARGEST_METER_KW
-        return -most_kw, most_kw
+        max_kw = _OVERLOAD * rated_kw + 22 if rated_kw else _LARGEST_METER_KW
+        return -max_kw, max_kw
     if field == "temperature_c":
         return _TEMPERATURES_C.get(device.profile.kind, (-40.0, 100.0))
     return _RANGES.get(field or "", (-math.inf, math.inf))

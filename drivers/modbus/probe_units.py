@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from drivers.failures import DeviceError, UnreachableError
 from drivers.modbus.bus import connection_for, unit_of
-from drivers.modbus.codec import Span
+from drivers.modbus.codec import RegisterRange
 from drivers.modbus.driver import Device, Driver
 from drivers.modbus.layout import Layout
 from drivers.signals import Timer
@@ -16,10 +16,10 @@ _HIGHEST_RTU_UNIT = 247
 _GUESS_TIMEOUT_S = 0.4
 
 
-def spans_by_unit(device: Device) -> dict[int, set[Span]]:
+def spans_by_unit(device: Device) -> dict[int, set[RegisterRange]]:
     """Every unit id that it answers to, with the fixed registers that it has there."""
     layout = Layout(device.profile.file, device.profile.with_defaults(device.options), unit_of(device), {})
-    spans: dict[int, set[Span]] = {unit_of(device): set()}
+    spans: dict[int, set[RegisterRange]] = {unit_of(device): set()}
     for _, register in layout.named(layout.registers):
         spans.setdefault(register.span.unit, set()).add(register.span)
     return spans

@@ -11,7 +11,7 @@ from drivers.modbus.codec import Read, Words
 from drivers.modbus.inputs import inputs_of
 from drivers.modbus.layout import Layout
 from drivers.modbus.logic import Logic
-from drivers.modbus.memory import Memory
+from drivers.modbus.memory import DeviceMemory
 from drivers.modbus.occupant import Occupant
 from drivers.modbus.readback import CHECK_S, ReadBack
 from drivers.modbus.schema import SAVED, SHORTEST_FEED_S, Control, ProfileFile, is_met
@@ -27,7 +27,7 @@ _LONGEST_FEED_S = 30.0
 class Steering:
     """One device's control state. What release needs is in its memory; the rest ends with the connection."""
 
-    def __init__(self, device_id: str, file: ProfileFile, logic: Logic, writer: Writer, memory: Memory) -> None:
+    def __init__(self, device_id: str, file: ProfileFile, logic: Logic, writer: Writer, memory: DeviceMemory) -> None:
         self._device_id = device_id
         self._file = file
         self._logic = logic

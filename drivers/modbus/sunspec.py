@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from drivers.common.tomlfile import suggest
 from drivers.failures import DeviceError, RefusedError, UnreachableError
-from drivers.modbus.codec import Codec, Read, Register, Span, TypeName
+from drivers.modbus.codec import Codec, Read, Register, RegisterRange, TypeName
 
 _BASES = (40000, 0, 50000)
 _MARKER = [0x5375, 0x6E53]
@@ -68,7 +68,7 @@ def definition(name: str) -> Definition:
     return Definition(int(model), offsets[point_name], codec, offsets.get(factor))
 
 
-def locate(name: str, models: Mapping[int, Span], scale: float) -> Register | None:
+def locate(name: str, models: Mapping[int, RegisterRange], scale: float) -> Register | None:
     """None where the device lacks the model, or has an edition too short to hold the point."""
     point = definition(name)
     model = models.get(point.model)
@@ -86,10 +86,10 @@ class Discovery:
         self._unit = unit
         self._bases = deque(_BASES)
 
-    async def walk(self, read: Read) -> dict[int, Span]:
+    async def walk(self, read: Read) -> dict[int, RegisterRange]:
         """Each model's registers, header included. Of a repeated model, the first counts."""
         address = await self._find_base(read) + len(_MARKER)
-        models: dict[int, Span] = {}
+        models: dict[int, RegisterRange] = {}
         for _ in range(_MAX_MODELS):
             if address + 2 > 0x10000:
                 break
@@ -120,5 +120,5 @@ class Discovery:
             self._bases.rotate(-1)
         raise DeviceError("no SunSpec marker at register 40000, 0 or 50000; check the unit id and the profile")
 
-    def _span(self, address: int, count: int) -> Span:
-        return Span(self._unit, "holding", address, count)
+    def _span(self, address: int, count: int) -> RegisterRange:
+        return RegisterRange(self._unit, "holding", address, count)

@@ -10,7 +10,7 @@ from drivers.modbus.codec import Codec, Read, Register, Value, Words
 from drivers.modbus.connection import Connection
 from drivers.modbus.layout import Layout
 from drivers.modbus.logic import Logic
-from drivers.modbus.memory import Memory
+from drivers.modbus.memory import DeviceMemory
 from drivers.modbus.schema import SAVED, Control, ProfileFile, Step, is_met
 
 log = structlog.get_logger()
@@ -34,7 +34,13 @@ class Writer:
     layout: Layout
 
     def __init__(
-        self, device_id: str, file: ProfileFile, logic: Logic, connection: Connection, memory: Memory, dry_run: bool
+        self,
+        device_id: str,
+        file: ProfileFile,
+        logic: Logic,
+        connection: Connection,
+        memory: DeviceMemory,
+        dry_run: bool,
     ) -> None:
         self.settings: dict[str, Value] = {}
         """Scale factors, and the points that the logic needs."""

@@ -125,7 +125,7 @@ def _frequency_test(
     if csv:
         write_text(csv, page.csv_text(runs))
     if as_json:
-        more = {"test": name, "notes": notes, "awards_kw": {run.lot: run.capacity_kw for run in runs}}
+        more = {"test": name, "notes": notes, "awards_kw": {run.product: run.capacity_kw for run in runs}}
         print_json({**result.model_dump(mode="json", exclude_none=True), **more})
     else:
         for note in notes if runs else ():
@@ -136,7 +136,7 @@ def _frequency_test(
 
 
 def _check_flags(script_file: Path | None, test: str | None, ramp_s: float | None, power_kw: float | None) -> None:
-    from simulators.bsp.frequency.bench import LEAST_KW, MOST_KW
+    from simulators.bsp.frequency.bench import MAX_KW, MIN_KW
     from simulators.bsp.frequency.catalogue import TESTS
 
     if test in TESTS and script_file is not None:
@@ -145,8 +145,8 @@ def _check_flags(script_file: Path | None, test: str | None, ramp_s: float | Non
         raise InputError(f"--ramp-s: scales only the mfrr test; leave it out for {test}")
     if power_kw is not None and test not in TESTS:
         raise InputError(f"--power-kw: sizes a frequency test; leave it out, or give --test one of: {', '.join(TESTS)}")
-    if power_kw is not None and not LEAST_KW <= power_kw <= MOST_KW:
-        raise InputError(f"--power-kw: {power_kw:g} is out of range; give {LEAST_KW:g} to {MOST_KW:.0f}")
+    if power_kw is not None and not MIN_KW <= power_kw <= MAX_KW:
+        raise InputError(f"--power-kw: {power_kw:g} is out of range; give {MIN_KW:g} to {MAX_KW:.0f}")
 
 
 def _choose(site: "Site", script_file: Path | None, test: str | None, ramp_s: float | None) -> "Drill":

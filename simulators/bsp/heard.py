@@ -7,20 +7,22 @@ from controller.domain.clock import slot_of
 from controller.domain.commitments import Commitment
 from controller.domain.offers import OfferSlot
 from controller.markets.reserves.baseline import BaselineSlot
-from controller.markets.reserves.book import Book
+from controller.markets.reserves.book import CommitmentBook
 from controller.markets.reserves.metering import Interval
 from controller.wire.outbound import Telemetry
-from simulators.bsp.player import Exchange
+from simulators.bsp.player import SentRequest
 
 _SILENCE_S = 12.0  # telemetry comes at least every 10 s
 
 
-def answered(exchanges: Iterable[Exchange]) -> list[Commitment]:
+def answered(exchanges: Iterable[SentRequest]) -> list[Commitment]:
     """Without repeats and outdated revisions, which change nothing."""
-    book, commitments = Book(), []
+    book, commitments = CommitmentBook(), []
     for e in exchanges:
-        if e.response and not book.repeat_of(e.terms) and not book.conflict_with(e.terms):
-            commitments.append(Commitment(e.terms, e.sent_s, e.response.status, e.response.power_kw, e.response.reason))
+        if e.response and not book.repeat_of(e.request) and not book.conflict_with(e.request):
+            commitments.append(
+                Commitment(e.request, e.sent_s, e.response.status, e.response.power_kw, e.response.reason)
+            )
             book.add(commitments[-1])
     return commitments
 
@@ -28,7 +30,7 @@ def answered(exchanges: Iterable[Exchange]) -> list[Commitment]:
 class Heard:
     """A `Record` made of telemetry. That names no device's baseline, so it has no devices."""
 
-    def __init__(self, exchanges: Sequence[Exchange], telemetry: Iterable[Telemetry]) -> None:
+    def __init__(self, exchanges: Sequence[SentRequest], telemetry: Iterable[Telemetry]) -> None:
         self.answered = answered(exchanges)
         self._baseline: dict[int, BaselineSlot] = {}
         samples_kw: dict[float, float | None] = {}
@@ -45,8 +47,8 @@ class Heard:
         ]
 
     def commitments(self, from_s: float, to_s: float) -> list[Commitment]:
-        ids = {c.terms.id for c in self.answered if c.terms.last_s > from_s and c.terms.first_s < to_s}
-        return [c for c in self.answered if c.terms.id in ids]
+        ids = {c.request.id for c in self.answered if c.request.last_s > from_s and c.request.first_s < to_s}
+        return [c for c in self.answered if c.request.id in ids]
 
     def offers(self, from_s: float, to_s: float) -> dict[int, OfferSlot]:
         return {}

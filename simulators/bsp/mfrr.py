@@ -16,12 +16,12 @@ from drivers.common.errors import InputError
 from simulators.bsp.drill import Drill
 from simulators.bsp.heard import Heard
 from simulators.bsp.player import Player
-from simulators.bsp.script import Limits, OrderRequest, Script
+from simulators.bsp.script import OrderRequest, PassLimits, Script
 from simulators.bsp.verdict import Check, answer_check, within
 
 STANDARD_RAMP_S = 600.0
-_LEAST_RAMP_S, _MOST_RAMP_S = 20.0, 3600.0
-_WAYS: tuple[Literal["up", "down"], ...] = ("up", "down")
+_MIN_RAMP_S, _MAX_RAMP_S = 20.0, 3600.0
+_DIRECTIONS: tuple[Literal["up", "down"], ...] = ("up", "down")
 _SHARE = 0.5  # the reserve at hand is for a quarter-hour at today's baseline, and the shape outlasts both
 _REST_S = 5.0
 _LAG_S = 5.0  # devices and meters get no quicker when the shape is shortened
@@ -32,11 +32,11 @@ _BRIEF_S = 300.0  # in a test this short, the baseline's step at a quarter-hour 
 def mfrr_test(site: Site, ramp_s: float | None) -> Drill:
     notes = []
     if ramp_s is None:
-        ramp_s = max(site.mfrr.ramp_s, _LEAST_RAMP_S)
+        ramp_s = max(site.mfrr.ramp_s, _MIN_RAMP_S)
         if ramp_s > site.mfrr.ramp_s:
             notes.append(f"The site's ramp of {site.mfrr.ramp_s:g} s leaves no hold to judge.")
-    elif not _LEAST_RAMP_S <= ramp_s <= _MOST_RAMP_S:
-        raise InputError(f"--ramp-s: {ramp_s:g} is out of range; give {_LEAST_RAMP_S:g} to {_MOST_RAMP_S:g}")
+    elif not _MIN_RAMP_S <= ramp_s <= _MAX_RAMP_S:
+        raise InputError(f"--ramp-s: {ramp_s:g} is out of range; give {_MIN_RAMP_S:g} to {_MAX_RAMP_S:g}")
     if ramp_s != STANDARD_RAMP_S:
         notes.append(f"This is not the standard length: its ramps last {ramp_s:g} s, not {STANDARD_RAMP_S:g} s.")
     preparation_s = PREPARATION_S * min(ramp_s / STANDARD_RAMP_S, 1.0)
@@ -51,7 +51,7 @@ def mfrr_test(site: Site, ramp_s: float | None) -> Drill:
             end_s=send_s + preparation_s + 2 * ramp_s,
             ramp_s=ramp_s,
         )
-        for number, direction in enumerate(_WAYS)
+        for number, direction in enumerate(_DIRECTIONS)
     ]
     full_s = preparation_s + ramp_s + _LAG_S * (ramp_s < STANDARD_RAMP_S)
     return Drill(
@@ -65,36 +65,36 @@ def _judge(player: Player, full_s: float, tolerance: float) -> list[Check]:
     heard = Heard(player.exchanges, player.telemetry)
     orders, checks = as_granted(heard.answered, "order"), []
     for exchange in player.exchanges:
-        checks.append(answer_check(exchange, Limits()))
+        checks.append(answer_check(exchange, PassLimits()))
         for order in orders:
-            if order.latest.terms == exchange.terms:
+            if order.latest.request == exchange.request:
                 checks += _requirements(order, orders, heard, full_s, tolerance)
     return checks
 
 
 def _requirements(order: Order, orders: Sequence[Order], heard: Heard, full_s: float, tolerance: float) -> list[Check]:
-    terms, limit = order.latest.terms, 100 * tolerance
-    baseline, intervals = heard.baseline(slot_of(terms.first_s), terms.last_s), heard.intervals(0, terms.last_s)
+    request, limit = order.latest.request, 100 * tolerance
+    baseline, intervals = heard.baseline(slot_of(request.first_s), request.last_s), heard.intervals(0, request.last_s)
     if (delivery := measure_delivery(order, orders, baseline, intervals, tolerance)) is None:
-        return [Check(id=terms.id, check="energy", passed=False, note="it was sent only after its end")]
+        return [Check(id=request.id, check="energy", passed=False, note="it was sent only after its end")]
 
     if delivery.full_after_s is None:
         note = "the meter was not seen to reach full power and stay"
-        full = Check(id=terms.id, check="full activation", passed=False, limit=full_s, unit="s", note=note)
+        full = Check(id=request.id, check="full activation", passed=False, limit=full_s, unit="s", note=note)
     else:
-        full = within(terms.id, "full activation", delivery.full_after_s, full_s, "s")
+        full = within(request.id, "full activation", delivery.full_after_s, full_s, "s")
 
-    from_s, to_s = min(order.latest.received_s + full_s, terms.corners_s[2] - 1), terms.corners_s[2]
+    from_s, to_s = min(order.latest.received_s + full_s, request.corners_s[2] - 1), request.corners_s[2]
     edges_s = np.linspace(from_s, to_s, max(round((to_s - from_s) / _MEAN_S), 1) + 1)
     baseline_kw = means([(s, s + SLOT_S, slot.grid_kw) for s, slot in sorted(baseline.items())], edges_s)
     moved_kw = means([(i.start_s, i.end_s, i.grid_kw) for i in intervals], edges_s) - baseline_kw
     shares = 100 * moved_kw / order.latest.signed_kw
     if np.isnan(shares).any():
-        hold = Check(id=terms.id, check="hold", passed=False, limit=limit, unit="%", note="a gap in metering")
+        hold = Check(id=request.id, check="hold", passed=False, limit=limit, unit="%", note="a gap in metering")
     else:
         note = f"{shares.min():.0f} to {shares.max():.0f} % of the order"
-        hold = within(terms.id, "hold", float(np.abs(shares - 100).max()), limit, "%", note)
+        hold = within(request.id, "hold", float(np.abs(shares - 100).max()), limit, "%", note)
 
     error = 100 * abs(delivery.delivered_kwh / delivery.ordered_kwh - 1)
     note = f"{delivery.delivered_kwh:.4g} of {delivery.ordered_kwh:.4g} kWh"
-    return [full, hold, within(terms.id, "energy", error, limit, "%", note)]
+    return [full, hold, within(request.id, "energy", error, limit, "%", note)]

@@ -13,12 +13,12 @@ import aiomqtt
 from pydantic import ValidationError
 
 from controller.domain.clock import Clock, to_datetime
-from controller.domain.commitments import Direction, Kind, Terms
+from controller.domain.commitments import Direction, Kind, ReserveRequest
 from controller.runtime.mqtt.connection import logged_in
-from controller.runtime.mqtt.login import RefusedError
+from controller.runtime.mqtt.login import LoginRefusedError
 from controller.site.model import Site
 from controller.wire.outbound import DeliveryReport, Document, Response, StatusDocument, Telemetry
-from simulators.bsp.script import Request, Script
+from simulators.bsp.script import Script, ScriptedRequest
 
 _PATIENCE_S = 30.0  # real seconds: whatever takes longer is not coming
 
@@ -37,9 +37,9 @@ class _Message(Document):
 
 
 @dataclass(frozen=True, slots=True)
-class Exchange:
-    request: Request
-    terms: Terms
+class SentRequest:
+    scripted: ScriptedRequest
+    request: ReserveRequest
     sent_s: float
     response: Response | None
     answer_s: float
@@ -50,7 +50,7 @@ class Player:
         self._client, self._prefix, self._clock = client, f"gridkeel/{site_id}/", clock
         self.status: StatusDocument | None = None
         self.telemetry: deque[Telemetry] = deque(maxlen=100_000)
-        self.exchanges: list[Exchange] = []
+        self.exchanges: list[SentRequest] = []
         self.deliveries: dict[str, DeliveryReport] = {}
         self._responses: dict[tuple[str, str | None, int | None], Response] = {}
         self._news = asyncio.Event()
@@ -89,67 +89,67 @@ class Player:
 
     async def play(self, script: Script, origin_s: float, *, suffix: str = "", length_s: float = math.inf) -> None:
         """Returns once every order is reported. Orders that would end after `length_s` are not sent."""
-        for kind, name, request in script.in_order():
-            if (request.end_s + request.half_ramp_s if kind == "order" else request.start_s) <= length_s:
-                await self._clock.sleep(origin_s + request.sent_s - self._clock.now())
-                terms = Terms(
+        for kind, name, scripted in script.in_order():
+            if (scripted.end_s + scripted.half_ramp_s if kind == "order" else scripted.start_s) <= length_s:
+                await self._clock.sleep(origin_s + scripted.sent_s - self._clock.now())
+                request = ReserveRequest(
                     kind,
                     name + suffix,
-                    request.revision,
-                    Direction(request.direction),
-                    self._power_kw(request),
-                    origin_s + request.start_s,
-                    origin_s + request.end_s,
-                    2 * request.half_ramp_s,
-                    request.price,
+                    scripted.revision,
+                    Direction(scripted.direction),
+                    self._power_kw(scripted),
+                    origin_s + scripted.start_s,
+                    origin_s + scripted.end_s,
+                    2 * scripted.half_ramp_s,
+                    scripted.price,
                 )
-                self.exchanges.append(await self._exchange(request, terms))
-        orders = [terms for terms in self.standing().values() if terms.kind == "order"]
-        await self._clock.sleep(max((terms.last_s for terms in orders), default=0.0) - self._clock.now())
+                self.exchanges.append(await self._exchange(scripted, request))
+        orders = [request for request in self.standing().values() if request.kind == "order"]
+        await self._clock.sleep(max((request.last_s for request in orders), default=0.0) - self._clock.now())
         waited_until_s = self._clock.now() + 30
         while any(t.id not in self.deliveries for t in orders) and self._clock.now() < waited_until_s:
             await self._clock.sleep(0.5)
-            await self.until(lambda: all(terms.id in self.deliveries for terms in orders), 0.05)
+            await self.until(lambda: all(request.id in self.deliveries for request in orders), 0.05)
 
-    def standing(self) -> dict[tuple[Kind, str], Terms]:
+    def standing(self) -> dict[tuple[Kind, str], ReserveRequest]:
         """The latest terms that were granted and not cancelled."""
-        granted = (e.terms for e in self.exchanges if e.response and e.response.status != "rejected")
-        latest = {(terms.kind, terms.id): terms for terms in granted}
-        return {key: terms for key, terms in latest.items() if terms.power_kw > 0}
+        granted = (e.request for e in self.exchanges if e.response and e.response.status != "rejected")
+        latest = {(request.kind, request.id): request for request in granted}
+        return {key: request for key, request in latest.items() if request.power_kw > 0}
 
     async def cancel_what_stands(self) -> None:
         """A drill leaves nothing in force behind it."""
-        for terms in self.standing().values():
-            if terms.last_s > self._clock.now():
-                await self._publish(replace(terms, revision=terms.revision + 1, power_kw=0.0))
+        for request in self.standing().values():
+            if request.last_s > self._clock.now():
+                await self._publish(replace(request, revision=request.revision + 1, power_kw=0.0))
 
-    def _power_kw(self, request: Request) -> float:
-        if request.share is None:
-            return request.power_kw or 0.0
+    def _power_kw(self, scripted: ScriptedRequest) -> float:
+        if scripted.share is None:
+            return scripted.power_kw or 0.0
         latest = self.telemetry[-1]
-        at_hand_kw = latest.reserve_up_kw if request.direction == "up" else latest.reserve_down_kw
-        return max(round(request.share * at_hand_kw, 1), 0.1)
+        at_hand_kw = latest.reserve_up_kw if scripted.direction == "up" else latest.reserve_down_kw
+        return max(round(scripted.share * at_hand_kw, 1), 0.1)
 
-    async def _exchange(self, request: Request, terms: Terms) -> Exchange:
-        key, sent_s = (terms.kind, terms.id, terms.revision), self._clock.now()
+    async def _exchange(self, scripted: ScriptedRequest, request: ReserveRequest) -> SentRequest:
+        key, sent_s = (request.kind, request.id, request.revision), self._clock.now()
         self._responses.pop(key, None)
-        await self._publish(terms)
+        await self._publish(request)
         await self.until(lambda: key in self._responses)
-        return Exchange(request, terms, sent_s, self._responses.get(key), self._clock.now() - sent_s)
+        return SentRequest(scripted, request, sent_s, self._responses.get(key), self._clock.now() - sent_s)
 
-    async def _publish(self, terms: Terms) -> None:
+    async def _publish(self, request: ReserveRequest) -> None:
         message = _Message(
-            id=terms.id,
-            revision=terms.revision,
-            direction=terms.direction,
-            power_kw=terms.power_kw,
-            start=to_datetime(terms.start_s),
-            end=to_datetime(terms.end_s),
-            ramp_s=terms.ramp_s if terms.kind == "order" else None,
-            price_per_mwh=terms.price if terms.kind == "order" else None,
-            price_per_mw_h=terms.price if terms.kind == "award" else None,
+            id=request.id,
+            revision=request.revision,
+            direction=request.direction,
+            power_kw=request.power_kw,
+            start=to_datetime(request.start_s),
+            end=to_datetime(request.end_s),
+            ramp_s=request.ramp_s if request.kind == "order" else None,
+            price_per_mwh=request.price if request.kind == "order" else None,
+            price_per_mw_h=request.price if request.kind == "award" else None,
         )
-        await self._client.publish(self._prefix + terms.kind, message.to_json(), qos=1)
+        await self._client.publish(self._prefix + request.kind, message.to_json(), qos=1)
 
 
 @asynccontextmanager
@@ -159,7 +159,7 @@ async def connected_player(site: Site, clock: Clock) -> AsyncIterator[Player]:
     async with AsyncExitStack() as stack:
         try:
             client = await stack.enter_async_context(logged_in(url))
-        except RefusedError as error:
+        except LoginRefusedError as error:
             raise site.error(url.table, str(error)) from None
         player = Player(client, site.site.id, clock)
         listening = asyncio.create_task(player.listen())

@@ -16,10 +16,10 @@ from simulators.bsp.heard import Heard
 
 def drill_report(site: Site, state_dir: Path | None, heard: Heard, now_s: float, notes: Sequence[str]) -> Report:
     """From the journal if that is here and holds the drill, and from the telemetry otherwise."""
-    ids, contracts = {c.terms.id for c in heard.answered}, {0.0: Contract.of(site)}
+    ids, contracts = {c.request.id for c in heard.answered}, {0.0: Contract.of(site)}
     period_s = slot_of(min(c.received_s for c in heard.answered)), slot_of(now_s) + SLOT_S
     with suppress(InputError), open_history(site_journal(site, state_dir)) as history:
-        if ids & {c.terms.id for c in history.commitments(*period_s)}:
+        if ids & {c.request.id for c in history.commitments(*period_s)}:
             saved = history.contracts() or contracts
             return build_report(site.site.id, history, saved, period_s, now_s, only=ids, notes=notes)
     note = (

@@ -12,7 +12,7 @@ from drivers.common.tomlfile import Table, key_error, read_toml
 _NOTICE_S = 2.0
 
 
-class Request(Table):
+class ScriptedRequest(Table):
     id: Annotated[str, Field(min_length=1, max_length=64)] | None = None
     revision: Annotated[int, Field(ge=1)] = 1
     direction: Literal["up", "down"]
@@ -46,7 +46,7 @@ class Request(Table):
         return max(self.start_s - self.half_ramp_s - _NOTICE_S, 0.0) if self.send_s is None else self.send_s
 
 
-class OrderRequest(Request):
+class OrderRequest(ScriptedRequest):
     ramp_s: Annotated[float, Field(ge=0, le=3600)] = 0.0
 
     @property
@@ -54,7 +54,7 @@ class OrderRequest(Request):
         return self.ramp_s / 2
 
 
-class Limits(Table):
+class PassLimits(Table):
     answer_s: Positive = 2.0
     """From sending to the response."""
     response_s: Positive = 10.0
@@ -69,8 +69,8 @@ class Script(Table):
     format: Literal[1] = 1
     avoid_quarter_hour: bool = False
     """Start after the next quarter-hour if that would fall inside the drill, since the baseline steps there."""
-    limits: Limits = Field(default_factory=Limits)
-    awards: list[Request] = Field(default_factory=list)
+    limits: PassLimits = Field(default_factory=PassLimits)
+    awards: list[ScriptedRequest] = Field(default_factory=list)
     orders: list[OrderRequest] = Field(default_factory=list)
 
     @model_validator(mode="after")
@@ -79,9 +79,9 @@ class Script(Table):
             raise key_error("orders", "is missing; add an [[orders]] or [[awards]] table")
         return self
 
-    def in_order(self) -> list[tuple[Kind, str, Request]]:
+    def in_order(self) -> list[tuple[Kind, str, ScriptedRequest]]:
         """Everything to send, with its id."""
-        kinds: dict[Kind, list[Request]] = {"award": self.awards, "order": list(self.orders)}
+        kinds: dict[Kind, list[ScriptedRequest]] = {"award": self.awards, "order": list(self.orders)}
         named = [
             (kind, request.id or f"{kind}-{number}", request)
             for kind, requests in kinds.items()

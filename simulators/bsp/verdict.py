@@ -6,8 +6,8 @@ from controller.domain.commitments import Order
 from controller.markets.reserves.revisions import as_granted
 from controller.wire.outbound import DeliveryReport, Document, Number, Telemetry
 from simulators.bsp.heard import answered
-from simulators.bsp.player import Exchange
-from simulators.bsp.script import Limits
+from simulators.bsp.player import SentRequest
+from simulators.bsp.script import PassLimits
 
 
 class Check(Document):
@@ -21,10 +21,10 @@ class Check(Document):
 
 
 def judge(
-    exchanges: Sequence[Exchange],
+    exchanges: Sequence[SentRequest],
     telemetry: Iterable[Telemetry],
     deliveries: Mapping[str, DeliveryReport],
-    limits: Limits,
+    limits: PassLimits,
 ) -> list[Check]:
     orders = [order for order in as_granted(answered(exchanges), "order") if order.spans()]
     errors_kw = [
@@ -37,18 +37,18 @@ def judge(
     ]
     checks = [answer_check(exchange, limits) for exchange in exchanges]
     for order in orders:
-        name = order.latest.terms.id
+        name = order.latest.request.id
         checks += [*_following(order, errors_kw, limits), _energy(name, deliveries.get(name), limits)]
-    first_sent = list(dict.fromkeys(exchange.terms.id for exchange in exchanges))
+    first_sent = list(dict.fromkeys(exchange.request.id for exchange in exchanges))
     return sorted(checks, key=lambda check: first_sent.index(check.id))
 
 
-def answer_check(exchange: Exchange, limits: Limits) -> Check:
-    request, response, name = exchange.request, exchange.response, exchange.terms.id
+def answer_check(exchange: SentRequest, limits: PassLimits) -> Check:
+    scripted, response, name = exchange.scripted, exchange.response, exchange.request.id
     if response is None:
         return Check(id=name, check="answer", passed=False, note="no response came")
-    expected = [request.expect] if request.expect else ["accepted", "partial"] if request.share else ["accepted"]
-    note = f"{response.status}, {response.power_kw:g} kW {exchange.terms.direction.value}"
+    expected = [scripted.expect] if scripted.expect else ["accepted", "partial"] if scripted.share else ["accepted"]
+    note = f"{response.status}, {response.power_kw:g} kW {exchange.request.direction.value}"
     if response.status not in expected:
         note += f", but expected {expected[0]}" + (f": {response.reason}" if response.reason else "")
     passed = response.status in expected and exchange.answer_s <= limits.answer_s
@@ -63,11 +63,11 @@ def answer_check(exchange: Exchange, limits: Limits) -> Check:
     )
 
 
-def _following(order: Order, errors_kw: Sequence[tuple[float, float]], limits: Limits) -> list[Check]:
-    spans, name = order.spans(), order.latest.terms.id
+def _following(order: Order, errors_kw: Sequence[tuple[float, float]], limits: PassLimits) -> list[Check]:
+    spans, name = order.spans(), order.latest.request.id
     first, from_s, _ = spans[0]
     power_kw, to_s = max(revision.power_kw for revision, _, _ in spans), spans[-1][2]
-    full_s = max(min(first.terms.corners_s[1:3]), from_s)
+    full_s = max(min(first.request.corners_s[1:3]), from_s)
     errors = [(at_s, abs(error_kw) / power_kw) for at_s, error_kw in errors_kw if full_s <= at_s < to_s]
     reached_s = next((at_s for at_s, error in errors if error <= limits.tracking), None)
     if reached_s is None:
@@ -80,7 +80,7 @@ def _following(order: Order, errors_kw: Sequence[tuple[float, float]], limits: L
     ]
 
 
-def _energy(name: str, report: DeliveryReport | None, limits: Limits) -> Check:
+def _energy(name: str, report: DeliveryReport | None, limits: PassLimits) -> Check:
     if report is None:
         return Check(id=name, check="energy", passed=False, note="no delivery report came")
     due_kwh = report.ordered_kwh

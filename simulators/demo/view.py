@@ -35,9 +35,9 @@ def live_view(site: Site, player: Player, progress: float) -> RenderableType:
     )
     meter = Text(f"meter {figure(latest.grid_kw):>6} kW   baseline {figure(latest.baseline_kw):>6} kW   ")
     if latest.ordered_kw:
-        way, sign = ("up", 1) if latest.ordered_kw > 0 else ("down", -1)
+        direction, sign = ("up", 1) if latest.ordered_kw > 0 else ("down", -1)
         delivered = figure(None if latest.delivered_kw is None else sign * latest.delivered_kw)
-        meter.append(f"{way} {figure(abs(latest.ordered_kw))} kW, delivering {delivered}", "bold cyan")
+        meter.append(f"{direction} {figure(abs(latest.ordered_kw))} kW, delivering {delivered}", "bold cyan")
     else:
         meter.append(f"at hand {latest.reserve_up_kw:.1f} up, {latest.reserve_down_kw:.1f} down", "dim")
     devices = table("device", "state", "decided by", "kW", "set to", text_columns=3)

@@ -7,12 +7,12 @@ from controller.site.charger import ChargerSpec, Stay, Timetable
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip
 
-LEAST_A = 6.0  # the pilot signal cannot offer less
+MIN_A = 6.0  # the pilot signal cannot offer less
 SAFE_A = 6.0
 _DELAY_S = 2.0
 _RAMP_S = 1.5
 _MARGIN_SHARE = 0.15
-_LEAST_MARGIN_KWH = 3.0
+_MIN_MARGIN_KWH = 3.0
 _TAPER_STEP_S = 30.0
 _SHORTEST_STEP_S = 0.1
 _LOOKAHEAD_S = 8 * DAY_S  # visits repeat every week
@@ -51,7 +51,7 @@ class Charger(Device):
     def offered_a(self) -> float:
         """The ceiling per phase that the car is following."""
         limit_a = SAFE_A if self._command.current_a is None else self._command.current_a
-        return min(limit_a, self.spec.max_a) if limit_a >= LEAST_A else 0.0
+        return min(limit_a, self.spec.max_a) if limit_a >= MIN_A else 0.0
 
     def fall_asleep(self, *, can_be_woken: bool) -> None:
         """The car takes nothing. If it can be woken, that needs current on offer, a pause, and current again."""
@@ -89,11 +89,11 @@ class Charger(Device):
         """The power that the car takes, and for how many seconds that is sure to hold."""
         spec = self.spec
         needed_kwh = stay.energy_kwh / spec.charge_efficiency
-        margin_kwh = max(_MARGIN_SHARE * needed_kwh, _LEAST_MARGIN_KWH)
+        margin_kwh = max(_MARGIN_SHARE * needed_kwh, _MIN_MARGIN_KWH)
         room_kwh = needed_kwh + margin_kwh - (self.import_kwh - self._arrival_kwh)
         if room_kwh <= 0 or not self.offered_a or self._is_asleep:
             return 0.0, stay.leave_s - self.at_s + _DELAY_S
-        accepted_a = max(spec.max_a * room_kwh / margin_kwh, LEAST_A)
+        accepted_a = max(spec.max_a * room_kwh / margin_kwh, MIN_A)
         s_per_kwh = HOUR_S / spec.rated_kw
         taper_step_s = clip(room_kwh * s_per_kwh, _SHORTEST_STEP_S, _TAPER_STEP_S)
         steady_s = max((room_kwh - margin_kwh) * s_per_kwh, taper_step_s)

@@ -10,7 +10,7 @@ _RAMP_S = 60.0
 _BAND_K = 1.5  # the error at which the proportional part asks for rated power
 _INTEGRAL_S = 3 * HOUR_S
 _INTEGRAL_SHARE = 0.1  # the most that the integral part adds, of rated power
-_LEAST_SHARE = 0.1  # the compressor cannot run slower, so it cycles
+_MIN_SHARE = 0.1  # the compressor cannot run slower, so it cycles
 _STOP_SHARE = 0.05
 _LONGEST_STEP_S = 15.0
 _STEPS_PER_TIME_CONSTANT = 500  # keeps the fast air node stable in a light building
@@ -80,6 +80,6 @@ class Room(Device):
         if self.running and 0 < share < 1:  # no wind-up while the unit can do no more
             integral_share = self._integral_share + proportional * span_s / _INTEGRAL_S
             self._integral_share = clip(integral_share, -_INTEGRAL_SHARE, _INTEGRAL_SHARE)
-        threshold = _STOP_SHARE if self._is_compressing else _LEAST_SHARE
+        threshold = _STOP_SHARE if self._is_compressing else _MIN_SHARE
         self._is_compressing = self.running and share >= threshold
-        return clip(share, _LEAST_SHARE, 1.0) if self._is_compressing else 0.0
+        return clip(share, _MIN_SHARE, 1.0) if self._is_compressing else 0.0

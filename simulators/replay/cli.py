@@ -10,7 +10,7 @@ from controller.reports.terminal import console, say, table
 from drivers.common.errors import InputError
 from drivers.common.tomlfile import suggest
 
-_MOST_DAYS = 1100
+_MAX_DAYS = 1100
 
 
 def replay(
@@ -43,8 +43,8 @@ def replay(
     from simulators.replay.outcome import USUAL, Strategy
 
     site, first_day, last_day = load_site(site_file), parse_day("--from", first), parse_day("--to", last)
-    if not 0 <= (last_day - first_day).days < _MOST_DAYS:
-        raise InputError(f"--to: {last_day} should be --from or up to {_MOST_DAYS} days after it")
+    if not 0 <= (last_day - first_day).days < _MAX_DAYS:
+        raise InputError(f"--to: {last_day} should be --from or up to {_MAX_DAYS} days after it")
     for name in set(strategy or ()) - set(Strategy):
         raise InputError(f'--strategy: "{name}" is not known; {suggest(name, Strategy)}')
     strategies = [known for known in Strategy if known in (strategy or USUAL)]

@@ -15,7 +15,7 @@ from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
 from controller.domain.commitments import Direction
 from controller.markets.reserves.performance import HALF_HOUR_S, mean_spm, worst_spm
 from controller.planning.billing import energy_cost
-from controller.reports.delivery.documents import LotTotal
+from controller.reports.delivery.documents import ProductTotal
 from controller.series.model import Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
@@ -29,7 +29,7 @@ from simulators.replay.imbalance import Imbalance, imbalance_of
 from simulators.replay.knowledge import all_knowing, truths_of
 from simulators.replay.outcome import USUAL, Run, Strategy, buying_prices, usual_price
 from simulators.replay.processes import run_here, run_on_cluster
-from simulators.replay.recording import MOST_MISSING, Recording
+from simulators.replay.recording import MAX_MISSING, MarketRecording
 
 TITLES = {
     Strategy.NONE: "No control",
@@ -96,7 +96,7 @@ class Result(Document):
     quarters_withdrawn: int
     worst_spm: Number | None
     mean_spm: Number | None
-    lots: dict[str, LotTotal]
+    lots: dict[str, ProductTotal]
     lowest_soc: Number | None
     highest_soc: Number | None
     failed_plans: int
@@ -196,7 +196,7 @@ class Comparison:
                 frequency_income=sum(half.income for half in run.half_hours),
                 worst_spm=worst_spm(run.half_hours),
                 mean_spm=mean_spm(run.half_hours),
-                lots=LotTotal.by_lot(run.half_hours),
+                lots=ProductTotal.by_product(run.half_hours),
                 lowest_soc=run.soc_range[0] if run.soc_range else None,
                 highest_soc=run.soc_range[1] if run.soc_range else None,
                 offered_up_kw=run.awarded_kw[Direction.UP].mean(),
@@ -258,7 +258,7 @@ def compare(
     if sells and not follows_frequency and site.simulation.mfrr is None:
         notes.append("No market is recorded under [simulation.mfrr], so Gridkeel with reserves is never called.")
     if sells and site.simulation.mfrr is not None:
-        notes += Recording(site, site.simulation.mfrr).notes(edges_s)
+        notes += MarketRecording(site, site.simulation.mfrr).notes(edges_s)
     if (price := site.simulation.missed_charge_price) is not None and price < buying_prices(site, prices).max():
         notes.append(
             "simulation.missed_charge_price is below the highest buying price, so leaving a car short may pay."
@@ -283,7 +283,7 @@ def _survey(site: Site, edges_s: Array, follows_frequency: bool) -> tuple[Outloo
             raise site.error(source.key, "arrives live, so there is nothing to replay; give a file instead")
     for name, source in truths.items():
         record = source.pattern() or source.record()
-        if (missing := np.isnan(record.mean(edges_s))).mean() > MOST_MISSING:
+        if (missing := np.isnan(record.mean(edges_s))).mean() > MAX_MISSING:
             assert isinstance(record, Steps)
             first, last = (to_datetime(at_s).astimezone(site.site.timezone).date() for at_s in record.edges_s[[0, -1]])
             problem = f"has no values for {100 * missing.mean():.0f} % of these days; it runs from {first} to {last}"

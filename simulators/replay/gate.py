@@ -12,27 +12,27 @@ from controller.site.fields import local_instant
 from controller.site.model import Site
 
 
-class Day(NamedTuple):
+class AuctionDay(NamedTuple):
     start_s: float
     end_s: float
     is_today: bool
 
 
-class Gate:
+class CapacityAuction:
     def __init__(self, site: Site, end_s: float) -> None:
         self._site, self._end_s, self._awarded_until_s = site, end_s, -math.inf
 
-    def days_due(self, now_s: float) -> list[Day]:
+    def days_due(self, now_s: float) -> list[AuctionDay]:
         """Tomorrow, once the gate has come. At the very start, also the rest of today."""
         zone, days = self._site.site.timezone, []
         now = datetime.fromtimestamp(now_s, zone)
         start_s, end_s = (local_instant(now.date() + timedelta(days=ahead), time(0), zone) for ahead in (1, 2))
         if self._awarded_until_s == -math.inf:
             self._awarded_until_s = start_s
-            days.append(Day(now_s, start_s, is_today=True))
+            days.append(AuctionDay(now_s, start_s, is_today=True))
         if now.time() >= self._site.mfrr.offer.gate and self._awarded_until_s < end_s <= self._end_s:
             self._awarded_until_s = end_s
-            days.append(Day(start_s, end_s, is_today=False))
+            days.append(AuctionDay(start_s, end_s, is_today=False))
         return days
 
 

@@ -15,17 +15,17 @@ from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
 from controller.domain.plan import PlanError
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.planning.formulation import SiteModel
 from controller.planning.holding import require_room
 from controller.planning.search import objective
 from controller.planning.solvers import solve_integer
 from controller.site.battery import BatterySpec
 from controller.site.model import Site
-from simulators.replay.knowledge import all_knowing_dispatch
+from simulators.replay.knowledge import all_knowing_engine
 from simulators.replay.market import Dealings
 from simulators.replay.outcome import Run, Strategy, stored_kwh_per_level, usual_price
-from simulators.replay.recording import Recording
+from simulators.replay.recording import MarketRecording
 
 _SLOT_H = SLOT_S / HOUR_S
 _LIMIT_S = 3600.0
@@ -34,8 +34,8 @@ _LIMIT_S = 3600.0
 def run_hindsight(site: Site, edges_s: Array) -> Run:
     """Raises InputError."""
     began_s, slots = time.perf_counter(), len(edges_s) - 1
-    dispatch = all_knowing_dispatch(_without_end_soc(site))
-    site_model = _whole_period(dispatch, edges_s)
+    engine = all_knowing_engine(_without_end_soc(site))
+    site_model = _whole_period(engine, edges_s)
     model, problem = site_model.model, site_model.problem
     stored = [
         (block.level[-1:] - problem.states[name].level) * stored_kwh_per_level(problem.assets[name])
@@ -68,7 +68,7 @@ def run_hindsight(site: Site, edges_s: Array) -> Run:
         capacity_income=trade.capacity_income.value(values),
         energy_income=trade.energy_income.value(values),
         penalties=np.zeros(slots),
-        dealings={way: trade.dealings(way, values) for way in Direction},
+        dealings={direction: trade.dealings(direction, values) for direction in Direction},
         stored_kwh=float(stored_kwh.value(values)[0]),
         missed_kwh=sum(s.amount for s in shortfalls if s.kind == "departure"),
         charged_kwh=sum(float(tracks[name].power_kw.sum()) * _SLOT_H for name in cars),
@@ -90,11 +90,11 @@ def _without_end_soc(site: Site) -> Site:
     return site.model_copy(update={"devices": devices})
 
 
-def _whole_period(dispatch: Dispatch, edges_s: Array) -> SiteModel:
+def _whole_period(engine: Engine, edges_s: Array) -> SiteModel:
     """Money and the promises to the owner count. Mere preferences and other goals do not."""
     start_s = float(edges_s[0])
-    states = {name: asset.initial(start_s) for name, asset in dispatch.assets.items()}
-    site_model = SiteModel(replace(dispatch.problem(start_s, len(edges_s) - 1, states), goals={}))
+    states = {name: asset.initial(start_s) for name, asset in engine.assets.items()}
+    site_model = SiteModel(replace(engine.problem(start_s, len(edges_s) - 1, states), goals={}))
     site_model.model.preferences.clear()
     return site_model
 
@@ -112,22 +112,30 @@ class _Trade:
         self.capacity_income = self.energy_income = nothing
         if site.simulation.mfrr is None:
             return
-        recording = Recording(site, site.simulation.mfrr)
-        calls = {way: dict.fromkeys(self._names, nothing) for way in Direction}
-        for way in recording.sides:
-            calls[way] = self._shares(recording.is_activated(way, edges_s))
-            self._called[way] = Expr.sum([nothing, *calls[way].values()])
-            self.energy_income += self._called[way] * (np.nan_to_num(recording.premium(way, edges_s)) * _SLOT_H)
-        for way in Direction:
-            price = np.nan_to_num(recording.capacity_price(way, edges_s)) if way in recording.sides else nothing.const
-            awards = self._endure(way, self._shares(price > 0))
-            self._awarded[way] = Expr.sum([nothing, *awards.values()])
-            self.capacity_income += self._awarded[way] * (price * _SLOT_H)
+        recording = MarketRecording(site, site.simulation.mfrr)
+        calls = {direction: dict.fromkeys(self._names, nothing) for direction in Direction}
+        for direction in recording.sides:
+            calls[direction] = self._shares(recording.is_activated(direction, edges_s))
+            self._called[direction] = Expr.sum([nothing, *calls[direction].values()])
+            self.energy_income += self._called[direction] * (
+                np.nan_to_num(recording.premium(direction, edges_s)) * _SLOT_H
+            )
+        for direction in Direction:
+            price = (
+                np.nan_to_num(recording.capacity_price(direction, edges_s))
+                if direction in recording.sides
+                else nothing.const
+            )
+            awards = self._endure(direction, self._shares(price > 0))
+            self._awarded[direction] = Expr.sum([nothing, *awards.values()])
+            self.capacity_income += self._awarded[direction] * (price * _SLOT_H)
             # The baseline lies as far from the devices' power as was called. An award needs its room beyond that.
-            moves = {name: calls[way.opposite][name] - calls[way][name] + awards[name] for name in self._names}
-            require_room(site_model, way, self._every, moves)
+            moves = {
+                name: calls[direction.opposite][name] - calls[direction][name] + awards[name] for name in self._names
+            }
+            require_room(site_model, direction, self._every, moves)
             if len(recording.sides) == 2:  # where both are activated, the two calls must not cancel each other
-                require_room(site_model, way, self._every, calls[way.opposite])
+                require_room(site_model, direction, self._every, calls[direction.opposite])
         model.pay(-(self.capacity_income + self.energy_income))
 
     def _shares(self, slots: Mask) -> dict[str, Expr]:

@@ -8,7 +8,7 @@ from datetime import datetime, time, timedelta
 
 from controller.assets.ev.asset import Charger
 from controller.domain.clock import DAY_S
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.series.catalogue import Entry, series_of
 from controller.series.forecasts import Forecasts
 from controller.series.model import Series, Steps
@@ -43,17 +43,17 @@ def all_knowing(site: Site) -> Forecasts:
     return Forecasts(site, told)
 
 
-def all_knowing_dispatch(site: Site) -> Dispatch:
-    dispatch = Dispatch(site, all_knowing(site))
-    tell_of_every_car(dispatch)
-    return dispatch
+def all_knowing_engine(site: Site) -> Engine:
+    engine = Engine(site, all_knowing(site))
+    tell_of_every_car(engine)
+    return engine
 
 
-def tell_of_every_car(dispatch: Dispatch) -> None:
+def tell_of_every_car(engine: Engine) -> None:
     """When each really comes and goes, and what it takes."""
-    for name, spec in dispatch.site.devices.items():
+    for name, spec in engine.site.devices.items():
         if isinstance(spec, ChargerSpec):
-            dispatch.assets[name] = Charger(name, spec, timetable_of(dispatch.site, name))
+            engine.assets[name] = Charger(name, spec, timetable_of(engine.site, name))
 
 
 def prices_known_until_s(site: Site, now_s: float) -> float:
@@ -107,10 +107,10 @@ class Newsfeed:
                 self._records[name] = source.record()
             else:
                 blinded[name] = spec
-        self.dispatch = Dispatch(site, Forecasts(site, blinded))
+        self.engine = Engine(site, Forecasts(site, blinded))
         for name, past in pasts.items():
             if isinstance(past, Steps) and past.edges_s[0] < start_s:
-                self.dispatch.forecasts.feeds[name].learn_from(past.between(past.edges_s[0], start_s))
+                self.engine.forecasts.feeds[name].learn_from(past.between(past.edges_s[0], start_s))
         self.tell(start_s)
 
     def tell(self, now_s: float) -> None:
@@ -118,5 +118,5 @@ class Newsfeed:
             until_s = now_s if name == "outdoor" else prices_known_until_s(self._site, now_s)
             from_s = self._told_until_s.get(name, now_s - _PAST_S)
             if until_s > from_s:
-                self.dispatch.forecasts.feeds[name].receive(record.between(from_s, until_s), now_s)
+                self.engine.forecasts.feeds[name].receive(record.between(from_s, until_s), now_s)
                 self._told_until_s[name] = until_s

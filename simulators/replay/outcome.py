@@ -74,7 +74,7 @@ class Run:
 
     @property
     def awarded_kw(self) -> dict[Direction, Array]:
-        return {way: own.awarded_kw for way, own in self.dealings.items()}
+        return {direction: own.awarded_kw for direction, own in self.dealings.items()}
 
     @property
     def called_kwh(self) -> float:

@@ -15,7 +15,7 @@ from controller.site.model import Site
 from controller.site.series import SeriesSpec
 from controller.site.simulation import Market, MarketSide
 
-MOST_MISSING = 0.25
+MAX_MISSING = 0.25
 """A recording that lacks more than this share of the period is refused."""
 _TABLE = "simulation.mfrr"
 _SHORT_CALM_SLOTS, _LONG_CALM_SLOTS = 24, 96
@@ -33,7 +33,7 @@ class RecordedSide:
     capacity_price: Series
 
 
-class Recording:
+class MarketRecording:
     """The market's series. Prices beyond the market's limits are cut to them, and unknown ones are NaN."""
 
     def __init__(self, site: Site, market: Market) -> None:
@@ -42,14 +42,14 @@ class Recording:
         self._has_spot = market.spot is not None
         self._spot = self._open("spot", market.spot, Quantity.PRICE)
         self.sides = {
-            way: RecordedSide(
+            direction: RecordedSide(
                 side,
                 market.calls == "capped" or side.offer_kw is not None,
-                self._open(f"{way.value}.called", side.called, Quantity.POWER),
-                self._open(f"{way.value}.price", side.price, Quantity.PRICE),
-                self._open(f"{way.value}.capacity_price", side.capacity_price, Quantity.CAPACITY_PRICE),
+                self._open(f"{direction.value}.called", side.called, Quantity.POWER),
+                self._open(f"{direction.value}.price", side.price, Quantity.PRICE),
+                self._open(f"{direction.value}.capacity_price", side.capacity_price, Quantity.CAPACITY_PRICE),
             )
-            for way, side in ((Direction.UP, market.up), (Direction.DOWN, market.down))
+            for direction, side in ((Direction.UP, market.up), (Direction.DOWN, market.down))
             if side is not None
         }
 
@@ -89,8 +89,8 @@ class Recording:
             )
         if self._limit == math.inf:
             notes.append("No price limit is known in this currency; reserves.mfrr.price_limit_per_mwh would set one.")
-        for way, side in self.sides.items():
-            key, is_activated = way.value, np.abs(side.called.mean(edges_s)) > 1e-9
+        for direction, side in self.sides.items():
+            key, is_activated = direction.value, np.abs(side.called.mean(edges_s)) > 1e-9
             # A file may give a price only where there was an activation.
             is_priced_throughout = (~np.isnan(side.price.mean(edges_s)) & ~is_activated).any() or not is_activated.any()
             needed = np.ones_like(is_activated) if is_priced_throughout else is_activated
@@ -118,7 +118,7 @@ class Recording:
         if not is_missing.any():
             return []
         first = to_datetime(edges_s[is_missing.argmax()]).astimezone(self._site.site.timezone)
-        if (share := is_missing.sum() / (len(is_missing) if needed is None else needed.sum())) > MOST_MISSING:
+        if (share := is_missing.sum() / (len(is_missing) if needed is None else needed.sum())) > MAX_MISSING:
             problem = f"has no values for {100 * share:.0f} % of these days, first at {first:%Y-%m-%d %H:%M}"
             raise self._site.error(f"{_TABLE}.{key}", f"{problem}; change --from and --to, or set its shift_days")
         hours = _hours(int(is_missing.sum()))

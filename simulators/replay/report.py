@@ -109,9 +109,9 @@ def frequency_rows(comparison: Comparison) -> list[list[str]]:
     for strategy, r in comparison.results().items():
         hours = len(comparison.runs[strategy].grid_kwh) / _PER_HOUR
         socs = [figure(None if soc is None else 100 * soc, 1) for soc in (r.lowest_soc, r.highest_soc)]
-        for name, lot in r.lots.items():
-            scores = percent(lot.worst_spm), percent(lot.mean_spm)
-            rows.append([f"{r.title}: {name}", figure(lot.awarded_kw_h / hours), *scores, *socs, income(lot)])
+        for name, product in r.lots.items():
+            scores = percent(product.worst_spm), percent(product.mean_spm)
+            rows.append([f"{r.title}: {name}", figure(product.awarded_kw_h / hours), *scores, *socs, income(product)])
     head = ["", "mean kW", "worst SPM %", "mean SPM %", "lowest SOC %", "highest SOC %", "income"]
     return [head, *rows] if rows else []
 
@@ -141,7 +141,7 @@ def write_csv(comparison: Comparison, path: Path) -> None:
             "wear_cost": run.wear,
             "reserve_income": run.capacity_income + run.energy_income,
             "penalties": run.penalties,
-            **{f"awarded_{way.value}_kw": power_kw for way, power_kw in run.awarded_kw.items()},
+            **{f"awarded_{direction.value}_kw": power_kw for direction, power_kw in run.awarded_kw.items()},
             **_bid_columns(run),
             **({"frequency_income": comparison.frequency_income(run)} if run.half_hours else {}),
             **{f"{n}.net_kw": kw for n, kw in comparison.net_kw(run).items() if n in comparison.site.members},
@@ -160,10 +160,10 @@ def write_csv(comparison: Comparison, path: Path) -> None:
 
 def _bid_columns(run: Run) -> dict[str, Array]:
     columns = {}
-    for way, own in run.dealings.items():
-        columns[f"bid_{way.value}_kw"] = own.bid_kw
-        columns[f"bid_{way.value}_price_per_mwh"] = 1000 * own.bid_price
-        columns[f"called_{way.value}_kw"] = own.called_kw
+    for direction, own in run.dealings.items():
+        columns[f"bid_{direction.value}_kw"] = own.bid_kw
+        columns[f"bid_{direction.value}_price_per_mwh"] = 1000 * own.bid_price
+        columns[f"called_{direction.value}_kw"] = own.called_kw
     return columns
 
 

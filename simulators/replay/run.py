@@ -19,10 +19,10 @@ from controller.site.simulation import Market
 from simulators.closed_loop import ClosedLoop, Planning
 from simulators.replay.cooperation import cooperate
 from simulators.replay.frequency import FAST_S, FrequencyBsp, offers_frequency, sells_frequency
-from simulators.replay.gate import Gate
+from simulators.replay.gate import CapacityAuction
 from simulators.replay.hindsight import run_hindsight
 from simulators.replay.imbalance import DayAhead
-from simulators.replay.knowledge import Newsfeed, all_knowing_dispatch, tell_of_every_car
+from simulators.replay.knowledge import Newsfeed, all_knowing_engine, tell_of_every_car
 from simulators.replay.market import Dealings, RecordedBsp, rules_for
 from simulators.replay.outcome import Run, Strategy, stored_kwh_per_level
 
@@ -44,49 +44,49 @@ def run_strategy(
         return run_hindsight(
             _arranged(site, Strategy.FORESIGHT).model_copy(update={"reserves": site.reserves}), edges_s
         )
-    lots = FrequencyBsp(site) if strategy.sells and sells_frequency(site) else None
+    products = FrequencyBsp(site) if strategy.sells and sells_frequency(site) else None
     site = _arranged(site, strategy)
     if strategy is Strategy.FORESIGHT:
-        loop = ClosedLoop(site, start_s, all_knowing_dispatch(site), _FORESIGHT)
+        loop = ClosedLoop(site, start_s, all_knowing_engine(site), _FORESIGHT)
     else:
         news, is_planned = Newsfeed(site, start_s), strategy not in (Strategy.NONE, Strategy.RULES)
         if not is_planned:  # a charger that nobody steers goes on until the car is full
-            tell_of_every_car(news.dispatch)
-        loop = ClosedLoop(site, start_s, news.dispatch, Planning() if is_planned else Planning(plan_by_rules, slots=1))
+            tell_of_every_car(news.engine)
+        loop = ClosedLoop(site, start_s, news.engine, Planning() if is_planned else Planning(plan_by_rules, slots=1))
         loop.before_plan = news.tell
     market = site.simulation.mfrr if strategy.sells else None
     bsp = RecordedBsp(site, market, edges_s) if market else None
     opening_kwh = _stored_kwh(loop)
-    rows, gate, socs = [_counters(loop)], Gate(site, end_s), _SocRange(loop)
+    rows, gate, socs = [_counters(loop)], CapacityAuction(site, end_s), _SocRange(loop)
     loop.fast_s, loop.on_step = FAST_S, socs.see
     ahead = DayAhead(edges_s, site.site.timezone)
     for step, edge_s in enumerate(edges_s[1:].tolist()):
         for day in gate.days_due(loop.now_s):
-            if lots:
-                lots.award_fixed(loop, day)
+            if products:
+                products.award_fixed(loop, day)
             if bsp:
                 bsp.award(loop, day)
-            if lots:
-                lots.award_offered(loop, day)
+            if products:
+                products.award_offered(loop, day)
             if bsp:
                 bsp.close_auction(loop, day)
         is_due = strategy is Strategy.COOPERATIVE and (today := ahead.day_of[step]).start == step
         if is_due and (chosen_kw := cooperate(loop, edges_s[today.stop])):
             ahead.note(today, chosen_kw)
-        ahead.see(step, loop.dispatch.plan)
+        ahead.see(step, loop.engine.plan)
         if bsp:
             bsp.trade(loop)
         loop.run_until(edge_s)
-        if lots:
-            lots.score(loop)
+        if products:
+            products.score(loop)
         rows.append(_counters(loop))
         on_slot()
 
     columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-    assets, nothing = loop.dispatch.assets, np.zeros(len(edges_s) - 1)
+    assets, nothing = loop.engine.assets, np.zeros(len(edges_s) - 1)
     cars = [name for name, asset in assets.items() if isinstance(asset, Charger)]
     departures, stored_kwh = [d for name in cars for d in loop.world.departures(name)], _stored_kwh(loop) - opening_kwh
-    if loop.dispatch.desk.book.open_orders():  # the last order's ramp ends after the period, and is reported then
+    if loop.engine.position.book.open_orders():  # the last order's ramp ends after the period, and is reported then
         loop.on_step = lambda now_s: None
         loop.run_until(end_s + site.mfrr.ramp_s / 2 + 2 * PERIOD_S)
     books = bsp.settle(loop) if bsp else None
@@ -107,9 +107,9 @@ def run_strategy(
         missed_kwh=sum(max(departure.wanted_kwh - departure.received_kwh, 0.0) for departure in departures),
         charged_kwh=sum(float(np.diff(columns["energy", name]).sum()) for name in cars),
         deliveries=loop.deliveries,
-        half_hours=lots.books(edges_s) if lots else [],
+        half_hours=products.books(edges_s) if products else [],
         soc_range=(socs.lowest, socs.highest) if socs.lowest <= socs.highest else None,
-        notes=lots.notes() if lots else [],
+        notes=products.notes() if products else [],
         failed_plans=loop.failed_plans,
         seconds=time.perf_counter() - began_s,
     )
@@ -117,8 +117,8 @@ def run_strategy(
 
 class _SocRange:
     def __init__(self, loop: ClosedLoop) -> None:
-        self._tracker = loop.dispatch.tracker
-        self._names = [name for name, asset in loop.dispatch.assets.items() if isinstance(asset, Battery)]
+        self._tracker = loop.engine.tracker
+        self._names = [name for name, asset in loop.engine.assets.items() if isinstance(asset, Battery)]
         self.lowest, self.highest = math.inf, -math.inf
         self.see(loop.now_s)
 
@@ -129,17 +129,17 @@ class _SocRange:
 
 def _reserves(site: Site, strategy: Strategy) -> ReservesTable:
     """The site offers only what the replay's BSP would take."""
-    reserves, market, offers_lots = site.reserves, site.simulation.mfrr, offers_frequency(site)
+    reserves, market, offers_products = site.reserves, site.simulation.mfrr, offers_frequency(site)
     if strategy is Strategy.COOPERATIVE:  # it keeps to a declared baseline, and sells nothing
         return ReservesTable(mfrr=MfrrTable(baseline="schedule", gate_minutes=0))
     if not strategy.sells:
         return reserves.model_copy(update={"mfrr": None})
     if not sells_frequency(site):
         return reserves.model_copy(update={"mfrr": rules_for(site, market) if market else site.mfrr})
-    unpriced = {} if offers_lots else dict.fromkeys(("capacity_price", "up_price", "down_price"))
+    unpriced = {} if offers_products else dict.fromkeys(("capacity_price", "up_price", "down_price"))
     products = {name: product.model_copy(update=unpriced) for name, product in reserves.products.items()}
     # Without mFRR there is no baseline to keep, and the batteries follow the load as they would at the site.
-    mfrr = rules_for(site, market or Market(), offers_lots=offers_lots) if market or reserves.mfrr else None
+    mfrr = rules_for(site, market or Market(), offers_products=offers_products) if market or reserves.mfrr else None
     return reserves.model_copy(update={"mfrr": mfrr, "products": products})
 
 
@@ -160,7 +160,7 @@ def _arranged(site: Site, strategy: Strategy) -> Site:
 
 
 def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
-    world, assets = loop.world, loop.dispatch.assets
+    world, assets = loop.world, loop.engine.assets
     row = {("grid", ""): world.meter.import_kwh - world.meter.export_kwh}
     row |= {("load", name): household.energy_kwh for name, household in world.households.items()}
     row["wear", ""] = sum(asset.wear_per_kwh * world.throughput_kwh(name) for name, asset in assets.items())
@@ -172,5 +172,5 @@ def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
 
 
 def _stored_kwh(loop: ClosedLoop) -> float:
-    states, assets = loop.dispatch.tracker.states, loop.dispatch.assets
+    states, assets = loop.engine.tracker.states, loop.engine.assets
     return sum(state.level * stored_kwh_per_level(assets[name]) for name, state in states.items())

@@ -18,19 +18,19 @@ from simulators.soak.invariants import Breach, breaches
 from simulators.soak.run import play
 from simulators.soak.story import story_of
 
-_MOST_CPU_S = 30.0
+_MAX_CPU_S = 30.0
 
 
 def _give_up(*_: object) -> None:
     """Simulated time stands still in a computation that never ends."""
-    raise RuntimeError(f"still computing after {_MOST_CPU_S:g} s of CPU")
+    raise RuntimeError(f"still computing after {_MAX_CPU_S:g} s of CPU")
 
 
 def _judged(seed: int, *, logs: bool) -> tuple[list[Breach], float]:
     configure_logs(logging.INFO if logs else logging.CRITICAL)
     began_s, story = time.process_time(), story_of(seed)
     signal.signal(signal.SIGPROF, _give_up)
-    signal.setitimer(signal.ITIMER_PROF, _MOST_CPU_S)
+    signal.setitimer(signal.ITIMER_PROF, _MAX_CPU_S)
     try:
         found = breaches(story, play(story))
     except Exception:  # noqa: BLE001 - the other seeds go on, and this one is named

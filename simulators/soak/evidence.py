@@ -77,9 +77,9 @@ class Bsp:
 
     async def _send(self, call: Call) -> None:
         start, end = (datetime.fromtimestamp(self._story.origin_s + s, UTC) for s in (call.start_s, call.end_s))
-        terms = {"direction": call.direction, "power_kw": call.power_kw, "start": start, "end": end}
-        terms |= {"ramp_s": 0} if call.kind == "order" else {}
+        request = {"direction": call.direction, "power_kw": call.power_kw, "start": start, "end": end}
+        request |= {"ramp_s": 0} if call.kind == "order" else {}
         if self._client:
             with suppress(aiomqtt.MqttError):
-                payload = json.dumps({"id": call.id, "revision": 1, **terms}, default=datetime.isoformat)
+                payload = json.dumps({"id": call.id, "revision": 1, **request}, default=datetime.isoformat)
                 await self._client.publish(_PREFIX + call.kind, payload, 1)

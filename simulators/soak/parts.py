@@ -110,6 +110,6 @@ class Solver(SolverProcess):
         if isinstance(answer, Plan):
             wild = {name: replace(track, power_kw=track.power_kw + 50) for name, track in answer.tracks.items()}
             wrong += [replace(answer, tracks=wild), replace(answer, grid_kw=answer.grid_kw * float("nan"))]
-            wrong += [replace(answer, judged_kw=answer.judged_kw * float("nan")), replace(answer, tracks={})]
+            wrong += [replace(answer, settlement_kw=answer.settlement_kw * float("nan")), replace(answer, tracks={})]
         garbled = [b"\x80\x63 no such protocol", b"\x80\x04\x8c\x02\xff\xfe.", pickle.dumps(answer)[:-9]]
         return self._dice.choice([*map(pickle.dumps, wrong), *garbled])

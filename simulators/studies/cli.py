@@ -27,7 +27,7 @@ STUDIES = {
 """Each study's module in this package, which is imported only to run it, and its subject."""
 _IN_ONE_PIECE = ("khajeh-2022", "mustika-2023", "rodrigues-2024")
 """A cluster runs these whole. The others hand out their own pieces."""
-_MOST_DAYS = 366
+_MAX_DAYS = 366
 
 
 def study(
@@ -133,6 +133,6 @@ def _period(first: str | None, last: str | None) -> tuple[date | None, date | No
         return None, None
     first_day = parse_day("--day", first)
     last_day = first_day if last is None else parse_day("--to", last)
-    if not 0 <= (last_day - first_day).days < _MOST_DAYS:
-        raise InputError(f"--to: {last_day} should be --from or up to {_MOST_DAYS} days after it")
+    if not 0 <= (last_day - first_day).days < _MAX_DAYS:
+        raise InputError(f"--to: {last_day} should be --from or up to {_MAX_DAYS} days after it")
     return first_day, last_day

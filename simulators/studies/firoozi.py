@@ -52,7 +52,7 @@ def run(inputs: Inputs) -> Study:
 
 
 def _window(site: Site, window: Window, offer: DayOffer) -> dict[str, object]:
-    offered = {f"{way.value}_kwh": round(offer.kwh(way), 6) for way in Direction}
+    offered = {f"{direction.value}_kwh": round(offer.kwh(direction), 6) for direction in Direction}
     return {**window._asdict(), "dbu_percent": round(100 * utilisation(site, window), 6), **offered}
 
 
@@ -60,7 +60,7 @@ def _records(site: Site, cases: Mapping[str, Case]) -> Iterator[dict[str, object
     for name, case in cases.items():
         run = case.run
         columns = {
-            **{f"offered_{way.value}_kw": kw for way, kw in run.awarded_kw.items()},
+            **{f"offered_{direction.value}_kw": kw for direction, kw in run.awarded_kw.items()},
             "grid_kw": run.grid_kwh * HOUR_S / SLOT_S,
             "soc": case.soc,
             "energy_cost": case.comparison.energy_cost(run),

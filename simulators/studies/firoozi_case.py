@@ -104,12 +104,12 @@ def with_market(site: Site, folder: Path, first_day: date, last_day: date, seed:
     for _ in starts_s[1:]:
         states.append(states[-1] if random.random() < _SAME_WAY else (states[-1] + int(random.integers(1, 3))) % 3)
     sides = {
-        way: {
-            "called": _written(folder / f"{way}.csv", starts_s, (np.array(states) == state).astype(np.float64)),
+        direction: {
+            "called": _written(folder / f"{direction}.csv", starts_s, (np.array(states) == state).astype(np.float64)),
             "price": sign * PREMIUM_PER_MWH / 1000,
             "capacity_price": CAPACITY_PER_MW_H / 1000,
         }
-        for way, state, sign in (("up", 1, 1), ("down", 2, -1))
+        for direction, state, sign in (("up", 1, 1), ("down", 2, -1))
     }
     simulation = site.simulation.model_copy(update={"mfrr": Market.model_validate(sides)})
     return site.model_copy(update={"simulation": simulation})

@@ -70,7 +70,7 @@ def _making_its_own_offers(site: Site) -> Site:
     market = site.simulation.mfrr
     assert market is not None
     sides = {"up": market.up, "down": market.down}
-    update = {way: side.model_copy(update={"offer_kw": None}) for way, side in sides.items() if side}
+    update = {direction: side.model_copy(update={"offer_kw": None}) for direction, side in sides.items() if side}
     simulation = site.simulation.model_copy(update={"mfrr": market.model_copy(update={**update, "calls": "capped"})})
     return site.model_copy(update={"simulation": simulation})
 
@@ -82,6 +82,6 @@ def _at_any_price(site: Site, first_day: date, last_day: date) -> Site:
     tariffs = {name for node in site.network().nodes.values() for name in (node.buy, node.sell)}
     highest = max(float(np.abs([outlook[name] for name in tariffs]).max()), 1e-3)
     prices = ReservePrices(capacity_price=SeriesSpec(value=_ANY_PRICE * highest))
-    sold = [way for way in ("up", "down") if getattr(site.simulation.mfrr, way)]
+    sold = [direction for direction in ("up", "down") if getattr(site.simulation.mfrr, direction)]
     rules = site.mfrr.model_copy(update=dict.fromkeys(sold, prices))
     return site.model_copy(update={"reserves": ReservesTable(mfrr=rules)})

@@ -103,16 +103,16 @@ def _service_rows(cases: Mapping[str, Case]) -> list[list[str]]:
 
 def _totals(offers: Mapping[Window, DayOffer]) -> Figure:
     plot, names = Figure(), [f"{window.soc_min:g}–{window.soc_max:g}" for window in offers]
-    for way, colour in ((Direction.UP, "#1f6feb"), (Direction.DOWN, "#e09f3e")):
-        ours = [round(offer.kwh(way), 1) for offer in offers.values()]
-        plot.add_bar(x=names, y=ours, name=way.value.title(), marker_color=colour, offsetgroup=way.value)
+    for direction, colour in ((Direction.UP, "#1f6feb"), (Direction.DOWN, "#e09f3e")):
+        ours = [round(offer.kwh(direction), 1) for offer in offers.values()]
+        plot.add_bar(x=names, y=ours, name=direction.value.title(), marker_color=colour, offsetgroup=direction.value)
         plot.add_scatter(
             x=names,
-            y=[window.paper_up_kwh if way is Direction.UP else window.paper_down_kwh for window in offers],
-            name=f"The paper's {way.value}",
+            y=[window.paper_up_kwh if direction is Direction.UP else window.paper_down_kwh for window in offers],
+            name=f"The paper's {direction.value}",
             mode="markers",
-            marker={"color": "#1d2733", "symbol": f"triangle-{way.value}", "size": 9},
-            offsetgroup=way.value,
+            marker={"color": "#1d2733", "symbol": f"triangle-{direction.value}", "size": 9},
+            offsetgroup=direction.value,
         )
     plot.update_layout(height=340, scattermode="group", xaxis_title="SOC window", yaxis_title="kWh offered")
     return plot

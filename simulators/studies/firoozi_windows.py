@@ -86,5 +86,8 @@ def day_offer(site: Site, window: Window, day: date) -> DayOffer:
     edges = [*(slot["start"] for slot in slots), slots[-1]["end"]]
     return DayOffer(
         np.array([datetime.fromisoformat(edge).timestamp() for edge in edges]),
-        {way: np.array([slot[f"{way.value}_kw"] for slot in slots], dtype=np.float64) for way in Direction},
+        {
+            direction: np.array([slot[f"{direction.value}_kw"] for slot in slots], dtype=np.float64)
+            for direction in Direction
+        },
     )

@@ -74,11 +74,11 @@ def home(seed: int) -> Site:
 
 def signal(seed: int, on: date, hours: int) -> list[Direction | None]:
     """Generated calls: up, down and none take turns in a random order, for one to three hours each."""
-    random, ways = np.random.default_rng([seed, on.toordinal()]), (None, *Direction)
+    random, directions = np.random.default_rng([seed, on.toordinal()]), (None, *Direction)
     calls: list[Direction | None] = []
     while len(calls) < hours:
-        for turn in random.permutation(len(ways)).tolist():
-            calls += [ways[turn]] * int(random.integers(1, 4))
+        for turn in random.permutation(len(directions)).tolist():
+            calls += [directions[turn]] * int(random.integers(1, 4))
     return calls[:hours]
 
 
@@ -88,4 +88,4 @@ class CoveringHeater(WaterHeater):
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
         envelope = super().envelope(state, span, planned_kw)
         low_kw, high_kw = envelope.need
-        return envelope._replace(need=(clamp(span.drive, low_kw, high_kw), high_kw))
+        return envelope._replace(need=(clamp(span.disturbance, low_kw, high_kw), high_kw))

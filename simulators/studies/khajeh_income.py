@@ -8,9 +8,9 @@ from plotly.graph_objects import Figure
 
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import MFRR, Direction
-from controller.engine.capacity_bids import Bidder
-from controller.engine.engine import Dispatch
-from controller.markets.offers.income import lot_rate, rate
+from controller.engine.capacity_bids import CapacityBidder
+from controller.engine.engine import Engine
+from controller.markets.offers.income import product_rate, rate
 from controller.markets.offers.methods import make_offer
 from controller.markets.offers.request import OfferRequest
 from controller.reports.html import Section
@@ -44,7 +44,7 @@ class Earning:
     """In EUR, for each of `SHARES`."""
 
 
-def _bidding(product: str, share: float) -> tuple[Bidder, OfferRequest]:
+def _bidding(product: str, share: float) -> tuple[CapacityBidder, OfferRequest]:
     """The paper's hour, for a battery that rests and has a price for one product alone."""
     price = CAPACITY[product] / 1000
     mfrr = {"ramp_s": 0, "activation_hours_per_day": 24, "offer": {"activation_ratio": share}}
@@ -57,19 +57,19 @@ def _bidding(product: str, share: float) -> tuple[Bidder, OfferRequest]:
     devices = {"battery": {**case.BATTERY, "wear_per_kwh": WEAR_PER_KWH}}
     prices = {"buy": SPOT / 1000, "sell": SPOT / 1000}
     site = Site.model_validate({"site": case.SITE, "prices": prices, "reserves": reserves, "devices": devices})
-    bidder, start_s = Bidder(Dispatch(site)), local_instant(case.DAY, time(9), site.site.timezone)
-    request = bidder.one_day(start_s, start_s + HOUR_S, bidder.dispatch.start_from_initial(start_s))
+    bidder, start_s = CapacityBidder(Engine(site)), local_instant(case.DAY, time(9), site.site.timezone)
+    request = bidder.one_day(start_s, start_s + HOUR_S, bidder.engine.start_from_initial(start_s))
     return bidder, replace(request, planned_kw={"battery": np.zeros(len(request.block))})
 
 
 def earning(product: str) -> Earning:
     bidder, request = _bidding(product, SHARES[0])
-    slot, lot = bidder.slots(request, make_offer(request))[0], next(iter(request.lot_price), None)
-    power_kw, incomes = (slot.lots[lot] if lot else slot.up).power_kw, []
+    slot, name = bidder.slots(request, make_offer(request))[0], next(iter(request.product_price), None)
+    power_kw, incomes = (slot.products[name] if name else slot.up).power_kw, []
     for share in SHARES:
         request = _bidding(product, share)[1]
-        if lot:  # an offer expects no pay for a frequency product's energy
-            per_kw_h = lot_rate(request, lot) + share * BALANCING_UP / 1000
+        if name:  # an offer expects no pay for a frequency product's energy
+            per_kw_h = product_rate(request, name) + share * BALANCING_UP / 1000
         else:
             per_kw_h = rate(request, Direction.UP) - share * request.problem.assets["battery"].wear_per_kwh
         incomes.append(round(power_kw * float(per_kw_h[0]), 4))

@@ -9,7 +9,7 @@ from plotly.subplots import make_subplots
 
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
-from controller.markets.flex.device_day import Day
+from controller.markets.flex.device_day import LocalDay
 from controller.markets.flex.estimate import Estimate
 from controller.reports import flex
 from controller.reports.html import Section
@@ -53,7 +53,7 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class Followed:
-    day: Day
+    day: LocalDay
     signal: Sequence[Direction | None]
     responses: Mapping[str, Response]
     draw_kw: Array | None
@@ -63,7 +63,7 @@ class Followed:
     @property
     def signs(self) -> Array:
         """As the paper draws its calls: 1 is up."""
-        return np.array([-way.sign if way else 0.0 for way in self.signal])
+        return np.array([-direction.sign if direction else 0.0 for direction in self.signal])
 
     def percent(self, kind: str) -> Array:
         response = self.responses[kind]
@@ -131,13 +131,13 @@ def _records(day: Followed) -> list[dict[str, object]]:
     return [
         {
             "start": start.isoformat(),
-            "call": way.value if way else None,
+            "call": direction.value if direction else None,
             "kind": kind,
             "normal_kw": round(response.normal_kw.item(hour), 4) + 0.0,
             "flexible_kw": round(response.flexible_kw.item(hour), 4) + 0.0,
-            "flex_percent": round(percents[kind].item(hour), 2) + 0.0 if way else None,
+            "flex_percent": round(percents[kind].item(hour), 2) + 0.0 if direction else None,
         }
-        for hour, ((start, _), way) in enumerate(zip(day.day.spans, day.signal, strict=True))
+        for hour, ((start, _), direction) in enumerate(zip(day.day.spans, day.signal, strict=True))
         for kind, response in day.responses.items()
     ]
 
@@ -146,10 +146,10 @@ def _shade(plot: Figure, day: Followed) -> Figure:
     """Marks the called hours, behind every row of the plot."""
     colours = {Direction.UP: "#1f6feb", Direction.DOWN: "#e09f3e"}
     style = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "opacity": 0.12, "line_width": 0, "layer": "below"}
-    for hour, way in enumerate(day.signal):
-        if way:
-            named = {"name": f"Called {way.value}", "showlegend": hour == day.signal.index(way)}
-            plot.add_shape(x0=hour - 0.5, x1=hour + 0.5, fillcolor=colours[way], **style, **named)
+    for hour, direction in enumerate(day.signal):
+        if direction:
+            named = {"name": f"Called {direction.value}", "showlegend": hour == day.signal.index(direction)}
+            plot.add_shape(x0=hour - 0.5, x1=hour + 0.5, fillcolor=colours[direction], **style, **named)
     return plot.update_xaxes(type="category")
 
 

@@ -15,9 +15,9 @@ from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S
 from controller.domain.plan import PlanError
 from controller.engine.candidates import candidate_requests
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.runtime.executors import executor_for
-from controller.runtime.offline.start import dispatch_for
+from controller.runtime.offline.start import engine_for
 from controller.series.catalogue import series_of
 from controller.site.fields import local_instant
 from controller.site.model import Site
@@ -42,7 +42,7 @@ _UNRECORDED = "Load, sun or hot water is not recorded for all of these days, so 
 
 @dataclass(frozen=True, eq=False)
 class _Morning:
-    dispatch: Dispatch
+    engine: Engine
     edges_s: Array
     real_kw: Mapping[str, Array] | None
     """What load, sun and hot water will be, if that is recorded."""
@@ -73,8 +73,8 @@ def _from_site(inputs: Inputs) -> tuple[list[Day], list[str], dict[str, object]]
     days: list[Day] = []
     with executor_for(inputs.scheduler) as executor:
         for morning in mornings:
-            dispatch, (start_s, end_s) = morning.dispatch, morning.edges_s[[0, -1]].tolist()
-            requests, offered = candidate_requests(dispatch, start_s, end_s, dispatch.start_from_initial(start_s)), []
+            engine, (start_s, end_s) = morning.engine, morning.edges_s[[0, -1]].tolist()
+            requests, offered = candidate_requests(engine, start_s, end_s, engine.start_from_initial(start_s)), []
             notes += [warning for request in requests for warning in request.problem.outlook.warnings()]
             try:
                 for candidates in executor.map(make_candidates, requests):
@@ -98,11 +98,11 @@ def _edges_s(site: Site, on: date) -> Array:
 
 
 def _generated(site: Site, spans: list[Array], seed: int, first: date, last: date) -> Iterator[_Morning]:
-    dispatch, recordings = Dispatch(site), case.recordings(site, seed, first, last)
+    engine, recordings = Engine(site), case.recordings(site, seed, first, last)
     for name, steps in recordings.items():  # a forecast uses only what lies before it
-        dispatch.forecasts.feeds[name].learn_from(steps)
+        engine.forecasts.feeds[name].learn_from(steps)
     for edges_s in spans:
-        yield _Morning(dispatch, edges_s, {name: steps.mean(edges_s) for name, steps in recordings.items()})
+        yield _Morning(engine, edges_s, {name: steps.mean(edges_s) for name, steps in recordings.items()})
 
 
 def _own(site: Site, spans: list[Array], warn: Callable[[list[str]], None]) -> Iterator[_Morning]:
@@ -115,11 +115,11 @@ def _own(site: Site, spans: list[Array], warn: Callable[[list[str]], None]) -> I
     for edges_s in spans:
         real_kw = {name: series.mean(edges_s) for name, series in recordings.items()}
         if real_kw and not np.isnan(list(real_kw.values())).any():
-            yield _Morning(Newsfeed(site, edges_s[0]).dispatch, edges_s, real_kw)
+            yield _Morning(Newsfeed(site, edges_s[0]).engine, edges_s, real_kw)
         else:
-            dispatch, warnings = dispatch_for(site, edges_s[0])
+            engine, warnings = engine_for(site, edges_s[0])
             warn(warnings)
-            yield _Morning(dispatch, edges_s, None)
+            yield _Morning(engine, edges_s, None)
 
 
 def _realised_kw(request: CandidateRequest, own: Candidates, real_kw: Mapping[str, Array]) -> Array:

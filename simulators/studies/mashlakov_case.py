@@ -71,12 +71,12 @@ def recordings(site: Site, seed: int, first: date, last: date) -> dict[str, Step
     sky = clear * np.random.default_rng([seed, 0]).uniform(0.2, 0.8, days[-1] + 1)[days]
     series: dict[str, Steps] = {}
     for index, name in enumerate(site.members, start=1):
-        habits, load, sun = (np.random.default_rng([seed, index, part]) for part in range(3))
+        histories, load, sun = (np.random.default_rng([seed, index, part]) for part in range(3))
         usual_kw = (
-            0.25 + 0.35 * _bump(hours, habits.normal(7.5, 0.7), 1.2) + 0.7 * _bump(hours, habits.normal(19, 1), 2)
+            0.25 + 0.35 * _bump(hours, histories.normal(7.5, 0.7), 1.2) + 0.7 * _bump(hours, histories.normal(19, 1), 2)
         )
-        load_kw = habits.uniform(0.6, 1.6) * usual_kw * load.gamma(4, 1 / 4, steps)
-        sun_kw = _PEAK_KW * habits.uniform(0.4, 1.0) * sky * sun.uniform(0.8, 1.2, steps)
+        load_kw = histories.uniform(0.6, 1.6) * usual_kw * load.gamma(4, 1 / 4, steps)
+        sun_kw = _PEAK_KW * histories.uniform(0.4, 1.0) * sky * sun.uniform(0.8, 1.2, steps)
         series |= {f"{name}.load": Steps(edges_s, load_kw), f"{name}-pv": Steps(edges_s, sun_kw)}
     return series
 

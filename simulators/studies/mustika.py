@@ -9,10 +9,10 @@ import numpy as np
 from controller.community.settlement.bills import Gross, Rules, Settlement, settle
 from controller.domain.clock import SLOT_S
 from controller.domain.plan import PlanError
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.planning.billing import tariffs_of
 from controller.planning.problem import Problem
-from controller.runtime.offline.start import dispatch_for
+from controller.runtime.offline.start import engine_for
 from controller.series.outlook import Outlook
 from controller.site.fields import local_instant
 from controller.site.model import Site
@@ -29,8 +29,8 @@ def run(inputs: Inputs) -> Study:
     if site and not any(spec.kind == "battery" for spec in site.devices.values()):
         raise site.error("devices", "there is no battery, and only batteries sell here; add one, or leave out --site")
     # The paper's case has no journal, and must not pick up one that lies in the working directory.
-    own, warnings = dispatch_for(site, local_instant(first, time(0), site.site.timezone)) if site else (None, [])
-    problems = [_problem(own or Dispatch(case.community(inputs.seed, on)), on) for on in dates]
+    own, warnings = engine_for(site, local_instant(first, time(0), site.site.timezone)) if site else (None, [])
+    problems = [_problem(own or Engine(case.community(inputs.seed, on)), on) for on in dates]
     site = site or case.community(inputs.seed, first)
     # The price levels keep their ratio to the tariff, whatever the currency.
     scale = (
@@ -58,10 +58,10 @@ def run(inputs: Inputs) -> Study:
     return replace(study, document={**period, **study.document}, notes=[*study.notes, *dict.fromkeys(warnings)])
 
 
-def _problem(dispatch: Dispatch, on: date) -> Problem:
-    start_s, end_s = (local_instant(on + timedelta(n), time(0), dispatch.site.site.timezone) for n in range(2))
+def _problem(engine: Engine, on: date) -> Problem:
+    start_s, end_s = (local_instant(on + timedelta(n), time(0), engine.site.site.timezone) for n in range(2))
     slots = round((end_s - start_s) / SLOT_S)
-    return dispatch.problem(start_s, slots, dispatch.start_from_initial(start_s), is_aside=True)
+    return engine.problem(start_s, slots, engine.start_from_initial(start_s), is_aside=True)
 
 
 def _settle(site: Site, problems: Sequence[Problem], days: Sequence[Day], base: Settlement | None) -> Settlement:

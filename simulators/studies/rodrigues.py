@@ -5,7 +5,7 @@ from itertools import product
 
 from controller.domain.commitments import Direction
 from controller.domain.plan import PlanError
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.markets.local.curve import make_curve
 from controller.markets.local.request import Curve
 from controller.reports.curve import schedules, staircases
@@ -13,7 +13,7 @@ from controller.reports.html import Section
 from controller.reports.messages import curve_document
 from controller.reports.terminal import figure
 from controller.runtime.offline.curve import parse_window, request_for_day
-from controller.runtime.offline.start import dispatch_for
+from controller.runtime.offline.start import engine_for
 from controller.wire.curves import CurveDocument
 from drivers.common.errors import InputError
 from simulators.studies import rodrigues_case as case
@@ -52,11 +52,11 @@ def run(inputs: Inputs) -> Study:
         raise InputError("--to: a curve is for one day; give --day alone")
     windows_s = {name: parse_window(text, day, site.site.timezone) for name, text in WINDOWS.items()}
     # The paper's case has no journal, and must not pick up one that lies in the working directory.
-    dispatch, warnings = dispatch_for(site, windows_s["noon"][0]) if inputs.site else (Dispatch(site), [])
-    if not dispatch.assets:
+    engine, warnings = engine_for(site, windows_s["noon"][0]) if inputs.site else (Engine(site), [])
+    if not engine.assets:
         raise site.error("devices", "there is none that can be steered; add one, or leave out --site")
     requests = {
-        (w, kwh): request_for_day(dispatch, day, windows_s[w], kwh) for w, kwh in product(WINDOWS, TOLERANCES_KWH)
+        (w, kwh): request_for_day(engine, day, windows_s[w], kwh) for w, kwh in product(WINDOWS, TOLERANCES_KWH)
     }
     curves: dict[_Case, Curve] = {}
     for key, request in requests.items():
@@ -78,7 +78,7 @@ def run(inputs: Inputs) -> Study:
         sections.append(Section(f"Curves: {name}, {text}", figure=staircases(lines, site.site.currency)))
     day_plot = schedules(requests["noon", 1.0], curves["noon", 1.0], site.site.timezone)
     sections.append(Section("The meter: noon, 1 kWh", figure=day_plot))
-    noon_kwh = [_most_kwh(curves["noon", kwh], Direction.UP) for kwh in TOLERANCES_KWH]
+    noon_kwh = [_max_kwh(curves["noon", kwh], Direction.UP) for kwh in TOLERANCES_KWH]
     lead = (
         f"At noon the site can consume {noon_kwh[0]:.1f} kWh less with no tolerance, {noon_kwh[2]:.1f} with 1 kWh per "
         f"hour and {noon_kwh[3]:.1f} with 4. The paper finds 0, 18.1 and 21.7."
@@ -94,32 +94,41 @@ def run(inputs: Inputs) -> Study:
     return Study("Rodrigues et al. 2024: bid curves", lead, sections, document, notes, records)
 
 
-def _most_kwh(curve: Curve, way: Direction) -> float:
-    return max((point.energy_kwh for point in curve.side(way)), default=0.0)
+def _max_kwh(curve: Curve, direction: Direction) -> float:
+    return max((point.energy_kwh for point in curve.side(direction)), default=0.0)
 
 
-def _paper_kwh(key: _Case, way: Direction) -> float:
-    return _PAPER_KWH[key[0]][way][TOLERANCES_KWH.index(key[1])]
+def _paper_kwh(key: _Case, direction: Direction) -> float:
+    return _PAPER_KWH[key[0]][direction][TOLERANCES_KWH.index(key[1])]
 
 
 def _saturation(curves: Mapping[_Case, Curve]) -> list[list[str]]:
     rows = [["window", "tolerance", "up", "paper", "down", "paper"]]
     for key, curve in curves.items():
-        energies_kwh = (kwh for way in Direction for kwh in (_most_kwh(curve, way), _paper_kwh(key, way)))
+        energies_kwh = (
+            kwh for direction in Direction for kwh in (_max_kwh(curve, direction), _paper_kwh(key, direction))
+        )
         rows.append([key[0], f"{key[1]:g}", *(figure(kwh, 1) for kwh in energies_kwh)])
     return rows
 
 
 def _steps(curve: Curve) -> list[list[str]]:
     rows = [["direction", "difference", "EUR/kWh", "a step here too", "kWh", "paper"]]
-    for way, name, price, paper_kwh in _PAPER_STEPS:
-        next_price = min((p for w, _, p, _ in _PAPER_STEPS if w is way and p > price), default=float("inf"))
-        point, is_step = curve.at(way, next_price - 1e-4), any(abs(p.price - price) < 5e-5 for p in curve.side(way))
+    for direction, name, price, paper_kwh in _PAPER_STEPS:
+        next_price = min((p for w, _, p, _ in _PAPER_STEPS if w is direction and p > price), default=float("inf"))
+        point, is_step = (
+            curve.at(direction, next_price - 1e-4),
+            any(abs(p.price - price) < 5e-5 for p in curve.side(direction)),
+        )
         energies = figure(point.energy_kwh if point else 0.0), figure(paper_kwh)
-        rows.append([way.value, name, figure(price, 4), "yes" if is_step else "no", *energies])
+        rows.append([direction.value, name, figure(price, 4), "yes" if is_step else "no", *energies])
     return rows
 
 
 def _case(key: _Case, document: CurveDocument) -> dict[str, object]:
     fields = document.model_dump(mode="json", exclude={"baseline", "seconds", "warnings"}, exclude_none=True)
-    return {"window": key[0], **fields, "paper_most_kwh": {way.value: _paper_kwh(key, way) for way in Direction}}
+    return {
+        "window": key[0],
+        **fields,
+        "paper_most_kwh": {direction.value: _paper_kwh(key, direction) for direction in Direction},
+    }

@@ -17,8 +17,8 @@ from structlog.testing import capture_logs
 
 from controller.runtime.mqtt import connection
 from controller.runtime.mqtt.broker import embedded_broker
-from controller.runtime.mqtt.connection import Connection, logged_in
-from controller.runtime.mqtt.login import RefusedError
+from controller.runtime.mqtt.connection import BrokerConnection, logged_in
+from controller.runtime.mqtt.login import LoginRefusedError
 from controller.site.mqtt import MqttTable
 from drivers.common.errors import InputError
 from drivers.modbus.address import Endpoint
@@ -128,16 +128,16 @@ async def test_only_the_bsp_commits_a_site_and_a_gateway_writes_only_as_itself(s
     answered = ["order", "award", "setpoint/afrr", "bid", "bid/accept", "series/buy", "ev/car/visit", "owner/pause"]
     own = [*reports, *(f"{topic}/response" for topic in answered), "owner", "cooperation", "cooperation/elm/all"]
     everything = [f"gridkeel/{site}/{topic}" for site in ("home", "other") for topic in [*COMMITTING, *own]]
-    async with logged_in(shipped.user("bsp-drill")) as witness:
-        await witness.subscribe("gridkeel/#", 1)
+    async with logged_in(shipped.user("bsp-drill")) as observer:
+        await observer.subscribe("gridkeel/#", 1)
         for url, allowed in (
             (shipped.user("other"), [f"gridkeel/other/{topic}" for topic in own]),
             (shipped.certified("home"), [f"gridkeel/home/{topic}" for topic in own]),
             (shipped.user("bsp"), [f"gridkeel/{site}/{topic}" for site in ("home", "other") for topic in COMMITTING]),
         ):
             await publish(url, everything)
-            await witness.publish("gridkeel/end/order", b"{}", qos=1)
-            assert await heard_until(witness, "gridkeel/end/order") == allowed
+            await observer.publish("gridkeel/end/order", b"{}", qos=1)
+            assert await heard_until(observer, "gridkeel/end/order") == allowed
 
 
 async def test_gateway_hears_of_another_only_what_cooperation_sends_it(shipped):
@@ -167,7 +167,7 @@ async def keeps_its_session(gateway, others, bsp):
     await publish(bsp, ["gridkeel/home/order"])
     for url in others:
         for name in ("gridkeel-home", "home"):
-            with suppress(RefusedError):
+            with suppress(LoginRefusedError):
                 async with logged_in(url, name) as other:
                     await other.unsubscribe("gridkeel/home/order")
     async with logged_in(gateway, "gridkeel-home") as home:
@@ -195,11 +195,11 @@ async def test_refusals_are_said_in_plain_words(shipped, monkeypatch):
 
     errors = await asyncio.gather(*(publish(url, []) for url, _ in cases.values()), return_exceptions=True)
     for (name, (_, words)), error in zip(cases.items(), errors, strict=True):
-        assert isinstance(error, RefusedError), name
+        assert isinstance(error, LoginRefusedError), name
         assert words in str(error), name
 
     with capture_logs() as logs:
-        task = asyncio.create_task(Connection(cases["wrong"][0], "home", print).run())
+        task = asyncio.create_task(BrokerConnection(cases["wrong"][0], "home", print).run())
         async with asyncio.timeout(20):
             while not logs:
                 await asyncio.sleep(0.02)
@@ -224,18 +224,18 @@ def stranger(mqtt, **login):
 
 async def test_embedded_broker_admits_only_its_logins_and_takes_orders_only_from_the_bsp(guarded):
     for login in ({}, {"username": "home"}, {"username": "bsp", "password": {"env": "HOME_PASSWORD"}}):
-        with pytest.raises(RefusedError, match="refused"):
+        with pytest.raises(LoginRefusedError, match="refused"):
             await publish(stranger(guarded, **login), ["gridkeel/home/order"])
-    with pytest.raises(RefusedError):
+    with pytest.raises(LoginRefusedError):
         async with logged_in(guarded.url, will=aiomqtt.Will("gridkeel/home/order", b"{}")):
             pass
     topics = [f"gridkeel/home/{topic}" for topic in COMMITTING]
-    async with logged_in(guarded.url) as witness:
-        await witness.subscribe("gridkeel/#", 1)
+    async with logged_in(guarded.url) as observer:
+        await observer.subscribe("gridkeel/#", 1)
         await publish(guarded.url, [*topics, "gridkeel/home/status"])
-        assert await heard_until(witness, "gridkeel/home/status") == []
+        assert await heard_until(observer, "gridkeel/home/status") == []
         await publish(guarded.bsp_url, [*topics, "gridkeel/home/status"])
-        assert await heard_until(witness, "gridkeel/home/status") == topics
+        assert await heard_until(observer, "gridkeel/home/status") == topics
 
 
 async def test_embedded_broker_keeps_a_session_for_its_own_user(guarded):

@@ -37,7 +37,7 @@ async def test_real_orders_pass_a_flood_which_leaves_little_in_the_journal(tmp_p
             send(message("up", 1, 0, 600, id="withdrawn"))
             send({"id": "withdrawn", "revision": 2, "power_kw": 0})
             await home.clock.sleep(1)
-            assert daemon.dispatch.desk.ordered_kw(T0 + 10) == -3
+            assert daemon.engine.position.ordered_kw(T0 + 10) == -3
     first = [(answer["id"], answer["status"]) for answer in answers[:4]]
     assert first == [(id, "accepted") for id in ("again", "real", "withdrawn", "withdrawn")]
     assert len(answers) == 4 + 170 - 1  # yesterday's took one

@@ -168,7 +168,7 @@ async def test_real_messages_fit_their_schemas_and_the_metrics_count_them(tmp_pa
         (name,) = (name for name, wildcard in filters.items() if Topic(topic).matches(wildcard))
         if name not in validators:
             schema = schema_of(name)
-            validators[name] = Draft202012Validator(closed(schema) if SUBJECTS[name].way == "out" else schema)
+            validators[name] = Draft202012Validator(closed(schema) if SUBJECTS[name].direction == "out" else schema)
         validators[name].validate(document)
     unheard = {"site", "settlement", "cooperation", "cooperation-message"}
     assert validators.keys() == SUBJECTS.keys() - unheard

@@ -9,11 +9,11 @@ from unittest.mock import Mock
 import pytest
 
 from controller.domain.plan import PlanError
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.store import Store
-from controller.markets.reserves.position import Desk
+from controller.markets.reserves.position import ReservePosition
 from controller.reports import messages
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from drivers.modbus.link import Link
 from simulators.soak.__main__ import main
 from simulators.soak.invariants import breaches
@@ -61,14 +61,14 @@ def test_controller_that_saves_no_order_fails(monkeypatch):
 
 
 def test_controller_that_takes_a_repeat_for_another_order_fails(monkeypatch):
-    answered_before = Desk.answered_before
+    answered_before = ReservePosition.answered_before
 
-    def twice(self, terms, now_s):
-        if earlier := answered_before(self, terms, now_s):
-            self.enter(replace(earlier, terms=replace(terms, id=f"{terms.id} again")))
+    def twice(self, request, now_s):
+        if earlier := answered_before(self, request, now_s):
+            self.enter(replace(earlier, request=replace(request, id=f"{request.id} again")))
         return earlier
 
-    monkeypatch.setattr(Desk, "answered_before", twice)
+    monkeypatch.setattr(ReservePosition, "answered_before", twice)
     assert "once" in broken(STORY)
 
 
@@ -79,8 +79,8 @@ def test_controller_that_reports_what_was_ordered_fails(monkeypatch):
 
 
 def test_controller_that_drops_reports_while_the_broker_is_away_fails(monkeypatch):
-    send = Connection.send
-    monkeypatch.setattr(Connection, "send", lambda self, *sent: self.is_subscribed and send(self, *sent))
+    send = BrokerConnection.send
+    monkeypatch.setattr(BrokerConnection, "send", lambda self, *sent: self.is_subscribed and send(self, *sent))
     assert broken(STORY) == {"reported"}
 
 
@@ -109,8 +109,8 @@ def test_proof_outlasts_wrong_clocks_a_crash_at_the_report_and_a_stalling_broker
 
 def test_solver_nonsense_of_every_kind_is_a_plan_error():
     async def ask():
-        dispatch = Dispatch(STORY.site())
-        problem = dispatch.problem(STORY.origin_s, 4, dispatch.start_from_initial(STORY.origin_s))
+        engine = Engine(STORY.site())
+        problem = engine.problem(STORY.origin_s, 4, engine.start_from_initial(STORY.origin_s))
         for index in range(12):
             solver = Solver(lambda: "returning nonsense", Mock(choice=itemgetter(index)))
             with pytest.raises(PlanError):

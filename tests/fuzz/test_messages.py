@@ -42,7 +42,7 @@ async def test_running_daemon_answers_each_and_goes_on_planning(tmp_path):
                 daemon.inbox.receive(topic, payload_of(named, chance))
                 sent[topic] += not topic.startswith("setpoint")  # one that is followed gets no answer
         await home.clock.sleep(3)
-        assert daemon.dispatch.plan_fault is None
+        assert daemon.engine.plan_fault is None
     assert {topic: answers[topic] for topic in +sent} == +sent
 
 

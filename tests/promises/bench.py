@@ -18,7 +18,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import AsyncMock, patch
 
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Receipt
 from controller.runtime.mqtt.presence import Presence
 from drivers.fleet import Fleet
@@ -75,7 +75,7 @@ class Bench(ExitStack):
         self.on_heard = lambda topic, document: None
         self.enter_context(patch("controller.runtime.daemon.Fleet", partial(DirectFleet, self)))
         self.enter_context(patch.object(Presence, "check", AsyncMock()))
-        self.enter_context(patch.object(Connection, "run", lambda connection: self._serve(connection)))
+        self.enter_context(patch.object(BrokerConnection, "run", lambda connection: self._serve(connection)))
         self._runner.run(self._boot())
         self.callback(lambda: self.gateway.is_running and self.kill())
 

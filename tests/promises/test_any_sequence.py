@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
 
 from controller.engine import answers
-from controller.engine.admission import Gate
+from controller.engine.admission import Admission
 from controller.markets.reserves import book
 from controller.markets.reserves.position import granted
 from tests.kit import NOON, T0, battery, message
@@ -21,11 +21,11 @@ TRIAL_S = 280  # the grid then calls on every frequency product for 12 s, and th
 SETTLING_S = 6
 SIGN = {"up": -1, "down": 1}
 
-ways = st.sampled_from(["up", "up", "down"])
+directions = st.sampled_from(["up", "up", "down"])
 powers_kw = st.sampled_from([5, 3, 9, 1.5])
 orders = st.fixed_dictionaries(
     {
-        "direction": ways,
+        "direction": directions,
         "power_kw": powers_kw,
         "start_s": st.sampled_from([240, 150, 330]),
         "length_s": st.sampled_from([90, 120]),
@@ -35,7 +35,7 @@ orders = st.fixed_dictionaries(
 awards = st.fixed_dictionaries(
     {
         "product": st.sampled_from(["fcr-d", "mfrr", "ffr", "fcr-n", "afrr", "efr"]),
-        "direction": ways,
+        "direction": directions,
         "power_kw": powers_kw,
         "start_s": st.sampled_from([120, 260]),
         "length_s": st.just(240),
@@ -56,8 +56,8 @@ REVISIONS = {
 }
 
 
-def share(terms, at_s):
-    start_s, end_s, ramp_s = terms["start_s"], terms["start_s"] + terms["length_s"], terms.get("ramp_s") or 1e-6
+def share(request, at_s):
+    start_s, end_s, ramp_s = request["start_s"], request["start_s"] + request["length_s"], request.get("ramp_s") or 1e-6
     return min(max((at_s - start_s) / ramp_s + 0.5, 0), 1) - min(max((at_s - end_s) / ramp_s + 0.5, 0), 1)
 
 
@@ -70,24 +70,26 @@ class Bsp(RuleBasedStateMachine):
         self.missed_kj, self.due_kj, self.off_baseline_kw = Counter(), Counter(), 0
         self.unsettled_s, self.called_kwh, self.asked_kw, self.has_failed = 0, {"up": 0, "down": 0}, 0, False
 
-    @initialize(spare_kwh=st.sampled_from([5, 0.15]), trial_way=ways, makes_offers=st.sampled_from([0, 0, 0, 1]))
-    def boot(self, spare_kwh, trial_way, makes_offers):
+    @initialize(
+        spare_kwh=st.sampled_from([5, 0.15]), trial_direction=directions, makes_offers=st.sampled_from([0, 0, 0, 1])
+    )
+    def boot(self, spare_kwh, trial_direction, makes_offers):
         band = {"soc_min": 0.5 - spare_kwh / 20, "soc_max": 0.75, "end_soc": 0.5, "initial": {"soc": 0.5}}
         cell = battery(capacity_kwh=20, wear_per_kwh=0.2, reaction_s=0.5, **band)
         meter = {"kind": "meter", "profile": "janitza-umg"}
         simulation = {"devices": {"b": {"delay_s": 0.1, "ramp_s": 0.3}}}
         self.bench = Bench({"grid": meter, "b": cell}, makes_offers=makes_offers, simulation=simulation)
-        self.bench.on_heard, self.trial_way = self.hear, trial_way
-        hz = 50 + 0.6 * SIGN[trial_way]
+        self.bench.on_heard, self.trial_direction = self.hear, trial_direction
+        hz = 50 + 0.6 * SIGN[trial_direction]
         self.bench.world.meter.follow_frequency(lambda at_s: hz if 0 <= at_s - T0 - TRIAL_S < 12 else 50.0)
         self.bench.wait(2)
 
-    def send(self, kind, id, terms):
+    def send(self, kind, id, request):
         revision = 1 + max((known for k, i, known in self.sent if (k, i) == (kind, id)), default=0)
-        self.sent[kind, id, revision] = terms
-        span_s = terms["start_s"], terms["start_s"] + terms["length_s"]
-        fields = {key: terms[key] for key in ("product", "ramp_s") if key in terms}
-        document = message(terms["direction"], terms["power_kw"], *span_s, id=id, revision=revision, **fields)
+        self.sent[kind, id, revision] = request
+        span_s = request["start_s"], request["start_s"] + request["length_s"]
+        fields = {key: request[key] for key in ("product", "ramp_s") if key in request}
+        document = message(request["direction"], request["power_kw"], *span_s, id=id, revision=revision, **fields)
         self.bench.publish(kind, document)
 
     def hear(self, topic, answer):
@@ -115,8 +117,8 @@ class Bsp(RuleBasedStateMachine):
     def revise(self, number, how, pause_s):
         self.bench.wait(pause_s)
         kind, id, _ = key = list(self.sent)[-1 - number % len(self.sent)]
-        terms = self.granted.get((kind, id), self.sent[key])
-        self.send(kind, id, terms | REVISIONS[how](terms))
+        request = self.granted.get((kind, id), self.sent[key])
+        self.send(kind, id, request | REVISIONS[how](request))
 
     @rule(down_s=st.sampled_from([0.2, 2]))
     def restart(self, down_s):
@@ -130,14 +132,14 @@ class Bsp(RuleBasedStateMachine):
     def wait(self, seconds):
         self.watch(self.bench.now_s + seconds)
 
-    def owed_kw(self, kind, at_s, way, is_mfrr):
+    def owed_kw(self, kind, at_s, direction, is_mfrr):
         """A symmetric product is owed both ways, and FFR only up."""
         owed_kw = 0
-        for (own_kind, _), terms in self.granted.items():
-            product = terms.get("product", "mfrr")
+        for (own_kind, _), request in self.granted.items():
+            product = request.get("product", "mfrr")
             if own_kind == kind and (product == "mfrr") == is_mfrr:
-                is_that_way = terms["direction"] == way or product in ("fcr-n", "efr")
-                owed_kw += terms["power_kw"] * share(terms, at_s) * is_that_way
+                is_that_way = request["direction"] == direction or product in ("fcr-n", "efr")
+                owed_kw += request["power_kw"] * share(request, at_s) * is_that_way
         return owed_kw
 
     def watch(self, until_s):
@@ -145,12 +147,14 @@ class Bsp(RuleBasedStateMachine):
         bench, self.has_failed = self.bench, True
         for second in range(int(bench.now_s) + 1, int(until_s)):
             bench.until(second + 0.5)
-            ordered_kw = {way: self.owed_kw("order", bench.now_s, way, is_mfrr=True) for way in SIGN}
+            ordered_kw = {direction: self.owed_kw("order", bench.now_s, direction, is_mfrr=True) for direction in SIGN}
             asked_kw = ordered_kw["down"] - ordered_kw["up"]
             if abs(asked_kw - self.asked_kw) > 0.3 or self.sent.keys() - self.answers.keys():
                 self.unsettled_s = bench.now_s + SETTLING_S
             self.asked_kw = asked_kw
-            self.called_kwh = {way: kwh + ordered_kw[way] / 3600 for way, kwh in self.called_kwh.items()}
+            self.called_kwh = {
+                direction: kwh + ordered_kw[direction] / 3600 for direction, kwh in self.called_kwh.items()
+            }
             self.due_kj.update({id: t["power_kw"] * share(t, bench.now_s) for (_, id), t in self.granted.items()})
             if TRIAL_S <= second <= TRIAL_S + 12:
                 self.stream(second)
@@ -163,36 +167,39 @@ class Bsp(RuleBasedStateMachine):
         if second < TRIAL_S:  # a response counts from where the site was
             self.off_baseline_kw = error_kw
         if TRIAL_S + SETTLING_S <= second < TRIAL_S + 12:
-            if response_kw := self.owed_kw("award", second, self.trial_way, is_mfrr=False):
+            if response_kw := self.owed_kw("award", second, self.trial_direction, is_mfrr=False):
                 allowed_kw = 0.1 * (response_kw + ordered_kw) + 0.02
                 error_kw -= self.off_baseline_kw
-                assert SIGN[self.trial_way] * error_kw == pytest.approx(response_kw, abs=allowed_kw)
+                assert SIGN[self.trial_direction] * error_kw == pytest.approx(response_kw, abs=allowed_kw)
         elif ordered_kw and not TRIAL_S <= second < TRIAL_S + 30 + SETTLING_S:  # FFR goes on for 30 s
             # After the trial, a product may take a share of its capacity to restore its energy.
-            held_kw = sum(self.owed_kw("award", second, way, is_mfrr=False) for way in SIGN)
+            held_kw = sum(self.owed_kw("award", second, direction, is_mfrr=False) for direction in SIGN)
             error_kw = max(abs(error_kw) - 0.34 * held_kw * (second > TRIAL_S) - 0.02, 0)
-            for (kind, id), terms in self.granted.items():
-                due_kw = terms["power_kw"] * share(terms, second + 0.5) * (kind == "order")
+            for (kind, id), request in self.granted.items():
+                due_kw = request["power_kw"] * share(request, second + 0.5) * (kind == "order")
                 self.missed_kj[id] += error_kw * due_kw / ordered_kw
 
     def stream(self, second):
-        afrr = (t for t in self.granted.values() if t.get("product") == "afrr" and t["direction"] == self.trial_way)
-        power_kw = -SIGN[self.trial_way] * sum(t["power_kw"] * share(t, second) for t in afrr)
+        afrr = (
+            t for t in self.granted.values() if t.get("product") == "afrr" and t["direction"] == self.trial_direction
+        )
+        power_kw = -SIGN[self.trial_direction] * sum(t["power_kw"] * share(t, second) for t in afrr)
         time = (NOON + timedelta(seconds=second)).isoformat()
         self.bench.publish("setpoint/afrr", {"time": time, "power_kw": power_kw * (second < TRIAL_S + 12)})
 
     def call_the_awards(self):
-        now_s, way = self.bench.now_s, self.trial_way
-        awarded_kw = min(self.owed_kw("award", now_s + s, way, True) for s in (0, 15))
-        uncalled_kw = round(awarded_kw - max(self.owed_kw("order", now_s + s, way, True) for s in range(16)), 2)
+        now_s, direction = self.bench.now_s, self.trial_direction
+        awarded_kw = min(self.owed_kw("award", now_s + s, direction, True) for s in (0, 15))
+        uncalled_kw = round(awarded_kw - max(self.owed_kw("order", now_s + s, direction, True) for s in range(16)), 2)
         ordered_kwh = (
-            self.called_kwh[way] + sum(self.owed_kw("order", s, way, True) for s in range(int(now_s), END_S)) / 3600
+            self.called_kwh[direction]
+            + sum(self.owed_kw("order", s, direction, True) for s in range(int(now_s), END_S)) / 3600
         )
         if uncalled_kw > 0.1 and ordered_kwh < awarded_kw * 0.2:  # an award lasts for a quarter-hour at the least
             self.send(
                 "order",
                 "call",
-                {"direction": way, "power_kw": uncalled_kw, "start_s": now_s, "length_s": 15, "ramp_s": 0},
+                {"direction": direction, "power_kw": uncalled_kw, "start_s": now_s, "length_s": 15, "ramp_s": 0},
             )
             self.bench.wait(0.2)
             assert self.answers["order", "call", 1]["status"] == "accepted"
@@ -230,16 +237,16 @@ def test_what_is_granted_is_delivered():
 
 
 def test_gate_that_enters_an_award_without_looking_again_is_found_out(monkeypatch):
-    monkeypatch.setattr(Gate, "_stamp", lambda self: None)
+    monkeypatch.setattr(Admission, "_stamp", lambda self: None)
     monkeypatch.setattr(answers, "weigh_award", lambda _, award, now_s, held_kw: lambda: granted(award, now_s, held_kw))
     with pytest.raises(AssertionError, match="Obtained"):
         explore()
 
 
 def test_gate_that_lets_any_revision_within_the_old_ends_pass_is_found_out(monkeypatch):
-    def is_within_ends(terms, promised, now_s):
-        old = promised.terms
-        return terms.power_kw <= promised.power_kw and old.first_s <= terms.first_s and terms.last_s <= old.last_s
+    def is_within_ends(request, promised, now_s):
+        old = promised.request
+        return request.power_kw <= promised.power_kw and old.first_s <= request.first_s and request.last_s <= old.last_s
 
     monkeypatch.setattr(book, "_lies_below", is_within_ends)
     with pytest.raises(AssertionError, match="Obtained"):

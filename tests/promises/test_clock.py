@@ -75,9 +75,11 @@ def test_step_costs_one_solve_and_a_notice(before_s, after_s):
         bench.clock.errors_s["step"] = after_s
         bench.wait(60)
         assert len(bench.heard["plan"]) == plans + 1
-        status, way = bench.heard["status"][-1], "forward" if after_s > before_s else "back"
+        status, direction = bench.heard["status"][-1], "forward" if after_s > before_s else "back"
         assert status["state"] == "ready"
-        assert status["notices"][0].startswith(f"the clock was set {way} by {abs(after_s - before_s):.0f} s, to 2026")
+        assert status["notices"][0].startswith(
+            f"the clock was set {direction} by {abs(after_s - before_s):.0f} s, to 2026"
+        )
 
 
 def test_step_back_names_the_order_that_it_stops():

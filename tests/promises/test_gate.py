@@ -12,9 +12,9 @@ import pytest
 from pytest import approx
 
 from controller.domain.commitments import Commitment, Direction
-from controller.engine.admission import Gate
+from controller.engine.admission import Admission
 from controller.engine.availability import reserve_at_hand_kw
-from controller.engine.curve_sale import RefusalError
+from controller.engine.curve_sale import SaleRefusedError
 from controller.journal.store import Store
 from controller.markets.reserves.book import asks_no_more
 from controller.site.model import load_site
@@ -62,11 +62,13 @@ def test_award_is_sized_again_if_an_order_takes_its_energy_during_the_solve():
 
 @pytest.mark.parametrize("product", ["mfrr", "fcr-d"])
 @pytest.mark.parametrize("start_s", [0, 5 * 3600])
-@pytest.mark.parametrize(("way", "opposite"), [("up", "down"), ("down", "up")])
-def test_award_counts_on_no_room_that_an_opposite_order_makes(product, start_s, way, opposite):
+@pytest.mark.parametrize(("direction", "opposite"), [("up", "down"), ("down", "up")])
+def test_award_counts_on_no_room_that_an_opposite_order_makes(product, start_s, direction, opposite):
     loop = home(QUICK | {"b": battery(capacity_kwh=60, **IDLE)})
     assert loop.send(order(opposite, 3, start_s, start_s + 3600)).status == "accepted"
-    assert loop.send(replace(award(way, 9, start_s, start_s + 3600), product=product)).power_kw == approx(5, abs=0.02)
+    assert loop.send(replace(award(direction, 9, start_s, start_s + 3600), product=product)).power_kw == approx(
+        5, abs=0.02
+    )
 
 
 def test_offer_counts_on_no_room_that_an_opposite_order_makes():
@@ -95,13 +97,13 @@ def test_order_that_is_weighed_while_the_baseline_moves_is_weighed_again():
     class Interrupted(InlineHost):
         async def compute(self, work):
             if not self.wants_plan:  # dearer power now has the new plan discharge at 1 kW
-                loop.dispatch.forecasts.feeds["buy"] = home(buy=hourly([0.9], 0.1)).dispatch.forecasts.feeds["buy"]
+                loop.engine.forecasts.feeds["buy"] = home(buy=hourly([0.9], 0.1)).engine.forecasts.feeds["buy"]
                 loop.replan()
             self.wants_plan = True
             return work()
 
-    answer = finish(Gate(loop.dispatch, SetClock(T0), Interrupted()).answer(order("up", 5, 900, 1800)))
-    assert (loop.dispatch.desk.baseline.at(T0 + 900), answer.power_kw) == approx((0, 4), abs=0.02)
+    answer = finish(Admission(loop.engine, SetClock(T0), Interrupted()).answer(order("up", 5, 900, 1800)))
+    assert (loop.engine.position.baseline.at(T0 + 900), answer.power_kw) == approx((0, 4), abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -125,9 +127,9 @@ def test_revision_passes_unchecked_only_if_it_asks_for_no_more_at_any_instant(re
 def test_revision_without_ramps_gets_only_the_energy_there_is_and_nothing_more_in_a_pause():
     loop = home({"b": battery(capacity_kwh=2.6, **IDLE)}, load_kw=0)
     assert loop.send(order("up", 4, 400, 1300, ramp_s=600)).status == "accepted"
-    loop.dispatch.desk.paused_until_s = T0 + 9000
+    loop.engine.position.paused_until_s = T0 + 9000
     assert "paused" in loop.send(order("up", 4, 100, 1600, revision=2)).reason
-    loop.dispatch.desk.paused_until_s = None
+    loop.engine.position.paused_until_s = None
     assert loop.send(order("up", 4, 100, 1600, revision=3)).power_kw == approx(1.3 / (1500 / 3600), rel=0.02)
 
 
@@ -138,17 +140,21 @@ class FullDisk(InlineHost):
 
 def traces(loop):
     """All that an entry may change, as the next plan and the next day's baseline would see it."""
-    desk, edges_s = loop.dispatch.desk, T0 + 900 * np.arange(17.0)
-    duties = desk.duties(edges_s)
-    frozen = desk.baseline.frozen_since(loop.now_s), dict(desk.baseline.slots), dict(desk.baseline._rectangles)
-    return frozen, duties.ordered_kw.tolist(), len(duties.rebound), set(desk.past._activation_days)
+    position, edges_s = loop.engine.position, T0 + 900 * np.arange(17.0)
+    obligations = position.obligations(edges_s)
+    frozen = (
+        position.baseline.frozen_since(loop.now_s),
+        dict(position.baseline.slots),
+        dict(position.baseline._rectangles),
+    )
+    return frozen, obligations.ordered_kw.tolist(), len(obligations.rebound), set(position.past._activation_days)
 
 
 @pytest.mark.parametrize("method", ["schedule", "rectangle", "10-day-mean"])
 def test_order_that_cannot_be_saved_leaves_no_trace(method):
     loop = home(mfrr={"baseline": method})
     before = traces(loop)
-    answer = finish(Gate(loop.dispatch, SetClock(T0), host := FullDisk()).answer(order("up", 3, 7200, 8100)))
+    answer = finish(Admission(loop.engine, SetClock(T0), host := FullDisk()).answer(order("up", 3, 7200, 8100)))
     assert (answer.status, answer.reason) == ("rejected", "it could not be saved: the disk is full")
     assert traces(loop) == before
     assert [(c.status, c.power_kw) for c in host.saved] == [("rejected", 0)]  # in case the write lands after all
@@ -159,13 +165,13 @@ def test_order_that_cannot_be_saved_leaves_no_trace(method):
 async def test_award_gets_no_room_from_a_revision_that_is_then_undone():
     class Stalls(InlineHost):
         async def save(self, commitments, notes):
-            if commitments[0].terms.revision == 2:
+            if commitments[0].request.revision == 2:
                 await asyncio.sleep(0.01)
                 return "the disk does not answer"
             return None
 
     loop = home(QUICK)
-    gate = Gate(loop.dispatch, SetClock(T0), Stalls())
+    gate = Admission(loop.engine, SetClock(T0), Stalls())
     await gate.answer(order("up", 4, 60, 900))
     later, frequency = order("up", 4, 3600, 4500, revision=2), replace(award("up", 5, 60, 900), product="fcr-d")
     answers = await asyncio.gather(gate.answer(later), gate.answer(frequency))
@@ -176,8 +182,8 @@ def test_sale_that_cannot_be_saved_leaves_no_trace():
     loop = curves.running(curves.HOMES["battery"])
     (enquiry, curve), before = curves.ask(loop), traces(loop)
     check = partial(curves.sell, loop, enquiry, curve, curve.points[-1])
-    with pytest.raises(RefusalError, match="could not be saved"):
-        finish(Gate(loop.dispatch, SetClock(T0), FullDisk()).sell(check, lambda sale, frozen_s: {}))
+    with pytest.raises(SaleRefusedError, match="could not be saved"):
+        finish(Admission(loop.engine, SetClock(T0), FullDisk()).sell(check, lambda sale, frozen_s: {}))
     assert traces(loop) == before
 
 
@@ -191,8 +197,8 @@ def test_orders_of_one_sale_reach_the_disk_together_or_not_at_all(tmp_path):
 def test_revision_that_lowers_an_order_stands_on_a_full_disk():
     loop = home()
     loop.send(order("up", 3, 0, 900))
-    answer = finish(Gate(loop.dispatch, SetClock(T0), host := FullDisk()).answer(order("up", 1, 0, 900, revision=2)))
-    assert (answer.status, loop.dispatch.desk.ordered_kw(T0 + 1), host.saved) == ("accepted", -1, [answer])
+    answer = finish(Admission(loop.engine, SetClock(T0), host := FullDisk()).answer(order("up", 1, 0, 900, revision=2)))
+    assert (answer.status, loop.engine.position.ordered_kw(T0 + 1), host.saved) == ("accepted", -1, [answer])
 
 
 @pytest.mark.parametrize("question", ["offer", "bids"])
@@ -214,14 +220,14 @@ def test_offer_that_an_order_overtakes_does_not_grow(monkeypatch, question):
     assert renew() > 0
 
 
-@pytest.mark.parametrize("way", ["up", "down"])
-def test_order_that_lies_hours_ahead_counts_on_the_time_to_prepare_and_is_delivered(way):
-    soc = 0.05 if way == "up" else 0.95
+@pytest.mark.parametrize("direction", ["up", "down"])
+def test_order_that_lies_hours_ahead_counts_on_the_time_to_prepare_and_is_delivered(direction):
+    soc = 0.05 if direction == "up" else 0.95
     cell = battery(initial={"soc": soc}, end_soc=soc, wear_per_kwh=0.01)
     loop = home({"b": cell}, load_kw=0, control={"period_s": 10})
-    assert loop.send(order(way, 3, 900, 4500, id="near")).power_kw == approx(0.5, abs=0.02)
-    loop.send(order(way, 0, 900, 4500, id="near", revision=2))
-    assert loop.send(order(way, 3, 12 * 3600, 13 * 3600)).status == "accepted"
+    assert loop.send(order(direction, 3, 900, 4500, id="near")).power_kw == approx(0.5, abs=0.02)
+    loop.send(order(direction, 0, 900, 4500, id="near", revision=2))
+    assert loop.send(order(direction, 3, 12 * 3600, 13 * 3600)).status == "accepted"
     loop.run_until(T0 + 13 * 3600 + 100)
     assert loop.deliveries[0].delivered_kwh == approx(3, rel=0.03)
 
@@ -232,12 +238,12 @@ def test_no_time_to_prepare_is_counted_while_the_opposite_is_promised():
     assert loop.send(order("up", 3, 4 * 3600, 5 * 3600)).power_kw < 1
 
 
-@pytest.mark.parametrize(("way", "from_s", "status"), [("down", 600, "rejected"), ("up", 60, "accepted")])
-def test_order_in_the_same_burst_takes_no_time_that_an_earlier_one_needs_to_prepare(way, from_s, status):
+@pytest.mark.parametrize(("direction", "from_s", "status"), [("down", 600, "rejected"), ("up", 60, "accepted")])
+def test_order_in_the_same_burst_takes_no_time_that_an_earlier_one_needs_to_prepare(direction, from_s, status):
     cell = battery(initial={"soc": 0.05}, end_soc=0.05, wear_per_kwh=0.01)
     loop = home({"b": cell}, load_kw=0, control={"period_s": 10})
     assert loop.send(order("up", 3, 4 * 3600, 5 * 3600, id="far"), replans=False).status == "accepted"
-    assert loop.send(order(way, 0.1, from_s, 4 * 3600 if way == "down" else 900)).status == status
+    assert loop.send(order(direction, 0.1, from_s, 4 * 3600 if direction == "down" else 900)).status == status
     loop.replan()
     loop.run_until(T0 + 5 * 3600 + 100)
     assert loop.deliveries[-1].delivered_kwh == approx(3, rel=0.03)
@@ -262,7 +268,7 @@ def test_car_covers_for_a_slow_heat_pump_while_the_battery_is_at_its_limit():
     loop.run_until(T0 + 300)
     assert (loop.world.power_kw("car"), loop.world.power_kw("ac")) == approx((11, 2), abs=0.2)
     assert loop.send(order("up", 2, 300, 360), replans=False).status == "accepted"
-    loop.dispatch.plan.tracks["ac"].power_kw[0] = 0  # as a new plan may have it
+    loop.engine.plan.tracks["ac"].power_kw[0] = 0  # as a new plan may have it
     loop.run_until(T0 + 365)
     assert loop.deliveries[0].delivered_kwh == approx(2 / 60, rel=0.1)
 
@@ -285,7 +291,7 @@ def test_cars_last_few_watt_hours_wait_for_an_order_and_are_charged_after_it():
     assert loop.send(order("up", 4, 0, 120)).status == "accepted"
     loop.run_until(T0 + 400)
     assert loop.deliveries[0].passed
-    assert loop.dispatch.tracker.states["car"].level == approx(0.08, abs=0.01)
+    assert loop.engine.tracker.states["car"].level == approx(0.08, abs=0.01)
 
 
 @pytest.mark.parametrize("hours", [range(start, start + 6) for start in (0, 6, 12, 18)], ids=lambda h: f"from {h[0]}")
@@ -295,16 +301,18 @@ def test_manuals_order_passes_on_the_starter_site_in_every_quarter_hour_just_aft
     loop = ClosedLoop(starter, T0 + midnight_s + 3600 * hours[0], planning=Planning(slots=48))
     for quarter in range(4 * hours[0], 4 * hours[-1] + 4):
         at_s = midnight_s + 900 * quarter + 30 + 190 * (quarter % 5)
-        loop.dispatch.period_s = 60  # between the trials, only to save time
+        loop.engine.period_s = 60  # between the trials, only to save time
         loop.run_until(T0 + at_s - 20)
-        loop.dispatch.period_s = 1
-        for way, start_s in ((Direction.UP, at_s + 10), (Direction.DOWN, at_s + 43)):
+        loop.engine.period_s = 1
+        for direction, start_s in ((Direction.UP, at_s + 10), (Direction.DOWN, at_s + 43)):
             loop.run_until(T0 + start_s - 2)
-            power_kw = max(round(reserve_at_hand_kw(loop.dispatch, loop.now_s)[way] / 4, 1), 0.1)
-            loop.send(order(way.value, power_kw, start_s, start_s + 25, id=f"{way.value}{quarter}", ramp_s=4))
+            power_kw = max(round(reserve_at_hand_kw(loop.engine, loop.now_s)[direction] / 4, 1), 0.1)
+            loop.send(
+                order(direction.value, power_kw, start_s, start_s + 25, id=f"{direction.value}{quarter}", ramp_s=4)
+            )
         loop.run_until(T0 + at_s + 72)
         loop.send(replace(order("up", 2, at_s + 72, at_s + 132), id=f"manual{quarter}"))
         loop.run_until(T0 + at_s + 136)
-    assert [answer.status for answer in loop.commitments if "manual" in answer.terms.id] == ["accepted"] * 24
-    assert [d.order.terms.id for d in loop.deliveries if not d.passed] == []
+    assert [answer.status for answer in loop.commitments if "manual" in answer.request.id] == ["accepted"] * 24
+    assert [d.order.request.id for d in loop.deliveries if not d.passed] == []
     assert len(loop.deliveries) == sum(answer.status != "rejected" for answer in loop.commitments)

@@ -9,9 +9,9 @@ from pytest import approx
 
 from controller.assets.catalogue import assets_of
 from controller.domain.commitments import Direction
-from controller.domain.plan import PlanError, Track
+from controller.domain.plan import PlanError, Trajectory
 from controller.engine.availability import reserve_at_hand_kw, survey
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.history import open_history
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.ledger import ledger
@@ -39,7 +39,7 @@ def test_pv_plant_of_unknown_power_delivers_nothing(forecast_kw):
     assert loop.send(order("down", 2, 60, 360)).status == "accepted"
     loop.run_until(T0 + 50)
     loop.world.device("roof", Pv).reading = lambda: Reading(loop.now_s)
-    loop.dispatch.forecasts.feeds["roof"] = home({"roof": pv(forecast_kw)}).dispatch.forecasts.feeds["roof"]
+    loop.engine.forecasts.feeds["roof"] = home({"roof": pv(forecast_kw)}).engine.forecasts.feeds["roof"]
     loop.replan()
     loop.run_until(T0 + 370)
     (report,) = loop.deliveries
@@ -52,7 +52,7 @@ def test_pv_plant_that_sleeps_at_night_is_no_fault_and_gets_no_part_of_a_deliver
     loop.world.device("roof", Pv).reading = lambda: Reading(loop.now_s)
     loop.send(order("up", 2, 10, 100))
     loop.run_until(T0 + 105)
-    assert (loop.dispatch.silent, loop.deliveries[0].passed, list(loop.deliveries[0].device_kwh)) == ([], True, ["b"])
+    assert (loop.engine.silent, loop.deliveries[0].passed, list(loop.deliveries[0].device_kwh)) == ([], True, ["b"])
 
 
 def test_site_that_could_prove_no_call_takes_no_award_that_is_due_and_vouches_for_none():
@@ -61,7 +61,7 @@ def test_site_that_could_prove_no_call_takes_no_award_that_is_due_and_vouches_fo
     loop.world.device("roof", Pv).reading = lambda: Reading(loop.now_s)
     loop.run_until(T0 + 10)
     assert "could not be proved" in loop.send(award("up", 1, 60, 900)).reason
-    assert [power_kw for _, power_kw in survey(loop.dispatch, loop.now_s)()] == [0]
+    assert [power_kw for _, power_kw in survey(loop.engine, loop.now_s)()] == [0]
 
 
 def with_a_gap(gap_s=(100, 130), shown=lambda reading: reading, during=lambda loop: None):
@@ -150,7 +150,7 @@ def test_clock_that_is_set_forward_is_no_gap_that_counters_could_bridge():
 
 
 def quarter_passes(loop):
-    books = ledger(T0 + np.array([0, 900.0]), loop.commitments, loop.deliveries, {}, Contract.of(loop.dispatch.site))
+    books = ledger(T0 + np.array([0, 900.0]), loop.commitments, loop.deliveries, {}, Contract.of(loop.engine.site))
     up = books[Direction.UP]
     return up.delivered_kwh[0] / up.ordered_kwh[0], up.passed[0]
 
@@ -170,7 +170,7 @@ def test_quarter_hour_is_judged_by_its_sum_though_one_of_its_orders_failed(lost_
 
 def test_lower_revision_does_not_narrow_the_tolerance_of_the_time_before_it():
     weaker = site({"b": battery(discharge_kw=3.75, **IDLE)}, load_kw=1)
-    loop = ClosedLoop(weaker, T0, Dispatch(site({"b": battery(**IDLE)}, load_kw=1)))
+    loop = ClosedLoop(weaker, T0, Engine(site({"b": battery(**IDLE)}, load_kw=1)))
     loop.send(order("up", 4, 0, 600))
     loop.run_until(T0 + 300)
     loop.send(order("up", 0.3, 0, 310, revision=2))
@@ -185,22 +185,22 @@ def test_power_that_a_sleeping_car_does_not_take_is_no_reserve(others, up_kw):
     loop.world.command("car", Command(current_a=0))
     loop.world.device("car", Charger).command = lambda *_: None
     loop.run_until(T0 + 400)
-    assert (loop.dispatch.desk.baseline.at(loop.now_s), loop.world.power_kw("car")) == approx((12, 0), abs=0.1)
-    assert reserve_at_hand_kw(loop.dispatch, loop.now_s)[Direction.UP] == approx(up_kw, abs=0.1)
+    assert (loop.engine.position.baseline.at(loop.now_s), loop.world.power_kw("car")) == approx((12, 0), abs=0.1)
+    assert reserve_at_hand_kw(loop.engine, loop.now_s)[Direction.UP] == approx(up_kw, abs=0.1)
 
 
 def test_offer_expects_the_forecast_load_and_not_zero_beyond_the_baseline():
     loop = home({"roof": pv(0.25)})
-    loop.dispatch.desk.paused_until_s = T0 + 3600
+    loop.engine.position.paused_until_s = T0 + 3600
     assert loop.offer(T0 + 30 * 3600)[-1].baseline_kw == 0.75
 
 
 def test_plan_check_refuses_a_plan_that_overloads_one_phase():
     loop = home({"car": charger("11:00", "23:00", 20, phases=1, max_a=32)}, limits={"fuse_a": 20}, load_kw=0)
-    problem = loop.dispatch.problem(T0, 4)
+    problem = loop.engine.problem(T0, 4)
 
     def plan(car_kw):
-        return problem.plan("optimal", {"car": Track(np.full(4, car_kw), None)}, {})
+        return problem.plan("optimal", {"car": Trajectory(np.full(4, car_kw), None)}, {})
 
     check_plan(problem, plan(4.6))
     with pytest.raises(PlanError, match="fuse"):

@@ -9,7 +9,7 @@ from controller.assets.battery.taper import Taper
 from controller.domain.algebra import Expr
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
-from controller.domain.plan import Shortfall, Track
+from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.battery import BatterySpec
 from drivers.signals import Command, Reading
@@ -49,8 +49,8 @@ class Battery(Asset):
             # No plan is fuller than one that charges flat out, so its limits are safe for every plan.
             soc = state.level
             for slot, hours in enumerate(outlook.hours[:_SURE_SLOTS].tolist()):
-                high_kw[slot] = most_kw = self._taper.steady_kw(soc, hours)
-                soc = min(self.next_level(soc, most_kw, hours, 0.0), max(state.level, self.spec.soc_max))
+                high_kw[slot] = max_kw = self._taper.steady_kw(soc, hours)
+                soc = min(self.next_level(soc, max_kw, hours, 0.0), max(state.level, self.spec.soc_max))
         low_kw = np.full(len(outlook), -self.spec.discharge_kw)
         if state.most_charge_kw is not None:
             high_kw[:_SURE_SLOTS] = high_kw[:_SURE_SLOTS].clip(max=state.most_charge_kw)
@@ -125,12 +125,12 @@ class Battery(Asset):
         price = (np.median(outlook["buy"]) + np.median(outlook["sell"])) / 2
         return max(float(price) - self.spec.wear_per_kwh, 0.0) * self.spec.discharge_efficiency
 
-    def next_level(self, level: Values, power_kw: Values, hours: Values, drive: Values) -> Values:
+    def next_level(self, level: Values, power_kw: Values, hours: Values, disturbance: Values) -> Values:
         charge_kw, discharge_kw = (abs(power_kw) + power_kw) / 2, (abs(power_kw) - power_kw) / 2
         inflow_kw = charge_kw * self.spec.charge_efficiency - discharge_kw / self.spec.discharge_efficiency
         return level + inflow_kw * hours / self.spec.capacity_kwh
 
-    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         assert track.level is not None
         wanted = {"end_soc": self.spec.end_soc or 0.0, "backup_soc": self.spec.backup_soc}
         last_soc, capacity_kwh = float(track.level[-1]), self.spec.capacity_kwh
@@ -152,17 +152,17 @@ class Battery(Asset):
         kw_per_soc = spec.capacity_kwh / hours
         can_give_kw = (state.level - self._floor_soc) * kw_per_soc * spec.discharge_efficiency
         can_take_kw = (spec.soc_max - state.level) * kw_per_soc / spec.charge_efficiency
-        most_kw = self._taper.steady_kw(state.level, hours)
-        most_kw = most_kw if state.most_charge_kw is None else min(most_kw, state.most_charge_kw)
+        max_kw = self._taper.steady_kw(state.level, hours)
+        max_kw = max_kw if state.most_charge_kw is None else min(max_kw, state.most_charge_kw)
         out_kw = (
             spec.discharge_kw if state.most_discharge_kw is None else min(spec.discharge_kw, state.most_discharge_kw)
         )
-        safe = -clamp(can_give_kw, 0.0, out_kw), clamp(can_take_kw, 0.0, most_kw)
+        safe = -clamp(can_give_kw, 0.0, out_kw), clamp(can_take_kw, 0.0, max_kw)
         if (reserve := span.reserve) is None:
             return Envelope(safe, safe)
         # Energy that a response has taken is not forced back: the plan and the product's own recovery do that.
         low_kw = max(reserve.up_kw - out_kw, min(reserve.up_kwh / hours - can_give_kw, 0.0))
-        high_kw = min(most_kw - reserve.down_kw, max(can_take_kw - reserve.down_kwh / hours, 0.0))
+        high_kw = min(max_kw - reserve.down_kw, max(can_take_kw - reserve.down_kwh / hours, 0.0))
         return Envelope(safe, (clamp(low_kw, *safe), clamp(high_kw, *safe)) if low_kw <= high_kw else (0.0, 0.0))
 
     def spare_kwh(self, soc: Values, direction: Direction) -> Values:

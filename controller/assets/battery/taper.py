@@ -13,10 +13,10 @@ class Taper:
 
     def steady_kw(self, soc: float, hours: float) -> float:
         """The most that can be held for `hours`: each step is either obeyed or not reached."""
-        most_kw, kw_per_soc = self._spec.charge_kw, self._spec.capacity_kwh / self._spec.charge_efficiency / hours
+        max_kw, kw_per_soc = self._spec.charge_kw, self._spec.capacity_kwh / self._spec.charge_efficiency / hours
         for step in self.steps:
-            most_kw = min(most_kw, max(step.kw, (step.soc - soc) * kw_per_soc))
-        return most_kw
+            max_kw = min(max_kw, max(step.kw, (step.soc - soc) * kw_per_soc))
+        return max_kw
 
     def lines(self, top_soc: float) -> list[tuple[float, float]]:
         """The tightest straight lines above the steps, as kW at an SOC of 0 and kW per unit of SOC."""

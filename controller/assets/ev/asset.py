@@ -15,7 +15,7 @@ from controller.domain.arrays import Array
 from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
-from controller.domain.plan import Shortfall, Track
+from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.charger import ChargerSpec, Stay, Timetable
 from drivers.signals import Command, Reading
@@ -106,9 +106,9 @@ class Charger(Asset):
         model.dislike(beyond * 1.5)
         if slots[0] == 0 and len(slots) > 1:
             # Later slots are relaxed, and would take a remainder that a real slot at the least current overshoots.
-            step_kwh, most_kwh = np.array([self.min_kw * SLOT_S / HOUR_S]), np.array([high_kw[1:] @ hours[1:]])
-            if room_kwh < high_kw[0] * hours[0] + step_kwh[0] <= most_kwh[0]:
-                model.off_or_between((power * hours)[1:].total(), step_kwh, most_kwh)
+            step_kwh, max_kwh = np.array([self.min_kw * SLOT_S / HOUR_S]), np.array([high_kw[1:] @ hours[1:]])
+            if room_kwh < high_kw[0] * hours[0] + step_kwh[0] <= max_kwh[0]:
+                model.off_or_between((power * hours)[1:].total(), step_kwh, max_kwh)
 
         def spare_kwh(direction: Direction) -> Expr:
             still_planned = (power * hours)[::-1]
@@ -120,13 +120,13 @@ class Charger(Asset):
 
         return Block(power.gathered(slots, len(outlook)), None, spare_kwh)
 
-    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         owed = self.owed(state, outlook)
         present = np.maximum(sum(share for share, _ in owed), 1e-9)
         missing_kwh = (due_kwh - track.power_kw * share / present @ outlook.hours for share, due_kwh in owed)
         return [Shortfall(self.id, "departure", float(m) * self.spec.charge_efficiency, "kWh") for m in missing_kwh]
 
-    def planned_soc(self, state: State, track: Track, outlook: Outlook) -> Array:
+    def planned_soc(self, state: State, track: Trajectory, outlook: Outlook) -> Array:
         """At the end of each slot of the stay for which the SOC was reported, and NaN elsewhere."""
         soc, capacity_kwh = self.diary.soc(state), self.spec.capacity_kwh
         start_s, end_s = float(outlook.edges_s[0]), float(outlook.edges_s[-1])
@@ -210,10 +210,10 @@ class Charger(Asset):
         if state.car.ignored_s >= _GIVE_UP_S:  # the offer stays open, so that it can wake
             return Envelope(safe, (self.min_kw, self.min_kw), self.min_kw)
         due_kw = self._due_kw(left_kwh, state.stay.leave_s - _DEPARTURE_MARGIN_S, span)
-        least_kw = clamp(due_kw, self.min_kw, self.max_kw) if due_kw > 0 else 0.0
-        most_kw = clamp(left_kwh / span.hours, self.min_kw, self.max_kw)
+        min_kw = clamp(due_kw, self.min_kw, self.max_kw) if due_kw > 0 else 0.0
+        max_kw = clamp(left_kwh / span.hours, self.min_kw, self.max_kw)
         unplanned_kw = self.min_kw if left_kwh <= _CRUMB_KWH else 0.0
-        return Envelope(safe, (least_kw, most_kw), self.min_kw, unplanned_kw)
+        return Envelope(safe, (min_kw, max_kw), self.min_kw, unplanned_kw)
 
     def _due_kw(self, left_kwh: float, ready_s: float, span: Span) -> float:
         """The least power that still has the car ready in time.
@@ -228,7 +228,7 @@ class Charger(Asset):
     def command(self, power_kw: float, state: State, span: Span) -> Command:
         is_nudged = self.is_asleep(state) and any(0 <= state.car.ignored_s - at_s < _NUDGE_S for at_s in _NUDGES_S)
         current_a = math.floor(power_kw / self.resolution_kw + 1e-6) * self._step_a
-        return Command(current_a=round(max(current_a, self._least_a), 6) if power_kw > 0 and not is_nudged else 0.0)
+        return Command(current_a=round(max(current_a, self._min_a), 6) if power_kw > 0 and not is_nudged else 0.0)
 
     def must_follow(self, state: State, asked_kw: float) -> bool:
         return state.power_kw > asked_kw  # too little is the car's doing
@@ -238,8 +238,8 @@ class Charger(Asset):
 
     def take_steps_of(self, step_a: float) -> None:
         self._step_a, self.resolution_kw = step_a, step_a * self.spec.kw_per_a
-        self._least_a = min(math.ceil(self.spec.min_a / step_a - 1e-6) * step_a, self.spec.max_a)
-        self.min_kw = self._least_a * self.spec.kw_per_a
+        self._min_a = min(math.ceil(self.spec.min_a / step_a - 1e-6) * step_a, self.spec.max_a)
+        self.min_kw = self._min_a * self.spec.kw_per_a
 
     def is_sure(self, state: State, until_s: float) -> bool:
         if state.stay is None or self.is_asleep(state) or state.car.has_stayed_on or not self.diary.is_announced(state):

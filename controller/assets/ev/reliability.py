@@ -8,14 +8,14 @@ from controller.domain.clock import DAY_S, HOUR_S
 EARLY_S = 900.0
 """Any car may leave this long before its time."""
 _REMEMBERED_S = 28 * DAY_S
-_MOST_KEPT = 60
+_MAX_KEPT = 60
 _NEAR_S = 1.5 * HOUR_S
 _UNPROVEN_KWH = 6.0  # what is expected of a charger's first cars, whatever their visits say
 _SLOW_SHARE, _SLOW_KWH = 0.15, 3.0  # a car slows down over the last of its charge
 
 
 def with_ending(car: Car, ending: Ending) -> Car:
-    return replace(car, endings=(*_recent(car, ending.at_s), ending)[-_MOST_KEPT:])
+    return replace(car, endings=(*_recent(car, ending.at_s), ending)[-_MAX_KEPT:])
 
 
 def has_left_near(car: Car, start_s: float, end_s: float) -> bool:

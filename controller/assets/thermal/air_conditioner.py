@@ -20,7 +20,7 @@ from drivers.signals import Command, Reading
 _BAND_C = 1.5
 _LAG_S = 40.0
 _START_SHARE = 0.1  # of its rating: about where a compressor starts, and how far the estimate may be out
-_LEAST_SHARE = 0.2  # so this much keeps it running
+_MIN_SHARE = 0.2  # so this much keeps it running
 _SETTLING_C = 0.5  # the air moves ahead of the building after a switch
 
 
@@ -28,7 +28,7 @@ class AirConditioner(Thermal):
     merit: ClassVar = {Direction.UP: 4, Direction.DOWN: 4}
     reaction_s = 120.0
     dwell_s = 120.0
-    drive = "outdoor"
+    disturbance_series = "outdoor"
     reports_power = False
     unsure_c = _SETTLING_C
     firm_share = 0.5  # near the band's edge its setpoint can no longer lead the room
@@ -38,13 +38,13 @@ class AirConditioner(Thermal):
         self.mode: Literal["heat", "cool"] = spec.mode
         self.step_c, self.needs_trimming = spec.step_c, True
         if self.times:
-            self.min_on_kw = self.min_on_kw or _LEAST_SHARE * spec.power_kw
+            self.min_on_kw = self.min_on_kw or _MIN_SHARE * spec.power_kw
 
-    def inflow_kw(self, drive: Values) -> Values:
-        return self.loss_kw_per_c * drive
+    def inflow_kw(self, disturbance: Values) -> Values:
+        return self.loss_kw_per_c * disturbance
 
     def _holding_kw(self, state: State, span: Span) -> float:
-        return clamp(self.sign * (state.level - span.drive) * self.loss_kw_per_c, 0.0, self.max_kw)
+        return clamp(self.sign * (state.level - span.disturbance) * self.loss_kw_per_c, 0.0, self.max_kw)
 
     def _demand_kw(self, setpoint_c: float, state: State, span: Span) -> float:
         """The line itself, which runs on below zero and beyond the rating."""
@@ -73,13 +73,13 @@ class AirConditioner(Thermal):
 
     def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
         """The unit has no watchdog, so its setpoint never leaves the comfort band: it may be the last."""
-        band = self._band_over(span.start_s, span.hours, span.drive)
+        band = self._band_over(span.start_s, span.hours, span.disturbance)
         lean_c, rich_c = self.sign * band.lean_c, self.sign * band.rich_c
         low_kw, high_kw = self._power_kw(lean_c, state, span), self._power_kw(rich_c, state, span)
         need_kw = low_kw
         if self.comfort.varies and band.lean_c > self.comfort.at(span.start_s).lean_c:
             # A setpoint on the ramp would leave the room trailing behind it.
-            ramp_kw = self.power_to_reach(lean_c, state.level, max(span.hours, LOOK_AHEAD_H), span.drive)
+            ramp_kw = self.power_to_reach(lean_c, state.level, max(span.hours, LOOK_AHEAD_H), span.disturbance)
             need_kw = clamp(ramp_kw, low_kw, high_kw)
         if self.min_on_kw:
             low_kw, need_kw, high_kw = (kw and max(kw, self.min_on_kw) for kw in (low_kw, need_kw, high_kw))
@@ -90,12 +90,12 @@ class AirConditioner(Thermal):
         after_run = self._after(state, self.min_on_kw, self.times.on_s, span, _SETTLING_C)
         after_rest = self._after(state, 0.0, self.times.off_s, span, -_SETTLING_C)
         can_run = self._demand_kw(rich_c, after_run, span) >= self.min_on_kw
-        then_c = self.sign * self._band_over(span.start_s, self.times.off_s / HOUR_S, span.drive).lean_c
+        then_c = self.sign * self._band_over(span.start_s, self.times.off_s / HOUR_S, span.disturbance).lean_c
         can_rest = self._demand_kw(then_c, after_rest, span) <= 0.0
         return self._timed(envelope, state, span, can_run=can_run, can_rest=can_rest)
 
     def _after(self, state: State, power_kw: float, seconds: float, span: Span, margin_c: float) -> State:
-        level = self.next_level(state.level, power_kw, seconds / HOUR_S, span.drive)
+        level = self.next_level(state.level, power_kw, seconds / HOUR_S, span.disturbance)
         return state._replace(level=level + self.sign * margin_c)
 
     def must_follow(self, state: State, asked_kw: float) -> bool:
@@ -122,6 +122,6 @@ class AirConditioner(Thermal):
             steps = max(steps, math.ceil(self._setpoint_c(self.min_on_kw, state, span) * steps_per_c - 1e-9))
         elif self.min_on_kw:
             steps = min(steps, math.floor(self._setpoint_c(-_START_SHARE * self.max_kw, state, span) * steps_per_c))
-        band = self._band_over(span.start_s, span.hours, span.drive)
+        band = self._band_over(span.start_s, span.hours, span.disturbance)
         lowest, highest = math.ceil(band.lean_c / self.step_c - 1e-9), math.floor(band.rich_c / self.step_c + 1e-9)
         return Command(setpoint_c=round(clamp(steps, lowest, highest) / steps_per_c, 1), mode=self.mode)

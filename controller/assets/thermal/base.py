@@ -16,7 +16,7 @@ from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
-from controller.domain.plan import Shortfall, Track
+from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.thermal import ThermalSpec
 
@@ -27,7 +27,7 @@ _RAMP_ROOM_C = 2.0  # a setpoint must lead the room by about this for full power
 _RUN_SLACK_C = 0.05  # a run that the plan ends exactly at the band's edge may still start
 
 
-class Course(NamedTuple):
+class TemperatureCorridor(NamedTuple):
     """The warmth that a plan must, should and may have at the end of each slot."""
 
     lean_c: Array | float
@@ -60,7 +60,7 @@ class Thermal(Asset):
         self.needs_trimming = self.times is not None
 
     @abstractmethod
-    def inflow_kw(self, drive: Values) -> Values:
+    def inflow_kw(self, disturbance: Values) -> Values:
         """The heat that would flow in at 0 °C with the device off."""
 
     def initial(self, at_s: float) -> State:
@@ -71,45 +71,45 @@ class Thermal(Asset):
         lift: Values = -np.expm1(-hours * self.loss_kw_per_c / self.kwh_per_c) / self.loss_kw_per_c
         return lift
 
-    def next_level(self, level: Values, power_kw: Values, hours: Values, drive: Values) -> Values:
-        net_kw = self.sign * power_kw + self.inflow_kw(drive) - self.loss_kw_per_c * level
+    def next_level(self, level: Values, power_kw: Values, hours: Values, disturbance: Values) -> Values:
+        net_kw = self.sign * power_kw + self.inflow_kw(disturbance) - self.loss_kw_per_c * level
         return level + net_kw * self._c_per_kw(hours)
 
-    def power_to_reach(self, goal_c: float, level: float, hours: float, drive: float) -> float:
+    def power_to_reach(self, goal_c: float, level: float, hours: float, disturbance: float) -> float:
         net_kw = (goal_c - level) / float(self._c_per_kw(hours))
-        return clamp(self.sign * (net_kw - self.inflow_kw(drive) + self.loss_kw_per_c * level), 0.0, self.max_kw)
+        return clamp(self.sign * (net_kw - self.inflow_kw(disturbance) + self.loss_kw_per_c * level), 0.0, self.max_kw)
 
     # The band
 
-    def _lasting(self, drive: float) -> float:
+    def _lasting(self, disturbance: float) -> float:
         """What to expect of the drive over the coming hours, knowing only its present value."""
-        return drive
+        return disturbance
 
-    def _sure_drive(self, drive: float, hours: float) -> float:
+    def _sure_disturbance(self, disturbance: float, hours: float) -> float:
         """What of the drive can be counted on to keep it from getting too warm over `hours`."""
-        return drive
+        return disturbance
 
-    def _ramp_c(self, goal_c: float, hours: float, power_kw: float, drive: float) -> float:
+    def _ramp_c(self, goal_c: float, hours: float, power_kw: float, disturbance: float) -> float:
         """The warmth from which `power_kw` reaches `goal_c` in `hours`. Never more than the goal."""
-        net_kw = power_kw + self.sign * self.inflow_kw(self._lasting(drive)) - self.loss_kw_per_c * goal_c
+        net_kw = power_kw + self.sign * self.inflow_kw(self._lasting(disturbance)) - self.loss_kw_per_c * goal_c
         growth = math.expm1(min(max(hours, 0.0) * self.loss_kw_per_c / self.kwh_per_c, 50.0))
         return goal_c - max(net_kw, 0.0) * growth / self.loss_kw_per_c
 
-    def _band_over(self, start_s: float, hours: float, drive: float) -> Band:
+    def _band_over(self, start_s: float, hours: float, disturbance: float) -> Band:
         """The band in force, raised as far as the coming ones need by the end of `hours`."""
         if not self.comfort.varies:
             return self.comfort.own
         lean_c, wanted_c, rich_c = now = self.comfort.at(start_s)
         for begins_s, band in self.comfort.changes(start_s, start_s + PREHEAT_S):
             left_h = (begins_s - start_s) / HOUR_S - hours
-            lean_c = max(lean_c, self._ramp_c(band.lean_c, left_h, self.max_kw, drive))
-            if (ramp_c := self._ramp_c(band.wanted_c, left_h, _RAMP_SHARE * self.max_kw, drive)) > now.wanted_c:
+            lean_c = max(lean_c, self._ramp_c(band.lean_c, left_h, self.max_kw, disturbance))
+            if (ramp_c := self._ramp_c(band.wanted_c, left_h, _RAMP_SHARE * self.max_kw, disturbance)) > now.wanted_c:
                 wanted_c, rich_c = max(wanted_c, ramp_c), max(rich_c, min(ramp_c + _RAMP_ROOM_C, band.rich_c))
         return Band(lean_c, wanted_c, rich_c)
 
     def _band_for(self, state: State, span: Span) -> Band:
         """The band that the control loop keeps to."""
-        return self._band_over(span.start_s, max(span.hours, LOOK_AHEAD_H), span.drive)
+        return self._band_over(span.start_s, max(span.hours, LOOK_AHEAD_H), span.disturbance)
 
     def outside_c(self, edges_s: Array, levels_c: Array) -> tuple[Array, Array]:
         """How far each slot ends too cold, and too warm. Negative inside the band."""
@@ -126,11 +126,11 @@ class Thermal(Asset):
             high_kw[self.times.held_slots(state.cycles, outlook.edges_s)] = 0.0
         return Bounds(np.zeros(slots), high_kw, min_on_kw)
 
-    def _whole_course(self, state: State, outlook: Outlook) -> Course:
+    def _whole_course(self, state: State, outlook: Outlook) -> TemperatureCorridor:
         """With whatever the owner has asked for on top."""
         return self._course(state, outlook)
 
-    def _course(self, state: State, outlook: Outlook) -> Course:
+    def _course(self, state: State, outlook: Outlook) -> TemperatureCorridor:
         if self.comfort.varies:
             return self._course_through(state, outlook, *self._planned_band(outlook))
         lean_c, wanted_c, rich_c = self.comfort.own
@@ -139,32 +139,34 @@ class Thermal(Asset):
             level += (inflow_kw - self.loss_kw_per_c * level) * lift
             level += clamp(wanted_c - level, 0.0, self.max_kw * lift)
             levels.append(level)
-        return Course(lean_c, wanted_c, np.maximum(levels, rich_c))
+        return TemperatureCorridor(lean_c, wanted_c, np.maximum(levels, rich_c))
 
     def _drift(self, outlook: Outlook) -> Iterator[tuple[float, float]]:
         """Each slot's lift from a kW, and its inflow of warmth."""
-        inflows_kw = self.sign * self.inflow_kw(outlook[self.drive])
+        inflows_kw = self.sign * self.inflow_kw(outlook[self.disturbance_series])
         return zip(self._c_per_kw(outlook.hours).tolist(), inflows_kw.tolist(), strict=True)
 
     def _planned_band(self, outlook: Outlook) -> tuple[Array, Array, Array]:
         """At the end of each slot, with the ramps that the control loop will insist on or allow."""
         lean_c, wanted_c, rich_c = self.comfort.at_ends(outlook.edges_s)
-        steps = zip(outlook.edges_s.tolist(), outlook.hours.tolist(), outlook[self.drive].tolist(), strict=False)
+        steps = zip(
+            outlook.edges_s.tolist(), outlook.hours.tolist(), outlook[self.disturbance_series].tolist(), strict=False
+        )
         ramps_c = np.array([self._band_over(*step) for step in steps]).T
         lean_c = np.maximum(lean_c, ramps_c[0])
         return lean_c, np.maximum(wanted_c, lean_c), np.maximum(rich_c, ramps_c[1])
 
     def _course_through(
         self, state: State, outlook: Outlook, lean_c: Array, wanted_c: Array, rich_c: Array, peak_c: Array | None = None
-    ) -> Course:
+    ) -> TemperatureCorridor:
         """Warmth that was asked for may fade at its own pace after the band has fallen."""
         asked_c = np.minimum(wanted_c + self._run_c, rich_c) if peak_c is None else peak_c
         level, levels = self.sign * state.level, []
-        for (lift, inflow_kw), least_c in zip(self._drift(outlook), asked_c.tolist(), strict=True):
-            level = max(level + (inflow_kw - self.loss_kw_per_c * level) * lift, least_c)
+        for (lift, inflow_kw), min_c in zip(self._drift(outlook), asked_c.tolist(), strict=True):
+            level = max(level + (inflow_kw - self.loss_kw_per_c * level) * lift, min_c)
             levels.append(level)
         furthest_c = np.maximum(levels, rich_c)
-        return Course(lean_c, wanted_c, furthest_c, {Direction.DOWN: furthest_c > rich_c + 1e-9})
+        return TemperatureCorridor(lean_c, wanted_c, furthest_c, {Direction.DOWN: furthest_c > rich_c + 1e-9})
 
     @property
     def _run_c(self) -> float:
@@ -195,7 +197,9 @@ class Thermal(Asset):
         outside = model.variables(slots)
         level = (ahead - behind - outside + wanted_c) * self.sign
         kept = level.previous(state.level) * (1 - self.loss_kw_per_c * lift)
-        model.require(level.equals(kept + (power * self.sign + self.inflow_kw(outlook[self.drive])) * lift))
+        model.require(
+            level.equals(kept + (power * self.sign + self.inflow_kw(outlook[self.disturbance_series])) * lift)
+        )
 
         model.penalise(outside * self.kwh_per_c, Penalty.COMFORT)
         model.dislike(behind * (hours * (1.5 * self.loss_kw_per_c + self.kwh_per_c / _PATIENCE_H)))
@@ -208,7 +212,7 @@ class Thermal(Asset):
 
         return Block(power, level, spare_kwh)
 
-    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         assert track.level is not None
         cold_c, warm_c = self.outside_c(outlook.edges_s, track.level)
         return [
@@ -224,15 +228,19 @@ class Thermal(Asset):
 
     def _within(self, lean_c: float, rich_c: float, state: State, span: Span) -> Envelope:
         hours = max(span.hours, LOOK_AHEAD_H)
-        least_kw = self.power_to_reach(self.sign * lean_c, state.level, hours, span.drive)
-        most_kw = self.power_to_reach(self.sign * rich_c, state.level, hours, self._sure_drive(span.drive, hours))
+        min_kw = self.power_to_reach(self.sign * lean_c, state.level, hours, span.disturbance)
+        max_kw = self.power_to_reach(
+            self.sign * rich_c, state.level, hours, self._sure_disturbance(span.disturbance, hours)
+        )
         if self.min_on_kw:
-            most_kw = max(most_kw, self.min_on_kw) if most_kw >= self.min_on_kw / 2 or least_kw > 0 else 0.0
-            least_kw = max(least_kw, self.min_on_kw) if least_kw > 0 else 0.0
-        envelope = Envelope((0.0, most_kw), (least_kw, most_kw), self.min_on_kw)
+            max_kw = max(max_kw, self.min_on_kw) if max_kw >= self.min_on_kw / 2 or min_kw > 0 else 0.0
+            min_kw = max(min_kw, self.min_on_kw) if min_kw > 0 else 0.0
+        envelope = Envelope((0.0, max_kw), (min_kw, max_kw), self.min_on_kw)
         if self.times is None:
             return envelope
-        after_run_c = self.next_level(state.level, self.min_on_kw, self.times.on_s / HOUR_S, self._lasting(span.drive))
+        after_run_c = self.next_level(
+            state.level, self.min_on_kw, self.times.on_s / HOUR_S, self._lasting(span.disturbance)
+        )
         can_run = self.sign * after_run_c <= rich_c + _RUN_SLACK_C
         return self._timed(envelope, state, span, can_run=can_run, can_rest=True)
 
@@ -249,7 +257,7 @@ class Thermal(Asset):
 
     def rule_kw(self, state: State, span: Span) -> float:
         hours, wanted_c = max(span.hours, LOOK_AHEAD_H), self._band_for(state, span).wanted_c
-        return self.power_to_reach(self.sign * wanted_c, state.level, hours, span.drive)
+        return self.power_to_reach(self.sign * wanted_c, state.level, hours, span.disturbance)
 
     # Bidding
 
@@ -268,6 +276,6 @@ class Thermal(Asset):
         return events_s
 
     def advance(self, state: State, power_kw: float, span: Span) -> State:
-        level = float(self.next_level(state.level, power_kw, span.hours, span.drive))
+        level = float(self.next_level(state.level, power_kw, span.hours, span.disturbance))
         cycles = state.cycles.running(power_kw > 0, span.start_s) if self.times else state.cycles
         return state._replace(power_kw=power_kw, level=level, cycles=cycles)

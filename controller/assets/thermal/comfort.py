@@ -101,7 +101,7 @@ class Comfort:
         lean_c, _, rich_c = self.at_ends(edges_s)
         coming_c = self._highest(edges_s[:-1], edges_s[1:] + PREHEAT_S)[1]
         fading_c, allowed_c = max(self.own.rich_c, *(band.rich_c for _, band in self._periods)), []
-        for level_c, most_c in zip(warmth_c.tolist(), np.maximum(rich_c, coming_c).tolist(), strict=True):
-            allowed_c.append(max(most_c, fading_c, tolerated_c))
+        for level_c, max_c in zip(warmth_c.tolist(), np.maximum(rich_c, coming_c).tolist(), strict=True):
+            allowed_c.append(max(max_c, fading_c, tolerated_c))
             fading_c = min(level_c, allowed_c[-1])
         return lean_c - warmth_c, warmth_c - np.array(allowed_c)

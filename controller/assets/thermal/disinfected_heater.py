@@ -6,13 +6,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.assets.base import Envelope, Span, State, clamp
-from controller.assets.thermal.base import LOOK_AHEAD_H, Course
+from controller.assets.thermal.base import LOOK_AHEAD_H, TemperatureCorridor
 from controller.assets.thermal.legionella import Legionella
 from controller.assets.thermal.water_heater import WaterHeater
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
-from controller.domain.plan import Shortfall, Track
+from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.thermal import WaterHeaterSpec
 from drivers.signals import Reading
@@ -51,7 +51,7 @@ class DisinfectedHeater(WaterHeater):
         is_hot = self.cycle.hold_slots(state.cycles, outlook, np.array(reach_c), self._heat_up_s)
         return is_due & np.logical_or.accumulate(is_hot[::-1])[::-1], is_hot
 
-    def _course(self, state: State, outlook: Outlook) -> Course:
+    def _course(self, state: State, outlook: Outlook) -> TemperatureCorridor:
         lean_c, wanted_c, rich_c = self._planned_band(outlook)
         is_open, is_hot = self._cycle_slots(state, outlook, rich_c)
         peak_c = np.where(is_open, self._tolerated_c, -np.inf)
@@ -60,7 +60,7 @@ class DisinfectedHeater(WaterHeater):
         course = self._course_through(state, outlook, lean_c, np.maximum(wanted_c, lean_c), rich_c, peak_c)
         return course._replace(unsold={Direction.UP: is_open, Direction.DOWN: is_open | course.unsold[Direction.DOWN]})
 
-    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         assert track.level is not None
         shortfalls = super().shortfalls(state, track, outlook)
         _, is_hot = self._cycle_slots(state, outlook, self._planned_band(outlook)[2])
@@ -104,7 +104,7 @@ class DisinfectedHeater(WaterHeater):
         usual_kw = super().rule_kw(state, span)
         if not self.cycle.is_due(state.cycles, span.start_s):
             return usual_kw
-        cycle_kw = self.power_to_reach(self._aim_c, state.level, max(span.hours, LOOK_AHEAD_H), span.drive)
+        cycle_kw = self.power_to_reach(self._aim_c, state.level, max(span.hours, LOOK_AHEAD_H), span.disturbance)
         return max(usual_kw, cycle_kw, self.min_on_kw if state.cycles.hot_s is None else 0.0)
 
     # Looking ahead without the solver

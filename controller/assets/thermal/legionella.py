@@ -64,8 +64,8 @@ class Legionella:
         if cycles.hot_s is not None and due_s <= now_s:
             return outlook.edges_s[:-1] < max(cycles.hot_s + self.hold_s, now_s + 1)
         length = math.ceil(self.hold_s / SLOT_S)
-        least_c = np.lib.stride_tricks.sliding_window_view(np.append(reach_c, [np.inf] * length), length + 1).min(1)
-        is_reached = (ends_s > due_s) & (least_c >= self.temperature_c)
+        min_c = np.lib.stride_tricks.sliding_window_view(np.append(reach_c, [np.inf] * length), length + 1).min(1)
+        is_reached = (ends_s > due_s) & (min_c >= self.temperature_c)
         is_in_time = (ends_s >= due_s + heat_up_s) & (ends_s + self.hold_s <= min(deadline_s, ends_s[-1]))
         if (choices := is_reached & is_in_time).any():
             paid = np.append(0.0, np.cumsum((outlook["buy"] - outlook["buy"].min()) * outlook.hours * HOUR_S))
@@ -76,6 +76,6 @@ class Legionella:
         elif is_reached.any():
             first = int(is_reached.argmax())
         else:  # as hot as it gets
-            first = int(np.where(ends_s > due_s, least_c, -np.inf)[: max(len(outlook) - length, 1)].argmax())
+            first = int(np.where(ends_s > due_s, min_c, -np.inf)[: max(len(outlook) - length, 1)].argmax())
         slots = np.arange(len(outlook))
         return (slots >= first) & (slots <= first + length)

@@ -7,20 +7,20 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.assets.base import Span, State, Values, clamp
-from controller.assets.thermal.base import Course, Thermal
+from controller.assets.thermal.base import TemperatureCorridor, Thermal
 from controller.assets.thermal.comfort import Band
 from controller.assets.thermal.state import Cycles
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
-from controller.domain.plan import Shortfall, Track
+from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.thermal import WaterHeaterSpec
 from drivers.signals import Command, Reading
 
 KWH_PER_LITRE_C = 4.186 / 3600
 ROOM_C = 20.0
-_LEAST_SHARE = 0.1  # of a modulating element's rating, where minimum times need a line between on and off
+_MIN_SHARE = 0.1  # of a modulating element's rating, where minimum times need a line between on and off
 _DRAW_GAP_H = 5 / 60  # the forecast is a mean, and no water need be drawn in the next minutes
 _FULL_WITHIN_C = 0.2  # a modulating element eases off, and would never quite get there
 
@@ -31,21 +31,21 @@ class WaterHeater(Thermal):
 
     def __init__(self, id: str, spec: WaterHeaterSpec, zone: ZoneInfo) -> None:
         super().__init__(id, spec, zone, spec.litres * KWH_PER_LITRE_C, spec.loss_w_per_k / 1000)
-        self.drive, self.boost_c = id, spec.max_c
+        self.disturbance_series, self.boost_c = id, spec.max_c
         self.is_fast = spec.modulating
         if not spec.modulating:
             self.min_on_kw, self.dwell_s = spec.power_kw, 60.0
         elif self.times:
-            self.min_on_kw, self.dwell_s = self.min_on_kw or _LEAST_SHARE * spec.power_kw, 60.0
+            self.min_on_kw, self.dwell_s = self.min_on_kw or _MIN_SHARE * spec.power_kw, 60.0
 
-    def inflow_kw(self, drive: Values) -> Values:
-        return self.loss_kw_per_c * ROOM_C - drive
+    def inflow_kw(self, disturbance: Values) -> Values:
+        return self.loss_kw_per_c * ROOM_C - disturbance
 
-    def _lasting(self, drive: float) -> float:
+    def _lasting(self, disturbance: float) -> float:
         return 0.0  # a draw is over in minutes
 
-    def _sure_drive(self, drive: float, hours: float) -> float:
-        return drive * max(1 - _DRAW_GAP_H / hours, 0.0)
+    def _sure_disturbance(self, disturbance: float, hours: float) -> float:
+        return disturbance * max(1 - _DRAW_GAP_H / hours, 0.0)
 
     # A boost
 
@@ -70,7 +70,7 @@ class WaterHeater(Thermal):
             levels.append(level)
         return np.array(heats), np.array(levels)
 
-    def _whole_course(self, state: State, outlook: Outlook) -> Course:
+    def _whole_course(self, state: State, outlook: Outlook) -> TemperatureCorridor:
         course = self._course(state, outlook)
         if not state.cycles.is_boosted(outlook.edges_s[0]):
             return course
@@ -78,11 +78,13 @@ class WaterHeater(Thermal):
         lean_c = np.maximum(course.lean_c, np.where(heats, levels_c, -np.inf))
         # The slot after the last whole step is taken too.
         is_taken = np.append(True, heats[:-1]) | heats
-        unsold = {way: is_taken | course.unsold.get(way, False) for way in Direction}
+        unsold = {direction: is_taken | course.unsold.get(direction, False) for direction in Direction}
         unsold[Direction.DOWN] |= levels_c > course.furthest_c
-        return Course(lean_c, np.maximum(course.wanted_c, lean_c), np.maximum(course.furthest_c, levels_c), unsold)
+        return TemperatureCorridor(
+            lean_c, np.maximum(course.wanted_c, lean_c), np.maximum(course.furthest_c, levels_c), unsold
+        )
 
-    def shortfalls(self, state: State, track: Track, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         """A boost may pass a band that is lower than the tank's own, and that was asked for."""
         is_boosted = state.cycles.is_boosted(outlook.edges_s[0])
         return [s for s in super().shortfalls(state, track, outlook) if not (is_boosted and s.kind == "too_warm")]

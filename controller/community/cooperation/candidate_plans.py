@@ -11,9 +11,9 @@ from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
-from controller.domain.plan import Rates, Track
+from controller.domain.plan import Rates, Trajectory
 from controller.planning.formulation import SiteModel
-from controller.planning.frequency_capacity import stack
+from controller.planning.frequency_capacity import hold_frequency_capacity
 from controller.planning.goals import scores
 from controller.planning.holding import hold_awards
 from controller.planning.problem import Problem
@@ -23,7 +23,7 @@ from controller.planning.solvers import Solution, solve_relaxed
 
 _IMBALANCE = 0.1  # of the highest price, for each kWh by which a plan expects to miss
 _SAME_COST = 1e-6
-_Plan = tuple[dict[str, Track], dict[str, Array]]
+_Plan = tuple[dict[str, Trajectory], dict[str, Array]]
 
 
 def make_candidates(request: CandidateRequest) -> Candidates:
@@ -37,12 +37,15 @@ def make_candidates(request: CandidateRequest) -> Candidates:
     for index in range(len(request.levels[node.load])):
         series = {**expected.outlook.series, **{name: rows[index] for name, rows in request.quantiles.items()}}
         problem = replace(expected, outlook=replace(expected.outlook, series=series))
-        tracks, stack_kw = planner.plan(problem)
+        tracks, frequency_capacity_kw = planner.plan(problem)
         net_kw = problem.net_kw({name: track.power_kw for name, track in tracks.items()})[node.name]
-        income = sum(float((kw * request.lot_rate[lot]) @ problem.outlook.hours) for lot, kw in stack_kw.items())
+        income = sum(
+            float((kw * request.product_rate[product]) @ problem.outlook.hours)
+            for product, kw in frequency_capacity_kw.items()
+        )
         nets_kw.append(net_kw[first:])
         costs.append(_expected_cost(expected, problem, tracks, net_kw) - income)
-        plans.append((tracks, stack_kw))
+        plans.append((tracks, frequency_capacity_kw))
     above = np.array(costs) - min(costs)
     return Candidates(
         agent=request.agent,
@@ -51,21 +54,25 @@ def make_candidates(request: CandidateRequest) -> Candidates:
         local_cost=above / above.max() if above.max() > _SAME_COST * expected.price else 0 * above,
         levels=request.levels[node.load],
         device_kw=[{name: track.power_kw[first:] for name, track in tracks.items()} for tracks, _ in plans],
-        stack_kw=[{lot: kw[first:] for lot, kw in stack_kw.items()} for _, stack_kw in plans],
+        frequency_capacity_kw=[
+            {product: kw[first:] for product, kw in frequency_capacity_kw.items()} for _, frequency_capacity_kw in plans
+        ],
         series_levels=request.levels,
     )
 
 
-def _expected_cost(expected: Problem, assumed: Problem, tracks: Mapping[str, Track], net_kw: Array) -> float:
+def _expected_cost(expected: Problem, assumed: Problem, tracks: Mapping[str, Trajectory], net_kw: Array) -> float:
     """Of these tracks on the expected day. Judged by its own forecast, the most wishful plan would always win."""
     (name,), real = expected.network.nodes, {}
     for device, track in tracks.items():
         if device in expected.pv:
             sun_kw, is_curtailed = expected.bounds[device].low_kw, track.power_kw > assumed.bounds[device].low_kw + 1e-6
-            real[device] = Track(np.where(is_curtailed, np.maximum(track.power_kw, sun_kw), sun_kw))
+            real[device] = Trajectory(np.where(is_curtailed, np.maximum(track.power_kw, sun_kw), sun_kw))
         else:  # hot water that was not planned for is heated when it is drawn
-            drive = expected.assets[device].drive
-            real[device] = replace(track, power_kw=track.power_kw + expected.outlook[drive] - assumed.outlook[drive])
+            disturbance = expected.assets[device].disturbance_series
+            real[device] = replace(
+                track, power_kw=track.power_kw + expected.outlook[disturbance] - assumed.outlook[disturbance]
+            )
     missed_kw = np.abs(expected.net_kw({device: track.power_kw for device, track in real.items()})[name] - net_kw)
     rates = expected.rates.get(name, Rates(0.0, 0.0))
     cost = scores(expected, real) @ np.array([1.0, rates.per_kg, rates.per_kwh])
@@ -84,12 +91,14 @@ class _Planner:
             return {}, {}
         site = SiteModel(problem)
         model, hours = site.model, problem.outlook.hours
-        sold = {lot: kw for lot, rate in self._request.lot_rate.items() if (kw := self._by_block(model, rate))}
-        stack(site, sold)
-        for lot, kw in sold.items():
-            model.pay(kw * (-self._request.lot_rate[lot] * hours))
-        for way in Direction:
-            hold_awards(site, way, problem.duties.held_kw[way])
+        sold = {
+            product: kw for product, rate in self._request.product_rate.items() if (kw := self._by_block(model, rate))
+        }
+        hold_frequency_capacity(site, sold)
+        for product, kw in sold.items():
+            model.pay(kw * (-self._request.product_rate[product] * hours))
+        for direction in Direction:
+            hold_awards(site, direction, problem.obligations.held_kw[direction])
         for name, power_kw in self.planned_kw.items():
             if len(known := np.flatnonzero(~np.isnan(power_kw))):
                 above, below = model.variables(len(known)), model.variables(len(known))
@@ -100,7 +109,7 @@ class _Planner:
         self._starts[shape] = relaxed
         # A rounding is enough: the plan that is chosen is planned anew before each slot.
         values = keep_choices(model, costs, relaxed, problem.integer_slots, self._deadline_s, np.inf).values
-        return site.tracks(values), {lot: kw.value(values).clip(0.0) for lot, kw in sold.items()}
+        return site.tracks(values), {product: kw.value(values).clip(0.0) for product, kw in sold.items()}
 
     def _by_block(self, model: Model, rate: Array) -> Expr | None:
         """One capacity for each block that pays."""

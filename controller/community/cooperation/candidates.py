@@ -27,7 +27,7 @@ class Candidates:
     levels: Array
     """The quantile of the load in each plan."""
     device_kw: Sequence[Mapping[str, Array]]
-    stack_kw: Sequence[Mapping[str, Array]]
+    frequency_capacity_kw: Sequence[Mapping[str, Array]]
     """For each plan: the capacity of each lot that it keeps for sale, on top of what is promised."""
     series_levels: Mapping[str, Array] = field(default_factory=dict)
     """The quantile of every uncertain series in each plan."""
@@ -47,7 +47,7 @@ class CandidateRequest:
     levels: Mapping[str, Array]
     quantiles: Mapping[str, Array]
     """For each uncertain series: its level in each plan, and a row of its values for each plan."""
-    lot_rate: Mapping[str, Array]
+    product_rate: Mapping[str, Array]
     """What a kW of each lot earns in an hour."""
     block: Index
 

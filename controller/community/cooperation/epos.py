@@ -14,7 +14,7 @@ import numpy as np
 from controller.community.cooperation.tree import Indexes
 from controller.domain.arrays import Array, Mask
 
-MOST_ITERATIONS = 120
+MAX_ITERATIONS = 120
 _PATIENCE = 12  # iterations in a row that bring nothing
 _NOTICEABLE = 1e-9  # of the variance: rounding must not pass for a gain
 _SUBSETS = np.array([[False, False], [True, False], [False, True], [True, True]])
@@ -47,7 +47,7 @@ class Round:
     @property
     def is_last(self) -> bool:
         """Nothing changes in the last iteration. Between gateways it shows that everyone is still there."""
-        return self.stalls > _PATIENCE or self.iteration >= MOST_ITERATIONS
+        return self.stalls > _PATIENCE or self.iteration >= MAX_ITERATIONS
 
 
 @dataclass(frozen=True, eq=False)

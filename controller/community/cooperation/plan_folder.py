@@ -12,7 +12,7 @@ from controller.domain.arrays import Array
 from drivers.common.errors import InputError
 
 _FORM = "write a plan as its local cost, a colon, and its power in each step: 0.25:1.5,-0.2,0.8"
-_MOST = 1e15  # beyond it, a variance would say nothing
+_MAXIMUM = 1e15  # beyond it, a variance would say nothing
 
 
 def read_plans(folder: Path) -> dict[int, Plans]:
@@ -76,7 +76,7 @@ def _parse(line: str) -> Array:
         row = np.array(words, dtype=np.float64)
     except ValueError:
         row = np.array([_number(word) for word in words])
-    if not (is_usable := np.abs(row) <= _MOST).all():
+    if not (is_usable := np.abs(row) <= _MAXIMUM).all():
         index = int(is_usable.argmin())
         what, word = f"value {index}" if index else "the cost", words[index].strip()
         raise ValueError(f"{what} is {word[:24]!r}, which is not a usable number" if word else f"{what} is missing")

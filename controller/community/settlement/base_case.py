@@ -13,7 +13,7 @@ from controller.assets.base import State
 from controller.assets.battery.asset import Battery
 from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
-from controller.planning.obligations import Duties
+from controller.planning.obligations import ReserveObligations
 from controller.planning.problem import Problem
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
@@ -66,9 +66,9 @@ def problem_of(
             limit = getattr(table, f"{side}_kw") or SeriesSpec(value=1e6)
             series[f"{name}.{side}"] = Source(site, f"{name}.{side}_kw", limit, Quantity.POWER).whole().mean(edges_s)
     neither = dict.fromkeys(Direction, zeros)
-    duties = Duties(zeros + np.nan, {}, zeros, zeros > 0, neither, zeros.astype(np.intp), neither)
+    obligations = ReserveObligations(zeros + np.nan, {}, zeros, zeros > 0, neither, zeros.astype(np.intp), neither)
     outlook, limit_s = Outlook(edges_s, series), site.control.solve_limit_s
-    return Problem(assets, states, outlook, network, duties, None, _INTEGER_SLOTS, limit_s) if assets else None
+    return Problem(assets, states, outlook, network, obligations, None, _INTEGER_SLOTS, limit_s) if assets else None
 
 
 def solve(problem: Problem) -> Tracks:

@@ -37,7 +37,7 @@ class Gross:
 
 
 @dataclass(frozen=True, slots=True)
-class Line:
+class BillItem:
     kwh: float
     amount: float
 
@@ -46,11 +46,11 @@ class Line:
 class Bill:
     """Money is in whole cents, and positive when the member owes it. A positive `reserve_share` is a credit."""
 
-    grid_import: Line
-    grid_export: Line
-    grid_fee: Line
-    community_import: Line
-    community_export: Line
+    grid_import: BillItem
+    grid_export: BillItem
+    grid_fee: BillItem
+    community_import: BillItem
+    community_export: BillItem
     common_bill: float
     """The member's part of the bill for shared devices and common load."""
     base_bill: float
@@ -177,7 +177,7 @@ def settle(
     )
 
 
-def _charges(flows: Flows, tariffs: Tariffs) -> tuple[Array, list[list[Line]]]:
+def _charges(flows: Flows, tariffs: Tariffs) -> tuple[Array, list[list[BillItem]]]:
     """Eq. 9-11: each account's cost in each interval, and the lines of its bill, which add up to the rounded sum."""
     priced = (
         (flows.grid_import_kwh, tariffs.buy),
@@ -190,11 +190,11 @@ def _charges(flows: Flows, tariffs: Tariffs) -> tuple[Array, list[list[Line]]]:
     energies = np.array([kwh.sum(axis=1) for kwh, _ in priced]).T.tolist()
     costs, lines = amounts.sum(axis=0), []
     for kwh, exact, cost in zip(energies, amounts.sum(axis=2).T, costs.sum(axis=1), strict=True):
-        lines.append([Line(k, c / 100) for k, c in zip(kwh, apportion(exact * 100, cents(cost)), strict=True)])
+        lines.append([BillItem(k, c / 100) for k, c in zip(kwh, apportion(exact * 100, cents(cost)), strict=True)])
     return costs, lines
 
 
-def _bill(lines: list[Line], common_cents: int, base_cents: int, share_cents: int, unrounded: float) -> Bill:
+def _bill(lines: list[BillItem], common_cents: int, base_cents: int, share_cents: int, unrounded: float) -> Bill:
     bought, sold, fee, taken, given = lines
     return Bill(bought, sold, fee, taken, given, common_cents / 100, base_cents / 100, share_cents / 100, unrounded)
 

@@ -19,9 +19,9 @@ from controller.site.read_options import ReadOptions
 from drivers.common.errors import InputError
 from drivers.common.tomlfile import suggest
 
-_MOST_UNREAD = 1 / 3
+_MAX_UNREAD = 1 / 3
 """Of a period. If nobody has a reading for more than this, estimates for that time would be invention."""
-_MOST_INTERVALS = 200_000
+_MAX_INTERVALS = 200_000
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def complete(site: Site, edges_s: Array, power_kw: Mapping[str, Array], doubted:
     """`power_kw` is NaN where a reading is missing, and an estimate already where it is `doubted`."""
     hours, nothing = np.diff(edges_s) / HOUR_S, np.full(len(edges_s) - 1, np.nan)
     is_blank = np.isnan([nothing, *power_kw.values()]).all(axis=0)
-    left_out = is_blank & (hours[is_blank].sum() > _MOST_UNREAD * hours.sum())
+    left_out = is_blank & (hours[is_blank].sum() > _MAX_UNREAD * hours.sum())
     clock = clock_quarters(edges_s, site.site.timezone)
     net_kwh, present, estimated, unread = {}, {}, {}, []
     for name in site.network().nodes:
@@ -121,7 +121,7 @@ def _with_gaps_divided(edges_s: Array, is_gap: Mask) -> Array:
     lengths_s = np.diff(edges_s)
     if is_gap.all():
         return edges_s
-    step_s = max(float(np.median(lengths_s[~is_gap])), SLOT_S, lengths_s[is_gap].sum() / _MOST_INTERVALS)
+    step_s = max(float(np.median(lengths_s[~is_gap])), SLOT_S, lengths_s[is_gap].sum() / _MAX_INTERVALS)
     pieces = [
         np.linspace(edges_s[i], edges_s[i + 1], round(lengths_s[i] / step_s) + 1)[1:-1] for i in np.flatnonzero(is_gap)
     ]

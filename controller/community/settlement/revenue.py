@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.domain.arrays import Array
 
-_LEAST_BILL = 1e-7
+_MIN_BILL = 1e-7
 """A bill of zero counts as this, so that members who all have one share equally."""
 
 
@@ -31,7 +31,7 @@ def max_min(revenue_cents: int, loss_cents: Array, base_bills: Array) -> list[in
     """
     if revenue_cents == 0:
         return [0] * len(loss_cents)
-    sign, sizes = np.sign(revenue_cents), np.abs(base_bills).clip(min=_LEAST_BILL)
+    sign, sizes = np.sign(revenue_cents), np.abs(base_bills).clip(min=_MIN_BILL)
     claims = sign * loss_cents
     # Like water in a basin: the level rises, and takes in one member after another.
     order = np.argsort(-claims / sizes)

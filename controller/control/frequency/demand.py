@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from controller.assets.base import clamp
-from controller.control.frequency.products import Lot
+from controller.control.frequency.products import FrequencyProduct
 from controller.domain.commitments import Direction
 
 _QUIET_S = 15.0  # after a triggered support, before anything is recovered
@@ -29,30 +29,33 @@ def on_curve(points: Sequence[Sequence[float]], hz: float) -> float:
     return points[-1][1]
 
 
-class Law:
-    def __init__(self, lot: Lot) -> None:
-        self._product = lot.product
-        self._least, self._most = -float(Direction.DOWN in lot.ways), float(Direction.UP in lot.ways)
+class DemandRule:
+    def __init__(self, product: FrequencyProduct) -> None:
+        self._rules = product.rules
+        self._minimum, self._maximum = (
+            -float(Direction.DOWN in product.directions),
+            float(Direction.UP in product.directions),
+        )
         self._released_s = self._heard_s = -math.inf
         self._setpoint_kw = 0.0
 
     def demand(self, at_s: float, hz: float | None, capacity_kw: float) -> Demand:
         """`at_s` is on the monotonic clock. A frequency that is not known asks for nothing new."""
-        product = self._product
-        if trigger := product.trigger:
+        rules = self._rules
+        if trigger := rules.trigger:
             if hz is not None and hz <= trigger.hz and at_s >= self._released_s + trigger.rest_s:
                 # Support counts from full power, which may take all of the response time to come.
-                self._released_s = at_s + product.response_s + trigger.support_s
+                self._released_s = at_s + rules.response_s + trigger.support_s
             share = float(self.is_supporting(at_s))
-        elif stream := product.stream:
+        elif stream := rules.stream:
             left = clamp(1 - (at_s - self._heard_s - stream.stale_s) / stream.ramp_out_s, 0.0, 1.0)
-            share = clamp(self._setpoint_kw / capacity_kw, self._least, self._most) * left
-        elif hz is None or product.curve is None:
+            share = clamp(self._setpoint_kw / capacity_kw, self._minimum, self._maximum) * left
+        elif hz is None or rules.curve is None:
             return NOTHING
         else:
-            share = clamp(on_curve(product.curve, hz), self._least, self._most)
-            if product.lower and product.upper:
-                return Demand(share, min(on_curve(product.lower, hz), share), max(on_curve(product.upper, hz), share))
+            share = clamp(on_curve(rules.curve, hz), self._minimum, self._maximum)
+            if rules.lower and rules.upper:
+                return Demand(share, min(on_curve(rules.lower, hz), share), max(on_curve(rules.upper, hz), share))
         return Demand(share, share, share)
 
     def is_supporting(self, at_s: float) -> bool:

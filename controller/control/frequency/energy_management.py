@@ -24,7 +24,7 @@ class _Mean:
         self.value = 0.0 if is_settled else sum(self._samples) / _WINDOW_S
 
 
-class Management:
+class EnergyManagement:
     def __init__(self, rules: Recovery | None) -> None:
         self._rules = rules
         self._is_short, self._is_alert = dict.fromkeys(Direction, False), dict.fromkeys(Direction, False)
@@ -52,9 +52,11 @@ class Management:
         """`minutes` is the endurance in each direction that is sold, and `share` what the product asks for."""
         if (rules := self._rules) is None:
             return
-        for way, left in minutes.items():
-            self._is_short[way] = left < rules.minutes[self._is_short[way]]
-            self._is_alert[way] = rules.alert_minutes is not None and left < rules.alert_minutes[self._is_alert[way]]
+        for direction, left in minutes.items():
+            self._is_short[direction] = left < rules.minutes[self._is_short[direction]]
+            self._is_alert[direction] = (
+                rules.alert_minutes is not None and left < rules.alert_minutes[self._is_alert[direction]]
+            )
         is_normal = may_recover and hz is not None and rules.band_hz[0] <= hz <= rules.band_hz[1]
         self.flag = is_normal * (self._is_short[Direction.DOWN] - self._is_short[Direction.UP])
         self._flags.add(self.flag)

@@ -8,7 +8,7 @@ _JUMP_HZ, _HZ_PER_S = 0.25, 2.0
 _STALE_S = 1.5
 
 
-class Gauge:
+class FrequencyFilter:
     def __init__(self, nominal_hz: float) -> None:
         self._nominal_hz = min(_NOMINALS_HZ, key=lambda hz: abs(hz - nominal_hz))
         self._seen: Reading | None = None

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.assets.base import Reserve
+from controller.assets.base import FrequencyReserve
 from controller.domain.arrays import Array
-from controller.domain.commitments import Commitment, Direction, Terms
+from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.site.battery import BatterySpec
 from controller.site.model import Site
 from controller.site.products import ProductTable
@@ -20,13 +20,13 @@ PERIOD_S = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Lot:
+class FrequencyProduct:
     """A symmetric product, or one direction of another."""
 
     name: str
-    product_name: str
-    product: ProductTable
-    ways: tuple[Direction, ...]
+    family: str
+    rules: ProductTable
+    directions: tuple[Direction, ...]
     weights: Mapping[str, float]
     """The batteries that are fast enough, by their power."""
     meter: str | None
@@ -38,30 +38,32 @@ class Lot:
         return {name: weight / total for name, weight in self.weights.items() if name in able}
 
     @property
-    def reserve(self) -> Reserve:
+    def reserve(self) -> FrequencyReserve:
         """For each kW."""
-        product, sold = self.product, [way in self.ways for way in Direction]
-        powers = (product.reserved if is_sold else product.reserved_opposite for is_sold in sold)
-        return Reserve(*powers, *(product.endurance_minutes / 60 * is_sold for is_sold in sold))
+        rules, sold = self.rules, [direction in self.directions for direction in Direction]
+        powers = (rules.reserved if is_sold else rules.reserved_opposite for is_sold in sold)
+        return FrequencyReserve(*powers, *(rules.endurance_minutes / 60 * is_sold for is_sold in sold))
 
 
-def lots_of(site: Site) -> dict[str, Lot]:
-    lots = {}
-    for name, product in site.reserves.products.items():
-        meter, refresh_s, refusal = (None, 0.0, None) if product.stream else _meter(site, product)
+def products_of(site: Site) -> dict[str, FrequencyProduct]:
+    products = {}
+    for name, rules in site.reserves.products.items():
+        meter, refresh_s, refusal = (None, 0.0, None) if rules.stream else _meter(site, rules)
         weights, slow = {}, []
         for device, spec in site.devices.items():
             if isinstance(spec, BatterySpec) and spec.rated_kw:
-                if (takes_s := _reaction_s(site, device) + max(refresh_s, PERIOD_S)) <= product.response_s + 1e-9:
+                if (takes_s := _reaction_s(site, device) + max(refresh_s, PERIOD_S)) <= rules.response_s + 1e-9:
                     weights[device] = min(spec.charge_kw, spec.discharge_kw) or spec.rated_kw
                 else:
                     slow.append(f"{device} takes {takes_s:g} s")
         if not weights and not refusal:
-            why = f" within {product.response_s:g} s ({', '.join(slow[:3])})" if slow else ""
+            why = f" within {rules.response_s:g} s ({', '.join(slow[:3])})" if slow else ""
             refusal = f"it needs a battery that responds{why}"
-        for lot_name, ways in product.lots(name).items():
-            lots[lot_name] = Lot(lot_name, name, product, ways, {} if refusal else weights, meter, refusal)
-    return lots
+        for lot_name, directions in rules.products(name).items():
+            products[lot_name] = FrequencyProduct(
+                lot_name, name, rules, directions, {} if refusal else weights, meter, refusal
+            )
+    return products
 
 
 def _profile(site: Site, device: str) -> Profile | None:
@@ -77,7 +79,7 @@ def _reaction_s(site: Site, device: str) -> float:
     return max(measured_s or profile.reaction_s, profile.file.modbus.poll_s) if profile else measured_s or 0.0
 
 
-def _meter(site: Site, product: ProductTable) -> tuple[str | None, float, str | None]:
+def _meter(site: Site, rules: ProductTable) -> tuple[str | None, float, str | None]:
     """The first that will do, and how often it has a new value; or why none will."""
     refusals = []
     for name in (name for name, spec in site.devices.items() if spec.kind == "meter"):
@@ -86,9 +88,9 @@ def _meter(site: Site, product: ProductTable) -> tuple[str | None, float, str | 
         refresh_s = max(profile.frequency_refresh_s or 0.0, profile.file.modbus.poll_s)
         if "frequency_hz" not in profile.file.read:
             refusals.append(f"{name} reports no frequency")
-        elif (step_hz := profile.frequency_step_hz or 0.0) > product.step_hz:
-            refusals.append(f"{name} is too coarse, with steps of {step_hz:g} Hz where {product.step_hz:g} are needed")
-        elif refresh_s > product.response_s / 3:
+        elif (step_hz := profile.frequency_step_hz or 0.0) > rules.step_hz:
+            refusals.append(f"{name} is too coarse, with steps of {step_hz:g} Hz where {rules.step_hz:g} are needed")
+        elif refresh_s > rules.response_s / 3:
             refusals.append(f"{name} is too slow, with a new frequency only every {refresh_s:g} s")
         else:
             return name, refresh_s, None
@@ -96,37 +98,41 @@ def _meter(site: Site, product: ProductTable) -> tuple[str | None, float, str | 
     return None, 0.0, f"no meter will do: {'; '.join(refusals[:3])}" if refusals else None
 
 
-def lots_in(terms: Terms, lots: Mapping[str, Lot]) -> list[Lot]:
+def products_in(request: ReserveRequest, products: Mapping[str, FrequencyProduct]) -> list[FrequencyProduct]:
     """An award that names no direction is for all that its product has."""
-    own = (lot for lot in lots.values() if lot.product_name == terms.product)
-    return [lot for lot in own if terms.is_both_ways or terms.direction in lot.ways]
+    own = (product for product in products.values() if product.family == request.product)
+    return [product for product in own if request.is_symmetric or request.direction in product.directions]
 
 
-def awarded_kw(awards: Iterable[Commitment], lots: Mapping[str, Lot], edges_s: Array) -> dict[str, Array]:
+def awarded_kw(
+    awards: Iterable[Commitment], products: Mapping[str, FrequencyProduct], edges_s: Array
+) -> dict[str, Array]:
     """By lot, between neighbouring edges that an award reaches into."""
     stack: dict[str, Array] = {}
     for award in awards:
-        is_in = (edges_s[:-1] < award.terms.end_s) & (edges_s[1:] > award.terms.start_s)
-        for lot in lots_in(award.terms, lots) if is_in.any() else ():
-            stack[lot.name] = stack.get(lot.name, np.zeros(len(is_in))) + award.power_kw * is_in
+        is_in = (edges_s[:-1] < award.request.end_s) & (edges_s[1:] > award.request.start_s)
+        for product in products_in(award.request, products) if is_in.any() else ():
+            stack[product.name] = stack.get(product.name, np.zeros(len(is_in))) + award.power_kw * is_in
     return stack
 
 
-def reserves_of(stack_kw: Mapping[str, float], lots: Mapping[str, Lot], able: Collection[str]) -> dict[str, Reserve]:
+def reserves_of(
+    frequency_capacity_kw: Mapping[str, float], products: Mapping[str, FrequencyProduct], able: Collection[str]
+) -> dict[str, FrequencyReserve]:
     """What each battery must keep free for these capacities."""
-    reserves: dict[str, Reserve] = {}
-    for name, power_kw in stack_kw.items():
-        for device, share in lots[name].shares(able).items():
-            parts = zip(reserves.get(device, Reserve()), lots[name].reserve, strict=True)
-            reserves[device] = Reserve(*(before + share * power_kw * part for before, part in parts))
+    reserves: dict[str, FrequencyReserve] = {}
+    for name, power_kw in frequency_capacity_kw.items():
+        for device, share in products[name].shares(able).items():
+            parts = zip(reserves.get(device, FrequencyReserve()), products[name].reserve, strict=True)
+            reserves[device] = FrequencyReserve(*(before + share * power_kw * part for before, part in parts))
     return reserves
 
 
 def reserves_over(
-    stack_kw: Mapping[str, Array], lots: Mapping[str, Lot], able: Collection[str]
-) -> list[dict[str, Reserve]]:
+    frequency_capacity_kw: Mapping[str, Array], products: Mapping[str, FrequencyProduct], able: Collection[str]
+) -> list[dict[str, FrequencyReserve]]:
     """The same for each step, or an empty list if nothing is stacked."""
     return [
-        reserves_of(dict(zip(stack_kw, row, strict=True)), lots, able)
-        for row in zip(*(kw.tolist() for kw in stack_kw.values()), strict=True)
+        reserves_of(dict(zip(frequency_capacity_kw, row, strict=True)), products, able)
+        for row in zip(*(kw.tolist() for kw in frequency_capacity_kw.values()), strict=True)
     ]

@@ -5,26 +5,26 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from controller.assets.base import Asset, Reserve, State, clamp
+from controller.assets.base import Asset, FrequencyReserve, State, clamp
 from controller.assets.battery.asset import Battery
-from controller.control.frequency.demand import NOTHING, Demand, Law
-from controller.control.frequency.energy_management import Management
-from controller.control.frequency.measurement import Gauge
-from controller.control.frequency.products import Lot, reserves_of
-from controller.control.frequency.score import Hull, LotSecond, Second, spm
+from controller.control.frequency.demand import NOTHING, Demand, DemandRule
+from controller.control.frequency.energy_management import EnergyManagement
+from controller.control.frequency.measurement import FrequencyFilter
+from controller.control.frequency.products import FrequencyProduct, reserves_of
+from controller.control.frequency.score import ProductSecond, RecentRange, ResponseSecond, spm
 from controller.control.step import Setpoint
 from controller.domain.commitments import Direction
 from drivers.signals import Reading
 
 _OLDEST_POWER_S = 3.0
-_MOST_CAUGHT_UP = 5
+_MAX_CAUGHT_UP = 5
 
 
 @dataclass(slots=True)
 class _Held:
-    lot: Lot
-    law: Law
-    management: Management
+    product: FrequencyProduct
+    law: DemandRule
+    management: EnergyManagement
     capacity_kw: float = 0.0
     shares: Mapping[str, float] | None = None
     demand: Demand = NOTHING
@@ -32,22 +32,24 @@ class _Held:
     minutes: float = 0.0
 
 
-class Responder:
-    def __init__(self, lots: Mapping[str, Lot], assets: Mapping[str, Asset]) -> None:
-        self.lots = lots
+class FrequencyResponder:
+    def __init__(self, products: Mapping[str, FrequencyProduct], assets: Mapping[str, Asset]) -> None:
+        self.products = products
         self._batteries = {name: asset for name, asset in assets.items() if isinstance(asset, Battery)}
-        self._laws = {name: Law(lot) for name, lot in lots.items()}
-        self._gauges = {lot.meter: Gauge(_nominal_hz(lot)) for lot in lots.values() if lot.meter}
+        self._laws = {name: DemandRule(product) for name, product in products.items()}
+        self._gauges = {
+            product.meter: FrequencyFilter(_nominal_hz(product)) for product in products.values() if product.meter
+        }
         self._held: dict[str, _Held] = {}
-        self.reserves: Mapping[str, Reserve] = {}
+        self.reserves: Mapping[str, FrequencyReserve] = {}
         self.added_kw: dict[str, float] = {}
         """By battery, positive when consumed."""
         self.frequency_hz: float | None = None
-        self.latest: Second | None = None
-        self._added: dict[str, Hull] = defaultdict(Hull)
-        self._envelope = Hull()
+        self.latest: ResponseSecond | None = None
+        self._added: dict[str, RecentRange] = defaultdict(RecentRange)
+        self._envelope = RecentRange()
         self._second = 0
-        self._unsaved: list[Second] = []
+        self._unsaved: list[ResponseSecond] = []
 
     @property
     def is_active(self) -> bool:
@@ -55,25 +57,27 @@ class Responder:
 
     @property
     def meters(self) -> set[str]:
-        return {held.lot.meter for held in self._held.values() if held.lot.meter}
+        return {held.product.meter for held in self._held.values() if held.product.meter}
 
-    def hold(self, stack_kw: Mapping[str, float], able: Mapping[str, State], monotonic_s: float) -> None:
+    def hold(self, frequency_capacity_kw: Mapping[str, float], able: Mapping[str, State], monotonic_s: float) -> None:
         """The capacities that are awarded at present. A support that has begun outlasts its award."""
         supporting = {name: h.capacity_kw for name, h in self._held.items() if h.law.is_supporting(monotonic_s)}
-        stack_kw, before, self._held = supporting | dict(stack_kw), self._held, {}
-        for name, capacity_kw in stack_kw.items():
-            lot = self.lots[name]
-            held = self._held[name] = before.get(name) or _Held(lot, self._laws[name], Management(lot.product.recovery))
-            held.capacity_kw, held.shares = capacity_kw, lot.shares(able)
-        self.reserves = reserves_of(stack_kw, self.lots, able)
+        frequency_capacity_kw, before, self._held = supporting | dict(frequency_capacity_kw), self._held, {}
+        for name, capacity_kw in frequency_capacity_kw.items():
+            product = self.products[name]
+            held = self._held[name] = before.get(name) or _Held(
+                product, self._laws[name], EnergyManagement(product.rules.recovery)
+            )
+            held.capacity_kw, held.shares = capacity_kw, product.shares(able)
+        self.reserves = reserves_of(frequency_capacity_kw, self.products, able)
         if not self._held:
-            self.added_kw, self.latest, self._envelope = {}, None, Hull()
+            self.added_kw, self.latest, self._envelope = {}, None, RecentRange()
             self._added.clear()
 
-    def hear(self, product: str, setpoint_kw: float, monotonic_s: float) -> None:
+    def hear(self, family: str, setpoint_kw: float, monotonic_s: float) -> None:
         """Up is positive."""
-        for name, lot in self.lots.items():
-            if lot.product_name == product:
+        for name, product in self.products.items():
+            if product.family == family:
                 self._laws[name].hear(setpoint_kw, monotonic_s)
 
     def respond(
@@ -88,16 +92,16 @@ class Responder:
         hz = {meter: self._gauges[meter].hz(readings.get(meter), monotonic_s) for meter in self.meters}
         self.frequency_hz = next(iter(hz.values()), None)
         for held in self._held.values():
-            held.demand = held.law.demand(monotonic_s, hz.get(held.lot.meter or ""), held.capacity_kw)
+            held.demand = held.law.demand(monotonic_s, hz.get(held.product.meter or ""), held.capacity_kw)
         if (passed := math.floor(now_s) - self._second) != 0:
-            self._manage(monotonic_s, hz, states, min(passed, _MOST_CAUGHT_UP) if 0 < passed < 60 else 1)
+            self._manage(monotonic_s, hz, states, min(passed, _MAX_CAUGHT_UP) if 0 < passed < 60 else 1)
 
         wanted_kw = {name: 0.0 for name in self.reserves if name in bases}
         baseline_kw, below_kw, above_kw = sum(bases[name].power_kw for name in wanted_kw), 0.0, 0.0
         for held in self._held.values():
             demand, management, capacity_kw = held.demand, held.management, held.capacity_kw
             share = held.activated = demand.share - management.faded
-            if held.lot.product.upper:  # its recovery must stay inside its envelope
+            if held.product.rules.upper:  # its recovery must stay inside its envelope
                 share = held.activated = clamp(share + management.recovery, demand.low, demand.high)
             else:
                 share += management.recovery
@@ -107,7 +111,7 @@ class Responder:
                 wanted_kw[name] -= share * capacity_kw * (held.shares or {}).get(name, 0.0)
 
         self.added_kw = self._within_limits(wanted_kw, bases)
-        delay_s = min(held.lot.product.delay_s for held in self._held.values())
+        delay_s = min(held.product.rules.delay_s for held in self._held.values())
         low_kw, high_kw = baseline_kw + below_kw, baseline_kw + above_kw
         self._envelope.add(monotonic_s, low_kw, high_kw, delay_s + _OLDEST_POWER_S, baseline_kw)
         for name, added_kw in self.added_kw.items():
@@ -130,20 +134,25 @@ class Responder:
         self, monotonic_s: float, hz: Mapping[str, float | None], states: Mapping[str, State], seconds: int
     ) -> None:
         for held in self._held.values():
-            minutes = {way: 60 * self._energy_kwh(held, way, states) / held.capacity_kw for way in held.lot.ways}
+            minutes = {
+                direction: 60 * self._energy_kwh(held, direction, states) / held.capacity_kw
+                for direction in held.product.directions
+            }
             held.minutes, may_recover = min(minutes.values()), held.law.may_recover(monotonic_s)
             for _ in range(seconds):
-                held.management.each_second(minutes, hz.get(held.lot.meter or ""), held.demand.share, may_recover)
+                held.management.each_second(minutes, hz.get(held.product.meter or ""), held.demand.share, may_recover)
 
-    def _energy_kwh(self, held: _Held, way: Direction, states: Mapping[str, State]) -> float:
+    def _energy_kwh(self, held: _Held, direction: Direction, states: Mapping[str, State]) -> float:
         """Products that are called more rarely have the first claim: FCR-N must not use FCR-D's energy."""
-        ratio, names = held.lot.product.activation_ratio, (held.shares or {}).keys() & states.keys()
+        ratio, names = held.product.rules.activation_ratio, (held.shares or {}).keys() & states.keys()
         claimed_kwh = sum(
-            other.capacity_kw * other.lot.reserve.energy_kwh(way)
+            other.capacity_kw * other.product.reserve.energy_kwh(direction)
             for other in self._held.values()
-            if other.lot.product.activation_ratio < ratio
+            if other.product.rules.activation_ratio < ratio
         )
-        return max(sum(self._batteries[name].spare_kwh(states[name].level, way) for name in names) - claimed_kwh, 0.0)
+        return max(
+            sum(self._batteries[name].spare_kwh(states[name].level, direction) for name in names) - claimed_kwh, 0.0
+        )
 
     def _log(
         self,
@@ -158,10 +167,13 @@ class Responder:
         powers_kw = [reading.power_kw for reading in readings.values() if reading.power_kw is not None]
         is_seen = monotonic_s - oldest_s <= _OLDEST_POWER_S and len(powers_kw) == len(readings)
         low_kw, high_kw = self._envelope.since(max(oldest_s, monotonic_s - _OLDEST_POWER_S) - delay_s)
-        capacity_kw = max(sum(h.capacity_kw for h in self._held.values() if way in h.lot.ways) for way in Direction)
+        capacity_kw = max(
+            sum(h.capacity_kw for h in self._held.values() if direction in h.product.directions)
+            for direction in Direction
+        )
         is_blind = self.frequency_hz is None and bool(self.meters)
         sizes_kwh = {name: self._batteries[name].spec.capacity_kwh for name in readings}
-        self.latest = Second(
+        self.latest = ResponseSecond(
             at_s=now_s,
             frequency_hz=self.frequency_hz,
             power_kw=sum(powers_kw) if is_seen else None,
@@ -172,8 +184,8 @@ class Responder:
             if readings
             else None,
             score=spm(sum(powers_kw), low_kw, high_kw, capacity_kw) if is_seen and not is_blind else 0.0,
-            lots={
-                name: LotSecond(
+            products={
+                name: ProductSecond(
                     held.capacity_kw,
                     held.activated * held.capacity_kw,
                     0.0 if held.management.is_alert else held.minutes,
@@ -185,7 +197,7 @@ class Responder:
         )
         self._unsaved.append(self.latest)
 
-    def take_unsaved(self) -> list[Second]:
+    def take_unsaved(self) -> list[ResponseSecond]:
         unsaved, self._unsaved = self._unsaved, []
         return unsaved
 
@@ -198,6 +210,6 @@ class Responder:
         )
 
 
-def _nominal_hz(lot: Lot) -> float:
-    product = lot.product
-    return product.curve[0][0] if product.curve else product.trigger.hz if product.trigger else 50.0
+def _nominal_hz(product: FrequencyProduct) -> float:
+    rules = product.rules
+    return rules.curve[0][0] if rules.curve else rules.trigger.hz if rules.trigger else 50.0

@@ -9,7 +9,7 @@ _ACCURACY = 0.01  # of the capacity
 _FACTORS = ((0.95, 1.0), (0.75, 0.75), (0.5, 0.5))
 
 
-class LotSecond(NamedTuple):
+class ProductSecond(NamedTuple):
     capacity_kw: float
     activated_kw: float
     """Up is positive. Recovery is in it only where it must stay inside the product's envelope."""
@@ -19,7 +19,7 @@ class LotSecond(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Second:
+class ResponseSecond:
     """The batteries that hold an award, together. Their powers are positive when they charge."""
 
     at_s: float
@@ -32,7 +32,7 @@ class Second:
     high_kw: float
     soc: float | None
     score: float
-    lots: Mapping[str, LotSecond]
+    products: Mapping[str, ProductSecond]
 
 
 def spm(power_kw: float, low_kw: float, high_kw: float, capacity_kw: float) -> float:
@@ -43,10 +43,10 @@ def spm(power_kw: float, low_kw: float, high_kw: float, capacity_kw: float) -> f
 
 def availability_factor(mean_spm: float) -> float:
     """The share of the capacity payment that a settlement period earns."""
-    return next((factor for least, factor in _FACTORS if mean_spm >= least), 0.0)
+    return next((factor for minimum, factor in _FACTORS if mean_spm >= minimum), 0.0)
 
 
-class Hull:
+class RecentRange:
     """The least and the most that a quantity has been lately."""
 
     def __init__(self) -> None:

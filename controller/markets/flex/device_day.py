@@ -15,7 +15,7 @@ from controller.assets.battery.asset import Battery
 from controller.assets.ev.asset import Charger
 from controller.assets.thermal.air_conditioner import AirConditioner
 from controller.assets.thermal.base import Thermal
-from controller.control.allocation import Lever
+from controller.control.allocation import DeviceAllocation
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
@@ -26,7 +26,7 @@ _SHORT_STEP_S = 300.0
 
 
 @dataclass(frozen=True)
-class Day:
+class LocalDay:
     """A local day. It has 23 or 25 hours when the clocks change."""
 
     date: date
@@ -71,19 +71,19 @@ class Hour(NamedTuple):
     """At its end."""
 
 
-class Course:
-    """`drive` is the device's own series, by quarter-hour."""
+class DeviceDay:
+    """`disturbance` is the device's own series, by quarter-hour."""
 
-    def __init__(self, asset: Asset, day: Day, drive: Array) -> None:
+    def __init__(self, asset: Asset, day: LocalDay, disturbance: Array) -> None:
         self.asset, self.day = asset, day
         start_s, end_s = float(day.edges_s[0]), float(day.edges_s[-1])
         self.initial = asset.initial(start_s)
         events_s = [at_s for at_s in asset.events_s(self.initial, start_s, end_s) if start_s < at_s < end_s]
         edges_s = np.union1d(np.arange(start_s, end_s, _step_s(asset)), [*events_s, *day.edges_s])
         slots = day.edges_s.searchsorted(edges_s[:-1], side="right") - 1
-        self._spans: list[list[Span]] = [[] for _ in drive]
+        self._spans: list[list[Span]] = [[] for _ in disturbance]
         for slot, (from_s, to_s) in zip(slots.tolist(), pairwise(edges_s.tolist()), strict=True):
-            self._spans[slot].append(Span(from_s, (to_s - from_s) / HOUR_S, drive.item(slot)))
+            self._spans[slot].append(Span(from_s, (to_s - from_s) / HOUR_S, disturbance.item(slot)))
 
     def follow(self, signal: Sequence[Direction | None]) -> list[Hour]:
         """The day from the initial state, with each hour called as `signal` says. None is normal operation."""
@@ -116,7 +116,7 @@ def _power_kw(asset: Asset, state: State, span: Span, direction: Direction | Non
     rule_kw = asset.rule_kw(state, span)
     envelope = _envelope(asset, state, span, rule_kw)
     if direction is None:
-        power_kw = Lever.at_plan(asset, envelope, envelope.need, rule_kw).asked_kw
+        power_kw = DeviceAllocation.at_plan(asset, envelope, envelope.need, rule_kw).asked_kw
     else:
         power_kw = envelope.need[direction is Direction.DOWN]
     if isinstance(asset, Charger) and state.stay:  # it stops within the step, once the car has its energy

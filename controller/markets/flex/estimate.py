@@ -10,7 +10,7 @@ from controller.assets.catalogue import assets_of
 from controller.assets.thermal.water_heater import WaterHeater
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
-from controller.markets.flex.device_day import Course, Day, Hour
+from controller.markets.flex.device_day import DeviceDay, Hour, LocalDay
 from controller.series.feed import Feed
 from controller.series.forecasts import Forecasts
 from controller.series.outlook import Outlook
@@ -32,7 +32,7 @@ class Scenarios:
     """How far from its forecast an hour's draw may be, as a share of it. A learned draw has its own quantiles."""
     seed: int = 0
 
-    def draws_kw(self, feed: Feed, expected_kw: Array, day: Day) -> Array:
+    def draws_kw(self, feed: Feed, expected_kw: Array, day: LocalDay) -> Array:
         """A row for each. Every hour meets each rank once, so even a few scenarios hold both of its extremes."""
         ranks = np.linspace(0.0, 1.0, self.count)
         order = np.random.default_rng(self.seed).random((self.count, len(day.hours))).argsort(axis=0)
@@ -60,7 +60,7 @@ class Flex:
 @dataclass(frozen=True, eq=False)
 class Estimate:
     site: Site
-    day: Day
+    day: LocalDay
     called: range
     """The indices of the hours that are called one after another."""
     scenarios: Scenarios
@@ -74,8 +74,8 @@ class Estimate:
         return Flex(
             sum(part.rated_kw for part in parts),
             sum((part.normal_kw for part in parts), nothing),
-            {way: sum((part.kw[way] for part in parts), nothing) for way in Direction},
-            {way: sum((part.robust_kw[way] for part in parts), nothing) for way in Direction},
+            {direction: sum((part.kw[direction] for part in parts), nothing) for direction in Direction},
+            {direction: sum((part.robust_kw[direction] for part in parts), nothing) for direction in Direction},
         )
 
     @property
@@ -107,7 +107,7 @@ def estimate(
 ) -> Estimate:
     """From the `initial` states at local midnight. `called_hours` are on the clock. `track` may show progress."""
     site, assets = forecasts.site, assets_of(forecasts.site)
-    day = Day(on, site.site.timezone)
+    day = LocalDay(on, site.site.timezone)
     if not day.hours:
         raise InputError(f"--day: {day.zone} skipped {on}; choose another day")
     indices = [index for index, (start, _) in enumerate(day.spans) if start.hour in called_hours]
@@ -117,45 +117,50 @@ def estimate(
     outlook, devices, powers_kw, warnings = forecasts.outlook(day.edges_s), {}, {}, []
     for name in track(list(assets)):
         asset = assets[name]
-        drive = outlook[asset.drive]
-        powers_kw[name] = _powers_kw(Course(asset, day, drive), called)
+        disturbance = outlook[asset.disturbance_series]
+        powers_kw[name] = _powers_kw(DeviceDay(asset, day, disturbance), called)
         cases = [powers_kw[name]]
         if isinstance(asset, WaterHeater):
-            draws_kw = scenarios.draws_kw(forecasts.feeds[name], drive, day)
-            cases += [_powers_kw(Course(asset, day, kw), called) for kw in draws_kw if (kw != drive).any()]
-        moved_kw = {way: [way.sign * day.hourly(case[way] - case[None]) for case in cases] for way in Direction}
+            draws_kw = scenarios.draws_kw(forecasts.feeds[name], disturbance, day)
+            cases += [_powers_kw(DeviceDay(asset, day, kw), called) for kw in draws_kw if (kw != disturbance).any()]
+        moved_kw = {
+            direction: [direction.sign * day.hourly(case[direction] - case[None]) for case in cases]
+            for direction in Direction
+        }
         devices[name] = Flex(
             site.devices[name].rated_kw or 0.0,
             day.hourly(cases[0][None]),
-            {way: kw[0] for way, kw in moved_kw.items()},
-            {way: np.min(kw, axis=0) for way, kw in moved_kw.items()},
+            {direction: kw[0] for direction, kw in moved_kw.items()},
+            {direction: np.min(kw, axis=0) for direction, kw in moved_kw.items()},
         )
     feeds = forecasts.feeds
     if unknown := [name for name in devices if name in feeds and feeds[name].is_learned and not outlook[name].any()]:
         names = ", ".join(unknown[:3]) + (f" and {len(unknown) - 3} more" if len(unknown) > 3 else "")
         warnings.append(f"{names}: no output or draw has been learned, so it counts as 0; add output_kw or draw_kw")
     grid_kw = {
-        way: _grid_kw(site.network(), outlook, {name: kw[way] for name, kw in powers_kw.items()})
-        for way in (None, *Direction)
+        direction: _grid_kw(site.network(), outlook, {name: kw[direction] for name, kw in powers_kw.items()})
+        for direction in (None, *Direction)
     }
-    connection_kw = {way: way.sign * day.hourly(grid_kw[way] - grid_kw[None]) for way in Direction}
+    connection_kw = {
+        direction: direction.sign * day.hourly(grid_kw[direction] - grid_kw[None]) for direction in Direction
+    }
     return Estimate(site, day, called, scenarios, devices, connection_kw, [*outlook.warnings(), *warnings])
 
 
-def _powers_kw(course: Course, called: range) -> dict[Direction | None, Array]:
+def _powers_kw(course: DeviceDay, called: range) -> dict[Direction | None, Array]:
     """By quarter-hour: in normal operation, and with each hour called in each direction."""
     normal = course.follow([None] * len(course.day.hours))
     starts = [course.initial, *(hour.state for hour in normal)]
     runs: dict[Direction | None, list[Hour]] = {None: normal}
-    for way in Direction:
-        hours = runs[way] = []
+    for direction in Direction:
+        hours = runs[direction] = []
         for index, usual in enumerate(normal):
             goes_on = index in called[1:]
-            hour = course.hour(hours[-1].state if goes_on else starts[index], index, way)
+            hour = course.hour(hours[-1].state if goes_on else starts[index], index, direction)
             # A switch put off can end in a longer run. From the normal state, it can always carry on as normal.
-            is_worse = not goes_on and way.sign * (sum(hour.power_kw) - sum(usual.power_kw)) < -1e-9
+            is_worse = not goes_on and direction.sign * (sum(hour.power_kw) - sum(usual.power_kw)) < -1e-9
             hours.append(usual if is_worse else hour)
-    return {way: np.array([kw for hour in hours for kw in hour.power_kw]) for way, hours in runs.items()}
+    return {direction: np.array([kw for hour in hours for kw in hour.power_kw]) for direction, hours in runs.items()}
 
 
 def _grid_kw(network: Network, outlook: Outlook, power_kw: Mapping[str, Array]) -> Array:

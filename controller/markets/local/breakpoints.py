@@ -12,7 +12,7 @@ from contextlib import suppress
 from itertools import pairwise
 
 from controller.domain.plan import PlanError
-from controller.markets.local.request import LEAST_KWH, Point
+from controller.markets.local.request import MIN_KWH, CurvePoint
 from controller.markets.local.stage_two import JUST_ABOVE, NOTHING, Probe, StageTwo
 
 BEND_ACCURACY = 0.05
@@ -22,7 +22,7 @@ _SAME_PRICE = 1e-5  # of it
 _HALVINGS, _SEARCHES = 8, 6
 
 
-def trace(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[Point], float]:
+def trace(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[CurvePoint], float]:
     """The points, and the most energy that may lie unfound between two. Raises PlanError if nothing was solved."""
     scale = stage.first.problem.price
     relaxed_until_s = (time.monotonic() + deadline_s) / 2
@@ -89,7 +89,7 @@ def _slope(low: Probe, high: Probe) -> float:
 
 def _is_open(low: Probe, high: Probe, scale: float) -> bool:
     """Whether another answer may be best at some price between theirs."""
-    is_apart = high.energy_kwh - low.energy_kwh > LEAST_KWH and high.price - low.price > 3 * JUST_ABOVE * scale
+    is_apart = high.energy_kwh - low.energy_kwh > MIN_KWH and high.price - low.price > 3 * JUST_ABOVE * scale
     return is_apart and _slope(low, high) < high.price - JUST_ABOVE * scale
 
 
@@ -106,7 +106,7 @@ def _steps(probes: Sequence[Probe], scale: float) -> list[tuple[float, Probe]]:
     """By rising price: each answer that becomes the best one, and from which price."""
     steps: list[tuple[float, Probe]] = []
     price, last = 0.0, NOTHING
-    while larger := [probe for probe in probes if probe.energy_kwh > last.energy_kwh + LEAST_KWH]:
+    while larger := [probe for probe in probes if probe.energy_kwh > last.energy_kwh + MIN_KWH]:
         asks = [(max(_slope(last, probe), probe.fair_from, price), probe) for probe in larger]
         lowest = min(ask for ask, _ in asks)
         equal = [(ask, probe) for ask, probe in asks if ask <= lowest + JUST_ABOVE * scale]
@@ -138,7 +138,9 @@ def _spread(broken: list[tuple[Probe, float]], count: int) -> list[tuple[Probe, 
     return chosen
 
 
-def _point(stage: StageTwo, price: float, probe: Probe) -> Point:
+def _point(stage: StageTwo, price: float, probe: Probe) -> CurvePoint:
     assert probe.solution is not None
     gains = {name: price * kwh - cost for name, (kwh, cost) in probe.members.items()}
-    return Point(stage.direction, price, probe.energy_kwh, probe.cost, stage.moved.value(probe.solution.values), gains)
+    return CurvePoint(
+        stage.direction, price, probe.energy_kwh, probe.cost, stage.moved.value(probe.solution.values), gains
+    )

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from controller.domain.commitments import Direction
-from controller.domain.plan import PlanError, Track
+from controller.domain.plan import PlanError, Trajectory
 from controller.markets.local.breakpoints import trace
-from controller.markets.local.request import Curve, CurveRequest, Point
+from controller.markets.local.request import Curve, CurvePoint, CurveRequest
 from controller.markets.local.stage_one import StageOne
 from controller.markets.local.stage_two import JUST_ABOVE, StageTwo
 from controller.planning.decomposition import Splitter
@@ -20,7 +20,7 @@ from controller.site.network import ROOT
 
 _SOLVES, _GROUP_SOLVES = 60, 10  # in each direction
 _WHOLE_UP_TO, _GROUP_DEVICES = 24, 8
-_MOST_POINTS = 40
+_MAX_POINTS = 40
 
 
 def make_curve(request: CurveRequest) -> Curve:
@@ -28,35 +28,35 @@ def make_curve(request: CurveRequest) -> Curve:
     problem = request.problem
     deadline_s = time.monotonic() + problem.limit_s
     if not problem.assets:
-        return Curve(problem.plan("optimal", {}, {}).judged_kw, {}, [])
+        return Curve(problem.plan("optimal", {}, {}).settlement_kw, {}, [])
     groups, tracks = _groups(problem)
     baselines_by_s = time.monotonic() + (deadline_s - time.monotonic()) / 2
     stages = [StageOne(group, _turn(baselines_by_s, (len(groups) - n) / 2)) for n, group in enumerate(groups)]
     tracks |= {name: track for stage in stages for name, track in stage.plan.tracks.items()}
 
-    sides: dict[Direction, list[list[Point]]] = {way: [] for way in Direction}
+    sides: dict[Direction, list[list[CurvePoint]]] = {direction: [] for direction in Direction}
     accuracy_kwh, warnings = dict.fromkeys(Direction, 0.0), []
-    turns = [(stage, way) for stage in stages for way in Direction]
-    for done, (stage, way) in enumerate(turns):
+    turns = [(stage, direction) for stage in stages for direction in Direction]
+    for done, (stage, direction) in enumerate(turns):
         share = len(stage.problem.assets) / sum(len(group.assets) for group in groups)
-        second = StageTwo(stage, replace(request, tolerance_kwh=share * request.tolerance_kwh), way)
+        second = StageTwo(stage, replace(request, tolerance_kwh=share * request.tolerance_kwh), direction)
         try:
             solves = _SOLVES if len(groups) == 1 else _GROUP_SOLVES
             points, unfound_kwh = trace(second, solves, _turn(deadline_s, len(turns) - done))
         except PlanError as error:
-            warnings.append(f"{way.value}: some or all is left out, since {error}; raise control.solve_limit_s")
+            warnings.append(f"{direction.value}: some or all is left out, since {error}; raise control.solve_limit_s")
             continue
-        sides[way].append(points)
-        accuracy_kwh[way] += unfound_kwh
+        sides[direction].append(points)
+        accuracy_kwh[direction] += unfound_kwh
     if len(groups) > 1:
         warnings.append(f"the curve is the sum of {len(groups)} groups of members, so it may offer less than the whole")
     points = []
-    for way, parts in sides.items():
+    for direction, parts in sides.items():
         side, thinned_kwh = _summed(parts, problem.price) if len(groups) > 1 else ([p for ps in parts for p in ps], 0.0)
         points += side
-        accuracy_kwh[way] += thinned_kwh
+        accuracy_kwh[direction] += thinned_kwh
     return Curve(
-        baseline_kw=problem.plan("feasible", tracks, {}).judged_kw,
+        baseline_kw=problem.plan("feasible", tracks, {}).settlement_kw,
         device_kw={name: track.power_kw for name, track in tracks.items()},
         points=points,
         accuracy_kwh=max(accuracy_kwh.values()),
@@ -69,7 +69,7 @@ def _turn(deadline_s: float, turns: float) -> float:
     return time.monotonic() + (deadline_s - time.monotonic()) / max(turns, 1.0)
 
 
-def _groups(problem: Problem) -> tuple[list[Problem], dict[str, Track]]:
+def _groups(problem: Problem) -> tuple[list[Problem], dict[str, Trajectory]]:
     """A large community as small ones, each with its share of the load, the sun, the connections and the promises.
 
     The devices that belong to nobody then keep to the plan. Their tracks are returned too.
@@ -80,15 +80,17 @@ def _groups(problem: Problem) -> tuple[list[Problem], dict[str, Track]]:
     root, tracks = problem.network.nodes[ROOT], {}
     if common := [name for name in root.devices if name in problem.assets]:
         planned = solve_plan(replace(problem, limit_s=problem.limit_s / 3)).tracks
-        tracks, duties = {name: planned[name] for name in common}, problem.duties
+        tracks, obligations = {name: planned[name] for name in common}, problem.obligations
         load_kw = sum((track.power_kw for track in tracks.values()), problem.outlook[root.load])
-        judged_kw = sum(track.power_kw for name, track in tracks.items() if name in duties.metered)
-        shares_kw = {name: kw for name, kw in duties.device_baseline_kw.items() if name not in tracks}
+        settlement_kw = sum(track.power_kw for name, track in tracks.items() if name in obligations.metered)
+        shares_kw = {name: kw for name, kw in obligations.device_baseline_kw.items() if name not in tracks}
         problem = replace(
             problem,
             assets={name: asset for name, asset in problem.assets.items() if name not in tracks},
             outlook=replace(problem.outlook, series={**problem.outlook.series, root.load: load_kw}),
-            duties=replace(duties, baseline_kw=duties.baseline_kw - judged_kw, device_baseline_kw=shares_kw),
+            obligations=replace(
+                obligations, baseline_kw=obligations.baseline_kw - settlement_kw, device_baseline_kw=shares_kw
+            ),
         )
     splitter = Splitter(problem, solve_whole)
     members = sorted(splitter.members, key=lambda node: float(splitter.at_rest_kw[node.name].sum()))
@@ -96,10 +98,10 @@ def _groups(problem: Problem) -> tuple[list[Problem], dict[str, Track]]:
     return [splitter.smaller(tuple(members[first::count]), []) for first in range(count)], tracks
 
 
-def _summed(parts: Sequence[Sequence[Point]], scale: float) -> tuple[list[Point], float]:
+def _summed(parts: Sequence[Sequence[CurvePoint]], scale: float) -> tuple[list[CurvePoint], float]:
     """The groups' curves added at every price. Also returns the most that is lost by keeping only some points."""
-    reached: dict[int, Point] = {}
-    points: list[Point] = []
+    reached: dict[int, CurvePoint] = {}
+    points: list[CurvePoint] = []
     for number, step in sorted(((n, p) for n, part in enumerate(parts) for p in part), key=lambda s: s[1].price):
         reached[number] = step
         if points and step.price <= points[-1].price + JUST_ABOVE * scale:
@@ -107,12 +109,12 @@ def _summed(parts: Sequence[Sequence[Point]], scale: float) -> tuple[list[Point]
         taken = list(reached.values())
         energy_kwh, cost = sum(p.energy_kwh for p in taken), sum(p.cost for p in taken)
         points.append(
-            Point(
+            CurvePoint(
                 step.direction, step.price, energy_kwh, cost, sum(p.moved_kw for p in taken[1:]) + taken[0].moved_kw, {}
             )
         )
     energies_kwh = np.array([0.0, *(point.energy_kwh for point in points)])
-    kept = np.sort(np.argsort(np.append(-np.diff(energies_kwh)[:-1], -np.inf), kind="stable")[:_MOST_POINTS])
+    kept = np.sort(np.argsort(np.append(-np.diff(energies_kwh)[:-1], -np.inf), kind="stable")[:_MAX_POINTS])
     if not points:
         return [], 0.0
     lost_kwh = energies_kwh[kept] - energies_kwh[np.append(0, kept[:-1] + 1)]

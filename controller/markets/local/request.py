@@ -7,7 +7,7 @@ from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
 from controller.planning.problem import Problem
 
-LEAST_KWH = 1e-3
+MIN_KWH = 1e-3
 """A step that adds less is left out."""
 
 
@@ -27,7 +27,7 @@ class CurveRequest:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class CurvePoint:
     """From `price` up to the next point's, the site offers `energy_kwh` in all."""
 
     direction: Direction
@@ -45,14 +45,14 @@ class Point:
 class Curve:
     baseline_kw: Array
     device_kw: Mapping[str, Array]
-    points: Sequence[Point]
+    points: Sequence[CurvePoint]
     """Up and then down, each by rising price."""
     accuracy_kwh: float = 0.0
     """The most that may lie unfound between two points."""
     warnings: Sequence[str] = ()
 
-    def side(self, direction: Direction) -> list[Point]:
+    def side(self, direction: Direction) -> list[CurvePoint]:
         return [point for point in self.points if point.direction is direction]
 
-    def at(self, direction: Direction, price: float) -> Point | None:
+    def at(self, direction: Direction, price: float) -> CurvePoint | None:
         return next((point for point in reversed(self.side(direction)) if point.price <= price), None)

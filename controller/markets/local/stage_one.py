@@ -12,7 +12,7 @@ from controller.domain.mip import Model
 from controller.domain.plan import Plan, PlanError
 from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
-from controller.planning.frequency_capacity import stack
+from controller.planning.frequency_capacity import hold_frequency_capacity
 from controller.planning.holding import hold_awards
 from controller.planning.problem import Problem
 from controller.planning.search import search
@@ -31,9 +31,9 @@ class StageOne:
         slots = len(problem.outlook)
         self.problem = replace(problem, integer_slots=slots).knowing(problem.price, problem.bounds)
         self.site = site = SiteModel(self.problem)
-        stack(site)
-        for way in Direction:
-            hold_awards(site, way, problem.duties.held_kw[way])
+        hold_frequency_capacity(site)
+        for direction in Direction:
+            hold_awards(site, direction, problem.obligations.held_kw[direction])
         solution = search(site.model, problem.price, slots, deadline_s - time.monotonic(), _GAP)
         self.values = solution.values[: site.model.size]
         self.plan = self._plan(self.values)
@@ -84,19 +84,19 @@ class StageOne:
             own = Expr(cost.rows[is_own], cost.cols[is_own], cost.coefs[is_own], np.zeros(1))
             extra[name] = own - own.value(self.values)
         for trade in self.site.trades:
-            most_kw = {name: most.value(self.values) for name, most in trade.most.items()}
-            share = trade.shared.value(self.values) / np.maximum(np.add.reduce(list(most_kw.values())), 1e-12)
+            max_kw = {name: maximum.value(self.values) for name, maximum in trade.maximum.items()}
+            share = trade.shared.value(self.values) / np.maximum(np.add.reduce(list(max_kw.values())), 1e-12)
             parts = []
-            for name, most in trade.most.items():
-                if len(most.cols):
+            for name, maximum in trade.maximum.items():
+                if len(maximum.cols):
                     part = model.variables(len(hours))
-                    model.require(part <= most)
-                elif most.const.any():
-                    part = model.variables(len(hours), high=most.const)
+                    model.require(part <= maximum)
+                elif maximum.const.any():
+                    part = model.variables(len(hours), high=maximum.const)
                 else:
                     continue
                 parts.append(part)
-                lost = ((share * most_kw[name] - part) * (trade.gain * hours)).total()
+                lost = ((share * max_kw[name] - part) * (trade.gain * hours)).total()
                 extra[name] = extra[name] + lost if name in extra else lost
             if parts:
                 model.require(Expr.sum(parts).equals(trade.shared))

@@ -52,7 +52,7 @@ class StageTwo:
         self.first, self.direction, self._model = first, direction, first.model.copy()
         problem, inside = first.problem, request.in_window
         self._window_h = problem.outlook.hours * inside * direction.sign
-        self.moved = first.site.judged - first.plan.judged_kw
+        self.moved = first.site.judged - first.plan.settlement_kw
         self.has_steps = any(step.low.any() for step in self._model.steps)
         strayed = self._keep_near_the_baseline(inside, request.tolerance_kwh)
         if direction is Direction.DOWN:
@@ -102,15 +102,15 @@ class StageTwo:
 
     def _keep_near_the_baseline(self, inside: Mask, tolerance_kwh: float) -> Expr:
         """Eq. 17 and 18. Returns the energy that strays outside the window."""
-        model, outlook, duties = self._model, self.first.problem.outlook, self.first.problem.duties
+        model, outlook, obligations = self._model, self.first.problem.outlook, self.first.problem.obligations
         # The tolerance is spread evenly, unless a device that moves in steps may need an hour's worth at once.
         outside_kw = np.inf if self.has_steps else tolerance_kwh
         parts = {}
-        for way in Direction:
+        for direction in Direction:
             # Capacity that is held is sold already, and an order in its direction would count as a call on it.
-            is_free = np.isnan(duties.baseline_kw) & (duties.held_kw[way] <= 0)
-            most_kw = np.where(inside, np.inf if way is self.direction else 0.0, outside_kw)
-            parts[way] = model.variables(len(inside), high=np.where(is_free, most_kw, 0.0))
+            is_free = np.isnan(obligations.baseline_kw) & (obligations.held_kw[direction] <= 0)
+            max_kw = np.where(inside, np.inf if direction is self.direction else 0.0, outside_kw)
+            parts[direction] = model.variables(len(inside), high=np.where(is_free, max_kw, 0.0))
         model.require(self.moved.equals(parts[Direction.DOWN] - parts[Direction.UP]))
         outside_h = outlook.hours * ~inside
         strayed = Expr.sum(list(parts.values())) * outside_h
@@ -133,7 +133,7 @@ class StageTwo:
     def _energy_of(self, node: str) -> Expr:
         """Eq. 16."""
         problem, blocks = self.first.problem, self.first.site.blocks
-        names = [n for n in problem.network.nodes[node].devices if n in (problem.duties.metered or blocks)]
+        names = [n for n in problem.network.nodes[node].devices if n in (problem.obligations.metered or blocks)]
         powers = (blocks[n].power - self.first.plan.tracks[n].power_kw for n in names if n in blocks)
         return (Expr.sum([Expr.of(np.zeros(len(self.moved))), *powers]) * self._window_h).total()
 

@@ -17,7 +17,7 @@ _TIE = 1e-9  # of the window
 
 
 @dataclass(frozen=True, eq=False)
-class Store:
+class BatteryModel:
     """A battery's window. Energy is counted inside the battery, from the window's floor."""
 
     window_kwh: float
@@ -29,7 +29,7 @@ class Store:
     discharge_efficiency: float
 
 
-def best_swings(store: Store, demand_kwh: Array) -> Array:
+def best_swings(store: BatteryModel, demand_kwh: Array) -> Array:
     """The energy at the terminals, positive when charged. Both arrays are by step and then by scenario."""
     if store.window_kwh <= 0:
         return np.zeros_like(demand_kwh)
@@ -37,20 +37,20 @@ def best_swings(store: Store, demand_kwh: Array) -> Array:
     return np.hstack([_follow(store, batch, _values(store, batch)) for batch in batches])
 
 
-def _reserve_kwh(store: Store, change_kwh: Array, demand_kwh: Array) -> Array:
+def _reserve_kwh(store: BatteryModel, change_kwh: Array, demand_kwh: Array) -> Array:
     up_kwh = -change_kwh * store.discharge_efficiency - demand_kwh
     reserve_kwh: Array = np.maximum(change_kwh.clip(0.0) / store.charge_efficiency, up_kwh)
     return reserve_kwh
 
 
-def _place(store: Store, stored_kwh: Array) -> tuple[Index, Array]:
+def _place(store: BatteryModel, stored_kwh: Array) -> tuple[Index, Array]:
     """The level below, and the share of the way to the next."""
     position = stored_kwh / store.window_kwh * (_LEVELS - 1)
     below = position.astype(np.intp).clip(0, _LEVELS - 2)
     return below, position - below
 
 
-def _values(store: Store, demand_kwh: Array) -> list[Array]:
+def _values(store: BatteryModel, demand_kwh: Array) -> list[Array]:
     """After each step: the reserve that is still to be had, by level and scenario."""
     levels_kwh = np.linspace(0.0, store.window_kwh, _LEVELS)
     values = [np.zeros((_LEVELS, demand_kwh.shape[1]))]
@@ -77,7 +77,7 @@ def _trailing_max(values: Array, reach: int) -> Array:
     return best
 
 
-def _follow(store: Store, demand_kwh: Array, values: list[Array]) -> Array:
+def _follow(store: BatteryModel, demand_kwh: Array, values: list[Array]) -> Array:
     """The stored energy is not rounded to a level here, so every schedule can really be run."""
     falling_kwh, scenarios = np.linspace(store.window_kwh, 0.0, _LEVELS), np.arange(demand_kwh.shape[1])
     stored_kwh, changes_kwh = np.full(len(scenarios), store.start_kwh), np.zeros_like(demand_kwh)

@@ -7,17 +7,17 @@ import numpy as np
 
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
-from controller.domain.commitments import Commitment, Direction, Terms
-from controller.domain.plan import Track
+from controller.domain.commitments import Commitment, Direction, ReserveRequest
+from controller.domain.plan import Trajectory
 from controller.markets.offers.volume import WorstCases, still_deliverable_kw, sure_kw
 from controller.planning.problem import Problem
 from controller.site.reserves import MfrrTable
 
-_LEAST_OF_ERROR, _LEAST_OF_RANGE = 0.25, 0.1
+_MIN_OF_ERROR, _MIN_OF_RANGE = 0.25, 0.1
 
 
 @dataclass(frozen=True, slots=True)
-class BidAnswer:
+class EnergyBidAnswer:
     """Each direction's volume, and what a kWh of it costs where the model could tell."""
 
     power_kw: Mapping[Direction, float]
@@ -27,7 +27,7 @@ class BidAnswer:
 
 
 @dataclass(frozen=True, eq=False)
-class BidRequest:
+class EnergyBidRequest:
     """The site as it is known when the bids are renewed."""
 
     problem: Problem
@@ -37,8 +37,8 @@ class BidRequest:
     baseline_kw: float
     planned_kw: Array
     """The judged power of the plan in force."""
-    tracks: Mapping[str, Track]
-    calls: Mapping[Direction, Terms]
+    tracks: Mapping[str, Trajectory]
+    calls: Mapping[Direction, ReserveRequest]
     """The most that may be bid."""
     cases: WorstCases
     doubts_closed: bool
@@ -48,31 +48,39 @@ class BidRequest:
     def start_s(self) -> int:
         return slot_of(self.problem.outlook.edges_s[self.slot])
 
-    def volumes(self) -> BidAnswer:
+    def volumes(self) -> EnergyBidAnswer:
         """The answer, as far as it needs no solver."""
-        power_kw = {way: self._volume_kw(call) for way, call in self.calls.items()}
+        power_kw = {direction: self._volume_kw(call) for direction, call in self.calls.items()}
         lost_kw: dict[tuple[int, Direction], float] = {}
-        for way, calls in self.cases.closed.items() if self.doubts_closed else ():
+        for direction, calls in self.cases.closed.items() if self.doubts_closed else ():
             left_kw = still_deliverable_kw(calls, self.cases.situation, self.rules.offer.step_kw)
-            lost_kw |= {(int(c.terms.start_s), way): c.power_kw - kw for c, kw in zip(calls, left_kw, strict=True)}
-        return BidAnswer({way: float(kw) for way, kw in power_kw.items()}, lost_kw)
+            lost_kw |= {
+                (int(c.request.start_s), direction): c.power_kw - kw for c, kw in zip(calls, left_kw, strict=True)
+            }
+        return EnergyBidAnswer({direction: float(kw) for direction, kw in power_kw.items()}, lost_kw)
 
-    def _volume_kw(self, call: Terms) -> float:
+    def _volume_kw(self, call: ReserveRequest) -> float:
         """An award is bid whatever follows. Anything beyond it takes only what the next slots leave."""
         if not call.power_kw:
             return 0.0
-        least_kw, own_kw = self._least_kw(call.direction), float(self.problem.duties.held_kw[call.direction][self.slot])
-        power_kw = sure_kw(call, self.cases, self.rules, least_kw, self._later_claims(call))
+        min_kw, own_kw = (
+            self._min_kw(call.direction),
+            float(self.problem.obligations.held_kw[call.direction][self.slot]),
+        )
+        power_kw = sure_kw(call, self.cases, self.rules, min_kw, self._later_claims(call))
         if power_kw < own_kw:
-            return sure_kw(replace(call, power_kw=min(call.power_kw, own_kw)), self.cases, self.rules, least_kw)
+            return sure_kw(replace(call, power_kw=min(call.power_kw, own_kw)), self.cases, self.rules, min_kw)
         return power_kw
 
-    def _later_claims(self, call: Terms) -> list[Commitment]:
+    def _later_claims(self, call: ReserveRequest) -> list[Commitment]:
         """The next slot's award, and the baselines that are set while plans still hold this bid.
 
         Otherwise bids that are never called would keep the stores from their own work.
         """
-        situation, held_kw = self.cases.situation, np.append(self.problem.duties.held_kw[call.direction], [0.0, 0.0])
+        situation, held_kw = (
+            self.cases.situation,
+            np.append(self.problem.obligations.held_kw[call.direction], [0.0, 0.0]),
+        )
         next_kw = float(held_kw[self.slot + round((call.end_s - call.start_s) / SLOT_S)])
         following = replace(call, id="next", start_s=call.end_s, end_s=call.end_s + SLOT_S)
         end_s = min(float(situation.outlook.edges_s[-1]), max(situation.baseline_kw) + SLOT_S)
@@ -80,10 +88,10 @@ class BidRequest:
         claims = [Commitment(planned, situation.now_s, "accepted", 0.0)]
         return claims + [Commitment(following, situation.now_s, "accepted", next_kw)] * (next_kw > 0)
 
-    def _least_kw(self, direction: Direction) -> float:
+    def _min_kw(self, direction: Direction) -> float:
         """A small bid's tolerance would be lost in the load's movement, or in the ramp of a large call beside it."""
         error_kw = max(float(kw[self.slot]) for kw in self.cases.error_kw.values())
-        least_kw = max(_LEAST_OF_ERROR * error_kw, _LEAST_OF_RANGE * self.problem.trimming_kw)
-        if awarded_kw := float(self.problem.duties.held_kw[direction][self.slot]):
-            least_kw = min(least_kw, awarded_kw)
-        return max(least_kw, self.rules.offer.least_kw)
+        min_kw = max(_MIN_OF_ERROR * error_kw, _MIN_OF_RANGE * self.problem.trimming_kw)
+        if awarded_kw := float(self.problem.obligations.held_kw[direction][self.slot]):
+            min_kw = min(min_kw, awarded_kw)
+        return max(min_kw, self.rules.offer.smallest_bid_kw)

@@ -17,7 +17,7 @@ from controller.domain.mip import Model
 from controller.domain.plan import PlanError
 from controller.planning.bids import value_readiness
 from controller.planning.formulation import SiteModel
-from controller.planning.frequency_capacity import stack
+from controller.planning.frequency_capacity import hold_frequency_capacity
 from controller.planning.holding import hold_awards
 from controller.planning.problem import Problem
 from controller.planning.search import objective
@@ -31,15 +31,15 @@ def call_costs(
 
     `planned_kw` is the judged power without the call, which is frozen up to `slot`.
     """
-    called_kw = {way: power_kw for way, power_kw in called_kw.items() if power_kw > 0}
+    called_kw = {direction: power_kw for direction, power_kw in called_kw.items() if power_kw > 0}
     if not called_kw or problem.is_large:
         return {}
     site, deadline_s = _frozen_before(problem, planned_kw, slot), time.monotonic() + problem.limit_s
     costs = objective(site.model, problem.price)
 
-    def solve(judged_kw: float, start: Solution | None) -> Solution:
+    def solve(settlement_kw: float, start: Solution | None) -> Solution:
         model = site.model.copy()
-        model.require(site.judged[slot : slot + 1].equals(judged_kw))
+        model.require(site.judged[slot : slot + 1].equals(settlement_kw))
         return solve_relaxed(model, costs, deadline_s - time.monotonic(), start)
 
     try:
@@ -47,27 +47,27 @@ def call_costs(
     except PlanError:
         return {}
     found = {}
-    for way, power_kw in called_kw.items():
+    for direction, power_kw in called_kw.items():
         try:
-            called = solve(baseline_kw + way.sign * power_kw, uncalled)
+            called = solve(baseline_kw + direction.sign * power_kw, uncalled)
         except PlanError:
             continue
         cost = _cost(site.model, called, problem.price) - _cost(site.model, uncalled, problem.price)
-        found[way] = cost / (power_kw * float(problem.outlook.hours[slot]))
-    return {way: cost for way, cost in found.items() if math.isfinite(cost)}
+        found[direction] = cost / (power_kw * float(problem.outlook.hours[slot]))
+    return {direction: cost for direction, cost in found.items() if math.isfinite(cost)}
 
 
 def _frozen_before(problem: Problem, planned_kw: Array, slot: int) -> SiteModel:
     """The plan's model, free from `slot` on to recover for the awards that follow."""
-    duties, index = problem.duties, np.arange(len(problem.outlook))
-    baseline_kw = np.where(index < slot, planned_kw - duties.ordered_kw, duties.baseline_kw)
+    obligations, index = problem.obligations, np.arange(len(problem.outlook))
+    baseline_kw = np.where(index < slot, planned_kw - obligations.ordered_kw, obligations.baseline_kw)
     baseline_kw[slot] = np.nan
-    duties = replace(duties, baseline_kw=baseline_kw, bid_kw={}, error_kw={}, rebound=())
-    site = SiteModel(replace(problem, duties=duties).knowing(problem.price, problem.bounds))
-    stack(site)
+    obligations = replace(obligations, baseline_kw=baseline_kw, bid_kw={}, error_kw={}, rebound=())
+    site = SiteModel(replace(problem, obligations=obligations).knowing(problem.price, problem.bounds))
+    hold_frequency_capacity(site)
     value_readiness(site)
-    for way in Direction:
-        hold_awards(site, way, duties.held_kw[way] * (index > slot), margin=0.0)
+    for direction in Direction:
+        hold_awards(site, direction, obligations.held_kw[direction] * (index > slot), margin=0.0)
     return site
 
 

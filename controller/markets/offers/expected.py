@@ -14,7 +14,7 @@ from controller.assets.ev.asset import Charger
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.plan import Plan
-from controller.markets.offers.battery_dp import Store, best_swings
+from controller.markets.offers.battery_dp import BatteryModel, best_swings
 from controller.markets.offers.request import OfferRequest, Quantities
 from controller.planning.problem import Problem
 from controller.planning.solve import solve_plan
@@ -78,7 +78,7 @@ def _steady_kw(problem: Problem, charger: Charger) -> Array:
     return power_kw
 
 
-def _pooled(request: OfferRequest, plan: Plan, slot_hours: Array) -> Store:
+def _pooled(request: OfferRequest, plan: Plan, slot_hours: Array) -> BatteryModel:
     """All batteries as the paper's one. They rest between blocks."""
     problem, first = request.problem, int((request.block >= 0).argmax())
     low_soc, high_soc = request.rules.offer.soc_window or (0.0, 1.0)
@@ -99,4 +99,4 @@ def _pooled(request: OfferRequest, plan: Plan, slot_hours: Array) -> Store:
         taken_kwh += own_kwh / spec.charge_efficiency
         given_kwh += own_kwh * spec.discharge_efficiency
     efficiencies = (window_kwh / taken_kwh, given_kwh / window_kwh) if window_kwh else (1.0, 1.0)
-    return Store(window_kwh, start_kwh, rise_kwh, fall_kwh, *efficiencies)
+    return BatteryModel(window_kwh, start_kwh, rise_kwh, fall_kwh, *efficiencies)

@@ -21,12 +21,14 @@ from controller.markets.offers.request import OfferRequest
 from controller.planning.holding import runs
 
 
-class Terms:
+class Segments:
     """The horizon in stretches of at most an hour, over which a device's share stays the same."""
 
     def __init__(self, request: OfferRequest) -> None:
-        self._request, outlook, day = request, request.problem.outlook, request.problem.duties.day
-        self.of_slot = runs(request.block, day, outlook.edges_s[:-1] // HOUR_S, request.problem.duties.between_orders)
+        self._request, outlook, day = request, request.problem.outlook, request.problem.obligations.day
+        self.of_slot = runs(
+            request.block, day, outlook.edges_s[:-1] // HOUR_S, request.problem.obligations.between_orders
+        )
         self.first_slot: Index = np.flatnonzero(np.diff(self.of_slot, prepend=-1))
         self.hours: Array = np.bincount(self.of_slot, outlook.hours).astype(np.float64)
         self.day: Index = day[self.first_slot]
@@ -42,7 +44,7 @@ class Terms:
         return means
 
     def budget_h(self, direction: Direction) -> Array:
-        return self._request.problem.duties.call_hours[direction][self.first_slot]
+        return self._request.problem.obligations.call_hours[direction][self.first_slot]
 
     @cached_property
     def is_recent(self) -> Mask:
@@ -66,12 +68,19 @@ class Exposure:
 
 
 def expose(
-    model: Model, terms: Terms, direction: Direction, sells: Mask, can_move: Mask, round_trip: float, *, counts: bool
+    model: Model,
+    segments: Segments,
+    direction: Direction,
+    sells: Mask,
+    can_move: Mask,
+    round_trip: float,
+    *,
+    counts: bool,
 ) -> Exposure:
     """`sells` are the terms in which the device has a share. Only with `counts` has the share a counted part."""
-    count, hours, is_recent = len(terms), terms.hours, terms.is_recent
-    same_day: Mask = terms.day[:, None] == terms.day
-    is_dawn = np.diff(terms.day, prepend=terms.day[0]) != 0
+    count, hours, is_recent = len(segments), segments.hours, segments.is_recent
+    same_day: Mask = segments.day[:, None] == segments.day
+    is_dawn = np.diff(segments.day, prepend=segments.day[0]) != 0
     may_owe = np.logical_or.accumulate(sells)
     may_repay = can_move & np.append(((sells & ~is_recent) & np.tri(count, dtype=bool)).any(axis=1)[1:], False)
 
@@ -82,7 +91,7 @@ def expose(
         model.require(left[where] >= 0.0)
 
     level, budgeted, repaid = variables(sells), variables(may_owe), variables(may_repay)
-    callable_h = np.minimum(terms.budget_h(direction), np.tril(same_day) @ (hours * sells))
+    callable_h = np.minimum(segments.budget_h(direction), np.tril(same_day) @ (hours * sells))
     later, earlier = np.nonzero(is_recent & same_day & sells)
     model.require(budgeted.picked(later) >= level.picked(earlier) * callable_h[later])
     require(budgeted - (budgeted - repaid * (hours * round_trip)).previous(0.0), may_owe & ~is_dawn)

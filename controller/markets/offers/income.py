@@ -58,10 +58,10 @@ def _spread(site: SiteModel, device: str) -> Array:
     return (outlook["buy"] - outlook["sell"]).clip(0.0)
 
 
-def lot_rate(request: OfferRequest, lot: str) -> Array:
+def product_rate(request: OfferRequest, product: str) -> Array:
     """The income from a kW of a frequency product for an hour, less the wear and the losses of its mean activation."""
     problem, cost = request.problem, 0.0
-    for name, shares in problem.stack_shares.items():
+    for name, shares in problem.battery_shares.items():
         asset, usual = problem.assets[name], abs(float(np.mean(problem.outlook_of(name)["buy"])))
-        cost += shares.get(lot, 0.0) * (asset.wear_per_kwh + usual * (1 / asset.round_trip - 1) / 2)
-    return request.lot_price[lot] - problem.duties.lots[lot].product.activation_ratio * cost
+        cost += shares.get(product, 0.0) * (asset.wear_per_kwh + usual * (1 / asset.round_trip - 1) / 2)
+    return request.product_price[product] - problem.obligations.products[product].rules.activation_ratio * cost

@@ -30,8 +30,8 @@ class Leftover:
             site.model.require(site.blocks[name].power[known].equals(above - below + planned_kw[name][known]))
             site.model.penalise((above + below) * problem.outlook.hours[known], Penalty.HOLD)
         for name in site.blocks:
-            for way in Direction:
-                site.spare_kwh(name, way)
+            for direction in Direction:
+                site.spare_kwh(name, direction)
         self._values = search(site.model, problem.price, 0, problem.limit_s, _ANY_GAP).values
 
     def model(self) -> SiteModel:
@@ -41,13 +41,15 @@ class Leftover:
             return Expr.of(expr.value(self._values))
 
         site, solved = copy(self._site), self._site
-        site.model, site.reserved_kw = Model(), {way: {} for way in Direction}
+        site.model, site.reserved_kw = Model(), {direction: {} for direction in Direction}
         site.blocks = {
             n: replace(b, power=fixed(b.power), level=b.level and fixed(b.level)) for n, b in solved.blocks.items()
         }
         site.spares = {key: Expr.of(spare.value(self._values).clip(0.0)) for key, spare in solved.spares.items()}
         site.flows = {name: fixed(flow) for name, flow in solved.flows.items()}
-        site.phases = [replace(p, room={way: fixed(room) for way, room in p.room.items()}) for p in solved.phases]
+        site.phases = [
+            replace(p, room={direction: fixed(room) for direction, room in p.room.items()}) for p in solved.phases
+        ]
         site.grid, site.judged, site.taken = fixed(solved.grid), fixed(solved.judged), fixed(solved.taken)
         site.off_baseline_kwh = fixed(solved.off_baseline_kwh)
         return site

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from controller.markets.offers.bid_request import BidAnswer, BidRequest
+from controller.markets.offers.bid_request import EnergyBidAnswer, EnergyBidRequest
 from controller.markets.offers.call_cost import call_costs
 from controller.markets.offers.capacity_price import priced, priced_offer
 from controller.markets.offers.expected import expected_quantities
@@ -19,7 +19,7 @@ def make_offer(request: OfferRequest) -> Quantities:
     return priced_offer(request, firm_quantities)
 
 
-def make_bids(request: BidRequest) -> BidAnswer:
+def make_bids(request: EnergyBidRequest) -> EnergyBidAnswer:
     answer = request.volumes()
     costs = call_costs(request.problem, request.planned_kw, request.slot, answer.power_kw, request.baseline_kw)
     return replace(answer, cost=costs)

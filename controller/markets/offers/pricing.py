@@ -7,7 +7,7 @@ import numpy as np
 from controller.assets.battery.asset import Battery
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
-from controller.domain.plan import Track
+from controller.domain.plan import Trajectory
 from controller.planning.problem import Problem
 from controller.series.catalogue import REFERENCE_PRICE
 from controller.site.model import Site
@@ -33,16 +33,16 @@ def estimated_costs(problem: Problem, direction: Direction, baseline_kw: Array, 
     return costs
 
 
-def scarcity(problem: Problem, tracks: Mapping[str, Track], direction: Direction) -> Array:
+def scarcity(problem: Problem, tracks: Mapping[str, Trajectory], direction: Direction) -> Array:
     """Per kWh in each slot. The plan knows of no later calls, which a store that has run low could not take."""
-    spare_kwh = {way: np.zeros(len(problem.outlook)) for way in Direction}
+    spare_kwh = {side: np.zeros(len(problem.outlook)) for side in Direction}
     for battery in _batteries(problem):
         track = tracks.get(battery.id)
         soc = np.full(len(problem.outlook), problem.states[battery.id].level)
         if track is not None and track.level is not None:
             soc[1:] = track.level[:-1]
-        for way in Direction:
-            spare_kwh[way] += battery.spare_kwh(soc, way).clip(0.0)
+        for side in Direction:
+            spare_kwh[side] += battery.spare_kwh(soc, side).clip(0.0)
     whole_kwh = spare_kwh[direction] + spare_kwh[direction.opposite]
     used = np.divide(spare_kwh[direction.opposite], whole_kwh, out=np.zeros(len(whole_kwh)), where=whole_kwh > 0)
     premium: Array = _SCARCITY * float(np.abs(problem.outlook["buy"]).mean()) * used**2
@@ -52,13 +52,13 @@ def scarcity(problem: Problem, tracks: Mapping[str, Track], direction: Direction
 def bid_prices(site: Site, problem: Problem, direction: Direction, costs: Array) -> Array:
     """Per kWh. The provider is paid the price of an up bid, and pays the price of a down bid."""
     rules, outlook = site.mfrr, problem.outlook
-    least = max(rules.cim.energy_price or 0.0, 0.0) if rules.cim else 0.0
+    minimum = max(rules.cim.energy_price or 0.0, 0.0) if rules.cim else 0.0
     reference = outlook[REFERENCE_PRICE if REFERENCE_PRICE in outlook.series else None]
     if (is_guessed := outlook.guessed.get(REFERENCE_PRICE)) is not None:  # the selling price may be the better guess
         safer = np.maximum if direction is Direction.UP else np.minimum
         reference = np.where(is_guessed, safer(reference, outlook["sell"]), reference)
     limit = rules.price_limit(site.site.currency)
-    prices: Array = (reference - direction.sign * np.maximum(costs, least)).clip(-limit, limit).round(5) + 0.0
+    prices: Array = (reference - direction.sign * np.maximum(costs, minimum)).clip(-limit, limit).round(5) + 0.0
     return prices
 
 

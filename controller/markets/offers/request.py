@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from controller.domain.arrays import Array, Index, Mask
 from controller.domain.commitments import Direction
-from controller.domain.plan import Track
+from controller.domain.plan import Trajectory
 from controller.planning.problem import Problem
 from controller.site.reserves import MfrrTable
 
@@ -22,12 +22,12 @@ class OfferRequest:
     """The standard deviation of the error in load less PV."""
     capacity_price: Mapping[Direction, Array]
     energy_price: Mapping[Direction, Array]
-    lot_price: Mapping[str, Array] = field(default_factory=dict)
+    product_price: Mapping[str, Array] = field(default_factory=dict)
     is_open: Mask | None = None
     """Where the offer may still rise."""
     planned_kw: Mapping[str, Array] | None = None
     """Devices' powers that the offer may not change, and NaN where it may."""
-    most_kw: Mapping[Direction, Array] = field(default_factory=dict)
+    max_kw: Mapping[Direction, Array] = field(default_factory=dict)
     """A limit on the offer, where one is wanted."""
 
     @property
@@ -50,9 +50,9 @@ class Quantities:
     power_kw: Mapping[Direction, Array]
     holding_cost: float | None = None
     """What keeping it at hand adds to the site's bill and wear."""
-    stack_kw: Mapping[str, Array] = field(default_factory=dict)
+    frequency_capacity_kw: Mapping[str, Array] = field(default_factory=dict)
     """By lot, on top of what was promised before."""
-    tracks: Mapping[str, Track] = field(default_factory=dict)
+    tracks: Mapping[str, Trajectory] = field(default_factory=dict)
     """The devices' part in the baseline."""
     call_cost: Mapping[Direction, Array] = field(default_factory=dict)
     """Per kWh called, where the model was asked. Otherwise it is estimated."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.assets.base import Bounds
 from controller.domain.arrays import Array, Mask
-from controller.markets.offers.exposure import Terms
+from controller.markets.offers.exposure import Segments
 
 _ZERO_KW = 1e-4
 
@@ -19,23 +19,23 @@ class Running:
     is_off: Mask
 
 
-def running_of(power_kw: Array, bounds: Bounds, terms: Terms, *, may_pool: bool) -> Running:
+def running_of(power_kw: Array, bounds: Bounds, segments: Segments, *, may_pool: bool) -> Running:
     """From a relaxed plan. With `may_pool`, a car's trickles are gathered into whole terms at its least current."""
     assert bounds.min_on_kw is not None
-    is_on = ~terms.any((power_kw < bounds.min_on_kw - _ZERO_KW) | (bounds.high_kw <= 0))
-    is_off = ~terms.any(power_kw > _ZERO_KW)
+    is_on = ~segments.any((power_kw < bounds.min_on_kw - _ZERO_KW) | (bounds.high_kw <= 0))
+    is_off = ~segments.any(power_kw > _ZERO_KW)
     if not may_pool:
         return Running(is_on, is_off)
-    is_there, owed_kwh = ~terms.any(bounds.high_kw <= 0), 0.0
-    planned_kwh, least_kwh = (terms.mean(kw) * terms.hours for kw in (power_kw, bounds.min_on_kw))
+    is_there, owed_kwh = ~segments.any(bounds.high_kw <= 0), 0.0
+    planned_kwh, min_kwh = (segments.mean(kw) * segments.hours for kw in (power_kw, bounds.min_on_kw))
     is_between = is_there & ~is_on & ~is_off
-    for term in range(len(terms)):
-        owed_kwh = (owed_kwh + planned_kwh[term] * is_between[term]) * is_there[term]
-        if is_between[term]:
-            stay_ends = term + int(np.argmin(np.append(is_there[term:], False)))
-            coming_kwh = float((planned_kwh * is_between)[term + 1 : stay_ends].sum())
-            is_on[term] = owed_kwh >= least_kwh[term] / 2 and owed_kwh + coming_kwh >= least_kwh[term]
-            owed_kwh -= least_kwh[term] * is_on[term]
+    for segment in range(len(segments)):
+        owed_kwh = (owed_kwh + planned_kwh[segment] * is_between[segment]) * is_there[segment]
+        if is_between[segment]:
+            stay_ends = segment + int(np.argmin(np.append(is_there[segment:], False)))
+            coming_kwh = float((planned_kwh * is_between)[segment + 1 : stay_ends].sum())
+            is_on[segment] = owed_kwh >= min_kwh[segment] / 2 and owed_kwh + coming_kwh >= min_kwh[segment]
+            owed_kwh -= min_kwh[segment] * is_on[segment]
     stay = np.cumsum(~is_there)
     has_a_run = np.bincount(stay, is_on)[stay] > 0  # which takes up what the rounding left over
     return Running(is_on, is_off | (is_between & ~is_on & has_a_run))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from controller.control.allocation import has_a_trimmer
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S
-from controller.domain.commitments import Commitment, Direction, Terms
+from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.markets.reserves.capability import Situation, deliverable_kw, overshoots
 from controller.site.network import ROOT
 from controller.site.reserves import MfrrTable
@@ -44,18 +44,18 @@ class WorstCases:
         )
 
 
-def call_on(direction: Direction, start_s: float, power_kw: float, rules: MfrrTable) -> Terms:
+def call_on(direction: Direction, start_s: float, power_kw: float, rules: MfrrTable) -> ReserveRequest:
     """The longest order that a bid can bring."""
     end_s = start_s + SLOT_S * (2 if rules.is_direct else 1)
-    return Terms("order", f"bid {start_s:.0f}", 1, direction, power_kw, start_s, end_s, rules.ramp_s)
+    return ReserveRequest("order", f"bid {start_s:.0f}", 1, direction, power_kw, start_s, end_s, rules.ramp_s)
 
 
 def sure_kw(
-    call: Terms, cases: WorstCases, rules: MfrrTable, least_kw: float, claims: Sequence[Commitment] = ()
+    call: ReserveRequest, cases: WorstCases, rules: MfrrTable, min_kw: float, claims: Sequence[Commitment] = ()
 ) -> float:
-    """The most of `call` that can be bid beside `claims`, in whole steps, or zero if that is less than `least_kw`."""
-    step_kw, way = rules.offer.step_kw, call.direction
-    hardest = cases.all_called(way, cases.against(way, call.last_s))
+    """The most of `call` that can be bid beside `claims`, in whole steps, or zero if that is less than `min_kw`."""
+    step_kw, direction = rules.offer.step_kw, call.direction
+    hardest = cases.all_called(direction, cases.against(direction, call.last_s))
     # With nothing smooth to trim them, stepped devices follow the ramps by switching on and off.
     can_trim = has_a_trimmer(hardest.assets[name] for name in hardest.states)
     hardest = replace(hardest, is_bid=not can_trim)
@@ -68,13 +68,13 @@ def sure_kw(
     # Whatever hinders the other direction pushes the meter beyond this one's target. A stepped device may pause
     # against an error, but must land on its steps without one.
     pushed = [
-        replace(cases.against(way.opposite, call.last_s), is_bid=True),
-        cases.all_called(way.opposite, cases.situation),
+        replace(cases.against(direction.opposite, call.last_s), is_bid=True),
+        cases.all_called(direction.opposite, cases.situation),
     ]
     # A step that nothing can trim is bid a little higher, so that errors either way share the tolerance.
     for power_kw in (reach_kw, min(reach_kw / (1 - rules.tolerance / 2), call.power_kw)):
         power_kw = whole_steps(power_kw, step_kw)
-        if power_kw < least_kw - 1e-9:
+        if power_kw < min_kw - 1e-9:
             return 0.0
         if not any(overshoots(replace(call, power_kw=power_kw), situation) for situation in pushed):
             return power_kw
@@ -85,7 +85,7 @@ def still_deliverable_kw(calls: Sequence[Commitment], situation: Situation, step
     """What is left of each closed bid of one direction, after the orders in force and the bids before it."""
     situation, left_kw = replace(situation, is_bid=True), []
     for call in calls:
-        power_kw = deliverable_kw(call.terms, situation, step_kw / 2)
+        power_kw = deliverable_kw(call.request, situation, step_kw / 2)
         left_kw.append(power_kw if power_kw == call.power_kw else whole_steps(power_kw, step_kw))
         situation = replace(situation, orders=[*situation.orders, replace(call, power_kw=left_kw[-1])])
     return left_kw

@@ -10,10 +10,10 @@ import numpy as np
 
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import DAY_S, SLOT_S, slot_of
-from controller.domain.commitments import Terms
+from controller.domain.commitments import ReserveRequest
 from controller.domain.plan import Plan
-from controller.markets.reserves.past_power import Past
-from controller.planning.obligations import Reference
+from controller.markets.reserves.past_power import PastPower
+from controller.planning.obligations import BaselineFormula
 from controller.site.reserves import MfrrTable
 
 _KEPT_S = 3 * DAY_S
@@ -36,7 +36,7 @@ class Baseline:
     what the method makes of the past.
     """
 
-    def __init__(self, rules: MfrrTable, past: Past, slots: Iterable[BaselineSlot] = ()) -> None:
+    def __init__(self, rules: MfrrTable, past: PastPower, slots: Iterable[BaselineSlot] = ()) -> None:
         self.method, self._past, self._notice_s = rules.baseline, past, _NOTICE * rules.ramp_s
         self.gate_s = rules.gate_minutes * 60 if self.method == "schedule" else 0.0
         # A call with its ramps can spoil two half-hours, so calls an hour apart still share one rectangle.
@@ -55,14 +55,14 @@ class Baseline:
         """For a pinned slot, the start of the half-hour that its rectangle is taken from."""
         self._changed: dict[int, BaselineSlot] = {}
 
-    def pin(self, terms: Terms, now_s: float, undo: ExitStack | None = None) -> None:
+    def pin(self, request: ReserveRequest, now_s: float, undo: ExitStack | None = None) -> None:
         """Freeze the slots that an order reaches. They stay frozen if it is cancelled."""
-        fresh = [start_s for start_s in slots_of(terms, now_s) if start_s not in self._pinned]
+        fresh = [start_s for start_s in slots_of(request, now_s) if start_s not in self._pinned]
         if undo is not None:
             undo.callback(self._unpin, fresh, dict(self._rectangles), now_s)
         self._pinned.update(fresh)
         if self.method == "rectangle":
-            self._rectangles |= dict.fromkeys(fresh, self._half_hour_before(terms.start_s))
+            self._rectangles |= dict.fromkeys(fresh, self._half_hour_before(request.start_s))
             for start_s, first_s in self._rectangles.items():
                 if start_s + SLOT_S > now_s:  # this order may have spoilt the half-hour of one that came before it
                     self._rectangles[start_s] = self._unspoilt(first_s)
@@ -90,13 +90,13 @@ class Baseline:
         """Freeze slots that no order need reach."""
         self._pinned.update(starts_s)
 
-    def as_if_pinned(self, terms: Terms, now_s: float) -> "Baseline":
+    def as_if_pinned(self, request: ReserveRequest, now_s: float) -> "Baseline":
         """What an order would be judged by. This baseline is left as it is."""
         if self.method != "rectangle":
             return self
         twin = copy(self)
         vars(twin).update({name: copy(value) for name, value in vars(self).items() if isinstance(value, dict | set)})
-        twin.pin(terms, now_s)
+        twin.pin(request, now_s)
         return twin
 
     def reopen(self, now_s: float, until_s: float) -> None:
@@ -105,9 +105,9 @@ class Baseline:
             self._blind.remove(start_s)
             self._reopened.add(start_s)
 
-    def covers(self, terms: Terms, now_s: float) -> bool:
+    def covers(self, request: ReserveRequest, now_s: float) -> bool:
         last_s = next(reversed(self._planned_kw), math.inf)  # an agreed day may reach further than the plan
-        return all(start_s in self.slots and start_s <= last_s for start_s in slots_of(terms, now_s))
+        return all(start_s in self.slots and start_s <= last_s for start_s in slots_of(request, now_s))
 
     def is_frozen(self, start_s: int, now_s: float) -> bool:
         is_inside_gate = self.gate_s > 0 and start_s < now_s + self.gate_s and start_s not in self._reopened
@@ -139,7 +139,7 @@ class Baseline:
                 shares_kw.setdefault(name, np.zeros(len(starts_s)))[index] = power_kw
         return shares_kw
 
-    def reference(self, starts_s: Array) -> Reference | None:
+    def reference(self, starts_s: Array) -> BaselineFormula | None:
         """How the slots that are still free will be judged. None for a schedule, which is the plan itself."""
         if self.method == "schedule":
             return None
@@ -159,12 +159,12 @@ class Baseline:
             else:
                 past_kw = self._from_past_kw(start_s)
                 known_kw[index], is_free[index] = past_kw or 0.0, past_kw is not None
-        return Reference(known_kw, weights, is_free, self._chain_slots if self.method == "rectangle" else 0)
+        return BaselineFormula(known_kw, weights, is_free, self._chain_slots if self.method == "rectangle" else 0)
 
     def follow(self, plan: Plan, now_s: float, *, is_blind: bool = False) -> None:
         """Take a new plan's power wherever that is still allowed."""
         powers = {name: track.power_kw.round(4).tolist() for name, track in plan.tracks.items()}
-        self._planned_kw = dict(zip(map(slot_of, plan.edges_s.tolist()), plan.judged_kw.tolist(), strict=False))
+        self._planned_kw = dict(zip(map(slot_of, plan.edges_s.tolist()), plan.settlement_kw.tolist(), strict=False))
         for index, (start_s, planned_kw) in enumerate(self._planned_kw.items()):
             if start_s + SLOT_S > now_s and not self.is_frozen(start_s, now_s):
                 past_kw = self._from_past_kw(start_s)
@@ -223,6 +223,6 @@ class Baseline:
             self.stand_ins.discard(start_s)
 
 
-def slots_of(terms: Terms, now_s: float) -> range:
-    """The starts of the slots that `terms` reach from now on."""
-    return range(slot_of(max(terms.first_s, now_s)), int(np.ceil(terms.last_s)), SLOT_S)
+def slots_of(request: ReserveRequest, now_s: float) -> range:
+    """The starts of the slots that `request` reach from now on."""
+    return range(slot_of(max(request.first_s, now_s)), int(np.ceil(request.last_s)), SLOT_S)

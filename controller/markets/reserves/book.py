@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.domain.arrays import Array
 from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, to_text
-from controller.domain.commitments import MFRR, Commitment, Direction, Kind, Order, Terms, ordered_kw
+from controller.domain.commitments import MFRR, Commitment, Direction, Kind, Order, ReserveRequest, ordered_kw
 
 KEPT_S = 2 * DAY_S
 """How long after its end a repeat is still recognised. Later it is rejected for having ended."""
@@ -14,7 +14,7 @@ _BESIDE_S = 1e-4
 _ROUNDING = 1e-4  # of the promised power
 
 
-class Book:
+class CommitmentBook:
     def __init__(self, answered: Iterable[Commitment] = (), reported: Mapping[str, int] | None = None) -> None:
         self._answered: dict[tuple[Kind, str], dict[int, Commitment]] = {}
         self._reported = dict(reported or {})
@@ -27,50 +27,50 @@ class Book:
             self.add(commitment)
 
     def add(self, commitment: Commitment) -> None:
-        terms = commitment.terms
-        answered = self._answered.setdefault((terms.kind, terms.id), {})
-        answered.pop(terms.revision, None)  # so that they stay in the order of their arrival
-        answered[terms.revision] = commitment
-        is_reported = terms.kind == "order" and terms.revision <= self._reported.get(terms.id, -1)
+        request = commitment.request
+        answered = self._answered.setdefault((request.kind, request.id), {})
+        answered.pop(request.revision, None)  # so that they stay in the order of their arrival
+        answered[request.revision] = commitment
+        is_reported = request.kind == "order" and request.revision <= self._reported.get(request.id, -1)
         if commitment.status != "rejected" and not is_reported:
-            self._open.setdefault((terms.kind, terms.id), []).append(commitment)
+            self._open.setdefault((request.kind, request.id), []).append(commitment)
 
     def retract(self, commitment: Commitment) -> None:
         """Undo `add`, for a commitment that was never answered."""
-        key = commitment.terms.kind, commitment.terms.id
-        del self._answered[key][commitment.terms.revision]
+        key = commitment.request.kind, commitment.request.id
+        del self._answered[key][commitment.request.revision]
         if not self._answered[key]:
             del self._answered[key]
         if kept := [other for other in self._open.pop(key, []) if other is not commitment]:
             self._open[key] = kept
 
-    def repeat_of(self, terms: Terms) -> Commitment | None:
-        earlier = self._answered.get((terms.kind, terms.id), {}).get(terms.revision)
-        return earlier if earlier and earlier.terms == terms else None
+    def repeat_of(self, request: ReserveRequest) -> Commitment | None:
+        earlier = self._answered.get((request.kind, request.id), {}).get(request.revision)
+        return earlier if earlier and earlier.request == request else None
 
-    def conflict_with(self, terms: Terms) -> str | None:
-        """Why `terms` cannot follow the revisions already accepted. A rejected one binds nobody."""
-        answered = self._answered.get((terms.kind, terms.id), {})
+    def conflict_with(self, request: ReserveRequest) -> str | None:
+        """Why `request` cannot follow the revisions already accepted. A rejected one binds nobody."""
+        answered = self._answered.get((request.kind, request.id), {})
         highest = max((revision for revision, c in answered.items() if c.status != "rejected"), default=-1)
-        if terms.revision == highest:
+        if request.revision == highest:
             return f"revision {highest} was accepted with other terms; send a change as revision {highest + 1}"
-        return f"superseded by revision {highest}" if terms.revision < highest else None
+        return f"superseded by revision {highest}" if request.revision < highest else None
 
-    def replaced_by(self, terms: Terms) -> Commitment | None:
-        revisions = self._open.get((terms.kind, terms.id))
+    def replaced_by(self, request: ReserveRequest) -> Commitment | None:
+        revisions = self._open.get((request.kind, request.id))
         return revisions[-1] if revisions else None
 
     def in_force(self, kind: Kind, now_s: float, but: str | None = None) -> list[Commitment]:
         """The latest revisions of mFRR that have not ended, leaving out the id `but`."""
-        return [c for c in self._running(kind, now_s, but) if c.terms.product == MFRR]
+        return [c for c in self._running(kind, now_s, but) if c.request.product == MFRR]
 
     def stacked(self, now_s: float, but: str | None = None) -> list[Commitment]:
         """The same for the awards of every other product."""
-        return [c for c in self._running("award", now_s, but) if c.terms.product != MFRR]
+        return [c for c in self._running("award", now_s, but) if c.request.product != MFRR]
 
     def _running(self, kind: Kind, now_s: float, but: str | None) -> list[Commitment]:
         latest = (revisions[-1] for key, revisions in self._open.items() if key[0] == kind and key[1] != but)
-        return [commitment for commitment in latest if commitment.power_kw > 0 and commitment.terms.last_s > now_s]
+        return [commitment for commitment in latest if commitment.power_kw > 0 and commitment.request.last_s > now_s]
 
     def open_orders(self) -> list[Order]:
         """Orders whose delivery has not been reported."""
@@ -87,9 +87,9 @@ class Book:
         return orders
 
     def close(self, order: Order) -> None:
-        terms = order.latest.terms
-        self._reported[terms.id] = terms.revision
-        del self._open["order", terms.id]
+        request = order.latest.request
+        self._reported[request.id] = request.revision
+        del self._open["order", request.id]
 
     def forget_before(self, now_s: float) -> None:
         for key, revisions in list(self._answered.items()):
@@ -102,15 +102,15 @@ class Book:
 
     def awarded_kw(self, direction: Direction, edges_s: Array, but: str | None = None) -> Array:
         """Between neighbouring edges."""
-        awards = [a for a in self.in_force("award", float(edges_s[0]), but) if a.terms.direction is direction]
+        awards = [a for a in self.in_force("award", float(edges_s[0]), but) if a.request.direction is direction]
         starts_s, ends_s, powers_kw = np.array(
-            [(a.terms.start_s, a.terms.end_s, a.power_kw) for a in awards] or [(0, 0, 0)]
+            [(a.request.start_s, a.request.end_s, a.power_kw) for a in awards] or [(0, 0, 0)]
         ).T
         awarded_kw: Array = ((edges_s[:-1, None] < ends_s) & (edges_s[1:, None] > starts_s)) @ powers_kw.astype(float)
         return awarded_kw
 
     def called_kw(self, direction: Direction, edges_s: Array) -> Array:
-        orders = [order for order in self.in_force("order", float(edges_s[0])) if order.terms.direction is direction]
+        orders = [order for order in self.in_force("order", float(edges_s[0])) if order.request.direction is direction]
         return np.abs(ordered_kw(orders, edges_s))
 
     def called_hours(self, direction: Direction, start_s: float, end_s: float) -> float:
@@ -121,44 +121,44 @@ class Book:
         # Every plan and offer asks, on the event loop, so each order's energies are worked out once.
         known, kept = self._called_kwh[direction], {}
         for order in self.orders_since(start_s):
-            if order.latest.terms.direction is direction:
+            if order.latest.request.direction is direction:
                 key = start_s, order.revisions
                 kept[key] = known[key] if key in known else order.signed_kwh(edges_s)
         self._called_kwh[direction], called_kwh = kept, np.abs(sum(kept.values(), np.zeros(len(awarded_kw))))
         return float((called_kwh[awarded_kw > 0] / awarded_kw[awarded_kw > 0]).clip(0, SLOT_S / HOUR_S).sum())
 
 
-def refusal_by_time(terms: Terms, replaced: Commitment | None, now_s: float) -> str | None:
-    """Why it is too late for `terms`. What is still running can always be ended."""
-    is_running = replaced is not None and replaced.terms.last_s > now_s
-    if terms.power_kw == 0 and not is_running:
-        return f"there is no such {terms.kind} in force to cancel"
-    if terms.end_s <= now_s and not is_running:
-        return f"it ended at {to_text(terms.end_s)}, and the time here is {to_text(now_s)}"
+def refusal_by_time(request: ReserveRequest, replaced: Commitment | None, now_s: float) -> str | None:
+    """Why it is too late for `request`. What is still running can always be ended."""
+    is_running = replaced is not None and replaced.request.last_s > now_s
+    if request.power_kw == 0 and not is_running:
+        return f"there is no such {request.kind} in force to cancel"
+    if request.end_s <= now_s and not is_running:
+        return f"it ended at {to_text(request.end_s)}, and the time here is {to_text(now_s)}"
     return None
 
 
-def asks_no_more(terms: Terms, replaced: Commitment | None, now_s: float) -> bool:
+def asks_no_more(request: ReserveRequest, replaced: Commitment | None, now_s: float) -> bool:
     """Whether a revision asks, at every instant from now on, for no more than was promised."""
-    if terms.power_kw == 0 or terms.last_s <= now_s:
+    if request.power_kw == 0 or request.last_s <= now_s:
         return True
     return (
         replaced is not None
-        and terms.direction is replaced.terms.direction
-        and (terms.product, terms.is_both_ways) == (replaced.terms.product, replaced.terms.is_both_ways)
-        and _lies_below(terms, replaced, now_s)
+        and request.direction is replaced.request.direction
+        and (request.product, request.is_symmetric) == (replaced.request.product, replaced.request.is_symmetric)
+        and _lies_below(request, replaced, now_s)
     )
 
 
-def _lies_below(terms: Terms, promised: Commitment, now_s: float) -> bool:
+def _lies_below(request: ReserveRequest, promised: Commitment, now_s: float) -> bool:
     """Both shapes are straight between their corners, so it is enough to look on each side of every corner."""
     instants_s = (
         max(corner_s + side_s, now_s)
-        for corner_s in (*terms.corners_s, *promised.terms.corners_s)
+        for corner_s in (*request.corners_s, *promised.request.corners_s)
         for side_s in (-_BESIDE_S, _BESIDE_S)
     )
     rounding_kw = _ROUNDING * promised.power_kw
     return all(
-        terms.power_kw * terms.share_at(at_s) <= promised.power_kw * promised.terms.share_at(at_s) + rounding_kw
+        request.power_kw * request.share_at(at_s) <= promised.power_kw * promised.request.share_at(at_s) + rounding_kw
         for at_s in instants_s
     )

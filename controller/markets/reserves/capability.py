@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from controller.assets.base import Asset, Reserve, Span, State, clamp
+from controller.assets.base import Asset, FrequencyReserve, Span, State, clamp
 from controller.assets.battery.asset import Battery
 from controller.assets.pv import Pv
 from controller.control.allocation import Goal, has_a_trimmer
@@ -18,7 +18,7 @@ from controller.control.goals import goal_at
 from controller.control.projection import project
 from controller.domain.arrays import Array
 from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, slot_of
-from controller.domain.commitments import Commitment, Direction, Terms, ordered_kw
+from controller.domain.commitments import Commitment, Direction, ReserveRequest, ordered_kw
 from controller.domain.plan import Plan
 from controller.series.outlook import Outlook
 from controller.site.network import Network
@@ -50,8 +50,8 @@ class Situation:
     """In force already. They keep their claim."""
     tolerance: float
     metered: frozenset[str] = frozenset()
-    strays: frozenset[str] = frozenset()
-    reserves: Callable[[Array], Sequence[Mapping[str, Reserve]]] = lambda edges_s: ()
+    non_responding: frozenset[str] = frozenset()
+    reserves: Callable[[Array], Sequence[Mapping[str, FrequencyReserve]]] = lambda edges_s: ()
     """What the batteries keep free for frequency products, between neighbouring edges."""
     reserve_edges_s: Sequence[float] = ()
     """The instants at which that changes."""
@@ -62,21 +62,21 @@ class Situation:
 
     def within_sight(self) -> "Situation":
         """Without the orders that only a wrong clock puts so far off."""
-        return replace(self, orders=[order for order in self.orders if order.terms.last_s <= self.now_s + _SIGHT_S])
+        return replace(self, orders=[order for order in self.orders if order.request.last_s <= self.now_s + _SIGHT_S])
 
 
-def deliverable_kw(terms: Terms, situation: Situation, resolution_kw: float = _FINEST_KW) -> float:
+def deliverable_kw(request: ReserveRequest, situation: Situation, resolution_kw: float = _FINEST_KW) -> float:
     """The greatest power, up to the one asked, that the meter can follow in the order's shape.
 
     A coarser resolution is quicker, and rounds down.
     """
-    if terms.last_s > situation.now_s + _SIGHT_S:
+    if request.last_s > situation.now_s + _SIGHT_S:
         return 0.0
-    alike = [order for order in situation.orders if order.terms.direction is terms.direction]
+    alike = [order for order in situation.orders if order.request.direction is request.direction]
     if len(alike) < len(situation.orders):  # an opposite order makes room only until it is cancelled
-        terms = replace(terms, power_kw=deliverable_kw(terms, replace(situation, orders=alike), resolution_kw))
-    trial = _Trial(terms, situation)
-    power_kw = terms.power_kw
+        request = replace(request, power_kw=deliverable_kw(request, replace(situation, orders=alike), resolution_kw))
+    trial = _Trial(request, situation)
+    power_kw = request.power_kw
     if power_kw >= ANY_KW or trial.falls_short(power_kw):
         low_kw, high_kw = trial.bracket_kw(power_kw, resolution_kw)
         power_kw = math.floor(high_kw * 100 + 1e-6) / 100
@@ -85,48 +85,48 @@ def deliverable_kw(terms: Terms, situation: Situation, resolution_kw: float = _F
     return 0.0 if power_kw <= 0 or trial.overshoots(power_kw) else power_kw
 
 
-def overshoots(terms: Terms, situation: Situation) -> bool:
+def overshoots(request: ReserveRequest, situation: Situation) -> bool:
     """Whether the meter would move further than the order's tolerance allows."""
-    return _Trial(terms, situation).overshoots(terms.power_kw)
+    return _Trial(request, situation).overshoots(request.power_kw)
 
 
 def order_misses_kw(situation: Situation) -> Array:
     """How far the meter would be from its target in each step, under the orders in force."""
     first, *others = situation.orders
-    return np.abs(_Trial(first.terms, replace(situation, orders=others)).miss_kw(first.power_kw))
+    return np.abs(_Trial(first.request, replace(situation, orders=others)).miss_kw(first.power_kw))
 
 
 def missed_kwh(situation: Situation) -> float:
     """The same as energy, over all steps."""
     first, *others = situation.orders
-    trial = _Trial(first.terms, replace(situation, orders=others))
+    trial = _Trial(first.request, replace(situation, orders=others))
     return float(np.abs(trial.miss_kw(first.power_kw)) @ trial.outlook.hours)
 
 
-def _cuts_in_ramp(terms: Terms, edge_s: float) -> list[float]:
+def _cuts_in_ramp(request: ReserveRequest, edge_s: float) -> list[float]:
     """Where a frequency product begins or ends on a ramp, a step's mean would hide the ramp's power at that instant."""
-    for middle_s in (terms.start_s, terms.end_s):
-        if terms.ramp_s and abs(edge_s - middle_s) <= terms.ramp_s / 2:
-            return [edge_s - 1, edge_s + 1, *(middle_s + terms.ramp_s * np.linspace(-0.5, 0.5, 9)).tolist()]
+    for middle_s in (request.start_s, request.end_s):
+        if request.ramp_s and abs(edge_s - middle_s) <= request.ramp_s / 2:
+            return [edge_s - 1, edge_s + 1, *(middle_s + request.ramp_s * np.linspace(-0.5, 0.5, 9)).tolist()]
     return []
 
 
 class _Trial:
-    def __init__(self, terms: Terms, situation: Situation) -> None:
+    def __init__(self, request: ReserveRequest, situation: Situation) -> None:
         situation = situation.within_sight()
-        self.terms, self.situation, self.sign = terms, situation, terms.direction.sign
+        self.request, self.situation, self.sign = request, situation, request.direction.sign
         # A device that would take a third of the order to respond is not counted on.
-        notice_s = (terms.end_s - terms.start_s) / 3 + terms.ramp_s / 2
+        notice_s = (request.end_s - request.start_s) / 3 + request.ramp_s / 2
         self._lagging = frozenset(
             name for name, asset in situation.assets.items() if asset.reaction_s > notice_s and not asset.is_fast
         )
         edges_s = self._edges()
         self.outlook = self._cautious(situation.outlook.cut(edges_s))
-        self.shape = terms.full_hours(edges_s) / self.outlook.hours
+        self.shape = request.full_hours(edges_s) / self.outlook.hours
         self._is_at_full = self.shape > self.shape.max() - 1e-9
         self.is_ordered = self.shape > 0
         for order in situation.orders:
-            self.is_ordered |= order.terms.full_hours(edges_s) > 0
+            self.is_ordered |= order.request.full_hours(edges_s) > 0
         baseline_kw = np.array([situation.baseline_kw.get(slot_of(s), np.nan) for s in edges_s[:-1].tolist()])
         self.without_kw = baseline_kw + ordered_kw(situation.orders, edges_s)
         self.goals = [
@@ -139,7 +139,7 @@ class _Trial:
             if (direction := situation.preparing.get(slot_of(at_s))) and not self.is_ordered[index]:
                 preparing_kw = -direction.sign * ANY_KW
                 self.goals[index] = Goal(preparing_kw, preparing_kw, "plan", self.goals[index].planned_kw)
-        self.too_slow = situation.strays | self._lagging
+        self.too_slow = situation.non_responding | self._lagging
         self.has_steps = any(situation.assets[name].dwell_s for name in situation.states.keys() - self.too_slow)
         self._others = [
             name
@@ -155,19 +155,19 @@ class _Trial:
         """The devices that would switch on and off to meet a call on a bid that has come to lie between their steps."""
         situation = self.situation
         able = [situation.assets[name] for name in situation.states if name in (situation.metered or situation.states)]
-        if not situation.is_bid or has_a_trimmer(able) or self.terms.end_s - self.terms.start_s < SLOT_S:
+        if not situation.is_bid or has_a_trimmer(able) or self.request.end_s - self.request.start_s < SLOT_S:
             return frozenset()
         return frozenset(asset.id for asset in able if not asset.needs_trimming)
 
     def _edges(self) -> Array:
         """From now to the last order's end, cut at every quarter-hour and every corner of an order."""
         now_s = self.situation.now_s
-        every = [self.terms, *(order.terms for order in self.situation.orders)]
-        end_s = max(terms.last_s for terms in every)
+        every = [self.request, *(order.request for order in self.situation.orders)]
+        end_s = max(request.last_s for request in every)
         cuts_s = [now_s, *range(slot_of(now_s), int(end_s), SLOT_S), *(s for t in every for s in t.corners_s)]
-        cuts_s += [self.terms.start_s, self.terms.end_s, now_s + _FIRST_STEP_S]
+        cuts_s += [self.request.start_s, self.request.end_s, now_s + _FIRST_STEP_S]
         for edge_s in self.situation.reserve_edges_s:
-            cuts_s += [edge_s, *(at_s for terms in every for at_s in _cuts_in_ramp(terms, edge_s))]
+            cuts_s += [edge_s, *(at_s for request in every for at_s in _cuts_in_ramp(request, edge_s))]
         for name, state in self.situation.states.items():
             cuts_s += self.situation.assets[name].events_s(state, now_s, end_s)
         return np.unique(np.clip(cuts_s, now_s, end_s))
@@ -199,9 +199,9 @@ class _Trial:
         if plan is None or (slot := plan.slot_at(situation.now_s)) is None:
             return {}
         lags_kw = {}
-        for name in (self._lagging & situation.states.keys() & plan.tracks.keys()) - situation.strays:
+        for name in (self._lagging & situation.states.keys() & plan.tracks.keys()) - situation.non_responding:
             asset, state = situation.assets[name], situation.states[name]
-            span = Span(situation.now_s, outlook.hours.item(0), outlook[asset.drive].item(0))
+            span = Span(situation.now_s, outlook.hours.item(0), outlook[asset.disturbance_series].item(0))
             planned_kw = plan.tracks[name].power_kw.item(slot)
             lags_kw[name] = state.power_kw - clamp(planned_kw, *asset.envelope(state, span, planned_kw).need)
         return {name: lag_kw for name, lag_kw in lags_kw.items() if lag_kw * self.sign < 0}

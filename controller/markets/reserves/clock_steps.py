@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 from controller.domain.commitments import Order
 
-_LEAP_S = 5.0
+_STEP_S = 5.0
 
 
-class Leaps:
+class ClockStepGuard:
     def __init__(self) -> None:
         self._now_s: float | None = None
         self._monotonic_s = self._ahead_s = 0.0
@@ -19,14 +19,14 @@ class Leaps:
         before_s, passed_s = self._now_s, monotonic_s - self._monotonic_s
         self._now_s, self._monotonic_s = now_s, monotonic_s
         self._ends_s = {id: end_s for id, end_s in self._ends_s.items() if end_s > monotonic_s}
-        if before_s is None or abs(leap_s := now_s - before_s - passed_s) < _LEAP_S:
+        if before_s is None or abs(leap_s := now_s - before_s - passed_s) < _STEP_S:
             return 0.0
         self._ahead_s += leap_s
-        for order in open_orders() if self._ahead_s >= _LEAP_S else ():  # otherwise it only undid a step back
+        for order in open_orders() if self._ahead_s >= _STEP_S else ():  # otherwise it only undid a step back
             # An old time before the order's arrival was itself the wrong one.
             if order.latest.received_s <= before_s + passed_s < (end_s := order.latest.matters_until_s) <= now_s:
-                self._ends_s[order.latest.terms.id] = monotonic_s - passed_s + end_s - before_s
+                self._ends_s[order.latest.request.id] = monotonic_s - passed_s + end_s - before_s
         return leap_s
 
     def may_still_run(self, order: Order) -> bool:
-        return order.latest.terms.id in self._ends_s
+        return order.latest.request.id in self._ends_s

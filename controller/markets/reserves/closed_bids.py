@@ -6,9 +6,9 @@ import numpy as np
 
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
-from controller.domain.commitments import Direction, Terms
+from controller.domain.commitments import Direction, ReserveRequest
 from controller.domain.offers import LAST_RENEWAL_S, Offers
-from controller.markets.reserves.book import Book
+from controller.markets.reserves.book import CommitmentBook
 from controller.site.reserves import MfrrTable
 
 
@@ -18,7 +18,7 @@ class ClosedBids:
 
     rules: MfrrTable
     offers: Offers
-    book: Book
+    book: CommitmentBook
 
     @property
     def are_held(self) -> bool:
@@ -43,7 +43,7 @@ class ClosedBids:
         """
         end_s, early_kw, late_kw = start_s + SLOT_S, 0.0, 0.0
         for order in self.book.in_force("order", start_s, but):
-            if order.terms.direction is not direction or not order.terms.start_s < end_s <= order.terms.end_s:
+            if order.request.direction is not direction or not order.request.start_s < end_s <= order.request.end_s:
                 continue
             if self.offers.is_open(start_s, order.received_s):
                 early_kw += order.power_kw
@@ -53,7 +53,7 @@ class ClosedBids:
             early_kw = min(early_kw, float(self.book.awarded_kw(direction, np.array([start_s, end_s]))[0]))
         return early_kw + late_kw
 
-    def cover(self, order: Terms, now_s: float) -> bool:
+    def cover(self, order: ReserveRequest, now_s: float) -> bool:
         """Whether an order asks no more than the bids that plans have held."""
         if order.kind != "order" or not self.are_held:
             return False
@@ -70,9 +70,11 @@ class ClosedBids:
         open_s = self.offers.next_to_close_s(final_by_s)
         edges_s = edges_s[edges_s <= open_s + 2 * SLOT_S]
         starts_s, bid_kw = edges_s[:-1], {}
-        for way in Direction:
-            obliged_kw = self.book.awarded_kw(way, edges_s, but_award) - self.book.called_kw(way, edges_s)
-            bid_kw[way] = np.maximum(self.uncalled_kw(way, starts_s, final_by_s), obliged_kw * (starts_s >= open_s))
+        for direction in Direction:
+            obliged_kw = self.book.awarded_kw(direction, edges_s, but_award) - self.book.called_kw(direction, edges_s)
+            bid_kw[direction] = np.maximum(
+                self.uncalled_kw(direction, starts_s, final_by_s), obliged_kw * (starts_s >= open_s)
+            )
         return bid_kw
 
     def frozen_from_s(self) -> dict[int, float]:

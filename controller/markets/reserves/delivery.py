@@ -58,7 +58,7 @@ class Delivery:
     """Time for which only the meter's energy counters are known. It is not in `gap_s`, nor in any device's part."""
 
 
-def judged_kw(interval: Interval, metered: Sequence[str]) -> float:
+def settlement_kw(interval: Interval, metered: Sequence[str]) -> float:
     """The sum of the `metered` devices, NaN if one was silent. With none it is the connection point."""
     return sum(interval.device_kw.get(name, np.nan) for name in metered) if metered else interval.grid_kw
 
@@ -75,7 +75,7 @@ def measure_delivery(
     if not (spans := order.spans()):
         return None
     first, last = spans[0][0], spans[-1][0]
-    from_s, to_s, sign = spans[0][1], spans[-1][2], last.terms.direction.sign
+    from_s, to_s, sign = spans[0][1], spans[-1][2], last.request.direction.sign
     intervals = [interval.net() for interval in intervals if interval.end_s > from_s and interval.start_s < to_s]
     bridges = [] if metered else usable_bridges(order, orders, baseline, intervals, tolerance)
     intervals = [interval for interval in intervals if interval.bridge_error_kwh is None]
@@ -95,7 +95,7 @@ def measure_delivery(
         moved: Array = (np.array([*metered_kw, np.nan])[interval] - np.array(baseline_kw)[quarter]) * hours
         return moved
 
-    meter_kw = [judged_kw(i, metered) for i in intervals]
+    meter_kw = [settlement_kw(i, metered) for i in intervals]
     site_kwh = moved_kwh(meter_kw, [slot.grid_kw if slot else np.nan for slot in slots])
     own_kwh = order.signed_kwh(edges_s)
     every_kwh = np.array([other.signed_kwh(edges_s) for other in orders])
@@ -143,7 +143,7 @@ def measure_delivery(
             zip(quarters_s, slots, *map(per_quarter, pieces), strict=True)
         )
     )
-    late_kwh = sign * first.signed_kw * first.terms.full_hours(np.array([first.terms.first_s, from_s]))[0]
+    late_kwh = sign * first.signed_kw * first.request.full_hours(np.array([first.request.first_s, from_s]))[0]
     if not is_seen.any():  # then its error is what is known of the energy, and a gap has delivered nothing
         squares, is_counted = (due_kwh - delivered_kwh) ** 2 / hours, np.ones_like(is_seen)
     else:
@@ -151,7 +151,7 @@ def measure_delivery(
     moved_kw = np.where(is_seen, (own_kwh + error_kwh) / hours, np.nan)
     return Delivery(
         order=last,
-        revision=order.latest.terms.revision,
+        revision=order.latest.request.revision,
         ordered_kwh=float(due_kwh.sum()),
         late_kwh=float(late_kwh),
         delivered_kwh=float(delivered_kwh.sum()),
@@ -173,16 +173,16 @@ def _full_after_s(order: Order, edges_s: Array, moved_kw: Array, full_kw: Array,
     """
     spans = order.spans()
     first, (last, _, to_s) = spans[0][0], spans[-1]
-    hold_end_s = min(last.terms.corners_s[2], to_s)
+    hold_end_s = min(last.request.corners_s[2], to_s)
     is_full = (np.abs(moved_kw - full_kw) <= tolerance * np.abs(full_kw) + 1e-9) & (edges_s[:-1] < hold_end_s)
-    least_s = min((hold_end_s - max(first.terms.corners_s[1], edges_s[0])) / 4, _LASTING_S)
+    min_s = min((hold_end_s - max(first.request.corners_s[1], edges_s[0])) / 4, _LASTING_S)
     full_s = np.append(0.0, np.cumsum(is_full * np.diff(edges_s)))
     for start, _ in _runs(is_full):
         window_s = min(hold_end_s - edges_s[start], _LASTING_S)
         stayed_s = np.interp(edges_s[start] + window_s, edges_s, full_s) - full_s[start]
-        if window_s >= least_s and stayed_s >= _MOSTLY * window_s:
+        if window_s >= min_s and stayed_s >= _MOSTLY * window_s:
             is_unseen = start > 0 and np.isnan(moved_kw[start - 1])
-            told_s = max(first.received_s, first.terms.first_s - PREPARATION_S)
+            told_s = max(first.received_s, first.request.first_s - PREPARATION_S)
             return None if is_unseen else float(edges_s[start] - told_s)
     return None
 

@@ -77,7 +77,9 @@ def ledger(
     """`commitments` holds every answer, rejections too. Nothing is due or earned after `until_s`."""
     awards, orders = as_granted(commitments, "award"), as_granted(commitments, "order")
     calls = as_requested(commitments)
-    cuts_s = [s for o in (*awards, *orders, *calls) for c, *span_s in o.spans() for s in (*span_s, *c.terms.corners_s)]
+    cuts_s = [
+        s for o in (*awards, *orders, *calls) for c, *span_s in o.spans() for s in (*span_s, *c.request.corners_s)
+    ]
     cuts_s += [s for delivery in deliveries for gap_s in delivery.gaps_s for s in gap_s]
     sides = {}
     for direction in Direction:
@@ -167,7 +169,7 @@ class _Side:
 
     def _enter_delivery(self, delivery: Delivery) -> dict[int, float]:
         """Returns the share of the ordered energy that is paid for, by quarter-hour."""
-        sign = 1.0 if delivery.order.terms.direction is self._direction else -1.0  # a revision may turn it round
+        sign = 1.0 if delivery.order.request.direction is self._direction else -1.0  # a revision may turn it round
         paid = {}
         for quarter in delivery.quarters:
             index = int(quarter.start_s - self._starts_s[0]) // SLOT_S
@@ -215,16 +217,16 @@ class _Side:
     def _spans(self, order: Order) -> Iterator[tuple[Commitment, slice, float | None]]:
         """Each revision in this direction, its pieces, and the latest price that was named."""
         for revision, from_s, to_s in order.spans():
-            is_own = revision.terms.product == MFRR and revision.terms.direction is self._direction
+            is_own = revision.request.product == MFRR and revision.request.direction is self._direction
             if is_own and (at := self._between(from_s, to_s)).start < at.stop:
-                named = [c.terms.price for c in order.revisions[: order.revisions.index(revision) + 1]]
+                named = [c.request.price for c in order.revisions[: order.revisions.index(revision) + 1]]
                 yield revision, at, next((price for price in reversed(named) if price is not None), None)
 
     def _between(self, from_s: float, to_s: float) -> slice:
         return slice(*self._edges_s[:-1].searchsorted((from_s, to_s)).tolist())
 
     def _full_hours(self, revision: Commitment, at: slice) -> Array:
-        return revision.terms.full_hours(self._edges_s[at.start : at.stop + 1]) * self._is_past[at]
+        return revision.request.full_hours(self._edges_s[at.start : at.stop + 1]) * self._is_past[at]
 
     def _total(self, values: Array | Mask) -> Array:
         return np.bincount(self._quarter, values, len(self._starts_s)).astype(np.float64)

@@ -12,7 +12,7 @@ from controller.markets.reserves.metering import Interval
 from controller.site.reserves import BaselineMethod
 
 LOOK_BACK_DAYS = 91
-_LEAST_SEEN_S = SLOT_S / 2
+_MIN_SEEN_S = SLOT_S / 2
 _SAMPLES = {"10-day": (10, 1), "4-week": (4, 7)}
 """How many days are used, and how many days apart they lie."""
 
@@ -25,10 +25,10 @@ class QuarterMean:
     device_kw: Mapping[str, float]
 
 
-class Past:
+class PastPower:
     def __init__(self, zone: ZoneInfo, metered: Sequence[str]) -> None:
         self._zone, self._metered = zone, metered
-        self._judged_kw: dict[int, float] = {}
+        self._settlement_kw: dict[int, float] = {}
         self._activation_days: set[date] = set()
         self._pieces: list[Interval] = []
         self._unsaved: dict[int, QuarterMean] = {}
@@ -66,20 +66,20 @@ class Past:
         quarter = QuarterMean(_slot_of(pieces[0]), seen_s, grid_kw, device_kw)
         if self._keep(quarter):
             self._unsaved[quarter.start_s] = quarter
-        if len(self._judged_kw) > (LOOK_BACK_DAYS + 2) * DAY_S // SLOT_S:
+        if len(self._settlement_kw) > (LOOK_BACK_DAYS + 2) * DAY_S // SLOT_S:
             self._forget_before(quarter.start_s - (LOOK_BACK_DAYS + 1) * DAY_S)
 
     def _forget_before(self, at_s: int) -> None:
         day = datetime.fromtimestamp(at_s, self._zone).date()
-        self._judged_kw = {start_s: kw for start_s, kw in self._judged_kw.items() if start_s >= at_s}
+        self._settlement_kw = {start_s: kw for start_s, kw in self._settlement_kw.items() if start_s >= at_s}
         self._activation_days = {each for each in self._activation_days if each >= day}
 
     def _keep(self, quarter: QuarterMean) -> bool:
-        if quarter.seen_s < _LEAST_SEEN_S:
+        if quarter.seen_s < _MIN_SEEN_S:
             return False
         if all(name in quarter.device_kw for name in self._metered):
             metered_kw = sum(quarter.device_kw[name] for name in self._metered)
-            self._judged_kw[quarter.start_s] = metered_kw if self._metered else quarter.grid_kw
+            self._settlement_kw[quarter.start_s] = metered_kw if self._metered else quarter.grid_kw
         return True
 
     def take_unsaved(self) -> list[QuarterMean]:
@@ -87,7 +87,7 @@ class Past:
         return list(unsaved.values())
 
     def kw(self, start_s: int) -> float | None:
-        return self._judged_kw.get(start_s)
+        return self._settlement_kw.get(start_s)
 
     def usual_kw(self, start_s: int, method: BaselineMethod) -> float | None:
         """At this time of the local day, on the latest days that had no activation. None if there is no such day."""

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from controller.control.frequency.score import Second, availability_factor
+from controller.control.frequency.score import ResponseSecond, availability_factor
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of, to_datetime
-from controller.domain.commitments import MFRR, Commitment, Direction, Terms
+from controller.domain.commitments import MFRR, Commitment, Direction, ReserveRequest
 from controller.domain.offers import OfferSlot
 from controller.markets.reserves.revisions import as_granted
 from controller.site.products import ProductTable
@@ -33,7 +33,7 @@ Scores = Mapping[tuple[int, str], Score]
 @dataclass(frozen=True, slots=True)
 class HalfHour:
     start_s: int
-    lot: str
+    product: str
     awarded_kw: float
     """The mean over the whole half-hour."""
     due_s: float
@@ -60,10 +60,10 @@ class _Owed:
     """What has passed, by quarter-hour."""
 
 
-def tally(scores: dict[tuple[int, str], Score], seconds: Iterable[Second]) -> None:
+def tally(scores: dict[tuple[int, str], Score], seconds: Iterable[ResponseSecond]) -> None:
     """Adds logged seconds up, as the journal does."""
     for second in seconds:
-        for key in ((slot_of(second.at_s), lot) for lot in second.lots):
+        for key in ((slot_of(second.at_s), product) for product in second.products):
             seen_s, score_s = scores.get(key, Score())
             scores[key] = Score(seen_s + (second.power_kw is not None), score_s + second.score)
 
@@ -80,23 +80,23 @@ def half_hours(
     """Those of the local clock that an award reaches into, oldest first. Nothing is due or earned after `until_s`."""
     from_s, to_s = period_s
     origin_s = from_s - SLOT_S * (to_datetime(from_s).astimezone(zone).minute % 30 >= 15)
-    recorded = {lot for _, lot in scores} | {lot for offer in offers.values() for lot in offer.lots}
+    recorded = {product for _, product in scores} | {product for offer in offers.values() for product in offer.products}
     owed: dict[tuple[int, str], _Owed] = defaultdict(_Owed)
     for award, first_s, last_s, price in _spans(commitments):
         first_s, last_s = max(first_s, from_s), min(last_s, to_s)
-        for lot in _lots(award.terms, products, recorded) if first_s < last_s else ():
+        for product in _products(award.request, products, recorded) if first_s < last_s else ():
             for slot_s in range(slot_of(first_s), math.ceil(last_s), SLOT_S):
                 start_s, end_s = max(first_s, slot_s), min(last_s, slot_s + SLOT_S)
-                sums = owed[slot_s - (slot_s - origin_s) % HALF_HOUR_S, lot]
+                sums = owed[slot_s - (slot_s - origin_s) % HALF_HOUR_S, product]
                 sums.kw_s += award.power_kw * (end_s - start_s)
                 if (end_s := min(end_s, until_s)) > start_s:
-                    side = offers[slot_s].lots.get(lot) if slot_s in offers else None
+                    side = offers[slot_s].products.get(product) if slot_s in offers else None
                     per_kw_h = price / 1000 if price is not None else side.capacity_price if side else None
                     sums.spans_s[slot_s].append((start_s, end_s))
                     sums.full_income += (per_kw_h or 0.0) * award.power_kw * (end_s - start_s) / HOUR_S
                     sums.is_estimate |= price is None and per_kw_h is not None
                     sums.is_unpriced |= per_kw_h is None
-    return [_judged(start_s, lot, owed[start_s, lot], scores) for start_s, lot in sorted(owed)]
+    return [_judged(start_s, product, owed[start_s, product], scores) for start_s, product in sorted(owed)]
 
 
 def mean_spm(rows: Iterable[HalfHour]) -> float | None:
@@ -113,25 +113,27 @@ def _spans(commitments: Sequence[Commitment]) -> Iterator[tuple[Commitment, floa
     """Each revision of a frequency award, when it held, and the latest price that was named."""
     for award in as_granted(commitments, "award"):
         for revision, from_s, to_s in award.spans():
-            if revision.terms.product != MFRR:
-                named = [c.terms.price for c in award.revisions[: award.revisions.index(revision) + 1]]
+            if revision.request.product != MFRR:
+                named = [c.request.price for c in award.revisions[: award.revisions.index(revision) + 1]]
                 yield revision, from_s, to_s, next((price for price in reversed(named) if price is not None), None)
 
 
-def _lots(award: Terms, products: Mapping[str, ProductTable], recorded: Collection[str]) -> list[str]:
+def _products(award: ReserveRequest, products: Mapping[str, ProductTable], recorded: Collection[str]) -> list[str]:
     """The names that were recorded come first, since a product may have been changed or removed since."""
     name = award.product
-    by_way = {way: f"{name}-{way.value}" for way in Direction}
-    is_split = any(lot in recorded and lot not in products for lot in by_way.values())
-    if name in recorded or not (is_split or (name in products and name not in products[name].lots(name))):
+    by_direction = {direction: f"{name}-{direction.value}" for direction in Direction}
+    is_split = any(product in recorded and product not in products for product in by_direction.values())
+    if name in recorded or not (is_split or (name in products and name not in products[name].products(name))):
         return [name]
-    return [lot for way, lot in by_way.items() if award.is_both_ways or way is award.direction]
+    return [
+        product for direction, product in by_direction.items() if award.is_symmetric or direction is award.direction
+    ]
 
 
-def _judged(start_s: int, lot: str, owed: _Owed, scores: Scores) -> HalfHour:
+def _judged(start_s: int, product: str, owed: _Owed, scores: Scores) -> HalfHour:
     due_s = gap_s = earned_s = 0.0
     for slot_s, spans_s in owed.spans_s.items():
-        seen_s, score_s = scores.get((slot_s, lot), Score())
+        seen_s, score_s = scores.get((slot_s, product), Score())
         awarded_s = _covered_s(spans_s)
         missing_s = max(math.floor(awarded_s - seen_s + 1e-3), 0)  # a part of a second need not have a row
         # More is logged than is due where a support outlasts its award. That must not make up for another quarter.
@@ -141,7 +143,7 @@ def _judged(start_s: int, lot: str, owed: _Owed, scores: Scores) -> HalfHour:
     spm = round(earned_s / due_s, 9) if due_s else None  # so that exactly 95 % is not a hair below it
     factor = None if spm is None else availability_factor(spm)
     income, awarded_kw = owed.full_income * (factor or 0.0), owed.kw_s / HALF_HOUR_S
-    return HalfHour(start_s, lot, awarded_kw, due_s, gap_s, spm, factor, income, owed.is_estimate, owed.is_unpriced)
+    return HalfHour(start_s, product, awarded_kw, due_s, gap_s, spm, factor, income, owed.is_estimate, owed.is_unpriced)
 
 
 def _covered_s(spans_s: Iterable[tuple[float, float]]) -> float:

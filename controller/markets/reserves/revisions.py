@@ -16,19 +16,19 @@ def as_requested(commitments: Iterable[Commitment]) -> list[Order]:
     calls: list[Commitment] = []
     before: dict[str, Commitment] = {}
     for c in _by_arrival(commitments, "order"):
-        is_rejected, earlier = c.status == "rejected", before.get(c.terms.id)
+        is_rejected, earlier = c.status == "rejected", before.get(c.request.id)
         if is_rejected and earlier and earlier.matters_until_s >= c.received_s:
-            least = earlier.terms.revision + (earlier.status != "rejected")
-            if c.terms.revision < least:  # outdated, or a repeat with other terms
+            minimum = earlier.request.revision + (earlier.status != "rejected")
+            if c.request.revision < minimum:  # outdated, or a repeat with other terms
                 continue
-        is_too_late = is_rejected and c.terms.end_s <= c.received_s
-        before[c.terms.id] = replace(c, power_kw=0.0 if is_too_late else c.terms.power_kw)
-        calls.append(before[c.terms.id])
+        is_too_late = is_rejected and c.request.end_s <= c.received_s
+        before[c.request.id] = replace(c, power_kw=0.0 if is_too_late else c.request.power_kw)
+        calls.append(before[c.request.id])
     return _chained(calls)
 
 
 def _by_arrival(commitments: Iterable[Commitment], kind: Kind) -> list[Commitment]:
-    return sorted((c for c in commitments if c.terms.kind == kind), key=lambda c: (c.received_s, c.terms.revision))
+    return sorted((c for c in commitments if c.request.kind == kind), key=lambda c: (c.received_s, c.request.revision))
 
 
 def _chained(commitments: Iterable[Commitment]) -> list[Order]:
@@ -36,9 +36,9 @@ def _chained(commitments: Iterable[Commitment]) -> list[Order]:
     chains: list[list[Commitment]] = []
     latest: dict[str, list[Commitment]] = {}
     for commitment in commitments:
-        chain = latest.get(commitment.terms.id)
+        chain = latest.get(commitment.request.id)
         if chain is None or chain[-1].matters_until_s < commitment.received_s:
             chains.append(chain := [])
-            latest[commitment.terms.id] = chain
+            latest[commitment.request.id] = chain
         chain.append(commitment)
     return [Order(tuple(chain)) for chain in chains]

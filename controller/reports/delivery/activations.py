@@ -13,13 +13,13 @@ from controller.domain.commitments import Commitment, Order
 from controller.domain.offers import OfferSlot
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.contract import Contract
-from controller.markets.reserves.delivery import Delivery, judged_kw, measure_delivery
+from controller.markets.reserves.delivery import Delivery, measure_delivery, settlement_kw
 from controller.markets.reserves.metering import Interval
 
 _POINTS = 240
 
 
-class Record(Protocol):
+class DeliveryRecord(Protocol):
     """The journal, or what a drill has heard."""
 
     def commitments(self, from_s: float, to_s: float) -> list[Commitment]: ...
@@ -31,7 +31,7 @@ class Record(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Trace:
+class ActivationTrace:
     """Means over equal steps. A step that the meter did not see whole is NaN."""
 
     edges_s: Array
@@ -45,7 +45,7 @@ class Trace:
 class Activation:
     delivery: Delivery
     is_running: bool
-    trace: Trace
+    trace: ActivationTrace
 
 
 def extent_s(order: Order) -> tuple[float, float]:
@@ -54,7 +54,7 @@ def extent_s(order: Order) -> tuple[float, float]:
 
 
 def measure(
-    order: Order, orders: Sequence[Order], record: Record, contract: Contract, until_s: float
+    order: Order, orders: Sequence[Order], record: DeliveryRecord, contract: Contract, until_s: float
 ) -> Activation | None:
     """What it has delivered by `until_s`. None if it had not begun. `orders` holds all that overlap, this one too."""
     first_s, last_s = extent_s(order)
@@ -69,11 +69,11 @@ def measure(
     edges_s = from_s + step_s * np.arange(max((to_s - from_s) // step_s, 1) + 1)
     baseline_kw = _baseline_kw(baseline, edges_s)
     sampled = (interval for interval in intervals if interval.bridge_error_kwh is None)
-    trace = Trace(
+    trace = ActivationTrace(
         edges_s,
         baseline_kw,
         target_kw=baseline_kw + sum(other.signed_kwh(edges_s) for other in orders) * HOUR_S / step_s,
-        metered_kw=means([(i.start_s, i.end_s, judged_kw(i, contract.metered)) for i in sampled], edges_s),
+        metered_kw=means([(i.start_s, i.end_s, settlement_kw(i, contract.metered)) for i in sampled], edges_s),
         band_kw=contract.tolerance * delivery.order.power_kw,
     )
     return Activation(delivery, last_s > until_s, trace)

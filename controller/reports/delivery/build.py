@@ -14,7 +14,7 @@ from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.ledger import ledger
 from controller.markets.reserves.performance import Scores, half_hours
 from controller.markets.reserves.revisions import as_granted
-from controller.reports.delivery.activations import Activation, Record, extent_s, measure
+from controller.reports.delivery.activations import Activation, DeliveryRecord, extent_s, measure
 from controller.reports.delivery.documents import OrderRow, Part, QuarterRow, ReportDocument, Total, priced
 from controller.reports.delivery.rows import frequency_part, order_row, quarter_rows, rejected_row
 from controller.site.products import ProductTable
@@ -40,7 +40,7 @@ def in_force(contracts: Mapping[float, Contract], at_s: float) -> Contract:
 
 def build_report(
     site_id: str,
-    record: Record,
+    record: DeliveryRecord,
     contracts: Mapping[float, Contract],
     period_s: tuple[int, int],
     now_s: float,
@@ -59,13 +59,13 @@ def build_report(
     latest = in_force(contracts, to_s - 1)
     zone = ZoneInfo(latest.timezone)
     everything = record.commitments(from_s - _REACH_S, to_s + _REACH_S)
-    commitments = [c for c in everything if only is None or c.terms.id in only]
+    commitments = [c for c in everything if only is None or c.request.id in only]
 
     orders = sorted((order for order in as_granted(everything, "order") if order.spans()), key=extent_s)
     firsts_s, lasts_s = np.array([extent_s(order) for order in orders]).reshape(-1, 2).T
     measured = []
     for order, first_s, last_s in zip(orders, firsts_s.tolist(), lasts_s.tolist(), strict=True):
-        if first_s < to_s and last_s > from_s and (only is None or order.latest.terms.id in only):
+        if first_s < to_s and last_s > from_s and (only is None or order.latest.request.id in only):
             length_s, contract = last_s - first_s, in_force(contracts, first_s)
             near = np.flatnonzero((firsts_s < last_s + length_s) & (lasts_s > first_s - length_s))
             if activation := measure(order, [orders[index] for index in near], record, contract, until_s):
@@ -84,7 +84,7 @@ def build_report(
 
     rejected = [rejected_row(c, zone) for c in commitments if _is_refused_within(c, from_s, to_s)]
     devices, members, rest = _parts(quarters)
-    up, down = (Total.of([row for row in quarters if row.direction is way]) for way in Direction)
+    up, down = (Total.of([row for row in quarters if row.direction is direction]) for direction in Direction)
     awards = [] if scores is None else commitments
     frequency = frequency_part(half_hours(period_s, zone, awards, scores or {}, offers, products or {}, until_s), zone)
     total = Total.of(quarters)
@@ -125,8 +125,8 @@ def _measured_s(activation: Activation) -> tuple[int, int]:
 
 
 def _is_refused_within(c: Commitment, from_s: float, to_s: float) -> bool:
-    is_call = c.terms.kind == "order" and c.terms.power_kw > 0
-    return is_call and c.status == "rejected" and c.terms.first_s < to_s and c.terms.last_s > from_s
+    is_call = c.request.kind == "order" and c.request.power_kw > 0
+    return is_call and c.status == "rejected" and c.request.first_s < to_s and c.request.last_s > from_s
 
 
 def _parts(quarters: Sequence[QuarterRow]) -> tuple[dict[str, Part], dict[str, Part], Part]:

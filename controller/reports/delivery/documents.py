@@ -106,7 +106,7 @@ class Part(Document):
     """Of all that was delivered."""
 
 
-class LotFigures(Document):
+class ProductFigures(Document):
     gap_s: Number
     income: Number | None
     is_estimate: bool
@@ -115,7 +115,7 @@ class LotFigures(Document):
     """Some of it lacks a price, or all of it if it is None."""
 
 
-class HalfHourRow(LotFigures):
+class HalfHourRow(ProductFigures):
     start: datetime
     lot: str
     awarded_kw: Number
@@ -123,7 +123,7 @@ class HalfHourRow(LotFigures):
     availability_factor: Number | None
 
 
-class LotTotal(LotFigures):
+class ProductTotal(ProductFigures):
     awarded_kw_h: Number
     mean_spm: Number | None
     worst_spm: Number | None
@@ -132,7 +132,7 @@ class LotTotal(LotFigures):
     half_hours_paid_in_full: int
 
     @classmethod
-    def of(cls, rows: Sequence[HalfHour]) -> "LotTotal":
+    def of(cls, rows: Sequence[HalfHour]) -> "ProductTotal":
         is_unpriced = any(row.is_unpriced for row in rows)
         return cls(
             gap_s=sum(row.gap_s for row in rows),
@@ -147,13 +147,16 @@ class LotTotal(LotFigures):
         )
 
     @classmethod
-    def by_lot(cls, rows: Sequence[HalfHour]) -> dict[str, "LotTotal"]:
-        return {lot: cls.of([row for row in rows if row.lot == lot]) for lot in sorted({row.lot for row in rows})}
+    def by_product(cls, rows: Sequence[HalfHour]) -> dict[str, "ProductTotal"]:
+        return {
+            product: cls.of([row for row in rows if row.product == product])
+            for product in sorted({row.product for row in rows})
+        }
 
 
 class FrequencyPart(Document):
-    total: LotTotal
-    lots: dict[str, LotTotal]
+    total: ProductTotal
+    lots: dict[str, ProductTotal]
     half_hours: list[HalfHourRow]
 
 

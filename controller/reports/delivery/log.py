@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from controller.control.frequency.score import LotSecond, Second
+from controller.control.frequency.score import ProductSecond, ResponseSecond
 from drivers.common.errors import InputError
 
 _SIGNALS = "Cap", "ContStatus", "Activated", "ResSize", "NEM", "AEM"
@@ -13,34 +13,34 @@ _ENDINGS = {"-up": "Up", "-down": "Do"}
 _NOT_HELD = "0.000000,0,0.000000,,0,0"
 
 
-def write_log(path: Path, lots: Sequence[str], seconds: Iterable[Second]) -> int:
+def write_log(path: Path, products: Sequence[str], seconds: Iterable[ResponseSecond]) -> int:
     """Row by row, since 14 days are 1.2 million of them. Returns how many there were."""
     head = ["DateTime", "InsAcPow", "GridFreq", "CalcBaseline", "SOC", "SPM"]
-    head += [f"{signal}_{service}" for service in _services(lots) for signal in _SIGNALS]
+    head += [f"{signal}_{service}" for service in _services(products) for signal in _SIGNALS]
     rows = 0
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("w", encoding="ascii", newline="\r\n") as file:
             file.write(f"{','.join(head)}\n")
             for second in seconds:
-                file.write(f"{','.join(_cells(second, lots))}\n")
+                file.write(f"{','.join(_cells(second, products))}\n")
                 rows += 1
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another place") from None
     return rows
 
 
-def _services(lots: Iterable[str]) -> list[str]:
+def _services(products: Iterable[str]) -> list[str]:
     """`fcr-n` is Fcrn and `fcr-d-down` is FcrdDo. Other lots are named in the same way."""
     services: list[str] = []
-    for lot in lots:
-        ending = next((ending for ending in _ENDINGS if lot.endswith(ending)), "")
-        service = re.sub("[^A-Za-z0-9]", "", lot.removesuffix(ending)).capitalize() + _ENDINGS.get(ending, "")
+    for product in products:
+        ending = next((ending for ending in _ENDINGS if product.endswith(ending)), "")
+        service = re.sub("[^A-Za-z0-9]", "", product.removesuffix(ending)).capitalize() + _ENDINGS.get(ending, "")
         services.append(f"{service}_{len(services) + 1}" if service in services else service)
     return services
 
 
-def _cells(second: Second, lots: Sequence[str]) -> Iterator[str]:
+def _cells(second: ResponseSecond, products: Sequence[str]) -> Iterator[str]:
     """What was not measured is empty."""
     whole_s = int(second.at_s)
     milliseconds = min(round(1000 * (second.at_s - whole_s)), 999)
@@ -50,13 +50,13 @@ def _cells(second: Second, lots: Sequence[str]) -> Iterator[str]:
     yield _mw(-second.baseline_kw)
     yield "" if second.soc is None else f"{100 * second.soc:.3f}"
     yield f"{second.score:.4f}"
-    for lot in lots:
-        yield _held(second.lots[lot]) if lot in second.lots else _NOT_HELD
+    for product in products:
+        yield _held(second.products[product]) if product in second.products else _NOT_HELD
 
 
-def _held(lot: LotSecond) -> str:
-    modes = f"{lot.recovery_flag != 0:d},{lot.is_alert:d}"
-    return f"{_mw(lot.capacity_kw)},1,{_mw(lot.activated_kw)},{lot.endurance_minutes:.3f},{modes}"
+def _held(product: ProductSecond) -> str:
+    modes = f"{product.recovery_flag != 0:d},{product.is_alert:d}"
+    return f"{_mw(product.capacity_kw)},1,{_mw(product.activated_kw)},{product.endurance_minutes:.3f},{modes}"
 
 
 def _mw(power_kw: float) -> str:

@@ -25,26 +25,28 @@ _LOT_COLOURS = _BLUE, _GREEN, "#e09f3e", "#7a5af8", "#2bb3d6", "#8c2f1f", _INK
 
 def write_html(report: Report, path: Path, first: Sequence[Section] = ()) -> None:
     document = report.document
-    sections, lots = (list(map(_section, sheets(document))) for sheets in (tables.mfrr_sheets, tables.frequency_sheets))
+    sections, products = (
+        list(map(_section, sheets(document))) for sheets in (tables.mfrr_sheets, tables.frequency_sheets)
+    )
     if report.activations:
         note = "The target is the baseline plus every order in force. Consumption is positive, so up points down."
         sections.insert(1, Section("Activations", plots=[_activation(*a) for a in report.activations], notes=[note]))
     if sections and len(document.quarters) > len(Direction):  # one quarter-hour makes no plot
         note = "Mean power in each quarter-hour. Up is drawn above zero and down below. Drag to zoom."
         sections.insert(1, Section("Offered, awarded, ordered and delivered", plots=[_period(document)], notes=[note]))
-    if lots:
+    if products:
         note = "Each half-hour's award, and its SPM below. An SPM under the dotted line cuts the income."
-        lots.insert(
+        products.insert(
             1,
             Section(
                 "Awards and their performance", plots=[performance_plot(document.frequency.half_hours)], notes=[note]
             ),
         )
     method = Section("Method", notes=tables.notes(document))
-    write_page(path, tables.title(document), tables.lead(document), [*first, *sections, *lots, method])
+    write_page(path, tables.title(document), tables.lead(document), [*first, *sections, *products, method])
 
 
-def _section(sheet: tables.Sheet) -> Section:
+def _section(sheet: tables.TextTable) -> Section:
     return Section(sheet.title, sheet.rows, notes=[sheet.note] if sheet.note else [], text_columns=sheet.text_columns)
 
 
@@ -107,9 +109,9 @@ def performance_plot(rows: Sequence[HalfHourRow]) -> Plot:
         spm = [None if row.spm is None else round(100 * row.spm, 2) for row in own]
         return {"x": middles(own), "y": spm, "yaxis": "y2", "mode": "markers"}
 
-    for lot, colour in zip(sorted({row.lot for row in rows}), cycle(_LOT_COLOURS)):
-        own = [row for row in rows if row.lot == lot]
-        look = {"name": html.escape(lot), "legendgroup": lot, "marker": {"color": colour}}
+    for product, colour in zip(sorted({row.lot for row in rows}), cycle(_LOT_COLOURS)):
+        own = [row for row in rows if row.lot == product]
+        look = {"name": html.escape(product), "legendgroup": product, "marker": {"color": colour}}
         awarded = {"x": middles(own), "y": [row.awarded_kw for row in own], "width": 1000 * HALF_HOUR_S}
         traces += [{"type": "bar", "opacity": 0.6, **awarded, **look}, {**scores(own), **look, "showlegend": False}]
     if gaps := [row for row in rows if row.gap_s]:

@@ -16,8 +16,8 @@ from controller.reports.delivery.documents import (
     MONEY,
     FrequencyPart,
     HalfHourRow,
-    LotTotal,
     OrderRow,
+    ProductTotal,
     QuarterRow,
     Result,
     priced,
@@ -25,16 +25,16 @@ from controller.reports.delivery.documents import (
 
 
 def rejected_row(order: Commitment, zone: ZoneInfo) -> OrderRow:
-    terms = order.terms
+    request = order.request
     return OrderRow(
-        id=terms.id,
-        revision=terms.revision,
-        direction=terms.direction,
-        start=to_datetime(terms.start_s).astimezone(zone),
-        end=to_datetime(terms.end_s).astimezone(zone),
+        id=request.id,
+        revision=request.revision,
+        direction=request.direction,
+        start=to_datetime(request.start_s).astimezone(zone),
+        end=to_datetime(request.end_s).astimezone(zone),
         status=order.status,
         reason=order.reason,
-        requested_kw=terms.power_kw,
+        requested_kw=request.power_kw,
         power_kw=order.power_kw,
         result="rejected",
         devices_kwh={},
@@ -67,10 +67,10 @@ def quarter_rows(
     """One for each quarter-hour and direction."""
     measured: dict[tuple[int, Direction], list[tuple[Activation, Quarter]]] = defaultdict(list)
     for activation in activations:
-        way = activation.delivery.order.terms.direction
+        ordered = activation.delivery.order.request.direction
         for quarter in activation.delivery.quarters:
             if quarter.ordered_kwh:  # negative before a revision turned the order round
-                direction = next(d for d in Direction if (d is way) == (quarter.ordered_kwh > 0))
+                direction = next(d for d in Direction if (d is ordered) == (quarter.ordered_kwh > 0))
                 measured[quarter.start_s, direction].append((activation, quarter))
     for index, start_s in enumerate(books.edges_s[:-1].astype(int).tolist()):
         start = to_datetime(start_s).astimezone(zone)
@@ -80,7 +80,7 @@ def quarter_rows(
             for _, quarter in inside:
                 for name, kwh in quarter.device_kwh.items():
                     devices_kwh[name] += kwh if quarter.ordered_kwh > 0 else -kwh
-            starting = [a.delivery for a, _ in inside if slot_of(a.delivery.order.terms.start_s) == start_s]
+            starting = [a.delivery for a, _ in inside if slot_of(a.delivery.order.request.start_s) == start_s]
             is_running = start_s + SLOT_S > until_s and any(a.is_running for a, _ in inside)
             result = _result(is_running, account.passed[index], account.gap_s[index])
             money = dict(zip(MONEY, (account.capacity, account.energy, account.penalty), strict=True))
@@ -100,7 +100,7 @@ def quarter_rows(
                 **{key: priced(m.amount[index], m.is_unpriced[index]) for key, m in money.items()},
                 estimated=tuple(key for key, m in money.items() if m.is_estimate[index]),
                 unpriced=tuple(key for key, m in money.items() if m.is_unpriced[index]),
-                orders=tuple(a.delivery.order.terms.id for a, _ in inside),
+                orders=tuple(a.delivery.order.request.id for a, _ in inside),
                 devices_kwh=devices_kwh,
                 members_kwh=_by_member(devices_kwh, contract),
             )
@@ -110,7 +110,7 @@ def frequency_part(judged: Sequence[HalfHour], zone: ZoneInfo) -> FrequencyPart:
     rows = [
         HalfHourRow(
             start=to_datetime(half.start_s).astimezone(zone),
-            lot=half.lot,
+            lot=half.product,
             awarded_kw=half.awarded_kw,
             gap_s=half.gap_s,
             spm=half.spm,
@@ -121,7 +121,7 @@ def frequency_part(judged: Sequence[HalfHour], zone: ZoneInfo) -> FrequencyPart:
         )
         for half in judged
     ]
-    return FrequencyPart(total=LotTotal.of(judged), lots=LotTotal.by_lot(judged), half_hours=rows)
+    return FrequencyPart(total=ProductTotal.of(judged), lots=ProductTotal.by_product(judged), half_hours=rows)
 
 
 def _result(is_running: bool, passed: bool, gap_s: float) -> Result:

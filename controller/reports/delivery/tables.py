@@ -8,20 +8,20 @@ from itertools import groupby
 from controller.reports.delivery.documents import (
     MONEY,
     Figures,
-    LotFigures,
     OrderRow,
     Part,
+    ProductFigures,
     QuarterRow,
     ReportDocument,
     Total,
 )
 from controller.reports.terminal import figure
 
-_MOST_ROWS = 200  # a day in both directions, also the long one in autumn
+_MAX_ROWS = 200  # a day in both directions, also the long one in autumn
 
 
 @dataclass(frozen=True, slots=True)
-class Sheet:
+class TextTable:
     title: str
     rows: list[list[str]]
     """The first is the head."""
@@ -37,7 +37,7 @@ def title(report: ReportDocument) -> str:
 
 
 def lead(report: ReportDocument) -> str:
-    total, lots = report.total, report.frequency.total
+    total, frequency = report.total, report.frequency.total
     has_mfrr = bool(report.orders or total.awarded_kw_h or total.offered_kw_h)
     if not (has_mfrr or report.frequency.lots):
         return "Nothing was offered, awarded or ordered in this period."
@@ -53,15 +53,15 @@ def lead(report: ReportDocument) -> str:
         said.append(f"The meter missed {total.gap_s:.0f} s.")
     if total.bridged_s:
         said.append(f"For {total.bridged_s:.0f} s, the meter's energy counters stand in for its power.")
-    if lots.half_hours:
+    if frequency.half_hours:
         said.append(
-            f"Frequency products earned in full in {lots.half_hours_paid_in_full} of {lots.half_hours} half-hours; "
-            f"the worst SPM was {percent(lots.worst_spm)} %."
+            f"Frequency products earned in full in {frequency.half_hours_paid_in_full} of {frequency.half_hours} "
+            f"half-hours; the worst SPM was {percent(frequency.worst_spm)} %."
         )
     if report.net_income is None:
         return " ".join([*said, "No prices are known."])
-    about = "about " * bool(total.estimated or lots.is_estimate)
-    rest = ", without what has no price" if total.unpriced or lots.is_unpriced else ""
+    about = "about " * bool(total.estimated or frequency.is_estimate)
+    rest = ", without what has no price" if total.unpriced or frequency.is_unpriced else ""
     return " ".join([*said, f"Net income: {about}{_fine(report.net_income)} {report.currency}{rest}."])
 
 
@@ -76,17 +76,18 @@ def notes(report: ReportDocument) -> list[str]:
     return said
 
 
-def mfrr_sheets(report: ReportDocument) -> list[Sheet]:
+def mfrr_sheets(report: ReportDocument) -> list[TextTable]:
     """From the whole down to the detail. Those without rows are left out."""
     if not report.orders and all(row.is_idle for row in report.quarters):
         return []
     days = [(str(day), Total.of(list(rows))) for day, rows in groupby(report.quarters, lambda row: row.start.date())]
     totals = _totals([("up", report.up), ("down", report.down), ("both", report.total)])
     every = [
-        Sheet(
-            "Totals" + " of mFRR" * bool(report.frequency.lots), [list(column) for column in zip(*totals, strict=True)]
+        TextTable(
+            "Totals" + " of mFRR" * bool(report.frequency.lots),
+            [list(column) for column in zip(*totals, strict=True)],
         ),
-        Sheet("Days", _totals(days if len(days) > 1 else [])),
+        TextTable("Days", _totals(days if len(days) > 1 else [])),
         _parts("Devices", [*report.devices.items(), *[("other load", report.rest)] * bool(report.devices)]),
         _parts("Members", list(report.members.items())),
         _orders(report),
@@ -95,7 +96,7 @@ def mfrr_sheets(report: ReportDocument) -> list[Sheet]:
     return [sheet for sheet in every if len(sheet.rows) > 1]
 
 
-def frequency_sheets(report: ReportDocument) -> list[Sheet]:
+def frequency_sheets(report: ReportDocument) -> list[TextTable]:
     """The totals, and then the half-hours."""
     if not (part := report.frequency).lots:
         return []
@@ -104,15 +105,15 @@ def frequency_sheets(report: ReportDocument) -> list[Sheet]:
         scores = percent(t.mean_spm), percent(t.worst_spm), f"{t.half_hours_paid_in_full} of {t.half_hours}"
         totals.append([printable(label), figure(t.awarded_kw_h, 1), _gap(t.gap_s), *scores, income(t)])
     shown, note = part.half_hours, None
-    if len(shown) > _MOST_ROWS:
+    if len(shown) > _MAX_ROWS:
         shown = [row for row in shown if row.gap_s or row.availability_factor not in (None, 1)]
         note = "Only half-hours with a gap or a cut in income are listed. --csv writes them all."
     rows = [["start", "lot", "awarded kW", "gap s", "SPM %", "availability factor", "income"]]
     for h in shown:
         judged = _gap(h.gap_s), percent(h.spm), figure(h.availability_factor)
         rows.append([when(h.start), printable(h.lot), figure(h.awarded_kw), *judged, income(h)])
-    first = Sheet("Frequency products", totals, note=None if shown else note)
-    return [first, Sheet("Half-hours", rows, 2, note)] if shown else [first]
+    first = TextTable("Frequency products", totals, note=None if shown else note)
+    return [first, TextTable("Half-hours", rows, 2, note)] if shown else [first]
 
 
 def percent(spm: float | None) -> str:
@@ -120,7 +121,7 @@ def percent(spm: float | None) -> str:
     return figure(None if spm is None else math.floor(1e4 * spm + 1e-6) / 100)
 
 
-def income(row: LotFigures) -> str:
+def income(row: ProductFigures) -> str:
     return _amount(row.income, row.is_estimate, row.is_unpriced)
 
 
@@ -135,15 +136,15 @@ def _totals(totals: list[tuple[str, Total]]) -> list[list[str]]:
     return rows
 
 
-def _parts(name: str, parts: list[tuple[str, Part]]) -> Sheet:
+def _parts(name: str, parts: list[tuple[str, Part]]) -> TextTable:
     rows = [["", "up kWh", "down kWh", "share"]]
     for label, part in parts:
         share = "–" if part.share is None else f"{figure(100 * part.share, 0)} %"
         rows.append([printable(label), figure(part.up_kwh, 3), figure(part.down_kwh, 3), share])
-    return Sheet(name, rows)
+    return TextTable(name, rows)
 
 
-def _orders(report: ReportDocument) -> Sheet:
+def _orders(report: ReportDocument) -> TextTable:
     head = ["id", "start", "way", "result", "minutes", "kW", "ordered kWh", "delivered kWh", "gap s"]
     rows = [[*head, "full after s", "RMS error kW"]]
     for o in report.orders:
@@ -152,12 +153,12 @@ def _orders(report: ReportDocument) -> Sheet:
         energy = figure(o.ordered_kwh, 3), _delivered(o), _gap(o.gap_s)
         quality = figure(o.full_after_s, 0), figure(o.rms_error_kw)
         rows.append([printable(o.id), when(o.start), o.direction.value, o.result, minutes, power, *energy, *quality])
-    return Sheet("Orders", rows, 4)
+    return TextTable("Orders", rows, 4)
 
 
-def _quarters(report: ReportDocument) -> Sheet:
+def _quarters(report: ReportDocument) -> TextTable:
     shown, note = [row for row in report.quarters if not row.is_idle], None
-    if len(shown) > _MOST_ROWS:
+    if len(shown) > _MAX_ROWS:
         shown = [row for row in shown if row.result or row.penalties != 0]
         note = "Only quarter-hours with an order or a penalty are listed. --csv writes them all."
     head = ["start", "way", "result", "offered kW", "awarded kW", "ordered kWh", "delivered kWh", "gap s"]
@@ -168,7 +169,7 @@ def _quarters(report: ReportDocument) -> Sheet:
         rows.append(
             [when(q.start), q.direction.value, q.result or "", *powers, *(call if q.result else [""] * 4), *_money(q)]
         )
-    return Sheet("Quarter-hours", rows, 3, note)
+    return TextTable("Quarter-hours", rows, 3, note)
 
 
 def when(at: datetime) -> str:

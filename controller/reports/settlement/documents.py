@@ -17,7 +17,7 @@ MONEY = ("grid_bill", "community_bill", "common_bill", "energy_bill", "base_bill
 LINES = ("grid_import", "grid_export", "grid_fee", "community_import", "community_export")
 
 
-class Span(Document):
+class PeriodEntry(Document):
     start: datetime
     end: datetime
 
@@ -46,7 +46,7 @@ class MemberBill(Amounts):
     lines: dict[str, BillLine]
     reserve_kwh: Number
     """Metered less reference. It is paid for by the revenue, and is in no line."""
-    missing: list[Span]
+    missing: list[PeriodEntry]
     estimated_hours: Number
     estimated_kwh: Number
 
@@ -73,7 +73,7 @@ class SettlementDocument(Document):
     is_provisional: bool
     """A reading is missing."""
     unbilled_members: tuple[str, ...]
-    unbilled_times: list[Span]
+    unbilled_times: list[PeriodEntry]
     notes: list[str]
 
 
@@ -84,9 +84,9 @@ def document_of(accounts: Accounts) -> SettlementDocument:
     def local(index: int) -> datetime:
         return to_datetime(edges_s[index]).astimezone(site.site.timezone)
 
-    def spans(mask: Mask) -> list[Span]:
+    def spans(mask: Mask) -> list[PeriodEntry]:
         runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
-        return [Span(start=local(first), end=local(last)) for first, last in runs]
+        return [PeriodEntry(start=local(first), end=local(last)) for first, last in runs]
 
     def member(name: str, bill: Bill) -> MemberBill:
         billed, is_estimate = np.flatnonzero(readings.present[name]), readings.estimated[name]

@@ -16,7 +16,7 @@ from controller.community.settlement.records import AccountMean
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.plan import PlanError
-from controller.journal.history import History
+from controller.journal.history import JournalReader
 from controller.markets.reserves.contract import Contract
 from controller.reports.delivery.build import build_report
 from controller.reports.delivery.documents import ReportDocument
@@ -54,7 +54,7 @@ class _Ordered:
 
 
 class Month:
-    def __init__(self, site: Site, history: History, month: date, now_s: float) -> None:
+    def __init__(self, site: Site, history: JournalReader, month: date, now_s: float) -> None:
         """Raises InputError."""
         self._site, self._network, span_s = site, site.network(), month_span_s(site, month)
         first_s, last_s = history.recorded_s()
@@ -93,10 +93,10 @@ class Month:
             for name, is_billed in metered.present.items()
         }
         if revenue is None:
-            revenue, lots = report.net_income or 0.0, report.frequency.total
-            if report.total.unpriced or lots.is_unpriced:
+            revenue, products = report.net_income or 0.0, report.frequency.total
+            if report.total.unpriced or products.is_unpriced:
                 readings.notes.append("Some reserves have no price yet, so the revenue is incomplete.")
-            if report.total.estimated or lots.is_estimate:
+            if report.total.estimated or products.is_estimate:
                 readings.notes.append("Some of the revenue rests on expected prices.")
         else:
             readings.notes.append("The reserve revenue was entered by the manager.")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime, time, timedelta
 
-from controller.reports.settlement.documents import MemberBill, SettlementDocument, Span
+from controller.reports.settlement.documents import MemberBill, PeriodEntry, SettlementDocument
 
 LINES = {
     "grid_import": "Bought from the grid",
@@ -47,7 +47,7 @@ def period(start: datetime, end: datetime) -> str:
     )
 
 
-def _times(spans: Sequence[Span]) -> str:
+def _times(spans: Sequence[PeriodEntry]) -> str:
     more = f"; and {len(spans) - _LISTED} more" * (len(spans) > _LISTED)
     return "; ".join(period(span.start, span.end) for span in spans[:_LISTED]) + more
 

@@ -16,7 +16,7 @@ _ROW = np.array([0])
 _LAST_CALL = 3  # times `wait_s` before the limit, the root settles for what there is
 
 
-class Gateway:
+class EposGateway:
     def __init__(
         self,
         name: str,

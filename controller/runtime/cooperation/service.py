@@ -13,13 +13,13 @@ from controller.domain.clock import Clock, to_datetime
 from controller.domain.plan import PlanError
 from controller.domain.rate_limit import Rate
 from controller.engine.candidates import candidate_requests
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.markets.reserves.baseline import BaselineSlot
-from controller.runtime.cooperation.gateway import Gateway
+from controller.runtime.cooperation.gateway import EposGateway
 from controller.runtime.cooperation.meeting import Meeting
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Receiver, Route
 from controller.runtime.solver.process import SolverProcess
 from controller.site.fields import local_instant
@@ -34,26 +34,26 @@ _WARNED = 1000
 _RATE, _WAITING = Rate(10_000, 10.0), 10_000
 
 
-class Cooperation:
+class CooperationService:
     def __init__(
         self,
-        dispatch: Dispatch,
+        engine: Engine,
         clock: Clock,
         journal: Journal,
-        connection: Connection,
+        connection: BrokerConnection,
         on_news: Callable[[], None],
         on_message: Receiver,
         solver: SolverProcess | None = None,
     ) -> None:
         """For a site with a `cooperation.group`. `on_message` is for what comes by the group's own broker."""
-        self._dispatch, self._clock, self._journal, self._connection = dispatch, clock, journal, connection
-        self._on_news, self._site, self._rules = on_news, dispatch.site.site, dispatch.site.cooperation
+        self._engine, self._clock, self._journal, self._connection = engine, clock, journal, connection
+        self._on_news, self._site, self._rules = on_news, engine.site.site, engine.site.cooperation
         self._solver, self._is_solver_own = solver or SolverProcess(), solver is None
         """Unless it is given one it has its own, so that no plan waits for the candidates."""
         self._topics = Topics(self._site.id, self._rules.group or "")
         self._abroad = connection
-        if (mqtt := dispatch.site.mqtt) and mqtt.group_url and mqtt.group_url.endpoint != mqtt.url.endpoint:
-            self._abroad = Connection(mqtt.group_url, self._site.id, on_message, dry_run=not dispatch.is_in_control)
+        if (mqtt := engine.site.mqtt) and mqtt.group_url and mqtt.group_url.endpoint != mqtt.url.endpoint:
+            self._abroad = BrokerConnection(mqtt.group_url, self._site.id, on_message, dry_run=not engine.is_in_control)
         self._abroad.listen_abroad(self._topics.subscriptions, qos=0)
         # One queue, since all must hear the group in the same order. Its own words come back without their prefix.
         first, *more = [*self._topics.subscriptions, *map(self._topics.to, (None, self._site.id))]
@@ -65,7 +65,7 @@ class Cooperation:
         self._has_mail, self._warned = asyncio.Event(), set[tuple[str, str]]()
         self.results = {result.day: result for result in journal.recall_lines(_NOTE, Result)}
         for result in self.results.values():
-            dispatch.desk.baseline.keep(result.frozen_s)
+            engine.position.baseline.keep(result.frozen_s)
             connection.show(RESULT, result.to_json(), retain=True)
         self.gateway = self._next_gateway()
 
@@ -107,19 +107,19 @@ class Cooperation:
         zone = self._site.timezone
         return local_instant(day, time(0), zone), local_instant(day + timedelta(1), time(0), zone)
 
-    def _next_gateway(self) -> Gateway:
+    def _next_gateway(self) -> EposGateway:
         day = datetime.fromtimestamp(self._clock.now(), self._site.timezone).date() + timedelta(1)
         while day in self.results:
             day += timedelta(1)
         begins_s = local_instant(day - timedelta(1), self._rules.at, self._site.timezone)
         meeting = Meeting(day, [self._site.id, *self._rules.peers], begins_s, self._span_s(day))
         self._warned.clear()
-        return Gateway(self._site.id, meeting, self._rules, self._send)
+        return EposGateway(self._site.id, meeting, self._rules, self._send)
 
-    async def _meet(self, gateway: Gateway) -> Result:
+    async def _meet(self, gateway: EposGateway) -> Result:
         day = gateway.meeting.day
         left_out = partial(Result, day=day, status="left_out")
-        if not self._dispatch.is_in_control:
+        if not self._engine.is_in_control:
             return left_out(reason="this is a dry run")
         if self._clock.now() >= gateway.closes_s:
             return left_out(reason="it was not running during the roll call")
@@ -140,8 +140,8 @@ class Cooperation:
         return self._adopt(gateway.meeting, candidates, gateway.choice)
 
     async def _candidates(self, day: date) -> Candidates:
-        states = self._dispatch.tracker.states
-        (request,) = candidate_requests(self._dispatch, *self._span_s(day), states, self._rules.plans)
+        states = self._engine.tracker.states
+        (request,) = candidate_requests(self._engine, *self._span_s(day), states, self._rules.plans)
         try:
             return await self._solver.candidates(request)
         finally:
@@ -159,7 +159,7 @@ class Cooperation:
             for step, start_s in enumerate(starts_s)
             if start_s > now_s
         )
-        agreed_s = set(self._dispatch.desk.baseline.agree(slots, now_s))
+        agreed_s = set(self._engine.position.baseline.agree(slots, now_s))
         self._on_news()
         return Result(
             day=meeting.day,
@@ -177,7 +177,7 @@ class Cooperation:
     async def _record(self, result: Result) -> None:
         """A journal that fails is reported by the status. The others count on the plan, so it is followed anyway."""
         self.results = dict(list({**self.results, result.day: result}.items())[-_KEPT:])
-        changed = self._dispatch.desk.baseline.take_changed()
+        changed = self._engine.position.baseline.take_changed()
         note = "\n".join(kept.to_json().decode() for kept in self.results.values())
 
         def save(store: Store) -> None:

@@ -9,24 +9,24 @@ from typing import Protocol, TypeVar
 import structlog
 
 from controller.domain.clock import Clock
-from controller.domain.commitments import Commitment, Terms
+from controller.domain.commitments import Commitment, ReserveRequest
 from controller.domain.offers import OfferSlot
 from controller.domain.rate_limit import Rate
-from controller.markets.reserves.book import Book
-from controller.runtime.mqtt.cim_orders import Orders
+from controller.markets.reserves.book import CommitmentBook
+from controller.runtime.mqtt.cim_orders import CimOrders
 from controller.runtime.mqtt.inbox import Route
 from controller.site.model import Site
 from controller.wire.cim import markup, parties, writing
-from controller.wire.cim.bids import Bidder
+from controller.wire.cim.bids import BidDocuments
 from controller.wire.cim.fields import PARTY_LENGTH
-from controller.wire.cim.prefilter import Glance
+from controller.wire.cim.prefilter import Prefilter
 from controller.wire.cim.reading import (
     ACKNOWLEDGEMENT,
     Acknowledgement,
-    Activation,
+    ActivationDocument,
+    ActivationSeries,
     Header,
     Refused,
-    Series,
     read,
     salvaged_header,
 )
@@ -42,7 +42,7 @@ _RECONNECT_S = 5.0
 _FRESH_S = 30.0  # a bid document that has waited longer is dropped, and goes again as one that was not acknowledged
 
 
-class Link(Protocol):
+class Publisher(Protocol):
     """What the exchange needs of the connection to the broker."""
 
     is_subscribed: bool
@@ -50,25 +50,31 @@ class Link(Protocol):
     def send(self, topic: str, payload: bytes, *, is_stale: Callable[[], bool] = ...) -> None: ...
 
 
-class Exchange:
+class CimExchange:
     def __init__(
         self,
         site: Site,
         clock: Clock,
-        book: Callable[[], Book],
-        decide: Callable[[Terms], Awaitable[Commitment]],
-        link: Link,
+        book: Callable[[], CommitmentBook],
+        decide: Callable[[ReserveRequest], Awaitable[Commitment]],
+        link: Publisher,
     ) -> None:
         """Raises InputError if the site is to bid and cannot."""
         self._site, self._cim, self._clock, self._link = site, site.mfrr.cim, clock, link
-        self._orders = Orders(site, clock, book, decide)
+        self._orders = CimOrders(site, clock, book, decide)
         self._waiting: Sequence[OfferSlot] | None = None
         """An offer that could not be sent, since the broker is away."""
-        self._bidder = Bidder(site) if self._cim and self._cim.bids else None
+        self._bidder = BidDocuments(site) if self._cim and self._cim.bids else None
         self._turn, self._has_news = asyncio.Lock(), asyncio.Event()
-        glance = Glance(self._cim.party if self._cim else None, clock)
+        glance = Prefilter(self._cim.party if self._cim else None, clock)
         self.route = Route(
-            "cim/in", self.take, self._refuse, _RATE, markup.MAX_BYTES, is_chaff=glance.is_chaff, ack="answered"
+            "cim/in",
+            self.take,
+            self._refuse,
+            _RATE,
+            markup.MAX_BYTES,
+            is_low_priority=glance.is_low_priority,
+            ack="answered",
         )
 
     async def take(self, _topic: str, payload: bytes) -> None:
@@ -125,7 +131,7 @@ class Exchange:
             self._acknowledge(document.header, Reason(OTHER, document.reason))
         elif refusal := self._misdelivery(document.header):
             self._acknowledge(document.header, refusal)
-        elif isinstance(document, Activation):
+        elif isinstance(document, ActivationDocument):
             await self._activate(document, payload)
         else:
             self._acknowledge(document.header, None)
@@ -138,14 +144,14 @@ class Exchange:
             return Reason(WRONG_RECEIVER, f"the receiver here is {self._cim.party}")
         return None
 
-    async def _activate(self, order: Activation, payload: bytes) -> None:
+    async def _activate(self, order: ActivationDocument, payload: bytes) -> None:
         own = [series for series in order.series if self._is_own(series)]
         self._acknowledge(order.header, refusal := _fault_in(own))
         if refusal:
             return
         is_heartbeat = bool(order.series) and all(series.is_heartbeat for series in order.series)
         taken = {} if is_heartbeat else await self._orders.take(order, own)
-        answers: list[tuple[Series, Reason | None]] = []
+        answers: list[tuple[ActivationSeries, Reason | None]] = []
         for series in order.series:
             if series.is_heartbeat or self._is_own(series):
                 answers.append((series, taken.get(series)))
@@ -161,7 +167,7 @@ class Exchange:
                 "cim_order", id=order.order_id, revision=order.order_revision, activated=activated, reasons=reasons
             )
 
-    def _is_own(self, series: Series) -> bool:
+    def _is_own(self, series: ActivationSeries) -> bool:
         is_named = self._cim is not None and series.resource is not None and series.resource.id == self._cim.resource
         return is_named and not series.is_heartbeat
 
@@ -184,7 +190,7 @@ class Exchange:
             self._bidder.answered(acknowledgement.document_id, is_positive=acknowledgement.is_positive)
 
 
-def _fault_in(own: Sequence[Series]) -> Reason | None:
+def _fault_in(own: Sequence[ActivationSeries]) -> Reason | None:
     if len(own) > _MAX_OWN_SERIES:
         return Reason(OTHER, f"there are more than {_MAX_OWN_SERIES} series for one resource")
     return Reason(OTHER, "two series have the same mRID") if len({series.id for series in own}) < len(own) else None

@@ -7,17 +7,17 @@ from enum import IntEnum
 from urllib.parse import quote
 
 from controller.domain.clock import Clock
-from controller.domain.commitments import Commitment, Terms
-from controller.markets.reserves.book import Book
+from controller.domain.commitments import Commitment, ReserveRequest
+from controller.markets.reserves.book import CommitmentBook
 from controller.site.model import Site
 from controller.wire.cim.fields import FLOWS, minute_text
-from controller.wire.cim.reading import KW_PER_UNIT, Activation, Series
+from controller.wire.cim.reading import KW_PER_UNIT, ActivationDocument, ActivationSeries
 from controller.wire.cim.writing import OTHER, UNIT_UNAVAILABLE, Reason
 
 PREPARATION_S, DEACTIVATION_S = 60.0, 240.0
 _PREFIX = "cim/"
 _ORDERED = "A10"
-_MOST_KW = 1e9
+_MAX_KW = 1e9
 _DIRECTIONS = {flow: direction for direction, flow in FLOWS.items()}
 _STEPS = 10
 
@@ -38,34 +38,40 @@ class _Fall:
     asked_end_s: float
 
 
-class Orders:
+class CimOrders:
     def __init__(
-        self, site: Site, clock: Clock, book: Callable[[], Book], decide: Callable[[Terms], Awaitable[Commitment]]
+        self,
+        site: Site,
+        clock: Clock,
+        book: Callable[[], CommitmentBook],
+        decide: Callable[[ReserveRequest], Awaitable[Commitment]],
     ) -> None:
         ramp_s, cim = site.mfrr.ramp_s, site.mfrr.cim
         self._ramp_s, self._clock, self._book, self._decide = ramp_s, clock, book, decide
         self._enough_share = 1 - site.mfrr.tolerance
         """A series counts as activated if this much of it is delivered."""
         # Energinet releases a provider that answers "unavailable". The other TSOs may hold it liable all the same.
-        self._least_share = self._enough_share if cim and (cim.zone or "").startswith("DK") else 0.0
+        self._min_share = self._enough_share if cim and (cim.zone or "").startswith("DK") else 0.0
         self._preparation_s, self._fall_s = min(PREPARATION_S, ramp_s), min(DEACTIVATION_S, ramp_s)
         self._falls: dict[str, _Fall] = {}
 
-    async def take(self, order: Activation, own: Sequence[Series]) -> dict[Series, Reason | None]:
+    async def take(
+        self, order: ActivationDocument, own: Sequence[ActivationSeries]
+    ) -> dict[ActivationSeries, Reason | None]:
         """Why each of the site's own series is unavailable, or None where it is activated."""
         stem, revision = _PREFIX + order.order_id, order.order_revision * _STEPS
         ids = {f"{stem}/{quote(series.id, safe='')}": series for series in own}
         for dropped in self._book().in_force("order", self._clock.now()):
-            terms = dropped.terms
-            if terms.id.rpartition("/")[0] == stem and terms.id not in ids and terms.revision < revision:
-                await self._deactivate(dropped, replace(terms, revision=revision, power_kw=0.0))
-        answers: dict[Series, Reason | None] = {}
+            request = dropped.request
+            if request.id.rpartition("/")[0] == stem and request.id not in ids and request.revision < revision:
+                await self._deactivate(dropped, replace(request, revision=revision, power_kw=0.0))
+        answers: dict[ActivationSeries, Reason | None] = {}
         for name, series in ids.items():
-            asked = self._terms(name, revision, series)
+            asked = self._request(name, revision, series)
             reason = asked if isinstance(asked, Reason) else await self._take(asked)
             if reason and (kept := self._in_force(name)):
-                what = "a part is delivered" if kept.terms == asked else "what was activated before goes on"
-                goes_on = f"{kept.power_kw / 1000:g} MW until {minute_text(kept.terms.end_s)}"
+                what = "a part is delivered" if kept.request == asked else "what was activated before goes on"
+                goes_on = f"{kept.power_kw / 1000:g} MW until {minute_text(kept.request.end_s)}"
                 reason = replace(reason, text=f"{what} ({goes_on}); {reason.text}")
             answers[series] = reason
         return answers
@@ -78,9 +84,9 @@ class Orders:
         for name in [name for name, fall in self._falls.items() if fall.at_s <= self._clock.now()]:
             del self._falls[name]
             if running := self._in_force(name):
-                await self._decide(self._falling(_next(running.terms, _Step.FALLING, running.power_kw)))
+                await self._decide(self._falling(_next(running.request, _Step.FALLING, running.power_kw)))
 
-    def _terms(self, name: str, revision: int, series: Series) -> Terms | Reason:
+    def _request(self, name: str, revision: int, series: ActivationSeries) -> ReserveRequest | Reason:
         if series.status != _ORDERED:
             return Reason(OTHER, f"the status should be {_ORDERED} (ordered), not {series.status}")
         if series.flow not in _DIRECTIONS:
@@ -88,9 +94,9 @@ class Orders:
         if [len(period.points) for period in series.periods] != [1]:
             return Reason(OTHER, "a series should have one Period with one Point")
         span, quantity = series.periods[0].span, series.periods[0].points[0][1]
-        if (power_kw := float(Decimal(quantity) * KW_PER_UNIT[series.unit])) > _MOST_KW:
+        if (power_kw := float(Decimal(quantity) * KW_PER_UNIT[series.unit])) > _MAX_KW:
             return Reason(UNIT_UNAVAILABLE, "the quantity is beyond any site")
-        return Terms(
+        return ReserveRequest(
             "order",
             name,
             revision,
@@ -99,15 +105,15 @@ class Orders:
             span.start_s,
             span.end_s,
             self._ramp_s,
-            least_share=self._least_share,
+            min_share=self._min_share,
         )
 
-    async def _take(self, asked: Terms) -> Reason | None:
+    async def _take(self, asked: ReserveRequest) -> Reason | None:
         history = self._history(asked.id)
-        mine = [c for c in history if asked.revision <= c.terms.revision < asked.revision + _STEPS]
-        if mine and mine[0].terms.revision > asked.revision and _is_met_by(asked, mine[0], history):
+        mine = [c for c in history if asked.revision <= c.request.revision < asked.revision + _STEPS]
+        if mine and mine[0].request.revision > asked.revision and _is_met_by(asked, mine[0], history):
             return None
-        is_new = not history or history[-1].terms.revision < asked.revision
+        is_new = not history or history[-1].request.revision < asked.revision
         running = self._in_force(asked.id)
         if is_new and running and self._ends_early(asked, running, history):
             answer = await self._deactivate(running, asked)
@@ -121,75 +127,79 @@ class Orders:
                 self._falls.pop(asked.id, None)
         if answer.status == "accepted" or answer.power_kw >= self._enough_share * asked.power_kw > 0:
             return None
-        if not is_new and not any(c.terms == asked for c in mine):
-            latest = history[-1].terms.revision // _STEPS
+        if not is_new and not any(c.request == asked for c in mine):
+            latest = history[-1].request.revision // _STEPS
             return Reason(OTHER, f"order revision {latest} was answered before, so a change needs a higher one")
         has_ended = asked.end_s <= self._clock.now()
         return Reason(OTHER if has_ended else UNIT_UNAVAILABLE, answer.reason or "it was rejected")
 
-    def _ends_early(self, asked: Terms, running: Commitment, history: Sequence[Commitment]) -> bool:
+    def _ends_early(self, asked: ReserveRequest, running: Commitment, history: Sequence[Commitment]) -> bool:
         if _is_empty(asked):
             return True
         # What is running may be a deactivation already, and then it has lost the shape that was ordered.
-        as_asked = [c for c in history if c.status != "rejected" and c.terms.revision % _STEPS == _Step.ASKED]
-        ordered, now_s = (as_asked or [running])[-1].terms, self._clock.now()
+        as_asked = [c for c in history if c.status != "rejected" and c.request.revision % _STEPS == _Step.ASKED]
+        ordered, now_s = (as_asked or [running])[-1].request, self._clock.now()
         return (
             ordered.first_s < now_s
             and asked.direction is ordered.direction
             and asked.power_kw <= ordered.power_kw
             and asked.start_s <= max(ordered.start_s, now_s)
             and asked.end_s < ordered.end_s
-            and asked.end_s <= running.terms.end_s
+            and asked.end_s <= running.request.end_s
         )
 
-    async def _deactivate(self, running: Commitment, asked: Terms) -> Commitment:
+    async def _deactivate(self, running: Commitment, asked: ReserveRequest) -> Commitment:
         """The target keeps its course until the fall, whose half-power point is the new end if there is time."""
         now_s = self._clock.now()
         is_at_once = _is_empty(asked)
         end_s = 0.0 if is_at_once else asked.end_s
         power_kw = running.power_kw if is_at_once else min(running.power_kw, asked.power_kw)
-        terms = replace(running.terms, revision=asked.revision + _Step.SHORTENED, power_kw=power_kw)
+        request = replace(running.request, revision=asked.revision + _Step.SHORTENED, power_kw=power_kw)
         fall = _Fall(max(end_s - self._fall_s / 2, now_s + self._preparation_s), end_s)
-        if (waiting := self._falls.pop(terms.id, None)) and waiting.asked_end_s == end_s:
+        if (waiting := self._falls.pop(request.id, None)) and waiting.asked_end_s == end_s:
             fall = waiting
-        if now_s <= terms.first_s:
-            return await self._decide(replace(terms, power_kw=0.0))
-        if terms.last_s <= fall.at_s + self._fall_s:
-            return await self._decide(terms)  # it is over sooner as it is
-        if terms.share_at(now_s) == terms.share_at(fall.at_s) == 1:
-            return await self._decide(self._falling(terms, fall.at_s))
+        if now_s <= request.first_s:
+            return await self._decide(replace(request, power_kw=0.0))
+        if request.last_s <= fall.at_s + self._fall_s:
+            return await self._decide(request)  # it is over sooner as it is
+        if request.share_at(now_s) == request.share_at(fall.at_s) == 1:
+            return await self._decide(self._falling(request, fall.at_s))
         # An order has one length for both its ramps, so the short one must wait for the long one. Until then the
         # order is cut short with the long ramp, which is what holds if a restart comes between.
-        self._falls[terms.id] = fall
-        return await self._decide(replace(terms, end_s=min(terms.end_s, fall.at_s + terms.ramp_s / 2)))
+        self._falls[request.id] = fall
+        return await self._decide(replace(request, end_s=min(request.end_s, fall.at_s + request.ramp_s / 2)))
 
-    def _falling(self, terms: Terms, from_s: float | None = None) -> Terms:
+    def _falling(self, request: ReserveRequest, from_s: float | None = None) -> ReserveRequest:
         """Level at the present target until `from_s`, and then down to nothing."""
         now_s, half_s = self._clock.now(), self._fall_s / 2
-        power_kw, start_s = terms.power_kw * terms.share_at(now_s), min(terms.start_s, now_s - half_s)
-        return replace(terms, power_kw=power_kw, start_s=start_s, end_s=(from_s or now_s) + half_s, ramp_s=self._fall_s)
+        power_kw, start_s = request.power_kw * request.share_at(now_s), min(request.start_s, now_s - half_s)
+        return replace(
+            request, power_kw=power_kw, start_s=start_s, end_s=(from_s or now_s) + half_s, ramp_s=self._fall_s
+        )
 
     def _history(self, name: str) -> Sequence[Commitment]:
         orders = self._book().orders_since(0.0)
-        return next((order.revisions for order in orders if order.latest.terms.id == name), ())
+        return next((order.revisions for order in orders if order.latest.request.id == name), ())
 
     def _in_force(self, name: str) -> Commitment | None:
-        return next((c for c in self._book().in_force("order", self._clock.now()) if c.terms.id == name), None)
+        return next((c for c in self._book().in_force("order", self._clock.now()) if c.request.id == name), None)
 
 
-def _is_empty(asked: Terms) -> bool:
+def _is_empty(asked: ReserveRequest) -> bool:
     return asked.power_kw == 0 or asked.end_s <= asked.start_s
 
 
-def _is_met_by(asked: Terms, deactivation: Commitment, history: Sequence[Commitment]) -> bool:
+def _is_met_by(asked: ReserveRequest, deactivation: Commitment, history: Sequence[Commitment]) -> bool:
     """Tells a repeat of a deactivation, which the book holds in another shape than it was asked in."""
     return _is_empty(asked) or (
         deactivation.power_kw > 0
-        and asked.direction is deactivation.terms.direction
-        and asked.end_s <= deactivation.terms.end_s
-        and asked.power_kw <= max(c.terms.power_kw for c in history if c.status != "rejected")
+        and asked.direction is deactivation.request.direction
+        and asked.end_s <= deactivation.request.end_s
+        and asked.power_kw <= max(c.request.power_kw for c in history if c.status != "rejected")
     )
 
 
-def _next(terms: Terms, step: _Step, power_kw: float) -> Terms:
-    return replace(terms, revision=max(terms.revision // _STEPS * _STEPS + step, terms.revision + 1), power_kw=power_kw)
+def _next(request: ReserveRequest, step: _Step, power_kw: float) -> ReserveRequest:
+    return replace(
+        request, revision=max(request.revision // _STEPS * _STEPS + step, request.revision + 1), power_kw=power_kw
+    )

@@ -14,7 +14,7 @@ import aiomqtt
 import structlog
 
 from controller.runtime.mqtt.inbox import Receipt, Receiver
-from controller.runtime.mqtt.login import Credentials, RefusedError, credentials_for, refusal
+from controller.runtime.mqtt.login import Credentials, LoginRefusedError, credentials_for, refusal
 from controller.site.mqtt import BrokerUrl
 from controller.wire.outbound import StatusDocument
 from drivers.common.errors import InputError
@@ -83,7 +83,7 @@ class _Outgoing:
     """Of the incoming messages that it is the last answer to."""
 
 
-class Connection:
+class BrokerConnection:
     def __init__(self, url: BrokerUrl, site_id: str, on_message: Receiver, *, dry_run: bool = False) -> None:
         """A `dry_run` has a client id of its own and no will. It shows the state, but answers and retains nothing."""
         self._url, self._on_message, self._is_dry = url, on_message, dry_run
@@ -175,7 +175,9 @@ class Connection:
                 if self.is_subscribed:
                     retry_s, last_fault = _RETRY_S[0], ""
                 if (fault := str(group.exceptions[0])) != last_fault:
-                    event = "broker_refused" if isinstance(group.exceptions[0], RefusedError) else "broker_unreachable"
+                    event = (
+                        "broker_refused" if isinstance(group.exceptions[0], LoginRefusedError) else "broker_unreachable"
+                    )
                     log.warning(event, broker=str(url.endpoint), error=fault)
                 self.is_subscribed, self.fault, last_fault = False, fault, fault
             if not self._is_closing:
@@ -189,7 +191,7 @@ class Connection:
             listening = tasks.create_task(self._listen(client))
             granted = await client.subscribe(list(self._filters.items()))
             if any(getattr(code, "value", code) not in (0, 1, 2) for code in granted):
-                raise RefusedError("the broker refused the subscription; check its access rules")
+                raise LoginRefusedError("the broker refused the subscription; check its access rules")
             self.is_subscribed, self.fault = True, None
             log.info("broker_connected", broker=str(self._url.endpoint))
             self.on_subscribed()

@@ -12,15 +12,15 @@ from controller.domain.commitments import Direction
 from controller.domain.plan import PlanError
 from controller.domain.rate_limit import Rate
 from controller.engine import curve_sale
-from controller.engine.admission import Gate
-from controller.engine.curve_sale import Enquiry, RefusalError, Sale
-from controller.engine.engine import Dispatch
+from controller.engine.admission import Admission
+from controller.engine.curve_sale import Enquiry, Sale, SaleRefusedError
+from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.markets.local.request import Curve
 from controller.markets.reserves.book import KEPT_S
 from controller.reports.messages import curve_document
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Route
 from controller.runtime.solver.process import SolverProcess
 from controller.wire.curves import Accepted, BidAcceptance, BidRequest, Offered, Rejected, Sold, SoldOrder, parse
@@ -44,10 +44,12 @@ class _Standing:
     answer: Offered
 
 
-class Curves:
-    def __init__(self, dispatch: Dispatch, clock: Clock, journal: Journal, connection: Connection, gate: Gate) -> None:
-        self._dispatch, self._clock, self._journal, self._connection = dispatch, clock, journal, connection
-        self._gate = gate
+class CurveService:
+    def __init__(
+        self, engine: Engine, clock: Clock, journal: Journal, connection: BrokerConnection, admission: Admission
+    ) -> None:
+        self._engine, self._clock, self._journal, self._connection = engine, clock, journal, connection
+        self._admission = admission
         self._solver = SolverProcess()
         """Its own, so that no plan waits for a curve. It runs only while requests do."""
         offer, accept = partial(self._serve, self._offer), partial(self._serve, self._accept)
@@ -58,7 +60,7 @@ class Curves:
         self._standing: dict[str, _Standing] = {}
         self._sold = {sold.answer.id: sold for sold in journal.recall_lines(_NOTE, Sold)}
         for sold in self._sold.values():
-            dispatch.desk.baseline.keep(sold.frozen_s)
+            engine.position.baseline.keep(sold.frozen_s)
 
     async def close(self) -> None:
         await self._solver.close()
@@ -74,28 +76,26 @@ class Curves:
         log.info("bid_answered", topic=topic, **answer.model_dump(include={"id", "status", "reason"}))
 
     async def _offer(self, payload: bytes) -> Document:
-        asked, dispatch, began_s = parse(BidRequest, payload), self._dispatch, time.perf_counter()
+        asked, engine, began_s = parse(BidRequest, payload), self._engine, time.perf_counter()
         if isinstance(asked, Malformed):
             return Rejected(id=asked.id, reason=asked.reason)
         if asked.id in self._sold:
             return Rejected(id=asked.id, reason="a point of this curve was sold; ask with another id")
         now_s, before = self._clock.now(), self._standing.get(asked.id)
-        if why := dispatch.desk.why_paused(now_s):
+        if why := engine.position.why_paused(now_s):
             return Rejected(id=asked.id, reason=why)
-        is_valid = before and now_s <= before.enquiry.expires_s and before.enquiry.is_current(dispatch)
+        is_valid = before and now_s <= before.enquiry.expires_s and before.enquiry.is_current(engine)
         if before and before.asked == asked and is_valid:
             return before.answer
         self._standing.pop(asked.id, None)
         try:
-            enquiry = curve_sale.enquire(dispatch, now_s, (asked.start, asked.end), asked.tolerance_kwh, asked.valid_s)
+            enquiry = curve_sale.enquire(engine, now_s, (asked.start, asked.end), asked.tolerance_kwh, asked.valid_s)
             curve = curve_sale.checked(enquiry, await self._solver.curve(enquiry.request))
-        except (RefusalError, PlanError) as error:
+        except (SaleRefusedError, PlanError) as error:
             return Rejected(id=asked.id, reason=str(error))
         if self._clock.now() >= enquiry.expires_s:
             return Rejected(id=asked.id, reason="the curve expired while it was made; ask with a longer valid_s")
-        document = curve_document(
-            dispatch.site, enquiry.request, curve, enquiry.warnings, time.perf_counter() - began_s
-        )
+        document = curve_document(engine.site, enquiry.request, curve, enquiry.warnings, time.perf_counter() - began_s)
         answer = Offered(id=asked.id, expires=to_datetime(enquiry.expires_s), **dict(document))
         self._standing[asked.id] = _Standing(asked, enquiry, curve, answer)
         if len(self._standing) > _STANDING:
@@ -109,23 +109,23 @@ class Curves:
         if sold := self._sold.get(taken.id):
             reason = "a point of this curve was sold already; revise its orders instead"
             return sold.answer if sold.acceptance == taken else Rejected(id=taken.id, reason=reason)
-        if why := self._dispatch.desk.why_paused(self._clock.now()):
+        if why := self._engine.position.why_paused(self._clock.now()):
             return Rejected(id=taken.id, reason=why)
         if (standing := self._standing.get(taken.id)) is None:
             return Rejected(id=taken.id, reason=f"there is no such curve; ask for one on {REQUEST}")
         try:
             return await self._sell(taken, standing)
-        except RefusalError as error:
+        except SaleRefusedError as error:
             return Rejected(id=taken.id, reason=str(error))
 
     async def _sell(self, taken: BidAcceptance, standing: _Standing) -> Accepted:
         """Raises RefusalError."""
-        way, now_s = Direction(taken.direction), self._clock.now()
-        point, price = curve_sale.choose(standing.curve, way, taken.energy_kwh, taken.price_per_kwh)
+        direction, now_s = Direction(taken.direction), self._clock.now()
+        point, price = curve_sale.choose(standing.curve, direction, taken.energy_kwh, taken.price_per_kwh)
         sales = {id: sold for id, sold in self._sold.items() if sold.until_s > now_s - KEPT_S}
 
         def check(at_s: float) -> Sale:
-            return curve_sale.sell(self._dispatch, at_s, taken.id, standing.enquiry, standing.curve, point, price)
+            return curve_sale.sell(self._engine, at_s, taken.id, standing.enquiry, standing.curve, point, price)
 
         def notes(sale: Sale, frozen_s: list[int]) -> dict[str, str]:
             answer, until_s = _accepted(taken, sale), max([now_s, *frozen_s])
@@ -133,8 +133,8 @@ class Curves:
             return {_NOTE: _text_of(sales)}
 
         try:
-            await self._gate.sell(check, notes)
-        except RefusalError:
+            await self._admission.sell(check, notes)
+        except SaleRefusedError:
             if taken.id in sales:  # a write that only came too late may still reach the disk
                 self._journal.write(partial(Store.save_note, device=_NOTE, text=_text_of(self._sold)), is_vital=True)
             raise
@@ -149,14 +149,14 @@ def _text_of(sales: Mapping[str, Sold]) -> str:
 def _accepted(taken: BidAcceptance, sale: Sale) -> Accepted:
     orders = [
         SoldOrder(
-            id=terms.id,
-            direction=terms.direction,
-            power_kw=terms.power_kw,
-            start=to_datetime(terms.start_s),
-            end=to_datetime(terms.end_s),
-            price_per_mwh=terms.price or 0.0,
+            id=request.id,
+            direction=request.direction,
+            power_kw=request.power_kw,
+            start=to_datetime(request.start_s),
+            end=to_datetime(request.end_s),
+            price_per_mwh=request.price or 0.0,
         )
-        for terms in (order.terms for order in sale.orders)
+        for request in (order.request for order in sale.orders)
     ]
-    way, energy_kwh = Direction(taken.direction), round(sale.energy_kwh, 4)
-    return Accepted(id=taken.id, direction=way, price_per_kwh=sale.price, energy_kwh=energy_kwh, orders=orders)
+    direction, energy_kwh = Direction(taken.direction), round(sale.energy_kwh, 4)
+    return Accepted(id=taken.id, direction=direction, price_per_kwh=sale.price, energy_kwh=energy_kwh, orders=orders)

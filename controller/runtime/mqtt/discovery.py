@@ -4,17 +4,17 @@ from functools import partial
 
 from controller.domain.rate_limit import Rate
 from controller.journal.journal import Journal
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Route
 from controller.site.model import Site
 
 _NOTE = "discovery/topics"  # no device's id has a slash
 
 
-class Discovery:
+class HomeAssistantDiscovery:
     """The journal keeps each topic that was announced, until the broker has confirmed its removal."""
 
-    def __init__(self, site: Site, journal: Journal, connection: Connection) -> None:
+    def __init__(self, site: Site, journal: Journal, connection: BrokerConnection) -> None:
         self._journal, self._connection = journal, connection
         self._configs: dict[str, bytes] = {}
         self.routes: list[Route] = []

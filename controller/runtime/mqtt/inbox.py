@@ -25,7 +25,7 @@ REFUSALS = Rate(500)
 _WARNINGS = Rate(1, 60.0)
 _FLOOD_PAUSE_S = 0.1
 _LONGEST_TOPIC = 400  # answers repeat it, and MQTT bounds their topics too
-_WAITING_BYTES, _CHAFF_BYTES = 20_000_000, 5_000_000
+_WAITING_BYTES, _LOW_PRIORITY_BYTES = 20_000_000, 5_000_000
 _HEAD_BYTES = 8192  # of a refused message: enough to tell whom to answer
 
 
@@ -62,7 +62,7 @@ class Route:
     rate: Rate
     max_bytes: int = MAX_BYTES
     max_waiting: int = 1000
-    is_chaff: Callable[[str, bytes], bool] | None = None
+    is_low_priority: Callable[[str, bytes], bool] | None = None
     """A quick look for what would change nothing. That goes last, and counts with the refusals, not the rate."""
     needs_plan: bool = True
     takes_empty: bool = False
@@ -112,7 +112,7 @@ class _Lane:
         self._unanswered: dict[bytes, _Message] = {}
         """Those whose acknowledgement waits for their answer, by payload."""
         self._real = _Queue(route.rate, route.max_waiting, _WAITING_BYTES)
-        self._chaff = _Queue(REFUSALS, REFUSALS.count, _CHAFF_BYTES)
+        self._low_priority = _Queue(REFUSALS, REFUSALS.count, _LOW_PRIORITY_BYTES)
         self._warnings, self._dropped, self._is_flooded = Allowance(_WARNINGS), 0, False
         self._has_real = asyncio.Event()
         filters = (re.escape(topic).replace(r"\+", "[^/]*") for topic in (route.topic, *route.also))
@@ -121,7 +121,7 @@ class _Lane:
     def admit(self, topic: str, payload: bytes, receipt: Receipt) -> None:
         route, monotonic_s = self.route, self._clock.monotonic()
         message, refusal = _Message(topic, payload), excess(payload, route.max_bytes)
-        if refusal is None and not (route.is_chaff and route.is_chaff(topic, payload)):
+        if refusal is None and not (route.is_low_priority and route.is_low_priority(topic, payload)):
             refusal = self._real.put(message, monotonic_s)
             if refusal is None:
                 self._acknowledge(message, receipt)
@@ -135,7 +135,7 @@ class _Lane:
             receipt.at_once()
         if refusal:
             message = _Message(topic, payload[:_HEAD_BYTES], refusal)
-        if (route.refuse or not refusal) and self._chaff.put(message, monotonic_s) is None:
+        if (route.refuse or not refusal) and self._low_priority.put(message, monotonic_s) is None:
             self._has_mail.set()
             return
         self._dropped, self._is_flooded = self._dropped + 1, True
@@ -157,19 +157,19 @@ class _Lane:
             await has_plan.wait()
         while True:
             await self._clock.wait(self._has_mail, math.inf)
-            while self._real.waiting or self._chaff.waiting:
+            while self._real.waiting or self._low_priority.waiting:
                 if self._real.waiting:
                     await self._hand_over(self._real.pop())
                     await asyncio.sleep(0)
                 else:
-                    await self._take_chaff(is_sending())
+                    await self._take_low_priority(is_sending())
             self._has_mail.clear()
             if self.route.when_idle:
                 await self.route.when_idle()
 
-    async def _take_chaff(self, is_sending: bool) -> None:
+    async def _take_low_priority(self, is_sending: bool) -> None:
         if not is_sending:  # or refusals would pile up ahead of a real answer
-            await self._hand_over(self._chaff.pop())
+            await self._hand_over(self._low_priority.pop())
         if self._is_flooded and not self._real.waiting:  # reading the flood is work enough
             self._is_flooded = False
             self._has_real.clear()

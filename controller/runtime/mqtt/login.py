@@ -16,7 +16,7 @@ _MAX_PEM_BYTES = 4_000_000
 _BAD_LOGIN = (4, 5, 134, 135)  # bad name or password, and not authorised; in MQTT 3.1.1 and 5
 
 
-class RefusedError(aiomqtt.MqttError):
+class LoginRefusedError(aiomqtt.MqttError):
     """The broker is there, but a login or a certificate was not accepted."""
 
 
@@ -81,26 +81,32 @@ def _tls(login: LoginTable, table: str) -> ssl.SSLContext:
     return context
 
 
-def refusal(error: aiomqtt.MqttError, url: BrokerUrl, *, has_hung_up: bool) -> RefusedError | None:
+def refusal(error: aiomqtt.MqttError, url: BrokerUrl, *, has_hung_up: bool) -> LoginRefusedError | None:
     """For an error while connecting. None if nobody was turned away."""
     login, cause = url.login or LoginTable(), error.__context__
     if isinstance(error, MqttConnectError):
         if getattr(error.rc, "value", error.rc) not in _BAD_LOGIN:
             return None
         if login.username or login.cert_file:
-            return RefusedError(f"the broker refused the login; check username and password under [{url.table}]")
-        return RefusedError(f"the broker refused a client with no login; add username and password to [{url.table}]")
+            return LoginRefusedError(f"the broker refused the login; check username and password under [{url.table}]")
+        return LoginRefusedError(
+            f"the broker refused a client with no login; add username and password to [{url.table}]"
+        )
     if isinstance(cause, ssl.SSLCertVerificationError):
         mend = "check ca_file, the host name in the URL, and this machine's clock"
-        return RefusedError(f"the broker's certificate is not trusted ({cause.verify_message.rstrip('.')}); {mend}")
+        return LoginRefusedError(
+            f"the broker's certificate is not trusted ({cause.verify_message.rstrip('.')}); {mend}"
+        )
     # Under TLS 1.3 a client's certificate is refused after the handshake, and all that paho shows is a closed socket.
     alert = str(getattr(cause, "reason", "")) if isinstance(cause, ssl.SSLError) else ""
     if url.scheme == "mqtts" and (has_hung_up or any(word in alert for word in ("CERTIFICATE", "_CA", "HANDSHAKE_F"))):
         if login.cert_file:
             mend = f"check that {url.table}.cert_file is in date, and from an authority that the broker trusts"
-            return RefusedError(f"the broker hung up, as it does when it has refused the client certificate; {mend}")
+            return LoginRefusedError(
+                f"the broker hung up, as it does when it has refused the client certificate; {mend}"
+            )
         mend = f"add cert_file and key_file to [{url.table}], or use its port for passwords"
-        return RefusedError(f"the broker hung up, as it does when it wants a client certificate; {mend}")
+        return LoginRefusedError(f"the broker hung up, as it does when it wants a client certificate; {mend}")
     if has_hung_up and url.scheme == "mqtt":
-        return RefusedError("the broker hung up before the login; if this is its TLS port, use mqtts://")
+        return LoginRefusedError("the broker hung up before the login; if this is its TLS port, use mqtts://")
     return None

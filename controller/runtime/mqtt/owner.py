@@ -6,9 +6,9 @@ from pydantic import ValidationError
 
 from controller.domain.clock import to_datetime
 from controller.domain.rate_limit import Rate
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Route
-from controller.runtime.owner import Owner
+from controller.runtime.owner import OwnerRequests
 from controller.wire.inbound import Malformed, read_object
 from controller.wire.owner import (
     BOOST,
@@ -16,14 +16,14 @@ from controller.wire.owner import (
     TOPICS,
     BoostMessage,
     OwnerDocument,
+    OwnerResponse,
     PauseMessage,
-    WishResponse,
 )
 from drivers.common.tomlfile import explain
 
 
-class Wishes:
-    def __init__(self, owner: Owner, connection: Connection) -> None:
+class OwnerTopics:
+    def __init__(self, owner: OwnerRequests, connection: BrokerConnection) -> None:
         self._owner, self._connection = owner, connection
         self._shown: object = None
         self.routes = [Route(topic, self._receive, self._answer, Rate(100), needs_plan=False) for topic in TOPICS]
@@ -32,7 +32,7 @@ class Wishes:
         self._answer(topic, payload, self._take(topic, payload))
 
     def _answer(self, topic: str, _payload: bytes, reason: str | None) -> None:
-        response = WishResponse(status="rejected" if reason else "accepted", reason=reason)
+        response = OwnerResponse(status="rejected" if reason else "accepted", reason=reason)
         self._connection.send(f"{topic}/response", response.to_json())
 
     def show(self) -> None:

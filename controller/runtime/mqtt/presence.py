@@ -18,7 +18,7 @@ from pydantic import ValidationError
 
 from controller.domain.clock import Clock, to_datetime
 from controller.domain.rate_limit import Rate
-from controller.runtime.mqtt.connection import Connection, logged_in
+from controller.runtime.mqtt.connection import BrokerConnection, logged_in
 from controller.runtime.mqtt.inbox import Route
 from controller.site.model import Site
 from controller.site.mqtt import BrokerUrl
@@ -67,7 +67,7 @@ class _Seen:
 class Presence:
     """Announces this daemon on each connection, and notices another."""
 
-    def __init__(self, site: Site, clock: Clock, connection: Connection, *, dry_run: bool) -> None:
+    def __init__(self, site: Site, clock: Clock, connection: BrokerConnection, *, dry_run: bool) -> None:
         self._site, self._clock, self._connection, self._is_dry = site, clock, connection, dry_run
         started = to_datetime(clock.now())
         self._own = InstanceDocument(id=secrets.token_hex(8), host=socket.gethostname(), started=started, connections=0)

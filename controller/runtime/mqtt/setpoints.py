@@ -6,8 +6,8 @@ from pydantic import ValidationError
 
 from controller.domain.clock import Clock
 from controller.domain.rate_limit import Rate
-from controller.engine.engine import Dispatch
-from controller.runtime.mqtt.connection import Connection
+from controller.engine.engine import Engine
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Route
 from controller.wire.inbound import SetpointMessage
 from controller.wire.outbound import SeriesResponse
@@ -18,8 +18,8 @@ _CLOCKS_APART_S = 10.0
 
 
 class Setpoints:
-    def __init__(self, dispatch: Dispatch) -> None:
-        self._dispatch = dispatch
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
         self._latest_s: dict[str, float] = {}
 
     def take(self, product: str, payload: bytes, now_s: float, monotonic_s: float) -> str | None:
@@ -27,12 +27,12 @@ class Setpoints:
         if isinstance(message := self.read(product, payload, now_s), str):
             return message
         self._latest_s[product] = message.time
-        self._dispatch.responder.hear(product, message.power_kw, monotonic_s - max(now_s - message.time, 0.0))
+        self._engine.responder.hear(product, message.power_kw, monotonic_s - max(now_s - message.time, 0.0))
         return None
 
     def read(self, product: str, payload: bytes, now_s: float) -> SetpointMessage | str:
         """Or why it would not be followed."""
-        table = self._dispatch.site.reserves.products.get(product)
+        table = self._engine.site.reserves.products.get(product)
         if table is None or table.stream is None:
             return "this is not a product that follows setpoints"
         try:
@@ -46,7 +46,7 @@ class Setpoints:
         return message
 
 
-def route(setpoints: Setpoints, clock: Clock, connection: Connection, respond: Callable[[], None]) -> Route:
+def route(setpoints: Setpoints, clock: Clock, connection: BrokerConnection, respond: Callable[[], None]) -> Route:
     """`respond` commands the devices at once."""
 
     def take(topic: str, payload: bytes) -> None:
@@ -58,7 +58,7 @@ def route(setpoints: Setpoints, clock: Clock, connection: Connection, respond: C
     def refuse(topic: str, _payload: bytes, reason: str) -> None:
         connection.send(f"{topic}/response", SeriesResponse(status="rejected", reason=reason).to_json())
 
-    def is_chaff(topic: str, payload: bytes) -> bool:
+    def is_low_priority(topic: str, payload: bytes) -> bool:
         return isinstance(setpoints.read(topic.removeprefix("setpoint/"), payload, clock.now()), str)
 
-    return Route("setpoint/+", take, refuse, _RATE, is_chaff=is_chaff, needs_plan=False, ack="never")
+    return Route("setpoint/+", take, refuse, _RATE, is_low_priority=is_low_priority, needs_plan=False, ack="never")

@@ -11,7 +11,7 @@ from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.runtime.mqtt.inbox import Receipt
 
-_MOST_HELD = 10  # Mosquitto sends no more once 20 are unacknowledged, and further cancellations must get through
+_MAX_HELD = 10  # Mosquitto sends no more once 20 are unacknowledged, and further cancellations must get through
 
 
 class JournalSpool:
@@ -41,7 +41,7 @@ class JournalSpool:
 
     def after_saving(self, acknowledge: Callable[[], object]) -> None:
         """A cancellation stands on a failing disk. After a crash only the broker's copy could bring it back."""
-        if self._journal.fault is None or self._held >= _MOST_HELD:
+        if self._journal.fault is None or self._held >= _MAX_HELD:
             acknowledge()
             return
 

@@ -9,8 +9,8 @@ from controller.assets.ev.asset import Charger
 from controller.assets.ev.state import Wish
 from controller.domain.clock import DAY_S, to_datetime, to_text
 from controller.domain.rate_limit import Rate
-from controller.engine.engine import Dispatch
-from controller.runtime.mqtt.connection import Connection
+from controller.engine.engine import Engine
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Route
 from controller.wire.inbound import Malformed, read_object
 from controller.wire.visits import VisitMessage, VisitResponse
@@ -20,7 +20,7 @@ from drivers.common.tomlfile import explain, suggest
 _FURTHEST_DAYS = 31
 
 
-def route(connection: Connection, take: Callable[[str, bytes], VisitResponse]) -> Route:
+def route(connection: BrokerConnection, take: Callable[[str, bytes], VisitResponse]) -> Route:
     """`take` is given the charger's id."""
 
     def answer(topic: str, payload: bytes) -> None:
@@ -32,17 +32,17 @@ def route(connection: Connection, take: Callable[[str, bytes], VisitResponse]) -
     return Route("ev/+/visit", answer, refuse, Rate(500), takes_empty=True)
 
 
-def take_visit(dispatch: Dispatch, device_id: str, payload: bytes, now_s: float) -> VisitResponse:
+def take_visit(engine: Engine, device_id: str, payload: bytes, now_s: float) -> VisitResponse:
     """Enters the message in the charger's state. One that is rejected changes nothing."""
-    chargers = {name: asset for name, asset in dispatch.assets.items() if isinstance(asset, Charger)}
+    chargers = {name: asset for name, asset in engine.assets.items() if isinstance(asset, Charger)}
     if (charger := chargers.get(device_id)) is None:
         hint = suggest(device_id, chargers) if chargers else "this site has none"
         return VisitResponse(status="rejected", reason=f"there is no such charger; {hint}")
     try:
-        state = _told(charger, dispatch.tracker.last_known.get(device_id, State(now_s)), _parse(payload), now_s)
+        state = _told(charger, engine.tracker.last_known.get(device_id, State(now_s)), _parse(payload), now_s)
     except InputError as error:
         return VisitResponse(status="rejected", reason=str(error))
-    dispatch.tracker.amend(device_id, state)
+    engine.tracker.amend(device_id, state)
     one_off = state.car.one_off
     leave = to_datetime(one_off.stay.leave_s) if one_off else None
     return VisitResponse(status="accepted", leave=leave, soc=charger.diary.soc(state))

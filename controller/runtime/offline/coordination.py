@@ -7,7 +7,7 @@ from controller.community.cooperation.epos import Plans
 from controller.domain.plan import PlanError
 from controller.engine.candidates import candidate_requests
 from controller.runtime.executors import executor_for
-from controller.runtime.offline.start import dispatch_for
+from controller.runtime.offline.start import engine_for
 from controller.site.fields import local_instant
 from controller.site.model import Site
 
@@ -15,9 +15,9 @@ from controller.site.model import Site
 def plans_for(site: Site, day: date, scheduler: str | None) -> tuple[dict[str, Plans], list[str]]:
     """By agent, and the warnings. Raises InputError."""
     start_s, end_s = (local_instant(d, time(0), site.site.timezone) for d in (day, day + timedelta(1)))
-    dispatch, warnings = dispatch_for(site, start_s)
-    states = dispatch.start_from_initial(start_s)
-    requests = candidate_requests(dispatch, start_s, end_s, states, site.cooperation.plans)
+    engine, warnings = engine_for(site, start_s)
+    states = engine.start_from_initial(start_s)
+    requests = candidate_requests(engine, start_s, end_s, states, site.cooperation.plans)
     if not requests:
         raise site.error("members", "there is nobody to coordinate; add a [members.ID] table for each home")
     for outlook in (request.problem.outlook for request in requests):

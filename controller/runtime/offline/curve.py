@@ -5,8 +5,8 @@ from dataclasses import replace
 from datetime import date, time, timedelta
 from zoneinfo import ZoneInfo
 
-from controller.engine.capacity_bids import Bidder
-from controller.engine.engine import Dispatch
+from controller.engine.capacity_bids import CapacityBidder
+from controller.engine.engine import Engine
 from controller.markets.local.request import CurveRequest
 from controller.site.fields import local_instant
 from drivers.common.errors import InputError
@@ -34,10 +34,12 @@ def parse_window(text: str, day: date, zone: ZoneInfo) -> tuple[float, float]:
     return start_s, end_s
 
 
-def request_for_day(dispatch: Dispatch, day: date, window_s: tuple[float, float], tolerance_kwh: float) -> CurveRequest:
+def request_for_day(engine: Engine, day: date, window_s: tuple[float, float], tolerance_kwh: float) -> CurveRequest:
     """Over the local day, and the next one too if the window reaches into it."""
-    start_s, *ends_s = (local_instant(day + timedelta(n), time(0), dispatch.site.site.timezone) for n in range(3))
+    start_s, *ends_s = (local_instant(day + timedelta(n), time(0), engine.site.site.timezone) for n in range(3))
     end_s = ends_s[window_s[1] > ends_s[0]]
-    problem = Bidder(dispatch).one_day(start_s, end_s, dispatch.start_from_initial(start_s)).problem
+    problem = CapacityBidder(engine).one_day(start_s, end_s, engine.start_from_initial(start_s)).problem
     # A curve brings its own baseline, whichever the site is judged by for mFRR.
-    return CurveRequest(replace(problem, duties=replace(problem.duties, reference=None)), *window_s, tolerance_kwh)
+    return CurveRequest(
+        replace(problem, obligations=replace(problem.obligations, reference=None)), *window_s, tolerance_kwh
+    )

@@ -11,7 +11,7 @@ from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.offers import OfferSlot
 from controller.domain.plan import PlanError
-from controller.engine.capacity_bids import Bidder
+from controller.engine.capacity_bids import CapacityBidder
 from controller.markets.offers.call_cost import call_costs
 from controller.markets.offers.methods import make_offer
 from controller.markets.offers.pricing import estimated_costs
@@ -19,7 +19,7 @@ from controller.markets.offers.request import OfferRequest, Quantities
 from controller.planning.holding import runs
 from controller.planning.solve import with_rates
 from controller.reports.messages import offer_document
-from controller.runtime.offline.start import dispatch_for
+from controller.runtime.offline.start import engine_for
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.wire.outbound import OfferDocument
@@ -30,9 +30,9 @@ _STRETCH_SLOTS = 8
 def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
     """Raises InputError."""
     start_s, end_s = (local_instant(d, clock_time(0), site.site.timezone) for d in (day, day + timedelta(1)))
-    dispatch, warnings = dispatch_for(site, start_s)
-    began_s, bidder, holding_cost = time.perf_counter(), Bidder(dispatch), None
-    request = bidder.one_day(start_s, end_s, dispatch.start_from_initial(start_s))
+    engine, warnings = engine_for(site, start_s)
+    began_s, bidder, holding_cost = time.perf_counter(), CapacityBidder(engine), None
+    request = bidder.one_day(start_s, end_s, engine.start_from_initial(start_s))
     try:
         quantities = make_offer(request)
         quantities = replace(quantities, call_cost=_call_costs(request, quantities))
@@ -51,12 +51,16 @@ def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
 def _call_costs(request: OfferRequest, quantities: Quantities) -> dict[Direction, Array]:
     """The model prices one slot of each stretch. The others differ from it as their estimates do."""
     problem, baseline_kw, power_kw = with_rates(request.problem), quantities.baseline_kw, quantities.power_kw
-    costs = {way: estimated_costs(problem, way, baseline_kw, power_kw[way]) for way in Direction}
-    planned_kw = problem.plan("feasible", quantities.tracks, {}).judged_kw
-    has_bids = [power_kw[way] > 0 for way in Direction]
+    costs = {
+        direction: estimated_costs(problem, direction, baseline_kw, power_kw[direction]) for direction in Direction
+    }
+    planned_kw = problem.plan("feasible", quantities.tracks, {}).settlement_kw
+    has_bids = [power_kw[direction] > 0 for direction in Direction]
     stretch = runs(np.arange(len(baseline_kw)) // _STRETCH_SLOTS, *(mask.astype(np.intp) for mask in has_bids))
     for slot in np.flatnonzero(np.diff(stretch, prepend=-1)).tolist():
-        called_kw = {way: float(power_kw[way][slot]) * (request.block[slot] >= 0) for way in Direction}
-        for way, cost in call_costs(problem, planned_kw, slot, called_kw, float(baseline_kw[slot])).items():
-            costs[way][stretch == stretch[slot]] += cost - costs[way][slot]
+        called_kw = {
+            direction: float(power_kw[direction][slot]) * (request.block[slot] >= 0) for direction in Direction
+        }
+        for direction, cost in call_costs(problem, planned_kw, slot, called_kw, float(baseline_kw[slot])).items():
+            costs[direction][stretch == stretch[slot]] += cost - costs[direction][slot]
     return costs

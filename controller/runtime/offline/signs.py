@@ -40,10 +40,10 @@ def _balance(
 ) -> Iterator[tuple[str, str]]:
     """What a meter reads beyond its devices is the household's load, which is never negative."""
     producers = [name for name in behind if site.devices[name].kind in _PRODUCERS]
-    least_kw = {name: -(site.devices[name].rated_kw or 0.0) for name in producers}
-    least_kw |= {name: power_kw[name] for name in behind if name in power_kw}
-    meter_kw, devices_kw = power_kw[meter], sum(least_kw.values())
-    slack_kw = _NOISE_KW + _MISMATCH_SHARE * sum(map(abs, least_kw.values()))
+    min_kw = {name: -(site.devices[name].rated_kw or 0.0) for name in producers}
+    min_kw |= {name: power_kw[name] for name in behind if name in power_kw}
+    meter_kw, devices_kw = power_kw[meter], sum(min_kw.values())
+    slack_kw = _NOISE_KW + _MISMATCH_SHARE * sum(map(abs, min_kw.values()))
     if (load_kw := meter_kw - devices_kw) >= -slack_kw:
         return
     if not producers and meter_kw < 0:

@@ -3,7 +3,7 @@
 import sqlite3
 from contextlib import closing
 
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.journal import journal_path
 from controller.journal.store import Store
 from controller.series.download import download
@@ -11,21 +11,21 @@ from controller.site.model import Site
 from drivers.common.errors import InputError
 
 
-def dispatch_for(site: Site, now_s: float) -> tuple[Dispatch, list[str]]:
+def engine_for(site: Site, now_s: float) -> tuple[Engine, list[str]]:
     """With what the site's daemon has received and learned, and each URL fetched once. Also returns what failed."""
-    dispatch, warnings = Dispatch(site), []
+    engine, warnings = Engine(site), []
     if (path := journal_path(site)).exists():
         try:
             with closing(Store(path)) as store:
-                dispatch.forecasts.restore(*store.restore_series(now_s))
+                engine.forecasts.restore(*store.restore_series(now_s))
                 if site.mfrr.baseline != "schedule":
-                    dispatch.desk.past.restore(*store.restore_past(now_s))
+                    engine.position.past.restore(*store.restore_past(now_s))
         except sqlite3.Error as error:
             warnings.append(f"{path}: cannot be read ({error}), so nothing learned is used")
-    for name, feed in dispatch.forecasts.feeds.items():
+    for name, feed in engine.forecasts.feeds.items():
         try:
             if feed.source.spec.url is not None:
                 feed.receive(download(feed.source, now_s), now_s)
         except InputError as error:
             warnings.append(f"{name}: {error}")
-    return dispatch, warnings
+    return engine, warnings

@@ -15,11 +15,11 @@ import structlog
 
 from controller.community.settlement.records import QuarterRecord
 from controller.domain.clock import HOUR_S, Clock
-from controller.engine.account_recorder import Recorder
-from controller.engine.engine import Dispatch
+from controller.engine.account_recorder import AccountRecorder
+from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.store import BaseCases, Store
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.site.fields import local_instant
 
 log = structlog.get_logger()
@@ -36,12 +36,14 @@ class Closed:
     faults: list[str] = field(default_factory=list)
 
 
-class Bookkeeper:
+class SettlementService:
     """It does nothing for a site without members."""
 
-    def __init__(self, dispatch: Dispatch, clock: Clock, journal: Journal, path: Path, connection: Connection) -> None:
-        self._site, self._clock, self._journal, self._path = dispatch.site, clock, journal, path
-        self._recorder = Recorder(dispatch) if dispatch.site.members else None
+    def __init__(
+        self, engine: Engine, clock: Clock, journal: Journal, path: Path, connection: BrokerConnection
+    ) -> None:
+        self._site, self._clock, self._journal, self._path = engine.site, clock, journal, path
+        self._recorder = AccountRecorder(engine) if engine.site.members else None
         self._connection, self._is_due = connection, asyncio.Event()
         self._closed_on: date | None = None
 

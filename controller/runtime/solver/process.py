@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from controller.community.cooperation.candidates import CandidateRequest, Candidates
-from controller.domain.commitments import Terms
+from controller.domain.commitments import ReserveRequest
 from controller.domain.plan import Plan, PlanError
 from controller.markets.local.request import CurveRequest
-from controller.markets.offers.bid_request import BidRequest
+from controller.markets.offers.bid_request import EnergyBidRequest
 from controller.markets.offers.request import OfferRequest
 from controller.planning.check import check_plan
 from controller.planning.problem import Problem
@@ -37,12 +37,12 @@ class SolverProcess:
         plan = check_plan(problem, await self._ask(problem.limit_s, "solve_plan", problem))
         return replace(plan, seconds=time.perf_counter() - started)
 
-    async def size_award(self, problem: Callable[[], Problem], terms: Terms) -> float:
+    async def size_award(self, problem: Callable[[], Problem], request: ReserveRequest) -> float:
         """The problem is built only once the solver is free, so that it is up to date. Raises PlanError."""
         async with self._turn:
             built = problem()
-            power_kw = await self._ask_now(built.limit_s, "size_award", built, terms)
-        if not isinstance(power_kw, float) or not -1e-3 <= power_kw <= terms.power_kw + 1e-3:
+            power_kw = await self._ask_now(built.limit_s, "size_award", built, request)
+        if not isinstance(power_kw, float) or not -1e-3 <= power_kw <= request.power_kw + 1e-3:
             raise PlanError("the solver's answer is not a power within the award")
         return power_kw
 
@@ -50,7 +50,7 @@ class SolverProcess:
         """Not yet checked. Raises PlanError."""
         return await self._ask(request.problem.limit_s, "make_offer", request)
 
-    async def bids(self, request: BidRequest) -> object:
+    async def bids(self, request: EnergyBidRequest) -> object:
         """Not yet checked. Raises PlanError."""
         return await self._ask(request.problem.limit_s, "make_bids", request)
 

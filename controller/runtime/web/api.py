@@ -16,7 +16,7 @@ from controller.runtime.web.access import Access, Refusal
 from controller.runtime.web.archive import Archive
 from controller.runtime.web.cache import JSON
 from controller.runtime.web.documents import BoostRequest, Message, PauseRequest
-from controller.runtime.web.live import Board
+from controller.runtime.web.live import LiveDocuments
 from drivers.common.tomlfile import explain
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _RUNNING_S = 20  # how old the figures of a running order may grow
 
 
 class Api:
-    def __init__(self, daemon: "Daemon", board: Board, access: Access) -> None:
+    def __init__(self, daemon: "Daemon", board: LiveDocuments, access: Access) -> None:
         self._daemon, self._board, self._access = daemon, board, access
         self._archive = Archive(daemon.site, daemon.clock, journal_path(daemon.site), self._version)
 
@@ -68,7 +68,7 @@ class Api:
         quarter_s = slot_of(now_s - 15)  # by then the one before is on disk
         if kind != "reserves" or day != self._today():
             return quarter_s
-        is_running = self._daemon.dispatch.desk.is_delivering(now_s)
+        is_running = self._daemon.engine.position.is_delivering(now_s)
         return quarter_s, self._board.order_news, is_running and time.monotonic() // _RUNNING_S
 
     async def _reserves(self, request: web.Request) -> web.Response:
@@ -107,7 +107,7 @@ class Api:
         return self._outcome(self._daemon.owner.pause(until_s))
 
     def _need_plan(self) -> None:
-        if self._daemon.dispatch.plan is None:
+        if self._daemon.engine.plan is None:
             raise Refusal(503, "the daemon is still starting; try again in a moment")
 
     def _outcome(self, refusal: str | None) -> web.Response:

@@ -17,7 +17,7 @@ import structlog
 
 from controller.domain.clock import Clock
 from controller.runtime.web.access import Refusal
-from controller.runtime.web.cache import Body, Shared
+from controller.runtime.web.cache import Body, CachedBody
 from controller.site.model import Site
 
 log = structlog.get_logger()
@@ -34,8 +34,8 @@ class Archive:
         self._one_at_a_time, self._waiting = asyncio.Lock(), 0
         self.document = lru_cache(_KEPT)(self._document)
 
-    def _document(self, kind: str, day: date) -> Shared:
-        return Shared(partial(self._read, kind, day), partial(self._version, kind, day), rest_s=1.0, duty=0.25)
+    def _document(self, kind: str, day: date) -> CachedBody:
+        return CachedBody(partial(self._read, kind, day), partial(self._version, kind, day), rest_s=1.0, duty=0.25)
 
     async def _read(self, kind: str, day: date) -> Body:
         if self._waiting >= _WAITING:

@@ -50,7 +50,7 @@ def _tag(content: bytes) -> str:
     return f'W/"{hashlib.sha256(content).hexdigest()[:24]}"'
 
 
-class Shared:
+class CachedBody:
     """Built on demand, and again only once `version` has changed and the builder has rested."""
 
     def __init__(

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 from controller.assets.base import State
 from controller.assets.ev.asset import Charger
 from controller.domain.clock import DAY_S, to_datetime
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.runtime.web.access import Refusal
-from controller.runtime.web.cache import Body, Shared
+from controller.runtime.web.cache import Body, CachedBody
 from controller.runtime.web.documents import CarEntry, CommitmentEntry, DeviceEntry, NowDocument, SiteDocument
 from controller.runtime.web.trace import LiveTrace
 from controller.site.model import Site
@@ -21,19 +21,19 @@ _LISTED = 50
 _ON_THE_LOOP = {"rest_s": 0.5, "duty": 0.01}
 
 
-class Board:
+class LiveDocuments:
     def __init__(self, daemon: "Daemon") -> None:
-        self._daemon, self._trace = daemon, LiveTrace(daemon.dispatch)
+        self._daemon, self._trace = daemon, LiveTrace(daemon.engine)
         self._published = {"status": b'{"state":"starting"}', "telemetry": b"null", "plan": b"", "offer": b""}
-        self._planned = daemon.dispatch.plan
+        self._planned = daemon.engine.plan
         self.order_news = 0
         """A count of answers and reports, each of which changes the day's figures."""
         self.documents = {
-            "site": Shared(lambda: Body.of(_site_document(daemon.site).to_json())),
-            "now": Shared(self._now, time.monotonic, **_ON_THE_LOOP),
-            "activation": Shared(lambda: Body.of(self._trace.to_json()), time.monotonic, **_ON_THE_LOOP),
-            "plan": Shared(self._plan, lambda: self._published["plan"], rest_s=1.0, duty=0.1),
-            "offer": Shared(lambda: Body.of(self._latest("offer")), lambda: self._published["offer"], rest_s=1.0),
+            "site": CachedBody(lambda: Body.of(_site_document(daemon.site).to_json())),
+            "now": CachedBody(self._now, time.monotonic, **_ON_THE_LOOP),
+            "activation": CachedBody(lambda: Body.of(self._trace.to_json()), time.monotonic, **_ON_THE_LOOP),
+            "plan": CachedBody(self._plan, lambda: self._published["plan"], rest_s=1.0, duty=0.1),
+            "offer": CachedBody(lambda: Body.of(self._latest("offer")), lambda: self._published["offer"], rest_s=1.0),
         }
 
     def hear(self, topic: str, payload: bytes) -> None:
@@ -41,7 +41,7 @@ class Board:
         if topic in self._published:
             self._published[topic] = payload
         if topic == "plan":
-            self._planned = self._daemon.dispatch.plan
+            self._planned = self._daemon.engine.plan
         elif topic == "telemetry":
             self._trace.sample(self._daemon.clock.now())
         elif topic in ("order/response", "award/response", "delivery"):
@@ -55,9 +55,9 @@ class Board:
     async def _plan(self) -> Body:
         document, plan = self._latest("plan"), self._planned
         assert plan is not None
-        desk = self._daemon.dispatch.desk
-        held_kw = {way.value: kw for way, kw in plan.held_kw.items()}
-        held_kw |= desk.stack_kw(plan.edges_s, holds_offers=desk.rules.is_binding)
+        position = self._daemon.engine.position
+        held_kw = {direction.value: kw for direction, kw in plan.held_kw.items()}
+        held_kw |= position.frequency_capacity_kw(plan.edges_s, holds_offers=position.rules.is_binding)
         held = json.dumps({name: kw.round(3).tolist() for name, kw in held_kw.items()}).encode()
         return await Body.of(b'{"held_kw":', held, b",", document[1:])
 
@@ -69,8 +69,8 @@ class Board:
             broker_connected=daemon.connection.is_subscribed,
             paused_until=to_datetime(round(until_s)) if until_s else None,
             boosts={name: to_datetime(round(end_s)) for name, end_s in daemon.owner.boosts.items()},
-            cars=_cars(daemon.dispatch, now_s),
-            commitments=_commitments(daemon.dispatch, now_s),
+            cars=_cars(daemon.engine, now_s),
+            commitments=_commitments(daemon.engine, now_s),
         )
         status, telemetry = self._published["status"], self._published["telemetry"]
         return await Body.of(b'{"status":', status, b',"telemetry":', telemetry, b",", document.to_json()[1:])
@@ -90,11 +90,11 @@ def _site_document(site: Site) -> SiteDocument:
     )
 
 
-def _cars(dispatch: Dispatch, now_s: float) -> dict[str, CarEntry]:
+def _cars(engine: Engine, now_s: float) -> dict[str, CarEntry]:
     cars = {}
-    for name, asset in dispatch.assets.items():
+    for name, asset in engine.assets.items():
         if isinstance(asset, Charger):
-            state = dispatch.tracker.last_known.get(name, State(now_s))
+            state = engine.tracker.last_known.get(name, State(now_s))
             booked = state.car.one_off.stay if state.car.one_off else None
             booked = booked if booked and booked.leave_s > now_s else None
             if stay := state.stay or booked or next(iter(asset.diary.coming(state, now_s, now_s + DAY_S)), None):
@@ -108,19 +108,19 @@ def _cars(dispatch: Dispatch, now_s: float) -> dict[str, CarEntry]:
     return cars
 
 
-def _commitments(dispatch: Dispatch, now_s: float) -> list[CommitmentEntry]:
-    book = dispatch.desk.book
+def _commitments(engine: Engine, now_s: float) -> list[CommitmentEntry]:
+    book = engine.position.book
     standing = [*book.in_force("order", now_s), *book.in_force("award", now_s), *book.stacked(now_s)]
     return [
         CommitmentEntry(
-            kind=c.terms.kind,
-            id=c.terms.id,
-            product=c.terms.product,
-            direction=None if c.terms.is_both_ways else c.terms.direction,
+            kind=c.request.kind,
+            id=c.request.id,
+            product=c.request.product,
+            direction=None if c.request.is_symmetric else c.request.direction,
             power_kw=c.power_kw,
-            start=to_datetime(c.terms.start_s),
-            end=to_datetime(c.terms.end_s),
-            running=c.terms.first_s <= now_s,
+            start=to_datetime(c.request.start_s),
+            end=to_datetime(c.request.end_s),
+            running=c.request.first_s <= now_s,
         )
-        for c in sorted(standing, key=lambda c: c.terms.start_s)[:_LISTED]
+        for c in sorted(standing, key=lambda c: c.request.start_s)[:_LISTED]
     ]

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from controller.domain.clock import SLOT_S, slot_of
-from controller.journal.history import History, open_history
+from controller.journal.history import JournalReader, open_history
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.ledger import ledger
-from controller.reports.delivery.activations import Activation, Trace
+from controller.reports.delivery.activations import Activation, ActivationTrace
 from controller.reports.delivery.build import build_report, in_force
 from controller.reports.delivery.documents import priced
 from controller.runtime.web.trace import COLUMNS
@@ -44,20 +44,24 @@ def reserves(site: Site, journal: Path, day: date, now_s: float) -> dict[str, ob
     }
 
 
-def _income(activation: Activation, history: History, contracts: dict[float, Contract], now_s: float) -> float | None:
+def _income(
+    activation: Activation, history: JournalReader, contracts: dict[float, Contract], now_s: float
+) -> float | None:
     """What the ledger pays for this order's energy alone."""
     delivery = activation.delivery
     from_s, to_s = delivery.quarters[0].start_s, delivery.quarters[-1].start_s + SLOT_S
     edges_s = np.arange(from_s, to_s + 1, SLOT_S, dtype=np.float64)
     own = [
-        c for c in history.commitments(from_s, to_s) if (c.terms.kind, c.terms.id) == ("order", delivery.order.terms.id)
+        c
+        for c in history.commitments(from_s, to_s)
+        if (c.request.kind, c.request.id) == ("order", delivery.order.request.id)
     ]
     books = ledger(edges_s, own, [delivery], history.offers(from_s, to_s), in_force(contracts, from_s), now_s)
     is_unpriced = any(side.energy.is_unpriced.any() for side in books.sides.values())
     return priced(round(float(books.energy_income.sum()), 6), is_unpriced)
 
 
-def _columns(trace: Trace) -> dict[str, object]:
+def _columns(trace: ActivationTrace) -> dict[str, object]:
     middles_s = (trace.edges_s[:-1] + trace.edges_s[1:]) / 2
     rows = zip(middles_s, trace.baseline_kw, trace.target_kw, trace.metered_kw, strict=True)
     return {

@@ -11,8 +11,8 @@ from aiohttp.typedefs import Handler
 
 from controller.runtime.web.access import HEADERS, Access, Refusal
 from controller.runtime.web.api import Api
-from controller.runtime.web.live import Board
-from controller.runtime.web.static_files import Assets
+from controller.runtime.web.live import LiveDocuments
+from controller.runtime.web.static_files import StaticFiles
 from controller.site.web import WebTable
 from drivers.modbus.address import Endpoint
 
@@ -28,14 +28,14 @@ _CONNECTIONS = 128  # so that visitors cannot use up the file descriptors that t
 
 class WebServer:
     def __init__(self, daemon: "Daemon", table: WebTable, password: str | None) -> None:
-        self._listen, self._access, board = table.listen, Access(table, password), Board(daemon)
+        self._listen, self._access, board = table.listen, Access(table, password), LiveDocuments(daemon)
         self._api, self._reporter = Api(daemon, board, self._access), daemon.reporter
         daemon.connection.on_publish = board.hear
         self.url: str | None = None
         """Once it listens."""
 
     async def run(self) -> None:
-        app, assets = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES), Assets()
+        app, assets = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES), StaticFiles()
         app.add_routes([web.get("/", assets.serve), web.get("/static/{name}", assets.serve), *self._api.routes()])
         silent = logging.Logger("web", logging.CRITICAL + 1)  # aiohttp would log a malformed request's headers
         runner = web.AppRunner(

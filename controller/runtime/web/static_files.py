@@ -9,18 +9,18 @@ from pathlib import Path
 from aiohttp import web
 
 from controller.runtime.web.access import Refusal
-from controller.runtime.web.cache import Body, Shared
+from controller.runtime.web.cache import Body, CachedBody
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
 
-class Assets:
+class StaticFiles:
     def __init__(self) -> None:
         paths = [path for path in (Path(__file__).parent / "static").iterdir() if path.suffix in _TYPES]
         if (plotly := find_spec("plotly")) and plotly.origin:  # found, and never imported
             paths.append(Path(plotly.origin).parent / "package_data" / "plotly.min.js")
         # A request only ever chooses among these, so none can name a path.
-        self._files = {path.name: (_TYPES[path.suffix], Shared(partial(_read, path))) for path in paths}
+        self._files = {path.name: (_TYPES[path.suffix], CachedBody(partial(_read, path))) for path in paths}
 
     async def serve(self, request: web.Request) -> web.Response:
         if (name := request.match_info.get("name", "index.html")) not in self._files:

@@ -4,7 +4,7 @@ import json
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # the reader needs only the columns
-    from controller.engine.engine import Dispatch
+    from controller.engine.engine import Engine
 
 COLUMNS = ("time_s", "baseline_kw", "target_kw", "metered_kw", "band_kw")
 _POINTS = 480
@@ -12,14 +12,14 @@ _MARGIN_S = 60.0
 
 
 class LiveTrace:
-    def __init__(self, dispatch: "Dispatch") -> None:
-        self._dispatch = dispatch
+    def __init__(self, engine: "Engine") -> None:
+        self._engine = engine
         self._rows: list[str] = []
         self._step_s = self._sampled_s = self._ordered_s = 0.0
 
     def sample(self, now_s: float) -> None:
-        desk = self._dispatch.desk
-        near = [order for order in desk.book.in_force("order", now_s) if order.terms.first_s < now_s + _MARGIN_S]
+        position = self._engine.position
+        near = [order for order in position.book.in_force("order", now_s) if order.request.first_s < now_s + _MARGIN_S]
         if abs(now_s - self._ordered_s) > _MARGIN_S:
             if not near:
                 return
@@ -27,12 +27,12 @@ class LiveTrace:
         self._ordered_s = now_s if near else self._ordered_s
         if abs(now_s - self._sampled_s) < self._step_s:
             return
-        meter = self._dispatch.meters.sample
+        meter = self._engine.meters.sample
         at_s = now_s if meter is None else meter.at_s
-        baseline_kw = desk.baseline.at(at_s)
-        target_kw = None if baseline_kw is None else baseline_kw + desk.ordered_kw(at_s)
-        band_kw = desk.rules.tolerance * sum(order.power_kw for order in near)
-        row = at_s, baseline_kw, target_kw, self._dispatch.judged_kw, band_kw
+        baseline_kw = position.baseline.at(at_s)
+        target_kw = None if baseline_kw is None else baseline_kw + position.ordered_kw(at_s)
+        band_kw = position.rules.tolerance * sum(order.power_kw for order in near)
+        row = at_s, baseline_kw, target_kw, self._engine.settlement_kw, band_kw
         self._rows.append(json.dumps([None if value is None else round(value, 3) for value in row]))
         self._sampled_s = now_s
         if len(self._rows) > _POINTS:  # however long it runs, it stays this small

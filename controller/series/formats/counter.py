@@ -11,7 +11,7 @@ _LOOK_AHEAD = 50
 
 
 @dataclass(frozen=True)
-class Counter:
+class CumulativeMeter:
     readings: int
     first: float
     last: float
@@ -31,8 +31,8 @@ def is_counter(readings: Array, name: str, unit: str | None) -> bool:
         return False
     changes = np.diff(readings)
     gains, falls = changes[changes > 0], int(np.sum(changes < 0))
-    least = 100_000 if unit == "Wh" else 100
-    is_high = len(gains) > 0 and float(np.median(readings)) >= max(100 * float(np.median(gains)), least)
+    minimum = 100_000 if unit == "Wh" else 100
+    is_high = len(gains) > 0 and float(np.median(readings)) >= max(100 * float(np.median(gains)), minimum)
     if names.is_counter(name):
         return climbs(readings) or (is_high and 2 * falls <= len(gains))
     if names.may_be_counter(name):
@@ -40,7 +40,7 @@ def is_counter(readings: Array, name: str, unit: str | None) -> bool:
     return is_high and climbs(readings) and (is_energy or len(set(np.round(gains, 6))) >= 24)
 
 
-def rises(readings: Array) -> tuple[Array, Counter]:
+def rises(readings: Array) -> tuple[Array, CumulativeMeter]:
     """What was counted between neighbouring readings, and NaN where a change of meter hides it."""
     changes = np.diff(readings)
     falls = np.flatnonzero(changes < 0) + 1
@@ -64,4 +64,4 @@ def rises(readings: Array) -> tuple[Array, Counter]:
     # A counter that starts again from zero shows what it has counted since. A new meter shows more than that.
     restarts = mended[1:][resets]
     counted[resets] = np.where(restarts <= counted.max(), restarts, np.nan)
-    return counted, Counter(len(readings), float(readings[0]), float(readings[-1]), len(falls))
+    return counted, CumulativeMeter(len(readings), float(readings[0]), float(readings[-1]), len(falls))

@@ -19,7 +19,7 @@ _SHORT_NAMES = {
 }
 _DIRECTIONS = {"A01": "up", "A02": "down", "A03": "symmetric"}
 _MEASURES = {"MAW": "MW", "MWH": "MWh", "KWT": "kW", "KWH": "kWh"}
-_MOST_FIELDS = 60
+_MAX_FIELDS = 60
 
 Fields = dict[str, str]
 
@@ -79,7 +79,7 @@ class _Document:
             self.periods[-1].points.append((line, fields))
         self._open.append(fields)
         self._text.clear()
-        if len(self._open) > _MOST_FIELDS or len(fields) > _MOST_FIELDS:
+        if len(self._open) > _MAX_FIELDS or len(fields) > _MAX_FIELDS:
             raise InputError(f"{self._source}: line {line}: is not a market document; export it as CSV")
 
     def _end(self, tag: str) -> None:

@@ -12,8 +12,8 @@ from controller.series.formats.stamps import is_epoch, split_stamp
 from drivers.common.errors import InputError
 
 _DEEPEST = 8
-_MOST_DETAILS = 200
-_MOST_TABLES = 5000
+_MAX_DETAILS = 200
+_MAX_TABLES = 5000
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class _Table:
 
 def read_json(text: str, source: str, *, has_times: bool) -> Sheet:
     details: list[Row] = []
-    found = list(islice(_tables(_load(text, source), "", source, details, 0), _MOST_TABLES + 1))
-    if len(found) > _MOST_TABLES:
-        raise InputError(f"{source}: holds more than the limit of {_MOST_TABLES} lists; split or trim it")
+    found = list(islice(_tables(_load(text, source), "", source, details, 0), _MAX_TABLES + 1))
+    if len(found) > _MAX_TABLES:
+        raise InputError(f"{source}: holds more than the limit of {_MAX_TABLES} lists; split or trim it")
     tables = [table for table in found if len(table) and (not has_times or table.has_times())]
     if not tables:
         raise no_times(f"{source}: line 1")
@@ -109,7 +109,7 @@ def _tables(node: Any, path: str, source: str, details: list[Row], depth: int) -
             if isinstance(child, list | dict):
                 if key not in lists:
                     yield from _tables(child, f"{path}.{key[:100]}".lstrip("."), source, details, depth + 1)
-            elif len(details) < _MOST_DETAILS:
+            elif len(details) < _MAX_DETAILS:
                 details.append((f"units.{key}" if path.endswith("units") else key, _text(child)))
 
 

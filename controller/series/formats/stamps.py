@@ -131,8 +131,8 @@ def read_stamps(sheet: Sheet, texts: Sequence[str], order: str | None) -> Stamps
     seconds, offset_s = np.array([_clock(text) or (math.nan, math.nan) for text in clocks])[clock_of].T
     day_index = np.array(day_of)
     readings = {
-        way: np.array([_day_s(text, way) for text in days])[day_index] + seconds
-        for way in ([order] if order else _possible_orders(next(iter(days))))
+        direction: np.array([_day_s(text, direction) for text in days])[day_index] + seconds
+        for direction in ([order] if order else _possible_orders(next(iter(days))))
     }
     return Stamps(_settle_order(sheet, texts, readings), offset_s)
 
@@ -164,7 +164,7 @@ def _possible_orders(day: str) -> list[str]:
 
 
 def _settle_order(sheet: Sheet, texts: Sequence[str], readings: dict[str, Array]) -> Array:
-    valid = {way: wall_s for way, wall_s in readings.items() if not np.isnan(wall_s).any()}
+    valid = {direction: wall_s for direction, wall_s in readings.items() if not np.isnan(wall_s).any()}
     if not valid:
         raise _not_a_time(sheet, texts, max(int(np.isnan(wall_s).argmax()) for wall_s in readings.values()))
     first, *others = valid.values()
@@ -173,8 +173,8 @@ def _settle_order(sheet: Sheet, texts: Sequence[str], readings: dict[str, Array]
         return first
     # Rows that run on through midnight show which number is the day.
     running = [
-        way
-        for way, wall_s in valid.items()
+        direction
+        for direction, wall_s in valid.items()
         if np.any((np.diff(wall_s // DAY_S) != 0) & (np.abs(np.diff(wall_s)) < DAY_S))
     ]
     if len(running) != 1:

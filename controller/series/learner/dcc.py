@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.domain.arrays import Array, Mask
 
-_MOST_SIGMAS = 3.0  # a kettle at an hour that is always quiet says little about the evening
+_MAX_SIGMAS = 3.0  # a kettle at an hour that is always quiet says little about the evening
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,9 @@ class Dcc:
         shocks, shock_variance = self.shocks(past_kw)
         off_kw, variance = self.phi * np.nan_to_num(past_kw[-1] - self.mean_kw), shock_variance
         if (seen := ~np.isnan(today_kw)).any():  # the normal distribution, given what today has shown
-            correlation, sigma_kw = self.correlation(shocks.clip(-_MOST_SIGMAS, _MOST_SIGMAS)), np.sqrt(variance)
+            correlation, sigma_kw = self.correlation(shocks.clip(-_MAX_SIGMAS, _MAX_SIGMAS)), np.sqrt(variance)
             gains = np.linalg.solve(correlation[np.ix_(seen, seen)], correlation[seen])
-            surprises = ((today_kw - self.mean_kw - off_kw) / sigma_kw)[seen].clip(-_MOST_SIGMAS, _MOST_SIGMAS)
+            surprises = ((today_kw - self.mean_kw - off_kw) / sigma_kw)[seen].clip(-_MAX_SIGMAS, _MAX_SIGMAS)
             off_kw = np.where(seen, today_kw - self.mean_kw, off_kw + sigma_kw * (surprises @ gains))
             variance = variance * (1 - (gains * correlation[seen]).sum(axis=0)).clip(0)
         means_kw, sigmas_kw = np.full((2, days, len(self.is_fitted)), np.nan)

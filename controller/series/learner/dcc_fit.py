@@ -12,7 +12,7 @@ import numpy as np
 from controller.domain.arrays import Array
 from controller.series.learner.dcc import Dcc
 
-_LEAST_VARYING = 0.2  # of the days must differ from the median, or there is no variance to model
+_MIN_VARYING = 0.2  # of the days must differ from the median, or there is no variance to model
 _WEIGHTS = [(0.0, 0.0)] + [
     (news, memory) for news in (0.01, 0.02, 0.05, 0.1, 0.2) for memory in (0, 0.5, 0.75, 0.9, 0.95) if news + memory < 1
 ]
@@ -34,7 +34,7 @@ def fit(days_kw: Array) -> Dcc:
 def _fit_one(values_kw: Array) -> tuple[float, ...] | None:
     from arch.univariate import ARX, GARCH
 
-    if not len(values_kw) or (np.abs(values_kw - np.median(values_kw)) > 1e-6).mean() < _LEAST_VARYING:
+    if not len(values_kw) or (np.abs(values_kw - np.median(values_kw)) > 1e-6).mean() < _MIN_VARYING:
         return None
     centre_kw, scale_kw = values_kw.mean(), values_kw.std()
     with warnings.catch_warnings():

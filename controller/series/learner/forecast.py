@@ -9,7 +9,7 @@ import numpy as np
 from controller.domain.arrays import Array, Index
 from controller.domain.clock import SLOT_S
 from controller.series.learner.pattern import Pattern, cells_of
-from controller.series.learner.record import Past, Record, to_local
+from controller.series.learner.record import MeasuredSlots, PastDays, to_local
 from controller.series.learner.traits import TRAITS, Kind
 
 _REFIT_SLOTS = 24
@@ -23,7 +23,7 @@ class Learner:
         self._kind, self._peak_kw = kind, peak_kw
         # The sun does not change its clock.
         self._zone = ZoneInfo("UTC") if kind == "pv" else zone
-        self._record = Record()
+        self._record = MeasuredSlots()
         self._fitted: tuple[int, Pattern] | None = None
 
     def learn(self, starts_s: Array, values_kw: Array) -> None:
@@ -79,7 +79,7 @@ class Learner:
             if not len(past.slots):
                 # Until a quarter-hour has ended, the latest measurement is all that is known of the load.
                 slots, level_kw = np.array([now_slot - 1]), (latest_kw or 0.0) if self._kind == "load" else 0.0
-                past = Past(slots, to_local(slots, self._zone), np.array([level_kw]), np.zeros(1, np.intp))
+                past = PastDays(slots, to_local(slots, self._zone), np.array([level_kw]), np.zeros(1, np.intp))
                 return Pattern(past, self._kind)
             self._fitted = end_slot, Pattern(past, self._kind)
         return self._fitted[1]

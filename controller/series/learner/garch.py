@@ -20,7 +20,7 @@ from controller.series.learner.forecast import Learner, fading
 from controller.series.learner.record import DAY_SLOTS, to_local
 from controller.series.learner.traits import TRAITS, Kind
 
-WINDOW_DAYS, REFIT_DAYS, LEAST_DAYS = 100, 14, 28
+WINDOW_DAYS, REFIT_DAYS, MIN_DAYS = 100, 14, 28
 _TIMES = DAY_SLOTS // 2
 _FIT_LIMIT_S = 600
 _one_at_a_time = threading.Lock()
@@ -82,7 +82,7 @@ class GarchLearner(Learner):
         self._is_live |= _is_on_event_loop()
         if not self._is_fitting and (window := window_kw.tobytes()) != self._window:
             self._window, is_known = window, ~np.isnan(window_kw)
-            window_kw = np.where(is_known.sum(axis=0) >= LEAST_DAYS, window_kw, np.nan)[is_known.any(axis=1).argmax() :]
+            window_kw = np.where(is_known.sum(axis=0) >= MIN_DAYS, window_kw, np.nan)[is_known.any(axis=1).argmax() :]
             if np.isnan(window_kw).all():
                 self.model = None
             elif self._is_live:

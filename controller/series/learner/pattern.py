@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from controller.domain.arrays import Array, Index, Mask
-from controller.series.learner.record import DAY_SLOTS, Past
+from controller.series.learner.record import DAY_SLOTS, PastDays
 from controller.series.learner.traits import TRAITS, Kind
 
 _BLOCK_SLOTS = 8
@@ -22,7 +22,7 @@ def cells_of(local_slots: Index) -> Index:
 
 
 class Pattern:
-    def __init__(self, past: Past, kind: Kind) -> None:
+    def __init__(self, past: PastDays, kind: Kind) -> None:
         """`past` must not be empty."""
         traits = TRAITS[kind]
         days, columns = np.divmod(past.local_slots, DAY_SLOTS)

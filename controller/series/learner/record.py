@@ -17,7 +17,7 @@ _YEAR_DAYS = 365
 
 
 @dataclass(frozen=True, eq=False)
-class Past:
+class PastDays:
     """Known quarter-hours, oldest first. Slots count quarter-hours since 1970."""
 
     slots: Index
@@ -26,7 +26,7 @@ class Past:
     ages_days: Index
 
 
-class Record:
+class MeasuredSlots:
     """A row for each UTC day with a measurement, so a gap takes no room."""
 
     def __init__(self) -> None:
@@ -44,7 +44,7 @@ class Record:
             rows = self._days.searchsorted(days)
         self._values_kw[rows, columns] = values_kw[known]
 
-    def recall(self, end_slot: int, zone: ZoneInfo) -> Past:
+    def recall(self, end_slot: int, zone: ZoneInfo) -> PastDays:
         """What was measured before `end_slot` on the latest days or, failing those, in this season of earlier years."""
         today = end_slot // DAY_SLOTS
         end = int(self._days.searchsorted(today))
@@ -59,7 +59,7 @@ class Record:
             rows, ages_days = np.append(rows, end), np.append(ages_days, 0)
         return self._past(rows, ages_days, end_slot, zone)
 
-    def lately(self, end_slot: int, zone: ZoneInfo, days: int = 3) -> Past:
+    def lately(self, end_slot: int, zone: ZoneInfo, days: int = 3) -> PastDays:
         """What was measured before `end_slot` on its own day and the `days` before."""
         today = end_slot // DAY_SLOTS
         rows = np.arange(*self._days.searchsorted((today - days, today + 1)))
@@ -68,12 +68,12 @@ class Record:
     def days_before(self, slot: int) -> int:
         return int(self._days.searchsorted(slot // DAY_SLOTS))
 
-    def _past(self, rows: Index, ages_days: Index, end_slot: int, zone: ZoneInfo) -> Past:
+    def _past(self, rows: Index, ages_days: Index, end_slot: int, zone: ZoneInfo) -> PastDays:
         days, values_kw = self._days[rows], self._values_kw[rows].ravel()
         slots = (DAY_SLOTS * days[:, None] + np.arange(DAY_SLOTS)).ravel()
         known = (slots < end_slot) & ~np.isnan(values_kw)
         local_slots = _local_days(days, zone)
-        return Past(slots[known], local_slots[known], values_kw[known], ages_days.repeat(DAY_SLOTS)[known])
+        return PastDays(slots[known], local_slots[known], values_kw[known], ages_days.repeat(DAY_SLOTS)[known])
 
     def _make_room(self, days: Index) -> None:
         # Counted back from the oldest new day, not the newest: a replay may start anywhere in a long file.

@@ -12,7 +12,7 @@ from controller.domain.commitments import Direction
 from controller.domain.offers import OfferSlot
 from controller.site.model import Site
 from controller.wire.cim import fields, parties
-from controller.wire.cim.fields import EIC, FLOWS, Span
+from controller.wire.cim.fields import EIC, FLOWS, TimeInterval
 from controller.wire.cim.markup import Coded, Field, write
 
 _TABLE = "reserves.mfrr.cim"
@@ -20,7 +20,7 @@ _CET = "Europe/Oslo"
 _CAP_EUR_PER_MWH = 10_000.0
 _TRANSIT_S = 30.0  # one bid that arrives after its gate rejects the whole document
 _EARLIEST_CLOSING_MINUTES = 25.0  # the Nordic gate is 45 minutes ahead, and the European platform's 25
-_LEAST_WAIT_S, _FIRST_WAIT_S, _LONGEST_WAIT_S = 15.0, 60.0, 900.0  # for an acknowledgement
+_MIN_WAIT_S, _FIRST_WAIT_S, _LONGEST_WAIT_S = 15.0, 60.0, 900.0  # for an acknowledgement
 
 Key = tuple[int, Direction]
 
@@ -47,18 +47,18 @@ class _Unanswered:
 
 def check_bids(site: Site) -> None:
     """Raises InputError if the site file lacks what a bid needs."""
-    Bidder(site)
+    BidDocuments(site)
 
 
 def bid_documents(site: Site, slots: Sequence[OfferSlot], now_s: float) -> list[bytes]:
     """One for each CET day that has an offer. Closed quarter-hours are left out, unless all are closed."""
-    bidder = Bidder(site)
+    bidder = BidDocuments(site)
     slots = [slot for slot in slots if bidder.is_open(slot.start_s, now_s)] or slots
     days = _by_day(bid for bid in bidder.bids(slots) if bid.watts)
     return [bidder.document(str(uuid4()), day, now_s) for day in days]
 
 
-class Bidder:
+class BidDocuments:
     """Writes bids, and remembers which the TSO has."""
 
     def __init__(self, site: Site) -> None:
@@ -131,8 +131,8 @@ class Bidder:
 
     def _resend_s(self, bids: Sequence[Bid], now_s: float) -> float:
         """In time for the first gate that a document could still make, however long the wait has grown."""
-        last_chances_s = (bid.start_s - self._closes_s - _TRANSIT_S - _LEAST_WAIT_S for bid in bids)
-        return min([now_s + self._wait_s, *(at_s for at_s in last_chances_s if at_s >= now_s + _LEAST_WAIT_S)])
+        last_chances_s = (bid.start_s - self._closes_s - _TRANSIT_S - _MIN_WAIT_S for bid in bids)
+        return min([now_s + self._wait_s, *(at_s for at_s in last_chances_s if at_s >= now_s + _MIN_WAIT_S)])
 
     def _documents(self, days: Iterable[Sequence[Bid]], now_s: float) -> list[bytes]:
         named = {str(uuid4()): day for day in days}
@@ -166,7 +166,7 @@ class Bidder:
             ("receiver_MarketParticipant.mRID", parties.tso_of(self._cim, self._zone)),
             ("receiver_MarketParticipant.marketRole.type", "A34"),  # reserve allocator
             ("createdDateTime", fields.second_text(now_s)),
-            ("reserveBid_Period.timeInterval", Span(bids[0].start_s, bids[-1].start_s + SLOT_S).fields()),
+            ("reserveBid_Period.timeInterval", TimeInterval(bids[0].start_s, bids[-1].start_s + SLOT_S).fields()),
             ("domain.mRID", Coded(parties.TSOS[self._zone[:2]].control_area, EIC)),
             ("subject_MarketParticipant.mRID", party),
             ("subject_MarketParticipant.marketRole.type", fields.PROVIDER),
@@ -184,7 +184,7 @@ class Bidder:
             ("minimum_Quantity.quantity", "0"),
             ("energy_Price.amount", f"{bid.eur_per_mwh:.2f}"),
         ]
-        span = Span(bid.start_s, bid.start_s + SLOT_S)
+        span = TimeInterval(bid.start_s, bid.start_s + SLOT_S)
         return [
             ("mRID", str(uuid5(link, str(int(bid.start_s))))),
             ("auction.mRID", "MFRR_ENERGY_ACTIVATION_MARKET"),

@@ -47,7 +47,7 @@ TO_THE_SECOND = Form(_MINUTE + r":[0-9]{2}(\.[0-9]{1,6})?Z", "a time in UTC, suc
 
 
 @dataclass(frozen=True, slots=True)
-class Span:
+class TimeInterval:
     start_s: float
     end_s: float
 
@@ -63,7 +63,7 @@ def second_text(at_s: float) -> str:
     return f"{to_datetime(at_s):%Y-%m-%dT%H:%M:%SZ}"
 
 
-class Node:
+class XmlNode:
     """An element whose children are read by name. Each method raises Unreadable, naming the field."""
 
     def __init__(self, element: Element, path: str = "") -> None:
@@ -77,14 +77,14 @@ class Node:
     def has(self, name: str) -> bool:
         return self._prefix + name in self._children
 
-    def all(self, name: str, most: int) -> list["Node"]:
+    def all(self, name: str, maximum: int) -> list["XmlNode"]:
         found = self._children.get(self._prefix + name, [])
-        if len(found) > most:
-            raise Unreadable(f"{self._path}{name} appears {len(found)} times, and the limit is {most}")
-        return [Node(child, f"{self._path}{name}[{index}]/") for index, child in enumerate(found, 1)]
+        if len(found) > maximum:
+            raise Unreadable(f"{self._path}{name} appears {len(found)} times, and the limit is {maximum}")
+        return [XmlNode(child, f"{self._path}{name}[{index}]/") for index, child in enumerate(found, 1)]
 
-    def child(self, name: str) -> "Node":
-        return Node(self._one(name), f"{self._path}{name}/")
+    def child(self, name: str) -> "XmlNode":
+        return XmlNode(self._one(name), f"{self._path}{name}/")
 
     def text(self, name: str, form: Form) -> str:
         element = self._one(name)
@@ -108,9 +108,9 @@ class Node:
         except ValueError as error:
             raise Unreadable(f"{self._path}{name} is not a time: {error}") from None
 
-    def span(self, name: str) -> Span:
+    def span(self, name: str) -> TimeInterval:
         interval = self.child(name)
-        return Span(interval.instant("start", TO_THE_MINUTE), interval.instant("end", TO_THE_MINUTE))
+        return TimeInterval(interval.instant("start", TO_THE_MINUTE), interval.instant("end", TO_THE_MINUTE))
 
     def _one(self, name: str) -> Element:
         found = self._children.get(self._prefix + name, [])

@@ -10,14 +10,14 @@ _TAIL_BYTES = 1024
 _REMEMBERED = 1000
 
 
-class Glance:
+class Prefilter:
     """It only sets the order of work: chaff is still read in full, and answered, unless there is a flood of it."""
 
     def __init__(self, party: str | None, clock: Clock) -> None:
         self._party, self._clock = party, clock
         self._seen: dict[int, None] = {}
 
-    def is_chaff(self, _topic: str, payload: bytes) -> bool:
+    def is_low_priority(self, _topic: str, payload: bytes) -> bool:
         text = payload.replace(b"\0", b"")  # which makes ASCII of UTF-16 and UTF-32
         if not self._party or self._party.encode() not in text or ACTIVATION.encode() not in text[-_TAIL_BYTES:]:
             return True

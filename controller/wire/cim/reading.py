@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from controller.wire.cim import fields, markup
-from controller.wire.cim.fields import Form, Node, Span, if_readable
+from controller.wire.cim.fields import Form, TimeInterval, XmlNode, if_readable
 from controller.wire.cim.markup import Coded, Unreadable
 
 MAX_SERIES = 500
@@ -33,15 +33,15 @@ class Header:
 
 
 @dataclass(frozen=True, slots=True)
-class Period:
-    span: Span
+class SeriesPeriod:
+    span: TimeInterval
     resolution: str
     points: tuple[tuple[str, str], ...]
     """Position and quantity, as they were written."""
 
 
 @dataclass(frozen=True, slots=True)
-class Series:
+class ActivationSeries:
     id: str
     provider: Coded
     business_type: str
@@ -51,7 +51,7 @@ class Series:
     flow: str
     status: str
     resource: Coded | None
-    periods: tuple[Period, ...]
+    periods: tuple[SeriesPeriod, ...]
 
     @property
     def is_heartbeat(self) -> bool:
@@ -59,15 +59,15 @@ class Series:
 
 
 @dataclass(frozen=True, slots=True)
-class Activation:
+class ActivationDocument:
     header: Header
-    span: Span
+    span: TimeInterval
     area: Coded | None
     subject: Coded | None
     subject_role: str | None
     order_id: str
     order_revision: int
-    series: tuple[Series, ...]
+    series: tuple[ActivationSeries, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,9 +90,9 @@ class Refused:
     reason: str
 
 
-def read(payload: bytes) -> Activation | Acknowledgement | Notice | Refused:
+def read(payload: bytes) -> ActivationDocument | Acknowledgement | Notice | Refused:
     try:
-        root = Node(markup.parse(payload))
+        root = XmlNode(markup.parse(payload))
     except Unreadable as error:
         return Refused(salvaged_header(payload), str(error))
     header = _header(root)
@@ -110,10 +110,10 @@ def read(payload: bytes) -> Activation | Acknowledgement | Notice | Refused:
 
 def salvaged_header(payload: bytes) -> Header:
     """Of a document that is not parsed."""
-    return _header(Node(markup.salvage(payload)))
+    return _header(XmlNode(markup.salvage(payload)))
 
 
-def _header(root: Node) -> Header:
+def _header(root: XmlNode) -> Header:
     return Header(
         name=root.name[:60],
         id=if_readable(lambda: root.text("mRID", fields.ID)),
@@ -128,14 +128,14 @@ def _header(root: Node) -> Header:
     )
 
 
-def _activation(root: Node, header: Header) -> Activation:
+def _activation(root: XmlNode, header: Header) -> ActivationDocument:
     document_id, revision = root.text("mRID", fields.ID), root.text("revisionNumber", fields.REVISION)
     root.text("type", Form("A39|A40", "A39 (scheduled) or A40 (direct)"))
     root.optional("process.processType", Form(fields.MFRR, "A47 (mFRR)"))
     for side in ("sender", "receiver"):
         root.coded(f"{side}_MarketParticipant.mRID", fields.PARTY_LENGTH)
         root.text(f"{side}_MarketParticipant.marketRole.type", fields.ROLE)
-    return Activation(
+    return ActivationDocument(
         header=header,
         span=root.span("activation_Time_Period.timeInterval"),
         area=_coded_if_there(root, "domain.mRID", fields.AREA_LENGTH),
@@ -147,8 +147,8 @@ def _activation(root: Node, header: Header) -> Activation:
     )
 
 
-def _series(node: Node) -> Series:
-    return Series(
+def _series(node: XmlNode) -> ActivationSeries:
+    return ActivationSeries(
         id=node.text("mRID", fields.ID),
         provider=node.coded("resourceProvider_MarketParticipant.mRID", fields.PARTY_LENGTH),
         business_type=node.text("businessType", fields.BUSINESS_TYPE),
@@ -162,20 +162,20 @@ def _series(node: Node) -> Series:
     )
 
 
-def _period(node: Node) -> Period:
+def _period(node: XmlNode) -> SeriesPeriod:
     position = Form("[1-9][0-9]{0,5}", "a number from 1")
     points = [
         (point.text("position", position), point.text("quantity", fields.QUANTITY))
         for point in node.all("Point", 100) or [node.child("Point")]
     ]
-    return Period(node.span("timeInterval"), node.text("resolution", fields.DURATION), tuple(points))
+    return SeriesPeriod(node.span("timeInterval"), node.text("resolution", fields.DURATION), tuple(points))
 
 
-def _coded_if_there(node: Node, name: str, length: int) -> Coded | None:
+def _coded_if_there(node: XmlNode, name: str, length: int) -> Coded | None:
     return node.coded(name, length) if node.has(name) else None
 
 
-def _acknowledgement(root: Node) -> Acknowledgement:
+def _acknowledgement(root: XmlNode) -> Acknowledgement:
     own = root.all("Reason", 100)
     of_series = [reason for series in root.all("Rejected_TimeSeries", 5000) for reason in series.all("Reason", 100)]
     reasons = [

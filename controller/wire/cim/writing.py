@@ -6,7 +6,14 @@ from uuid import uuid4
 
 from controller.wire.cim.fields import MFRR, PROVIDER, TEXT_LENGTH, URN, second_text
 from controller.wire.cim.markup import Coded, Field, write
-from controller.wire.cim.reading import ACKNOWLEDGEMENT, ACTIVATION, Activation, Header, Period, Series
+from controller.wire.cim.reading import (
+    ACKNOWLEDGEMENT,
+    ACTIVATION,
+    ActivationDocument,
+    ActivationSeries,
+    Header,
+    SeriesPeriod,
+)
 
 WRONG_RECEIVER, UNIT_UNAVAILABLE, OTHER = "A53", "B59", "999"
 _ACCEPTED, _REJECTED = "A01", "A02"
@@ -45,7 +52,9 @@ def acknowledgement(header: Header, sender: Coded, receiver: Coded, refusal: Rea
     return write(ACKNOWLEDGEMENT, URN + "451-1:acknowledgementdocument:8:1", fields)
 
 
-def response(order: Activation, answers: Sequence[tuple[Series, Reason | None]], now_s: float) -> bytes:
+def response(
+    order: ActivationDocument, answers: Sequence[tuple[ActivationSeries, Reason | None]], now_s: float
+) -> bytes:
     """A series with a reason is unavailable, and one without is activated."""
     header = order.header
     fields: list[Field] = [
@@ -69,7 +78,7 @@ def response(order: Activation, answers: Sequence[tuple[Series, Reason | None]],
     return write(ACTIVATION, URN + "451-7:activationdocument:6:2", fields)
 
 
-def _series(series: Series, reason: Reason | None) -> list[Field]:
+def _series(series: ActivationSeries, reason: Reason | None) -> list[Field]:
     return [
         ("mRID", series.id),
         ("resourceProvider_MarketParticipant.mRID", series.provider),
@@ -85,7 +94,7 @@ def _series(series: Series, reason: Reason | None) -> list[Field]:
     ]
 
 
-def _period(period: Period) -> list[Field]:
+def _period(period: SeriesPeriod) -> list[Field]:
     return [
         ("timeInterval", period.span.fields()),
         ("resolution", period.resolution),

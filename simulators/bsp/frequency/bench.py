@@ -7,10 +7,10 @@ from datetime import datetime, time
 
 import numpy as np
 
-from controller.control.frequency.products import lots_of
+from controller.control.frequency.products import products_of
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S
-from controller.domain.commitments import Commitment, Direction, Terms
+from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.domain.plan import Plan
 from controller.reports.html import Section
 from controller.site.battery import BatterySpec
@@ -21,7 +21,7 @@ from simulators.closed_loop import ClosedLoop
 from simulators.physics.meter import NOMINAL_HZ
 
 SAMPLE_S = 0.1
-LEAST_KW, MOST_KW = 0.05, 1e6
+MIN_KW, MAX_KW = 0.05, 1e6
 CONDITIONS = (
     "The response is the grid meter's true power, at 10 Hz, against that of a second run at a steady 50 Hz.",
     "The site starts at noon from its initial states. It keeps its first plan, in which the batteries rest.",
@@ -57,7 +57,7 @@ class Signal:
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    lot: str
+    product: str
     direction: Direction
     """Up for a symmetric product."""
     capacity_kw: float
@@ -100,22 +100,24 @@ def run_test(site: Site, test: FrequencyTest, now_s: float, power_kw: float | No
     """Without `power_kw`, each award is as large as the site can hold."""
     zone, checks, runs = site.site.timezone, [], []
     site, start_s = _prepared(site, test), local_instant(datetime.fromtimestamp(now_s, zone).date(), time(12), zone)
-    lots = [lot for lot in lots_of(site).values() if lot.product_name == test.product]
+    products = [product for product in products_of(site).values() if product.family == test.product]
     for direction in test.directions:
-        lot = next((lot for lot in lots if direction in lot.ways), None)
-        name, signal = lot.name if lot else test.product, test.signal
-        if lot and not (lot.meter or lot.refusal):
+        product = next((product for product in products if direction in product.directions), None)
+        name, signal = product.name if product else test.product, test.signal
+        if product and not (product.meter or product.refusal):
             note = 'no meter reads the frequency; add a device with kind = "meter"'
             return [Check(id=name, check="award", passed=False, note=note)], []
         end_s = start_s + math.ceil(signal.at_s[-1] / SLOT_S + 1e-6) * SLOT_S
-        terms = Terms("award", "drill", 1, direction, power_kw or MOST_KW, start_s, end_s, product=test.product)
+        request = ReserveRequest(
+            "award", "drill", 1, direction, power_kw or MAX_KW, start_s, end_s, product=test.product
+        )
         bench = _Bench(site, start_s)
-        answer = bench.send(terms, replans=False)
+        answer = bench.send(request, replans=False)
         checks.append(_award_check(name, answer, takes_part=power_kw is None))
         if not checks[-1].passed:
             continue
         steady = _Bench(site, start_s, bench.first_plan)
-        steady.dispatch.enter(answer)
+        steady.engine.enter(answer)
         steady.follow(bench.follow(None))
         steady.fast_s = SLOT_S  # it has nothing to respond to
 
@@ -163,10 +165,10 @@ class _Bench(ClosedLoop):
         if plan is None:
             super().replan()
         else:
-            self.dispatch.problem(self.now_s)  # which reads the forecasts, as the other did
-            self.dispatch.adopt(plan, self.now_s)
+            self.engine.problem(self.now_s)  # which reads the forecasts, as the other did
+            self.engine.adopt(plan, self.now_s)
             self._tick()
-        return self.dispatch.plan
+        return self.engine.plan
 
     def record(self, hz: Array) -> Array:
         """The grid meter's true power at each sample of the frequency."""

@@ -39,7 +39,7 @@ def _judge_steps(run: Run, ends_s: list[float], hold_s: float) -> list[Check]:
     for after_s, limit in (speed for speed in _SPEEDS if speed[0] <= hold_s):
         slowest = min((run.at(at_s + after_s) - level) / size for at_s, level, size in steps)
         note = "at least, of each of the three steps"
-        checks.append(at_least(run.lot, f"power at {after_s} s", 100 * slowest, limit, "%", note))
+        checks.append(at_least(run.product, f"power at {after_s} s", 100 * slowest, limit, "%", note))
     return checks
 
 
@@ -59,7 +59,7 @@ def ramps_test(hold_s: float = _HOLD_S) -> FrequencyTest:
 
 
 def _judge_ramps(run: Run, fast_s: float, hold_s: float) -> list[Check]:
-    zero, name, nadir_s = _level(run, fast_s, hold_s), run.lot, _FIRST_RAMP_S + _NADIR_S
+    zero, name, nadir_s = _level(run, fast_s, hold_s), run.product, _FIRST_RAMP_S + _NADIR_S
     rising = run.between(fast_s, fast_s + _FAST_S) - zero
     sag = run.at(fast_s + _FAST_S) - float(run.between(fast_s + _FAST_S, fast_s + 60).min())
     falling = run.between(nadir_s, nadir_s + _RELEASE_S) - _level(run, _FIRST_RAMP_S, _FIRST_RAMP_S)
@@ -85,5 +85,5 @@ def _steady(run: Run, check: str, share: float) -> Check:
     error = 100 * (share - 1)
     note = f"{share * run.capacity_kw:.2f} kW; the error may be {_UNDER_PERCENT:g} to +{_OVER_PERCENT:g} %"
     if round(error, 2) < 0:
-        return at_least(run.lot, check, error, _UNDER_PERCENT, "%", note)
-    return within(run.lot, check, error, _OVER_PERCENT, "%", note)
+        return at_least(run.product, check, error, _UNDER_PERCENT, "%", note)
+    return within(run.product, check, error, _OVER_PERCENT, "%", note)

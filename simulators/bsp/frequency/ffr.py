@@ -34,7 +34,7 @@ def ffr_test(site: Site, ready_s: float = _READY_S) -> FrequencyTest:
 
 
 def _judge(run: Run, second_s: float, full_s: float) -> list[Check]:
-    name, first = run.lot, run.between(_FIRST_S, second_s)
+    name, first = run.product, run.between(_FIRST_S, second_s)
     early = 100 * float(np.abs(run.between(_NEAR_S, _FIRST_S)).max())
     activation, support = _activation(run, _FIRST_S, second_s, full_s)
     again = _activation(run, second_s, second_s + _LAST_S, full_s)
@@ -54,11 +54,11 @@ def _activation(run: Run, from_s: float, to_s: float, full_s: float) -> tuple[Ch
     share = run.between(from_s, to_s) - run.at(from_s)
     if not (is_full := share >= _FULL).any():
         note = f"it reached only {100 * share.max():.0f} %"
-        never = Check(id=run.lot, check="full activation", passed=False, limit=full_s, unit="s", note=note)
-        return never, at_least(run.lot, "support", 0.0, _SUPPORT_S, "s", "at least, at full power")
+        never = Check(id=run.product, check="full activation", passed=False, limit=full_s, unit="s", note=note)
+        return never, at_least(run.product, "support", 0.0, _SUPPORT_S, "s", "at least, at full power")
     reached = int(is_full.argmax())
     held = int(np.append(is_full[reached:], False).argmin()) - 1
     return (
-        within(run.lot, "full activation", round(reached * SAMPLE_S, 3), full_s, "s"),
-        at_least(run.lot, "support", round(held * SAMPLE_S, 3), _SUPPORT_S, "s", "at least, at full power"),
+        within(run.product, "full activation", round(reached * SAMPLE_S, 3), full_s, "s"),
+        at_least(run.product, "support", round(held * SAMPLE_S, 3), _SUPPORT_S, "s", "at least, at full power"),
     )

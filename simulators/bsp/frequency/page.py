@@ -15,7 +15,7 @@ def sections(test: FrequencyTest, runs: Sequence[Run]) -> list[Section]:
     found = []
     for run in runs:
         plots = [_course(run, *span) for span in (("", 0.0, float(run.at_s[-1])), *test.details)]
-        found += [Section(f"{run.lot}: {run.capacity_kw:g} kW", plots=plots), *test.sections(run)]
+        found += [Section(f"{run.product}: {run.capacity_kw:g} kW", plots=plots), *test.sections(run)]
     return found
 
 
@@ -45,7 +45,7 @@ def csv_text(runs: Sequence[Run]) -> str:
     for run in runs:
         columns = np.column_stack([run.hz, run.grid_kw, run.baseline_kw, run.baseline_kw - run.grid_kw]).round(4) + 0.0
         rows += [
-            ",".join([run.lot, f"{at_s:.1f}", *(f"{value:.4f}" for value in values), f"{run.capacity_kw:g}"])
+            ",".join([run.product, f"{at_s:.1f}", *(f"{value:.4f}" for value in values), f"{run.capacity_kw:g}"])
             for at_s, values in zip(run.at_s.tolist(), columns.tolist(), strict=True)
         ]
     return "\r\n".join([*rows, ""])

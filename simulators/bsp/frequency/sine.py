@@ -94,9 +94,9 @@ class Sines:
             f"worst at {self.periods_s[int(shares.argmax())]:g} s",
         )
         return [
-            Check(id=run.lot, check="stability", passed=is_right, note=side),
-            at_least(run.lot, "stability margin", margin, _MARGIN, None, "least distance from -1"),
-            within(run.lot, "performance", 100 * float(shares.max()), 100.0, "%", f"of the gain allowed; {worst}"),
+            Check(id=run.product, check="stability", passed=is_right, note=side),
+            at_least(run.product, "stability margin", margin, _MARGIN, None, "least distance from -1"),
+            within(run.product, "performance", 100 * float(shares.max()), 100.0, "%", f"of the gain allowed; {worst}"),
         ]
 
     def _sections(self, run: Run) -> list[Section]:
@@ -130,7 +130,7 @@ class Sines:
             [gains, line("Limit", periods_s, np.full(len(shares), 100.0), RED)],
             {"height": 280, "xaxis": {"title": {"text": "period, s"}}, "yaxis": {"title": {"text": "% of the limit"}}},
         )
-        return [Section(f"{run.lot}: by period", rows, plots=[nyquist, performance])]
+        return [Section(f"{run.product}: by period", rows, plots=[nyquist, performance])]
 
 
 _PERIODS_S = (70, 60, 50, 40, 25, 15, 10)

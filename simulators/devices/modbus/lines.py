@@ -51,7 +51,7 @@ class Peer(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self._send, line = self._transport.write, self._line
         line.peers.add(self)
-        if line.is_direct and any(len(line.peers) > unit.face.most_connections for unit in line.units.values()):
+        if line.is_direct and any(len(line.peers) > unit.face.max_connections for unit in line.units.values()):
             self.hang_up()
 
     def connection_lost(self, exc: Exception | None) -> None:

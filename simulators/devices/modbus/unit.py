@@ -17,8 +17,8 @@ from simulators.devices.modbus.registers.face import (
     WRITE_COIL,
     WRITE_COILS,
     WRITE_ONE,
-    Face,
-    RefusalError,
+    ModbusRefusalError,
+    RegisterMap,
 )
 from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT
 
@@ -26,7 +26,7 @@ IDENTIFY = 43
 _DEVICE_IDENTIFICATION = 14
 _IDENTITY = (VENDOR.encode(), b"gridkeel", b"1")
 _BASIC_LEVEL, _ONE_OBJECT = 0x81, 4
-_MOST_BITS, _MOST_WRITTEN = 2000, 123
+_MAX_BITS, _MAX_WRITTEN = 2000, 123
 _COIL_STATES = {0xFF00: 1, 0x0000: 0}
 
 
@@ -44,7 +44,7 @@ class Trouble:
 class Unit:
     device_id: str
     number: int
-    face: Face
+    face: RegisterMap
     trouble: Trouble
 
     def answer(self, request: bytes) -> bytes:
@@ -56,9 +56,9 @@ class Unit:
             if function == IDENTIFY:
                 return _identity(request)
             if function not in self.face.functions:
-                raise RefusalError(ExcCodes.ILLEGAL_FUNCTION)
+                raise ModbusRefusalError(ExcCodes.ILLEGAL_FUNCTION)
             return _read(self.face, request) if function <= READ_INPUT else _write(self.face, request)
-        except RefusalError as error:
+        except ModbusRefusalError as error:
             return refusal(function, error.code)
         except struct.error:  # too short or too long for its function
             return refusal(function, ExcCodes.ILLEGAL_VALUE)
@@ -70,13 +70,13 @@ def refusal(function: int, code: int) -> bytes:
 
 def _require(is_valid: bool, code: ExcCodes = ExcCodes.ILLEGAL_VALUE) -> None:
     if not is_valid:
-        raise RefusalError(code)
+        raise ModbusRefusalError(code)
 
 
-def _read(face: Face, request: bytes) -> bytes:
+def _read(face: RegisterMap, request: bytes) -> bytes:
     function, address, count = struct.unpack(">BHH", request)
     is_bits = function in (READ_COILS, READ_DISCRETE)
-    _require(0 < count <= (_MOST_BITS if is_bits else face.most_registers))
+    _require(0 < count <= (_MAX_BITS if is_bits else face.max_registers))
     _require(address + count <= 0x1_0000, ExcCodes.ILLEGAL_ADDRESS)
     if is_bits:
         bits = face.read(address + (COIL if function == READ_COILS else DISCRETE), count)
@@ -87,7 +87,7 @@ def _read(face: Face, request: bytes) -> bytes:
     return bytes((function, len(content))) + content
 
 
-def _write(face: Face, request: bytes) -> bytes:
+def _write(face: RegisterMap, request: bytes) -> bytes:
     if request[0] in (WRITE_ONE, WRITE_COIL):
         function, address, value = struct.unpack(">BHH", request)
         if function == WRITE_ONE:
@@ -102,7 +102,7 @@ def _write(face: Face, request: bytes) -> bytes:
         _require(size == (count + 7) // 8)
         face.write(COIL + address, [content[place // 8] >> place % 8 & 1 for place in range(count)])
     else:
-        _require(count <= min(face.most_registers, _MOST_WRITTEN))
+        _require(count <= min(face.max_registers, _MAX_WRITTEN))
         face.write(address, struct.unpack(f">{count}H", content))
     return request[:5]
 

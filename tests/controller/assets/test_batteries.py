@@ -81,9 +81,9 @@ def test_backup_reserve_that_cannot_be_refilled_is_a_shortfall():
     assert [(s["kind"], s["amount"]) for s in document["shortfalls"]] == [("backup_soc", approx(2))]
 
 
-@pytest.mark.parametrize("terms", [order("up", 4, 0, 3600), award("up", 4, 7200, 10800)])
-def test_orders_and_awards_do_not_use_the_backup_reserve(terms):
-    answer = home({"b": resting(0.5, backup_soc=0.3, charge_kw=0)}, mfrr={"gate_minutes": 0}).send(terms)
+@pytest.mark.parametrize("asked", [order("up", 4, 0, 3600), award("up", 4, 7200, 10800)])
+def test_orders_and_awards_do_not_use_the_backup_reserve(asked):
+    answer = home({"b": resting(0.5, backup_soc=0.3, charge_kw=0)}, mfrr={"gate_minutes": 0}).send(asked)
     assert (answer.status, answer.power_kw) == ("partial", approx(2, abs=0.03))
 
 

@@ -6,7 +6,7 @@ from pytest import approx
 
 from controller import api
 from controller.assets.base import Span
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from drivers.signals import Reading
 from simulators.closed_loop import ClosedLoop, Planning
 from tests.kit import NOON, T0, battery, charger, hourly, order, site
@@ -50,7 +50,7 @@ def test_unknown_soc_is_assumed_and_losses_are_added():
 
 
 def test_soc_from_the_charger_sets_the_energy_and_only_a_jump_calls_for_a_plan():
-    asset = Dispatch(site({"car": car(visit("11:00", "20:00", target_soc=0.8), capacity_kwh=60)})).assets["car"]
+    asset = Engine(site({"car": car(visit("11:00", "20:00", target_soc=0.8), capacity_kwh=60)})).assets["car"]
     state, left_kwh, news = None, [], []
     for at_s, counter_kwh, soc in [(0, 0, 0.5), (300, 0.5, 0.5), (600, 1, 0.52), (900, 1, 0.7)]:
         reading = Reading(at_s, power_kw=6, import_kwh=counter_kwh, plugged=True, soc=soc)
@@ -72,17 +72,17 @@ def test_each_weekday_has_its_own_departure():
 
 def test_car_that_leaves_early_leaves_the_plan_and_the_reserve():
     loop = home(charger("11:00", "14:00", 20), [visit("11:00", "12:05", energy_kwh=20)])
-    assert loop.dispatch.plan.tracks["car"].power_kw.sum() / 4 == approx(20)
+    assert loop.engine.plan.tracks["car"].power_kw.sum() / 4 == approx(20)
     loop.run_until(T0 + 320)
-    assert not loop.dispatch.plan.tracks["car"].power_kw.any()
+    assert not loop.engine.plan.tracks["car"].power_kw.any()
     assert loop.send(order("down", 5, 400, 700)).status == "rejected"
 
 
 def test_car_that_does_not_come_leaves_the_plan_at_once_and_is_served_when_it_does():
     loop = home(charger("12:02", "13:00", 6), [visit("12:20", "13:00", energy_kwh=6)])
-    assert loop.dispatch.plan.tracks["car"].power_kw.any()
+    assert loop.engine.plan.tracks["car"].power_kw.any()
     loop.run_until(T0 + 140)
-    assert not loop.dispatch.plan.tracks["car"].power_kw.any()
+    assert not loop.engine.plan.tracks["car"].power_kw.any()
     loop.run_until(T0 + 3660)
     assert loop.world.departures("car")[0].received_kwh >= 6 - 0.01
 

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from controller.domain.clock import to_text
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.store import Store
 from controller.runtime.mqtt.visits import take_visit
 from simulators.closed_loop import ClosedLoop, Planning
@@ -26,14 +26,14 @@ def home(told, *real, **keys):
 
 
 def tell(loop, **fields):
-    response = take_visit(loop.dispatch, "car", json.dumps(fields).encode(), loop.now_s)
+    response = take_visit(loop.engine, "car", json.dumps(fields).encode(), loop.now_s)
     assert response.status == "accepted", response.reason
     loop.replan()
     return response
 
 
 def planned_kwh(loop, from_h=0, to_h=24):
-    plan = loop.dispatch.plan
+    plan = loop.engine.plan
     within_s = plan.edges_s.clip(T0 + from_h * 3600, T0 + to_h * 3600)
     return plan.tracks["car"].power_kw @ (within_s[1:] - within_s[:-1]) / 3600
 
@@ -44,7 +44,7 @@ def test_one_off_fills_the_car_sooner_and_the_visit_it_replaced_does_not_return(
     loop.run_until(T0 + 1800)
     assert loop.world.energy_kwh("car") == approx(4, abs=0.1)
     loop.run_until(T0 + 1900)
-    assert loop.dispatch.tracker.states["car"].car.one_off is None
+    assert loop.engine.tracker.states["car"].car.one_off is None
     assert planned_kwh(loop) == approx(0, abs=0.1)
 
 
@@ -55,12 +55,12 @@ def test_energy_counts_from_the_message_and_neither_a_repeat_nor_a_restart_reset
     tell(loop, leave=at(1), energy_kwh=9)
     loop.run_until(T0 + 900)
     store = Store(tmp_path / "journal.sqlite")
-    store.save_measurements([], loop.dispatch.tracker.last_known)
+    store.save_measurements([], loop.engine.tracker.last_known)
     restored = store.restore(loop.now_s)
     store.close()
-    loop.dispatch = Dispatch(loop.dispatch.site)
-    loop.dispatch.restore(restored.records, restored.states)
-    take_visit(loop.dispatch, "car", json.dumps({"leave": at(1), "energy_kwh": 9}).encode(), loop.now_s)
+    loop.engine = Engine(loop.engine.site)
+    loop.engine.restore(restored.records, restored.states)
+    take_visit(loop.engine, "car", json.dumps({"leave": at(1), "energy_kwh": 9}).encode(), loop.now_s)
     loop.run_until(T0 + 910)
     loop.replan()
     since_kwh = loop.world.energy_kwh("car") - before_kwh
@@ -108,7 +108,7 @@ def test_cancelling_brings_the_recurring_visit_back(payload):
     loop = home(charger("11:00", "17:00", 20), ("11:00", "17:00"))
     tell(loop, leave=at(1), energy_kwh=5)
     assert planned_kwh(loop) == approx(5)
-    assert take_visit(loop.dispatch, "car", payload, T0).to_json() == b'{"status":"accepted"}'
+    assert take_visit(loop.engine, "car", payload, T0).to_json() == b'{"status":"accepted"}'
     loop.replan()
     assert planned_kwh(loop) == approx(20)
 
@@ -129,8 +129,8 @@ def test_soc_reported_on_the_road_sizes_the_next_visit_and_shows_during_it():
     visits = [{"arrive": "13:00", "leave": "15:00", "target_soc": 0.8}]
     loop = home(charger("", "", 0, visits=visits, capacity_kwh=60))
     assert tell(loop, soc=0.6).soc == 0.6
-    problem = loop.dispatch.problem(T0, 24)
-    socs = problem.assets["car"].planned_soc(problem.states["car"], loop.dispatch.plan.tracks["car"], problem.outlook)
+    problem = loop.engine.problem(T0, 24)
+    socs = problem.assets["car"].planned_soc(problem.states["car"], loop.engine.plan.tracks["car"], problem.outlook)
     assert planned_kwh(loop) == approx(12)
     assert socs[[3, 11, 12]].tolist() == approx([math.nan, 0.8, math.nan], nan_ok=True)
 
@@ -155,8 +155,8 @@ def test_soc_reported_on_the_road_sizes_the_next_visit_and_shows_during_it():
     ],
 )
 def test_bad_message_is_rejected_with_the_reason_and_changes_nothing(device, message, reason):
-    dispatch = Dispatch(site({"car": charger("11:00", "17:00", 20)}))
+    engine = Engine(site({"car": charger("11:00", "17:00", 20)}))
     payload = message if isinstance(message, bytes) else json.dumps(message).encode()
-    response = take_visit(dispatch, device, payload, T0)
-    assert (response.status, dispatch.tracker.last_known) == ("rejected", {})
+    response = take_visit(engine, device, payload, T0)
+    assert (response.status, engine.tracker.last_known) == ("rejected", {})
     assert reason in response.reason

@@ -13,7 +13,7 @@ from controller.assets.base import Span, State
 from controller.assets.catalogue import assets_of
 from controller.assets.thermal.state import Cycles
 from controller.domain.plan import PlanError
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.store import Store
 from controller.planning.fallback import plan_by_rules
 from controller.planning.solve import size_award, solve_checked
@@ -29,8 +29,8 @@ ALTERNATING = {"daily": [0.01, 0.9] * 48}
 
 
 def problem_of(device, slots=48, state=None, **keys):
-    dispatch = Dispatch(site({"d": device}, **keys))
-    return dispatch.problem(state.at_s if state else T0, slots, {"d": state or dispatch.assets["d"].initial(T0)})
+    engine = Engine(site({"d": device}, **keys))
+    return engine.problem(state.at_s if state else T0, slots, {"d": state or engine.assets["d"].initial(T0)})
 
 
 def asset_of(device, **keys):
@@ -47,12 +47,12 @@ def cycling_tank(**keys):
 
 def restart(loop, home, path):
     store = Store(path)
-    store.save_measurements([], loop.dispatch.tracker.last_known)
+    store.save_measurements([], loop.engine.tracker.last_known)
     restored = store.restore(loop.now_s)
     store.close()
-    loop.dispatch = Dispatch(home)
-    loop.dispatch.restore(restored.records, restored.states)
-    loop.dispatch.tick(loop.now_s, loop.now_s, {name: loop.world.reading(name) for name in home.devices})
+    loop.engine = Engine(home)
+    loop.engine.restore(restored.records, restored.states)
+    loop.engine.tick(loop.now_s, loop.now_s, {name: loop.world.reading(name) for name in home.devices})
     loop.replan()
 
 
@@ -231,8 +231,8 @@ def test_cycle_is_run_once_and_remembered_after_a_restart(solve, modulating, hou
     loop.run_until(T0 + (hours + 0.3) * HOUR)
     assert 60 <= loop.world.reading("d").temperature_c <= 62
     restart(loop, home, tmp_path / "journal")
-    state = loop.dispatch.tracker.states["d"]
-    assert loop.dispatch.assets["d"].cycle.day_s(state.cycles, loop.now_s)[0] == T0 + 6.5 * DAY
+    state = loop.engine.tracker.states["d"]
+    assert loop.engine.assets["d"].cycle.day_s(state.cycles, loop.now_s)[0] == T0 + 6.5 * DAY
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -6,8 +6,8 @@ from pytest import approx
 
 from controller.assets.base import Span, State
 from controller.control.allocation import Circuit, Goal
-from controller.control.step import Memory, Snapshot, step
-from controller.engine.engine import Dispatch
+from controller.control.step import ControlMemory, Snapshot, step
+from controller.engine.engine import Engine
 from simulators.closed_loop import ClosedLoop
 from tests.kit import T0, ac, battery, charger, hourly, order, pv, site, tank
 
@@ -19,8 +19,8 @@ def every_minute(values, otherwise):
     return {"daily": [otherwise] * 720 + values + [otherwise] * (720 - len(values))}
 
 
-def unlimited(dispatch):
-    return Circuit(dispatch.network, {"site": 0.0}, {"site": (-99.0, 99.0)})
+def unlimited(engine):
+    return Circuit(engine.network, {"site": 0.0}, {"site": (-99.0, 99.0)})
 
 
 def grid_each_second(loop, from_s, to_s):
@@ -32,26 +32,26 @@ def grid_each_second(loop, from_s, to_s):
 
 
 def test_step_changes_nothing_that_it_is_given_and_repeats_itself():
-    dispatch = Dispatch(site({"b": battery()}))
+    engine = Engine(site({"b": battery()}))
     snapshot = Snapshot(
-        T0, {"site": 3.0}, {"b": State(T0, 0.0, 0.5)}, {"b": Span(T0, 1 / 3600, 0.0)}, unlimited(dispatch)
+        T0, {"site": 3.0}, {"b": State(T0, 0.0, 0.5)}, {"b": Span(T0, 1 / 3600, 0.0)}, unlimited(engine)
     )
-    goal, memory = Goal(1.0, 1.0, "reserve", {"b": 0.0}, True), Memory()
+    goal, memory = Goal(1.0, 1.0, "reserve", {"b": 0.0}, True), ControlMemory()
     before = copy.deepcopy((snapshot, goal, memory))
-    first, second = (step(dispatch.assets, snapshot, goal, memory) for _ in range(2))
+    first, second = (step(engine.assets, snapshot, goal, memory) for _ in range(2))
     assert first == second
     assert (snapshot, goal, memory) == before
     assert (first[0]["b"].power_kw, first[0]["b"].limit) == (-2.0, "reserve")
 
 
 def test_loop_settles_although_the_meter_is_a_tick_behind_the_battery():
-    dispatch, memory, powers = Dispatch(site({"b": battery()})), Memory(), [0.0, 0.0]
+    engine, memory, powers = Engine(site({"b": battery()})), ControlMemory(), [0.0, 0.0]
     for second in range(30):
         state, span = State(T0 + second, powers[-1], 0.5), Span(T0 + second, 1 / 3600, 0.0)
         snapshot = Snapshot(
-            T0 + second, {"site": 1.0 + powers[-2] - powers[-1]}, {"b": state}, {"b": span}, unlimited(dispatch)
+            T0 + second, {"site": 1.0 + powers[-2] - powers[-1]}, {"b": state}, {"b": span}, unlimited(engine)
         )
-        setpoints, memory = step(dispatch.assets, snapshot, Goal(-1, -1, "", {}, True), memory)
+        setpoints, memory = step(engine.assets, snapshot, Goal(-1, -1, "", {}, True), memory)
         powers.append(setpoints["b"].power_kw)
     assert powers[-10:] == approx([-2.0] * 10, abs=0.01)
 
@@ -91,7 +91,7 @@ def test_silent_battery_is_released_and_the_others_make_up_for_it():
     gone = "b" if loop.world.power_kw("b") > 1 else "t"
     loop.silent.add(gone)
     loop.run_until(T0 + 90)
-    assert loop.dispatch.silent == [gone]
+    assert loop.engine.silent == [gone]
     assert (loop.world.power_kw(gone), loop.world.grid_kw) == approx((0, 2), abs=0.05)
 
 
@@ -101,7 +101,7 @@ def test_connection_limit_outranks_a_departure():
     loop = ClosedLoop(site(devices, load_kw=1, limits={"import_limit_kw": 12.5}, simulation=oven), T0)
     loop.run_until(T0 + 150)
     assert 12.3 < loop.world.grid_kw <= 12.5
-    assert loop.dispatch.setpoints["car"].limit == "connection"
+    assert loop.engine.setpoints["car"].limit == "connection"
     loop.run_until(T0 + 220)
     assert loop.world.power_kw("car") == approx(0)  # 3.5 kW are left, which is less than 6 A
 
@@ -149,15 +149,15 @@ def test_ac_is_steered_by_its_setpoint_and_its_power_is_estimated():
     loop.run_until(T0 + 600)
     assert loop.world.reading("ac").setpoint_c < 21
     assert loop.world.power_kw("ac") < 0.35
-    assert loop.dispatch.tracker.states["ac"].power_kw == approx(loop.world.power_kw("ac"), abs=0.3)
+    assert loop.engine.tracker.states["ac"].power_kw == approx(loop.world.power_kw("ac"), abs=0.3)
 
 
 def test_car_that_takes_nothing_leaves_the_plan_but_is_still_offered_current():
     full = {"devices": {"car": {"visits": [{"arrive": "11:00", "leave": "20:00", "energy_kwh": 0.0}]}}}
     loop = ClosedLoop(site({"car": charger("11:00", "20:00", 30.0)}, simulation=full, control={"period_s": 10}), T0)
     loop.run_until(T0 + 4 * 3600)
-    assert loop.dispatch.plan.tracks["car"].power_kw[:12].max() == 0
-    assert loop.dispatch.setpoints["car"].command.current_a == 6
+    assert loop.engine.plan.tracks["car"].power_kw[:12].max() == 0
+    assert loop.engine.setpoints["car"].command.current_a == 6
 
 
 def test_unannounced_car_is_charged():
@@ -180,13 +180,13 @@ def test_battery_that_covers_for_a_starting_car_leaves_it_room_on_the_connection
 
 
 def test_load_that_keeps_creeping_up_leaves_no_lasting_error_in_an_order():
-    dispatch, memory, battery_kw, errors_kw = Dispatch(site({"b": battery()})), Memory(), 0.0, []
+    engine, memory, battery_kw, errors_kw = Engine(site({"b": battery()})), ControlMemory(), 0.0, []
     for second in range(40):
         load_kw, at_s = 0.04 * second, T0 + second
         states, spans = {"b": State(at_s, battery_kw, 0.5)}, {"b": Span(at_s, 1 / 3600, 0.0)}
-        snapshot = Snapshot(at_s, {"site": load_kw}, states, spans, unlimited(dispatch), load_kw + battery_kw)
+        snapshot = Snapshot(at_s, {"site": load_kw}, states, spans, unlimited(engine), load_kw + battery_kw)
         errors_kw.append(load_kw + battery_kw + 1)
-        setpoints, memory = step(dispatch.assets, snapshot, Goal(-1, -1, "", {}, True, ordered_kw=-1), memory)
+        setpoints, memory = step(engine.assets, snapshot, Goal(-1, -1, "", {}, True, ordered_kw=-1), memory)
         battery_kw = setpoints["b"].power_kw
     assert errors_kw[-10:] == approx([0] * 10, abs=0.005)
 

@@ -8,8 +8,8 @@ from pytest import approx
 
 from controller.domain.commitments import Direction
 from controller.engine import curve_sale
-from controller.engine.curve_sale import RefusalError
-from controller.engine.engine import Dispatch
+from controller.engine.curve_sale import SaleRefusedError
+from controller.engine.engine import Engine
 from controller.markets.local.curve import make_curve
 from simulators.closed_loop import ClosedLoop, Planning
 from tests.kit import T0, award, battery, charger, hourly, order, pv, site, tank
@@ -23,7 +23,7 @@ HOMES = {
 }
 
 
-class ShortDay(Dispatch):
+class ShortDay(Engine):
     def problem(self, now_s, slots=SLOTS, states=None, *, is_aside=False):
         return super().problem(now_s, SLOTS, states, is_aside=is_aside)
 
@@ -34,12 +34,12 @@ def running(devices):
 
 
 def ask(loop, tolerance_kwh=2.0):
-    enquiry = curve_sale.enquire(loop.dispatch, loop.now_s, WINDOW_S, tolerance_kwh, 60)
+    enquiry = curve_sale.enquire(loop.engine, loop.now_s, WINDOW_S, tolerance_kwh, 60)
     return enquiry, make_curve(enquiry.request)
 
 
 def sell(loop, enquiry, curve, point, now_s):
-    return curve_sale.sell(loop.dispatch, now_s, "x", enquiry, curve, point, point.price)
+    return curve_sale.sell(loop.engine, now_s, "x", enquiry, curve, point, point.price)
 
 
 @pytest.mark.parametrize("name", HOMES)
@@ -49,12 +49,12 @@ def test_every_point_is_delivered(name):
     for point in curve.points:
         loop = running(HOMES[name])
         sale = loop.sell(partial(sell, loop, enquiry, curve, point))
-        loop.run_until(sale.orders[-1].terms.end_s + 20)
-        inside = [d for d in loop.deliveries if WINDOW_S[0] <= d.order.terms.start_s < WINDOW_S[1]]
-        assert {d.order.terms.direction for d in inside} == {point.direction}
+        loop.run_until(sale.orders[-1].request.end_s + 20)
+        inside = [d for d in loop.deliveries if WINDOW_S[0] <= d.order.request.start_s < WINDOW_S[1]]
+        assert {d.order.request.direction for d in inside} == {point.direction}
         assert sum(d.delivered_kwh for d in inside) == approx(point.energy_kwh, rel=0.04)
         assert [d.passed for d in loop.deliveries] == [True] * len(sale.orders)
-        agreed_kw = [loop.dispatch.desk.baseline.at(slot.start_s) for slot in sale.baseline]
+        agreed_kw = [loop.engine.position.baseline.at(slot.start_s) for slot in sale.baseline]
         assert agreed_kw == approx(curve.baseline_kw[1 : len(agreed_kw) + 1].tolist(), abs=1e-3)
 
 
@@ -71,11 +71,11 @@ def test_curve_leaves_earlier_promises_alone():
 def test_stale_curve_is_not_sold():
     loop = running({"b": battery(end_soc=0.5)})
     enquiry, curve = ask(loop)
-    with pytest.raises(RefusalError, match="expired"):
-        curve_sale.sell(loop.dispatch, T0 + 61, "x", enquiry, curve, curve.points[0], 0.1)
+    with pytest.raises(SaleRefusedError, match="expired"):
+        curve_sale.sell(loop.engine, T0 + 61, "x", enquiry, curve, curve.points[0], 0.1)
     loop.send(order("up", 5, 0, 3600))
-    with pytest.raises(RefusalError, match="changed"):
-        curve_sale.sell(loop.dispatch, T0, "x", enquiry, curve, curve.points[0], 0.1)
+    with pytest.raises(SaleRefusedError, match="changed"):
+        curve_sale.sell(loop.engine, T0, "x", enquiry, curve, curve.points[0], 0.1)
 
 
 def test_point_is_chosen_by_energy_or_by_price():
@@ -88,7 +88,7 @@ def test_point_is_chosen_by_energy_or_by_price():
     assert chosen(None, 0.1) == (1.0, 0.1)
     assert chosen(1.5, None) == (1.5, 0.2)
     for energy_kwh, price in ((1.2, None), (1.5, 0.1), (None, 0.01)):
-        with pytest.raises(RefusalError):
+        with pytest.raises(SaleRefusedError):
             chosen(energy_kwh, price)
-    with pytest.raises(RefusalError, match="nothing"):
+    with pytest.raises(SaleRefusedError, match="nothing"):
         curve_sale.choose(replace(curve, points=[]), Direction.DOWN, 1.0, None)

@@ -9,7 +9,7 @@ from pytest import approx
 
 from controller import api
 from controller.domain.commitments import Direction
-from controller.engine.capacity_bids import Bidder
+from controller.engine.capacity_bids import CapacityBidder
 from controller.series.model import Steps
 from simulators.closed_loop import ClosedLoop
 from tests.kit import T0, ac, award, battery, charger, csv_text, hourly, order, site, tank
@@ -28,30 +28,30 @@ def bidding(devices, mfrr=None, start_s=T0, **keys):
     return ClosedLoop(site(devices, mfrr=NORDIC | (mfrr or {}), control={"period_s": 10}, **keys), start_s)
 
 
-def trade(loop, quarters, is_called=lambda number, way: False, ramp_s=0):
+def trade(loop, quarters, is_called=lambda number, direction: False, ramp_s=0):
     """Bids 47 minutes before each quarter-hour, and calls 7.5 minutes before it. Returns the bids by number."""
     bids, first = {}, int(loop.now_s - T0) // 900
     for number in range(first, first + quarters):
         loop.run_until(T0 + 900 * number + 450)
-        for way in Direction if number + 1 in bids else ():
-            if (power_kw := bids[number + 1].side(way).bid_kw) and is_called(number + 1, way):
+        for direction in Direction if number + 1 in bids else ():
+            if (power_kw := bids[number + 1].side(direction).bid_kw) and is_called(number + 1, direction):
                 span = 900 * number + 900, 900 * number + 1800
-                loop.send(order(way.value, power_kw, *span, id=f"{way.value}{number + 1}", ramp_s=ramp_s))
+                loop.send(order(direction.value, power_kw, *span, id=f"{direction.value}{number + 1}", ramp_s=ramp_s))
         loop.run_until(T0 + 900 * number + 780)
         bids[number + 4] = loop.bid()
     return bids
 
 
-def volumes(bids, way):
-    return [slot.side(way).bid_kw for slot in bids.values()]
+def volumes(bids, direction):
+    return [slot.side(direction).bid_kw for slot in bids.values()]
 
 
 def all_delivered(loop):
     loop.run_until(loop.now_s + 1500)
-    orders = [answer for answer in loop.commitments if answer.terms.kind == "order"]
+    orders = [answer for answer in loop.commitments if answer.request.kind == "order"]
     assert {answer.status for answer in orders} == {"accepted"}
     assert len(loop.deliveries) == len(orders)
-    own = [q for d in loop.deliveries for q in d.quarters if q.start_s == d.order.terms.start_s]
+    own = [q for d in loop.deliveries for q in d.quarters if q.start_s == d.order.request.start_s]
     assert [d.passed for d in loop.deliveries] == [q.passed for q in own] == [True] * len(orders)
     return len(orders)
 
@@ -73,12 +73,12 @@ def test_direct_call_runs_on_through_the_next_quarter_hour():
 
 
 def test_day_ahead_offer_lasts_for_a_direct_call_however_few_the_hours():
-    def most_kw(direct):
+    def max_kw(direct):
         mfrr = {"activation_hours_per_day": 0.25, "cim": CIM | {"direct": direct}}
         home = site({"b": battery(capacity_kwh=2, end_soc=0.5)}, mfrr=mfrr)
         return np.median([slot["up_kw"] + slot["down_kw"] for slot in api.offer(home, date(2026, 3, 3))["slots"]])
 
-    assert (most_kw(False), most_kw(True)) == approx((8, 4))
+    assert (max_kw(False), max_kw(True)) == approx((8, 4))
 
 
 def test_nothing_is_counted_on_where_a_battery_slows_down():
@@ -127,7 +127,7 @@ def test_site_that_expects_dear_calls_keeps_energy_for_them():
     def soc_later(price):
         loop = bidding({"b": cell(0.15, wear_per_kwh=0.01)}, {"up": {"energy_price": price}}, sell=0.15)
         trade(loop, 16)
-        return loop.dispatch.tracker.states["b"].level
+        return loop.engine.tracker.states["b"].level
 
     assert (soc_later(0.05) < 0.16, soc_later(0.6) > 0.45) == (True, True)
 
@@ -135,15 +135,15 @@ def test_site_that_expects_dear_calls_keeps_energy_for_them():
 def test_baseline_is_final_with_its_bid():
     loop = bidding({"b": cell(wear_per_kwh=0.01)}, buy={"mqtt": True, "fallback": 0.2})
     trade(loop, 1)
-    loop.dispatch.forecasts.feeds["buy"].receive(Steps(T0 + np.array([3600, 5400.0]), np.array([-1.0])), loop.now_s)
+    loop.engine.forecasts.feeds["buy"].receive(Steps(T0 + np.array([3600, 5400.0]), np.array([-1.0])), loop.now_s)
     loop.replan()
-    assert [loop.dispatch.desk.baseline.at(T0 + s) for s in (3600, 4500)] == approx([0, 5], abs=0.01)
+    assert [loop.engine.position.baseline.at(T0 + s) for s in (3600, 4500)] == approx([0, 5], abs=0.01)
 
 
 def test_award_is_bid_through_six_hours_of_calls_from_a_store_of_two():
     loop = bidding({"b": cell(0.9, wear_per_kwh=0.01)}, {"ramp_s": 600}, buy=0.3)
     assert loop.send(award("up", 4, 3600, 8 * 3600)).status == "accepted"
-    bids = trade(loop, 27, lambda number, way: way is UP, ramp_s=600)
+    bids = trade(loop, 27, lambda number, direction: direction is UP, ramp_s=600)
     assert min(volumes(bids, UP)) >= 4
     assert all_delivered(loop) == 24
 
@@ -159,7 +159,7 @@ def test_any_calls_on_the_bids_of_every_kind_of_device_are_delivered(seed):
     dice, prices = random.Random(seed), hourly([0.3, 0.1, 0.4, 0.2, 0.1, 0.5], 0.2)
     called = [[UP] * 52, [DOWN] * 52, *([dice.choice([UP, DOWN]) for _ in range(52)] for _ in range(2))][seed]
     loop = bidding(devices, {"ramp_s": 600}, load_kw=1, buy=prices)
-    trade(loop, 48, lambda number, way: called[number] is way, ramp_s=600)
+    trade(loop, 48, lambda number, direction: called[number] is direction, ramp_s=600)
     assert all_delivered(loop) >= 6
     (departure,) = loop.world.departures("car")
     assert departure.received_kwh > departure.wanted_kwh - 0.01
@@ -168,7 +168,7 @@ def test_any_calls_on_the_bids_of_every_kind_of_device_are_delivered(seed):
 def test_relay_alone_bids_its_one_step_and_follows_the_ramps_on_average():
     heater = tank(modulating=False, draw_kw=0.8, initial={"temperature_c": 50})
     loop = bidding({"t": heater}, {"ramp_s": 600}, load_kw=0.3)
-    bids = trade(loop, 12, lambda number, way: number in (4, 8, 9), ramp_s=600)
+    bids = trade(loop, 12, lambda number, direction: number in (4, 8, 9), ramp_s=600)
     assert set(volumes(bids, UP)) == {0} and all(2.7 <= kw <= 3 for kw in volumes(bids, DOWN))
     assert all_delivered(loop) == 3
 
@@ -221,7 +221,7 @@ def test_car_is_counted_on_only_as_far_as_it_has_proved_sure(tmp_path, yesterday
 
 def shown_kw(loop):
     loop.bid()
-    return [slot.up.callable_kw for slot in loop.dispatch.desk.offers.deliverable()]
+    return [slot.up.callable_kw for slot in loop.engine.position.offers.deliverable()]
 
 
 def test_closed_bids_are_shown_lower_while_a_device_is_lost():
@@ -247,7 +247,7 @@ def test_bid_does_not_change_once_the_change_could_miss_its_gate():
     loop = bidding({"b": cell(wear_per_kwh=0.01)})
     trade(loop, 1)
     loop.run_until(T0 + 872)
-    loop.dispatch.desk.paused_until_s = T0 + 9000
+    loop.engine.position.paused_until_s = T0 + 9000
     assert loop.bid().up.bid_kw == 5
 
 
@@ -273,7 +273,7 @@ def test_site_that_would_rather_not_sell_still_bids_its_award(reason):
     windows = {"windows": [{"from": "20:00", "to": "21:00"}]} if reason == "window" else {}
     loop = bidding({"b": cell(wear_per_kwh=0.01)}, {"offer": {"binding": True, **windows}})
     loop.send(award("up", 1.5, 4500, 5400))
-    loop.dispatch.desk.paused_until_s = T0 + 9000 if reason == "pause" else None
+    loop.engine.position.paused_until_s = T0 + 9000 if reason == "pause" else None
     bids = trade(loop, 3)
     assert (volumes(bids, UP), volumes(bids, DOWN)) == ([0, 1.5, 0], [0, 0, 0])
 
@@ -284,7 +284,7 @@ def test_unsold_capacity_lapses_an_hour_after_a_day_ahead_gate():
     assert (tomorrow[0].start_s, len(tomorrow)) == (T0 + 12 * 3600, 96)
     assert loop.send(award("up", 1, 13 * 3600, 14 * 3600)).status == "accepted"
     loop.run_until(T0 + 5400)
-    assert not Bidder(loop.dispatch).refresh(loop.now_s).sells
+    assert not CapacityBidder(loop.engine).refresh(loop.now_s).sells
     assert [(s.up.power_kw, s.down.power_kw) for s in loop.offer() if s.up.power_kw or s.down.power_kw] == [(1, 0)] * 4
 
 

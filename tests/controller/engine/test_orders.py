@@ -23,8 +23,8 @@ def grid_at(loop, at_s):
 
 
 def test_trapezoid_has_its_half_power_points_at_start_and_end():
-    terms = order("up", 1, 0, 900, ramp_s=600)
-    assert [terms.share_at(T0 + s) for s in (-300, 0, 150, 300, 600, 900, 1200)] == [
+    request = order("up", 1, 0, 900, ramp_s=600)
+    assert [request.share_at(T0 + s) for s in (-300, 0, 150, 300, 600, 900, 1200)] == [
         0,
         0.5,
         0.75,
@@ -33,13 +33,13 @@ def test_trapezoid_has_its_half_power_points_at_start_and_end():
         0.5,
         0,
     ]
-    assert terms.full_hours(T0 + np.array([-900.0, 0, 900, 1800])) * 48 == approx([1, 10, 1])
+    assert request.full_hours(T0 + np.array([-900.0, 0, 900, 1800])) * 48 == approx([1, 10, 1])
 
 
 def test_ramps_longer_than_the_order_still_give_its_energy():
-    terms = order("up", 1, 0, 60, ramp_s=600)
-    assert terms.share_at(T0 + 30) == approx(0.1)
-    assert terms.full_hours(T0 + np.array([-900.0, 900])) == approx([1 / 60])
+    request = order("up", 1, 0, 60, ramp_s=600)
+    assert request.share_at(T0 + 30) == approx(0.1)
+    assert request.full_hours(T0 + np.array([-900.0, 900])) == approx([1 / 60])
 
 
 def test_standard_activation_is_followed_and_reported_by_quarter():
@@ -58,10 +58,10 @@ def test_resolve_during_an_order_cannot_move_its_baseline():
     loop = home(mfrr={"gate_minutes": 0, "rebound": 10}, buy=0.3)
     loop.send(order("up", 2, 300, 3000))
     loop.run_until(T0 + 600)
-    loop.dispatch.forecasts.feeds["buy"] = home(buy=hourly([0.1, 0.1], 0.9)).dispatch.forecasts.feeds["buy"]
+    loop.engine.forecasts.feeds["buy"] = home(buy=hourly([0.1, 0.1], 0.9)).engine.forecasts.feeds["buy"]
     loop.replan()
     loop.run_until(T0 + 3010)
-    baseline_kw = [loop.dispatch.desk.baseline.at(T0 + 900 * slot) for slot in range(8)]
+    baseline_kw = [loop.engine.position.baseline.at(T0 + 900 * slot) for slot in range(8)]
     assert baseline_kw[:4] == approx([1] * 4)
     assert max(baseline_kw[4:]) > 4
     assert loop.world.grid_kwh == approx((3010 * 1 - 2700 * 2) / 3600, abs=0.02)
@@ -70,9 +70,9 @@ def test_resolve_during_an_order_cannot_move_its_baseline():
 
 def test_baseline_inside_the_gate_does_not_follow_new_prices():
     loop = home(mfrr={"gate_minutes": 30}, buy=0.3)
-    loop.dispatch.forecasts.feeds["buy"] = home(buy=hourly([0.1], 0.9)).dispatch.forecasts.feeds["buy"]
+    loop.engine.forecasts.feeds["buy"] = home(buy=hourly([0.1], 0.9)).engine.forecasts.feeds["buy"]
     loop.replan()
-    assert [loop.dispatch.desk.baseline.at(T0 + 900 * slot) for slot in range(4)] == approx([1, 1, 6, 6])
+    assert [loop.engine.position.baseline.at(T0 + 900 * slot) for slot in range(4)] == approx([1, 1, 6, 6])
 
 
 def test_delivery_comes_from_the_meter_when_the_devices_fail_it():
@@ -107,7 +107,7 @@ def test_overlapping_orders_add_and_each_is_credited_with_its_own():
     loop.send(order("down", 4, 450, 750, id="against"))
     assert [grid_at(loop, s) for s in (200, 400, 500, 700, 800)] == approx([-1, -2, 2, 4, 0], abs=0.03)
     loop.run_until(T0 + 905)
-    delivered = {report.order.terms.id: report.delivered_kwh for report in loop.deliveries}
+    delivered = {report.order.request.id: report.delivered_kwh for report in loop.deliveries}
     assert delivered == approx({"first": 1 / 3, "second": 1 / 6, "against": 1 / 3}, rel=0.02)
 
 
@@ -142,18 +142,18 @@ def test_order_cancelled_before_it_began_moves_and_reports_nothing():
 
 def test_repeat_gets_the_same_answer_and_changes_nothing_even_after_the_end():
     loop = home()
-    first = loop.send(terms := order("up", 8, 0, 120))
+    first = loop.send(request := order("up", 8, 0, 120))
     loop.run_until(T0 + 30)
-    assert loop.send(terms) is first
+    assert loop.send(request) is first
     assert grid_at(loop, 60) == approx(1 - 5, abs=0.05)
     loop.run_until(T0 + 200)
-    assert loop.send(terms) is first
+    assert loop.send(request) is first
     loop.run_until(T0 + 210)
     assert len(loop.deliveries) == 1
 
 
 @pytest.mark.parametrize(
-    ("terms", "reason"),
+    ("asked", "reason"),
     [
         (order("up", 1, 0, 600, revision=1), "superseded by revision 2"),
         (order("up", 4, 0, 600, revision=2), "accepted with other terms"),
@@ -163,10 +163,10 @@ def test_repeat_gets_the_same_answer_and_changes_nothing_even_after_the_end():
         (award("up", 1, 0, 9 * 86400), "more than 7 days"),
     ],
 )
-def test_rejection_has_its_reason_and_leaves_the_running_order_alone(terms, reason):
+def test_rejection_has_its_reason_and_leaves_the_running_order_alone(asked, reason):
     loop = home()
     loop.send(order("up", 2, 0, 600, revision=2))
-    answer = loop.send(terms)
+    answer = loop.send(asked)
     assert (answer.status, answer.power_kw) == ("rejected", 0)
     assert reason in answer.reason
     assert grid_at(loop, 20) == approx(-1, abs=0.03)
@@ -179,7 +179,7 @@ def test_rejected_order_may_be_sent_again_mended():
 
 
 @pytest.mark.parametrize(
-    ("devices", "keys", "terms", "possible_kw"),
+    ("devices", "keys", "asked", "possible_kw"),
     [
         (None, {}, order("up", 8, 0, 600), 5),  # its power
         ({"b": battery(soc_min=0.3, **IDLE)}, {}, order("up", 4, 0, 3600), 2),  # 2 kWh over an hour
@@ -190,12 +190,12 @@ def test_rejected_order_may_be_sent_again_mended():
         ({"roof": pv(4.0)}, {"sell": 0.1}, order("down", 9, 0, 600), 4),
     ],
 )
-def test_partial_names_the_power_that_is_then_delivered(devices, keys, terms, possible_kw):
+def test_partial_names_the_power_that_is_then_delivered(devices, keys, asked, possible_kw):
     loop = home(devices, **keys)
-    answer = loop.send(terms)
+    answer = loop.send(asked)
     assert (answer.status, answer.power_kw) == ("partial", approx(possible_kw, abs=0.04))
-    loop.run_until(terms.last_s + 5)
-    assert loop.deliveries[0].delivered_kwh == approx(possible_kw * (terms.end_s - terms.start_s) / 3600, rel=0.05)
+    loop.run_until(asked.last_s + 5)
+    assert loop.deliveries[0].delivered_kwh == approx(possible_kw * (asked.end_s - asked.start_s) / 3600, rel=0.05)
 
 
 def test_new_order_gets_only_the_energy_that_a_later_one_leaves():
@@ -288,13 +288,13 @@ def test_sun_that_set_behind_a_cap_is_not_promised():
 
 def test_baseline_planned_before_the_devices_answered_is_planned_anew_but_only_once():
     loop = ClosedLoop(site({"car": charger("11:00", "13:00", 11.04)}, load_kw=1), T0, silent=["grid", "car"])
-    assert loop.dispatch.desk.baseline.at(T0) == 1
+    assert loop.engine.position.baseline.at(T0) == 1
     loop.silent.clear()
     loop.run_until(T0 + 10)
-    assert loop.dispatch.desk.baseline.at(T0) == approx(12.04)
+    assert loop.engine.position.baseline.at(T0) == approx(12.04)
     loop.silent.add("car")
     loop.run_until(T0 + 30)
-    assert loop.dispatch.desk.baseline.at(T0) == approx(12.04)
+    assert loop.engine.position.baseline.at(T0) == approx(12.04)
 
 
 def test_car_is_told_of_a_ramp_early_enough_for_a_short_order():

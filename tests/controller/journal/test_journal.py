@@ -6,12 +6,12 @@ from controller.assets.base import State
 from controller.assets.ev.state import Car
 from controller.domain.commitments import Commitment
 from controller.domain.offers import OfferSlot, Side
-from controller.journal.history import History
+from controller.journal.history import JournalReader
 from controller.journal.journal import Journal, journal_path
 from controller.journal.schema import MIGRATIONS
 from controller.journal.store import Store
 from controller.markets.reserves.baseline import BaselineSlot
-from controller.markets.reserves.book import Book
+from controller.markets.reserves.book import CommitmentBook
 from controller.markets.reserves.metering import Interval
 from controller.markets.reserves.past_power import QuarterMean
 from controller.site.charger import Stay
@@ -19,13 +19,13 @@ from drivers.common.errors import InputError
 from tests.kit import T0, award, order, site
 
 
-def accepted(terms, received_s=T0):
-    return Commitment(terms, received_s, "accepted", terms.power_kw)
+def accepted(request, received_s=T0):
+    return Commitment(request, received_s, "accepted", request.power_kw)
 
 
 def open_ids(store, now_s):
     records = store.restore(now_s).records
-    return [o.latest.terms.id for o in Book(records.commitments, records.reported).open_orders()]
+    return [o.latest.request.id for o in CommitmentBook(records.commitments, records.reported).open_orders()]
 
 
 def test_everything_that_a_restart_needs_comes_back(tmp_path):
@@ -144,7 +144,7 @@ def test_journal_of_format_2_keeps_its_offers_and_takes_bids(tmp_path):
     old.executescript(f"""{MIGRATIONS[0]} {MIGRATIONS[1]} PRAGMA user_version = 2;
         INSERT INTO offers VALUES ({T0}, 1, 2, 0.01, 0.06, 3, NULL, NULL, '{{"ffr": [4, 0.02, null]}}');""")
     offered = OfferSlot(int(T0), 1, Side(2, 0.01, 0.06), Side(3), {"ffr": Side(4, 0.02)})
-    assert History(old).offers(T0, T0 + 900) == {T0: offered}
+    assert JournalReader(old).offers(T0, T0 + 900) == {T0: offered}
     old.close()
     bid = OfferSlot(int(T0 + 900), 1, Side(2, 0.01, 0.06, 0.003, 4.5, 0.21), Side(3, None, None, 0.003, 0.0, -0.04))
     journal = Journal(path, T0)

@@ -19,7 +19,7 @@ from controller.journal.pruner import Pruner
 from controller.journal.retention import deletions
 from controller.journal.schema import MIGRATIONS
 from controller.journal.store import Store
-from controller.journal.writer import Scribe
+from controller.journal.writer import JournalWriter
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.metering import Interval
 from controller.site.journal import JournalTable
@@ -168,8 +168,8 @@ def test_writes_do_not_pile_up_behind_a_disk_that_hangs(journal):
 @pytest.mark.parametrize("kept_bytes", [0, 5000, None])
 def test_damage_while_running_sets_the_file_aside_and_the_open_order_is_saved_again(journal, kept_bytes):
     loop = ClosedLoop(site({"b": battery()}), T0)
-    scribe, answer = Scribe(loop.dispatch, journal), loop.send(order("up", 1, 0, 900), replans=False)
-    scribe.save_baseline()
+    writer, answer = JournalWriter(loop.engine, journal), loop.send(order("up", 1, 0, 900), replans=False)
+    writer.save_baseline()
     journal.write(partial(Store.save_commitment, c=answer))
     journal.write(lambda store: store.save_note("b", "as found")).result()
     journal.store.db.executescript("PRAGMA wal_checkpoint(TRUNCATE); PRAGMA shrink_memory")
@@ -179,7 +179,7 @@ def test_damage_while_running_sets_the_file_aside_and_the_open_order_is_saved_ag
     journal.path.write_bytes(damaged)
     loop.run_until(T0 + 5)
     for _ in range(2):
-        scribe.after_tick(T0 + 5)
+        writer.after_tick(T0 + 5)
         assert settle(journal)
     assert journal.set_aside.read_bytes() == damaged
     restored = Store(journal.path).restore(T0 + 5)
@@ -192,9 +192,9 @@ def test_saves_are_rare_at_rest_and_frequent_in_an_order():
     loop, saved_s = ClosedLoop(site({"b": battery()}), T0), []
     loop.send(order("up", 1, 400, 800), replans=False)
     journal = SimpleNamespace(set_aside=None, dropped=0, fault=None, write=lambda *_, **__: saved_s.append(second))
-    scribe = Scribe(loop.dispatch, journal)
+    writer = JournalWriter(loop.engine, journal)
     for second in range(800):
-        scribe.after_tick(T0 + second)
+        writer.after_tick(T0 + second)
     assert [s for s in saved_s if s < 390] == [0, 300]
     assert {b - a for a, b in pairwise(saved_s) if 400 <= a < 455} == {2}
     assert {b - a for a, b in pairwise(saved_s) if a >= 700} == {10}

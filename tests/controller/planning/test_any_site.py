@@ -5,7 +5,7 @@ import random
 import pytest
 
 from controller.domain.commitments import Commitment
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.planning.solve import solve_checked
 from tests.kit import T0, ac, award, battery, charger, order, pv, site, tank
 
@@ -84,11 +84,11 @@ def random_site(draw):
 def test_a_plan_always_comes_back_and_passes_the_check(seed, monkeypatch):
     monkeypatch.setattr("controller.planning.problem._WHOLE_UP_TO", 0)  # so that ten members are planned in parts
     draw = random.Random(seed)
-    dispatch, now_s = Dispatch(random_site(draw)), T0 + draw.uniform(-12, 12) * 3600
-    states, slots = dispatch.start_from_initial(now_s), draw.choice([8, 24, 48])
-    dispatch.adopt(solve_checked(dispatch.problem(now_s, slots, states)), now_s)
+    engine, now_s = Engine(random_site(draw)), T0 + draw.uniform(-12, 12) * 3600
+    states, slots = engine.start_from_initial(now_s), draw.choice([8, 24, 48])
+    engine.adopt(solve_checked(engine.problem(now_s, slots, states)), now_s)
     for make in (order, award):
         start_s = now_s - T0 + draw.uniform(0, 3600)
-        terms = make(draw.choice(["up", "down"]), draw.uniform(0.5, 20), start_s, start_s + draw.uniform(60, 3000))
-        dispatch.enter(Commitment(terms, now_s, "accepted", terms.power_kw))
-    assert solve_checked(dispatch.problem(now_s + 1, slots, states)).status != "rules"
+        request = make(draw.choice(["up", "down"]), draw.uniform(0.5, 20), start_s, start_s + draw.uniform(60, 3000))
+        engine.enter(Commitment(request, now_s, "accepted", request.power_kw))
+    assert solve_checked(engine.problem(now_s + 1, slots, states)).status != "rules"

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from pytest import approx
 
 from benchmarks.community import objective_of, posed, relaxed_bound
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.planning.solve import solve_checked
 from simulators.closed_loop import ClosedLoop
 from simulators.demo.rig import rig
@@ -147,8 +147,8 @@ def test_plan_in_parts_gives_the_connection_to_the_cars_that_need_it(in_parts):
     # Ten could charge at any time, and would like the cheap first hour. Two can charge only then, and need it all.
     cars = {f"c{n}": charger("12:00", "13:00" if n < 2 else "23:00", 11.0, member=f"m{n}") for n in range(12)}
     keys = {"members": {f"m{n}": {} for n in range(12)}, "limits": {"import_limit_kw": 24}, "buy": hourly([0.1], 0.3)}
-    dispatch = Dispatch(site(cars, **keys))
-    found = solve_checked(dispatch.problem(T0, states=dispatch.start_from_initial(T0)))
+    engine = Engine(site(cars, **keys))
+    found = solve_checked(engine.problem(T0, states=engine.start_from_initial(T0)))
     assert not [shortfall for shortfall in found.shortfalls if shortfall.amount > 0.05]
 
 
@@ -158,7 +158,7 @@ def test_large_community_with_a_shared_battery_holds_an_award_and_delivers_its_c
     loop = ClosedLoop(site(devices, limits={"import_limit_kw": 50}, **keys), T0)
     assert loop.send(award("down", 60, 900, 1800)).power_kw == approx(40, abs=0.5)
     assert loop.send(order("down", 39, 900, 1800)).status == "accepted"
-    assert not [s for s in loop.dispatch.plan.shortfalls if s.kind == "order"]
+    assert not [s for s in loop.engine.plan.shortfalls if s.kind == "order"]
     loop.run_until(T0 + 1820)
     assert loop.deliveries[0].delivered_kwh == approx(39 / 4, rel=0.02)
 
@@ -167,8 +167,8 @@ def test_plan_in_parts_lets_every_battery_see_one_members_big_roof(in_parts):
     sun = {"daily": [0] * 12 + [36] * 3 + [0] * 9}
     devices = {f"b{n}": battery(member=f"m{n}", end_soc=0, initial={"soc": 0}) for n in range(1, 12)}
     devices["roof"] = pv(sun, peak_kw=36, member="m0")
-    dispatch = Dispatch(site(devices, members={f"m{n}": {"load_kw": 1} for n in range(12)}, community=SHARING))
-    problem = dispatch.problem(T0, states=dispatch.start_from_initial(T0))
+    engine = Engine(site(devices, members={f"m{n}": {"load_kw": 1} for n in range(12)}, community=SHARING))
+    problem = engine.problem(T0, states=engine.start_from_initial(T0))
     assert problem.is_large
     assert objective_of(problem, solve_checked(problem)) == approx(relaxed_bound(problem), rel=0.02)
 

@@ -3,7 +3,7 @@ import pytest
 from pydantic import ValidationError
 from pytest import approx
 
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.planning import solve
 from controller.planning.reasons import reasons
 from controller.planning.solve import solve_checked
@@ -24,8 +24,8 @@ def home(goals, devices=None, carbon=CARBON):
 
 
 def problem_of(place, slots=12):
-    dispatch = Dispatch(place)
-    return dispatch.problem(T0, slots, dispatch.start_from_initial(T0))
+    engine = Engine(place)
+    return engine.problem(T0, slots, engine.start_from_initial(T0))
 
 
 @pytest.mark.parametrize(
@@ -77,14 +77,14 @@ def test_rates_are_reused_for_six_hours_and_money_alone_needs_none(monkeypatch):
     solves, whole = [], solve.solve_whole
     monkeypatch.setattr(solve, "solve_whole", lambda *given, **keys: solves.append(1) or whole(*given, **keys))
 
-    def count(dispatch, at_s):
+    def count(engine, at_s):
         solves.clear()
-        dispatch.adopt(solve_checked(dispatch.problem(at_s, 12, dispatch.start_from_initial(at_s))), at_s)
+        engine.adopt(solve_checked(engine.problem(at_s, 12, engine.start_from_initial(at_s))), at_s)
         return len(solves)
 
-    dispatch = Dispatch(home({"carbon": 1}))
-    assert [count(dispatch, T0 + 3600 * hours) for hours in (0, 5, 6)] == [4, 1, 4]
-    assert count(Dispatch(home({})), T0) == 1
+    engine = Engine(home({"carbon": 1}))
+    assert [count(engine, T0 + 3600 * hours) for hours in (0, 5, 6)] == [4, 1, 4]
+    assert count(Engine(home({})), T0) == 1
 
 
 @pytest.mark.parametrize("in_parts", [False, True])
@@ -131,6 +131,6 @@ def test_a_column_that_may_hold_kg_needs_its_unit(tmp_path):
 def test_the_british_record_is_read_and_a_replay_sees_it_only_once_it_is_published():
     new_year_s = 1546300800.0
     place = home({"carbon": 1}, carbon={"file": str(shared("data/paper/Carbon_intensity_GB_2019.csv"))})
-    outlook = Newsfeed(place, new_year_s).dispatch.forecasts.outlook(new_year_s + 1800 * np.arange(97.0))
+    outlook = Newsfeed(place, new_year_s).engine.forecasts.outlook(new_year_s + 1800 * np.arange(97.0))
     assert outlook["carbon"][:2].tolist() == [103, 108]
     assert outlook.guessed["carbon"].tolist() == [False] * 48 + [True] * 48

@@ -7,7 +7,7 @@ from pytest import approx
 
 from controller import api
 from controller.journal.store import Store
-from controller.markets.reserves.position import Records
+from controller.markets.reserves.position import SavedPosition
 from simulators.closed_loop import ClosedLoop
 from tests.controller.planning.test_by_hand import column, grid, per_hour, plan
 from tests.kit import T0, battery, charger, hourly, message, pv, site, tank
@@ -49,12 +49,12 @@ def test_peak_is_held_against_an_unforecast_load_and_remembered_over_a_restart(t
     before_kwh = loop.world.grid_kwh
     loop.run_until(T0 + 7210)
     assert loop.world.grid_kwh - before_kwh < 7.15
-    assert 5 < loop.dispatch.peak.peaks_kw["2026-03"] < 7.1
+    assert 5 < loop.engine.peak.peaks_kw["2026-03"] < 7.1
 
     Store(tmp_path / "j").save_peaks({"2026-03": 9.5, "2026-02": 12.0})
-    loop.dispatch.restore(Records(), loop.dispatch.tracker.last_known, Store(tmp_path / "j").restore(T0).peaks_kw)
+    loop.engine.restore(SavedPosition(), loop.engine.tracker.last_known, Store(tmp_path / "j").restore(T0).peaks_kw)
     loop.run_until(T0 + 8110)
-    assert loop.dispatch.plan.peak_kw == approx(9.5)
+    assert loop.engine.plan.peak_kw == approx(9.5)
 
 
 def test_import_cap_by_time_of_day_binds_in_the_plan_and_in_control():

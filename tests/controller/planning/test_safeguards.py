@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.domain.plan import PlanError, Track
-from controller.engine.engine import PLAN_LIFE_S, Dispatch
+from controller.domain.plan import PlanError, Trajectory
+from controller.engine.engine import PLAN_LIFE_S, Engine
 from controller.planning.check import check_plan
 from controller.planning.fallback import plan_by_rules
 from controller.planning.solve import solve_plan
@@ -19,14 +19,14 @@ from tests.kit import T0, battery, charger, pv, site, tank
 
 
 def posed(devices, at_s=T0, **keys):
-    dispatch = Dispatch(site(devices, **keys))
-    states = {name: asset.initial(at_s) for name, asset in dispatch.assets.items()}
-    return dispatch, dispatch.problem(at_s, states=states)
+    engine = Engine(site(devices, **keys))
+    states = {name: asset.initial(at_s) for name, asset in engine.assets.items()}
+    return engine, engine.problem(at_s, states=states)
 
 
 def forged(problem, name, power_kw, level=None):
     power = np.full(96, float(power_kw))
-    return replace(solve_plan(problem), tracks={name: Track(power, level)}, grid_kw=power)
+    return replace(solve_plan(problem), tracks={name: Trajectory(power, level)}, grid_kw=power)
 
 
 @pytest.mark.parametrize(
@@ -91,12 +91,12 @@ async def test_solver_process_comes_back_after_it_was_killed():
 
 
 def test_failed_solve_keeps_the_last_good_plan_for_a_while_and_then_uses_rules():
-    dispatch, problem = posed({"b": battery()})
-    dispatch.adopt(good := solve_plan(problem), T0)
-    dispatch.fall_back(problem, "it broke", T0 + 900)
-    assert (dispatch.plan, dispatch.plan_fault) == (good, "it broke")
-    dispatch.fall_back(problem, "it broke", T0 + PLAN_LIFE_S)
-    assert dispatch.plan.status == "rules"
+    engine, problem = posed({"b": battery()})
+    engine.adopt(good := solve_plan(problem), T0)
+    engine.fall_back(problem, "it broke", T0 + 900)
+    assert (engine.plan, engine.plan_fault) == (good, "it broke")
+    engine.fall_back(problem, "it broke", T0 + PLAN_LIFE_S)
+    assert engine.plan.status == "rules"
 
 
 def test_rules_store_the_surplus_charge_on_arrival_and_respect_the_connection():

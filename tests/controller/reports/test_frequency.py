@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from pytest import approx
 
-from controller.control.frequency.score import LotSecond, Second
+from controller.control.frequency.score import ProductSecond, ResponseSecond
 from controller.domain.commitments import Commitment
 from controller.domain.offers import OfferSlot, Side
 from controller.markets.reserves.performance import Score, half_hours, tally
@@ -22,14 +22,16 @@ from tests.kit import T0, award
 pytestmark = pytest.mark.usefixtures("store")
 
 
-def held(product, kw, start_s, end_s, price=None, *, way=None, at_s=-600, **keys):
-    terms = award(way or "up", kw, start_s, end_s, **{"id": product, **keys})
-    return Commitment(replace(terms, product=product, price=price, is_both_ways=not way), T0 + at_s, "accepted", kw)
+def held(product, kw, start_s, end_s, price=None, *, direction=None, at_s=-600, **keys):
+    request = award(direction or "up", kw, start_s, end_s, **{"id": product, **keys})
+    return Commitment(
+        replace(request, product=product, price=price, is_symmetric=not direction), T0 + at_s, "accepted", kw
+    )
 
 
-def seconds(from_s, to_s, score=1.0, lots=("fcr-n",)):
-    lots = dict.fromkeys(lots, LotSecond(2, 0, 60, 0, False))
-    return [Second(T0 + s, 50, 0, 0, 0, 0, 0.5, score, lots) for s in range(from_s, to_s)]
+def seconds(from_s, to_s, score=1.0, products=("fcr-n",)):
+    products = dict.fromkeys(products, ProductSecond(2, 0, 60, 0, False))
+    return [ResponseSecond(T0 + s, 50, 0, 0, 0, 0, 0.5, score, products) for s in range(from_s, to_s)]
 
 
 def judge(awards, logged, zone="UTC", **keys):
@@ -78,8 +80,10 @@ def test_half_hours_are_those_of_the_local_clock():
 
 def test_a_product_that_the_site_file_lacks_keeps_its_recorded_lots():
     scores = {(NOON, "mine-down"): Score(900, 900)}
-    (half,) = half_hours((NOON, NOON + 900), ZoneInfo("UTC"), [held("mine", 1, 0, 900, way="down")], scores, {}, {})
-    assert (half.lot, half.spm) == ("mine-down", 1)
+    (half,) = half_hours(
+        (NOON, NOON + 900), ZoneInfo("UTC"), [held("mine", 1, 0, 900, direction="down")], scores, {}, {}
+    )
+    assert (half.product, half.spm) == ("mine-down", 1)
 
 
 @pytest.fixture
@@ -88,7 +92,7 @@ def stacked(store):  # noqa: F811
     store.save_commitment(held("fcr-n", 2, 0, 3600, 30))
     store.save_commitment(held("fcr-d", 1, 0, 1800))
     store.save_offers(OfferSlot(NOON + s, 0, Side(4), Side(), {"fcr-d-up": Side(1, 0.02)}) for s in (0, 900))
-    store.save_seconds([*seconds(0, 1800, lots=["fcr-n", "fcr-d-up", "fcr-d-down"]), *seconds(1980, 3600)])
+    store.save_seconds([*seconds(0, 1800, products=["fcr-n", "fcr-d-up", "fcr-d-down"]), *seconds(1980, 3600)])
     return store
 
 
@@ -101,8 +105,8 @@ def test_the_scores_alone_give_the_income_and_mfrr_stays_apart(stacked, report, 
     fill(stacked)
     result = report()
     assert [result["total"][key] for key in ("awarded_kw_h", "capacity_income", "net_income")] == approx([4, 0.2, 0.6])
-    lots = {name: (t["income"], t["is_estimate"], t["mean_spm"]) for name, t in result["frequency"]["lots"].items()}
-    assert lots == {"fcr-n": (0.0525, False, 0.95), "fcr-d-up": (0.01, True, 1), "fcr-d-down": (None, False, 1)}
+    products = {name: (t["income"], t["is_estimate"], t["mean_spm"]) for name, t in result["frequency"]["lots"].items()}
+    assert products == {"fcr-n": (0.0525, False, 0.95), "fcr-d-up": (0.01, True, 1), "fcr-d-down": (None, False, 1)}
     assert (result["net_income"], result["frequency"]["total"]["worst_spm"]) == approx((0.6625, 0.9))
     with closing(sqlite3.connect(tmp_path / "home.sqlite")) as db, db:
         db.execute("DELETE FROM seconds")
@@ -121,9 +125,9 @@ def test_a_gap_in_the_log_shows_in_every_form(stacked, report, tmp_path):
 
 
 def test_the_log_is_in_the_tsos_layout(store, report, tmp_path):  # noqa: F811
-    n, down = LotSecond(2, 1, 25.5, -1, False), LotSecond(1.5, -0.3, 0, 0, True)
-    first = Second(T0 + 2.012, 49.95, -0.7, 0.3, 0, 0, 0.4809, 1, {"fcr-n": n})
-    silent = Second(T0 + 3.9999, None, None, 0, 0, 0, None, 0, {"fcr-d-down": down})
+    n, down = ProductSecond(2, 1, 25.5, -1, False), ProductSecond(1.5, -0.3, 0, 0, True)
+    first = ResponseSecond(T0 + 2.012, 49.95, -0.7, 0.3, 0, 0, 0.4809, 1, {"fcr-n": n})
+    silent = ResponseSecond(T0 + 3.9999, None, None, 0, 0, 0, None, 0, {"fcr-d-down": down})
     store.save_seconds([first, silent, replace(first, at_s=T0 + 86400)])
     report(log=tmp_path / "log.csv")
     assert (tmp_path / "log.csv").read_bytes().split(b"\r\n") == [

@@ -28,8 +28,10 @@ CONTRACT = Contract("Europe/Helsinki", "SEK", "schedule", 0.1, (), 25.0, 2.0, {"
 SITE = '[site]\nid = "home"\ntimezone = "Europe/Oslo"\ncurrency = "NOK"\n'
 
 
-def accept(store, terms, price=None):
-    store.save_commitment(Commitment(replace(terms, price=price), terms.first_s - 150, "accepted", terms.power_kw))
+def accept(store, request, price=None):
+    store.save_commitment(
+        Commitment(replace(request, price=price), request.first_s - 150, "accepted", request.power_kw)
+    )
 
 
 def fill(store, id="o", unseen=(0, 0)):

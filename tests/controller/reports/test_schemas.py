@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from controller.cli.main import build_app
 from controller.reports.schemas import SUBJECTS, schema_of
 from controller.site.model import Site
-from controller.wire.inbound import Malformed, parse_terms
+from controller.wire.inbound import Malformed, parse_request
 from drivers.common.errors import InputError
 from tests.kit import message, shared
 
@@ -93,7 +93,7 @@ def test_unknown_keys_and_wrong_values_are_rejected(more):
 def test_schema_and_daemon_agree_on_orders_and_awards(payload, as_order, as_award):
     for kind, is_valid in (("order", as_order), ("award", as_award)):
         assert validator(kind).is_valid(payload) == is_valid
-        assert isinstance(parse_terms(kind, json.dumps(payload).encode(), 0), Malformed) != is_valid
+        assert isinstance(parse_request(kind, json.dumps(payload).encode(), 0), Malformed) != is_valid
 
 
 def test_command_writes_valid_schemas_and_refuses_an_unknown_name(tmp_path):

@@ -11,7 +11,7 @@ from pytest import approx
 
 from controller.community.settlement import base_case
 from controller.community.settlement.records import AccountMean, QuarterRecord
-from controller.engine.account_recorder import Recorder
+from controller.engine.account_recorder import AccountRecorder
 from controller.journal.history import open_history
 from controller.journal.store import Store
 from controller.markets.reserves.baseline import BaselineSlot
@@ -55,7 +55,7 @@ def settled(tmp_path, home, month=MARCH, **keys):
 def test_recorder_takes_meters_first_and_never_mistakes_a_silent_member_for_common_load():
     loop = ClosedLoop(street(load_kw=1, simulation={"members": {"b": {"load_kw": 3}}, "load_kw": 1.5}), T0)
     loop.silent.add("cell")
-    recorder, records = Recorder(loop.dispatch), []
+    recorder, records = AccountRecorder(loop.engine), []
     loop.on_step = lambda now_s: records.append(recorder.see(now_s))
     loop.run_until(T0 + 850)
     loop.silent.add("b-meter")

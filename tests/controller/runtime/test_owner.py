@@ -9,7 +9,7 @@ from pytest import approx
 from controller.domain.offers import OfferSlot, Side
 from controller.engine import diagnostics
 from controller.runtime.metrics import Metrics
-from controller.runtime.owner import Owner
+from controller.runtime.owner import OwnerRequests
 from simulators.closed_loop import ClosedLoop, Planning
 from tests.kit import T0, award, battery, order, site, tank
 
@@ -18,7 +18,7 @@ def home(devices, **keys):
     loop = ClosedLoop(site(devices, control={"period_s": 10}, **keys), T0, planning=Planning(slots=12))
     clock = SimpleNamespace(now=lambda: loop.now_s, monotonic=lambda: loop.now_s)
     journal = SimpleNamespace(recall_lines=lambda key, model: [], write=lambda action: None)
-    owner = Owner(loop.dispatch, clock, journal, loop.replan)
+    owner = OwnerRequests(loop.engine, clock, journal, loop.replan)
     loop.on_step = lambda now_s: owner.keep()
     return loop, owner, clock
 
@@ -28,7 +28,7 @@ def heater(at_c, **keys):
 
 
 def level(loop):
-    return loop.dispatch.tracker.states["t"].level
+    return loop.engine.tracker.states["t"].level
 
 
 @pytest.mark.parametrize(
@@ -44,11 +44,11 @@ def level(loop):
 )
 def test_boost_heats_to_the_maximum_and_ends_there(keys):
     loop, owner, _ = home(heater(58.4, **keys))
-    assert loop.dispatch.plan.tracks["t"].power_kw[0] == approx(0)
+    assert loop.engine.plan.tracks["t"].power_kw[0] == approx(0)
     assert owner.boost("t", 90) is None
     assert owner.boosts == {"t": T0 + 5400}
-    assert loop.dispatch.plan.tracks["t"].power_kw[:2] == approx([3, 3], abs=0.01)
-    assert not loop.dispatch.plan.shortfalls
+    assert loop.engine.plan.tracks["t"].power_kw[:2] == approx([3, 3], abs=0.01)
+    assert not loop.engine.plan.shortfalls
     loop.run_until(T0 + 600)
     assert loop.world.power_kw("t") == approx(3, abs=0.05)
     loop.run_until(T0 + 2400)  # 1.6 kWh take 32 minutes
@@ -61,8 +61,8 @@ def test_boost_heats_to_the_maximum_and_ends_there(keys):
 def test_boost_ends_with_its_time_or_when_asked():
     loop, owner, _ = home(heater(45), mfrr={"gate_minutes": 0})
     owner.boost("t", 20)
-    assert loop.dispatch.plan.tracks["t"].power_kw[:3] == approx([3, 1, 0], abs=0.01)
-    assert diagnostics.wishes(loop.dispatch, T0) == ["t is boosted until it is hot, or until 2026-03-03 12:20"]
+    assert loop.engine.plan.tracks["t"].power_kw[:3] == approx([3, 1, 0], abs=0.01)
+    assert diagnostics.wishes(loop.engine, T0) == ["t is boosted until it is hot, or until 2026-03-03 12:20"]
     loop.run_until(T0 + 1300)
     assert (owner.boosts, level(loop)) == ({}, approx(46, abs=0.15))
     owner.boost("t")
@@ -100,7 +100,7 @@ def test_pause_keeps_what_is_promised_and_takes_nothing_new():
     assert loop.send(award("up", 2, 900, 1800)).status == "accepted"
     assert loop.send(order("down", 2, 60, 300, id="old")).status == "accepted"
     assert owner.pause(T0 + 400) is None
-    for terms, status in [
+    for request, status in [
         (award("up", 1, 3600, 4500, id="new"), "rejected"),
         (award("up", 3, 900, 1800, revision=2), "rejected"),
         (order("up", 1, 0, 60), "rejected"),
@@ -113,8 +113,8 @@ def test_pause_keeps_what_is_promised_and_takes_nothing_new():
         (order("down", 1, 60, 300, id="old", revision=2), "accepted"),
         (award("up", 0, 900, 1800, revision=2), "accepted"),
     ]:
-        answer = loop.send(terms, replans=False)
-        assert answer.status == status, terms
+        answer = loop.send(request, replans=False)
+        assert answer.status == status, request
         assert status == "accepted" or "paused reserves until 2026-03-03T12:06:40" in answer.reason
     loop.run_until(T0 + 410)
     assert [delivery.passed for delivery in loop.deliveries] == [True]
@@ -124,7 +124,7 @@ def test_pause_keeps_what_is_promised_and_takes_nothing_new():
 
 def test_binding_offer_that_has_closed_is_a_promise_too():
     loop, owner, _ = home({"b": battery()}, mfrr={"offer": {"binding": True, "closes_minutes": 45}})
-    loop.dispatch.desk.offers.take([OfferSlot(int(T0) + s, 0.0, Side(1.0), Side()) for s in (1800, 3600)], T0)
+    loop.engine.position.offers.take([OfferSlot(int(T0) + s, 0.0, Side(1.0), Side()) for s in (1800, 3600)], T0)
     owner.pause(math.inf)
     assert owner.paused_until_s == T0 + 366 * 86400
     assert loop.send(order("up", 1, 3600, 4500, id="open")).status == "rejected"
@@ -135,9 +135,7 @@ def test_binding_offer_that_has_closed_is_a_promise_too():
 
 def test_health_fails_for_a_stalled_loop_and_for_an_old_plan():
     loop, owner, clock = home({"b": battery()})
-    metrics = Metrics(
-        loop.dispatch, clock, SimpleNamespace(errors={}), owner, SimpleNamespace(fault=None), lambda: None
-    )
+    metrics = Metrics(loop.engine, clock, SimpleNamespace(errors={}), owner, SimpleNamespace(fault=None), lambda: None)
     assert metrics.health()[1]["problems"] == ["the control loop has not started"]
     metrics.looped()
     loop.now_s += 59

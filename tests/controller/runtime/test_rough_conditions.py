@@ -15,7 +15,7 @@ import pytest
 from controller import api
 from controller.domain.clock import Clock
 from controller.domain.plan import PlanError
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.planning import self_check, solvers
 from controller.planning.check import check_plan
@@ -23,7 +23,7 @@ from controller.planning.solve import solve_checked
 from controller.runtime import schedule
 from controller.runtime.mqtt import connection
 from controller.runtime.mqtt.broker import embedded_broker
-from controller.runtime.mqtt.connection import Connection
+from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.solver.process import SolverProcess
 from controller.site.mqtt import BrokerUrl
 from drivers.common.errors import InputError
@@ -34,8 +34,8 @@ from tests.kit import NOON, T0, battery, charger, hourly, site, tank
 
 
 def posed(home, at_s=T0, slots=96):
-    dispatch = Dispatch(home)
-    return dispatch, dispatch.problem(at_s, slots, dispatch.start_from_initial(at_s))
+    engine = Engine(home)
+    return engine, engine.problem(at_s, slots, engine.start_from_initial(at_s))
 
 
 @pytest.mark.parametrize(("day", "quarters"), [((2026, 10, 25), 100), ((2026, 3, 29), 92)])
@@ -45,13 +45,13 @@ def test_day_on_which_the_clocks_change_is_planned_saved_and_restored_slot_for_s
     rows = (f"{datetime.fromtimestamp(s, zone).isoformat()},{0.1 + n / 1000}\n" for n, s in enumerate(starts_s))
     (tmp_path / "buy.csv").write_text("time,value\n" + "".join(rows))
     home = site({}, buy={"file": str(tmp_path / "buy.csv")}, load_kw=1, limits={"timezone": "Europe/Berlin"})
-    dispatch, problem = posed(home, starts_s[0], quarters)
+    engine, problem = posed(home, starts_s[0], quarters)
     plan = solve_checked(problem)
     assert plan.edges_s[:-1].tolist() == starts_s
     document = api.plan(home, datetime(*day, tzinfo=zone), hours=quarters / 4)
     assert [slot["buy_per_kwh"] for slot in document["slots"]] == pytest.approx(0.1 + np.arange(quarters) / 1000)
-    dispatch.adopt(plan, starts_s[0])
-    slots = dispatch.desk.baseline.take_changed()
+    engine.adopt(plan, starts_s[0])
+    slots = engine.position.baseline.take_changed()
     with closing(Journal(tmp_path / "j.sqlite", starts_s[0])) as journal:
         journal.write(lambda store: store.save_baseline(slots))
     with closing(Journal(tmp_path / "j.sqlite", starts_s[0])) as journal:
@@ -110,7 +110,7 @@ def test_solver_short_of_time_gives_an_error_or_a_checked_plan_that_says_it_is_n
 async def test_broker_that_stalls_the_first_connection_is_joined_once_it_answers(monkeypatch):
     monkeypatch.setattr(connection, "_TIMEOUT_S", 0.3)
     endpoint, has_called = Endpoint("127.0.0.1", free_port()), asyncio.Event()
-    link, held = Connection(BrokerUrl("mqtt", endpoint), "test", print), []
+    link, held = BrokerConnection(BrokerUrl("mqtt", endpoint), "test", print), []
     link.listen({"order": 1})
 
     def hold(_reader, writer):
@@ -134,7 +134,7 @@ async def test_broker_that_stalls_the_first_connection_is_joined_once_it_answers
 
 
 def test_what_waits_for_a_broker_that_is_down_stops_growing():
-    link = Connection(BrokerUrl("mqtt", Endpoint("127.0.0.1", free_port())), "test", print)
+    link = BrokerConnection(BrokerUrl("mqtt", Endpoint("127.0.0.1", free_port())), "test", print)
     tracemalloc.start()
     used = []
     for cycles in (2000, 10_000):

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
-from controller.runtime.systemd import Service
+from controller.runtime.systemd import SystemdNotifier
 from tests.kit import program
 
 UNIT = Path(__file__).parents[3] / "deploy" / "gridkeel.service"
@@ -20,7 +20,7 @@ def said(monkeypatch, ticks_s, **variables):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0{name}")
         systemd.settimeout(5)
-        service = Service(clock := SimpleNamespace())
+        service = SystemdNotifier(clock := SimpleNamespace())
         assert "NOTIFY_SOCKET" not in os.environ
         for now_s in ticks_s:
             clock.monotonic = lambda now_s=now_s: now_s

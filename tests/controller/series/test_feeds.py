@@ -89,10 +89,10 @@ def test_load_sun_and_hot_water_are_learned_from_the_devices():
     devices = {"roof": pv(None), "t": tank(litres=200, target_c=45, loss_w_per_k=2), "b": battery()}
     blind = site(devices, load_kw=None, sell=0.05, simulation=real, reserves={})
     loop = ClosedLoop(blind.model_copy(update={"control": blind.control.model_copy(update={"period_s": 60.0})}), T0)
-    assert loop.dispatch.plan.grid_kw[0] != approx(0.5, abs=0.01)  # the first plan already knows the present
+    assert loop.engine.plan.grid_kw[0] != approx(0.5, abs=0.01)  # the first plan already knows the present
     loop.run_until(T0 + 3 * 86400 - 6 * 3600)
     for name, busy_kw, quiet_kw in (("load", 2.0, 0.5), ("roof", 3.0, 0.0), ("t", 1.0, 0.0)):
-        forecast = each_hour(loop.dispatch.forecasts, 18, name, loop.now_s)
+        forecast = each_hour(loop.engine.forecasts, 18, name, loop.now_s)
         assert forecast[7:9] == approx([busy_kw] * 2, rel=0.35), name
         assert forecast[14:] == approx([quiet_kw] * 4, abs=0.25), name
 

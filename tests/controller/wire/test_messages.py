@@ -5,18 +5,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.reports.messages import response
-from controller.wire.inbound import Malformed, parse_terms
+from controller.wire.inbound import Malformed, parse_request
 from tests.kit import T0, message
 
 
 def parsed(**changes):
     fields = {key: value for key, value in (message("up", 2, 0, 900) | changes).items() if value != "absent"}
-    return parse_terms("order", json.dumps(fields).encode(), 600.0)
+    return parse_request("order", json.dumps(fields).encode(), 600.0)
 
 
 def test_offsets_are_honoured_and_the_sites_ramp_is_the_default():
-    terms = parsed(start="2026-03-03T14:00:00+02:00", end="2026-03-03t12:15:00z", bsp_reference=7)
-    assert (terms.start_s, terms.end_s, terms.ramp_s) == (T0, T0 + 900, 600)
+    request = parsed(start="2026-03-03T14:00:00+02:00", end="2026-03-03t12:15:00z", bsp_reference=7)
+    assert (request.start_s, request.end_s, request.ramp_s) == (T0, T0 + 900, 600)
     assert parsed(ramp_s=0).ramp_s == 0
 
 
@@ -44,7 +44,7 @@ def test_malformed_order_names_its_fault_and_keeps_its_id(changes, named):
 
 @pytest.mark.parametrize("payload", [b"{", b"[]", b"\xff\xfe\x00", b"[" * 50000, b" " * 70000, b'{"id": "\\ud800"}'])
 def test_unreadable_message_is_rejected_with_a_null_id(payload):
-    answer = json.loads(response(parse_terms("order", payload, 0.0)).to_json())
+    answer = json.loads(response(parse_request("order", payload, 0.0)).to_json())
     assert (answer["id"], answer["status"], answer["power_kw"]) == (None, "rejected", 0)
     assert answer["reason"]
 
@@ -63,5 +63,5 @@ def test_any_value_in_any_field_gives_terms_or_an_answer(key, value):
 
 
 def test_cancellation_needs_only_its_id_and_revision():
-    terms = parse_terms("order", b'{"id": "o", "revision": 2.0, "power_kw": 0}', 600.0)
-    assert (terms.id, terms.revision, terms.power_kw) == ("o", 2, 0)
+    request = parse_request("order", b'{"id": "o", "revision": 2.0, "power_kw": 0}', 600.0)
+    assert (request.id, request.revision, request.power_kw) == ("o", 2, 0)

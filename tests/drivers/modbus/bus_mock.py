@@ -48,7 +48,7 @@ class Bus:
         """Unit and function."""
         self.spoil = lambda reply: reply
         self.on_request = lambda unit: None
-        self.connections, self.most_sockets = 0, 0
+        self.connections, self.max_sockets = 0, 0
         self._port, self._sockets, self._ends, self._server = 0, [], [], None
 
     def address(self, unit: int = 1, **settings) -> Address:
@@ -105,7 +105,7 @@ class _Socket(asyncio.Protocol):
         self.transport = transport
         self.bus._sockets.append(transport)
         self.bus.connections += 1
-        self.bus.most_sockets = max(self.bus.most_sockets, len(self.bus._sockets))
+        self.bus.max_sockets = max(self.bus.max_sockets, len(self.bus._sockets))
 
     def connection_lost(self, error) -> None:
         self.bus._sockets.remove(self.transport)

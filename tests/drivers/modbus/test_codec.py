@@ -3,7 +3,7 @@ import math
 import pytest
 
 from drivers.modbus.blocks import BlockReader
-from drivers.modbus.codec import Codec, Register, Span, exponent_of
+from drivers.modbus.codec import Codec, Register, RegisterRange, exponent_of
 
 
 @pytest.mark.parametrize(
@@ -72,8 +72,8 @@ def test_a_value_that_does_not_fit_is_refused(codec, value):
 
 
 def _at(address, factor=None, table="holding", unit=1):
-    scale_factor = None if factor is None else Span(unit, table, factor, 1)
-    return f"at {address}", Register(Span(unit, table, address, 1), Codec("uint16", 1), scale_factor)
+    scale_factor = None if factor is None else RegisterRange(unit, table, factor, 1)
+    return f"at {address}", Register(RegisterRange(unit, table, address, 1), Codec("uint16", 1), scale_factor)
 
 
 @pytest.mark.parametrize(

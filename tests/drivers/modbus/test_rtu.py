@@ -14,7 +14,7 @@ from drivers.failures import RefusedError, UnreachableError
 from drivers.fleet import connection_for
 from drivers.modbus import serial_wire
 from drivers.modbus.address import Address
-from drivers.modbus.codec import Span
+from drivers.modbus.codec import RegisterRange
 from drivers.modbus.framing import RtuFraming
 from drivers.modbus.pdu import read_request
 from drivers.signals import Command
@@ -22,7 +22,7 @@ from tests.drivers.modbus.bus_mock import answer, with_crc
 from tests.drivers.modbus.rig import heater
 
 both = pytest.mark.parametrize("scheme", ["rtu", "rtu+tcp"])
-SOC, POWER = Span(1, "holding", 10, 2), Span(1, "holding", 20, 2)
+SOC, POWER = RegisterRange(1, "holding", 10, 2), RegisterRange(1, "holding", 20, 2)
 BATTERY = {10: 0, 11: 55, 20: 0, 21: 3000}
 
 
@@ -33,15 +33,15 @@ async def test_frames_are_those_of_the_modbus_reference_guide(plug, scheme):
     bus.spoil = lambda _: bytes.fromhex(replies.popleft())
     async with connection_for([bus.heater(unit=17)]) as connection:
         replies += ["11 03 06 AE41 5652 4340 49AD", "11 01 05 CD6BB20E1B 45E6", "11 02 03 ACDB35 2018"]
-        assert await connection.read(Span(17, "holding", 0x6B, 3)) == [0xAE41, 0x5652, 0x4340]
-        coils = await connection.read(Span(17, "coil", 0x13, 37))
+        assert await connection.read(RegisterRange(17, "holding", 0x6B, 3)) == [0xAE41, 0x5652, 0x4340]
+        coils = await connection.read(RegisterRange(17, "coil", 0x13, 37))
         assert (coils[:8], coils[32:]) == ([1, 0, 1, 1, 0, 0, 1, 1], [1, 1, 0, 1, 1])
-        assert (await connection.read(Span(17, "discrete", 0xC4, 22)))[:8] == [0, 0, 1, 1, 0, 1, 0, 1]
+        assert (await connection.read(RegisterRange(17, "discrete", 0xC4, 22)))[:8] == [0, 0, 1, 1, 0, 1, 0, 1]
         replies += ["11 05 00AC FF00 4E8B", "11 0F 0013 000A 2699", "11 06 0001 0003 9A9B", "11 10 0001 0002 1298"]
-        await connection.write(Span(17, "coil", 0xAC, 1), (1,), 16)
-        await connection.write(Span(17, "coil", 0x13, 10), (1, 0, 1, 1, 0, 0, 1, 1, 1, 0), 16)
-        await connection.write(Span(17, "holding", 1, 1), (3,), 6)
-        await connection.write(Span(17, "holding", 1, 2), (0x000A, 0x0102), 16)
+        await connection.write(RegisterRange(17, "coil", 0xAC, 1), (1,), 16)
+        await connection.write(RegisterRange(17, "coil", 0x13, 10), (1, 0, 1, 1, 0, 0, 1, 1, 1, 0), 16)
+        await connection.write(RegisterRange(17, "holding", 1, 1), (3,), 6)
+        await connection.write(RegisterRange(17, "holding", 1, 2), (0x000A, 0x0102), 16)
     assert [frame.hex().upper() for frame in bus.frames] == [
         "1103006B00037687",
         "1101001300250E84",
@@ -133,7 +133,7 @@ def test_no_order_of_delays_losses_and_noise_gives_a_read_the_wrong_words(seed):
 
     for step in range(400):
         now_s, is_kind = step / 10, step >= 390
-        request = read_request(Span(1, "holding", chance.randrange(14), chance.randint(1, 2)))
+        request = read_request(RegisterRange(1, "holding", chance.randrange(14), chance.randint(1, 2)))
         answers = []
         is_heard = all(exchange(marker, now_s, is_kind) for marker in framing.markers(request, now_s))
         if is_heard and not framing.is_confusable(request):

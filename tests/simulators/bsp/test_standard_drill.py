@@ -12,7 +12,7 @@ from drivers.common.errors import InputError
 from simulators.bsp.cli import drill
 from simulators.bsp.heard import Heard
 from simulators.bsp.mfrr import mfrr_test
-from simulators.bsp.player import Exchange
+from simulators.bsp.player import SentRequest
 from simulators.bsp.proof import drill_report
 from simulators.demo.rig import rig
 from tests.kit import T0, battery, order, site
@@ -21,10 +21,10 @@ STANDARD = mfrr_test(site({}, mfrr={"ramp_s": 600}), None)
 
 
 def test_the_shape_is_the_scheduled_activation():
-    for request in STANDARD.script.orders:
-        terms = order("up", 1, request.start_s, request.end_s, ramp_s=request.ramp_s)
-        assert [(s - T0 - request.sent_s) / 60 for s in terms.corners_s] == [2.5, 12.5, 17.5, 27.5]
-    assert [request.direction for request in STANDARD.script.orders] == ["up", "down"]
+    for scripted in STANDARD.script.orders:
+        request = order("up", 1, scripted.start_s, scripted.end_s, ramp_s=scripted.ramp_s)
+        assert [(s - T0 - scripted.sent_s) / 60 for s in request.corners_s] == [2.5, 12.5, 17.5, 27.5]
+    assert [scripted.direction for scripted in STANDARD.script.orders] == ["up", "down"]
     assert "not the standard length" not in " ".join(STANDARD.notes)
 
 
@@ -46,13 +46,13 @@ def test_a_site_without_ramps_gets_a_short_one_and_is_told():
     ],
 )
 def test_each_requirement_is_judged_on_its_own(meter, failed):
-    terms, telemetry = order("up", 4, 450, 1350, ramp_s=600), []
+    request, telemetry = order("up", 4, 450, 1350, ramp_s=600), []
     for s in range(0, 1660, 5):
-        if (share := meter(lambda s: terms.share_at(T0 + s), s)) is not None:
+        if (share := meter(lambda s: request.share_at(T0 + s), s)) is not None:
             powers = dict.fromkeys(["baseline_kw", "ordered_kw", "reserve_up_kw", "reserve_down_kw"], 0)
             telemetry.append(Telemetry(time=to_datetime(T0 + s), delivered_kw=4 * share, devices={}, **powers))
     response = Response(id="o", revision=1, status="accepted", power_kw=4)
-    exchanges = [Exchange(STANDARD.script.orders[0], terms, T0, response, 0.1)]
+    exchanges = [SentRequest(STANDARD.script.orders[0], request, T0, response, 0.1)]
     checks = STANDARD.judge(SimpleNamespace(exchanges=exchanges, telemetry=telemetry))
     assert [check.check for check in checks if not check.passed] == failed
 

@@ -3,7 +3,7 @@
 import pytest
 from pytest import approx
 
-from controller.domain.commitments import Direction, Terms
+from controller.domain.commitments import Direction, ReserveRequest
 from controller.site.model import load_site
 from simulators.bsp.script import load_script
 from simulators.closed_loop import ClosedLoop
@@ -19,8 +19,8 @@ def test_every_order_is_delivered_and_every_kind_of_device_takes_part(example):
     for kind, name, r in load_script(EXAMPLES / f"{example}-day.toml").in_order():
         loop.run_until(start_s + r.sent_s)
         span_s = start_s + r.start_s, start_s + r.end_s
-        terms = Terms(kind, name, 1, Direction(r.direction), r.power_kw, *span_s, 2 * r.half_ramp_s)
-        assert loop.send(terms).status == "accepted", name
+        request = ReserveRequest(kind, name, 1, Direction(r.direction), r.power_kw, *span_s, 2 * r.half_ramp_s)
+        assert loop.send(request).status == "accepted", name
     loop.run_until(start_s + 86400)
 
     assert [d.delivered_kwh / d.ordered_kwh for d in loop.deliveries] == approx([1] * 6, abs=0.05)

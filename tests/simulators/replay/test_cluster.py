@@ -16,7 +16,7 @@ import pytest
 
 from controller.community.cooperation.candidate_plans import make_candidates
 from controller.engine.candidates import candidate_requests
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.runtime.executors import executor_for
 from controller.series.forecasts import Forecasts
 from controller.site.model import Site, load_site
@@ -70,8 +70,8 @@ def recorded(tmp_path, monkeypatch):
 
 
 def test_a_cluster_that_cannot_see_the_files_gives_the_same_results_as_local_processes(scheduler, recorded):
-    dispatch = Dispatch(site({"b": battery()}, load_kw=1))
-    (request,) = candidate_requests(dispatch, T0, T0 + 7200, dispatch.start_from_initial(T0), 3)
+    engine = Engine(site({"b": battery()}, load_kw=1))
+    (request,) = candidate_requests(engine, T0, T0 + 7200, engine.start_from_initial(T0), 3)
     with executor_for(scheduler) as cluster:
         assert not cluster.submit(os.path.exists, "data/buy.csv").result()
         assert np.array_equal(cluster.submit(make_candidates, request).result().net_kw, make_candidates(request).net_kw)

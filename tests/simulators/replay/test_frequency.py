@@ -8,7 +8,7 @@ from controller.site.model import load_site
 from drivers.common.errors import InputError
 from simulators.replay import report
 from simulators.replay.comparison import Comparison, compare
-from simulators.replay.gate import Gate
+from simulators.replay.gate import CapacityAuction
 from simulators.replay.knowledge import all_knowing
 from simulators.replay.outcome import Strategy
 from simulators.replay.run import run_strategy
@@ -43,7 +43,7 @@ def test_a_fixed_award_is_cut_followed_and_paid_at_the_price_of_its_time():
     asked = {"product": "fcr-d", "direction": "up", "power_kw": 99, "price": price}
     run, comparison = replayed(home(asked, frequency_hz=49.8), T0, T0 + 1800)
     (half,), result = run.half_hours, comparison.results()[Strategy.RESERVES]
-    assert (half.lot, half.factor, 5 <= half.awarded_kw < 9) == ("fcr-d-up", 1, True)
+    assert (half.product, half.factor, 5 <= half.awarded_kw < 9) == ("fcr-d-up", 1, True)
     assert (result.frequency_income, result.capacity_income) == approx((half.awarded_kw * 0.04 / 2, 0))
     assert result.net_cost == approx(result.energy_cost - result.stored_value - result.frequency_income, abs=1e-5)
     assert report.frequency_rows(comparison)[1][0] == "Gridkeel with reserves: fcr-d-up"
@@ -65,7 +65,7 @@ def test_a_site_with_product_prices_has_its_own_offer_awarded():
 
 def test_every_day_of_the_period_is_awarded_once():
     midnight_s = T0 - 12 * HOUR
-    gate = Gate(home(), midnight_s + 72 * HOUR)
+    gate = CapacityAuction(home(), midnight_s + 72 * HOUR)
     due = [(h, day) for h in range(72) for day in gate.days_due(midnight_s + h * HOUR)]
     hours = [(h, (day.start_s - midnight_s) / HOUR, (day.end_s - midnight_s) / HOUR) for h, day in due]
     assert hours == [(0, 0, 24), (11, 24, 48), (35, 48, 72)]

@@ -13,7 +13,7 @@ from drivers.common.errors import InputError
 from simulators.replay import report
 from simulators.replay.comparison import compare
 from simulators.replay.outcome import Strategy
-from simulators.replay.recording import Recording
+from simulators.replay.recording import MarketRecording
 from simulators.replay.run import run_strategy
 from tests.kit import T0, battery, charger, csv_text, site
 
@@ -68,23 +68,25 @@ def test_capped_market_takes_every_bid_and_stops_at_the_days_hours():
 def test_bid_is_called_exactly_where_the_zone_was_activated_and_its_price_clears(tmp_path):
     flows, premiums = [0, 1, -1] * 8, [0.3, 0.01, 0.03, 0.3] * 6
     market = {
-        way.value: {
-            "called": recorded(tmp_path / f"{way}-called.csv", [50 * (flow == way.sign) for flow in flows]),
-            "price": recorded(tmp_path / f"{way}-price.csv", [0.1 - way.sign * premium for premium in premiums]),
+        direction.value: {
+            "called": recorded(tmp_path / f"{direction}-called.csv", [50 * (flow == direction.sign) for flow in flows]),
+            "price": recorded(
+                tmp_path / f"{direction}-price.csv", [0.1 - direction.sign * premium for premium in premiums]
+            ),
         }
-        for way in Direction
+        for direction in Direction
     }
     comparison = compare(trading(market), DAY, DAY, [Strategy.RESERVES])
     report.write_csv(comparison, tmp_path / "r.csv")
     outcomes = set()
     for number, row in enumerate(csv.DictReader((tmp_path / "r.csv").open())):
-        for way in Direction:
-            bid_kw, price = float(row[f"bid_{way.value}_kw"]), row[f"bid_{way.value}_price_per_mwh"]
-            is_activated = flows[number // 4] == way.sign
-            clears = bool(price) and way.sign * (100 - float(price)) <= 1000 * premiums[number // 4]
-            assert float(row[f"called_{way.value}_kw"]) == bid_kw * is_activated * clears
-            outcomes.add((way, is_activated, clears, bid_kw > 0))
-    assert outcomes >= {(way, True, clears, True) for way in Direction for clears in (True, False)}
+        for direction in Direction:
+            bid_kw, price = float(row[f"bid_{direction.value}_kw"]), row[f"bid_{direction.value}_price_per_mwh"]
+            is_activated = flows[number // 4] == direction.sign
+            clears = bool(price) and direction.sign * (100 - float(price)) <= 1000 * premiums[number // 4]
+            assert float(row[f"called_{direction.value}_kw"]) == bid_kw * is_activated * clears
+            outcomes.add((direction, is_activated, clears, bid_kw > 0))
+    assert outcomes >= {(direction, True, clears, True) for direction in Direction for clears in (True, False)}
     result = comparison.results()[Strategy.RESERVES]
     assert (result.offered_up_kw, result.quarters_passed) == (0, result.quarters_called)
 
@@ -116,9 +118,9 @@ def test_no_bid_knows_the_market_after_its_gate(tmp_path):
             return recorded(tmp_path / f"{name}-{key}.csv", values, MIDNIGHT - 72 * HOUR)
 
         spot, market = series("spot", 0.05, 0.2, max(from_h, 24)), {}
-        for way, prices in (("up", (0.1, 0.9)), ("down", (0, 0.1))):
-            market[way] = {"called": series(way, -50, 50), "price": series(f"{way}-price", *prices)}
-            market[way]["capacity_price"] = series(f"{way}-capacity", 0, 0.05, max(from_h, 24))
+        for direction, prices in (("up", (0.1, 0.9)), ("down", (0, 0.1))):
+            market[direction] = {"called": series(direction, -50, 50), "price": series(f"{direction}-price", *prices)}
+            market[direction]["capacity_price"] = series(f"{direction}-capacity", 0, 0.05, max(from_h, 24))
         # The owner has named the recordings as what to expect.
         expected = {"up": {"energy_price": market["up"]["price"]}, "reference_price": spot}
         return trading(market | {"spot": spot}, mfrr=expected, buy=spot | {"add": 0.07}, sell=spot)
@@ -155,7 +157,7 @@ def notes(tmp_path, called=None, price=None, **market):
     side = {"called": recorded(tmp_path / "called.csv", called or [5] * 24)}
     side["price"] = recorded(tmp_path / "price.csv", price or [0.2] * 24)
     home = trading({"up": side, **market})
-    recording, edges_s = Recording(home, home.simulation.mfrr), MIDNIGHT + 900 * np.arange(97.0)
+    recording, edges_s = MarketRecording(home, home.simulation.mfrr), MIDNIGHT + 900 * np.arange(97.0)
     return " ".join(recording.notes(edges_s)), recording, edges_s
 
 

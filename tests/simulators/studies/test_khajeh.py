@@ -6,8 +6,8 @@ from pytest import approx
 
 from controller.assets.catalogue import assets_of
 from controller.domain.commitments import Direction
-from controller.engine.engine import Dispatch
-from controller.markets.flex.device_day import Day
+from controller.engine.engine import Engine
+from controller.markets.flex.device_day import LocalDay
 from controller.markets.flex.estimate import unpriced
 from drivers.common.errors import InputError
 from simulators.studies import khajeh, khajeh_case, khajeh_income
@@ -31,7 +31,7 @@ def test_the_devices_are_those_of_table_3():
 
 def test_eq_6_keeps_a_heater_from_living_on_its_stored_heat():
     site = unpriced(kit.site({"tank": kit.tank(target_c=50, draw_kw=1.5)}))
-    day = khajeh.follow(Dispatch(site), Day(date(2026, 3, 3), site.site.timezone), [Direction.UP] + [None] * 23)
+    day = khajeh.follow(Engine(site), LocalDay(date(2026, 3, 3), site.site.timezone), [Direction.UP] + [None] * 23)
     assert (day.percent("water_heater")[0], day.percent("water_heater_eq6")[0]) == approx((50, 0), abs=1e-6)
 
 

@@ -2,7 +2,7 @@
 
 from controller.site.charger import VOLTS
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import Face
+from simulators.devices.modbus.registers.face import RegisterMap
 from simulators.devices.modbus.registers.points import F32, F64, U16, U32, U64, Point, text_words
 from simulators.physics.charger import SAFE_A, Charger
 from simulators.physics.world import World
@@ -13,7 +13,7 @@ _VALIDITY_S = 60
 _LIMIT_A = Point(1210, F32)
 
 
-class AlfenEve(Face):
+class AlfenEve(RegisterMap):
     kind = "ev_charger"
 
     def __init__(self, world: World, device_id: str) -> None:

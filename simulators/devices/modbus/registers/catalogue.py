@@ -4,7 +4,7 @@ from controller.site.model import Site
 from drivers.common.tomlfile import suggest
 from simulators.devices.modbus.registers.alfen_eve import AlfenEve
 from simulators.devices.modbus.registers.eastron_sdm630 import EastronSdm630
-from simulators.devices.modbus.registers.face import Face
+from simulators.devices.modbus.registers.face import RegisterMap
 from simulators.devices.modbus.registers.gavazzi_em24 import GavazziEm24
 from simulators.devices.modbus.registers.intesis import Intesis
 from simulators.devices.modbus.registers.janitza_umg import JanitzaUmg
@@ -23,7 +23,7 @@ from simulators.devices.modbus.registers.wirenboard_relay import WirenBoardRelay
 from simulators.physics.world import World
 
 # The first of each kind is the one that errors suggest.
-FACES: dict[str, type[Face]] = {
+FACES: dict[str, type[RegisterMap]] = {
     "alfen-eve": AlfenEve,
     "eastron-sdm630": EastronSdm630,
     "intesis": Intesis,
@@ -49,7 +49,7 @@ def has_own_profile(site: Site, device_id: str) -> bool:
     return (site.devices[device_id].profile or "").endswith(".toml")
 
 
-def build_face(site: Site, world: World, device_id: str) -> Face:
+def build_face(site: Site, world: World, device_id: str) -> RegisterMap:
     """The registers of the device's profile, or an InputError."""
     spec, key = site.devices[device_id], f"devices.{device_id}.profile"
     fitting = [name for name, face in FACES.items() if face.kind == spec.kind]

@@ -5,12 +5,12 @@ from functools import partial
 from pymodbus.constants import ExcCodes
 
 from controller.site.charger import VOLTS
-from simulators.devices.modbus.registers.face import READ_INPUT, Face, RefusalError
+from simulators.devices.modbus.registers.face import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.devices.modbus.registers.points import F32, Point
 from simulators.physics.world import World
 
 
-class EastronSdm630(Face):
+class EastronSdm630(RegisterMap):
     kind = "meter"
     functions = frozenset({READ_INPUT})
 
@@ -29,5 +29,5 @@ class EastronSdm630(Face):
 
     def read(self, address: int, count: int) -> list[int]:
         if address % 2 or count % 2:  # the meter gives no measurement in halves
-            raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
+            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
         return super().read(address, count)

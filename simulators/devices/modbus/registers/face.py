@@ -17,7 +17,7 @@ WRITE_COILS, WRITE_MANY = 15, 16
 Sensing = Literal["live", "frozen", "not_available"]
 
 
-class RefusalError(Exception):
+class ModbusRefusalError(Exception):
     """A request that the device answers with a Modbus exception."""
 
     def __init__(self, code: ExcCodes) -> None:
@@ -39,7 +39,7 @@ class _Setting(NamedTuple):
     highest: float
 
 
-class Face:
+class RegisterMap:
     """One Modbus unit. A subclass lays out its map when built, and acts in `_written` and `_expired`."""
 
     kind: ClassVar[str]
@@ -47,13 +47,13 @@ class Face:
     default_unit: ClassVar[int] = 1
     has_input_table: ClassVar[bool] = False
     """Without one, function 4 reads the same registers as function 3."""
-    most_registers: ClassVar[int] = 125
-    most_connections: ClassVar[float] = math.inf
+    max_registers: ClassVar[int] = 125
+    max_connections: ClassVar[float] = math.inf
 
     def __init__(self, world: World, device_id: str) -> None:
         self._world = world
         self._device_id = device_id
-        self.companions: Mapping[str, tuple[int, Face]] = {}
+        self.companions: Mapping[str, tuple[int, RegisterMap]] = {}
         """The device's other units, each with its id, by the option that sets that id."""
         self.flash_writes: Counter[int] = Counter()
         """By address."""
@@ -79,7 +79,7 @@ class Face:
         try:
             return [self._words[at] for at in range(address, end)]
         except KeyError:
-            raise RefusalError(ExcCodes.ILLEGAL_ADDRESS) from None
+            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS) from None
 
     def write(self, address: int, words: Sequence[int]) -> None:
         """Takes all of a request or, raising RefusalError, none of it."""
@@ -88,17 +88,17 @@ class Face:
         offset = 0
         while offset < len(words):
             if address + offset not in self._settings:
-                raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
+                raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
             point, _, lowest, highest = self._settings[address + offset]
             own = words[offset : offset + point.layout.size]
             if len(own) < point.layout.size:
-                raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
+                raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
             values[point] = point.layout.decode(own) * point.scale
             if not lowest <= values[point] <= highest:
-                raise RefusalError(ExcCodes.ILLEGAL_VALUE)
+                raise ModbusRefusalError(ExcCodes.ILLEGAL_VALUE)
             offset += point.layout.size
         if not self._accepts(values):
-            raise RefusalError(ExcCodes.ILLEGAL_VALUE)
+            raise ModbusRefusalError(ExcCodes.ILLEGAL_VALUE)
         self._store(address, words)
         self.flash_writes.update(point.address for point in values if point in self._flash)
         self._written(list(values))

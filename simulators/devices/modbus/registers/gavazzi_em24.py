@@ -3,7 +3,7 @@
 from functools import partial
 
 from controller.site.charger import VOLTS
-from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, Face
+from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, RegisterMap
 from simulators.devices.modbus.registers.points import U16, Layout, Point
 from simulators.physics.world import World
 
@@ -12,7 +12,7 @@ _S16 = Layout("h", not_available=0x7FFF)
 _IDENTITY, _E1 = 11, 1648
 
 
-class GavazziEm24(Face):
+class GavazziEm24(RegisterMap):
     kind = "meter"
     functions = frozenset({READ_HOLDING, READ_INPUT})
 

@@ -3,14 +3,14 @@
 import math
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import Face
+from simulators.devices.modbus.registers.face import RegisterMap
 from simulators.devices.modbus.registers.points import Point
 from simulators.physics.battery import Battery
 from simulators.physics.device import clip
 from simulators.physics.world import World
 
 
-class HomeBattery(Face):
+class HomeBattery(RegisterMap):
     """A subclass says in `_wanted_kw` what its settings ask for. That is followed at a write, and every second."""
 
     kind = "battery"
@@ -26,13 +26,11 @@ class HomeBattery(Face):
     def _wanted_kw(self) -> float:
         raise NotImplementedError
 
-    def _balancing_kw(self, grid_kw: float = 0.0, least_soc: float = 0.0, most_soc: float = 1.0) -> float:
+    def _balancing_kw(self, grid_kw: float = 0.0, min_soc: float = 0.0, max_soc: float = 1.0) -> float:
         """The battery power that brings the meter to `grid_kw`."""
         spec, soc = self._battery.spec, self._battery.soc
         wanted_kw = self._battery.power_kw + (grid_kw - self._meter.power_kw) * self._share
-        return clip(
-            wanted_kw, -spec.discharge_kw if soc > least_soc else 0.0, spec.charge_kw if soc < most_soc else 0.0
-        )
+        return clip(wanted_kw, -spec.discharge_kw if soc > min_soc else 0.0, spec.charge_kw if soc < max_soc else 0.0)
 
     def _tick(self) -> None:
         self._notice_expiry()

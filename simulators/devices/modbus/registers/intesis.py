@@ -6,7 +6,7 @@ from typing import Literal
 from pymodbus.constants import ExcCodes
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import READ_INPUT, Face, RefusalError
+from simulators.devices.modbus.registers.face import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.devices.modbus.registers.points import S16, U16, Point
 from simulators.physics.device import clip
 from simulators.physics.room import Room
@@ -19,9 +19,9 @@ _SETPOINT_RANGES_C = {"heat": (16.0, 30.0), "cool": (18.0, 32.0)}
 _DAIKIN_DOMESTIC = 0x0701
 
 
-class Intesis(Face):
+class Intesis(RegisterMap):
     kind = "air_conditioner"
-    functions = Face.functions | {READ_INPUT}
+    functions = RegisterMap.functions | {READ_INPUT}
 
     def __init__(self, world: World, device_id: str) -> None:
         super().__init__(world, device_id)
@@ -43,7 +43,7 @@ class Intesis(Face):
 
     def write(self, address: int, words: Sequence[int]) -> None:
         if len(words) > 1:
-            raise RefusalError(ExcCodes.ILLEGAL_VALUE)
+            raise ModbusRefusalError(ExcCodes.ILLEGAL_VALUE)
         super().write(address, words)
 
     def use_remote(self, setpoint_c: float | None, running: bool | None, mode: Literal["heat", "cool"] | None) -> None:

@@ -3,14 +3,14 @@
 from functools import partial
 
 from controller.site.charger import VOLTS
-from simulators.devices.modbus.registers.face import READ_HOLDING, Face
+from simulators.devices.modbus.registers.face import READ_HOLDING, RegisterMap
 from simulators.devices.modbus.registers.points import F32, Point
 from simulators.physics.world import World
 
 _WINDOW_S = 0.2
 
 
-class JanitzaUmg(Face):
+class JanitzaUmg(RegisterMap):
     kind = "meter"
     functions = frozenset({READ_HOLDING})
 

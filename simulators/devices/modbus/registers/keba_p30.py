@@ -6,9 +6,9 @@ from pymodbus.constants import ExcCodes
 
 from controller.site.charger import VOLTS
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import READ_HOLDING, WRITE_ONE, Face, RefusalError
+from simulators.devices.modbus.registers.face import READ_HOLDING, WRITE_ONE, ModbusRefusalError, RegisterMap
 from simulators.devices.modbus.registers.points import U16, U32, Point
-from simulators.physics.charger import LEAST_A, Charger
+from simulators.physics.charger import MIN_A, Charger
 from simulators.physics.world import World
 
 _LIMIT_A, _ALLOWED = Point(5004, U16, 0.001), Point(5014, U16)
@@ -18,7 +18,7 @@ _CAR_LOCKED = 7
 _RATINGS_A = (13, 16, 20)  # and 32 A above these
 
 
-class KebaP30(Face):
+class KebaP30(RegisterMap):
     kind = "ev_charger"
     functions = frozenset({READ_HOLDING, WRITE_ONE})
     default_unit = 255
@@ -44,7 +44,7 @@ class KebaP30(Face):
         self._put(Point(1552, U32), 0 if spec.phases == 1 else 3)
         self._live(Point(1600, U32, 0.001), lambda: self._get(_FAILSAFE_A), is_sensed=False)
         self._live(Point(1602, U32), lambda: self._get(_FAILSAFE_S), is_sensed=False)
-        self._setting(_LIMIT_A, 63, LEAST_A, 63)
+        self._setting(_LIMIT_A, 63, MIN_A, 63)
         self._setting(_ALLOWED, 1, 0, 1)
         self._setting(_FAILSAFE_A, 0, 0, 63)
         self._setting(_FAILSAFE_S, 0, 0, 600)
@@ -55,7 +55,7 @@ class KebaP30(Face):
 
     def read(self, address: int, count: int) -> list[int]:
         if count != 2 or address % 2 or address >= _LIMIT_A.address:
-            raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
+            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
         return super().read(address, count)
 
     def _offered_a(self) -> float:
@@ -67,7 +67,7 @@ class KebaP30(Face):
         return _CHARGING if self._charger.power_kw else _WAITING if self._offered_a() else _SUSPENDED
 
     def _accepts(self, values: Mapping[Point, float]) -> bool:
-        return not (0 < values.get(_FAILSAFE_A, 0) < LEAST_A or 0 < values.get(_FAILSAFE_S, 0) < 10)
+        return not (0 < values.get(_FAILSAFE_A, 0) < MIN_A or 0 < values.get(_FAILSAFE_S, 0) < 10)
 
     def _written(self, points: list[Point]) -> None:
         """Every write restarts the failsafe's timer, and no read does."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 from pymodbus.constants import ExcCodes
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import READ_INPUT, Face, RefusalError
+from simulators.devices.modbus.registers.face import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.devices.modbus.registers.points import INPUT, U16, U32, Point
 from simulators.physics.charger import SAFE_A, Charger
 from simulators.physics.world import World
@@ -16,10 +16,10 @@ _CAR_CONNECTED = 3
 _LIFE_BIT_S = 1.0  # after this the charger clears it
 
 
-class _LifeBitCharger(Face):
+class _LifeBitCharger(RegisterMap):
     kind = "ev_charger"
     default_unit = 255
-    most_connections = 1
+    max_connections = 1
     _energy_step_kwh: ClassVar[float]
 
     def __init__(self, world: World, device_id: str) -> None:
@@ -71,7 +71,7 @@ class WebastoNext(_LifeBitCharger):
 
     def read(self, address: int, count: int) -> list[int]:
         if address == _LIMIT_A.address:  # write-only
-            raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
+            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
         return super().read(address, count)
 
     def _state(self) -> int:
@@ -80,7 +80,7 @@ class WebastoNext(_LifeBitCharger):
 
 
 class VestelEvc04(_LifeBitCharger):
-    functions = Face.functions | {READ_INPUT}
+    functions = RegisterMap.functions | {READ_INPUT}
     has_input_table = True
     _energy_step_kwh = 0.1
 

@@ -1,7 +1,7 @@
 """The my-PV AC ELWA 2 immersion heater."""
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import Face
+from simulators.devices.modbus.registers.face import RegisterMap
 from simulators.devices.modbus.registers.points import S16, U16, Point
 from simulators.physics.tank import Tank
 from simulators.physics.world import World
@@ -13,7 +13,7 @@ _TIMEOUT_S = Point(1004, U16)
 _NO_CONTROL, _HEATING, _STANDBY, _FINISHED = (1, 4), (2, 1), (3, 0), (5, 3)
 
 
-class MyPvElwa2(Face):
+class MyPvElwa2(RegisterMap):
     kind = "water_heater"
 
     def __init__(self, world: World, device_id: str) -> None:

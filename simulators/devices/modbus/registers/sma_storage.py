@@ -5,7 +5,7 @@ from functools import partial
 
 from pymodbus.constants import ExcCodes
 
-from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, WRITE_MANY, RefusalError
+from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, WRITE_MANY, ModbusRefusalError
 from simulators.devices.modbus.registers.home_battery import HomeBattery
 from simulators.devices.modbus.registers.points import S32, U32, Layout, Point
 from simulators.physics.device import clip
@@ -27,7 +27,7 @@ _WINDOW_S = 60.0
 class SmaStorage(HomeBattery):
     functions = frozenset({READ_HOLDING, READ_INPUT, WRITE_MANY})
     default_unit = 3
-    most_registers = 10  # five values
+    max_registers = 10  # five values
 
     def __init__(self, world: World, device_id: str) -> None:
         super().__init__(world, device_id)
@@ -52,7 +52,7 @@ class SmaStorage(HomeBattery):
 
     def read(self, address: int, count: int) -> list[int]:
         if not (address % 2 or address == _BMS_MODE.address) or count % 2:  # half of a value
-            raise RefusalError(ExcCodes.ILLEGAL_ADDRESS)
+            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
         words = super().read(address, count)
         for point in _WRITE_ONLY:
             if 0 <= (offset := point.address - address) < count:
@@ -83,8 +83,8 @@ class SmaStorage(HomeBattery):
             self._steer()
 
     def _within_kw(self, limits_kw: Sequence[float], grid_kw: float) -> float:
-        least_charge_kw, most_charge_kw, least_discharge_kw, most_discharge_kw = limits_kw
-        lowest_kw, highest_kw = least_charge_kw or -most_discharge_kw, -least_discharge_kw or most_charge_kw
+        min_charge_kw, most_charge_kw, min_discharge_kw, most_discharge_kw = limits_kw
+        lowest_kw, highest_kw = min_charge_kw or -most_discharge_kw, -min_discharge_kw or most_charge_kw
         return clip(self._balancing_kw(grid_kw), lowest_kw, highest_kw)
 
     def _wanted_kw(self) -> float:

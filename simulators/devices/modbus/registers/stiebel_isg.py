@@ -1,7 +1,7 @@
 """A Stiebel Eltron heat pump behind an ISG, heating a tank. SG Ready only moves the target of its thermostat."""
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import READ_INPUT, Face
+from simulators.devices.modbus.registers.face import READ_INPUT, RegisterMap
 from simulators.devices.modbus.registers.points import INPUT, S16, Layout, Point
 from simulators.physics.device import clip
 from simulators.physics.tank import Tank
@@ -18,9 +18,9 @@ _FROST_C = 5.0
 _WPM_SYSTEM = 449
 
 
-class StiebelIsg(Face):
+class StiebelIsg(RegisterMap):
     kind = "water_heater"
-    functions = Face.functions | {READ_INPUT}
+    functions = RegisterMap.functions | {READ_INPUT}
     has_input_table = True
 
     def __init__(self, world: World, device_id: str) -> None:

@@ -10,8 +10,8 @@ from simulators.physics.world import World
 
 _S32 = Layout("i", low_first=True, not_available=0x7FFF_FFFF)
 _MODE, _DIRECTION, _POWER_KW = Point(13049, U16), Point(13050, U16), Point(13051, U16, 0.001)
-_MOST_SOC, _LEAST_SOC, _HEARTBEAT_S = Point(13057, U16, 0.001), Point(13058, U16, 0.001), Point(13079, U16)
-_MOST_CHARGE_KW, _MOST_DISCHARGE_KW = Point(33046, U16, 0.01), Point(33047, U16, 0.01)
+_MAX_SOC, _MIN_SOC, _HEARTBEAT_S = Point(13057, U16, 0.001), Point(13058, U16, 0.001), Point(13079, U16)
+_MAX_CHARGE_KW, _MAX_DISCHARGE_KW = Point(33046, U16, 0.01), Point(33047, U16, 0.01)
 _SELF_CONSUMPTION, _FORCED, _EXTERNAL = 0, 2, 3
 _RUNNING_STATES: dict[float, int] = {_SELF_CONSUMPTION: 0x0040, _FORCED: 0x0800, _EXTERNAL: 0x4000}
 _STOP = 0xCC
@@ -43,12 +43,12 @@ class SungrowSh(HomeBattery):
         self._setting(_MODE, _SELF_CONSUMPTION)
         self._setting(_DIRECTION, _STOP)
         self._setting(_POWER_KW, 0)
-        self._setting(_MOST_SOC, 1, 0, 1, flash=True)
-        self._setting(_LEAST_SOC, 0, 0, 1, flash=True)
+        self._setting(_MAX_SOC, 1, 0, 1, flash=True)
+        self._setting(_MIN_SOC, 0, 0, 1, flash=True)
         self._setting(_HEARTBEAT_S, 0)
         self._live(_HEARTBEAT_S, self._remaining_s, is_sensed=False)
-        self._setting(_MOST_CHARGE_KW, spec.charge_kw, lowest=0.01, flash=True)
-        self._setting(_MOST_DISCHARGE_KW, spec.discharge_kw, lowest=0.01, flash=True)
+        self._setting(_MAX_CHARGE_KW, spec.charge_kw, lowest=0.01, flash=True)
+        self._setting(_MAX_DISCHARGE_KW, spec.discharge_kw, lowest=0.01, flash=True)
         self._setpoints = [_POWER_KW]
 
     def _flow_bits(self) -> int:
@@ -64,8 +64,8 @@ class SungrowSh(HomeBattery):
         else:
             wanted_kw = _SIGNS[self._get(_DIRECTION)] * self._get(_POWER_KW)
         soc = self._battery.soc
-        lowest_kw = -self._get(_MOST_DISCHARGE_KW) if soc > self._get(_LEAST_SOC) else 0.0
-        return clip(wanted_kw, lowest_kw, self._get(_MOST_CHARGE_KW) if soc < self._get(_MOST_SOC) else 0.0)
+        lowest_kw = -self._get(_MAX_DISCHARGE_KW) if soc > self._get(_MIN_SOC) else 0.0
+        return clip(wanted_kw, lowest_kw, self._get(_MAX_CHARGE_KW) if soc < self._get(_MAX_SOC) else 0.0)
 
     def _written(self, points: list[Point]) -> None:
         if _HEARTBEAT_S in points:

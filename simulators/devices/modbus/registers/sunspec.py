@@ -6,7 +6,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-from simulators.devices.modbus.registers.face import VENDOR, Face
+from simulators.devices.modbus.registers.face import VENDOR, RegisterMap
 from simulators.devices.modbus.registers.points import S16, S32, U16, U32, U64, Layout, Point, text_words
 
 _BASE = 40000
@@ -35,7 +35,7 @@ class _Definition(NamedTuple):
     scaled_by: str | None
 
 
-class SunSpecFace(Face):
+class SunSpecFace(RegisterMap):
     """Every point reads as not implemented until it is given a value."""
 
     def _lay_out(self, product: str, models: Mapping[int, Mapping[str, float]]) -> None:

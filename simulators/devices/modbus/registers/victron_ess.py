@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from simulators.devices.modbus.registers.face import READ_INPUT, Face
+from simulators.devices.modbus.registers.face import READ_INPUT, RegisterMap
 from simulators.devices.modbus.registers.home_battery import HomeBattery
 from simulators.devices.modbus.registers.points import Layout, Point
 from simulators.physics.battery import Battery
@@ -12,8 +12,8 @@ from simulators.physics.world import World
 
 _U16, _S16, _S32 = (Layout(code, not_available=0) for code in "Hhi")  # an invalid value reads as 0
 _GRID_KW, _GRID_OVERRIDE_KW = Point(2700, _S16, 0.001), Point(2716, _S32, 0.001)
-_MOST_DISCHARGE_KW, _MOST_CHARGE_A = Point(2704, _S16, 0.01), Point(2705, _S16)
-_LEAST_SOC, _MODE = Point(2901, _U16, 0.001), Point(2902, _U16)
+_MAX_DISCHARGE_KW, _MAX_CHARGE_A = Point(2704, _S16, 0.01), Point(2705, _S16)
+_MIN_SOC, _MODE = Point(2901, _U16, 0.001), Point(2902, _U16)
 _EXTERNAL_CONTROL = 3
 _SETPOINTS_KW = tuple(Point(at, _S16, 0.001) for at in (37, 40, 41))
 _WIDE_SETPOINTS_KW = tuple(Point(at, _S32, 0.001) for at in (96, 98, 100))
@@ -24,7 +24,7 @@ _DC_VOLTS = 50.0
 
 
 class VictronEss(HomeBattery):
-    functions = Face.functions | {READ_INPUT}
+    functions = RegisterMap.functions | {READ_INPUT}
     default_unit = 100
 
     def __init__(self, world: World, device_id: str) -> None:
@@ -40,9 +40,9 @@ class VictronEss(HomeBattery):
         self._live(Point(844, _U16), lambda: 0 if not battery.power_kw else 1 if battery.power_kw > 0 else 2)
         self._setting(_GRID_KW, 0, flash=True)
         self._setting(_GRID_OVERRIDE_KW, 0)
-        self._setting(_MOST_DISCHARGE_KW, battery.spec.discharge_kw, flash=True)
-        self._setting(_MOST_CHARGE_A, -1, lowest=-1, flash=True)
-        self._setting(_LEAST_SOC, 0.1, 0, 1, flash=True)
+        self._setting(_MAX_DISCHARGE_KW, battery.spec.discharge_kw, flash=True)
+        self._setting(_MAX_CHARGE_A, -1, lowest=-1, flash=True)
+        self._setting(_MIN_SOC, 0.1, 0, 1, flash=True)
         self._setting(_MODE, 1, 1, _EXTERNAL_CONTROL, flash=True)
         self._setpoints = [_GRID_OVERRIDE_KW]
         self._put(Point(5400, _U16), 0)
@@ -56,11 +56,11 @@ class VictronEss(HomeBattery):
             wanted_kw = self._inverter.wanted_kw()
         else:
             grid_kw = self._get(_GRID_OVERRIDE_KW if self._is_overridden else _GRID_KW)
-            wanted_kw = self._balancing_kw(grid_kw, self._get(_LEAST_SOC))
-            if (most_kw := self._get(_MOST_DISCHARGE_KW)) >= 0:
-                wanted_kw = max(wanted_kw, -most_kw)
-        most_a = self._get(_MOST_CHARGE_A)
-        return wanted_kw if most_a < 0 else min(wanted_kw, most_a * _DC_VOLTS / 1000)
+            wanted_kw = self._balancing_kw(grid_kw, self._get(_MIN_SOC))
+            if (max_kw := self._get(_MAX_DISCHARGE_KW)) >= 0:
+                wanted_kw = max(wanted_kw, -max_kw)
+        max_a = self._get(_MAX_CHARGE_A)
+        return wanted_kw if max_a < 0 else min(wanted_kw, max_a * _DC_VOLTS / 1000)
 
     def _written(self, points: list[Point]) -> None:
         self._is_overridden |= _GRID_OVERRIDE_KW in points  # only a reboot clears it
@@ -71,7 +71,7 @@ class VictronEss(HomeBattery):
         super()._started()
 
 
-class _Inverter(Face):
+class _Inverter(RegisterMap):
     """Nothing is wired to its AC output, so the power at its input is the battery's."""
 
     kind = "battery"

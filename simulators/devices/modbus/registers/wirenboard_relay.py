@@ -7,7 +7,7 @@ from simulators.devices.modbus.registers.face import (
     READ_INPUT,
     WRITE_COIL,
     WRITE_COILS,
-    Face,
+    RegisterMap,
 )
 from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT, U16, Layout, Point
 from simulators.physics.tank import Tank
@@ -20,9 +20,9 @@ _PROBE = Layout("h", not_available=0x7FFF)
 _STEP_C = 0.0625
 
 
-class WirenBoardRelay(Face):
+class WirenBoardRelay(RegisterMap):
     kind = "water_heater"
-    functions = Face.functions | {READ_COILS, WRITE_COIL, WRITE_COILS}
+    functions = RegisterMap.functions | {READ_COILS, WRITE_COIL, WRITE_COILS}
 
     def __init__(self, world: World, device_id: str) -> None:
         super().__init__(world, device_id)
@@ -65,7 +65,7 @@ class WirenBoardRelay(Face):
                 self._put(relay, self._get(safe_state))
 
 
-class _Sensor(Face):
+class _Sensor(RegisterMap):
     kind = "water_heater"
     functions = frozenset({READ_DISCRETE, READ_INPUT})
     has_input_table = True

@@ -7,7 +7,7 @@ from pytest import approx
 from controller.community.cooperation.candidate_plans import make_candidates
 from controller.community.cooperation.candidates import levels_of
 from controller.engine.candidates import candidate_requests
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.runtime.solver.process import SolverProcess
 from controller.series.forecasts import Observation
 from tests.kit import T0, ac, battery, charger, hourly, pv, site, tank
@@ -16,8 +16,8 @@ HOUR = 3600
 
 
 def requests_of(place, count=3, lead_h=0, hours=3):
-    dispatch, start_s = Dispatch(place), T0 + lead_h * HOUR
-    return candidate_requests(dispatch, start_s, start_s + hours * HOUR, dispatch.start_from_initial(T0), count)
+    engine, start_s = Engine(place), T0 + lead_h * HOUR
+    return candidate_requests(engine, start_s, start_s + hours * HOUR, engine.start_from_initial(T0), count)
 
 
 @pytest.mark.parametrize("count", [1, 2, 6, 19])
@@ -41,9 +41,9 @@ def test_a_home_without_devices_offers_the_quantiles_of_its_load_and_prefers_the
 
 
 def test_a_learned_load_brings_its_own_quantiles():
-    dispatch, draw = Dispatch(site({}, load_kw=None)), np.random.default_rng(1)
-    dispatch.forecasts.learn(Observation("load", int(T0) - 900 * n, draw.uniform(1, 3)) for n in range(2000, 0, -1))
-    made = make_candidates(candidate_requests(dispatch, T0, T0 + 6 * HOUR, {}, 3)[0])
+    engine, draw = Engine(site({}, load_kw=None)), np.random.default_rng(1)
+    engine.forecasts.learn(Observation("load", int(T0) - 900 * n, draw.uniform(1, 3)) for n in range(2000, 0, -1))
+    made = make_candidates(candidate_requests(engine, T0, T0 + 6 * HOUR, {}, 3)[0])
     assert made.net_kw.mean(axis=1) == approx([2.5, 2, 1.5], abs=0.2)
 
 
@@ -78,7 +78,7 @@ def test_capacity_is_kept_for_a_product_that_pays(price, sold_kw):
     product = {"capacity_price": price, "reserved": 1.25, "endurance_minutes": 15}
     place = site({"b": battery(profile=None, end_soc=0.5)}, reserves={"products": {"fcr-n": product}})
     made = make_candidates(requests_of(place, 1)[0])
-    assert made.stack_kw[0].get("fcr-n", np.zeros(12)) == approx(sold_kw)
+    assert made.frequency_capacity_kw[0].get("fcr-n", np.zeros(12)) == approx(sold_kw)
 
 
 async def test_plans_that_start_later_all_begin_where_the_hours_before_them_end():

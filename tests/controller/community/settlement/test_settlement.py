@@ -131,12 +131,12 @@ def test_energy_and_money_balance_and_nobody_loses_if_the_revenue_allows(seed, k
 @pytest.mark.parametrize("seed", range(15))
 def test_optimal_keys_give_the_least_total_which_is_the_planners(seed):
     _, network, outlook, net = drawn(seed)
-    t, kwh, least = tariffs_of(network, outlook, net), np.array(list(net.values())), 0.0
+    t, kwh, minimum = tariffs_of(network, outlook, net), np.array(list(net.values())), 0.0
     for i, own in enumerate(kwh.T):
         inside = np.where(own > 0, t.community_buy[i] + t.grid_fee[i], t.community_sell[i])
         outside = np.where(own > 0, t.buy[:, i], t.sell[:, i])
         # Eq. 40 by LP duality: the dual is concave in the price of the balance, so its top is at a corner.
         extra = inside - outside
-        least += outside @ own + max(np.minimum((extra - price) * own, 0).sum() for price in extra)
-    assert sum(each(settle(net, t, Rules()), "unrounded_bill")) == approx(least)
-    assert energy_cost(network, outlook, net).sum() == approx(least)
+        minimum += outside @ own + max(np.minimum((extra - price) * own, 0).sum() for price in extra)
+    assert sum(each(settle(net, t, Rules()), "unrounded_bill")) == approx(minimum)
+    assert energy_cost(network, outlook, net).sum() == approx(minimum)

@@ -14,7 +14,7 @@ from controller.control.frequency.score import availability_factor, spm
 from controller.domain.clock import to_text
 from controller.journal.store import Store
 from controller.runtime.mqtt.setpoints import Setpoints
-from controller.wire.inbound import parse_terms
+from controller.wire.inbound import parse_request
 from simulators.closed_loop import ClosedLoop
 from tests.kit import NOON, T0, award, battery, charger, hourly, message, order, site
 
@@ -23,14 +23,14 @@ CELL = battery(end_soc=0.5, wear_per_kwh=0.01)
 
 def stacked(product, power_kw, direction=None, start_s=0, end_s=7200):
     return replace(
-        award(direction or "up", power_kw, start_s, end_s, id=product), product=product, is_both_ways=not direction
+        award(direction or "up", power_kw, start_s, end_s, id=product), product=product, is_symmetric=not direction
     )
 
 
 def holding(*awards, cell=CELL, devices=None, fast_s=0.1, **keys):
     loop = ClosedLoop(site({"b": cell, **(devices or {})}, **{"load_kw": 1, **keys}), T0)
     loop.fast_s = fast_s
-    assert [loop.send(terms).status for terms in awards] == ["accepted"] * len(awards)
+    assert [loop.send(request).status for request in awards] == ["accepted"] * len(awards)
     return loop
 
 
@@ -68,7 +68,7 @@ def test_implausible_frequency_drives_nothing_and_scores_nothing(hz):
     loop, reading = holding(stacked("fcr-n", 1), stacked("ffr", 1)), None
     reading, loop.world.reading = loop.world.reading, lambda name: replace(reading(name), frequency_hz=hz)
     assert [up_kw(loop, 50, at_s) for at_s in (1, 5)] == approx([0, 0], abs=0.01)
-    assert loop.dispatch.responder.latest.score == 0
+    assert loop.engine.responder.latest.score == 0
 
 
 def test_one_wild_sample_does_not_trigger_ffr():
@@ -86,7 +86,7 @@ def test_ffr_triggers_holds_for_its_time_whatever_the_frequency_and_rests():
 
 def test_afrr_follows_its_stream_within_the_award_and_ramps_out_when_that_stops():
     loop = holding(stacked("afrr", 2, "up"), fast_s=1)
-    stream = Setpoints(loop.dispatch)
+    stream = Setpoints(loop.engine)
 
     def tell(power_kw, age_s=0):
         payload = json.dumps({"time": to_text(loop.now_s - age_s), "power_kw": power_kw}).encode()
@@ -106,16 +106,16 @@ def test_low_store_recovers_only_inside_the_band_and_fades_out_before_it_is_empt
     loop = holding(stacked("fcr-n", 2), cell=cell, fast_s=1, control={"period_s": 5}, mfrr={"gate_minutes": 120})
     loop.replan = lambda: None
 
-    def lot():
-        return loop.dispatch.responder.latest.lots["fcr-n"]
+    def product():
+        return loop.engine.responder.latest.products["fcr-n"]
 
     assert up_kw(loop, 49.89, 40 * 60) == approx(2, abs=0.02)
-    assert (lot().endurance_minutes, lot().recovery_flag) == (approx(26, abs=0.5), 0)
+    assert (product().endurance_minutes, product().recovery_flag) == (approx(26, abs=0.5), 0)
     assert up_kw(loop, 49.91, 42.5 * 60) == approx(1.8 - 0.34, abs=0.03)  # half of the five-minute mean
     assert up_kw(loop, 49.91, 46 * 60) == approx(1.8 - 0.68, abs=0.03)
     assert up_kw(loop, 49.89, 75 * 60) == approx(0, abs=0.05)
-    assert (lot().is_alert, lot().endurance_minutes) == (True, 0)
-    assert loop.dispatch.tracker.states["b"].level > 0.01
+    assert (product().is_alert, product().endurance_minutes) == (True, 0)
+    assert loop.engine.tracker.states["b"].level > 0.01
 
 
 def test_mfrr_is_delivered_beside_the_response_and_measured_net_of_it():
@@ -156,7 +156,7 @@ def test_plan_and_loop_leave_the_reserved_power_alone():
     assert [slot["devices"]["b"]["power_kw"] for slot in slots] == approx([-2.32] * 4 + [-5] * 4)
     loop = holding(stacked("fcr-n", 2), simulation={"load_kw": hourly([9], 1)})
     loop.run_until(T0 + 10)
-    assert (loop.world.power_kw("b"), loop.dispatch.setpoints["b"].limit) == (approx(-2.32, abs=0.02), "frequency")
+    assert (loop.world.power_kw("b"), loop.engine.setpoints["b"].limit) == (approx(-2.32, abs=0.02), "frequency")
 
 
 def test_response_does_not_pass_the_connection_limit():
@@ -212,7 +212,7 @@ def test_scores_are_those_of_the_paper():
 def test_seconds_and_their_scores_are_saved_and_a_clock_that_jumps_ahead_deletes_none(tmp_path):
     loop, store = holding(stacked("fcr-n", 2)), Store(tmp_path / "j.sqlite")
     up_kw(loop, 49.97, 59.5)
-    store.save_seconds(seconds := loop.dispatch.responder.take_unsaved())
+    store.save_seconds(seconds := loop.engine.responder.take_unsaved())
     store.save_seconds([replace(seconds[0], at_s=T0 + 14 * 86400 + 30)])
     assert store.db.execute("SELECT count(*) FROM seconds").fetchone() == (61,)
     assert store.db.execute("SELECT * FROM scores").fetchone() == (T0, "fcr-n", 60, approx(60))
@@ -225,7 +225,7 @@ def test_only_mfrr_needs_a_direction_and_only_mfrr_is_ordered():
             for key, value in message("up", 1, 0, 900, product=product).items()
             if key != "direction" or kind == "order"
         }
-        return parse_terms(kind, json.dumps(fields).encode(), 0.0)
+        return parse_request(kind, json.dumps(fields).encode(), 0.0)
 
-    assert parsed("award", "fcr-n").is_both_ways
+    assert parsed("award", "fcr-n").is_symmetric
     assert "direction" in parsed("award", "mfrr").reason and "act on their awards" in parsed("order", "ffr").reason

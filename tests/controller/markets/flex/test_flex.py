@@ -7,8 +7,8 @@ from pytest import approx
 
 from controller.cli.flex import flex
 from controller.domain.commitments import Direction
-from controller.engine.engine import Dispatch
-from controller.markets.flex.device_day import Course, Day
+from controller.engine.engine import Engine
+from controller.markets.flex.device_day import DeviceDay, LocalDay
 from controller.markets.flex.estimate import Scenarios, estimate, unpriced
 from controller.reports import flex as flex_report
 from controller.series.forecasts import Forecasts
@@ -30,9 +30,9 @@ def one(device, *arguments, **keys):
 
 
 def followed(device, signal, **keys):
-    dispatch = Dispatch(kit.site({"it": device}, **keys))
-    asset, day = dispatch.assets["it"], Day(TUESDAY, dispatch.site.site.timezone)
-    return Course(asset, day, dispatch.forecasts.outlook(day.edges_s)[asset.drive]).follow(signal)
+    engine = Engine(kit.site({"it": device}, **keys))
+    asset, day = engine.assets["it"], LocalDay(TUESDAY, engine.site.site.timezone)
+    return DeviceDay(asset, day, engine.forecasts.outlook(day.edges_s)[asset.disturbance_series]).follow(signal)
 
 
 def test_a_full_battery_gives_100_100_and_70_percent_over_three_called_hours():

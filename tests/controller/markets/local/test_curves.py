@@ -11,7 +11,7 @@ from pytest import approx
 
 from controller.cli.bid import bid
 from controller.domain.commitments import Direction
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.markets.local import curve as curve_module
 from controller.markets.local.curve import make_curve
 from controller.runtime.offline.curve import parse_window, request_for_day
@@ -25,11 +25,11 @@ DAY = date(2026, 3, 3)
 
 def curve_of(home, window="11:00-13:00", tolerance_kwh=1.0, day=DAY):
     window_s = parse_window(window, day, home.site.timezone)
-    return make_curve(request_for_day(Dispatch(home), day, window_s, tolerance_kwh))
+    return make_curve(request_for_day(Engine(home), day, window_s, tolerance_kwh))
 
 
-def steps(curve, way):
-    return [(round(point.price, 6), round(point.energy_kwh, 3)) for point in curve.side(way)]
+def steps(curve, direction):
+    return [(round(point.price, 6), round(point.energy_kwh, 3)) for point in curve.side(direction)]
 
 
 def test_battery_steps_at_the_price_differences():
@@ -103,9 +103,9 @@ def test_the_papers_community():
     assert {0.0, 0.0919, 0.1025} <= {price for price, _ in steps(some, UP)}
     assert {0.0, 0.1025, 0.1519, 0.1625} <= {price for price, _ in steps(some, DOWN)}
     assert (some.side(UP)[-1].price, some.side(DOWN)[-1].price) == approx((0.1025, 0.1625))
-    for way in Direction:
-        assert all(a.price < b.price and a.energy_kwh < b.energy_kwh for a, b in pairwise(some.side(way)))
-        assert all(some.at(way, p.price).energy_kwh >= p.energy_kwh - 1e-3 for p in none.side(way))
+    for direction in Direction:
+        assert all(a.price < b.price and a.energy_kwh < b.energy_kwh for a, b in pairwise(some.side(direction)))
+        assert all(some.at(direction, p.price).energy_kwh >= p.energy_kwh - 1e-3 for p in none.side(direction))
     for point in some.points:
         assert np.abs(np.delete(point.moved_kw, range(44, 56))).max() <= 1 + 1e-6
         assert min(point.gains.values()) > -1e-4

@@ -3,8 +3,8 @@ import pytest
 
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model
-from controller.engine.engine import Dispatch
-from controller.markets.offers.battery_dp import Store, best_swings
+from controller.engine.engine import Engine
+from controller.markets.offers.battery_dp import BatteryModel, best_swings
 from controller.markets.offers.expected import expected_quantities
 from controller.markets.offers.request import OfferRequest
 from controller.planning.solve import solve_plan
@@ -14,9 +14,9 @@ from tests.kit import T0, battery, charger, hourly, pv, site, tank
 
 def request_of(devices, block, *, sigma_kw=0.0, now_s=T0, offer=None, metered=(), **keys):
     home = site(devices, mfrr={"offer": offer or {}, "metered": list(metered)}, **keys)
-    dispatch = Dispatch(home)
-    problem = dispatch.problem(now_s, len(block), dispatch.start_from_initial(now_s))
-    nothing = {way: np.zeros(len(block)) for way in Direction}
+    engine = Engine(home)
+    problem = engine.problem(now_s, len(block), engine.start_from_initial(now_s))
+    nothing = {direction: np.zeros(len(block)) for direction in Direction}
     return OfferRequest(problem, home.mfrr, np.array(block), np.full(len(block), sigma_kw), nothing, nothing)
 
 
@@ -29,7 +29,7 @@ def offered(devices, hours, **keys):
 def exact_kwh(store, demand_kwh):
     """The paper's equations 1 to 14 for one scenario, as a MIP."""
     model, steps = Model(), len(demand_kwh)
-    most_in, most_out = store.rise_kwh / store.charge_efficiency, store.fall_kwh * store.discharge_efficiency
+    max_in, max_out = store.rise_kwh / store.charge_efficiency, store.fall_kwh * store.discharge_efficiency
     charge, discharge, up = (model.variables(steps) for _ in range(3))
     stored, charges, counts = (
         model.variables(steps, high=store.window_kwh),
@@ -38,9 +38,9 @@ def exact_kwh(store, demand_kwh):
     )
     gained = charge * store.charge_efficiency - discharge / store.discharge_efficiency
     model.require(stored.equals(stored.previous(store.start_kwh) + gained))
-    model.require(charge <= charges * most_in)
-    model.require(discharge + charges * most_out <= most_out)
-    model.require(up <= counts * (most_out + abs(demand_kwh)))
+    model.require(charge <= charges * max_in)
+    model.require(discharge + charges * max_out <= max_out)
+    model.require(up <= counts * (max_out + abs(demand_kwh)))
     model.require(up <= discharge - counts * demand_kwh)
     costs = np.zeros(model.size)
     costs[charge.cols] = costs[up.cols] = -1
@@ -52,7 +52,7 @@ def test_swings_can_be_run_and_come_within_half_a_percent_of_the_exact_mip(seed)
     random = np.random.default_rng(seed)
     window_kwh, hours = random.uniform(20, 150), random.choice([0.25, 1.0, 1.0], 8)
     rise_kwh, fall_kwh = random.uniform(20, 70, (2, 1)) * hours
-    store = Store(window_kwh, random.uniform(0, window_kwh), rise_kwh, fall_kwh, *random.uniform(0.75, 1, 2))
+    store = BatteryModel(window_kwh, random.uniform(0, window_kwh), rise_kwh, fall_kwh, *random.uniform(0.75, 1, 2))
     demand_kwh = random.normal(15, 30, (8, 3)) * hours[:, None]
 
     swing_kwh = best_swings(store, demand_kwh)

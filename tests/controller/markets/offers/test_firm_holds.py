@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.domain.commitments import Direction
-from controller.engine.capacity_bids import Bidder
-from controller.engine.engine import Dispatch
+from controller.engine.capacity_bids import CapacityBidder
+from controller.engine.engine import Engine
 from controller.markets.offers.methods import make_offer
 from simulators.closed_loop import ClosedLoop
 from tests.kit import T0, ac, award, battery, charger, hourly, order, site, tank
@@ -22,18 +22,18 @@ UP, DOWN = Direction
 def calls(dice, offered, quarters_a_day):
     """Orders as (first slot, end slot, direction). They favour the largest offers, and midnight."""
     orders = []
-    for way in Direction:
+    for direction in Direction:
         called = np.zeros(96 * DAYS, dtype=bool)
         for day in range(DAYS):
             slots, left = np.arange(96 * day, 96 * day + 96), quarters_a_day
-            while left and (weights := offered[way][slots] ** 4 * ~called[slots]).any():
+            while left and (weights := offered[direction][slots] ** 4 * ~called[slots]).any():
                 length, first = dice.choice([left, left, dice.randint(1, left)]), dice.choices(slots, weights)[0]
                 first = dice.choice([first, first, 96 if day else 96 - length])
                 end = first
                 while end < min(first + length, slots[-1] + 1) and not called[end]:
                     end += 1
                 called[first:end], left = True, left - max(end - first, 1)
-                orders.append((first, end, way))
+                orders.append((first, end, direction))
     return orders
 
 
@@ -45,8 +45,8 @@ def breaks(cell, baseline_kw, offered, orders):
         return np.where(kw > 0, kw * efficiency, kw / efficiency) / 4
 
     called_kw, extra_kw, is_pinned = np.zeros(count), np.zeros(count), np.zeros(count + 1, dtype=bool)
-    for first, end, way in sorted(orders, key=lambda o: o[0]):
-        called_kw[first:end] += way.sign * offered[way][first:end]
+    for first, end, direction in sorted(orders, key=lambda o: o[0]):
+        called_kw[first:end] += direction.sign * offered[direction][first:end]
         is_pinned[: max(end + 1, first + 2)] = True
         extra_kw[~is_pinned[:-1]] = 0
         owed_kwh = (gained_kwh(baseline_kw) - gained_kwh(baseline_kw + called_kw + extra_kw)).sum()
@@ -64,10 +64,10 @@ def breaks(cell, baseline_kw, offered, orders):
 
 def two_days(cell, quarters, prices=None, buy=0.2):
     mfrr = {"activation_hours_per_day": quarters / 4, "ramp_s": 600, "offer": {"step_kw": 0.001}, **(prices or {})}
-    bidder = Bidder(Dispatch(site({"b": cell}, buy=buy, sell=0.05, mfrr=mfrr)))
-    request = bidder.one_day(MIDNIGHT, MIDNIGHT + DAYS * 86400, bidder.dispatch.start_from_initial(MIDNIGHT))
+    bidder = CapacityBidder(Engine(site({"b": cell}, buy=buy, sell=0.05, mfrr=mfrr)))
+    request = bidder.one_day(MIDNIGHT, MIDNIGHT + DAYS * 86400, bidder.engine.start_from_initial(MIDNIGHT))
     slots = bidder.slots(request, make_offer(request))
-    offered = {way: np.array([slot.side(way).power_kw for slot in slots]) for way in Direction}
+    offered = {direction: np.array([slot.side(direction).power_kw for slot in slots]) for direction in Direction}
     return np.array([slot.baseline_kw for slot in slots]), offered
 
 
@@ -86,7 +86,7 @@ def daily(low, high):
     quarters=st.sampled_from([1, 4, 8, 10, 24]),
     prices=st.none()
     | st.fixed_dictionaries(
-        {way.value: st.fixed_dictionaries({"capacity_price": daily(0.02, 0.3)}) for way in Direction}
+        {direction.value: st.fixed_dictionaries({"capacity_price": daily(0.02, 0.3)}) for direction in Direction}
     ),
     buy=daily(0.1, 0.5),
 )
@@ -95,14 +95,14 @@ def test_no_calls_within_the_hours_break_a_batterys_offer(cell, quarters, prices
     assert offered[UP].any() or offered[DOWN].any()
     for _ in range(25):
         orders = calls(dice, offered, quarters)
-        for ways in ([UP], [DOWN], [UP, DOWN]):
-            assert not breaks(cell, baseline_kw, offered, [o for o in orders if o[2] in ways]), orders
+        for directions in ([UP], [DOWN], [UP, DOWN]):
+            assert not breaks(cell, baseline_kw, offered, [o for o in orders if o[2] in directions]), orders
 
 
 def test_such_calls_do_break_an_offer_that_is_a_tenth_larger():
     cell, dice = cell_of(10, 0.95, 0.5), random.Random(1)
     baseline_kw, offered = two_days(cell, 8)
-    larger = {way: 1.1 * power_kw for way, power_kw in offered.items()}
+    larger = {direction: 1.1 * power_kw for direction, power_kw in offered.items()}
     sequences = ([o for o in calls(dice, larger, 8) if o[2] is UP] for _ in range(40))
     assert any(breaks(cell, baseline_kw, larger, orders) for orders in sequences)
 
@@ -118,39 +118,47 @@ def test_controller_delivers_random_calls_on_its_offer_with_every_kind_of_device
     mfrr, dice = {"activation_hours_per_day": 1, "ramp_s": 600, "offer": {"binding": True}}, random.Random(seed)
     loop = ClosedLoop(site(devices, load_kw=1, mfrr=mfrr, control={"period_s": 10}), T0)
     slots = {int(slot.start_s - T0) // 900: slot for slot in loop.offer(T0 + 4 * 3600)}
-    for number, way in ((number, way) for number in slots for way in Direction):
+    for number, direction in ((number, direction) for number in slots for direction in Direction):
         span = 900 * number, 900 * number + 900
-        loop.send(award(way.value, slots[number].side(way).power_kw, *span, id=f"{way}{number}"), replans=False)
+        loop.send(
+            award(direction.value, slots[number].side(direction).power_kw, *span, id=f"{direction}{number}"),
+            replans=False,
+        )
     loop.replan()
     first = dice.choice(range(4, 13))
     sequence = {number: [UP, DOWN][seed % 2] for number in range(first, first + 4)}
     sequence |= dict.fromkeys(dice.sample(sorted(slots.keys() - sequence.keys()), 4), [DOWN, UP][seed % 2])
-    for number, way in sorted(sequence.items()):
+    for number, direction in sorted(sequence.items()):
         loop.run_until(T0 + 900 * number - 450)
-        terms = order(
-            way.value, slots[number].side(way).power_kw, 900 * number, 900 * number + 900, id=f"o{number}", ramp_s=600
+        request = order(
+            direction.value,
+            slots[number].side(direction).power_kw,
+            900 * number,
+            900 * number + 900,
+            id=f"o{number}",
+            ramp_s=600,
         )
-        assert terms.power_kw > 1
-        assert loop.send(terms).status == "accepted"
+        assert request.power_kw > 1
+        assert loop.send(request).status == "accepted"
     loop.run_until(T0 + 6 * 3600 + 60)
     assert [delivery.passed for delivery in loop.deliveries] == [True] * 8
     (departure,) = loop.world.departures("car")
     assert departure.received_kwh > departure.wanted_kwh - 0.01
 
 
-def awarded(loop, way, until_h):
-    slots = {int(slot.start_s - T0) // 900: slot.side(way).power_kw for slot in loop.offer(T0 + until_h * 3600)}
+def awarded(loop, direction, until_h):
+    slots = {int(slot.start_s - T0) // 900: slot.side(direction).power_kw for slot in loop.offer(T0 + until_h * 3600)}
     for number, power_kw in slots.items():
-        loop.send(award(way.value, power_kw, 900 * number, 900 * number + 900, id=f"a{number}"), replans=False)
+        loop.send(award(direction.value, power_kw, 900 * number, 900 * number + 900, id=f"a{number}"), replans=False)
     loop.replan()
     return slots
 
 
-def call(loop, way, slots, numbers):
+def call(loop, direction, slots, numbers):
     for number in numbers:
         loop.run_until(T0 + 900 * number - 450)
-        terms = order(way.value, slots[number], 900 * number, 900 * number + 900, id=f"o{number}", ramp_s=600)
-        assert (loop.send(terms).status, terms.power_kw > 1) == ("accepted", True)
+        request = order(direction.value, slots[number], 900 * number, 900 * number + 900, id=f"o{number}", ramp_s=600)
+        assert (loop.send(request).status, request.power_kw > 1) == ("accepted", True)
     loop.run_until(T0 + 900 * number + 1250)
     assert [delivery.passed for delivery in loop.deliveries] == [True] * len(numbers)
 
@@ -170,7 +178,7 @@ def test_calls_in_a_row_are_delivered_on_the_rectangle_that_they_all_inherit():
 
 def test_award_is_not_taken_on_sight_once_the_offer_is_out_of_date():
     loop = ClosedLoop(site({"b": battery()}, mfrr={"offer": {"binding": True}}), T0)
-    terms = award("up", loop.offer(T0 + 4 * 3600)[0].up.power_kw, 3600, 4500)
-    assert loop.dispatch.desk.answer_on_sight(terms, T0).status == "accepted"
+    request = award("up", loop.offer(T0 + 4 * 3600)[0].up.power_kw, 3600, 4500)
+    assert loop.engine.position.answer_on_sight(request, T0).status == "accepted"
     loop.send(order("up", 5, 0, 3500))
-    assert loop.dispatch.desk.answer_on_sight(terms, T0) is None
+    assert loop.engine.position.answer_on_sight(request, T0) is None

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 import pytest
 from pytest import approx
 
-from controller.engine.engine import Dispatch
-from controller.markets.reserves.past_power import Past, QuarterMean
+from controller.engine.engine import Engine
+from controller.markets.reserves.past_power import PastPower, QuarterMean
 from simulators.closed_loop import ClosedLoop
 from tests.kit import T0, award, battery, hourly, order, site, tank
 
@@ -16,7 +16,7 @@ CELL = {"b": battery(end_soc=0.5, wear_per_kwh=0.01)}
 
 
 def past_of(kw_by_days_ago, ordered_days_ago=(), zone="UTC", at_s=T0):
-    past = Past(ZoneInfo(zone), ())
+    past = PastPower(ZoneInfo(zone), ())
     quarters = (QuarterMean(int(at_s - days * DAY), 900, kw, {}) for days, kw in kw_by_days_ago.items())
     past.restore(quarters, [(at_s - days * DAY + 7200, at_s - days * DAY + 8100) for days in ordered_days_ago])
     return past
@@ -43,16 +43,16 @@ def test_history_follows_the_local_clock_across_a_change():
 
 
 def test_quarter_that_the_meter_hardly_saw_is_no_sample():
-    past = Past(ZoneInfo("UTC"), ())
+    past = PastPower(ZoneInfo("UTC"), ())
     past.restore([QuarterMean(int(T0 - DAY), 100, 5, {})], [])
     assert past.usual_kw(int(T0), "10-day-mean") is None
 
 
 def with_history(usual_kw, **keys):
     home = site(CELL, load_kw=1, mfrr={"baseline": "10-day-mean"}, **keys)
-    dispatch = Dispatch(home)
-    dispatch.desk.past.restore((QuarterMean(int(T0) - 900 * n, 900, usual_kw, {}) for n in range(1, 300)), [])
-    return ClosedLoop(home, T0, dispatch)
+    engine = Engine(home)
+    engine.position.past.restore((QuarterMean(int(T0) - 900 * n, 900, usual_kw, {}) for n in range(1, 300)), [])
+    return ClosedLoop(home, T0, engine)
 
 
 def test_order_is_tracked_from_the_historical_baseline_and_only_while_it_runs():
@@ -76,7 +76,7 @@ def test_distance_from_the_historical_baseline_counts_against_what_can_be_sold()
 
 def test_plan_stands_in_until_there_is_a_history():
     loop = ClosedLoop(site(CELL, load_kw=1, mfrr={"baseline": "4-week-median"}), T0)
-    assert loop.dispatch.desk.baseline.at(T0) == 1 and T0 in loop.dispatch.desk.baseline.stand_ins
+    assert loop.engine.position.baseline.at(T0) == 1 and T0 in loop.engine.position.baseline.stand_ins
 
 
 @pytest.mark.parametrize("sent_s", [60, 4000])
@@ -89,16 +89,16 @@ def test_rectangle_is_the_metered_half_hour_before_the_notice_also_for_the_next_
     loop.run_until(T0 + 4950)
     loop.send(order("up", 1, 5400, 6300, ramp_s=600, id="next"))
     loop.run_until(T0 + 5900)
-    metered_kw = (loop.dispatch.desk.past.kw(T0 + 1800) + loop.dispatch.desk.past.kw(T0 + 2700)) / 2
+    metered_kw = (loop.engine.position.past.kw(T0 + 1800) + loop.engine.position.past.kw(T0 + 2700)) / 2
     assert metered_kw == approx(2, abs=0.05)
-    assert [loop.dispatch.desk.baseline.at(T0 + 900 * n) for n in range(4, 8)] == approx([metered_kw] * 4, abs=1e-3)
+    assert [loop.engine.position.baseline.at(T0 + 900 * n) for n in range(4, 8)] == approx([metered_kw] * 4, abs=1e-3)
     assert loop.world.grid_kw == approx(1, abs=0.06)
 
 
 def test_sub_metered_devices_deliver_whatever_the_rest_of_the_house_does():
     devices = {**CELL, "t": tank(draw_kw=1, initial={"temperature_c": 50})}
     loop = ClosedLoop(site(devices, load_kw=1, mfrr={"metered": ["b"]}, simulation={"load_kw": hourly([7], 1)}), T0)
-    before_kw = loop.dispatch.desk.baseline.at(T0)
+    before_kw = loop.engine.position.baseline.at(T0)
     assert loop.send(order("down", 9, 0, 600)).power_kw == approx(5 - before_kw, abs=0.02)  # the tank is no help
     loop.send(order("down", 2, 0, 600, revision=2))
     loop.run_until(T0 + 300)
@@ -117,22 +117,22 @@ def test_silent_sub_meter_is_a_gap():
     assert "sub-metered" in loop.send(order("up", 1, 700, 900, id="p")).reason
 
 
-@pytest.mark.parametrize(("way", "peak_kw"), [("up", 1 + 1), ("down", 1 - 1)])
-def test_recovery_stays_within_a_quarter_of_the_order(way, peak_kw):
+@pytest.mark.parametrize(("direction", "peak_kw"), [("up", 1 + 1), ("down", 1 - 1)])
+def test_recovery_stays_within_a_quarter_of_the_order(direction, peak_kw):
     devices = {"b": battery(end_soc=0.5, wear_per_kwh=0.03)}
-    buy = hourly([0.2, 0.2, 0.19 if way == "up" else 0.21], 0.2)
+    buy = hourly([0.2, 0.2, 0.19 if direction == "up" else 0.21], 0.2)
     loop = ClosedLoop(site(devices, load_kw=1, buy=buy, sell=0.18), T0)
-    loop.send(order(way, 4, 0, 3600))
-    after_kw = loop.dispatch.plan.grid_kw[4:]
-    assert (after_kw.max() if way == "up" else after_kw.min()) == approx(peak_kw, abs=1e-3)
-    assert loop.dispatch.plan.tracks["b"].level[-1] == approx(0.5)
+    loop.send(order(direction, 4, 0, 3600))
+    after_kw = loop.engine.plan.grid_kw[4:]
+    assert (after_kw.max() if direction == "up" else after_kw.min()) == approx(peak_kw, abs=1e-3)
+    assert loop.engine.plan.tracks["b"].level[-1] == approx(0.5)
 
 
 def test_hours_that_were_called_are_no_longer_held_but_midnight_brings_new_ones():
     loop = ClosedLoop(site({"b": battery(capacity_kwh=100)}, mfrr={"activation_hours_per_day": 2}), T0)
     loop.send(award("up", 2, 0, 20 * 3600))
     loop.send(order("up", 1, 0, 3600))
-    call_hours = loop.dispatch.problem(T0).duties.call_hours
+    call_hours = loop.engine.problem(T0).obligations.call_hours
     assert [hours[[0, -1]].tolist() for hours in call_hours.values()] == [[1.5, 2], [2, 2]]
 
 
@@ -149,4 +149,4 @@ def test_rectangle_leaves_a_half_hour_that_a_later_order_moves():
     loop = ClosedLoop(site(devices, load_kw=1, mfrr={"baseline": "rectangle"}), T0)
     loop.send(order("up", 2, 8100, 9000))
     loop.send(order("down", 3, 5400, 7200, id="p"))
-    assert loop.dispatch.desk.baseline.at(T0 + 8100) <= 1 + 1e-3
+    assert loop.engine.position.baseline.at(T0 + 8100) <= 1 + 1e-3

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.domain.commitments import Commitment, Direction, Order, Terms
+from controller.domain.commitments import Commitment, Direction, Order, ReserveRequest
 from controller.domain.offers import OfferSlot, Side
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.contract import Contract
@@ -20,10 +20,12 @@ CONTRACT = Contract("UTC", "EUR", "schedule", 0.1, (), 25.0, 2.0, {})
 BASELINE = {s: BaselineSlot(s, 0.0, {}) for s in range(0, 3600, 900)}
 
 
-def said(kind, kw, start_s, end_s, *, granted=None, at_s=-1000, revision=1, way=UP, ramp_s=0, price=None, id="a"):
+def said(kind, kw, start_s, end_s, *, granted=None, at_s=-1000, revision=1, direction=UP, ramp_s=0, price=None, id="a"):
     granted = kw if granted is None else granted
     status = "accepted" if granted == kw else "partial" if granted else "rejected"
-    return Commitment(Terms(kind, id, revision, way, kw, start_s, end_s, ramp_s, price), at_s, status, granted)
+    return Commitment(
+        ReserveRequest(kind, id, revision, direction, kw, start_s, end_s, ramp_s, price), at_s, status, granted
+    )
 
 
 def metered(power_at, step_s=10):
@@ -52,7 +54,7 @@ def test_capacity_is_paid_on_what_was_granted_through_the_revisions():
 
 @pytest.mark.parametrize(("meter_kw", "paid_kwh"), [(4, 1), (6, 1), (2, 0.5), (-1, 0)])
 def test_energy_is_paid_between_nothing_and_the_order(meter_kw, paid_kwh):
-    result = books([said("order", 4, 900, 1800, way=DOWN, price=-50)], lambda _: meter_kw)
+    result = books([said("order", 4, 900, 1800, direction=DOWN, price=-50)], lambda _: meter_kw)
     assert result[DOWN].delivered_kwh == approx([0, meter_kw / 4, 0, 0])
     assert result.energy_income == approx([0, -0.05 * paid_kwh, 0, 0])
     assert not result.penalties.any()
@@ -96,7 +98,7 @@ def test_late_calls_and_conflicting_repeats_are_no_calls():
 
 def test_the_whole_award_delivered_on_a_larger_call_is_not_fined_on_its_ramps():
     order = said("order", 12, 900, 1800, granted=4, ramp_s=600)
-    result = books([AWARD, order], lambda s: -4 * order.terms.share_at(s))
+    result = books([AWARD, order], lambda s: -4 * order.request.share_at(s))
     assert result[UP].delivered_kwh == approx([1 / 12, 10 / 12, 1 / 12, 0])
     assert not result.penalties.any()
 
@@ -124,7 +126,7 @@ STANDARD = said("order", 4, 900, 1800, ramp_s=600, at_s=450)
 
 
 def on_the_ramp(at_s):
-    return -4 * STANDARD.terms.share_at(at_s)
+    return -4 * STANDARD.request.share_at(at_s)
 
 
 @pytest.mark.parametrize(

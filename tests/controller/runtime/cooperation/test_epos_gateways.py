@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from controller.community.cooperation.epos_local import agree
-from controller.runtime.cooperation.gateway import Gateway
+from controller.runtime.cooperation.gateway import EposGateway
 from controller.runtime.cooperation.meeting import Meeting
 from controller.site.cooperation import CooperationTable
 from controller.wire.cooperation import Topics
@@ -32,7 +32,7 @@ class Group:
         self.now_s, self.queue, self.log = 0.0, deque(), []
         self.topics = {name: Topics(name, "street") for name in NAMES}
         self.gateways = {
-            name: Gateway(name, meeting(), CooperationTable(**{"lambda": LAMBDAS[name]}), self._sender(name))
+            name: EposGateway(name, meeting(), CooperationTable(**{"lambda": LAMBDAS[name]}), self._sender(name))
             for name in NAMES
         }
         self.alive = [name for name in NAMES if name not in absent]

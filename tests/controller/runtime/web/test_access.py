@@ -13,7 +13,7 @@ import pytest
 from controller.domain.clock import Clock
 from controller.runtime.daemon import Daemon
 from controller.runtime.web import server
-from controller.runtime.web.cache import Body, Shared
+from controller.runtime.web.cache import Body, CachedBody
 from controller.site.model import load_site
 from drivers.common.errors import InputError
 from simulators.demo.rig import free_port
@@ -155,7 +155,7 @@ async def test_ten_readers_share_one_build_until_there_is_news():
         builds.append(news[0])
         return await Body.of(b"x" * 50_000, b"y")
 
-    shared = Shared(build, lambda: news[0])
+    shared = CachedBody(build, lambda: news[0])
     bodies = await asyncio.gather(*(shared.get() for _ in range(10)))
     news[0] = 1
     await shared.get()

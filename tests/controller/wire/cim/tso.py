@@ -9,9 +9,9 @@ from functools import cache
 from lxml import etree
 
 from controller.domain.clock import Clock
-from controller.engine.engine import Dispatch
+from controller.engine.engine import Engine
 from controller.markets.reserves.position import granted
-from controller.runtime.mqtt.cim_exchange import Exchange
+from controller.runtime.mqtt.cim_exchange import CimExchange
 from tests.kit import NOON, T0, battery, shared, site
 
 CIM = {"party": "9999909919920", "resource": "NOKG90901"}
@@ -99,8 +99,8 @@ class Bench:
 
     def __init__(self, cim, **mfrr):
         self.site = site({"b": battery()}, mfrr={"ramp_s": 600, "cim": cim, **mfrr})
-        self.clock, self.sent, self.desk = HandClock(), [], Dispatch(self.site).desk
-        self.desk.baseline.covers = lambda terms, now_s: terms.last_s < now_s + 86400
+        self.clock, self.sent, self.position = HandClock(), [], Engine(self.site).position
+        self.position.baseline.covers = lambda request, now_s: request.last_s < now_s + 86400
         self.is_subscribed = True
 
     def send(self, topic, payload, *, is_stale=None):
@@ -109,7 +109,7 @@ class Bench:
 
     @asynccontextmanager
     async def running(self):
-        self.exchange = Exchange(self.site, self.clock, lambda: self.desk.book, self.decide, self)
+        self.exchange = CimExchange(self.site, self.clock, lambda: self.position.book, self.decide, self)
         self.clock.is_waiting.clear()
         async with asyncio.timeout(60), asyncio.TaskGroup() as tasks:
             task = tasks.create_task(self.exchange.run())
@@ -117,12 +117,12 @@ class Bench:
             yield self
             task.cancel()
 
-    async def decide(self, terms):
-        desk, now_s = self.desk, self.clock.now()
-        if earlier := desk.answered_before(terms, now_s):
+    async def decide(self, request):
+        position, now_s = self.position, self.clock.now()
+        if earlier := position.answered_before(request, now_s):
             return earlier
-        taken_kw = sum(order.power_kw for order in desk.claims_before(terms, now_s))
-        desk.enter(answer := desk.answer_on_sight(terms, now_s) or granted(terms, now_s, 5 - taken_kw))
+        taken_kw = sum(order.power_kw for order in position.claims_before(request, now_s))
+        position.enter(answer := position.answer_on_sight(request, now_s) or granted(request, now_s, 5 - taken_kw))
         return answer
 
     async def tell(self, payload):
@@ -145,7 +145,7 @@ class Bench:
                 self.clock.now_s = self.clock.due_s
                 await self.clock.settle()
             self.clock.now_s = at_s
-            targets.append(-self.desk.ordered_kw(at_s))
+            targets.append(-self.position.ordered_kw(at_s))
         return targets
 
 

@@ -6,7 +6,7 @@ from pytest import approx
 
 from drivers.common.errors import InputError
 from simulators.devices.modbus.registers.catalogue import build_face
-from simulators.devices.modbus.registers.face import RefusalError
+from simulators.devices.modbus.registers.face import ModbusRefusalError
 from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT
 from simulators.physics.world import World
 from tests.simulators.bench import BATTERY, CAR, METER, PV, START_S, TANK, bench_of, site_of
@@ -33,7 +33,7 @@ class Device:
 
 
 def refusal(request, *arguments):
-    with pytest.raises(RefusalError) as caught:
+    with pytest.raises(ModbusRefusalError) as caught:
         request(*arguments)
     return caught.value.code
 
