@@ -27,7 +27,7 @@ import numpy as np
 import pytest
 
 from benchmarks.figures import Figure, report
-from controller.assets.base import State
+from controller.assets.operation import State
 from controller.assets.thermal.water_heater import KWH_PER_LITRE_C, ROOM_C
 from controller.domain.clock import DAY_S, HOUR_S, SLOT_S
 from controller.domain.plan import Plan, PlanError
@@ -35,7 +35,7 @@ from controller.engine.engine import HORIZON_SLOTS, Engine
 from controller.planning.fallback import plan_by_rules
 from controller.planning.solve import solve_checked
 from controller.series.outlook import Outlook, slot_edges
-from controller.site.charger import Stay, stays_between
+from controller.site.charger import ChargingSession, sessions_between
 from controller.site.model import Site, load_site
 from tests.kit import shared
 
@@ -69,22 +69,27 @@ class Plant:
         self.soc, self.tank_c, self.charged_kwh = self.battery.initial.soc, self.tank.initial_c, 0.0
         self.bill = self.missed_kwh = self.unasked_kwh = self.discomfort_c_h = self.refused_kwh = 0.0
 
-    def stay(self) -> Stay:
+    def session(self) -> ChargingSession:
         """The car that is here, or else the next."""
-        return stays_between(self.car.visits, self.site.site.timezone, self.now_s, self.now_s + 7 * DAY_S)[0]
+        return sessions_between(self.car.visits, self.site.site.timezone, self.now_s, self.now_s + 7 * DAY_S)[0]
 
     def outlook(self) -> Outlook:
         return self.engine.forecasts.outlook(slot_edges(self.now_s, HORIZON_SLOTS))
 
     def states(self) -> dict[str, State]:
-        levels = {"roof": 0.0, "battery": self.soc, "car": self.charged_kwh, "tank": self.tank_c}
+        levels = {
+            "roof": {},
+            "battery": {"soc": self.soc},
+            "car": {"charged_kwh": self.charged_kwh},
+            "tank": {"temperature_c": self.tank_c},
+        }
         assets = self.engine.assets
-        return {name: assets[name].initial(self.now_s)._replace(level=level) for name, level in levels.items()}
+        return {name: assets[name].initial(self.now_s)._replace(**level) for name, level in levels.items()}
 
     def stored_kwh(self) -> float:
         """What need not be bought later."""
         in_battery_kwh = self.soc * self.battery.capacity_kwh * self.battery.discharge_efficiency
-        in_car_kwh = min(self.charged_kwh, self.stay().energy_kwh)
+        in_car_kwh = min(self.charged_kwh, self.session().energy_kwh)
         return in_battery_kwh + in_car_kwh + self.tank_c * self.tank_kwh_per_c
 
     def advance(self, asked_kw: Mapping[str, float]) -> None:
@@ -111,13 +116,13 @@ class Plant:
         return (self.soc - before) / soc_per_kw
 
     def _run_charger(self, asked_kw: float) -> float:
-        stay = self.stay()
-        is_on = stay.arrive_s <= self.now_s and asked_kw > self.car_min_kw - _ROUNDING
+        session = self.session()
+        is_on = session.arrive_s <= self.now_s and asked_kw > self.car_min_kw - _ROUNDING
         power_kw = min(asked_kw, self.car.rated_kw) if is_on else 0.0
         self.charged_kwh += power_kw * SLOT_H
-        if stay.leave_s <= self.now_s + SLOT_S:
-            self.missed_kwh += max(stay.energy_kwh - self.charged_kwh, 0.0)
-            self.unasked_kwh += max(self.charged_kwh - stay.energy_kwh, 0.0)
+        if session.leave_s <= self.now_s + SLOT_S:
+            self.missed_kwh += max(session.energy_kwh - self.charged_kwh, 0.0)
+            self.unasked_kwh += max(self.charged_kwh - session.energy_kwh, 0.0)
             self.charged_kwh = 0.0
         return power_kw
 
@@ -170,8 +175,8 @@ class Emhass:
         self.version = self._ask(home)
 
     def decide(self, plant: Plant) -> Decision:
-        outlook, stay = plant.outlook(), plant.stay()
-        due_kwh = stay.energy_kwh - plant.charged_kwh
+        outlook, session = plant.outlook(), plant.session()
+        due_kwh = session.energy_kwh - plant.charged_kwh
         series = {"buy": "buy", "sell": "sell", "load": "load", "pv": "roof", "draw": "tank"}
         asked = {
             **{key: outlook[name].tolist() for key, name in series.items()},
@@ -180,8 +185,8 @@ class Emhass:
             "tank_c": plant.tank_c,
             # It must hit the energy exactly, so rounding may not leave it less than the charger can give.
             "car_due_kwh": max(due_kwh, plant.car_min_kw * SLOT_H) if due_kwh > _ROUNDING else 0.0,
-            "car_from_slot": max(round((stay.arrive_s - plant.now_s) / SLOT_S), 0),
-            "car_to_slot": round((stay.leave_s - plant.now_s) / SLOT_S),
+            "car_from_slot": max(round((session.arrive_s - plant.now_s) / SLOT_S), 0),
+            "car_to_slot": round((session.leave_s - plant.now_s) / SLOT_S),
         }
         return Decision(**self._ask(asked))
 

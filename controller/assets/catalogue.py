@@ -1,8 +1,10 @@
 """Which asset stands for which kind of device."""
 
-from contextlib import suppress
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from typing import Any, TypeVar
+from zoneinfo import ZoneInfo
 
 from controller.assets.base import Asset
 from controller.assets.battery.asset import Battery
@@ -11,46 +13,49 @@ from controller.assets.pv import Pv
 from controller.assets.thermal.air_conditioner import AirConditioner
 from controller.assets.thermal.disinfected_heater import DisinfectedHeater
 from controller.assets.thermal.water_heater import WaterHeater
-from controller.site.battery import BatterySpec
-from controller.site.charger import ChargerSpec, stays_between
-from controller.site.device_table import DeviceTable
-from controller.site.devices import PvSpec
+from controller.site.charger import sessions_between
 from controller.site.model import Site
-from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 from drivers.common.errors import InputError
 from drivers.modbus.profile import load_profile
+from drivers.traits import DeviceTraits
 
-_FAST_S = 5.0
+A = TypeVar("A", bound=Asset)
+
+ASSET_KINDS: Mapping[str, Callable[[str, Any, ZoneInfo], Asset]] = {
+    "pv": lambda id, spec, zone: Pv(id, spec),
+    "battery": lambda id, spec, zone: Battery(id, spec),
+    "ev_charger": lambda id, spec, zone: Charger(id, spec, partial(sessions_between, spec.visits, zone)),
+    "water_heater": lambda id, spec, zone: (DisinfectedHeater if spec.legionella else WaterHeater)(id, spec, zone),
+    "air_conditioner": AirConditioner,
+}
+"""By the site file's `kind`: what builds the asset from its id, its table and the site's time zone."""
 
 
 def assets_of(site: Site) -> dict[str, Asset]:
-    """Every device of the site but its meters."""
-    assets: dict[str, Asset] = {}
+    """Every device of the site but its meters. Commands that touch no hardware need no valid profile."""
+    assets = {}
     for name, spec in site.devices.items():
-        match spec:
-            case BatterySpec():
-                assets[name] = Battery(name, spec)
-            case PvSpec():
-                assets[name] = Pv(name, spec)
-            case ChargerSpec():
-                assets[name] = Charger(name, spec, partial(stays_between, spec.visits, site.site.timezone))
-            case WaterHeaterSpec():
-                kind = DisinfectedHeater if spec.legionella else WaterHeater
-                assets[name] = kind(name, spec, site.site.timezone)
-            case AirConditionerSpec():
-                assets[name] = AirConditioner(name, spec, site.site.timezone)
-    for name, asset in assets.items():
-        _fit(asset, site.devices[name], site.folder)
+        if spec.kind == "meter":
+            continue
+        asset = assets[name] = ASSET_KINDS[spec.kind](name, spec, site.site.timezone)
+        asset.phase_shares = spec.phase_shares
+        if traits := traits_of(site, name):
+            asset.fit(traits)
     return assets
 
 
-def _fit(asset: Asset, spec: DeviceTable, folder: Path) -> None:
-    """To its wiring, and to what its profile knows. Commands that touch no hardware need no valid profile."""
-    asset.phase_shares = tuple((phase in spec.on_phases) / len(spec.on_phases) for phase in (1, 2, 3))
-    with suppress(InputError):
-        if spec.profile is not None:
-            profile = load_profile(spec.profile, folder)
-            asset.reaction_s = max(asset.reaction_s, spec.reaction_s or profile.reaction_s, profile.file.modbus.poll_s)
-            asset.is_fast &= asset.reaction_s <= _FAST_S
-            if isinstance(asset, Charger):
-                asset.take_steps_of(profile.current_step_a)
+def traits_of(site: Site, name: str) -> DeviceTraits | None:
+    """From a device's profile, with its measured `reaction_s` if there is one. None without a valid profile."""
+    spec = site.devices[name]
+    if spec.profile is None:
+        return None
+    try:
+        traits = load_profile(spec.profile, site.folder).traits
+    except InputError:
+        return None
+    return replace(traits, reaction_s=max(spec.reaction_s or traits.reaction_s, traits.refresh_s))
+
+
+def of_kind(assets: Mapping[str, Asset], kind: type[A]) -> dict[str, A]:
+    """For a request that names one kind, such as a car's visit or a tank's boost."""
+    return {name: asset for name, asset in assets.items() if isinstance(asset, kind)}

@@ -9,9 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
-from controller.assets.base import Asset, Envelope, clamp
-from controller.assets.battery.asset import Battery
-from controller.assets.pv import Pv
+from controller.assets.base import Asset
+from controller.assets.operation import Envelope, clamp
 from controller.domain.commitments import Direction
 from controller.site.network import Network
 
@@ -48,7 +47,7 @@ class Goal:
     def enlists(self, asset: Asset) -> bool:
         if self.metered and asset.id not in self.metered:
             return False
-        return self.is_firm or isinstance(asset, Battery) or asset.id in self.helping_pv
+        return self.is_firm or asset.storage is not None or asset.id in self.helping_pv
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,9 +135,7 @@ def allocate(allocations: Sequence[DeviceAllocation], circuit: Circuit, goal: Go
         # Where energy is shared, a neighbour may want the sun: only the site as a whole curtails it.
         helping_pv = frozenset() if circuit.network.shares else goal.helping_pv
         own = [
-            allocation
-            for allocation in by_node[name]
-            if isinstance(allocation.asset, Battery) or allocation.asset.id in helping_pv
+            allocation for allocation in by_node[name] if allocation.asset.storage or allocation.asset.id in helping_pv
         ]
         _move(own, clamp(own_kw, low_kw, high_kw) - own_kw, goal.reason)
     grid_kw = sum(circuit.load_kw.values()) + sum(allocation.expected_kw for allocation in allocations)
@@ -236,7 +233,7 @@ def _move_nearest(allocations: Sequence[DeviceAllocation], change_kw: float, rea
 
 def has_a_trimmer(assets: Iterable[Asset]) -> bool:
     """Whether any can make up what stepped devices miss, by day and by night."""
-    return any(asset.is_fast and not isinstance(asset, Pv) for asset in assets)
+    return any(asset.is_fast and not asset.generation for asset in assets)
 
 
 def _move(

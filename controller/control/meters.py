@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from controller.assets.base import State
+from controller.assets.operation import State
 from controller.control.counters import CounterCheck, Counters
 from controller.control.tracker import is_fresh
 from controller.site.network import Network

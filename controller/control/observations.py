@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from controller.assets.base import Asset, State
-from controller.assets.pv import Pv
+from controller.assets.base import Asset
+from controller.assets.operation import State
 from controller.domain.clock import SLOT_S, slot_of
 from controller.series.forecasts import Observation
 
@@ -33,7 +33,9 @@ class ObservationAggregator:
                 if (drawn_kj := self._assets[name].drawn_kj(before, after)) is not None:
                     self._add(name, drawn_kj, after.at_s - before.at_s)
 
-        present_kw = {name: state.level for name, state in states.items() if isinstance(self._assets[name], Pv)}
+        present_kw = {
+            name: pv.available_kw(state) for name, state in states.items() if (pv := self._assets[name].generation)
+        }
         present_kw |= loads_kw
         kept = math.exp(-abs(passed_s) / _LATEST_S)
         self.latest_kw = {name: kw + (self.latest_kw.get(name, kw) - kw) * kept for name, kw in present_kw.items()}

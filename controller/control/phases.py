@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from controller.assets.base import Asset, State
+from controller.assets.base import Asset
+from controller.assets.operation import State
 from controller.site.charger import VOLTS
 from controller.site.network import Network
 from drivers.signals import Reading

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from controller.assets.base import Asset, FrequencyReserve, Span, State
+from controller.assets.base import Asset
+from controller.assets.operation import FrequencyReserve, Span, State
 from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate
 from controller.series.outlook import Outlook
 from controller.site.network import Network

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from controller.assets.base import Asset, Span, State, clamp
-from controller.assets.pv import Pv
+from controller.assets.base import Asset
+from controller.assets.operation import Span, State, clamp
 from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate, has_a_trimmer
 from controller.control.phases import Phases
 from controller.domain.clock import SLOT_S
@@ -217,7 +217,7 @@ def _allocation(
         low, high = asset.unswitched(history.asked[-1][1], envelope)
         allowed = clamp(low, *allowed), clamp(high, *allowed)
     allocation = DeviceAllocation.at_plan(asset, envelope, allowed, planned_kw)
-    if not isinstance(asset, Pv):  # whose power follows the sun, not its setpoint
+    if not asset.generation:  # whose power follows the sun, not its setpoint
         # A tapering battery or a sleeping car shows as an offset, which other devices then make up.
         recent_kw = [power_kw for _, power_kw in history.asked]
         miss_kw = state.power_kw - clamp(state.power_kw, min(recent_kw) - asset.resolution_kw, max(recent_kw))

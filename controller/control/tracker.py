@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from controller.assets.base import Asset, Span, State
+from controller.assets.base import Asset
+from controller.assets.operation import Span, State
 from controller.control.step import ControlMemory
 from drivers.signals import Reading
 

@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from controller.assets.battery.asset import Battery
-from controller.assets.pv import Pv
 from controller.community.settlement.records import AccountMean, QuarterRecord, price_names
 from controller.domain.clock import SLOT_S, slot_of
 from controller.site.network import Node
@@ -21,8 +19,8 @@ class AccountRecorder:
     def __init__(self, engine: "Engine") -> None:
         self._engine, self._max_step_s = engine, 3 * engine.period_s + 2
         self._nodes = list(engine.network.nodes.values())
-        self._batteries = [name for name, asset in engine.assets.items() if isinstance(asset, Battery)]
-        self._pv = {name for name, asset in engine.assets.items() if isinstance(asset, Pv)}
+        self._batteries = [name for name, asset in engine.assets.items() if asset.storage]
+        self._pv = {name for name, asset in engine.assets.items() if asset.generation}
         self._unknowable = {name for name, member in engine.site.members.items() if member.load_kw is None}
         # A row for each account and then each battery: whether it is known, and the five figures.
         self._present, self._sums = np.zeros((2, len(self._nodes) + len(self._batteries), 6))
@@ -38,7 +36,9 @@ class AccountRecorder:
             record, self._start_s = self.close(), slot_of(now_s)
             self._add((now_s - self._start_s) * is_unbroken)
         states = self._engine.tracker.states
-        self._socs |= {name: states[name].level for name in self._batteries if name in states}
+        self._socs |= {
+            name: self._engine.assets[name].level(states[name]) for name in self._batteries if name in states
+        }
         cells = [(1, states[name].power_kw, 0, 0, 0, 0) if name in states else (0,) * 6 for name in self._batteries]
         self._at_s, self._present = now_s, np.array([*(self._sample(node, now_s) for node in self._nodes), *cells])
         return record

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from controller.assets.base import FrequencyReserve, State
+from controller.assets.operation import FrequencyReserve, State
 from controller.control.frequency.products import FrequencyProduct, awarded_kw, products_in, reserves_over
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of

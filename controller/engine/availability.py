@@ -3,12 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from controller.assets.base import Envelope, clamp
-from controller.assets.ev.asset import Charger
+from controller.assets.operation import Envelope, clamp
 from controller.control.allocation import DeviceAllocation, Goal, allocate
 from controller.control.frequency.products import products_in
 from controller.domain.arrays import Array
@@ -21,7 +19,6 @@ from controller.markets.reserves.capability import ANY_KW, deliverable_kw
 from controller.planning.problem import EXACT_SLOTS
 
 _NOTICEABLE_KW = 0.005
-_IGNORED_S = 30.0  # a car that is awake takes current sooner
 
 
 def reserve_at_hand_kw(engine: Engine, now_s: float) -> dict[Direction, float]:
@@ -37,8 +34,10 @@ def reserve_at_hand_kw(engine: Engine, now_s: float) -> dict[Direction, float]:
     asked_kw = {name: engine.memory.asked_kw(name) or 0.0 for name in states}
     envelopes = {n: engine.assets[n].envelope(state, spans[n], asked_kw[n]) for n, state in states.items()}
     off_share_kw = 0.0
-    for name in filter(partial(_cannot_move, engine), states):
-        power_kw = states[name].power_kw
+    for name, state in states.items():
+        if engine.assets[name].can_move(state) and name not in engine.following.non_responding:
+            continue
+        power_kw = state.power_kw
         envelopes[name] = Envelope((power_kw, power_kw), (power_kw, power_kw))
         if name in (engine.metered or states):
             off_share_kw += power_kw - slot.device_kw.get(name, power_kw)
@@ -54,13 +53,6 @@ def reserve_at_hand_kw(engine: Engine, now_s: float) -> dict[Direction, float]:
         )
         for direction, kw in furthest_kw.items()
     }
-
-
-def _cannot_move(engine: Engine, name: str) -> bool:
-    """Whether a device does not follow, or is a charger with no car that takes current."""
-    asset, state = engine.assets[name], engine.tracker.states[name]
-    is_idle = isinstance(asset, Charger) and (state.stay is None or state.car.ignored_s >= _IGNORED_S)
-    return is_idle or name in engine.following.non_responding
 
 
 def unheld_kw(engine: Engine, direction: Direction, edges_s: Array) -> Array:

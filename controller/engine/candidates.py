@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.assets.base import State
+from controller.assets.operation import State
 from controller.community.cooperation.candidates import COUNT, CandidateRequest, levels_of
 from controller.domain.clock import DAY_S, SLOT_S, slot_of
 from controller.engine.engine import Engine

@@ -7,8 +7,7 @@ from datetime import datetime, time, timedelta
 
 import numpy as np
 
-from controller.assets.base import State
-from controller.assets.ev.asset import Charger
+from controller.assets.operation import State
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Direction
@@ -82,9 +81,9 @@ class CapacityBidder:
 
     def _problem(self, now_s: float, until_s: float, states: Mapping[str, State]) -> Problem:
         """It runs on until the night's cars have left: what they are owed after midnight can be called before it."""
-        chargers = ((a, states[n].car) for n, a in self.engine.assets.items() if isinstance(a, Charger) and n in states)
-        leaves_s = [stay.leave_s for asset, car in chargers if (stay := asset.diary.visit(car, until_s - 1))]
-        until_s = min(max([until_s, *leaves_s]), until_s + _LONGEST_TAIL_S)
+        assets = self.engine.assets
+        busy_until_s = (assets[name].busy_until_s(state, until_s) for name, state in states.items())
+        until_s = min(max(busy_until_s, default=until_s), until_s + _LONGEST_TAIL_S)
         problem = self.engine.problem(now_s, math.ceil((until_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
         return replace(problem, limit_s=_PATIENCE * problem.limit_s if problem.is_large else 3 * problem.limit_s)
 

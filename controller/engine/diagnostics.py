@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from datetime import datetime
 
-from controller.assets.ev.asset import Charger
 from controller.domain.clock import SLOT_S
 from controller.engine.engine import Engine
 
@@ -14,7 +13,8 @@ def problems(engine: Engine, errors: Mapping[str, str]) -> list[str]:
     found = [f"{name} is silent: {errors.get(name, 'its readings are not usable')}" for name in silent]
     found += [f"{name}: {error}" for name, error in errors.items() if name not in silent]
     found += [f"{name} does not follow: {why}; {left_out}" for name, why in engine.following.non_responding.items()]
-    found += [f"{name}: the car takes no current; {left_out}" for name, is_new in _idle_cars(engine) if is_new]
+    states = engine.tracker.states
+    found += [f"{name}: {problem}" for name, state in states.items() if (problem := engine.assets[name].problem(state))]
     if engine.responder.meters and engine.responder.frequency_hz is None:
         found.append("the frequency is unknown or implausible, so nothing responds to it")
     if engine.plan_fault and engine.plan:
@@ -26,17 +26,17 @@ def problems(engine: Engine, errors: Mapping[str, str]) -> list[str]:
 def notices(engine: Engine) -> list[str]:
     """What is worth knowing, and no fault."""
     found = [f"{name} was set by hand, and is left alone for now" for name in engine.tracker.overridden]
+    states = engine.tracker.states
     return found + [
-        f"{name}: the car has stopped, and may be full" for name, is_new in _idle_cars(engine) if not is_new
+        f"{name}: {notice}" for name, state in states.items() if (notice := engine.assets[name].notice(state))
     ]
 
 
-def wishes(engine: Engine, now_s: float) -> list[str]:
+def owner_requests(engine: Engine, now_s: float) -> list[str]:
     """Notices of what the owner has asked for."""
     found = [
-        f"{name} is boosted until it is hot, or until {_local(engine, state.cycles.boost_until_s)}"
-        for name, state in engine.tracker.last_known.items()
-        if state.cycles.boost_until_s is not None and state.cycles.is_boosted(now_s)
+        f"{name} is boosted until it is hot, or until {_local(engine, until_s)}"
+        for name, until_s in engine.boosts(now_s).items()
     ]
     if (until_s := engine.position.paused_until_s) is not None and now_s < until_s:
         found.append(f"reserves are paused until {_local(engine, until_s)}; what is promised already is kept")
@@ -75,12 +75,3 @@ def old_plan(engine: Engine, now_s: float) -> list[str]:
 
 def _local(engine: Engine, at_s: float) -> str:
     return f"{datetime.fromtimestamp(at_s, engine.site.site.timezone):%Y-%m-%d %H:%M}"
-
-
-def _idle_cars(engine: Engine) -> list[tuple[str, bool]]:
-    """With whether each has had nothing at all yet."""
-    return [
-        (name, state.level < 0.1)
-        for name, state in engine.tracker.states.items()
-        if isinstance(asset := engine.assets[name], Charger) and asset.is_asleep(state)
-    ]

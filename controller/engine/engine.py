@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
-from controller.assets.base import Span, State
-from controller.assets.catalogue import assets_of
+from controller.assets.catalogue import assets_of, of_kind
+from controller.assets.operation import Span, State
+from controller.assets.thermal.water_heater import WaterHeater
 from controller.control.allocation import Goal
 from controller.control.following import ResponseMonitor
 from controller.control.frequency.responder import FrequencyResponder
@@ -53,8 +54,9 @@ class Engine:
     def __init__(self, site: Site, forecasts: Forecasts | None = None) -> None:
         self.site, self.period_s = site, site.control.period_s
         self.assets, self.network, self.forecasts = assets_of(site), site.network(), forecasts or Forecasts(site)
+        self.heaters = of_kind(self.assets, WaterHeater)
         self.metered = frozenset(site.mfrr.metered)
-        self._pv = {name for name, spec in site.devices.items() if spec.kind == "pv"}
+        self._pv = {name for name, asset in self.assets.items() if asset.generation}
         self._stale_s = 3 * self.period_s + 2
         self.meters, self.observer = (
             Meters(self.network, self._stale_s),
@@ -109,7 +111,7 @@ class Engine:
         states = self.tracker.states
         if not self.metered:
             return self.meters.sample.grid_kw - sum(self._response_kw.values()) if self.meters.sample else None
-        if any(name not in states or states[name].is_power_assumed for name in self.metered):
+        if any(name not in states or not self.assets[name].is_measured(states[name]) for name in self.metered):
             return None
         return sum(states[name].power_kw - self._response_kw.get(name, 0.0) for name in self.metered)
 
@@ -125,6 +127,12 @@ class Engine:
     @property
     def can_prove(self) -> bool:
         return self.meters.sample is not None and self.settlement_kw is not None
+
+    def boosts(self, now_s: float) -> dict[str, float]:
+        """Until when each boost of a water heater lasts at the most."""
+        known = self.tracker.last_known
+        ends_s = {name: heater.state_in(known, now_s).cycles.boost_until_s for name, heater in self.heaters.items()}
+        return {name: end_s for name, end_s in ends_s.items() if end_s is not None and end_s > now_s}
 
     # The control loop
 
@@ -181,13 +189,17 @@ class Engine:
         """A battery that strays is still asked if no other is left."""
         states = self.tracker.states
         able = {name: state for name, state in states.items() if name not in self.following.non_responding}
-        return able if any(self.assets[name].level_name == "soc" for name in able) else states
+        return able if any(self.assets[name].storage for name in able) else states
 
     def _net_of_response(self, readings: Mapping[str, Reading]) -> dict[str, State]:
         """The control loop must not undo the response, so it is shown the batteries without it."""
         states, answering = self.tracker.states, self.responder.added_kw.keys() & self.tracker.states.keys()
         self._response_kw = {n: self.responder.shown_kw(n, readings[n], self._bases[n].power_kw) for n in answering}
-        return states | {n: states[n]._replace(power_kw=states[n].power_kw - kw) for n, kw in self._response_kw.items()}
+        net_states = dict(states)
+        for name, response_kw in self._response_kw.items():
+            if storage := self.assets[name].storage:
+                net_states[name] = storage.with_power(states[name], states[name].power_kw - response_kw)
+        return net_states
 
     def _goal(self, now_s: float, plan: Plan | None) -> Goal:
         has_a_buyer = self.site.reserves.mfrr is not None or self.site.cooperation.group is not None
@@ -210,8 +222,10 @@ class Engine:
         """Returns whether it completes a new peak."""
         sample, states = self.meters.sample, self.tracker.states
         assert sample is not None
-        device_kw = {name: state.power_kw for name, state in states.items() if not state.is_power_assumed}
-        levels = {name: state.level for name, state in states.items() if self.assets[name].level_name}
+        device_kw = {name: state.power_kw for name, state in states.items() if self.assets[name].is_measured(state)}
+        levels = {
+            name: self.assets[name].level(state) for name, state in states.items() if self.assets[name].level_name
+        }
         is_fine = self.position.is_delivering(now_s)
         self.position.meter.add(
             sample.at_s,

@@ -7,16 +7,19 @@ import json
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any, TypeVar, get_args
 
 import numpy as np
 import structlog
 from pydantic import TypeAdapter
 
-from controller.assets.base import State
+from controller.assets.base import Asset
+from controller.assets.operation import State
 from controller.control.counters import Counters
 from controller.domain.commitments import MFRR, Commitment, Direction, Kind, ReserveRequest, Status
 from controller.domain.offers import OfferSlot, Side
+from controller.journal.upgrades import FIELDS_OF_ANY_KIND, UPGRADES
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.metering import Interval
@@ -28,9 +31,7 @@ log = structlog.get_logger()
 T = TypeVar("T")
 Row = Sequence[Any]
 
-UPGRADES: Mapping[str, Sequence[Callable[[str, str], str]]] = {"states": (), "contracts": (), "notes": ()}
-"""By table: entry n takes a row's key and document from version n + 1 to n + 2. Add one to rename a stored field."""
-_STATE, _CONTRACT = TypeAdapter(State), TypeAdapter(Contract)
+_CONTRACT = TypeAdapter(Contract)
 
 
 class RowReader:
@@ -153,8 +154,20 @@ def series_of(row: Row) -> tuple[str, Received]:
     return text(row[0]), Received(number(row[1]), text(row[2]), Steps(edges_s, values))
 
 
-def state_of(row: Row) -> tuple[str, State]:
-    return text(row[0]), _STATE.validate_python(json.loads(document_of("states", row)))
+def state_fields_of(row: Row) -> tuple[str, dict[str, object]]:
+    return text(row[0]), dict(json.loads(document_of("states", row)))
+
+
+def state_of(fields: Mapping[str, object], asset: Asset) -> State:
+    """Only the device's asset knows the type of its state. An upgraded state has other kinds' fields too."""
+    foreign = FIELDS_OF_ANY_KIND.difference(asset.state_type._fields)
+    own = {name: value for name, value in fields.items() if name not in foreign}
+    return _adapter(asset.state_type).validate_python(own)
+
+
+@cache
+def _adapter(state_type: type[State]) -> TypeAdapter[State]:
+    return TypeAdapter(state_type)
 
 
 def contract_of(row: Row) -> tuple[float, Contract]:

@@ -12,7 +12,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from controller.assets.base import State
+from controller.assets.base import Asset
+from controller.assets.operation import State
 from controller.community.settlement.records import QuarterRecord
 from controller.control.frequency.score import ResponseSecond
 from controller.domain.clock import DAY_S, SLOT_S, slot_of, to_text
@@ -44,7 +45,8 @@ BaseCases = dict[tuple[int, int], Mapping[str, Sequence[float]]]
 @dataclass(frozen=True, slots=True)
 class Restored:
     records: SavedPosition
-    states: Mapping[str, State]
+    states: Mapping[str, Mapping[str, object]]
+    """The fields of each device's state, for `Store.states_of`."""
     unsent: list[tuple[str, int, bytes]]
     """Delivery reports that the broker never confirmed: id, revision and document."""
     series: tuple[dict[str, Received], list[Observation]]
@@ -243,6 +245,11 @@ class Store:
     def save_peaks(self, peaks_kw: Mapping[str, float]) -> None:
         self._write("REPLACE INTO peaks VALUES (?, ?)", peaks_kw.items())
 
+    def states_of(self, saved: Mapping[str, Mapping[str, object]], assets: Mapping[str, Asset]) -> dict[str, State]:
+        """Of the devices that the site still has."""
+        own = ([name] for name in saved if name in assets)
+        return dict(self.reader.each("states", own, lambda r: (r[0], codec.state_of(saved[r[0]], assets[r[0]]))))
+
     def restore_series(self, now_s: float) -> tuple[dict[str, Received], list[Observation]]:
         """What was received, and what was measured lately."""
         received = dict(self.reader.each("series", self.db.execute("SELECT * FROM series"), codec.series_of))
@@ -283,7 +290,7 @@ class Store:
         )
         return Restored(
             records,
-            dict(self._read("states", codec.state_of)),
+            dict(self._read("states", codec.state_fields_of)),
             self._read(
                 "deliveries", lambda r: (text(r[0]), r[1], text(r[4]).encode()), "WHERE NOT is_sent ORDER BY made_s"
             ),

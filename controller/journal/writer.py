@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from controller.assets.base import State
 from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.store import Store
@@ -48,7 +47,9 @@ class JournalWriter:
         return _STATES_S if is_pressing else _AT_REST_S
 
     def _latest_events(self) -> object:
-        return {name: _events(state) for name, state in self._engine.tracker.last_known.items()}
+        return {
+            name: self._engine.assets[name].history(state) for name, state in self._engine.tracker.last_known.items()
+        }
 
     def save_baseline(self) -> None:
         baseline = self._engine.position.baseline
@@ -105,8 +106,3 @@ def _thinned(intervals: list[Interval]) -> list[Interval]:
         )
         for interval in intervals
     ]
-
-
-def _events(state: State) -> object:
-    """What changes by events, and cannot be measured again after a restart."""
-    return state.stay, state.car.one_off, state.car.endings, state.cycles

@@ -33,7 +33,7 @@ def hold_bids(site: SiteModel) -> None:
 def _keep_off_the_comfort_limit(site: SiteModel, direction: Direction, count: int) -> None:
     """A tank or room that a call drives to the edge of its band would pass it."""
     for name, asset in site.problem.assets.items():
-        if asset.level_name == "temperature_c" and (spare_kwh := site.spare_kwh(name, direction)) is not None:
+        if asset.heat_store and (spare_kwh := site.spare_kwh(name, direction)) is not None:
             too_near_kwh = site.model.excess(asset.unsure_kwh(direction) - spare_kwh[:count])
             site.model.dislike(too_near_kwh * _MARGIN_WEIGHT)
 
@@ -53,7 +53,7 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
                 bid_kw
                 * ~is_final
                 * RAMP_H
-                * (problem.obligations.has_ramps and problem.assets[name].level_name == "soc")
+                * (problem.obligations.has_ramps and problem.assets[name].storage is not None)
             )
             wanted_kwh = problem.assets[name].unsure_kwh(direction) + ramp_kwh
             kept_kwh = model.variables(count, high=np.where(is_bid, wanted_kwh, 0.0))
@@ -106,7 +106,7 @@ def value_readiness(site: SiteModel) -> None:
     span_h = np.diff(np.cumsum(hours)[slots], prepend=0.0)
     for name in problem.helpers(np.ones(len(hours), dtype=bool)):
         asset, bounds, prices = problem.assets[name], problem.bounds[name], problem.outlook_of(name)
-        if asset.level_name != "soc":
+        if not asset.storage:
             continue
         call_cost = float(np.mean(np.abs(prices["buy"]) / asset.round_trip - prices["sell"])) + 2 * asset.wear_per_kwh
         for direction, power_kw in ((Direction.UP, -bounds.low_kw.min()), (Direction.DOWN, bounds.high_kw.max())):

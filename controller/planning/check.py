@@ -77,7 +77,7 @@ def _check_track(problem: Problem, asset: Asset, track: Trajectory) -> None:
         raise PlanError(f"{asset.id} has no {asset.level_name}")
     tolerance = _LEVEL[asset.level_name]
     reached = asset.next_level(
-        np.append(state.level, track.level[:-1]), power_kw, outlook.hours, outlook[asset.disturbance_series]
+        np.append(asset.level(state), track.level[:-1]), power_kw, outlook.hours, outlook[asset.disturbance_series]
     )
     drift = np.abs(np.cumsum(track.level - reached))
     _refuse(problem, drift > tolerance, f"the {asset.level_name} of {asset.id} does not follow from its power")

@@ -21,7 +21,7 @@ def plan_by_rules(problem: Problem) -> Plan:
     tracks = {
         name: Trajectory(
             np.array([outcome.states[name].power_kw for outcome in outcomes]),
-            np.array([outcome.states[name].level for outcome in outcomes]) if asset.level_name else None,
+            np.array([asset.level(outcome.states[name]) for outcome in outcomes]) if asset.level_name else None,
         )
         for name, asset in problem.assets.items()
     }

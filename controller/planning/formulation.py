@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.assets.base import Block, Surroundings
+from controller.assets.operation import Block, Surroundings
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
@@ -135,7 +135,7 @@ class SiteModel:
         for name in names:
             first, asset = model.size, problem.assets[name]
             # Goals change the worth of a battery's charge. A disinfection stays where the plan's check expects it.
-            own = valued if asset.level_name == "soc" else around
+            own = valued if asset.storage else around
             self.blocks[name] = asset.formulate(model, problem.states[name], problem.bounds[name], own)
             self.device_columns[name] = range(first, model.size)
         if problem.rates:  # one member's goals must not make another's preferences dearer

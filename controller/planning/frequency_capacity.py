@@ -56,9 +56,7 @@ def _keep_energy(site: SiteModel, name: str, direction: Direction, energy: Expr)
     model, problem, spare = site.model, site.problem, site.spare_kwh(name, direction)
     assert spare is not None
     model.require((spare - energy)[slots] >= 0.0)
-    model.require(
-        (spare.previous(problem.spare_kwh(name, problem.states[name].level, direction)) - energy)[slots] >= 0.0
-    )
+    model.require((spare.previous(problem.spare_kwh(name, problem.level(name), direction)) - energy)[slots] >= 0.0)
     short = model.excess((energy * (1 + _MARGIN) - spare)[slots])
     model.dislike(short * (_MARGIN_WEIGHT * problem.outlook.hours[slots]))
     site.reserve_energy(name, direction, energy)

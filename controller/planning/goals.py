@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.assets.battery.asset import Battery
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
@@ -105,10 +104,10 @@ def scores(problem: Problem, tracks: Mapping[str, Trajectory]) -> Array:
     found: Array = np.array([money, (kg_per_kwh * net_kw) @ hours, net_kw.clip(0.0) @ hours])
     for name, asset in problem.assets.items():
         found[0] += asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours
-        if isinstance(asset, Battery) and asset.spec.end_soc is None and (soc := tracks[name].level) is not None:
-            kept_kwh = (soc[-1] - problem.states[name].level) * asset.spec.capacity_kwh
+        if (storage := asset.storage) and storage.end_soc is None and (soc := tracks[name].level) is not None:
+            kept_kwh = (soc[-1] - problem.level(name)) * storage.capacity_kwh
             worth = max(float(np.median(buy) + np.median(sell)) / 2 - asset.wear_per_kwh, 0.0)
-            found -= kept_kwh * asset.spec.discharge_efficiency * np.array([worth, np.median(kg_per_kwh), 0.5])
+            found -= kept_kwh * storage.discharge_efficiency * np.array([worth, np.median(kg_per_kwh), 0.5])
     return found
 
 

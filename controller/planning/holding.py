@@ -56,7 +56,7 @@ def keep_margin_for_orders(site: SiteModel) -> None:
     """Where free slots prepare the batteries for an order, they do a little more than it will take."""
     problem, obligations = site.problem, site.problem.obligations
     is_far = np.cumsum(np.isnan(obligations.baseline_kw)) > 0
-    batteries = [name for name in problem.helpers(is_far) if problem.assets[name].level_name == "soc"]
+    batteries = [name for name in problem.helpers(is_far) if problem.assets[name].storage]
     for direction in Direction if batteries else ():
         ordered_kwh = (direction.sign * obligations.ordered_kw).clip(0.0) * problem.outlook.hours * is_far
         if not (is_last := (ordered_kwh > 0) & (np.append(ordered_kwh[1:], 0.0) == 0)).any():
@@ -182,7 +182,7 @@ def _called_hours(problem: Problem, direction: Direction, slots: Mask, segments:
 def _unrestored_hours(problem: Problem, direction: Direction, slots: Mask, lag_h: float) -> Array:
     """The hours of calls that must come from store. After the lag, baselines restore with the power that is left."""
     held_kw, budget_h = problem.obligations.held_kw, problem.obligations.call_hours[direction][slots]
-    stores = (n for n in problem.helpers(slots) if problem.assets[n].level_name == "soc")
+    stores = (n for n in problem.helpers(slots) if problem.assets[n].storage)
     range_kw = sum((problem.bounds[n].high_kw - problem.bounds[n].low_kw for n in stores), np.zeros(len(slots)))
     limits_kw = (problem.limits_kw[point.name] for point in problem.network.points)
     range_kw = np.minimum(range_kw, sum(max_kw - min_kw for min_kw, max_kw in limits_kw))

@@ -7,9 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from controller.assets.base import Asset, Bounds, State, Values
-from controller.assets.battery.asset import Battery
-from controller.assets.pv import Pv
+from controller.assets.base import Asset
+from controller.assets.operation import Bounds, State, Values
 from controller.control.peak import PeakCharge
 from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
@@ -74,9 +73,7 @@ class Problem:
         # A heater or a car must still be asked for what it needs. A battery that strays can simply be left out.
         nothing = np.zeros(len(self.outlook))
         return bounds | {
-            n: Bounds(nothing, nothing)
-            for n in self.non_responding & bounds.keys()
-            if self.assets[n].level_name == "soc"
+            n: Bounds(nothing, nothing) for n in self.non_responding & bounds.keys() if self.assets[n].storage
         }
 
     @cached_property
@@ -95,7 +92,7 @@ class Problem:
 
     @cached_property
     def pv(self) -> tuple[str, ...]:
-        return tuple(name for name, asset in self.assets.items() if isinstance(asset, Pv))
+        return tuple(name for name, asset in self.assets.items() if asset.generation)
 
     @cached_property
     def battery_shares(self) -> dict[str, dict[str, float]]:
@@ -107,10 +104,14 @@ class Problem:
                     shares.setdefault(name, {})[product.name] = share
         return shares
 
+    def level(self, name: str) -> float:
+        """A device's SOC or temperature at the start."""
+        return self.assets[name].level(self.states[name])
+
     def spare_kwh(self, battery: str, soc: Values, direction: Direction) -> Values:
-        asset = self.assets[battery]
-        assert isinstance(asset, Battery)
-        spare_kwh: Values = np.maximum(asset.spare_kwh(soc, direction), 0.0)
+        storage = self.assets[battery].storage
+        assert storage is not None
+        spare_kwh: Values = np.maximum(storage.spare_kwh(soc, direction), 0.0)
         return spare_kwh
 
     def unheld_frequency_kw(self, tracks: Mapping[str, Trajectory]) -> dict[str, Array]:
@@ -170,7 +171,7 @@ class Problem:
     def trimming_kw(self) -> float:
         """The range of the devices that can make up what slow or stepped ones miss, by day and by night."""
         names = (n for n in self.helpers(np.ones(len(self.outlook), dtype=bool)) if n not in self.pv)
-        bounds = (self.bounds[n] for n in names if self.assets[n].is_fast or self.assets[n].level_name == "soc")
+        bounds = (self.bounds[n] for n in names if self.assets[n].is_fast or self.assets[n].storage)
         return sum(float((b.high_kw - b.low_kw).max()) for b in bounds if b.min_on_kw is None)
 
     def settlement_kw(self, tracks: Mapping[str, Trajectory], grid_kw: Array) -> Array:

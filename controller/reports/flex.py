@@ -15,14 +15,9 @@ from controller.markets.flex.device_day import LocalDay
 from controller.markets.flex.estimate import Estimate, Flex
 from controller.reports.html import Section, write_page, write_text
 from controller.reports.terminal import figure
+from controller.site.devices import DEVICE_KINDS
 
-KINDS = {
-    "battery": ("Batteries", "#1a9e6f"),
-    "ev_charger": ("Cars", "#7a5af8"),
-    "water_heater": ("Tanks", "#e5533d"),
-    "air_conditioner": ("ACs", "#2bb3d6"),
-    "pv": ("PV", "#f2b705"),
-}
+KINDS = {kind: (spec.label, spec.colour) for kind, spec in DEVICE_KINDS.items()}
 TITLES = {Direction.UP: "Up: less consumption", Direction.DOWN: "Down: more consumption"}
 _MAX_DEVICES = 5
 _SPARE_COLOURS = ("#1f6feb", "#c2255c", "#8a94a0", "#8c5a2b")

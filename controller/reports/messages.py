@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 
-from controller.assets.ev.asset import Charger
-from controller.assets.thermal.water_heater import WaterHeater
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of, to_datetime
 from controller.domain.commitments import Commitment, Direction
@@ -66,18 +64,10 @@ def plan_document(
     for name, track in plan.tracks.items():
         for slot, power_kw, reason in zip(devices, _rounded(track.power_kw), said[name], strict=True):
             slot[name] = {"power_kw": power_kw, "reason": reason}
-        if (level_name := problem.assets[name].level_name) and track.level is not None:
-            for slot, level in zip(devices, _rounded(track.level), strict=True):
-                slot[name][level_name] = level
-        if isinstance(asset := problem.assets[name], Charger):
-            for slot, soc in zip(
-                devices, _rounded(asset.planned_soc(problem.states[name], track, outlook)), strict=True
-            ):
-                slot[name].update({} if math.isnan(soc) else {"soc": soc})
-        if isinstance(asset, WaterHeater) and problem.states[name].cycles.is_boosted(outlook.edges_s[0]):
-            is_boosting = asset.boost_course(problem.states[name], outlook)[0] & (track.power_kw > 0.01)
-            for index in is_boosting.nonzero()[0].tolist():
-                devices[index][name]["reason"] = f"heating: boosted to {asset.boost_c:g} °C by the owner"
+        for field, levels in problem.assets[name].planned_levels(problem.states[name], track, outlook).items():
+            for slot, level in zip(devices, _rounded(levels), strict=True):
+                if not math.isnan(level):
+                    slot[name][field] = level
     columns: dict[str, Sequence[object]] = {
         "start": [to_datetime(slot_of(edge_s)) for edge_s in plan.edges_s[:-1].tolist()],
         "grid_kw": _rounded(plan.grid_kw),
@@ -240,14 +230,7 @@ def _device(engine: Engine, name: str) -> outbound.DeviceTelemetry:
         kind=kind,
         ok=True,
         power_kw=state.power_kw,
-        soc=asset.diary.soc(state)
-        if isinstance(asset, Charger)
-        else state.level
-        if asset.level_name == "soc"
-        else None,
-        temperature_c=state.level if asset.level_name == "temperature_c" else None,
-        plugged=state.stay is not None if isinstance(asset, Charger) else None,
-        charged_kwh=None if state.stay is None else state.level,
+        **asset.report(state)._asdict(),
         setpoint_kw=None if setpoint is None else setpoint.power_kw,
         limit=None if setpoint is None else setpoint.limit,
     )

@@ -65,7 +65,8 @@ class Daemon:
         self.fleet = Fleet(devices, clock, site.control.period_s, notebook=self.journal, dry_run=dry_run)
         self._setpoint_writer = SetpointWriter(self.engine, self.fleet, clock)
         restored = self.journal.restored
-        self.engine.restore(restored.records, restored.states, restored.peaks_kw)
+        states = self.journal.store.states_of(restored.states, self.engine.assets)
+        self.engine.restore(restored.records, states, restored.peaks_kw)
         self.engine.forecasts.restore(*restored.series)
         if site.mfrr.baseline != "schedule":
             self.engine.position.past.restore(*self.journal.store.restore_past(clock.now()))

@@ -33,8 +33,10 @@ def profile_of(site: Site, name: str) -> Profile:
         profile = load_profile(spec.profile, site.folder)
     except InputError as error:
         raise site.error(f"{key}.profile", str(error)) from None
-    if profile.kind != spec.kind:
-        raise site.error(f"{key}.profile", f"{profile.name} is for a {profile.kind}; name one for a {spec.kind}")
+    if profile.kind != spec.profile_kind:
+        raise site.error(
+            f"{key}.profile", f"{profile.name} is for a {profile.kind}; name one for a {spec.profile_kind}"
+        )
     try:
         profile.check_options(spec.options)
     except InputError as error:
@@ -74,11 +76,12 @@ def has_optional_watchdog(profile: Profile) -> bool:
 def misfits(site: Site) -> Iterator[Objection]:
     """Where the site file asks of a device what its profile cannot give."""
     period_s, grid_meters = site.control.period_s, site.network().grid_meters
+    modulating = {name for name, spec in site.specs(WaterHeaterSpec).items() if spec.modulating}
     for name, spec in site.devices.items():
         if spec.profile is None:
             continue
         profile = profile_of(site, name)
-        if profile.is_on_off and isinstance(spec, WaterHeaterSpec) and spec.modulating:
+        if profile.is_on_off and name in modulating:
             problem = f"{profile.name} can only switch the heater on and off; set modulating = false"
             yield Objection(f"devices.{name}.modulating", problem)
         if profile.estimates_power and name in site.mfrr.metered:

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import structlog
 from pydantic import BaseModel
 
-from controller.assets.base import State
 from controller.assets.thermal.water_heater import WaterHeater
 from controller.domain.clock import DAY_S, Clock, to_text
 from controller.engine.engine import Engine
@@ -30,7 +28,7 @@ class OwnerRequests:
     def __init__(self, engine: Engine, clock: Clock, journal: Journal, on_news: Callable[[], None]) -> None:
         """`on_news` calls for a new plan and offer."""
         self._engine, self._clock, self._journal, self._on_news = engine, clock, journal, on_news
-        self.heaters = {name: asset for name, asset in engine.assets.items() if isinstance(asset, WaterHeater)}
+        self.heaters = engine.heaters
         self._saved = next(iter(journal.recall_lines(_NOTE, _SavedRequests)), _SavedRequests())
         engine.position.paused_until_s = self._saved.paused_until_s
         for name in self.heaters:  # the note is written at once, and so is newer than the saved state
@@ -40,9 +38,7 @@ class OwnerRequests:
     @property
     def boosts(self) -> Mapping[str, float]:
         """Until when each boost lasts at the most."""
-        states, now_s = self._engine.tracker.last_known, self._clock.now()
-        ends_s = {name: states[name].cycles.boost_until_s for name in self.heaters if name in states}
-        return {name: end_s for name, end_s in ends_s.items() if end_s is not None and end_s > now_s}
+        return self._engine.boosts(self._clock.now())
 
     @property
     def paused_until_s(self) -> float | None:
@@ -92,13 +88,14 @@ class OwnerRequests:
             return "this is a dry run"
         if heater.id in tracker.overridden:
             return f"{heater.id} was set by hand, and is left alone for now"
-        if (state := tracker.states.get(heater.id)) is None:
+        if heater.id not in tracker.states:
             return f"{heater.id} is silent; try again when it answers"
-        if heater.is_full(state.level):
-            return f"{heater.id} is at {state.level:.1f} °C already, and its maximum is {heater.boost_c:g} °C"
+        temperature_c = heater.state_in(tracker.states, self._clock.now()).temperature_c
+        if heater.is_full(temperature_c):
+            return f"{heater.id} is at {temperature_c:.1f} °C already, and its maximum is {heater.boost_c:g} °C"
         return None
 
     def _mark(self, name: str, until_s: float | None) -> None:
         tracker = self._engine.tracker
-        state = tracker.last_known.get(name, State(self._clock.now()))
-        tracker.amend(name, state._replace(cycles=replace(state.cycles, boost_until_s=until_s)))
+        heater = self.heaters[name]
+        tracker.amend(name, heater.with_boost(heater.state_in(tracker.last_known, self._clock.now()), until_s))

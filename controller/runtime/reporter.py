@@ -143,7 +143,7 @@ class Reporter:
         if self._has_shown_plan:
             problems = self._problems()
             state = "degraded" if problems else "ready"
-            notices = diagnostics.notices(self._engine) + diagnostics.wishes(self._engine, self._clock.now())
+            notices = diagnostics.notices(self._engine) + diagnostics.owner_requests(self._engine, self._clock.now())
             notices += ["this is a dry run"] * (not self._engine.is_in_control) + said
             status = StatusDocument(
                 state=state, problems=problems, notices=notices or None, simulated=self._fleet.simulated

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from controller.series.learner import Kind
 from controller.series.sources import Source
 from controller.series.units import Quantity
-from controller.site.devices import PvSpec
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
 from controller.site.simulation import SimulatedDevice, SimulatedMember
-from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
 CARBON = "carbon"
 """In g of CO2 per kWh. An outlook has it only if the site file does."""
@@ -48,11 +46,9 @@ def series_of(site: Site) -> dict[str, Entry]:
 
     for name, spec in site.devices.items():
         device = real.devices.get(name, SimulatedDevice())
-        if isinstance(spec, PvSpec):
-            add(name, f"devices.{name}.output_kw", spec.output_kw, device.output_kw, "pv")
-        elif isinstance(spec, WaterHeaterSpec):
-            add(name, f"devices.{name}.draw_kw", spec.draw_kw, device.draw_kw, "draw")
-        elif isinstance(spec, AirConditionerSpec):
+        if own := spec.own_series:
+            add(name, f"devices.{name}.{own.key}", getattr(spec, own.key), getattr(device, own.key), own.learned_as)
+        if spec.needs_outdoor_temperature:
             if site.forecast.outdoor_c is None and real.outdoor_c is None:
                 raise site.error("forecast.outdoor_c", f"is missing, and devices.{name} needs it; add outdoor_c = 8.0")
             told, actual = site.forecast.outdoor_c, real.outdoor_c

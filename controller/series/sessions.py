@@ -18,7 +18,7 @@ from controller.series.formats.unit_names import find_unit, lift_units, unit_in
 from controller.series.formats.unpack import read_sheet
 from controller.series.formats.zones import both_passes
 from controller.series.units import Quantity, convert
-from controller.site.charger import Stay
+from controller.site.charger import ChargingSession
 from controller.site.read_options import ReadOptions
 from drivers.common.tomlfile import read_bytes
 
@@ -35,7 +35,7 @@ def read_sessions(
     energy: str | None,
     where: Mapping[str, str],
     options: ReadOptions,
-) -> list[Stay]:
+) -> list[ChargingSession]:
     """The finished stays in order, each cut at the next arrival. Columns that are not named are recognised."""
     sheet = read_sheet(read_bytes(path, MAX_BYTES), str(path), options).where({**options.where, **where})
     sheet = lift_units(sheet)
@@ -57,8 +57,8 @@ def read_sessions(
     order = np.lexsort((leave_s, arrive_s))
     arrive_s, energy_kwh = arrive_s[order], energy_kwh[order]
     leave_s = np.minimum(leave_s[order], np.append(arrive_s[1:], np.inf))
-    stays = map(Stay, arrive_s.tolist(), leave_s.tolist(), energy_kwh.tolist())
-    return [stay for stay in stays if stay.leave_s > stay.arrive_s]
+    sessions = map(ChargingSession, arrive_s.tolist(), leave_s.tolist(), energy_kwh.tolist())
+    return [session for session in sessions if session.leave_s > session.arrive_s]
 
 
 def _time_column(sheet: Sheet, wanted: str | None, key: str, pattern: re.Pattern[str]) -> TimeColumn:

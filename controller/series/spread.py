@@ -67,10 +67,11 @@ def spread_of(
     confidence = site.mfrr.offer.bid_confidence if for_bids else site.mfrr.confidence
     metered = site.mfrr.metered
     apart, given, sun = [np.zeros((3, len(outlook)))], np.zeros((3, len(outlook))), np.zeros((3, len(outlook)))
+    plants = site.specs(PvSpec)
     for name, entry in entries.items():
         if entry.learned_as is None or (metered and name not in metered):
             continue
-        feed, forecast_kw, spec = feeds[name], outlook[name], site.devices.get(name)
+        feed, forecast_kw = feeds[name], outlook[name]
         if feed.is_learned and feed.learner:
             levels = (1 - confidence, 1 - _ONE_SIGMA, _ONE_SIGMA, confidence)
             low, lower, higher, high = feed.learner.quantiles(
@@ -84,8 +85,8 @@ def spread_of(
             sigma_kw = _sigma(site, entry, forecast_kw)
             far_kw = NormalDist().inv_cdf(confidence) * sigma_kw
             errors_kw = np.array([sigma_kw, far_kw, np.minimum(far_kw, np.abs(forecast_kw))])
-        if isinstance(spec, PvSpec):  # one sky is over every roof, and sun beyond the forecast can be curtailed
-            sun += np.array([errors_kw[0], errors_kw[2], errors_kw[1] * (not spec.curtailable)])
+        if plant := plants.get(name):  # one sky is over every roof, and sun beyond the forecast can be curtailed
+            sun += np.array([errors_kw[0], errors_kw[2], errors_kw[1] * (not plant.curtailable)])
         elif feed.is_learned:
             apart.append(errors_kw)
         else:

@@ -27,6 +27,11 @@ class ChargeLimit(Table):
 
 
 class BatterySpec(DeviceTable):
+    """A stationary battery."""
+
+    label, colour = "Batteries", "#1a9e6f"
+    can_produce = True
+
     kind: Literal["battery"]
     capacity_kwh: Positive
     charge_kw: NonNegative
@@ -42,6 +47,15 @@ class BatterySpec(DeviceTable):
     wear_per_kwh: NonNegative = 0.0
     end_soc: Share | None = None
     initial: InitialSoc = Field(default_factory=InitialSoc)
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        return ("soc",)
+
+    @property
+    def floor_soc(self) -> float:
+        """The lowest SOC that may be planned or offered."""
+        return max(self.soc_min, self.backup_soc)
 
     @property
     def rated_kw(self) -> float:

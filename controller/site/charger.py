@@ -26,8 +26,8 @@ VOLTS = 230.0
 
 
 @dataclass(frozen=True, slots=True)
-class Stay:
-    """One stay of a car at a charger."""
+class ChargingSession:
+    """One session of a car at a charger."""
 
     arrive_s: float
     leave_s: float
@@ -37,12 +37,12 @@ class Stay:
     is_one_off: bool = False
 
 
-Timetable = Callable[[float, float], list[Stay]]
-"""The stays that overlap a span, in order."""
+Timetable = Callable[[float, float], list[ChargingSession]]
+"""The sessions that overlap a span, in order."""
 
 
 class Visit(Table):
-    """A stay that recurs. It ends on the next day when `leave` is not after `arrive`."""
+    """A session that recurs. It ends on the next day when `leave` is not after `arrive`."""
 
     arrive: TimeOfDay
     leave: TimeOfDay
@@ -60,27 +60,27 @@ class Visit(Table):
         return self
 
 
-def stays_between(visits: list[Visit], zone: ZoneInfo, start_s: float, end_s: float) -> list[Stay]:
-    """The stays that overlap a span, in order."""
+def sessions_between(visits: list[Visit], zone: ZoneInfo, start_s: float, end_s: float) -> list[ChargingSession]:
+    """The sessions that overlap a span, in order."""
     first, last = (datetime.fromtimestamp(at_s, zone).date() for at_s in (start_s, end_s))
-    stays = [
-        _stay(visit, day, zone)
+    sessions = [
+        _session(visit, day, zone)
         for day in (first + timedelta(days=offset) for offset in range(-1, (last - first).days + 1))
         for visit in visits
         if WEEKDAYS[day.weekday()] in visit.days
     ]
-    overlapping = (s for s in stays if max(s.arrive_s, start_s) < s.leave_s and s.arrive_s < end_s)
-    return sorted(overlapping, key=lambda stay: stay.arrive_s)
+    overlapping = (s for s in sessions if max(s.arrive_s, start_s) < s.leave_s and s.arrive_s < end_s)
+    return sorted(overlapping, key=lambda session: session.arrive_s)
 
 
-def _stay(visit: Visit, day: date, zone: ZoneInfo) -> Stay:
+def _session(visit: Visit, day: date, zone: ZoneInfo) -> ChargingSession:
     leave_day = day + timedelta(days=visit.leave <= visit.arrive)
     arrive_s, leave_s = local_instant(day, visit.arrive, zone), local_instant(leave_day, visit.leave, zone)
-    return Stay(arrive_s, leave_s, visit.energy_kwh or 0.0, visit.target_soc)
+    return ChargingSession(arrive_s, leave_s, visit.energy_kwh or 0.0, visit.target_soc)
 
 
 def _one_car_at_a_time(visits: list[Visit]) -> list[Visit]:
-    fortnight = stays_between(visits, ZoneInfo("UTC"), 1e9, 1e9 + 14 * 86400)
+    fortnight = sessions_between(visits, ZoneInfo("UTC"), 1e9, 1e9 + 14 * 86400)
     if any(later.arrive_s < earlier.leave_s for earlier, later in pairwise(fortnight)):
         raise ValueError("two visits overlap; a charger takes one car, so change their times or `days`")
     return visits
@@ -102,6 +102,10 @@ class InitialCharge(Table):
 
 
 class ChargerSpec(DeviceTable):
+    """An EV charger, and the cars that use it."""
+
+    label, colour = "Cars", "#7a5af8"
+
     kind: Literal["ev_charger"]
     phases: Annotated[int, Field(ge=1, le=3)] = 3
     min_a: Annotated[float, Field(ge=6, le=80)] = 6.0
@@ -121,6 +125,10 @@ class ChargerSpec(DeviceTable):
     @property
     def kw_per_a(self) -> float:
         return self.phases * VOLTS / 1000
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        return ("plugged", "charged_kwh") if self.capacity_kwh is None else ("plugged", "soc", "charged_kwh")
 
     @property
     def rated_kw(self) -> float:

@@ -1,6 +1,6 @@
 """What every `[devices.ID]` table has."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field, PlainValidator
 
@@ -18,9 +18,28 @@ def _each_once(phases: list[int]) -> list[int]:
     return phases
 
 
-class DeviceTable(Table):
-    """How a device is reached. Commands that touch no hardware need none of it."""
+class OwnSeries(NamedTuple):
+    """A key of a device's table that holds a time series, and how that series is learned from measurements."""
 
+    key: str
+    learned_as: Literal["pv", "draw"]
+
+
+class DeviceTable(Table):
+    """What the table of every kind of device has. Commands that touch no hardware need no profile or address.
+
+    The class variables tell the rest of the program what it must know of a kind, so that it never asks for the kind.
+    """
+
+    label: ClassVar[str]
+    """What tables and plots call the devices of this kind."""
+    colour: ClassVar[str] = "#8a94a0"
+    can_produce: ClassVar[bool] = False
+    measures_power: ClassVar[bool] = True
+    needs_outdoor_temperature: ClassVar[bool] = False
+    own_series: ClassVar[OwnSeries | None] = None
+
+    kind: str
     member: str | None = None
     """Left out, the device is shared."""
     profile: str | None = None
@@ -37,5 +56,20 @@ class DeviceTable(Table):
         return tuple(self.wired_to or (1, 2, 3))
 
     @property
+    def phase_shares(self) -> tuple[float, ...]:
+        """How its power is shared between L1, L2 and L3."""
+        return tuple((phase in self.on_phases) / len(self.on_phases) for phase in (1, 2, 3))
+
+    @property
     def rated_kw(self) -> float | None:
         return None
+
+    @property
+    def profile_kind(self) -> str:
+        """The kind of profile that can steer it."""
+        return self.kind
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """The fields of its telemetry beside its power."""
+        return ()

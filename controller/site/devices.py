@@ -1,12 +1,12 @@
 """The `[devices.ID]` tables of the site file."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
 from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
-from controller.site.device_table import DeviceTable
+from controller.site.device_table import DeviceTable, OwnSeries
 from controller.site.fields import (
     Positive,
 )
@@ -15,12 +15,22 @@ from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
 
 class MeterSpec(DeviceTable):
+    """A meter at a connection point, or at a member."""
+
+    label = "Meters"
+
     kind: Literal["meter"]
     role: Literal["grid", "member"] | None = None
     """A member's meter with the role "grid" is a connection point of its own."""
 
 
 class PvSpec(DeviceTable):
+    """A PV plant."""
+
+    label, colour = "PV", "#f2b705"
+    can_produce = True
+    own_series = OwnSeries("output_kw", "pv")
+
     kind: Literal["pv"]
     peak_kw: Positive
     output_kw: SeriesField | None = None
@@ -31,7 +41,9 @@ class PvSpec(DeviceTable):
         return self.peak_kw
 
 
-DeviceSpec = Annotated[
-    MeterSpec | PvSpec | BatterySpec | ChargerSpec | WaterHeaterSpec | AirConditionerSpec,
-    Field(discriminator="kind"),
-]
+_AnySpec = MeterSpec | PvSpec | BatterySpec | ChargerSpec | WaterHeaterSpec | AirConditionerSpec
+DeviceSpec = Annotated[_AnySpec, Field(discriminator="kind")]
+
+DEVICE_KINDS: dict[str, type[DeviceTable]] = {
+    get_args(spec.model_fields["kind"].annotation)[0]: spec for spec in get_args(_AnySpec)
+}

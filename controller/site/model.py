@@ -1,12 +1,13 @@
 """The site file as a whole. docs/reference/site-file.md is its reference."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
 from controller.site.community import CommunityTable, ConnectionTable, Limits, MemberTable, PeakTable
 from controller.site.cooperation import CooperationTable
+from controller.site.device_table import DeviceTable
 from controller.site.devices import DeviceSpec
 from controller.site.fields import Name, Zone
 from controller.site.goals import GoalsTable
@@ -22,6 +23,8 @@ from controller.site.simulation import SimulationTable
 from controller.site.web import WebTable
 from drivers.common.errors import InputError
 from drivers.common.tomlfile import RelativePath, Table, key_error, read_toml, suggest
+
+Spec = TypeVar("Spec", bound=DeviceTable)
 
 FORMAT = 1
 SITE_SERIES = ("buy", "sell", "load", "outdoor")
@@ -96,7 +99,7 @@ class Site(Table):
             raise key_error(f"devices.{name}", "this name belongs to a series; rename the device")
         self.network()
         for name in self.mfrr.metered:
-            able = [key for key, spec in self.devices.items() if spec.kind not in ("meter", "air_conditioner")]
+            able = [key for key, spec in self.devices.items() if spec.kind != "meter" and spec.measures_power]
             if name not in able:
                 problem = f'"{name}" is not a device that is steered and measures its power; {suggest(name, able)}'
                 raise key_error("reserves.mfrr.metered", problem)
@@ -154,6 +157,10 @@ class Site(Table):
     @property
     def makes_offers(self) -> bool:
         return self.reserves.mfrr is not None or self.reserves.has_product_prices
+
+    def specs(self, kind: type[Spec]) -> dict[str, Spec]:
+        """The devices of one kind."""
+        return {name: spec for name, spec in self.devices.items() if isinstance(spec, kind)}
 
     def with_state_dir(self, state_dir: Path) -> "Site":
         return self.model_copy(update={"site": self.site.model_copy(update={"state_dir": state_dir})})

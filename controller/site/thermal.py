@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from controller.site.device_table import DeviceTable
+from controller.site.device_table import DeviceTable, OwnSeries
 from controller.site.fields import (
     WEEKDAYS,
     Celsius,
@@ -60,6 +60,10 @@ class ThermalSpec(DeviceTable):
     initial: InitialTemperature | None = None
 
     @property
+    def reported(self) -> tuple[str, ...]:
+        return ("temperature_c",)
+
+    @property
     def rated_kw(self) -> float:
         return self.power_kw
 
@@ -111,6 +115,11 @@ class ThermalSpec(DeviceTable):
 
 
 class WaterHeaterSpec(ThermalSpec):
+    """An electric hot-water tank."""
+
+    label, colour = "Tanks", "#e5533d"
+    own_series = OwnSeries("draw_kw", "draw")
+
     kind: Literal["water_heater"]
     modulating: bool = False
     litres: Annotated[float, Field(ge=1, le=1e6)]
@@ -132,6 +141,12 @@ class WaterHeaterSpec(ThermalSpec):
 
 
 class AirConditionerSpec(ThermalSpec):
+    """An inverter air conditioner or air-to-air heat pump, and its room."""
+
+    label, colour = "ACs", "#2bb3d6"
+    measures_power = False
+    needs_outdoor_temperature = True
+
     kind: Literal["air_conditioner"]
     mode: Literal["heat", "cool"]
     time_constant_h: Annotated[float, Field(ge=0.1, le=1e6)]

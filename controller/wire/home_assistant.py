@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Literal, NamedTuple, get_args
 
-from controller.site.charger import ChargerSpec
 from controller.site.home_assistant import HomeAssistantTable
 from controller.site.model import Site
 from controller.wire import owner
@@ -160,6 +159,13 @@ def _of_site(stem: str) -> Iterator[_Part]:
     yield "switch", "pause", pause
 
 
+_SENSORS = {
+    "soc": ("state of charge", _SOC),
+    "temperature_c": ("temperature", _TEMPERATURE),
+    "charged_kwh": ("energy charged", _CHARGED),
+}
+
+
 def _of_device(site: Site, name: str, stem: str, boost_minutes: float) -> Iterator[_Part]:
     spec, id, quoted = site.devices[name], f"device_{safe_id(name)}", json.dumps(name, ensure_ascii=False)
 
@@ -168,15 +174,13 @@ def _of_device(site: Site, name: str, stem: str, boost_minutes: float) -> Iterat
         return f"(value_json.devices[{quoted}].get('{field}') if {quoted} in value_json.devices else None)"
 
     fields = {"power_kw": ("power", _POWER)}
-    if spec.kind == "battery" or (isinstance(spec, ChargerSpec) and spec.capacity_kwh is not None):
-        fields["soc"] = "state of charge", _SOC
-    if spec.kind in ("water_heater", "air_conditioner"):
-        fields["temperature_c"] = "temperature", _TEMPERATURE
-    if spec.kind == "ev_charger":
-        fields["charged_kwh"] = "energy charged", _CHARGED
+    fields |= {field: _SENSORS[field] for field in spec.reported if field in _SENSORS}
+    if "plugged" in spec.reported:
         yield "binary_sensor", f"{id}_plugged", _flag(f"{name} plug", stem, value("plugged"), "plug")
     for field, (words, quantity) in fields.items():
         yield "sensor", f"{id}_{field}", _measured(f"{name} {words}", stem, value(field), quantity)
+    if "summary" in spec.reported:
+        yield "sensor", f"{id}_summary", _told(f"{name} state", stem, value("summary"), "v", None)
     answers = _flag(f"{name} connection", stem, value("ok"), "connectivity")
     yield "binary_sensor", f"{id}_ok", {**answers, "entity_category": "diagnostic"}
     if spec.kind == "water_heater":
@@ -196,7 +200,7 @@ def _of_device(site: Site, name: str, stem: str, boost_minutes: float) -> Iterat
         yield "binary_sensor", f"{id}_boosting", dict(boosted)
 
 
-def _told(name: str, stem: str, value: str, shown: str, device_class: str) -> dict[str, object]:
+def _told(name: str, stem: str, value: str, shown: str, device_class: str | None) -> dict[str, object]:
     """Home Assistant takes "None" for unknown. Given nothing, it would go on showing the last value."""
     return {
         "name": name,

@@ -178,6 +178,8 @@ class DeviceTelemetry(Document):
     temperature_c: Number | None = None
     plugged: bool | None = None
     charged_kwh: Number | None = None
+    summary: str | None = None
+    """Its state in a few words, for a kind that the other fields do not describe."""
     setpoint_kw: Number | None = None
     limit: str | None = None
     overridden: bool | None = None

@@ -10,6 +10,7 @@ from drivers.common.errors import InputError
 from drivers.common.tomlfile import read_toml, suggest
 from drivers.modbus.crosscheck import problems
 from drivers.modbus.schema import ProfileFile
+from drivers.traits import DeviceTraits
 
 _SHIPPED = Path(__file__).parents[1] / "profiles"
 
@@ -65,6 +66,19 @@ class Profile:
     def unit(self) -> int:
         """The unit id for addresses that name none."""
         return self.file.modbus.unit
+
+    @property
+    def traits(self) -> DeviceTraits:
+        file = self.file
+        return DeviceTraits(
+            reaction_s=file.reaction_s,
+            refresh_s=file.modbus.poll_s,
+            current_step_a=file.current_step_a,
+            watchdog_s=file.watchdog_s,
+            reports_frequency="frequency_hz" in file.read,
+            frequency_step_hz=file.frequency_step_hz,
+            frequency_refresh_s=file.frequency_refresh_s,
+        )
 
     def check_options(self, options: Mapping[str, object]) -> None:
         """Raises InputError, with a message that starts with the option's key and a colon."""

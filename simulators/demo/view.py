@@ -9,19 +9,13 @@ from rich.table import Table
 from rich.text import Text
 
 from controller.reports.terminal import figure, table
+from controller.site.devices import DEVICE_KINDS
 from controller.site.model import Site
 from controller.wire.outbound import DeliveryReport, DeviceTelemetry, Telemetry
 from simulators.bsp.player import Player
 
 _BARS = "▁▂▃▄▅▆▇█"
 _TREND_POINTS, _TREND_STRIDE = 60, 12
-_KINDS = {
-    "ev_charger": "EV",
-    "water_heater": "tank",
-    "air_conditioner": "AC",
-    "pv": "PV",
-    "battery": "battery",
-}
 _TOOK_PART = 0.02  # of the ordered energy
 
 
@@ -95,8 +89,8 @@ def _clock_time(at: datetime, zone: ZoneInfo) -> str:
 
 
 def _kinds_moved(site: Site, report: DeliveryReport) -> list[str]:
-    totals_kwh = dict.fromkeys(_KINDS, 0.0)
+    totals_kwh = dict.fromkeys(DEVICE_KINDS, 0.0)
     for name, energy_kwh in report.devices_kwh.items():
         totals_kwh[site.devices[name].kind] += energy_kwh
     largest_first = sorted(totals_kwh, key=totals_kwh.__getitem__, reverse=True)
-    return [_KINDS[kind] for kind in largest_first if totals_kwh[kind] > _TOOK_PART * report.ordered_kwh]
+    return [DEVICE_KINDS[kind].label for kind in largest_first if totals_kwh[kind] > _TOOK_PART * report.ordered_kwh]

@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from controller.site.devices import DEVICE_KINDS
 from controller.site.fields import NonNegative, Positive
 from controller.site.model import Site
 from drivers.common.errors import InputError
@@ -62,7 +63,7 @@ class SleepingCar(Fault):
 
 
 class SetpointReset(Fault):
-    befalls = ("battery", "pv", "ev_charger", "water_heater", "air_conditioner")
+    befalls = tuple(sorted(DEVICE_KINDS.keys() - {"meter"}))
     kind: Literal["setpoint_reset"] = "setpoint_reset"
     every_s: Annotated[float, Field(ge=0.1)] = 60.0
 

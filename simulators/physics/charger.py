@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from controller.domain.clock import DAY_S, HOUR_S
-from controller.site.charger import ChargerSpec, Stay, Timetable
+from controller.site.charger import ChargerSpec, ChargingSession, Timetable
 from drivers.signals import Reading
 from simulators.physics.device import Device, clip
 
@@ -34,18 +34,18 @@ class Charger(Device):
         self._timetable = timetable
         self._is_asleep = False
         self._offers_to_wake: list[bool] = []
-        self._stay = self._next_stay(start_s)
-        is_under_way = self._stay is not None and self._stay.arrive_s <= start_s
-        if self._stay and is_under_way and self._stay.target_soc is not None and spec.initial.soc is not None:
-            left_kwh = spec.kwh_between(spec.initial.soc, self._stay.target_soc)
-            self._stay = replace(self._stay, energy_kwh=spec.initial.charged_kwh + left_kwh)
+        self._session = self._next_session(start_s)
+        is_under_way = self._session is not None and self._session.arrive_s <= start_s
+        if self._session and is_under_way and self._session.target_soc is not None and spec.initial.soc is not None:
+            left_kwh = spec.kwh_between(spec.initial.soc, self._session.target_soc)
+            self._session = replace(self._session, energy_kwh=spec.initial.charged_kwh + left_kwh)
         # What the energy counter read, or would have read, when the car arrived.
         self._arrival_kwh = -spec.initial.charged_kwh / spec.charge_efficiency if is_under_way else 0.0
         super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.rated_kw / _RAMP_S)
 
     @property
     def plugged(self) -> bool:
-        return self._stay is not None and self._stay.arrive_s <= self.at_s
+        return self._session is not None and self._session.arrive_s <= self.at_s
 
     @property
     def offered_a(self) -> float:
@@ -65,43 +65,43 @@ class Charger(Device):
     def reading(self) -> Reading:
         return Reading(self.at_s, power_kw=self.power_kw, import_kwh=self.import_kwh, plugged=self.plugged)
 
-    def _next_stay(self, from_s: float) -> Stay | None:
-        stay = next(iter(self._timetable(from_s, from_s + _LOOKAHEAD_S)), None)
-        if stay is None or stay.target_soc is None:
-            return stay
-        return replace(stay, energy_kwh=self.spec.kwh_between(self.spec.arrival_soc, stay.target_soc))
+    def _next_session(self, from_s: float) -> ChargingSession | None:
+        session = next(iter(self._timetable(from_s, from_s + _LOOKAHEAD_S)), None)
+        if session is None or session.target_soc is None:
+            return session
+        return replace(session, energy_kwh=self.spec.kwh_between(self.spec.arrival_soc, session.target_soc))
 
     def _decide(self) -> tuple[float, float]:
         if self._offers_to_wake and self._offers_to_wake[0] == bool(self.offered_a):
             del self._offers_to_wake[0]
             self._is_asleep = bool(self._offers_to_wake)
-        if self._stay is not None and self._stay.leave_s <= self.at_s:
-            self._depart(self._stay)
-        stay = self._stay = self._stay or self._next_stay(self.at_s)
-        if stay is None:
+        if self._session is not None and self._session.leave_s <= self.at_s:
+            self._depart(self._session)
+        session = self._session = self._session or self._next_session(self.at_s)
+        if session is None:
             return 0.0, self.at_s + DAY_S
-        if self.at_s < stay.arrive_s + _DELAY_S:
-            return 0.0, min(stay.arrive_s + _DELAY_S, stay.leave_s)
-        power_kw, steady_s = self._draw(stay)
-        return power_kw, min(self.at_s + steady_s, stay.leave_s)
+        if self.at_s < session.arrive_s + _DELAY_S:
+            return 0.0, min(session.arrive_s + _DELAY_S, session.leave_s)
+        power_kw, steady_s = self._draw(session)
+        return power_kw, min(self.at_s + steady_s, session.leave_s)
 
-    def _draw(self, stay: Stay) -> tuple[float, float]:
+    def _draw(self, session: ChargingSession) -> tuple[float, float]:
         """The power that the car takes, and for how many seconds that is sure to hold."""
         spec = self.spec
-        needed_kwh = stay.energy_kwh / spec.charge_efficiency
+        needed_kwh = session.energy_kwh / spec.charge_efficiency
         margin_kwh = max(_MARGIN_SHARE * needed_kwh, _MIN_MARGIN_KWH)
         room_kwh = needed_kwh + margin_kwh - (self.import_kwh - self._arrival_kwh)
         if room_kwh <= 0 or not self.offered_a or self._is_asleep:
-            return 0.0, stay.leave_s - self.at_s + _DELAY_S
+            return 0.0, session.leave_s - self.at_s + _DELAY_S
         accepted_a = max(spec.max_a * room_kwh / margin_kwh, MIN_A)
         s_per_kwh = HOUR_S / spec.rated_kw
         taper_step_s = clip(room_kwh * s_per_kwh, _SHORTEST_STEP_S, _TAPER_STEP_S)
         steady_s = max((room_kwh - margin_kwh) * s_per_kwh, taper_step_s)
         return min(self.offered_a, accepted_a) * spec.kw_per_a, steady_s
 
-    def _depart(self, stay: Stay) -> None:
+    def _depart(self, session: ChargingSession) -> None:
         received_kwh = (self.import_kwh - self._arrival_kwh) * self.spec.charge_efficiency
-        self.departures.append(Departure(stay.leave_s, stay.energy_kwh, received_kwh))
+        self.departures.append(Departure(session.leave_s, session.energy_kwh, received_kwh))
         self.power_kw = 0.0  # the plug is out, so there is no ramp
         self._arrival_kwh = self.import_kwh
-        self._stay = self._next_stay(stay.leave_s)
+        self._session = self._next_session(session.leave_s)

@@ -4,7 +4,7 @@ from functools import partial
 
 from controller.domain.clock import DAY_S
 from controller.series.sessions import read_sessions
-from controller.site.charger import ChargerSpec, Stay, Timetable, stays_between
+from controller.site.charger import ChargerSpec, ChargingSession, Timetable, sessions_between
 from controller.site.model import Site
 from controller.site.simulation import SimulatedDevice
 from drivers.common.errors import InputError
@@ -12,15 +12,15 @@ from drivers.common.errors import InputError
 
 def timetable_of(site: Site, name: str) -> Timetable:
     """Recorded sessions, else the simulation's own visits, else the visits that the controller expects."""
-    spec, real, zone = site.devices[name], site.simulation.devices.get(name, SimulatedDevice()), site.site.timezone
-    assert isinstance(spec, ChargerSpec)
+    spec = site.specs(ChargerSpec)[name]
+    real, zone = site.simulation.devices.get(name, SimulatedDevice()), site.site.timezone
     if spec.capacity_kwh is None and any(visit.target_soc is not None for visit in real.visits or ()):
         problem = "is missing, and a simulated target_soc needs it; add the size of the car's battery"
         raise site.error(f"devices.{name}.capacity_kwh", problem)
     if (record := real.sessions) is None:
-        return partial(stays_between, spec.visits if real.visits is None else real.visits, zone)
+        return partial(sessions_between, spec.visits if real.visits is None else real.visits, zone)
     try:
-        stays = read_sessions(
+        sessions = read_sessions(
             record.file,
             zone,
             arrive=record.arrive,
@@ -32,5 +32,10 @@ def timetable_of(site: Site, name: str) -> Timetable:
     except InputError as error:
         raise site.error(f"simulation.devices.{name}.sessions", str(error)) from None
     shift_s = record.shift_days * DAY_S
-    stays = [Stay(stay.arrive_s + shift_s, stay.leave_s + shift_s, stay.energy_kwh) for stay in stays]
-    return lambda start_s, end_s: [stay for stay in stays if stay.leave_s > start_s and stay.arrive_s < end_s]
+    sessions = [
+        ChargingSession(session.arrive_s + shift_s, session.leave_s + shift_s, session.energy_kwh)
+        for session in sessions
+    ]
+    return lambda start_s, end_s: [
+        session for session in sessions if session.leave_s > start_s and session.arrive_s < end_s
+    ]

@@ -56,8 +56,7 @@ class World:
         """The uncontrolled load of each node."""
         self._devices = {name: _build(site, name, traces, start_s) for name in network.node_of}
         for name, device in self._devices.items():
-            phases = site.devices[name].on_phases
-            device.phase_shares = tuple((phase in phases) / len(phases) for phase in (1, 2, 3))
+            device.phase_shares = site.devices[name].phase_shares
         if simulation.load_phases:
             for household in self.households.values():
                 household.phase_shares = tuple(simulation.load_phases)

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from controller.assets.catalogue import assets_of
-from controller.assets.thermal.base import Thermal
 from controller.control.peak import PeakLog
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
@@ -166,7 +165,7 @@ class Comparison:
     def _missed_cost(self, run: Run) -> float:
         """Unless the site gives a price: the most that the energy could have cost at home, so missing it never pays."""
         if (price := self.site.simulation.missed_charge_price) is None:
-            chargers = (spec for spec in self.site.devices.values() if isinstance(spec, ChargerSpec))
+            chargers = self.site.specs(ChargerSpec).values()
             efficiency = min((spec.charge_efficiency for spec in chargers), default=1.0)
             price = max(float(buying_prices(self.site, self.prices).max()), 0.0) / efficiency
         return run.missed_kwh * price
@@ -232,8 +231,10 @@ class Comparison:
         }
 
     def _discomfort_c_h(self, run: Run) -> float:
-        thermals = [asset for asset in assets_of(self.site).values() if isinstance(asset, Thermal)]
-        outside_c = (np.maximum(a.outside_c(run.edges_s, run.levels[a.id]), 0.0).sum() for a in thermals)
+        thermals = {name: asset.heat_store for name, asset in assets_of(self.site).items() if asset.heat_store}
+        outside_c = (
+            np.maximum(store.outside_c(run.edges_s, run.levels[n]), 0.0).sum() for n, store in thermals.items()
+        )
         return float(sum(outside_c)) * _SLOT_H
 
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.assets.battery.asset import Battery
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
@@ -24,7 +23,7 @@ from controller.site.battery import BatterySpec
 from controller.site.model import Site
 from simulators.replay.knowledge import all_knowing_engine
 from simulators.replay.market import Dealings
-from simulators.replay.outcome import Run, Strategy, stored_kwh_per_level, usual_price
+from simulators.replay.outcome import Run, Strategy, usual_price
 from simulators.replay.recording import MarketRecording
 
 _SLOT_H = SLOT_S / HOUR_S
@@ -38,7 +37,7 @@ def run_hindsight(site: Site, edges_s: Array) -> Run:
     site_model = _whole_period(engine, edges_s)
     model, problem = site_model.model, site_model.problem
     stored = [
-        (block.level[-1:] - problem.states[name].level) * stored_kwh_per_level(problem.assets[name])
+        (block.level[-1:] - problem.level(name)) * problem.assets[name].kwh_per_level
         for name, block in site_model.blocks.items()
         if block.level is not None
     ]
@@ -53,7 +52,7 @@ def run_hindsight(site: Site, edges_s: Array) -> Run:
     tracks = site_model.tracks(values)
     net_kw = problem.net_kw({name: track.power_kw for name, track in tracks.items()})
     wear = (asset.wear_per_kwh * np.abs(tracks[name].power_kw) * _SLOT_H for name, asset in problem.assets.items())
-    socs = [tracks[name].level for name, asset in problem.assets.items() if isinstance(asset, Battery)]
+    socs = [tracks[name].level for name, asset in problem.assets.items() if asset.storage]
     cars = [name for name in tracks if site.devices[name].kind == "ev_charger"]
     shortfalls = problem.shortfalls(tracks, {})
     return Run(

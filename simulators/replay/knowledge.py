@@ -51,9 +51,8 @@ def all_knowing_engine(site: Site) -> Engine:
 
 def tell_of_every_car(engine: Engine) -> None:
     """When each really comes and goes, and what it takes."""
-    for name, spec in engine.site.devices.items():
-        if isinstance(spec, ChargerSpec):
-            engine.assets[name] = Charger(name, spec, timetable_of(engine.site, name))
+    for name, spec in engine.site.specs(ChargerSpec).items():
+        engine.assets[name] = Charger(name, spec, timetable_of(engine.site, name))
 
 
 def prices_known_until_s(site: Site, now_s: float) -> float:

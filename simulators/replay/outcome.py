@@ -6,10 +6,6 @@ from enum import StrEnum
 
 import numpy as np
 
-from controller.assets.base import Asset
-from controller.assets.battery.asset import Battery
-from controller.assets.ev.asset import Charger
-from controller.assets.thermal.base import Thermal
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
@@ -86,18 +82,6 @@ class Run:
         if self.strategy is Strategy.HINDSIGHT:
             return self.called_kwh
         return sum(delivery.delivered_kwh for delivery in self.deliveries)
-
-
-def stored_kwh_per_level(asset: Asset) -> float:
-    """The electricity that one unit of a device's level stands for."""
-    match asset:
-        case Battery():
-            return asset.spec.capacity_kwh * asset.spec.discharge_efficiency
-        case Thermal():
-            return asset.sign * asset.kwh_per_c
-        case Charger():
-            return 1.0
-    return 0.0
 
 
 def buying_prices(site: Site, prices: Outlook) -> Array:

@@ -16,6 +16,7 @@ from controller.reports.delivery.rows import frequency_part
 from controller.reports.delivery.tables import income, percent
 from controller.reports.html import Section, write_page, write_text
 from controller.reports.terminal import figure
+from controller.site.devices import DEVICE_KINDS
 from simulators.replay.comparison import TITLES, Comparison
 from simulators.replay.outcome import Run, Strategy
 
@@ -23,13 +24,6 @@ _PER_HOUR = HOUR_S / SLOT_S
 _COLOURS = dict(
     zip(Strategy, ("#8a94a0", "#e09f3e", "#1f6feb", "#1a9e6f", "#1d2733", "#c2255c", "#7a5af8", "#0b7285"), strict=True)
 )
-_KINDS = {
-    "pv": ("PV", "#f2b705"),
-    "battery": ("Batteries", "#1a9e6f"),
-    "ev_charger": ("Cars", "#7a5af8"),
-    "water_heater": ("Hot water", "#e5533d"),
-    "air_conditioner": ("Air conditioning", "#2bb3d6"),
-}
 _SHOWN_SLOTS, _SHOWN_MEMBERS = 3 * 96, 10
 _RESERVES = (
     "Powers are means over the period. A quarter-hour is withdrawn where an award got no full energy bid, "
@@ -218,7 +212,7 @@ def lead(comparison: Comparison) -> str:
 
 
 def _level_name(comparison: Comparison, name: str) -> str:
-    return "soc" if comparison.site.devices[name].kind == "battery" else "temperature_c"
+    return "soc" if "soc" in comparison.site.devices[name].reported else "temperature_c"
 
 
 def _local(comparison: Comparison, times_s: Array) -> list[str]:
@@ -269,11 +263,12 @@ def _course(comparison: Comparison, run: Run) -> Figure:
     draw(1, "Buy", comparison.prices["buy"], "#c2255c")
     draw(1, "Sell", comparison.prices["sell"], "#f2a1bf")
     draw(2, "Load", np.add.reduce(list(run.load_kwh.values())) * _PER_HOUR, "#8a94a0")
-    for kind, (title, colour) in _KINDS.items():
+    for kind, spec in DEVICE_KINDS.items():
+        title, colour = spec.label, spec.colour
         if names := [name for name in run.device_kwh if devices[name].kind == kind]:
             draw(2, title, np.sum([run.device_kwh[n] for n in names], axis=0) * _PER_HOUR, colour, fill="tozeroy")
         if levels := [run.levels[name] for name in names if name in run.levels]:
-            row, scale = (3, 100) if kind == "battery" else (4, 1)
+            row, scale = (3, 100) if _level_name(comparison, names[0]) == "soc" else (4, 1)
             draw(row, title, scale * np.mean(levels, axis=0), colour, showlegend=False)
     draw(2, "Grid", run.grid_kwh * _PER_HOUR, "#1d2733")
     for row, title in enumerate((f"{comparison.site.site.currency}/kWh", "kW", "SOC %", "°C"), start=1):

@@ -6,12 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.assets.battery.asset import Battery
+from controller.assets.catalogue import of_kind
 from controller.assets.ev.asset import Charger
 from controller.domain.clock import SLOT_S
 from controller.domain.commitments import Direction
 from controller.planning.fallback import plan_by_rules
-from controller.site.battery import BatterySpec
 from controller.site.devices import MeterSpec
 from controller.site.model import Site
 from controller.site.reserves import MfrrTable, ReservesTable
@@ -24,7 +23,7 @@ from simulators.replay.hindsight import run_hindsight
 from simulators.replay.imbalance import DayAhead
 from simulators.replay.knowledge import Newsfeed, all_knowing_engine, tell_of_every_car
 from simulators.replay.market import Dealings, RecordedBsp, rules_for
-from simulators.replay.outcome import Run, Strategy, stored_kwh_per_level
+from simulators.replay.outcome import Run, Strategy
 
 PERIOD_S = 180.0
 _FORESIGHT = Planning(slots=192, every_slots=4)  # nothing surprises it, so the slots that are integer can all be used
@@ -84,7 +83,7 @@ def run_strategy(
 
     columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     assets, nothing = loop.engine.assets, np.zeros(len(edges_s) - 1)
-    cars = [name for name, asset in assets.items() if isinstance(asset, Charger)]
+    cars = list(of_kind(assets, Charger))
     departures, stored_kwh = [d for name in cars for d in loop.world.departures(name)], _stored_kwh(loop) - opening_kwh
     if loop.engine.position.book.open_orders():  # the last order's ramp ends after the period, and is reported then
         loop.on_step = lambda now_s: None
@@ -118,13 +117,14 @@ def run_strategy(
 class _SocRange:
     def __init__(self, loop: ClosedLoop) -> None:
         self._tracker = loop.engine.tracker
-        self._names = [name for name, asset in loop.engine.assets.items() if isinstance(asset, Battery)]
+        self._batteries = {name: asset.storage for name, asset in loop.engine.assets.items() if asset.storage}
         self.lowest, self.highest = math.inf, -math.inf
         self.see(loop.now_s)
 
     def see(self, now_s: float) -> None:
-        for state in filter(None, map(self._tracker.states.get, self._names)):
-            self.lowest, self.highest = min(self.lowest, state.level), max(self.highest, state.level)
+        states = self._tracker.states
+        for soc in (battery.soc(states[name]) for name, battery in self._batteries.items() if name in states):
+            self.lowest, self.highest = min(self.lowest, soc), max(self.highest, soc)
 
 
 def _reserves(site: Site, strategy: Strategy) -> ReservesTable:
@@ -148,7 +148,7 @@ def _arranged(site: Site, strategy: Strategy) -> Site:
     update: dict[str, object] = {"control": site.control.model_copy(update={"period_s": PERIOD_S})}
     update["reserves"] = _reserves(site, strategy)
     has_batteries = strategy is not Strategy.NONE
-    devices = {name: spec for name, spec in site.devices.items() if has_batteries or not isinstance(spec, BatterySpec)}
+    devices = {name: spec for name, spec in site.devices.items() if has_batteries or spec.kind != "battery"}
     connections = dict(site.connections)
     for name, node in site.network().nodes.items():  # what is billed is metered, listed or not
         if node.meter is None:
@@ -173,4 +173,4 @@ def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
 
 def _stored_kwh(loop: ClosedLoop) -> float:
     states, assets = loop.engine.tracker.states, loop.engine.assets
-    return sum(state.level * stored_kwh_per_level(assets[name]) for name, state in states.items())
+    return sum(assets[name].stored_kwh(state) for name, state in states.items())

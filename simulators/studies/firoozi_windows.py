@@ -58,7 +58,7 @@ class DayOffer:
 
 
 def batteries_of(site: Site) -> list[BatterySpec]:
-    return [spec for spec in site.devices.values() if isinstance(spec, BatterySpec)]
+    return list(site.specs(BatterySpec).values())
 
 
 def utilisation(site: Site, window: Window) -> float:

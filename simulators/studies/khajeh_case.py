@@ -5,7 +5,8 @@ from datetime import date
 
 import numpy as np
 
-from controller.assets.base import Envelope, Span, State, clamp
+from controller.assets.operation import Envelope, Span, clamp
+from controller.assets.thermal.state import ThermalState
 from controller.assets.thermal.water_heater import KWH_PER_LITRE_C, WaterHeater
 from controller.domain.commitments import Direction
 from controller.site.charger import VOLTS
@@ -85,7 +86,7 @@ def signal(seed: int, on: date, hours: int) -> list[Direction | None]:
 class CoveringHeater(WaterHeater):
     """Eq. 6: it covers each draw at once, so it can store heat but never live on it."""
 
-    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+    def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         envelope = super().envelope(state, span, planned_kw)
         low_kw, high_kw = envelope.need
         return envelope._replace(need=(clamp(span.disturbance, low_kw, high_kw), high_kw))

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.assets.base import Block, Bounds, State, Surroundings
-from controller.assets.battery.asset import Battery
+from controller.assets.battery.asset import Battery, BatteryState
+from controller.assets.catalogue import of_kind
+from controller.assets.operation import Block, Bounds, Surroundings
 from controller.community.settlement.bills import Gross
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
@@ -26,7 +27,7 @@ class SellingBattery(Battery):
         super().__init__(battery.id, battery.spec.model_copy(update={"end_soc": battery.spec.initial.soc}))  # eq. 30
         self._market, self._beta, self._takes_part = market, beta, takes_part
 
-    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
+    def formulate(self, model: Model, state: BatteryState, bounds: Bounds, around: Surroundings) -> Block:
         block, market, hours = super().formulate(model, state, bounds, around), self._market, around.outlook.hours
         charge, discharge = model.eithers[-1].first, model.eithers[-1].second
         # The calls are known, so the one direction of eq. 23 and 24 is the call's.
@@ -54,9 +55,7 @@ class Day:
 
 def solve_day(problem: Problem, market: Market, beta: float, takes_part: Mask) -> Day:
     """With the day's load, sun, calls and prices known in advance, as in the paper. Raises PlanError."""
-    batteries = {
-        n: SellingBattery(a, market, beta, takes_part) for n, a in problem.assets.items() if isinstance(a, Battery)
-    }
+    batteries = {n: SellingBattery(a, market, beta, takes_part) for n, a in of_kind(problem.assets, Battery).items()}
     problem = replace(problem, assets={**problem.assets, **batteries})
     site, hours, network = SiteModel(problem), problem.outlook.hours, problem.network
     for name, flow in site.flows.items():  # eq. 25 and 26, where activation could reach the limit

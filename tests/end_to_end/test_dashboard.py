@@ -80,9 +80,9 @@ async def change_a_departure(page, daemon):
     await page.get_by_label("Amount").fill("22")
     await page.keyboard.press("Enter")
     await expect(page.get_by_role("article", name="car")).to_contain_text("Leaves Wed 05:30 with 22 kWh")
-    wish = daemon.engine.tracker.last_known["car"].car.one_off.wish
+    request = daemon.engine.tracker.last_known["car"].car.one_off.request
     # The site's 05:30 is 03:30 UTC, whatever the browser's zone.
-    assert (wish.leave_s, wish.energy_kwh) == ((NOON + timedelta(hours=15.5)).timestamp(), 22)
+    assert (request.leave_s, request.energy_kwh) == ((NOON + timedelta(hours=15.5)).timestamp(), 22)
 
 
 async def boost_and_pause(page, daemon):

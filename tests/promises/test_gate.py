@@ -291,7 +291,7 @@ def test_cars_last_few_watt_hours_wait_for_an_order_and_are_charged_after_it():
     assert loop.send(order("up", 4, 0, 120)).status == "accepted"
     loop.run_until(T0 + 400)
     assert loop.deliveries[0].passed
-    assert loop.engine.tracker.states["car"].level == approx(0.08, abs=0.01)
+    assert loop.engine.tracker.states["car"].charged_kwh == approx(0.08, abs=0.01)
 
 
 @pytest.mark.parametrize("hours", [range(start, start + 6) for start in (0, 6, 12, 18)], ids=lambda h: f"from {h[0]}")

@@ -9,18 +9,20 @@ from contextlib import closing
 import pytest
 from pytest import approx
 
-from controller.assets.base import State
-from controller.assets.ev.state import Car, Ending, OneOff, Wish
-from controller.assets.thermal.state import Cycles
+from controller.assets.battery.asset import BatteryState
+from controller.assets.catalogue import assets_of
+from controller.assets.ev.state import Car, ChargeRequest, ChargerState, Ending, OneOff
+from controller.assets.pv import PvState
+from controller.assets.thermal.state import Cycles, ThermalState
 from controller.journal import journal as journal_module
 from controller.journal import rows
 from controller.journal.history import open_history
 from controller.journal.store import Store
 from controller.markets.reserves.contract import Contract
 from controller.reports.delivery.build import build_report
-from controller.site.charger import Stay
+from controller.site.charger import ChargingSession
 from tests.end_to_end import test_daemon as live
-from tests.kit import T0, battery, message, site
+from tests.kit import T0, battery, charger, message, site, tank
 from tests.promises.bench import Bench
 
 HOME = {"b": battery(end_soc=0.5, wear_per_kwh=0.01)}
@@ -176,21 +178,32 @@ CONTRACT_OF_VERSION_1 = """{"timezone": "UTC", "currency": "EUR", "baseline": "s
 
 
 def test_every_field_of_version_1_is_read_so_a_rename_needs_an_upgrade():
-    one_off = OneOff(Wish(13, 14, 15, 0.16), 0.17, Stay(18, 19, 20), 21)
+    assets = assets_of(
+        site(
+            {"car": charger("13:00", "15:00", 10), "b": battery(), "tank": tank(), "roof": {"kind": "pv", "peak_kw": 5}}
+        )
+    )
+    one_off = OneOff(ChargeRequest(13, 14, 15, 0.16), 0.17, ChargingSession(18, 19, 20), 21)
     car = Car(9, 10, 0.11, 12, one_off, True, (Ending(22, "full", 23),))
-    state = State(1, 2, 3, 4, Stay(5, 6, 7, 0.8, is_one_off=True), car, Cycles(24, True, 25, 26, 27, 28), 29, 30)
-    assert rows.state_of(("car", STATE_OF_VERSION_1, 1)) == ("car", state)
+    _, fields = rows.state_fields_of(("any", STATE_OF_VERSION_1, 1))
+    assert {name: rows.state_of(fields, asset) for name, asset in assets.items()} == {
+        "car": ChargerState(1, 2, 3, ChargingSession(5, 6, 7, 0.8, is_one_off=True), car),
+        "b": BatteryState(1, 2, 3, 29, 30),
+        "tank": ThermalState(1, 2, 3, 4, Cycles(24, True, 25, 26, 27, 28)),
+        "roof": PvState(1, 2, 3),
+    }
     contract = Contract("UTC", "EUR", "schedule", 0.1, ("b",), 2, 3, {"b": "ann"})
     assert rows.contract_of((0, CONTRACT_OF_VERSION_1)) == (0, contract)
 
 
-def test_document_of_an_earlier_version_is_upgraded_and_saved_with_the_new_one(tmp_path, monkeypatch):
-    store = Store(tmp_path / "j.sqlite")
-    store.db.execute("INSERT INTO states VALUES ('b', ?, 1)", [json.dumps({"at_s": 1, "charge": 0.4})])
-    monkeypatch.setitem(rows.UPGRADES, "states", [lambda key, document: document.replace("charge", "level")])
-    assert store.restore(T0).states == {"b": State(1, level=0.4)}
-    store.save_measurements([], {"b": State(2, most_charge_kw=3)})
-    assert store.restore(T0).states == {"b": State(2, most_charge_kw=3)}
+def test_document_of_an_earlier_version_is_upgraded_and_saved_with_the_new_one(tmp_path):
+    store, assets = Store(tmp_path / "j.sqlite"), assets_of(site({"b": battery()}))
+    for name in ("b", "since removed"):
+        store.db.execute("INSERT INTO states VALUES (?, ?, 1)", [name, json.dumps({"at_s": 1, "level": 0.4})])
+    assert store.states_of(store.restore(T0).states, assets) == {"b": BatteryState(1, soc=0.4)}
+    store.save_measurements([], {"b": BatteryState(2, soc=0.5, max_charge_kw=3)})
+    assert store.states_of(store.restore(T0).states, assets) == {"b": BatteryState(2, soc=0.5, max_charge_kw=3)}
+    assert store.reader.notices() == []
 
 
 def test_report_of_a_journal_whose_settings_are_unreadable_says_so(tmp_path):

@@ -1,11 +1,14 @@
 """A stationary battery, seen from its AC terminals."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, Values, clamp
+from controller.assets.base import Asset
+from controller.assets.battery.reasons import explain_battery
 from controller.assets.battery.taper import Taper
+from controller.assets.explanation import PlanContext
+from controller.assets.operation import Block, Bounds, DeviceReport, Envelope, Span, Surroundings, Values, clamp
 from controller.domain.algebra import Expr
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
@@ -25,7 +28,21 @@ _SURE_SLOTS = 4  # those that are executed, or frozen into a baseline
 _LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports late and in steps
 
 
-class Battery(Asset):
+class BatteryState(NamedTuple):
+    """A battery at one instant."""
+
+    at_s: float
+    power_kw: float = 0.0
+    soc: float = 0.0
+    max_charge_kw: float | None = None
+    max_discharge_kw: float | None = None
+    """What the battery itself allows at present."""
+
+
+class Battery(Asset[BatteryState]):
+    """A stationary battery. It is a `Storage`."""
+
+    state_type = BatteryState
     level_name = "soc"
     need_name = "frequency"
     merit: ClassVar = {Direction.UP: 1, Direction.DOWN: 1}
@@ -37,32 +54,44 @@ class Battery(Asset):
         self.spec = spec
         self.wear_per_kwh = spec.wear_per_kwh
         self.round_trip = spec.charge_efficiency * spec.discharge_efficiency
-        self._floor_soc = max(spec.soc_min, spec.backup_soc)
+        self.storage, self.capacity_kwh = self, spec.capacity_kwh
+        self.charge_efficiency, self.discharge_efficiency = spec.charge_efficiency, spec.discharge_efficiency
+        self.floor_soc, self.ceiling_soc, self.end_soc = spec.floor_soc, spec.soc_max, spec.end_soc
         self._taper = Taper(spec)
 
-    def initial(self, at_s: float) -> State:
-        return State(at_s, level=self.spec.initial.soc)
+    def initial(self, at_s: float) -> BatteryState:
+        return BatteryState(at_s, soc=self.spec.initial.soc)
 
-    def bounds(self, state: State, outlook: Outlook) -> Bounds:
+    def soc(self, state: BatteryState) -> float:
+        return state.soc
+
+    def with_power(self, state: BatteryState, power_kw: float) -> BatteryState:
+        return state._replace(power_kw=power_kw)
+
+    @property
+    def kwh_per_level(self) -> float:
+        return self.capacity_kwh * self.discharge_efficiency
+
+    def bounds(self, state: BatteryState, outlook: Outlook) -> Bounds:
         high_kw = np.full(len(outlook), self.spec.charge_kw)
         if self._taper.steps:
             # No plan is fuller than one that charges flat out, so its limits are safe for every plan.
-            soc = state.level
+            soc = state.soc
             for slot, hours in enumerate(outlook.hours[:_SURE_SLOTS].tolist()):
                 high_kw[slot] = max_kw = self._taper.steady_kw(soc, hours)
-                soc = min(self.next_level(soc, max_kw, hours, 0.0), max(state.level, self.spec.soc_max))
+                soc = min(self.next_level(soc, max_kw, hours, 0.0), max(state.soc, self.spec.soc_max))
         low_kw = np.full(len(outlook), -self.spec.discharge_kw)
-        if state.most_charge_kw is not None:
-            high_kw[:_SURE_SLOTS] = high_kw[:_SURE_SLOTS].clip(max=state.most_charge_kw)
-        if state.most_discharge_kw is not None:
-            low_kw[:_SURE_SLOTS] = low_kw[:_SURE_SLOTS].clip(min=-state.most_discharge_kw)
+        if state.max_charge_kw is not None:
+            high_kw[:_SURE_SLOTS] = high_kw[:_SURE_SLOTS].clip(max=state.max_charge_kw)
+        if state.max_discharge_kw is not None:
+            low_kw[:_SURE_SLOTS] = low_kw[:_SURE_SLOTS].clip(min=-state.max_discharge_kw)
         return Bounds(low_kw, high_kw)
 
-    def level_limits(self, state: State, outlook: Outlook) -> tuple[float, float]:
+    def level_limits(self, state: BatteryState, outlook: Outlook) -> tuple[float, float]:
         """A battery that starts outside its band goes no further out."""
-        return min(state.level, self._floor_soc), max(state.level, self.spec.soc_max)
+        return min(state.soc, self.floor_soc), max(state.soc, self.spec.soc_max)
 
-    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
+    def formulate(self, model: Model, state: BatteryState, bounds: Bounds, around: Surroundings) -> Block:
         spec, outlook = self.spec, around.outlook
         slots, hours, capacity = len(outlook), outlook.hours, spec.capacity_kwh
         lowest, highest = (soc * capacity for soc in self.level_limits(state, outlook))
@@ -71,17 +100,17 @@ class Battery(Asset):
         stored = model.variables(slots, lowest, highest)
 
         gained = (charge * spec.charge_efficiency - discharge / spec.discharge_efficiency) * hours
-        model.require(stored.equals(stored.previous(state.level * capacity) + gained))
+        model.require(stored.equals(stored.previous(state.soc * capacity) + gained))
         for empty_kw, kw_per_soc in self._taper.lines(highest / capacity):
             model.require((charge - stored * (kw_per_soc / capacity))[_SURE_SLOTS:] <= empty_kw)
         model.either(charge, discharge, bounds.high_kw, -bounds.low_kw)
         model.pay((charge + discharge) * (spec.wear_per_kwh * hours))
         model.dislike((charge + discharge) * (1e-4 * hours))  # of two equal plans, the one that rests
 
-        above_floor, below_ceiling = stored - self._floor_soc * capacity, spec.soc_max * capacity - stored
-        if state.level < self._floor_soc:
+        above_floor, below_ceiling = stored - self.floor_soc * capacity, spec.soc_max * capacity - stored
+        if state.soc < self.floor_soc:
             above_floor += self._way_back(model, -above_floor, outlook)
-        if state.level > spec.soc_max:
+        if state.soc > spec.soc_max:
             below_ceiling += self._way_back(model, -below_ceiling, outlook)
 
         if spec.end_soc is None:
@@ -130,33 +159,33 @@ class Battery(Asset):
         inflow_kw = charge_kw * self.spec.charge_efficiency - discharge_kw / self.spec.discharge_efficiency
         return level + inflow_kw * hours / self.spec.capacity_kwh
 
-    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: BatteryState, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         assert track.level is not None
         wanted = {"end_soc": self.spec.end_soc or 0.0, "backup_soc": self.spec.backup_soc}
         last_soc, capacity_kwh = float(track.level[-1]), self.spec.capacity_kwh
         return [Shortfall(self.id, kind, (soc - last_soc) * capacity_kwh, "kWh") for kind, soc in wanted.items()]
 
-    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
+    def observe(
+        self, reading: Reading, span: Span, before: BatteryState | None, asked_kw: float | None
+    ) -> BatteryState | None:
         if reading.power_kw is None or reading.soc is None or not 0 <= reading.soc <= 1:
             return None
-        return State(
+        return BatteryState(
             span.start_s,
             reading.power_kw,
             reading.soc,
-            most_charge_kw=reading.most_charge_kw,
-            most_discharge_kw=reading.most_discharge_kw,
+            max_charge_kw=reading.most_charge_kw,
+            max_discharge_kw=reading.most_discharge_kw,
         )
 
-    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+    def envelope(self, state: BatteryState, span: Span, planned_kw: float) -> Envelope:
         spec, hours = self.spec, max(span.hours, _LOOK_AHEAD_H)
         kw_per_soc = spec.capacity_kwh / hours
-        can_give_kw = (state.level - self._floor_soc) * kw_per_soc * spec.discharge_efficiency
-        can_take_kw = (spec.soc_max - state.level) * kw_per_soc / spec.charge_efficiency
-        max_kw = self._taper.steady_kw(state.level, hours)
-        max_kw = max_kw if state.most_charge_kw is None else min(max_kw, state.most_charge_kw)
-        out_kw = (
-            spec.discharge_kw if state.most_discharge_kw is None else min(spec.discharge_kw, state.most_discharge_kw)
-        )
+        can_give_kw = (state.soc - self.floor_soc) * kw_per_soc * spec.discharge_efficiency
+        can_take_kw = (spec.soc_max - state.soc) * kw_per_soc / spec.charge_efficiency
+        max_kw = self._taper.steady_kw(state.soc, hours)
+        max_kw = max_kw if state.max_charge_kw is None else min(max_kw, state.max_charge_kw)
+        out_kw = spec.discharge_kw if state.max_discharge_kw is None else min(spec.discharge_kw, state.max_discharge_kw)
         safe = -clamp(can_give_kw, 0.0, out_kw), clamp(can_take_kw, 0.0, max_kw)
         if (reserve := span.reserve) is None:
             return Envelope(safe, safe)
@@ -166,10 +195,9 @@ class Battery(Asset):
         return Envelope(safe, (clamp(low_kw, *safe), clamp(high_kw, *safe)) if low_kw <= high_kw else (0.0, 0.0))
 
     def spare_kwh(self, soc: Values, direction: Direction) -> Values:
-        """What it could give or take at its terminals. Negative outside its band."""
         spec = self.spec
         if direction is Direction.UP:
-            return (soc - self._floor_soc) * (spec.capacity_kwh * spec.discharge_efficiency)
+            return (soc - self.floor_soc) * (spec.capacity_kwh * spec.discharge_efficiency)
         top_soc = self._taper.steps[0].soc if self._taper.steps else spec.soc_max
         return (top_soc - soc) * (spec.capacity_kwh / spec.charge_efficiency)
 
@@ -177,18 +205,31 @@ class Battery(Asset):
         return self._unsure_soc(direction) * self.spec.capacity_kwh
 
     def _unsure_soc(self, direction: Direction) -> float:
-        unused_soc = self._floor_soc if direction is Direction.UP else 1 - self.spec.soc_max
+        unused_soc = self.floor_soc if direction is Direction.UP else 1 - self.spec.soc_max
         return max(_SLOW_SOC - unused_soc, 0.0) + _SOC_ERROR
 
-    def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
-        return state._replace(level=state.level + direction.sign * self._unsure_soc(direction))
+    def at_worst(self, state: BatteryState, direction: Direction, until_s: float) -> BatteryState:
+        return state._replace(soc=state.soc + direction.sign * self._unsure_soc(direction))
 
-    def command(self, power_kw: float, state: State, span: Span) -> Command:
+    def command(self, power_kw: float, state: BatteryState, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))  # to 10 W, so that meter noise causes no writes
 
-    def must_follow(self, state: State, asked_kw: float) -> bool:
+    def must_follow(self, state: BatteryState, asked_kw: float) -> bool:
         """Near full or empty its own protection may hold it back."""
-        return (1 - state.level if asked_kw > 0 else state.level) > _TAPER_SOC or state.power_kw * asked_kw <= -0.1
+        return (1 - state.soc if asked_kw > 0 else state.soc) > _TAPER_SOC or state.power_kw * asked_kw <= -0.1
 
-    def rule_kw(self, state: State, span: Span) -> float:
+    def rule_kw(self, state: BatteryState, span: Span) -> float:
         return 0.0
+
+    def advance(self, state: BatteryState, power_kw: float, span: Span) -> BatteryState:
+        return state._replace(power_kw=power_kw, soc=float(self.next_level(state.soc, power_kw, span.hours, 0.0)))
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.is_fast and not self.spec.charge_limits
+
+    def report(self, state: BatteryState) -> DeviceReport:
+        return DeviceReport(soc=state.soc)
+
+    def explain(self, context: PlanContext, bounds: Bounds) -> list[str]:
+        return explain_battery(context, context.plan.tracks[self.id], self.floor_soc, self.ceiling_soc)

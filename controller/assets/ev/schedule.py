@@ -5,167 +5,178 @@ Energy is as the charger counts it, before the car's losses.
 
 from dataclasses import replace
 
-from controller.assets.base import State
-from controller.assets.ev.state import Car, OneOff, Wish
+from controller.assets.ev.state import Car, ChargeRequest, ChargerState, OneOff
 from controller.domain.clock import DAY_S, HOUR_S
-from controller.site.charger import ChargerSpec, Stay, Timetable
+from controller.site.charger import ChargerSpec, ChargingSession, Timetable
 
 _EARLY_S = 3 * HOUR_S  # a car that comes this long before a visit is taken to be that visit
 _KEPT_AHEAD_S = 2 * DAY_S
 
 
-class Diary:
+class SessionSchedule:
     def __init__(self, spec: ChargerSpec, timetable: Timetable) -> None:
         self._spec, self._timetable = spec, timetable
-        self._kept: tuple[float, float, list[Stay]] = (0.0, 0.0, [])
+        self._kept: tuple[float, float, list[ChargingSession]] = (0.0, 0.0, [])
 
     # What is expected
 
-    def visits(self, car: Car, start_s: float, end_s: float) -> list[Stay]:
-        """The stays that overlap a span, in order. A one-off replaces those that it overlaps."""
-        stays = self._recurring(start_s, end_s)
+    def visits(self, car: Car, start_s: float, end_s: float) -> list[ChargingSession]:
+        """The sessions that overlap a span, in order. A one-off replaces those that it overlaps."""
+        sessions = self._recurring(start_s, end_s)
         if car.one_off is None:
-            return stays
-        once = car.one_off.stay
-        stays = [stay for stay in stays if not _overlaps(stay, once.arrive_s, once.leave_s)]
+            return sessions
+        once = car.one_off.session
+        sessions = [session for session in sessions if not _overlaps(session, once.arrive_s, once.leave_s)]
         if _overlaps(once, start_s, end_s):
-            stays = sorted([*stays, once], key=lambda stay: stay.arrive_s)
-        return stays
+            sessions = sorted([*sessions, once], key=lambda session: session.arrive_s)
+        return sessions
 
-    def visit(self, car: Car, at_s: float, within_s: float = 1.0) -> Stay | None:
+    def visit(self, car: Car, at_s: float, within_s: float = 1.0) -> ChargingSession | None:
         return next(iter(self.visits(car, at_s, at_s + within_s)), None)
 
-    def is_announced(self, state: State) -> bool:
+    def is_announced(self, state: ChargerState) -> bool:
         """Whether the car that is here has a departure that somebody gave."""
-        stay = state.stay
-        return stay is not None and any(
-            visit.leave_s == stay.leave_s for visit in self.visits(state.car, stay.leave_s - 1.0, stay.leave_s)
+        session = state.session
+        return session is not None and any(
+            visit.leave_s == session.leave_s for visit in self.visits(state.car, session.leave_s - 1.0, session.leave_s)
         )
 
-    def coming(self, state: State, start_s: float, end_s: float) -> list[Stay]:
+    def coming(self, state: ChargerState, start_s: float, end_s: float) -> list[ChargingSession]:
         """The visits that are yet to begin. An SOC that was reported on the road holds for the first."""
-        if state.stay is not None:
-            stays = self.visits(state.car, start_s, end_s)
-            return [stay for stay in stays if stay.arrive_s > start_s and stay.arrive_s >= state.stay.leave_s]
-        stays = [stay for stay in self.visits(state.car, start_s, end_s) if stay.arrive_s > start_s]
-        return [self._sized(stays[0], self.soc(state)), *stays[1:]] if stays else stays
+        if state.session is not None:
+            sessions = self.visits(state.car, start_s, end_s)
+            return [
+                session
+                for session in sessions
+                if session.arrive_s > start_s and session.arrive_s >= state.session.leave_s
+            ]
+        sessions = [session for session in self.visits(state.car, start_s, end_s) if session.arrive_s > start_s]
+        return [self._sized(sessions[0], self.soc(state)), *sessions[1:]] if sessions else sessions
 
-    def _recurring(self, start_s: float, end_s: float) -> list[Stay]:
+    def _recurring(self, start_s: float, end_s: float) -> list[ChargingSession]:
         """Local times are slow to work out, and every plan and order asks for much the same days."""
-        from_s, to_s, stays = self._kept
+        from_s, to_s, sessions = self._kept
         if not from_s <= start_s <= end_s <= to_s:
             from_s, to_s = start_s - _EARLY_S, max(end_s, start_s + _KEPT_AHEAD_S)
-            stays = [self._at_charger(stay) for stay in self._timetable(from_s, to_s)]
-            self._kept = from_s, to_s, stays
-        return [stay for stay in stays if _overlaps(stay, start_s, end_s)]
+            sessions = [self._at_charger(session) for session in self._timetable(from_s, to_s)]
+            self._kept = from_s, to_s, sessions
+        return [session for session in sessions if _overlaps(session, start_s, end_s)]
 
-    def _at_charger(self, stay: Stay) -> Stay:
-        return self._sized(replace(stay, energy_kwh=stay.energy_kwh / self._spec.charge_efficiency), None)
+    def _at_charger(self, session: ChargingSession) -> ChargingSession:
+        return self._sized(replace(session, energy_kwh=session.energy_kwh / self._spec.charge_efficiency), None)
 
     # The car's SOC
 
-    def soc(self, state: State) -> float | None:
+    def soc(self, state: ChargerState) -> float | None:
         """The last report, plus what has been charged since."""
         car, spec = state.car, self._spec
         if car.soc is None or car.soc_at_kwh is None or spec.capacity_kwh is None:
             return None
-        return min(car.soc + (state.level - car.soc_at_kwh) * spec.charge_efficiency / spec.capacity_kwh, 1.0)
+        return min(car.soc + (state.charged_kwh - car.soc_at_kwh) * spec.charge_efficiency / spec.capacity_kwh, 1.0)
 
-    def with_soc(self, state: State, soc: float) -> State:
+    def with_soc(self, state: ChargerState, soc: float) -> ChargerState:
         """The same figure again is an old report, which would undo what has been charged since."""
-        if soc == state.car.soc and (state.car.soc_at_kwh is not None or state.stay is None):
+        if soc == state.car.soc and (state.car.soc_at_kwh is not None or state.session is None):
             return state
-        return self._resized(state._replace(car=replace(state.car, soc=soc, soc_at_kwh=state.level)))
+        return self._resized(state._replace(car=replace(state.car, soc=soc, soc_at_kwh=state.charged_kwh)))
 
-    def _sized(self, stay: Stay, soc: float | None, charged_kwh: float = 0.0) -> Stay:
+    def _sized(self, session: ChargingSession, soc: float | None, charged_kwh: float = 0.0) -> ChargingSession:
         """With the energy that its target takes, of which `charged_kwh` led up to `soc`."""
         spec = self._spec
-        if stay.target_soc is None:
-            return stay
+        if session.target_soc is None:
+            return session
         if soc is None:
             soc, charged_kwh = spec.arrival_soc, 0.0
-        return replace(stay, energy_kwh=charged_kwh + spec.kwh_between(soc, stay.target_soc) / spec.charge_efficiency)
+        return replace(
+            session, energy_kwh=charged_kwh + spec.kwh_between(soc, session.target_soc) / spec.charge_efficiency
+        )
 
-    def _resized(self, state: State) -> State:
-        return state._replace(stay=state.stay and self._sized(state.stay, self.soc(state), state.level))
+    def _resized(self, state: ChargerState) -> ChargerState:
+        return state._replace(session=state.session and self._sized(state.session, self.soc(state), state.charged_kwh))
 
     # Coming and going
 
-    def arrived(self, state: State, now_s: float) -> State:
-        """A stay begins. The car may have been here for the one before, and then keeps its SOC."""
+    def arrived(self, state: ChargerState, now_s: float) -> ChargerState:
+        """A session begins. The car may have been here for the one before, and then keeps its SOC."""
         car = state.car
-        soc_at_kwh = None if car.soc_at_kwh is None else car.soc_at_kwh - state.level
+        soc_at_kwh = None if car.soc_at_kwh is None else car.soc_at_kwh - state.charged_kwh
         car = Car(
             soc=car.soc,
             soc_at_kwh=soc_at_kwh,
             one_off=car.one_off,
-            has_stayed_on=state.stay is not None,
+            has_stayed_on=state.session is not None,
             endings=car.endings,
         )
-        return self._resized(State(state.at_s, stay=self._stay_from(car, now_s), car=car))
+        return self._resized(ChargerState(state.at_s, session=self._session_from(car, now_s), car=car))
 
-    def left(self, state: State) -> State:
+    def left(self, state: ChargerState) -> ChargerState:
         """What is left of a one-off waits for the car, in case it comes back before its departure."""
-        if state.stay is None:
+        if state.session is None:
             return state
         one_off = state.car.one_off
-        if one_off and state.stay.is_one_off and state.stay.leave_s == one_off.stay.leave_s:
-            rest = replace(state.stay, energy_kwh=max(state.stay.energy_kwh - state.level, 0.0))
-            one_off = replace(one_off, stay=rest)
-        return State(state.at_s, car=Car(soc=state.car.soc, one_off=one_off, endings=state.car.endings))
+        if one_off and state.session.is_one_off and state.session.leave_s == one_off.session.leave_s:
+            rest = replace(state.session, energy_kwh=max(state.session.energy_kwh - state.charged_kwh, 0.0))
+            one_off = replace(one_off, session=rest)
+        return ChargerState(state.at_s, car=Car(soc=state.car.soc, one_off=one_off, endings=state.car.endings))
 
-    def _stay_from(self, car: Car, now_s: float) -> Stay:
+    def _session_from(self, car: Car, now_s: float) -> ChargingSession:
         visit = self.visit(car, now_s, _EARLY_S)
-        if visit is None and car.one_off and car.one_off.opens_s <= now_s < car.one_off.stay.leave_s:
-            visit = car.one_off.stay
+        if visit is None and car.one_off and car.one_off.opens_s <= now_s < car.one_off.session.leave_s:
+            visit = car.one_off.session
         if visit:
             return replace(visit, arrive_s=now_s)
-        stay_s = self._spec.unannounced.stay_h * HOUR_S
-        following = self.visit(car, now_s, stay_s)
+        session_s = self._spec.unannounced.stay_h * HOUR_S
+        following = self.visit(car, now_s, session_s)
         energy_kwh = self._spec.unannounced.energy_kwh / self._spec.charge_efficiency
-        return Stay(now_s, following.arrive_s if following else now_s + stay_s, energy_kwh)
+        return ChargingSession(now_s, following.arrive_s if following else now_s + session_s, energy_kwh)
 
     # One-offs
 
-    def with_wish(self, state: State, wish: Wish, soc: float | None, now_s: float) -> State:
+    def with_request(
+        self, state: ChargerState, request: ChargeRequest, soc: float | None, now_s: float
+    ) -> ChargerState:
         """In place of any earlier one. A repeat changes nothing, unless it brings a new SOC."""
         one_off = state.car.one_off
-        if one_off is None or one_off.wish != wish:
-            state = self._booked(self.without_wish(state), wish, soc, now_s)
+        if one_off is None or one_off.request != request:
+            state = self._booked(self.without_request(state), request, soc, now_s)
         elif soc is None or soc == one_off.soc:
             return state
         else:
             state = state._replace(car=replace(state.car, one_off=replace(one_off, soc=soc)))
         return state if soc is None else self.with_soc(state, soc)
 
-    def without_wish(self, state: State) -> State:
+    def without_request(self, state: ChargerState) -> ChargerState:
         """The car is again what it would have been taken for, and keeps what it has charged."""
         if state.car.one_off is None:
             return state
         car = replace(state.car, one_off=None)
-        return self._resized(state._replace(stay=state.stay and self._stay_from(car, state.stay.arrive_s), car=car))
+        return self._resized(
+            state._replace(session=state.session and self._session_from(car, state.session.arrive_s), car=car)
+        )
 
-    def _booked(self, state: State, wish: Wish, soc: float | None, now_s: float) -> State:
-        present = state.stay
-        if wish.arrive_s is not None:
-            arrive_s, opens_s = max(wish.arrive_s, now_s), wish.arrive_s - _EARLY_S
+    def _booked(self, state: ChargerState, request: ChargeRequest, soc: float | None, now_s: float) -> ChargerState:
+        present = state.session
+        if request.arrive_s is not None:
+            arrive_s, opens_s = max(request.arrive_s, now_s), request.arrive_s - _EARLY_S
         elif present is not None:
             arrive_s = opens_s = now_s
         else:  # it comes as usual for the last visit before that departure
-            usual = self._recurring(now_s, wish.leave_s)
+            usual = self._recurring(now_s, request.leave_s)
             arrive_s = max(usual[-1].arrive_s, now_s) if usual else now_s
             opens_s = usual[-2].leave_s if len(usual) > 1 else now_s
-        once = self._at_charger(Stay(arrive_s, wish.leave_s, wish.energy_kwh or 0.0, wish.target_soc, is_one_off=True))
+        once = self._at_charger(
+            ChargingSession(arrive_s, request.leave_s, request.energy_kwh or 0.0, request.target_soc, is_one_off=True)
+        )
         is_here = present is not None and opens_s <= now_s and (arrive_s == now_s or arrive_s < present.leave_s)
         if is_here or arrive_s == now_s:  # an arrival after the last reading would count as one that is sure to come
             once = replace(once, arrive_s=min(now_s, state.at_s))
         if present is not None and is_here:
-            present = replace(once, arrive_s=present.arrive_s, energy_kwh=state.level + once.energy_kwh)
+            present = replace(once, arrive_s=present.arrive_s, energy_kwh=state.charged_kwh + once.energy_kwh)
         elif present is not None:
             present = replace(present, leave_s=min(present.leave_s, arrive_s))
-        car = replace(state.car, one_off=OneOff(wish, soc, once, opens_s))
-        return self._resized(state._replace(stay=present, car=car))
+        car = replace(state.car, one_off=OneOff(request, soc, once, opens_s))
+        return self._resized(state._replace(session=present, car=car))
 
 
-def _overlaps(stay: Stay, start_s: float, end_s: float) -> bool:
-    return stay.leave_s > start_s and stay.arrive_s < end_s
+def _overlaps(session: ChargingSession, start_s: float, end_s: float) -> bool:
+    return session.leave_s > start_s and session.arrive_s < end_s

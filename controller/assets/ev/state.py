@@ -1,13 +1,13 @@
 """What a charger remembers of its car. It is saved with the device's state, and survives a restart."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from controller.site.charger import Stay
+from controller.site.charger import ChargingSession
 
 
 @dataclass(frozen=True, slots=True)
-class Wish:
+class ChargeRequest:
     """A one-off visit in its owner's words, by which a repeat is known."""
 
     arrive_s: float | None
@@ -18,10 +18,10 @@ class Wish:
 
 @dataclass(frozen=True, slots=True)
 class OneOff:
-    wish: Wish
+    request: ChargeRequest
     soc: float | None
     """What came with the wish."""
-    stay: Stay
+    session: ChargingSession
     """With the energy that a car would be owed on plugging in, as the charger counts it."""
     opens_s: float
     """A car that is plugged in from then on is taken to be this one."""
@@ -45,9 +45,21 @@ class Car:
     soc: float | None = None
     """As it was last reported."""
     soc_at_kwh: float | None = None
-    """What the stay had charged at that report. None once the car has driven off with it."""
+    """What the session had charged at that report. None once the car has driven off with it."""
     one_off: OneOff | None = None
     has_stayed_on: bool = False
     """It was here for the visit before, and so may need nothing."""
     endings: tuple[Ending, ...] = ()
     """The recent ones at this charger, oldest first."""
+
+
+class ChargerState(NamedTuple):
+    """A charger and its car at one instant."""
+
+    at_s: float
+    power_kw: float = 0.0
+    charged_kwh: float = 0.0
+    """During the present session."""
+    session: ChargingSession | None = None
+    """None while no car is plugged in."""
+    car: Car = Car()

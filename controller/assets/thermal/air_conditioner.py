@@ -9,9 +9,9 @@ import math
 from typing import ClassVar, Literal
 from zoneinfo import ZoneInfo
 
-from controller.assets.base import Envelope, Span, State, Values, clamp
+from controller.assets.operation import Envelope, Span, Values, clamp
 from controller.assets.thermal.base import LOOK_AHEAD_H, Thermal
-from controller.assets.thermal.state import Cycles
+from controller.assets.thermal.state import Cycles, ThermalState
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
 from controller.site.thermal import AirConditionerSpec
@@ -43,23 +43,25 @@ class AirConditioner(Thermal):
     def inflow_kw(self, disturbance: Values) -> Values:
         return self.loss_kw_per_c * disturbance
 
-    def _holding_kw(self, state: State, span: Span) -> float:
-        return clamp(self.sign * (state.level - span.disturbance) * self.loss_kw_per_c, 0.0, self.max_kw)
+    def _holding_kw(self, state: ThermalState, span: Span) -> float:
+        return clamp(self.sign * (state.temperature_c - span.disturbance) * self.loss_kw_per_c, 0.0, self.max_kw)
 
-    def _demand_kw(self, setpoint_c: float, state: State, span: Span) -> float:
+    def _demand_kw(self, setpoint_c: float, state: ThermalState, span: Span) -> float:
         """The line itself, which runs on below zero and beyond the rating."""
-        return self._holding_kw(state, span) + self.sign * (setpoint_c - state.level) * self.max_kw / _BAND_C
+        return self._holding_kw(state, span) + self.sign * (setpoint_c - state.temperature_c) * self.max_kw / _BAND_C
 
-    def _power_kw(self, setpoint_c: float, state: State, span: Span) -> float:
+    def _power_kw(self, setpoint_c: float, state: ThermalState, span: Span) -> float:
         return clamp(self._demand_kw(setpoint_c, state, span), 0.0, self.max_kw)
 
-    def _setpoint_c(self, demand_kw: float, state: State, span: Span) -> float:
-        return state.level + self.sign * (demand_kw - self._holding_kw(state, span)) * _BAND_C / self.max_kw
+    def _setpoint_c(self, demand_kw: float, state: ThermalState, span: Span) -> float:
+        return state.temperature_c + self.sign * (demand_kw - self._holding_kw(state, span)) * _BAND_C / self.max_kw
 
-    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
+    def observe(
+        self, reading: Reading, span: Span, before: ThermalState | None, asked_kw: float | None
+    ) -> ThermalState | None:
         if reading.temperature_c is None or reading.setpoint_c is None:
             return None
-        room = State(span.start_s, level=reading.temperature_c)
+        room = ThermalState(span.start_s, temperature_c=reading.temperature_c)
         power_kw = 0.0 if reading.running is False else self._power_kw(reading.setpoint_c, room, span)
         cycles = room.cycles
         if self.times and before is None:
@@ -69,9 +71,9 @@ class AirConditioner(Thermal):
             cycles = before.cycles.running(is_on, span.start_s)
         if before is not None:
             power_kw += (before.power_kw - power_kw) * math.exp(-abs(span.start_s - before.at_s) / _LAG_S)
-        return State(span.start_s, power_kw, reading.temperature_c, reading.setpoint_c, cycles=cycles)
+        return ThermalState(span.start_s, power_kw, reading.temperature_c, reading.setpoint_c, cycles=cycles)
 
-    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+    def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         """The unit has no watchdog, so its setpoint never leaves the comfort band: it may be the last."""
         band = self._band_over(span.start_s, span.hours, span.disturbance)
         lean_c, rich_c = self.sign * band.lean_c, self.sign * band.rich_c
@@ -79,7 +81,7 @@ class AirConditioner(Thermal):
         need_kw = low_kw
         if self.comfort.varies and band.lean_c > self.comfort.at(span.start_s).lean_c:
             # A setpoint on the ramp would leave the room trailing behind it.
-            ramp_kw = self.power_to_reach(lean_c, state.level, max(span.hours, LOOK_AHEAD_H), span.disturbance)
+            ramp_kw = self.power_to_reach(lean_c, state.temperature_c, max(span.hours, LOOK_AHEAD_H), span.disturbance)
             need_kw = clamp(ramp_kw, low_kw, high_kw)
         if self.min_on_kw:
             low_kw, need_kw, high_kw = (kw and max(kw, self.min_on_kw) for kw in (low_kw, need_kw, high_kw))
@@ -94,11 +96,17 @@ class AirConditioner(Thermal):
         can_rest = self._demand_kw(then_c, after_rest, span) <= 0.0
         return self._timed(envelope, state, span, can_run=can_run, can_rest=can_rest)
 
-    def _after(self, state: State, power_kw: float, seconds: float, span: Span, margin_c: float) -> State:
-        level = self.next_level(state.level, power_kw, seconds / HOUR_S, span.disturbance)
-        return state._replace(level=level + self.sign * margin_c)
+    def held_envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
+        """Its range is what its thermostat takes this instant. Held for long, that would carry a room out of band."""
+        envelope = self.envelope(state, span, planned_kw)
+        within = super().envelope(state, span, planned_kw).need
+        return envelope._replace(need=(clamp(envelope.need[0], *within), clamp(envelope.need[1], *within)))
 
-    def must_follow(self, state: State, asked_kw: float) -> bool:
+    def _after(self, state: ThermalState, power_kw: float, seconds: float, span: Span, margin_c: float) -> ThermalState:
+        level = self.next_level(state.temperature_c, power_kw, seconds / HOUR_S, span.disturbance)
+        return state._replace(temperature_c=level + self.sign * margin_c)
+
+    def must_follow(self, state: ThermalState, asked_kw: float) -> bool:
         return False  # its power is only an estimate
 
     def unswitched(self, asked_kw: float, envelope: Envelope) -> tuple[float, float]:
@@ -107,7 +115,7 @@ class AirConditioner(Thermal):
         low_kw = asked_kw - 0.1 * self.max_kw
         return max(low_kw, self.min_on_kw) if self.min_on_kw else low_kw, asked_kw + 0.1 * self.max_kw
 
-    def command(self, power_kw: float, state: State, span: Span) -> Command:
+    def command(self, power_kw: float, state: ThermalState, span: Span) -> Command:
         setpoint_c = self._setpoint_c(power_kw, state, span)
         if power_kw <= 0:  # one step further, to be sure that it stops
             setpoint_c -= self.sign * self.step_c

@@ -8,9 +8,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.assets.base import Asset, Block, Bounds, Envelope, Span, State, Surroundings, Values, clamp
+from controller.assets.base import Asset
+from controller.assets.explanation import PlanContext
+from controller.assets.operation import Block, Bounds, DeviceReport, Envelope, Span, Surroundings, Values, clamp
 from controller.assets.thermal.comfort import PREHEAT_S, Band, Comfort
-from controller.assets.thermal.state import MinimumTimes
+from controller.assets.thermal.reasons import explain_thermal
+from controller.assets.thermal.state import MinimumTimes, ThermalState
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
@@ -37,18 +40,20 @@ class TemperatureCorridor(NamedTuple):
     """The slots in which it holds no reserve."""
 
 
-class Thermal(Asset):
+class Thermal(Asset[ThermalState]):
     """C dT/dt = sign × power + inflow − loss × T, with C and the loss in electrical kWh and kW per °C.
 
     `sign` is −1 for cooling. A temperature multiplied by it is a warmth: more always means that more was spent.
     """
 
+    state_type = ThermalState
     level_name = "temperature_c"
     unsure_c = 0.3
     """No bid counts on this much of the band at either edge."""
 
     def __init__(self, id: str, spec: ThermalSpec, zone: ZoneInfo, kwh_per_c: float, loss_kw_per_c: float) -> None:
         super().__init__(id)
+        self.heat_store = self
         self.kwh_per_c, self.loss_kw_per_c = kwh_per_c, max(loss_kw_per_c, 1e-12)
         self.max_kw, self.min_on_kw = spec.power_kw, spec.min_power_kw or 0.0
         self.sign = 1.0 if spec.heats else -1.0
@@ -63,8 +68,15 @@ class Thermal(Asset):
     def inflow_kw(self, disturbance: Values) -> Values:
         """The heat that would flow in at 0 °C with the device off."""
 
-    def initial(self, at_s: float) -> State:
-        return State(at_s, level=self.initial_c)
+    def initial(self, at_s: float) -> ThermalState:
+        return ThermalState(at_s, temperature_c=self.initial_c)
+
+    @property
+    def kwh_per_level(self) -> float:
+        return self.sign * self.kwh_per_c
+
+    def history(self, state: ThermalState) -> object:
+        return state.cycles
 
     def _c_per_kw(self, hours: Values) -> Values:
         """The exact lift from a kW held for `hours`."""
@@ -107,18 +119,17 @@ class Thermal(Asset):
                 wanted_c, rich_c = max(wanted_c, ramp_c), max(rich_c, min(ramp_c + _RAMP_ROOM_C, band.rich_c))
         return Band(lean_c, wanted_c, rich_c)
 
-    def _band_for(self, state: State, span: Span) -> Band:
+    def _band_for(self, state: ThermalState, span: Span) -> Band:
         """The band that the control loop keeps to."""
         return self._band_over(span.start_s, max(span.hours, LOOK_AHEAD_H), span.disturbance)
 
-    def outside_c(self, edges_s: Array, levels_c: Array) -> tuple[Array, Array]:
-        """How far each slot ends too cold, and too warm. Negative inside the band."""
-        short_c, over_c = self.comfort.misses_c(edges_s, self.sign * levels_c, self._tolerated_c)
+    def outside_c(self, edges_s: Array, temperatures_c: Array) -> tuple[Array, Array]:
+        short_c, over_c = self.comfort.misses_c(edges_s, self.sign * temperatures_c, self._tolerated_c)
         return (short_c, over_c) if self.sign > 0 else (over_c, short_c)
 
     # Planning
 
-    def bounds(self, state: State, outlook: Outlook) -> Bounds:
+    def bounds(self, state: ThermalState, outlook: Outlook) -> Bounds:
         slots = len(outlook)
         min_on_kw = np.full(slots, self.min_on_kw) if self.min_on_kw else None
         high_kw = np.full(slots, self.max_kw)
@@ -126,17 +137,17 @@ class Thermal(Asset):
             high_kw[self.times.held_slots(state.cycles, outlook.edges_s)] = 0.0
         return Bounds(np.zeros(slots), high_kw, min_on_kw)
 
-    def _whole_course(self, state: State, outlook: Outlook) -> TemperatureCorridor:
+    def _whole_course(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
         """With whatever the owner has asked for on top."""
         return self._course(state, outlook)
 
-    def _course(self, state: State, outlook: Outlook) -> TemperatureCorridor:
+    def _course(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
         if self.comfort.varies:
             return self._course_through(state, outlook, *self._planned_band(outlook))
         lean_c, wanted_c, rich_c = self.comfort.own
-        level, levels = self.sign * state.level, []
+        level, levels = self.sign * state.temperature_c, []
         for lift, inflow_kw in self._drift(outlook):  # where even a plain thermostat would end up
-            level += (inflow_kw - self.loss_kw_per_c * level) * lift
+            level = self._unheated_c(level, lift, inflow_kw)
             level += clamp(wanted_c - level, 0.0, self.max_kw * lift)
             levels.append(level)
         return TemperatureCorridor(lean_c, wanted_c, np.maximum(levels, rich_c))
@@ -145,6 +156,10 @@ class Thermal(Asset):
         """Each slot's lift from a kW, and its inflow of warmth."""
         inflows_kw = self.sign * self.inflow_kw(outlook[self.disturbance_series])
         return zip(self._c_per_kw(outlook.hours).tolist(), inflows_kw.tolist(), strict=True)
+
+    def _unheated_c(self, warmth_c: float, lift: float, inflow_kw: float) -> float:
+        """The warmth after one slot of `_drift` with the device off."""
+        return warmth_c + (inflow_kw - self.loss_kw_per_c * warmth_c) * lift
 
     def _planned_band(self, outlook: Outlook) -> tuple[Array, Array, Array]:
         """At the end of each slot, with the ramps that the control loop will insist on or allow."""
@@ -157,13 +172,19 @@ class Thermal(Asset):
         return lean_c, np.maximum(wanted_c, lean_c), np.maximum(rich_c, ramps_c[1])
 
     def _course_through(
-        self, state: State, outlook: Outlook, lean_c: Array, wanted_c: Array, rich_c: Array, peak_c: Array | None = None
+        self,
+        state: ThermalState,
+        outlook: Outlook,
+        lean_c: Array,
+        wanted_c: Array,
+        rich_c: Array,
+        peak_c: Array | None = None,
     ) -> TemperatureCorridor:
         """Warmth that was asked for may fade at its own pace after the band has fallen."""
         asked_c = np.minimum(wanted_c + self._run_c, rich_c) if peak_c is None else peak_c
-        level, levels = self.sign * state.level, []
+        level, levels = self.sign * state.temperature_c, []
         for (lift, inflow_kw), min_c in zip(self._drift(outlook), asked_c.tolist(), strict=True):
-            level = max(level + (inflow_kw - self.loss_kw_per_c * level) * lift, min_c)
+            level = max(self._unheated_c(level, lift, inflow_kw), min_c)
             levels.append(level)
         furthest_c = np.maximum(levels, rich_c)
         return TemperatureCorridor(lean_c, wanted_c, furthest_c, {Direction.DOWN: furthest_c > rich_c + 1e-9})
@@ -173,11 +194,11 @@ class Thermal(Asset):
         """What the shortest run that a plan can hold adds."""
         return self.min_on_kw * max(SLOT_S, self.times.on_s if self.times else 0.0) / HOUR_S / self.kwh_per_c
 
-    def level_limits(self, state: State, outlook: Outlook) -> tuple[Array | float, Array | float]:
+    def level_limits(self, state: ThermalState, outlook: Outlook) -> tuple[Array | float, Array | float]:
         furthest_c = self._whole_course(state, outlook).furthest_c
         return (-np.inf, furthest_c) if self.sign > 0 else (-furthest_c, np.inf)
 
-    def formulate(self, model: Model, state: State, bounds: Bounds, around: Surroundings) -> Block:
+    def formulate(self, model: Model, state: ThermalState, bounds: Bounds, around: Surroundings) -> Block:
         outlook = around.outlook
         slots, hours, lift = len(outlook), outlook.hours, self._c_per_kw(outlook.hours)
         lean_c, wanted_c, furthest_c, unsold = self._whole_course(state, outlook)
@@ -196,7 +217,7 @@ class Thermal(Asset):
         behind = model.variables(slots, high=wanted_c - lean_c)
         outside = model.variables(slots)
         level = (ahead - behind - outside + wanted_c) * self.sign
-        kept = level.previous(state.level) * (1 - self.loss_kw_per_c * lift)
+        kept = level.previous(state.temperature_c) * (1 - self.loss_kw_per_c * lift)
         model.require(
             level.equals(kept + (power * self.sign + self.inflow_kw(outlook[self.disturbance_series])) * lift)
         )
@@ -212,7 +233,7 @@ class Thermal(Asset):
 
         return Block(power, level, spare_kwh)
 
-    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: ThermalState, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         assert track.level is not None
         cold_c, warm_c = self.outside_c(outlook.edges_s, track.level)
         return [
@@ -222,15 +243,15 @@ class Thermal(Asset):
 
     # Control
 
-    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+    def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         band = self._band_for(state, span)
         return self._within(band.lean_c, band.rich_c, state, span)
 
-    def _within(self, lean_c: float, rich_c: float, state: State, span: Span) -> Envelope:
+    def _within(self, lean_c: float, rich_c: float, state: ThermalState, span: Span) -> Envelope:
         hours = max(span.hours, LOOK_AHEAD_H)
-        min_kw = self.power_to_reach(self.sign * lean_c, state.level, hours, span.disturbance)
+        min_kw = self.power_to_reach(self.sign * lean_c, state.temperature_c, hours, span.disturbance)
         max_kw = self.power_to_reach(
-            self.sign * rich_c, state.level, hours, self._sure_disturbance(span.disturbance, hours)
+            self.sign * rich_c, state.temperature_c, hours, self._sure_disturbance(span.disturbance, hours)
         )
         if self.min_on_kw:
             max_kw = max(max_kw, self.min_on_kw) if max_kw >= self.min_on_kw / 2 or min_kw > 0 else 0.0
@@ -239,12 +260,12 @@ class Thermal(Asset):
         if self.times is None:
             return envelope
         after_run_c = self.next_level(
-            state.level, self.min_on_kw, self.times.on_s / HOUR_S, self._lasting(span.disturbance)
+            state.temperature_c, self.min_on_kw, self.times.on_s / HOUR_S, self._lasting(span.disturbance)
         )
         can_run = self.sign * after_run_c <= rich_c + _RUN_SLACK_C
         return self._timed(envelope, state, span, can_run=can_run, can_rest=True)
 
-    def _timed(self, envelope: Envelope, state: State, span: Span, *, can_run: bool, can_rest: bool) -> Envelope:
+    def _timed(self, envelope: Envelope, state: ThermalState, span: Span, *, can_run: bool, can_rest: bool) -> Envelope:
         """Holds the last switch, and makes none that safety would have to undo before its time."""
         assert self.times is not None
         (safe_low_kw, safe_high_kw), (low_kw, high_kw) = envelope.safe, envelope.need
@@ -255,27 +276,39 @@ class Thermal(Asset):
             low_kw = high_kw = safe_low_kw
         return envelope._replace(need=(low_kw, high_kw))
 
-    def rule_kw(self, state: State, span: Span) -> float:
+    def rule_kw(self, state: ThermalState, span: Span) -> float:
         hours, wanted_c = max(span.hours, LOOK_AHEAD_H), self._band_for(state, span).wanted_c
-        return self.power_to_reach(self.sign * wanted_c, state.level, hours, span.disturbance)
+        return self.power_to_reach(self.sign * wanted_c, state.temperature_c, hours, span.disturbance)
 
     # Bidding
 
     def unsure_kwh(self, direction: Direction) -> float:
         return self.unsure_c * self.kwh_per_c
 
-    def at_worst(self, state: State, direction: Direction, until_s: float) -> State:
-        return state._replace(level=state.level + self.sign * direction.sign * self.unsure_c)
+    def at_worst(self, state: ThermalState, direction: Direction, until_s: float) -> ThermalState:
+        return state._replace(temperature_c=state.temperature_c + self.sign * direction.sign * self.unsure_c)
 
     # Looking ahead without the solver
 
-    def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
+    def events_s(self, state: ThermalState, start_s: float, end_s: float) -> list[float]:
         events_s = [at_s for at_s, _ in self.comfort.changes(start_s, end_s)] if self.comfort.varies else []
         if self.times and start_s < (free_s := self.times.free_s(state.cycles)) < end_s:
             events_s.append(free_s)
         return events_s
 
-    def advance(self, state: State, power_kw: float, span: Span) -> State:
-        level = float(self.next_level(state.level, power_kw, span.hours, span.disturbance))
+    def advance(self, state: ThermalState, power_kw: float, span: Span) -> ThermalState:
+        level = float(self.next_level(state.temperature_c, power_kw, span.hours, span.disturbance))
         cycles = state.cycles.running(power_kw > 0, span.start_s) if self.times else state.cycles
-        return state._replace(power_kw=power_kw, level=level, cycles=cycles)
+        return state._replace(power_kw=power_kw, temperature_c=level, cycles=cycles)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.is_fast and not self.min_on_kw
+
+    # Reporting
+
+    def report(self, state: ThermalState) -> DeviceReport:
+        return DeviceReport(temperature_c=state.temperature_c)
+
+    def explain(self, context: PlanContext, bounds: Bounds) -> list[str]:
+        return explain_thermal(context, context.plan.tracks[self.id], self.comfort, self.sign, self.max_kw)

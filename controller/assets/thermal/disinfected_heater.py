@@ -5,9 +5,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.assets.base import Envelope, Span, State, clamp
+from controller.assets.operation import Envelope, Span, clamp
 from controller.assets.thermal.base import LOOK_AHEAD_H, TemperatureCorridor
 from controller.assets.thermal.legionella import Legionella
+from controller.assets.thermal.state import ThermalState
 from controller.assets.thermal.water_heater import WaterHeater
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S
@@ -33,25 +34,25 @@ class DisinfectedHeater(WaterHeater):
 
     # Planning
 
-    def initial(self, at_s: float) -> State:
+    def initial(self, at_s: float) -> ThermalState:
         state = super().initial(at_s)
-        return state._replace(cycles=self.cycle.seen(state.cycles, state.level, at_s))
+        return state._replace(cycles=self.cycle.seen(state.cycles, state.temperature_c, at_s))
 
-    def _cycle_slots(self, state: State, outlook: Outlook, rich_c: Array) -> tuple[Mask, Mask]:
+    def _cycle_slots(self, state: ThermalState, outlook: Outlook, rich_c: Array) -> tuple[Mask, Mask]:
         """The slots from when the cycle is due until it is done, and those of them that must end hot."""
         is_due = outlook.edges_s[1:] > self.cycle.day_s(state.cycles, outlook.edges_s[0])[0]
         if not is_due.any():
             return is_due, is_due
         ceilings_c = np.where(is_due, np.maximum(rich_c, self._aim_c), rich_c).tolist()
-        highs_kw, level, reach_c = self.bounds(state, outlook).high_kw.tolist(), state.level, []
+        highs_kw, level, reach_c = self.bounds(state, outlook).high_kw.tolist(), state.temperature_c, []
         for (lift, inflow_kw), ceiling_c, high_kw in zip(self._drift(outlook), ceilings_c, highs_kw, strict=True):
-            level += (inflow_kw - self.loss_kw_per_c * level) * lift
+            level = self._unheated_c(level, lift, inflow_kw)
             level += clamp(ceiling_c - level, 0.0, high_kw * lift)
             reach_c.append(level)
         is_hot = self.cycle.hold_slots(state.cycles, outlook, np.array(reach_c), self._heat_up_s)
         return is_due & np.logical_or.accumulate(is_hot[::-1])[::-1], is_hot
 
-    def _course(self, state: State, outlook: Outlook) -> TemperatureCorridor:
+    def _course(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
         lean_c, wanted_c, rich_c = self._planned_band(outlook)
         is_open, is_hot = self._cycle_slots(state, outlook, rich_c)
         peak_c = np.where(is_open, self._tolerated_c, -np.inf)
@@ -60,7 +61,7 @@ class DisinfectedHeater(WaterHeater):
         course = self._course_through(state, outlook, lean_c, np.maximum(wanted_c, lean_c), rich_c, peak_c)
         return course._replace(unsold={Direction.UP: is_open, Direction.DOWN: is_open | course.unsold[Direction.DOWN]})
 
-    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: ThermalState, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         assert track.level is not None
         shortfalls = super().shortfalls(state, track, outlook)
         _, is_hot = self._cycle_slots(state, outlook, self._planned_band(outlook)[2])
@@ -72,18 +73,20 @@ class DisinfectedHeater(WaterHeater):
 
     # Control
 
-    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
+    def observe(
+        self, reading: Reading, span: Span, before: ThermalState | None, asked_kw: float | None
+    ) -> ThermalState | None:
         if (state := super().observe(reading, span, before, asked_kw)) is None:
             return None
         cycles = state.cycles
         if before is not None and state.at_s - before.at_s > _UNSEEN_S:
             cycles = replace(cycles, hot_s=None)
-        return state._replace(cycles=self.cycle.seen(cycles, state.level, state.at_s))
+        return state._replace(cycles=self.cycle.seen(cycles, state.temperature_c, state.at_s))
 
-    def calls_for_a_plan(self, before: State, after: State) -> bool:
+    def calls_for_a_plan(self, before: ThermalState, after: ThermalState) -> bool:
         return self.cycle.is_due(before.cycles, after.at_s) and not self.cycle.is_due(after.cycles, after.at_s)
 
-    def envelope(self, state: State, span: Span, planned_kw: float) -> Envelope:
+    def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         """While a cycle is due, what is planned counts as a need, and only that may pass the band."""
         usual = super().envelope(state, span, planned_kw)
         is_holding = state.cycles.hot_s is not None
@@ -100,21 +103,25 @@ class DisinfectedHeater(WaterHeater):
         low_kw = clamp(planned_kw, raised.need[0], raised.safe[1] if can_start else 0.0)
         return raised._replace(need=(low_kw, max(low_kw, usual.need[1])))
 
-    def rule_kw(self, state: State, span: Span) -> float:
+    def rule_kw(self, state: ThermalState, span: Span) -> float:
         usual_kw = super().rule_kw(state, span)
         if not self.cycle.is_due(state.cycles, span.start_s):
             return usual_kw
-        cycle_kw = self.power_to_reach(self._aim_c, state.level, max(span.hours, LOOK_AHEAD_H), span.disturbance)
+        cycle_kw = self.power_to_reach(
+            self._aim_c, state.temperature_c, max(span.hours, LOOK_AHEAD_H), span.disturbance
+        )
         return max(usual_kw, cycle_kw, self.min_on_kw if state.cycles.hot_s is None else 0.0)
 
     # Looking ahead without the solver
 
-    def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
+    def events_s(self, state: ThermalState, start_s: float, end_s: float) -> list[float]:
         own_s = [self.cycle.day_s(state.cycles, start_s)[0]]
         if state.cycles.hot_s is not None:
             own_s.append(state.cycles.hot_s + self.cycle.hold_s)
         return super().events_s(state, start_s, end_s) + [at_s for at_s in own_s if start_s < at_s < end_s]
 
-    def advance(self, state: State, power_kw: float, span: Span) -> State:
+    def advance(self, state: ThermalState, power_kw: float, span: Span) -> ThermalState:
         state = super().advance(state, power_kw, span)
-        return state._replace(cycles=self.cycle.seen(state.cycles, state.level, span.start_s + span.hours * HOUR_S))
+        return state._replace(
+            cycles=self.cycle.seen(state.cycles, state.temperature_c, span.start_s + span.hours * HOUR_S)
+        )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import SLOT_S
@@ -29,6 +30,17 @@ class Cycles:
 
     def running(self, is_on: bool, at_s: float) -> "Cycles":
         return self if is_on == self.is_on else replace(self, switched_s=at_s, is_on=is_on)
+
+
+class ThermalState(NamedTuple):
+    """A tank or a room at one instant."""
+
+    at_s: float
+    power_kw: float = 0.0
+    temperature_c: float = 0.0
+    setpoint_c: float | None = None
+    """The thermostat's setting, of a device that is steered through one."""
+    cycles: Cycles = Cycles()
 
 
 @dataclass(frozen=True, slots=True)

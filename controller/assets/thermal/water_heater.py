@@ -6,10 +6,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.assets.base import Span, State, Values, clamp
+from controller.assets.explanation import RUNNING_KW
+from controller.assets.operation import Span, Values, clamp
 from controller.assets.thermal.base import TemperatureCorridor, Thermal
 from controller.assets.thermal.comfort import Band
-from controller.assets.thermal.state import Cycles
+from controller.assets.thermal.state import Cycles, ThermalState
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
@@ -52,14 +53,24 @@ class WaterHeater(Thermal):
     def is_full(self, level_c: float) -> bool:
         return level_c >= self.boost_c - _FULL_WITHIN_C
 
-    def boost_course(self, state: State, outlook: Outlook) -> tuple[Mask, Array]:
+    def with_boost(self, state: ThermalState, until_s: float | None) -> ThermalState:
+        return state._replace(cycles=replace(state.cycles, boost_until_s=until_s))
+
+    def requested_slots(self, state: ThermalState, track: Trajectory, outlook: Outlook) -> dict[int, str]:
+        if not state.cycles.is_boosted(outlook.edges_s[0]):
+            return {}
+        is_boosting = self._boost_course(state, outlook)[0] & (track.power_kw > RUNNING_KW)
+        reason = f"heating: boosted to {self.boost_c:g} °C by the owner"
+        return dict.fromkeys(np.flatnonzero(is_boosting).tolist(), reason)
+
+    def _boost_course(self, state: ThermalState, outlook: Outlook) -> tuple[Mask, Array]:
         """The slots in which a boost heats, and the temperature that it alone leaves at the end of each slot."""
         edges_s, until_s = outlook.edges_s, state.cycles.boost_until_s or 0.0
         shares = ((until_s - edges_s[:-1]) / np.diff(edges_s)).clip(0.0, 1.0)
         highs_kw = (self.bounds(state, outlook).high_kw * shares).tolist()
-        level, is_over, heats, levels = state.level, False, [], []
+        level, is_over, heats, levels = state.temperature_c, False, [], []
         for (lift, inflow_kw), high_kw in zip(self._drift(outlook), highs_kw, strict=True):
-            level += (inflow_kw - self.loss_kw_per_c * level) * lift
+            level = self._unheated_c(level, lift, inflow_kw)
             room_kw = (self.boost_c - level) / lift
             power_kw = 0.0 if is_over else clamp(room_kw, 0.0, high_kw)
             # A plan holds whole steps only. The control loop adds the last minutes.
@@ -70,11 +81,11 @@ class WaterHeater(Thermal):
             levels.append(level)
         return np.array(heats), np.array(levels)
 
-    def _whole_course(self, state: State, outlook: Outlook) -> TemperatureCorridor:
+    def _whole_course(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
         course = self._course(state, outlook)
         if not state.cycles.is_boosted(outlook.edges_s[0]):
             return course
-        heats, levels_c = self.boost_course(state, outlook)
+        heats, levels_c = self._boost_course(state, outlook)
         lean_c = np.maximum(course.lean_c, np.where(heats, levels_c, -np.inf))
         # The slot after the last whole step is taken too.
         is_taken = np.append(True, heats[:-1]) | heats
@@ -84,12 +95,12 @@ class WaterHeater(Thermal):
             lean_c, np.maximum(course.wanted_c, lean_c), np.maximum(course.furthest_c, levels_c), unsold
         )
 
-    def shortfalls(self, state: State, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
+    def shortfalls(self, state: ThermalState, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         """A boost may pass a band that is lower than the tank's own, and that was asked for."""
         is_boosted = state.cycles.is_boosted(outlook.edges_s[0])
         return [s for s in super().shortfalls(state, track, outlook) if not (is_boosted and s.kind == "too_warm")]
 
-    def _band_for(self, state: State, span: Span) -> Band:
+    def _band_for(self, state: ThermalState, span: Span) -> Band:
         band = super()._band_for(state, span)
         return Band(*(max(edge_c, self.boost_c) for edge_c in band)) if state.cycles.is_boosted(span.start_s) else band
 
@@ -98,31 +109,37 @@ class WaterHeater(Thermal):
             return replace(cycles, boost_until_s=None)
         return cycles
 
-    def events_s(self, state: State, start_s: float, end_s: float) -> list[float]:
+    def events_s(self, state: ThermalState, start_s: float, end_s: float) -> list[float]:
         until_s = state.cycles.boost_until_s
         own_s = [until_s] if until_s is not None and start_s < until_s < end_s else []
         return super().events_s(state, start_s, end_s) + own_s
 
-    def advance(self, state: State, power_kw: float, span: Span) -> State:
+    def advance(self, state: ThermalState, power_kw: float, span: Span) -> ThermalState:
         state = super().advance(state, power_kw, span)
         if state.cycles.boost_until_s is None:
             return state
-        return state._replace(cycles=self._unless_over(state.cycles, state.level, span.start_s + span.hours * HOUR_S))
+        return state._replace(
+            cycles=self._unless_over(state.cycles, state.temperature_c, span.start_s + span.hours * HOUR_S)
+        )
 
     # Control
 
-    def observe(self, reading: Reading, span: Span, before: State | None, asked_kw: float | None) -> State | None:
+    def observe(
+        self, reading: Reading, span: Span, before: ThermalState | None, asked_kw: float | None
+    ) -> ThermalState | None:
         if reading.power_kw is None or reading.temperature_c is None:
             return None
         cycles = Cycles() if before is None else self._unless_over(before.cycles, reading.temperature_c, span.start_s)
         if self.times is not None:
             is_on = reading.power_kw >= self.min_on_kw / 2
             cycles = Cycles(is_on=is_on) if before is None else cycles.running(is_on, span.start_s)
-        return State(span.start_s, reading.power_kw, reading.temperature_c, cycles=cycles)
+        return ThermalState(span.start_s, reading.power_kw, reading.temperature_c, cycles=cycles)
 
-    def drawn_kj(self, before: State, after: State) -> float:
-        net_kw = after.power_kw - self.loss_kw_per_c * (after.level - ROOM_C)
-        return net_kw * (after.at_s - before.at_s) - self.kwh_per_c * HOUR_S * (after.level - before.level)
+    def drawn_kj(self, before: ThermalState, after: ThermalState) -> float:
+        net_kw = after.power_kw - self.loss_kw_per_c * (after.temperature_c - ROOM_C)
+        return net_kw * (after.at_s - before.at_s) - self.kwh_per_c * HOUR_S * (
+            after.temperature_c - before.temperature_c
+        )
 
-    def command(self, power_kw: float, state: State, span: Span) -> Command:
+    def command(self, power_kw: float, state: ThermalState, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))

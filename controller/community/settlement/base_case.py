@@ -9,8 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
-from controller.assets.base import State
-from controller.assets.battery.asset import Battery
+from controller.assets.battery.asset import Battery, BatteryState
 from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
 from controller.planning.obligations import ReserveObligations
@@ -54,12 +53,12 @@ def problem_of(
     zeros, assets, states = np.zeros(len(edges_s) - 1), {}, {}
     series = {name: values[at] for name, values in prices.series.items()}
     series |= {node.load: net_kw[name][at] if name in net_kw else zeros for name, node in network.nodes.items()}
-    for name, spec in site.devices.items():
-        if isinstance(spec, BatterySpec) and name in batteries and (node := network.node_of[name]).name in net_kw:
+    for name, spec in site.specs(BatterySpec).items():
+        if name in batteries and (node := network.node_of[name]).name in net_kw:
             power_kw, soc = batteries[name][at.start : at.stop + 1].T
             if not np.isnan(soc).any():
                 assets[name] = Battery(name, spec.model_copy(update={"end_soc": min(float(soc[-1]), spec.soc_max)}))
-                states[name] = State(float(edges_s[0]), level=float(soc[0]))
+                states[name] = BatteryState(float(edges_s[0]), soc=float(soc[0]))
                 series[node.load] = series[node.load] - power_kw[1:]
     for name, table in {ROOT: site.site, **site.members, **site.connections}.items():
         for side in ("import_limit", "export_limit"):

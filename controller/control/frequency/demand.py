@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from controller.assets.base import clamp
+from controller.assets.operation import clamp
 from controller.control.frequency.products import FrequencyProduct
 from controller.domain.commitments import Direction
 

@@ -1,19 +1,18 @@
 """What a site can sell of each product, and which batteries stand behind it."""
 
 from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from controller.assets.base import FrequencyReserve
+from controller.assets.catalogue import traits_of
+from controller.assets.operation import FrequencyReserve
 from controller.domain.arrays import Array
 from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.site.battery import BatterySpec
+from controller.site.devices import MeterSpec
 from controller.site.model import Site
 from controller.site.products import ProductTable
-from drivers.common.errors import InputError
-from drivers.modbus.profile import Profile, load_profile
 
 PERIOD_S = 0.1
 """Of the meter's polls, and of the loop that follows them."""
@@ -50,8 +49,8 @@ def products_of(site: Site) -> dict[str, FrequencyProduct]:
     for name, rules in site.reserves.products.items():
         meter, refresh_s, refusal = (None, 0.0, None) if rules.stream else _meter(site, rules)
         weights, slow = {}, []
-        for device, spec in site.devices.items():
-            if isinstance(spec, BatterySpec) and spec.rated_kw:
+        for device, spec in site.specs(BatterySpec).items():
+            if spec.rated_kw:
                 if (takes_s := _reaction_s(site, device) + max(refresh_s, PERIOD_S)) <= rules.response_s + 1e-9:
                     weights[device] = min(spec.charge_kw, spec.discharge_kw) or spec.rated_kw
                 else:
@@ -66,29 +65,22 @@ def products_of(site: Site) -> dict[str, FrequencyProduct]:
     return products
 
 
-def _profile(site: Site, device: str) -> Profile | None:
-    """Without one, as in a replay, the device is taken to be as good as its simulator."""
-    with suppress(InputError):
-        if (name := site.devices[device].profile) is not None:
-            return load_profile(name, site.folder)
-    return None
-
-
 def _reaction_s(site: Site, device: str) -> float:
-    profile, measured_s = _profile(site, device), site.devices[device].reaction_s
-    return max(measured_s or profile.reaction_s, profile.file.modbus.poll_s) if profile else measured_s or 0.0
+    """Without a profile, as in a replay, the device is taken to be as good as its simulator."""
+    traits = traits_of(site, device)
+    return traits.reaction_s if traits else site.devices[device].reaction_s or 0.0
 
 
 def _meter(site: Site, rules: ProductTable) -> tuple[str | None, float, str | None]:
     """The first that will do, and how often it has a new value; or why none will."""
     refusals = []
-    for name in (name for name, spec in site.devices.items() if spec.kind == "meter"):
-        if (profile := _profile(site, name)) is None:
+    for name in site.specs(MeterSpec):
+        if (traits := traits_of(site, name)) is None:
             return name, 0.0, None
-        refresh_s = max(profile.frequency_refresh_s or 0.0, profile.file.modbus.poll_s)
-        if "frequency_hz" not in profile.file.read:
+        refresh_s = max(traits.frequency_refresh_s or 0.0, traits.refresh_s)
+        if not traits.reports_frequency:
             refusals.append(f"{name} reports no frequency")
-        elif (step_hz := profile.frequency_step_hz or 0.0) > rules.step_hz:
+        elif (step_hz := traits.frequency_step_hz or 0.0) > rules.step_hz:
             refusals.append(f"{name} is too coarse, with steps of {step_hz:g} Hz where {rules.step_hz:g} are needed")
         elif refresh_s > rules.response_s / 3:
             refusals.append(f"{name} is too slow, with a new frequency only every {refresh_s:g} s")

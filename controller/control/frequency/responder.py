@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from controller.assets.base import Asset, FrequencyReserve, State, clamp
-from controller.assets.battery.asset import Battery
+from controller.assets.base import Asset
+from controller.assets.operation import FrequencyReserve, State, clamp
 from controller.control.frequency.demand import NOTHING, Demand, DemandRule
 from controller.control.frequency.energy_management import EnergyManagement
 from controller.control.frequency.measurement import FrequencyFilter
@@ -35,7 +35,8 @@ class _Held:
 class FrequencyResponder:
     def __init__(self, products: Mapping[str, FrequencyProduct], assets: Mapping[str, Asset]) -> None:
         self.products = products
-        self._batteries = {name: asset for name, asset in assets.items() if isinstance(asset, Battery)}
+        self._batteries = {name: asset.storage for name, asset in assets.items() if asset.storage}
+        self._assets = assets
         self._laws = {name: DemandRule(product) for name, product in products.items()}
         self._gauges = {
             product.meter: FrequencyFilter(_nominal_hz(product)) for product in products.values() if product.meter
@@ -115,7 +116,7 @@ class FrequencyResponder:
         low_kw, high_kw = baseline_kw + below_kw, baseline_kw + above_kw
         self._envelope.add(monotonic_s, low_kw, high_kw, delay_s + _OLDEST_POWER_S, baseline_kw)
         for name, added_kw in self.added_kw.items():
-            self._added[name].add(monotonic_s, added_kw, added_kw, self._batteries[name].reaction_s + _OLDEST_POWER_S)
+            self._added[name].add(monotonic_s, added_kw, added_kw, self._assets[name].reaction_s + _OLDEST_POWER_S)
         if passed:
             self._second = math.floor(now_s)
             self._log(now_s, monotonic_s, {name: readings[name] for name in wanted_kw}, states, baseline_kw, delay_s)
@@ -150,9 +151,9 @@ class FrequencyResponder:
             for other in self._held.values()
             if other.product.rules.activation_ratio < ratio
         )
-        return max(
-            sum(self._batteries[name].spare_kwh(states[name].level, direction) for name in names) - claimed_kwh, 0.0
-        )
+        batteries = ((self._batteries[name], states[name]) for name in names)
+        spare_kwh = sum(battery.spare_kwh(battery.soc(state), direction) for battery, state in batteries)
+        return max(spare_kwh - claimed_kwh, 0.0)
 
     def _log(
         self,
@@ -172,7 +173,7 @@ class FrequencyResponder:
             for direction in Direction
         )
         is_blind = self.frequency_hz is None and bool(self.meters)
-        sizes_kwh = {name: self._batteries[name].spec.capacity_kwh for name in readings}
+        sizes_kwh = {name: self._batteries[name].capacity_kwh for name in readings}
         self.latest = ResponseSecond(
             at_s=now_s,
             frequency_hz=self.frequency_hz,
@@ -180,7 +181,7 @@ class FrequencyResponder:
             baseline_kw=baseline_kw,
             low_kw=low_kw,
             high_kw=high_kw,
-            soc=sum(states[n].level * kwh for n, kwh in sizes_kwh.items()) / sum(sizes_kwh.values())
+            soc=sum(self._batteries[n].soc(states[n]) * kwh for n, kwh in sizes_kwh.items()) / sum(sizes_kwh.values())
             if readings
             else None,
             score=spm(sum(powers_kw), low_kw, high_kw, capacity_kw) if is_seen and not is_blind else 0.0,
@@ -205,9 +206,7 @@ class FrequencyResponder:
         """How much of a battery's measured power is its response, given that it trails what was asked."""
         if name not in self.added_kw or reading.power_kw is None:
             return 0.0
-        return clamp(
-            reading.power_kw - base_kw, *self._added[name].since(reading.at_s - self._batteries[name].reaction_s)
-        )
+        return clamp(reading.power_kw - base_kw, *self._added[name].since(reading.at_s - self._assets[name].reaction_s))
 
 
 def _nominal_hz(product: FrequencyProduct) -> float:

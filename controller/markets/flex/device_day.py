@@ -10,11 +10,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.assets.base import Asset, Envelope, Span, State, clamp
-from controller.assets.battery.asset import Battery
-from controller.assets.ev.asset import Charger
-from controller.assets.thermal.air_conditioner import AirConditioner
-from controller.assets.thermal.base import Thermal
+from controller.assets.base import Asset
+from controller.assets.operation import Span, State
 from controller.control.allocation import DeviceAllocation
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S
@@ -79,7 +76,8 @@ class DeviceDay:
         start_s, end_s = float(day.edges_s[0]), float(day.edges_s[-1])
         self.initial = asset.initial(start_s)
         events_s = [at_s for at_s in asset.events_s(self.initial, start_s, end_s) if start_s < at_s < end_s]
-        edges_s = np.union1d(np.arange(start_s, end_s, _step_s(asset)), [*events_s, *day.edges_s])
+        step_s = SLOT_S if asset.is_smooth else _SHORT_STEP_S
+        edges_s = np.union1d(np.arange(start_s, end_s, step_s), [*events_s, *day.edges_s])
         slots = day.edges_s.searchsorted(edges_s[:-1], side="right") - 1
         self._spans: list[list[Span]] = [[] for _ in disturbance]
         for slot, (from_s, to_s) in zip(slots.tolist(), pairwise(edges_s.tolist()), strict=True):
@@ -105,29 +103,11 @@ class DeviceDay:
         return Hour(powers_kw, state)
 
 
-def _step_s(asset: Asset) -> float:
-    """A device that can hold any power ends a quarter-hour where shorter steps would take it."""
-    is_stepped = isinstance(asset, Thermal) and asset.min_on_kw > 0
-    is_tapered = isinstance(asset, Battery) and bool(asset.spec.charge_limits)
-    return SLOT_S if asset.is_fast and not (is_stepped or is_tapered) else _SHORT_STEP_S
-
-
 def _power_kw(asset: Asset, state: State, span: Span, direction: Direction | None) -> float:
     rule_kw = asset.rule_kw(state, span)
-    envelope = _envelope(asset, state, span, rule_kw)
+    envelope = asset.held_envelope(state, span, rule_kw)
     if direction is None:
-        power_kw = DeviceAllocation.at_plan(asset, envelope, envelope.need, rule_kw).asked_kw
+        asked_kw = DeviceAllocation.at_plan(asset, envelope, envelope.need, rule_kw).asked_kw
     else:
-        power_kw = envelope.need[direction is Direction.DOWN]
-    if isinstance(asset, Charger) and state.stay:  # it stops within the step, once the car has its energy
-        return min(power_kw, max(state.stay.energy_kwh - state.level, 0.0) / span.hours)
-    return power_kw
-
-
-def _envelope(asset: Asset, state: State, span: Span, rule_kw: float) -> Envelope:
-    envelope = asset.envelope(state, span, rule_kw)
-    if not isinstance(asset, AirConditioner):
-        return envelope
-    # Its range is what its thermostat takes this instant. Held for a step, that would carry a light room out of band.
-    within = Thermal.envelope(asset, state, span, rule_kw).need
-    return envelope._replace(need=(clamp(envelope.need[0], *within), clamp(envelope.need[1], *within)))
+        asked_kw = envelope.need[direction is Direction.DOWN]
+    return asset.mean_kw(state, span, asked_kw)

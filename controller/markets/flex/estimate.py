@@ -7,7 +7,6 @@ from datetime import date
 import numpy as np
 
 from controller.assets.catalogue import assets_of
-from controller.assets.thermal.water_heater import WaterHeater
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.markets.flex.device_day import DeviceDay, Hour, LocalDay
@@ -120,7 +119,7 @@ def estimate(
         disturbance = outlook[asset.disturbance_series]
         powers_kw[name] = _powers_kw(DeviceDay(asset, day, disturbance), called)
         cases = [powers_kw[name]]
-        if isinstance(asset, WaterHeater):
+        if (own := site.devices[name].own_series) and own.learned_as == "draw":
             draws_kw = scenarios.draws_kw(forecasts.feeds[name], disturbance, day)
             cases += [_powers_kw(DeviceDay(asset, day, kw), called) for kw in draws_kw if (kw != disturbance).any()]
         moved_kw = {

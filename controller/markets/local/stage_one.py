@@ -66,7 +66,7 @@ class StageOne:
     def _preferences(self) -> tuple[list[Expr], list[Expr], list[Expr]]:
         """Those that break ties, those that are for sale, and the targets for a last SOC or a car's energy."""
         assets, ties, priced, promises = self.problem.assets, list[Expr](), list[Expr](), list[Expr]()
-        warm = [cols for name, cols in self.site.device_columns.items() if assets[name].level_name == "temperature_c"]
+        warm = [cols for name, cols in self.site.device_columns.items() if assets[name].heat_store]
         for preference in (p for p in self.site.model.preferences if len(p.cols)):
             if any(int(preference.cols[0]) in columns for columns in warm):
                 priced.append(preference)

@@ -9,14 +9,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from controller.assets.battery.asset import Battery
-from controller.assets.ev.asset import Charger
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.plan import Plan
 from controller.markets.offers.battery_dp import BatteryModel, best_swings
 from controller.markets.offers.request import OfferRequest, Quantities
-from controller.planning.problem import Problem
 from controller.planning.solve import solve_plan
 
 _SEED = 2020  # the same request always gets the same offer
@@ -58,24 +55,14 @@ def _demand_kw(request: OfferRequest, plan: Plan) -> tuple[Array, Array]:
     if not request.rules.metered:
         others_kw += np.add.reduce(list(problem.net_kw({}).values()))
     for name in _counted(request):
-        match asset := problem.assets[name]:
-            case Battery():
-                pass
-            case Charger():
-                cars_kw += _steady_kw(problem, asset)
-            case _:
-                others_kw += problem.bounds[name].low_kw if name in problem.pv else plan.tracks[name].power_kw
+        asset = problem.assets[name]
+        if (steady_kw := asset.steady_kw(problem.states[name], problem.outlook)) is not None:
+            cars_kw += steady_kw
+        elif asset.generation:
+            others_kw += problem.bounds[name].low_kw
+        elif not asset.storage:
+            others_kw += plan.tracks[name].power_kw
     return cars_kw, others_kw
-
-
-def _steady_kw(problem: Problem, charger: Charger) -> Array:
-    """The paper's cars charge at one power for as long as they are plugged in: here, the one that fills them."""
-    outlook = problem.outlook
-    power_kw = np.zeros(len(outlook))
-    for share, due_kwh in charger.owed(problem.states[charger.id], outlook):
-        if due_kwh > 0 and share.any():
-            power_kw += share * min(due_kwh / float(share @ outlook.hours), charger.max_kw)
-    return power_kw
 
 
 def _pooled(request: OfferRequest, plan: Plan, slot_hours: Array) -> BatteryModel:
@@ -85,18 +72,18 @@ def _pooled(request: OfferRequest, plan: Plan, slot_hours: Array) -> BatteryMode
     rise_kwh, fall_kwh = np.zeros((2, len(slot_hours)))
     window_kwh = start_kwh = taken_kwh = given_kwh = 0.0
     for name in _counted(request):
-        if not isinstance(battery := problem.assets[name], Battery):
+        if (battery := problem.assets[name].storage) is None:
             continue
-        spec, bounds, levels = battery.spec, problem.bounds[name], plan.tracks[name].level
-        floor_soc = max(low_soc, spec.soc_min, spec.backup_soc)
-        own_kwh = max(min(high_soc, spec.soc_max) - floor_soc, 0.0) * spec.capacity_kwh
-        soc = problem.states[name].level if first == 0 or levels is None else float(levels[first - 1])
+        bounds, levels = problem.bounds[name], plan.tracks[name].level
+        floor_soc = max(low_soc, battery.floor_soc)
+        own_kwh = max(min(high_soc, battery.ceiling_soc) - floor_soc, 0.0) * battery.capacity_kwh
+        soc = problem.level(name) if first == 0 or levels is None else float(levels[first - 1])
         window_kwh += own_kwh
         # From outside the window, it swings as far as it could from the nearer edge.
-        start_kwh += min(max((soc - floor_soc) * spec.capacity_kwh, 0.0), own_kwh)
-        rise_kwh += np.minimum(slot_hours @ bounds.high_kw * spec.charge_efficiency, own_kwh)
-        fall_kwh += np.minimum(slot_hours @ -bounds.low_kw / spec.discharge_efficiency, own_kwh)
-        taken_kwh += own_kwh / spec.charge_efficiency
-        given_kwh += own_kwh * spec.discharge_efficiency
+        start_kwh += min(max((soc - floor_soc) * battery.capacity_kwh, 0.0), own_kwh)
+        rise_kwh += np.minimum(slot_hours @ bounds.high_kw * battery.charge_efficiency, own_kwh)
+        fall_kwh += np.minimum(slot_hours @ -bounds.low_kw / battery.discharge_efficiency, own_kwh)
+        taken_kwh += own_kwh / battery.charge_efficiency
+        given_kwh += own_kwh * battery.discharge_efficiency
     efficiencies = (window_kwh / taken_kwh, given_kwh / window_kwh) if window_kwh else (1.0, 1.0)
     return BatteryModel(window_kwh, start_kwh, rise_kwh, fall_kwh, *efficiencies)

@@ -12,7 +12,6 @@ from functools import partial
 
 import numpy as np
 
-from controller.assets.ev.asset import Charger
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
@@ -64,7 +63,7 @@ def _solve(request: OfferRequest, min_kw: float) -> Quantities:
     )
     is_open = {direction: _whole_blocks(request, income.rate(request, direction)) > 0 for direction in Direction}
     draft, values = _relaxed(request, new_site, segments, is_open)
-    steps_kw = [a.min_kw for a in problem.assets.values() if isinstance(a, Charger) and not problem.can_trim]
+    steps_kw = [a.start_kw for a in problem.assets.values() if a.start_kw is not None and not problem.can_trim]
     if (weaker := _weaker_of_two_halves(request, draft, values, max(min_kw, min(steps_kw, default=0.0)))) is not None:
         is_open[weaker[0]] &= ~weaker[1]
         draft, values = _relaxed(request, new_site, segments, is_open)
@@ -148,10 +147,10 @@ def _first_step_kw(request: OfferRequest, segments: Segments, running: Mapping[s
     """With nothing to trim it, a car that rests can only be called down by its least power or more."""
     problem, step_kw = request.problem, np.zeros(len(request.block))
     for name in () if problem.can_trim else running:
-        if isinstance(asset := problem.assets[name], Charger):
+        if (start_kw := problem.assets[name].start_kw) is not None:
             is_resting = running[name].is_off[segments.of_slot] & (problem.bounds[name].high_kw > 0)
             # Rounding down to whole bids must not take it below the step.
-            min_kw = math.ceil(asset.min_kw / request.rules.offer.step_kw - 1e-6) * request.rules.offer.step_kw
+            min_kw = math.ceil(start_kw / request.rules.offer.step_kw - 1e-6) * request.rules.offer.step_kw
             step_kw = np.maximum(step_kw, min_kw * (_whole_blocks(request, is_resting) > 0))
     return step_kw
 
@@ -215,7 +214,7 @@ class _Draft:
         return sum(float(part.value(values).sum()) for part in self._bill)
 
     def may_pool(self, name: str) -> bool:
-        return self._request.planned_kw is None and isinstance(self.site.problem.assets[name], Charger)
+        return self._request.planned_kw is None and self.site.problem.assets[name].start_kw is not None
 
     def _offer(self, direction: Direction, sells: Mask) -> Expr:
         """Returns its gain."""
@@ -269,7 +268,7 @@ class _Draft:
         sells = segments.any(slots) & ~segments.any(~is_flexible)
         if running := self._running.get(name):
             sells &= running.is_on | (
-                running.is_off & (direction is Direction.DOWN and (problem.can_trim or isinstance(asset, Charger)))
+                running.is_off & (direction is Direction.DOWN and (problem.can_trim or asset.start_kw is not None))
             )
         if not sells.any():
             return self._nothing
@@ -279,7 +278,7 @@ class _Draft:
         else:
             can_move = ~segments.any(~is_flexible)
             exposure = expose(
-                model, segments, direction, sells, can_move, asset.round_trip, counts=asset.level_name == "soc"
+                model, segments, direction, sells, can_move, asset.round_trip, counts=asset.storage is not None
             )
             energy = exposure.energy.picked(segments.of_slot)
             at_stake = is_flexible & (np.bincount(energy.rows, minlength=len(energy)) > 0)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from controller.assets.battery.asset import Battery
+from controller.assets.base import Asset
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.plan import Trajectory
@@ -38,11 +38,11 @@ def scarcity(problem: Problem, tracks: Mapping[str, Trajectory], direction: Dire
     spare_kwh = {side: np.zeros(len(problem.outlook)) for side in Direction}
     for battery in _batteries(problem):
         track = tracks.get(battery.id)
-        soc = np.full(len(problem.outlook), problem.states[battery.id].level)
+        soc = np.full(len(problem.outlook), problem.level(battery.id))
         if track is not None and track.level is not None:
             soc[1:] = track.level[:-1]
         for side in Direction:
-            spare_kwh[side] += battery.spare_kwh(soc, side).clip(0.0)
+            spare_kwh[side] += problem.spare_kwh(battery.id, soc, side)
     whole_kwh = spare_kwh[direction] + spare_kwh[direction.opposite]
     used = np.divide(spare_kwh[direction.opposite], whole_kwh, out=np.zeros(len(whole_kwh)), where=whole_kwh > 0)
     premium: Array = _SCARCITY * float(np.abs(problem.outlook["buy"]).mean()) * used**2
@@ -62,7 +62,7 @@ def bid_prices(site: Site, problem: Problem, direction: Direction, costs: Array)
     return prices
 
 
-def _batteries(problem: Problem) -> list[Battery]:
+def _batteries(problem: Problem) -> list[Asset]:
     """Those that can answer a call."""
     helpers = problem.helpers(np.ones(len(problem.outlook), dtype=bool))
-    return [asset for name in helpers if isinstance(asset := problem.assets[name], Battery)]
+    return [problem.assets[name] for name in helpers if problem.assets[name].storage]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.assets.base import Bounds
+from controller.assets.operation import Bounds
 from controller.domain.arrays import Array, Mask
 from controller.markets.offers.exposure import Segments
 
@@ -32,10 +32,10 @@ def running_of(power_kw: Array, bounds: Bounds, segments: Segments, *, may_pool:
     for segment in range(len(segments)):
         owed_kwh = (owed_kwh + planned_kwh[segment] * is_between[segment]) * is_there[segment]
         if is_between[segment]:
-            stay_ends = segment + int(np.argmin(np.append(is_there[segment:], False)))
-            coming_kwh = float((planned_kwh * is_between)[segment + 1 : stay_ends].sum())
+            session_ends = segment + int(np.argmin(np.append(is_there[segment:], False)))
+            coming_kwh = float((planned_kwh * is_between)[segment + 1 : session_ends].sum())
             is_on[segment] = owed_kwh >= min_kwh[segment] / 2 and owed_kwh + coming_kwh >= min_kwh[segment]
             owed_kwh -= min_kwh[segment] * is_on[segment]
-    stay = np.cumsum(~is_there)
-    has_a_run = np.bincount(stay, is_on)[stay] > 0  # which takes up what the rounding left over
+    session = np.cumsum(~is_there)
+    has_a_run = np.bincount(session, is_on)[session] > 0  # which takes up what the rounding left over
     return Running(is_on, is_off | (is_between & ~is_on & has_a_run))

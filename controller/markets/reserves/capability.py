@@ -10,9 +10,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from controller.assets.base import Asset, FrequencyReserve, Span, State, clamp
-from controller.assets.battery.asset import Battery
-from controller.assets.pv import Pv
+from controller.assets.base import Asset
+from controller.assets.operation import FrequencyReserve, Span, State, clamp
 from controller.control.allocation import Goal, has_a_trimmer
 from controller.control.goals import goal_at
 from controller.control.projection import project
@@ -144,7 +143,7 @@ class _Trial:
         self._others = [
             name
             for name in situation.states
-            if name not in self.too_slow and not isinstance(situation.assets[name], Battery | Pv)
+            if name not in self.too_slow and not (situation.assets[name].storage or situation.assets[name].generation)
         ]
         """The devices that could spare the batteries."""
         self._cycled = self._last_resort()
@@ -180,8 +179,8 @@ class _Trial:
         situation, series = self.situation, dict(outlook.series)
         ahead_s = outlook.edges_s[:-1] - situation.now_s
         for name, state in situation.states.items():
-            if isinstance(situation.assets[name], Pv):
-                series[name] = series[name] + (state.level - series[name][0]) * (ahead_s < _PERSISTS_S)
+            if plant := situation.assets[name].generation:
+                series[name] = series[name] + (plant.available_kw(state) - series[name][0]) * (ahead_s < _PERSISTS_S)
         for name, load_kw in situation.load_kw.items():
             load = situation.network.nodes[name].load
             error_kw = load_kw - series[load][0]

@@ -20,7 +20,6 @@ from controller.journal.history import JournalReader
 from controller.markets.reserves.contract import Contract
 from controller.reports.delivery.build import build_report
 from controller.reports.delivery.documents import ReportDocument
-from controller.site.devices import PvSpec
 from controller.site.fields import local_instant
 from controller.site.model import Site
 from drivers.common.errors import InputError
@@ -167,7 +166,7 @@ def _ordered(site: Site, report: ReportDocument, edges_s: Array) -> _Ordered:
                 if node := network.node_of.get(device):
                     moved_kwh = row.direction.sign * delivered_kwh
                     kwh[node.name][index] += moved_kwh
-                    pv_kwh[node.name][index] += moved_kwh * isinstance(site.devices[device], PvSpec)
+                    pv_kwh[node.name][index] += moved_kwh * (site.devices[device].kind == "pv")
     for half_hour in report.frequency.half_hours:
         has_duty |= (edges_s[:-1] - half_hour.start.timestamp()) // (2 * SLOT_S) == 0
     return _Ordered(kwh, pv_kwh, has_duty)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from pydantic import ValidationError
 
-from controller.assets.base import State
+from controller.assets.catalogue import of_kind
 from controller.assets.ev.asset import Charger
-from controller.assets.ev.state import Wish
+from controller.assets.ev.state import ChargeRequest, ChargerState
 from controller.domain.clock import DAY_S, to_datetime, to_text
 from controller.domain.rate_limit import Rate
 from controller.engine.engine import Engine
@@ -34,18 +34,18 @@ def route(connection: BrokerConnection, take: Callable[[str, bytes], VisitRespon
 
 def take_visit(engine: Engine, device_id: str, payload: bytes, now_s: float) -> VisitResponse:
     """Enters the message in the charger's state. One that is rejected changes nothing."""
-    chargers = {name: asset for name, asset in engine.assets.items() if isinstance(asset, Charger)}
+    chargers = of_kind(engine.assets, Charger)
     if (charger := chargers.get(device_id)) is None:
         hint = suggest(device_id, chargers) if chargers else "this site has none"
         return VisitResponse(status="rejected", reason=f"there is no such charger; {hint}")
     try:
-        state = _told(charger, engine.tracker.last_known.get(device_id, State(now_s)), _parse(payload), now_s)
+        state = _told(charger, charger.state_in(engine.tracker.last_known, now_s), _parse(payload), now_s)
     except InputError as error:
         return VisitResponse(status="rejected", reason=str(error))
     engine.tracker.amend(device_id, state)
     one_off = state.car.one_off
-    leave = to_datetime(one_off.stay.leave_s) if one_off else None
-    return VisitResponse(status="accepted", leave=leave, soc=charger.diary.soc(state))
+    leave = to_datetime(one_off.session.leave_s) if one_off else None
+    return VisitResponse(status="accepted", leave=leave, soc=charger.schedule.soc(state))
 
 
 def _parse(payload: bytes) -> VisitMessage:
@@ -59,16 +59,16 @@ def _parse(payload: bytes) -> VisitMessage:
         raise InputError("; ".join(explain(error, data))) from None
 
 
-def _told(charger: Charger, state: State, message: VisitMessage, now_s: float) -> State:
-    diary = charger.diary
+def _told(charger: Charger, state: ChargerState, message: VisitMessage, now_s: float) -> ChargerState:
+    schedule = charger.schedule
     if charger.spec.capacity_kwh is None and (message.soc is not None or message.target_soc is not None):
         raise InputError(f"an SOC needs the size of the car's battery; add devices.{charger.id}.capacity_kwh")
     if message.leave_s is None:
-        state = diary.without_wish(state) if message.cancel else state
-        return state if message.soc is None else diary.with_soc(state, message.soc)
-    wish = Wish(message.arrive, message.leave_s, message.energy_kwh, message.target_soc)
-    if wish.leave_s <= now_s:
-        raise InputError(f"the departure at {to_text(wish.leave_s)} has passed")
-    if wish.leave_s > now_s + _FURTHEST_DAYS * DAY_S:
-        raise InputError(f"the departure at {to_text(wish.leave_s)} is more than {_FURTHEST_DAYS} days away")
-    return diary.with_wish(state, wish, message.soc, now_s)
+        state = schedule.without_request(state) if message.cancel else state
+        return state if message.soc is None else schedule.with_soc(state, message.soc)
+    request = ChargeRequest(message.arrive, message.leave_s, message.energy_kwh, message.target_soc)
+    if request.leave_s <= now_s:
+        raise InputError(f"the departure at {to_text(request.leave_s)} has passed")
+    if request.leave_s > now_s + _FURTHEST_DAYS * DAY_S:
+        raise InputError(f"the departure at {to_text(request.leave_s)} is more than {_FURTHEST_DAYS} days away")
+    return schedule.with_request(state, request, message.soc, now_s)

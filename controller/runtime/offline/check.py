@@ -50,8 +50,8 @@ def _abandonment(name: str, profile: Profile) -> Iterator[str]:
     if not profile.file.control:
         return
     if profile.watchdog_s is None:
-        stays = "if the gateway dies, its last setting stays in force"
-        yield f'{name} has no watchdog: {stays}. Its profile says: "{profile.when_abandoned}"'
+        sessions = "if the gateway dies, its last setting stays in force"
+        yield f'{name} has no watchdog: {sessions}. Its profile says: "{profile.when_abandoned}"'
     elif has_optional_watchdog(profile):
         yield f'{name} may lack a watchdog, which is optional. Its profile says: "{profile.when_abandoned}"'
 

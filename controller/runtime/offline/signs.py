@@ -11,7 +11,6 @@ _STANDBY_SHARE = 0.03
 """Of its rating: what an inverter may draw at night."""
 _MISMATCH_SHARE = 0.15
 """Of the devices' power: they are not read at one instant, and some measure on their DC side."""
-_PRODUCERS = ("pv", "battery")
 
 
 def sign_hints(site: Site, devices: Sequence[Device], measured_kw: Mapping[str, float]) -> Iterator[tuple[str, str]]:
@@ -25,7 +24,7 @@ def sign_hints(site: Site, devices: Sequence[Device], measured_kw: Mapping[str, 
         elif spec.kind == "pv" and power_kw > max(_NOISE_KW, _STANDBY_SHARE * spec.peak_kw):
             del trusted_kw[name]
             yield name, f"wrong sign? PV cannot consume {power_kw:.2f} kW; {_mend(by_id[name])}"
-        elif spec.kind not in ("meter", *_PRODUCERS) and power_kw < -_NOISE_KW:
+        elif spec.kind != "meter" and not spec.can_produce and power_kw < -_NOISE_KW:
             del trusted_kw[name]
             yield name, f"wrong sign? It reads as producing {-power_kw:.2f} kW, which it cannot; {_mend(by_id[name])}"
     network = site.network()
@@ -39,7 +38,7 @@ def _balance(
     site: Site, devices: Mapping[str, Device], meter: str, behind: Sequence[str], power_kw: Mapping[str, float]
 ) -> Iterator[tuple[str, str]]:
     """What a meter reads beyond its devices is the household's load, which is never negative."""
-    producers = [name for name in behind if site.devices[name].kind in _PRODUCERS]
+    producers = [name for name in behind if site.devices[name].can_produce]
     min_kw = {name: -(site.devices[name].rated_kw or 0.0) for name in producers}
     min_kw |= {name: power_kw[name] for name in behind if name in power_kw}
     meter_kw, devices_kw = power_kw[meter], sum(min_kw.values())

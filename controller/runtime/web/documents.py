@@ -13,6 +13,7 @@ from drivers.common.tomlfile import key_error
 
 class DeviceEntry(Document):
     kind: str
+    label: str
     member: str | None = None
     capacity_kwh: float | None = None
 

@@ -4,7 +4,7 @@ import json
 import time
 from typing import TYPE_CHECKING
 
-from controller.assets.base import State
+from controller.assets.catalogue import of_kind
 from controller.assets.ev.asset import Charger
 from controller.domain.clock import DAY_S, to_datetime
 from controller.engine.engine import Engine
@@ -83,7 +83,9 @@ def _site_document(site: Site) -> SiteDocument:
         currency=site.site.currency,
         tolerance=site.mfrr.tolerance,
         devices={
-            name: DeviceEntry(kind=spec.kind, member=spec.member, capacity_kwh=getattr(spec, "capacity_kwh", None))
+            name: DeviceEntry(
+                kind=spec.kind, label=spec.label, member=spec.member, capacity_kwh=getattr(spec, "capacity_kwh", None)
+            )
             for name, spec in site.devices.items()
         },
         members={name: member.name or name for name, member in site.members.items()},
@@ -92,19 +94,18 @@ def _site_document(site: Site) -> SiteDocument:
 
 def _cars(engine: Engine, now_s: float) -> dict[str, CarEntry]:
     cars = {}
-    for name, asset in engine.assets.items():
-        if isinstance(asset, Charger):
-            state = engine.tracker.last_known.get(name, State(now_s))
-            booked = state.car.one_off.stay if state.car.one_off else None
-            booked = booked if booked and booked.leave_s > now_s else None
-            if stay := state.stay or booked or next(iter(asset.diary.coming(state, now_s, now_s + DAY_S)), None):
-                cars[name] = CarEntry(
-                    arrive=to_datetime(round(stay.arrive_s)),
-                    leave=to_datetime(round(stay.leave_s)),
-                    energy_kwh=stay.energy_kwh,
-                    target_soc=stay.target_soc,
-                    one_off=booked is not None,
-                )
+    for name, asset in of_kind(engine.assets, Charger).items():
+        state = asset.state_in(engine.tracker.last_known, now_s)
+        booked = state.car.one_off.session if state.car.one_off else None
+        booked = booked if booked and booked.leave_s > now_s else None
+        if session := state.session or booked or next(iter(asset.schedule.coming(state, now_s, now_s + DAY_S)), None):
+            cars[name] = CarEntry(
+                arrive=to_datetime(round(session.arrive_s)),
+                leave=to_datetime(round(session.leave_s)),
+                energy_kwh=session.energy_kwh,
+                target_soc=session.target_soc,
+                one_off=booked is not None,
+            )
     return cars
 
 

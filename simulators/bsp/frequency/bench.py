@@ -139,9 +139,7 @@ def _award_check(name: str, answer: Commitment, *, takes_part: bool) -> Check:
 def _prepared(site: Site, test: FrequencyTest) -> Site:
     """A test needs a steady operating point, so the batteries neither trade nor make up for the load."""
     resting = {"wear_per_kwh": _RESTING_WEAR_PER_KWH, "end_soc": None}
-    batteries = {
-        n: spec.model_copy(update=resting) for n, spec in site.devices.items() if isinstance(spec, BatterySpec)
-    }
+    batteries = {n: spec.model_copy(update=resting) for n, spec in site.specs(BatterySpec).items()}
     mfrr = site.mfrr.model_copy(update={"metered": list(batteries), "baseline": "schedule"})
     products = dict(site.reserves.products)
     if not test.recovers:

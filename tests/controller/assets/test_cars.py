@@ -5,7 +5,7 @@ from pydantic import ValidationError
 from pytest import approx
 
 from controller import api
-from controller.assets.base import Span
+from controller.assets.operation import Span
 from controller.engine.engine import Engine
 from drivers.signals import Reading
 from simulators.closed_loop import ClosedLoop, Planning
@@ -55,7 +55,7 @@ def test_soc_from_the_charger_sets_the_energy_and_only_a_jump_calls_for_a_plan()
     for at_s, counter_kwh, soc in [(0, 0, 0.5), (300, 0.5, 0.5), (600, 1, 0.52), (900, 1, 0.7)]:
         reading = Reading(at_s, power_kw=6, import_kwh=counter_kwh, plugged=True, soc=soc)
         before, state = state, asset.observe(reading, Span(T0 + at_s, 1 / 3600, 0), state, 6)
-        left_kwh.append(state.stay.energy_kwh - state.level)
+        left_kwh.append(state.session.energy_kwh - state.charged_kwh)
         news.append(before and asset.calls_for_a_plan(before, state))
     assert left_kwh == approx([18, 17.5, 16.8, 6])
     assert news == [None, False, False, True]

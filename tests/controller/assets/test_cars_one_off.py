@@ -59,7 +59,7 @@ def test_energy_counts_from_the_message_and_neither_a_repeat_nor_a_restart_reset
     restored = store.restore(loop.now_s)
     store.close()
     loop.engine = Engine(loop.engine.site)
-    loop.engine.restore(restored.records, restored.states)
+    loop.engine.restore(restored.records, store.states_of(restored.states, loop.engine.assets))
     take_visit(loop.engine, "car", json.dumps({"leave": at(1), "energy_kwh": 9}).encode(), loop.now_s)
     loop.run_until(T0 + 910)
     loop.replan()
@@ -130,7 +130,8 @@ def test_soc_reported_on_the_road_sizes_the_next_visit_and_shows_during_it():
     loop = home(charger("", "", 0, visits=visits, capacity_kwh=60))
     assert tell(loop, soc=0.6).soc == 0.6
     problem = loop.engine.problem(T0, 24)
-    socs = problem.assets["car"].planned_soc(problem.states["car"], loop.engine.plan.tracks["car"], problem.outlook)
+    track = loop.engine.plan.tracks["car"]
+    socs = problem.assets["car"].planned_levels(problem.states["car"], track, problem.outlook)["soc"]
     assert planned_kwh(loop) == approx(12)
     assert socs[[3, 11, 12]].tolist() == approx([math.nan, 0.8, math.nan], nan_ok=True)
 

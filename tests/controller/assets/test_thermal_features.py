@@ -9,9 +9,9 @@ import pytest
 from pydantic import ValidationError
 from pytest import approx
 
-from controller.assets.base import Span, State
 from controller.assets.catalogue import assets_of
-from controller.assets.thermal.state import Cycles
+from controller.assets.operation import Span
+from controller.assets.thermal.state import Cycles, ThermalState
 from controller.domain.plan import PlanError
 from controller.engine.engine import Engine
 from controller.journal.store import Store
@@ -51,7 +51,7 @@ def restart(loop, home, path):
     restored = store.restore(loop.now_s)
     store.close()
     loop.engine = Engine(home)
-    loop.engine.restore(restored.records, restored.states)
+    loop.engine.restore(restored.records, store.states_of(restored.states, loop.engine.assets))
     loop.engine.tick(loop.now_s, loop.now_s, {name: loop.world.reading(name) for name in home.devices})
     loop.replan()
 
@@ -82,7 +82,7 @@ def test_room_is_cooled_ahead_of_a_band():
 
 
 def test_order_cannot_take_the_heat_that_a_coming_band_needs():
-    heater, state = asset_of(tank(bands=EVENING)), State(T0, level=40)
+    heater, state = asset_of(tank(bands=EVENING)), ThermalState(T0, temperature_c=40)
     assert [heater.envelope(state, Span(T0 + h * HOUR, 0.25, 0), 0).need[0] for h in (1, 2)] == approx([0, 3], abs=1e-3)
 
 
@@ -90,14 +90,19 @@ def test_bands_follow_the_local_clock_when_it_changes():
     bands = [{"from": "22:00", "to": "06:00", "days": ["sat"], "min_c": 46}]
     heater = asset_of(tank(bands=bands), limits={"timezone": "Europe/Berlin"})
     start_s = datetime(2026, 10, 24, tzinfo=UTC).timestamp()
-    assert heater.events_s(State(start_s), start_s, start_s + 3 * DAY) == [start_s + 20 * HOUR, start_s + 29 * HOUR]
+    assert heater.events_s(ThermalState(start_s), start_s, start_s + 3 * DAY) == [
+        start_s + 20 * HOUR,
+        start_s + 29 * HOUR,
+    ]
 
 
 def test_setpoint_stays_in_the_band_of_the_hour():
     unit = asset_of(ac(bands=[{"from": "22:00", "to": "06:00", "min_c": 15, "max_c": 17}]))
-    setpoints = [unit.command(kw, State(T0, level=21), Span(T0 + 10 * HOUR, 0, 11)).setpoint_c for kw in (0, 2)]
+    setpoints = [
+        unit.command(kw, ThermalState(T0, temperature_c=21), Span(T0 + 10 * HOUR, 0, 11)).setpoint_c for kw in (0, 2)
+    ]
     assert setpoints == [17, 17]
-    assert unit.command(2, State(T0, level=20), Span(T0 + 17.9 * HOUR, 0, 11)).setpoint_c == 21.5
+    assert unit.command(2, ThermalState(T0, temperature_c=20), Span(T0 + 17.9 * HOUR, 0, 11)).setpoint_c == 21.5
 
 
 @pytest.mark.parametrize(
@@ -114,7 +119,7 @@ def test_contradictory_keys_are_refused(keys, words):
 
 
 def test_rest_outlasts_comfort():
-    state = State(T0, level=38, cycles=Cycles(T0 - 900, is_on=False))
+    state = ThermalState(T0, temperature_c=38, cycles=Cycles(T0 - 900, is_on=False))
     problem = problem_of(tank(min_off_minutes=45), state=state)
     for plan in solve_checked(problem), plan_by_rules(problem):
         assert plan.tracks["d"].power_kw[:3] == approx([0, 0, 3], abs=1e-4)
@@ -124,7 +129,7 @@ def test_rest_outlasts_comfort():
     ("level", "limit_kw", "expected_kw"), [(50, 9, [3, 3, 0]), (59.2, 9, [3, 0, 0]), (50, 2, [0, 0, 0])]
 )
 def test_only_a_full_tank_or_the_connection_ends_a_run(level, limit_kw, expected_kw):
-    state = State(T0, 3, level, cycles=Cycles(T0 - 900, is_on=True))
+    state = ThermalState(T0, 3, level, cycles=Cycles(T0 - 900, is_on=True))
     problem = problem_of(tank(modulating=False, min_on_minutes=45), state=state, limits={"import_limit_kw": limit_kw})
     for plan in solve_checked(problem), plan_by_rules(problem):
         assert plan.tracks["d"].power_kw[:3] == approx(expected_kw, abs=1e-4)
@@ -171,7 +176,7 @@ def test_cycle_out_of_reach_is_a_shortfall():
 
 
 def test_missed_cycle_is_made_up_at_once():
-    state = State(T0 + DAY, level=50, cycles=Cycles(disinfected_s=T0 - 7 * DAY))
+    state = ThermalState(T0 + DAY, temperature_c=50, cycles=Cycles(disinfected_s=T0 - 7 * DAY))
     plan = solve_checked(problem_of(cycling_tank(), state=state, buy=hourly([0.9, 0.9], 0.1)))
     assert plan.tracks["d"].level[6] == approx(60.5, abs=1e-3)
 
@@ -184,12 +189,12 @@ def test_unbroken_heat_on_the_day_before_counts(levels, is_due):
     for minute, level in enumerate(levels):
         at_s = T0 - DAY + 60 * minute
         state = heater.observe(Reading(at_s, power_kw=0, temperature_c=level), Span(at_s, 0, 0), state, None)
-    assert heater.rule_kw(state._replace(level=50), Span(T0, 0, 0)) == approx(6 if is_due else 0, abs=1e-6)
+    assert heater.rule_kw(state._replace(temperature_c=50), Span(T0, 0, 0)) == approx(6 if is_due else 0, abs=1e-6)
 
 
 def test_cycle_is_no_reserve():
     heater = asset_of(cycling_tank())
-    state = heater.initial(T0)._replace(level=57)
+    state = heater.initial(T0)._replace(temperature_c=57)
     assert [heater.envelope(state, Span(T0, 0, 0), kw).need for kw in (0, 4)] == [(0, 0), (4, 4)]
 
 
@@ -205,7 +210,7 @@ def test_hours_of_a_cycle_stay_put_when_cheap_ones_keep_coming():
         plan = solve_checked(problem_of(cycling_tank(), 16, state, buy=hourly([0.3, 0.1, 0.2, 0.2, 0.1, 0.21], 0.3)))
         levels = plan.tracks["d"].level
         first_hot_s.add(plan.edges_s[1:][levels > 60.99][0])
-        state = state._replace(at_s=plan.edges_s[1], level=levels[0])
+        state = state._replace(at_s=plan.edges_s[1], temperature_c=levels[0])
     assert first_hot_s == {T0 + 2.75 * HOUR}
 
 
@@ -245,6 +250,6 @@ def test_any_state_has_a_checked_plan(seed):
     else:
         bands = [{"from": "12:40", "to": "14:00", "min_c": pick([10, 25]), "max_c": pick([26, 30])}]
         device, level = ac(mode=pick(["heat", "cool"]), bands=bands, **keys), pick([5, 23.9, 35])
-    state = State(T0 + pick([0, 899]), level=level, cycles=Cycles(T0 - 60, pick([True, False])))
+    state = ThermalState(T0 + pick([0, 899]), temperature_c=level, cycles=Cycles(T0 - 60, pick([True, False])))
     problem = problem_of(device, 24, state, buy=ALTERNATING, limits={"import_limit_kw": pick([0.1, 9])})
     assert solve_checked(problem).status == "optimal"

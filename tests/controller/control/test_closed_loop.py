@@ -4,7 +4,8 @@ import copy
 
 from pytest import approx
 
-from controller.assets.base import Span, State
+from controller.assets.battery.asset import BatteryState
+from controller.assets.operation import Span
 from controller.control.allocation import Circuit, Goal
 from controller.control.step import ControlMemory, Snapshot, step
 from controller.engine.engine import Engine
@@ -34,7 +35,7 @@ def grid_each_second(loop, from_s, to_s):
 def test_step_changes_nothing_that_it_is_given_and_repeats_itself():
     engine = Engine(site({"b": battery()}))
     snapshot = Snapshot(
-        T0, {"site": 3.0}, {"b": State(T0, 0.0, 0.5)}, {"b": Span(T0, 1 / 3600, 0.0)}, unlimited(engine)
+        T0, {"site": 3.0}, {"b": BatteryState(T0, 0.0, 0.5)}, {"b": Span(T0, 1 / 3600, 0.0)}, unlimited(engine)
     )
     goal, memory = Goal(1.0, 1.0, "reserve", {"b": 0.0}, True), ControlMemory()
     before = copy.deepcopy((snapshot, goal, memory))
@@ -47,7 +48,7 @@ def test_step_changes_nothing_that_it_is_given_and_repeats_itself():
 def test_loop_settles_although_the_meter_is_a_tick_behind_the_battery():
     engine, memory, powers = Engine(site({"b": battery()})), ControlMemory(), [0.0, 0.0]
     for second in range(30):
-        state, span = State(T0 + second, powers[-1], 0.5), Span(T0 + second, 1 / 3600, 0.0)
+        state, span = BatteryState(T0 + second, powers[-1], 0.5), Span(T0 + second, 1 / 3600, 0.0)
         snapshot = Snapshot(
             T0 + second, {"site": 1.0 + powers[-2] - powers[-1]}, {"b": state}, {"b": span}, unlimited(engine)
         )
@@ -183,7 +184,7 @@ def test_load_that_keeps_creeping_up_leaves_no_lasting_error_in_an_order():
     engine, memory, battery_kw, errors_kw = Engine(site({"b": battery()})), ControlMemory(), 0.0, []
     for second in range(40):
         load_kw, at_s = 0.04 * second, T0 + second
-        states, spans = {"b": State(at_s, battery_kw, 0.5)}, {"b": Span(at_s, 1 / 3600, 0.0)}
+        states, spans = {"b": BatteryState(at_s, battery_kw, 0.5)}, {"b": Span(at_s, 1 / 3600, 0.0)}
         snapshot = Snapshot(at_s, {"site": load_kw}, states, spans, unlimited(engine), load_kw + battery_kw)
         errors_kw.append(load_kw + battery_kw + 1)
         setpoints, memory = step(engine.assets, snapshot, Goal(-1, -1, "", {}, True, ordered_kw=-1), memory)

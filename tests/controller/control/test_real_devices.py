@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from controller.assets.base import Span
+from controller.assets.operation import Span
 from controller.control.following import ResponseMonitor
 from controller.domain.commitments import Direction
 from controller.engine import availability, diagnostics

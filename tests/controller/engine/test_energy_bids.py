@@ -127,7 +127,7 @@ def test_site_that_expects_dear_calls_keeps_energy_for_them():
     def soc_later(price):
         loop = bidding({"b": cell(0.15, wear_per_kwh=0.01)}, {"up": {"energy_price": price}}, sell=0.15)
         trade(loop, 16)
-        return loop.engine.tracker.states["b"].level
+        return loop.engine.tracker.states["b"].soc
 
     assert (soc_later(0.05) < 0.16, soc_later(0.6) > 0.45) == (True, True)
 

@@ -2,8 +2,8 @@ import sqlite3
 
 import pytest
 
-from controller.assets.base import State
-from controller.assets.ev.state import Car
+from controller.assets.catalogue import assets_of
+from controller.assets.ev.state import Car, ChargerState
 from controller.domain.commitments import Commitment
 from controller.domain.offers import OfferSlot, Side
 from controller.journal.history import JournalReader
@@ -14,9 +14,9 @@ from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.book import CommitmentBook
 from controller.markets.reserves.metering import Interval
 from controller.markets.reserves.past_power import QuarterMean
-from controller.site.charger import Stay
+from controller.site.charger import ChargingSession
 from drivers.common.errors import InputError
-from tests.kit import T0, award, order, site
+from tests.kit import T0, award, charger, order, site
 
 
 def accepted(request, received_s=T0):
@@ -36,20 +36,18 @@ def test_everything_that_a_restart_needs_comes_back(tmp_path):
         BaselineSlot(int(T0), 1.5, {"b": 0.5}),
         Interval(T0, T0 + 1, -3.0, {"b": -4.0}, {"b": 0.5}),
     )
-    states = {"car": State(T0, 4.1, 7.0, stay=Stay(T0, T0 + 9, 14.0), car=Car(100.0))}
+    states = {"car": ChargerState(T0, 4.1, 7.0, session=ChargingSession(T0, T0 + 9, 14.0), car=Car(100.0))}
     for commitment in commitments:
         store.save_commitment(commitment)
     store.save_baseline([slot])
     store.save_measurements([interval], states)
     store.close()
 
-    restored = Store(tmp_path / "j.sqlite").restore(T0 + 60)
+    store = Store(tmp_path / "j.sqlite")
+    restored = store.restore(T0 + 60)
     assert set(restored.records.commitments) == set(commitments)
-    assert (restored.records.baseline, restored.records.intervals, restored.states) == (
-        [slot],
-        [interval],
-        states,
-    )
+    assert (restored.records.baseline, restored.records.intervals) == ([slot], [interval])
+    assert store.states_of(restored.states, assets_of(site({"car": charger("13:00", "15:00", 10)}))) == states
 
 
 def test_order_stays_open_until_it_is_reported_however_long_the_daemon_was_down(tmp_path):

@@ -28,7 +28,7 @@ def heater(at_c, **keys):
 
 
 def level(loop):
-    return loop.engine.tracker.states["t"].level
+    return loop.engine.tracker.states["t"].temperature_c
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_boost_ends_with_its_time_or_when_asked():
     loop, owner, _ = home(heater(45), mfrr={"gate_minutes": 0})
     owner.boost("t", 20)
     assert loop.engine.plan.tracks["t"].power_kw[:3] == approx([3, 1, 0], abs=0.01)
-    assert diagnostics.wishes(loop.engine, T0) == ["t is boosted until it is hot, or until 2026-03-03 12:20"]
+    assert diagnostics.owner_requests(loop.engine, T0) == ["t is boosted until it is hot, or until 2026-03-03 12:20"]
     loop.run_until(T0 + 1300)
     assert (owner.boosts, level(loop)) == ({}, approx(46, abs=0.15))
     owner.boost("t")

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from controller.runtime.offline.check import review
-from controller.site.charger import Visit, stays_between
+from controller.site.charger import Visit, sessions_between
 from controller.site.model import load_site
 from drivers.common.errors import InputError
 from simulators.demo.day import EXAMPLES
@@ -97,6 +97,6 @@ def test_examples_are_complete(name, devices):
 def test_overnight_visit_follows_the_local_clock_through_the_end_of_summer_time():
     visit = Visit.model_validate({"arrive": "17:00", "leave": "07:00", "energy_kwh": 1, "days": ["Saturday"]})
     start_s = datetime(2026, 10, 20, tzinfo=UTC).timestamp()
-    (stay,) = stays_between([visit], ZoneInfo("Europe/Helsinki"), start_s, start_s + 7 * 86400)
-    assert stay.arrive_s == datetime(2026, 10, 24, 14, tzinfo=UTC).timestamp()
-    assert stay.leave_s - stay.arrive_s == 15 * 3600
+    (session,) = sessions_between([visit], ZoneInfo("Europe/Helsinki"), start_s, start_s + 7 * 86400)
+    assert session.arrive_s == datetime(2026, 10, 24, 14, tzinfo=UTC).timestamp()
+    assert session.leave_s - session.arrive_s == 15 * 3600

@@ -6,7 +6,7 @@ import * as now from "./now.js";
 import { api, ownerActions } from "./owner.js";
 import * as plan from "./plan.js";
 import * as reserves from "./reserves.js";
-import { dayClock, sentence, useZone } from "./words.js";
+import { dayClock, sentence, useKinds, useZone } from "./words.js";
 
 const PAGES = { now, plan, reserves, community };
 const STATES = { ready: ["good", "Ready"], degraded: ["warn", "Needs a look"], starting: ["calm", "Starting"], offline: ["bad", "Stopping"] };
@@ -35,6 +35,7 @@ async function poll() {
     if (site.unavailable || fresh.unavailable) throw new Error();
     if (state.site && site.tag !== state.site.tag) return location.reload(); // it came back with another site file
     if (!state.site) useZone(site.timezone);
+    useKinds(site.devices);
     Object.assign(state, { site, now: fresh });
     isLost = false;
   } catch {

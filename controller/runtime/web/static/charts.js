@@ -5,8 +5,8 @@ import { clock, local, offsetMs } from "./words.js";
 const wanted = new Map();
 let plotly;
 
-export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim()
-  .replace(/^#(.)(.)(.)$/, "#$1$1$2$2$3$3");
+const variable = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+export const colour = (name) => (variable(name) || variable("other")).replace(/^#(.)(.)(.)$/, "#$1$1$2$2$3$3");
 
 /** A series is { name, tint, y, as: "line" | "dash" | "step" | "area" | "bar" | "band", low }. `times` are ms. */
 export function chart(id, version, unit, times, series, { tall = false, range } = {}) {

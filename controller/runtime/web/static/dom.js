@@ -43,6 +43,7 @@ const ICONS = {
   ev_charger: "M3 17v-5l2.5-6h13l2.5 6v5zM3 12h18M6 17v2.5M18 17v2.5M7 14.5h.5M16.5 14.5h.5",
   water_heater: "M12 3c3 4 6.5 7.5 6.5 11.5a6.5 6.5 0 0 1-13 0C5.5 10.5 9 7 12 3M9 15a3 3 0 0 0 3 3",
   air_conditioner: "M3 9h11a3 3 0 1 0-3-3M3 13h16a2.5 2.5 0 1 0-1-4.8M3 17h10a2.3 2.3 0 1 1-2 3.5",
+  plug: "M9 2v5M15 2v5M6 7h12v4a6 6 0 0 1-12 0zM12 17v5",
   load: "M3 11l9-8 9 8M5.5 9.5V21h13V9.5M10 21v-6h4v6",
   now: "M13 2 5 14h6l-1 8 9-13h-6z",
   plan: "M4 5h16v16H4zM4 10h16M8 3v4M16 3v4",
@@ -50,7 +51,7 @@ const ICONS = {
   community: "M9 4a3.5 3.5 0 1 0 0 7 3.5 3.5 0 0 0 0-7M2 20c0-8 14-8 14 0M16 4.5a3.3 3.3 0 0 1 0 6.3M18.5 14.5c2.2.8 3.5 2.7 3.5 5.5",
 };
 export const icon = (name, place) =>
-  svg("svg", { class: "icon", viewBox: "0 0 24 24", "aria-hidden": "true", ...place }, svg("path", { d: ICONS[name] }));
+  svg("svg", { class: "icon", viewBox: "0 0 24 24", "aria-hidden": "true", ...place }, svg("path", { d: ICONS[name] ?? ICONS.plug }));
 
 export const pill = (tone, text) => h(`span.pill.${tone}`, {}, text);
 export const big = (value, unit) => h("span.big", {}, value, unit && h("small", {}, unit));

@@ -18,7 +18,8 @@ export function flows(site, telemetry) {
   if (stored.length) battery.label = `${battery.outKw > IDLE_KW ? "Charging" : battery.outKw < -IDLE_KW ? "Giving" : "Battery"}, ${percent(sum(stored.map(([kwh, soc]) => kwh * soc)) / sum(stored.map(([kwh]) => kwh)))} %`;
   const rest = { kind: "load", label: "Other use", outKw: gridKw == null ? null : gridKw - sum(all.map((d) => d.power_kw)) };
   const above = [node("pv"), grid, battery].filter(Boolean);
-  const below = [rest, ...["ev_charger", "water_heater", "air_conditioner"].map(node)].filter(Boolean);
+  const loads = Object.keys(KINDS).filter((kind) => kind !== "pv" && kind !== "battery");
+  const below = [rest, ...loads.map(node)].filter(Boolean);
   const mostKw = Math.max(...[...above, ...below].map((n) => Math.abs(n.outKw ?? 0)), 3);
   const said = [...above, ...below].map((n) => `${n.label}: ${n.outKw == null ? "unknown" : `${kw(Math.abs(n.outKw))} kW`}`).join(". ");
   const row = (nodes, side) => nodes.map((n, i) => branch(n, (WIDTH * (i + 0.5)) / nodes.length, side, mostKw));

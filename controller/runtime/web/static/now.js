@@ -1,7 +1,7 @@
 // The page "Now".
 import { big, card, empty, field, figures, h, heading, icon, note, pill } from "./dom.js";
 import { flows } from "./flows.js";
-import { IDLE_KW, KINDS, WAYS, kw, number, percent, product, when } from "./words.js";
+import { IDLE_KW, KINDS, WAYS, kw, number, percent, product, sentence, when } from "./words.js";
 
 const SHOWN = 15, STALE_MS = 90e3;
 const LIMITS = {
@@ -79,7 +79,7 @@ function device(id, d, owner, isSick, now) {
     d.soc != null && h("progress", { max: 1, value: d.soc, "aria-label": "State of charge" }),
     car && h("p.small", {}, "Leaves ", h("b", {}, when(car.leave, now.time)), ` with ${wish}`),
     boost && h("p.small", {}, `Boosting until ${when(boost, now.time)} at the latest`),
-    h(".row", {}, health ?? h("span.dim.small", {}, d.plugged === false ? (car ? `Due ${when(car.arrive, now.time)}` : "Not expected") : (LIMITS[d.limit] ?? d.limit ?? "Answering")),
+    h(".row", {}, health ?? h("span.dim.small", {}, d.plugged === false ? (car ? `Due ${when(car.arrive, now.time)}` : "Not expected") : (LIMITS[d.limit] ?? sentence(d.limit ?? "answering"))),
       car?.one_off && button("unvisit", "Reset"),
       d.kind === "ev_charger" && button("visit", "Set departure"),
       d.kind === "water_heater" && (boost ? button("unboost", "Stop boost") : button("boost", "Boost"))));
@@ -87,6 +87,7 @@ function device(id, d, owner, isSick, now) {
 
 function state(d) {
   if (d.power_kw == null) return KINDS[d.kind];
+  if (d.summary) return sentence(d.summary);
   const way = (taking, giving, idle) => (d.power_kw > IDLE_KW ? taking : d.power_kw < -IDLE_KW ? giving : idle);
   const soc = d.soc == null ? "" : `${percent(d.soc)} %, `;
   if (d.kind === "battery") return soc + way("charging", "discharging", "resting");

@@ -3,6 +3,10 @@
 export const KINDS = {
   pv: "Solar", battery: "Battery", ev_charger: "Car", water_heater: "Hot water", air_conditioner: "Climate", meter: "Meter",
 };
+/** A kind that this file does not name is shown by the site's own label for it. */
+export function useKinds(devices) {
+  for (const { kind, label } of Object.values(devices)) KINDS[kind] ??= label;
+}
 export const WAYS = { up: "↑ Up", down: "↓ Down" };
 export const IDLE_KW = 0.03;
 

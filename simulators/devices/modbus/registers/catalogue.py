@@ -52,15 +52,15 @@ def has_own_profile(site: Site, device_id: str) -> bool:
 def build_face(site: Site, world: World, device_id: str) -> RegisterMap:
     """The registers of the device's profile, or an InputError."""
     spec, key = site.devices[device_id], f"devices.{device_id}.profile"
-    fitting = [name for name, face in FACES.items() if face.kind == spec.kind]
+    fitting = [name for name, face in FACES.items() if face.kind == spec.profile_kind]
     if spec.profile is None:
         raise site.error(key, f'is missing; add profile = "{fitting[0]}"')
     if spec.profile not in FACES:
         raise site.error(key, f'"{spec.profile}" has no simulator; {suggest(spec.profile, fitting)}')
     face = FACES[spec.profile]
-    if face.kind != spec.kind:
+    if face.kind != spec.profile_kind:
         mend = f"use one of: {', '.join(fitting)}"
-        raise site.error(key, f'"{spec.profile}" is for the kind "{face.kind}", not "{spec.kind}"; {mend}')
+        raise site.error(key, f'"{spec.profile}" is for the kind "{face.kind}", not "{spec.profile_kind}"; {mend}')
     simulated = site.simulation.devices.get(device_id)
     if simulated and simulated.sunspec_control:
         if face is not SunSpecStorage:

@@ -115,7 +115,7 @@ def test_low_store_recovers_only_inside_the_band_and_fades_out_before_it_is_empt
     assert up_kw(loop, 49.91, 46 * 60) == approx(1.8 - 0.68, abs=0.03)
     assert up_kw(loop, 49.89, 75 * 60) == approx(0, abs=0.05)
     assert (product().is_alert, product().endurance_minutes) == (True, 0)
-    assert loop.engine.tracker.states["b"].level > 0.01
+    assert loop.engine.tracker.states["b"].soc > 0.01
 
 
 def test_mfrr_is_delivered_beside_the_response_and_measured_net_of_it():

@@ -119,7 +119,7 @@ def test_a_heavy_room_can_rest_or_run_flat_out_for_an_hour(mode, outdoor_c):
 
 def test_a_light_room_is_never_carried_out_of_its_band():
     hours = followed(kit.ac(time_constant_h=0.2), [UP, UP, DOWN, DOWN])
-    assert [hour.state.level for hour in hours] == approx([19, 19, 24, 24])
+    assert [hour.state.temperature_c for hour in hours] == approx([19, 19, 24, 24])
     assert (hours[1].power_kw, hours[3].power_kw) == (approx([0.8] * 4), approx([1.3] * 4))
 
 
