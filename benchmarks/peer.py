@@ -31,10 +31,10 @@ from controller.assets.operation import State
 from controller.assets.thermal.water_heater import KWH_PER_LITRE_C, ROOM_C
 from controller.domain.clock import DAY_S, HOUR_S, SLOT_S
 from controller.domain.plan import Plan, PlanError
-from controller.engine.engine import HORIZON_SLOTS, Engine
+from controller.engine.engine import Engine
 from controller.planning.fallback import plan_by_rules
 from controller.planning.solve import solve_checked
-from controller.series.outlook import Outlook, slot_edges
+from controller.series.outlook import HORIZON_SLOTS, Outlook, slot_edges
 from controller.site.charger import ChargingSession, sessions_between
 from controller.site.model import Site, load_site
 from tests.kit import shared

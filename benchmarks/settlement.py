@@ -20,7 +20,7 @@ from controller.community.settlement.records import QuarterRecord
 from controller.domain.clock import SLOT_S, to_text
 from controller.domain.commitments import Direction, ReserveRequest
 from controller.journal.store import Store
-from controller.markets.reserves.position import granted
+from controller.markets.reserves.acceptance import granted
 from controller.reports.settlement.month import month_span_s
 from controller.site.model import load_site
 

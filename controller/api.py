@@ -8,9 +8,11 @@ from json import dumps, loads
 from typing import Any, get_args
 
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
-from controller.domain.commitments import MFRR, Commitment, Kind, ReserveRequest
+from controller.domain.commitments import Commitment, Kind, ReserveRequest
 from controller.domain.plan import Plan, PlanError
+from controller.domain.products import is_called_by_orders
 from controller.engine.engine import Engine
+from controller.markets.reserves.acceptance import answer_on_sight
 from controller.planning.fallback import plan_by_rules
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
@@ -60,7 +62,7 @@ def plan(
     said = reasons(asked, solved, site.site.timezone, site.site.currency)
     document: dict[str, Any] = loads(plan_document(asked, solved, site.site.currency, said).to_json())
     for kind in get_args(Kind):
-        beyond = (c.request.id for c in engine.position.book.in_force(kind, solved.edges_s[-1]))
+        beyond = (c.request.id for c in engine.book.in_force(kind, solved.edges_s[-1]))
         warnings += [f"{kind} {name} reaches beyond this plan, which leaves that part out" for name in beyond]
     document["warnings"] += warnings
     return document
@@ -84,9 +86,13 @@ def _enter(engine: Engine, kind: Kind, messages: Iterable[Mapping[str, Any]], no
     for request in sorted(parsed, key=lambda request: request.revision):
         if request.power_kw and request.end_s <= now_s:
             raise InputError(f"{kind} {request.id}: it ends before the plan starts; move it or the plan's start")
-        if request.product != MFRR and (answer := engine.position.answer_on_sight(request, now_s)) and answer.reason:
+        if (
+            not is_called_by_orders(request)
+            and (answer := answer_on_sight(engine.position, request, now_s))
+            and answer.reason
+        ):
             raise InputError(f"{kind} {request.id}: {answer.reason}")
-        if engine.position.answered_before(request, now_s) is None:
+        if engine.book.answered_before(request, now_s) is None:
             engine.enter(Commitment(request, now_s, "accepted", request.power_kw))
 
 

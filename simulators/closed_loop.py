@@ -11,11 +11,12 @@ from controller.domain.offers import OfferSlot
 from controller.domain.plan import Plan, PlanError
 from controller.engine.admission import Admission
 from controller.engine.curve_sale import Sale
-from controller.engine.engine import HORIZON_SLOTS, Engine
+from controller.engine.engine import Engine
 from controller.engine.offer_renewal import OfferRenewal
 from controller.markets.reserves.delivery import Delivery
 from controller.planning.problem import Problem
 from controller.planning.solve import solve_checked
+from controller.series.outlook import HORIZON_SLOTS
 from controller.site.model import Site
 from drivers.signals import Command, Reading
 from simulators.inline import InlineHost, SetClock, finish
@@ -80,7 +81,7 @@ class ClosedLoop:
         engine, plan_every_s = self.engine, SLOT_S * self._planning.every_slots
         while self.now_s < end_s:
             period_s = (
-                min(engine.period_s, _ORDER_PERIOD_S) if engine.position.is_delivering(self.now_s) else engine.period_s
+                min(engine.period_s, _ORDER_PERIOD_S) if engine.verifier.is_delivering(self.now_s) else engine.period_s
             )
             period_s = min(period_s, _RESPONDING_PERIOD_S) if engine.responder.is_active else period_s
             regular_s = min(self.now_s + period_s, slot_of(self.now_s) + SLOT_S)
@@ -93,7 +94,7 @@ class ClosedLoop:
             if self._tick() or self.now_s % plan_every_s == 0:
                 self.replan()
             self.on_step(self.now_s)
-            while delivery := engine.position.take_delivery(self.now_s):
+            while delivery := engine.take_delivery(self.now_s):
                 self.deliveries.append(delivery)
 
     def _respond_until(self, tick_s: float) -> None:
@@ -129,12 +130,12 @@ class ClosedLoop:
         """Refresh the standing offer, with capacity on sale between two instants, and return it."""
         finish(self._renewal.capacity(until_s, from_s))
         self.failed_plans += self._renewal.offer_fault is not None
-        return [slot for _, slot in sorted(self.engine.position.offers.slots.items())]
+        return [slot for _, slot in sorted(self.engine.offers.slots.items())]
 
     def bid(self) -> OfferSlot | None:
         """Renew the energy bids of the next quarter-hour to close, and return them."""
         finish(self._renewal.energy_bids())
-        offers = self.engine.position.offers
+        offers = self.engine.offers
         slot = offers.slots.get(offers.next_to_close_s(self.now_s))
         return slot if slot and slot.up.bid_kw is not None else None
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
-from controller.domain.commitments import Direction
+from controller.domain.commitments import MFRR, Direction
+from controller.domain.products import CapacityProduct
 
 LAST_RENEWAL_S = 120.0
 """An energy bid is made for the last time this long before its gate closes."""
@@ -46,7 +47,11 @@ class OfferSlot:
     products: Mapping[str, Side] = field(default_factory=dict)
     """Of the frequency products that have a price."""
 
+    def side_of(self, product: CapacityProduct) -> Side | None:
+        return self.side(product.directions[0]) if product.family == MFRR else self.products.get(product.name)
+
     def side(self, direction: Direction) -> Side:
+        """Of mFRR."""
         return self.up if direction is Direction.UP else self.down
 
 
@@ -75,9 +80,10 @@ class Offers:
     def is_open(self, start_s: float, now_s: float) -> bool:
         return start_s > now_s + self._closes_s
 
-    def power_kw(self, direction: Direction, starts_s: Array) -> Array:
+    def capacity_kw(self, product: CapacityProduct, starts_s: Array) -> Array:
         slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
-        return np.array([slot.side(direction).power_kw if slot else 0.0 for slot in slots])
+        sides = (slot and slot.side_of(product) for slot in slots)
+        return np.array([side.power_kw if side else 0.0 for side in sides])
 
     def next_to_close_s(self, now_s: float) -> int:
         """The start of the first slot that is still open."""
@@ -93,13 +99,6 @@ class Offers:
     def callable_kw(self, direction: Direction, starts_s: Array) -> Array:
         slots = (self.slots.get(slot_of(start_s)) for start_s in starts_s.tolist())
         return np.array([slot.side(direction).callable_kw if slot else 0.0 for slot in slots])
-
-    def frequency_capacity_kw(self, starts_s: Array) -> dict[str, Array]:
-        frequency_capacity_kw: dict[str, Array] = {}
-        for index, start_s in enumerate(starts_s.tolist()):
-            for name, side in slot.products.items() if (slot := self.slots.get(slot_of(start_s))) else ():
-                frequency_capacity_kw.setdefault(name, np.zeros(len(starts_s)))[index] = side.power_kw
-        return frequency_capacity_kw
 
     def take(self, slots: Iterable[OfferSlot], now_s: float) -> list[OfferSlot]:
         """Returns those that changed."""

@@ -35,7 +35,7 @@ class AccountRecorder:
         if slot_of(now_s) != self._start_s:
             record, self._start_s = self.close(), slot_of(now_s)
             self._add((now_s - self._start_s) * is_unbroken)
-        states = self._engine.tracker.states
+        states = self._engine.states
         self._socs |= {
             name: self._engine.assets[name].level(states[name]) for name in self._batteries if name in states
         }
@@ -69,7 +69,7 @@ class AccountRecorder:
 
     def _sample(self, node: Node, now_s: float) -> tuple[float, ...]:
         engine = self._engine
-        states, meters_kw, network = engine.tracker.states, engine.meters.power_kw, engine.network
+        states, meters_kw, network = engine.states, engine.meters.power_kw, engine.network
         own_kw = {name: states[name].power_kw for name in node.devices if name in states}
         meters, is_member = [own.meter or "" for own in network.behind(node)], node.name in engine.site.members
         if all(meter in meters_kw for meter in meters):
@@ -78,7 +78,7 @@ class AccountRecorder:
             return (0.0,) * 6
         else:
             # What a connection's meter shows beyond the meters that answer is not all common load.
-            net_kw = sum(own_kw.values()) + engine.expected(now_s, node.load)
+            net_kw = sum(own_kw.values()) + engine.expectations.values(now_s)[node.load]
             has_load = is_member or node.meter or node.name in network.loaded
             is_metered = not has_load and len(own_kw) == len(node.devices)
         responses_kw = [engine.response_kw.get(name, 0.0) for name in own_kw]

@@ -17,8 +17,7 @@ from controller.domain.rate_limit import Allowance, Rate
 from controller.engine import answers
 from controller.engine.curve_sale import Sale, SaleRefusedError
 from controller.engine.engine import Engine
-from controller.markets.reserves.book import asks_no_more, refusal_by_time
-from controller.markets.reserves.position import rejected
+from controller.markets.reserves.book import asks_no_more, refusal_by_time, rejected
 from controller.planning.problem import Problem
 
 NOT_SAVED = "it could not be saved"
@@ -64,7 +63,7 @@ class Admission:
             async with self._sizing:
                 return await self._answer_award(request)
         async with self._entering:
-            earlier = self._engine.position.answered_before(request, self._clock.now())
+            earlier = self._engine.book.answered_before(request, self._clock.now())
             return earlier or await self._conclude(await self._decide_order(request))
 
     async def sell(self, check: Callable[[float], Sale], notes: Callable[[Sale, list[int]], Mapping[str, str]]) -> Sale:
@@ -76,7 +75,7 @@ class Admission:
             now_s, undo = self._clock.now(), ExitStack()
             sale = check(now_s)
             # The baseline goes first, since an order freezes whatever it finds.
-            frozen_s = self._engine.position.baseline.agree(sale.baseline, now_s, undo)
+            frozen_s = self._engine.agree_baseline(sale.baseline, now_s, undo)
             if refusal := await self._enter(sale.orders, notes(sale, frozen_s), undo):
                 raise SaleRefusedError(refusal)
             return sale
@@ -96,7 +95,7 @@ class Admission:
 
     async def _answer_award(self, request: ReserveRequest) -> Commitment:
         """Orders go on while it is sized. If one changes the site, it is sized again."""
-        if earlier := self._engine.position.answered_before(request, self._clock.now()):
+        if earlier := self._engine.book.answered_before(request, self._clock.now()):
             return earlier
         for _ in range(_TRIES):
             async with self._entering:
@@ -130,7 +129,7 @@ class Admission:
     async def _conclude(self, answer: Commitment) -> Commitment:
         """Enters and saves an answer. Returns what the BSP is told."""
         request, now_s = answer.request, answer.received_s
-        replaced = self._engine.position.book.replaced_by(request)
+        replaced = self._engine.book.replaced_by(request)
         if answer.status == "rejected":
             kept = self._kept_late if refusal_by_time(request, replaced, now_s) else self._kept_rejected
             if kept.spend(self._clock.monotonic()):
@@ -146,7 +145,7 @@ class Admission:
     def _stamp(self) -> object:
         """Differs once a promise, a device, a series or the frozen baseline has changed."""
         position = self._engine.position
-        return position.version, position.news, position.baseline.frozen_since(self._clock.now())
+        return position.book_version, position.state_version, position.baseline.frozen_since(self._clock.now())
 
     async def _enter(self, commitments: Sequence[Commitment], notes: Mapping[str, str], undo: ExitStack) -> str | None:
         """The devices start while the disk is written. Returns why it was undone."""

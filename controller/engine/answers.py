@@ -8,27 +8,32 @@ from functools import partial
 import numpy as np
 
 from controller.assets.operation import FrequencyReserve, State
-from controller.control.frequency.products import FrequencyProduct, awarded_kw, products_in, reserves_over
+from controller.control.frequency.products import FrequencyProduct, awarded_kw, reserves_over
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
-from controller.domain.commitments import MFRR, Commitment, Direction, ReserveRequest
-from controller.engine.engine import HORIZON_SLOTS, Engine
+from controller.domain.commitments import Commitment, Direction, ReserveRequest
+from controller.domain.products import is_called_by_orders, products_in
+from controller.engine.engine import Engine
+from controller.markets.reserves.acceptance import answer_on_sight, granted
+from controller.markets.reserves.book import rejected
 from controller.markets.reserves.capability import Situation, deliverable_kw, missed_kwh, order_misses_kw
-from controller.markets.reserves.position import granted, rejected
+from controller.markets.reserves.claims import claims_before, first_call, preparing_slots
+from controller.markets.reserves.slot_obligations import obligations_of
 from controller.planning.problem import Problem
+from controller.series.outlook import HORIZON_SLOTS
 
 _HARMLESS_KW, _HARMLESS_KWH = 0.005, 0.02
 
 
 def on_sight(engine: Engine, request: ReserveRequest, now_s: float) -> Commitment | None:
     """The answer to terms that are not a repeat, where it does not depend on what the devices can do."""
-    if answer := engine.position.answer_on_sight(request, now_s):
+    if answer := answer_on_sight(engine.position, request, now_s):
         return answer
-    if silent := {product.meter for product in products_in(request, engine.position.products)}.intersection(
+    if silent := {product.meter for product in products_in(request, engine.position.frequency_products)}.intersection(
         engine.meters.silent
     ):
         return rejected(request, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
-    could_be_called = request.product == MFRR and request.start_s < now_s + SLOT_S
+    could_be_called = is_called_by_orders(request) and request.start_s < now_s + SLOT_S
     if (request.kind == "order" or could_be_called) and not engine.can_prove:
         meter = "a sub-metered device" if engine.meters.sample else "the grid meter"
         return rejected(request, now_s, f"{meter} is silent, so delivery could not be proved")
@@ -63,17 +68,17 @@ def _preparing(engine: Engine, orders: Iterable[ReserveRequest], now_s: float) -
     """The slots in which the next plan could prepare for these orders. None while the solver gives no plans."""
     if engine.plan is None or engine.plan.status == "rules" or engine.plan_fault:
         return {}
-    return {start_s: order.direction for order in orders for start_s in engine.position.preparing_slots(order, now_s)}
+    return {start_s: order.direction for order in orders for start_s in preparing_slots(engine.position, order, now_s)}
 
 
 def weigh_award(engine: Engine, award: ReserveRequest, now_s: float, held_kw: float) -> Callable[[], Commitment]:
     """The same for an award. `held_kw` is the solver's figure, which knows only forecasts and whole quarter-hours."""
     position = engine.position
-    if held_kw > 0 and award.product != MFRR:
+    if held_kw > 0 and not is_called_by_orders(award):
         return _weigh_beside_orders(engine, award, now_s, held_kw)
     # What could be called at once must also suit the meter.
-    call = position.first_call(
-        replace(award, power_kw=held_kw), now_s, slot_of(now_s + position.baseline.gate_s) + SLOT_S
+    call = first_call(
+        position, replace(award, power_kw=held_kw), now_s, slot_of(now_s + position.baseline.gate_s) + SLOT_S
     )
     if call and held_kw > 0 and position.baseline.gate_s and not position.book.in_force("order", now_s):
         known = situation(engine, call, now_s)
@@ -85,20 +90,20 @@ def _weigh_beside_orders(
     engine: Engine, award: ReserveRequest, now_s: float, held_kw: float
 ) -> Callable[[], Commitment]:
     """A frequency product goes before an order. So it gets only the room that orders leave at each instant."""
-    position, able = engine.position, engine.able()
+    position, able = engine.position, engine.responding()
     orders = [c for c in position.book.in_force("order", now_s) if c.request.first_s < award.end_s + SLOT_S]
     if not any(order.request.last_s > award.start_s for order in orders):
         return lambda: granted(award, now_s, held_kw)
     known = situation(engine, orders[0].request, now_s)
     known = replace(known, reserve_edges_s=[*known.reserve_edges_s, award.start_s, award.end_s])
-    others = position.book.stacked(now_s, but=award.id)
+    others = position.book.frequency_awards(now_s, but=award.id)
     # Orders in one direction must also fit once those in the other are cancelled.
     by_direction = ([order for order in orders if order.request.direction is direction] for direction in Direction)
     cases = [orders, *(alike for alike in by_direction if 0 < len(alike) < len(orders))]
 
     def misses_kw(power_kw: float) -> Array:
         awards = [*others, Commitment(award, now_s, "accepted", power_kw)]
-        reserves = partial(_reserves, awards, position.products, able)
+        reserves = partial(_reserves, awards, position.frequency_products, able)
         return np.concatenate([order_misses_kw(replace(known, orders=case, reserves=reserves)) for case in cases])
 
     def answer() -> Commitment:
@@ -114,21 +119,21 @@ def _weigh_beside_orders(
 
 
 def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situation:
-    stacked = engine.position.book.stacked(now_s)
+    stacked = engine.book.frequency_awards(now_s)
     return Situation(
         now_s=now_s,
         assets=engine.assets,
-        states=engine.tracker.states,
+        states=engine.states,
         load_kw=engine.memory.load_kw,
         network=engine.network,
-        outlook=engine.outlook(now_s),
+        outlook=engine.expectations.outlook(now_s),
         plan=engine.plan,
-        baseline_kw=engine.position.baseline.as_if_pinned(request, now_s).since(now_s),
-        orders=engine.position.claims_before(request, now_s),
+        baseline_kw=engine.baseline.as_if_pinned(request, now_s).since(now_s),
+        orders=claims_before(engine.position, request, now_s),
         tolerance=engine.position.rules.tolerance,
         metered=engine.metered,
-        non_responding=frozenset(engine.following.non_responding),
-        reserves=partial(_reserves, stacked, engine.position.products, engine.able()),
+        non_responding=frozenset(engine.non_responding),
+        reserves=partial(_reserves, stacked, engine.position.frequency_products, engine.responding()),
         reserve_edges_s=sorted({at_s for award in stacked for at_s in (award.request.start_s, award.request.end_s)}),
         is_bid=engine.position.bids.cover(request, now_s),
     )
@@ -136,11 +141,11 @@ def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situatio
 
 def award_problem(engine: Engine, request: ReserveRequest, now_s: float) -> Problem:
     """What the solver needs to size an award: a horizon that spans every award, without this one."""
-    awards = [*engine.position.book.in_force("award", now_s), *engine.position.book.stacked(now_s)]
+    awards = [*engine.book.running("award", now_s)]
     ends_s = [request.end_s, *(award.request.end_s for award in awards)]
     problem = engine.problem(now_s, max(HORIZON_SLOTS, math.ceil((max(ends_s) - slot_of(now_s)) / SLOT_S)))
     return replace(
-        problem, obligations=engine.position.obligations(problem.outlook.edges_s, request.id, holds_offers=False)
+        problem, obligations=obligations_of(engine.position, problem.outlook.edges_s, request.id, holds_offers=False)
     )
 
 

@@ -13,11 +13,13 @@ from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Direction
 from controller.domain.offers import OfferSlot, Side
 from controller.domain.plan import PlanError, Trajectory
+from controller.domain.products import MFRR_PRODUCTS
 from controller.engine import availability
 from controller.engine.engine import Engine
 from controller.markets.offers import pricing
 from controller.markets.offers.blocks import blocks_of
 from controller.markets.offers.request import OfferRequest, Quantities
+from controller.markets.reserves.slot_obligations import obligations_of
 from controller.planning.problem import Problem
 from controller.series.catalogue import product_price_name, reserve_price_name
 from controller.site.fields import local_instant
@@ -53,11 +55,11 @@ class CapacityBidder:
         """For the running site: every slot that is still open, beside all that is promised."""
         engine, position, rules = self.engine, self.engine.position, self.engine.site.mfrr
         until_s, on_sale_from_s = until_s or self.until_s(now_s), on_sale_from_s or self.on_sale_from_s(now_s)
-        problem = self._problem(now_s, until_s, engine.tracker.states)
+        problem = self._problem(now_s, until_s, engine.states)
         starts_s = problem.outlook.edges_s[:-1]
         is_open = np.array([position.offers.is_open(s, now_s) and s < until_s for s in map(slot_of, starts_s)])
         was_offered = np.array([slot_of(start_s) in position.offers.slots for start_s in starts_s])
-        obligations = position.obligations(problem.outlook.edges_s, holds_offers=~is_open & rules.is_binding)
+        obligations = obligations_of(position, problem.outlook.edges_s, holds_offers=~is_open & rules.is_binding)
         obligations = replace(obligations, bid_error_kw=problem.obligations.bid_error_kw)
         is_alone = was_offered & ~is_open & (not rules.is_binding)
         request = self._request(
@@ -89,8 +91,8 @@ class CapacityBidder:
 
     def _request(self, problem: Problem, is_open: Mask, is_on_sale: Mask, is_alone: Mask) -> OfferRequest:
         engine, outlook, rules = self.engine, problem.outlook, self.engine.site.mfrr
-        spread, nothing = engine.forecasts.spread(outlook, engine.observer.latest_kw), np.zeros(len(outlook))
-        error_kw = {Direction.UP: spread.above_kw, Direction.DOWN: spread.below_kw}
+        spread, nothing = engine.expectations.spread(outlook), np.zeros(len(outlook))
+        error_kw = spread.against()
         capacity, energy = (
             {
                 direction: outlook.series.get(reserve_price_name(direction.value, key), nothing)
@@ -107,7 +109,7 @@ class CapacityBidder:
             energy_price=energy,
             product_price={
                 product: outlook[name]
-                for product in engine.position.products
+                for product in engine.position.frequency_products
                 if (name := product_price_name(product)) in outlook.series
             },
             is_open=is_open,
@@ -121,10 +123,10 @@ class CapacityBidder:
         assert request.is_open is not None
         sides = {}
         for direction in Direction:
-            standing_kw = position.offers.power_kw(direction, outlook.edges_s[:-1])
+            standing_kw = position.offers.capacity_kw(MFRR_PRODUCTS[direction], outlook.edges_s[:-1])
             lost_kw = availability.unheld_kw(self.engine, direction, outlook.edges_s)
             power_kw = _whole_bids(request, checked.power_kw[direction], standing_kw, lost_kw)
-            awarded_kw = position.book.awarded_kw(direction, outlook.edges_s) - availability.lost_kw(
+            awarded_kw = position.book.awarded_kw(MFRR_PRODUCTS[direction], outlook.edges_s) - availability.lost_kw(
                 self.engine, direction, outlook.edges_s
             )
             prices = (
@@ -142,7 +144,7 @@ class CapacityBidder:
         columns = map(slot_of, outlook.edges_s.tolist()), (checked.baseline_kw.round(4) + 0.0).tolist()
         slots = [
             OfferSlot(*fields)
-            for fields in zip(*columns, *sides.values(), self._products(request, checked), strict=False)
+            for fields in zip(*columns, *sides.values(), self._frequency_sides(request, checked), strict=False)
         ]
         return [
             s
@@ -152,17 +154,20 @@ class CapacityBidder:
 
     def _within_standing(self, quantities: Quantities, edges_s: Array, may_grow: Mask) -> Quantities:
         position, starts_s, beyond_kw = self.engine.position, edges_s[:-1], np.where(may_grow, np.inf, 0.0)
-        offered, awarded = position.offers.frequency_capacity_kw(starts_s), position.frequency_capacity_kw(edges_s)
+        unsold_kw = {
+            name: position.offers.capacity_kw(product, starts_s) - position.book.awarded_kw(product, edges_s)
+            for name, product in position.frequency_products.items()
+        }
         return replace(
             quantities,
             power_kw={
-                direction: np.minimum(power_kw, position.offers.power_kw(direction, starts_s) + beyond_kw)
+                direction: np.minimum(
+                    power_kw, position.offers.capacity_kw(MFRR_PRODUCTS[direction], starts_s) + beyond_kw
+                )
                 for direction, power_kw in quantities.power_kw.items()
             },
             frequency_capacity_kw={
-                product: np.minimum(
-                    more_kw, np.maximum(offered.get(product, 0.0) - awarded.get(product, 0.0), beyond_kw)
-                )
+                product: np.minimum(more_kw, np.maximum(unsold_kw[product], beyond_kw))
                 for product, more_kw in quantities.frequency_capacity_kw.items()
             },
         )
@@ -171,7 +176,7 @@ class CapacityBidder:
         self, request: OfferRequest, quantities: Quantities, direction: Direction, capacity: list[Side]
     ) -> list[Side]:
         """A bid from the measured state stands. Any other is for the capacity, at a first price."""
-        problem, offers, sides = request.problem, self.engine.position.offers, []
+        problem, offers, sides = request.problem, self.engine.offers, []
         assert request.is_open is not None
         power_kw = np.array([side.power_kw for side in capacity])
         costs = quantities.call_cost.get(direction)
@@ -196,33 +201,28 @@ class CapacityBidder:
 
     def awarded_only(self, request: OfferRequest) -> list[OfferSlot]:
         """For when no offer could be made. Beyond the baseline's end, load and sun are all that is expected."""
-        problem, baseline = request.problem, self.engine.position.baseline
+        problem, baseline = request.problem, self.engine.baseline
         known_kw = np.array([baseline.at(at_s) for at_s in problem.outlook.edges_s[:-1].tolist()], dtype=np.float64)
         sun = {name: Trajectory(problem.bounds[name].low_kw, None) for name in problem.pv}
         grid_kw = np.add.reduce(list(problem.net_kw({name: track.power_kw for name, track in sun.items()}).values()))
         baseline_kw = np.where(np.isnan(known_kw), problem.settlement_kw(sun, grid_kw), known_kw)
         return self.slots(request, Quantities(baseline_kw, dict.fromkeys(Direction, np.zeros(len(baseline_kw)))))
 
-    def _products(self, request: OfferRequest, quantities: Quantities) -> list[dict[str, Side]]:
-        position, outlook, nothing = self.engine.position, request.problem.outlook, np.zeros(len(request.block))
-        standing, awarded = (
-            position.offers.frequency_capacity_kw(outlook.edges_s[:-1]),
-            position.frequency_capacity_kw(outlook.edges_s),
-        )
-        products: list[dict[str, Side]] = [{} for _ in nothing]
-        for product, prices in request.product_price.items():
-            lost_kw, awarded_kw = (
-                availability.unheld_frequency_kw(self.engine, product, outlook.edges_s),
-                awarded.get(product, nothing),
-            )
-            more_kw = _whole_bids(
-                request, quantities.frequency_capacity_kw.get(product, nothing), standing.get(product, nothing), lost_kw
-            )
-            kept_kw = (awarded_kw - lost_kw).clip(0.0)
+    def _frequency_sides(self, request: OfferRequest, quantities: Quantities) -> list[dict[str, Side]]:
+        """For each slot, the offer of each frequency product that has a price."""
+        position, edges_s = self.engine.position, request.problem.outlook.edges_s
+        nothing = np.zeros(len(request.block))
+        slots: list[dict[str, Side]] = [{} for _ in nothing]
+        for name, prices in request.product_price.items():
+            product = position.frequency_products[name]
+            lost_kw = availability.unheld_frequency_kw(self.engine, name, edges_s)
+            standing_kw = position.offers.capacity_kw(product, edges_s[:-1])
+            more_kw = _whole_bids(request, quantities.frequency_capacity_kw.get(name, nothing), standing_kw, lost_kw)
+            kept_kw = (position.book.awarded_kw(product, edges_s) - lost_kw).clip(0.0)
             power_kw = np.where(np.asarray(request.is_open), more_kw + kept_kw, np.maximum(more_kw, kept_kw)).round(6)
-            for slot, *side in zip(products, power_kw.tolist(), prices.tolist(), strict=True):
-                slot[product] = Side(*side)
-        return products
+            for sides, offered_kw, price in zip(slots, power_kw.tolist(), prices.tolist(), strict=True):
+                sides[name] = Side(offered_kw, price)
+        return slots
 
 
 def _whole_bids(request: OfferRequest, power_kw: Array, standing_kw: Array, lost_kw: Array) -> Array:

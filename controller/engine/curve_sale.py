@@ -12,6 +12,7 @@ from controller.domain.plan import PlanError
 from controller.engine.engine import Engine
 from controller.markets.local.request import Curve, CurvePoint, CurveRequest
 from controller.markets.reserves.baseline import BaselineSlot, slots_of
+from controller.markets.reserves.slot_obligations import obligations_of
 
 _PATIENCE, _LARGE_PATIENCE = 3.0, 15.0  # times a plan's limit, as for an offer
 _CRUMB_KWH, _CRUMBS = 0.1, 0.05  # the second is all of them together, as a share of what is sold
@@ -28,11 +29,11 @@ class Enquiry:
     request: CurveRequest
     expires_s: float
     stamp: tuple[int, int]
-    """The desk's version and news when it was made. Any change since may have taken what the curve offers."""
+    """The position's two versions when it was made. Any change since may have taken what the curve offers."""
     warnings: tuple[str, ...]
 
     def is_current(self, engine: Engine) -> bool:
-        return self.stamp == (engine.position.version, engine.position.news)
+        return self.stamp == (engine.position.book_version, engine.position.state_version)
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +63,7 @@ def enquire(
         raise SaleRefusedError(f"the baseline is frozen until {to_text(open_s)}; ask for a later window")
     slots_s = [slot_of(at_s) for at_s in edges_s[:-1].tolist()]
     is_closed = np.array([not position.offers.is_open(slot_s, expires_s) for slot_s in slots_s])
-    obligations = position.obligations(edges_s, holds_offers=is_closed & position.rules.is_binding)
+    obligations = obligations_of(position, edges_s, holds_offers=is_closed & position.rules.is_binding)
     published_kw = np.array([position.baseline.at(slot_s) for slot_s in slots_s], dtype=np.float64)
     baseline_kw = np.where(edges_s[:-1] < open_s, published_kw, obligations.baseline_kw)
     shares_kw = position.baseline.device_kw(edges_s[:-1], ~np.isnan(baseline_kw))
@@ -73,7 +74,7 @@ def enquire(
     request = CurveRequest(replace(problem, obligations=obligations, limit_s=limit_s), start_s, end_s, tolerance_kwh)
     frozen = int((request.in_window & ~np.isnan(baseline_kw)).sum())
     warning = f"the baseline is frozen in {frozen} of the window's quarter-hours, so they offer nothing"
-    return Enquiry(request, expires_s, (position.version, position.news), (warning,) if frozen else ())
+    return Enquiry(request, expires_s, (position.book_version, position.state_version), (warning,) if frozen else ())
 
 
 def checked(enquiry: Enquiry, curve: object) -> Curve:
@@ -118,7 +119,7 @@ def sell(
         request = ReserveRequest(
             "order", f"{id}/{number}", 1, direction, abs(moved_kw), start_s, end_s, price=1000 * price * is_paid
         )
-        if engine.position.answered_before(request, now_s) or engine.position.book.replaced_by(request):
+        if engine.book.answered_before(request, now_s) or engine.book.replaced_by(request):
             raise SaleRefusedError(f"there is an order {request.id!r} already; ask for a curve with another id")
         orders.append(Commitment(request, now_s, "accepted", request.power_kw))
     until_s = max([enquiry.request.end_s, *(order.request.end_s for order in orders)])
@@ -132,7 +133,7 @@ def sell(
         if now_s < start_s < until_s
     )
     ordered_s = {start_s for order in orders for start_s in slots_of(order.request, now_s)}
-    frozen_kw = engine.position.baseline.frozen_since(now_s)
+    frozen_kw = engine.baseline.frozen_since(now_s)
     for slot in (slot for slot in baseline if slot.start_s in ordered_s & frozen_kw.keys()):
         if abs(frozen_kw[slot.start_s] - slot.grid_kw) > _SAME_KW:
             raise SaleRefusedError(

@@ -12,8 +12,8 @@ def problems(engine: Engine, errors: Mapping[str, str]) -> list[str]:
     silent, left_out = engine.silent, "it is left out of offers"
     found = [f"{name} is silent: {errors.get(name, 'its readings are not usable')}" for name in silent]
     found += [f"{name}: {error}" for name, error in errors.items() if name not in silent]
-    found += [f"{name} does not follow: {why}; {left_out}" for name, why in engine.following.non_responding.items()]
-    states = engine.tracker.states
+    found += [f"{name} does not follow: {why}; {left_out}" for name, why in engine.non_responding.items()]
+    states = engine.states
     found += [f"{name}: {problem}" for name, state in states.items() if (problem := engine.assets[name].problem(state))]
     if engine.responder.meters and engine.responder.frequency_hz is None:
         found.append("the frequency is unknown or implausible, so nothing responds to it")
@@ -26,7 +26,7 @@ def problems(engine: Engine, errors: Mapping[str, str]) -> list[str]:
 def notices(engine: Engine) -> list[str]:
     """What is worth knowing, and no fault."""
     found = [f"{name} was set by hand, and is left alone for now" for name in engine.tracker.overridden]
-    states = engine.tracker.states
+    states = engine.states
     return found + [
         f"{name}: {notice}" for name, state in states.items() if (notice := engine.assets[name].notice(state))
     ]
@@ -52,7 +52,7 @@ def clock_step(engine: Engine, step_s: float, now_s: float) -> str:
     notice = (
         f"the clock was set {'forward' if step_s > 0 else 'back'} by {abs(step_s):.0f} s, to {_local(engine, now_s)}"
     )
-    latest = (order.latest for order in engine.position.book.open_orders())
+    latest = (order.latest for order in engine.book.open_orders())
     stopped = [
         c.request.id
         for c in latest

@@ -10,6 +10,7 @@ from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.domain.offers import OfferSlot, Side
 from controller.domain.plan import PlanError, Trajectory
+from controller.domain.products import MFRR_PRODUCTS
 from controller.engine import answers
 from controller.engine.engine import Engine
 from controller.markets.offers import pricing
@@ -17,6 +18,7 @@ from controller.markets.offers.bid_request import EnergyBidAnswer, EnergyBidRequ
 from controller.markets.offers.blocks import takes_part
 from controller.markets.offers.volume import WorstCases, call_on
 from controller.markets.reserves.capability import ANY_KW
+from controller.markets.reserves.slot_obligations import obligations_of
 from controller.planning.problem import Problem
 from controller.series.catalogue import reserve_price_name
 
@@ -38,7 +40,7 @@ class EnergyBidder:
             return None
         problem = engine.problem(now_s, is_aside=True)
         starts_s = problem.outlook.edges_s[:-1]
-        obligations = position.obligations(problem.outlook.edges_s, holds_offers=False)
+        obligations = obligations_of(position, problem.outlook.edges_s, holds_offers=False)
         problem = replace(problem, obligations=replace(obligations, bid_error_kw=problem.obligations.bid_error_kw))
         in_plan = (plan.edges_s.searchsorted(starts_s, side="right") - 1).clip(0, len(plan.grid_kw) - 1)
         baseline_kw = position.baseline.as_if_pinned(longest, now_s).at(start_s)
@@ -75,7 +77,9 @@ class EnergyBidder:
         holds_back = position.why_paused(now_s) or engine.plan_fault
         if takes_part(position.rules.offer, engine.site.site.timezone, start_s) and not holds_back:
             return ANY_KW
-        awarded_kw = position.book.awarded_kw(direction, np.array([start_s, start_s + SLOT_S], dtype=np.float64))[0]
+        awarded_kw = position.book.awarded_kw(
+            MFRR_PRODUCTS[direction], np.array([start_s, start_s + SLOT_S], dtype=np.float64)
+        )[0]
         return float(awarded_kw) - position.bids.called_kw(direction, start_s)
 
     def _worst_cases(self, problem: Problem, call: ReserveRequest, now_s: float) -> WorstCases:
@@ -83,7 +87,7 @@ class EnergyBidder:
         # Plans hold a bid until its quarter-hour is over, and by then they have set the baselines up to here.
         until_s = call.last_s + call.end_s - slot_of(now_s) - SLOT_S
         outlook = problem.outlook.head(int(problem.outlook.edges_s.searchsorted(until_s)))
-        spread = engine.forecasts.spread(outlook, engine.observer.latest_kw, for_bids=True)
+        spread = engine.expectations.spread(outlook, for_bids=True)
         situation = replace(
             answers.situation(engine, call, now_s),
             outlook=outlook,
@@ -94,12 +98,12 @@ class EnergyBidder:
         closed = {direction: self._calls_on_closed(direction, now_s) for direction in Direction}
         starts_s = outlook.edges_s[:-1]
         share = np.where(starts_s < call.start_s, _LASTING_ERROR, 1.0) * (starts_s < call.last_s)
-        error_kw = {Direction.UP: share * spread.above_kw, Direction.DOWN: share * spread.below_kw}
+        error_kw = {direction: share * kw for direction, kw in spread.against().items()}
         return WorstCases(situation, closed, error_kw, self._inherited_baselines(call, now_s))
 
     def _inherited_baselines(self, call: ReserveRequest, now_s: float) -> Sequence[Mapping[int, float]]:
         """Calls in a row share the first one's rectangle, so each closed bid could bring another baseline."""
-        baseline, found = self.engine.position.baseline, []
+        baseline, found = self.engine.baseline, []
         for first_s in (
             range(slot_of(now_s) + SLOT_S, int(call.start_s), SLOT_S) if baseline.method == "rectangle" else ()
         ):
@@ -142,7 +146,7 @@ class EnergyBidder:
 
     def _renewed(self, request: EnergyBidRequest, answer: EnergyBidAnswer) -> OfferSlot:
         problem, site = request.problem, self.engine.site
-        standing, sides = self.engine.position.offers.slots.get(request.start_s), []
+        standing, sides = self.engine.offers.slots.get(request.start_s), []
         baseline_kw = np.full(len(problem.outlook), request.baseline_kw)
         for direction in Direction:
             power_kw = answer.power_kw[direction]

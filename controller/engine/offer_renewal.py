@@ -46,18 +46,18 @@ class OfferRenewal:
     async def capacity(self, until_s: float | None = None, on_sale_from_s: float | None = None) -> list[OfferSlot]:
         """Returns the slots that changed."""
         position, bidder = self._engine.position, CapacityBidder(self._engine)
-        request, version, news = (
+        request, version, state_version = (
             bidder.refresh(self._clock.now(), until_s, on_sale_from_s),
-            position.version,
-            position.news,
+            position.book_version,
+            position.state_version,
         )
         try:
             slots, self.offer_fault = await self._capacity_slots(request, version), None
         except PlanError as error:
             slots, self.offer_fault = bidder.awarded_only(request), str(error)
-        self.warnings, self.is_outdated = request.warnings, position.version != version
+        self.warnings, self.is_outdated = request.warnings, position.book_version != version
         if not self.is_outdated:
-            position.offered_news = news
+            position.offered_version = state_version
         return position.take_offers(slots, self._clock.now())
 
     async def _capacity_slots(self, request: OfferRequest, version: int) -> list[OfferSlot]:
@@ -74,7 +74,7 @@ class OfferRenewal:
             return bidder.awarded_only(request)
         starts_s = map(slot_of, request.problem.outlook.edges_s[:-1].tolist())
         is_still_open = np.array([position.offers.is_open(start_s, now_s) for start_s in starts_s])
-        return bidder.slots(request, quantities, may_grow=is_still_open & (position.version == version))
+        return bidder.slots(request, quantities, may_grow=is_still_open & (position.book_version == version))
 
     async def energy_bids(self) -> list[OfferSlot]:
         """For the next quarter-hour to close. Returns what changed. Without the solver, the prices are estimated."""
@@ -97,6 +97,6 @@ class OfferRenewal:
     def _stamp(self, request: EnergyBidRequest) -> object:
         """Differs once a promise has changed, or the baseline that the bids are measured from."""
         position, first_s = self._engine.position, slot_of(request.problem.outlook.edges_s[0])
-        return position.version, [
+        return position.book_version, [
             position.baseline.at(at_s) for at_s in range(first_s, request.start_s + SLOT_S, SLOT_S)
         ]

@@ -29,7 +29,7 @@ class JournalWriter:
         if self._journal.set_aside != self._set_aside:
             self._set_aside = self._journal.set_aside
             self._save_promises(now_s)
-        is_delivering = self._engine.position.is_delivering(now_s)
+        is_delivering = self._engine.verifier.is_delivering(now_s)
         if is_delivering and self._delivering_since_s is None:
             self._delivering_since_s = now_s
         if abs(now_s - self._saved_s) >= self._interval_s(now_s):
@@ -52,8 +52,8 @@ class JournalWriter:
         }
 
     def save_baseline(self) -> None:
-        baseline = self._engine.position.baseline
-        slots = baseline.take_changed()
+        baseline = self._engine.baseline
+        slots = self._engine.take_changed_baseline()
         if self._dropped != self._journal.dropped:  # earlier changes may be among them
             self._dropped, slots = self._journal.dropped, list(baseline.slots.values())
         if slots:
@@ -61,27 +61,24 @@ class JournalWriter:
 
     def save_measurements(self, now_s: float, *, final: bool = False, with_states: bool = True) -> None:
         engine, write = self._engine, self._journal.write
-        meter, past = engine.position.meter, engine.position.past
-        if final:
-            meter.close()
-            past.close()
-        if seconds := engine.responder.take_unsaved():
+        intervals, quarters = engine.take_measurements(final=final)
+        if seconds := engine.take_response_log():
             write(partial(Store.save_seconds, seconds=seconds), is_vital=True)
-        if quarters := past.take_unsaved():
+        if quarters:
             write(partial(Store.save_quarters, quarters=quarters))
         self._saved_s, states = now_s, dict(engine.tracker.last_known) if with_states else {}
         if with_states:
             self._states_s, self._events = now_s, self._latest_events()
-        save = partial(Store.save_measurements, intervals=_thinned(meter.take_unsaved()), states=states)
+        save = partial(Store.save_measurements, intervals=_thinned(intervals), states=states)
         write(save, is_vital=self._delivering_since_s is not None)
 
     def _save_promises(self, now_s: float) -> None:
         """A new journal has taken a damaged one's place. What is still in force is in memory, and goes into it."""
         position, peak = self._engine.position, self._engine.peak
         commitments = [c for order in position.book.open_orders() for c in order.revisions]
-        commitments += [*position.book.in_force("award", now_s), *position.book.stacked(now_s)]
+        commitments += [*position.book.running("award", now_s)]
         slots, offers = list(position.baseline.slots.values()), list(position.offers.slots.values())
-        intervals, states = list(position.meter.intervals), dict(self._engine.tracker.last_known)
+        intervals, states = list(self._engine.verifier.meter.intervals), dict(self._engine.tracker.last_known)
         contract, peaks_kw = Contract.of(self._engine.site), dict(peak.peaks_kw) if peak else {}
 
         def save(store: Store) -> None:

@@ -106,6 +106,10 @@ class SiteModel:
             self.model.require(minimum <= (self.judged - baseline.picked((slots - earlier).clip(0))) * direction.sign)
         return minimum * reference.is_free
 
+    def room(self, name: str, direction: Direction) -> Expr:
+        """How far a device could move from its planned power in each slot."""
+        return self.problem.bounds[name].room_kw(self.blocks[name].power, direction)
+
     def spare_kwh(self, name: str, direction: Direction) -> Expr | None:
         """What a device could have given to calls by the end of each slot, beside frequency products."""
         if (name, direction) not in self.spares and (spare_kwh := self.blocks[name].spare_kwh):

@@ -114,8 +114,7 @@ def require_room(
         site.model.require(room[np.bincount(room.rows, minlength=len(room)) > 0] >= 0.0)
 
     for name, move in moves.items():
-        power, bounds = site.blocks[name].power, problem.bounds[name]
-        require((power - bounds.low_kw if is_up else bounds.high_kw - power)[slots] - move)
+        require(site.room(name, direction)[slots] - move)
     for name, flow in site.flows.items():
         node, (min_kw, max_kw) = problem.network.nodes[name], problem.limits_kw[name]
         behind = [moves[d] for n in problem.network.behind(node) for d in n.devices if d in moves]
@@ -131,14 +130,14 @@ def short_of_ramps(site: SiteModel, direction: Direction, held: Expr, rises: Mas
 
     So the slot before an edge that `rises` needs more room than its own, as does the one after an edge that `falls`.
     """
-    problem, is_up = site.problem, direction is Direction.UP
+    problem = site.problem
     edges = np.concatenate([np.flatnonzero(rises), np.flatnonzero(falls)])
     if not problem.obligations.has_ramps or not len(edges):
         return []
     slots = np.concatenate([np.flatnonzero(rises), np.flatnonzero(falls) + 1])
-    blocks = ((site.blocks[n].power, problem.bounds[n]) for n in problem.helpers(np.ones(len(held), dtype=bool)))
-    rooms = [Expr.sum([held * 0.0, *(power - b.low_kw if is_up else b.high_kw - power for power, b in blocks)])]
-    limit_kw = np.add.reduce([problem.limits_kw[point.name][not is_up] for point in problem.network.points])
+    helpers = problem.helpers(np.ones(len(held), dtype=bool))
+    rooms = [Expr.sum([held * 0.0, *(site.room(name, direction) for name in helpers)])]
+    limit_kw = problem.grid_limit_kw(direction)
     if np.abs(limit_kw).min() < 1e5:
         rooms.append((limit_kw - site.grid) * direction.sign)
     wanted = (held.picked(edges) + held.picked(edges + 1)) / 2 - site.head_start(direction).picked(slots)

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from controller.control.frequency.products import products_in
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
-from controller.domain.commitments import MFRR, Direction, ReserveRequest, touched
+from controller.domain.commitments import Direction, ReserveRequest, touched
+from controller.domain.products import is_called_by_orders, products_in
 from controller.planning.formulation import SiteModel
 from controller.planning.problem import Problem
 
@@ -25,7 +25,7 @@ def max_award_kw(problem: Problem, award: ReserveRequest) -> float:
             for product, kw in obligations.frequency_capacity_kw.items()
         )
         free_kw = _room_kw(problem, direction, problem.holders(slots)) - stacked_kw - obligations.held_kw[direction]
-        if award.product == MFRR:
+        if is_called_by_orders(award):
             needed_per_kw = float(direction is award.direction)
         else:
             needed_per_kw = sum(
@@ -56,13 +56,12 @@ def _is_opposed(problem: Problem, direction: Direction) -> Mask:
 
 def _room_kw(problem: Problem, direction: Direction, devices: Iterable[str]) -> Array:
     """How far these devices could move from their shares of a frozen baseline, within the connection's limit."""
-    obligations, is_up = problem.obligations, direction is Direction.UP
+    obligations = problem.obligations
     room_kw = np.zeros(len(problem.outlook))
     for name in devices:
-        bounds = problem.bounds[name]
         share_kw = np.nan_to_num(obligations.device_baseline_kw.get(name, 0.0))
-        room_kw += (share_kw - bounds.low_kw if is_up else bounds.high_kw - share_kw).clip(0.0)
+        room_kw += problem.bounds[name].room_kw(share_kw, direction).clip(0.0)
     if not obligations.metered:
-        limit_kw = np.add.reduce([problem.limits_kw[point.name][not is_up] for point in problem.network.points])
+        limit_kw = problem.grid_limit_kw(direction)
         room_kw = np.fmin(room_kw, (limit_kw - obligations.baseline_kw) * direction.sign).clip(0.0)
     return room_kw

@@ -126,12 +126,12 @@ class Problem:
             ]
             track, bounds, kept = tracks[name], self.bounds[name], np.ones(len(self.outlook))
             assert track.level is not None
-            for direction, room_kw in (
-                (Direction.UP, track.power_kw - bounds.low_kw),
-                (Direction.DOWN, bounds.high_kw - track.power_kw),
-            ):
+            for direction in Direction:
                 for has, needs in (
-                    (room_kw, sum((reserve.power_kw(direction) * kw for reserve, kw in parts), 0 * kept)),
+                    (
+                        bounds.room_kw(track.power_kw, direction),
+                        sum((reserve.power_kw(direction) * kw for reserve, kw in parts), 0 * kept),
+                    ),
                     (
                         self.spare_kwh(name, track.level, direction),
                         sum((r.energy_kwh(direction) * kw for r, kw in parts), 0 * kept),
@@ -215,6 +215,12 @@ class Problem:
                 min_kw[node.parent] = min_kw[node.parent] + np.maximum(min_kw[name], low_kw)
                 max_kw[node.parent] = max_kw[node.parent] + np.minimum(max_kw[name], high_kw)
         return limits_kw
+
+    def grid_limit_kw(self, direction: Direction) -> Array:
+        """The furthest that the connection points together may go."""
+        side = 0 if direction is Direction.UP else 1
+        limit_kw: Array = np.add.reduce([self.limits_kw[point.name][side] for point in self.network.points])
+        return limit_kw
 
     @property
     def is_exact(self) -> bool:

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from controller.control.frequency.products import products_in
-from controller.domain.commitments import MFRR, Direction, ReserveRequest, touched
+from controller.domain.commitments import Direction, ReserveRequest, touched
 from controller.domain.plan import Plan, SolveResult
+from controller.domain.products import is_called_by_orders, products_in
 from controller.planning.bids import hold_bids, value_readiness
 from controller.planning.check import check_plan
 from controller.planning.decomposition import solve_in_parts
@@ -69,7 +69,7 @@ def solve_checked(problem: Problem) -> Plan:
 
 def size_award(problem: Problem, request: ReserveRequest) -> float:
     """The most of a new award that can be held beside all that is promised already, whatever it costs."""
-    size = _size_mfrr if request.product == MFRR else _size_frequency_award
+    size = _size_mfrr if is_called_by_orders(request) else _size_frequency_award
     return min(size(problem, request), max_award_kw(problem, request))
 
 

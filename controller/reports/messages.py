@@ -191,7 +191,7 @@ def telemetry(engine: Engine, now_s: float) -> outbound.Telemetry:
     """Stamped with the time of the meter's sample, so that its powers belong together."""
     sample = engine.meters.sample
     at_s = now_s if sample is None else sample.at_s
-    baseline_kw, at_hand_kw = engine.position.baseline.at(at_s), availability.reserve_at_hand_kw(engine, now_s)
+    baseline_kw, at_hand_kw = engine.baseline.at(at_s), availability.reserve_at_hand_kw(engine, now_s)
     return outbound.Telemetry(
         time=to_datetime(round(at_s, 3)),
         grid_kw=None if sample is None else sample.grid_kw,
@@ -222,7 +222,7 @@ def _device(engine: Engine, name: str) -> outbound.DeviceTelemetry:
     kind = engine.site.devices[name].kind
     if name in engine.meters.power_kw:
         return outbound.DeviceTelemetry(kind=kind, ok=True, power_kw=engine.meters.power_kw[name])
-    if (state := engine.tracker.states.get(name)) is None:
+    if (state := engine.states.get(name)) is None:
         is_overridden = name in engine.tracker.overridden
         return outbound.DeviceTelemetry(kind=kind, ok=is_overridden, overridden=is_overridden or None)
     asset, setpoint = engine.assets[name], engine.setpoints.get(name)

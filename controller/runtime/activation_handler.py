@@ -108,7 +108,7 @@ class ActivationHandler:
         now_s, position = self._clock.now(), self._engine.position
         may_end_one = before is not None and before.power_kw > 0 and before.end_s > now_s
         is_late = refusal_by_time(request, position.book.replaced_by(request), now_s) is not None
-        if position.answered_before(request, now_s) or (is_late and not may_end_one):
+        if position.book.answered_before(request, now_s) or (is_late and not may_end_one):
             return True
         heard.pop(request.id, None)
         heard[request.id] = request

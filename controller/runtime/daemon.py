@@ -59,8 +59,7 @@ class Daemon:
         """Called by the control loop alone, so that a watchdog fed from it notices when that loop stops."""
         if site.mfrr.cim and site.mfrr.cim.bids:
             check_bids(site)
-        devices, self.engine = devices_of(site), Engine(site)
-        self.engine.is_in_control = not dry_run
+        devices, self.engine = devices_of(site), Engine(site, is_in_control=not dry_run)
         self.journal = Journal(path := journal_path(site), clock.now())
         self.fleet = Fleet(devices, clock, site.control.period_s, notebook=self.journal, dry_run=dry_run)
         self._setpoint_writer = SetpointWriter(self.engine, self.fleet, clock)
@@ -69,7 +68,7 @@ class Daemon:
         self.engine.restore(restored.records, states, restored.peaks_kw)
         self.engine.forecasts.restore(*restored.series)
         if site.mfrr.baseline != "schedule":
-            self.engine.position.past.restore(*self.journal.store.restore_past(clock.now()))
+            self.engine.restore_past(*self.journal.store.restore_past(clock.now()))
         self.journal.write(partial(Store.save_contract, from_s=clock.now(), contract=Contract.of(site)))
         self._wants_plan, self._has_plan, self._wakes, self._stops = (asyncio.Event() for _ in range(4))
         self._clock_was_set = asyncio.Event()
@@ -79,13 +78,13 @@ class Daemon:
         self.connection.on_subscribed = self._on_subscribed
         self._presence = Presence(site, clock, self.connection, dry_run=dry_run)
         self._series = series_updater.SeriesUpdater(
-            self.engine.forecasts, clock, self.journal, self.connection, self._on_news
+            self.engine.forecasts, clock, self.journal, self.connection, self._on_change
         )
         self._solver = solver or SolverProcess()
         self._exchange = CimExchange(
             site,
             clock,
-            lambda: self.engine.position.book,
+            lambda: self.engine.book,
             lambda request: self._activations.answer(request),
             self.connection,
         )
@@ -111,7 +110,7 @@ class Daemon:
         self.cooperation: CooperationService | None = None
         if site.cooperation.group:
             self.cooperation = CooperationService(
-                self.engine, clock, self.journal, self.connection, self._on_news, self.inbox.receive, solver
+                self.engine, clock, self.journal, self.connection, self._on_change, self.inbox.receive, solver
             )
         self.connection.listen(self.inbox.add(self._routes()))
         self.web = None
@@ -235,18 +234,19 @@ class Daemon:
 
     # The plan loop
 
-    def _on_news(self) -> None:
-        self.engine.position.news += 1
+    def _on_change(self) -> None:
+        self.engine.note_change()
         self._wants_plan.set()
 
     def _on_owner_request(self) -> None:
-        self._on_news()
+        self._on_change()
         self._wakes.set()
 
     async def _plan(self) -> None:
         await self.fleet.polled.wait()
         with suppress(TimeoutError):  # the first plan sets the baseline, so it is worth a short wait for prices
-            await asyncio.wait_for(self._series.has_tried.wait(), _FIRST_PRICES_S)
+            async with asyncio.timeout(_FIRST_PRICES_S):  # `wait_for` can swallow a cancellation in Python 3.11
+                await self._series.has_tried.wait()
         while True:
             await self.clock.wait(self._wants_plan, math.inf)
             await breathe()
@@ -290,7 +290,7 @@ class Daemon:
         response = visits.take_visit(self.engine, device, payload, self.clock.now())
         if response.status == "accepted":
             self.reporter.save_measurements(self.clock.now())
-            self._on_news()
+            self._on_change()
         log.info(f"visit_{response.status}", topic=f"ev/{device}/visit", reason=response.reason)
         return response
 

@@ -73,7 +73,7 @@ class OfferService:
             await self._solvers.own.close()
 
     def _next_renewal_s(self) -> float:
-        offers, now_s = self._engine.position.offers, self._clock.now()
+        offers, now_s = self._engine.offers, self._clock.now()
         return offers.last_renewal_s(offers.next_to_close_s(now_s + LAST_RENEWAL_S))
 
     async def _refresh(self) -> None:
@@ -98,7 +98,12 @@ class OfferService:
         """Unless nothing has happened since the last time. Returns whether the offer has changed."""
         engine, position, renewal = self._engine, self._engine.position, self._renewal
         await breathe()
-        occasion = slot_of(self._clock.now()), position.news, len(position.book.open_orders()), bool(engine.plan_fault)
+        occasion = (
+            slot_of(self._clock.now()),
+            position.state_version,
+            len(position.book.open_orders()),
+            bool(engine.plan_fault),
+        )
         if occasion == self._made_for:
             return False
         self._save(changed := await renewal.capacity())

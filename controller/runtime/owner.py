@@ -25,12 +25,12 @@ class _SavedRequests(BaseModel):
 
 
 class OwnerRequests:
-    def __init__(self, engine: Engine, clock: Clock, journal: Journal, on_news: Callable[[], None]) -> None:
-        """`on_news` calls for a new plan and offer."""
-        self._engine, self._clock, self._journal, self._on_news = engine, clock, journal, on_news
+    def __init__(self, engine: Engine, clock: Clock, journal: Journal, on_change: Callable[[], None]) -> None:
+        """`on_change` calls for a new plan and offer."""
+        self._engine, self._clock, self._journal, self._on_change = engine, clock, journal, on_change
         self.heaters = engine.heaters
         self._saved = next(iter(journal.recall_lines(_NOTE, _SavedRequests)), _SavedRequests())
-        engine.position.paused_until_s = self._saved.paused_until_s
+        engine.pause(self._saved.paused_until_s)
         for name in self.heaters:  # the note is written at once, and so is newer than the saved state
             if name in self._saved.boosts or name in engine.tracker.last_known:
                 self._mark(name, self._saved.boosts.get(name))
@@ -67,7 +67,7 @@ class OwnerRequests:
             until_s = math.floor(latest_s)
         if until_s is not None and not now_s < until_s <= latest_s:
             return f"a pause should end within {LONGEST_PAUSE_DAYS} days from now, which is {to_text(now_s)}"
-        self._engine.position.paused_until_s = until_s
+        self._engine.pause(until_s)
         self.keep()
         return None
 
@@ -80,7 +80,7 @@ class OwnerRequests:
         text = self._saved.model_dump_json()
         self._journal.write(lambda store: store.save_note(_NOTE, text))
         log.info("owner_wishes", boosts=sorted(boosts), paused_until=until_s and to_text(until_s))
-        self._on_news()
+        self._on_change()
 
     def _why_not(self, heater: WaterHeater) -> str | None:
         tracker = self._engine.tracker
@@ -98,4 +98,6 @@ class OwnerRequests:
     def _mark(self, name: str, until_s: float | None) -> None:
         tracker = self._engine.tracker
         heater = self.heaters[name]
-        tracker.amend(name, heater.with_boost(heater.state_in(tracker.last_known, self._clock.now()), until_s))
+        self._engine.amend_state(
+            name, heater.with_boost(heater.state_in(tracker.last_known, self._clock.now()), until_s)
+        )

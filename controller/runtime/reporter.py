@@ -55,8 +55,7 @@ class Reporter:
             self._send_report(*report)
 
     def after_tick(self, now_s: float) -> None:
-        position = self._engine.position
-        is_delivering = position.is_delivering(now_s)
+        is_delivering = self._engine.verifier.is_delivering(now_s)
         if self._has_shown_plan and abs(now_s - self._told_s) > _TELEMETRY_S[is_delivering] - 0.5:
             self._told_s = now_s
             self._connection.show("telemetry", messages.telemetry(self._engine, now_s).to_json(), retain=False)
@@ -72,7 +71,7 @@ class Reporter:
         await self._show_availability()
         await breathe()
         self._connection.show(
-            "baseline", messages.baseline_document(self._engine.position.baseline, now_s).to_json(), retain=True
+            "baseline", messages.baseline_document(self._engine.baseline, now_s).to_json(), retain=True
         )
         await breathe()
         site, devices = self._engine.site.site, len(plan.tracks)
@@ -83,7 +82,7 @@ class Reporter:
         document = built.to_json()
         self._journal.write(lambda store: store.save_plan(now_s, document))
         self._connection.show("plan", document, retain=True)
-        self._has_shown_plan, self._missing = True, self._engine.missing_now(now_s)
+        self._has_shown_plan, self._missing = True, self._engine.expectations.warnings(now_s)
         shortfalls = [f"{s.device} {s.kind} {s.amount:.3g} {s.unit}" for s in plan.shortfalls]
         log.info("planned", status=plan.status, seconds=round(plan.seconds, 3), shortfalls=shortfalls)
 
@@ -94,8 +93,8 @@ class Reporter:
         """Whenever it changes. A lost device calls for a plan at once, so this follows within moments."""
         engine, now_s = self._engine, self._clock.now()
         available = await at_ease(survey(engine, now_s), len(engine.assets))
-        if (news := (engine.silent, available)) != self._available:
-            self._available = news
+        if (state_version := (engine.silent, available)) != self._available:
+            self._available = state_version
             document = messages.availability_document(engine, available, now_s)
             self._connection.show("availability", document.to_json(), retain=True)
 
@@ -104,7 +103,7 @@ class Reporter:
 
     def report_a_delivery(self, now_s: float) -> DeliveryReport | None:
         """Returns the report, if one was due."""
-        if (delivery := self._engine.position.take_delivery(now_s)) is None:
+        if (delivery := self._engine.take_delivery(now_s)) is None:
             return None
         self.save_measurements(now_s)
         report = messages.delivery_report(delivery)

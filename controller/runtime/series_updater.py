@@ -38,10 +38,10 @@ class SeriesUpdater:
         clock: Clock,
         journal: Journal,
         connection: BrokerConnection,
-        on_news: Callable[[], None],
+        on_change: Callable[[], None],
     ) -> None:
         self._feeds, self._clock, self._journal, self._connection = forecasts.feeds, clock, journal, connection
-        self._on_news = on_news
+        self._on_change = on_change
         rate = Rate(100 + len(self._feeds))
         self.route = Route("series/+", self._receive, self._answer, rate, max_bytes=MAX_BYTES, needs_plan=False)
         self._stamps = {name: _stamp(f.source.spec.file) for name, f in self._feeds.items() if f.source.spec.file}
@@ -126,7 +126,7 @@ class SeriesUpdater:
         self._save(name)
         if not np.allclose(before, feed.record.mean(ahead_s), equal_nan=True):
             log.info("series_updated", series=name, origin=origin, until=to_text(steps.edges_s[-1]))
-            self._on_news()
+            self._on_change()
 
     def _save(self, name: str) -> None:
         now_s = self._clock.now()

@@ -11,6 +11,9 @@ import numpy as np
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of, to_text
 
+HORIZON_SLOTS = 96
+"""The quarter-hours that a plan spans."""
+
 
 def slot_edges(start_s: float, slots: int) -> Array:
     """Quarter-hours from `start_s`. The first is only what is left of its quarter."""

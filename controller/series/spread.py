@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from controller.domain.arrays import Array
+from controller.domain.commitments import Direction
 from controller.series.catalogue import Entry
 from controller.series.feed import Feed
 from controller.series.outlook import Outlook
@@ -27,6 +28,10 @@ class Spread:
     above_kw: Array
     below_kw: Array
     """These two are passed only with the chance that the confidence leaves."""
+
+    def against(self) -> dict[Direction, Array]:
+        """The error that would take from the room in each direction."""
+        return {Direction.UP: self.above_kw, Direction.DOWN: self.below_kw}
 
 
 def _sigma(site: Site, entry: Entry, forecast: Array) -> Array:

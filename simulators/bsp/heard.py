@@ -19,7 +19,7 @@ def answered(exchanges: Iterable[SentRequest]) -> list[Commitment]:
     """Without repeats and outdated revisions, which change nothing."""
     book, commitments = CommitmentBook(), []
     for e in exchanges:
-        if e.response and not book.repeat_of(e.request) and not book.conflict_with(e.request):
+        if e.response and not book.answered_before(e.request, e.sent_s):
             commitments.append(
                 Commitment(e.request, e.sent_s, e.response.status, e.response.power_kw, e.response.reason)
             )

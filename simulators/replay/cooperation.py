@@ -16,7 +16,7 @@ def cooperate(loop: ClosedLoop, end_s: float) -> dict[str, Array] | None:
     """Returns each node's chosen net load until `end_s`. Where plans cannot be made, the day is planned as usual."""
     engine, now_s, rules = loop.engine, loop.now_s, loop.engine.site.cooperation
     try:
-        offered = list(map(make_candidates, candidate_requests(engine, now_s, end_s, engine.tracker.states)))
+        offered = list(map(make_candidates, candidate_requests(engine, now_s, end_s, engine.states)))
     except PlanError:
         loop.failed_plans += 1
         return None
@@ -28,7 +28,7 @@ def cooperate(loop: ClosedLoop, end_s: float) -> dict[str, Array] | None:
         BaselineSlot(int(start_s), agreement.total_kw.item(step), {n: kw.item(step) for n, kw in device_kw.items()})
         for step, start_s in enumerate(offered[0].edges_s[:-1].tolist())
     ]
-    engine.position.baseline.agree(slots, now_s)
+    engine.agree_baseline(slots, now_s)
     loop.replan()
     idle_kw = dict.fromkeys(engine.network.nodes, np.zeros(len(slots)))
     return idle_kw | {own.agent: own.net_kw[choice] for own, choice in chosen}

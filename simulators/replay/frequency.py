@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.control.frequency.products import FrequencyProduct, products_in, products_of
+from controller.control.frequency.products import FrequencyProduct, products_of
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.domain.offers import Side
+from controller.domain.products import products_in
 from controller.markets.reserves.performance import HalfHour, Score, half_hours, tally
 from controller.series.model import Series
 from controller.series.sources import Source
@@ -71,7 +72,7 @@ class FrequencyBsp:
         """Every bid is taken. The offer may stand already, since mFRR is in the same one."""
         if not self._offered:
             return
-        offers, asked = loop.engine.position.offers, list[tuple[ReserveRequest, _Prices]]()
+        offers, asked = loop.engine.offers, list[tuple[ReserveRequest, _Prices]]()
         if day.end_s - SLOT_S not in offers.slots:
             loop.offer(day.end_s, day.start_s)
         slots = [slot for start_s, slot in sorted(offers.slots.items()) if day.start_s <= start_s < day.end_s]
@@ -93,7 +94,7 @@ class FrequencyBsp:
 
     def score(self, loop: ClosedLoop) -> None:
         """Takes the seconds that were logged since the last time."""
-        tally(self._scores, loop.engine.responder.take_unsaved())
+        tally(self._scores, loop.engine.take_response_log())
 
     def books(self, edges_s: Array) -> list[HalfHour]:
         period_s, site = (int(edges_s[0]), int(edges_s[-1])), self._site

@@ -169,7 +169,7 @@ class RecordedBsp:
 
     def trade(self, loop: ClosedLoop) -> None:
         """Runs the loop through one quarter-hour's gate and the next one's order, in the order of their times."""
-        offers, next_s = loop.engine.position.offers, slot_of(loop.now_s) + SLOT_S
+        offers, next_s = loop.engine.offers, slot_of(loop.now_s) + SLOT_S
         closing_s = offers.next_to_close_s(loop.now_s)
         if offers.last_renewal_s(closing_s) < loop.now_s:
             closing_s += SLOT_S

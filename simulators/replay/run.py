@@ -85,7 +85,7 @@ def run_strategy(
     assets, nothing = loop.engine.assets, np.zeros(len(edges_s) - 1)
     cars = list(of_kind(assets, Charger))
     departures, stored_kwh = [d for name in cars for d in loop.world.departures(name)], _stored_kwh(loop) - opening_kwh
-    if loop.engine.position.book.open_orders():  # the last order's ramp ends after the period, and is reported then
+    if loop.engine.book.open_orders():  # the last order's ramp ends after the period, and is reported then
         loop.on_step = lambda now_s: None
         loop.run_until(end_s + site.mfrr.ramp_s / 2 + 2 * PERIOD_S)
     books = bsp.settle(loop) if bsp else None
@@ -172,5 +172,5 @@ def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
 
 
 def _stored_kwh(loop: ClosedLoop) -> float:
-    states, assets = loop.engine.tracker.states, loop.engine.assets
+    states, assets = loop.engine.states, loop.engine.assets
     return sum(assets[name].stored_kwh(state) for name, state in states.items())

@@ -9,6 +9,7 @@ import numpy as np
 from pytest import approx
 
 from controller.domain.clock import Clock
+from controller.markets.reserves.acceptance import answer_on_sight
 from controller.runtime.daemon import Daemon
 from controller.runtime.mqtt.connection import client_for
 from controller.runtime.solver.process import SolverProcess
@@ -90,7 +91,7 @@ async def agreed(daemons, names):
     assert total_kw == approx(np.sum([result["plan_kw"] for result in results.values()], axis=0), abs=1e-4)
     assert any(result["local_cost"] > 0 for result in results.values())
     for name, result in results.items():
-        baseline_kw = [daemons[name].engine.position.baseline.at(MIDNIGHT_S + 900 * step) for step in range(96)]
+        baseline_kw = [daemons[name].engine.baseline.at(MIDNIGHT_S + 900 * step) for step in range(96)]
         assert baseline_kw[1:] == approx(result["plan_kw"][1:], abs=1e-4)
         assert result["unmoved"] == ["2026-03-04T00:00:00Z"]  # the gate had frozen it
     return results
@@ -108,7 +109,7 @@ async def test_seven_daemons_agree_and_one_follows_its_plan_after_a_restart(tmp_
             seen = [await anext(operator.messages) for _ in range(len(operator.messages))]
     assert {tuple(message.topic.value.split("/")[2:4]) for message in seen} == {("cooperation", "street")}
     unplanned = order("up", 1, 35.5 * 3600, 35.75 * 3600)
-    assert "beyond" in daemons["home0"].engine.position.answer_on_sight(unplanned, MIDNIGHT_S - 2000).reason
+    assert "beyond" in answer_on_sight(daemons["home0"].engine.position, unplanned, MIDNIGHT_S - 2000).reason
     name = max(NAMES, key=lambda name: results[name]["local_cost"])
     plan_kw = results[name]["plan_kw"]
     step = next(step for step in range(1, 96) if plan_kw[step] > 1)  # it charges, when and as much as was agreed
@@ -121,7 +122,7 @@ async def test_seven_daemons_agree_and_one_follows_its_plan_after_a_restart(tmp_
         again.world.advance(again.clock.now())
         assert again.world.grid_kw == approx(plan_kw[step], abs=0.05)
         starts_s = MIDNIGHT_S + 900.0 * np.arange(step, 96)
-        assert daemon.engine.position.baseline.frozen_kw(starts_s, T0) == approx(plan_kw[step:], abs=1e-4)
+        assert daemon.engine.baseline.frozen_kw(starts_s, T0) == approx(plan_kw[step:], abs=1e-4)
 
 
 async def test_six_still_agree_when_the_root_is_killed_midway(tmp_path):
@@ -142,4 +143,4 @@ async def test_six_still_agree_when_the_root_is_killed_midway(tmp_path):
     reborn = Daemon(daemons[root].site, daemons[root].clock)
     reborn.journal.close()
     assert reborn.cooperation.results[TOMORROW].status == "left_out"
-    assert not reborn.engine.position.baseline.is_frozen(int(MIDNIGHT_S) + 7200, reborn.clock.now())
+    assert not reborn.engine.baseline.is_frozen(int(MIDNIGHT_S) + 7200, reborn.clock.now())

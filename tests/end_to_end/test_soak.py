@@ -11,7 +11,7 @@ import pytest
 from controller.domain.plan import PlanError
 from controller.engine.engine import Engine
 from controller.journal.store import Store
-from controller.markets.reserves.position import ReservePosition
+from controller.markets.reserves.book import CommitmentBook
 from controller.reports import messages
 from controller.runtime.mqtt.connection import BrokerConnection
 from drivers.modbus.link import Link
@@ -61,14 +61,14 @@ def test_controller_that_saves_no_order_fails(monkeypatch):
 
 
 def test_controller_that_takes_a_repeat_for_another_order_fails(monkeypatch):
-    answered_before = ReservePosition.answered_before
+    answered_before = CommitmentBook.answered_before
 
     def twice(self, request, now_s):
         if earlier := answered_before(self, request, now_s):
-            self.enter(replace(earlier, request=replace(request, id=f"{request.id} again")))
+            self.add(replace(earlier, request=replace(request, id=f"{request.id} again")))
         return earlier
 
-    monkeypatch.setattr(ReservePosition, "answered_before", twice)
+    monkeypatch.setattr(CommitmentBook, "answered_before", twice)
     assert "once" in broken(STORY)
 
 

@@ -12,7 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 from controller.engine import answers
 from controller.engine.admission import Admission
 from controller.markets.reserves import book
-from controller.markets.reserves.position import granted
+from controller.markets.reserves.acceptance import granted
 from tests.kit import NOON, T0, battery, message
 from tests.promises.bench import Bench
 

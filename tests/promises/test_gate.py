@@ -17,6 +17,7 @@ from controller.engine.availability import reserve_at_hand_kw
 from controller.engine.curve_sale import SaleRefusedError
 from controller.journal.store import Store
 from controller.markets.reserves.book import asks_no_more
+from controller.markets.reserves.slot_obligations import obligations_of
 from controller.site.model import load_site
 from simulators.closed_loop import ClosedLoop, Planning
 from simulators.inline import InlineHost, SetClock, finish
@@ -103,7 +104,7 @@ def test_order_that_is_weighed_while_the_baseline_moves_is_weighed_again():
             return work()
 
     answer = finish(Admission(loop.engine, SetClock(T0), Interrupted()).answer(order("up", 5, 900, 1800)))
-    assert (loop.engine.position.baseline.at(T0 + 900), answer.power_kw) == approx((0, 4), abs=0.02)
+    assert (loop.engine.baseline.at(T0 + 900), answer.power_kw) == approx((0, 4), abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -127,9 +128,9 @@ def test_revision_passes_unchecked_only_if_it_asks_for_no_more_at_any_instant(re
 def test_revision_without_ramps_gets_only_the_energy_there_is_and_nothing_more_in_a_pause():
     loop = home({"b": battery(capacity_kwh=2.6, **IDLE)}, load_kw=0)
     assert loop.send(order("up", 4, 400, 1300, ramp_s=600)).status == "accepted"
-    loop.engine.position.paused_until_s = T0 + 9000
+    loop.engine.pause(T0 + 9000)
     assert "paused" in loop.send(order("up", 4, 100, 1600, revision=2)).reason
-    loop.engine.position.paused_until_s = None
+    loop.engine.pause(None)
     assert loop.send(order("up", 4, 100, 1600, revision=3)).power_kw == approx(1.3 / (1500 / 3600), rel=0.02)
 
 
@@ -141,7 +142,7 @@ class FullDisk(InlineHost):
 def traces(loop):
     """All that an entry may change, as the next plan and the next day's baseline would see it."""
     position, edges_s = loop.engine.position, T0 + 900 * np.arange(17.0)
-    obligations = position.obligations(edges_s)
+    obligations = obligations_of(position, edges_s)
     frozen = (
         position.baseline.frozen_since(loop.now_s),
         dict(position.baseline.slots),
@@ -291,7 +292,7 @@ def test_cars_last_few_watt_hours_wait_for_an_order_and_are_charged_after_it():
     assert loop.send(order("up", 4, 0, 120)).status == "accepted"
     loop.run_until(T0 + 400)
     assert loop.deliveries[0].passed
-    assert loop.engine.tracker.states["car"].charged_kwh == approx(0.08, abs=0.01)
+    assert loop.engine.states["car"].charged_kwh == approx(0.08, abs=0.01)
 
 
 @pytest.mark.parametrize("hours", [range(start, start + 6) for start in (0, 6, 12, 18)], ids=lambda h: f"from {h[0]}")

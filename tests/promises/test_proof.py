@@ -185,13 +185,13 @@ def test_power_that_a_sleeping_car_does_not_take_is_no_reserve(others, up_kw):
     loop.world.command("car", Command(current_a=0))
     loop.world.device("car", Charger).command = lambda *_: None
     loop.run_until(T0 + 400)
-    assert (loop.engine.position.baseline.at(loop.now_s), loop.world.power_kw("car")) == approx((12, 0), abs=0.1)
+    assert (loop.engine.baseline.at(loop.now_s), loop.world.power_kw("car")) == approx((12, 0), abs=0.1)
     assert reserve_at_hand_kw(loop.engine, loop.now_s)[Direction.UP] == approx(up_kw, abs=0.1)
 
 
 def test_offer_expects_the_forecast_load_and_not_zero_beyond_the_baseline():
     loop = home({"roof": pv(0.25)})
-    loop.engine.position.paused_until_s = T0 + 3600
+    loop.engine.pause(T0 + 3600)
     assert loop.offer(T0 + 30 * 3600)[-1].baseline_kw == 0.75
 
 

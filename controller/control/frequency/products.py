@@ -1,14 +1,13 @@
 """What a site can sell of each product, and which batteries stand behind it."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from controller.assets.catalogue import traits_of
 from controller.assets.operation import FrequencyReserve
 from controller.domain.arrays import Array
-from controller.domain.commitments import Commitment, Direction, ReserveRequest
+from controller.domain.commitments import Commitment, Direction
+from controller.domain.products import CapacityProduct
 from controller.site.battery import BatterySpec
 from controller.site.devices import MeterSpec
 from controller.site.model import Site
@@ -19,18 +18,13 @@ PERIOD_S = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class FrequencyProduct:
-    """A symmetric product, or one direction of another."""
+class FrequencyProduct(CapacityProduct):
+    """A product that the site's batteries give by themselves, with the batteries and the meter that serve it."""
 
-    name: str
-    family: str
     rules: ProductTable
-    directions: tuple[Direction, ...]
     weights: Mapping[str, float]
     """The batteries that are fast enough, by their power."""
     meter: str | None
-    refusal: str | None
-    """Why this site cannot give it at all."""
 
     def shares(self, able: Collection[str]) -> dict[str, float]:
         total = sum(weight for name, weight in self.weights.items() if name in able)
@@ -60,7 +54,7 @@ def products_of(site: Site) -> dict[str, FrequencyProduct]:
             refusal = f"it needs a battery that responds{why}"
         for lot_name, directions in rules.products(name).items():
             products[lot_name] = FrequencyProduct(
-                lot_name, name, rules, directions, {} if refusal else weights, meter, refusal
+                lot_name, name, directions, refusal, rules, {} if refusal else weights, meter
             )
     return products
 
@@ -90,22 +84,12 @@ def _meter(site: Site, rules: ProductTable) -> tuple[str | None, float, str | No
     return None, 0.0, f"no meter will do: {'; '.join(refusals[:3])}" if refusals else None
 
 
-def products_in(request: ReserveRequest, products: Mapping[str, FrequencyProduct]) -> list[FrequencyProduct]:
-    """An award that names no direction is for all that its product has."""
-    own = (product for product in products.values() if product.family == request.product)
-    return [product for product in own if request.is_symmetric or request.direction in product.directions]
-
-
 def awarded_kw(
-    awards: Iterable[Commitment], products: Mapping[str, FrequencyProduct], edges_s: Array
+    awards: Sequence[Commitment], products: Mapping[str, FrequencyProduct], edges_s: Array
 ) -> dict[str, Array]:
-    """By lot, between neighbouring edges that an award reaches into."""
-    stack: dict[str, Array] = {}
-    for award in awards:
-        is_in = (edges_s[:-1] < award.request.end_s) & (edges_s[1:] > award.request.start_s)
-        for product in products_in(award.request, products) if is_in.any() else ():
-            stack[product.name] = stack.get(product.name, np.zeros(len(is_in))) + award.power_kw * is_in
-    return stack
+    """Of each product that has an award between the first edge and the last."""
+    by_name = {name: product.awarded_kw(awards, edges_s) for name, product in products.items() if awards}
+    return {name: power_kw for name, power_kw in by_name.items() if power_kw.any()}
 
 
 def reserves_of(

@@ -6,7 +6,8 @@ import numpy as np
 
 from controller.domain.arrays import Array
 from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, to_text
-from controller.domain.commitments import MFRR, Commitment, Direction, Kind, Order, ReserveRequest, ordered_kw
+from controller.domain.commitments import Commitment, Direction, Kind, Order, ReserveRequest, ordered_kw
+from controller.domain.products import MFRR_PRODUCTS, CapacityProduct, is_called_by_orders
 
 KEPT_S = 2 * DAY_S
 """How long after its end a repeat is still recognised. Later it is rejected for having ended."""
@@ -44,11 +45,15 @@ class CommitmentBook:
         if kept := [other for other in self._open.pop(key, []) if other is not commitment]:
             self._open[key] = kept
 
-    def repeat_of(self, request: ReserveRequest) -> Commitment | None:
+    def answered_before(self, request: ReserveRequest, now_s: float) -> Commitment | None:
+        """The answer to a repeat or an outdated revision, neither of which changes anything."""
         earlier = self._answered.get((request.kind, request.id), {}).get(request.revision)
-        return earlier if earlier and earlier.request == request else None
+        if earlier and earlier.request == request:
+            return earlier
+        conflict = self._conflict_with(request)
+        return rejected(request, now_s, conflict) if conflict else None
 
-    def conflict_with(self, request: ReserveRequest) -> str | None:
+    def _conflict_with(self, request: ReserveRequest) -> str | None:
         """Why `request` cannot follow the revisions already accepted. A rejected one binds nobody."""
         answered = self._answered.get((request.kind, request.id), {})
         highest = max((revision for revision, c in answered.items() if c.status != "rejected"), default=-1)
@@ -61,14 +66,15 @@ class CommitmentBook:
         return revisions[-1] if revisions else None
 
     def in_force(self, kind: Kind, now_s: float, but: str | None = None) -> list[Commitment]:
-        """The latest revisions of mFRR that have not ended, leaving out the id `but`."""
-        return [c for c in self._running(kind, now_s, but) if c.request.product == MFRR]
+        """The orders, or the awards that orders may call, without the id `but`."""
+        return [c for c in self.running(kind, now_s, but) if is_called_by_orders(c.request)]
 
-    def stacked(self, now_s: float, but: str | None = None) -> list[Commitment]:
-        """The same for the awards of every other product."""
-        return [c for c in self._running("award", now_s, but) if c.request.product != MFRR]
+    def frequency_awards(self, now_s: float, but: str | None = None) -> list[Commitment]:
+        """The awards of the products that act by themselves."""
+        return [c for c in self.running("award", now_s, but) if not is_called_by_orders(c.request)]
 
-    def _running(self, kind: Kind, now_s: float, but: str | None) -> list[Commitment]:
+    def running(self, kind: Kind, now_s: float, but: str | None = None) -> list[Commitment]:
+        """The latest revisions that have not ended, of every product."""
         latest = (revisions[-1] for key, revisions in self._open.items() if key[0] == kind and key[1] != but)
         return [commitment for commitment in latest if commitment.power_kw > 0 and commitment.request.last_s > now_s]
 
@@ -100,14 +106,9 @@ class CommitmentBook:
                 if key[0] == "order":
                     self._reported.pop(key[1], None)
 
-    def awarded_kw(self, direction: Direction, edges_s: Array, but: str | None = None) -> Array:
+    def awarded_kw(self, product: CapacityProduct, edges_s: Array, but: str | None = None) -> Array:
         """Between neighbouring edges."""
-        awards = [a for a in self.in_force("award", float(edges_s[0]), but) if a.request.direction is direction]
-        starts_s, ends_s, powers_kw = np.array(
-            [(a.request.start_s, a.request.end_s, a.power_kw) for a in awards] or [(0, 0, 0)]
-        ).T
-        awarded_kw: Array = ((edges_s[:-1, None] < ends_s) & (edges_s[1:, None] > starts_s)) @ powers_kw.astype(float)
-        return awarded_kw
+        return product.awarded_kw(self.running("award", float(edges_s[0]), but), edges_s)
 
     def called_kw(self, direction: Direction, edges_s: Array) -> Array:
         orders = [order for order in self.in_force("order", float(edges_s[0])) if order.request.direction is direction]
@@ -116,7 +117,7 @@ class CommitmentBook:
     def called_hours(self, direction: Direction, start_s: float, end_s: float) -> float:
         """How long awards have been called for between two instants, in hours at their full power."""
         edges_s = np.arange(start_s, end_s + 1, SLOT_S)
-        if not (awarded_kw := self.awarded_kw(direction, edges_s)).any():
+        if not (awarded_kw := self.awarded_kw(MFRR_PRODUCTS[direction], edges_s)).any():
             return 0.0
         # Every plan and offer asks, on the event loop, so each order's energies are worked out once.
         known, kept = self._called_kwh[direction], {}
@@ -126,6 +127,10 @@ class CommitmentBook:
                 kept[key] = known[key] if key in known else order.signed_kwh(edges_s)
         self._called_kwh[direction], called_kwh = kept, np.abs(sum(kept.values(), np.zeros(len(awarded_kw))))
         return float((called_kwh[awarded_kw > 0] / awarded_kw[awarded_kw > 0]).clip(0, SLOT_S / HOUR_S).sum())
+
+
+def rejected(request: ReserveRequest, now_s: float, reason: str) -> Commitment:
+    return Commitment(request, now_s, "rejected", 0.0, reason)
 
 
 def refusal_by_time(request: ReserveRequest, replaced: Commitment | None, now_s: float) -> str | None:

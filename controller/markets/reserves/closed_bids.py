@@ -8,6 +8,7 @@ from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import Direction, ReserveRequest
 from controller.domain.offers import LAST_RENEWAL_S, Offers
+from controller.domain.products import MFRR_PRODUCTS
 from controller.markets.reserves.book import CommitmentBook
 from controller.site.reserves import MfrrTable
 
@@ -50,7 +51,9 @@ class ClosedBids:
             else:
                 late_kw += order.power_kw
         if early_kw:
-            early_kw = min(early_kw, float(self.book.awarded_kw(direction, np.array([start_s, end_s]))[0]))
+            early_kw = min(
+                early_kw, float(self.book.awarded_kw(MFRR_PRODUCTS[direction], np.array([start_s, end_s]))[0])
+            )
         return early_kw + late_kw
 
     def cover(self, order: ReserveRequest, now_s: float) -> bool:
@@ -71,7 +74,9 @@ class ClosedBids:
         edges_s = edges_s[edges_s <= open_s + 2 * SLOT_S]
         starts_s, bid_kw = edges_s[:-1], {}
         for direction in Direction:
-            obliged_kw = self.book.awarded_kw(direction, edges_s, but_award) - self.book.called_kw(direction, edges_s)
+            obliged_kw = self.book.awarded_kw(MFRR_PRODUCTS[direction], edges_s, but_award) - self.book.called_kw(
+                direction, edges_s
+            )
             bid_kw[direction] = np.maximum(
                 self.uncalled_kw(direction, starts_s, final_by_s), obliged_kw * (starts_s >= open_s)
             )

@@ -5,6 +5,7 @@ import numpy as np
 from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import ReserveRequest
 from controller.domain.offers import Offers
+from controller.domain.products import MFRR_PRODUCTS
 from controller.markets.reserves.book import CommitmentBook
 
 
@@ -15,7 +16,7 @@ def cover_kw(order: ReserveRequest, now_s: float, book: CommitmentBook, binding:
     corners_s = [s for c in (*others, *book.in_force("award", now_s)) for s in (c.request.start_s, c.request.end_s)]
     corners_s += range(slot_of(start_s), slot_of(order.end_s) + 1, SLOT_S)
     edges_s = np.array([start_s, *sorted({s for s in corners_s if start_s < s < order.end_s}), order.end_s])
-    starts_s, left_kw = edges_s[:-1], book.awarded_kw(direction, edges_s)
+    starts_s, left_kw = edges_s[:-1], book.awarded_kw(MFRR_PRODUCTS[direction], edges_s)
     if binding is not None:
         is_closed = np.array([not binding.is_open(slot_of(at_s), now_s) for at_s in starts_s.tolist()])
         left_kw = np.maximum(left_kw, binding.callable_kw(direction, starts_s) * is_closed)

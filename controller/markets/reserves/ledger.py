@@ -8,8 +8,9 @@ import numpy as np
 
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
-from controller.domain.commitments import MFRR, Commitment, Direction, Order
+from controller.domain.commitments import Commitment, Direction, Order
 from controller.domain.offers import OfferSlot
+from controller.domain.products import MFRR_PRODUCTS
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.delivery import Delivery
 from controller.markets.reserves.revisions import as_granted, as_requested
@@ -217,7 +218,7 @@ class _Side:
     def _spans(self, order: Order) -> Iterator[tuple[Commitment, slice, float | None]]:
         """Each revision in this direction, its pieces, and the latest price that was named."""
         for revision, from_s, to_s in order.spans():
-            is_own = revision.request.product == MFRR and revision.request.direction is self._direction
+            is_own = MFRR_PRODUCTS[self._direction].covers(revision.request)
             if is_own and (at := self._between(from_s, to_s)).start < at.stop:
                 named = [c.request.price for c in order.revisions[: order.revisions.index(revision) + 1]]
                 yield revision, at, next((price for price in reversed(named) if price is not None), None)

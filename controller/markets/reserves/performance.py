@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo
 
 from controller.control.frequency.score import ResponseSecond, availability_factor
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of, to_datetime
-from controller.domain.commitments import MFRR, Commitment, Direction, ReserveRequest
+from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.domain.offers import OfferSlot
+from controller.domain.products import is_called_by_orders
 from controller.markets.reserves.revisions import as_granted
 from controller.site.products import ProductTable
 
@@ -113,7 +114,7 @@ def _spans(commitments: Sequence[Commitment]) -> Iterator[tuple[Commitment, floa
     """Each revision of a frequency award, when it held, and the latest price that was named."""
     for award in as_granted(commitments, "award"):
         for revision, from_s, to_s in award.spans():
-            if revision.request.product != MFRR:
+            if not is_called_by_orders(revision.request):
                 named = [c.request.price for c in award.revisions[: award.revisions.index(revision) + 1]]
                 yield revision, from_s, to_s, next((price for price in reversed(named) if price is not None), None)
 

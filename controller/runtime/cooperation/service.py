@@ -41,13 +41,13 @@ class CooperationService:
         clock: Clock,
         journal: Journal,
         connection: BrokerConnection,
-        on_news: Callable[[], None],
+        on_change: Callable[[], None],
         on_message: Receiver,
         solver: SolverProcess | None = None,
     ) -> None:
         """For a site with a `cooperation.group`. `on_message` is for what comes by the group's own broker."""
         self._engine, self._clock, self._journal, self._connection = engine, clock, journal, connection
-        self._on_news, self._site, self._rules = on_news, engine.site.site, engine.site.cooperation
+        self._on_change, self._site, self._rules = on_change, engine.site.site, engine.site.cooperation
         self._solver, self._is_solver_own = solver or SolverProcess(), solver is None
         """Unless it is given one it has its own, so that no plan waits for the candidates."""
         self._topics = Topics(self._site.id, self._rules.group or "")
@@ -65,7 +65,7 @@ class CooperationService:
         self._has_mail, self._warned = asyncio.Event(), set[tuple[str, str]]()
         self.results = {result.day: result for result in journal.recall_lines(_NOTE, Result)}
         for result in self.results.values():
-            engine.position.baseline.keep(result.frozen_s)
+            engine.freeze_baseline(result.frozen_s)
             connection.show(RESULT, result.to_json(), retain=True)
         self.gateway = self._next_gateway()
 
@@ -140,7 +140,7 @@ class CooperationService:
         return self._adopt(gateway.meeting, candidates, gateway.choice)
 
     async def _candidates(self, day: date) -> Candidates:
-        states = self._engine.tracker.states
+        states = self._engine.states
         (request,) = candidate_requests(self._engine, *self._span_s(day), states, self._rules.plans)
         try:
             return await self._solver.candidates(request)
@@ -159,8 +159,8 @@ class CooperationService:
             for step, start_s in enumerate(starts_s)
             if start_s > now_s
         )
-        agreed_s = set(self._engine.position.baseline.agree(slots, now_s))
-        self._on_news()
+        agreed_s = set(self._engine.agree_baseline(slots, now_s))
+        self._on_change()
         return Result(
             day=meeting.day,
             status="agreed",
@@ -177,7 +177,7 @@ class CooperationService:
     async def _record(self, result: Result) -> None:
         """A journal that fails is reported by the status. The others count on the plan, so it is followed anyway."""
         self.results = dict(list({**self.results, result.day: result}.items())[-_KEPT:])
-        changed = self._engine.position.baseline.take_changed()
+        changed = self._engine.take_changed_baseline()
         note = "\n".join(kept.to_json().decode() for kept in self.results.values())
 
         def save(store: Store) -> None:

@@ -60,7 +60,7 @@ class CurveService:
         self._standing: dict[str, _Standing] = {}
         self._sold = {sold.answer.id: sold for sold in journal.recall_lines(_NOTE, Sold)}
         for sold in self._sold.values():
-            engine.position.baseline.keep(sold.frozen_s)
+            engine.freeze_baseline(sold.frozen_s)
 
     async def close(self) -> None:
         await self._solver.close()

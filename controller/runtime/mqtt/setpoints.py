@@ -27,7 +27,7 @@ class Setpoints:
         if isinstance(message := self.read(product, payload, now_s), str):
             return message
         self._latest_s[product] = message.time
-        self._engine.responder.hear(product, message.power_kw, monotonic_s - max(now_s - message.time, 0.0))
+        self._engine.take_setpoint(product, message.power_kw, monotonic_s - max(now_s - message.time, 0.0))
         return None
 
     def read(self, product: str, payload: bytes, now_s: float) -> SetpointMessage | str:

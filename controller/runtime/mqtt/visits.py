@@ -42,7 +42,7 @@ def take_visit(engine: Engine, device_id: str, payload: bytes, now_s: float) -> 
         state = _told(charger, charger.state_in(engine.tracker.last_known, now_s), _parse(payload), now_s)
     except InputError as error:
         return VisitResponse(status="rejected", reason=str(error))
-    engine.tracker.amend(device_id, state)
+    engine.amend_state(device_id, state)
     one_off = state.car.one_off
     leave = to_datetime(one_off.session.leave_s) if one_off else None
     return VisitResponse(status="accepted", leave=leave, soc=charger.schedule.soc(state))

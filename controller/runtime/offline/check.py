@@ -4,10 +4,9 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from controller.engine.engine import HORIZON_SLOTS
 from controller.runtime.hardware import addressed_devices, clashes, has_optional_watchdog, misfits, profile_of
 from controller.series.forecasts import Forecasts
-from controller.series.outlook import slot_edges
+from controller.series.outlook import HORIZON_SLOTS, slot_edges
 from controller.site.community import Limits
 from controller.site.model import Site
 from controller.site.network import ROOT

@@ -19,7 +19,7 @@ def engine_for(site: Site, now_s: float) -> tuple[Engine, list[str]]:
             with closing(Store(path)) as store:
                 engine.forecasts.restore(*store.restore_series(now_s))
                 if site.mfrr.baseline != "schedule":
-                    engine.position.past.restore(*store.restore_past(now_s))
+                    engine.restore_past(*store.restore_past(now_s))
         except sqlite3.Error as error:
             warnings.append(f"{path}: cannot be read ({error}), so nothing learned is used")
     for name, feed in engine.forecasts.feeds.items():

@@ -68,7 +68,7 @@ class Api:
         quarter_s = slot_of(now_s - 15)  # by then the one before is on disk
         if kind != "reserves" or day != self._today():
             return quarter_s
-        is_running = self._daemon.engine.position.is_delivering(now_s)
+        is_running = self._daemon.engine.verifier.is_delivering(now_s)
         return quarter_s, self._board.order_news, is_running and time.monotonic() // _RUNNING_S
 
     async def _reserves(self, request: web.Request) -> web.Response:

@@ -110,8 +110,8 @@ def _cars(engine: Engine, now_s: float) -> dict[str, CarEntry]:
 
 
 def _commitments(engine: Engine, now_s: float) -> list[CommitmentEntry]:
-    book = engine.position.book
-    standing = [*book.in_force("order", now_s), *book.in_force("award", now_s), *book.stacked(now_s)]
+    book = engine.book
+    standing = [*book.in_force("order", now_s), *book.running("award", now_s)]
     return [
         CommitmentEntry(
             kind=c.request.kind,

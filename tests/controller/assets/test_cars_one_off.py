@@ -44,7 +44,7 @@ def test_one_off_fills_the_car_sooner_and_the_visit_it_replaced_does_not_return(
     loop.run_until(T0 + 1800)
     assert loop.world.energy_kwh("car") == approx(4, abs=0.1)
     loop.run_until(T0 + 1900)
-    assert loop.engine.tracker.states["car"].car.one_off is None
+    assert loop.engine.states["car"].car.one_off is None
     assert planned_kwh(loop) == approx(0, abs=0.1)
 
 

@@ -236,7 +236,7 @@ def test_cycle_is_run_once_and_remembered_after_a_restart(solve, modulating, hou
     loop.run_until(T0 + (hours + 0.3) * HOUR)
     assert 60 <= loop.world.reading("d").temperature_c <= 62
     restart(loop, home, tmp_path / "journal")
-    state = loop.engine.tracker.states["d"]
+    state = loop.engine.states["d"]
     assert loop.engine.assets["d"].cycle.day_s(state.cycles, loop.now_s)[0] == T0 + 6.5 * DAY
 
 

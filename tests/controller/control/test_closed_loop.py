@@ -150,7 +150,7 @@ def test_ac_is_steered_by_its_setpoint_and_its_power_is_estimated():
     loop.run_until(T0 + 600)
     assert loop.world.reading("ac").setpoint_c < 21
     assert loop.world.power_kw("ac") < 0.35
-    assert loop.engine.tracker.states["ac"].power_kw == approx(loop.world.power_kw("ac"), abs=0.3)
+    assert loop.engine.states["ac"].power_kw == approx(loop.world.power_kw("ac"), abs=0.3)
 
 
 def test_car_that_takes_nothing_leaves_the_plan_but_is_still_offered_current():

@@ -123,7 +123,7 @@ def test_device_that_an_occupant_has_set_is_left_alone_and_is_no_fault():
 @pytest.mark.parametrize(("profile", "current_a"), [("alfen-eve", 10.8), ("webasto-next", 10)])
 def test_current_is_rounded_down_to_the_chargers_own_step(profile, current_a):
     engine = ClosedLoop(site({"car": charger(*NOW, profile=profile)}), T0).engine
-    assert engine.assets["car"].command(7.5, engine.tracker.states["car"], Span(T0, 1, 0)).current_a == current_a
+    assert engine.assets["car"].command(7.5, engine.states["car"], Span(T0, 1, 0)).current_a == current_a
 
 
 def test_only_a_reading_taken_after_the_grace_shows_that_a_device_does_not_follow():
@@ -131,7 +131,7 @@ def test_only_a_reading_taken_after_the_grace_shows_that_a_device_does_not_follo
     loop.send(order("up", 3, 0, 300))
     loop.run_until(T0 + 5)
     following, readings = ResponseMonitor(loop.engine.assets), {"a": loop.world.reading("a")}
-    resting = loop.engine.tracker.states["a"]._replace(at_s=T0, power_kw=0.0)
+    resting = loop.engine.states["a"]._replace(at_s=T0, power_kw=0.0)
     for now_s in (T0, T0 + 60):
         following.update(now_s, {"a": resting}, readings, loop.engine.memory)
     assert not following.non_responding

@@ -54,7 +54,7 @@ def test_every_point_is_delivered(name):
         assert {d.order.request.direction for d in inside} == {point.direction}
         assert sum(d.delivered_kwh for d in inside) == approx(point.energy_kwh, rel=0.04)
         assert [d.passed for d in loop.deliveries] == [True] * len(sale.orders)
-        agreed_kw = [loop.engine.position.baseline.at(slot.start_s) for slot in sale.baseline]
+        agreed_kw = [loop.engine.baseline.at(slot.start_s) for slot in sale.baseline]
         assert agreed_kw == approx(curve.baseline_kw[1 : len(agreed_kw) + 1].tolist(), abs=1e-3)
 
 

@@ -127,7 +127,7 @@ def test_site_that_expects_dear_calls_keeps_energy_for_them():
     def soc_later(price):
         loop = bidding({"b": cell(0.15, wear_per_kwh=0.01)}, {"up": {"energy_price": price}}, sell=0.15)
         trade(loop, 16)
-        return loop.engine.tracker.states["b"].soc
+        return loop.engine.states["b"].soc
 
     assert (soc_later(0.05) < 0.16, soc_later(0.6) > 0.45) == (True, True)
 
@@ -137,7 +137,7 @@ def test_baseline_is_final_with_its_bid():
     trade(loop, 1)
     loop.engine.forecasts.feeds["buy"].receive(Steps(T0 + np.array([3600, 5400.0]), np.array([-1.0])), loop.now_s)
     loop.replan()
-    assert [loop.engine.position.baseline.at(T0 + s) for s in (3600, 4500)] == approx([0, 5], abs=0.01)
+    assert [loop.engine.baseline.at(T0 + s) for s in (3600, 4500)] == approx([0, 5], abs=0.01)
 
 
 def test_award_is_bid_through_six_hours_of_calls_from_a_store_of_two():
@@ -221,7 +221,7 @@ def test_car_is_counted_on_only_as_far_as_it_has_proved_sure(tmp_path, yesterday
 
 def shown_kw(loop):
     loop.bid()
-    return [slot.up.callable_kw for slot in loop.engine.position.offers.deliverable()]
+    return [slot.up.callable_kw for slot in loop.engine.offers.deliverable()]
 
 
 def test_closed_bids_are_shown_lower_while_a_device_is_lost():
@@ -247,7 +247,7 @@ def test_bid_does_not_change_once_the_change_could_miss_its_gate():
     loop = bidding({"b": cell(wear_per_kwh=0.01)})
     trade(loop, 1)
     loop.run_until(T0 + 872)
-    loop.engine.position.paused_until_s = T0 + 9000
+    loop.engine.pause(T0 + 9000)
     assert loop.bid().up.bid_kw == 5
 
 
@@ -273,7 +273,7 @@ def test_site_that_would_rather_not_sell_still_bids_its_award(reason):
     windows = {"windows": [{"from": "20:00", "to": "21:00"}]} if reason == "window" else {}
     loop = bidding({"b": cell(wear_per_kwh=0.01)}, {"offer": {"binding": True, **windows}})
     loop.send(award("up", 1.5, 4500, 5400))
-    loop.engine.position.paused_until_s = T0 + 9000 if reason == "pause" else None
+    loop.engine.pause(T0 + 9000 if reason == "pause" else None)
     bids = trade(loop, 3)
     assert (volumes(bids, UP), volumes(bids, DOWN)) == ([0, 1.5, 0], [0, 0, 0])
 

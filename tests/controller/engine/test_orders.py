@@ -61,7 +61,7 @@ def test_resolve_during_an_order_cannot_move_its_baseline():
     loop.engine.forecasts.feeds["buy"] = home(buy=hourly([0.1, 0.1], 0.9)).engine.forecasts.feeds["buy"]
     loop.replan()
     loop.run_until(T0 + 3010)
-    baseline_kw = [loop.engine.position.baseline.at(T0 + 900 * slot) for slot in range(8)]
+    baseline_kw = [loop.engine.baseline.at(T0 + 900 * slot) for slot in range(8)]
     assert baseline_kw[:4] == approx([1] * 4)
     assert max(baseline_kw[4:]) > 4
     assert loop.world.grid_kwh == approx((3010 * 1 - 2700 * 2) / 3600, abs=0.02)
@@ -72,7 +72,7 @@ def test_baseline_inside_the_gate_does_not_follow_new_prices():
     loop = home(mfrr={"gate_minutes": 30}, buy=0.3)
     loop.engine.forecasts.feeds["buy"] = home(buy=hourly([0.1], 0.9)).engine.forecasts.feeds["buy"]
     loop.replan()
-    assert [loop.engine.position.baseline.at(T0 + 900 * slot) for slot in range(4)] == approx([1, 1, 6, 6])
+    assert [loop.engine.baseline.at(T0 + 900 * slot) for slot in range(4)] == approx([1, 1, 6, 6])
 
 
 def test_delivery_comes_from_the_meter_when_the_devices_fail_it():
@@ -288,13 +288,13 @@ def test_sun_that_set_behind_a_cap_is_not_promised():
 
 def test_baseline_planned_before_the_devices_answered_is_planned_anew_but_only_once():
     loop = ClosedLoop(site({"car": charger("11:00", "13:00", 11.04)}, load_kw=1), T0, silent=["grid", "car"])
-    assert loop.engine.position.baseline.at(T0) == 1
+    assert loop.engine.baseline.at(T0) == 1
     loop.silent.clear()
     loop.run_until(T0 + 10)
-    assert loop.engine.position.baseline.at(T0) == approx(12.04)
+    assert loop.engine.baseline.at(T0) == approx(12.04)
     loop.silent.add("car")
     loop.run_until(T0 + 30)
-    assert loop.engine.position.baseline.at(T0) == approx(12.04)
+    assert loop.engine.baseline.at(T0) == approx(12.04)
 
 
 def test_car_is_told_of_a_ramp_early_enough_for_a_short_order():

@@ -14,9 +14,9 @@ from controller.community.settlement.records import AccountMean, QuarterRecord
 from controller.engine.account_recorder import AccountRecorder
 from controller.journal.history import open_history
 from controller.journal.store import Store
+from controller.markets.reserves.acceptance import granted
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.metering import Interval
-from controller.markets.reserves.position import granted
 from controller.reports.settlement.documents import document_of
 from controller.reports.settlement.month import Month
 from controller.runtime.settlement.worker import close_books

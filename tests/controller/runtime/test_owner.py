@@ -28,7 +28,7 @@ def heater(at_c, **keys):
 
 
 def level(loop):
-    return loop.engine.tracker.states["t"].temperature_c
+    return loop.engine.states["t"].temperature_c
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_pause_keeps_what_is_promised_and_takes_nothing_new():
 
 def test_binding_offer_that_has_closed_is_a_promise_too():
     loop, owner, _ = home({"b": battery()}, mfrr={"offer": {"binding": True, "closes_minutes": 45}})
-    loop.engine.position.offers.take([OfferSlot(int(T0) + s, 0.0, Side(1.0), Side()) for s in (1800, 3600)], T0)
+    loop.engine.offers.take([OfferSlot(int(T0) + s, 0.0, Side(1.0), Side()) for s in (1800, 3600)], T0)
     owner.pause(math.inf)
     assert owner.paused_until_s == T0 + 366 * 86400
     assert loop.send(order("up", 1, 3600, 4500, id="open")).status == "rejected"

@@ -51,7 +51,7 @@ def test_day_on_which_the_clocks_change_is_planned_saved_and_restored_slot_for_s
     document = api.plan(home, datetime(*day, tzinfo=zone), hours=quarters / 4)
     assert [slot["buy_per_kwh"] for slot in document["slots"]] == pytest.approx(0.1 + np.arange(quarters) / 1000)
     engine.adopt(plan, starts_s[0])
-    slots = engine.position.baseline.take_changed()
+    slots = engine.take_changed_baseline()
     with closing(Journal(tmp_path / "j.sqlite", starts_s[0])) as journal:
         journal.write(lambda store: store.save_baseline(slots))
     with closing(Journal(tmp_path / "j.sqlite", starts_s[0])) as journal:

@@ -115,7 +115,7 @@ def test_low_store_recovers_only_inside_the_band_and_fades_out_before_it_is_empt
     assert up_kw(loop, 49.91, 46 * 60) == approx(1.8 - 0.68, abs=0.03)
     assert up_kw(loop, 49.89, 75 * 60) == approx(0, abs=0.05)
     assert (product().is_alert, product().endurance_minutes) == (True, 0)
-    assert loop.engine.tracker.states["b"].soc > 0.01
+    assert loop.engine.states["b"].soc > 0.01
 
 
 def test_mfrr_is_delivered_beside_the_response_and_measured_net_of_it():
@@ -212,7 +212,7 @@ def test_scores_are_those_of_the_paper():
 def test_seconds_and_their_scores_are_saved_and_a_clock_that_jumps_ahead_deletes_none(tmp_path):
     loop, store = holding(stacked("fcr-n", 2)), Store(tmp_path / "j.sqlite")
     up_kw(loop, 49.97, 59.5)
-    store.save_seconds(seconds := loop.engine.responder.take_unsaved())
+    store.save_seconds(seconds := loop.engine.take_response_log())
     store.save_seconds([replace(seconds[0], at_s=T0 + 14 * 86400 + 30)])
     assert store.db.execute("SELECT count(*) FROM seconds").fetchone() == (61,)
     assert store.db.execute("SELECT * FROM scores").fetchone() == (T0, "fcr-n", 60, approx(60))

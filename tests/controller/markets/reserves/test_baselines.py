@@ -51,7 +51,7 @@ def test_quarter_that_the_meter_hardly_saw_is_no_sample():
 def with_history(usual_kw, **keys):
     home = site(CELL, load_kw=1, mfrr={"baseline": "10-day-mean"}, **keys)
     engine = Engine(home)
-    engine.position.past.restore((QuarterMean(int(T0) - 900 * n, 900, usual_kw, {}) for n in range(1, 300)), [])
+    engine.restore_past((QuarterMean(int(T0) - 900 * n, 900, usual_kw, {}) for n in range(1, 300)), [])
     return ClosedLoop(home, T0, engine)
 
 
@@ -76,7 +76,7 @@ def test_distance_from_the_historical_baseline_counts_against_what_can_be_sold()
 
 def test_plan_stands_in_until_there_is_a_history():
     loop = ClosedLoop(site(CELL, load_kw=1, mfrr={"baseline": "4-week-median"}), T0)
-    assert loop.engine.position.baseline.at(T0) == 1 and T0 in loop.engine.position.baseline.stand_ins
+    assert loop.engine.baseline.at(T0) == 1 and T0 in loop.engine.baseline.stand_ins
 
 
 @pytest.mark.parametrize("sent_s", [60, 4000])
@@ -91,14 +91,14 @@ def test_rectangle_is_the_metered_half_hour_before_the_notice_also_for_the_next_
     loop.run_until(T0 + 5900)
     metered_kw = (loop.engine.position.past.kw(T0 + 1800) + loop.engine.position.past.kw(T0 + 2700)) / 2
     assert metered_kw == approx(2, abs=0.05)
-    assert [loop.engine.position.baseline.at(T0 + 900 * n) for n in range(4, 8)] == approx([metered_kw] * 4, abs=1e-3)
+    assert [loop.engine.baseline.at(T0 + 900 * n) for n in range(4, 8)] == approx([metered_kw] * 4, abs=1e-3)
     assert loop.world.grid_kw == approx(1, abs=0.06)
 
 
 def test_sub_metered_devices_deliver_whatever_the_rest_of_the_house_does():
     devices = {**CELL, "t": tank(draw_kw=1, initial={"temperature_c": 50})}
     loop = ClosedLoop(site(devices, load_kw=1, mfrr={"metered": ["b"]}, simulation={"load_kw": hourly([7], 1)}), T0)
-    before_kw = loop.engine.position.baseline.at(T0)
+    before_kw = loop.engine.baseline.at(T0)
     assert loop.send(order("down", 9, 0, 600)).power_kw == approx(5 - before_kw, abs=0.02)  # the tank is no help
     loop.send(order("down", 2, 0, 600, revision=2))
     loop.run_until(T0 + 300)
@@ -149,4 +149,4 @@ def test_rectangle_leaves_a_half_hour_that_a_later_order_moves():
     loop = ClosedLoop(site(devices, load_kw=1, mfrr={"baseline": "rectangle"}), T0)
     loop.send(order("up", 2, 8100, 9000))
     loop.send(order("down", 3, 5400, 7200, id="p"))
-    assert loop.engine.position.baseline.at(T0 + 8100) <= 1 + 1e-3
+    assert loop.engine.baseline.at(T0 + 8100) <= 1 + 1e-3

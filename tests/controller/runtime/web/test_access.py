@@ -149,15 +149,15 @@ async def test_a_taken_port_is_a_notice_until_it_is_free(tmp_path, monkeypatch):
 
 
 async def test_ten_readers_share_one_build_until_there_is_news():
-    builds, news = [], [0]
+    builds, state_version = [], [0]
 
     async def build():
-        builds.append(news[0])
+        builds.append(state_version[0])
         return await Body.of(b"x" * 50_000, b"y")
 
-    shared = CachedBody(build, lambda: news[0])
+    shared = CachedBody(build, lambda: state_version[0])
     bodies = await asyncio.gather(*(shared.get() for _ in range(10)))
-    news[0] = 1
+    state_version[0] = 1
     await shared.get()
     assert builds == [0, 1]
     assert gzip.decompress(bodies[-1].content) == b"x" * 50_000 + b"y"

@@ -10,7 +10,8 @@ from lxml import etree
 
 from controller.domain.clock import Clock
 from controller.engine.engine import Engine
-from controller.markets.reserves.position import granted
+from controller.markets.reserves.acceptance import answer_on_sight, granted
+from controller.markets.reserves.claims import claims_before
 from controller.runtime.mqtt.cim_exchange import CimExchange
 from tests.kit import NOON, T0, battery, shared, site
 
@@ -119,10 +120,10 @@ class Bench:
 
     async def decide(self, request):
         position, now_s = self.position, self.clock.now()
-        if earlier := position.answered_before(request, now_s):
+        if earlier := position.book.answered_before(request, now_s):
             return earlier
-        taken_kw = sum(order.power_kw for order in position.claims_before(request, now_s))
-        position.enter(answer := position.answer_on_sight(request, now_s) or granted(request, now_s, 5 - taken_kw))
+        taken_kw = sum(order.power_kw for order in claims_before(position, request, now_s))
+        position.enter(answer := answer_on_sight(position, request, now_s) or granted(request, now_s, 5 - taken_kw))
         return answer
 
     async def tell(self, payload):
