@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 from pydantic import Field, PlainValidator, model_validator
 
 from controller.site.secret import Secret
+from drivers.common.endpoint import Endpoint
 from drivers.common.tomlfile import RelativePath, Table, key_error
-from drivers.modbus.address import Endpoint
 
 _TLS_KEYS = ("ca_file", "cert_file")
 

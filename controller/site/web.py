@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from controller.site.secret import Secret
+from drivers.common.endpoint import Endpoint
 from drivers.common.tomlfile import Table, key_error
-from drivers.modbus.address import Endpoint
 
 _HOST = re.compile(r"[a-z0-9_]([a-z0-9_.-]{0,251}[a-z0-9])?")
 

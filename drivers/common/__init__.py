@@ -1,1 +1,1 @@
-"""What the drivers and the controller share: the error for bad input, and the reading of TOML files."""
+"""What the drivers and the controller share: the error for bad input, TOML reading, and network endpoints."""

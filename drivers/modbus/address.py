@@ -1,10 +1,11 @@
 """Modbus addresses, as a site file spells them."""
 
-import ipaddress
 import math
 from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import SplitResult, quote, unquote, urlsplit
+
+from drivers.common.endpoint import Endpoint
 
 Framing = Literal["tcp", "rtu"]
 Parity = Literal["N", "E", "O"]
@@ -18,24 +19,6 @@ _ANY_FORM = 'write it as "tcp://HOST:PORT/UNIT", "rtu+tcp://HOST:PORT/UNIT" or "
 _PARITIES: dict[str, Parity] = {"n": "N", "none": "N", "e": "E", "even": "E", "o": "O", "odd": "O"}
 _TIMING_RANGES = {"timeout_s": (0.05, 30.0), "pause_s": (0.0, 10.0), "connect_delay_s": (0.0, 30.0)}
 _SERIAL_KEYS = ("baud", "parity", "stopbits")
-
-
-@dataclass(frozen=True, slots=True)
-class Endpoint:
-    """Something that takes one connection. Several units may stand behind it."""
-
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
 
 
 @dataclass(frozen=True, slots=True)

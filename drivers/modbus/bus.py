@@ -3,7 +3,8 @@
 import os
 from collections.abc import Sequence
 
-from drivers.modbus.address import Endpoint, SerialPort
+from drivers.common.endpoint import Endpoint
+from drivers.modbus.address import SerialPort
 from drivers.modbus.connection import Connection, Pace
 from drivers.modbus.driver import Device
 

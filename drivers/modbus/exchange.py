@@ -5,8 +5,9 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import astuple, dataclass
 
+from drivers.common.endpoint import Endpoint
 from drivers.failures import UnreachableError
-from drivers.modbus.address import Endpoint, Framing, SerialPort
+from drivers.modbus.address import Framing, SerialPort
 from drivers.modbus.framing import Reply, RtuFraming, TcpFraming
 from drivers.modbus.pdu import EXCEPTION, Request
 from drivers.modbus.wire import SocketWire, Wire

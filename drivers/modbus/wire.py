@@ -5,8 +5,8 @@ import socket
 from collections.abc import Callable
 from typing import Protocol, cast
 
+from drivers.common.endpoint import Endpoint
 from drivers.failures import UnreachableError
-from drivers.modbus.address import Endpoint
 
 
 class Wire(Protocol):

@@ -13,7 +13,7 @@ from controller.cli.common import on_interrupt
 from controller.domain.clock import SLOT_S, Clock, slot_of
 from controller.site.model import Site
 from controller.wire.outbound import DeliveryReport, Document
-from drivers.modbus.address import Endpoint
+from drivers.common.endpoint import Endpoint
 from simulators.bsp.heard import Heard
 from simulators.bsp.player import Player, connected_player
 from simulators.bsp.script import Script

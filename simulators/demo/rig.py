@@ -11,7 +11,8 @@ from controller.runtime.daemon import Daemon
 from controller.runtime.mqtt.broker import embedded_broker
 from controller.runtime.solver.process import SolverProcess
 from controller.site.model import BrokerUrl, MqttTable, Site
-from drivers.modbus.address import Address, Endpoint
+from drivers.common.endpoint import Endpoint
+from drivers.modbus.address import Address
 from simulators.bsp.player import Player, connected_player
 from simulators.clock import VirtualClock
 from simulators.devices.faults import Fault

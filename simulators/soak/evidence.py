@@ -10,7 +10,7 @@ from typing import Any
 
 import aiomqtt
 
-from drivers.modbus.address import Endpoint
+from drivers.common.endpoint import Endpoint
 from simulators.soak.story import LENGTH_S, Call, Story
 
 _PREFIX = "gridkeel/soak/"

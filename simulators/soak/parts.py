@@ -14,7 +14,7 @@ from typing import Any, cast
 from controller.domain.plan import Plan, PlanError
 from controller.runtime.solver.process import SolverProcess
 from controller.runtime.solver.worker import answer_to
-from drivers.modbus.address import Endpoint
+from drivers.common.endpoint import Endpoint
 
 _WRITE_S = 0.02
 _SOLVE_S = 0.5

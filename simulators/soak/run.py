@@ -12,8 +12,8 @@ from unittest.mock import patch
 from controller.runtime.daemon import Daemon
 from controller.runtime.mqtt.broker import embedded_broker
 from controller.site.model import Site
+from drivers.common.endpoint import Endpoint
 from drivers.common.errors import InputError
-from drivers.modbus.address import Endpoint
 from simulators.demo.rig import free_port, moved
 from simulators.devices.faults import Drop, Reboot, Silence
 from simulators.devices.modbus.server import Servers, serve

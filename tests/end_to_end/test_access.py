@@ -20,8 +20,8 @@ from controller.runtime.mqtt.broker import embedded_broker
 from controller.runtime.mqtt.connection import BrokerConnection, logged_in
 from controller.runtime.mqtt.login import LoginRefusedError
 from controller.site.mqtt import MqttTable
+from drivers.common.endpoint import Endpoint
 from drivers.common.errors import InputError
-from drivers.modbus.address import Endpoint
 from simulators.demo.rig import free_port
 from tests.end_to_end.processes import Processes
 from tests.kit import GRIDKEEL, gridkeel, message, program

@@ -14,7 +14,7 @@ from controller.runtime.daemon import Daemon
 from controller.runtime.mqtt.connection import client_for
 from controller.runtime.solver.process import SolverProcess
 from controller.site.model import BrokerUrl
-from drivers.modbus.address import Endpoint
+from drivers.common.endpoint import Endpoint
 from simulators.demo.rig import moved, rig
 from simulators.devices.modbus.server import serve
 from simulators.physics.world import World

@@ -21,8 +21,9 @@ from unittest.mock import AsyncMock, patch
 from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Receipt
 from controller.runtime.mqtt.presence import Presence
+from drivers.common.endpoint import Endpoint
 from drivers.fleet import Fleet
-from drivers.modbus.address import Address, Endpoint
+from drivers.modbus.address import Address
 from simulators.demo.rig import moved
 from simulators.physics.world import World
 from simulators.soak.gateway import Gateway

@@ -14,8 +14,8 @@ from controller.runtime.daemon import Daemon
 from controller.runtime.mqtt import presence
 from controller.runtime.mqtt.connection import logged_in
 from controller.site.mqtt import BrokerUrl, MqttTable
+from drivers.common.endpoint import Endpoint
 from drivers.common.errors import InputError
-from drivers.modbus.address import Endpoint
 from drivers.modbus.link import Link
 from simulators.bsp.player import connected_player
 from simulators.clock import VirtualClock

@@ -19,8 +19,8 @@ from amqtt.session import Session
 
 from controller.runtime.mqtt.login import credentials_for
 from controller.site.mqtt import MqttTable
+from drivers.common.endpoint import Endpoint
 from drivers.common.errors import InputError
-from drivers.modbus.address import Endpoint
 
 _LOGIN_S = 10.0
 _TAKEOVER_S, _STOPPING_S = 0.02, 0.5

@@ -14,7 +14,7 @@ from controller.runtime.web.api import Api
 from controller.runtime.web.live import LiveDocuments
 from controller.runtime.web.static_files import StaticFiles
 from controller.site.web import WebTable
-from drivers.modbus.address import Endpoint
+from drivers.common.endpoint import Endpoint
 
 if TYPE_CHECKING:
     from controller.runtime.daemon import Daemon

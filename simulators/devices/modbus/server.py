@@ -12,7 +12,8 @@ from pathlib import Path
 
 from controller.domain.clock import Clock
 from controller.site.model import Site
-from drivers.modbus.address import Address, Endpoint, SerialPort
+from drivers.common.endpoint import Endpoint
+from drivers.modbus.address import Address, SerialPort
 from simulators.devices.faults import Fault, check_faults
 from simulators.devices.injector import Injector
 from simulators.devices.modbus.lines import Line, Peer, terminal, why_no_terminal

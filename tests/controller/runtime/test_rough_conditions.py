@@ -26,8 +26,8 @@ from controller.runtime.mqtt.broker import embedded_broker
 from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.solver.process import SolverProcess
 from controller.site.mqtt import BrokerUrl
+from drivers.common.endpoint import Endpoint
 from drivers.common.errors import InputError
-from drivers.modbus.address import Endpoint
 from simulators.clock import VirtualClock
 from simulators.demo.rig import free_port
 from tests.kit import NOON, T0, battery, charger, hourly, site, tank

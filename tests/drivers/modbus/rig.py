@@ -11,8 +11,9 @@ from pymodbus.pdu.mei_message import ReadDeviceInformationResponse
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from drivers.common.endpoint import Endpoint
 from drivers.fleet import Device, Fleet, by_bus
-from drivers.modbus.address import Address, Endpoint
+from drivers.modbus.address import Address
 from drivers.modbus.profile import load_profile
 from drivers.signals import Command
 

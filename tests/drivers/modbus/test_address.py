@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from drivers.common.endpoint import Endpoint
 from drivers.fleet import Device, bus_problem, by_bus
-from drivers.modbus.address import Address, Endpoint, SerialPort
+from drivers.modbus.address import Address, SerialPort
 from drivers.modbus.profile import load_profile
 
 

@@ -7,8 +7,8 @@ import pytest
 from structlog.testing import capture_logs
 
 from drivers import fleet
+from drivers.common.endpoint import Endpoint
 from drivers.fleet import Fleet
-from drivers.modbus.address import Endpoint
 from drivers.signals import Command
 from tests.drivers.modbus.rig import device, heater, until, zeros
 
