@@ -61,7 +61,7 @@ class Injector:
                 self._line.hang_up()
             case Reboot():
                 for unit in self._units:
-                    unit.face.reboot(resets_counters=fault.reset_counters)
+                    unit.registers.reboot(resets_counters=fault.reset_counters)
                 if self._line.is_direct:
                     self._line.hang_up()
             case SetpointReset():
@@ -70,21 +70,21 @@ class Injector:
                 self._world.device(self._device_id, Charger).fall_asleep(can_be_woken=fault.wakes)
                 return self._wake_car
             case Remote():
-                face, room = self._units[0].face, self._world.device(self._device_id, Room)
-                assert isinstance(face, Intesis)
+                registers, room = self._units[0].registers, self._world.device(self._device_id, Room)
+                assert isinstance(registers, Intesis)
                 undo = partial(
-                    face.use_remote,
+                    registers.use_remote,
                     None if fault.setpoint_c is None else room.setpoint_c,
                     None if fault.running is None else room.running,
                     None if fault.mode is None else room.mode,
                 )
-                face.use_remote(fault.setpoint_c, fault.running, fault.mode)
+                registers.use_remote(fault.setpoint_c, fault.running, fault.mode)
                 return undo
         return None
 
     def _reset_setpoint(self, every_s: float, end_s: float) -> None:
         for unit in self._units:
-            unit.face.reset_setpoint()
+            unit.registers.reset_setpoint()
         if (next_s := self._world.at_s + every_s) < end_s:
             self._world.schedule(next_s, partial(self._reset_setpoint, every_s, end_s))
 
@@ -103,4 +103,6 @@ class Injector:
         trouble.delay_s = max((fault.delay_s for fault in faults if isinstance(fault, Delay)), default=0.0)
         trouble.exception = next((f.code for f in reversed(faults) if isinstance(f, ModbusException)), None)
         for unit in self._units:
-            unit.face.sense("not_available" if self._has(NotAvailable) else "frozen" if self._has(Frozen) else "live")
+            unit.registers.sense(
+                "not_available" if self._has(NotAvailable) else "frozen" if self._has(Frozen) else "live"
+            )

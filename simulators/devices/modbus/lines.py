@@ -15,7 +15,7 @@ from pymodbus.constants import ExcCodes
 from pymodbus.framer import FramerRTU
 
 from drivers.modbus.address import Framing
-from simulators.devices.modbus.registers.face import WRITE_COILS, WRITE_MANY, WRITE_ONE
+from simulators.devices.modbus.registers.register_map import WRITE_COILS, WRITE_MANY, WRITE_ONE
 from simulators.devices.modbus.unit import IDENTIFY, Unit, refusal
 
 _MBAP = struct.Struct(">HHHB")
@@ -51,7 +51,7 @@ class Peer(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self._send, line = self._transport.write, self._line
         line.peers.add(self)
-        if line.is_direct and any(len(line.peers) > unit.face.max_connections for unit in line.units.values()):
+        if line.is_direct and any(len(line.peers) > unit.registers.max_connections for unit in line.units.values()):
             self.hang_up()
 
     def connection_lost(self, exc: Exception | None) -> None:

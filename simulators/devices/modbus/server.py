@@ -17,7 +17,7 @@ from drivers.modbus.address import Address, SerialPort
 from simulators.devices.faults import Fault, check_faults
 from simulators.devices.injector import Injector
 from simulators.devices.modbus.lines import Line, Peer, terminal, why_no_terminal
-from simulators.devices.modbus.registers.catalogue import build_face, has_own_profile
+from simulators.devices.modbus.registers.catalogue import build_register_map, has_own_profile
 from simulators.devices.modbus.unit import Trouble, Unit
 from simulators.physics.world import World
 
@@ -73,7 +73,7 @@ class Servers(Mapping[str, Address]):
 
     def flash_writes(self, device_id: str) -> Counter[int]:
         """How often each of the device's flash registers has been written, by address."""
-        return sum((unit.face.flash_writes for unit in self._units[device_id]), Counter())
+        return sum((unit.registers.flash_writes for unit in self._units[device_id]), Counter())
 
     def _catch_up(self) -> None:
         if (now_s := self._clock.now()) >= self._world.at_s + self._lag_s:
@@ -140,11 +140,16 @@ def allow_many_sockets() -> None:
 
 def _units(site: Site, world: World, device_id: str) -> list[Unit]:
     """The one that the address names comes first."""
-    face, address, trouble = build_face(site, world, device_id), site.devices[device_id].modbus, Trouble()
+    registers, address, trouble = build_register_map(site, world, device_id), site.devices[device_id].modbus, Trouble()
     units = [
-        Unit(device_id, face.default_unit if address is None or address.unit is None else address.unit, face, trouble)
+        Unit(
+            device_id,
+            registers.default_unit if address is None or address.unit is None else address.unit,
+            registers,
+            trouble,
+        )
     ]
-    for option, (number, companion) in face.companions.items():
+    for option, (number, companion) in registers.companions.items():
         if number == units[0].number:
             raise site.error(f"devices.{device_id}.options.{option}", f"{number} is the unit in `modbus`; set another")
         units.append(Unit(device_id, number, companion, trouble))
@@ -168,7 +173,7 @@ def _by_endpoint(site: Site, devices: Mapping[str, list[Unit]], any_host: bool) 
         if group.address.framing != address.framing:
             raise site.error(key, f"{group.key} has this port with another framing; use one of tcp:// and rtu+tcp://")
         taken = group.units
-        keys = [key, *(f"devices.{device_id}.options.{option}" for option in units[0].face.companions)]
+        keys = [key, *(f"devices.{device_id}.options.{option}" for option in units[0].registers.companions)]
         for unit, own_key in zip(units, keys, strict=True):
             if other := taken.get(unit.number):
                 problem = f"{other.device_id} has this address already (unit {unit.number}); change the port or unit"

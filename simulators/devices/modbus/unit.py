@@ -1,4 +1,4 @@
-"""Answers Modbus requests from a face, whatever line they came by.
+"""Answers Modbus requests from a register map, whatever line they came by.
 
 pymodbus's server is not used: it cannot keep silent, answer late or hang up for one unit alone. And
 so the drivers' pymodbus client meets an implementation other than its own.
@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 from pymodbus.constants import ExcCodes
 
-from simulators.devices.modbus.registers.face import (
+from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT
+from simulators.devices.modbus.registers.register_map import (
     READ_COILS,
     READ_DISCRETE,
     READ_INPUT,
@@ -20,7 +21,6 @@ from simulators.devices.modbus.registers.face import (
     ModbusRefusalError,
     RegisterMap,
 )
-from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT
 
 IDENTIFY = 43
 _DEVICE_IDENTIFICATION = 14
@@ -44,7 +44,7 @@ class Trouble:
 class Unit:
     device_id: str
     number: int
-    face: RegisterMap
+    registers: RegisterMap
     trouble: Trouble
 
     def answer(self, request: bytes) -> bytes:
@@ -55,9 +55,9 @@ class Unit:
         try:
             if function == IDENTIFY:
                 return _identity(request)
-            if function not in self.face.functions:
+            if function not in self.registers.functions:
                 raise ModbusRefusalError(ExcCodes.ILLEGAL_FUNCTION)
-            return _read(self.face, request) if function <= READ_INPUT else _write(self.face, request)
+            return _read(self.registers, request) if function <= READ_INPUT else _write(self.registers, request)
         except ModbusRefusalError as error:
             return refusal(function, error.code)
         except struct.error:  # too short or too long for its function
@@ -73,37 +73,37 @@ def _require(is_valid: bool, code: ExcCodes = ExcCodes.ILLEGAL_VALUE) -> None:
         raise ModbusRefusalError(code)
 
 
-def _read(face: RegisterMap, request: bytes) -> bytes:
+def _read(registers: RegisterMap, request: bytes) -> bytes:
     function, address, count = struct.unpack(">BHH", request)
     is_bits = function in (READ_COILS, READ_DISCRETE)
-    _require(0 < count <= (_MAX_BITS if is_bits else face.max_registers))
+    _require(0 < count <= (_MAX_BITS if is_bits else registers.max_registers))
     _require(address + count <= 0x1_0000, ExcCodes.ILLEGAL_ADDRESS)
     if is_bits:
-        bits = face.read(address + (COIL if function == READ_COILS else DISCRETE), count)
+        bits = registers.read(address + (COIL if function == READ_COILS else DISCRETE), count)
         content = sum(bit << place for place, bit in enumerate(bits)).to_bytes((count + 7) // 8, "little")
     else:
-        table = INPUT if function == READ_INPUT and face.has_input_table else 0
-        content = struct.pack(f">{count}H", *face.read(address + table, count))
+        table = INPUT if function == READ_INPUT and registers.has_input_table else 0
+        content = struct.pack(f">{count}H", *registers.read(address + table, count))
     return bytes((function, len(content))) + content
 
 
-def _write(face: RegisterMap, request: bytes) -> bytes:
+def _write(registers: RegisterMap, request: bytes) -> bytes:
     if request[0] in (WRITE_ONE, WRITE_COIL):
         function, address, value = struct.unpack(">BHH", request)
         if function == WRITE_ONE:
-            face.write(address, [value])
+            registers.write(address, [value])
         else:
             _require(value in _COIL_STATES)
-            face.write(COIL + address, [_COIL_STATES[value]])
+            registers.write(COIL + address, [_COIL_STATES[value]])
         return request
     (function, address, count, size), content = struct.unpack(">BHHB", request[:6]), request[6:]
     _require(count > 0 and size == len(content))
     if function == WRITE_COILS:
         _require(size == (count + 7) // 8)
-        face.write(COIL + address, [content[place // 8] >> place % 8 & 1 for place in range(count)])
+        registers.write(COIL + address, [content[place // 8] >> place % 8 & 1 for place in range(count)])
     else:
-        _require(count <= min(face.max_registers, _MAX_WRITTEN))
-        face.write(address, struct.unpack(f">{count}H", content))
+        _require(count <= min(registers.max_registers, _MAX_WRITTEN))
+        registers.write(address, struct.unpack(f">{count}H", content))
     return request[:5]
 
 

@@ -2,8 +2,8 @@
 
 from controller.site.charger import VOLTS
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import RegisterMap
 from simulators.devices.modbus.registers.points import F32, F64, U16, U32, U64, Point, text_words
+from simulators.devices.modbus.registers.register_map import RegisterMap
 from simulators.physics.charger import SAFE_A, Charger
 from simulators.physics.world import World
 

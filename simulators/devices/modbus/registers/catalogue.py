@@ -4,13 +4,13 @@ from controller.site.model import Site
 from drivers.common.tomlfile import suggest
 from simulators.devices.modbus.registers.alfen_eve import AlfenEve
 from simulators.devices.modbus.registers.eastron_sdm630 import EastronSdm630
-from simulators.devices.modbus.registers.face import RegisterMap
 from simulators.devices.modbus.registers.gavazzi_em24 import GavazziEm24
 from simulators.devices.modbus.registers.intesis import Intesis
 from simulators.devices.modbus.registers.janitza_umg import JanitzaUmg
 from simulators.devices.modbus.registers.keba_p30 import KebaP30
 from simulators.devices.modbus.registers.life_bit import VestelEvc04, WebastoNext
 from simulators.devices.modbus.registers.mypv_elwa2 import MyPvElwa2
+from simulators.devices.modbus.registers.register_map import RegisterMap
 from simulators.devices.modbus.registers.sma_storage import SmaStorage
 from simulators.devices.modbus.registers.stiebel_isg import StiebelIsg
 from simulators.devices.modbus.registers.sungrow_sh import SungrowSh
@@ -23,7 +23,7 @@ from simulators.devices.modbus.registers.wirenboard_relay import WirenBoardRelay
 from simulators.physics.world import World
 
 # The first of each kind is the one that errors suggest.
-FACES: dict[str, type[RegisterMap]] = {
+REGISTER_MAPS: dict[str, type[RegisterMap]] = {
     "alfen-eve": AlfenEve,
     "eastron-sdm630": EastronSdm630,
     "intesis": Intesis,
@@ -49,23 +49,23 @@ def has_own_profile(site: Site, device_id: str) -> bool:
     return (site.devices[device_id].profile or "").endswith(".toml")
 
 
-def build_face(site: Site, world: World, device_id: str) -> RegisterMap:
+def build_register_map(site: Site, world: World, device_id: str) -> RegisterMap:
     """The registers of the device's profile, or an InputError."""
     spec, key = site.devices[device_id], f"devices.{device_id}.profile"
-    fitting = [name for name, face in FACES.items() if face.kind == spec.profile_kind]
+    fitting = [name for name, map_class in REGISTER_MAPS.items() if map_class.kind == spec.profile_kind]
     if spec.profile is None:
         raise site.error(key, f'is missing; add profile = "{fitting[0]}"')
-    if spec.profile not in FACES:
+    if spec.profile not in REGISTER_MAPS:
         raise site.error(key, f'"{spec.profile}" has no simulator; {suggest(spec.profile, fitting)}')
-    face = FACES[spec.profile]
-    if face.kind != spec.profile_kind:
+    map_class = REGISTER_MAPS[spec.profile]
+    if map_class.kind != spec.profile_kind:
         mend = f"use one of: {', '.join(fitting)}"
-        raise site.error(key, f'"{spec.profile}" is for the kind "{face.kind}", not "{spec.profile_kind}"; {mend}')
+        raise site.error(key, f'"{spec.profile}" is for the kind "{map_class.kind}", not "{spec.profile_kind}"; {mend}')
     simulated = site.simulation.devices.get(device_id)
     if simulated and simulated.sunspec_control:
-        if face is not SunSpecStorage:
+        if map_class is not SunSpecStorage:
             problem = f'is for the profile "sunspec-storage", not "{spec.profile}"; remove it'
             raise site.error(f"simulation.devices.{device_id}.sunspec_control", problem)
         if simulated.sunspec_control == 124:
-            face = SunSpecLimits
-    return face(world, device_id)
+            map_class = SunSpecLimits
+    return map_class(world, device_id)

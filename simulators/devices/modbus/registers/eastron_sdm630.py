@@ -5,8 +5,8 @@ from functools import partial
 from pymodbus.constants import ExcCodes
 
 from controller.site.charger import VOLTS
-from simulators.devices.modbus.registers.face import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.devices.modbus.registers.points import F32, Point
+from simulators.devices.modbus.registers.register_map import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.physics.world import World
 
 

@@ -3,8 +3,8 @@
 from functools import partial
 
 from controller.site.charger import VOLTS
-from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, RegisterMap
 from simulators.devices.modbus.registers.points import U16, Layout, Point
+from simulators.devices.modbus.registers.register_map import READ_HOLDING, READ_INPUT, RegisterMap
 from simulators.physics.world import World
 
 _S32 = Layout("i", low_first=True, not_available=0x7FFF_FFFF)

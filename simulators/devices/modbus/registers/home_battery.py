@@ -3,8 +3,8 @@
 import math
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import RegisterMap
 from simulators.devices.modbus.registers.points import Point
+from simulators.devices.modbus.registers.register_map import RegisterMap
 from simulators.physics.battery import Battery
 from simulators.physics.device import clip
 from simulators.physics.world import World

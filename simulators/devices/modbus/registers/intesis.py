@@ -6,8 +6,8 @@ from typing import Literal
 from pymodbus.constants import ExcCodes
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.devices.modbus.registers.points import S16, U16, Point
+from simulators.devices.modbus.registers.register_map import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.physics.device import clip
 from simulators.physics.room import Room
 from simulators.physics.world import World

@@ -3,8 +3,8 @@
 from functools import partial
 
 from controller.site.charger import VOLTS
-from simulators.devices.modbus.registers.face import READ_HOLDING, RegisterMap
 from simulators.devices.modbus.registers.points import F32, Point
+from simulators.devices.modbus.registers.register_map import READ_HOLDING, RegisterMap
 from simulators.physics.world import World
 
 _WINDOW_S = 0.2

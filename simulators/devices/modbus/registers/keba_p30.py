@@ -6,8 +6,8 @@ from pymodbus.constants import ExcCodes
 
 from controller.site.charger import VOLTS
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import READ_HOLDING, WRITE_ONE, ModbusRefusalError, RegisterMap
 from simulators.devices.modbus.registers.points import U16, U32, Point
+from simulators.devices.modbus.registers.register_map import READ_HOLDING, WRITE_ONE, ModbusRefusalError, RegisterMap
 from simulators.physics.charger import MIN_A, Charger
 from simulators.physics.world import World
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 from pymodbus.constants import ExcCodes
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.devices.modbus.registers.points import INPUT, U16, U32, Point
+from simulators.devices.modbus.registers.register_map import READ_INPUT, ModbusRefusalError, RegisterMap
 from simulators.physics.charger import SAFE_A, Charger
 from simulators.physics.world import World
 

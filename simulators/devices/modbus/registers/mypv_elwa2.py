@@ -1,8 +1,8 @@
 """The my-PV AC ELWA 2 immersion heater."""
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import RegisterMap
 from simulators.devices.modbus.registers.points import S16, U16, Point
+from simulators.devices.modbus.registers.register_map import RegisterMap
 from simulators.physics.tank import Tank
 from simulators.physics.world import World
 

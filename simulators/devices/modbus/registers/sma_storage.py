@@ -5,9 +5,9 @@ from functools import partial
 
 from pymodbus.constants import ExcCodes
 
-from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, WRITE_MANY, ModbusRefusalError
 from simulators.devices.modbus.registers.home_battery import HomeBattery
 from simulators.devices.modbus.registers.points import S32, U32, Layout, Point
+from simulators.devices.modbus.registers.register_map import READ_HOLDING, READ_INPUT, WRITE_MANY, ModbusRefusalError
 from simulators.physics.device import clip
 from simulators.physics.world import World
 

@@ -1,8 +1,8 @@
 """A Stiebel Eltron heat pump behind an ISG, heating a tank. SG Ready only moves the target of its thermostat."""
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import READ_INPUT, RegisterMap
 from simulators.devices.modbus.registers.points import INPUT, S16, Layout, Point
+from simulators.devices.modbus.registers.register_map import READ_INPUT, RegisterMap
 from simulators.physics.device import clip
 from simulators.physics.tank import Tank
 from simulators.physics.world import World

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from simulators.devices.modbus.registers.face import READ_HOLDING, READ_INPUT, WRITE_ONE
 from simulators.devices.modbus.registers.home_battery import HomeBattery
 from simulators.devices.modbus.registers.points import INPUT, U16, Layout, Point
+from simulators.devices.modbus.registers.register_map import READ_HOLDING, READ_INPUT, WRITE_ONE
 from simulators.physics.device import clip
 from simulators.physics.world import World
 

@@ -6,8 +6,8 @@ from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-from simulators.devices.modbus.registers.face import VENDOR, RegisterMap
 from simulators.devices.modbus.registers.points import S16, S32, U16, U32, U64, Layout, Point, text_words
+from simulators.devices.modbus.registers.register_map import VENDOR, RegisterMap
 
 _BASE = 40000
 _COMMON = 1
@@ -35,7 +35,7 @@ class _Definition(NamedTuple):
     scaled_by: str | None
 
 
-class SunSpecFace(RegisterMap):
+class SunSpecMap(RegisterMap):
     """Every point reads as not implemented until it is given a value."""
 
     def _lay_out(self, product: str, models: Mapping[int, Mapping[str, float]]) -> None:

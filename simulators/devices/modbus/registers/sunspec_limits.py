@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from controller.site.charger import VOLTS
 from simulators.devices.modbus.registers.home_battery import HomeBattery
 from simulators.devices.modbus.registers.points import Point
-from simulators.devices.modbus.registers.sunspec import SunSpecFace, scale_factor
+from simulators.devices.modbus.registers.sunspec import SunSpecMap, scale_factor
 from simulators.physics.device import clip
 from simulators.physics.world import World
 
@@ -15,7 +15,7 @@ _EMPTY, _DISCHARGING, _CHARGING, _FULL, _HOLDING = range(2, 7)
 _CHARGE_LIMIT_BIT, _DISCHARGE_LIMIT_BIT = 1, 2
 
 
-class SunSpecLimits(HomeBattery, SunSpecFace):
+class SunSpecLimits(HomeBattery, SunSpecMap):
     def __init__(self, world: World, device_id: str) -> None:
         super().__init__(world, device_id)
         battery = self._battery

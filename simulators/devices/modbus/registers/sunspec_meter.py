@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from controller.site.charger import VOLTS
-from simulators.devices.modbus.registers.face import READ_HOLDING
 from simulators.devices.modbus.registers.points import S16
-from simulators.devices.modbus.registers.sunspec import SunSpecFace, scale_factor
+from simulators.devices.modbus.registers.register_map import READ_HOLDING
+from simulators.devices.modbus.registers.sunspec import SunSpecMap, scale_factor
 from simulators.physics.world import World
 
 
-class SunSpecMeter(SunSpecFace):
+class SunSpecMeter(SunSpecMap):
     kind = "meter"
     functions = frozenset({READ_HOLDING})
 

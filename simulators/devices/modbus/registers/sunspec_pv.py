@@ -3,7 +3,7 @@
 from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import Point
-from simulators.devices.modbus.registers.sunspec import SunSpecFace, scale_factor
+from simulators.devices.modbus.registers.sunspec import SunSpecMap, scale_factor
 from simulators.physics.pv import Pv
 from simulators.physics.world import World
 
@@ -11,7 +11,7 @@ _ASLEEP, _TRACKING, _THROTTLED, _STANDBY = 2, 4, 5, 8
 _PV_TYPE = 4
 
 
-class SunSpecPv(SunSpecFace):
+class SunSpecPv(SunSpecMap):
     kind = "pv"
 
     def __init__(self, world: World, device_id: str) -> None:

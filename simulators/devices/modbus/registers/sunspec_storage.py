@@ -3,7 +3,7 @@
 from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import Point
-from simulators.devices.modbus.registers.sunspec import SunSpecFace, scale_factor
+from simulators.devices.modbus.registers.sunspec import SunSpecMap, scale_factor
 from simulators.physics.battery import Battery
 from simulators.physics.world import World
 
@@ -13,7 +13,7 @@ _FIXED_W_BIT = 0b10
 _REVERTS = {"WSetEna": "WSetEnaRvrt", "WSet": "WSetRvrt", "WSetPct": "WSetPctRvrt"}
 
 
-class SunSpecStorage(SunSpecFace):
+class SunSpecStorage(SunSpecMap):
     kind = "battery"
 
     def __init__(self, world: World, device_id: str) -> None:

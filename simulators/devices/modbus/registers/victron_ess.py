@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
-from simulators.devices.modbus.registers.face import READ_INPUT, RegisterMap
 from simulators.devices.modbus.registers.home_battery import HomeBattery
 from simulators.devices.modbus.registers.points import Layout, Point
+from simulators.devices.modbus.registers.register_map import READ_INPUT, RegisterMap
 from simulators.physics.battery import Battery
 from simulators.physics.device import clip
 from simulators.physics.world import World

@@ -1,7 +1,8 @@
 """A Wiren Board WB-MR6C with the heater on relay 1, and a WB-M1W2 with the tank's sensor as probe 1."""
 
 from drivers.signals import Command
-from simulators.devices.modbus.registers.face import (
+from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT, U16, Layout, Point
+from simulators.devices.modbus.registers.register_map import (
     READ_COILS,
     READ_DISCRETE,
     READ_INPUT,
@@ -9,7 +10,6 @@ from simulators.devices.modbus.registers.face import (
     WRITE_COILS,
     RegisterMap,
 )
-from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT, U16, Layout, Point
 from simulators.physics.tank import Tank
 from simulators.physics.world import World
 

@@ -5,27 +5,27 @@ from pymodbus.constants import ExcCodes
 from pytest import approx
 
 from drivers.common.errors import InputError
-from simulators.devices.modbus.registers.catalogue import build_face
-from simulators.devices.modbus.registers.face import ModbusRefusalError
+from simulators.devices.modbus.registers.catalogue import build_register_map
 from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT
+from simulators.devices.modbus.registers.register_map import ModbusRefusalError
 from simulators.physics.world import World
 from tests.simulators.bench import BATTERY, CAR, METER, PV, START_S, TANK, bench_of, site_of
 
 
 class Device:
-    """A face without a socket."""
+    """A register map without a socket."""
 
     def __init__(self, spec, profile, others=None, simulation=None, **options):
         devices = {"it": {**spec, "profile": profile, "options": options}, **(others or {})}
         site = site_of(devices, simulation=simulation or {})
         self.world = World(site, START_S)
-        self.face = build_face(site, self.world, "it")
-        self.read = self.face.read
-        self.second = next((face for _, face in self.face.companions.values()), None)
+        self.registers = build_register_map(site, self.world, "it")
+        self.read = self.registers.read
+        self.second = next((registers for _, registers in self.registers.companions.values()), None)
 
     def write(self, *writes):
         for address, *words in writes:
-            self.face.write(address, words)
+            self.registers.write(address, words)
 
     def kw_after(self, seconds):
         self.world.advance(self.world.at_s + seconds)
@@ -49,18 +49,18 @@ def test_victron_passes_through_ten_seconds_after_its_last_setpoint_and_stays_so
     assert gx.read(820, 3) + gx.read(843, 2) == [0xFED4] * 3 + [50, 2]
     assert gx.kw_after(2) == 0
     assert gx.second.read(31, 1) == [8]
-    gx.face.reboot(resets_counters=False)
+    gx.registers.reboot(resets_counters=False)
     assert gx.kw_after(60) == 0
     gx.write((2902, 1))
     assert gx.kw_after(3) == -0.6
-    assert gx.face.flash_writes == {2902: 2}
+    assert gx.registers.flash_writes == {2902: 2}
 
 
 def test_victron_holds_a_grid_override_for_ever_and_its_bans_outrank_a_setpoint():
     gx = Device(BATTERY, "victron-ess", simulation={"load_kw": 0.6})
     gx.write((2716, 0xFFFF, 0xFA24))
     assert gx.kw_after(600) == -2.1
-    assert not gx.face.flash_writes
+    assert not gx.registers.flash_writes
     gx.write((2902, 3))
     gx.second.write(37, [2000, 1])
     assert gx.kw_after(2) == 0
@@ -71,7 +71,7 @@ def test_two_batteries_on_one_meter_settle():
     site = site_of(dict.fromkeys("ab", BATTERY | {"profile": "sungrow-sh"}), simulation={"load_kw": 3})
     world = World(site, START_S)
     for name in "ab":
-        build_face(site, world, name)
+        build_register_map(site, world, name)
     world.advance(START_S + 10)
     assert [world.power_kw(name) for name in "ab"] == approx([-1.5, -1.5])
 
@@ -166,7 +166,7 @@ def test_keba_has_no_failsafe_until_set_and_reads_do_not_feed_it():
 def test_keba_keeps_its_failsafe_over_a_reboot_only_if_saved(save, timeout_s):
     keba = Device(CAR, "keba-p30")
     keba.write((5018, 20), (5020, save))
-    keba.face.reboot(resets_counters=False)
+    keba.registers.reboot(resets_counters=False)
     assert keba.read(1602, 2) == [0, timeout_s]
 
 
@@ -199,7 +199,7 @@ def test_relay_stays_latched_until_its_watchdog_is_armed_and_polling_stops():
         assert relay.read(COIL, 1) == [1]
     assert relay.kw_after(12) == 0
     assert relay.read(COIL, 1) == [0]
-    assert relay.face.flash_writes == {938: 1}
+    assert relay.registers.flash_writes == {938: 1}
 
 
 def test_sg_ready_moves_the_target_and_a_block_outlives_its_controller():
