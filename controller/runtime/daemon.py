@@ -91,7 +91,7 @@ class Daemon:
         self._offers = OfferService(
             self.engine, clock, self._solver, self.journal, self.connection, self._exchange.bid, self._wants_plan.set
         )
-        self._settlement = SettlementService(self.engine, clock, self.journal, path, self.connection)
+        self._settlement = SettlementService(self.engine, clock, self.journal, self.connection)
         faults = ChainMap(self._series.faults, self._offers.faults)
         self.reporter = Reporter(self.engine, clock, self.fleet, self.connection, self.journal, faults, restored.unsent)
         self.owner = OwnerRequests(self.engine, clock, self.journal, self._on_owner_request)

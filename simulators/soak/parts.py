@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
+from controller.domain.child_process import with_length
 from controller.domain.plan import Plan, PlanError
 from controller.runtime.solver.process import SolverProcess
 from controller.runtime.solver.worker import answer_to
@@ -100,7 +101,7 @@ class Solver(SolverProcess):
         elif fault != "hanging":
             answer = answer_to(*pickle.loads(question))
             payload = self._nonsense(answer) if fault else pickle.dumps(answer)
-            later(_SOLVE_S, self.stdout.feed_data, len(payload).to_bytes(8) + payload)
+            later(_SOLVE_S, self.stdout.feed_data, with_length(payload))
 
     async def drain(self) -> None:
         """Nothing waits to be written."""

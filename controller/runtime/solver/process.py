@@ -1,18 +1,15 @@
 """Asks the solver process, and kills it when it passes its deadline."""
 
 import asyncio
-import os
 import pickle
-import signal
-import sys
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from controller.community.cooperation.candidates import CandidateRequest, Candidates
+from controller.domain import child_process
 from controller.domain.commitments import ReserveRequest
 from controller.domain.plan import Plan, PlanError
 from controller.markets.local.request import CurveRequest
@@ -21,15 +18,17 @@ from controller.markets.offers.request import OfferRequest
 from controller.planning.check import check_plan
 from controller.planning.problem import Problem
 
-WORKER = (sys.executable, "-P", "-m", "controller.runtime.solver.worker")
+WORKER = child_process.command_for("controller.runtime.solver.worker")
 _GRACE_S = 5.0  # beyond the solver's own limit: starting up, building and answering
 
 
 class SolverProcess:
+    """Puts one question at a time to a solver process, and starts a new one after any failure."""
+
     def __init__(self, command: Sequence[str] = WORKER, grace_s: float = _GRACE_S) -> None:
         self._command, self._grace_s = command, grace_s
         self._process: asyncio.subprocess.Process | None = None
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     async def plan(self, problem: Problem) -> Plan:
         """A plan that has passed the independent check. Raises PlanError."""
@@ -39,7 +38,7 @@ class SolverProcess:
 
     async def size_award(self, problem: Callable[[], Problem], request: ReserveRequest) -> float:
         """The problem is built only once the solver is free, so that it is up to date. Raises PlanError."""
-        async with self._turn:
+        async with self._lock:
             built = problem()
             power_kw = await self._ask_now(built.limit_s, "size_award", built, request)
         if not isinstance(power_kw, float) or not -1e-3 <= power_kw <= request.power_kw + 1e-3:
@@ -66,36 +65,24 @@ class SolverProcess:
         return answer
 
     async def start(self) -> asyncio.subprocess.Process:
+        """Unless it is running already."""
         if self._process is None or self._process.returncode is not None:
-            self._process = await asyncio.create_subprocess_exec(
-                *self._command,
-                stdin=asyncio.subprocess.PIPE,
-                stdout=asyncio.subprocess.PIPE,
-                env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
-                process_group=0,  # Ctrl-C is for the daemon. A new session would also undo the solver's `nice`.
-            )
+            self._process = await child_process.start(self._command)
         return self._process
 
     async def close(self) -> None:
         process, self._process = self._process, None
         if process is not None:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)  # a large solve has a second process
-            await process.communicate()
+            await child_process.kill(process)
 
     async def _ask(self, limit_s: float, function: str, *arguments: object) -> object:
-        async with self._turn:
+        async with self._lock:
             return await self._ask_now(limit_s, function, *arguments)
 
     async def _ask_now(self, limit_s: float, function: str, *arguments: object) -> object:
         try:
             async with asyncio.timeout(limit_s + self._grace_s):
-                process = await self.start()
-                assert process.stdin and process.stdout
-                process.stdin.write(pickle.dumps((function, arguments)))
-                await process.stdin.drain()
-                size = int.from_bytes(await process.stdout.readexactly(8))
-                payload = await process.stdout.readexactly(size)
+                payload = await child_process.ask(await self.start(), function, arguments)
         except TimeoutError:
             await self.close()
             raise PlanError(f"the solver gave no answer within {limit_s + self._grace_s:g} s") from None

@@ -1,20 +1,19 @@
-"""The solver process: pickled questions on standard input, pickled answers on standard output."""
+"""The solver process: runs the planning functions that `SolverProcess` asks for."""
 
 import os
 import pickle
-import signal
-import sys
 import threading
 import time
 from collections.abc import Callable
 from functools import cache
 
+from controller.domain import child_process
 from controller.domain.plan import PlanError
 from controller.planning.self_check import solver_fault
 
 
 @cache
-def _questions() -> dict[str, Callable[..., object]]:
+def _functions() -> dict[str, Callable[..., object]]:
     """Imported only after the self-check, since each of them loads the solver."""
     from controller.community.cooperation.candidate_plans import make_candidates
     from controller.markets.local.curve import make_curve
@@ -25,28 +24,26 @@ def _questions() -> dict[str, Callable[..., object]]:
 
 
 def main() -> None:
-    os.nice(10)  # the control loop comes first on a small gateway
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # once the daemon is gone, end without a traceback in its log
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # HiGHS prints now and then, whatever it is told
+    """The control loop comes first on a small gateway, hence the nice level."""
+    child_process.serve(_pickled_answer, nice=10, prepare=_prepare)
+
+
+def _prepare() -> None:
     threading.Thread(target=_exit_when_orphaned, args=(os.getppid(),), daemon=True).start()
     if solver_fault() is None:
-        _questions()  # while the daemon still polls its devices
-    while True:
-        try:
-            function, arguments = pickle.load(sys.stdin.buffer)
-        except (EOFError, pickle.UnpicklingError):
-            return
-        payload = pickle.dumps(answer_to(function, arguments))
-        answers.write(len(payload).to_bytes(8) + payload)
-        answers.flush()
+        _functions()  # loads the solver while the daemon still polls its devices
+
+
+def _pickled_answer(function: str, arguments: tuple[object, ...]) -> bytes:
+    return child_process.with_length(pickle.dumps(answer_to(function, arguments)))
 
 
 def answer_to(function: str, arguments: tuple[object, ...]) -> object:
+    """What the named function returns, or the PlanError that it raises."""
     if fault := solver_fault():
         return PlanError(fault)
     try:
-        return _questions()[function](*arguments)
+        return _functions()[function](*arguments)
     except PlanError as error:
         return error
 

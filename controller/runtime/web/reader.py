@@ -1,15 +1,13 @@
-"""Reads the journal for the dashboard, in a process of its own: a pickled question in, JSON out."""
+"""Reads the journal for the dashboard, in the process that `Archive` starts, and answers with JSON."""
 
 import json
 import math
-import pickle
-import signal
-import sys
 from datetime import date, time, timedelta
 from pathlib import Path
 
 import numpy as np
 
+from controller.domain import child_process
 from controller.domain.clock import SLOT_S, slot_of
 from controller.journal.history import JournalReader, open_history
 from controller.markets.reserves.contract import Contract
@@ -22,26 +20,23 @@ from controller.site.fields import local_instant
 from controller.site.model import Site
 from drivers.common.errors import InputError
 
-_TRACES = 100
+_MAX_TRACES = 100
 
 
 def reserves(site: Site, journal: Path, day: date, now_s: float) -> dict[str, object]:
     """As `gridkeel report`, with a trace of each of the latest activations."""
     from_s, to_s = (slot_of(local_instant(d, time(), site.site.timezone)) for d in (day, day + timedelta(1)))
     with open_history(journal) as history:
-        contracts, scores = history.contracts() or {0.0: Contract.of(site)}, history.scores(from_s, to_s)
+        contracts = history.contracts() or {0.0: Contract.of(site)}
+        scores = history.scores(from_s, to_s)
         report = build_report(
             site.site.id, history, contracts, (from_s, to_s), now_s, scores=scores, products=site.reserves.products
         )
         traces = [
             {"id": row.id, "energy_income": _income(found, history, contracts, now_s), **_columns(found.trace)}
-            for row, found in report.activations[-_TRACES:]
+            for row, found in report.activations[-_MAX_TRACES:]
         ]
-    return {
-        "day": str(day),
-        **report.document.model_dump(mode="json", exclude={"quarters"}),
-        "traces": traces,
-    }
+    return {"day": str(day), **report.document.model_dump(mode="json", exclude={"quarters"}), "traces": traces}
 
 
 def _income(
@@ -51,11 +46,8 @@ def _income(
     delivery = activation.delivery
     from_s, to_s = delivery.quarters[0].start_s, delivery.quarters[-1].start_s + SLOT_S
     edges_s = np.arange(from_s, to_s + 1, SLOT_S, dtype=np.float64)
-    own = [
-        c
-        for c in history.commitments(from_s, to_s)
-        if (c.request.kind, c.request.id) == ("order", delivery.order.request.id)
-    ]
+    order = ("order", delivery.order.request.id)
+    own = [c for c in history.commitments(from_s, to_s) if (c.request.kind, c.request.id) == order]
     books = ledger(edges_s, own, [delivery], history.offers(from_s, to_s), in_force(contracts, from_s), now_s)
     is_unpriced = any(side.energy.is_unpriced.any() for side in books.sides.values())
     return priced(round(float(books.energy_income.sum()), 6), is_unpriced)
@@ -97,15 +89,13 @@ def community(site: Site, journal: Path, month: date, now_s: float) -> dict[str,
     }
 
 
-def main() -> None:
-    kind, *question = pickle.load(sys.stdin.buffer)
+def _answer(kind: str, site: Site, journal: Path, day: date, now_s: float) -> bytes:
     try:
-        answer = {"reserves": reserves, "community": community}[kind](*question)
+        answer = {"reserves": reserves, "community": community}[kind](site, journal, day, now_s)
     except InputError as error:
         answer = {"unavailable": str(error)}
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # once the daemon is gone, end without a traceback in its log
-    json.dump(answer, sys.stdout, separators=(",", ":"))
+    return json.dumps(answer, separators=(",", ":")).encode()
 
 
 if __name__ == "__main__":
-    main()
+    child_process.serve(_answer)

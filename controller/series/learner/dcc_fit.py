@@ -1,18 +1,17 @@
-"""Estimates the model. Only this module imports `arch`. As a program, it takes and gives a pickle."""
+"""Estimates the ARMA-GARCH-DCC model, also as the daemon's child process. Only this module imports `arch`."""
 
-import os
 import pickle
-import signal
-import sys
 import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from controller.domain import child_process
 from controller.domain.arrays import Array
 from controller.series.learner.dcc import Dcc
 
 _MIN_VARYING = 0.2  # of the days must differ from the median, or there is no variance to model
+# The candidates for the DCC's two weights: that of the latest day's shocks, and that of the correlation before it.
 _WEIGHTS = [(0.0, 0.0)] + [
     (news, memory) for news in (0.01, 0.02, 0.05, 0.1, 0.2) for memory in (0, 0.5, 0.75, 0.9, 0.95) if news + memory < 1
 ]
@@ -32,6 +31,7 @@ def fit(days_kw: Array) -> Dcc:
 
 
 def _fit_one(values_kw: Array) -> tuple[float, ...] | None:
+    """AR(1)-GARCH(1,1) for one time of day: mean, phi, omega, alpha, beta and variance. None if it has no fit."""
     from arch.univariate import ARX, GARCH
 
     if not len(values_kw) or (np.abs(values_kw - np.median(values_kw)) > 1e-6).mean() < _MIN_VARYING:
@@ -44,19 +44,19 @@ def _fit_one(values_kw: Array) -> tuple[float, ...] | None:
     constant, phi, omega, alpha, beta = params = np.asarray(result.params)
     if result.convergence_flag or not np.isfinite(params).all() or abs(phi) >= 1:
         return None
-    mean_kw, variance = centre_kw + scale_kw * constant / (1 - phi), np.nanmean(np.square(result.resid))
+    mean_kw = centre_kw + scale_kw * constant / (1 - phi)
+    variance = np.nanmean(np.square(result.resid))
     return mean_kw, phi, max(omega, 1e-8) * scale_kw**2, max(alpha, 0), max(beta, 0), max(variance, 1e-8) * scale_kw**2
 
 
 def fit_correlation(shocks: Array) -> tuple[float, float]:
-    """The likeliest weights on a grid, judged on neighbouring pairs: the whole matrix would need far more days."""
+    """The likeliest weights on a grid, compared on neighbouring pairs: the whole matrix would need far more days."""
     left, right = shocks[:, :-1], shocks[:, 1:]
-    products, (news, memory) = (
-        np.stack((left**2, right**2, left * right), axis=1),
-        np.array(_WEIGHTS).T[..., None, None],
-    )
+    products = np.stack((left**2, right**2, left * right), axis=1)
+    news, memory = np.array(_WEIGHTS).T[..., None, None]
     usual = products.mean(axis=0)
-    moments, misfit = usual + 0 * news, np.zeros(len(_WEIGHTS))
+    moments = usual + 0 * news  # a copy for each candidate
+    misfit = np.zeros(len(_WEIGHTS))
     for today in products:
         rho = (moments[:, 2] / np.sqrt(moments[:, 0] * moments[:, 1]).clip(1e-9)).clip(-0.999, 0.999)
         misfit += (np.log(1 - rho**2) + (today[0] + today[1] - 2 * rho * today[2]) / (1 - rho**2)).sum(axis=1)
@@ -65,6 +65,4 @@ def fit_correlation(shocks: Array) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    os.nice(10)
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # once the daemon is gone, end without a traceback in its log
-    pickle.dump(fit(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
+    child_process.serve(lambda days_kw: pickle.dumps(fit(days_kw)), nice=10)
