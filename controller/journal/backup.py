@@ -14,6 +14,8 @@ from drivers.common.errors import InputError
 
 @dataclass(frozen=True, slots=True)
 class Backup:
+    """What a finished backup holds: its journal format, its size, and the number of rows in each table."""
+
     format: int
     bytes: int
     rows: dict[str, int]
@@ -24,10 +26,11 @@ def back_up(journal: Path, target: Path, *, overwrites: bool = False) -> Backup:
     try:
         _check_target(journal, target, overwrites)
         with TemporaryDirectory(prefix=".gridkeel-backup-", dir=target.parent) as folder:
-            backup = _copy(journal, draft := Path(folder) / "journal", target)
+            draft = Path(folder) / "journal"
+            backup = _copy(journal, draft, target)
             _sync(draft)
             _publish(draft, target, overwrites)
-        with suppress(OSError):  # not every file system can
+        with suppress(OSError):  # not every file system can sync a folder
             _sync(target.parent)
     except FileExistsError:
         raise InputError(f"{target}: exists already; name another file, or add --force to replace it") from None

@@ -22,10 +22,13 @@ class DamageError(sqlite3.DatabaseError):
 
 
 class JournalFile:
+    """Applies writes to the file, and replaces the file with a new one if it turns out to be damaged."""
+
     store: Store
 
     def __init__(self, path: Path) -> None:
-        self._path, self._is_open = path, False
+        self._path = path
+        self._is_open = False
         self._inode = self._bytes = 0
         self._notes: dict[str, str] = {}
         self.set_aside: Path | None = None
@@ -35,14 +38,11 @@ class JournalFile:
             if self._path.exists() and not self._path.stat().st_size:  # SQLite would delete the log beside it
                 raise DamageError("the file is empty")
             self._begin()
-            for rows in self.store.restore_past(now_s):  # read later, when damage could no longer be handled
+            for rows in self.store.restore_past(now_s):  # they are read later, when damage could not be handled
                 list(rows)
             restored = self.store.restore(now_s)
         except sqlite3.DatabaseError as error:
-            if not _is_damage(error):
-                raise
-            self._put_aside(error)
-            self._begin()
+            self._replace_if_damaged(error)
             restored = self.store.restore(now_s)
         self._notes = self.store.notes = dict(restored.notes)
         return restored
@@ -54,19 +54,18 @@ class JournalFile:
             self._check()
             action(self.store)
         except sqlite3.DatabaseError as error:
-            if not _is_damage(error):
-                raise
-            self._put_aside(error)
-            self._begin()
+            self._replace_if_damaged(error)
             action(self.store)
 
     def _begin(self) -> None:
-        """The notes go with us: they say how to give each device back."""
+        """Opens the file. A new one gets the old one's notes, which say how to release each device."""
         self.store = Store(self._path)
         for device, text in self._notes.items():
             self.store.save_note(device, text)
-        self.store.notes, found = self._notes, self._path.stat()
-        self._inode, self._bytes, self._is_open = found.st_ino, found.st_size, True
+        self.store.notes = self._notes
+        found = self._path.stat()
+        self._inode, self._bytes = found.st_ino, found.st_size
+        self._is_open = True
 
     def _check(self) -> None:
         """From its cache, SQLite would go on writing to a file that was removed or cut short."""
@@ -82,17 +81,17 @@ class JournalFile:
                 raise DamageError("the file was cut short")
         self._bytes = found.st_size
 
-    def _put_aside(self, error: Exception) -> None:
+    def _replace_if_damaged(self, error: sqlite3.DatabaseError) -> None:
+        """Sets the file aside and begins a new one. Raises `error` again if it does not mean damage."""
+        if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _DAMAGED:  # the low byte is the primary result code
+            raise error
         aside = self._path.with_name(f"{self._path.name}.damaged-{time.time_ns()}")
         for suffix in ("", "-wal", "-shm"):
             with suppress(FileNotFoundError):
                 Path(f"{self._path}{suffix}").rename(f"{aside}{suffix}")
         if self._is_open:  # only now, or closing would write the log into the damaged file
             self.store.close()
-        self.set_aside, self._is_open = aside, False
+        self.set_aside = aside
+        self._is_open = False
         log.error("journal_damaged", error=str(error), set_aside=str(aside))
-
-
-def _is_damage(error: sqlite3.Error) -> bool:
-    code: int = getattr(error, "sqlite_errorcode", 0)
-    return code & 0xFF in _DAMAGED
+        self._begin()

@@ -26,7 +26,7 @@ M = TypeVar("M", bound=BaseModel)
 DEADLINE_S = 5.0
 """The longest that anything waits for the disk."""
 _NO_ANSWER = "the disk does not answer"
-_QUEUED = 2000  # behind a disk that does not answer at all
+_MAX_QUEUED = 2000  # ordinary writes, behind a disk that does not answer at all
 
 
 def journal_path(site: Site) -> Path:
@@ -49,6 +49,8 @@ def is_in_use(path: Path) -> bool:
 
 
 class Journal:
+    """Locks a site's journal, restores what it holds, and runs every write on one thread of its own."""
+
     def __init__(self, path: Path, now_s: float) -> None:
         """Raises InputError."""
         try:
@@ -56,7 +58,8 @@ class Journal:
             self._lock = path.with_suffix(".lock").open("w")
         except OSError as error:
             raise InputError(f"{path}: cannot be written ({error.strerror}); set site.state_dir") from None
-        self.path, self._file = path, JournalFile(path)
+        self.path = path
+        self._file = JournalFile(path)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self.restored = self._file.open(now_s)
@@ -67,7 +70,9 @@ class Journal:
             self._lock.close()
             raise InputError(f"{path}: cannot be opened ({error}); check its folder, or set site.state_dir") from None
         self._notes = dict(self.restored.notes)
-        self._thread, self._room, self._backlog = ThreadPoolExecutor(1, "journal"), Semaphore(_QUEUED), Backlog()
+        self._thread = ThreadPoolExecutor(1, "journal")
+        self._room = Semaphore(_MAX_QUEUED)
+        self._backlog = Backlog()
         self._refused = 0
         self._reader = self.store.reader
         self._fault: str | None = None
@@ -84,7 +89,7 @@ class Journal:
         return since_s is not None and time.monotonic() - since_s >= DEADLINE_S
 
     def notices(self) -> list[str]:
-        """Of the rows that could not be read at the start."""
+        """A line for each table with rows that could not be read at the start."""
         return self._reader.notices()
 
     @property
@@ -107,13 +112,14 @@ class Journal:
         What proves or ends an order `is_vital`, and is not crowded out by the rest.
         """
         if is_vital:
-            return self._thread.submit(self._attempt, action, waits=True, is_vital=True)
+            return self._thread.submit(self._attempt, action, retries=True, is_vital=True)
         if not self._room.acquire(blocking=False):
-            self._refused, self._fault = self._refused + 1, _NO_ANSWER
+            self._refused += 1
+            self._fault = _NO_ANSWER
             refused = Future[bool]()
             refused.set_result(False)
             return refused
-        done = self._thread.submit(self._attempt, action, waits=True)
+        done = self._thread.submit(self._attempt, action, retries=True)
         done.add_done_callback(lambda _: self._room.release())
         return done
 
@@ -134,7 +140,7 @@ class Journal:
         return attempt.result()
 
     def recall(self, device_id: str) -> str | None:
-        """With `note`, this makes it the drivers' notebook."""
+        """What was last noted for a device. With `note` and `disown`, this implements the drivers' `Notebook`."""
         return self._notes.get(device_id)
 
     def recall_lines(self, key: str, model: type[M]) -> list[M]:
@@ -143,6 +149,7 @@ class Journal:
         return list(self._reader.each("notes", lines, lambda row: model.model_validate_json(row[1])))
 
     def disown(self, device_id: str, reason: str) -> None:
+        """Reports a device's note as unreadable."""
         self._reader.leave_out("notes", device_id, reason)
 
     async def note(self, device_id: str, text: str) -> bool:
@@ -150,7 +157,7 @@ class Journal:
             self._notes[device_id] = text
         return is_saved
 
-    def _attempt(self, action: Action, *, waits: bool = False, is_vital: bool = False) -> bool:
+    def _attempt(self, action: Action, *, retries: bool = False, is_vital: bool = False) -> bool:
         self._writing_since_s = time.monotonic()
         try:
             self._catch_up()
@@ -159,7 +166,7 @@ class Journal:
             if self._fault is None:
                 log.error("journal_failed", error=str(error))
             self._fault = str(error)
-            if waits and _may_pass(error):
+            if retries and _is_disk_fault(error):
                 self._backlog.add(action, is_vital=is_vital)
             return False
         finally:
@@ -168,29 +175,28 @@ class Journal:
         return True
 
     def _catch_up(self) -> None:
-        while action := self._backlog.oldest():
+        for action in self._backlog.drain():
             try:
                 self._file.apply(action)
             except Exception as error:  # one write that can never succeed must not hold up all the others
-                if _may_pass(error):
+                if _is_disk_fault(error):
                     raise
                 log.error("journal_failed", error=str(error))
-            self._backlog.remove_oldest()
 
     def close(self) -> None:
-        last_chance = self.try_once(lambda store: None)  # for the backlog
+        last_write = self.try_once(lambda store: None)  # a last try at the backlog
         self._thread.shutdown(wait=False)
-        while not last_chance.done() and not self._hangs:
-            wait([last_chance], timeout=0.1)
-        if last_chance.done():
+        while not last_write.done() and not self._hangs:
+            wait([last_write], timeout=0.1)
+        if last_write.done():
             self.store.close()
             self._lock.close()
         else:
             log.error("journal_failed", error=f"{_NO_ANSWER}, so its latest writes are lost")
 
 
-def _may_pass(error: Exception) -> bool:
-    """Whether the fault is the disk's, and not the statement's."""
+def _is_disk_fault(error: Exception) -> bool:
+    """Unlike a faulty statement, a faulty disk may take the same write later."""
     if isinstance(error, sqlite3.OperationalError):
         return getattr(error, "sqlite_errorcode", None) != sqlite3.SQLITE_ERROR
     return isinstance(error, OSError)

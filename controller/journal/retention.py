@@ -1,4 +1,4 @@
-"""Which rows have had their time.
+"""Which rows of the journal are old enough to be deleted.
 
 Age is counted in days on which the daemon ran, not by the clock. So a clock that jumps years ahead ages the journal
 by one day, and a journal that was migrated or restored loses nothing at once.
@@ -16,10 +16,11 @@ from controller.site.journal import JournalTable
 
 ROWS = 200
 """The most that one statement deletes, so that an order never waits long behind it."""
+_MONTH_S = 31 * DAY_S
 
-Span = tuple[float, float]
-Deletion = tuple[str, Span]
-"""A statement, and the stretch of time in which to repeat it until it deletes nothing."""
+Period = tuple[float, float]
+Deletion = tuple[str, Period]
+"""A statement, and the period in which to repeat it until it deletes nothing."""
 
 _COMMITMENTS = f"""DELETE FROM commitments WHERE (kind, id) IN (
     SELECT kind, id FROM commitments GROUP BY kind, id
@@ -40,29 +41,31 @@ def deletions(
 
     def cutoff_s(days: int) -> float:
         query = "SELECT start_s FROM days WHERE start_s <= ? ORDER BY start_s DESC LIMIT 1 OFFSET ?"
-        return float((db.execute(query, (now_s, days)).fetchone() or [-math.inf])[0])
+        row = db.execute(query, (now_s, days)).fetchone()
+        return float(row[0]) if row else -math.inf
 
     history_s = cutoff_s(rules.history_days)
     orders = list(_orders(db))
-    held = [span for span, is_open in orders if is_open or span[1] >= history_s]
+    held = [period for period, is_open in orders if is_open or period[1] >= history_s]
     held += _unsettled(db, history_s, zone, is_settled)
-    history = [_COMMITMENTS, _DELIVERIES, *(_oldest(table, "start_s") for table in _BY_START)]
-    measurements = _oldest("measurements", "end_s")
-    due: list[tuple[list[str], float, list[Span]]] = [
-        ([_oldest("plans", "made_s")], cutoff_s(rules.plans_days), []),
-        ([_oldest("seconds", "second")], cutoff_s(rules.seconds_days), []),
+    history = [_COMMITMENTS, _DELIVERIES, *(_delete_oldest(table, "start_s") for table in _BY_START)]
+    measurements = _delete_oldest("measurements", "end_s")
+    # Statements, the time before which they delete, and the periods that they must spare.
+    due: list[tuple[list[str], float, list[Period]]] = [
+        ([_delete_oldest("plans", "made_s")], cutoff_s(rules.plans_days), []),
+        ([_delete_oldest("seconds", "second")], cutoff_s(rules.seconds_days), []),
         ([*history, measurements], history_s, held),
-        ([measurements], cutoff_s(rules.measurements_days), [span for span, _ in orders]),
+        ([measurements], cutoff_s(rules.measurements_days), [period for period, _ in orders]),
     ]
     return [(text, gap) for texts, until_s, kept in due for text in texts for gap in _gaps(kept, until_s)]
 
 
-def _oldest(table: str, column: str) -> str:
+def _delete_oldest(table: str, column: str) -> str:
     chosen = f"SELECT {column} FROM {table} WHERE {column} >= ? AND {column} < ? LIMIT {ROWS}"
     return f"DELETE FROM {table} WHERE {column} IN ({chosen})"
 
 
-def _orders(db: sqlite3.Connection) -> Iterator[tuple[Span, bool]]:
+def _orders(db: sqlite3.Connection) -> Iterator[tuple[Period, bool]]:
     """Each order with the margin that its plot shows, and whether its report is still owed."""
     query = f"""SELECT min(start_s - ramp_s / 2), max(max(end_s + ramp_s / 2, received_s + 0)), max({UNREPORTED})
                 FROM commitments c WHERE kind = 'order' AND status != 'rejected' GROUP BY id"""
@@ -71,16 +74,19 @@ def _orders(db: sqlite3.Connection) -> Iterator[tuple[Span, bool]]:
         yield (first_s - margin_s, last_s + margin_s), bool(is_open)
 
 
-def _unsettled(db: sqlite3.Connection, until_s: float, zone: ZoneInfo, is_settled: Callable[[str], bool]) -> list[Span]:
-    """With two days on each side, for what crosses a month's edge."""
-    months: dict[str, Span] = {}
-    for (start_s,) in db.execute("SELECT start_s FROM records WHERE start_s < ?", (until_s + 34 * DAY_S,)):
+def _unsettled(
+    db: sqlite3.Connection, until_s: float, zone: ZoneInfo, is_settled: Callable[[str], bool]
+) -> list[Period]:
+    """The months that are not settled yet, with two days on each side for what crosses a month's edge."""
+    months: dict[str, Period] = {}
+    for (start_s,) in db.execute("SELECT start_s FROM records WHERE start_s < ?", (until_s + _MONTH_S + 3 * DAY_S,)):
         first = datetime.fromtimestamp(start_s, zone).replace(day=1, hour=0, minute=0)
-        months[f"{first:%Y-%m}"] = first.timestamp() - 2 * DAY_S, first.timestamp() + 33 * DAY_S
-    return [span for month, span in months.items() if not is_settled(month)]
+        months[f"{first:%Y-%m}"] = first.timestamp() - 2 * DAY_S, first.timestamp() + (_MONTH_S + 2 * DAY_S)
+    return [period for month, period in months.items() if not is_settled(month)]
 
 
-def _gaps(kept: Iterable[Span], until_s: float) -> Iterator[Span]:
+def _gaps(kept: Iterable[Period], until_s: float) -> Iterator[Period]:
+    """The time before `until_s` that lies in none of `kept`."""
     from_s = -math.inf
     for first_s, last_s in sorted([*kept, (until_s, math.inf)]):
         if from_s < first_s:

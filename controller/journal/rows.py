@@ -1,4 +1,4 @@
-"""Turns the journal's rows into the controller's types. A row that cannot be read is left out, and counted.
+"""Converts between the journal's rows and the controller's types. A row that cannot be read is left out, and counted.
 
 Plain columns have the journal's format version. A document, which holds the names of our own fields, has its own.
 """
@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
+from operator import attrgetter
 from typing import Any, TypeVar, get_args
 
 import numpy as np
@@ -17,6 +18,7 @@ from pydantic import TypeAdapter
 from controller.assets.base import Asset
 from controller.assets.operation import State
 from controller.control.counters import Counters
+from controller.control.frequency.score import ProductSecond, ResponseSecond
 from controller.domain.commitments import MFRR, Commitment, Direction, Kind, ReserveRequest, Status
 from controller.domain.offers import OfferSlot, Side
 from controller.journal.upgrades import FIELDS_OF_ANY_KIND, UPGRADES
@@ -24,6 +26,7 @@ from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.metering import Interval
 from controller.markets.reserves.past_power import QuarterMean
+from controller.markets.reserves.performance import Score
 from controller.series.forecasts import Observation, Received
 from controller.series.model import Steps
 
@@ -32,6 +35,7 @@ T = TypeVar("T")
 Row = Sequence[Any]
 
 _CONTRACT = TypeAdapter(Contract)
+_adapter = cache(TypeAdapter[State])
 
 
 class RowReader:
@@ -60,12 +64,14 @@ class RowReader:
 
 
 def version_of(table: str) -> int:
+    """The version in which this release writes the table's documents."""
     return len(UPGRADES[table]) + 1
 
 
 def document_of(table: str, row: Row) -> str:
-    """From a key, a document and its version, brought up to date. Formats 1 and 2 have only version 1."""
-    key, document, version = row[0], row[1], row[2] if len(row) > 2 else 1
+    """The document in a row of key, document and version, brought up to date."""
+    key, document = row[:2]
+    version = row[2] if len(row) > 2 else 1  # formats 1 and 2 have no such column
     if not isinstance(document, str) or version not in range(1, version_of(table) + 1):
         raise ValueError(f"it has version {version!r}, and this release reads up to {version_of(table)}")
     for upgrade in UPGRADES[table][version - 1 :]:
@@ -74,7 +80,7 @@ def document_of(table: str, row: Row) -> str:
 
 
 def number(value: Any) -> Any:
-    """SQLite lets any column hold anything."""
+    """Raises unless it is a finite number: SQLite lets any column hold anything."""
     if not math.isfinite(value):
         raise ValueError(f"{value} is not a finite number")
     return value
@@ -92,8 +98,12 @@ def text(value: Any) -> str:
 
 def numbers_by_name(document: str) -> dict[str, float]:
     values: dict[str, float] = json.loads(document)
-    number(sum(values.values()))
+    number(sum(values.values()))  # checks them all at once
     return values
+
+
+def numbers_text(values: Mapping[str, float]) -> str:
+    return json.dumps({name: round(value, 4) for name, value in values.items()}, separators=(",", ":"))
 
 
 def commitment_of(row: Row) -> Commitment:
@@ -107,6 +117,12 @@ def commitment_of(row: Row) -> Commitment:
         kind, text(id), number(revision), Direction(direction), *asked, text(product), bool(is_symmetric)
     )
     return Commitment(request, number(received_s), status, number(power_kw), None if reason is None else text(reason))
+
+
+def commitment_row(c: Commitment) -> Row:
+    r = c.request
+    asked = r.kind, r.id, r.revision, r.direction.value, r.power_kw, r.start_s, r.end_s, r.ramp_s, r.price
+    return *asked, c.received_s, c.status, c.power_kw, c.reason, r.product, r.is_symmetric
 
 
 def baseline_of(row: Row) -> BaselineSlot:
@@ -129,6 +145,14 @@ def interval_of(row: Row) -> Interval:
     )
 
 
+def interval_row(i: Interval) -> Row:
+    counters = None
+    if i.counters is not None and math.isfinite(i.counters.error_kwh):
+        counters = json.dumps([round(value, 6) for value in i.counters])
+    by_device = map(numbers_text, (i.device_kw, i.levels, i.response_kw))
+    return i.end_s, i.start_s, i.grid_kw, *by_device, counters, i.bridge_error_kwh
+
+
 def offer_of(row: Row) -> OfferSlot:
     """Format 2 ends before the bids' columns."""
 
@@ -137,6 +161,38 @@ def offer_of(row: Row) -> OfferSlot:
 
     products = {product: side(*fields) for product, fields in json.loads(row[8]).items()}
     return OfferSlot(row[0], number(row[1]), side(*row[2:5], *row[9:12]), side(*row[5:8], *row[12:15]), products)
+
+
+def offer_row(slot: OfferSlot) -> Row:
+    """The columns for a side's first three fields come before the products, and those that format 3 added after."""
+    capacity = attrgetter("power_kw", "capacity_price", "energy_price")
+    bids = attrgetter("holding_price", "bid_kw", "bid_price")
+    products = json.dumps({product: capacity(side) for product, side in slot.products.items()})
+    up, down = slot.up, slot.down
+    return slot.start_s, slot.baseline_kw, *capacity(up), *capacity(down), products, *bids(up), *bids(down)
+
+
+def second_of(row: Row) -> ResponseSecond:
+    at_s, frequency_hz, power_kw, baseline_kw, low_kw, high_kw, soc, score, document = row
+    products = {name: ProductSecond(*map(number, values)) for name, values in json.loads(document).items()}
+    measured = number(at_s), optional(frequency_hz), optional(power_kw), number(baseline_kw)
+    return ResponseSecond(*measured, number(low_kw), number(high_kw), optional(soc), number(score), products)
+
+
+def second_row(s: ResponseSecond) -> Row:
+    products = {name: [round(value, 3) for value in product] for name, product in s.products.items()}
+    figures = s.power_kw, s.baseline_kw, s.low_kw, s.high_kw, s.soc, s.score
+    rounded = (None if value is None else round(value, 4) for value in figures)
+    return int(s.at_s), s.at_s, s.frequency_hz, *rounded, json.dumps(products, separators=(",", ":"))
+
+
+def score_of(row: Row) -> tuple[tuple[int, str], Score]:
+    return (row[0], row[1]), Score(number(row[2]), number(row[3]))
+
+
+def base_case_of(row: Row) -> tuple[tuple[int, int], dict[str, list[float]]]:
+    battery_kw = {name: list(map(number, powers_kw)) for name, powers_kw in json.loads(row[2]).items()}
+    return (row[0], number(row[1])), battery_kw
 
 
 def quarter_of(row: Row) -> QuarterMean:
@@ -165,14 +221,17 @@ def state_of(fields: Mapping[str, object], asset: Asset) -> State:
     return _adapter(asset.state_type).validate_python(own)
 
 
-@cache
-def _adapter(state_type: type[State]) -> TypeAdapter[State]:
-    return TypeAdapter(state_type)
-
-
 def contract_of(row: Row) -> tuple[float, Contract]:
     return number(row[0]), _CONTRACT.validate_json(document_of("contracts", row))
 
 
 def note_of(row: Row) -> tuple[str, str]:
     return text(row[0]), document_of("notes", row)
+
+
+def delivery_of(row: Row) -> tuple[str, int, bytes]:
+    return text(row[0]), row[1], text(row[4]).encode()
+
+
+def spooled_of(row: Row) -> tuple[str, str, bytes]:
+    return text(row[0]), text(row[1]), bytes(memoryview(row[2]))  # memoryview refuses a number, and bytes would not

@@ -1,4 +1,7 @@
-"""The journal's tables, and how an older journal is brought up to date."""
+"""The journal's tables, and how an older journal is brought up to date.
+
+The columns `lot` and `lots` hold frequency products, and `is_both_ways` marks a symmetric award.
+"""
 
 import sqlite3
 from pathlib import Path
@@ -81,6 +84,7 @@ MIGRATIONS = (
 """Entry n takes a journal from format n to n + 1. A released entry is never changed."""
 FORMAT = len(MIGRATIONS)
 PACKED = "<f4"
+"""How the table `records` packs its numbers: as little-endian 32-bit floats."""
 _WAL_BYTES = 8 << 20  # a long read lets the log grow, and it is cut back to this
 
 
@@ -98,7 +102,7 @@ def format_of(db: sqlite3.Connection, path: Path) -> int:
 
 
 def prepare(db: sqlite3.Connection, path: Path) -> None:
-    """For writing. Each migration happens whole or not at all."""
+    """Sets a connection up for writing, and migrates the journal. Each migration happens whole or not at all."""
     found = format_of(db, path)
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA synchronous = NORMAL")

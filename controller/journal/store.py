@@ -18,7 +18,7 @@ from controller.community.settlement.records import QuarterRecord
 from controller.control.frequency.score import ResponseSecond
 from controller.domain.clock import DAY_S, SLOT_S, slot_of, to_text
 from controller.domain.commitments import Commitment
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot
 from controller.journal import rows as codec
 from controller.journal.rows import Row, RowReader, number, text, version_of
 from controller.journal.schema import PACKED, lenient_text, prepare
@@ -31,7 +31,7 @@ from controller.markets.reserves.position import SavedPosition
 from controller.series.forecasts import Observation, Received
 
 T = TypeVar("T")
-_LEARNED_S = 120 * DAY_S
+_LEARNED_S = 120 * DAY_S  # how far back the forecasts learn from observations
 UNREPORTED = """kind = 'order' AND power_kw > 0
     AND NOT EXISTS (SELECT 1 FROM deliveries d WHERE d.id = c.id AND d.made_s >= c.received_s)
     AND NOT EXISTS (SELECT 1 FROM commitments l WHERE (l.kind, l.id) = (c.kind, c.id) AND l.status != 'rejected'
@@ -39,11 +39,13 @@ UNREPORTED = """kind = 'order' AND power_kw > 0
 """Of a row `c` of the commitments: it asked for power, and its report is still owed."""
 
 BaseCases = dict[tuple[int, int], Mapping[str, Sequence[float]]]
-"""By a stretch's start and end: each battery's kW in its quarter-hours, had there been no reserves."""
+"""By a period's start and end: each battery's kW in its quarter-hours, had there been no reserves."""
 
 
 @dataclass(frozen=True, slots=True)
 class Restored:
+    """What the daemon takes from the journal when it starts."""
+
     records: SavedPosition
     states: Mapping[str, Mapping[str, object]]
     """The fields of each device's state, for `Store.states_of`."""
@@ -58,56 +60,44 @@ class Restored:
 
 
 class Store:
+    """A connection that writes the journal, and reads back what a restart needs."""
+
     def __init__(self, path: Path) -> None:
         self.db = sqlite3.connect(path, check_same_thread=False)
         self.db.text_factory = lenient_text
         prepare(self.db, path)
-        self.reader, self._is_durable = RowReader(), False
+        self.reader = RowReader()
+        self._is_durable = False
         self.notes: dict[str, str] = {}
         """As they were saved, for the journal that follows if this one is damaged."""
 
     def close(self) -> None:
         self.db.close()
 
-    def _write(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
+    def _write(self, statement: str, rows: Iterable[Row]) -> None:
         with nullcontext() if self._is_durable else self.db:
             self.db.executemany(statement, rows)
 
     def save_entry(self, commitments: Iterable[Commitment], notes: Mapping[str, str]) -> None:
-        """All or nothing."""
+        """Saves commitments and notes in one durable transaction."""
         with self._durable():
             for commitment in commitments:
                 self.save_commitment(commitment)
-            self._write_notes(notes)
+            self._write(f"REPLACE INTO notes VALUES (?, ?, {version_of('notes')})", notes.items())
         self.notes.update(notes)
 
     def save_commitment(self, c: Commitment) -> None:
         """Returns once it would survive a power cut, and with it everything saved before."""
-        t = c.request
-        asked = (
-            t.kind,
-            t.id,
-            t.revision,
-            t.direction.value,
-            t.power_kw,
-            t.start_s,
-            t.end_s,
-            t.ramp_s,
-            t.price,
-        )
+        row = codec.commitment_row(c)
         with self._durable():
-            self._set_aside_namesake(c)
-            row = (*asked, c.received_s, c.status, c.power_kw, c.reason, t.product, t.is_symmetric)
+            self._rename_earlier_with_same_id(c)
             self._write(f"REPLACE INTO commitments VALUES ({', '.join('?' * len(row))})", [row])
 
     def save_note(self, device: str, text: str) -> None:
         self.save_entry((), {device: text})
 
-    def _write_notes(self, notes: Mapping[str, str]) -> None:
-        self._write("REPLACE INTO notes VALUES (?, ?, ?)", ((*note, version_of("notes")) for note in notes.items()))
-
     def spool(self, messages: Mapping[str, tuple[str, bytes]]) -> None:
-        """Each one's topic and payload, by a key of the caller's."""
+        """Keeps received messages until they are answered: each one's topic and payload, by the caller's key."""
         with self._durable():
             self._write("INSERT OR IGNORE INTO spool VALUES (?, ?, ?)", ((key, *m) for key, m in messages.items()))
 
@@ -129,7 +119,7 @@ class Store:
             self._is_durable = False
             self.db.execute("PRAGMA synchronous = NORMAL")
 
-    def _set_aside_namesake(self, c: Commitment) -> None:
+    def _rename_earlier_with_same_id(self, c: Commitment) -> None:
         """An id may be used again once it is forgotten. The earlier one stays in reports, with its date added."""
         key = c.request.kind, c.request.id
         query = """SELECT max(CASE power_kw WHEN 0 THEN received_s + 0 ELSE max(end_s + ramp_s / 2, received_s + 0) END)
@@ -141,29 +131,14 @@ class Store:
                 self.db.execute("UPDATE OR REPLACE deliveries SET id = ? WHERE id = ?", (dated, c.request.id))
 
     def save_baseline(self, slots: Iterable[BaselineSlot]) -> None:
-        rows = ((slot.start_s, slot.grid_kw, _packed(slot.device_kw)) for slot in slots)
+        rows = ((slot.start_s, slot.grid_kw, codec.numbers_text(slot.device_kw)) for slot in slots)
         self._write("REPLACE INTO baselines VALUES (?, ?, ?)", rows)
 
     def save_offers(self, slots: Iterable[OfferSlot]) -> None:
-        rows = (
-            (
-                slot.start_s,
-                slot.baseline_kw,
-                *_capacity_of(slot.up),
-                *_capacity_of(slot.down),
-                json.dumps({product: _capacity_of(side) for product, side in slot.products.items()}),
-                *(
-                    value
-                    for side in (slot.up, slot.down)
-                    for value in (side.holding_price, side.bid_kw, side.bid_price)
-                ),
-            )
-            for slot in slots
-        )
-        self._write(f"REPLACE INTO offers VALUES ({', '.join('?' * 15)})", rows)
+        self._write(f"REPLACE INTO offers VALUES ({', '.join('?' * 15)})", map(codec.offer_row, slots))
 
     def save_contract(self, from_s: float, contract: Contract) -> None:
-        """Unless it is the one in force already."""
+        """Does nothing if it is the one in force already."""
         document = json.dumps(asdict(contract))
         if self.db.execute("SELECT document FROM contracts ORDER BY from_s DESC").fetchone() != (document,):
             self._write("REPLACE INTO contracts VALUES (?, ?, ?)", [(from_s, document, version_of("contracts"))])
@@ -173,25 +148,22 @@ class Store:
         self._write("INSERT INTO plans VALUES (?, ?)", [(made_s, zlib.compress(document))])
 
     def save_measurements(self, intervals: Iterable[Interval], states: Mapping[str, State]) -> None:
+        rows = map(codec.interval_row, intervals)
         documents = ((name, json.dumps(state._asdict(), default=asdict)) for name, state in states.items())
         with self.db:
-            self.db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?, ?, ?, ?)", map(_row_of, intervals))
+            self.db.executemany("REPLACE INTO measurements VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
             self.db.executemany(f"REPLACE INTO states VALUES (?, ?, {version_of('states')})", documents)
 
     def save_seconds(self, seconds: Sequence[ResponseSecond]) -> None:
-        rows = []
-        for s in seconds:
-            products = {name: [round(value, 3) for value in product] for name, product in s.products.items()}
-            figures = (
-                None if v is None else round(v, 4)
-                for v in (s.power_kw, s.baseline_kw, s.low_kw, s.high_kw, s.soc, s.score)
-            )
-            rows.append((int(s.at_s), s.at_s, s.frequency_hz, *figures, json.dumps(products, separators=(",", ":"))))
+        """Also adds them to each quarter-hour's scores, which are kept for longer."""
+        rows = [codec.second_row(second) for second in seconds]
         sums: dict[tuple[int, str], tuple[int, float]] = {}
-        for s in seconds:
-            for key in ((slot_of(s.at_s), product) for product in s.products):
+        for second in seconds:
+            measured_s = 0 if second.power_kw is None else 1
+            for product in second.products:
+                key = slot_of(second.at_s), product
                 seen_s, score_s = sums.get(key, (0, 0.0))
-                sums[key] = seen_s + (s.power_kw is not None), score_s + s.score
+                sums[key] = seen_s + measured_s, score_s + second.score
         with self.db:
             self.db.executemany("REPLACE INTO seconds VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
             self.db.executemany(
@@ -201,11 +173,11 @@ class Store:
             )
 
     def save_quarters(self, quarters: Iterable[QuarterMean]) -> None:
-        rows = ((q.start_s, q.seen_s, q.grid_kw, _packed(q.device_kw)) for q in quarters)
+        rows = ((q.start_s, q.seen_s, q.grid_kw, codec.numbers_text(q.device_kw)) for q in quarters)
         self._write("REPLACE INTO quarters VALUES (?, ?, ?, ?)", rows)
 
     def save_record(self, record: QuarterRecord) -> None:
-        """Of a quarter-hour that a restart has cut in two, the longer part stands."""
+        """If a restart has cut a quarter-hour in two, the longer part is kept."""
         row: tuple[object, ...] = record.start_s, record.seen_s, json.dumps(record.prices)
         for rows in (record.accounts, record.batteries):  # as JSON, a large community's month takes seconds to read
             row += " ".join(rows), np.array(list(rows.values()), dtype=PACKED).tobytes()
@@ -238,21 +210,20 @@ class Store:
         self._write("REPLACE INTO series VALUES (?, ?, ?, ?, ?)", [row])
 
     def save_observations(self, observations: Iterable[Observation]) -> None:
-        self._write(
-            "REPLACE INTO observations VALUES (?, ?, ?)", ((o.start_s, o.series, o.value_kw) for o in observations)
-        )
+        rows = ((o.start_s, o.series, o.value_kw) for o in observations)
+        self._write("REPLACE INTO observations VALUES (?, ?, ?)", rows)
 
     def save_peaks(self, peaks_kw: Mapping[str, float]) -> None:
         self._write("REPLACE INTO peaks VALUES (?, ?)", peaks_kw.items())
 
     def states_of(self, saved: Mapping[str, Mapping[str, object]], assets: Mapping[str, Asset]) -> dict[str, State]:
-        """Of the devices that the site still has."""
+        """The saved states of the devices that the site still has."""
         own = ([name] for name in saved if name in assets)
         return dict(self.reader.each("states", own, lambda r: (r[0], codec.state_of(saved[r[0]], assets[r[0]]))))
 
     def restore_series(self, now_s: float) -> tuple[dict[str, Received], list[Observation]]:
         """What was received, and what was measured lately."""
-        received = dict(self.reader.each("series", self.db.execute("SELECT * FROM series"), codec.series_of))
+        received = dict(self._read("series", codec.series_of))
         query = "SELECT series, start_s, value_kw FROM observations WHERE start_s BETWEEN ? AND ?"
         observed = self.db.execute(query, (now_s - _LEARNED_S, now_s))
         return received, list(self.reader.each("observations", observed, codec.observation_of))
@@ -281,7 +252,7 @@ class Store:
         open_s = [max(c.request.first_s, c.received_s) for c in unreported]
         # A clock that is not set yet must not cost a running order its proof.
         span_s = min(open_s, default=now_s), max([now_s, *(c.request.last_s for c in unreported)])
-        records = SavedPosition(
+        position = SavedPosition(
             [c for c, _ in found],
             {c.request.id: c.request.revision for c, is_reported in orders if is_reported and c.status != "rejected"},
             self._read("baselines", codec.baseline_of, "WHERE start_s > ?", min([now_s, *open_s]) - DAY_S),
@@ -289,31 +260,14 @@ class Store:
             self._read("offers", codec.offer_of, "WHERE start_s > ?", now_s - SLOT_S),
         )
         return Restored(
-            records,
-            dict(self._read("states", codec.state_fields_of)),
-            self._read(
-                "deliveries", lambda r: (text(r[0]), r[1], text(r[4]).encode()), "WHERE NOT is_sent ORDER BY made_s"
-            ),
-            self.restore_series(now_s),
-            dict(self._read("peaks", lambda row: (text(row[0]), number(row[1])))),
-            dict(self._read("notes", codec.note_of)),
-            self._read("spool", lambda row: (text(row[0]), text(row[1]), bytes(memoryview(row[2]))), "ORDER BY rowid"),
+            records=position,
+            states=dict(self._read("states", codec.state_fields_of)),
+            unsent=self._read("deliveries", codec.delivery_of, "WHERE NOT is_sent ORDER BY made_s"),
+            series=self.restore_series(now_s),
+            peaks_kw=dict(self._read("peaks", lambda row: (text(row[0]), number(row[1])))),
+            notes=dict(self._read("notes", codec.note_of)),
+            spooled=self._read("spool", codec.spooled_of, "ORDER BY rowid"),
         )
 
     def _read(self, table: str, read: Callable[[Row], T], condition: str = "", *values: float) -> list[T]:
         return list(self.reader.each(table, self.db.execute(f"SELECT * FROM {table} {condition}", values), read))
-
-
-def _row_of(i: Interval) -> tuple[object, ...]:
-    has_counters = i.counters is not None and math.isfinite(i.counters.error_kwh)
-    counters = json.dumps([round(value, 6) for value in i.counters or ()]) if has_counters else None
-    powers = map(_packed, (i.device_kw, i.levels, i.response_kw))
-    return i.end_s, i.start_s, i.grid_kw, *powers, counters, i.bridge_error_kwh
-
-
-def _capacity_of(side: Side) -> tuple[float, float | None, float | None]:
-    return side.power_kw, side.capacity_price, side.energy_price
-
-
-def _packed(values: Mapping[str, float]) -> str:
-    return json.dumps({name: round(value, 4) for name, value in values.items()}, separators=(",", ":"))

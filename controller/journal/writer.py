@@ -1,4 +1,4 @@
-"""Decides when what the dispatch holds goes to the journal. Each commit costs whole pages, so it gathers first."""
+"""Decides when the engine's state goes to the journal."""
 
 import math
 from dataclasses import replace
@@ -10,14 +10,17 @@ from controller.journal.store import Store
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.metering import Interval
 
+# The time between two saves.
 _AT_REST_S = 300.0
 _STATES_S = 60.0
 _LEVELS_S = 10.0
-_IN_ORDER_S = (2.0, 10.0)
+_MIN_IN_ORDER_S, _MAX_IN_ORDER_S = 2.0, 10.0
 _AT_RISK = 1 / 30  # of the time that an order has run, which a crash would turn into a gap
 
 
 class JournalWriter:
+    """Saves measurements, states and the baseline in batches, since each commit costs the disk whole pages."""
+
     def __init__(self, engine: Engine, journal: Journal) -> None:
         self._engine, self._journal = engine, journal
         self._saved_s = self._states_s = -math.inf
@@ -28,13 +31,14 @@ class JournalWriter:
     def after_tick(self, now_s: float) -> None:
         if self._journal.set_aside != self._set_aside:
             self._set_aside = self._journal.set_aside
-            self._save_promises(now_s)
+            self._refill_new_journal(now_s)
         is_delivering = self._engine.verifier.is_delivering(now_s)
         if is_delivering and self._delivering_since_s is None:
             self._delivering_since_s = now_s
+        are_states_due = abs(now_s - self._states_s) >= _STATES_S
         if abs(now_s - self._saved_s) >= self._interval_s(now_s):
-            self.save_measurements(now_s, with_states=abs(now_s - self._states_s) >= _STATES_S)
-        elif abs(now_s - self._states_s) >= _STATES_S and self._latest_events() != self._events:
+            self.save_measurements(now_s, with_states=are_states_due)
+        elif are_states_due and self._latest_events() != self._events:
             self.save_measurements(now_s)
         if not is_delivering and self._delivering_since_s is not None:
             self.save_measurements(now_s)
@@ -42,20 +46,19 @@ class JournalWriter:
 
     def _interval_s(self, now_s: float) -> float:
         if self._delivering_since_s is not None:
-            return min(max(_AT_RISK * (now_s - self._delivering_since_s), _IN_ORDER_S[0]), _IN_ORDER_S[1])
+            return min(max(_AT_RISK * (now_s - self._delivering_since_s), _MIN_IN_ORDER_S), _MAX_IN_ORDER_S)
         is_pressing = self._engine.responder.is_active or self._journal.fault
         return _STATES_S if is_pressing else _AT_REST_S
 
     def _latest_events(self) -> object:
-        return {
-            name: self._engine.assets[name].history(state) for name, state in self._engine.tracker.last_known.items()
-        }
+        states = self._engine.tracker.last_known
+        return {name: self._engine.assets[name].history(state) for name, state in states.items()}
 
     def save_baseline(self) -> None:
-        baseline = self._engine.baseline
         slots = self._engine.take_changed_baseline()
         if self._dropped != self._journal.dropped:  # earlier changes may be among them
-            self._dropped, slots = self._journal.dropped, list(baseline.slots.values())
+            self._dropped = self._journal.dropped
+            slots = list(self._engine.baseline.slots.values())
         if slots:
             self._journal.write(partial(Store.save_baseline, slots=slots))
 
@@ -66,20 +69,24 @@ class JournalWriter:
             write(partial(Store.save_seconds, seconds=seconds), is_vital=True)
         if quarters:
             write(partial(Store.save_quarters, quarters=quarters))
-        self._saved_s, states = now_s, dict(engine.tracker.last_known) if with_states else {}
+        self._saved_s = now_s
+        states = dict(engine.tracker.last_known) if with_states else {}
         if with_states:
-            self._states_s, self._events = now_s, self._latest_events()
+            self._states_s = now_s
+            self._events = self._latest_events()
         save = partial(Store.save_measurements, intervals=_thinned(intervals), states=states)
         write(save, is_vital=self._delivering_since_s is not None)
 
-    def _save_promises(self, now_s: float) -> None:
+    def _refill_new_journal(self, now_s: float) -> None:
         """A new journal has taken a damaged one's place. What is still in force is in memory, and goes into it."""
-        position, peak = self._engine.position, self._engine.peak
-        commitments = [c for order in position.book.open_orders() for c in order.revisions]
-        commitments += [*position.book.running("award", now_s)]
-        slots, offers = list(position.baseline.slots.values()), list(position.offers.slots.values())
-        intervals, states = list(self._engine.verifier.meter.intervals), dict(self._engine.tracker.last_known)
-        contract, peaks_kw = Contract.of(self._engine.site), dict(peak.peaks_kw) if peak else {}
+        engine = self._engine
+        commitments = [c for order in engine.book.open_orders() for c in order.revisions]
+        commitments += engine.book.running("award", now_s)
+        # Copied here, since `save` runs on the journal's thread.
+        slots, offers = list(engine.baseline.slots.values()), list(engine.offers.slots.values())
+        intervals, states = list(engine.verifier.meter.intervals), dict(engine.tracker.last_known)
+        peaks_kw = dict(engine.peak.peaks_kw) if engine.peak else {}
+        contract = Contract.of(engine.site)
 
         def save(store: Store) -> None:
             store.save_contract(now_s, contract)
