@@ -70,13 +70,12 @@ def _copy(journal: Path, draft: Path, target: Path) -> Backup:
 
 def _publish(draft: Path, target: Path, overwrites: bool) -> None:
     if not overwrites:
-        try:
-            return os.link(draft, target)  # which fails if the name was taken meanwhile
-        except OSError:  # or because a memory stick has no links
-            if os.path.lexists(target):
-                raise FileExistsError from None
+        with suppress(OSError):  # it fails if the name was taken meanwhile, or because a memory stick has no links
+            os.link(draft, target)
+            return
+        if os.path.lexists(target):
+            raise FileExistsError
     draft.replace(target)
-    return None
 
 
 def _sync(path: Path) -> None:

@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from controller.community.cooperation.epos import Plans
 from controller.community.cooperation.measures import Measures, SweepPoint, measure, own_best, total_of
+from controller.domain.clock import HOUR_S, SLOT_S
+from controller.reports.html import Plot, Section
 from controller.reports.terminal import figure
-
-if TYPE_CHECKING:  # plotly is slow to load, and only a page needs it
-    from controller.reports.html import Plot, Section
 
 _HEAD = ["variance kW²", "peak kW", "net load factor", "mean local cost", "unfairness"]
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9822b", "#8a94a0"
@@ -20,6 +18,8 @@ _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9822b", "#8a94a0"
 
 @dataclass(frozen=True)
 class Coordination:
+    """The plans that a group chose, with what is needed to present them."""
+
     agents: Sequence[str]
     plans: Sequence[Plans]
     lambdas: Sequence[float]
@@ -65,7 +65,9 @@ def document(c: Coordination) -> dict[str, object]:
 
 
 def lead(c: Coordination) -> str:
-    before, after, moved = c.alone, c.chosen, np.not_equal(c.choices, own_best(c.plans)).sum()
+    """The outcome in a sentence or two."""
+    before, after = c.alone, c.chosen
+    moved = np.not_equal(c.choices, own_best(c.plans)).sum()
     own = sum(level != c.level for level in c.lambdas)
     setting = f"At λ = {c.level:.12g}" + (f" ({own} with their own)" if own else "")
     if not moved:
@@ -84,7 +86,7 @@ def summary_rows(c: Coordination) -> list[list[str]]:
 
 
 def sweep_rows(c: Coordination) -> list[list[str]]:
-    rows = ([f"{p.level:.12g}" + " (knee)" * (p is c.knee), *_cells(p.measures)] for p in c.sweep)
+    rows = ([f"{p.level:.12g}" + (" (knee)" if p is c.knee else ""), *_cells(p.measures)] for p in c.sweep)
     return [["λ", *_HEAD], *rows]
 
 
@@ -101,32 +103,26 @@ def _cells(m: Measures) -> list[str]:
     return [figure(m.variance), figure(m.peak_kw), *(figure(share, 3) for share in shares)]
 
 
-def sections(c: Coordination) -> "list[Section]":
-    from controller.reports.html import Section
-
-    found = [Section("The total", summary_rows(c), plots=[_totals(c)])]
+def sections(c: Coordination) -> list[Section]:
+    found = [Section("The total", summary_rows(c), plots=[_totals_plot(c)])]
     if c.knee:
-        found.append(Section("What flatness costs", sweep_rows(c), notes=knee_note(c), plots=[_front(c, c.knee)]))
+        found.append(Section("What flatness costs", sweep_rows(c), notes=knee_note(c), plots=[_pareto_plot(c, c.knee)]))
     return [*found, Section("Each agent's plan", agent_rows(c))]
 
 
-def _totals(c: Coordination) -> "Plot":
-    from controller.reports.html import Plot
-
+def _totals_plot(c: Coordination) -> Plot:
     traces = []
     for name, choices, colour in (("each alone", own_best(c.plans), _GREY), ("together", c.choices, _BLUE)):
         total_kw = total_of(c.plans, choices).round(3).tolist()
-        edges = (np.arange(len(total_kw) + 1) / (4 if c.start else 1)).tolist()
+        edges = (np.arange(len(total_kw) + 1) / (HOUR_S / SLOT_S if c.start else 1)).tolist()
         line = {"shape": "hv", "color": colour}
         traces.append({"x": edges, "y": [*total_kw, total_kw[-1]], "name": name, "mode": "lines", "line": line})
     return Plot("", traces, _axes("hours from midnight" if c.start else "step", "total, kW"))
 
 
-def _front(c: Coordination, knee: SweepPoint) -> "Plot":
-    from controller.reports.html import Plot
-
-    traces = [
-        {
+def _pareto_plot(c: Coordination, knee: SweepPoint) -> Plot:
+    def trace(name: str, points: Sequence[SweepPoint], mode: str, colour: str, size: int) -> dict[str, object]:
+        return {
             "x": [point.measures.mean_local_cost for point in points],
             "y": [point.measures.variance for point in points],
             "text": [f"λ = {point.level:.12g}" for point in points],
@@ -134,11 +130,8 @@ def _front(c: Coordination, knee: SweepPoint) -> "Plot":
             "mode": mode,
             "marker": {"color": colour, "size": size},
         }
-        for name, points, mode, colour, size in (
-            ("each λ", c.sweep, "lines+markers", _BLUE, 7),
-            ("knee", [knee], "markers", _ORANGE, 14),
-        )
-    ]
+
+    traces = [trace("each λ", c.sweep, "lines+markers", _BLUE, 7), trace("knee", [knee], "markers", _ORANGE, 14)]
     return Plot("", traces, _axes("mean local cost", "variance, kW²") | {"hovermode": "closest"})
 
 

@@ -25,54 +25,51 @@ _SPARE_COLOURS = ("#1f6feb", "#c2255c", "#8a94a0", "#8c5a2b")
 
 def groups(estimate: Estimate) -> dict[str, tuple[Flex, str]]:
     """What tables and plots show, with its colour: each device of a home, or the sum of each kind."""
-    if len(estimate.devices) > _MAX_DEVICES:
-        kinds = estimate.kinds.items()
-        return {f"{KINDS[kind][0]} ({len(names)})": (estimate.summed(names), KINDS[kind][1]) for kind, names in kinds}
-    spare = iter(_SPARE_COLOURS)
-    return {
-        name: (estimate.devices[name], next(spare) if index else KINDS[kind][1])
-        for kind, names in estimate.kinds.items()
-        for index, name in enumerate(names)
-    }
+    shown, spare = {}, iter(_SPARE_COLOURS)
+    for kind, names in estimate.kinds.items():
+        label, colour = KINDS[kind]
+        if len(estimate.devices) > _MAX_DEVICES:
+            shown[f"{label} ({len(names)})"] = estimate.summed(names), colour
+        else:  # only a kind's first device has the kind's colour
+            shown |= {name: (estimate.devices[name], colour if name == names[0] else next(spare)) for name in names}
+    return shown
 
 
 def hour_labels(day: LocalDay) -> list[str]:
     """The hour that the clocks repeat is marked a, and then b."""
     clocks = [f"{start:%H:%M}" for start, _ in day.spans]
-    return [
-        c if clocks.count(c) == 1 else c + "ab"[start.fold] for c, (start, _) in zip(clocks, day.spans, strict=True)
-    ]
+    marks = ["b" if start.fold else "a" for start, _ in day.spans]
+    return [clock + mark if clocks.count(clock) > 1 else clock for clock, mark in zip(clocks, marks, strict=True)]
 
 
 def hourly_tables(estimate: Estimate) -> dict[str, list[list[str]]]:
-    """By title."""
-    total, parts = estimate.summed(estimate.devices), {name: flex for name, (flex, _) in groups(estimate).items()}
-    labels = [label + " *" * (index in estimate.called) for index, label in enumerate(hour_labels(estimate.day))]
+    """The tables that have a row for each hour, by title."""
+    total = estimate.summed(estimate.devices)
+    parts = {name: flex for name, (flex, _) in groups(estimate).items()}
+    labels = [f"{hour} *" if index in estimate.called else hour for index, hour in enumerate(hour_labels(estimate.day))]
 
-    def rows(columns: list[tuple[str, list[str]]]) -> list[list[str]]:
-        lines = zip(["hour", *labels], *([name, *cells] for name, cells in columns), strict=True)
-        return [list(line) for line in lines]
+    def rows(columns: list[list[str]]) -> list[list[str]]:
+        return [list(row) for row in zip(["hour", *labels], *columns, strict=True)]
 
     def percents(flex: Flex) -> list[str]:
-        return list(
-            map(" / ".join, zip(*(_cells(flex.percent(flex.kw[direction]), 0) for direction in Direction), strict=True))
-        )
+        ups, downs = (_cells(flex.percent(flex.kw[direction]), 0) for direction in Direction)
+        return [f"{up} / {down}" for up, down in zip(ups, downs, strict=True)]
 
-    tables, digits = {}, _digits(estimate)
-    for direction in Direction:
-        sums = {
-            "sum": total.kw[direction],
-            "robust": total.robust_kw[direction],
-            "within limits": estimate.connection_kw[direction],
-        }
-        columns = [*((name, flex.kw[direction]) for name, flex in parts.items()), *sums.items()]
-        tables[f"{TITLES[direction]}, kW"] = rows([(name, _cells(kw, digits)) for name, kw in columns])
-    return tables | {"Flex %, up / down": rows([(name, percents(flex)) for name, flex in parts.items()])}
+    columns = [(name, flex.kw) for name, flex in parts.items()]
+    columns += [("sum", total.kw), ("robust", total.robust_kw), ("within limits", estimate.connection_kw)]
+    digits = _digits(estimate)
+    tables = {
+        f"{TITLES[direction]}, kW": rows([[name, *_cells(kw[direction], digits)] for name, kw in columns])
+        for direction in Direction
+    }
+    return tables | {"Flex %, up / down": rows([[name, *percents(flex)] for name, flex in parts.items()])}
 
 
 def _digits(estimate: Estimate) -> int:
     rated_kw = sum(flex.rated_kw for flex in estimate.devices.values())
-    return 2 if rated_kw < 100 else 1 if rated_kw < 1000 else 0
+    if rated_kw < 100:
+        return 2
+    return 1 if rated_kw < 1000 else 0
 
 
 def _cells(values: Array, digits: int) -> list[str]:
@@ -80,17 +77,13 @@ def _cells(values: Array, digits: int) -> list[str]:
 
 
 def summary_rows(estimate: Estimate) -> list[list[str]]:
-    """Over the called hours, or else the day."""
-    hours, digits = list(estimate.called or range(len(estimate.day.hours))), _digits(estimate)
+    """Means over the called hours, or else over the day."""
+    hours = list(estimate.called or range(len(estimate.day.hours)))
+    digits = _digits(estimate)
     rows = [["", "rated kW", "normal kW", "up", "robust up", "down", "robust down"]]
-    parts = [
-        *((name, flex) for name, (flex, _) in groups(estimate).items()),
-        ("All", estimate.summed(estimate.devices)),
-    ]
-    for name, flex in parts:
-        cells = (
-            _share(flex, kw[direction][hours], digits) for direction in Direction for kw in (flex.kw, flex.robust_kw)
-        )
+    parts = [(name, flex) for name, (flex, _) in groups(estimate).items()]
+    for name, flex in [*parts, ("All", estimate.summed(estimate.devices))]:
+        cells = (_mean_cell(flex, kw[d][hours], digits) for d in Direction for kw in (flex.kw, flex.robust_kw))
         rows.append([name, figure(flex.rated_kw, min(digits, 1)), figure(flex.normal_kw[hours].mean(), digits), *cells])
     return rows
 
@@ -99,7 +92,7 @@ def summary_title(estimate: Estimate) -> str:
     return f"Mean of {'the called' if estimate.called else 'all'} hours, kW (Flex %)"
 
 
-def _share(flex: Flex, power_kw: Array, digits: int) -> str:
+def _mean_cell(flex: Flex, power_kw: Array, digits: int) -> str:
     mean_kw, percent = float(power_kw.mean()), float(flex.percent(power_kw).mean())
     return f"{figure(mean_kw, digits)} ({figure(percent, 0)} %)" if abs(mean_kw) > 1e-6 else "–"
 
@@ -107,18 +100,18 @@ def _share(flex: Flex, power_kw: Array, digits: int) -> str:
 def notes(estimate: Estimate) -> list[str]:
     if not estimate.devices:
         return ["This site has no device that can be steered, so it has no flexibility."]
-    said = ["Each hour is called by itself from the normal state, so the hours cannot be added up."]
+    lines = ["Each hour is called by itself from the normal state, so the hours cannot be added up."]
     if estimate.called:
-        said = [
+        lines = [
             "The hours marked * are called one after another, and every other by itself from the normal state. "
             "A negative figure is a device that has to catch up."
         ]
     if "water_heater" in estimate.kinds:
-        said.append(f"Robust is the worst of the forecast and {estimate.scenarios.count} hot-water scenarios.")
-    said.append("Within limits is what import and export limits let through of the sum.")
+        lines.append(f"Robust is the worst of the forecast and {estimate.scenarios.count} hot-water scenarios.")
+    lines.append("Within limits is what import and export limits let through of the sum.")
     if len(estimate.devices) > _MAX_DEVICES:
-        said.append(f"Each of the {len(estimate.devices)} devices is in the output of --json and --csv.")
-    return [*said, "This is an estimate, not an offer: nothing is planned or held for it."]
+        lines.append(f"Each of the {len(estimate.devices)} devices is in the output of --json and --csv.")
+    return [*lines, "This is an estimate, not an offer: nothing is planned or held for it."]
 
 
 def _fields(flex: Flex) -> dict[str, Array]:
@@ -179,16 +172,14 @@ def write_csv(estimate: Estimate, path: Path) -> None:
 def write_html(estimate: Estimate, path: Path) -> None:
     sections = [Section(summary_title(estimate), summary_rows(estimate), notes=[*notes(estimate), *estimate.warnings])]
     if estimate.devices:
-        for unit, draw in (("kW", _stack), ("Flex %", _percent)):
-            sections += [
-                Section(f"{TITLES[direction]}, {unit}", figure=draw(estimate, direction)) for direction in Direction
-            ]
+        for unit, draw in (("kW", _power_plot), ("Flex %", _percent_plot)):
+            sections += [Section(f"{TITLES[d]}, {unit}", figure=draw(estimate, d)) for d in Direction]
         sections += [Section(title, rows) for title, rows in hourly_tables(estimate).items()]
     lead = f"How far each device could move from normal operation in each hour. Times are in {estimate.day.zone.key}."
     write_page(path, f"Flexibility of {estimate.site.site.id} on {estimate.day.date}", lead, sections)
 
 
-def _hourly_plot(estimate: Estimate, unit: str) -> Figure:
+def _empty_plot(estimate: Estimate, unit: str) -> Figure:
     plot = Figure(layout={"height": 300, "barmode": "relative", "yaxis_title": unit, "xaxis_type": "category"})
     if called := estimate.called:
         shade = {"fillcolor": "#8a94a0", "opacity": 0.15, "line_width": 0, "layer": "below"}
@@ -196,8 +187,8 @@ def _hourly_plot(estimate: Estimate, unit: str) -> Figure:
     return plot
 
 
-def _stack(estimate: Estimate, direction: Direction) -> Figure:
-    plot, hours = _hourly_plot(estimate, "kW"), hour_labels(estimate.day)
+def _power_plot(estimate: Estimate, direction: Direction) -> Figure:
+    plot, hours = _empty_plot(estimate, "kW"), hour_labels(estimate.day)
     for name, (flex, colour) in groups(estimate).items():
         plot.add_bar(x=hours, y=flex.kw[direction].round(2), name=name, marker_color=colour)
     total = estimate.summed(estimate.devices)
@@ -208,8 +199,8 @@ def _stack(estimate: Estimate, direction: Direction) -> Figure:
     return plot.update_layout(legend_traceorder="normal")
 
 
-def _percent(estimate: Estimate, direction: Direction) -> Figure:
-    plot, hours = _hourly_plot(estimate, "% of rated power"), hour_labels(estimate.day)
+def _percent_plot(estimate: Estimate, direction: Direction) -> Figure:
+    plot, hours = _empty_plot(estimate, "% of rated power"), hour_labels(estimate.day)
     for name, (flex, colour) in groups(estimate).items():
         plot.add_bar(x=hours, y=flex.percent(flex.kw[direction]).round(0) + 0.0, name=name, marker_color=colour)
     return plot.update_layout(barmode="group")

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
+from typing import Literal
 
+from controller.control.frequency.score import ProductSecond
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of, to_datetime
 from controller.domain.commitments import Commitment, Direction
@@ -57,12 +59,12 @@ def delivery_report(delivery: Delivery) -> outbound.DeliveryReport:
 
 
 def plan_document(
-    problem: Problem, plan: Plan, currency: str, said: Mapping[str, Sequence[str]]
+    problem: Problem, plan: Plan, currency: str, reasons: Mapping[str, Sequence[str]]
 ) -> outbound.PlanDocument:
     outlook = problem.outlook
     devices: list[dict[str, dict[str, float | str]]] = [{} for _ in range(len(outlook))]
     for name, track in plan.tracks.items():
-        for slot, power_kw, reason in zip(devices, _rounded(track.power_kw), said[name], strict=True):
+        for slot, power_kw, reason in zip(devices, _rounded(track.power_kw), reasons[name], strict=True):
             slot[name] = {"power_kw": power_kw, "reason": reason}
         for field, levels in problem.assets[name].planned_levels(problem.states[name], track, outlook).items():
             for slot, level in zip(devices, _rounded(levels), strict=True):
@@ -125,7 +127,8 @@ def _per_mega(price_per_kilo: float | None) -> float | None:
 def offer_document(
     site: Site, slots: Iterable[OfferSlot], warnings: Sequence[str], is_open: Callable[[int], bool] | None = None
 ) -> outbound.OfferDocument:
-    rules, slots = site.mfrr, sorted(slots, key=lambda slot: slot.start_s)
+    rules = site.mfrr
+    slots = sorted(slots, key=lambda slot: slot.start_s)
     income = sum(
         side.power_kw * ((side.capacity_price or 0.0) + rules.activation_ratio * (side.energy_price or 0.0))
         for slot in slots
@@ -191,30 +194,30 @@ def telemetry(engine: Engine, now_s: float) -> outbound.Telemetry:
     """Stamped with the time of the meter's sample, so that its powers belong together."""
     sample = engine.meters.sample
     at_s = now_s if sample is None else sample.at_s
-    baseline_kw, at_hand_kw = engine.baseline.at(at_s), availability.reserve_at_hand_kw(engine, now_s)
+    baseline_kw, settlement_kw = engine.baseline.at(at_s), engine.settlement_kw
+    at_hand_kw = availability.reserve_at_hand_kw(engine, now_s)
+    second = engine.responder.latest
     return outbound.Telemetry(
         time=to_datetime(round(at_s, 3)),
         grid_kw=None if sample is None else sample.grid_kw,
         frequency_hz=None if sample is None else sample.frequency_hz,
         baseline_kw=baseline_kw,
         ordered_kw=-engine.position.ordered_kw(at_s),
-        delivered_kw=None
-        if engine.settlement_kw is None or baseline_kw is None
-        else baseline_kw - engine.settlement_kw,
+        delivered_kw=None if settlement_kw is None or baseline_kw is None else baseline_kw - settlement_kw,
         reserve_up_kw=at_hand_kw[Direction.UP],
         reserve_down_kw=at_hand_kw[Direction.DOWN],
-        products={
-            name: outbound.ProductTelemetry(
-                capacity_kw=product.capacity_kw,
-                activated_kw=product.activated_kw,
-                endurance_minutes=product.endurance_minutes,
-                mode="alert" if product.is_alert else "recovery" if product.recovery_flag else "normal",
-            )
-            for name, product in second.products.items()
-        }
-        if (second := engine.responder.latest)
-        else None,
+        products={name: _product(product) for name, product in second.products.items()} if second else None,
         devices={name: _device(engine, name) for name in engine.site.devices},
+    )
+
+
+def _product(product: ProductSecond) -> outbound.ProductTelemetry:
+    unless_alert: Literal["recovery", "normal"] = "recovery" if product.recovery_flag else "normal"
+    return outbound.ProductTelemetry(
+        capacity_kw=product.capacity_kw,
+        activated_kw=product.activated_kw,
+        endurance_minutes=product.endurance_minutes,
+        mode="alert" if product.is_alert else unless_alert,
     )
 
 

@@ -17,6 +17,8 @@ from controller.wire.visits import VisitMessage, VisitResponse
 
 
 class SeriesInterval(BaseModel):
+    """One value of a series, which holds from `start` until `end`."""
+
     start: Instant
     end: Instant
     value: float
@@ -43,6 +45,8 @@ def _settlement_summary() -> type[BaseModel]:
 
 @dataclass(frozen=True, slots=True)
 class Subject:
+    """A file or message that has a schema: its direction, and the model that reads or writes it."""
+
     direction: Literal["file", "in", "out", "both"]
     topic: str | None
     """Below `gridkeel/<site id>/`."""
@@ -59,14 +63,14 @@ def _request(*needs: Mapping[str, Any]) -> dict[str, Any]:
 
 _IS_MFRR = {"properties": {"product": {"const": MFRR}}}
 _HAS_TIMES = {"required": ["start", "end"]}
-_HAS_WAY = {"required": ["direction"], "properties": {"direction": {"enum": ["up", "down"]}}}
+_HAS_DIRECTION = {"required": ["direction"], "properties": {"direction": {"enum": ["up", "down"]}}}
 _NAMES_POINT = {"anyOf": [{"required": ["energy_kwh"]}, {"required": ["price_per_kwh"]}]}
 
 SUBJECTS = {
     "site": Subject("file", None, Site),
-    "order": Subject("in", "order", OrderMessage, _request(_HAS_TIMES, _HAS_WAY, _IS_MFRR)),
+    "order": Subject("in", "order", OrderMessage, _request(_HAS_TIMES, _HAS_DIRECTION, _IS_MFRR)),
     "order-response": Subject("out", "order/response", outbound.Response),
-    "award": Subject("in", "award", AwardMessage, _request(_HAS_TIMES, {"if": _IS_MFRR, "then": _HAS_WAY})),
+    "award": Subject("in", "award", AwardMessage, _request(_HAS_TIMES, {"if": _IS_MFRR, "then": _HAS_DIRECTION})),
     "award-response": Subject("out", "award/response", outbound.Response),
     "delivery": Subject("out", "delivery", outbound.DeliveryReport),
     "offer": Subject("out", "offer", outbound.OfferDocument),

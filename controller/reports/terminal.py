@@ -26,4 +26,5 @@ def table(*headers: str, title: str | None = None, text_columns: int = 1) -> Tab
 
 
 def figure(value: float | None, digits: int = 2) -> str:
-    return "–" if value is None else f"{round(value, digits) + 0.0:.{digits}f}"
+    """A number for a table: a dash if it is unknown, and never a negative zero."""
+    return "–" if value is None else f"{round(value, digits):z.{digits}f}"

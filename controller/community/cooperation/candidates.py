@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _STRIDES = {"load": 0.0, "pv": 0.38, "draw": 0.21, "carbon": 0.58}
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Arrays over time have one entry for each step between `edges_s`."""
+    """The plans that one agent can choose from. Arrays over time have one entry for each step between `edges_s`."""
 
     agent: str
     edges_s: Array
@@ -28,14 +28,15 @@ class Candidates:
     """The quantile of the load in each plan."""
     device_kw: Sequence[Mapping[str, Array]]
     frequency_capacity_kw: Sequence[Mapping[str, Array]]
-    """For each plan: the capacity of each lot that it keeps for sale, on top of what is promised."""
-    series_levels: Mapping[str, Array] = field(default_factory=dict)
-    """The quantile of every uncertain series in each plan."""
+    """For each plan: the capacity of each frequency product that it keeps for sale, on top of what is promised."""
 
 
 @dataclass(frozen=True, eq=False)
 class CandidateRequest:
-    """It travels whole to another process or machine. Arrays span the problem, which may begin before the plans."""
+    """All that another process or machine needs to make one agent's candidate plans.
+
+    Arrays span the problem, which may begin before the plans.
+    """
 
     agent: str
     problem: Problem
@@ -48,8 +49,9 @@ class CandidateRequest:
     quantiles: Mapping[str, Array]
     """For each uncertain series: its level in each plan, and a row of its values for each plan."""
     product_rate: Mapping[str, Array]
-    """What a kW of each lot earns in an hour."""
+    """What a kW of each frequency product earns in an hour."""
     block: Index
+    """The number of the capacity block that each slot lies in, or -1."""
 
     @property
     def limit_s(self) -> float:
@@ -57,7 +59,10 @@ class CandidateRequest:
 
 
 def levels_of(kind: str, count: int) -> Array:
-    """For the load in 19 plans, 0.95 to 0.05. Others take these in another order, and all meet at the median."""
+    """The quantile of one kind of input in each plan.
+
+    For the load in 19 plans, 0.95 to 0.05. Other kinds take these in another order, and all meet at the median.
+    """
     stride = next(s for s in range(max(round(_STRIDES[kind] * count), 1), 2 * count + 1) if math.gcd(s, count) == 1)
     places = ((np.arange(count) - count // 2) * stride + count // 2) % count
     levels: Array = (count - places) / (count + 1)

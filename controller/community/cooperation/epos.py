@@ -11,13 +11,12 @@ from typing import Self
 
 import numpy as np
 
-from controller.community.cooperation.tree import Indexes
-from controller.domain.arrays import Array, Mask
+from controller.domain.arrays import Array, Index, Mask
 
 MAX_ITERATIONS = 120
 _PATIENCE = 12  # iterations in a row that bring nothing
 _NOTICEABLE = 1e-9  # of the variance: rounding must not pass for a gain
-_SUBSETS = np.array([[False, False], [True, False], [False, True], [True, True]])
+_SUBSETS = np.array([[False, False], [True, False], [False, True], [True, True]])  # of the two children
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +51,9 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Proposals:
-    """Each array has a row for each agent."""
+    """The change that each agent proposes to its parent. Each array has a row for each agent."""
 
-    plan: Indexes
+    plan: Index
     accepts: Mask
     """Which of its two children's changes it takes."""
     change: Array
@@ -76,7 +75,7 @@ class Agents:
             self._power_kw[row, : len(extra)] = own.power_kw
             self._weighted[row, : len(extra)] = extra * level / (1 - level) if level < 1 else np.where(extra, np.inf, 0)
         self._shapes_kw = _centred(self._power_kw)
-        self._cheapest: Indexes = np.array([own.costs.argmin() for own in plans])
+        self._cheapest: Index = np.array([own.costs.argmin() for own in plans])
         self.choices = self._cheapest.copy()
 
     def start(self) -> Array:
@@ -84,12 +83,13 @@ class Agents:
         self.choices = self._cheapest.copy()
         return self._power_kw[np.arange(len(self.choices)), self.choices]
 
-    def propose(self, rows: Indexes, offered: Array, known: Round, group_size: int) -> Proposals:
+    def propose(self, rows: Index, offered: Array, known: Round, group_size: int) -> Proposals:
         """The best of every own plan with every subset of the children's changes.
 
         `offered` is agents by two children by sums, and zero for a child that is not there.
         """
-        each, held, steps = np.arange(len(rows)), self.choices[rows], len(known.total_kw)
+        each, held = np.arange(len(rows)), self.choices[rows]
+        steps = len(known.total_kw)
         own_kw = self._shapes_kw[rows] - self._shapes_kw[rows, held][:, None]
         own_cost = self._weighted[rows] - self._weighted[rows, held][:, None]
         taken = (offered[:, None] * _SUBSETS[:, :, None]).sum(axis=2)
@@ -108,14 +108,14 @@ class Agents:
         own = np.column_stack([self._power_kw[rows, plan] - self._power_kw[rows, held], own_cost[each, plan]])
         return Proposals(plan, _SUBSETS[subset], taken[each, subset] + own, gains)
 
-    def conclude(self, rows: Indexes, proposals: Proposals, is_accepted: Mask) -> Mask:
+    def conclude(self, rows: Index, proposals: Proposals, is_accepted: Mask) -> Mask:
         """A change stands only if every ancestor took it. Returns the verdicts for the children."""
         self.choices[rows[is_accepted]] = proposals.plan[is_accepted]
         return proposals.accepts & is_accepted[:, None]
 
 
 def subtree_sums(own_kw: Array, offered: Array) -> Array:
-    """Before the first iteration there is nothing to decide, and an own best plan has no cost to weigh."""
+    """Each agent's power plus its children's sums, before the first iteration. An own best plan adds no cost."""
     sums: Array = offered.sum(axis=1)
     sums[:, :-1] += own_kw
     return sums
@@ -126,7 +126,7 @@ def _centred(power_kw: Array) -> Array:
     return centred_kw
 
 
-def _trials(rises: Array, held: Indexes, rank: int) -> Indexes:
+def _trials(rises: Array, held: Index, rank: int) -> Index:
     """Each agent's next best plan, and with each further stall the one after that."""
     others = np.isfinite(rises).sum(axis=1)
     ranked = np.argsort(rises, axis=1, kind="stable")

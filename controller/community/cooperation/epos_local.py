@@ -12,6 +12,8 @@ from controller.domain.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Agreement:
+    """The plans that the agents have chosen after some iterations."""
+
     choices: tuple[int, ...]
     """The index of each agent's plan."""
     total_kw: Array
@@ -39,7 +41,8 @@ def learn(plans: Sequence[Plans], lambdas: float | Sequence[float]) -> Iterator[
 def _add_up(own_kw: Array) -> Array:
     """Along the tree, so that it rounds as it does between gateways."""
     count, steps = own_kw.shape
-    seats, sums = seating(count, 0), np.zeros((2 * count + 1, steps + 1))
+    seats = seating(count, 0)
+    sums = np.zeros((2 * count + 1, steps + 1))
     for level in reversed(list(levels(count))):
         sums[level] = subtree_sums(own_kw[seats[level]], _below(sums, level))
     return sums[0, :-1].copy()
@@ -57,7 +60,8 @@ def _iterate(agents: Agents, known: Round, count: int) -> Round:
         proposals = agents.propose(seats[level], _below(changes, level), known, count)
         changes[level] = proposals.change
         decided.append((seats[level], proposals))
-    verdicts = decided[-1][1].gains
+    _, root = decided[-1]
+    verdicts = root.gains
     if not verdicts[0]:
         return known.after(known.total_kw, has_gained=False)
     for rows, proposals in reversed(decided):

@@ -13,6 +13,8 @@ from controller.domain.arrays import Array
 
 @dataclass(frozen=True, slots=True)
 class Measures:
+    """How flat a group's total is, and what that costs its homes."""
+
     variance: float
     """Of the total over the steps, in kW²."""
     peak_kw: float
@@ -30,6 +32,8 @@ class Measures:
 
 @dataclass(frozen=True, slots=True)
 class SweepPoint:
+    """The outcome at one λ."""
+
     level: float
     """λ."""
     choices: tuple[int, ...]
@@ -81,10 +85,11 @@ def levels_for(plans: Sequence[Plans]) -> list[float]:
 def sweep(
     plans: Sequence[Plans], levels: Sequence[float] | None = None, fixed: Sequence[float | None] | None = None
 ) -> list[SweepPoint]:
-    """An agent with a λ in `fixed` keeps it throughout."""
+    """The outcome at each λ of `levels`. An agent with a λ in `fixed` keeps it throughout."""
     points = []
     for level in levels_for(plans) if levels is None else levels:
-        choices = agree(plans, [level if own is None else own for own in fixed] if fixed else level).choices
+        lambdas = [level if own is None else own for own in fixed or [None] * len(plans)]
+        choices = agree(plans, lambdas).choices
         points.append(SweepPoint(level, choices, measure(plans, choices)))
     return points
 

@@ -2,8 +2,8 @@
 
 import codecs
 import re
-from collections import Counter
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def read_plans(folder: Path) -> dict[int, Plans]:
     """By agent number, in that order. Raises InputError."""
     files = {number: (path, _read_file(path)) for number, path in _numbered(folder).items()}
     # The usual length is the right one, so that the odd line is blamed even if it is the first.
-    ((steps, _),) = Counter(len(row) - 1 for _, rows in files.values() for row in rows.values()).most_common(1)
+    steps = mode(len(row) - 1 for _, rows in files.values() for row in rows.values())
     plans = {}
     for number, (path, rows) in files.items():
         for line, row in rows.items():
@@ -76,9 +76,11 @@ def _parse(line: str) -> Array:
         row = np.array(words, dtype=np.float64)
     except ValueError:
         row = np.array([_number(word) for word in words])
-    if not (is_usable := np.abs(row) <= _MAXIMUM).all():
+    is_usable = np.abs(row) <= _MAXIMUM
+    if not is_usable.all():
         index = int(is_usable.argmin())
-        what, word = f"value {index}" if index else "the cost", words[index].strip()
+        what = f"value {index}" if index else "the cost"
+        word = words[index].strip()
         raise ValueError(f"{what} is {word[:24]!r}, which is not a usable number" if word else f"{what} is missing")
     return row
 

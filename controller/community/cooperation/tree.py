@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
-Indexes = NDArray[np.intp]
+from controller.domain.arrays import Index
 
-_GOLDEN, _MIXERS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_GOLDEN = 0x9E3779B97F4A7C15
+_MIXERS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
 
 
-def seating(agents: int, shuffles: int) -> Indexes:
+def seating(agents: int, shuffles: int) -> Index:
     """The agent in each place.
 
     Every gateway must find the same one, whatever its numpy. So it sorts by a fixed hash, SplitMix64.

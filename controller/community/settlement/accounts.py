@@ -16,6 +16,8 @@ from controller.site.model import Site
 
 @dataclass(frozen=True, slots=True)
 class Reserves:
+    """What selling reserves earned, and what it did to each account's energy."""
+
     revenue: float = 0.0
     base_kwh: Mapping[str, Array] | None = None
     """Each account's energy had there been no reserves. Without it, the base case is the energy bill."""
@@ -27,21 +29,25 @@ class Reserves:
 
 @dataclass(frozen=True, slots=True)
 class Accounts:
+    """A finished settlement, with the readings and rules that it came from."""
+
     site: Site
     readings: Readings
     reserves: Reserves
     rules: Rules
     settlement: Settlement
     is_gross: bool
-    """The two ratios count what happens behind the meters too."""
+    """Self-sufficiency and self-consumption count what happens behind the meters too."""
 
 
 def draw_up(
     site: Site, readings: Readings, prices: Outlook, reserves: Reserves, gross: Gross | None = None
 ) -> Accounts:
-    """Raises InputError."""
-    rules, names, present = _rules(site, readings), list(readings.net_kwh), readings.present
-    tariffs, base_bills = tariffs_of(site.network(), prices, names), None
+    """Settles the readings by the site's rules, and adds what was assumed to their notes. Raises InputError."""
+    rules = _rules(site, readings)
+    names, present = list(readings.net_kwh), readings.present
+    tariffs = tariffs_of(site.network(), prices, names)
+    base_bills = None
     if reserves.base_kwh is not None:
         base = settle({name: reserves.base_kwh[name] for name in names}, tariffs, rules, present=present)
         base_bills = {name: bill.unrounded_bill for name, bill in base.members.items()}

@@ -15,6 +15,8 @@ from controller.site.network import ROOT
 
 @dataclass(frozen=True, slots=True)
 class Rules:
+    """How a community shares its energy and its reserve revenue."""
+
     keys: Keys | None = "optimal"
     """None where members do not share energy."""
     shares: Mapping[str, float] = field(default_factory=dict)
@@ -27,7 +29,7 @@ class Rules:
 
 @dataclass(frozen=True, slots=True)
 class Gross:
-    """The community's totals behind its meters, for the two ratios."""
+    """The community's totals behind its meters, for self-sufficiency and self-consumption."""
 
     load_kwh: float
     pv_kwh: float
@@ -38,6 +40,8 @@ class Gross:
 
 @dataclass(frozen=True, slots=True)
 class BillItem:
+    """One line of a bill: an energy, and the money owed for it."""
+
     kwh: float
     amount: float
 
@@ -85,6 +89,8 @@ class Bill:
 
 @dataclass(frozen=True, slots=True)
 class Settlement:
+    """Every account's bill for a period, and the community's totals."""
+
     members: Mapping[str, Bill]
     common: Mapping[str, Bill]
     """The accounts that the members' `common_bill` add up to."""
@@ -105,6 +111,7 @@ class Settlement:
 
 
 def total(*amounts: float) -> float:
+    """Adds amounts of money in whole cents."""
     return sum(map(cents, amounts)) / 100
 
 
@@ -141,17 +148,21 @@ def settle(
     common = part_of(liable, liable.sum(axis=0)) @ costs[~is_member].sum(axis=0)
     common_cents = apportion(common * 100, sum(map(cents, costs[~is_member].sum(axis=1))))
     own = costs[is_member].sum(axis=1)
-    exact, energy_cents = own + common, np.array([cents(amount) for amount in own]) + common_cents
+    exact = own + common
+    energy_cents = np.array([cents(amount) for amount in own]) + common_cents
     base = exact if base_bills is None else np.array([base_bills[name] for name in names])
     base_cents = np.where(np.abs(base - exact) < 1e-6, energy_cents, [cents(amount) for amount in base])
     loss_cents = (energy_cents - base_cents).astype(np.float64)
 
+    # Members' losses are made good before the manager gets a share.
     spare_cents = cents(revenue) - int(loss_cents.clip(min=0.0).sum())
     manager_cents = max(min(cents(revenue * rules.manager_share), spare_cents), 0)
     given = np.array([(contributions or {}).get(name, 0.0) for name in names])
     sharing: Sharing = rules.sharing if spare_cents >= 0 and given.sum() > 0 else "max-min"
-    share, weights = (max_min, base) if sharing == "max-min" else (by_contribution, given)
-    share_cents = share(cents(revenue) - manager_cents, loss_cents, weights)
+    if sharing == "max-min":
+        share_cents = max_min(cents(revenue) - manager_cents, loss_cents, base)
+    else:
+        share_cents = by_contribution(cents(revenue) - manager_cents, loss_cents, given)
 
     rows = dict(zip(accounts, lines, strict=True))
     members = {
@@ -172,8 +183,8 @@ def settle(
         manager_margin=margin,
         uncovered=max(-spare_cents, 0) / 100,
         sharing=sharing,
-        self_sufficiency=_kept(flows.grid_import_kwh.sum() + gross.down_kwh, gross.load_kwh),
-        self_consumption=_kept(flows.grid_export_kwh.sum() + gross.up_kwh, gross.pv_kwh),
+        self_sufficiency=_local_share(flows.grid_import_kwh.sum() + gross.down_kwh, gross.load_kwh),
+        self_consumption=_local_share(flows.grid_export_kwh.sum() + gross.up_kwh, gross.pv_kwh),
     )
 
 
@@ -199,6 +210,6 @@ def _bill(lines: list[BillItem], common_cents: int, base_cents: int, share_cents
     return Bill(bought, sold, fee, taken, given, common_cents / 100, base_cents / 100, share_cents / 100, unrounded)
 
 
-def _kept(lost_kwh: float, whole_kwh: float) -> float | None:
-    """Eq. 36 and 37."""
+def _local_share(lost_kwh: float, whole_kwh: float) -> float | None:
+    """The share that stayed inside the community (Mustika et al. 2023, eq. 36 and 37)."""
     return max(1 - float(lost_kwh) / whole_kwh, 0.0) if whole_kwh > 0 else None

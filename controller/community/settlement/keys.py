@@ -11,7 +11,7 @@ from controller.site.community import Keys
 
 @dataclass(frozen=True, slots=True)
 class Flows:
-    """A row for each account and a column for each interval. Nothing here is negative."""
+    """Where each account's energy came from and went: a row for each, a column for each interval, never negative."""
 
     keys: Array
     grid_import_kwh: Array
@@ -21,6 +21,7 @@ class Flows:
 
 
 def allocate(net_kwh: Array, tariffs: Tariffs, method: Keys | None, static_keys: Array) -> Flows:
+    """Splits each account's net energy between the community and the grid."""
     taken, fed = net_kwh.clip(min=0.0), (-net_kwh).clip(min=0.0)
     pool = fed.sum(axis=0)
     if method == "optimal":
@@ -44,5 +45,6 @@ def static_keys(shares: Array, is_present: Mask) -> Array:
 
 
 def part_of(part: Array, whole: Array) -> Array:
+    """`part / whole`, and zero where the whole is zero."""
     ratio: Array = np.divide(part, whole, out=np.zeros(part.shape), where=whole > 0)
     return ratio

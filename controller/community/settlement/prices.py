@@ -28,8 +28,8 @@ def prices_over(site: Site, readings: Readings, recorded: Mapping[str, Steps], *
         if entry.told is None and name in needed:
             raise site.error(entry.key, "is missing; add it, as a number or a series")
         if entry.told is not None and np.isnan(values).any():
-            told = Source(site, entry.key, entry.told, entry.quantity).whole().mean(fine_s)
-            values = np.where(np.isnan(values), told, values)
+            from_site_file = Source(site, entry.key, entry.told, entry.quantity).whole().mean(fine_s)
+            values = np.where(np.isnan(values), from_site_file, values)
             if entry.told.fallback is not None:
                 values = np.nan_to_num(values, nan=entry.told.fallback)
         values = Steps(fine_s, values).mean(edges_s) if len(fine_s) > len(edges_s) else values

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.domain.arrays import Array, Mask
-from controller.domain.clock import HOUR_S, SLOT_S
+from controller.domain.clock import DAY_S, HOUR_S, SLOT_S
 from controller.series.columns import read_columns
 from controller.series.formats.sheet import listed
 from controller.series.units import Quantity, convert
@@ -20,12 +20,14 @@ from drivers.common.errors import InputError
 from drivers.common.tomlfile import suggest
 
 _MAX_UNREAD = 1 / 3
-"""Of a period. If nobody has a reading for more than this, estimates for that time would be invention."""
+"""If nobody has a reading for more than this share of a period, that time is left out and not estimated."""
 _MAX_INTERVALS = 200_000
 
 
 @dataclass(frozen=True)
 class Readings:
+    """The energy that each account is billed for, and where readings were missing."""
+
     edges_s: Array
     net_kwh: Mapping[str, Array]
     """Of the accounts that can be billed, with estimates in the gaps."""
@@ -40,29 +42,34 @@ class Readings:
 
 
 def membership(site: Site, name: str, edges_s: Array) -> Mask:
-    is_member, zone = np.ones(len(edges_s) - 1, dtype=bool), site.site.timezone
-    if (member := site.members.get(name)) and member.joined:
+    """The intervals in which an account belongs to the community."""
+    member, zone = site.members.get(name), site.site.timezone
+    is_member = np.ones(len(edges_s) - 1, dtype=bool)
+    if member and member.joined:
         is_member &= edges_s[1:] > local_instant(member.joined, time(), zone)
     if member and member.left:
         is_member &= edges_s[:-1] < local_instant(member.left + timedelta(1), time(), zone)
     return is_member
 
 
-def complete(site: Site, edges_s: Array, power_kw: Mapping[str, Array], doubted: Mapping[str, Mask]) -> Readings:
-    """`power_kw` is NaN where a reading is missing, and an estimate already where it is `doubted`."""
-    hours, nothing = np.diff(edges_s) / HOUR_S, np.full(len(edges_s) - 1, np.nan)
+def complete(site: Site, edges_s: Array, power_kw: Mapping[str, Array], is_estimate: Mapping[str, Mask]) -> Readings:
+    """Fills the gaps with estimates. `power_kw` is NaN in a gap, and an estimate already where `is_estimate`."""
+    hours = np.diff(edges_s) / HOUR_S
+    nothing = np.full(len(hours), np.nan)
     is_blank = np.isnan([nothing, *power_kw.values()]).all(axis=0)
     left_out = is_blank & (hours[is_blank].sum() > _MAX_UNREAD * hours.sum())
     clock = clock_quarters(edges_s, site.site.timezone)
     net_kwh, present, estimated, unread = {}, {}, {}, []
     for name in site.network().nodes:
-        is_billed, own_kw = membership(site, name, edges_s) & ~left_out, power_kw.get(name, nothing)
-        own_kw = np.where(is_billed, own_kw, np.nan)
+        is_billed = membership(site, name, edges_s) & ~left_out
+        own_kw = np.where(is_billed, power_kw.get(name, nothing), np.nan)
         if np.isnan(own_kw).all():
-            unread += [name] * bool(is_billed.any() and name in site.members)
+            if is_billed.any() and name in site.members:
+                unread.append(name)
         elif name in site.members or np.nan_to_num(own_kw).any():
-            net_kwh[name], present[name] = filled(own_kw, edges_s, clock) * hours * is_billed, is_billed
-            estimated[name] = is_billed & (np.isnan(own_kw) | doubted.get(name, False))
+            net_kwh[name] = filled(own_kw, edges_s, clock) * hours * is_billed
+            present[name] = is_billed
+            estimated[name] = is_billed & (np.isnan(own_kw) | is_estimate.get(name, False))
     return Readings(edges_s, net_kwh, present, estimated, left_out, tuple(unread))
 
 
@@ -77,7 +84,7 @@ def filled(values: Array, edges_s: Array, clock: Array) -> Array:
     if (is_known := ~np.isnan(values)).all():
         return values
     quarters = clock.astype(np.intp)
-    sums, counts = (np.bincount(quarters, own, 96)[quarters] for own in (np.nan_to_num(values), is_known))
+    sums, counts = (np.bincount(quarters, own, DAY_S // SLOT_S)[quarters] for own in (np.nan_to_num(values), is_known))
     between = np.interp(edges_s[:-1], edges_s[:-1][is_known], values[is_known])
     return np.where(is_known, values, np.where(counts > 0, sums / counts.clip(min=1), between))
 
@@ -102,7 +109,7 @@ def read_meters(site: Site, path: Path, options: ReadOptions) -> Readings:
         if name in power_kw:
             raise InputError(f"{path}: member {name} has no reading at all; add them, or set `joined` or `left`")
         hint = suggest(name, columns.others) if columns.others else ""
-        mend = f"add one, or set members.{name}.meter_id to its heading" + f" ({hint})" * hint.endswith("?")
+        mend = f"add one, or set members.{name}.meter_id to its heading" + (f" ({hint})" if hint.endswith("?") else "")
         raise InputError(f'{path}: has no column for member "{name}"; {mend}')
     if not readings.net_kwh.keys() & site.members.keys():
         raise InputError(f"{path}: holds no reading from a time when anybody was a member; check `joined` and `left`")

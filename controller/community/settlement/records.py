@@ -8,6 +8,8 @@ from controller.site.network import Network
 
 
 class AccountMean(NamedTuple):
+    """One account's means over a quarter-hour."""
+
     net_kw: float
     """Its own load and devices."""
     metered: float
@@ -21,6 +23,8 @@ class AccountMean(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class QuarterRecord:
+    """One quarter-hour of every account and battery, with the prices that held."""
+
     start_s: int
     seen_s: float
     accounts: Mapping[str, Sequence[float]]
@@ -32,5 +36,6 @@ class QuarterRecord:
 
 
 def price_names(network: Network) -> list[str]:
+    """The price series that a settlement needs."""
     inside = [f"community.{key}" for key in ("buy", "sell", "grid_fee")] if network.shares else []
     return [*dict.fromkeys(name for node in network.nodes.values() for name in (node.buy, node.sell)), *inside]

@@ -33,7 +33,7 @@ def max_min(revenue_cents: int, loss_cents: Array, base_bills: Array) -> list[in
         return [0] * len(loss_cents)
     sign, sizes = np.sign(revenue_cents), np.abs(base_bills).clip(min=_MIN_BILL)
     claims = sign * loss_cents
-    # Like water in a basin: the level rises, and takes in one member after another.
+    # Water-filling: the common relative saving rises, and reaches one member after another.
     order = np.argsort(-claims / sizes)
     level = ((abs(revenue_cents) - claims[order].cumsum()) / sizes[order].cumsum()).min()
     return apportion(sign * (claims + level * sizes).clip(min=0.0), revenue_cents)

@@ -1,5 +1,6 @@
 """Puts a report together from a record."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from controller.markets.reserves.performance import Scores, half_hours
 from controller.markets.reserves.revisions import as_granted
 from controller.reports.delivery.activations import Activation, DeliveryRecord, extent_s, measure
 from controller.reports.delivery.documents import OrderRow, Part, QuarterRow, ReportDocument, Total, priced
-from controller.reports.delivery.rows import frequency_part, order_row, quarter_rows, rejected_row
+from controller.reports.delivery.rows import frequency_part, order_row, quarter_rows, unmeasured_row
 from controller.site.products import ProductTable
 
 _REACH_S = 2 * DAY_S  # an order that crosses the period's edge may overlap others out there
@@ -29,12 +30,14 @@ _FREQUENCY_METHOD = (
 
 @dataclass(frozen=True, slots=True)
 class Report:
+    """A period's report: its document, and each measured order for the plots."""
+
     document: ReportDocument
     activations: Sequence[tuple[OrderRow, Activation]]
 
 
 def in_force(contracts: Mapping[float, Contract], at_s: float) -> Contract:
-    """The earliest one also stands for the time before it."""
+    """The contract at `at_s`. The earliest one also stands for the time before it."""
     return contracts[max((from_s for from_s in contracts if from_s <= at_s), default=min(contracts))]
 
 
@@ -52,9 +55,10 @@ def build_report(
 ) -> Report:
     """`period_s` begins and ends on quarter-hours. With `only`, just the orders and awards with those ids count.
 
-    Frequency products are judged only where there are `scores`, which a drill's telemetry lacks.
+    Frequency products are scored only where there are `scores`, which a drill's telemetry lacks.
     """
-    (from_s, to_s), seen_s = period_s, record.seen_until_s()
+    from_s, to_s = period_s
+    seen_s = record.seen_until_s()
     until_s = seen_s if now_s - seen_s < _UNSAVED_S else now_s
     latest = in_force(contracts, to_s - 1)
     zone = ZoneInfo(latest.timezone)
@@ -66,38 +70,44 @@ def build_report(
     measured = []
     for order, first_s, last_s in zip(orders, firsts_s.tolist(), lasts_s.tolist(), strict=True):
         if first_s < to_s and last_s > from_s and (only is None or order.latest.request.id in only):
-            length_s, contract = last_s - first_s, in_force(contracts, first_s)
+            length_s = last_s - first_s
+            contract = in_force(contracts, first_s)
             near = np.flatnonzero((firsts_s < last_s + length_s) & (lasts_s > first_s - length_s))
             if activation := measure(order, [orders[index] for index in near], record, contract, until_s):
                 measured.append((order_row(activation, contract, zone), activation))
 
-    activations, offers = [activation for _, activation in measured], record.offers(from_s, to_s)
+    offers = record.offers(from_s, to_s)
+    activations = [activation for _, activation in measured]
     deliveries = [activation.delivery for activation in activations]
-    changes_s = {int(-(-s // SLOT_S)) * SLOT_S for s in sorted(contracts)[1:] if from_s < s < to_s}
+    # A new contract counts from the next quarter-hour on.
+    changes_s = {math.ceil(s / SLOT_S) * SLOT_S for s in sorted(contracts)[1:] if from_s < s < to_s}
     quarters: list[QuarterRow] = []
     used = []
     for start_s, end_s in pairwise(sorted({from_s, *changes_s, to_s})):
-        used.append(contract := in_force(contracts, start_s))
+        contract = in_force(contracts, start_s)
+        used.append(contract)
         edges_s = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64)
         books = ledger(edges_s, commitments, deliveries, offers, contract, until_s)
         quarters += quarter_rows(books, activations, contract, zone, until_s)
 
-    rejected = [rejected_row(c, zone) for c in commitments if _is_refused_within(c, from_s, to_s)]
+    rejected = [unmeasured_row(c, zone) for c in commitments if _is_refused_within(c, from_s, to_s)]
     devices, members, rest = _parts(quarters)
     up, down = (Total.of([row for row in quarters if row.direction is direction]) for direction in Direction)
     awards = [] if scores is None else commitments
     frequency = frequency_part(half_hours(period_s, zone, awards, scores or {}, offers, products or {}, until_s), zone)
     total = Total.of(quarters)
     net_income = (total.net_income or 0.0) + (frequency.total.income or 0.0)
-    said = [*notes, *dict.fromkeys(map(_method, used)), *[_FREQUENCY_METHOD] * bool(frequency.lots)]
-    said += [f"{notice}." for notice in record.notices()]
+    all_notes = [*notes, *dict.fromkeys(map(_method, used))]
+    if frequency.lots:
+        all_notes.append(_FREQUENCY_METHOD)
+    all_notes += [f"{notice}." for notice in record.notices()]
     if len({contract.currency for contract in used}) > 1:
-        said.append("The site's currency changed in this period, and amounts are added as they stand.")
+        all_notes.append("The site's currency changed in this period, and amounts are added as they stand.")
     if until_s < to_s and only is None:
         until = to_datetime(until_s).astimezone(zone)
-        said.append(f"Nothing is counted as ordered or earned after {until:%Y-%m-%d %H:%M:%S}.")
-    if any(extent[0] < from_s or extent[1] > to_s for extent in map(_measured_s, activations)):
-        said.append("An order that crosses the period's edge is listed whole. Totals hold only the part inside.")
+        all_notes.append(f"Nothing is counted as ordered or earned after {until:%Y-%m-%d %H:%M:%S}.")
+    if any(d.quarters[0].start_s < from_s or d.quarters[-1].start_s + SLOT_S > to_s for d in deliveries):
+        all_notes.append("An order that crosses the period's edge is listed whole. Totals hold only the part inside.")
     document = ReportDocument(
         site=site_id,
         start=to_datetime(from_s).astimezone(zone),
@@ -114,14 +124,9 @@ def build_report(
         quarters=quarters,
         frequency=frequency,
         net_income=priced(net_income, bool(total.unpriced) or frequency.total.is_unpriced),
-        notes=said,
+        notes=all_notes,
     )
     return Report(document, measured)
-
-
-def _measured_s(activation: Activation) -> tuple[int, int]:
-    quarters = activation.delivery.quarters
-    return quarters[0].start_s, quarters[-1].start_s + SLOT_S
 
 
 def _is_refused_within(c: Commitment, from_s: float, to_s: float) -> bool:
@@ -130,9 +135,10 @@ def _is_refused_within(c: Commitment, from_s: float, to_s: float) -> bool:
 
 
 def _parts(quarters: Sequence[QuarterRow]) -> tuple[dict[str, Part], dict[str, Part], Part]:
-    """Of each device, of each member, and of the rest."""
+    """What each device, each member and the rest of the load delivered."""
     whole_kwh = sum(row.delivered_kwh for row in quarters)
-    devices, members = (defaultdict[str, dict[Direction, float]](lambda: dict.fromkeys(Direction, 0.0)) for _ in "dm")
+    devices: dict[str, dict[Direction, float]] = defaultdict(lambda: dict.fromkeys(Direction, 0.0))
+    members: dict[str, dict[Direction, float]] = defaultdict(lambda: dict.fromkeys(Direction, 0.0))
     rest = dict.fromkeys(Direction, 0.0)
     for row in quarters:
         rest[row.direction] += row.delivered_kwh - sum(row.devices_kwh.values())

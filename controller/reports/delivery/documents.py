@@ -10,11 +10,12 @@ from controller.wire.outbound import Document, Number
 
 Result = Literal["passed", "failed", "gap", "running", "rejected"]
 """`gap` has not passed either, and the meter missed some of it."""
+QUARTERS_PER_HOUR = 4
 MONEY = ("capacity_income", "energy_income", "penalties")
 
 
 class Figures(Document):
-    """What can be added up."""
+    """The energies and amounts of mFRR that can be added up."""
 
     requested_kwh: Number
     ordered_kwh: Number
@@ -31,6 +32,8 @@ class Figures(Document):
 
 
 class QuarterRow(Figures):
+    """mFRR in one quarter-hour and direction."""
+
     start: datetime
     direction: Direction
     offered_kw: Number | None
@@ -49,6 +52,8 @@ class QuarterRow(Figures):
 
 
 class Total(Figures):
+    """mFRR summed over quarter-hours."""
+
     offered_kw_h: Number | None
     awarded_kw_h: Number
     quarters_ordered: int
@@ -69,8 +74,8 @@ class Total(Figures):
             **{key: priced(amount, key in unpriced) for key, amount in money.items()},
             estimated=estimated,
             unpriced=unpriced,
-            offered_kw_h=sum(offers_kw) / 4 if offers_kw else None,
-            awarded_kw_h=sum(row.awarded_kw for row in rows) / 4,
+            offered_kw_h=sum(offers_kw) / QUARTERS_PER_HOUR if offers_kw else None,
+            awarded_kw_h=sum(row.awarded_kw for row in rows) / QUARTERS_PER_HOUR,
             quarters_ordered=sum(row.result not in (None, "running") for row in rows),
             quarters_passed=sum(row.result == "passed" for row in rows),
             net_income=priced(net, bool(unpriced)),
@@ -78,6 +83,8 @@ class Total(Figures):
 
 
 class OrderRow(Document):
+    """One order: what was asked for, what was granted and what was delivered."""
+
     id: str
     revision: int
     direction: Direction
@@ -100,6 +107,8 @@ class OrderRow(Document):
 
 
 class Part(Document):
+    """The energy that one device or member delivered."""
+
     up_kwh: Number
     down_kwh: Number
     share: Number | None
@@ -107,6 +116,8 @@ class Part(Document):
 
 
 class ProductFigures(Document):
+    """The income of a frequency product, and the time that its log lacks."""
+
     gap_s: Number
     income: Number | None
     is_estimate: bool
@@ -116,6 +127,8 @@ class ProductFigures(Document):
 
 
 class HalfHourRow(ProductFigures):
+    """One frequency product in one half-hour. `lot` is the product's name, such as `fcr-d-up`."""
+
     start: datetime
     lot: str
     awarded_kw: Number
@@ -124,11 +137,13 @@ class HalfHourRow(ProductFigures):
 
 
 class ProductTotal(ProductFigures):
+    """Frequency products summed over half-hours."""
+
     awarded_kw_h: Number
     mean_spm: Number | None
     worst_spm: Number | None
     half_hours: int
-    """Those that have been judged."""
+    """Those that have been scored."""
     half_hours_paid_in_full: int
 
     @classmethod
@@ -139,7 +154,7 @@ class ProductTotal(ProductFigures):
             income=priced(sum(row.income for row in rows), is_unpriced),
             is_estimate=any(row.is_estimate for row in rows),
             is_unpriced=is_unpriced,
-            awarded_kw_h=sum(row.awarded_kw for row in rows) / 2,
+            awarded_kw_h=sum(row.awarded_kw for row in rows) / 2,  # half an hour each
             mean_spm=mean_spm(rows),
             worst_spm=worst_spm(rows),
             half_hours=sum(row.factor is not None for row in rows),
@@ -148,19 +163,21 @@ class ProductTotal(ProductFigures):
 
     @classmethod
     def by_product(cls, rows: Sequence[HalfHour]) -> dict[str, "ProductTotal"]:
-        return {
-            product: cls.of([row for row in rows if row.product == product])
-            for product in sorted({row.product for row in rows})
-        }
+        products = sorted({row.product for row in rows})
+        return {product: cls.of([row for row in rows if row.product == product]) for product in products}
 
 
 class FrequencyPart(Document):
+    """The frequency products of a report. `lots` holds each product's total, by its name."""
+
     total: ProductTotal
     lots: dict[str, ProductTotal]
     half_hours: list[HalfHourRow]
 
 
 class ReportDocument(Document):
+    """What a site offered, was awarded, was ordered, delivered and earned in a period."""
+
     site: str
     start: datetime
     end: datetime
@@ -183,5 +200,5 @@ class ReportDocument(Document):
 
 
 def priced(amount: float, is_unpriced: bool) -> float | None:
-    """No price is not a price of zero."""
+    """None for an amount of which nothing has a price, since that is not the same as zero."""
     return None if is_unpriced and amount == 0 else amount

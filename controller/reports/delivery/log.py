@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from controller.control.frequency.score import ProductSecond, ResponseSecond
-from drivers.common.errors import InputError
+from controller.reports.html import writing
 
 _SIGNALS = "Cap", "ContStatus", "Activated", "ResSize", "NEM", "AEM"
 _ENDINGS = {"-up": "Up", "-down": "Do"}
@@ -18,20 +18,16 @@ def write_log(path: Path, products: Sequence[str], seconds: Iterable[ResponseSec
     head = ["DateTime", "InsAcPow", "GridFreq", "CalcBaseline", "SOC", "SPM"]
     head += [f"{signal}_{service}" for service in _services(products) for signal in _SIGNALS]
     rows = 0
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("w", encoding="ascii", newline="\r\n") as file:
-            file.write(f"{','.join(head)}\n")
-            for second in seconds:
-                file.write(f"{','.join(_cells(second, products))}\n")
-                rows += 1
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another place") from None
+    with writing(path), path.open("w", encoding="ascii", newline="\r\n") as file:
+        file.write(f"{','.join(head)}\n")
+        for second in seconds:
+            file.write(f"{','.join(_cells(second, products))}\n")
+            rows += 1
     return rows
 
 
 def _services(products: Iterable[str]) -> list[str]:
-    """`fcr-n` is Fcrn and `fcr-d-down` is FcrdDo. Other lots are named in the same way."""
+    """`fcr-n` is Fcrn and `fcr-d-down` is FcrdDo. Other products are named in the same way."""
     services: list[str] = []
     for product in products:
         ending = next((ending for ending in _ENDINGS if product.endswith(ending)), "")

@@ -15,7 +15,7 @@ _WIDEST = 160
 
 
 def check_files(html: Path | None, csv: Path | None, inputs: Iterable[Path], log: Path | None = None) -> None:
-    """Better to learn before the work than after it that they cannot be written."""
+    """Raises InputError before the work begins, if an output cannot be written or would replace another file in use."""
     taken = {path.resolve() for path in inputs}
     for flag, path in (("--html", html), ("--csv", csv), ("--log", log)):
         if path is None:
@@ -38,20 +38,22 @@ def write_files(report: Report, html: Path | None, csv: Path | None, first: Sequ
 
 def show(report: Report) -> None:
     """The detail comes first, so that the totals stay on the screen."""
-    document, screen = report.document, console()
+    document = report.document
+    screen = console()
     width = screen.width
     say(tables.title(document), style="bold")
     mfrr, frequency = tables.mfrr_sheets(document), tables.frequency_sheets(document)
-    for sheet in reversed([*mfrr[:1], *frequency[:1], *mfrr[1:], *frequency[1:]]):
-        heads = ("\n".join(head.rsplit(" ", 1)) for head in sheet.rows[0])
-        grid = table(*heads, title=sheet.title, text_columns=sheet.text_columns)
-        for row in sheet.rows[1:]:
+    # Both tables of totals come last.
+    for section in reversed([*mfrr[:1], *frequency[:1], *mfrr[1:], *frequency[1:]]):
+        heads = ("\n".join(head.rsplit(" ", 1)) for head in section.rows[0])
+        grid = table(*heads, title=section.title, text_columns=section.text_columns)
+        for row in section.rows[1:]:
             grid.add_row(*row)
         # A figure that is folded over two lines cannot be read, so a narrow terminal wraps whole rows instead.
         screen.width = max(width, screen.measure(grid, options=screen.options.update_width(_WIDEST)).maximum)
         screen.print(grid)
-        if sheet.note:
-            say(f"{sheet.note}\n")
+        for note in section.notes:
+            say(f"{note}\n")
     say(tables.lead(document), style="bold")
     for note in tables.notes(document):
         say(note)

@@ -24,7 +24,8 @@ from controller.reports.delivery.documents import (
 )
 
 
-def rejected_row(order: Commitment, zone: ZoneInfo) -> OrderRow:
+def unmeasured_row(order: Commitment, zone: ZoneInfo) -> OrderRow:
+    """The request and its answer. That is the whole row of a rejected order, and `order_row` adds to it for others."""
     request = order.request
     return OrderRow(
         id=request.id,
@@ -58,7 +59,7 @@ def order_row(activation: Activation, contract: Contract, zone: ZoneInfo) -> Ord
         "devices_kwh": delivery.device_kwh,
         "members_kwh": _by_member(delivery.device_kwh, contract),
     }
-    return OrderRow.model_validate(dict(rejected_row(delivery.order, zone)) | measured)
+    return OrderRow.model_validate(dict(unmeasured_row(delivery.order, zone)) | measured)
 
 
 def quarter_rows(
@@ -69,8 +70,8 @@ def quarter_rows(
     for activation in activations:
         ordered = activation.delivery.order.request.direction
         for quarter in activation.delivery.quarters:
-            if quarter.ordered_kwh:  # negative before a revision turned the order round
-                direction = next(d for d in Direction if (d is ordered) == (quarter.ordered_kwh > 0))
+            if quarter.ordered_kwh:  # negative before a revision reversed the order's direction
+                direction = ordered if quarter.ordered_kwh > 0 else ordered.opposite
                 measured[quarter.start_s, direction].append((activation, quarter))
     for index, start_s in enumerate(books.edges_s[:-1].astype(int).tolist()):
         start = to_datetime(start_s).astimezone(zone)
@@ -106,7 +107,7 @@ def quarter_rows(
             )
 
 
-def frequency_part(judged: Sequence[HalfHour], zone: ZoneInfo) -> FrequencyPart:
+def frequency_part(half_hours: Sequence[HalfHour], zone: ZoneInfo) -> FrequencyPart:
     rows = [
         HalfHourRow(
             start=to_datetime(half.start_s).astimezone(zone),
@@ -119,13 +120,17 @@ def frequency_part(judged: Sequence[HalfHour], zone: ZoneInfo) -> FrequencyPart:
             is_estimate=half.is_estimate,
             is_unpriced=half.is_unpriced,
         )
-        for half in judged
+        for half in half_hours
     ]
-    return FrequencyPart(total=ProductTotal.of(judged), lots=ProductTotal.by_product(judged), half_hours=rows)
+    return FrequencyPart(total=ProductTotal.of(half_hours), lots=ProductTotal.by_product(half_hours), half_hours=rows)
 
 
 def _result(is_running: bool, passed: bool, gap_s: float) -> Result:
-    return "running" if is_running else "passed" if passed else "gap" if gap_s else "failed"
+    if is_running:
+        return "running"
+    if passed:
+        return "passed"
+    return "gap" if gap_s else "failed"
 
 
 def _by_member(devices_kwh: Mapping[str, float], contract: Contract) -> dict[str, float]:

@@ -18,16 +18,22 @@ LINES = ("grid_import", "grid_export", "grid_fee", "community_import", "communit
 
 
 class PeriodEntry(Document):
+    """A period in the site's local time."""
+
     start: datetime
     end: datetime
 
 
 class BillLine(Document):
+    """One line of a bill: an energy, and the money owed for it."""
+
     kwh: Number
     amount: Number
 
 
 class Amounts(Document):
+    """A bill's sums, in the site's currency. A positive bill is owed, and a positive `reserve_share` is a credit."""
+
     grid_bill: Number
     community_bill: Number
     common_bill: Number
@@ -38,6 +44,8 @@ class Amounts(Document):
 
 
 class MemberBill(Amounts):
+    """The bill of one member or common account, with its lines and its missing readings."""
+
     name: str
     start: datetime
     end: datetime
@@ -52,6 +60,8 @@ class MemberBill(Amounts):
 
 
 class SettlementDocument(Document):
+    """A community's bills for a period, and how its reserve revenue was shared."""
+
     site: str
     start: datetime
     end: datetime
@@ -71,7 +81,7 @@ class SettlementDocument(Document):
     self_consumption: Number | None
     ratios_of: Literal["load and PV", "meters"]
     is_provisional: bool
-    """A reading is missing."""
+    """A reading is missing, so the bills may still change."""
     unbilled_members: tuple[str, ...]
     unbilled_times: list[PeriodEntry]
     notes: list[str]
@@ -79,17 +89,18 @@ class SettlementDocument(Document):
 
 def document_of(accounts: Accounts) -> SettlementDocument:
     site, readings, settlement = accounts.site, accounts.readings, accounts.settlement
-    edges_s, hours = readings.edges_s, np.diff(readings.edges_s) / HOUR_S
+    hours = np.diff(readings.edges_s) / HOUR_S
 
     def local(index: int) -> datetime:
-        return to_datetime(edges_s[index]).astimezone(site.site.timezone)
+        return to_datetime(readings.edges_s[index]).astimezone(site.site.timezone)
 
-    def spans(mask: Mask) -> list[PeriodEntry]:
+    def periods_of(mask: Mask) -> list[PeriodEntry]:
         runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
         return [PeriodEntry(start=local(first), end=local(last)) for first, last in runs]
 
     def member(name: str, bill: Bill) -> MemberBill:
-        billed, is_estimate = np.flatnonzero(readings.present[name]), readings.estimated[name]
+        billed = np.flatnonzero(readings.present[name])
+        is_estimate = readings.estimated[name]
         return MemberBill(
             **{key: getattr(bill, key) for key in (*MONEY, "saving", "relative_saving")},
             name=(name in site.members and site.members[name].name) or name,
@@ -97,7 +108,7 @@ def document_of(accounts: Accounts) -> SettlementDocument:
             end=local(billed[-1] + 1),
             lines={key: BillLine(**asdict(getattr(bill, key))) for key in LINES},
             reserve_kwh=accounts.reserves.moved_kwh.get(name, 0.0),
-            missing=spans(is_estimate),
+            missing=periods_of(is_estimate),
             estimated_hours=hours[is_estimate].sum(),
             estimated_kwh=readings.net_kwh[name][is_estimate].sum(),
         )
@@ -122,6 +133,6 @@ def document_of(accounts: Accounts) -> SettlementDocument:
         ratios_of="load and PV" if accounts.is_gross else "meters",
         is_provisional=bool(has_gaps or readings.unread),
         unbilled_members=readings.unread,
-        unbilled_times=spans(readings.left_out),
+        unbilled_times=periods_of(readings.left_out),
         notes=readings.notes,
     )

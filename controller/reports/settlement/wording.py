@@ -27,7 +27,7 @@ _BASE_CASES = {
     "replanned": "The bill without reserves is calculated: on each day with reserves, the batteries are planned again "
     "without them, knowing that day's use and sunshine. Cars and heaters stay as they were metered.",
 }
-_LISTED = 8
+_LISTED = 8  # periods in one sentence
 
 
 def money(amount: float) -> str:
@@ -41,14 +41,14 @@ def percent(ratio: float | None) -> str:
 def period(start: datetime, end: datetime) -> str:
     if start.time() == end.time() == time():
         last = end - timedelta(1)
-        return f"{start:%-d %B %Y}" + f" to {last:%-d %B %Y}" * (last.date() != start.date())
-    return f"{start:%-d %B %Y, %H:%M} to " + (
-        f"{end:%H:%M}" if end.date() == start.date() else f"{end:%-d %B %Y, %H:%M}"
-    )
+        until = "" if last.date() == start.date() else f" to {last:%-d %B %Y}"
+        return f"{start:%-d %B %Y}{until}"
+    until = f"{end:%H:%M}" if end.date() == start.date() else f"{end:%-d %B %Y, %H:%M}"
+    return f"{start:%-d %B %Y, %H:%M} to {until}"
 
 
 def _times(spans: Sequence[PeriodEntry]) -> str:
-    more = f"; and {len(spans) - _LISTED} more" * (len(spans) > _LISTED)
+    more = f"; and {len(spans) - _LISTED} more" if len(spans) > _LISTED else ""
     return "; ".join(period(span.start, span.end) for span in spans[:_LISTED]) + more
 
 
@@ -58,21 +58,22 @@ def missing(bill: MemberBill) -> str:
 
 
 def gaps(document: SettlementDocument) -> list[str]:
-    """What concerns everybody."""
-    said = [f"Common account {name}: {missing(bill)}" for name, bill in document.common.items() if bill.missing]
+    """Warnings about the missing readings that concern every member."""
+    lines = [f"Common account {name}: {missing(bill)}" for name, bill in document.common.items() if bill.missing]
     if document.unbilled_times:
-        said.append(f"All meter readings are missing for {_times(document.unbilled_times)}. That is not yet billed.")
+        lines.append(f"All meter readings are missing for {_times(document.unbilled_times)}. That is not yet billed.")
     if document.unbilled_members:
-        said.append(f"Not yet billed, since all their readings are missing: {', '.join(document.unbilled_members)}.")
-    return said
+        lines.append(f"Not yet billed, since all their readings are missing: {', '.join(document.unbilled_members)}.")
+    return lines
 
 
 def methods(document: SettlementDocument) -> list[str]:
-    said = [_KEYS[document.keys]]
+    """How the energy and the revenue were shared."""
+    lines = [_KEYS[document.keys]]
     if document.revenue or document.base_case == "replanned":
         earned = "Reserve revenue is what the community earns by helping to balance the grid, less any penalties."
-        said += [f"{earned} {_SHARING[document.sharing]}", _BASE_CASES[document.base_case]]
-    return said
+        lines += [f"{earned} {_SHARING[document.sharing]}", _BASE_CASES[document.base_case]]
+    return lines
 
 
 def community_rows(document: SettlementDocument) -> list[tuple[str, str]]:

@@ -34,51 +34,53 @@ def seconds(from_s, to_s, score=1.0, products=("fcr-n",)):
     return [ResponseSecond(T0 + s, 50, 0, 0, 0, 0, 0.5, score, products) for s in range(from_s, to_s)]
 
 
-def judge(awards, logged, zone="UTC", **keys):
+def score_half_hours(awards, logged, zone="UTC", **keys):
     tally(scores := {}, logged)
     return half_hours((NOON, NOON + 7200), ZoneInfo(zone), awards, scores, {}, {}, **keys)
 
 
 @pytest.mark.parametrize(("score", "factor"), [(0.95, 1), (0.9499, 0.75), (0.75, 0.75), (0.5, 0.5), (0.4999, 0)])
 def test_the_factor_steps_as_in_the_british_table(score, factor):
-    (half,) = judge([held("fcr-n", 2, 0, 1800, 30)], seconds(0, 1800, score))
+    (half,) = score_half_hours([held("fcr-n", 2, 0, 1800, 30)], seconds(0, 1800, score))
     assert (half.spm, half.factor, half.income) == approx((score, factor, 0.03 * factor))
 
 
 def test_only_the_awarded_seconds_count_and_those_not_logged_score_nothing():
-    first, second = judge([held("fcr-n", 3, 1200, 2700, 40)], seconds(1200, 2520))
+    first, second = score_half_hours([held("fcr-n", 3, 1200, 2700, 40)], seconds(1200, 2520))
     assert (first.awarded_kw, first.gap_s, first.spm, first.income) == approx((1, 0, 1, 0.02))
     assert (second.awarded_kw, second.gap_s, second.spm, second.income) == approx((1.5, 180, 0.8, 0.03 * 0.75))
 
 
 def test_a_revision_counts_from_its_arrival_and_keeps_the_price():
     revised = [held("fcr-n", kw, 0, 3600, revision=n, at_s=at_s) for n, kw, at_s in ((2, 4, 900), (3, 0, 2400))]
-    rows = judge([held("fcr-n", 2, 0, 3600, 100), *revised], seconds(0, 2400))
+    rows = score_half_hours([held("fcr-n", 2, 0, 3600, 100), *revised], seconds(0, 2400))
     assert [(r.awarded_kw, r.spm, r.income) for r in rows] == [approx((3, 1, 0.15)), approx((4 / 3, 1, 0.4 / 6))]
 
 
 def test_awards_that_overlap_add_in_power_and_not_in_time():
-    (half,) = judge([held("fcr-n", 1, 0, 1800, 10), held("fcr-n", 2, 600, 1500, 40, id="b")], seconds(0, 1800))
+    (half,) = score_half_hours(
+        [held("fcr-n", 1, 0, 1800, 10), held("fcr-n", 2, 600, 1500, 40, id="b")], seconds(0, 1800)
+    )
     assert (half.awarded_kw, half.gap_s, half.spm, half.income) == approx((2, 0, 1, 0.005 + 0.02))
 
 
 def test_seconds_beyond_the_award_earn_nothing_back():
-    (half,) = judge([held("ffr", 1, 840, 960, 10)], seconds(840, 1000, 0.6, ["ffr"]))
+    (half,) = score_half_hours([held("ffr", 1, 840, 960, 10)], seconds(840, 1000, 0.6, ["ffr"]))
     assert (half.gap_s, half.spm) == approx((0, 0.6))
 
 
-def test_what_lies_ahead_is_shown_and_not_judged():
-    now, later = judge([held("fcr-n", 2, 0, 3600, 30)], seconds(0, 600), until_s=T0 + 600.4)
+def test_what_lies_ahead_is_shown_and_not_scored():
+    now, later = score_half_hours([held("fcr-n", 2, 0, 3600, 30)], seconds(0, 600), until_s=T0 + 600.4)
     assert (now.awarded_kw, now.gap_s, now.spm, now.income) == approx((2, 0, 1, 0.01), rel=1e-3)
     assert (later.awarded_kw, later.gap_s, later.spm, later.income) == (2, 0, None, 0)
 
 
 def test_half_hours_are_those_of_the_local_clock():
-    rows = judge([held("fcr-n", 2, 900, 2700)], [], "Asia/Kathmandu")  # 18:00 to 18:30 there
+    rows = score_half_hours([held("fcr-n", 2, 900, 2700)], [], "Asia/Kathmandu")  # 18:00 to 18:30 there
     assert [(r.start_s - NOON, r.awarded_kw) for r in rows] == [(900, 2)]
 
 
-def test_a_product_that_the_site_file_lacks_keeps_its_recorded_lots():
+def test_a_product_that_the_site_file_lacks_keeps_its_recorded_name():
     scores = {(NOON, "mine-down"): Score(900, 900)}
     (half,) = half_hours(
         (NOON, NOON + 900), ZoneInfo("UTC"), [held("mine", 1, 0, 900, direction="down")], scores, {}, {}
@@ -87,7 +89,7 @@ def test_a_product_that_the_site_file_lacks_keeps_its_recorded_lots():
 
 
 @pytest.fixture
-def stacked(store):  # noqa: F811
+def frequency_store(store):  # noqa: F811
     """FCR-N for an hour with 180 s lost, and FCR-D both ways for half of it, of which only up has a price."""
     store.save_commitment(held("fcr-n", 2, 0, 3600, 30))
     store.save_commitment(held("fcr-d", 1, 0, 1800))
@@ -101,8 +103,8 @@ def report(run):  # noqa: F811
     return run
 
 
-def test_the_scores_alone_give_the_income_and_mfrr_stays_apart(stacked, report, tmp_path):
-    fill(stacked)
+def test_the_scores_alone_give_the_income_and_mfrr_stays_apart(frequency_store, report, tmp_path):
+    fill(frequency_store)
     result = report()
     assert [result["total"][key] for key in ("awarded_kw_h", "capacity_income", "net_income")] == approx([4, 0.2, 0.6])
     products = {name: (t["income"], t["is_estimate"], t["mean_spm"]) for name, t in result["frequency"]["lots"].items()}
@@ -113,7 +115,7 @@ def test_the_scores_alone_give_the_income_and_mfrr_stays_apart(stacked, report, 
     assert report() == result
 
 
-def test_a_gap_in_the_log_shows_in_every_form(stacked, report, tmp_path):
+def test_a_gap_in_the_log_shows_in_every_form(frequency_store, report, tmp_path):
     text = report(as_json=False, csv=tmp_path / "r.csv", html=tmp_path / "r.html")
     assert re.search(r"14:30 +fcr-n +2.00 +180 +90.00 +0.75 +0.02[23]", text)
     *_, last = rows = list(csv.DictReader((tmp_path / "r.csv").read_text().splitlines()))
