@@ -6,6 +6,7 @@ from typing import Any
 
 import structlog
 
+from drivers.kinds import KINDS
 from drivers.signals import Reading
 
 log = structlog.get_logger()
@@ -13,7 +14,6 @@ log = structlog.get_logger()
 # A site file may give a device less than its nameplate. A wrong scale or a stray code is off by far more.
 _RATINGS, _MARGIN_KW = 3, 0.5
 _UNRATED_KW = 50_000.0
-_LARGEST_AC_CHARGER_KW = 23.0
 _MAX_A = 50_000.0
 _COUNTER_STEP_KWH = 1.0  # the coarsest that counters move in
 _POLLS_TO_BELIEVE = 3
@@ -54,10 +54,9 @@ class EnergyCounter:
 class Plausibility:
     def __init__(self, device_id: str, kind: str, rated_kw: float | None) -> None:
         max_kw = _RATINGS * rated_kw + _MARGIN_KW if rated_kw else _UNRATED_KW
-        if kind == "ev_charger":  # left to itself, it is not bound by the site file
-            max_kw = max(max_kw, _LARGEST_AC_CHARGER_KW)
+        max_kw = max(max_kw, KINDS[kind].uncontrolled_kw)
         self._bounds = {
-            "power_kw": (-_MARGIN_KW if kind in ("ev_charger", "water_heater") else -max_kw, max_kw),
+            "power_kw": (-_MARGIN_KW if KINDS[kind].only_consumes else -max_kw, max_kw),
             "soc": (0.0, 1.0),
             "temperature_c": (-40.0, 120.0),
             "setpoint_c": (0.0, 100.0),

@@ -1,24 +1,18 @@
 """`gridkeel profiles`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, get_args
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from controller.cli.common import JsonFlag, print_json
 from controller.reports.terminal import console, say, table
+from drivers.kinds import KINDS
 
 if TYPE_CHECKING:
     from drivers.modbus.profile import Profile
     from drivers.modbus.schema import Point
 
-_STEERS = {
-    "battery": "power",
-    "pv": "output cap",
-    "ev_charger": "current",
-    "water_heater": "power",
-    "air_conditioner": "setpoint",
-}
 _UNTESTED = "untested on hardware"
 
 
@@ -30,20 +24,19 @@ def profiles(
 ) -> None:
     """List the supported devices, or validate and show one profile."""
     from drivers.modbus.profile import load_profile, shipped_names
-    from drivers.modbus.schema import Kind
 
     if name is not None:
         profile = load_profile(name, Path())
         return print_json(_details(profile)) if as_json else _show(profile)
     shipped = [load_profile(each, Path()) for each in shipped_names()]
-    shipped.sort(key=lambda profile: get_args(Kind).index(profile.kind))
+    shipped.sort(key=lambda profile: list(KINDS).index(profile.kind))
     return print_json({"profiles": [_summary(each) for each in shipped]}) if as_json else _list(shipped)
 
 
 def _steering(profile: "Profile") -> str | None:
     if not profile.file.control:
         return None
-    return "on/off" if profile.is_on_off else _STEERS[profile.kind]
+    return "on/off" if profile.is_on_off else KINDS[profile.kind].steers
 
 
 def _watchdog(profile: "Profile") -> str:

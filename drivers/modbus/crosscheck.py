@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from itertools import zip_longest
 
 from drivers.common.tomlfile import suggest
-from drivers.modbus.inputs import CODES, INPUTS
+from drivers.kinds import INPUT_CHOICES, KINDS
 from drivers.modbus.logic import LOGIC
 from drivers.modbus.schema import SAVED, SHORTEST_FEED_S, Control, Point, ProfileFile, Step
 from drivers.modbus.sunspec import definition
@@ -21,14 +21,6 @@ _NUMBER_FIELDS = (
     "most_charge_kw",
     "most_discharge_kw",
 )
-_MUST_READ = {
-    "meter": ("power_kw",),
-    "pv": ("power_kw",),
-    "battery": ("power_kw", "soc"),
-    "ev_charger": ("power_kw", "plugged"),
-    "water_heater": ("temperature_c",),
-    "air_conditioner": ("temperature_c",),
-}
 
 
 def problems(file: ProfileFile) -> Iterator[str]:
@@ -43,7 +35,7 @@ def problems(file: ProfileFile) -> Iterator[str]:
             yield f'{table}.{name}: is missing; the logic "{file.logic}" needs it'
     yield from _points(file)
     yield from _reads(file)
-    if not file.control and file.kind not in ("meter", "pv"):
+    if not file.control and not KINDS[file.kind].may_be_read_only:
         yield "control: is missing; add a [[control]] table"
     if file.control and file.when_abandoned is None:
         yield "when_abandoned: is missing; say what the device does once commands stop"
@@ -78,7 +70,7 @@ def _reads(file: ProfileFile) -> Iterator[str]:
             yield f"points.{name}: {field} is true or false; list the states that mean each in `yes` and `no`"
         if field not in FLAG_FIELDS and point.is_text:
             yield f'read.{field}: "{name}" is text; name a number'
-    for field in _MUST_READ[file.kind]:
+    for field in KINDS[file.kind].must_read:
         if field not in file.read:
             yield f"read.{field}: is missing; every {file.kind} must report it"
     for index, fault in enumerate(file.faults):
@@ -102,7 +94,7 @@ def _control(key: str, control: Control, file: ProfileFile) -> Iterator[str]:
         yield from _unknown(f"{key}.when", name, file.options)
     for part, steps, inputs in (
         ("take", control.take, fixed),
-        ("command", control.command, (*fixed, *INPUTS[file.kind], *LOGIC[file.logic].gives)),
+        ("command", control.command, (*fixed, *KINDS[file.kind].inputs, *LOGIC[file.logic].gives)),
         ("release", control.release, (*fixed, SAVED)),
     ):
         for index, step in enumerate(steps):
@@ -172,8 +164,8 @@ def _step(key: str, step: Step, inputs: Collection[str], file: ProfileFile) -> I
     if step.input is not None:
         yield from _unknown(f"{key}.input", step.input, inputs)
     for name in step.when:
-        yield from _unknown(f"{key}.when", name, set(inputs) - {SAVED, *CODES})
-    if step.input in CODES and not point.codes:
+        yield from _unknown(f"{key}.when", name, set(inputs) - {SAVED, *INPUT_CHOICES})
+    if step.input in INPUT_CHOICES and not point.codes:
         yield f"points.{step.point}.codes: is missing; give the number of each {step.input}"
     for code in point.codes if step.input == "direction" else ():
-        yield from _unknown(f"points.{step.point}.codes", code, CODES["direction"])
+        yield from _unknown(f"points.{step.point}.codes", code, INPUT_CHOICES["direction"])

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import ClassVar
 
 from drivers.failures import CommandError, DeviceError
+from drivers.kinds import is_heater_on
 from drivers.modbus.codec import Value
-from drivers.modbus.inputs import is_on
 from drivers.modbus.memory import DeviceHistory
 from drivers.signals import Command, Reading
 
@@ -188,7 +188,7 @@ class SgReady(Logic):
     def _wanted(self, command: Command | None, now_s: float) -> str:
         if command is None:
             return "normal"
-        if is_on(command, self.rated_kw):
+        if is_heater_on(command, self.rated_kw):
             return "forced" if self.options["force_on"] else "raised"
         has_blocks_left = self._state == "blocked" or len(self.history.of("sg blocked", now_s)) < self._BLOCKS_PER_DAY
         return "blocked" if self.options["allow_block"] and has_blocks_left else "normal"

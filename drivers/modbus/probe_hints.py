@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
+from drivers.kinds import KINDS
 from drivers.modbus.codec import Register, TypeName, Value, Words
 from drivers.modbus.driver import Device
 
@@ -18,7 +19,6 @@ _RANGES = {
     "import_kwh": (0.0, 1e9),
     "export_kwh": (0.0, 1e9),
 }
-_TEMPERATURES_C = {"water_heater": (0.0, 100.0), "air_conditioner": (-20.0, 60.0)}
 _MAX_THEORIES = 3
 
 
@@ -105,11 +105,11 @@ def _shown(sample: Sample) -> str:
 
 def _range(device: Device, field: str | None, meter_kw: float | None) -> tuple[float, float]:
     if field == "power_kw":
-        rated_kw = meter_kw if device.profile.kind == "meter" else device.rated_kw
+        rated_kw = device.rated_kw if meter_kw is None else meter_kw
         max_kw = _OVERLOAD * rated_kw + 22 if rated_kw else _LARGEST_METER_KW
         return -max_kw, max_kw
     if field == "temperature_c":
-        return _TEMPERATURES_C.get(device.profile.kind, (-40.0, 100.0))
+        return KINDS[device.profile.kind].usual_temperature_c
     return _RANGES.get(field or "", (-math.inf, math.inf))
 
 

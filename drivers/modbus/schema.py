@@ -1,15 +1,19 @@
 """The tables of a profile file. docs/reference/profiles.md describes every key."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from drivers.common.tomlfile import Table, key_error
+from drivers.kinds import KINDS
 from drivers.modbus import sunspec
 from drivers.modbus.codec import TableName, TypeName, words_in
 
-Kind = Literal["meter", "pv", "battery", "ev_charger", "water_heater", "air_conditioner"]
+if TYPE_CHECKING:
+    KindName = str
+else:
+    KindName = Literal[*KINDS]
 WordOrder = Literal["high_first", "low_first"]
 Seconds = Annotated[float, Field(gt=0)]
 
@@ -198,7 +202,7 @@ class Control(Table):
 class ProfileFile(Table):
     format: Literal[1]
     title: str
-    kind: Kind
+    kind: KindName
     sources: Annotated[list[str], Field(min_length=1)]
     tested_on_hardware: bool = False
     reaction_s: Seconds

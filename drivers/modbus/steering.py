@@ -7,8 +7,8 @@ from contextlib import suppress
 import structlog
 
 from drivers.failures import CommandError, DeviceError, RefusedError
+from drivers.kinds import KINDS
 from drivers.modbus.codec import Read, Words
-from drivers.modbus.inputs import inputs_of
 from drivers.modbus.layout import Layout
 from drivers.modbus.logic import Logic
 from drivers.modbus.memory import DeviceMemory
@@ -30,6 +30,7 @@ class Steering:
     def __init__(self, device_id: str, file: ProfileFile, logic: Logic, writer: Writer, memory: DeviceMemory) -> None:
         self._device_id = device_id
         self._file = file
+        self._current_step_a = file.current_step_a
         self._logic = logic
         self._writer = writer
         self._memory = memory
@@ -95,7 +96,7 @@ class Steering:
         is_feeding = is_active and self._feed_due_s(control) <= now_s
         if was_held and (is_new or is_feeding):
             await writer.read_settings(control, writer.connection.read)
-        inputs = inputs_of(command, self._file, self._logic.rated_kw)
+        inputs = KINDS[self._file.kind].inputs_of(command, self._logic.rated_kw, self._current_step_a)
         governed_s = self._logic.govern(command, now_s)
         requests = writer.encode(control.command, {**inputs, **self._logic.inputs(command, writer.settings)})
         if is_taking:

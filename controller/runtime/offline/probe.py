@@ -10,20 +10,13 @@ from controller.runtime.offline.signs import sign_hints
 from controller.site.model import Site
 from drivers.common.tomlfile import suggest
 from drivers.fleet import Device, bus_problem
+from drivers.kinds import KINDS
 from drivers.modbus.probe import Finding, probe
 
 _MENDS = {
     "profile": "name one (`gridkeel profiles` lists them)",
     "modbus": 'add modbus = "tcp://HOST:PORT/UNIT"',
 }
-_NEEDS = {
-    "meter": ("power_kw",),
-    "battery": ("power_kw", "soc"),
-    "ev_charger": ("power_kw", "plugged"),
-    "water_heater": ("temperature_c",),
-    "air_conditioner": ("temperature_c",),
-}
-"""PV is left out: an inverter that sleeps gives nothing."""
 
 
 async def survey(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
@@ -67,7 +60,7 @@ def is_daemon_running(site: Site) -> bool:
 def _measured_kw(device: Device, finding: Finding) -> float | None:
     if device.profile.estimates_power or "power_kw" in finding.doubted or finding.reading is None:
         return None
-    if finding.reading.power_kw is None and device.profile.kind in ("ev_charger", "water_heater"):
+    if finding.reading.power_kw is None and KINDS[device.profile.kind].only_consumes:
         return _decoded(finding).get("power_kw")  # the driver discards the power of a load that produces
     return finding.reading.power_kw
 
@@ -79,13 +72,14 @@ def _decoded(finding: Finding) -> dict[str, float]:
 def _gaps(device: Device, finding: Finding) -> Iterator[str]:
     """What the daemon would go without, where no other hint says why."""
     decoded = _decoded(finding)
+    kind = KINDS[device.profile.kind]
     for key in ("power_kw", "soc", "temperature_c", "plugged"):
         if getattr(finding.reading, key) is not None or key in finding.doubted:
             continue
         if key == "power_kw" and decoded.get(key):
             mend = "check its rating in the site file, and the profile"
             yield f"the daemon would discard power_kw {decoded[key]:g} as implausible; {mend}"
-        elif key in _NEEDS.get(device.profile.kind, ()):
+        elif key in kind.must_read and not kind.may_sleep:
             yield f"it answers, but gives no {key}, which the daemon needs; check the device"
 
 
