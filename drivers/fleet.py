@@ -5,12 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import structlog
 
-from drivers.modbus.bus import bus_problem, by_bus, connection_for
-from drivers.modbus.driver import Device
-from drivers.modbus.link import Link
+from drivers.registry import transports_for
 from drivers.signals import Command, Notebook, Reading, Timer
-
-__all__ = ["Device", "Fleet", "bus_problem", "by_bus", "connection_for"]
+from drivers.transport import Device, TransportContext
 
 log = structlog.get_logger()
 
@@ -19,6 +16,8 @@ _LONGEST_RELEASE_S = 30.0
 
 
 class Fleet:
+    """Runs the transports of a site's devices, and routes each command to the one that serves its device."""
+
     def __init__(
         self,
         devices: Sequence[Device],
@@ -28,40 +27,37 @@ class Fleet:
         notebook: Notebook | None = None,
         dry_run: bool = False,
     ) -> None:
-        readings: dict[str, Reading] = {}
-        errors: dict[str, str] = {}
-        self.readings: Mapping[str, Reading] = readings
+        context = TransportContext(timer, period_s, notebook, dry_run)
+        self.readings: Mapping[str, Reading] = context.readings
         """The latest good reading of each device, however old."""
-        self.errors: Mapping[str, str] = errors
+        self.errors: Mapping[str, str] = context.errors
         """In words, for each device whose last poll or write failed."""
         self.polled = asyncio.Event()
         """Set once every device has had its first attempt. By then `simulated` is known too."""
-        self._links: list[Link] = []
-        self._link_of: dict[str, Link] = {}
-        for members in by_bus(devices):
-            self._links.append(link := Link(members, timer, period_s, readings, errors, notebook, dry_run))
-            self._link_of.update((device.id, link) for device in members)
-        self._unpolled = len(self._links)
+        self._transports = transports_for(devices, context)
+        self._transport_of = {device_id: each for each in self._transports for device_id in each.device_ids}
+        self._unpolled = len(self._transports)
         self._stopping = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
 
     @property
     def simulated(self) -> bool:
-        """Whether every endpoint is on loopback or a pseudo-terminal, and has said that it is our simulator."""
-        return bool(self._links) and all(link.is_simulator for link in self._links)
+        """Whether every transport's peer is on this machine, and has said that it is our simulator."""
+        return bool(self._transports) and all(transport.is_simulator for transport in self._transports)
 
     def command(self, device_id: str, command: Command | None) -> None:
         """Set or renew a device's command, without blocking. None releases the device."""
-        self._link_of[device_id].command(device_id, command)
+        self._transport_of[device_id].command(device_id, command)
 
     def hurry(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None = None) -> None:
         """Poll a device more often, and call `on_reading` with each new reading in place. None ends both."""
-        self._link_of[device_id].hurry(device_id, period_s, on_reading)
+        self._transport_of[device_id].hurry(device_id, period_s, on_reading)
 
     def stop(self) -> None:
+        """Make `run` release the devices and return."""
         self._stopping.set()
-        for link in self._links:
-            link.stop()
+        for transport in self._transports:
+            transport.stop()
 
     def abandon(self) -> None:
         """Stop without releasing anything, because another controller has the devices."""
@@ -72,10 +68,11 @@ class Fleet:
     async def run(self) -> None:
         """Serve the devices until `stop`. They are released however this ends, also on cancellation."""
         tasks = self._tasks = [
-            asyncio.create_task(link.run(self._count_first_round), name=f"link {link.name}") for link in self._links
+            asyncio.create_task(transport.run(self._count_first_round), name=f"link {transport.name}")
+            for transport in self._transports
         ]
         for task in tasks:
-            # A link that ends unasked has hit a bug. Going on would leave its devices unwatched.
+            # A transport that ends unasked has hit a bug. Going on would leave its devices unwatched.
             task.add_done_callback(lambda _: self._stopping.set())
         if not tasks:
             self.polled.set()
@@ -93,14 +90,14 @@ class Fleet:
     async def _finish(self, tasks: Sequence[asyncio.Task[None]]) -> None:
         try:
             if tasks:
-                slowness_s = max(link.slowness_s for link in self._links)
-                await asyncio.wait(tasks, timeout=min(RELEASE_TIMEOUT_S + slowness_s, _LONGEST_RELEASE_S))
+                extra_s = max(transport.extra_release_s for transport in self._transports)
+                await asyncio.wait(tasks, timeout=min(RELEASE_TIMEOUT_S + extra_s, _LONGEST_RELEASE_S))
         finally:
             for task in tasks:
                 task.cancel()
             outcomes = await asyncio.gather(*tasks, return_exceptions=True)
-        for link in self._links:
-            for device_id in link.held():
+        for transport in self._transports:
+            for device_id in transport.held():
                 log.warning("device_not_released", device=device_id, error=self.errors.get(device_id))
         for outcome in outcomes:
             if isinstance(outcome, Exception):

@@ -16,7 +16,7 @@ from controller.assets.thermal.water_heater import WaterHeater
 from controller.site.charger import sessions_between
 from controller.site.model import Site
 from drivers.common.errors import InputError
-from drivers.modbus.profile import load_profile
+from drivers.registry import load_profile
 from drivers.traits import DeviceTraits
 
 A = TypeVar("A", bound=Asset)

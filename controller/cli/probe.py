@@ -11,8 +11,7 @@ from controller.reports.terminal import console, say, table
 
 if TYPE_CHECKING:
     from controller.site.devices import DeviceSpec
-    from drivers.modbus.probe import Finding
-    from drivers.modbus.probe_hints import Sample
+    from drivers.findings import Finding
 
 _FIELDS = (
     *("power_kw", "soc", "temperature_c", "frequency_hz", "import_kwh", "export_kwh", "currents_a"),
@@ -59,14 +58,7 @@ def _values(finding: "Finding") -> dict[str, object]:
 def _document(finding: "Finding") -> dict[str, object]:
     outcome = {"ok": True, **_values(finding)} if finding.error is None else {"ok": False, "error": finding.error}
     outcome |= {"power_is_estimated": True} if finding.is_estimate else {}
-    return outcome | {"hints": finding.hints, "points": {each.point: _point(each) for each in finding.samples}}
-
-
-def _point(sample: "Sample") -> dict[str, object]:
-    span = sample.register.span
-    place = {"unit": span.unit, "table": span.table, "address": span.address, "type": sample.register.codec.type}
-    found = {"field": sample.field, "words": sample.words, "scale_factor": sample.exponent, "value": sample.value}
-    return place | {key: value for key, value in found.items() if value is not None}
+    return outcome | {"hints": finding.hints, "points": {point.name: point.details for point in finding.points}}
 
 
 def _text(value: object) -> str:
@@ -86,11 +78,10 @@ def _show(name: str, spec: "DeviceSpec", finding: "Finding") -> None:
         say(f"  FAILED: {finding.error}", style="red")
     for hint in finding.hints:
         say(f"  hint: {hint}", style="yellow")
-    if not finding.samples:
+    if not finding.points:
         return say("")
-    grid = table("point", "unit", "register", "type", "raw words", "decoded", text_columns=5)
-    for sample in finding.samples:
-        span, words = sample.register.span, " ".join(f"{word:04X}" for word in sample.words or ()) or "refused"
-        kind = sample.register.codec.type + ("" if sample.exponent is None else f" × 10^{sample.exponent}")
-        grid.add_row(sample.point, str(span.unit), f"{span.table} {span.address}", kind, words, _text(sample.value))
+    headings = ["point", *finding.points[0].columns]
+    grid = table(*headings, "decoded", text_columns=len(headings))
+    for point in finding.points:
+        grid.add_row(point.name, *point.columns.values(), _text(point.value))
     return console().print(grid)

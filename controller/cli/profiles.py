@@ -8,10 +8,10 @@ import typer
 from controller.cli.common import JsonFlag, print_json
 from controller.reports.terminal import console, say, table
 from drivers.kinds import KINDS
+from drivers.traits import DeviceTraits
 
 if TYPE_CHECKING:
-    from drivers.modbus.profile import Profile
-    from drivers.modbus.schema import Point
+    from drivers.profile import Profile
 
 _UNTESTED = "untested on hardware"
 
@@ -23,69 +23,54 @@ def profiles(
     as_json: JsonFlag = False,
 ) -> None:
     """List the supported devices, or validate and show one profile."""
-    from drivers.modbus.profile import load_profile, shipped_names
+    from drivers.registry import load_profile, shipped_names
 
     if name is not None:
         profile = load_profile(name, Path())
-        return print_json(_details(profile)) if as_json else _show(profile)
+        return print_json(_summary(profile) | profile.details()) if as_json else _show(profile)
     shipped = [load_profile(each, Path()) for each in shipped_names()]
     shipped.sort(key=lambda profile: list(KINDS).index(profile.kind))
     return print_json({"profiles": [_summary(each) for each in shipped]}) if as_json else _list(shipped)
 
 
 def _steering(profile: "Profile") -> str | None:
-    if not profile.file.control:
+    if not profile.traits.is_steerable:
         return None
-    return "on/off" if profile.is_on_off else KINDS[profile.kind].steers
+    return "on/off" if profile.traits.is_on_off else KINDS[profile.kind].steers
 
 
-def _watchdog(profile: "Profile") -> str:
-    from controller.runtime.hardware import has_optional_watchdog
-
-    if profile.watchdog_s is None:
+def _watchdog(traits: DeviceTraits) -> str:
+    if traits.watchdog_s is None:
         return "no watchdog"
-    return f"watchdog {profile.watchdog_s:g} s" + ", if the device has it" * has_optional_watchdog(profile)
+    caveat = ", if the device has it" if traits.watchdog_is_optional else ""
+    return f"watchdog {traits.watchdog_s:g} s{caveat}"
 
 
 def _summary(profile: "Profile") -> dict[str, object]:
-    from controller.runtime.hardware import has_optional_watchdog
-
+    traits = profile.traits
     return {
         "name": profile.name,
         "kind": profile.kind,
         "title": profile.file.title,
-        "reads": [*profile.file.read, *["currents_a"] * bool(profile.file.phases)],
-        "estimates_power": profile.estimates_power,
+        "reads": list(traits.reads),
+        "estimates_power": traits.estimates_power,
         "steers": _steering(profile),
-        "reaction_s": profile.reaction_s,
-        "watchdog_s": profile.watchdog_s,
-        "watchdog_is_optional": has_optional_watchdog(profile),
-        "when_abandoned": profile.file.when_abandoned,
+        "reaction_s": traits.reaction_s,
+        "watchdog_s": traits.watchdog_s,
+        "watchdog_is_optional": traits.watchdog_is_optional,
+        "when_abandoned": traits.when_abandoned,
         "tested_on_hardware": profile.file.tested_on_hardware,
         "sources": profile.file.sources,
     }
 
 
-def _details(profile: "Profile") -> dict[str, object]:
-    file = profile.file
-    return _summary(profile) | {
-        "modbus": file.modbus.model_dump(),
-        "options": {name: option.model_dump() for name, option in file.options.items()},
-        "points": {name: _point(point) for name, point in file.points.items()},
-    }
-
-
-def _point(point: "Point") -> dict[str, object]:
-    usual = {} if point.sunspec else {"table": point.table, "type": point.type}
-    return usual | point.model_dump(exclude_unset=True)
-
-
 def _behaviour(profile: "Profile") -> list[str]:
-    if (steering := _steering(profile)) is None:
-        return [f"Read only; follows a change in {profile.reaction_s:g} s."]
+    traits = profile.traits
+    if not traits.is_steerable:
+        return [f"Read only; follows a change in {traits.reaction_s:g} s."]
     return [
-        f"Steers {steering}; reacts in {profile.reaction_s:g} s; {_watchdog(profile)}.",
-        f"If the gateway dies: {profile.file.when_abandoned}",
+        f"Steers {_steering(profile)}; reacts in {traits.reaction_s:g} s; {_watchdog(traits)}.",
+        f"If the gateway dies: {traits.when_abandoned}",
     ]
 
 
@@ -102,9 +87,8 @@ def _list(shipped: "list[Profile]") -> None:
 def _show(profile: "Profile") -> None:
     file = profile.file
     say(f"{profile.name} ({profile.kind}): {file.title}", style="bold")
-    say("\n".join(_behaviour(profile)))
-    say(f"Unit id {profile.unit} unless the address names another.")
-    if profile.estimates_power:
+    say("\n".join([*_behaviour(profile), *profile.remarks()]))
+    if profile.traits.estimates_power:
         say("Its power is estimated, not measured.")
     if not file.tested_on_hardware:
         say(f"It is {_UNTESTED}.", style="yellow")
@@ -116,18 +100,9 @@ def _show(profile: "Profile") -> None:
             choices = ", ".join(allowed + (["{:g} to {:g}".format(*option.range)] if option.range else []))
             grid.add_row(name, str(option.default).lower(), choices, option.about)
         console().print(grid)
-    written = {step.point for control in file.control for step in control.steps}
-    grid = table("point", "where", "type", "scale", "use", text_columns=5)
-    for name, point in file.points.items():
-        where = ", ".join(point.sunspec) or f"{point.table} {point.address}"
-        where += "" if point.channel is None else f" for {point.channel} = 1"
-        where += "" if point.unit is None else f" (unit: {point.unit})"
-        is_reversed = point.size > 1 and (point.word_order or file.modbus.word_order) == "low_first"
-        layout = "SunSpec" if point.sunspec else point.type + ", low word first" * (is_reversed and not point.is_text)
-        uses = [field for field, source in file.read.items() if source == name]
-        uses += ["currents_a"] * bool(file.phases and name in file.phases.currents)
-        uses += ["written"] * (name in written) + ["flash"] * point.flash
-        scale = point.scale if isinstance(point.scale, str) else f"{point.scale:g}"
-        grid.add_row(name, where, layout, scale, ", ".join(uses))
-    console().print(grid)
+    if rows := profile.point_rows():
+        grid = table(*rows[0], text_columns=len(rows[0]))
+        for row in rows:
+            grid.add_row(*row.values())
+        console().print(grid)
     say("\n".join(["Sources:", *(f"  {source}" for source in file.sources)]))

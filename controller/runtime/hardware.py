@@ -1,31 +1,39 @@
 """The site's devices as the drivers need them. Only commands that reach hardware ask for this."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
 
 from controller.site.model import Site
 from controller.site.thermal import WaterHeaterSpec
 from drivers.common.errors import InputError
-from drivers.fleet import Device
-from drivers.modbus.bus import bus_problem, by_bus, unit_of
-from drivers.modbus.probe_units import spans_by_unit, unit_option
-from drivers.modbus.profile import Profile, load_profile
+from drivers.findings import Clash
+from drivers.profile import Profile
+from drivers.registry import find_clashes, load_profile
+from drivers.transport import Device
+
+_LONGEST_PERIOD_S = 10  # that control.period_s may be
 
 
 @dataclass(frozen=True, slots=True)
-class Objection:
-    """Something in a site file that its hardware cannot do, or may not."""
+class HardwareProblem:
+    """Something in a site file that its hardware cannot do. One that is not fatal is a warning."""
 
     key: str
-    problem: str
+    message: str
     is_fatal: bool = True
 
+    @classmethod
+    def of_clash(cls, clash: Clash, is_fatal: bool = True) -> "HardwareProblem":
+        """Names the key of the site file that has to change."""
+        key = f"options.{clash.option}" if clash.option else "modbus"
+        return cls(f"devices.{clash.device_id}.{key}", clash.problem, is_fatal)
+
     def __str__(self) -> str:
-        return f"{self.key}: {self.problem}"
+        return f"{self.key}: {self.message}"
 
 
 def profile_of(site: Site, name: str) -> Profile:
+    """A device's profile, checked against its kind and its options. Raises InputError."""
     spec, key = site.devices[name], f"devices.{name}"
     if spec.profile is None:
         raise site.error(f"{key}.profile", "is missing; name the device's profile (`gridkeel profiles` lists them)")
@@ -46,9 +54,13 @@ def profile_of(site: Site, name: str) -> Profile:
 
 
 def device_of(site: Site, name: str) -> Device:
+    """Raises InputError unless it has both a profile and an address, of one protocol."""
     spec, profile = site.devices[name], profile_of(site, name)
     if spec.modbus is None:
         raise site.error(f"devices.{name}.modbus", 'is missing; add modbus = "tcp://HOST:PORT/UNIT"')
+    if spec.modbus.protocol != profile.file.protocol:
+        problem = f"{profile.name} needs an address of the protocol {profile.file.protocol}; change one of the two"
+        raise site.error(f"devices.{name}.modbus", problem)
     return Device(name, profile, spec.modbus, spec.rated_kw, spec.options)
 
 
@@ -58,22 +70,17 @@ def addressed_devices(site: Site) -> list[Device]:
 
 
 def devices_of(site: Site) -> list[Device]:
+    """Every device of a site that is ready to run. Raises InputError."""
     if not site.network().grid_meters:
         raise site.error("devices", 'lacks a grid meter; give each connection point a device with kind = "meter"')
     devices = [device_of(site, name) for name in site.devices]
-    for objection in (*misfits(site), *clashes(site, devices)):
-        if objection.is_fatal:
-            raise site.error(objection.key, objection.problem)
+    for problem in (*profile_mismatches(site), *map(HardwareProblem.of_clash, find_clashes(devices))):
+        if problem.is_fatal:
+            raise site.error(problem.key, problem.message)
     return devices
 
 
-def has_optional_watchdog(profile: Profile) -> bool:
-    """Whether a device may lack, or refuse, a register that arms it."""
-    takes = (step for control in profile.file.control for step in control.take)
-    return profile.watchdog_s is not None and any(step.optional for step in takes)
-
-
-def misfits(site: Site) -> Iterator[Objection]:
+def profile_mismatches(site: Site) -> Iterator[HardwareProblem]:
     """Where the site file asks of a device what its profile cannot give."""
     period_s, grid_meters = site.control.period_s, site.network().grid_meters
     modulating = {name for name, spec in site.specs(WaterHeaterSpec).items() if spec.modulating}
@@ -81,67 +88,28 @@ def misfits(site: Site) -> Iterator[Objection]:
         if spec.profile is None:
             continue
         profile = profile_of(site, name)
-        if profile.is_on_off and name in modulating:
+        traits = profile.traits
+        if traits.is_on_off and name in modulating:
             problem = f"{profile.name} can only switch the heater on and off; set modulating = false"
-            yield Objection(f"devices.{name}.modulating", problem)
-        if profile.estimates_power and name in site.mfrr.metered:
+            yield HardwareProblem(f"devices.{name}.modulating", problem)
+        if traits.estimates_power and name in site.mfrr.metered:
             problem = f"{profile.name} only estimates the power of {name}, which proves no delivery; take it out"
-            yield Objection("reserves.mfrr.metered", problem)
+            yield HardwareProblem("reserves.mfrr.metered", problem)
         # Keep-alives have a timer of their own, but after a missed reply they wait for the next poll.
-        if profile.file.control and (watchdog_s := profile.watchdog_s) and 2 * period_s > watchdog_s:
+        watchdog_s = traits.watchdog_s
+        if traits.is_steerable and watchdog_s and 2 * period_s > watchdog_s:
             problem = f"at {period_s:g} s, one missed reply lets the {watchdog_s:g} s watchdog of {name} run out"
-            is_fatal = period_s >= watchdog_s
-            yield Objection("control.period_s", f"{problem}; lower it to {watchdog_s / 2:g} or less", is_fatal)
-        if name in grid_meters and (poll_s := profile.file.modbus.poll_s) > max(period_s, 1.0):
-            problem = f"{profile.name} may be polled only every {poll_s:g} s, and the control loop needs the grid meter"
-            mend = "use a faster meter" + f", or set control.period_s = {poll_s:g}" * (poll_s <= 10)
-            is_stale = poll_s > 3 * period_s + 2
-            yield Objection(f"devices.{name}.profile", f"{problem} every {period_s:g} s; {mend}", is_stale)
+            mend = f"lower it to {watchdog_s / 2:g} or less"
+            yield HardwareProblem("control.period_s", f"{problem}; {mend}", is_fatal=period_s >= watchdog_s)
+        if name in grid_meters and traits.refresh_s > max(period_s, 1.0):
+            yield _slow_grid_meter(name, profile, period_s)
 
 
-def clashes(site: Site, devices: Sequence[Device]) -> Iterator[Objection]:
-    """Where devices that share a connection get in each other's way."""
-    if found := bus_problem(devices):
-        yield Objection(f"devices.{found[0]}.modbus", found[1])
-    for bus in by_bus(devices):
-        spans = {device.id: spans_by_unit(device) for device in bus}
-        for device in bus:
-            if option := unit_option(device, unit_of(device)):
-                problem = f"{unit_of(device)} is the unit id in its address too; give each of the two its own"
-                yield Objection(f"devices.{device.id}.options.{option}", problem)
-        for first, second in combinations(bus, 2):
-            for unit in sorted(spans[first.id].keys() & spans[second.id].keys()):
-                # One module may serve several devices, such as a relay for each of two tanks.
-                is_other_channel = first.profile == second.profile and spans[first.id][unit] != spans[second.id][unit]
-                if not is_other_channel and not _is_hybrid(site, first, second):
-                    yield _unit_clash(first, second, unit)
-
-
-def _unit_clash(first: Device, second: Device, unit: int) -> Objection:
-    if unit == unit_of(first) == unit_of(second):
-        problem = f"{first.id} has this address; change the port or the unit id"
-        return Objection(f"devices.{second.id}.modbus", problem)
-    if unit == unit_of(second):
-        first, second = second, first
-    option = unit_option(second, unit)
-    key = f"devices.{second.id}.{f'options.{option}' if option else 'modbus'}"
-    problem = f"{second.id} also uses unit {unit} at {second.address.endpoint}, as {first.id} does"
-    return Objection(key, f"{problem}; give one of them another unit id")
-
-
-def _is_hybrid(site: Site, *pair: Device) -> bool:
-    """One inverter may hold PV, a battery and a meter."""
-    kinds = {device.profile.kind for device in pair}
-    if all(map(_is_sunspec, pair)) or kinds == {"pv", "battery"}:
-        return len(kinds) == 2
-    meters = [device for device in pair if device.profile.kind == "meter"]
-    is_built_in = all(_is_sunspec(meter) or _is_own(site, meter.id) for meter in meters)
-    return kinds in ({"meter", "pv"}, {"meter", "battery"}) and is_built_in
-
-
-def _is_sunspec(device: Device) -> bool:
-    return device.profile.name.startswith("sunspec")
-
-
-def _is_own(site: Site, name: str) -> bool:
-    return (site.devices[name].profile or "").endswith(".toml")
+def _slow_grid_meter(name: str, profile: Profile, period_s: float) -> HardwareProblem:
+    refresh_s = profile.traits.refresh_s
+    problem = f"{profile.name} may be polled only every {refresh_s:g} s, and the control loop needs the grid meter"
+    mend = "use a faster meter"
+    if refresh_s <= _LONGEST_PERIOD_S:
+        mend += f", or set control.period_s = {refresh_s:g}"
+    goes_stale = refresh_s > 3 * period_s + 2
+    return HardwareProblem(f"devices.{name}.profile", f"{problem} every {period_s:g} s; {mend}", is_fatal=goes_stale)

@@ -5,11 +5,11 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 from pydantic import AfterValidator, Field, PlainValidator
 
 from drivers.common.tomlfile import Table
-from drivers.modbus.address import Address
+from drivers.registry import parse_address
 
 
-def _address(value: Any) -> Address:
-    return value if isinstance(value, Address) else Address.parse(str(value))
+def _address(value: object) -> object:
+    return parse_address(str(value))
 
 
 def _each_once(phases: list[int]) -> list[int]:
@@ -43,7 +43,8 @@ class DeviceTable(Table):
     member: str | None = None
     """Left out, the device is shared."""
     profile: str | None = None
-    modbus: Annotated[Address, PlainValidator(_address)] | None = None
+    modbus: Annotated[Any, PlainValidator(_address)] | None = None
+    """The device's address. Only its protocol looks inside it."""
     options: dict[str, Any] = Field(default_factory=dict)
     """Settings that the profile declares, and checks."""
     reaction_s: Annotated[float, Field(gt=0, le=3600)] | None = None

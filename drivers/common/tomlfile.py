@@ -62,12 +62,21 @@ T = TypeVar("T", bound=BaseModel)
 
 def read_toml(path: Path, model: type[T]) -> T:
     """Read and validate `path`, or raise InputError."""
+    return validate_toml(path, parse_toml(path), model)
+
+
+def parse_toml(path: Path) -> dict[str, Any]:
+    """The file's tables, not yet validated. Raises InputError."""
     text = decode(read_bytes(path, MAX_BYTES)).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        data = tomllib.loads(text)
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         mend = "write `key = value`, with text in straight quotes and a decimal point in numbers"
         raise InputError(f"{path}: not valid TOML: {error}; {mend}") from None
+
+
+def validate_toml(path: Path, data: Mapping[str, Any], model: type[T]) -> T:
+    """`data` as parsed from `path`, which the messages name. Raises InputError."""
     try:
         return model.model_validate(data, context={"folder": path.parent.resolve()})
     except ValidationError as error:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from drivers.common.endpoint import Endpoint
@@ -45,7 +45,9 @@ class SerialPort:
 
 @dataclass(frozen=True, slots=True)
 class Address:
-    """A unit or a time that is None is left to the profile."""
+    """Where a Modbus device is, and how to time its requests. A unit or a time that is None is left to the profile."""
+
+    protocol: ClassVar[str] = "modbus"
 
     endpoint: Endpoint | SerialPort
     unit: int | None

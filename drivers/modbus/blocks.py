@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from drivers.failures import RefusedError
 from drivers.modbus.codec import Read, Register, RegisterRange, Value, exponent_of
+from drivers.modbus.refusal import RefusedError
 
 _Place = tuple[int, slice]
 """Which reply holds a span, and where in it."""

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from drivers.common.endpoint import Endpoint
 from drivers.modbus.address import SerialPort
 from drivers.modbus.connection import Connection, Pace
-from drivers.modbus.driver import Device
+from drivers.modbus.device import ModbusDevice, unit_of
 
 
-def bus_of(device: Device) -> Endpoint | str:
+def bus_of(device: ModbusDevice) -> Endpoint | str:
     """Equal for devices that share a connection, however their addresses spell it."""
     place = device.address.endpoint
     if isinstance(place, SerialPort):
@@ -17,19 +17,15 @@ def bus_of(device: Device) -> Endpoint | str:
     return Endpoint("127.0.0.1", place.port) if place.host == "localhost" else place
 
 
-def by_bus(devices: Sequence[Device]) -> list[list[Device]]:
+def by_bus(devices: Sequence[ModbusDevice]) -> list[list[ModbusDevice]]:
     """The devices, in one list for each connection."""
-    buses: dict[Endpoint | str, list[Device]] = {}
+    buses: dict[Endpoint | str, list[ModbusDevice]] = {}
     for device in devices:
         buses.setdefault(bus_of(device), []).append(device)
     return list(buses.values())
 
 
-def unit_of(device: Device) -> int:
-    return device.profile.unit if device.address.unit is None else device.address.unit
-
-
-def connection_for(devices: Sequence[Device]) -> Connection:
+def connection_for(devices: Sequence[ModbusDevice]) -> Connection:
     """For the devices of one bus. It is not open yet: `await open()` and `close()`, or use `async with`."""
     paces: dict[int, Pace] = {}
     for device in devices:
@@ -39,36 +35,7 @@ def connection_for(devices: Sequence[Device]) -> Connection:
     return Connection(address.endpoint, address.framing, paces)
 
 
-def bus_problem(devices: Sequence[Device]) -> tuple[str, str] | None:
-    """A device whose address cannot work beside the others', and the message that says why."""
-    for first, *others in by_bus(devices):
-        for device in others:
-            if problem := _clash(device, first):
-                return device.id, problem
-    for device in devices:
-        if device.address.framing == "rtu" and unit_of(device) == 0:
-            return device.id, "its profile's unit id 0 is the broadcast address in RTU; give the unit id in the address"
-    return None
-
-
-def _clash(device: Device, first: Device) -> str | None:
-    place, other = device.address.endpoint, first.address.endpoint
-    if isinstance(place, SerialPort) and isinstance(other, SerialPort) and place.settings != other.settings:
-        alias = "" if place.path == other.path else f" (as {other})"
-        return (
-            f'uses {place} at {place.settings}, but "{first.id}" uses it{alias} at {other.settings}; '
-            "set every device on one bus to the same baud, parity and stopbits"
-        )
-    if device.address.framing != first.address.framing:
-        mine, theirs = ("rtu+tcp", "tcp") if device.address.framing == "rtu" else ("tcp", "rtu+tcp")
-        return (
-            f'reaches {place} by {mine}://, but "{first.id}" does by {theirs}://; '
-            "a gateway's port speaks one of them, so use the same for both"
-        )
-    return None
-
-
-def pace_of(device: Device) -> Pace:
+def pace_of(device: ModbusDevice) -> Pace:
     address, usual = device.address, device.profile.file.modbus
     return Pace(
         usual.timeout_s if address.timeout_s is None else address.timeout_s,

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Self
 
-from drivers.failures import DeviceError, RefusedError
+from drivers.failures import DeviceError
 from drivers.modbus import pdu
 from drivers.modbus.address import SerialPort
 from drivers.modbus.codec import RegisterRange, Words
 from drivers.modbus.exchange import Exchange, Pace
+from drivers.modbus.refusal import RefusedError
 
 __all__ = ["Connection", "Pace"]
 

@@ -1,19 +1,18 @@
 """One device: its latest command, and how to poll and steer it. The link decides when."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import structlog
 
+from drivers.expiry import ExpiringCommand
 from drivers.failures import CommandError, DeviceError, UnreachableError
-from drivers.modbus.address import Address
 from drivers.modbus.codec import Read
 from drivers.modbus.connection import Connection
+from drivers.modbus.device import ModbusDevice, unit_of
 from drivers.modbus.layout import Layout
 from drivers.modbus.logic import LOGIC
 from drivers.modbus.memory import DeviceMemory
-from drivers.modbus.profile import Profile
 from drivers.modbus.sampler import Sampler
 from drivers.modbus.steering import Steering
 from drivers.modbus.sunspec import Discovery
@@ -26,19 +25,10 @@ log = structlog.get_logger()
 _LONGEST_WRITE_PAUSE_S = 30.0
 
 
-@dataclass(frozen=True)
-class Device:
-    id: str
-    profile: Profile
-    address: Address
-    rated_kw: float | None
-    options: Mapping[str, object]
-
-
 class Driver:
     def __init__(
         self,
-        device: Device,
+        device: ModbusDevice,
         connection: Connection,
         timer: Timer,
         lifetime_s: float,
@@ -46,7 +36,7 @@ class Driver:
         dry_run: bool = False,
     ) -> None:
         self.id = device.id
-        self.unit = device.profile.unit if device.address.unit is None else device.address.unit
+        self.unit = unit_of(device)
         self.is_ready = False
         """Whether it has given a good reading since it was last lost. Only then is it commanded."""
         self.write_error: str | None = None
@@ -57,20 +47,16 @@ class Driver:
         writer = Writer(device.id, self._file, self._logic, connection, memory, dry_run)
         self._steering = Steering(device.id, self._file, self._logic, writer, memory)
         self._plausibility = Plausibility(device.id, self._file.kind, device.rated_kw)
-        self._discovery = Discovery(self.unit) if any(p.sunspec for p in self._file.points.values()) else None
+        self._discovery = Discovery(self.unit) if self._file.uses_sunspec else None
         self._sampler: Sampler | None = None
         self._timer = timer
-        self._lifetime_s = lifetime_s
-        self._command: Command | None = None
-        self._expires_s = math.inf
+        self._wanted = ExpiringCommand(device.id, timer, lifetime_s)
         self._attempt_s = math.inf
         self._write_pause_s = 0.0
-        self._is_inherited = False
         if memory.is_held:
             log.warning("device_left_held", device=self.id, remedy="it is released or taken again once it answers")
             self._logic.govern(None, timer.monotonic())
-            # It may be in the middle of an order, so it is left as it is until its first command, or that one's expiry.
-            self._expires_s, self._is_inherited = timer.monotonic() + lifetime_s, True
+            self._wanted.inherit()
 
     @property
     def is_held(self) -> bool:
@@ -81,16 +67,13 @@ class Driver:
     def write_due_s(self) -> float:
         if not self.is_ready:
             return math.inf
-        return min(self._attempt_s, self._expires_s, self._steering.due_s)
+        return min(self._attempt_s, self._wanted.expires_s, self._steering.due_s)
 
     def command(self, command: Command | None) -> bool:
         """Set or renew the command, and say whether it differs from the last."""
-        if not self._file.control:
+        if not self._file.control or not self._wanted.set(command):
             return False
-        self._expires_s = math.inf if command is None else self._timer.monotonic() + self._lifetime_s
-        if command == self._command and not self._is_inherited:
-            return False
-        self._command, self._attempt_s, self._is_inherited = command, -math.inf, False
+        self._attempt_s = -math.inf
         return True
 
     def lose(self) -> None:
@@ -98,7 +81,7 @@ class Driver:
         self.is_ready, self._sampler = False, None
         self._steering.disarm()
         # After a failed write, the next attempt already has its time.
-        if (self._command is not None or self.is_held) and not (self.write_error or self._is_inherited):
+        if (self._wanted.command is not None or self.is_held) and not (self.write_error or self._wanted.is_inherited):
             self._attempt_s = -math.inf
 
     async def poll(self, read: Read) -> Reading:
@@ -117,12 +100,10 @@ class Driver:
 
     async def write(self, now_s: float) -> None:
         """Bring the device in line with its command. A failure ends up in `write_error`."""
-        if now_s >= self._expires_s:
-            log.warning("command_expired", device=self.id, after_s=self._lifetime_s)
-            self.command(None)
+        self._wanted.expire(now_s)
         self._attempt_s = math.inf
         try:
-            self.write_error = await self._follow(self._command, now_s)
+            self.write_error = await self._follow(self._wanted.command, now_s)
             self._write_pause_s = 0.0
         except DeviceError as error:
             self.write_error = str(error)

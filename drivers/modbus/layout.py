@@ -12,7 +12,7 @@ class Layout:
     def __init__(
         self, file: ProfileFile, options: Mapping[str, float], unit: int, models: Mapping[int, RegisterRange]
     ) -> None:
-        self._modbus = file.modbus
+        self._file = file
         self._options = options
         self._unit = unit
         self._models = models
@@ -23,7 +23,7 @@ class Layout:
         return [(name, register) for name in dict.fromkeys(names) for register in self.registers[name]]
 
     def reader(self, registers: Iterable[tuple[str, Register]]) -> BlockReader:
-        return BlockReader(registers, self._modbus.max_read, self._modbus.max_gap)
+        return BlockReader(registers, self._file.modbus.max_read, self._file.modbus.max_gap)
 
     async def narrow(self, names: Iterable[str], read: Read) -> None:
         """Keep only the first candidate that has a value. A sleeping inverter has none, so all stay."""
@@ -40,14 +40,12 @@ class Layout:
             found = (sunspec.locate(name, self._models, scale) for name in point.sunspec)
             return [register for register in found if register]
         unit = int(self._options[point.unit]) if isinstance(point.unit, str) else point.unit
-        # Text runs from its first register, whatever the order of numbers.
-        low_word_first = (point.word_order or self._modbus.word_order) == "low_first" and not point.is_text
         codec = Codec(
             point.type,
             point.size,
             scale,
-            low_word_first,
-            self._modbus.swap_bytes,
+            self._file.is_low_word_first(point),
+            self._file.modbus.swap_bytes,
             frozenset(point.not_available),
         )
         address = point.address + (point.size * (int(self._options[point.channel]) - 1) if point.channel else 0)

@@ -6,20 +6,17 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import structlog
-
+from drivers.expiry import command_lifetime_s
 from drivers.failures import DeviceError, UnreachableError
 from drivers.modbus.bus import connection_for
 from drivers.modbus.codec import RegisterRange
-from drivers.modbus.driver import Device, Driver
+from drivers.modbus.device import ModbusDevice
+from drivers.modbus.driver import Driver
 from drivers.modbus.turn import Turn
-from drivers.signals import Command, Notebook, Reading, Timer
-
-log = structlog.get_logger()
+from drivers.signals import Command
+from drivers.transport import TransportContext
 
 _SIMULATOR = b"Gridkeel simulator"
-_COMMAND_LIFETIME_S = 30.0
-_COMMAND_LIFETIME_PERIODS = 5
 # A peer that lost power never closes its end. But one timeout proves nothing, and some are deaf at first.
 _SILENCES_BEFORE_RECONNECT = 2
 _SILENCES_AT_FIRST = 4
@@ -35,29 +32,21 @@ class _StoppingError(Exception):
 
 
 class Link:
-    def __init__(
-        self,
-        devices: Sequence[Device],
-        timer: Timer,
-        period_s: float,
-        readings: dict[str, Reading],
-        errors: dict[str, str],
-        notebook: Notebook | None,
-        dry_run: bool,
-    ) -> None:
-        self.is_simulator = False
+    """The transport for the devices on one Modbus connection."""
+
+    def __init__(self, devices: Sequence[ModbusDevice], context: TransportContext) -> None:
         self._connection = connection = connection_for(devices)
         connection.gives_way = self._gives_way
         self.name = str(connection.endpoint)
-        self._timer = timer
-        self._period_s = period_s
-        self._readings = readings
-        self._errors = errors
-        lifetime_s = max(_COMMAND_LIFETIME_S, _COMMAND_LIFETIME_PERIODS * period_s)
+        self.device_ids: Sequence[str] = [device.id for device in devices]
+        self.is_simulator = False
+        self._context = context
+        self._timer = context.timer
+        lifetime_s = command_lifetime_s(context.period_s)
         self._turns: dict[str, Turn] = {}
         for device in devices:
-            driver = Driver(device, connection, timer, lifetime_s, notebook, dry_run)
-            self._turns[device.id] = Turn(driver, period_s, device.profile.file.modbus.poll_s)
+            driver = Driver(device, connection, context.timer, lifetime_s, context.notebook, context.dry_run)
+            self._turns[device.id] = Turn(driver, context.period_s, device.profile.file.modbus.poll_s)
         self._listeners: dict[str, Callable[[], None] | None] = {}
         self._wake = asyncio.Event()
         self._is_stopping = self._is_releasing = False
@@ -68,7 +57,7 @@ class Link:
         self._may_ask_identity = True
 
     @property
-    def slowness_s(self) -> float:
+    def extra_release_s(self) -> float:
         """How much longer than usual it may take to release the devices, given their pace."""
         pace, held = self._connection.pace, len(self.held())
         pauses_s = held * _REQUESTS_TO_RELEASE * pace.pause_s
@@ -105,7 +94,6 @@ class Link:
                 self._connection.close()
 
     def held(self) -> list[str]:
-        """The devices that may still be acting on a command."""
         return [device_id for device_id, turn in self._turns.items() if turn.driver.is_held]
 
     def _now_s(self) -> float:
@@ -120,7 +108,7 @@ class Link:
         if is_dead and (self._is_stopping or any(turn.driver.write_due_s <= now_s for turn in others)):
             return True
         is_doubtful = is_dead or waited_s >= _FAIR_WAIT_S or self._newly_silent > 1
-        return is_doubtful and any(now_s - turn.due_s >= self._period_s for turn in others)
+        return is_doubtful and any(now_s - turn.due_s >= self._context.period_s for turn in others)
 
     async def _write_round(self) -> None:
         if self._is_stopping or not (self._wake.is_set() or self._write_due_s <= self._now_s()):
@@ -144,7 +132,7 @@ class Link:
             if turn.driver.is_ready and now_s >= self._may_hurry_s:
                 turn.due_s = -math.inf
             turn.driver.lose()
-        self._may_hurry_s = now_s + self._period_s
+        self._may_hurry_s = now_s + self._context.period_s
 
     async def _read_after_writes(self, span: RegisterRange) -> Sequence[int]:
         await self._connection.rest(span.unit)  # first, so that a command which comes meanwhile is not passed over
@@ -193,7 +181,9 @@ class Link:
             if connection.unanswered >= maximum and not self._has_live_unit():
                 connection.close()
             return
-        self._readings[driver.id] = replace(reading, period_s=turn.slow_period_s) if turn.slow_period_s else reading
+        self._context.readings[driver.id] = (
+            replace(reading, period_s=turn.slow_period_s) if turn.slow_period_s else reading
+        )
         turn.succeed()
         self._may_ask_identity |= self._has_asked_identity
         self._write_due_s = min(self._write_due_s, driver.write_due_s)
@@ -210,15 +200,7 @@ class Link:
         self._report(turn)
 
     def _report(self, turn: Turn) -> None:
-        device_id, error = turn.driver.id, turn.error or turn.driver.write_error
-        if error is None:
-            if self._errors.pop(device_id, None):
-                log.info("device_recovered", device=device_id)
-            return
-        # The words may hold a value that changes on every tick, so only the first are logged.
-        if device_id not in self._errors:
-            log.warning("device_failed", device=device_id, error=error)
-        self._errors[device_id] = error
+        self._context.report(turn.driver.id, turn.error or turn.driver.write_error)
 
     async def _identify(self) -> None:
         if self._has_asked_identity or not self._may_ask_identity or not self._connection.is_local:

@@ -3,36 +3,24 @@
 import asyncio
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-from drivers.failures import DeviceError, RefusedError, UnreachableError
-from drivers.modbus.bus import by_bus, connection_for, unit_of
+from drivers.failures import DeviceError, UnreachableError
+from drivers.findings import Finding
+from drivers.modbus.bus import by_bus, connection_for
 from drivers.modbus.codec import Register, RegisterRange, Words, exponent_of
 from drivers.modbus.connection import Connection
-from drivers.modbus.driver import Device, Driver
-from drivers.modbus.layout import Layout
+from drivers.modbus.device import ModbusDevice, layout_of, unit_of
+from drivers.modbus.driver import Driver
 from drivers.modbus.logic import LOGIC
 from drivers.modbus.probe_hints import Sample, explain, is_suspect
 from drivers.modbus.probe_units import UnitSearch
+from drivers.modbus.refusal import RefusedError
 from drivers.modbus.sunspec import Discovery
-from drivers.signals import Reading, Timer
+from drivers.signals import Timer
 
 # Some devices ignore a connection's first request, and SunSpec's discovery tries one of three bases each time.
 _ATTEMPTS, _SUNSPEC_ATTEMPTS = 2, 3
-
-
-@dataclass(slots=True)
-class Finding:
-    """What one device gave. It has a reading or an error."""
-
-    reading: Reading | None = None
-    error: str | None = None
-    samples: list[Sample] = field(default_factory=list)
-    hints: list[str] = field(default_factory=list)
-    doubted: set[str] = field(default_factory=set)
-    """The reading's fields whose registers held something implausible."""
-    is_estimate: bool = False
-    """Whether the reading has a power that was not measured."""
 
 
 class _Tape:
@@ -73,7 +61,7 @@ class _Tape:
 
 
 async def probe(
-    devices: Sequence[Device], wanted: Collection[str], timer: Timer, meter_kw: Mapping[str, float]
+    devices: Sequence[ModbusDevice], wanted: Collection[str], timer: Timer, meter_kw: Mapping[str, float]
 ) -> dict[str, Finding]:
     """Read the `wanted` ones, every bus at once. `meter_kw` has the limits of the meters' connections, where known."""
     findings: dict[str, Finding] = {}
@@ -83,7 +71,7 @@ async def probe(
 
 
 async def _probe_bus(
-    bus: Sequence[Device], wanted: Collection[str], timer: Timer, meter_kw: Mapping[str, float]
+    bus: Sequence[ModbusDevice], wanted: Collection[str], timer: Timer, meter_kw: Mapping[str, float]
 ) -> dict[str, Finding]:
     devices, connection = [device for device in bus if device.id in wanted], connection_for(bus)
     if not devices:
@@ -112,14 +100,14 @@ async def _probe_bus(
     return findings
 
 
-async def _poll(device: Device, connection: Connection, tape: _Tape, timer: Timer) -> Finding:
+async def _poll(device: ModbusDevice, connection: Connection, tape: _Tape, timer: Timer) -> Finding:
     driver, finding = Driver(device, connection, timer, 0.0, dry_run=True), Finding()
-    for _ in range(_SUNSPEC_ATTEMPTS if _is_discovered(device) else _ATTEMPTS):
+    for _ in range(_SUNSPEC_ATTEMPTS if device.profile.file.uses_sunspec else _ATTEMPTS):
         try:
             if not connection.is_open:
                 await connection.open()
             reading = await driver.poll(tape.record)
-            return Finding(reading, is_estimate=device.profile.estimates_power and reading.power_kw is not None)
+            return Finding(reading, is_estimate=device.profile.traits.estimates_power and reading.power_kw is not None)
         except DeviceError as error:
             finding.error = str(error)
             if not isinstance(error, UnreachableError):
@@ -128,21 +116,23 @@ async def _poll(device: Device, connection: Connection, tape: _Tape, timer: Time
     return finding
 
 
-async def _examine(device: Device, finding: Finding, tape: _Tape, meter_kw: float | None) -> None:
+async def _examine(device: ModbusDevice, finding: Finding, tape: _Tape, meter_kw: float | None) -> None:
     file, unit = device.profile.file, unit_of(device)
-    models = await _models(unit, tape) if _is_discovered(device) else {}
-    layout = Layout(file, device.profile.with_defaults(device.options), unit, models)
+    models = await _models(unit, tape) if file.uses_sunspec else {}
+    layout = layout_of(device, models)
     fields: dict[str, str | None] = {name: key for key, name in file.read.items()}
     others = [*LOGIC[file.logic].needs_points, file.power_state, *(fault.point for fault in file.faults)]
     others += file.phases.currents if file.phases else []
     fields |= {name: None for name in others if name and name not in fields}
     await layout.narrow(fields, tape.replay)
+    samples = []
     for name, gives in fields.items():
         for register in layout.registers[name][:1]:
             sample = await tape.sample(Sample(name, gives, register, None, None), register)
             if sample.words is not None or not (file.points[name].optional or finding.reading):
-                finding.samples.append(sample)
-    finding.doubted = {each.field for each in finding.samples if each.field and is_suspect(device, each, meter_kw)}
+                samples.append(sample)
+                finding.points.append(sample.as_raw_point())
+    finding.doubted = {each.field for each in samples if each.field and is_suspect(device, each, meter_kw)}
 
     async def fetch(sample: Sample, register: Register) -> Sample:
         try:
@@ -150,7 +140,7 @@ async def _examine(device: Device, finding: Finding, tape: _Tape, meter_kw: floa
         except DeviceError:  # some devices meet a wrong address with silence
             return replace(sample, register=register, words=None, value=None)
 
-    finding.hints += await explain(device, finding.samples, fetch, meter_kw)
+    finding.hints += await explain(device, samples, fetch, meter_kw)
 
 
 async def _models(unit: int, tape: _Tape) -> dict[int, RegisterRange]:
@@ -162,7 +152,3 @@ async def _models(unit: int, tape: _Tape) -> dict[int, RegisterRange]:
         return await tape.replay(span)
 
     return await Discovery(unit).walk(recorded)
-
-
-def _is_discovered(device: Device) -> bool:
-    return any(point.sunspec for point in device.profile.file.points.values())

@@ -5,9 +5,10 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
+from drivers.findings import RawPoint
 from drivers.kinds import KINDS
 from drivers.modbus.codec import Register, TypeName, Value, Words
-from drivers.modbus.driver import Device
+from drivers.modbus.device import ModbusDevice
 
 _OVERLOAD = 2.0
 """Times its rating. A rating in the site file may be a limit that the owner chose."""
@@ -36,6 +37,19 @@ class Sample:
     exponent: int | None = None
     """Its SunSpec scale factor."""
 
+    def as_raw_point(self) -> RawPoint:
+        span, type_name = self.register.span, self.register.codec.type
+        columns = {
+            "unit": str(span.unit),
+            "register": f"{span.table} {span.address}",
+            "type": type_name if self.exponent is None else f"{type_name} × 10^{self.exponent}",
+            "raw words": " ".join(f"{word:04X}" for word in self.words or ()) or "refused",
+        }
+        place = {"unit": span.unit, "table": span.table, "address": span.address, "type": type_name}
+        found = {"field": self.field, "words": self.words, "scale_factor": self.exponent, "value": self.value}
+        details = place | {key: value for key, value in found.items() if value is not None}
+        return RawPoint(self.point, self.field, self.value, columns, details)
+
 
 Fetch = Callable[[Sample, Register], Awaitable[Sample]]
 """The same point, read another way."""
@@ -48,7 +62,7 @@ class _Theory:
     change: Callable[[Sample], Register]
 
 
-def is_suspect(device: Device, sample: Sample, meter_kw: float | None = None) -> bool:
+def is_suspect(device: ModbusDevice, sample: Sample, meter_kw: float | None = None) -> bool:
     """`meter_kw` is the most that the connection can carry, where that is known."""
     if sample.words is None:
         return True
@@ -61,7 +75,7 @@ def is_suspect(device: Device, sample: Sample, meter_kw: float | None = None) ->
     return is_dust or not (is_off or low <= sample.value <= high)
 
 
-async def explain(device: Device, samples: Sequence[Sample], fetch: Fetch, meter_kw: float | None) -> list[str]:
+async def explain(device: ModbusDevice, samples: Sequence[Sample], fetch: Fetch, meter_kw: float | None) -> list[str]:
     """Hints, and none unless a value is implausible as it stands."""
     numbers = [each for each in samples if _range(device, each.field, meter_kw)[1] < math.inf]
     suspects = [each for each in numbers if is_suspect(device, each, meter_kw)]
@@ -103,7 +117,7 @@ def _shown(sample: Sample) -> str:
     return "(refused)" if sample.words is None else f"{sample.value:.6g}"
 
 
-def _range(device: Device, field: str | None, meter_kw: float | None) -> tuple[float, float]:
+def _range(device: ModbusDevice, field: str | None, meter_kw: float | None) -> tuple[float, float]:
     if field == "power_kw":
         rated_kw = device.rated_kw if meter_kw is None else meter_kw
         max_kw = _OVERLOAD * rated_kw + 22 if rated_kw else _LARGEST_METER_KW
@@ -113,14 +127,14 @@ def _range(device: Device, field: str | None, meter_kw: float | None) -> tuple[f
     return _RANGES.get(field or "", (-math.inf, math.inf))
 
 
-def _theories(device: Device) -> Iterator[_Theory]:
+def _theories(device: ModbusDevice) -> Iterator[_Theory]:
     file, options = device.profile.file, device.profile.with_defaults(device.options)
     for key, option in file.options.items():
         points = {name for name, point in file.points.items() if point.scale == key}
         for choice in option.choices if points else []:
             mend = f"set options = {{ {key} = {choice:g} }}"
             yield _Theory("wrong scale?", mend, _rescaled(points, choice / options[key]))
-    if any(point.sunspec for point in file.points.values()):
+    if file.uses_sunspec:
         return  # the standard fixes the layout, and discovery finds the addresses
     order = "high_first" if file.modbus.word_order == "low_first" else "low_first"
     words, swap = f'word_order = "{order}"', f"swap_bytes = {str(not file.modbus.swap_bytes).lower()}"

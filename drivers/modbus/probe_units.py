@@ -1,13 +1,12 @@
-"""The unit ids that a device answers to, and the search for one that the site file has wrong."""
+"""The search for a device's unit id, where the site file has it wrong."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from drivers.failures import DeviceError, UnreachableError
-from drivers.modbus.bus import connection_for, unit_of
-from drivers.modbus.codec import RegisterRange
-from drivers.modbus.driver import Device, Driver
-from drivers.modbus.layout import Layout
+from drivers.modbus.bus import connection_for
+from drivers.modbus.device import ModbusDevice, spans_by_unit, unit_of, unit_option
+from drivers.modbus.driver import Driver
 from drivers.signals import Timer
 
 _USUAL_UNITS = (1, 2, 3, 100, 126, 247, 255)
@@ -16,35 +15,19 @@ _HIGHEST_RTU_UNIT = 247
 _GUESS_TIMEOUT_S = 0.4
 
 
-def spans_by_unit(device: Device) -> dict[int, set[RegisterRange]]:
-    """Every unit id that it answers to, with the fixed registers that it has there."""
-    layout = Layout(device.profile.file, device.profile.with_defaults(device.options), unit_of(device), {})
-    spans: dict[int, set[RegisterRange]] = {unit_of(device): set()}
-    for _, register in layout.named(layout.registers):
-        spans.setdefault(register.span.unit, set()).add(register.span)
-    return spans
-
-
-def unit_option(device: Device, unit: int) -> str | None:
-    """The option that gives this unit id, in a profile with a second unit."""
-    options = device.profile.with_defaults(device.options)
-    keys = (point.unit for point in device.profile.file.points.values() if isinstance(point.unit, str))
-    return next((key for key in keys if options[key] == unit), None)
-
-
 class UnitSearch:
     """Reads at a few usual unit ids of one bus, over a connection of its own. It leaves the site's units alone."""
 
-    def __init__(self, bus: Sequence[Device], timer: Timer) -> None:
+    def __init__(self, bus: Sequence[ModbusDevice], timer: Timer) -> None:
         self._timer = timer
         self._passed = {unit for device in bus for unit in spans_by_unit(device)}
         """Taken, or found silent."""
 
-    async def hint(self, device: Device, silent_unit: int) -> str:
+    async def hint(self, device: ModbusDevice, silent_unit: int) -> str:
         option = None if silent_unit == unit_of(device) else unit_option(device, silent_unit)
         if option is None and silent_unit != unit_of(device):
             return f"its profile also reads unit {silent_unit}, which does not answer"
-        usual = int(device.profile.file.options[option].default) if option else device.profile.unit
+        usual = int(device.profile.file.options[option].default) if option else device.profile.file.modbus.unit
         highest = 255 if device.address.framing == "tcp" else _HIGHEST_RTU_UNIT
         others = _USUAL_INVERTER_UNITS if option == "inverter_unit" else _USUAL_UNITS
         units = [unit for unit in dict.fromkeys((usual, *others)) if unit <= highest and unit not in self._passed]
@@ -53,7 +36,7 @@ class UnitSearch:
         where = f"set options = {{ {option} = {found} }}" if option else f'set modbus = "{_at(device, found).address}"'
         return f"wrong unit id? Unit {found} answers as {device.profile.name} would. If it is this device, {where}"
 
-    async def _find(self, device: Device, option: str | None, units: Sequence[int]) -> int | None:
+    async def _find(self, device: ModbusDevice, option: str | None, units: Sequence[int]) -> int | None:
         hasty = replace(device, address=replace(device.address, timeout_s=device.address.timeout_s or _GUESS_TIMEOUT_S))
         guesses = [replace(hasty, options={**device.options, option: u}) if option else _at(hasty, u) for u in units]
         if not guesses:
@@ -75,11 +58,11 @@ class UnitSearch:
         return None
 
 
-def _at(device: Device, unit: int) -> Device:
+def _at(device: ModbusDevice, unit: int) -> ModbusDevice:
     return replace(device, address=replace(device.address, unit=unit))
 
 
-def _advice(device: Device, tried: Collection[int]) -> str:
+def _advice(device: ModbusDevice, tried: Collection[int]) -> str:
     others = f"unit {', '.join(map(str, tried))}" if tried else "the other usual unit ids"
     wiring = "that Modbus is switched on, and whether a gateway wants rtu+tcp://"
     if device.address.framing == "rtu":

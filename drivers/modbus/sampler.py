@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from drivers.failures import DeviceError, RefusedError
+from drivers.failures import DeviceError
 from drivers.modbus.codec import Read, Value
 from drivers.modbus.crosscheck import FLAG_FIELDS
 from drivers.modbus.layout import Layout
 from drivers.modbus.logic import Logic
+from drivers.modbus.refusal import RefusedError
 from drivers.modbus.schema import Phases, ProfileFile
 from drivers.signals import Reading
 

@@ -1,36 +1,20 @@
-"""The tables of a profile file. docs/reference/profiles.md describes every key."""
+"""The tables of a Modbus profile. docs/reference/profiles.md describes every key."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from drivers.common.tomlfile import Table, key_error
-from drivers.kinds import KINDS
 from drivers.modbus import sunspec
 from drivers.modbus.codec import TableName, TypeName, words_in
+from drivers.profile import ProfileHeader, one_of_types
 
-if TYPE_CHECKING:
-    KindName = str
-else:
-    KindName = Literal[*KINDS]
 WordOrder = Literal["high_first", "low_first"]
-Seconds = Annotated[float, Field(gt=0)]
 
 SAVED = "saved"
 """The input that stands for what a register held before control was taken."""
 SHORTEST_FEED_S = 0.5
-
-
-def _scalar(wanted: str, *types: type) -> PlainValidator:
-    """A choice of types that fails with one message, where a union would give one for each."""
-
-    def check(value: Any) -> Any:
-        if type(value) not in types:
-            raise ValueError(f"should be {wanted}, not {value!r:.60}")
-        return value
-
-    return PlainValidator(check)
 
 
 def _known_to_sunspec(name: str) -> str:
@@ -38,7 +22,7 @@ def _known_to_sunspec(name: str) -> str:
     return name
 
 
-State = Annotated[int | str, _scalar("a whole number or text", int, str)]
+State = Annotated[int | str, one_of_types("a whole number or text", int, str)]
 Condition = dict[str, Annotated[list[bool | float], BeforeValidator(lambda one: one if type(one) is list else [one])]]
 """Names of options or inputs, each with the value or values that it must have."""
 Three = Annotated[list[str], Field(min_length=3, max_length=3)]
@@ -67,17 +51,6 @@ class Modbus(Table):
     timeout_s: Annotated[float, Field(ge=0.05, le=30)] = 1.0
 
 
-class Option(Table):
-    """A setting that the site file may give. It has the type of its default."""
-
-    about: str
-    default: Annotated[float, _scalar("true, false or a number", bool, int, float)]
-    choices: list[float] = Field(default_factory=list)
-    range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
-    """The least and the most, besides any `choices`."""
-    whole: bool = False
-
-
 class Point(Table):
     """One value: at a fixed address, or wherever discovery finds the first of some SunSpec points."""
 
@@ -87,9 +60,9 @@ class Point(Table):
     type: TypeName = "uint16"
     length: Annotated[int, Field(ge=1, le=125)] | None = None
     word_order: WordOrder | None = None
-    unit: Annotated[int | str, _scalar("a unit id or an option's name", int, str)] | None = None
+    unit: Annotated[int | str, one_of_types("a unit id or an option's name", int, str)] | None = None
     not_available: list[Annotated[int, Field(ge=0)]] = Field(default_factory=list)
-    scale: Annotated[float | str, _scalar("a number or an option's name", int, float, str)] = 1.0
+    scale: Annotated[float | str, one_of_types("a number or an option's name", int, float, str)] = 1.0
     channel: str | None = None
     """An option that counts from 1 and moves the address on by one value each time."""
     optional: bool = False
@@ -199,29 +172,28 @@ class Control(Table):
         return [*self.take, *self.command, *self.release]
 
 
-class ProfileFile(Table):
-    format: Literal[1]
-    title: str
-    kind: KindName
-    sources: Annotated[list[str], Field(min_length=1)]
-    tested_on_hardware: bool = False
-    reaction_s: Seconds
-    watchdog_s: Seconds | None = None
-    when_abandoned: str | None = None
-    on_off: bool = False
+class ProfileFile(ProfileHeader):
+    """The profile of a Modbus device: its registers, which of them are read, and what is written to steer it."""
+
     power_state: str | None = None
     """For a device with no meter: the point that says whether it draws its rated power."""
-    frequency_step_hz: Annotated[float, Field(gt=0)] | None = None
-    frequency_refresh_s: Seconds | None = None
     logic: str = "plain"
     modbus: Modbus = Field(default_factory=Modbus)
-    options: dict[str, Option] = Field(default_factory=dict)
     points: dict[str, Point]
     read: dict[str, str]
     phases: Phases | None = None
     faults: list[Fault] = Field(default_factory=list)
     overrides: list[Override] = Field(default_factory=list)
     control: list[Control] = Field(default_factory=list)
+
+    @property
+    def uses_sunspec(self) -> bool:
+        """Whether some of its points must be found by walking the device's SunSpec models."""
+        return any(point.sunspec for point in self.points.values())
+
+    def is_low_word_first(self, point: Point) -> bool:
+        """Text runs from its first register, whatever the order of numbers."""
+        return (point.word_order or self.modbus.word_order) == "low_first" and not point.is_text
 
     @property
     def current_step_a(self) -> float:

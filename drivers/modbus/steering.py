@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import structlog
 
-from drivers.failures import CommandError, DeviceError, RefusedError
+from drivers.failures import CommandError, DeviceError
 from drivers.kinds import KINDS
 from drivers.modbus.codec import Read, Words
 from drivers.modbus.layout import Layout
@@ -14,6 +14,7 @@ from drivers.modbus.logic import Logic
 from drivers.modbus.memory import DeviceMemory
 from drivers.modbus.occupant import Occupant
 from drivers.modbus.readback import CHECK_S, ReadBack
+from drivers.modbus.refusal import RefusedError
 from drivers.modbus.schema import SAVED, SHORTEST_FEED_S, Control, ProfileFile, is_met
 from drivers.modbus.writer import Request, Writer
 from drivers.signals import Command

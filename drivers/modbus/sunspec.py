@@ -8,8 +8,9 @@ from functools import cache
 from importlib.resources import files
 
 from drivers.common.tomlfile import suggest
-from drivers.failures import DeviceError, RefusedError, UnreachableError
+from drivers.failures import DeviceError, UnreachableError
 from drivers.modbus.codec import Codec, Read, Register, RegisterRange, TypeName
+from drivers.modbus.refusal import RefusedError
 
 _BASES = (40000, 0, 50000)
 _MARKER = [0x5375, 0x6E53]

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import structlog
 
-from drivers.failures import CommandError, RefusedError
+from drivers.failures import CommandError
 from drivers.modbus.codec import Codec, Read, Register, Value, Words
 from drivers.modbus.connection import Connection
 from drivers.modbus.layout import Layout
 from drivers.modbus.logic import Logic
 from drivers.modbus.memory import DeviceMemory
+from drivers.modbus.refusal import RefusedError
 from drivers.modbus.schema import SAVED, Control, ProfileFile, Step, is_met
 
 log = structlog.get_logger()

@@ -11,7 +11,7 @@ from controller.runtime.offline.check import review
 from controller.series.sessions import read_sessions
 from controller.site.model import load_site
 from controller.site.read_options import ReadOptions
-from drivers.modbus.profile import load_profile, shipped_names
+from drivers.registry import load_profile, shipped_names
 from simulators.bsp.script import load_script
 from simulators.devices.faults import load_faults
 from tests.fuzz.damage import damaged, damaged_text, survive, to_toml

@@ -2,16 +2,16 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 
-from controller.runtime.hardware import addressed_devices, clashes, has_optional_watchdog, misfits, profile_of
+from controller.runtime.hardware import HardwareProblem, addressed_devices, profile_mismatches, profile_of
 from controller.series.forecasts import Forecasts
 from controller.series.outlook import HORIZON_SLOTS, slot_edges
 from controller.site.community import Limits
 from controller.site.model import Site
 from controller.site.network import ROOT
 from controller.wire.cim.bids import check_bids
-from drivers.modbus.profile import Profile
+from drivers.registry import find_clashes
+from drivers.traits import DeviceTraits
 
 
 def review(site: Site) -> list[str]:
@@ -20,16 +20,16 @@ def review(site: Site) -> list[str]:
     missing: list[str] = []
     for name, spec in site.devices.items():
         if spec.profile is not None:
-            warnings += _abandonment(name, profile_of(site, name))
+            warnings += _watchdog_warnings(name, profile_of(site, name).traits)
         missing += [f"devices.{name}.{key}" for key in ("profile", "modbus") if getattr(spec, key) is None]
     if not site.network().grid_meters:
         missing.append("a grid meter")
     # The addresses of a site that cannot run yet may be placeholders.
-    clashing = [replace(c, is_fatal=c.is_fatal and not missing) for c in clashes(site, addressed_devices(site))]
-    for objection in (*misfits(site), *clashing):
-        if objection.is_fatal:
-            raise site.error(objection.key, objection.problem)
-        warnings.append(str(objection))
+    clashes = [HardwareProblem.of_clash(clash, is_fatal=not missing) for clash in find_clashes(addressed_devices(site))]
+    for problem in (*profile_mismatches(site), *clashes):
+        if problem.is_fatal:
+            raise site.error(problem.key, problem.message)
+        warnings.append(str(problem))
     warnings += _unmeasured_fuses(site)
     if site.mqtt is None:
         missing.append("mqtt.url")
@@ -45,14 +45,14 @@ def review(site: Site) -> list[str]:
     return warnings
 
 
-def _abandonment(name: str, profile: Profile) -> Iterator[str]:
-    if not profile.file.control:
+def _watchdog_warnings(name: str, traits: DeviceTraits) -> Iterator[str]:
+    if not traits.is_steerable:
         return
-    if profile.watchdog_s is None:
-        sessions = "if the gateway dies, its last setting stays in force"
-        yield f'{name} has no watchdog: {sessions}. Its profile says: "{profile.when_abandoned}"'
-    elif has_optional_watchdog(profile):
-        yield f'{name} may lack a watchdog, which is optional. Its profile says: "{profile.when_abandoned}"'
+    quote = f'Its profile says: "{traits.when_abandoned}"'
+    if traits.watchdog_s is None:
+        yield f"{name} has no watchdog: if the gateway dies, its last setting stays in force. {quote}"
+    elif traits.watchdog_is_optional:
+        yield f"{name} may lack a watchdog, which is optional. {quote}"
 
 
 def _unmeasured_fuses(site: Site) -> Iterator[str]:
@@ -63,6 +63,7 @@ def _unmeasured_fuses(site: Site) -> Iterator[str]:
         key, limits = tables[name]
         if limits.fuse_a is None or node.meter is None or site.devices[node.meter].profile is None:
             continue
-        if (profile := profile_of(site, node.meter)).file.phases is None:
+        profile = profile_of(site, node.meter)
+        if "currents_a" not in profile.traits.reads:
             problem = f"{profile.name} gives no phase currents, so one overloaded phase would go unseen"
             yield f"{key}.fuse_a: {problem}; give {node.meter} a profile with a [phases] table"

@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 
 from controller.domain.clock import Clock
 from controller.journal.journal import journal_path
-from controller.runtime.hardware import addressed_devices, clashes
+from controller.runtime.hardware import HardwareProblem, addressed_devices
 from controller.runtime.offline.signs import sign_hints
 from controller.site.model import Site
 from drivers.common.tomlfile import suggest
-from drivers.fleet import Device, bus_problem
+from drivers.findings import Finding
 from drivers.kinds import KINDS
-from drivers.modbus.probe import Finding, probe
+from drivers.registry import find_clashes, probe
+from drivers.transport import Device
 
 _MENDS = {
     "profile": "name one (`gridkeel profiles` lists them)",
@@ -20,16 +21,19 @@ _MENDS = {
 
 
 async def survey(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
-    """Of the named devices, or of all. Raises InputError."""
+    """Read the named devices, or all, and add the hints that take the whole site to see. Raises InputError."""
     for name in names:
         if name not in site.devices:
             mend = suggest(name, site.devices) if site.devices else "add it"
             raise site.error("devices", f'there is no device "{name}"; {mend}')
     if not site.devices:
         raise site.error("devices", "there are none to read; add a [devices.ID] table")
-    wanted, devices = list(dict.fromkeys(names or site.devices)), addressed_devices(site)
-    if problem := bus_problem(devices):
-        raise site.error(f"devices.{problem[0]}.modbus", problem[1])
+    wanted = list(dict.fromkeys(names or site.devices))
+    devices = addressed_devices(site)
+    clashes = find_clashes(devices)
+    for clash in clashes:
+        if clash.prevents_reading:
+            raise site.error(HardwareProblem.of_clash(clash).key, clash.problem)
     found = await probe(devices, wanted, Clock(), _meter_limits_kw(site))
     findings = {name: found.get(name) or _unaddressed(site, name) for name in wanted}
     measured_kw = {}
@@ -40,10 +44,9 @@ async def survey(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
                 measured_kw[device.id] = power_kw
     for name, hint in sign_hints(site, devices, measured_kw):
         findings[name].hints.append(hint)
-    for clash in clashes(site, devices):
-        for name in wanted:
-            if clash.key == f"devices.{name}.modbus" or clash.key.startswith(f"devices.{name}.options."):
-                findings[name].hints.append(str(clash))
+    for clash in clashes:
+        if clash.device_id in findings:
+            findings[clash.device_id].hints.append(str(HardwareProblem.of_clash(clash)))
     return findings
 
 
@@ -58,27 +61,23 @@ def is_daemon_running(site: Site) -> bool:
 
 
 def _measured_kw(device: Device, finding: Finding) -> float | None:
-    if device.profile.estimates_power or "power_kw" in finding.doubted or finding.reading is None:
+    if device.profile.traits.estimates_power or "power_kw" in finding.doubted or finding.reading is None:
         return None
     if finding.reading.power_kw is None and KINDS[device.profile.kind].only_consumes:
-        return _decoded(finding).get("power_kw")  # the driver discards the power of a load that produces
+        return finding.raw_number("power_kw")  # the driver discards the power of a load that produces
     return finding.reading.power_kw
-
-
-def _decoded(finding: Finding) -> dict[str, float]:
-    return {each.field: each.value for each in finding.samples if each.field and isinstance(each.value, float)}
 
 
 def _gaps(device: Device, finding: Finding) -> Iterator[str]:
     """What the daemon would go without, where no other hint says why."""
-    decoded = _decoded(finding)
+    raw_kw = finding.raw_number("power_kw")
     kind = KINDS[device.profile.kind]
     for key in ("power_kw", "soc", "temperature_c", "plugged"):
         if getattr(finding.reading, key) is not None or key in finding.doubted:
             continue
-        if key == "power_kw" and decoded.get(key):
+        if key == "power_kw" and raw_kw:
             mend = "check its rating in the site file, and the profile"
-            yield f"the daemon would discard power_kw {decoded[key]:g} as implausible; {mend}"
+            yield f"the daemon would discard power_kw {raw_kw:g} as implausible; {mend}"
         elif key in kind.must_read and not kind.may_sleep:
             yield f"it answers, but gives no {key}, which the daemon needs; check the device"
 

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from controller.site.model import Site
-from drivers.fleet import Device
+from drivers.registry import appliance_of
+from drivers.transport import Device
 
 _NOISE_KW = 0.1
 _STANDBY_SHARE = 0.03
@@ -15,11 +16,12 @@ _MISMATCH_SHARE = 0.15
 
 def sign_hints(site: Site, devices: Sequence[Device], measured_kw: Mapping[str, float]) -> Iterator[tuple[str, str]]:
     """Each as a device's id and the hint. `measured_kw` leaves out what is unknown, estimated or implausible."""
-    by_id, trusted_kw = {device.id: device for device in devices}, dict(measured_kw)
-    places = Counter(_place(device) for device in devices)
+    by_id = {device.id: device for device in devices}
+    trusted_kw = dict(measured_kw)
+    devices_in = Counter(appliance_of(device) for device in devices)
     for name, power_kw in measured_kw.items():
         spec = site.devices[name]
-        if spec.kind == "pv" and places[_place(by_id[name])] > 1:
+        if spec.kind == "pv" and devices_in[appliance_of(by_id[name])] > 1:
             del trusted_kw[name]  # a hybrid's AC power includes its battery's
         elif spec.kind == "pv" and power_kw > max(_NOISE_KW, _STANDBY_SHARE * spec.peak_kw):
             del trusted_kw[name]
@@ -60,10 +62,6 @@ def _balance(
         yield meter, f"wrong sign? {seen}. Unless {otherwise}, {_mend(devices[meter])}"
     elif not batteries:
         yield meter, f"{seen}. Check that it measures every phase and all of them, or whether {otherwise}"
-
-
-def _place(device: Device) -> object:
-    return device.address.endpoint, device.profile.unit if device.address.unit is None else device.address.unit
 
 
 def _mend(device: Device) -> str:

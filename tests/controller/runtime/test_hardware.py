@@ -10,7 +10,7 @@ from controller.cli import profiles as command
 from controller.runtime.hardware import devices_of
 from controller.runtime.offline.check import review
 from drivers.common.errors import InputError
-from drivers.modbus.profile import shipped_names
+from drivers.registry import shipped_names
 from tests import kit
 
 BUS = "rtu:///dev/ttyNONE?baud=9600&unit="

@@ -7,9 +7,9 @@ import tty
 from contextlib import suppress
 from pathlib import Path
 
-from drivers.fleet import Device
 from drivers.modbus.address import Address
-from drivers.modbus.profile import load_profile
+from drivers.registry import load_profile
+from drivers.transport import Device
 
 
 def with_crc(frame: bytes) -> bytes:

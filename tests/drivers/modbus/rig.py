@@ -12,10 +12,11 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from drivers.common.endpoint import Endpoint
-from drivers.fleet import Device, Fleet, by_bus
+from drivers.fleet import Fleet
 from drivers.modbus.address import Address
-from drivers.modbus.profile import load_profile
+from drivers.registry import load_profile
 from drivers.signals import Command
+from drivers.transport import Device
 
 Registers = dict[int, int]
 
@@ -153,7 +154,7 @@ class Rig:
     async def start(self, *devices: Device, period_s: float = 1.0, **settings) -> None:
         """`settings` are the fleet's: `notebook` and `dry_run`."""
         self.fleet = Fleet(devices, self, period_s, **settings)
-        self._links = len(by_bus(devices))
+        self._links = len(self.fleet._transports)
         self._task = asyncio.create_task(self.fleet.run())
         await self.settle()
 

@@ -5,9 +5,11 @@ from pathlib import Path
 import pytest
 
 from drivers.common.endpoint import Endpoint
-from drivers.fleet import Device, bus_problem, by_bus
 from drivers.modbus.address import Address, SerialPort
-from drivers.modbus.profile import load_profile
+from drivers.modbus.bus import by_bus
+from drivers.modbus.clashes import bus_problem
+from drivers.registry import load_profile
+from drivers.transport import Device
 
 
 @pytest.mark.parametrize(

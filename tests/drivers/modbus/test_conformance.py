@@ -8,9 +8,9 @@ import pytest
 from structlog.testing import capture_logs
 
 from controller.domain.clock import Clock
-from drivers.fleet import Device
-from drivers.modbus.profile import load_profile, shipped_names
+from drivers.registry import load_profile, shipped_names
 from drivers.signals import Command
+from drivers.transport import Device
 from simulators.devices.faults import Reboot
 from simulators.devices.modbus.server import serve
 from simulators.physics.world import World
@@ -135,6 +135,6 @@ async def test_a_rebooted_device_is_taken_again_and_falls_back_when_the_gateway_
         await rig.advance(45)
         assert bench.is_commanded()
         # Time passes for the device alone, as it would after a crash. The heater's own timeout is 60 s.
-        watchdog_s = bench.device.profile.watchdog_s
+        watchdog_s = bench.device.profile.traits.watchdog_s
         bench.world.advance(bench.clock.now() + (60 if name == "mypv-elwa2" else watchdog_s or 60) + 10)
         assert bench.is_commanded() == (watchdog_s is None)

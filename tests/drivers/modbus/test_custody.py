@@ -5,11 +5,12 @@ from pathlib import Path
 import pytest
 from structlog.testing import capture_logs
 
-from drivers.failures import RefusedError
 from drivers.modbus.address import Address
-from drivers.modbus.driver import Device, Driver
-from drivers.modbus.profile import load_profile
+from drivers.modbus.driver import Driver
+from drivers.modbus.refusal import RefusedError
+from drivers.registry import load_profile
 from drivers.signals import Command
+from drivers.transport import Device
 from tests.drivers.modbus.rig import chain, heater, model, words, zeros
 from tests.drivers.modbus.test_fixed_maps import HEAT_TO_21_5, air_conditioner
 from tests.drivers.modbus.test_makes import heat_pump, life_bit_charger, sungrow

@@ -4,7 +4,7 @@ import pytest
 
 import drivers
 from drivers.common.errors import InputError
-from drivers.modbus.profile import load_profile, shipped_names
+from drivers.registry import load_profile, shipped_names
 from drivers.signals import Command
 from tests.drivers.modbus.rig import device, words
 
@@ -13,7 +13,7 @@ SHIPPED = Path(drivers.__file__).with_name("profiles")
 
 def test_shipped_profiles_state_their_kind_and_watchdog():
     profiles = [load_profile(name, Path()) for name in shipped_names()]
-    assert {p.name: (p.kind, p.watchdog_s) for p in profiles} == {
+    assert {p.name: (p.kind, p.traits.watchdog_s) for p in profiles} == {
         "alfen-eve": ("ev_charger", 60),
         "carlo-gavazzi-em24-e1": ("meter", None),
         "eastron-sdm630": ("meter", None),
@@ -33,9 +33,9 @@ def test_shipped_profiles_state_their_kind_and_watchdog():
         "sunspec-storage": ("battery", 60),
     }
     assert not any(p.file.tested_on_hardware for p in profiles)
-    assert {p.name for p in profiles if p.is_on_off} == {"stiebel-isg", "wirenboard-relay"}
-    assert {p.name for p in profiles if p.estimates_power} == {"intesis", "stiebel-isg", "wirenboard-relay"}
-    assert {p.name for p in profiles if p.current_step_a == 1} == {"vestel-evc04", "webasto-next"}
+    assert {p.name for p in profiles if p.traits.is_on_off} == {"stiebel-isg", "wirenboard-relay"}
+    assert {p.name for p in profiles if p.traits.estimates_power} == {"intesis", "stiebel-isg", "wirenboard-relay"}
+    assert {p.name for p in profiles if p.traits.current_step_a == 1} == {"vestel-evc04", "webasto-next"}
 
 
 def test_a_misspelt_name_gets_the_nearest_one():

@@ -10,13 +10,14 @@ from dataclasses import replace
 
 import pytest
 
-from drivers.failures import RefusedError, UnreachableError
-from drivers.fleet import connection_for
+from drivers.failures import UnreachableError
 from drivers.modbus import serial_wire
 from drivers.modbus.address import Address
+from drivers.modbus.bus import connection_for
 from drivers.modbus.codec import RegisterRange
 from drivers.modbus.framing import RtuFraming
 from drivers.modbus.pdu import read_request
+from drivers.modbus.refusal import RefusedError
 from drivers.signals import Command
 from tests.drivers.modbus.bus_mock import answer, with_crc
 from tests.drivers.modbus.rig import heater
