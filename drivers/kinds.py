@@ -45,6 +45,10 @@ def _heater_inputs(command: Command, rated_kw: float | None, step_a: float) -> I
     return {"power_kw": command.power_kw, "on": float(is_heater_on(command, rated_kw))}
 
 
+def _relay_inputs(command: Command, rated_kw: float | None, step_a: float) -> Inputs:
+    return {"on": float(_number(command.power_kw, "power_kw", minimum=0) > 0)}
+
+
 def is_heater_on(command: Command, rated_kw: float | None) -> bool:
     """Whether on is nearer than off to the power asked of a heater."""
     power_kw = _number(command.power_kw, "power_kw", minimum=0)
@@ -64,11 +68,15 @@ class DeviceKind:
     must_read: tuple[str, ...]
     """The fields of a reading that its profile must give."""
     steers: str | None = None
-    """What a command sets, in words for the user."""
+    """What a command sets, in words for the user, unless the device can only be switched."""
     inputs: tuple[str, ...] = ()
     """The names that its profile may write."""
     inputs_of: Callable[[Command, float | None, float], Inputs] = _inputs_as_commanded
     """Their values, from a command, the rated power and the current's step. Raises CommandError."""
+    is_on_off: bool = False
+    """Whether it can only be switched, whatever its profile's `on_off` says."""
+    may_estimate_power: bool = False
+    """Whether its rating times its on/off state will do for the `power_kw` that it must read."""
     may_be_read_only: bool = False
     may_sleep: bool = False
     """Whether it is normal for it to answer without values, as an inverter does at night."""
@@ -116,5 +124,13 @@ KINDS: Mapping[str, DeviceKind] = {
         steers="setpoint",
         inputs=("setpoint_c", "mode"),
         usual_temperature_c=(-20.0, 60.0),
+    ),
+    "relay": DeviceKind(
+        must_read=("power_kw",),
+        inputs=("on",),
+        inputs_of=_relay_inputs,
+        is_on_off=True,
+        may_estimate_power=True,
+        only_consumes=True,
     ),
 }

@@ -93,7 +93,7 @@ class ProfileHeader(Table):
             frequency_step_hz=self.frequency_step_hz,
             frequency_refresh_s=self.frequency_refresh_s,
             is_steerable=is_steerable,
-            is_on_off=self.on_off,
+            is_on_off=self.on_off or KINDS[self.kind].is_on_off,
             reaction_s=self.reaction_s,
             current_step_a=current_step_a,
             watchdog_s=self.watchdog_s,

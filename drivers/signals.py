@@ -23,7 +23,7 @@ class Reading:
     setpoint_c: float | None = None
     """The thermostat setting in force."""
     running: bool | None = None
-    """Whether an air conditioner is switched on."""
+    """Whether an air conditioner or a relay is switched on."""
     currents_a: tuple[float, float, float] | None = None
     """A meter's L1, L2 and L3, positive when imported. One that cannot tell the direction gives them as import."""
     most_charge_kw: float | None = None
@@ -44,6 +44,7 @@ class Command:
     | Kind | Fields |
     |---|---|
     | battery, water heater | `power_kw`, positive when consumed |
+    | relay | `power_kw`; above zero is on |
     | PV | `limit_kw`, the most it may produce; infinity for no curtailment |
     | EV charger | `current_a` per phase; 0 pauses |
     | air conditioner | `setpoint_c` and `mode` |

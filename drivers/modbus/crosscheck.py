@@ -70,9 +70,14 @@ def _reads(file: ProfileFile) -> Iterator[str]:
             yield f"points.{name}: {field} is true or false; list the states that mean each in `yes` and `no`"
         if field not in FLAG_FIELDS and point.is_text:
             yield f'read.{field}: "{name}" is text; name a number'
-    for field in KINDS[file.kind].must_read:
-        if field not in file.read:
+    kind = KINDS[file.kind]
+    for field in kind.must_read:
+        if field in file.read:
+            continue
+        if field != "power_kw" or not kind.may_estimate_power:
             yield f"read.{field}: is missing; every {file.kind} must report it"
+        elif file.power_state is None:
+            yield "read.power_kw: is missing; add it, or name the point that says on or off in power_state"
     for index, fault in enumerate(file.faults):
         yield from _unknown(f"faults[{index}].point", fault.point, file.points)
     for index, override in enumerate(file.overrides):
