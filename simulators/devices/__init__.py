@@ -1,1 +1,1 @@
-"""Simulated devices as a gateway reaches them, by transport, and the faults that can befall them."""
+"""Simulated devices as a gateway reaches them, by transport, and the faults that they can have."""

@@ -6,21 +6,10 @@ from functools import partial
 
 import structlog
 
-from simulators.devices.faults import (
-    Delay,
-    Drop,
-    Fault,
-    Frozen,
-    ModbusException,
-    NotAvailable,
-    Reboot,
-    Remote,
-    SetpointReset,
-    Silence,
-    SleepingCar,
-)
+from simulators.devices import faults
 from simulators.devices.modbus.lines import Line
 from simulators.devices.modbus.registers.intesis import Intesis
+from simulators.devices.modbus.registers.register_map import Sensing
 from simulators.devices.modbus.unit import Unit
 from simulators.physics.charger import Charger
 from simulators.physics.room import Room
@@ -30,47 +19,49 @@ log = structlog.get_logger()
 
 
 class Injector:
-    """Faults may overlap: what the device shows is worked out from all that are in force."""
+    """Injects one device's faults. They may overlap: what it shows is worked out from all that are in force."""
 
     def __init__(self, world: World, line: Line, units: Sequence[Unit]) -> None:
         self._world, self._line, self._units = world, line, units
         self._device_id = units[0].device_id
-        self._in_force: list[Fault] = []
+        self._in_force: list[faults.Fault] = []
 
-    def schedule(self, fault: Fault, from_s: float) -> None:
+    def schedule(self, fault: faults.Fault, from_s: float) -> None:
         self._world.schedule(from_s + fault.start_s, partial(self._begin, fault))
 
-    def _begin(self, fault: Fault) -> None:
+    def _begin(self, fault: faults.Fault) -> None:
         log.info("fault_began", device=self._device_id, kind=fault.kind)
-        end_s = self._world.at_s + (fault.duration_s or (0.0 if isinstance(fault, Drop | Reboot) else math.inf))
+        default_duration_s = 0.0 if isinstance(fault, faults.Drop | faults.Reboot) else math.inf
+        end_s = self._world.at_s + (fault.duration_s or default_duration_s)
         self._in_force.append(fault)
-        self._show()
+        self._apply_all()
         self._world.schedule(end_s, partial(self._end, fault))
-        if undo := self._strike(fault, end_s):
+        if undo := self._trigger(fault, end_s):
             self._world.schedule(end_s, undo)
 
-    def _end(self, fault: Fault) -> None:
+    def _end(self, fault: faults.Fault) -> None:
         log.info("fault_ended", device=self._device_id, kind=fault.kind)
         self._in_force.remove(fault)
-        self._show()
+        self._apply_all()
 
-    def _strike(self, fault: Fault, end_s: float) -> Callable[[], None] | None:
+    def _trigger(self, fault: faults.Fault, end_s: float) -> Callable[[], None] | None:
         """Do what happens once, at the start. Returns what is to happen at the end."""
         match fault:
-            case Drop():
+            case faults.Drop():
                 self._line.hang_up()
-            case Reboot():
+            case faults.Reboot():
                 for unit in self._units:
                     unit.registers.reboot(resets_counters=fault.reset_counters)
                 if self._line.is_direct:
                     self._line.hang_up()
-            case SetpointReset():
+            case faults.SetpointReset():
                 self._reset_setpoint(fault.every_s, end_s)
-            case SleepingCar():
+            case faults.SleepingCar():
                 self._world.device(self._device_id, Charger).fall_asleep(can_be_woken=fault.wakes)
                 return self._wake_car
-            case Remote():
-                registers, room = self._units[0].registers, self._world.device(self._device_id, Room)
+            case faults.Remote():
+                registers = self._units[0].registers
+                room = self._world.device(self._device_id, Room)
                 assert isinstance(registers, Intesis)
                 undo = partial(
                     registers.use_remote,
@@ -89,20 +80,20 @@ class Injector:
             self._world.schedule(next_s, partial(self._reset_setpoint, every_s, end_s))
 
     def _wake_car(self) -> None:
-        if not self._has(SleepingCar):
+        if not self._has(faults.SleepingCar):
             self._world.device(self._device_id, Charger).wake()
 
-    def _has(self, kind: type[Fault]) -> bool:
+    def _has(self, kind: type[faults.Fault]) -> bool:
         return any(isinstance(fault, kind) for fault in self._in_force)
 
-    def _show(self) -> None:
-        trouble, faults = self._units[0].trouble, self._in_force
+    def _apply_all(self) -> None:
+        """Set the link and the sensors as the faults in force have them."""
+        link, in_force = self._units[0].faults, self._in_force
         # A gateway keeps its connection while a device behind it reboots.
-        trouble.hangs_up = self._has(Drop) or (self._has(Reboot) and self._line.is_direct)
-        trouble.is_silent = self._has(Silence) or self._has(Reboot)
-        trouble.delay_s = max((fault.delay_s for fault in faults if isinstance(fault, Delay)), default=0.0)
-        trouble.exception = next((f.code for f in reversed(faults) if isinstance(f, ModbusException)), None)
+        link.hangs_up = self._has(faults.Drop) or (self._has(faults.Reboot) and self._line.is_direct)
+        link.is_silent = self._has(faults.Silence) or self._has(faults.Reboot)
+        link.delay_s = max((fault.delay_s for fault in in_force if isinstance(fault, faults.Delay)), default=0.0)
+        link.exception = next((f.code for f in reversed(in_force) if isinstance(f, faults.ModbusException)), None)
+        sensing: Sensing = "frozen" if self._has(faults.Frozen) else "live"
         for unit in self._units:
-            unit.registers.sense(
-                "not_available" if self._has(NotAvailable) else "frozen" if self._has(Frozen) else "live"
-            )
+            unit.registers.sense("not_available" if self._has(faults.NotAvailable) else sensing)

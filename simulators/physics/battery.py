@@ -6,7 +6,7 @@ from controller.domain.clock import HOUR_S
 from controller.site.battery import BatterySpec
 from controller.site.simulation import SimulatedDevice
 from drivers.signals import Reading
-from simulators.physics.device import Device, clip
+from simulators.physics.device import Device, DeviceContext, clip
 
 _DELAY_S = 0.2
 _RAMP_S = 0.4  # from rest to rated power, so that even a full reversal ends within a second
@@ -17,21 +17,21 @@ _SHORTEST_STEP_S = 0.1
 
 
 class Battery(Device):
-    """It knows nothing of `soc_min`, `soc_max` and `backup_soc`: keeping to them is the controller's job."""
+    """A battery with losses, a standby drain and a taper near full and empty.
 
-    def __init__(self, spec: BatterySpec, start_s: float) -> None:
+    It knows nothing of `soc_min`, `soc_max` and `backup_soc`: keeping to them is the controller's job.
+    Its dead time and ramp are those under `[simulation]`, whatever the controller is told.
+    """
+
+    def __init__(self, spec: BatterySpec, context: DeviceContext) -> None:
         self.spec = spec
         self._standby_kw = _STANDBY_SHARE * spec.rated_kw
         self._opening_kwh = spec.initial.soc * spec.capacity_kwh
-        self._start_s = start_s
-        super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.rated_kw / _RAMP_S)
-
-    def set_speed(self, simulated: SimulatedDevice | None) -> None:
-        """The dead time and the ramp that the site file gives it, whatever the controller is told."""
-        if simulated and simulated.delay_s is not None:
-            self._delay_s = simulated.delay_s
-        if simulated and simulated.ramp_s is not None:
-            self._ramp_kw_per_s = self.spec.rated_kw / simulated.ramp_s if simulated.ramp_s else math.inf
+        self._start_s = context.start_s
+        real = context.site.simulation.devices.get(context.name, SimulatedDevice())
+        delay_s = _DELAY_S if real.delay_s is None else real.delay_s
+        ramp_s = _RAMP_S if real.ramp_s is None else real.ramp_s
+        super().__init__(context.start_s, delay_s=delay_s, ramp_kw_per_s=spec.rated_kw / ramp_s if ramp_s else math.inf)
 
     @property
     def soc(self) -> float:
@@ -50,7 +50,7 @@ class Battery(Device):
 
     def _decide(self) -> tuple[float, float]:
         spec, soc = self.spec, self.soc
-        # An empty battery stops losing energy; without this it would run up a debt.
+        # Start again from the clipped SOC, or the standby drain would take an empty battery below zero.
         self._opening_kwh = soc * spec.capacity_kwh - self._gained_kwh
         wanted_kw = self._command.power_kw
         if not wanted_kw or not spec.rated_kw:
@@ -60,7 +60,7 @@ class Battery(Device):
         else:
             rated_kw, room_soc = spec.discharge_kw, soc
         allowed_kw = rated_kw * min(room_soc / _TAPER_SOC, 1.0)
-        free_soc = room_soc - _TAPER_SOC
+        free_soc = room_soc - _TAPER_SOC  # how far the SOC can move before the power allowed changes
         if wanted_kw > 0:
             allowed_kw = min([allowed_kw, *(limit.kw for limit in spec.charge_limits if limit.soc <= soc)])
             free_soc = min([free_soc, *(limit.soc - soc for limit in spec.charge_limits if limit.soc > soc)])

@@ -3,15 +3,16 @@
 from dataclasses import dataclass, replace
 
 from controller.domain.clock import DAY_S, HOUR_S
-from controller.site.charger import ChargerSpec, ChargingSession, Timetable
+from controller.site.charger import ChargerSpec, ChargingSession
 from drivers.signals import Reading
-from simulators.physics.device import Device, clip
+from simulators.physics.device import Device, DeviceContext, clip
+from simulators.physics.timetable import timetable_of
 
 MIN_A = 6.0  # the pilot signal cannot offer less
-SAFE_A = 6.0
+SAFE_A = 6.0  # what a released charger offers
 _DELAY_S = 2.0
 _RAMP_S = 1.5
-_MARGIN_SHARE = 0.15
+_MARGIN_SHARE = 0.15  # a car takes this much more than it needs, at a tapering current
 _MIN_MARGIN_KWH = 3.0
 _TAPER_STEP_S = 30.0
 _SHORTEST_STEP_S = 0.1
@@ -28,20 +29,23 @@ class Departure:
 
 
 class Charger(Device):
-    def __init__(self, spec: ChargerSpec, timetable: Timetable, start_s: float) -> None:
+    """Offers a current to the car that is plugged in, which takes it until it is full or leaves."""
+
+    def __init__(self, spec: ChargerSpec, context: DeviceContext) -> None:
         self.spec = spec
         self.departures: list[Departure] = []
-        self._timetable = timetable
+        self._timetable = timetable_of(context.site, context.name)
         self._is_asleep = False
         self._offers_to_wake: list[bool] = []
-        self._session = self._next_session(start_s)
-        is_under_way = self._session is not None and self._session.arrive_s <= start_s
+        """The states of "current is on offer" that the sleeping car has yet to see, in order."""
+        self._session = self._next_session(context.start_s)
+        is_under_way = self._session is not None and self._session.arrive_s <= context.start_s
         if self._session and is_under_way and self._session.target_soc is not None and spec.initial.soc is not None:
             left_kwh = spec.kwh_between(spec.initial.soc, self._session.target_soc)
             self._session = replace(self._session, energy_kwh=spec.initial.charged_kwh + left_kwh)
         # What the energy counter read, or would have read, when the car arrived.
         self._arrival_kwh = -spec.initial.charged_kwh / spec.charge_efficiency if is_under_way else 0.0
-        super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.rated_kw / _RAMP_S)
+        super().__init__(context.start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.rated_kw / _RAMP_S)
 
     @property
     def plugged(self) -> bool:
@@ -55,7 +59,8 @@ class Charger(Device):
 
     def fall_asleep(self, *, can_be_woken: bool) -> None:
         """The car takes nothing. If it can be woken, that needs current on offer, a pause, and current again."""
-        self._is_asleep, self._offers_to_wake = True, [True, False, True] if can_be_woken else []
+        self._is_asleep = True
+        self._offers_to_wake = [True, False, True] if can_be_woken else []
         self._reconsider()
 
     def wake(self) -> None:

@@ -7,15 +7,32 @@ exactly. So what it does cannot depend on the size of the steps in which it is a
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 from controller.domain.clock import HOUR_S
+from controller.site.model import Site
 from drivers.signals import Command, Reading
+from simulators.physics.trace import Trace
 
 RELEASED = Command()
 BALANCED = (1 / 3, 1 / 3, 1 / 3)
 
 
+@dataclass(frozen=True, slots=True)
+class DeviceContext:
+    """What the physics of any kind is built from, beside its own table of the site file."""
+
+    site: Site
+    name: str
+    traces: Mapping[str, Trace]
+    """The true course of each series but the prices. A device's own series has the device's name."""
+    start_s: float
+
+
 class Device(ABC):
+    """Something that draws or feeds power. A subclass chooses a target power, and this class ramps to it."""
+
     phase_shares: tuple[float, ...] = BALANCED
     """How its power is shared between L1, L2 and L3."""
 
@@ -28,7 +45,7 @@ class Device(ABC):
         self._command = RELEASED
         self._delay_s = delay_s
         self._ramp_kw_per_s = ramp_kw_per_s
-        self._under_way: deque[tuple[float, Command]] = deque()
+        self._delayed: deque[tuple[float, Command]] = deque()
         self._expiry_s = math.inf
         self._fallback: Command | None = None
         self._target_kw, self._decide_s = self._decide()
@@ -49,7 +66,7 @@ class Device(ABC):
 
     def command(self, command: Command | None, expiry_s: float = math.inf, fallback: Command | None = None) -> None:
         """None releases the device. At `expiry_s`, unless another command has come, `fallback` follows."""
-        self._under_way.append((self.at_s + self._delay_s, command or RELEASED))
+        self._delayed.append((self.at_s + self._delay_s, command or RELEASED))
         self._expiry_s, self._fallback = expiry_s, fallback
         self._handle_events()
 
@@ -65,33 +82,37 @@ class Device(ABC):
         self._handle_events()
 
     def _handle_events(self) -> None:
-        now_s, under_way = self.at_s, self._under_way
+        now_s, delayed = self.at_s, self._delayed
         if self._expiry_s <= now_s:
-            under_way.append((now_s + self._delay_s, self._fallback or RELEASED))
+            delayed.append((now_s + self._delay_s, self._fallback or RELEASED))
             self._expiry_s = math.inf
-        while under_way and under_way[0][0] <= now_s:
-            self._command = under_way.popleft()[1]
+        while delayed and delayed[0][0] <= now_s:
+            _, self._command = delayed.popleft()
             self._decide_s = now_s
         if self._decide_s <= now_s:
             self._target_kw, self._decide_s = self._decide()
-        self._event_s = min(self._decide_s, self._expiry_s, under_way[0][0] if under_way else math.inf)
+        self._event_s = min(self._decide_s, self._expiry_s, delayed[0][0] if delayed else math.inf)
 
     def _ramp(self, to_s: float) -> None:
-        span_s, self.at_s = to_s - self.at_s, to_s
+        span_s = to_s - self.at_s
+        self.at_s = to_s
         from_kw, target_kw = self.power_kw, self._target_kw
         if from_kw == target_kw:
-            area = from_kw * span_s
+            energy_kj = from_kw * span_s
         elif (ramp_s := abs(target_kw - from_kw) / self._ramp_kw_per_s) <= span_s:
             self.power_kw = target_kw
-            area = (from_kw + target_kw) / 2 * ramp_s + target_kw * (span_s - ramp_s)
+            energy_kj = (from_kw + target_kw) / 2 * ramp_s + target_kw * (span_s - ramp_s)
         else:
             self.power_kw += (target_kw - from_kw) * span_s / ramp_s
-            area = (from_kw + self.power_kw) / 2 * span_s
-        if area > 0:
-            self.import_kwh += area / HOUR_S
+            energy_kj = (from_kw + self.power_kw) / 2 * span_s
+        if energy_kj > 0:
+            self.import_kwh += energy_kj / HOUR_S
         else:
-            self.export_kwh -= area / HOUR_S
+            self.export_kwh -= energy_kj / HOUR_S
 
 
 def clip(value: float, low: float, high: float) -> float:
-    return low if value < low else high if value > high else value
+    """`value` within its bounds. Compared in place, which is much faster than `min` and `max`."""
+    if value < low:
+        return low
+    return high if value > high else value

@@ -1,4 +1,4 @@
-"""The load that nobody steers."""
+"""The uncontrolled load."""
 
 import math
 import random
@@ -9,11 +9,13 @@ from simulators.physics.trace import Trace
 
 _NOISE_STEP_S = 5.0
 _CORRELATION_S = 60.0
-_KEPT = math.exp(-_NOISE_STEP_S / _CORRELATION_S)
-_FRESH = math.sqrt(1 - _KEPT**2)  # keeps the variance constant
+_OLD_NOISE_WEIGHT = math.exp(-_NOISE_STEP_S / _CORRELATION_S)
+_NEW_NOISE_WEIGHT = math.sqrt(1 - _OLD_NOISE_WEIGHT**2)  # keeps the variance constant
 
 
 class Household(Device):
+    """A load that follows its series, plus seeded noise from a first-order autoregressive process."""
+
     def __init__(self, load_kw: Trace, noise_kw: float, seed: int, start_s: float) -> None:
         self._load_kw = load_kw
         self._deviation_kw = noise_kw
@@ -27,7 +29,8 @@ class Household(Device):
 
     def _decide(self) -> tuple[float, float]:
         if self._redraw_s <= self.at_s:
-            self._noise_kw = _KEPT * self._noise_kw + _FRESH * self._random.gauss(0.0, self._deviation_kw)
+            new_kw = self._random.gauss(0.0, self._deviation_kw)
+            self._noise_kw = _OLD_NOISE_WEIGHT * self._noise_kw + _NEW_NOISE_WEIGHT * new_kw
             self._redraw_s += _NOISE_STEP_S
         load_kw, until_s = self._load_kw.piece(self.at_s)
         # Cut on both sides: cutting only at zero would raise the mean of a small load.

@@ -12,7 +12,7 @@ _NETTING_S = 30.0  # the longest span in which import and export can cancel in t
 
 
 class Meter:
-    """Sums what stands behind it. It also moves all of that through time, so as to miss nothing."""
+    """Sums the devices behind it. It also advances them, so that its counters miss none of their energy."""
 
     def __init__(self, behind: Sequence[Device], frequency_hz: Callable[[float], float], start_s: float) -> None:
         self.at_s = start_s
@@ -21,6 +21,7 @@ class Meter:
         self.export_kwh = 0.0
         self._behind = behind
         self._unbalanced = [(d, [s - 1 / 3 for s in d.phase_shares]) for d in behind if d.phase_shares != BALANCED]
+        """Each unbalanced device, with what its share of each phase exceeds a third by."""
         self._branches: list[Meter] = []
         self._frequency_hz = frequency_hz
 
@@ -42,9 +43,11 @@ class Meter:
         return self.power_kw / 3 + sum([device.power_kw * excess[phase] for device, excess in self._unbalanced])
 
     def unsigned_a(self, phase: int) -> float:
+        """A phase's current, as a meter gives it that cannot tell the direction."""
         return abs(self.phase_kw(phase)) * _A_PER_KW
 
     def count(self, kind: type[Device]) -> int:
+        """How many devices of a kind are behind it."""
         return sum(isinstance(device, kind) for device in self._behind)
 
     def follow_frequency(self, frequency_hz: Callable[[float], float]) -> None:
@@ -71,9 +74,9 @@ class Meter:
             for device in self._behind:
                 device.advance(at_s)
             for meter in (self, *self._branches):
-                meter._count(at_s)
+                meter._count_energy(at_s)
 
-    def _count(self, at_s: float) -> None:
+    def _count_energy(self, at_s: float) -> None:
         energy_kwh = sum([device.import_kwh - device.export_kwh for device in self._behind])
         if energy_kwh > self.energy_kwh:
             self.import_kwh += energy_kwh - self.energy_kwh

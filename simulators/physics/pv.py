@@ -4,20 +4,21 @@ import math
 
 from controller.site.devices import PvSpec
 from drivers.signals import Reading
-from simulators.physics.device import Device, clip
-from simulators.physics.trace import Trace
+from simulators.physics.device import Device, DeviceContext, clip
 
 _DELAY_S = 0.2
 _RAMP_S = 0.8
 
 
 class Pv(Device):
-    def __init__(self, spec: PvSpec, output_kw: Trace, start_s: float) -> None:
+    """Produces what the sun allows, up to its peak power and the commanded limit."""
+
+    def __init__(self, spec: PvSpec, context: DeviceContext) -> None:
         self.spec = spec
         self.available_kw = 0.0
         self.is_curtailed = False
-        self._output_kw = output_kw
-        super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.peak_kw / _RAMP_S)
+        self._output_kw = context.traces[context.name]
+        super().__init__(context.start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.peak_kw / _RAMP_S)
 
     def reading(self) -> Reading:
         return Reading(self.at_s, power_kw=self.power_kw)

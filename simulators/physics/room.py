@@ -3,8 +3,7 @@
 from controller.domain.clock import HOUR_S
 from controller.site.thermal import AirConditionerSpec
 from drivers.signals import Reading
-from simulators.physics.device import Device, clip
-from simulators.physics.trace import Trace
+from simulators.physics.device import Device, DeviceContext, clip
 
 _RAMP_S = 60.0
 _BAND_K = 1.5  # the error at which the proportional part asks for rated power
@@ -23,22 +22,25 @@ _MASS = _COUPLING * (1 - _AIR) / (1 + _COUPLING - _AIR)
 
 
 class Room(Device):
-    """The unit has no watchdog: a release changes nothing, and the last setting stays."""
+    """An air conditioner and the room that it heats or cools.
 
-    def __init__(self, spec: AirConditionerSpec, outdoor_c: Trace, start_s: float) -> None:
+    The unit has no watchdog: a release changes nothing, and the last setting stays.
+    """
+
+    def __init__(self, spec: AirConditionerSpec, context: DeviceContext) -> None:
         self.spec = spec
         self.air_c = self._mass_c = spec.initial_c
         self.setpoint_c = self._in_steps(spec.wanted_c)
         self.mode = spec.mode
         self.running = True
-        self._outdoor_c = outdoor_c
-        self._outside_c = outdoor_c.piece(start_s)[0]
+        self._outdoor_trace = context.traces["outdoor"]
+        self._outdoor_c = self._outdoor_trace.at(context.start_s)
         self._time_constant_s = spec.time_constant_h * HOUR_S
         self._step_s = min(self._time_constant_s / _STEPS_PER_TIME_CONSTANT, _LONGEST_STEP_S)
-        self._stepped_s, self._stepped_kwh = start_s, 0.0
+        self._stepped_s, self._stepped_kwh = context.start_s, 0.0
         self._integral_share = 0.0
         self._is_compressing = True
-        super().__init__(start_s, delay_s=0.0, ramp_kw_per_s=spec.power_kw / _RAMP_S)
+        super().__init__(context.start_s, delay_s=0.0, ramp_kw_per_s=spec.power_kw / _RAMP_S)
 
     def switch(self, running: bool) -> None:
         self.running = running
@@ -58,7 +60,7 @@ class Room(Device):
         span_s = self.at_s - self._stepped_s
         self._step_nodes(span_s, (self.import_kwh - self._stepped_kwh) * HOUR_S)
         self._stepped_s, self._stepped_kwh = self.at_s, self.import_kwh
-        self._outside_c = self._outdoor_c.piece(self.at_s)[0]
+        self._outdoor_c = self._outdoor_trace.at(self.at_s)
         if self._command.setpoint_c is not None:
             self.setpoint_c = self._in_steps(self._command.setpoint_c)
         self.mode = self._command.mode or self.mode
@@ -66,7 +68,7 @@ class Room(Device):
 
     def _step_nodes(self, span_s: float, electric_kj: float) -> None:
         to_mass = _COUPLING * (self.air_c - self._mass_c) * span_s
-        to_outdoors = (self.air_c - self._outside_c) * span_s
+        to_outdoors = (self.air_c - self._outdoor_c) * span_s
         from_unit = self._sign * self.spec.gain_c_per_kw * electric_kj
         self.air_c += (from_unit - to_mass - to_outdoors) / (_AIR * self._time_constant_s)
         self._mass_c += to_mass / (_MASS * self._time_constant_s)
@@ -74,9 +76,9 @@ class Room(Device):
     def _modulate(self, span_s: float) -> float:
         """The unit's own controller. Returns a share of rated power."""
         spec, sign = self.spec, self._sign
-        holding = sign * (self.setpoint_c - self._outside_c) / (spec.gain_c_per_kw * spec.power_kw)
+        feedforward = sign * (self.setpoint_c - self._outdoor_c) / (spec.gain_c_per_kw * spec.power_kw)
         proportional = sign * (self.setpoint_c - self.air_c) / _BAND_K
-        share = holding + proportional + self._integral_share
+        share = feedforward + proportional + self._integral_share
         if self.running and 0 < share < 1:  # no wind-up while the unit can do no more
             integral_share = self._integral_share + proportional * span_s / _INTEGRAL_S
             self._integral_share = clip(integral_share, -_INTEGRAL_SHARE, _INTEGRAL_SHARE)

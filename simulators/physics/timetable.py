@@ -13,7 +13,8 @@ from drivers.common.errors import InputError
 def timetable_of(site: Site, name: str) -> Timetable:
     """Recorded sessions, else the simulation's own visits, else the visits that the controller expects."""
     spec = site.specs(ChargerSpec)[name]
-    real, zone = site.simulation.devices.get(name, SimulatedDevice()), site.site.timezone
+    real = site.simulation.devices.get(name, SimulatedDevice())
+    zone = site.site.timezone
     if spec.capacity_kwh is None and any(visit.target_soc is not None for visit in real.visits or ()):
         problem = "is missing, and a simulated target_soc needs it; add the size of the car's battery"
         raise site.error(f"devices.{name}.capacity_kwh", problem)
@@ -32,10 +33,5 @@ def timetable_of(site: Site, name: str) -> Timetable:
     except InputError as error:
         raise site.error(f"simulation.devices.{name}.sessions", str(error)) from None
     shift_s = record.shift_days * DAY_S
-    sessions = [
-        ChargingSession(session.arrive_s + shift_s, session.leave_s + shift_s, session.energy_kwh)
-        for session in sessions
-    ]
-    return lambda start_s, end_s: [
-        session for session in sessions if session.leave_s > start_s and session.arrive_s < end_s
-    ]
+    shifted = [ChargingSession(s.arrive_s + shift_s, s.leave_s + shift_s, s.energy_kwh) for s in sessions]
+    return lambda start_s, end_s: [s for s in shifted if s.leave_s > start_s and s.arrive_s < end_s]

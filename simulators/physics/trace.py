@@ -10,12 +10,15 @@ _MINUTE_S = 60
 
 
 class Trace:
-    """Where a recording has a gap the last known value holds, and `before` until there is one."""
+    """A series without gaps: the last known value holds through one, and `before` holds until there is a value."""
 
     def __init__(self, series: Series, before: float = 0.0) -> None:
         self._series = _without_gaps(series, before) if isinstance(series, Steps) else series
         self._value = before
         self._from_s = self._until_s = -math.inf
+
+    def at(self, at_s: float) -> float:
+        return self.piece(at_s)[0]
 
     def piece(self, at_s: float) -> tuple[float, float]:
         """The value at an instant, and the next instant at which it may change."""

@@ -15,8 +15,8 @@ from pymodbus.constants import ExcCodes
 from pymodbus.framer import FramerRTU
 
 from drivers.modbus.address import Framing
-from simulators.devices.modbus.registers.register_map import WRITE_COILS, WRITE_MANY, WRITE_ONE
-from simulators.devices.modbus.unit import IDENTIFY, Unit, refusal
+from simulators.devices.modbus.registers.register_map import Function
+from simulators.devices.modbus.unit import Unit, refusal
 
 _MBAP = struct.Struct(">HHHB")
 _LONGEST_FRAME = 256
@@ -45,11 +45,12 @@ class Peer(asyncio.Protocol):
         self._line, self._send = line, send
         self._transport: asyncio.Transport | None = None
         self._buffer = b""
-        self._heard_s = 0.0
+        self._received_s = 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._send, line = self._transport.write, self._line
+        self._send = self._transport.write
+        line = self._line
         line.peers.add(self)
         if line.is_direct and any(len(line.peers) > unit.registers.max_connections for unit in line.units.values()):
             self.hang_up()
@@ -76,8 +77,9 @@ class Peer(asyncio.Protocol):
             self._buffer += data
             self._take_tcp()
         else:
-            is_fresh = time.monotonic() - self._heard_s > _GAP_S
-            self._buffer, self._heard_s = data if is_fresh else self._buffer + data, time.monotonic()
+            starts_a_frame = time.monotonic() - self._received_s > _GAP_S
+            self._buffer = data if starts_a_frame else self._buffer + data
+            self._received_s = time.monotonic()
             self._take_rtu()
 
     def _take_tcp(self) -> None:
@@ -108,12 +110,12 @@ class Peer(asyncio.Protocol):
         if unit is None:
             if self._line.framing == "tcp":
                 self._reply(frame(refusal(request[0], ExcCodes.GATEWAY_NO_RESPONSE)))
-        elif unit.trouble.hangs_up:
+        elif unit.faults.hangs_up:
             self.hang_up()
-        elif unit.trouble.is_silent:
+        elif unit.faults.is_silent:
             return
-        elif unit.trouble.delay_s:  # in real time, as the client's timeout is
-            asyncio.get_running_loop().call_later(unit.trouble.delay_s, self._reply, frame(unit.answer(request)))
+        elif unit.faults.delay_s:  # in real time, as the client's timeout is
+            asyncio.get_running_loop().call_later(unit.faults.delay_s, self._reply, frame(unit.answer(request)))
         else:
             self._reply(frame(unit.answer(request)))
 
@@ -132,20 +134,23 @@ def _rtu_frame(number: int, content: bytes) -> bytes:
 
 
 def _rtu_size(head: bytes) -> int:
-    """The length of the request that starts so, as far as can be told yet."""
+    """The length of the request that starts with `head`, as far as can be told yet."""
     function = head[1] if len(head) > 1 else 0
-    if function in (WRITE_COILS, WRITE_MANY):
-        return 9 + sum(head[6:7])
-    return 7 if function == IDENTIFY else 8 if function <= WRITE_ONE else max(len(head), 4)
+    if function in (Function.WRITE_COILS, Function.WRITE_MANY):
+        byte_count = head[6] if len(head) > 6 else 0
+        return 9 + byte_count
+    if function == Function.IDENTIFY:
+        return 7
+    return 8 if function <= Function.WRITE_ONE else max(len(head), 4)
 
 
 def why_no_terminal(path: Path) -> str | None:
-    """What forbids a link at `path`, with the mend."""
-    mend = 'name a new path, such as "rtu:///tmp/gridkeel-bus?baud=9600&unit=1"'
+    """Why no link to a pseudo-terminal may be made at `path`, and what to do; or None."""
+    advice = 'name a new path, such as "rtu:///tmp/gridkeel-bus?baud=9600&unit=1"'
     if Path(os.path.realpath(path.parent), path.name).is_relative_to("/dev"):
-        return f"{path} is under /dev, where the real ports are; to simulate the bus, {mend}"
+        return f"{path} is under /dev, where the real ports are; to simulate the bus, {advice}"
     if os.path.lexists(path) and not _is_stale_link(path):
-        return f"{path} exists, and is not a link that a stopped simulator left; stop what uses it, or {mend}"
+        return f"{path} exists, and is not a link that a stopped simulator left; stop what uses it, or {advice}"
     return None
 
 

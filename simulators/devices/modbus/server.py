@@ -4,7 +4,7 @@ import asyncio
 import errno
 import os
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,7 +18,7 @@ from simulators.devices.faults import Fault, check_faults
 from simulators.devices.injector import Injector
 from simulators.devices.modbus.lines import Line, Peer, terminal, why_no_terminal
 from simulators.devices.modbus.registers.catalogue import build_register_map, has_own_profile
-from simulators.devices.modbus.unit import Trouble, Unit
+from simulators.devices.modbus.unit import LinkFaults, Unit
 from simulators.physics.world import World
 
 _FREE_PORT = Address(Endpoint("127.0.0.1", 0), None)
@@ -43,25 +43,15 @@ class _Group:
         return {unit.number: unit for units in self.devices.values() for unit in units}
 
 
-class Servers(Mapping[str, Address]):
-    """The address of each device that is being served."""
+class Servers(dict[str, Address]):
+    """The address of each device that is being served, and the means to inject faults into them."""
 
     def __init__(self, site: Site, world: World, clock: Clock) -> None:
         self._site, self._world, self._clock = site, world, clock
-        self._addresses: dict[str, Address] = {}
         self._units: dict[str, list[Unit]] = {}
         self._injectors: dict[str, Injector] = {}
         is_large = clock.is_real and len(site.devices) > _LARGE_SITE
         self._lag_s = _LAG_S_PER_DEVICE * len(site.devices) if is_large else 0.0
-
-    def __getitem__(self, device_id: str) -> Address:
-        return self._addresses[device_id]
-
-    def __iter__(self) -> Iterator[str]:
-        return (device_id for device_id in self._site.devices if device_id in self._addresses)
-
-    def __len__(self) -> int:
-        return len(self._addresses)
 
     def inject(self, *faults: Fault) -> None:
         """Their `start_s` counts from now. Raises InputError."""
@@ -80,7 +70,8 @@ class Servers(Mapping[str, Address]):
             self._world.advance(now_s)
 
     async def _open(self, group: _Group, stack: AsyncExitStack) -> None:
-        line, place = Line(group.units, group.address.framing, self._catch_up), group.address.endpoint
+        line = Line(group.units, group.address.framing, self._catch_up)
+        place = group.address.endpoint
         try:
             if isinstance(place, SerialPort):
                 stack.enter_context(terminal(line, Path(place.path)))
@@ -95,7 +86,7 @@ class Servers(Mapping[str, Address]):
             raise self._site.error(group.key, _why_not_open(place, error)) from None
         for device_id, units in group.devices.items():
             own = self._site.devices[device_id].modbus or group.address
-            self._addresses[device_id] = replace(own, endpoint=place, unit=units[0].number, framing=line.framing)
+            self[device_id] = replace(own, endpoint=place, unit=units[0].number, framing=line.framing)
             self._units[device_id] = units
             self._injectors[device_id] = Injector(self._world, line, units)
 
@@ -130,7 +121,7 @@ async def serve(
 
 
 def allow_many_sockets() -> None:
-    """Each port takes two files or more, and many systems start a process with a limit of 1024."""
+    """Raise the limit on open files: each port takes two or more, and many systems start with 1024."""
     with suppress(ImportError, ValueError, OSError):
         import resource
 
@@ -139,27 +130,24 @@ def allow_many_sockets() -> None:
 
 
 def _units(site: Site, world: World, device_id: str) -> list[Unit]:
-    """The one that the address names comes first."""
-    registers, address, trouble = build_register_map(site, world, device_id), site.devices[device_id].modbus, Trouble()
-    units = [
-        Unit(
-            device_id,
-            registers.default_unit if address is None or address.unit is None else address.unit,
-            registers,
-            trouble,
-        )
-    ]
+    """A device's units. The one that its address names comes first."""
+    registers = build_register_map(site, world, device_id)
+    address = site.devices[device_id].modbus
+    main_number = registers.default_unit if address is None or address.unit is None else address.unit
+    faults = LinkFaults()
+    units = [Unit(device_id, main_number, registers, faults)]
     for option, (number, companion) in registers.companions.items():
-        if number == units[0].number:
+        if number == main_number:
             raise site.error(f"devices.{device_id}.options.{option}", f"{number} is the unit in `modbus`; set another")
-        units.append(Unit(device_id, number, companion, trouble))
+        units.append(Unit(device_id, number, companion, faults))
     return units
 
 
 def _by_endpoint(site: Site, devices: Mapping[str, list[Unit]], any_host: bool) -> list[_Group]:
     groups: dict[str, _Group] = {}
     for device_id, units in devices.items():
-        key, address = f"devices.{device_id}.modbus", site.devices[device_id].modbus
+        key = f"devices.{device_id}.modbus"
+        address = site.devices[device_id].modbus
         if address is None:
             raise site.error(key, 'is missing; add one such as modbus = "tcp://127.0.0.1:5020/1"')
         place = address.endpoint
@@ -167,8 +155,8 @@ def _by_endpoint(site: Site, devices: Mapping[str, list[Unit]], any_host: bool) 
             if problem := why_no_terminal(Path(place.path)):
                 raise site.error(key, problem)
         elif not (any_host or place.is_loopback):
-            mend = "use 127.0.0.1, or pass --any-host to let other machines steer the simulators"
-            raise site.error(key, f"{place.host} is not a loopback address; {mend}")
+            advice = "use 127.0.0.1, or pass --any-host to let other machines steer the simulators"
+            raise site.error(key, f"{place.host} is not a loopback address; {advice}")
         group = groups.setdefault(str(place), _Group(address))
         if group.address.framing != address.framing:
             raise site.error(key, f"{group.key} has this port with another framing; use one of tcp:// and rtu+tcp://")

@@ -174,6 +174,12 @@ def test_bad_script_names_its_key(tmp_path, table, message):
         faults.load_faults(path, site_of({"tank": TANK, "own": {**TANK, "profile": "own.toml"}}))
 
 
+def test_kind_that_borrows_a_profile_can_have_its_faults(monkeypatch):
+    site = site_of({"it": BATTERY})
+    monkeypatch.setattr(type(site.devices["it"]), "profile_kind", "ev_charger")
+    faults.check_faults([faults.SleepingCar(device="it")], site)
+
+
 async def test_rig_takes_faults_and_refuses_a_device_that_it_cannot_simulate(tmp_path):
     script = [faults.Remote(device="ac", start_s=30, setpoint_c=18)]
     async with rig(site_of({"ac": AC}), START_S, 1e4, tmp_path, script) as running:

@@ -5,7 +5,6 @@ from drivers.signals import Command
 from simulators.devices.modbus.registers.points import F32, F64, U16, U32, U64, Point, text_words
 from simulators.devices.modbus.registers.register_map import RegisterMap
 from simulators.physics.charger import SAFE_A, Charger
-from simulators.physics.world import World
 
 _UNAVAILABLE = 0xFFFF
 _METER_INITIALISED_AND_UPDATED = 0b11
@@ -14,11 +13,12 @@ _LIMIT_A = Point(1210, F32)
 
 
 class AlfenEve(RegisterMap):
+    """A charger whose current limit is valid for a minute, after which it offers its safe current."""
+
     kind = "ev_charger"
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        self._charger = charger = world.device(device_id, Charger)
+    def _lay_out(self) -> None:
+        self._charger = charger = self._world.device(self._device_id, Charger)
         spec = charger.spec
         self._define(300, 425, _UNAVAILABLE)
         self._put(Point(300, U16), _METER_INITIALISED_AND_UPDATED)
@@ -27,7 +27,7 @@ class AlfenEve(RegisterMap):
             self._put(Point(306 + 2 * phase, F32), VOLTS)
             self._put(Point(320 + 2 * phase, F32), 0.0)
         self._live_words(320, 2 * spec.phases, lambda: spec.phases * F32.encode(charger.power_kw / spec.kw_per_a))
-        self._live(Point(336, F32), lambda: world.meter.frequency_hz)
+        self._live(Point(336, F32), lambda: self._world.meter.frequency_hz)
         self._live(Point(344, F32), lambda: charger.power_kw * 1000)
         self._counter(Point(374, F64), lambda: charger.import_kwh * 1000)
 
@@ -48,7 +48,8 @@ class AlfenEve(RegisterMap):
         """As in IEC 61851: the letter tells what the car does, and a 2 that current is on offer."""
         if not self._charger.plugged:
             return "A"
-        return ("C" if self._charger.power_kw else "B") + ("2" if self._charger.offered_a else "1")
+        letter = "C" if self._charger.power_kw else "B"
+        return letter + ("2" if self._charger.offered_a else "1")
 
     def _written(self, points: list[Point]) -> None:
         if _LIMIT_A in points:

@@ -51,16 +51,21 @@ def has_own_profile(site: Site, device_id: str) -> bool:
 
 def build_register_map(site: Site, world: World, device_id: str) -> RegisterMap:
     """The registers of the device's profile, or an InputError."""
-    spec, key = site.devices[device_id], f"devices.{device_id}.profile"
+    spec = site.devices[device_id]
+    key = f"devices.{device_id}.profile"
     fitting = [name for name, map_class in REGISTER_MAPS.items() if map_class.kind == spec.profile_kind]
+    if not fitting:
+        raise site.error(key, f'no profile for the kind "{spec.profile_kind}" has a simulator; remove this device')
     if spec.profile is None:
         raise site.error(key, f'is missing; add profile = "{fitting[0]}"')
     if spec.profile not in REGISTER_MAPS:
         raise site.error(key, f'"{spec.profile}" has no simulator; {suggest(spec.profile, fitting)}')
     map_class = REGISTER_MAPS[spec.profile]
     if map_class.kind != spec.profile_kind:
-        mend = f"use one of: {', '.join(fitting)}"
-        raise site.error(key, f'"{spec.profile}" is for the kind "{map_class.kind}", not "{spec.profile_kind}"; {mend}')
+        advice = f"use one of: {', '.join(fitting)}"
+        raise site.error(
+            key, f'"{spec.profile}" is for the kind "{map_class.kind}", not "{spec.profile_kind}"; {advice}'
+        )
     simulated = site.simulation.devices.get(device_id)
     if simulated and simulated.sunspec_control:
         if map_class is not SunSpecStorage:

@@ -2,21 +2,23 @@
 
 from functools import partial
 
-from pymodbus.constants import ExcCodes
-
 from controller.site.charger import VOLTS
 from simulators.devices.modbus.registers.points import F32, Point
-from simulators.devices.modbus.registers.register_map import READ_INPUT, ModbusRefusalError, RegisterMap
-from simulators.physics.world import World
+from simulators.devices.modbus.registers.register_map import (
+    Function,
+    RegisterMap,
+    require_address,
+)
 
 
 class EastronSdm630(RegisterMap):
-    kind = "meter"
-    functions = frozenset({READ_INPUT})
+    """A three-phase meter that gives each phase's power with a sign, and its current without."""
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        meter = world.meter_of(device_id)
+    kind = "meter"
+    functions = frozenset({Function.READ_INPUT})
+
+    def _lay_out(self) -> None:
+        meter = self._world.meter_of(self._device_id)
         self._define(0, 79)
         for phase in range(3):
             self._put(Point(2 * phase, F32), VOLTS)
@@ -28,6 +30,5 @@ class EastronSdm630(RegisterMap):
         self._counter(Point(74, F32), lambda: meter.export_kwh)
 
     def read(self, address: int, count: int) -> list[int]:
-        if address % 2 or count % 2:  # the meter gives no measurement in halves
-            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
+        require_address(address % 2 == 0 and count % 2 == 0)  # the meter gives no measurement in halves
         return super().read(address, count)

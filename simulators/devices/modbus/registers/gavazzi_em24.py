@@ -4,21 +4,22 @@ from functools import partial
 
 from controller.site.charger import VOLTS
 from simulators.devices.modbus.registers.points import U16, Layout, Point
-from simulators.devices.modbus.registers.register_map import READ_HOLDING, READ_INPUT, RegisterMap
-from simulators.physics.world import World
+from simulators.devices.modbus.registers.register_map import Function, RegisterMap
 
 _S32 = Layout("i", low_first=True, not_available=0x7FFF_FFFF)
 _S16 = Layout("h", not_available=0x7FFF)
-_IDENTITY, _E1 = 11, 1648
+_IDENTITY_ADDRESS = 11
+_E1_MODEL = 1648
 
 
 class GavazziEm24(RegisterMap):
-    kind = "meter"
-    functions = frozenset({READ_HOLDING, READ_INPUT})
+    """A three-phase meter whose frequency and energy come in steps of 0.1 Hz and 0.1 kWh."""
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        meter = world.meter_of(device_id)
+    kind = "meter"
+    functions = frozenset({Function.READ_HOLDING, Function.READ_INPUT})
+
+    def _lay_out(self) -> None:
+        meter = self._world.meter_of(self._device_id)
         self._define(0, 79)
         for phase in range(3):
             self._put(Point(2 * phase, _S32, 0.1), VOLTS)
@@ -32,4 +33,4 @@ class GavazziEm24(RegisterMap):
 
     def read(self, address: int, count: int) -> list[int]:
         """The identity shows only when it is read on its own."""
-        return [_E1] if (address, count) == (_IDENTITY, 1) else super().read(address, count)
+        return [_E1_MODEL] if (address, count) == (_IDENTITY_ADDRESS, 1) else super().read(address, count)

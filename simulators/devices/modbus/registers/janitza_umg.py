@@ -4,19 +4,19 @@ from functools import partial
 
 from controller.site.charger import VOLTS
 from simulators.devices.modbus.registers.points import F32, Point
-from simulators.devices.modbus.registers.register_map import READ_HOLDING, RegisterMap
-from simulators.physics.world import World
+from simulators.devices.modbus.registers.register_map import Function, RegisterMap
 
 _WINDOW_S = 0.2
 
 
 class JanitzaUmg(RegisterMap):
-    kind = "meter"
-    functions = frozenset({READ_HOLDING})
+    """A power analyser that renews its values five times a second."""
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        meter = world.meter_of(device_id)
+    kind = "meter"
+    functions = frozenset({Function.READ_HOLDING})
+
+    def _lay_out(self) -> None:
+        meter = self._world.meter_of(self._device_id)
         self._window = -1
         self._replies: dict[tuple[int, int], list[int]] = {}
         self._define(19000, 19077)

@@ -1,15 +1,17 @@
 """A KEBA KeContact P30: one value a read, settings that are write-only, and a failsafe that is off until set."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
-
-from pymodbus.constants import ExcCodes
 
 from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import U16, U32, Point
-from simulators.devices.modbus.registers.register_map import READ_HOLDING, WRITE_ONE, ModbusRefusalError, RegisterMap
+from simulators.devices.modbus.registers.register_map import (
+    Function,
+    RegisterMap,
+    require_address,
+)
 from simulators.physics.charger import MIN_A, Charger
-from simulators.physics.world import World
 
 _LIMIT_A, _ALLOWED = Point(5004, U16, 0.001), Point(5014, U16)
 _FAILSAFE_A, _FAILSAFE_S, _SAVE = Point(5016, U16, 0.001), Point(5018, U16), Point(5020, U16)
@@ -19,13 +21,14 @@ _RATINGS_A = (13, 16, 20)  # and 32 A above these
 
 
 class KebaP30(RegisterMap):
+    """A charger that keeps its current limit for ever, unless the client sets a failsafe current and timeout."""
+
     kind = "ev_charger"
-    functions = frozenset({READ_HOLDING, WRITE_ONE})
+    functions = frozenset({Function.READ_HOLDING, Function.WRITE_ONE})
     default_unit = 255
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        self._charger = charger = world.device(device_id, Charger)
+    def _lay_out(self) -> None:
+        self._charger = charger = self._world.device(self._device_id, Charger)
         spec = charger.spec
         self._live(Point(1000, U32), self._state)
         self._live(Point(1004, U32), lambda: _CAR_LOCKED if charger.plugged else 0)
@@ -34,7 +37,7 @@ class KebaP30(RegisterMap):
         for phase in range(spec.phases):
             self._live(Point(1008 + 2 * phase, U32, 0.001), lambda: charger.power_kw / spec.kw_per_a)
             self._put(Point(1040 + 2 * phase, U32), VOLTS)
-        rating = 1 + sum(spec.max_a > rated_a for rated_a in _RATINGS_A)
+        rating = 1 + bisect_left(_RATINGS_A, spec.max_a)
         self._put(Point(1016, U32), 300_010 + 1000 * rating)  # a P30 x-series with a meter
         self._live(Point(1020, U32, 1e-6), lambda: charger.power_kw)
         self._counter(Point(1036, U32, 1e-4), lambda: charger.import_kwh)
@@ -54,8 +57,7 @@ class KebaP30(RegisterMap):
         self._started()
 
     def read(self, address: int, count: int) -> list[int]:
-        if count != 2 or address % 2 or address >= _LIMIT_A.address:
-            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
+        require_address(count == 2 and address % 2 == 0 and address < _LIMIT_A.address)
         return super().read(address, count)
 
     def _offered_a(self) -> float:
@@ -64,9 +66,12 @@ class KebaP30(RegisterMap):
     def _state(self) -> int:
         if not self._charger.plugged:
             return _NO_CAR
-        return _CHARGING if self._charger.power_kw else _WAITING if self._offered_a() else _SUSPENDED
+        if self._charger.power_kw:
+            return _CHARGING
+        return _WAITING if self._offered_a() else _SUSPENDED
 
     def _accepts(self, values: Mapping[Point, float]) -> bool:
+        """The failsafe's current and timeout are each either 0 or at least their minimum."""
         return not (0 < values.get(_FAILSAFE_A, 0) < MIN_A or 0 < values.get(_FAILSAFE_S, 0) < 10)
 
     def _written(self, points: list[Point]) -> None:

@@ -3,13 +3,14 @@
 import math
 from typing import ClassVar
 
-from pymodbus.constants import ExcCodes
-
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import INPUT, U16, U32, Point
-from simulators.devices.modbus.registers.register_map import READ_INPUT, ModbusRefusalError, RegisterMap
+from simulators.devices.modbus.registers.register_map import (
+    Function,
+    RegisterMap,
+    require_address,
+)
 from simulators.physics.charger import SAFE_A, Charger
-from simulators.physics.world import World
 
 _FAILSAFE_A, _TIMEOUT_S, _LIMIT_A, _LIFE_BIT = (Point(at, U16) for at in (2000, 2002, 5004, 6000))
 _CAR_CONNECTED = 3
@@ -17,15 +18,17 @@ _LIFE_BIT_S = 1.0  # after this the charger clears it
 
 
 class _LifeBitCharger(RegisterMap):
+    """A charger that falls back to its failsafe current unless the client keeps setting a life bit."""
+
     kind = "ev_charger"
     default_unit = 255
     max_connections = 1
     _energy_step_kwh: ClassVar[float]
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        self._charger = charger = world.device(device_id, Charger)
-        spec, table = charger.spec, INPUT if self.has_input_table else 0
+    def _lay_out(self) -> None:
+        self._charger = charger = self._world.device(self._device_id, Charger)
+        spec = charger.spec
+        table = INPUT if self.has_input_table else 0
         self._define(table + 1000, table + 1037)
         self._live(Point(table + 1000, U16), lambda: self._state() if charger.plugged else 0)
         self._live(Point(table + 1001, U16), lambda: charger.power_kw > 0)
@@ -39,7 +42,7 @@ class _LifeBitCharger(RegisterMap):
         self._setting(_TIMEOUT_S, 60)
         self._setting(_LIMIT_A, spec.max_a, 0, 80)
         self._setting(_LIFE_BIT, 0, 0, 1)
-        self._live(_LIFE_BIT, lambda: world.at_s < self._alive_s + _LIFE_BIT_S, is_sensed=False)
+        self._live(_LIFE_BIT, lambda: self._world.at_s < self._alive_s + _LIFE_BIT_S, is_sensed=False)
         self._setpoints = [_LIMIT_A]
         self._started()
 
@@ -67,11 +70,12 @@ class _LifeBitCharger(RegisterMap):
 
 
 class WebastoNext(_LifeBitCharger):
+    """Has its measurements in holding registers, and a current limit that cannot be read back."""
+
     _energy_step_kwh = 0.001
 
     def read(self, address: int, count: int) -> list[int]:
-        if address == _LIMIT_A.address:  # write-only
-            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
+        require_address(address != _LIMIT_A.address)  # write-only
         return super().read(address, count)
 
     def _state(self) -> int:
@@ -80,10 +84,14 @@ class WebastoNext(_LifeBitCharger):
 
 
 class VestelEvc04(_LifeBitCharger):
-    functions = RegisterMap.functions | {READ_INPUT}
+    """Has its measurements in input registers, and tells whether the station or the car has paused."""
+
+    functions = RegisterMap.functions | {Function.READ_INPUT}
     has_input_table = True
     _energy_step_kwh = 0.1
 
     def _state(self) -> int:
         charging, paused_by_station, paused_by_car = 2, 3, 4
-        return charging if self._charger.power_kw else paused_by_car if self._charger.offered_a else paused_by_station
+        if self._charger.power_kw:
+            return charging
+        return paused_by_car if self._charger.offered_a else paused_by_station

@@ -4,7 +4,6 @@ from drivers.signals import Command
 from simulators.devices.modbus.registers.points import S16, U16, Point
 from simulators.devices.modbus.registers.register_map import RegisterMap
 from simulators.physics.tank import Tank
-from simulators.physics.world import World
 
 _POWER_KW = Point(1000, U16, 0.001)
 _THERMOSTAT_C = Point(1002, U16, 0.1)
@@ -14,11 +13,12 @@ _NO_CONTROL, _HEATING, _STANDBY, _FINISHED = (1, 4), (2, 1), (3, 0), (5, 3)
 
 
 class MyPvElwa2(RegisterMap):
+    """A heater that follows a power setpoint, and switches off if that is not renewed in time."""
+
     kind = "water_heater"
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        self._tank = tank = world.device(device_id, Tank)
+    def _lay_out(self) -> None:
+        self._tank = tank = self._world.device(self._device_id, Tank)
         rated_kw = tank.spec.power_kw
         self._define(1000, 1080)
         # One register takes the wanted power and gives the actual one.

@@ -21,8 +21,9 @@ class Layout:
         values = 1 << 16 * self.size
         self._lowest = -values // 2 if code.islower() else 0
         self._highest = self._lowest + values - 1
-        usual = math.nan if self._is_float else self._lowest or self._highest
-        self.not_available = self.encode(usual if not_available is None else not_available)
+        if not_available is None:  # by custom NaN, the lowest signed integer, or the highest unsigned one
+            not_available = math.nan if self._is_float else self._lowest or self._highest
+        self.not_available = self.encode(not_available)
 
     def encode(self, value: float) -> tuple[int, ...]:
         """An integer that does not fit saturates."""
@@ -39,6 +40,8 @@ U16, S16, U32, S32, U64, F32, F64 = map(Layout, "HhIiQfd")
 
 @dataclass(frozen=True, slots=True)
 class Point:
+    """A value at a register address."""
+
     address: int
     layout: Layout
     scale: float = 1.0

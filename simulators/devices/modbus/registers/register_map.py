@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from enum import IntEnum
 from typing import ClassVar, Literal, NamedTuple
 
 from pymodbus.constants import ExcCodes
@@ -11,10 +12,16 @@ from simulators.devices.modbus.registers.points import Point
 from simulators.physics.world import World
 
 VENDOR = "Gridkeel simulator"
-READ_COILS, READ_DISCRETE, READ_HOLDING, READ_INPUT, WRITE_COIL, WRITE_ONE = range(1, 7)
-WRITE_COILS, WRITE_MANY = 15, 16
 
 Sensing = Literal["live", "frozen", "not_available"]
+
+
+class Function(IntEnum):
+    """The Modbus function codes that a simulated device may answer."""
+
+    READ_COILS, READ_DISCRETE, READ_HOLDING, READ_INPUT = 1, 2, 3, 4
+    WRITE_COIL, WRITE_ONE, WRITE_COILS, WRITE_MANY = 5, 6, 15, 16
+    IDENTIFY = 43
 
 
 class ModbusRefusalError(Exception):
@@ -24,9 +31,19 @@ class ModbusRefusalError(Exception):
         self.code = code
 
 
+def require(is_valid: bool, code: ExcCodes = ExcCodes.ILLEGAL_VALUE) -> None:
+    """Refuse the request with this exception code, unless it is valid."""
+    if not is_valid:
+        raise ModbusRefusalError(code)
+
+
+def require_address(is_valid: bool) -> None:
+    require(is_valid, ExcCodes.ILLEGAL_ADDRESS)
+
+
 class _Source(NamedTuple):
     first: int
-    past: int
+    size: int
     words: Callable[[], Sequence[int]]
     not_available: Sequence[int] | None
     """None for what needs no sensor, and so never fails."""
@@ -40,10 +57,11 @@ class _Setting(NamedTuple):
 
 
 class RegisterMap:
-    """One Modbus unit. A subclass lays out its map when built, and acts in `_written` and `_expired`."""
+    """One Modbus unit. A subclass places its points in `_lay_out`, and acts in `_written` and `_expired`."""
 
     kind: ClassVar[str]
-    functions: ClassVar[frozenset[int]] = frozenset({READ_HOLDING, WRITE_ONE, WRITE_MANY})
+    """The kind of profile that it stands for."""
+    functions: ClassVar[frozenset[int]] = frozenset({Function.READ_HOLDING, Function.WRITE_ONE, Function.WRITE_MANY})
     default_unit: ClassVar[int] = 1
     has_input_table: ClassVar[bool] = False
     """Without one, function 4 reads the same registers as function 3."""
@@ -63,15 +81,17 @@ class RegisterMap:
         self._settings: dict[int, _Setting] = {}
         self._flash: set[Point] = set()
         self._setpoints: list[Point] = []
+        """The settings that `reset_setpoint` puts back."""
         self._counters: dict[Point, Callable[[], float]] = {}
         self._counted_from: dict[Point, float] = {}
         self._expiry_s = math.inf
+        self._lay_out()
 
     def read(self, address: int, count: int) -> list[int]:
         self._notice_expiry()
         end = address + count
-        for first, past, source, not_available in self._sources:
-            if first < end and address < past:
+        for first, size, source, not_available in self._sources:
+            if first < end and address < first + size:
                 if not_available is None or self._sensing == "live":
                     self._store(first, source())
                 elif self._sensing == "not_available":
@@ -82,23 +102,19 @@ class RegisterMap:
             raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS) from None
 
     def write(self, address: int, words: Sequence[int]) -> None:
-        """Takes all of a request or, raising RefusalError, none of it."""
+        """Takes all of a request or, raising ModbusRefusalError, none of it."""
         self._notice_expiry()
         values: dict[Point, float] = {}
         offset = 0
         while offset < len(words):
-            if address + offset not in self._settings:
-                raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
+            require_address(address + offset in self._settings)
             point, _, lowest, highest = self._settings[address + offset]
             own = words[offset : offset + point.layout.size]
-            if len(own) < point.layout.size:
-                raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
+            require_address(len(own) == point.layout.size)
             values[point] = point.layout.decode(own) * point.scale
-            if not lowest <= values[point] <= highest:
-                raise ModbusRefusalError(ExcCodes.ILLEGAL_VALUE)
+            require(lowest <= values[point] <= highest)
             offset += point.layout.size
-        if not self._accepts(values):
-            raise ModbusRefusalError(ExcCodes.ILLEGAL_VALUE)
+        require(self._accepts(values))
         self._store(address, words)
         self.flash_writes.update(point.address for point in values if point in self._flash)
         self._written(list(values))
@@ -129,6 +145,10 @@ class RegisterMap:
         if self._setpoints:
             self._written(self._setpoints)
 
+    def _lay_out(self) -> None:
+        """Place the device's fixed values, measurements and settings."""
+        raise NotImplementedError
+
     def _accepts(self, values: Mapping[Point, float]) -> bool:
         """Whether values that are each within their bounds may be written."""
         return True
@@ -143,7 +163,7 @@ class RegisterMap:
     def _expired(self) -> None:
         """Show in the registers that the watchdog has run out.
 
-        This may be called long after the fact. The physics, which was told the instant, did not wait.
+        This may be called long afterwards. The physics was told the instant, and has fallen back on time.
         """
 
     def _notice_expiry(self) -> None:
@@ -173,8 +193,7 @@ class RegisterMap:
         self._words.update(dict.fromkeys(range(first, last + 1), fill))
 
     def _store(self, address: int, words: Sequence[int]) -> None:
-        for at, word in enumerate(words, address):
-            self._words[at] = word
+        self._words.update(enumerate(words, address))
 
     def _put(self, point: Point, value: float) -> None:
         self._store(point.address, point.layout.encode(value / point.scale))
@@ -185,14 +204,13 @@ class RegisterMap:
 
     def _live(self, point: Point, measure: Callable[[], float], *, is_sensed: bool = True) -> None:
         """A point that is worked out whenever a read touches it."""
-        layout, scale, first = point.layout, point.scale, point.address
+        first, layout, scale = point.address, point.layout, point.scale
         not_available = layout.not_available if is_sensed else None
-        self._sources.append(
-            _Source(first, first + layout.size, lambda: layout.encode(measure() / scale), not_available)
-        )
+        self._sources.append(_Source(first, layout.size, lambda: layout.encode(measure() / scale), not_available))
 
     def _live_words(self, address: int, count: int, source: Callable[[], Sequence[int]], missing: int = 0xFFFF) -> None:
-        self._sources.append(_Source(address, address + count, source, count * [missing]))
+        """Raw registers that are worked out together. Each reads as `missing` when not available."""
+        self._sources.append(_Source(address, count, source, count * [missing]))
 
     def _counter(self, point: Point, measure: Callable[[], float], first: float = 0.0) -> None:
         """An energy counter, which a reboot may set back to `first`."""

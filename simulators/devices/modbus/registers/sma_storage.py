@@ -3,13 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-from pymodbus.constants import ExcCodes
-
 from simulators.devices.modbus.registers.home_battery import HomeBattery
 from simulators.devices.modbus.registers.points import S32, U32, Layout, Point
-from simulators.devices.modbus.registers.register_map import READ_HOLDING, READ_INPUT, WRITE_MANY, ModbusRefusalError
+from simulators.devices.modbus.registers.register_map import Function, require_address
 from simulators.physics.device import clip
-from simulators.physics.world import World
 
 _ENUM = Layout("I", not_available=0x00FF_FFFD)
 _SETPOINT_KW, _CONTROL, _BMS_MODE = Point(40149, S32, 0.001), Point(40151, _ENUM), Point(40236, _ENUM)
@@ -21,16 +18,17 @@ _ON_TIMEOUT, _TIMEOUT_S = Point(41193, _ENUM), Point(41195, U32)
 _OK, _ON, _OFF, _DEFAULT, _KEEP_VALUES, _FALL_BACK = 307, 802, 803, 2424, 2506, 2507
 _CHOICES = {_CONTROL: (_ON, _OFF), _BMS_MODE: (303, 308, 2289, 2290, _DEFAULT)}
 _REACTION_S = 5.0
-_WINDOW_S = 60.0
+_WINDOW_S = 60.0  # the window's six settings must all be written within this time
 
 
 class SmaStorage(HomeBattery):
-    functions = frozenset({READ_HOLDING, READ_INPUT, WRITE_MANY})
+    """A battery that follows either a power setpoint, or a grid setpoint within a window of power limits."""
+
+    functions = frozenset({Function.READ_HOLDING, Function.READ_INPUT, Function.WRITE_MANY})
     default_unit = 3
     max_registers = 10  # five values
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
+    def _lay_out(self) -> None:
         battery, meter = self._battery, self._meter
         self._live(Point(30201, _ENUM), lambda: _OK)
         self._live(Point(30775, S32, 0.001), lambda: -battery.power_kw)
@@ -51,8 +49,8 @@ class SmaStorage(HomeBattery):
         self._window: Callable[[], float] | None = None
 
     def read(self, address: int, count: int) -> list[int]:
-        if not (address % 2 or address == _BMS_MODE.address) or count % 2:  # half of a value
-            raise ModbusRefusalError(ExcCodes.ILLEGAL_ADDRESS)
+        starts_a_value = address % 2 == 1 or address == _BMS_MODE.address
+        require_address(starts_a_value and count % 2 == 0)
         words = super().read(address, count)
         for point in _WRITE_ONLY:
             if 0 <= (offset := point.address - address) < count:
@@ -67,7 +65,7 @@ class SmaStorage(HomeBattery):
             return
         now_s = self._world.at_s
         self._written_s.update((point, now_s) for point in points if point in _WINDOW)
-        if sum(now_s - at_s <= _WINDOW_S for at_s in self._written_s.values()) == len(_WINDOW):
+        if len(self._written_s) == len(_WINDOW) and now_s - min(self._written_s.values()) <= _WINDOW_S:
             self._written_s.clear()
             self._window = partial(self._within_kw, [self._get(point) for point in _LIMITS_KW], self._get(_GRID_KW))
         elif points[0] in _WINDOW:
@@ -78,13 +76,15 @@ class SmaStorage(HomeBattery):
         self._world.schedule(now_s + _REACTION_S, partial(self._react, rule, self._boots))
 
     def _react(self, rule: Callable[[], float], boots: int) -> None:
+        """A reboot since the write cancels it."""
         if boots == self._boots:
             self._in_force = rule
             self._steer()
 
     def _within_kw(self, limits_kw: Sequence[float], grid_kw: float) -> float:
-        min_charge_kw, most_charge_kw, min_discharge_kw, most_discharge_kw = limits_kw
-        lowest_kw, highest_kw = min_charge_kw or -most_discharge_kw, -min_discharge_kw or most_charge_kw
+        min_charge_kw, max_charge_kw, min_discharge_kw, max_discharge_kw = limits_kw
+        lowest_kw = min_charge_kw or -max_discharge_kw
+        highest_kw = -min_discharge_kw or max_charge_kw
         return clip(self._balancing_kw(grid_kw), lowest_kw, highest_kw)
 
     def _wanted_kw(self) -> float:

@@ -2,10 +2,9 @@
 
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import INPUT, S16, Layout, Point
-from simulators.devices.modbus.registers.register_map import READ_INPUT, RegisterMap
+from simulators.devices.modbus.registers.register_map import Function, RegisterMap
 from simulators.physics.device import clip
 from simulators.physics.tank import Tank
-from simulators.physics.world import World
 
 _U16 = Layout("H", not_available=0x8000)
 _COMFORT_C, _ECO_C = Point(1509, S16, 0.1), Point(1510, S16, 0.1)
@@ -19,14 +18,16 @@ _WPM_SYSTEM = 449
 
 
 class StiebelIsg(RegisterMap):
+    """A heat pump whose two SG Ready inputs choose among four target temperatures. It has no watchdog."""
+
     kind = "water_heater"
-    functions = RegisterMap.functions | {READ_INPUT}
+    functions = RegisterMap.functions | {Function.READ_INPUT}
     has_input_table = True
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        self._tank = tank = world.device(device_id, Tank)
-        self._highest_c, spec = tank.thermostat_c, tank.spec
+    def _lay_out(self) -> None:
+        self._tank = tank = self._world.device(self._device_id, Tank)
+        spec = tank.spec
+        self._highest_c = tank.thermostat_c
         self._define(INPUT + 506, INPUT + 522, 0x8000)  # sensors that are not fitted
         self._live(Point(INPUT + 521, S16, 0.1), lambda: tank.temperature_c)
         self._live(Point(INPUT + 522, S16, 0.1), lambda: tank.thermostat_c, is_sensed=False)

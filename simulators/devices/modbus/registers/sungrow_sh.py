@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 from simulators.devices.modbus.registers.home_battery import HomeBattery
 from simulators.devices.modbus.registers.points import INPUT, U16, Layout, Point
-from simulators.devices.modbus.registers.register_map import READ_HOLDING, READ_INPUT, WRITE_ONE
+from simulators.devices.modbus.registers.register_map import Function
 from simulators.physics.device import clip
-from simulators.physics.world import World
 
 _S32 = Layout("i", low_first=True, not_available=0x7FFF_FFFF)
 _MODE, _DIRECTION, _POWER_KW = Point(13049, U16), Point(13050, U16), Point(13051, U16, 0.001)
@@ -20,11 +19,12 @@ _CHARGING_BIT, _DISCHARGING_BIT = 0b010, 0b100
 
 
 class SungrowSh(HomeBattery):
-    functions = frozenset({READ_HOLDING, READ_INPUT, WRITE_ONE})
+    """A battery that takes a direction and a power. Its heartbeat times out external control, but not forced mode."""
+
+    functions = frozenset({Function.READ_HOLDING, Function.READ_INPUT, Function.WRITE_ONE})
     has_input_table = True
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
+    def _lay_out(self) -> None:
         battery, meter, spec = self._battery, self._meter, self._battery.spec
         for first, last in ((4999, 5035), (5213, 5241), (12999, 13022)):
             self._define(INPUT + first, INPUT + last)
@@ -52,8 +52,9 @@ class SungrowSh(HomeBattery):
         self._setpoints = [_POWER_KW]
 
     def _flow_bits(self) -> int:
-        power_kw = self._battery.power_kw
-        return _CHARGING_BIT if power_kw > 0 else _DISCHARGING_BIT if power_kw < 0 else 0
+        if not self._battery.power_kw:
+            return 0
+        return _CHARGING_BIT if self._battery.power_kw > 0 else _DISCHARGING_BIT
 
     def _accepts(self, values: Mapping[Point, float]) -> bool:
         return values.get(_MODE, _FORCED) in _RUNNING_STATES and values.get(_DIRECTION, _STOP) in _SIGNS

@@ -11,6 +11,7 @@ from simulators.devices.modbus.registers.register_map import VENDOR, RegisterMap
 
 _BASE = 40000
 _COMMON = 1
+_HEADER_SIZE = 2  # a model's ID and L, which its length L leaves out
 _ACC32_LARGEST = 0xFFFF_FFFF
 _END = (0xFFFF, 0)
 _TYPES = {  # each with the value that means "not implemented"
@@ -27,6 +28,9 @@ _TYPES = {  # each with the value that means "not implemented"
     "acc32": (Layout("I", not_available=0), 0),
 }
 
+Models = Mapping[int, Mapping[str, float]]
+"""Each model's fixed values and scale factors, by its number."""
+
 
 class _Definition(NamedTuple):
     name: str
@@ -36,16 +40,16 @@ class _Definition(NamedTuple):
 
 
 class SunSpecMap(RegisterMap):
-    """Every point reads as not implemented until it is given a value."""
+    """A device with SunSpec models. Every point reads as not implemented until it is given a value."""
 
-    def _lay_out(self, product: str, models: Mapping[int, Mapping[str, float]]) -> None:
-        """Chain the common model and `models`, each with its fixed values and its scale factors."""
+    def _chain_models(self, product: str, models: Models) -> None:
+        """Place the common model, and then `models`."""
         self._points: dict[tuple[int, str], Point] = {}
         texts = {"Mn": VENDOR, "Md": product, "Vr": "1", "SN": self._device_id}
         words = [*text_words("SunS", 2)]
         for model, fixed in {_COMMON: {}, **models}.items():
             definitions = _definitions(model)
-            values = {"ID": model, "L": sum(point.size for point in definitions) - 2, **fixed}
+            values = {"ID": model, "L": sum(point.size for point in definitions) - _HEADER_SIZE, **fixed}
             for name, type_name, size, scaled_by in definitions:
                 if type_name == "string":
                     words += text_words(texts.get(name, ""), size)

@@ -4,20 +4,20 @@ from collections.abc import Sequence
 
 from controller.site.charger import VOLTS
 from simulators.devices.modbus.registers.points import S16
-from simulators.devices.modbus.registers.register_map import READ_HOLDING
+from simulators.devices.modbus.registers.register_map import Function
 from simulators.devices.modbus.registers.sunspec import SunSpecMap, scale_factor
-from simulators.physics.world import World
 
 
 class SunSpecMeter(SunSpecMap):
-    kind = "meter"
-    functions = frozenset({READ_HOLDING})
+    """A meter whose scale factors change with the values, so a client must read both together."""
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        meter = world.meter_of(device_id)
+    kind = "meter"
+    functions = frozenset({Function.READ_HOLDING})
+
+    def _lay_out(self) -> None:
+        meter = self._world.meter_of(self._device_id)
         volts = dict.fromkeys(("PhV", "PhVphA", "PhVphB", "PhVphC"), VOLTS)
-        self._lay_out("sunspec-meter", {203: {**volts, "V_SF": -1, "Hz_SF": -2, "TotWh_SF": 0, "Evt": 0}})
+        self._chain_models("sunspec-meter", {203: {**volts, "V_SF": -1, "Hz_SF": -2, "TotWh_SF": 0, "Evt": 0}})
         points = self._points
         self._live_words(points[203, "A"].address, 5, lambda: _ranged([abs(a) for a in meter.currents_a]), 0x8000)
         self._live_words(points[203, "W"].address, 5, lambda: _ranged([a * VOLTS for a in meter.currents_a]), 0x8000)

@@ -3,9 +3,8 @@
 from controller.site.charger import VOLTS
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import Point
-from simulators.devices.modbus.registers.sunspec import SunSpecMap, scale_factor
+from simulators.devices.modbus.registers.sunspec import Models, SunSpecMap, scale_factor
 from simulators.physics.battery import Battery
-from simulators.physics.world import World
 
 _THREE_PHASE, _RUNNING = 2, 3
 _WATTS_MODE = 1
@@ -14,11 +13,12 @@ _REVERTS = {"WSetEna": "WSetEnaRvrt", "WSet": "WSetRvrt", "WSetPct": "WSetPctRvr
 
 
 class SunSpecStorage(SunSpecMap):
+    """A battery that takes a setpoint in watts or percent, and goes to its revert values after the revert time."""
+
     kind = "battery"
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        self._battery = battery = world.device(device_id, Battery)
+    def _lay_out(self) -> None:
+        self._battery = battery = self._world.device(self._device_id, Battery)
         spec = battery.spec
         rated_w, capacity_wh = spec.rated_kw * 1000, spec.capacity_kwh * 1000
         w_sf = scale_factor(rated_w)
@@ -30,25 +30,17 @@ class SunSpecStorage(SunSpecMap):
             "WDisChaRteMaxRtg": spec.discharge_kw * 1000,
             "CtrlModes": _FIXED_W_BIT,
         }
-        self._lay_out(
-            "sunspec-storage",
-            {
-                701: {**state, "V_SF": -1, "Hz_SF": -3, "W_SF": w_sf, "TotWh_SF": 0},
-                702: {**ratings, "W_SF": w_sf},
-                # WSet has 32 bits. Its finer factor also catches a client that takes W_SF for it.
-                704: {"WSet_SF": w_sf - 1, "WSetPct_SF": -1},
-                713: {
-                    "WHRtg": capacity_wh,
-                    "SoH": 100,
-                    "Sta": 0,
-                    "WH_SF": scale_factor(capacity_wh),
-                    "Pct_SF": -2,
-                },
-            },
-        )
+        models: Models = {
+            701: {**state, "V_SF": -1, "Hz_SF": -3, "W_SF": w_sf, "TotWh_SF": 0},
+            702: {**ratings, "W_SF": w_sf},
+            # WSet has 32 bits. Its finer factor also catches a client that takes W_SF for it.
+            704: {"WSet_SF": w_sf - 1, "WSetPct_SF": -1},
+            713: {"WHRtg": capacity_wh, "SoH": 100, "Sta": 0, "WH_SF": scale_factor(capacity_wh), "Pct_SF": -2},
+        }
+        self._chain_models("sunspec-storage", models)
         points = self._points
         self._live(points[701, "W"], lambda: -battery.power_kw * 1000)
-        self._live(points[701, "Hz"], lambda: world.meter.frequency_hz)
+        self._live(points[701, "Hz"], lambda: self._world.meter.frequency_hz)
         self._counter(points[701, "TotWhInj"], lambda: battery.export_kwh * 1000)
         self._counter(points[701, "TotWhAbs"], lambda: battery.import_kwh * 1000)
         self._live(points[713, "WHAvail"], lambda: battery.soc * capacity_wh)

@@ -2,16 +2,8 @@
 
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT, U16, Layout, Point
-from simulators.devices.modbus.registers.register_map import (
-    READ_COILS,
-    READ_DISCRETE,
-    READ_INPUT,
-    WRITE_COIL,
-    WRITE_COILS,
-    RegisterMap,
-)
+from simulators.devices.modbus.registers.register_map import Function, RegisterMap
 from simulators.physics.tank import Tank
-from simulators.physics.world import World
 
 _RELAYS, _SAFE_STATES, _ARMED = ([Point(first + n, U16) for n in range(6)] for first in (COIL, 930, 938))
 _AT_POWER_ON, _TIMEOUT_S = Point(6, U16), Point(8, U16)
@@ -21,13 +13,15 @@ _STEP_C = 0.0625
 
 
 class WirenBoardRelay(RegisterMap):
-    kind = "water_heater"
-    functions = RegisterMap.functions | {READ_COILS, WRITE_COIL, WRITE_COILS}
+    """A relay module that switches a heater, and can fall back to a safe state when polling stops."""
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        self._tank = world.device(device_id, Tank)
-        self.companions = {"sensor_unit": (self._option("sensor_unit", 2, 1, 247), _Sensor(world, device_id))}
+    kind = "water_heater"
+    functions = RegisterMap.functions | {Function.READ_COILS, Function.WRITE_COIL, Function.WRITE_COILS}
+
+    def _lay_out(self) -> None:
+        self._tank = self._world.device(self._device_id, Tank)
+        sensor = _Sensor(self._world, self._device_id)
+        self.companions = {"sensor_unit": (self._option("sensor_unit", 2, 1, 247), sensor)}
         for point in _RELAYS:
             self._setting(point, 0, 0, 1)
         for point in (*_SAFE_STATES, *_ARMED):
@@ -54,10 +48,9 @@ class WirenBoardRelay(RegisterMap):
     def _written(self, points: list[Point]) -> None:
         self._start_watchdog(self._get(_TIMEOUT_S))
         afterwards = _SAFE_STATES[0] if self._get(_ARMED[0]) else _RELAYS[0]
-        command, fallback = (
-            Command(power_kw=self._get(p) * self._tank.spec.power_kw) for p in (_RELAYS[0], afterwards)
-        )
-        self._tank.command(command, self._expiry_s, fallback)
+        rated_kw = self._tank.spec.power_kw
+        fallback = Command(power_kw=self._get(afterwards) * rated_kw)
+        self._tank.command(Command(power_kw=self._get(_RELAYS[0]) * rated_kw), self._expiry_s, fallback)
 
     def _expired(self) -> None:
         for relay, safe_state, armed in zip(_RELAYS, _SAFE_STATES, _ARMED, strict=True):
@@ -66,13 +59,13 @@ class WirenBoardRelay(RegisterMap):
 
 
 class _Sensor(RegisterMap):
-    kind = "water_heater"
-    functions = frozenset({READ_DISCRETE, READ_INPUT})
+    """The temperature module, which is a unit of its own on the same bus."""
+
+    functions = frozenset({Function.READ_DISCRETE, Function.READ_INPUT})
     has_input_table = True
 
-    def __init__(self, world: World, device_id: str) -> None:
-        super().__init__(world, device_id)
-        self._tank = tank = world.device(device_id, Tank)
+    def _lay_out(self) -> None:
+        self._tank = tank = self._world.device(self._device_id, Tank)
         self._good_c = tank.temperature_c
         self._live(Point(INPUT + 7, _PROBE, _STEP_C), self._probe_c)
         self._live(Point(INPUT + 20, _PROBE, _STEP_C), self._last_good_c, is_sensed=False)

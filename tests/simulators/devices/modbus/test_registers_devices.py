@@ -5,7 +5,7 @@ from pymodbus.constants import ExcCodes
 from pytest import approx
 
 from drivers.common.errors import InputError
-from simulators.devices.modbus.registers.catalogue import build_register_map
+from simulators.devices.modbus.registers.catalogue import REGISTER_MAPS, build_register_map
 from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT
 from simulators.devices.modbus.registers.register_map import ModbusRefusalError
 from simulators.physics.world import World
@@ -231,3 +231,10 @@ def test_bad_options_name_their_key():
         Device(BATTERY, "victron-ess", simulation={"devices": {"it": {"sunspec_control": 124}}})
     with pytest.raises(ValueError, match="which add up to 1"):
         site_of({}, simulation={"load_phases": [60, 30, 10]})
+
+
+@pytest.mark.parametrize("profile", [None, "sunspec-pv", "intesis"])
+def test_kind_without_a_register_map_is_refused_by_name(monkeypatch, profile):
+    monkeypatch.delitem(REGISTER_MAPS, "sunspec-pv")
+    with pytest.raises(InputError, match=r'devices\.it\.profile: no profile for the kind "pv" has a simulator'):
+        Device(PV, profile)
