@@ -17,6 +17,8 @@ from simulators.studies.cli import study
 
 
 class Example(StrEnum):
+    """The example sites that the demo can run."""
+
     home = "home"
     community = "community"
 
@@ -31,7 +33,7 @@ def demo(
     from rich.live import Live
 
     from controller.runtime.logs import configure_logs
-    from simulators.demo.day import Outcome, run_day
+    from simulators.demo.day import DemoResult, run_day
     from simulators.demo.rig import Rig
     from simulators.demo.view import deliveries_table, live_view
 
@@ -41,31 +43,31 @@ def demo(
     screen = console(stderr=as_json)
     configure_logs(logging.ERROR if screen.is_terminal else logging.INFO)
 
-    async def run(live: Live) -> Outcome:
+    async def run(live: Live) -> DemoResult:
         def watch(running: Rig, progress: float) -> None:
             if screen.is_terminal:
                 live.update(live_view(running.site, running.player, progress), refresh=True)
 
         def announce(url: str) -> None:
-            slower = "  (it ends with the demo; --speed 30 leaves time to look round)"
-            screen.print(f"Dashboard: {url}" + slower * (speed > 100), markup=False, soft_wrap=True)
+            slower = "  (it ends with the demo; --speed 30 leaves time to look round)" if speed > 100 else ""
+            screen.print(f"Dashboard: {url}{slower}", markup=False, soft_wrap=True)
 
         stops = asyncio.Event()
         on_interrupt(stops.set)
         return await run_day(site.value, hours, speed, stops, watch, announce)
 
     with Live(console=screen, auto_refresh=False, transient=True) as live:
-        outcome = asyncio.run(run(live))
-    reports = list(outcome.player.deliveries.values())
+        result = asyncio.run(run(live))
+    reports = list(result.player.deliveries.values())
     if as_json:
-        responses = [e.response.model_dump(exclude_none=True) for e in outcome.player.exchanges if e.response]
+        responses = [e.response.model_dump(exclude_none=True) for e in result.player.exchanges if e.response]
         deliveries = [report.model_dump(mode="json", exclude_none=True) for report in reports]
-        figures = {"hours": round(outcome.hours, 3), "speed": round(outcome.speed, 1)}
+        figures = {"hours": round(result.hours, 3), "speed": round(result.speed, 1)}
         print_json({"site": site.value, **figures, "responses": responses, "deliveries": deliveries})
     else:
         say("Deliveries, measured as baseline minus meter (↑ less consumption, ↓ more)", style="bold")
-        screen.print(deliveries_table(outcome.site, reports))
-        say(f"Simulated, on generated data: {outcome.hours:.3g} h at {outcome.speed:.0f} times real time.")
+        screen.print(deliveries_table(result.site, reports))
+        say(f"Simulated, on generated data: {result.hours:.3g} h at {result.speed:.0f} times real time.")
 
 
 def simulate(
@@ -100,7 +102,7 @@ def simulate(
         world, stops = World(site, clock.now()), asyncio.Event()
         on_interrupt(stops.set)
         async with serve(site, world, clock, any_host=any_host, faults=script) as addresses:
-            urls = {name: str(address) for name, address in addresses.items()}
+            urls = {name: str(addresses[name]) for name in site.devices if name in addresses}
             if as_json:
                 print_json({"devices": urls, "not_simulated": left_out})
             else:

@@ -1,4 +1,4 @@
-"""The daemon's own dispatch against the simulated devices, with no sockets and as fast as it can go."""
+"""The daemon's own engine against the simulated devices, with no sockets and as fast as it can go."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -29,13 +29,15 @@ _ORDER_PERIOD_S = 15.0  # a longer one would trail a ramp, and miss what the loa
 
 @dataclass(frozen=True, slots=True)
 class Planning:
+    """How the closed loop plans: with which solver, how many slots ahead, and how often."""
+
     solve: Callable[[Problem], Plan] = solve_checked
     slots: int = HORIZON_SLOTS
     every_slots: int = 1
 
 
 class ClosedLoop:
-    """A solve takes no simulated time here, and commands reach the physics directly."""
+    """Runs an engine against a world. A solve takes no simulated time, and commands reach the physics directly."""
 
     def __init__(
         self,
@@ -45,8 +47,9 @@ class ClosedLoop:
         planning: Planning | None = None,
         silent: Iterable[str] = (),
     ) -> None:
-        """The world is that of `site`. A `engine` that is given may have been told something else."""
-        self.world, self.engine = World(site, start_s), engine or Engine(site)
+        """The world is that of `site`. An `engine` that is given may have been told something else."""
+        self.world = World(site, start_s)
+        self.engine = engine or Engine(site)
         self._clock, self._host = SetClock(start_s), InlineHost()
         self._admission = Admission(self.engine, self._clock, self._host)
         self._renewal = OfferRenewal(self.engine, self._clock, self._host)
@@ -65,6 +68,7 @@ class ClosedLoop:
         self._readings: dict[str, Reading] = {}
         self._commands: dict[str, Command | None] = {}
         self._extra_s: set[float] = set()
+        """When to tick beside the regular period, to see a device settle."""
         self._poll()
         self._tick()
         self.replan()
@@ -78,12 +82,14 @@ class ClosedLoop:
         self._clock.now_s = now_s
 
     def run_until(self, end_s: float) -> None:
-        engine, plan_every_s = self.engine, SLOT_S * self._planning.every_slots
+        engine = self.engine
+        plan_every_s = SLOT_S * self._planning.every_slots
         while self.now_s < end_s:
-            period_s = (
-                min(engine.period_s, _ORDER_PERIOD_S) if engine.verifier.is_delivering(self.now_s) else engine.period_s
-            )
-            period_s = min(period_s, _RESPONDING_PERIOD_S) if engine.responder.is_active else period_s
+            period_s = engine.period_s
+            if engine.verifier.is_delivering(self.now_s):
+                period_s = min(period_s, _ORDER_PERIOD_S)
+            if engine.responder.is_active:
+                period_s = min(period_s, _RESPONDING_PERIOD_S)
             regular_s = min(self.now_s + period_s, slot_of(self.now_s) + SLOT_S)
             tick_s = min(regular_s, engine.position.next_corner_s(self.now_s), end_s, *self._extra_s)
             self._respond_until(tick_s)
@@ -104,7 +110,8 @@ class ClosedLoop:
             return
         names = (responder.meters | responder.added_kw.keys()) - self.silent
         for step in range(math.floor(self.now_s / self.fast_s + 1e-3) + 1, math.ceil(tick_s / self.fast_s - 1e-3)):
-            world.advance(now_s := step * self.fast_s)
+            now_s = step * self.fast_s
+            world.advance(now_s)
             self._readings.update({name: world.reading(name) for name in names})
             for name, setpoint in self.engine.respond(now_s, now_s, self._readings).items():
                 if setpoint.command != self._commands[name]:
@@ -113,7 +120,7 @@ class ClosedLoop:
             self.on_step(now_s)
 
     def send(self, request: ReserveRequest, *, replans: bool = True) -> Commitment:
-        """An order or an award, through the daemon's gate. Of many at once, only the last needs a new plan."""
+        """Put an order or an award through admission. Of many at once, only the last needs a new plan."""
         self._host.wants_plan = False
         answer = finish(self._admission.answer(request))
         if self._host.wants_plan and replans:
@@ -121,7 +128,7 @@ class ClosedLoop:
         return answer
 
     def sell(self, check: Callable[[float], Sale]) -> Sale:
-        """A point of a curve, through the same gate. Raises RefusalError."""
+        """Put the sale of a point of a bid curve through admission. Raises SaleRefusedError."""
         sale = finish(self._admission.sell(check, lambda sale, frozen_s: {}))
         self.replan()
         return sale
@@ -129,7 +136,8 @@ class ClosedLoop:
     def offer(self, until_s: float | None = None, from_s: float | None = None) -> list[OfferSlot]:
         """Refresh the standing offer, with capacity on sale between two instants, and return it."""
         finish(self._renewal.capacity(until_s, from_s))
-        self.failed_plans += self._renewal.offer_fault is not None
+        if self._renewal.offer_fault is not None:
+            self.failed_plans += 1
         return [slot for _, slot in sorted(self.engine.offers.slots.items())]
 
     def bid(self) -> OfferSlot | None:
@@ -140,6 +148,7 @@ class ClosedLoop:
         return slot if slot and slot.up.bid_kw is not None else None
 
     def replan(self) -> None:
+        """Make a plan, or fall back on the rules, and act on it."""
         self.before_plan(self.now_s)
         problem = self.engine.problem(self.now_s, self._planning.slots)
         try:
@@ -154,6 +163,7 @@ class ClosedLoop:
             self._readings[name] = self.world.reading(name)
 
     def _tick(self) -> bool:
+        """One control step. Returns whether it asks for a new plan."""
         tick = self.engine.tick(self.now_s, self.now_s, self._readings)
         for name, asset in self.engine.assets.items():
             command = tick.setpoints[name].command if name in tick.setpoints else None

@@ -1,4 +1,4 @@
-"""What the gate and the offer's renewal wait for in the daemon, done on the spot for the closed loop."""
+"""What `Admission` and `OfferRenewal` wait for in the daemon, done on the spot for the closed loop."""
 
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import Any, TypeVar
@@ -41,7 +41,7 @@ class SetClock(Clock):
 
 
 class InlineHost:
-    """Solves take no time, and saving never fails."""
+    """Stands in for the daemon's solver and journal. Solves take no time, and saving never fails."""
 
     def __init__(self) -> None:
         self.saved: list[Commitment] = []

@@ -14,11 +14,12 @@ from controller.domain.clock import SLOT_S, Clock, slot_of
 from controller.site.model import Site
 from controller.wire.outbound import DeliveryReport, Document
 from drivers.common.endpoint import Endpoint
-from simulators.bsp.heard import Heard
 from simulators.bsp.player import Player, connected_player
+from simulators.bsp.record import DrillRecord
 from simulators.bsp.script import Script
 from simulators.bsp.verdict import Check, judge
 
+# How long to wait for each.
 _BROKER_S = 8.0
 _DAEMON_S = 15.0
 _TELEMETRY_S = 11.0
@@ -38,10 +39,12 @@ class Drill:
 
     @property
     def length_s(self) -> float:
-        return max(r.end_s + r.half_ramp_s if kind == "order" else r.sent_s for kind, _, r in self.script.in_order())
+        return max(r.last_s if kind == "order" else r.sent_s for kind, _, r in self.script.in_order())
 
 
 class DrillResult(Document):
+    """The verdict of a drill, with every check and the daemon's delivery reports."""
+
     passed: bool
     checks: list[Check]
     deliveries: list[DeliveryReport]
@@ -49,9 +52,10 @@ class DrillResult(Document):
 
 async def run_drill(
     site: Site, drill: Drill, may_move_hardware: Callable[[], bool], *, for_report: bool
-) -> tuple[DrillResult, Heard | None]:
-    """`may_move_hardware` is asked unless the daemon says that all its devices are simulated."""
-    clock, endpoint = Clock(), site.broker().endpoint
+) -> tuple[DrillResult, DrillRecord | None]:
+    """Play and judge a drill. `may_move_hardware` is asked unless the daemon says that all devices are simulated."""
+    clock = Clock()
+    endpoint = site.broker().endpoint
     await _until_listening(endpoint)
     try:
         async with connected_player(site, clock) as player:
@@ -64,7 +68,7 @@ async def run_drill(
             if for_report and result.deliveries:  # the telemetry must reach past the last ramp
                 latest = player.telemetry[-1]
                 await player.until(lambda: player.telemetry[-1] is not latest, _TELEMETRY_S)
-            return result, Heard(player.exchanges, player.telemetry)
+            return result, DrillRecord(player.exchanges, player.telemetry)
     except aiomqtt.MqttError as error:
         return _failed(site, f"the broker at {endpoint} cannot be reached ({error}); start it, or the daemon")
 
@@ -84,7 +88,7 @@ async def _play(player: Player, drill: Drill, clock: Clock) -> DrillResult:
     script = drill.script
     suffix = f"-{secrets.token_hex(3)}"  # the daemon would take an id from an earlier drill for a repeat
     origin_s = math.ceil(clock.now())
-    last_s = origin_s + max((order.end_s + order.half_ramp_s for order in script.orders), default=0.0)
+    last_s = origin_s + max((order.last_s for order in script.orders), default=0.0)
     if script.avoid_quarter_hour and slot_of(last_s) != slot_of(origin_s):
         origin_s = slot_of(origin_s) + SLOT_S
     playing = asyncio.create_task(player.play(script, origin_s, suffix=suffix))
@@ -92,7 +96,7 @@ async def _play(player: Player, drill: Drill, clock: Clock) -> DrillResult:
     try:
         await asyncio.wait([playing])
     finally:
-        await player.cancel_what_stands()
+        await player.cancel_in_force()
     if playing.cancelled():
         checks = [Check(id="drill", check="end", passed=False, note="interrupted; what was in force is cancelled")]
     else:

@@ -20,7 +20,9 @@ from controller.site.model import Site
 from controller.wire.outbound import DeliveryReport, Document, Response, StatusDocument, Telemetry
 from simulators.bsp.script import Script, ScriptedRequest
 
+_TOPICS = ("status", "telemetry", "delivery", *(f"{kind}/response" for kind in get_args(Kind)))
 _PATIENCE_S = 30.0  # real seconds: whatever takes longer is not coming
+_REPORTS_S = 30.0  # by the clock: how long after the last order's end its report may take
 
 
 class _Message(Document):
@@ -38,6 +40,8 @@ class _Message(Document):
 
 @dataclass(frozen=True, slots=True)
 class SentRequest:
+    """An order or award that was sent, with the response, if one came, and how long that took."""
+
     scripted: ScriptedRequest
     request: ReserveRequest
     sent_s: float
@@ -46,14 +50,17 @@ class SentRequest:
 
 
 class Player:
+    """The BSP's MQTT client: it sends a script's requests, and collects the daemon's messages."""
+
     def __init__(self, client: aiomqtt.Client, site_id: str, clock: Clock) -> None:
-        self._client, self._prefix, self._clock = client, f"gridkeel/{site_id}/", clock
+        self._client, self._clock = client, clock
+        self._prefix = f"gridkeel/{site_id}/"
         self.status: StatusDocument | None = None
         self.telemetry: deque[Telemetry] = deque(maxlen=100_000)
         self.exchanges: list[SentRequest] = []
         self.deliveries: dict[str, DeliveryReport] = {}
         self._responses: dict[tuple[str, str | None, int | None], Response] = {}
-        self._news = asyncio.Event()
+        self._message_arrived = asyncio.Event()
 
     async def listen(self) -> None:
         async for message in self._client.messages:
@@ -69,19 +76,19 @@ class Player:
                 else:
                     response = Response.model_validate_json(payload)
                     self._responses[topic.partition("/")[0], response.id, response.revision] = response
-            self._news.set()
+            self._message_arrived.set()
 
     async def subscribe(self) -> None:
-        topics = ["status", "telemetry", "delivery", *(f"{kind}/response" for kind in get_args(Kind))]
-        await self._client.subscribe([(self._prefix + topic, 1) for topic in topics])
+        await self._client.subscribe([(self._prefix + topic, 1) for topic in _TOPICS])
 
-    async def until(self, is_so: Callable[[], object], patience_s: float = _PATIENCE_S) -> bool:
+    async def until(self, condition: Callable[[], object], patience_s: float = _PATIENCE_S) -> bool:
+        """Wait for the messages that make `condition` true. Returns whether they came in time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(patience_s):
-                while not is_so():
-                    self._news.clear()
-                    await self._news.wait()
-        return bool(is_so())
+                while not condition():
+                    self._message_arrived.clear()
+                    await self._message_arrived.wait()
+        return bool(condition())
 
     @property
     def is_daemon_up(self) -> bool:
@@ -90,7 +97,7 @@ class Player:
     async def play(self, script: Script, origin_s: float, *, suffix: str = "", length_s: float = math.inf) -> None:
         """Returns once every order is reported. Orders that would end after `length_s` are not sent."""
         for kind, name, scripted in script.in_order():
-            if (scripted.end_s + scripted.half_ramp_s if kind == "order" else scripted.start_s) <= length_s:
+            if (scripted.last_s if kind == "order" else scripted.start_s) <= length_s:
                 await self._clock.sleep(origin_s + scripted.sent_s - self._clock.now())
                 request = ReserveRequest(
                     kind,
@@ -104,22 +111,26 @@ class Player:
                     scripted.price,
                 )
                 self.exchanges.append(await self._exchange(scripted, request))
-        orders = [request for request in self.standing().values() if request.kind == "order"]
+        orders = [request for request in self._in_force() if request.kind == "order"]
         await self._clock.sleep(max((request.last_s for request in orders), default=0.0) - self._clock.now())
-        waited_until_s = self._clock.now() + 30
-        while any(t.id not in self.deliveries for t in orders) and self._clock.now() < waited_until_s:
-            await self._clock.sleep(0.5)
-            await self.until(lambda: all(request.id in self.deliveries for request in orders), 0.05)
 
-    def standing(self) -> dict[tuple[Kind, str], ReserveRequest]:
-        """The latest terms that were granted and not cancelled."""
+        def are_reported() -> bool:
+            return all(request.id in self.deliveries for request in orders)
+
+        deadline_s = self._clock.now() + _REPORTS_S
+        while not are_reported() and self._clock.now() < deadline_s:
+            await self._clock.sleep(0.5)
+            await self.until(are_reported, 0.05)
+
+    def _in_force(self) -> list[ReserveRequest]:
+        """The latest granted revision of each request, unless that cancelled it."""
         granted = (e.request for e in self.exchanges if e.response and e.response.status != "rejected")
         latest = {(request.kind, request.id): request for request in granted}
-        return {key: request for key, request in latest.items() if request.power_kw > 0}
+        return [request for request in latest.values() if request.power_kw > 0]
 
-    async def cancel_what_stands(self) -> None:
+    async def cancel_in_force(self) -> None:
         """A drill leaves nothing in force behind it."""
-        for request in self.standing().values():
+        for request in self._in_force():
             if request.last_s > self._clock.now():
                 await self._publish(replace(request, revision=request.revision + 1, power_kw=0.0))
 
@@ -131,7 +142,8 @@ class Player:
         return max(round(scripted.share * at_hand_kw, 1), 0.1)
 
     async def _exchange(self, scripted: ScriptedRequest, request: ReserveRequest) -> SentRequest:
-        key, sent_s = (request.kind, request.id, request.revision), self._clock.now()
+        key = request.kind, request.id, request.revision
+        sent_s = self._clock.now()
         self._responses.pop(key, None)
         await self._publish(request)
         await self.until(lambda: key in self._responses)

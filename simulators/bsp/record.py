@@ -1,4 +1,4 @@
-"""What a drill sent and heard, in the journal's own terms, so that it is measured by the same code."""
+"""What a drill sent and received, in the journal's own types, so that the same code measures it."""
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -16,19 +16,18 @@ _SILENCE_S = 12.0  # telemetry comes at least every 10 s
 
 
 def answered(exchanges: Iterable[SentRequest]) -> list[Commitment]:
-    """Without repeats and outdated revisions, which change nothing."""
+    """The requests that got an answer, without repeats and outdated revisions, which change nothing."""
     book, commitments = CommitmentBook(), []
     for e in exchanges:
-        if e.response and not book.answered_before(e.request, e.sent_s):
-            commitments.append(
-                Commitment(e.request, e.sent_s, e.response.status, e.response.power_kw, e.response.reason)
-            )
+        response = e.response
+        if response and not book.answered_before(e.request, e.sent_s):
+            commitments.append(Commitment(e.request, e.sent_s, response.status, response.power_kw, response.reason))
             book.add(commitments[-1])
     return commitments
 
 
-class Heard:
-    """A `Record` made of telemetry. That names no device's baseline, so it has no devices."""
+class DrillRecord:
+    """A `DeliveryRecord` made from telemetry. That has no device's baseline, so this has no devices."""
 
     def __init__(self, exchanges: Sequence[SentRequest], telemetry: Iterable[Telemetry]) -> None:
         self.answered = answered(exchanges)
@@ -39,7 +38,7 @@ class Heard:
             samples_kw[at_s] = None
             if t.baseline_kw is not None and t.delivered_kw is not None:
                 self._baseline[slot_of(at_s)] = BaselineSlot(slot_of(at_s), t.baseline_kw, {})
-                samples_kw[at_s] = t.baseline_kw - t.delivered_kw  # whichever meter is judged
+                samples_kw[at_s] = t.baseline_kw - t.delivered_kw  # the settlement power
         self._intervals = [
             Interval(start_s, end_s, (start_kw + end_kw) / 2, {}, {})
             for (start_s, start_kw), (end_s, end_kw) in pairwise(sorted(samples_kw.items()))

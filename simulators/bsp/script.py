@@ -13,19 +13,21 @@ _NOTICE_S = 2.0
 
 
 class ScriptedRequest(Table):
+    """An award to send, and what an order has in common with one."""
+
     id: Annotated[str, Field(min_length=1, max_length=64)] | None = None
     revision: Annotated[int, Field(ge=1)] = 1
     direction: Literal["up", "down"]
     power_kw: NonNegative | None = None
     share: Annotated[float, Field(gt=0, le=10)] | None = None
-    """Of the reserve at hand when it is sent."""
+    """In place of `power_kw`: a share of the reserve at hand when it is sent."""
     start_s: NonNegative
     end_s: NonNegative
     send_s: NonNegative | None = None
     price: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
-    """Of an order per MWh, and of an award per MW and hour."""
+    """Per MWh for an order, and per MW and hour for an award."""
     expect: Status | None = None
-    """Left out, it is to be accepted, in full unless its power is a share."""
+    """The answer that passes. Left out, it must be accepted: in full, unless its power is a share."""
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
@@ -42,11 +44,18 @@ class ScriptedRequest(Table):
         return 0.0
 
     @property
+    def last_s(self) -> float:
+        """The end of its last ramp."""
+        return self.end_s + self.half_ramp_s
+
+    @property
     def sent_s(self) -> float:
         return max(self.start_s - self.half_ramp_s - _NOTICE_S, 0.0) if self.send_s is None else self.send_s
 
 
 class OrderRequest(ScriptedRequest):
+    """An order to send."""
+
     ramp_s: Annotated[float, Field(ge=0, le=3600)] = 0.0
 
     @property
@@ -55,6 +64,8 @@ class OrderRequest(ScriptedRequest):
 
 
 class PassLimits(Table):
+    """What the daemon must keep within to pass a drill."""
+
     answer_s: Positive = 2.0
     """From sending to the response."""
     response_s: Positive = 10.0
@@ -66,6 +77,8 @@ class PassLimits(Table):
 
 
 class Script(Table):
+    """What the simulated BSP sends, and the limits by which the answers are judged."""
+
     format: Literal[1] = 1
     avoid_quarter_hour: bool = False
     """Start after the next quarter-hour if that would fall inside the drill, since the baseline steps there."""
@@ -80,7 +93,7 @@ class Script(Table):
         return self
 
     def in_order(self) -> list[tuple[Kind, str, ScriptedRequest]]:
-        """Everything to send, with its id."""
+        """Everything to send, with its kind and id, in the order of sending."""
         kinds: dict[Kind, list[ScriptedRequest]] = {"award": self.awards, "order": list(self.orders)}
         named = [
             (kind, request.id or f"{kind}-{number}", request)

@@ -22,12 +22,14 @@ _REAL_S_PER_POLL = 0.0025  # what one device costs per tick, with both ends of i
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class DemoResult:
+    """What a demo did: its player holds the responses and the delivery reports."""
+
     site: Site
     player: Player
     hours: float
     speed: float
-    """As it was held, in simulated seconds per real one."""
+    """As achieved, in simulated seconds per real one."""
 
 
 async def run_day(
@@ -37,19 +39,20 @@ async def run_day(
     stops: asyncio.Event,
     watch: Callable[[Rig, float], None],
     announce: Callable[[str], None] | None = None,
-) -> Outcome:
-    """`watch` is called a few times a second, with the share of the time that has passed.
+) -> DemoResult:
+    """Run the demo. `watch` is called a few times a second, with the share of the time that has passed.
 
     With `announce` there is a dashboard, and it is told the address.
     """
-    site, script = load_site(EXAMPLES / f"{example}.toml"), load_script(EXAMPLES / f"{example}-day.toml")
+    site = load_site(EXAMPLES / f"{example}.toml")
+    script = load_script(EXAMPLES / f"{example}-day.toml")
     # The faster the time, the fewer polls fit into a simulated second.
     period_s = float(min(max(round(speed * _REAL_S_PER_POLL * len(site.devices)), 1), 10))
-    site = site.model_copy(update={"control": site.control.model_copy(update={"period_s": period_s})})
-    site = site.model_copy(update={"web": WebTable() if announce else None})
+    control = site.control.model_copy(update={"period_s": period_s})
+    site = site.model_copy(update={"control": control, "web": WebTable() if announce else None})
     start_s, length_s = START.timestamp(), hours * HOUR_S
 
-    async def keep_watch(running: Rig) -> None:
+    async def keep_watching(running: Rig) -> None:
         while True:
             watch(running, min((running.clock.now() - start_s) / length_s, 1.0))
             await asyncio.sleep(0.25)
@@ -58,15 +61,16 @@ async def run_day(
         async with rig(site, start_s, speed, Path(state_dir)) as running, running.daemon() as daemon:
             if announce and daemon.web and daemon.web.url:
                 announce(daemon.web.url)
-            clock, began_s = running.clock, time.monotonic()
+            clock = running.clock
+            began_s = time.monotonic()
             async with asyncio.TaskGroup() as tasks:
                 playing = tasks.create_task(running.player.play(script, start_s, length_s=length_s))
-                watching = tasks.create_task(keep_watch(running))
-                await asyncio.sleep(0)  # the player takes its place at the clock before time moves
+                watching = tasks.create_task(keep_watching(running))
+                await asyncio.sleep(0)  # so that the player is waiting in the clock before time moves
                 await clock.wait(stops, length_s - clock.monotonic())
                 passed_s, took_s = clock.now() - start_s, time.monotonic() - began_s
                 while not playing.done() and not stops.is_set():  # a last report may be on its way
                     await clock.sleep(1)
                 playing.cancel()
                 watching.cancel()
-    return Outcome(site, running.player, passed_s / HOUR_S, passed_s / took_s)
+    return DemoResult(site, running.player, passed_s / HOUR_S, passed_s / took_s)

@@ -23,6 +23,8 @@ from simulators.physics.world import World
 
 @dataclass(frozen=True, slots=True)
 class Rig:
+    """A running simulation of a site, in which daemons can be started and stopped."""
+
     site: Site
     """With the addresses that were taken."""
     clock: VirtualClock
@@ -75,6 +77,7 @@ async def rig(
 
 
 def moved(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state_dir: Path) -> Site:
+    """The site with these device addresses, broker and state folder, and its dashboard on a free port."""
     return site.model_copy(
         update={
             "site": site.site.model_copy(update={"state_dir": state_dir}),

@@ -1,8 +1,6 @@
-"""The demo on a terminal. It shows only what the BSP hears over MQTT."""
+"""The demo on a terminal. It shows only what the BSP receives over MQTT."""
 
 from collections.abc import Sequence
-from datetime import datetime
-from zoneinfo import ZoneInfo
 
 from rich.console import Group, RenderableType
 from rich.table import Table
@@ -11,7 +9,7 @@ from rich.text import Text
 from controller.reports.terminal import figure, table
 from controller.site.devices import DEVICE_KINDS
 from controller.site.model import Site
-from controller.wire.outbound import DeliveryReport, DeviceTelemetry, Telemetry
+from controller.wire.outbound import DeliveryReport, DeviceTelemetry
 from simulators.bsp.player import Player
 
 _BARS = "▁▂▃▄▅▆▇█"
@@ -20,11 +18,12 @@ _TOOK_PART = 0.02  # of the ordered energy
 
 
 def live_view(site: Site, player: Player, progress: float) -> RenderableType:
-    latest, zone = player.telemetry[-1], site.site.timezone
+    """The screen while the demo runs. `progress` is from 0 to 1."""
+    latest = player.telemetry[-1]
     state = player.status.state if player.status else "starting"
     heading = Text.assemble(
         (f"Gridkeel demo: {site.site.id}", "bold"),
-        f"   {latest.time.astimezone(zone):%a %H:%M} simulated   ",
+        f"   {latest.time.astimezone(site.site.timezone):%a %H:%M} simulated   ",
         (state, "green" if state == "ready" else "yellow"),
     )
     meter = Text(f"meter {figure(latest.grid_kw):>6} kW   baseline {figure(latest.baseline_kw):>6} kW   ")
@@ -37,9 +36,8 @@ def live_view(site: Site, player: Player, progress: float) -> RenderableType:
     devices = table("device", "state", "decided by", "kW", "set to", text_columns=3)
     for name, device in latest.devices.items():
         if device.kind != "meter":
-            devices.add_row(
-                name, _state(device), device.limit or "", figure(device.power_kw), figure(device.setpoint_kw)
-            )
+            powers = figure(device.power_kw), figure(device.setpoint_kw)
+            devices.add_row(name, _state(device), device.limit or "", *powers)
     done = round(progress * _TREND_POINTS)
     bar = Text.assemble(("━" * done, "magenta"), ("─" * (_TREND_POINTS - done), "dim"))
     reports = list(player.deliveries.values())[-3:]
@@ -48,6 +46,8 @@ def live_view(site: Site, player: Player, progress: float) -> RenderableType:
 
 
 def _state(device: DeviceTelemetry) -> str:
+    if device.summary:
+        return device.summary
     if device.soc is not None:
         return f"{100 * device.soc:.0f} % charged"
     if device.temperature_c is not None:
@@ -60,11 +60,12 @@ def _state(device: DeviceTelemetry) -> str:
 def _trend(player: Player) -> Text:
     """The meter's recent power, lit where an order ran."""
     count = len(player.telemetry) // _TREND_STRIDE
-    recent: list[Telemetry] = [player.telemetry[i * _TREND_STRIDE] for i in range(max(count - _TREND_POINTS, 0), count)]
+    recent = [player.telemetry[i * _TREND_STRIDE] for i in range(max(count - _TREND_POINTS, 0), count)]
     points = [(t.grid_kw, t.ordered_kw) for t in recent if t.grid_kw is not None]
     low_kw = min((kw for kw, _ in points), default=0.0)
     span_kw = max(max((kw for kw, _ in points), default=0.0) - low_kw, 2.0)
-    bars = ((_BARS[round((kw - low_kw) / span_kw * 7)], "cyan" if ordered else "dim") for kw, ordered in points)
+    top = len(_BARS) - 1
+    bars = ((_BARS[round((kw - low_kw) / span_kw * top)], "cyan" if ordered else "dim") for kw, ordered in points)
     return Text.assemble(*bars)
 
 
@@ -73,7 +74,7 @@ def deliveries_table(site: Site, reports: Sequence[DeliveryReport]) -> Table:
     for report in reports:
         grid.add_row(
             report.id,
-            _clock_time(report.start, site.site.timezone),
+            f"{report.start.astimezone(site.site.timezone):%H:%M}",
             ", ".join(_kinds_moved(site, report)),
             f"{report.power_kw:g} {'↑' if report.direction.value == 'up' else '↓'}",
             figure(report.ordered_kwh),
@@ -84,11 +85,8 @@ def deliveries_table(site: Site, reports: Sequence[DeliveryReport]) -> Table:
     return grid
 
 
-def _clock_time(at: datetime, zone: ZoneInfo) -> str:
-    return f"{at.astimezone(zone):%H:%M}"
-
-
 def _kinds_moved(site: Site, report: DeliveryReport) -> list[str]:
+    """The labels of the kinds of device that took part in an order, the largest part first."""
     totals_kwh = dict.fromkeys(DEVICE_KINDS, 0.0)
     for name, energy_kwh in report.devices_kwh.items():
         totals_kwh[site.devices[name].kind] += energy_kwh

@@ -22,13 +22,14 @@ _MAX_CPU_S = 30.0
 
 
 def _give_up(*_: object) -> None:
-    """Simulated time stands still in a computation that never ends."""
+    """No timeout in simulated time can end an endless computation, so a limit on CPU time does."""
     raise RuntimeError(f"still computing after {_MAX_CPU_S:g} s of CPU")
 
 
-def _judged(seed: int, *, logs: bool) -> tuple[list[Breach], float]:
+def _run_seed(seed: int, *, logs: bool) -> tuple[list[Breach], float]:
     configure_logs(logging.INFO if logs else logging.CRITICAL)
-    began_s, story = time.process_time(), story_of(seed)
+    began_s = time.process_time()
+    story = story_of(seed)
     signal.signal(signal.SIGPROF, _give_up)
     signal.setitimer(signal.ITIMER_PROF, _MAX_CPU_S)
     try:
@@ -54,26 +55,31 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--logs", action="store_true", help="show the daemon's log")
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     options = parser.parse_args(argv)
-    seeds = range(first := options.seed or 0, first + (options.runs or (200 if options.seed is None else 1)))
+    first = options.seed or 0
+    runs = options.runs or (200 if options.seed is None else 1)
+    seeds = range(first, first + runs)
     failures: list[dict[str, object]] = []
-    cpu_s, jobs = 0.0, min(options.jobs, len(seeds))
+    cpu_s = 0.0
+    jobs = min(options.jobs, runs)
     gc.freeze()  # or each full collection would walk every imported module
     gc.set_threshold(20_000)
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("fork")) as pool:
-        outcomes = (pool.map if jobs > 1 else map)(partial(_judged, logs=options.logs), seeds)
-        for seed, (found, run_s) in zip(seeds, outcomes, strict=True):
+        map_seeds = pool.map if jobs > 1 else map
+        outcomes = map_seeds(partial(_run_seed, logs=options.logs), seeds)
+        for done, (seed, (found, run_s)) in enumerate(zip(seeds, outcomes, strict=True), start=1):
             cpu_s += run_s
-            if (done := seed - first + 1) % 10 == 0 and done < len(seeds):
-                print(f"{done} runs, {len(failures) + bool(found)} failed", file=sys.stderr, flush=True)
+            if done % 10 == 0 and done < runs:
+                print(f"{done} runs, {len(failures) + (1 if found else 0)} failed", file=sys.stderr, flush=True)
             if found:
-                story, said = story_of(seed).told(), [f"{breach.invariant}: {breach.what}" for breach in found]
-                failures.append({"seed": seed, "story": story, "breaches": said})
-                lines = [f"seed {seed} FAILED; alone: {parser.prog} --seed {seed} --logs", *story, *said]
+                story = story_of(seed).describe()
+                texts = [f"{breach.invariant}: {breach.what}" for breach in found]
+                failures.append({"seed": seed, "story": story, "breaches": texts})
+                lines = [f"seed {seed} FAILED; alone: {parser.prog} --seed {seed} --logs", *story, *texts]
                 print(*lines, sep="\n  ", file=sys.stderr if options.json else sys.stdout, flush=True)
     if options.json:
-        print(json.dumps({"runs": len(seeds), "cpu_s": round(cpu_s, 1), "failures": failures}))
+        print(json.dumps({"runs": runs, "cpu_s": round(cpu_s, 1), "failures": failures}))
     else:
-        print(f"{len(seeds) - len(failures)} of {len(seeds)} runs held, at {cpu_s / len(seeds):.1f} s of CPU each")
+        print(f"{runs - len(failures)} of {runs} runs held, at {cpu_s / runs:.1f} s of CPU each")
     return 1 if failures else 0
 
 

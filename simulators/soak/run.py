@@ -24,15 +24,13 @@ from simulators.soak.evidence import Bsp, Evidence, Second
 from simulators.soak.gateway import Gateway
 from simulators.soak.leaping import LeapingLoop, LoopClock
 from simulators.soak.parts import Cable
-from simulators.soak.story import LENGTH_S, Mishap, Story
+from simulators.soak.story import LENGTH_S, UNSET_S, Mishap, Story
 
-AFTERMATH_S = 75.0
-UNSET_S = 30.0
-"""How long a clock that starts in 1970 stays there."""
+_AFTERMATH_S = 75.0  # how long the devices are watched once the daemon has ended
 
 
 def play(story: Story, misread: Callable[[Site], Site] = lambda site: site) -> Evidence:
-    """The daemon is given the site as `misread` has it."""
+    """Run a story, and return what was seen. The daemon is given the site as `misread` changes it."""
     with (
         TemporaryDirectory() as folder,
         asyncio.Runner(loop_factory=LeapingLoop) as runner,
@@ -47,8 +45,11 @@ async def _until(at_s: float) -> None:
 
 class _Run:
     def __init__(self, story: Story) -> None:
-        self._story, self._evidence, self._broker = story, Evidence(), Endpoint("127.0.0.1", free_port())
-        self._bsp, self._cable = Bsp(story, self._broker, self._evidence), Cable(self._broker)
+        self._story = story
+        self._evidence = Evidence()
+        broker = Endpoint("127.0.0.1", free_port())
+        self._bsp = Bsp(story, broker, self._evidence)
+        self._cable = Cable(broker)
         self._market = AsyncExitStack()
 
     async def play(self, folder: Path, misread: Callable[[Site], Site]) -> Evidence:
@@ -65,7 +66,7 @@ class _Run:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._watch(world))
                 for mishap in story.mishaps:
-                    tasks.create_task(self._befall(mishap, servers))
+                    tasks.create_task(self._inject(mishap, servers))
                 asking = [tasks.create_task(self._bsp.ask(call)) for call in story.calls]
                 gateway.start()
                 await _until(LENGTH_S)
@@ -76,23 +77,26 @@ class _Run:
         return self._evidence
 
     async def _open_market(self) -> None:
-        await self._market.enter_async_context(embedded_broker(self._broker))
+        """Start the broker, and connect the BSP to it."""
+        await self._market.enter_async_context(embedded_broker(self._bsp.broker))
         listening = asyncio.create_task(self._bsp.listen())
         self._market.push_async_callback(asyncio.wait, [listening])
         self._market.callback(listening.cancel)
         await asyncio.sleep(0.1)
 
     async def _watch(self, world: World) -> None:
-        story, names = self._story, [name for name in world.site.devices if name != "grid"]
-        for second in range(int(LENGTH_S + AFTERMATH_S)):
-            await _until(at_s := second + 0.5)
+        story = self._story
+        for second in range(int(LENGTH_S + _AFTERMATH_S)):
+            at_s = second + 0.5
+            await _until(at_s)
             world.advance(story.origin_s + at_s)
             tank_c = world.device("tank", Tank).temperature_c if story.has_tank else 0.0
-            shown_s, powers_kw = self._gateway.clock.now() - story.origin_s, {n: world.power_kw(n) for n in names}
+            shown_s = self._gateway.clock.now() - story.origin_s
+            powers_kw = {name: world.power_kw(name) for name in world.site.devices if name != "grid"}
             soc = world.device("battery", Battery).soc
             self._evidence.seconds.append(Second(at_s, shown_s, world.grid_kw, powers_kw, soc, tank_c))
 
-    async def _befall(self, mishap: Mishap, servers: Servers) -> None:
+    async def _inject(self, mishap: Mishap, servers: Servers) -> None:
         await _until(mishap.start_s)
         gateway, part, how = self._gateway, mishap.part, mishap.how
         if part == "kill":
@@ -120,7 +124,7 @@ class _Run:
             gateway.truncate_journal()
         await _until(mishap.end_s)
         if "1970" in mishap.how:
-            gateway.clock.errors_s["unset"] = 20 - self._story.origin_s - mishap.end_s
+            gateway.clock.errors_s["unset"] = 20 - self._story.origin_s - mishap.end_s  # so it shows 20 s past 1970
         try:
             gateway.start()
         except Exception as error:  # noqa: BLE001 - it is judged with the rest
@@ -138,7 +142,7 @@ class _Run:
         await _until(mishap.end_s)
         if "restarted" in mishap.how:
             # Another process may have taken the old port meanwhile.
-            self._bsp.broker = self._cable.broker = self._broker = Endpoint("127.0.0.1", free_port())
+            self._bsp.broker = self._cable.broker = Endpoint("127.0.0.1", free_port())
             await self._open_market()  # the BSP is back first: MQTT keeps nothing for a subscriber it does not know
         self._cable.flows.set()
         self._cable.cut_by.discard("broker")

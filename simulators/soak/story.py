@@ -10,8 +10,11 @@ from controller.site.model import Site
 
 PERIOD_S = 5.0
 LENGTH_S = 400.0
+UNSET_S = 30.0
+"""How long a clock that starts in 1970 stays there."""
 IMPORT_KW, EXPORT_KW = 7.0, 4.0
-SOC_BAND, HOTTEST_C = (0.2, 0.9), 60.0
+SOC_BAND = (0.2, 0.9)
+HOTTEST_C = 60.0
 _ZONE = ZoneInfo("Europe/Helsinki")
 _CALM_FROM_S = 340.0  # every fault is over by then, so that what is owed can still arrive
 _DAYS = {  # each run crosses the quarter-hour that begins at this instant
@@ -35,6 +38,8 @@ FAULTS = {
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """An order or award that the BSP sends."""
+
     id: str
     kind: Literal["order", "award"]
     direction: Literal["up", "down"]
@@ -46,6 +51,8 @@ class Call:
 
 @dataclass(frozen=True, slots=True)
 class Mishap:
+    """A fault of one part for a time. `part` and `how` are among `FAULTS`."""
+
     part: str
     how: str
     start_s: float
@@ -54,12 +61,15 @@ class Mishap:
 
 @dataclass(frozen=True, slots=True)
 class Story:
+    """One run's site, requests and faults."""
+
     seed: int
     calls: tuple[Call, ...]
     mishaps: tuple[Mishap, ...]
     ending: Literal["stop", "kill"] = "stop"
     day: str = "an ordinary day"
     lead_s: int = 180
+    """How long before the day's quarter-hour the run starts."""
     soc: float = 0.5
     has_tank: bool = False
     oven_s: float | None = None
@@ -83,9 +93,8 @@ class Story:
             devices["tank"] = {"kind": "water_heater", "profile": "mypv-elwa2", **tank}
         simulation = {}
         if self.oven_s is not None:
-            on = (f"{datetime.fromtimestamp(self.origin_s + self.oven_s + s, _ZONE):%H:%M}" for s in (0, 60))
-            period = {**dict(zip(("from", "to"), on, strict=True)), "value": 3.0}
-            simulation["load_kw"] = {"value": 1.0, "periods": [period]}
+            on, off = (f"{datetime.fromtimestamp(self.origin_s + self.oven_s + s, _ZONE):%H:%M}" for s in (0, 60))
+            simulation["load_kw"] = {"value": 1.0, "periods": [{"from": on, "to": off, "value": 3.0}]}
         limits = {"import_limit_kw": IMPORT_KW, "export_limit_kw": EXPORT_KW}
         return Site.model_validate(
             {
@@ -99,56 +108,67 @@ class Story:
             }
         )
 
-    def told(self) -> list[str]:
-        devices = f"a battery at {self.soc:.0%}" + " and a tank" * self.has_tank + ", with offers" * self.makes_offers
-        events = [(m.start_s, f"{m.part} {m.how}, until {m.end_s:.1f} s") for m in self.mishaps]
-        events += [
-            (c.sent_s, f"{c.kind} {c.id}: {c.power_kw:g} kW {c.direction} from {c.start_s:g} to {c.end_s:g} s")
-            for c in self.calls
-        ]
-        events += [(LENGTH_S, self.ending)] + ([] if self.oven_s is None else [(self.oven_s, "an oven, for 60 s")])
+    def describe(self) -> list[str]:
+        """A heading, and then a line for each event in order of time."""
+        devices = f"a battery at {self.soc:.0%}"
+        if self.has_tank:
+            devices += " and a tank"
+        if self.makes_offers:
+            devices += ", with offers"
+        events = [(LENGTH_S, str(self.ending))]
+        events += [(m.start_s, f"{m.part} {m.how}, until {m.end_s:.1f} s") for m in self.mishaps]
+        for c in self.calls:
+            span = f"from {c.start_s:g} to {c.end_s:g} s"
+            events.append((c.sent_s, f"{c.kind} {c.id}: {c.power_kw:g} kW {c.direction} {span}"))
+        if self.oven_s is not None:
+            events.append((self.oven_s, "an oven, for 60 s"))
         return [f"{self.lead_s} s before {self.day}; {devices}", *(f"{s:6.1f} s  {e}" for s, e in sorted(events))]
 
 
 def story_of(seed: int) -> Story:
-    dice = random.Random(seed)
+    """The run that a seed stands for. Any change in the order of the draws changes every seed's run."""
+    rng = random.Random(seed)
 
     def call(id: str, kind: Literal["order", "award"], sent_s: float, start_s: float, end_s: float) -> Call:
-        power_kw = dice.choice((1.5, 2.0, 3.0, 4.5, 9.0) if kind == "order" else (0.5, 1.0))
-        return Call(id, kind, "up" if dice.random() < 0.5 else "down", power_kw, sent_s, start_s, end_s)
+        power_kw = rng.choice((1.5, 2.0, 3.0, 4.5, 9.0) if kind == "order" else (0.5, 1.0))
+        return Call(id, kind, "up" if rng.random() < 0.5 else "down", power_kw, sent_s, start_s, end_s)
 
     calls = [
-        call("first", "order", 15, dice.randint(15, 40), dice.randint(120, 160)),
-        call("second", "order", dice.randint(60, 190), dice.randint(195, 210), dice.randint(290, 320)),
+        call("first", "order", 15, rng.randint(15, 40), rng.randint(120, 160)),
+        call("second", "order", rng.randint(60, 190), rng.randint(195, 210), rng.randint(290, 320)),
         call("last", "order", 365, 365, 600),  # so that there is something to release at the end
     ]
-    if dice.random() < 0.25:
-        calls.append(call("held", "award", dice.randint(8, 100), 120, 330))
-    has_tank, mishaps = dice.random() < 0.3, []
+    if rng.random() < 0.25:
+        calls.append(call("held", "award", rng.randint(8, 100), 120, 330))
+    has_tank = rng.random() < 0.3
     kinds = [(part, how) for part, hows in FAULTS.items() for how in hows]
-    # Consecutive seeds go through every kind of fault. A part has one fault at most, but different parts' overlap.
-    chosen = {part: dice.choice(FAULTS[part]) for part in dice.sample(sorted(FAULTS), dice.randint(1, 3))}
-    chosen |= {"kill": dice.choice(FAULTS["kill"])} if dice.random() < 0.3 else {}
-    for part, how in (chosen | dict([kinds[seed % len(kinds)]])).items():
-        start_s = dice.uniform(10, 300)
+    # A part has one fault at most, but the faults of different parts may overlap.
+    chosen = {part: rng.choice(FAULTS[part]) for part in rng.sample(sorted(FAULTS), rng.randint(1, 3))}
+    if rng.random() < 0.3:
+        chosen["kill"] = rng.choice(FAULTS["kill"])
+    chosen.update([kinds[seed % len(kinds)]])  # so that consecutive seeds go through every kind of fault
+    mishaps = []
+    for part, how in chosen.items():
+        start_s = rng.uniform(10, 300)
         if "at an order" in how:
-            start_s = dice.choice(calls[:2]).sent_s + dice.uniform(0, 0.08)
+            start_s = rng.choice(calls[:2]).sent_s + rng.uniform(0, 0.08)
         elif "at a report" in how:  # at the tick that follows the first poll after its end
             calls[0] = replace(calls[0], end_s=calls[0].end_s // PERIOD_S * PERIOD_S - 1)
-            start_s = calls[0].end_s + 1 + PERIOD_S / 4 + dice.uniform(0, 0.03)
-        elif part == "solver" and dice.random() < 0.4:
+            start_s = calls[0].end_s + 1 + PERIOD_S / 4 + rng.uniform(0, 0.03)
+        elif part == "solver" and rng.random() < 0.4:
             start_s = 0.0
-        length_s = dice.uniform(*dice.choice(((3, 15), (15, 60), (60, 100))))
-        mishaps.append(Mishap(part, how, start_s, min(start_s + length_s, _CALM_FROM_S - 30 * ("1970" in how))))
+        length_s = rng.uniform(*rng.choice(((3, 15), (15, 60), (60, 100))))
+        latest_s = _CALM_FROM_S - UNSET_S if "1970" in how else _CALM_FROM_S
+        mishaps.append(Mishap(part, how, start_s, min(start_s + length_s, latest_s)))
     return Story(
         seed,
         tuple(calls),
         tuple(mishaps),
-        ending="kill" if dice.random() < 0.4 else "stop",
-        day=dice.choice(list(_DAYS)),
-        lead_s=dice.choice((60, 120, 240)),
-        soc=dice.choice((0.24, 0.5, 0.5, 0.86)),
+        ending="kill" if rng.random() < 0.4 else "stop",
+        day=rng.choice(list(_DAYS)),
+        lead_s=rng.choice((60, 120, 240)),
+        soc=rng.choice((0.24, 0.5, 0.5, 0.86)),
         has_tank=has_tank or any(mishap.part == "tank" for mishap in mishaps),
-        oven_s=dice.choice((None, None, 60, 240)),
-        makes_offers=dice.random() < 0.1,
+        oven_s=rng.choice((None, None, 60, 240)),
+        makes_offers=rng.random() < 0.1,
     )

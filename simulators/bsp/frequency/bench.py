@@ -48,7 +48,7 @@ class Signal:
 
     @classmethod
     def of_steps(cls, first_hz: float, steps: Sequence[tuple[float, float]], end_s: float) -> "Signal":
-        """Each comes just after a reading of the meter, which is the worst moment."""
+        """Each step comes just after a reading of the meter, which is the worst moment."""
         return cls.of_ramps(first_hz, [(at_s + 0.001, hz, 1000.0) for at_s, hz in steps], end_s)
 
     def mirrored(self) -> "Signal":
@@ -57,6 +57,8 @@ class Signal:
 
 @dataclass(frozen=True, slots=True)
 class Run:
+    """What the grid meter did under one award, at each sample of the test signal."""
+
     product: str
     direction: Direction
     """Up for a symmetric product."""
@@ -74,7 +76,7 @@ class Run:
         return share
 
     def between(self, from_s: float, to_s: float) -> Array:
-        """With both ends."""
+        """The response between two instants, both included."""
         return self.share[round(from_s / SAMPLE_S) : round(to_s / SAMPLE_S) + 1]
 
     def at(self, at_s: float) -> float:
@@ -83,6 +85,8 @@ class Run:
 
 @dataclass(frozen=True, slots=True)
 class FrequencyTest:
+    """A product's test: the frequency to play, and how to judge the response."""
+
     title: str
     product: str
     signal: Signal
@@ -94,26 +98,28 @@ class FrequencyTest:
     """Spans that deserve a plot of their own."""
     sections: Callable[[Run], list[Section]] = lambda run: []
     recovers: bool = False
+    """Whether the product's energy management stays on."""
 
 
 def run_test(site: Site, test: FrequencyTest, now_s: float, power_kw: float | None) -> tuple[list[Check], list[Run]]:
-    """Without `power_kw`, each award is as large as the site can hold."""
-    zone, checks, runs = site.site.timezone, [], []
-    site, start_s = _prepared(site, test), local_instant(datetime.fromtimestamp(now_s, zone).date(), time(12), zone)
+    """Run a test in each of its directions. Without `power_kw`, each award is as large as the site can hold."""
+    site = _prepared(site, test)
+    zone = site.site.timezone
+    start_s = local_instant(datetime.fromtimestamp(now_s, zone).date(), time(12), zone)
+    end_s = start_s + math.ceil(test.signal.at_s[-1] / SLOT_S + 1e-6) * SLOT_S
+    asked_kw = power_kw or MAX_KW
+    checks, runs = [], []
     products = [product for product in products_of(site).values() if product.family == test.product]
     for direction in test.directions:
         product = next((product for product in products if direction in product.directions), None)
-        name, signal = product.name if product else test.product, test.signal
+        name = product.name if product else test.product
         if product and not (product.meter or product.refusal):
             note = 'no meter reads the frequency; add a device with kind = "meter"'
             return [Check(id=name, check="award", passed=False, note=note)], []
-        end_s = start_s + math.ceil(signal.at_s[-1] / SLOT_S + 1e-6) * SLOT_S
-        request = ReserveRequest(
-            "award", "drill", 1, direction, power_kw or MAX_KW, start_s, end_s, product=test.product
-        )
+        request = ReserveRequest("award", "drill", 1, direction, asked_kw, start_s, end_s, product=test.product)
         bench = _Bench(site, start_s)
         answer = bench.send(request, replans=False)
-        checks.append(_award_check(name, answer, takes_part=power_kw is None))
+        checks.append(_award_check(name, answer, partial_passes=power_kw is None))
         if not checks[-1].passed:
             continue
         steady = _Bench(site, start_s, bench.first_plan)
@@ -121,7 +127,7 @@ def run_test(site: Site, test: FrequencyTest, now_s: float, power_kw: float | No
         steady.follow(bench.follow(None))
         steady.fast_s = SLOT_S  # it has nothing to respond to
 
-        signal = signal if direction is Direction.UP else signal.mirrored()
+        signal = test.signal if direction is Direction.UP else test.signal.mirrored()
         at_s = np.arange(round(signal.at_s[-1] / SAMPLE_S) + 1) * SAMPLE_S
         hz = np.interp(at_s, signal.at_s, signal.hz)
         grid_kw, baseline_kw = bench.record(hz), steady.record(np.full(len(hz), NOMINAL_HZ))
@@ -130,10 +136,10 @@ def run_test(site: Site, test: FrequencyTest, now_s: float, power_kw: float | No
     return checks, runs
 
 
-def _award_check(name: str, answer: Commitment, *, takes_part: bool) -> Check:
-    passed = answer.status == "accepted" or (takes_part and answer.status == "partial")
-    note = f"{answer.power_kw:g} kW" + ", all that the site can hold" * takes_part if passed else answer.reason
-    return Check(id=name, check="award", passed=passed, note=note)
+def _award_check(name: str, answer: Commitment, *, partial_passes: bool) -> Check:
+    passed = answer.status == "accepted" or (partial_passes and answer.status == "partial")
+    granted = f"{answer.power_kw:g} kW" + (", all that the site can hold" if partial_passes else "")
+    return Check(id=name, check="award", passed=passed, note=granted if passed else answer.reason)
 
 
 def _prepared(site: Site, test: FrequencyTest) -> Site:
@@ -149,7 +155,7 @@ def _prepared(site: Site, test: FrequencyTest) -> Site:
 
 
 class _Bench(ClosedLoop):
-    """It plans only when told to. Two that share their plans differ in nothing but the frequency."""
+    """A closed loop that plans only when told to. Two that share their plans differ in nothing but the frequency."""
 
     def __init__(self, site: Site, start_s: float, first_plan: Plan | None = None) -> None:
         super().__init__(site, start_s)
@@ -159,7 +165,7 @@ class _Bench(ClosedLoop):
         pass
 
     def follow(self, plan: Plan | None) -> Plan | None:
-        """This plan, or else a new one."""
+        """Adopt this plan, or else make a new one. Returns the plan in force."""
         if plan is None:
             super().replan()
         else:
@@ -170,7 +176,9 @@ class _Bench(ClosedLoop):
 
     def record(self, hz: Array) -> Array:
         """The grid meter's true power at each sample of the frequency."""
-        world, start_s, samples_hz, grid_kw = self.world, self.now_s, hz.tolist(), list[float]()
+        world, start_s = self.world, self.now_s
+        samples_hz = hz.tolist()
+        grid_kw: list[float] = []
         world.meter.follow_frequency(lambda at_s: samples_hz[round((at_s - start_s) / SAMPLE_S)])
 
         def sample() -> None:
@@ -178,5 +186,5 @@ class _Bench(ClosedLoop):
             world.schedule(start_s + len(grid_kw) * SAMPLE_S, sample)
 
         sample()
-        self.run_until(start_s + (len(hz) - 0.9) * SAMPLE_S)
+        self.run_until(start_s + (len(hz) - 0.9) * SAMPLE_S)  # just past the last sample
         return np.array(grid_kw)

@@ -7,7 +7,7 @@ import numpy as np
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from simulators.bsp.frequency.bench import SAMPLE_S, FrequencyTest, Run, Signal
-from simulators.bsp.verdict import Check, at_least, within
+from simulators.bsp.verdict import Check, at_least, at_most
 
 NO_RECOVERY = "Energy management is off, since it would move the zero level."
 
@@ -21,6 +21,7 @@ _SAG_PERCENT = 1.0
 
 
 def steps_test(hold_s: float = _HOLD_S) -> FrequencyTest:
+    """FCR-N: steps to 49.9 Hz, to 50.1 Hz and back, each held for `hold_s`."""
     notes = (
         "A level is the mean of a step's last fifth. Zero is the mean of the two long levels at 50 Hz.",
         "The limits at 60 s and 180 s are informal, and from a secondary source. The rule is the sine test.",
@@ -35,8 +36,10 @@ def _judge_steps(run: Run, ends_s: list[float], hold_s: float) -> list[Check]:
     levels = before, up, down, after = [_level(run, end_s, hold_s) for end_s in ends_s]
     zero = (before + after) / 2
     checks = [_steady(run, "steady state, up", up - zero), _steady(run, "steady state, down", zero - down)]
-    steps = list(zip(ends_s, levels, (1, -2, 1), strict=False))
-    for after_s, limit in (speed for speed in _SPEEDS if speed[0] <= hold_s):
+    steps = list(zip(ends_s, levels, (1, -2, 1), strict=False))  # each one's start, level before, and size
+    for after_s, limit in _SPEEDS:
+        if after_s > hold_s:
+            break
         slowest = min((run.at(at_s + after_s) - level) / size for at_s, level, size in steps)
         note = "at least, of each of the three steps"
         checks.append(at_least(run.product, f"power at {after_s} s", 100 * slowest, limit, "%", note))
@@ -44,6 +47,7 @@ def _judge_steps(run: Run, ends_s: list[float], hold_s: float) -> list[Check]:
 
 
 def ramps_test(hold_s: float = _HOLD_S) -> FrequencyTest:
+    """FCR-D: ramps 1 to 6 of the requirements, which test deactivation, the steady state and fast activation."""
     notes = (
         "A level is the mean of a hold's last fifth. Energy is in seconds at full capacity.",
         f"The deactivation limit is from a secondary source, and the {_SAG_PERCENT:g} % allowed for sag is our own.",
@@ -59,7 +63,9 @@ def ramps_test(hold_s: float = _HOLD_S) -> FrequencyTest:
 
 
 def _judge_ramps(run: Run, fast_s: float, hold_s: float) -> list[Check]:
-    zero, name, nadir_s = _level(run, fast_s, hold_s), run.product, _FIRST_RAMP_S + _NADIR_S
+    name = run.product
+    zero = _level(run, fast_s, hold_s)
+    nadir_s = _FIRST_RAMP_S + _NADIR_S
     rising = run.between(fast_s, fast_s + _FAST_S) - zero
     sag = run.at(fast_s + _FAST_S) - float(run.between(fast_s + _FAST_S, fast_s + 60).min())
     falling = run.between(nadir_s, nadir_s + _RELEASE_S) - _level(run, _FIRST_RAMP_S, _FIRST_RAMP_S)
@@ -68,12 +74,13 @@ def _judge_ramps(run: Run, fast_s: float, hold_s: float) -> list[Check]:
         _steady(run, "steady state", _level(run, fast_s - hold_s, hold_s) - zero),
         at_least(name, "power at 7.5 s", 100 * float(rising[-1]), 86.0, "%", "at least, from the start of ramp 5"),
         at_least(name, "energy at 7.5 s", float(_running_s(rising)[-1]), 3.2, "s", "at least"),
-        within(name, "sag", 100 * sag, _SAG_PERCENT, "%", "below the power at 7.5 s, until ramp 6"),
-        within(name, "deactivation", excess_s, 2.5, "s", "energy in excess after ramp 1"),
+        at_most(name, "sag", 100 * sag, _SAG_PERCENT, "%", "below the power at 7.5 s, until ramp 6"),
+        at_most(name, "deactivation", excess_s, 2.5, "s", "energy in excess after ramp 1"),
     ]
 
 
 def _running_s(shares: Array) -> Array:
+    """The energy up to each sample, in seconds at full capacity."""
     return np.cumsum(shares[1:] + shares[:-1]) * (SAMPLE_S / 2)
 
 
@@ -86,4 +93,4 @@ def _steady(run: Run, check: str, share: float) -> Check:
     note = f"{share * run.capacity_kw:.2f} kW; the error may be {_UNDER_PERCENT:g} to +{_OVER_PERCENT:g} %"
     if round(error, 2) < 0:
         return at_least(run.product, check, error, _UNDER_PERCENT, "%", note)
-    return within(run.product, check, error, _OVER_PERCENT, "%", note)
+    return at_most(run.product, check, error, _OVER_PERCENT, "%", note)

@@ -12,6 +12,7 @@ INK, BLUE, RED = "#1d2733", "#1f6feb", "#d6336c"
 
 
 def sections(test: FrequencyTest, runs: Sequence[Run]) -> list[Section]:
+    """Each run's plots, and what the test adds to them."""
     found = []
     for run in runs:
         plots = [_course(run, *span) for span in (("", 0.0, float(run.at_s[-1])), *test.details)]
@@ -20,13 +21,15 @@ def sections(test: FrequencyTest, runs: Sequence[Run]) -> list[Section]:
 
 
 def line(name: str, x: Array, y: Array, colour: str) -> dict[str, object]:
+    """A Plotly trace."""
     points = {"x": x.round(4).tolist(), "y": y.round(4).tolist()}
     return {"name": name, **points, "mode": "lines", "line": {"color": colour, "width": 1.5}}
 
 
 def _course(run: Run, label: str, from_s: float, to_s: float) -> Plot:
     shown = (from_s <= run.at_s) & (run.at_s <= to_s)
-    at_s, up_kw = run.at_s[shown], (run.baseline_kw - run.grid_kw)[shown]
+    at_s = run.at_s[shown]
+    up_kw = (run.baseline_kw - run.grid_kw)[shown]
     traces = [
         line("Frequency", at_s, run.hz[shown], BLUE) | {"yaxis": "y2"},
         line("Response at the meter", at_s, up_kw, INK),

@@ -14,13 +14,13 @@ from controller.reports.terminal import figure
 from simulators.bsp.frequency.bench import SAMPLE_S, FrequencyTest, Run, Signal
 from simulators.bsp.frequency.fcr import NO_RECOVERY
 from simulators.bsp.frequency.page import BLUE, INK, RED, line
-from simulators.bsp.verdict import Check, at_least, within
+from simulators.bsp.verdict import Check, at_least, at_most
 
 Phasors = NDArray[np.complex128]
 
 _AMPLITUDE_HZ = 0.1
 _LEAD_S = 30.0
-_LONG_S = 70.0  # of longer periods, one is measurement enough
+_LONG_S = 70.0  # a longer period is measured over one cycle, and a shorter one over two
 _ALLOWANCE = 0.95
 _MARGIN = 0.43 * _ALLOWANCE
 _WEAK_GRID, _USUAL_GRID = (23_000, 5.2174), (42_000, 4.5238)  # MW, and seconds of inertia
@@ -28,6 +28,8 @@ _WEAK_GRID, _USUAL_GRID = (23_000, 5.2174), (42_000, 4.5238)  # MW, and seconds 
 
 @dataclass(frozen=True, slots=True)
 class Sines:
+    """A product's sine tests. F is the site's response to the frequency, and G the power system's to power."""
+
     product: str
     centre_hz: float
     span_hz: float
@@ -41,7 +43,8 @@ class Sines:
         at_s = np.arange(round(self._spans_s()[-1][1] / SAMPLE_S) + 1, dtype=np.float64) * SAMPLE_S
         hz = np.full(len(at_s), self.centre_hz)
         for period_s, (from_s, to_s) in zip(self.periods_s, self._spans_s(), strict=True):
-            hz += _AMPLITUDE_HZ * np.sin(2 * np.pi * (at_s - from_s) / period_s) * ((from_s <= at_s) & (at_s < to_s))
+            during = (from_s <= at_s) & (at_s < to_s)
+            hz[during] += _AMPLITUDE_HZ * np.sin(2 * np.pi * (at_s[during] - from_s) / period_s)
         notes = (
             "The first cycle of each period settles, and a sine is fitted to the rest. F is 1 for an ideal response.",
             "The curve F·G runs in straight lines between the periods, and from the shortest to zero.",
@@ -57,7 +60,8 @@ class Sines:
 
     def response(self, run: Run) -> Phasors:
         """F at each period."""
-        asked, phasors = (run.hz - run.hz[0]) * run.direction.sign / self.span_hz, []
+        asked = (run.hz - run.hz[0]) * run.direction.sign / self.span_hz
+        phasors = []
         for period_s, (from_s, to_s) in zip(self.periods_s, self._spans_s(), strict=True):
             cycles = slice(round((from_s + period_s) / SAMPLE_S), round(to_s / SAMPLE_S))
             turning = np.exp(-2j * np.pi * run.at_s[cycles] / period_s)
@@ -66,6 +70,7 @@ class Sines:
 
     @property
     def _s(self) -> Phasors:
+        """The Laplace variable at each period."""
         return np.asarray(2j * np.pi / np.array(self.periods_s), dtype=np.complex128)
 
     def _grid(self, rated_mw: float, inertia_s: float) -> Phasors:
@@ -85,34 +90,28 @@ class Sines:
         response = self.response(run)
         curve, shares = self._nyquist(response) + 1, self._performance(response)
         starts, moves = curve[:-1], np.diff(curve)
+        # How far along each segment of the curve its point nearest to -1 lies.
         along = (-(starts * moves.conj()).real / np.maximum(np.abs(moves) ** 2, 1e-12)).clip(0, 1)
         # Seen from -1, a curve that passes on the wrong side has made a whole turn when it ends.
         is_right = bool(abs(np.unwrap(np.angle(curve))[-1]) < np.pi)
         side = f"F·G passes to the {'right' if is_right else 'left'} of -1"
-        margin, worst = (
-            float(np.abs(starts + along * moves).min()),
-            f"worst at {self.periods_s[int(shares.argmax())]:g} s",
-        )
+        margin = float(np.abs(starts + along * moves).min())
+        worst = f"worst at {self.periods_s[int(shares.argmax())]:g} s"
         return [
             Check(id=run.product, check="stability", passed=is_right, note=side),
             at_least(run.product, "stability margin", margin, _MARGIN, None, "least distance from -1"),
-            within(run.product, "performance", 100 * float(shares.max()), 100.0, "%", f"of the gain allowed; {worst}"),
+            at_most(run.product, "performance", 100 * float(shares.max()), 100.0, "%", f"of the gain allowed; {worst}"),
         ]
 
     def _sections(self, run: Run) -> list[Section]:
         response = self.response(run)
         curve, shares = self._nyquist(response), 100 * self._performance(response)
-        rows = [["period s", "gain of F", "phase °", "distance from -1", "performance %"]] + [
-            [
-                f"{period_s:g}",
-                figure(abs(f), 3),
-                figure(float(np.angle(f, True)), 1),
-                figure(abs(1 + fg)),
-                figure(share),
-            ]
-            for period_s, f, fg, share in zip(self.periods_s, response, curve, shares, strict=False)
-        ]
-        circle, periods_s = _MARGIN * np.exp(2j * np.pi * np.linspace(0, 1, 61)) - 1, np.array(self.periods_s)
+        rows = [["period s", "gain of F", "phase °", "distance from -1", "performance %"]]
+        for period_s, f, fg, share in zip(self.periods_s, response, curve, shares, strict=False):
+            phase = float(np.angle(f, deg=True))
+            rows.append([f"{period_s:g}", figure(abs(f), 3), figure(phase, 1), figure(abs(1 + fg)), figure(share)])
+        circle = _MARGIN * np.exp(2j * np.pi * np.linspace(0, 1, 61)) - 1
+        periods_s = np.array(self.periods_s)
         labels = {"mode": "lines+markers+text", "text": [f"{s:g} s" for s in periods_s], "textposition": "middle right"}
         nyquist = Plot(
             "Stability: the curve must pass to the right of the circle. Zoom out for the longest periods.",

@@ -10,10 +10,10 @@ from controller.domain.clock import to_datetime
 from controller.wire.outbound import Response, Telemetry
 from drivers.common.errors import InputError
 from simulators.bsp.cli import drill
-from simulators.bsp.heard import Heard
 from simulators.bsp.mfrr import mfrr_test
 from simulators.bsp.player import SentRequest
-from simulators.bsp.proof import drill_report
+from simulators.bsp.record import DrillRecord
+from simulators.bsp.report import drill_report
 from simulators.demo.rig import rig
 from tests.kit import T0, battery, order, site
 
@@ -68,8 +68,8 @@ def test_a_daemon_passes_and_the_report_is_the_same_without_its_journal(tmp_path
 
     player, now_s = asyncio.run(play())
     assert [check.passed for check in test.judge(player) if check.check != "answer"] == [True] * 6
-    heard = Heard(player.exchanges, player.telemetry)
-    near, far = (drill_report(home, folder, heard, now_s, ()).document for folder in (tmp_path, tmp_path / "none"))
+    record = DrillRecord(player.exchanges, player.telemetry)
+    near, far = (drill_report(home, folder, record, now_s, ()).document for folder in (tmp_path, tmp_path / "none"))
     published_kwh = [report.delivered_kwh for report in player.deliveries.values()]
     assert [row.delivered_kwh for row in near.orders] == approx(published_kwh, abs=1e-5)
     assert [row.delivered_kwh for row in far.orders] == approx(published_kwh, rel=0.02)
