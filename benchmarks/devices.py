@@ -78,12 +78,14 @@ async def poll(addresses: dict[str, Address], simulators: psutil.Process) -> lis
     fleet = Fleet(devices, Clock(), 1.0)
     running = asyncio.create_task(fleet.run())
     await fleet.polled.wait()
-    first_s, rounds_s, failed = math.ceil(time.monotonic()), [], set()
+    first_s = math.ceil(time.monotonic())
+    rounds_s, failed = [], set()
     for second in range(-SETTLE_S, MEASURE_S):
         tick_s = first_s + SETTLE_S + second
         await asyncio.sleep(tick_s - time.monotonic())
         if second == 0:
-            rounds_s, failed, cpu_s, their_cpu_s = [], set(), time.process_time(), _cpu_s(simulators)
+            rounds_s, failed = [], set()  # what came before was the warm-up
+            cpu_s, their_cpu_s = time.process_time(), _cpu_s(simulators)
         waiting = list(addresses)
         while waiting and time.monotonic() < tick_s + 1:
             await asyncio.sleep(0.005)
@@ -91,11 +93,9 @@ async def poll(addresses: dict[str, Address], simulators: psutil.Process) -> lis
                 waiting.pop()
         rounds_s.append(time.monotonic() - tick_s)
         failed |= fleet.errors.keys()
+        commands = STEADY | {"battery": Command(power_kw=second % 5 - 2)}
         for device in devices:
-            is_battery = device.profile.kind == "battery"
-            fleet.command(
-                device.id, Command(power_kw=second % 5 - 2) if is_battery else STEADY.get(device.profile.kind)
-            )
+            fleet.command(device.id, commands.get(device.profile.kind))
     await asyncio.sleep(first_s + SETTLE_S + MEASURE_S - time.monotonic())
     cpu_s, their_cpu_s = time.process_time() - cpu_s, _cpu_s(simulators) - their_cpu_s
     fleet.stop()
@@ -113,7 +113,8 @@ async def poll(addresses: dict[str, Address], simulators: psutil.Process) -> lis
 
 def fleet_figures() -> list[Figure]:
     allow_many_sockets()
-    cores, context = os.sched_getaffinity(0), multiprocessing.get_context("spawn")
+    cores = os.sched_getaffinity(0)
+    context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     simulators = context.Process(target=simulate, args=(theirs, max(cores)))
     simulators.start()

@@ -58,7 +58,7 @@ class Command:
 
 
 class Timer(Protocol):
-    """The part of the injected clock that links use. Network timeouts stay in real time."""
+    """The part of the injected clock that transports use. Network timeouts stay in real time."""
 
     def monotonic(self) -> float:
         """Seconds that never step backwards."""
@@ -71,10 +71,10 @@ class Notebook(Protocol):
     """Where a driver keeps what must outlive a crash, such as the settings that it found."""
 
     def recall(self, device_id: str) -> str | None:
-        """The last note."""
+        """The device's last note, if there is one."""
 
     def disown(self, device_id: str, reason: str) -> None:
-        """The last note could not be read."""
+        """Report that the device's last note cannot be understood."""
 
     async def note(self, device_id: str, text: str) -> bool:
-        """Returns once it would survive a power cut, with whether it was saved."""
+        """Replace the device's note. Returns whether it was saved, once it would survive a power cut."""

@@ -1,4 +1,4 @@
-"""`gridkeel probe`."""
+"""`gridkeel probe`, which shows what each device reports."""
 
 import asyncio
 import logging
@@ -17,7 +17,7 @@ _FIELDS = (
     *("power_kw", "soc", "temperature_c", "frequency_hz", "import_kwh", "export_kwh", "currents_a"),
     *("plugged", "setpoint_c", "running", "most_charge_kw", "most_discharge_kw"),
 )
-_DAEMON = (
+_DAEMON_NOTE = (
     "this site's daemon is running, and may hold the serial port or a device's only connection; stop it to be sure"
 )
 
@@ -29,15 +29,15 @@ def probe(
 ) -> None:
     """Read every device once, and point out likely mistakes. Writes nothing."""
     from controller.runtime.logs import configure_logs
-    from controller.runtime.offline.probe import is_daemon_running, survey
+    from controller.runtime.offline.probe import is_daemon_running, probe_site
     from controller.site.model import load_site
 
     site = load_site(site_file)
     configure_logs(logging.ERROR)
     if is_running := is_daemon_running(site):
-        say(f"note: {_DAEMON}", style="yellow", stderr=True)
-    findings = asyncio.run(survey(site, names or ()))
-    failed = sum(finding.error is not None for finding in findings.values())
+        say(f"note: {_DAEMON_NOTE}", style="yellow", stderr=True)
+    findings = asyncio.run(probe_site(site, names or ()))
+    failed = len([finding for finding in findings.values() if finding.error is not None])
     if as_json:
         devices = {name: _document(finding) for name, finding in findings.items()}
         print_json({"ok": not failed, "site": site.site.id, "daemon_running": is_running, "devices": devices})
@@ -45,7 +45,8 @@ def probe(
         for name, finding in findings.items():
             _show(name, site.devices[name], finding)
         hints = sum(len(finding.hints) for finding in findings.values())
-        count = f"{len(findings) - failed} of {len(findings)} read, {hints or 'no'} hint{'s' * (hints != 1)}"
+        noun = "hint" if hints == 1 else "hints"
+        count = f"{len(findings) - failed} of {len(findings)} read, {hints or 'no'} {noun}"
         say(f"{count}. Power is positive when consumed. Nothing was written.", style="red" if failed else "green")
     if failed:
         raise typer.Exit(1)
@@ -57,7 +58,8 @@ def _values(finding: "Finding") -> dict[str, object]:
 
 def _document(finding: "Finding") -> dict[str, object]:
     outcome = {"ok": True, **_values(finding)} if finding.error is None else {"ok": False, "error": finding.error}
-    outcome |= {"power_is_estimated": True} if finding.is_estimate else {}
+    if finding.is_estimate:
+        outcome["power_is_estimated"] = True
     return outcome | {"hints": finding.hints, "points": {point.name: point.details for point in finding.points}}
 
 
@@ -66,14 +68,17 @@ def _text(value: object) -> str:
         return "/".join(map(_text, value))
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return f"{round(value, 3) + 0.0:.10g}" if isinstance(value, float) else "unknown" if value is None else repr(value)
+    if isinstance(value, float):
+        return f"{round(value, 3) + 0.0:.10g}"  # adding 0 clears -0
+    return "unknown" if value is None else repr(value)
 
 
 def _show(name: str, spec: "DeviceSpec", finding: "Finding") -> None:
     say("  ".join(str(part) for part in (name, spec.profile, spec.modbus) if part), style="bold")
     if finding.error is None:
         values = ", ".join(f"{key} {_text(value)}" for key, value in _values(finding).items())
-        say(f"  ok: {values or 'no values'}" + " (the power is an estimate)" * finding.is_estimate, style="green")
+        caveat = " (the power is an estimate)" if finding.is_estimate else ""
+        say(f"  ok: {values or 'no values'}{caveat}", style="green")
     else:
         say(f"  FAILED: {finding.error}", style="red")
     for hint in finding.hints:

@@ -1,4 +1,4 @@
-"""`gridkeel profiles`."""
+"""`gridkeel profiles`, which describes the supported devices."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -97,8 +97,9 @@ def _show(profile: "Profile") -> None:
         grid = table("option", "default", "choices", "meaning", text_columns=4)
         for name, option in file.options.items():
             allowed = [f"{choice:g}" for choice in option.choices]
-            choices = ", ".join(allowed + (["{:g} to {:g}".format(*option.range)] if option.range else []))
-            grid.add_row(name, str(option.default).lower(), choices, option.about)
+            if option.range:
+                allowed.append("{:g} to {:g}".format(*option.range))
+            grid.add_row(name, str(option.default).lower(), ", ".join(allowed), option.about)
         console().print(grid)
     if rows := profile.point_rows():
         grid = table(*rows[0], text_columns=len(rows[0]))

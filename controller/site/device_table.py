@@ -59,7 +59,7 @@ class DeviceTable(Table):
     @property
     def phase_shares(self) -> tuple[float, ...]:
         """How its power is shared between L1, L2 and L3."""
-        return tuple((phase in self.on_phases) / len(self.on_phases) for phase in (1, 2, 3))
+        return tuple(1 / len(self.on_phases) if phase in self.on_phases else 0.0 for phase in (1, 2, 3))
 
     @property
     def rated_kw(self) -> float | None:

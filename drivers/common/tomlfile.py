@@ -102,7 +102,7 @@ def decode(content: bytes) -> str:
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", errors="replace")
     head = content[:64]
-    if head.count(0) > len(head) // 3:
+    if head.count(0) > len(head) // 3:  # UTF-16 without a byte order mark
         return content.decode("utf-16-be" if head[0] == 0 else "utf-16-le", errors="replace")
     try:
         return content.decode("utf-8-sig")
@@ -114,7 +114,8 @@ def explain(error: ValidationError, data: object) -> list[str]:
     """One line per fault in `data`, as `dotted.key: what is wrong and the mend`."""
     lines = []
     for detail in error.errors()[:_MAX_LISTED]:
-        key, problem = _dotted_key(detail, data), _problem(detail)
+        key = _dotted_key(detail, data)
+        problem = _problem(detail)
         lines.append(f"{key}: {problem}" if key else problem)
     return list(dict.fromkeys(lines))
 

@@ -39,8 +39,9 @@ class SerialPort:
 
     @property
     def character_s(self) -> float:
-        """How long one byte is on the wire."""
-        return (1 + 8 + (self.parity != "N") + self.stopbits) / self.baud
+        """How long one byte is on the wire, with its start bit."""
+        parity_bits = 0 if self.parity == "N" else 1
+        return (1 + 8 + parity_bits + self.stopbits) / self.baud
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,14 +63,19 @@ class Address:
 
     def __str__(self) -> str:
         place = self.endpoint
+        query = []
         if isinstance(place, SerialPort):
-            url, query = f"rtu://{quote(place.path, safe='/:+,=@')}", [f"baud={place.baud}"]
-            query += [f"parity={place.parity}"] * (place.parity != "N")
-            query += [f"stopbits={place.stopbits}"] * (place.stopbits != 1)
-            query += [f"unit={self.unit}"] * (self.unit is not None)
+            url = f"rtu://{quote(place.path, safe='/:+,=@')}"
+            query.append(f"baud={place.baud}")
+            if place.parity != "N":
+                query.append(f"parity={place.parity}")
+            if place.stopbits != 1:
+                query.append(f"stopbits={place.stopbits}")
+            if self.unit is not None:
+                query.append(f"unit={self.unit}")
         else:
-            url, query = f"{'rtu+tcp' if self.framing == 'rtu' else 'tcp'}://{place}", []
-            url += "" if self.unit is None else f"/{self.unit}"
+            scheme = "rtu+tcp" if self.framing == "rtu" else "tcp"
+            url = f"{scheme}://{place}" if self.unit is None else f"{scheme}://{place}/{self.unit}"
         query += [f"{key}={value:.15g}" for key in _TIMING_RANGES if (value := getattr(self, key)) is not None]
         return f"{url}?{'&'.join(query)}" if query else url
 
@@ -104,7 +110,8 @@ class Address:
 def _place(parts: SplitResult) -> Endpoint | SerialPort | None:
     if parts.scheme == "rtu":
         path = unquote(parts.path)
-        return SerialPort(path) if not parts.netloc and path[:1] == "/" and path[1:] and "\0" not in path else None
+        is_absolute = not parts.netloc and path.startswith("/") and path != "/"
+        return SerialPort(path) if is_absolute and "\0" not in path else None
     if parts.scheme in _FORMS and parts.hostname and parts.port != 0:
         return Endpoint(parts.hostname, parts.port or 502)
     return None
@@ -126,7 +133,9 @@ def _settings(query: str, is_serial: bool) -> dict[str, str]:
 
 
 def _serial_port(path: str, settings: dict[str, str]) -> SerialPort:
-    baud, parity, stopbits = settings.get("baud", "9600"), settings.get("parity", "N"), settings.get("stopbits", "1")
+    baud = settings.get("baud", "9600")
+    parity = settings.get("parity", "N")
+    stopbits = settings.get("stopbits", "1")
     if not (baud.isdecimal() and 300 <= float(baud) <= 4_000_000):
         raise ValueError(f'baud "{baud}" must be a whole number from 300 to 4000000, such as 9600 or 19200')
     if parity.lower() not in _PARITIES:

@@ -10,7 +10,10 @@ _Place = tuple[int, slice]
 
 
 class BlockReader:
-    """Works out its requests once. Where registers share a name, the first that has a value counts."""
+    """Reads a fixed set of named registers, with requests that it plans once.
+
+    Where registers share a name, the first that has a value counts.
+    """
 
     def __init__(self, registers: Iterable[tuple[str, Register]], max_read: int, max_gap: int) -> None:
         self._registers = list(registers)
@@ -55,11 +58,7 @@ class BlockReader:
         return [both] if both.count <= self._max_read else [register.span, register.scale_factor]
 
     def _place(self, span: RegisterRange, piece: RegisterRange) -> _Place:
-        index = next(
-            index
-            for index, block in enumerate(self.blocks)
-            if _same_table(block, piece) and _join(block, piece) == block
-        )
+        index = next(index for index, block in enumerate(self.blocks) if block.contains(piece))
         start = span.address - self.blocks[index].address
         return index, slice(start, start + span.count)
 
@@ -69,16 +68,12 @@ def _merge(spans: Sequence[RegisterRange], max_read: int, max_gap: int) -> list[
     for span in sorted(spans, key=lambda span: (span.unit, span.table, span.address)):
         for index, block in enumerate(blocks):
             joined = _join(block, span)
-            if _same_table(block, span) and joined.count <= max_read and span.address - block.end <= max_gap:
+            if block.shares_table(span) and joined.count <= max_read and span.address - block.end <= max_gap:
                 blocks[index] = joined
                 break
         else:
             blocks.append(span)
     return blocks
-
-
-def _same_table(one: RegisterRange, other: RegisterRange) -> bool:
-    return (one.unit, one.table) == (other.unit, other.table)
 
 
 def _join(one: RegisterRange, other: RegisterRange) -> RegisterRange:

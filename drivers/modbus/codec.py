@@ -83,6 +83,12 @@ class RegisterRange:
     def end(self) -> int:
         return self.address + self.count
 
+    def shares_table(self, other: "RegisterRange") -> bool:
+        return self.unit == other.unit and self.table == other.table
+
+    def contains(self, other: "RegisterRange") -> bool:
+        return self.shares_table(other) and self.address <= other.address and other.end <= self.end
+
 
 Read = Callable[[RegisterRange], Awaitable[Sequence[int]]]
 

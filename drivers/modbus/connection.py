@@ -7,17 +7,14 @@ from drivers.failures import DeviceError
 from drivers.modbus import pdu
 from drivers.modbus.address import SerialPort
 from drivers.modbus.codec import RegisterRange, Words
-from drivers.modbus.exchange import Exchange, Pace
+from drivers.modbus.exchange import Exchange
 from drivers.modbus.refusal import RefusedError
-
-__all__ = ["Connection", "Pace"]
-
 
 _NAMES = {"holding": "holding register", "input": "input register", "coil": "coil", "discrete": "discrete input"}
 
 
 class Connection(Exchange):
-    """Coils and discrete inputs are words of 0 or 1. drivers/modbus/bus.py makes the right connection for devices."""
+    """Reads and writes registers, with coils and discrete inputs as words of 0 or 1. `connection_for` makes one."""
 
     async def __aenter__(self) -> Self:
         await self.open()
@@ -31,7 +28,7 @@ class Connection(Exchange):
         reply = await self._reply_to(request)
         if reply[0] & pdu.EXCEPTION:
             raise RefusedError(f"a read of {_NAMES[span.table]} {span.address}", reply[1])
-        if len(reply) != request.reply_size or not reply.startswith(request.opening):
+        if len(reply) != request.reply_size or not reply.startswith(request.reply_prefix):
             sizes = f"{len(reply) - 2} bytes from {_NAMES[span.table]} {span.address}, not {request.reply_size - 2}"
             raise DeviceError(f"sent {sizes}; check the profile and unit id")
         return pdu.words_of(reply, span)

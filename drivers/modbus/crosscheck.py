@@ -82,7 +82,7 @@ def _reads(file: ProfileFile) -> Iterator[str]:
         yield from _unknown(f"faults[{index}].point", fault.point, file.points)
     for index, override in enumerate(file.overrides):
         yield from _unknown(f"overrides[{index}].point", override.point, file.points)
-    for name in [*file.phases.currents, *(file.phases.powers or [])] if file.phases else []:
+    for name in file.phase_points:
         yield from _unknown("phases", name, file.points)
     if file.power_state is not None:
         name = file.power_state
@@ -94,7 +94,9 @@ def _reads(file: ProfileFile) -> Iterator[str]:
 
 
 def _control(key: str, control: Control, file: ProfileFile) -> Iterator[str]:
-    fixed = (*(["watchdog_s"] if file.watchdog_s else []), "rated_kw", *file.options)
+    fixed = ["rated_kw", *file.options]
+    if file.watchdog_s:
+        fixed.append("watchdog_s")
     for name in control.when:
         yield from _unknown(f"{key}.when", name, file.options)
     for part, steps, inputs in (
@@ -145,12 +147,14 @@ def _can_join(step: Step, following: Step, file: ProfileFile) -> bool:
     first, second = file.points[step.point], file.points[following.point]
     if any(each.optional or each.input == SAVED or file.points[each.point].flash for each in (step, following)):
         return False
-    (home, start), (other_home, other_start) = _place(first), _place(second)
-    is_next = home == other_home and start + first.size == other_start
+    space, start = _place(first)
+    other_space, other_start = _place(second)
+    is_next = space == other_space and start + first.size == other_start
     return is_next and first.table == "holding" and file.modbus.write_function == 16 and step.when == following.when
 
 
 def _place(point: Point) -> tuple[object, int]:
+    """The address space that a point lies in, and its offset there."""
     if point.address is not None:
         return (point.unit, point.table, point.channel), point.address
     found = definition(point.sunspec[0])
@@ -172,5 +176,6 @@ def _step(key: str, step: Step, inputs: Collection[str], file: ProfileFile) -> I
         yield from _unknown(f"{key}.when", name, set(inputs) - {SAVED, *INPUT_CHOICES})
     if step.input in INPUT_CHOICES and not point.codes:
         yield f"points.{step.point}.codes: is missing; give the number of each {step.input}"
-    for code in point.codes if step.input == "direction" else ():
-        yield from _unknown(f"points.{step.point}.codes", code, INPUT_CHOICES["direction"])
+    if step.input == "direction":
+        for code in point.codes:
+            yield from _unknown(f"points.{step.point}.codes", code, INPUT_CHOICES["direction"])

@@ -22,10 +22,13 @@ from drivers.signals import Command, Notebook, Reading, Timer
 
 log = structlog.get_logger()
 
+_FIRST_WRITE_PAUSE_S = 1.0
 _LONGEST_WRITE_PAUSE_S = 30.0
 
 
 class Driver:
+    """Polls one Modbus device and keeps it under its latest command, over a connection that it may share."""
+
     def __init__(
         self,
         device: ModbusDevice,
@@ -52,10 +55,11 @@ class Driver:
         self._timer = timer
         self._wanted = ExpiringCommand(device.id, timer, lifetime_s)
         self._attempt_s = math.inf
+        """When to write a new command, or to try a failed one again."""
         self._write_pause_s = 0.0
         if memory.is_held:
             log.warning("device_left_held", device=self.id, remedy="it is released or taken again once it answers")
-            self._logic.govern(None, timer.monotonic())
+            self._logic.advance(None, timer.monotonic())
             self._wanted.inherit()
 
     @property
@@ -76,9 +80,10 @@ class Driver:
         self._attempt_s = -math.inf
         return True
 
-    def lose(self) -> None:
+    def mark_lost(self) -> None:
         """The device may have restarted, even with other firmware: find it and take it again."""
-        self.is_ready, self._sampler = False, None
+        self.is_ready = False
+        self._sampler = None
         self._steering.disarm()
         # After a failed write, the next attempt already has its time.
         if (self._wanted.command is not None or self.is_held) and not (self.write_error or self._wanted.is_inherited):
@@ -89,10 +94,11 @@ class Driver:
         at_s = self._timer.monotonic()
         values = await sampler.read(read)
         reading = self._plausibility.sift(sampler.reading(at_s, values))
-        await self._steering.notice(values, at_s)
-        is_obeying, is_overridden = self._steering.is_obeying(at_s), self._steering.is_overridden(at_s)
-        if self._file.modbus.poll_s or is_overridden or not is_obeying:
-            period_s = self._file.modbus.poll_s
+        await self._steering.check_poll(values, at_s)
+        is_obeying = self._steering.is_obeying(at_s)
+        is_overridden = self._steering.is_overridden(at_s)
+        period_s = self._file.modbus.poll_s
+        if period_s or is_overridden or not is_obeying:
             reading = replace(reading, is_obeying=is_obeying, is_overridden=is_overridden, period_s=period_s)
         # A write that failed between this poll's requests may have lost the device again.
         self.is_ready = self._sampler is not None
@@ -107,11 +113,11 @@ class Driver:
             self._write_pause_s = 0.0
         except DeviceError as error:
             self.write_error = str(error)
-            self._write_pause_s = min(2 * self._write_pause_s or 1.0, _LONGEST_WRITE_PAUSE_S)
+            self._write_pause_s = min(2 * self._write_pause_s or _FIRST_WRITE_PAUSE_S, _LONGEST_WRITE_PAUSE_S)
             self._attempt_s = min(self._attempt_s, self._timer.monotonic() + self._write_pause_s)
             self._steering.disarm()
             if isinstance(error, UnreachableError):
-                self.lose()
+                self.mark_lost()
 
     async def release(self, read: Read) -> None:
         """Hand the device back, even if it gives no good readings."""
@@ -120,7 +126,7 @@ class Driver:
         await self._steering.release(self._timer.monotonic())
 
     async def _follow(self, command: Command | None, now_s: float) -> str | None:
-        """Returns the reason if the command is one that the device cannot take."""
+        """Apply the command or release the device. Returns the reason if the device cannot take the command."""
         problem = None
         if command is not None:
             try:

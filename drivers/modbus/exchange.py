@@ -12,7 +12,7 @@ from drivers.modbus.framing import Reply, RtuFraming, TcpFraming
 from drivers.modbus.pdu import EXCEPTION, Request
 from drivers.modbus.wire import SocketWire, Wire
 
-_GATEWAY_EXCEPTIONS = (b"\x0a", b"\x0b")
+_GATEWAY_EXCEPTIONS = (b"\x0a", b"\x0b")  # no path to the unit, and no answer from it
 # The speed behind a transparent gateway is unknown, so take the commonest.
 _GATEWAY_BUS = SerialPort("", 9600, "E")
 _GAP_CHARACTERS = 3.5
@@ -20,11 +20,12 @@ _SHORTEST_GAP_S = 0.00175
 _MIN_CONNECT_TIMEOUT_S = 1.0
 _MIN_PATIENCE_S = 0.2
 _RECONSIDER_S = 0.02
+_SLOWEST_DECAY = 0.95  # with each reply
 
 
 @dataclass(frozen=True, slots=True)
 class Pace:
-    """How a unit must be treated. See `[modbus]` in a profile."""
+    """The timing that a unit needs. See `[modbus]` in a profile."""
 
     timeout_s: float = 1.0
     pause_s: float = 0.0
@@ -45,31 +46,31 @@ class _Unit:
 
 
 class Exchange:
-    """Never retries or reconnects by itself: the link must know when a device may have restarted.
+    """Sends requests and waits for their replies, one at a time.
 
+    It never retries or reconnects by itself, because the link must know when a device may have restarted.
     Its times are real, also under a simulated clock.
     """
 
-    def __init__(
-        self, endpoint: Endpoint | SerialPort, framing: Framing = "tcp", paces: Mapping[int, Pace] | None = None
-    ) -> None:
+    def __init__(self, endpoint: Endpoint | SerialPort, framing: Framing, paces: Mapping[int, Pace]) -> None:
         self.endpoint = endpoint
-        self.pace = Pace.slowest(paces.values()) if paces else Pace()
+        self.pace = Pace.slowest(paces.values())
         """For the connection as a whole, and for units that have none of their own."""
         self.unanswered = 0
         """Requests in a row that met silence."""
         self.has_answered = False
-        """Whether anything has, since it was opened."""
-        self.gives_way: Callable[[int, float], bool] = lambda unit, waited_s: False
+        """Whether any unit has answered since the connection was opened."""
+        self.should_stop_waiting: Callable[[int, float], bool] = lambda unit, waited_s: False
         """Whether to stop waiting for a unit before its timeout. Asked once it is well past its usual time."""
-        is_rtu = framing == "rtu" or isinstance(endpoint, SerialPort)
-        self._framing = RtuFraming() if is_rtu else TcpFraming()
-        self._character_s = (endpoint if isinstance(endpoint, SerialPort) else _GATEWAY_BUS).character_s * is_rtu
-        self._gap_s = max(_GAP_CHARACTERS * self._character_s, _SHORTEST_GAP_S) * is_rtu
-        self._units = {unit: _Unit(pace) for unit, pace in (paces or {}).items()}
+        self._framing = RtuFraming() if framing == "rtu" else TcpFraming()
+        self._character_s = self._gap_s = 0.0
+        if framing == "rtu":
+            self._character_s = (endpoint if isinstance(endpoint, SerialPort) else _GATEWAY_BUS).character_s
+            self._gap_s = max(_GAP_CHARACTERS * self._character_s, _SHORTEST_GAP_S)
+        self._units = {unit: _Unit(pace) for unit, pace in paces.items()}
         self._wire: Wire | None = None
         self._why_closed = f"not connected to {endpoint}"
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._heard_s = -math.inf
         self._pause_s = 0.0
         self._has_stray_bytes = False
@@ -92,14 +93,15 @@ class Exchange:
 
     async def open(self) -> None:
         self.close()
-        self.unanswered, self.has_answered = 0, False
+        self.unanswered = 0
+        self.has_answered = False
         self._framing.restart()
         if isinstance(self.endpoint, SerialPort):
             from drivers.modbus.serial_wire import SerialWire  # most sites have no serial port
 
-            self._wire = SerialWire(self.endpoint, self._receive, self._lose)
+            self._wire = SerialWire(self.endpoint, self._receive, self._disconnect)
         else:
-            self._wire = wire = SocketWire(self.endpoint, self._receive, self._lose)
+            self._wire = wire = SocketWire(self.endpoint, self._receive, self._disconnect)
             try:
                 await wire.connect(max(self.pace.timeout_s, _MIN_CONNECT_TIMEOUT_S))
             except BaseException:
@@ -109,10 +111,10 @@ class Exchange:
             await asyncio.sleep(self.pace.connect_delay_s)
 
     def close(self) -> None:
-        self._lose(f"not connected to {self.endpoint}")
+        self._disconnect(f"not connected to {self.endpoint}")
 
-    async def rest(self, unit: int) -> None:
-        """Wait until the line has been quiet for long enough, though not for ever if it chatters."""
+    async def wait_for_quiet(self, unit: int) -> None:
+        """Wait until the line has been quiet for long enough, though not for ever on a noisy line."""
         pace = self._unit(unit).pace
         if quiet_s := max(self._gap_s, self._pause_s, pace.pause_s):
             now = asyncio.get_running_loop().time
@@ -122,22 +124,24 @@ class Exchange:
 
     async def ask(self, request: Request) -> bytes:
         """The reply's PDU, which may be a refusal. Raises UnreachableError."""
-        async with self._turn:
+        async with self._lock:
             for marker in self._framing.markers(request, asyncio.get_running_loop().time()):
                 await self._exchange(marker, is_marker=True)
             if self._framing.is_confusable(request):
-                raise self._silence(request.unit)
+                raise self._no_answer(request.unit)
             return await self._exchange(request)
 
     async def _exchange(self, request: Request, is_marker: bool = False) -> bytes:
-        await self.rest(request.unit)
+        await self.wait_for_quiet(request.unit)
         if self._wire is None:
             raise UnreachableError(self._why_closed)
         unit = self._unit(request.unit)
         unit.asked_s = asyncio.get_running_loop().time()
         frame = self._framing.frame(request, unit.asked_s)
-        self._reply, self._has_stray_bytes, self._pause_s = None, False, unit.pace.pause_s
-        # For a marker, a reply that may be to an earlier one is progress too.
+        self._reply = None
+        self._has_stray_bytes = False
+        self._pause_s = unit.pace.pause_s
+        # A marker is done once any reply of its shape arrives, even one to an earlier marker.
         self._is_awaited = lambda r: r.is_answer or (is_marker and r.unit == request.unit and request.may_get(r.pdu))
         self._wire.send(frame)
         reply = await self._wait(request, len(frame) + request.reply_size + self._framing.overhead)
@@ -147,13 +151,15 @@ class Exchange:
         self.has_answered |= reply is not None
         unit.is_silent = reply is None or bool(reply[0] & EXCEPTION and reply[1:] in _GATEWAY_EXCEPTIONS)
         if reply is None or unit.is_silent:
-            raise self._silence(request.unit)
+            raise self._no_answer(request.unit)
         return reply
 
     async def _wait(self, request: Request, characters: int) -> bytes | None:
-        loop, unit = asyncio.get_running_loop(), self._unit(request.unit)
+        loop = asyncio.get_running_loop()
+        unit = self._unit(request.unit)
         start_s = unit.asked_s + characters * self._character_s
-        end_s, check_s = start_s + unit.pace.timeout_s, start_s + max(_MIN_PATIENCE_S, 2 * unit.slowest_s)
+        end_s = start_s + unit.pace.timeout_s
+        check_s = start_s + max(_MIN_PATIENCE_S, 2 * unit.slowest_s)
         while self._reply is None and self.is_open:
             self._woken = loop.create_future()
             alarm = loop.call_at(min(check_s, end_s), self._wake)
@@ -162,27 +168,29 @@ class Exchange:
             finally:
                 alarm.cancel()
             now_s = loop.time()
-            if self._reply is None and (now_s >= end_s or self.gives_way(request.unit, now_s - start_s)):
+            if self._reply is None and (now_s >= end_s or self.should_stop_waiting(request.unit, now_s - start_s)):
                 break
             check_s = now_s + _RECONSIDER_S
         return self._reply
 
     def _receive(self, data: bytes) -> None:
-        self._heard_s, self._has_stray_bytes = asyncio.get_running_loop().time(), True
+        self._heard_s = asyncio.get_running_loop().time()
+        self._has_stray_bytes = True
         try:
             for reply in self._framing.replies(data):
                 self._has_stray_bytes = False
                 if (unit := self._units.get(reply.unit)) is not None:
                     taken_s = min(self._heard_s - unit.asked_s, unit.pace.timeout_s)
-                    unit.slowest_s = max(taken_s, 0.95 * unit.slowest_s)
+                    unit.slowest_s = max(taken_s, _SLOWEST_DECAY * unit.slowest_s)
                 if self._reply is None and self._is_awaited(reply):
                     self._reply = reply.pdu
                     self._wake()
         except UnreachableError as error:
-            self._lose(f"{self.endpoint} {error}")
+            self._disconnect(f"{self.endpoint} {error}")
 
-    def _lose(self, why: str) -> None:
-        wire, self._wire, self._why_closed = self._wire, None, why
+    def _disconnect(self, why: str) -> None:
+        self._why_closed = why
+        wire, self._wire = self._wire, None
         if wire is not None:
             wire.close()
         self._wake()
@@ -194,7 +202,7 @@ class Exchange:
     def _unit(self, number: int) -> _Unit:
         return self._units.get(number) or self._units.setdefault(number, _Unit(self.pace))
 
-    def _silence(self, unit: int) -> UnreachableError:
+    def _no_answer(self, unit: int) -> UnreachableError:
         where = f"unit {unit} at {self.endpoint}"
         if isinstance(self._framing, TcpFraming):
             return UnreachableError(f"no answer from {where}; check the unit id and wiring")

@@ -9,6 +9,8 @@ from drivers.modbus.schema import Point, ProfileFile
 
 
 class Layout:
+    """Turns a profile's points into registers, given one device's options, unit id and SunSpec models."""
+
     def __init__(
         self, file: ProfileFile, options: Mapping[str, float], unit: int, models: Mapping[int, RegisterRange]
     ) -> None:
@@ -48,5 +50,6 @@ class Layout:
             self._file.modbus.swap_bytes,
             frozenset(point.not_available),
         )
-        address = point.address + (point.size * (int(self._options[point.channel]) - 1) if point.channel else 0)
+        channel = int(self._options[point.channel]) if point.channel else 1
+        address = point.address + point.size * (channel - 1)
         return [Register(RegisterRange(self._unit if unit is None else unit, point.table, address, point.size), codec)]

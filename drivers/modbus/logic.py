@@ -13,7 +13,7 @@ from drivers.signals import Command, Reading
 
 
 class Logic:
-    """Passes readings and commands through as they are."""
+    """The calculations that one model of device needs. This base passes readings and commands through as they are."""
 
     needs_options: ClassVar[tuple[str, ...]] = ()
     needs_settings: ClassVar[tuple[str, ...]] = ()
@@ -23,12 +23,10 @@ class Logic:
     gives: ClassVar[tuple[str, ...]] = ()
     """The names that `inputs` adds."""
 
-    def __init__(
-        self, options: Mapping[str, float], rated_kw: float | None, history: DeviceHistory | None = None
-    ) -> None:
+    def __init__(self, options: Mapping[str, float], rated_kw: float | None, history: DeviceHistory) -> None:
         self.options = options
         self.rated_kw = rated_kw
-        self.history = history or DeviceHistory()
+        self.history = history
 
     @property
     def is_inverted(self) -> bool:
@@ -46,8 +44,8 @@ class Logic:
         """Values that steps can write, besides the command's own fields."""
         return {}
 
-    def govern(self, command: Command | None, now_s: float) -> float:
-        """Told of each command before `inputs`, and of a release. Returns when to be told again."""
+    def advance(self, command: Command | None, now_s: float) -> float:
+        """Called with each command before `inputs`, and with None at a release. Returns when to call it again."""
         return math.inf
 
     def is_at_rest(self, command: Command) -> bool:
@@ -98,7 +96,7 @@ class SwitchedTemperatureScale(Logic):
     needs_options = ("temperature_scale",)
 
     def reading(self, reading: Reading) -> Reading:
-        # The setpoint is the better witness: a room at 2.1 °C is possible, a setpoint of 2.1 °C is not.
+        # The setpoint is the better test: a room at 2.1 °C is possible, a setpoint of 2.1 °C is not.
         coldest_room_c = 5 if reading.setpoint_c is None else -20
         for name, value, low, high in (
             ("setpoint", reading.setpoint_c, 8, 40),
@@ -149,26 +147,33 @@ class DirectionBits(Logic):
     """Sungrow's firmwares disagree on the sign of the battery's power, but not on the bits that tell its direction."""
 
     needs_points = ("power", "flow")
-    _CHARGING, _DISCHARGING, _IDLE_KW = 0b010, 0b100, 0.1
+    _CHARGING, _DISCHARGING = 0b010, 0b100
+    _IDLE_KW = 0.1
 
     def measured(self, values: Mapping[str, Value]) -> Mapping[str, float | None]:
         power_kw, flow = values.get("power"), values.get("flow")
         if not isinstance(power_kw, float) or not isinstance(flow, float):
             return {"power_kw": None}
-        sign = bool(int(flow) & self._CHARGING) - bool(int(flow) & self._DISCHARGING)
-        return {"power_kw": sign * abs(power_kw) + 0.0 if sign or abs(power_kw) < self._IDLE_KW else None}
+        direction = int(flow) & (self._CHARGING | self._DISCHARGING)
+        if direction == self._CHARGING:
+            return {"power_kw": abs(power_kw)}
+        if direction == self._DISCHARGING:
+            return {"power_kw": 0.0 - abs(power_kw)}
+        return {"power_kw": 0.0 if abs(power_kw) < self._IDLE_KW else None}
 
 
 class SgReady(Logic):
-    """On raises a heat pump's targets. Off is normal running, or a block where the owner allows one."""
+    """A heat pump's SG Ready inputs. On raises its targets. Off is normal running, or a block if the owner allows."""
 
     needs_options = ("allow_block", "force_on")
     gives = ("input_1", "input_2")
     _INPUTS: ClassVar = {"blocked": (0, 1), "normal": (0, 0), "raised": (1, 0), "forced": (1, 1)}
-    _HOLD_S, _LONGEST_BLOCK_S, _BLOCKS_PER_DAY = 600.0, 7200.0, 3
+    _HOLD_S = 600.0
+    _LONGEST_BLOCK_S = 7200.0
+    _BLOCKS_PER_DAY = 3
     _state = "normal"
 
-    def govern(self, command: Command | None, now_s: float) -> float:
+    def advance(self, command: Command | None, now_s: float) -> float:
         entered = [(at_s, state) for state in self._INPUTS for at_s in self.history.of(f"sg {state}", now_s)]
         # Of two changes in one instant, the release came last.
         since_s, self._state = max(entered, key=lambda e: (e[0], e[1] == "normal"), default=(-math.inf, self._state))

@@ -11,7 +11,7 @@ from drivers.signals import Notebook, Timer
 
 log = structlog.get_logger()
 
-DAY_S = 86_400.0
+_DAY_S = 86_400.0
 
 
 class DeviceHistory:
@@ -21,14 +21,14 @@ class DeviceHistory:
         self.events: dict[str, list[float]] = {}
 
     def of(self, name: str, now_s: float) -> list[float]:
-        return [at_s for at_s in self.events.get(name, []) if at_s > now_s - DAY_S]
+        return [at_s for at_s in self.events.get(name, []) if at_s > now_s - _DAY_S]
 
     def add(self, name: str, now_s: float) -> None:
         self.events[name] = [*self.of(name, now_s), now_s]
 
 
 class _Note(BaseModel):
-    """Times are relative to the note. Time spent switched off is not counted, which errs on the safe side."""
+    """What is stored. Times count from its writing, and not while the gateway is off, which errs on the safe side."""
 
     model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
@@ -42,15 +42,17 @@ class _Note(BaseModel):
 
 
 class DeviceMemory:
+    """The part of a driver's state that is saved as a note, and read back at the next start."""
+
     def __init__(
         self, device_id: str, file: ProfileFile, timer: Timer, notebook: Notebook | None, dry_run: bool
     ) -> None:
         self.control: int | None = None
-        """The way of control by which the device is held."""
+        """The index of the profile's [[control]] table by which the device is held."""
         self.saved: dict[str, Words] = {}
         """The owner's settings."""
         self.ours: dict[str, list[float]] = {}
-        """What each point that an occupant can change may show without their doing, newest last."""
+        """For each point that an occupant can change: the values that do not count as their change, newest last."""
         self.overridden_until_s: float | None = None
         self.history = DeviceHistory()
         self._device_id = device_id
@@ -59,18 +61,19 @@ class DeviceMemory:
         self._notebook = None if dry_run else notebook
         if notebook and file.control and (text := notebook.recall(device_id)):
             self._recall(text, notebook)
-        self._kept: str | None = self._state()
+        self._persisted: str | None = self._state()
 
     @property
     def is_held(self) -> bool:
         """Whether the device may be acting on something that we wrote."""
         return self.control is not None
 
-    async def keep(self) -> bool:
-        """Note what has changed, and say whether all of it is safe."""
-        if self._notebook is None or (state := self._state()) == self._kept:
+    async def persist(self) -> bool:
+        """Save the state if it has changed, and say whether it would now survive a crash."""
+        if self._notebook is None or (state := self._state()) == self._persisted:
             return True
-        now_s, until_s = self._timer.monotonic(), self.overridden_until_s
+        now_s = self._timer.monotonic()
+        until_s = self.overridden_until_s
         ages_s = {name: [max(now_s - s, 0.0) for s in self.history.of(name, now_s)] for name in self.history.events}
         note = _Note(
             title=self._file.title,
@@ -82,9 +85,9 @@ class DeviceMemory:
             ages_s=ages_s,
         )
         is_saved = await self._notebook.note(self._device_id, note.model_dump_json())
-        if not is_saved and self._kept is not None:
+        if not is_saved and self._persisted is not None:
             log.warning("device_note_not_saved", device=self._device_id)
-        self._kept = state if is_saved else None
+        self._persisted = state if is_saved else None
         return is_saved
 
     def _state(self) -> str:
@@ -101,7 +104,9 @@ class DeviceMemory:
             log.warning("device_note_ignored", device=self._device_id, reason=f'it is about a "{note.title}"')
             return
         now_s = self._timer.monotonic()
-        self.control, self.saved, self.ours = note.control, dict(note.saved), dict(note.ours)
+        self.control = note.control
+        self.saved = dict(note.saved)
+        self.ours = dict(note.ours)
         self.overridden_until_s = None if note.override_left_s is None else now_s + note.override_left_s
         self.history.events = {name: [now_s - age_s for age_s in ages_s] for name, ages_s in note.ages_s.items()}
 

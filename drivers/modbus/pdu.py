@@ -29,9 +29,11 @@ _READS: dict[str, type[ModbusPDU]] = {
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    """One request to one unit, with what is known beforehand of its reply."""
+
     unit: int
     pdu: bytes
-    opening: bytes
+    reply_prefix: bytes
     """How its reply begins. In RTU this is all that tells two replies of one unit apart."""
     reply_size: int
     span: RegisterRange | None = None
@@ -41,7 +43,8 @@ class Request:
         return self.pdu[0] <= 4
 
     def may_get(self, reply: bytes) -> bool:
-        return reply.startswith(self.opening) or reply[0] == self.pdu[0] | EXCEPTION
+        """Whether this could be its answer, or its refusal."""
+        return reply.startswith(self.reply_prefix) or reply[0] == self.pdu[0] | EXCEPTION
 
 
 @lru_cache(maxsize=4096)  # polls ask the same again and again

@@ -20,10 +20,11 @@ from drivers.modbus.sunspec import Discovery
 from drivers.signals import Timer
 
 # Some devices ignore a connection's first request, and SunSpec's discovery tries one of three bases each time.
-_ATTEMPTS, _SUNSPEC_ATTEMPTS = 2, 3
+_ATTEMPTS = 2
+_SUNSPEC_ATTEMPTS = 3
 
 
-class _Tape:
+class _Recorder:
     """One device's replies, so that what is shown is what its driver decoded."""
 
     def __init__(self, connection: Connection) -> None:
@@ -45,19 +46,18 @@ class _Tape:
     async def replay(self, span: RegisterRange) -> Words:
         """Asks the device only for what it has not given yet."""
         for block, words in reversed(self.replies):
-            is_same_table = (block.unit, block.table) == (span.unit, span.table)
-            if is_same_table and block.address <= span.address and span.end <= block.end:
+            if block.contains(span):
                 return words[span.address - block.address : span.end - block.address]
         return await self.record(span)
 
-    async def sample(self, like: Sample, register: Register) -> Sample:
+    async def sample(self, point: str, field: str | None, register: Register) -> Sample:
         try:
             words = await self.replay(register.span)
             exponent = exponent_of((await self.replay(register.scale_factor))[0]) if register.scale_factor else 0
         except RefusedError:
-            return Sample(like.point, like.field, register, None, None)
+            return Sample(point, field, register, None, None)
         value = None if exponent is None else register.codec.decode(words, exponent)
-        return Sample(like.point, like.field, register, words, value, exponent if register.scale_factor else None)
+        return Sample(point, field, register, words, value, exponent if register.scale_factor else None)
 
 
 async def probe(
@@ -73,62 +73,68 @@ async def probe(
 async def _probe_bus(
     bus: Sequence[ModbusDevice], wanted: Collection[str], timer: Timer, meter_kw: Mapping[str, float]
 ) -> dict[str, Finding]:
-    devices, connection = [device for device in bus if device.id in wanted], connection_for(bus)
+    devices = [device for device in bus if device.id in wanted]
     if not devices:
         return {}
+    connection = connection_for(bus)
     try:
         await connection.open()
     except DeviceError as error:
         return {device.id: Finding(error=str(error)) for device in devices}
-    tapes = {device.id: _Tape(connection) for device in devices}
+    recorders = {device.id: _Recorder(connection) for device in devices}
     try:
         # Readings come first, so that they are close enough in time to be compared.
-        findings = {device.id: await _poll(device, connection, tapes[device.id], timer) for device in devices}
-        lost = {name: tape.silent_unit for name, tape in tapes.items() if tape.silent_unit is not None}
+        findings = {device.id: await _poll(device, connection, recorders[device.id], timer) for device in devices}
+        silent_units = {
+            name: recorder.silent_unit for name, recorder in recorders.items() if recorder.silent_unit is not None
+        }
         for device in devices:
-            if device.id not in lost:
+            if device.id not in silent_units:
                 with suppress(DeviceError):  # the finding has the driver's own error, if there was one
-                    await _examine(device, findings[device.id], tapes[device.id], meter_kw.get(device.id))
+                    await _examine(device, findings[device.id], recorders[device.id], meter_kw.get(device.id))
     finally:
         connection.close()
     search = UnitSearch(bus, timer)
     for device in devices:
-        unit, finding = lost.get(device.id, unit_of(device)), findings[device.id]
-        has_answered = any(span.unit == unit for span, _ in tapes[device.id].replies)
+        finding = findings[device.id]
+        unit = silent_units.get(device.id, unit_of(device))
+        has_answered = any(span.unit == unit for span, _ in recorders[device.id].replies)
         if finding.error and not has_answered:
             finding.hints.append(await search.hint(device, unit))
     return findings
 
 
-async def _poll(device: ModbusDevice, connection: Connection, tape: _Tape, timer: Timer) -> Finding:
-    driver, finding = Driver(device, connection, timer, 0.0, dry_run=True), Finding()
+async def _poll(device: ModbusDevice, connection: Connection, recorder: _Recorder, timer: Timer) -> Finding:
+    driver = Driver(device, connection, timer, lifetime_s=0.0, dry_run=True)
+    finding = Finding()
     for _ in range(_SUNSPEC_ATTEMPTS if device.profile.file.uses_sunspec else _ATTEMPTS):
         try:
             if not connection.is_open:
                 await connection.open()
-            reading = await driver.poll(tape.record)
+            reading = await driver.poll(recorder.record)
             return Finding(reading, is_estimate=device.profile.traits.estimates_power and reading.power_kw is not None)
         except DeviceError as error:
             finding.error = str(error)
             if not isinstance(error, UnreachableError):
                 break
-            driver.lose()
+            driver.mark_lost()
     return finding
 
 
-async def _examine(device: ModbusDevice, finding: Finding, tape: _Tape, meter_kw: float | None) -> None:
-    file, unit = device.profile.file, unit_of(device)
-    models = await _models(unit, tape) if file.uses_sunspec else {}
+async def _examine(device: ModbusDevice, finding: Finding, recorder: _Recorder, meter_kw: float | None) -> None:
+    """Add each point's raw value to the finding, with hints for those that are implausible."""
+    file = device.profile.file
+    models = await _models(unit_of(device), recorder) if file.uses_sunspec else {}
     layout = layout_of(device, models)
     fields: dict[str, str | None] = {name: key for key, name in file.read.items()}
     others = [*LOGIC[file.logic].needs_points, file.power_state, *(fault.point for fault in file.faults)]
     others += file.phases.currents if file.phases else []
     fields |= {name: None for name in others if name and name not in fields}
-    await layout.narrow(fields, tape.replay)
+    await layout.narrow(fields, recorder.replay)
     samples = []
     for name, gives in fields.items():
         for register in layout.registers[name][:1]:
-            sample = await tape.sample(Sample(name, gives, register, None, None), register)
+            sample = await recorder.sample(name, gives, register)
             if sample.words is not None or not (file.points[name].optional or finding.reading):
                 samples.append(sample)
                 finding.points.append(sample.as_raw_point())
@@ -136,19 +142,19 @@ async def _examine(device: ModbusDevice, finding: Finding, tape: _Tape, meter_kw
 
     async def fetch(sample: Sample, register: Register) -> Sample:
         try:
-            return await tape.sample(sample, register)
+            return await recorder.sample(sample.point, sample.field, register)
         except DeviceError:  # some devices meet a wrong address with silence
             return replace(sample, register=register, words=None, value=None)
 
     finding.hints += await explain(device, samples, fetch, meter_kw)
 
 
-async def _models(unit: int, tape: _Tape) -> dict[int, RegisterRange]:
-    """The driver's walk over again, without asking the device."""
+async def _models(unit: int, recorder: _Recorder) -> dict[int, RegisterRange]:
+    """The SunSpec models that the driver found, from the recorded replies alone."""
 
     async def recorded(span: RegisterRange) -> Words:
-        if not any(block == span for block, _ in tape.replies):
-            raise RefusedError("a read", 2)
-        return await tape.replay(span)
+        if not any(block == span for block, _ in recorder.replies):
+            raise RefusedError("a read", 2)  # illegal address
+        return await recorder.replay(span)
 
     return await Discovery(unit).walk(recorded)

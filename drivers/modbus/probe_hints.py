@@ -3,15 +3,17 @@
 import math
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import partial
+from typing import Any
 
 from drivers.findings import RawPoint
 from drivers.kinds import KINDS
-from drivers.modbus.codec import Register, TypeName, Value, Words
+from drivers.modbus.codec import Register, Value, Words
 from drivers.modbus.device import ModbusDevice
 
 _OVERLOAD = 2.0
 """Times its rating. A rating in the site file may be a limit that the owner chose."""
+_MARGIN_KW = 22
 _LARGEST_METER_KW = 2000.0
 _RANGES = {
     "soc": (0.0, 1.0),
@@ -20,12 +22,12 @@ _RANGES = {
     "import_kwh": (0.0, 1e9),
     "export_kwh": (0.0, 1e9),
 }
-_MAX_THEORIES = 3
+_MAX_GUESSES = 3
 
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """One point as it came over the wire, before the driver judged or corrected it."""
+    """One point as it came over the wire, before the driver checked or corrected it."""
 
     point: str
     field: str | None
@@ -56,23 +58,24 @@ Fetch = Callable[[Sample, Register], Awaitable[Sample]]
 
 
 @dataclass(frozen=True, slots=True)
-class _Theory:
+class _Mistake:
     question: str
     mend: str
-    change: Callable[[Sample], Register]
+    undo: Callable[[Sample], Register]
+    """How the point would be read without this mistake."""
 
 
-def is_suspect(device: ModbusDevice, sample: Sample, meter_kw: float | None = None) -> bool:
-    """`meter_kw` is the most that the connection can carry, where that is known."""
+def is_suspect(device: ModbusDevice, sample: Sample, meter_kw: float | None) -> bool:
+    """Whether it was refused or is implausible. `meter_kw` is the most that a meter can carry, where known."""
     if sample.words is None:
         return True
     if not isinstance(sample.value, float):
         return False
     # Half of a float in the wrong place often leaves a number too small to be a measurement.
-    is_dust = sample.register.codec.type.startswith("float") and not sample.value and _is_set(sample.words)
+    is_vanishing = sample.register.codec.type.startswith("float") and not sample.value and _is_set(sample.words)
     low, high = _range(device, sample.field, meter_kw)
     is_off = sample.field == "frequency_hz" and not any(sample.words)  # there is no grid
-    return is_dust or not (is_off or low <= sample.value <= high)
+    return is_vanishing or not (is_off or low <= sample.value <= high)
 
 
 async def explain(device: ModbusDevice, samples: Sequence[Sample], fetch: Fetch, meter_kw: float | None) -> list[str]:
@@ -82,25 +85,28 @@ async def explain(device: ModbusDevice, samples: Sequence[Sample], fetch: Fetch,
     if not suspects:
         return []
     scored = []
-    for theory in _theories(device):
-        mended, broken = [], 0
+    for mistake in _usual_mistakes(device):
+        mended = []
+        broken = 0
         for sample in numbers:
-            if (register := theory.change(sample)) == sample.register:
+            if (register := mistake.undo(sample)) == sample.register:
                 continue
             other = await fetch(sample, register)
             is_good = other.value is not None and not is_suspect(device, other, meter_kw)
-            if sample not in suspects:
-                broken += sample.value is not None and not is_good
-            elif is_good and other.value:  # zeros are everywhere, and prove nothing
-                mended.append((sample, other))
+            if sample in suspects:
+                if is_good and other.value:  # zeros are everywhere, and prove nothing
+                    mended.append((sample, other))
+            elif sample.value is not None and not is_good:
+                broken += 1
         if mended:
-            scored.append((len(mended) - broken / len(numbers), theory, mended))
+            # The values that it mends count first. Those that it breaks only settle a tie.
+            scored.append((len(mended) - broken / len(numbers), mistake, mended))
     hints: list[str] = []
     explained: set[str] = set()
-    for score, theory, mended in scored:
-        if score == max(each[0] for each in scored) and len(hints) < _MAX_THEORIES:
+    for score, mistake, mended in scored:
+        if score == max(each[0] for each in scored) and len(hints) < _MAX_GUESSES:
             values = "; ".join(f"{now.field} {_shown(now)} would be {_shown(then)}" for now, then in mended)
-            hints.append(f"{theory.question} {values}. If so, {theory.mend}")
+            hints.append(f"{mistake.question} {values}. If so, {mistake.mend}")
             explained |= {now.point for now, _ in mended}
     for sample in suspects:
         if sample.point not in explained and sample.value:
@@ -120,61 +126,56 @@ def _shown(sample: Sample) -> str:
 def _range(device: ModbusDevice, field: str | None, meter_kw: float | None) -> tuple[float, float]:
     if field == "power_kw":
         rated_kw = device.rated_kw if meter_kw is None else meter_kw
-        max_kw = _OVERLOAD * rated_kw + 22 if rated_kw else _LARGEST_METER_KW
+        max_kw = _OVERLOAD * rated_kw + _MARGIN_KW if rated_kw else _LARGEST_METER_KW
         return -max_kw, max_kw
     if field == "temperature_c":
         return KINDS[device.profile.kind].usual_temperature_c
     return _RANGES.get(field or "", (-math.inf, math.inf))
 
 
-def _theories(device: ModbusDevice) -> Iterator[_Theory]:
-    file, options = device.profile.file, device.profile.with_defaults(device.options)
+def _usual_mistakes(device: ModbusDevice) -> Iterator[_Mistake]:
+    file = device.profile.file
+    options = device.profile.with_defaults(device.options)
     for key, option in file.options.items():
         points = {name for name, point in file.points.items() if point.scale == key}
-        for choice in option.choices if points else []:
+        if not points:
+            continue
+        for choice in option.choices:
             mend = f"set options = {{ {key} = {choice:g} }}"
-            yield _Theory("wrong scale?", mend, _rescaled(points, choice / options[key]))
+            yield _Mistake("wrong scale?", mend, partial(_rescaled, points=points, ratio=choice / options[key]))
     if file.uses_sunspec:
         return  # the standard fixes the layout, and discovery finds the addresses
     order = "high_first" if file.modbus.word_order == "low_first" else "low_first"
-    words, swap = f'word_order = "{order}"', f"swap_bytes = {str(not file.modbus.swap_bytes).lower()}"
-    for question, keys, flips in (
-        ("wrong word order?", words, (True, False)),
-        ("wrong byte order?", swap, (False, True)),
-        ("wrong word and byte order?", f"{words} and {swap}", (True, True)),
-    ):
-        if flips == (True, True) and all(point.size == 1 for point in file.points.values()):
-            continue
-        yield _Theory(question, f"change it in the device, or set {keys} in the profile", _reordered(*flips))
-    yield _Theory("wrong type?", "make it signed in the profile (int, not uint)", _signed)
-    yield _Theory("wrong table?", 'swap "holding" and "input" in the profile', _in_other_table)
+    word_key = f'word_order = "{order}"'
+    byte_key = f"swap_bytes = {str(not file.modbus.swap_bytes).lower()}"
+    mend = "change it in the device, or set {} in the profile"
+    yield _Mistake("wrong word order?", mend.format(word_key), partial(_reordered, flips_words=True))
+    yield _Mistake("wrong byte order?", mend.format(byte_key), partial(_reordered, flips_bytes=True))
+    if any(point.size > 1 for point in file.points.values()):
+        flip_both = partial(_reordered, flips_words=True, flips_bytes=True)
+        yield _Mistake("wrong word and byte order?", mend.format(f"{word_key} and {byte_key}"), flip_both)
+    yield _Mistake("wrong type?", "make it signed in the profile (int, not uint)", _signed)
+    yield _Mistake("wrong table?", 'swap "holding" and "input" in the profile', _in_other_table)
     for step, mend in ((-1, "take 1 from the address: many manuals count from 1"), (1, "add 1 to the address")):
-        yield _Theory("address off by one?", mend, _moved(step))
+        yield _Mistake("address off by one?", mend, partial(_moved, step=step))
 
 
-def _rescaled(points: set[str], ratio: float) -> Callable[[Sample], Register]:
-    def change(sample: Sample) -> Register:
-        codec = sample.register.codec
-        return replace(
-            sample.register, codec=replace(codec, scale=codec.scale * (ratio if sample.point in points else 1))
-        )
-
-    return change
+def _rescaled(sample: Sample, points: set[str], ratio: float) -> Register:
+    return _recoded(sample, scale=sample.register.codec.scale * ratio) if sample.point in points else sample.register
 
 
-def _reordered(flips_words: bool, flips_bytes: bool) -> Callable[[Sample], Register]:
-    def change(sample: Sample) -> Register:
-        codec = sample.register.codec
-        low_word_first = codec.low_word_first != (flips_words and codec.size > 1)
-        other = replace(codec, low_word_first=low_word_first, swap_bytes=codec.swap_bytes != flips_bytes)
-        return replace(sample.register, codec=other)
-
-    return change
+def _reordered(sample: Sample, flips_words: bool = False, flips_bytes: bool = False) -> Register:
+    codec = sample.register.codec
+    low_word_first = codec.low_word_first != (flips_words and codec.size > 1)
+    return _recoded(sample, low_word_first=low_word_first, swap_bytes=codec.swap_bytes != flips_bytes)
 
 
 def _signed(sample: Sample) -> Register:
-    codec = sample.register.codec
-    return replace(sample.register, codec=replace(codec, type=cast(TypeName, codec.type.removeprefix("u"))))
+    return _recoded(sample, type=sample.register.codec.type.removeprefix("u"))
+
+
+def _recoded(sample: Sample, **changes: Any) -> Register:
+    return replace(sample.register, codec=replace(sample.register.codec, **changes))
 
 
 def _in_other_table(sample: Sample) -> Register:
@@ -184,9 +185,6 @@ def _in_other_table(sample: Sample) -> Register:
     return replace(sample.register, span=replace(span, table="input" if span.table == "holding" else "holding"))
 
 
-def _moved(step: int) -> Callable[[Sample], Register]:
-    def change(sample: Sample) -> Register:
-        span = replace(sample.register.span, address=sample.register.span.address + step)
-        return replace(sample.register, span=span) if span.address >= 0 and span.end <= 0x10000 else sample.register
-
-    return change
+def _moved(sample: Sample, step: int) -> Register:
+    span = replace(sample.register.span, address=sample.register.span.address + step)
+    return replace(sample.register, span=span) if span.address >= 0 and span.end <= 0x10000 else sample.register

@@ -20,17 +20,20 @@ class UnitSearch:
 
     def __init__(self, bus: Sequence[ModbusDevice], timer: Timer) -> None:
         self._timer = timer
-        self._passed = {unit for device in bus for unit in spans_by_unit(device)}
-        """Taken, or found silent."""
+        self._ruled_out = {unit for device in bus for unit in spans_by_unit(device)}
+        """The unit ids that the site uses, or that were found silent."""
 
     async def hint(self, device: ModbusDevice, silent_unit: int) -> str:
-        option = None if silent_unit == unit_of(device) else unit_option(device, silent_unit)
-        if option is None and silent_unit != unit_of(device):
-            return f"its profile also reads unit {silent_unit}, which does not answer"
+        """What to tell the user of a device that does not answer at `silent_unit`."""
+        option = None
+        if silent_unit != unit_of(device):
+            option = unit_option(device, silent_unit)
+            if option is None:
+                return f"its profile also reads unit {silent_unit}, which does not answer"
         usual = int(device.profile.file.options[option].default) if option else device.profile.file.modbus.unit
         highest = 255 if device.address.framing == "tcp" else _HIGHEST_RTU_UNIT
         others = _USUAL_INVERTER_UNITS if option == "inverter_unit" else _USUAL_UNITS
-        units = [unit for unit in dict.fromkeys((usual, *others)) if unit <= highest and unit not in self._passed]
+        units = [unit for unit in dict.fromkeys((usual, *others)) if unit <= highest and unit not in self._ruled_out]
         if (found := await self._find(device, option, units)) is None:
             return _advice(device, units)
         where = f"set options = {{ {option} = {found} }}" if option else f'set modbus = "{_at(device, found).address}"'
@@ -47,10 +50,10 @@ class UnitSearch:
                 try:
                     if not connection.is_open:
                         await connection.open()
-                    await Driver(guess, connection, self._timer, 0.0, dry_run=True).poll(connection.read)
+                    await Driver(guess, connection, self._timer, lifetime_s=0.0, dry_run=True).poll(connection.read)
                     return unit
                 except UnreachableError:
-                    self._passed.add(unit)
+                    self._ruled_out.add(unit)
                 except DeviceError:
                     pass  # some other kind of device
         finally:

@@ -14,13 +14,13 @@ from drivers.signals import Reading
 
 
 class Sampler:
-    """Lasts as long as the layout does: until the device is lost."""
+    """Polls one device. It lasts as long as the layout does, which is until the device is lost."""
 
     def __init__(self, file: ProfileFile, layout: Layout, logic: Logic) -> None:
         self._file = file
         self._layout = layout
         self._logic = logic
-        phases = [*file.phases.currents, *(file.phases.powers or [])] if file.phases else []
+        phases = file.phase_points
         self._polled = [
             *file.read.values(),
             *phases,
@@ -54,14 +54,15 @@ class Sampler:
         return values
 
     def reading(self, at_s: float, values: Mapping[str, Value]) -> Reading:
-        file, rated_kw = self._file, self._logic.rated_kw
+        file = self._file
         measured: dict[str, Any] = {
             field: self._flag(name, values.get(name)) if field in FLAG_FIELDS else values.get(name)
             for field, name in file.read.items()
         }
         if file.power_state:
             is_on = self._flag(file.power_state, values.get(file.power_state))
-            measured["power_kw"] = None if is_on is None else rated_kw if is_on else 0.0
+            if is_on is not None:
+                measured["power_kw"] = self._logic.rated_kw if is_on else 0.0
         if file.phases:
             measured["currents_a"] = self._currents_a(file.phases, values, measured.get("power_kw"))
         measured.update(self._logic.measured(values))
@@ -87,13 +88,14 @@ class Sampler:
         powers_kw = [value if isinstance(value := values.get(name), float) else None for name in phases.powers or []]
         currents_a = []
         for phase, name in enumerate(phases.currents):
-            current_a, power_kw = values.get(name), powers_kw[phase] if powers_kw else None
+            current_a = values.get(name)
+            power_kw = powers_kw[phase] if powers_kw else None
             if isinstance(current_a, float):
                 # Without powers in the profile, the current has its own sign. Where neither tells, it is import.
                 flow = (power_kw or 0.0) if powers_kw else current_a
                 is_export = flow > 0 if self._logic.is_inverted else flow < 0
                 currents_a.append(0.0 - abs(current_a) if is_export else abs(current_a))
-            elif phase and power_kw is None and _add_up(powers_kw, total_kw):
+            elif phase > 0 and power_kw is None and _add_up(powers_kw, total_kw):
                 currents_a.append(0.0)  # a phase that this meter does not have
             else:
                 return None
@@ -101,9 +103,12 @@ class Sampler:
 
     def _flag(self, name: str, state: Value) -> bool | None:
         point = self._file.points[name]
-        return True if state in point.yes else False if state in point.no else None
+        if state in point.yes:
+            return True
+        return False if state in point.no else None
 
 
 def _add_up(powers_kw: list[float | None], total_kw: float | None) -> bool:
+    """Whether the known phases account for the total, within 50 W and 2 %."""
     known_kw = [power_kw for power_kw in powers_kw if power_kw is not None]
     return bool(known_kw) and total_kw is not None and abs(sum(known_kw) - total_kw) <= 0.05 + 0.02 * abs(total_kw)

@@ -44,9 +44,9 @@ class Modbus(Table):
     pause_s: Annotated[float, Field(ge=0, le=10)] = 0.0
     """Between one reply and the next request."""
     poll_s: Annotated[float, Field(ge=0, le=600)] = 0.0
-    """The least time between polls."""
+    """The shortest time between polls."""
     command_pause_s: Annotated[float, Field(ge=0, le=600)] = 0.0
-    """The least time between one command and a different one."""
+    """The shortest time between one command and a different one."""
     connect_delay_s: Annotated[float, Field(ge=0, le=30)] = 0.0
     timeout_s: Annotated[float, Field(ge=0.05, le=30)] = 1.0
 
@@ -154,7 +154,7 @@ class Step(Table):
 
 
 class Control(Table):
-    """One way to steer the device."""
+    """One method of steering the device: what to write to take it, to command it and to release it."""
 
     when: Condition = Field(default_factory=dict)
     take: list[Step] = Field(default_factory=list)
@@ -191,6 +191,10 @@ class ProfileFile(ProfileHeader):
         """Whether some of its points must be found by walking the device's SunSpec models."""
         return any(point.sunspec for point in self.points.values())
 
+    @property
+    def phase_points(self) -> list[str]:
+        return [*self.phases.currents, *(self.phases.powers or [])] if self.phases else []
+
     def is_low_word_first(self, point: Point) -> bool:
         """Text runs from its first register, whatever the order of numbers."""
         return (point.word_order or self.modbus.word_order) == "low_first" and not point.is_text
@@ -199,7 +203,8 @@ class ProfileFile(ProfileHeader):
     def current_step_a(self) -> float:
         """A tenth of an ampere, unless the register of the current limit is coarser."""
         steps_a = [0.1]
-        for step in (step for control in self.control for step in control.command if step.input == "current_a"):
+        limits = [step for control in self.control for step in control.command if step.input == "current_a"]
+        for step in limits:
             point = self.points[step.point]
             scale = self.options[point.scale].default if isinstance(point.scale, str) else point.scale
             if not point.type.startswith("float"):

@@ -16,6 +16,8 @@ from drivers.modbus.address import SerialPort
 
 
 class SerialWire:
+    """A wire over a serial port, which it opens at once and locks. Raises UnreachableError with the mend."""
+
     def __init__(self, port: SerialPort, on_data: Callable[[bytes], None], on_loss: Callable[[str], None]) -> None:
         # Resolved at each opening, because an adapter that returns may get another number behind its symlink.
         path = os.path.realpath(port.path)
@@ -37,7 +39,7 @@ class SerialWire:
         with suppress(OSError):
             if os.write(self._descriptor, data) == len(data):
                 return
-        self._lose()
+        self._report_loss()
 
     def close(self) -> None:
         self._loop.remove_reader(self._descriptor)
@@ -57,9 +59,9 @@ class SerialWire:
         if data:
             self._on_data(data)
         else:
-            self._lose()
+            self._report_loss()
 
-    def _lose(self) -> None:
+    def _report_loss(self) -> None:
         self._on_loss(f"lost {self._port}; check that the adapter is plugged in, and that no other program reads it")
 
 

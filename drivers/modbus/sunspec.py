@@ -13,7 +13,7 @@ from drivers.modbus.codec import Codec, Read, Register, RegisterRange, TypeName
 from drivers.modbus.refusal import RefusedError
 
 _BASES = (40000, 0, 50000)
-_MARKER = [0x5375, 0x6E53]
+_MARKER = [0x5375, 0x6E53]  # "SunS"
 _CHAIN_ENDS = (0xFFFF, 0)  # no model has id 0; it is what unused registers often read
 _MAX_MODELS = 200
 _TYPES: dict[str, tuple[TypeName, int | None]] = {
@@ -33,6 +33,7 @@ _TYPES: dict[str, tuple[TypeName, int | None]] = {
     "float32": ("float32", None),
     "string": ("string", None),
 }
+"""By SunSpec's name of a type: ours, and the code for "not implemented"."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +54,8 @@ def definition(name: str) -> Definition:
     source = files("sunspec2") / "models" / "json" / f"model_{model}.json"
     if not (model.isdecimal() and len(model) <= 5 and source.is_file()):
         raise ValueError(f'"{name}" names no SunSpec model; write MODEL.POINT, such as "701.W"')
-    offsets, points, offset = {}, {}, 0
+    offsets, points = {}, {}
+    offset = 0
     for point in json.loads(source.read_bytes())["group"].get("points", []):
         offsets[point["name"]] = offset
         offset += point["size"]

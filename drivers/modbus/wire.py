@@ -10,6 +10,8 @@ from drivers.failures import UnreachableError
 
 
 class Wire(Protocol):
+    """An open byte stream. It reports what arrives, and its loss, to the callbacks that it was made with."""
+
     is_local: bool
     """Whether the other end is a program on this machine."""
 
@@ -20,6 +22,8 @@ class Wire(Protocol):
 
 
 class SocketWire(asyncio.Protocol):
+    """A wire over a TCP connection."""
+
     def __init__(self, endpoint: Endpoint, on_data: Callable[[bytes], None], on_loss: Callable[[str], None]) -> None:
         self.is_local = endpoint.is_loopback
         self._endpoint = endpoint

@@ -21,17 +21,21 @@ _SCALE_FACTOR = Codec("int16", 1, not_available=frozenset([0x8000]))
 
 @dataclass(frozen=True, slots=True)
 class Write:
+    """One step of a profile, encoded for one device."""
+
     step: Step
     words: Words
     value: Value
     """What the words stand for, after rounding."""
 
 
-Request = tuple[Write, ...]
+WriteGroup = tuple[Write, ...]
 """Writes to consecutive registers, which are sent as one."""
 
 
 class Writer:
+    """Encodes and sends one device's writes, spares its flash memory, and only logs them in a dry run."""
+
     layout: Layout
 
     def __init__(
@@ -71,16 +75,16 @@ class Writer:
             return {}
 
     def exponent(self, name: str) -> int | None:
-        """None where the point cannot be written: it is absent, or so is its scale factor."""
+        """A point's power of ten. None where it cannot be written, because it or its scale factor is absent."""
         if not self.layout.registers[name]:
             return None
         factor = self.settings.get(f"{name} factor", 0.0)
         return int(factor) if isinstance(factor, float) and abs(factor) <= 10 else None
 
-    def encode(self, steps: Sequence[Step], inputs: Mapping[str, Value]) -> list[Request]:
-        """All of the writes or none, so that a bad value cannot leave half a command in force."""
+    def encode(self, steps: Sequence[Step], inputs: Mapping[str, Value]) -> list[WriteGroup]:
+        """Encode every step before any is sent, so that a bad value cannot leave half a command in force."""
         inputs = {**self._fixed, **inputs}
-        requests: list[Request] = []
+        requests: list[WriteGroup] = []
         for step in steps:
             if not is_met(step.when, inputs) or (step.optional and self.exponent(step.point) is None):
                 continue
@@ -92,8 +96,10 @@ class Writer:
                 continue
             codec = self.layout.registers[step.point][0].codec
             write = Write(step, words, codec.decode(words, self.exponent(step.point) or 0))
-            is_joined = requests and requests[-1][-1].step.with_next
-            requests.append((*requests.pop(), write) if is_joined else (write,))
+            if requests and requests[-1][-1].step.with_next:
+                requests[-1] += (write,)
+            else:
+                requests.append((write,))
         return requests
 
     def words(self, step: Step, value: Value) -> Words:
@@ -107,7 +113,7 @@ class Writer:
         except ValueError as error:
             raise CommandError(f"{step.input or step.point} was not written: {error}") from None
 
-    async def present(self, step: Step) -> Words | None:
+    async def current_words(self, step: Step) -> Words | None:
         """The words that would put a point back as it is now. None where the device does not say."""
         if not (registers := self.layout.registers[step.point]):
             return None
@@ -122,30 +128,33 @@ class Writer:
             raise
         return None if registers[0].codec.decode(words) is None else words
 
-    async def afford(self, requests: Iterable[Request], control: Control, now_s: float) -> None:
+    async def check_flash_budget(self, requests: Iterable[WriteGroup], control: Control, now_s: float) -> None:
         """Raises CommandError if they would overspend a flash register's budget, less the write that releases it."""
         for write in (request[0] for request in requests):
             name, point = write.step.point, self._file.points[write.step.point]
             if not point.flash:
                 continue
-            kept_back = point.writes_per_day > 1 and any(step.point == name for step in control.release)
-            is_spent = len(self._memory.history.of(f"flash {name}", now_s)) + kept_back >= point.writes_per_day
-            if is_spent and await self.present(write.step) != write.words:
+            budget = point.writes_per_day
+            if budget > 1 and any(step.point == name for step in control.release):
+                budget -= 1
+            is_spent = len(self._memory.history.of(f"flash {name}", now_s)) >= budget
+            if is_spent and await self.current_words(write.step) != write.words:
                 raise CommandError(
                     f"{name} is stored in flash and has used its {point.writes_per_day} writes a day; "
                     "control resumes as they age"
                 )
 
-    async def send(self, request: Request, now_s: float) -> bool:
+    async def send(self, request: WriteGroup, now_s: float) -> bool:
         """Returns False where the device has refused an optional step."""
-        step, words = request[0].step, tuple(word for write in request for word in write.words)
+        step = request[0].step
+        words = tuple(word for write in request for word in write.words)
         span = replace(self.layout.registers[step.point][0].span, count=len(words))
         if self._file.points[step.point].flash:
-            if (self._logged.get(step.point) or await self.present(step)) == words:
+            if (self._logged.get(step.point) or await self.current_words(step)) == words:
                 return True
             # Counted first, or a crash loop would write for free.
             self._memory.history.add(f"flash {step.point}", now_s)
-            await self._memory.keep()
+            await self._memory.persist()
         if self.is_dry:
             if self._logged.get(step.point) != words:
                 self._logged[step.point] = words

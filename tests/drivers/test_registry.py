@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from controller.runtime.hardware import addressed_devices
-from controller.runtime.offline.probe import survey
+from controller.runtime.offline.probe import probe_site
 from controller.site.model import Site
 from drivers import registry
 from drivers.common.errors import InputError
@@ -98,7 +98,7 @@ async def test_hurrying_plausibility_and_errors_reach_only_their_own_device(rig,
 
 async def test_a_probe_reads_both(site, power_kw):
     power_kw["cellar"] = 0.7
-    findings = await survey(site)
+    findings = await probe_site(site)
     assert {name: finding.reading.power_kw for name, finding in findings.items()} == {"wired": 1.5, "other": 0.7}
 
 

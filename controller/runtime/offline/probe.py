@@ -1,4 +1,4 @@
-"""Reads a site's devices once and weighs what they say, as `gridkeel probe` does."""
+"""Reads a site's devices once and checks what they report, as `gridkeel probe` does."""
 
 import fcntl
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ _MENDS = {
 }
 
 
-async def survey(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
+async def probe_site(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
     """Read the named devices, or all, and add the hints that take the whole site to see. Raises InputError."""
     for name in names:
         if name not in site.devices:
@@ -38,8 +38,9 @@ async def survey(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
     findings = {name: found.get(name) or _unaddressed(site, name) for name in wanted}
     measured_kw = {}
     for device in devices:
-        if (finding := found.get(device.id)) is not None and finding.reading is not None:
-            finding.hints += _gaps(device, finding)
+        finding = found.get(device.id)
+        if finding and finding.reading:
+            finding.hints += _missing_value_hints(device, finding)
             if (power_kw := _measured_kw(device, finding)) is not None:
                 measured_kw[device.id] = power_kw
     for name, hint in sign_hints(site, devices, measured_kw):
@@ -51,7 +52,7 @@ async def survey(site: Site, names: Sequence[str] = ()) -> dict[str, Finding]:
 
 
 def is_daemon_running(site: Site) -> bool:
-    """By the lock beside its journal. Nothing is created, and the lock is not kept."""
+    """Tells by the lock beside its journal. Nothing is created, and the lock is not kept."""
     try:
         with journal_path(site).with_suffix(".lock").open() as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -61,6 +62,7 @@ def is_daemon_running(site: Site) -> bool:
 
 
 def _measured_kw(device: Device, finding: Finding) -> float | None:
+    """Its power, unless that is unknown, estimated or implausible."""
     if device.profile.traits.estimates_power or "power_kw" in finding.doubted or finding.reading is None:
         return None
     if finding.reading.power_kw is None and KINDS[device.profile.kind].only_consumes:
@@ -68,7 +70,7 @@ def _measured_kw(device: Device, finding: Finding) -> float | None:
     return finding.reading.power_kw
 
 
-def _gaps(device: Device, finding: Finding) -> Iterator[str]:
+def _missing_value_hints(device: Device, finding: Finding) -> Iterator[str]:
     """What the daemon would go without, where no other hint says why."""
     raw_kw = finding.raw_number("power_kw")
     kind = KINDS[device.profile.kind]
@@ -89,7 +91,8 @@ def _unaddressed(site: Site, name: str) -> Finding:
 
 def _meter_limits_kw(site: Site) -> dict[str, float]:
     """The most that could flow through each meter whose import limit is a plain number."""
-    limits_kw, network = {}, site.network()
+    limits_kw = {}
+    network = site.network()
     for node in network.nodes.values():
         limit = (site.members.get(node.name) or site.connections.get(node.name) or site.site).import_limit_kw
         if node.meter and limit is not None and limit.value:

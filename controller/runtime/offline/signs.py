@@ -43,9 +43,11 @@ def _balance(
     producers = [name for name in behind if site.devices[name].can_produce]
     min_kw = {name: -(site.devices[name].rated_kw or 0.0) for name in producers}
     min_kw |= {name: power_kw[name] for name in behind if name in power_kw}
-    meter_kw, devices_kw = power_kw[meter], sum(min_kw.values())
+    meter_kw = power_kw[meter]
+    devices_kw = sum(min_kw.values())
     slack_kw = _NOISE_KW + _MISMATCH_SHARE * sum(map(abs, min_kw.values()))
-    if (load_kw := meter_kw - devices_kw) >= -slack_kw:
+    load_kw = meter_kw - devices_kw
+    if load_kw >= -slack_kw:
         return
     if not producers and meter_kw < 0:
         seen = f"It exports {-meter_kw:.2f} kW, and nothing behind it can produce"
@@ -54,6 +56,7 @@ def _balance(
     else:
         seen = f"It reads {meter_kw:.2f} kW, and the devices behind it take {devices_kw:.2f} kW"
     otherwise = "a producer is missing from the site file"
+    # Those whose power, with its sign turned, would make the sum come out.
     batteries = [name for name in producers if name in power_kw and load_kw + 2 * power_kw[name] >= -slack_kw]
     for name in batteries:
         claim = f"It reads as charging at {power_kw[name]:.2f} kW, which {meter} does not see"

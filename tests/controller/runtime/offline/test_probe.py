@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from controller.cli.main import build_app
 from controller.runtime.hardware import addressed_devices
-from controller.runtime.offline.probe import survey
+from controller.runtime.offline.probe import probe_site
 from controller.runtime.offline.signs import sign_hints
 from controller.site.model import Site, load_site
 from drivers.common.errors import InputError
@@ -116,7 +116,7 @@ async def test_a_person_sees_raw_words_and_that_the_daemon_runs(rig, tmp_path):
     assert "temperature 1 holding 1001 int16 0226 55" in " ".join(result.stdout.split())
     assert "daemon is running" in result.stderr
     with pytest.raises(InputError, match='no device "tnak"; did you mean "tank"'):
-        await survey(load_site(path), ["tnak"])
+        await probe_site(load_site(path), ["tnak"])
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ async def test_a_person_sees_raw_words_and_that_the_daemon_runs(rig, tmp_path):
 )
 async def test_names_the_order_that_makes_sense(rig, layout, question):
     meter = await rig.serve(sdm630(1234.0, **layout))
-    hint = (await survey(site_of(grid=kit.METER | {"modbus": at(meter)})))["grid"].hints[0]
+    hint = (await probe_site(site_of(grid=kit.METER | {"modbus": at(meter)})))["grid"].hints[0]
     assert hint.startswith(question)
     assert "would be 49.98" in hint
 
@@ -145,12 +145,12 @@ async def test_names_the_order_that_makes_sense(rig, layout, question):
 async def test_finds_the_slip_in_a_profile_of_ones_own(rig, tmp_path, kind, registers, wanted):
     (tmp_path / "mine.toml").write_text(OWN_METER.replace("TYPE", kind))
     path = site_file(tmp_path, grid={"kind": "meter", "profile": "mine.toml", "modbus": at(await rig.serve(registers))})
-    assert wanted in " ".join((await survey(load_site(path)))["grid"].hints)
+    assert wanted in " ".join((await probe_site(load_site(path)))["grid"].hints)
 
 
 async def test_names_the_scale_option_even_though_the_driver_refuses_the_reading(rig):
     gateway = await rig.serve(zeros(0, 30) | words({0: [1, 1], 4: [21, 20]}))
-    finding = (await survey(site_of(ac=kit.ac(modbus=at(gateway)))))["ac"]
+    finding = (await probe_site(site_of(ac=kit.ac(modbus=at(gateway)))))["ac"]
     assert finding.error
     assert "temperature_scale = 1 }" in finding.hints[0]
 
@@ -159,7 +159,7 @@ async def test_a_heater_that_produces_is_pointed_out_although_its_power_is_disca
     shipped = (files("drivers") / "profiles/mypv-elwa2.toml").read_text()
     (tmp_path / "mine.toml").write_text(shipped.replace("scale = 0.001", "scale = -0.001"))
     path = site_file(tmp_path, tank=kit.tank(profile="mine.toml", modbus=at(await rig.serve(heater()))))
-    finding = (await survey(load_site(path)))["tank"]
+    finding = (await probe_site(load_site(path)))["tank"]
     assert finding.reading.power_kw is None
     assert "wrong sign? It reads as producing 1.50 kW" in " ".join(finding.hints)
 
@@ -168,7 +168,7 @@ async def test_finds_the_unit_id_and_leaves_the_sites_own_units_alone(rig):
     bus = await rig.serve(sdm630(500.0), unit_2=sdm630(700.0), unit_9=sdm630(0.0))
     bus.silent.add(9)
     site = site_of(grid=kit.METER | {"modbus": at(bus, 9)}, tank=kit.tank(modbus=at(bus, 1)))
-    finding = (await survey(site, ["grid"]))["grid"]
+    finding = (await probe_site(site, ["grid"]))["grid"]
     assert "no answer from unit 9" in finding.error
     assert at(bus, 2) in finding.hints[0]
     assert {request[0] for request in bus.requests} == {9, 2}
@@ -177,7 +177,7 @@ async def test_finds_the_unit_id_and_leaves_the_sites_own_units_alone(rig):
 @pytest.mark.parametrize("watts", [0.0, -0.0, 0.4, 17_000.0, 450_000.0])
 async def test_a_correct_meter_gets_no_hint_and_no_extra_request(rig, watts):
     meter = await rig.serve(sdm630(watts))
-    assert (await survey(site_of(grid=kit.METER | {"modbus": at(meter)})))["grid"].hints == []
+    assert (await probe_site(site_of(grid=kit.METER | {"modbus": at(meter)})))["grid"].hints == []
     assert len(set(meter.requests)) == len(meter.requests) <= 3
 
 
