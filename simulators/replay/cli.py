@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from controller.cli.common import JsonFlag, SiteArgument, parse_day, print_json
-from controller.reports.terminal import console, say, table
+from controller.reports.terminal import say
 from drivers.common.errors import InputError
 from drivers.common.tomlfile import suggest
+from simulators.replay.cli_common import SchedulerOption, check_period, check_writable, print_table, progress_bars
 
 _MAX_DAYS = 1100
 
@@ -28,42 +29,27 @@ def replay(
         Path | None, typer.Option(metavar="FILE", help="The report. Default: replay.html, unless --json.")
     ] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every quarter-hour.")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at tcp://HOST:8786.")
-    ] = None,
+    scheduler: SchedulerOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the controller over recorded data, and compare it with no control, rules and perfect foresight."""
-    from rich.progress import Progress
-
-    from controller.reports.html import write_text
     from controller.site.model import load_site
     from simulators.replay import report
     from simulators.replay.comparison import TITLES, compare
-    from simulators.replay.outcome import USUAL, Strategy
+    from simulators.replay.outcome import DEFAULT_STRATEGIES, Strategy
 
-    site, first_day, last_day = load_site(site_file), parse_day("--from", first), parse_day("--to", last)
-    if not 0 <= (last_day - first_day).days < _MAX_DAYS:
-        raise InputError(f"--to: {last_day} should be --from or up to {_MAX_DAYS} days after it")
+    site = load_site(site_file)
+    first_day, last_day = parse_day("--from", first), parse_day("--to", last)
+    check_period(first_day, last_day, _MAX_DAYS)
     for name in set(strategy or ()) - set(Strategy):
         raise InputError(f'--strategy: "{name}" is not known; {suggest(name, Strategy)}')
-    strategies = [known for known in Strategy if known in (strategy or USUAL)]
+    strategies = [known for known in Strategy if known in (strategy or DEFAULT_STRATEGIES)]
     html = html or (None if as_json else Path("replay.html"))
-    for path in (html, csv):  # better to learn it now than after the run
-        if path is not None and not path.is_file():
-            write_text(path, "")
-            path.unlink()
+    check_writable(html, csv)
 
-    screen = console(stderr=True)
-    with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
-        bars = {key: progress.add_task(TITLES[key], total=1.0) for key in strategies}
+    with progress_bars(TITLES[key] for key in strategies) as show:
         comparison = compare(
-            site,
-            first_day,
-            last_day,
-            strategies,
-            lambda key, done: progress.update(bars[key], completed=done),
-            scheduler,
+            site, first_day, last_day, strategies, lambda key, done: show(TITLES[key], done), scheduler
         )
     if html:
         report.write_html(comparison, html)
@@ -74,11 +60,9 @@ def replay(
         period = {"from": str(first_day), "to": str(last_day), "currency": site.site.currency}
         return print_json({"site": site.site.id, **period, "strategies": results, "notes": comparison.notes})
     tables = report.money_rows, report.service_rows, report.reserve_rows, report.frequency_rows, report.imbalance_rows
-    for head, *rows in filter(None, (rows_of(comparison) for rows_of in tables)):
-        grid = table(*head)
-        for row in rows:
-            grid.add_row(*row)
-        console().print(grid)
+    for rows_of in tables:
+        if rows := rows_of(comparison):
+            print_table(rows)
     say(report.lead(comparison), style="bold")
     for line in (report.METHOD, *comparison.notes, *(f"Wrote {path}" for path in (html, csv) if path)):
         say(line)

@@ -2,31 +2,30 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, time, timedelta
+from datetime import date
 from functools import cached_property
 
 import numpy as np
 
+from controller.assets.base import Asset
 from controller.assets.catalogue import assets_of
 from controller.control.peak import PeakLog
 from controller.domain.arrays import Array
-from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
 from controller.domain.commitments import Direction
 from controller.markets.reserves.performance import HALF_HOUR_S, mean_spm, worst_spm
 from controller.planning.billing import energy_cost
 from controller.reports.delivery.documents import ProductTotal
 from controller.series.model import Steps
 from controller.series.outlook import Outlook
-from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.charger import ChargerSpec
-from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.wire.outbound import Document, Number
 from simulators.replay.frequency import FrequencyBsp, sells_frequency
 from simulators.replay.imbalance import Imbalance, imbalance_of
-from simulators.replay.knowledge import all_knowing, truths_of
-from simulators.replay.outcome import USUAL, Run, Strategy, buying_prices, usual_price
+from simulators.replay.knowledge import actual_sources, perfect_forecasts, recorded_source
+from simulators.replay.outcome import DEFAULT_STRATEGIES, Run, Strategy, buying_prices, mean_buying_price
+from simulators.replay.period import SLOT_H, edges_of_days, local_times
 from simulators.replay.processes import run_here, run_on_cluster
 from simulators.replay.recording import MAX_MISSING, MarketRecording
 
@@ -50,11 +49,16 @@ _LONGEST_FIRST = (
     Strategy.RULES,
     Strategy.NONE,
 )
-_SLOT_H = SLOT_S / HOUR_S
+"""The order in which strategies are started, so that a slow one is not left to run alone at the end."""
+_MIN_SAVING = 0.005
+"""No share is given of a saving that rounds to nothing."""
 
 
 class Result(Document):
-    """Money is in the site's currency. `net_cost` is every cost here, less income and what is left in store."""
+    """What one strategy cost, earned and delivered over the period.
+
+    Money is in the site's currency. `net_cost` is every cost here, less income and what is left in store.
+    """
 
     title: str
     energy_cost: Number
@@ -106,6 +110,8 @@ class Result(Document):
 
 @dataclass(frozen=True)
 class Comparison:
+    """The runs of several strategies over the same days, and what each of them cost."""
+
     site: Site
     first_day: date
     last_day: date
@@ -113,9 +119,14 @@ class Comparison:
     runs: Mapping[Strategy, Run]
     notes: Sequence[str]
 
+    @cached_property
+    def assets(self) -> dict[str, Asset]:
+        return assets_of(self.site)
+
     def net_kw(self, run: Run) -> dict[str, Array]:
+        """Each node's load and devices together."""
         return {
-            name: sum((run.device_kwh[d] for d in node.devices if d in run.device_kwh), run.load_kwh[name]) / _SLOT_H
+            name: sum((run.device_kwh[d] for d in node.devices if d in run.device_kwh), run.load_kwh[name]) / SLOT_H
             for name, node in self.site.network().nodes.items()
         }
 
@@ -130,11 +141,11 @@ class Comparison:
         network, net_kw = self.site.network(), self.net_kw(run)
         flows_kw = [np.add.reduce([net_kw[node.name] for node in network.behind(point)]) for point in network.points]
         charge = PeakLog(tariff, self.site.site.timezone, {}).charge(run.edges_s)
-        return tariff.per_kw * float(
-            (charge.peaks_kw(np.maximum(flows_kw, 0).sum(axis=0) * _SLOT_H) - charge.paid_kw).sum()
-        )
+        import_kwh = np.maximum(flows_kw, 0).sum(axis=0) * SLOT_H
+        return tariff.per_kw * float((charge.peaks_kw(import_kwh) - charge.paid_kw).sum())
 
     def running_cost(self, run: Run) -> Array:
+        """For each quarter-hour: energy, wear and penalties, less the income from reserves."""
         cost = self.energy_cost(run) + run.wear + run.penalties - run.capacity_income - run.energy_income
         return cost - self.frequency_income(run)
 
@@ -143,8 +154,8 @@ class Comparison:
         """Each half-hour's, shared between its quarter-hours."""
         income = np.zeros(len(run.edges_s) - 1)
         for half in run.half_hours:
-            inside = income[slice(*run.edges_s.searchsorted((half.start_s, half.start_s + HALF_HOUR_S)))]
-            inside += half.income / len(inside)
+            first, end = run.edges_s.searchsorted((half.start_s, half.start_s + HALF_HOUR_S))
+            income[first:end] += half.income / len(income[first:end])
         return income
 
     @cached_property
@@ -154,13 +165,13 @@ class Comparison:
         for key, run in self.runs.items():
             if run.planned_kw:
                 net_kw = self.net_kw(run)
-                site_kw = np.add.reduce(list(run.planned_kw.values())), run.grid_kwh / _SLOT_H
+                site_kw = np.add.reduce(list(run.planned_kw.values())), run.grid_kwh / SLOT_H
                 members_kw = {name: (run.planned_kw[name], net_kw[name]) for name in self.site.members}
                 found[key] = imbalance_of(run.edges_s, self.site.site.timezone, site_kw, members_kw)
         return {key: imbalance for key, imbalance in found.items() if imbalance}
 
     def _stored_value(self, run: Run) -> float:
-        return run.stored_kwh * usual_price(self.site, self.prices)
+        return run.stored_kwh * mean_buying_price(self.site, self.prices)
 
     def _missed_cost(self, run: Run) -> float:
         """Unless the site gives a price: the most that the energy could have cost at home, so missing it never pays."""
@@ -171,6 +182,7 @@ class Comparison:
         return run.missed_kwh * price
 
     def results(self) -> dict[Strategy, Result]:
+        """A saving is None unless the strategy that it is counted from was run."""
         net = {
             key: self.running_cost(run).sum() + self.peak_cost(run) + self._missed_cost(run) - self._stored_value(run)
             for key, run in self.runs.items()
@@ -200,22 +212,22 @@ class Comparison:
                 highest_soc=run.soc_range[1] if run.soc_range else None,
                 offered_up_kw=run.awarded_kw[Direction.UP].mean(),
                 offered_down_kw=run.awarded_kw[Direction.DOWN].mean(),
-                bid_up_kw=run.dealings[Direction.UP].bid_kw.mean(),
-                bid_down_kw=run.dealings[Direction.DOWN].bid_kw.mean(),
-                quarters_called=sum(np.count_nonzero(own.called_kw) for own in run.dealings.values()),
-                quarters_passed=sum(np.count_nonzero(own.passed) for own in run.dealings.values()),
-                quarters_withdrawn=np.count_nonzero(np.any([own.is_withdrawn for own in run.dealings.values()], 0)),
+                bid_up_kw=run.mfrr[Direction.UP].bid_kw.mean(),
+                bid_down_kw=run.mfrr[Direction.DOWN].bid_kw.mean(),
+                quarters_called=sum(np.count_nonzero(own.called_kw) for own in run.mfrr.values()),
+                quarters_passed=sum(np.count_nonzero(own.passed) for own in run.mfrr.values()),
+                quarters_withdrawn=np.count_nonzero(np.any([own.is_withdrawn for own in run.mfrr.values()], 0)),
                 missed_departure_cost=self._missed_cost(run),
                 saving_over_rules=gains.get(key),
-                share_of_bound=gains[key] / bounds[key] if bounds.get(key, 0.0) > 0.005 else None,
+                share_of_bound=gains[key] / bounds[key] if bounds.get(key, 0.0) > _MIN_SAVING else None,
                 charged_kwh=run.charged_kwh,
                 stored_value=self._stored_value(run),
                 net_cost=net[key],
                 saving=savings.get(key),
-                share_of_foresight=savings[key] / best if best > 0.005 else None,
+                share_of_foresight=savings[key] / best if best > _MIN_SAVING else None,
                 import_kwh=run.grid_kwh.clip(0).sum(),
                 export_kwh=(-run.grid_kwh).clip(0).sum(),
-                peak_kw=run.grid_kwh.max() / _SLOT_H,
+                peak_kw=run.grid_kwh.max() / SLOT_H,
                 discomfort_c_h=self._discomfort_c_h(run),
                 missed_departure_kwh=run.missed_kwh,
                 called_kwh=run.called_kwh,
@@ -223,7 +235,7 @@ class Comparison:
                 orders=len(run.deliveries),
                 orders_passed=sum(delivery.passed for delivery in run.deliveries),
                 failed_plans=run.failed_plans,
-                largest_imbalance_kwh=np.abs(run.grid_kwh - sum(self.net_kw(run).values()) * _SLOT_H).max(),
+                largest_imbalance_kwh=np.abs(run.grid_kwh - sum(self.net_kw(run).values()) * SLOT_H).max(),
                 imbalance=self.imbalances.get(key),
                 seconds=run.seconds,
             )
@@ -231,36 +243,37 @@ class Comparison:
         }
 
     def _discomfort_c_h(self, run: Run) -> float:
-        thermals = {name: asset.heat_store for name, asset in assets_of(self.site).items() if asset.heat_store}
         outside_c = (
-            np.maximum(store.outside_c(run.edges_s, run.levels[n]), 0.0).sum() for n, store in thermals.items()
+            np.maximum(asset.heat_store.outside_c(run.edges_s, run.levels[name]), 0.0).sum()
+            for name, asset in self.assets.items()
+            if asset.heat_store and name in run.levels
         )
-        return float(sum(outside_c)) * _SLOT_H
+        return float(sum(outside_c)) * SLOT_H
 
 
 def compare(
     site: Site,
     first_day: date,
     last_day: date,
-    strategies: Sequence[Strategy] = USUAL,
+    strategies: Sequence[Strategy] = DEFAULT_STRATEGIES,
     on_progress: Callable[[Strategy, float], None] = lambda strategy, share: None,
     scheduler: str | None = None,
 ) -> Comparison:
-    """Both days are included, and are local to the site. Raises InputError."""
-    start_s, end_s = (local_instant(day, time(0), site.site.timezone) for day in (first_day, last_day + timedelta(1)))
-    edges_s = np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64)
+    """Replays the days under each strategy. Both days are included, and are local to the site. Raises InputError."""
+    edges_s = edges_of_days(first_day, last_day, site.site.timezone)
     sells = any(strategy.sells for strategy in strategies)
     follows_frequency = sells and sells_frequency(site)
     if follows_frequency:
         FrequencyBsp(site)  # bad awards are refused before any strategy has run
-    prices, notes = _survey(site, edges_s, follows_frequency)
+    prices, notes = _prices_and_gaps(site, edges_s, follows_frequency)
     if follows_frequency and site.simulation.frequency_hz is None:
         notes.append("No simulation.frequency_hz is recorded, so the frequency stays at 50 Hz and activates nothing.")
     if sells and not follows_frequency and site.simulation.mfrr is None:
         notes.append("No market is recorded under [simulation.mfrr], so Gridkeel with reserves is never called.")
     if sells and site.simulation.mfrr is not None:
         notes += MarketRecording(site, site.simulation.mfrr).notes(edges_s)
-    if (price := site.simulation.missed_charge_price) is not None and price < buying_prices(site, prices).max():
+    price = site.simulation.missed_charge_price
+    if price is not None and price < buying_prices(site, prices).max():
         notes.append(
             "simulation.missed_charge_price is below the highest buying price, so leaving a car short may pay."
         )
@@ -274,22 +287,22 @@ def compare(
     return Comparison(site, first_day, last_day, prices, runs, notes)
 
 
-def _survey(site: Site, edges_s: Array, follows_frequency: bool) -> tuple[Outlook, list[str]]:
+def _prices_and_gaps(site: Site, edges_s: Array, follows_frequency: bool) -> tuple[Outlook, list[str]]:
     """The prices that are billed, and a note on each recording that has gaps."""
-    outlook, notes = all_knowing(site).outlook(edges_s), []
-    truths = truths_of(site)
+    outlook = perfect_forecasts(site).outlook(edges_s)
+    actuals = actual_sources(site)
     if follows_frequency and (spec := site.simulation.frequency_hz):
-        truths["simulation.frequency_hz"] = source = Source(site, "simulation.frequency_hz", spec, Quantity.FREQUENCY)
-        if spec.url or spec.mqtt:
-            raise site.error(source.key, "arrives live, so there is nothing to replay; give a file instead")
-    for name, source in truths.items():
+        actuals["simulation.frequency_hz"] = recorded_source(site, "simulation.frequency_hz", spec, Quantity.FREQUENCY)
+    notes = []
+    for name, source in actuals.items():
         record = source.pattern() or source.record()
-        if (missing := np.isnan(record.mean(edges_s))).mean() > MAX_MISSING:
+        missing = np.isnan(record.mean(edges_s))
+        if missing.mean() > MAX_MISSING:
             assert isinstance(record, Steps)
-            first, last = (to_datetime(at_s).astimezone(site.site.timezone).date() for at_s in record.edges_s[[0, -1]])
+            first, last = (at.date() for at in local_times(record.edges_s[[0, -1]], site.site.timezone))
             problem = f"has no values for {100 * missing.mean():.0f} % of these days; it runs from {first} to {last}"
             raise site.error(source.key, f"{problem}, so change --from and --to, or set its shift_days")
         stand_in = outlook.stand_ins.get(name) if source.quantity is Quantity.PRICE else "the last known value"
         if missing.any():
-            notes.append(f"{source.key} has no values for {missing.sum() * _SLOT_H:g} h; using {stand_in}.")
+            notes.append(f"{source.key} has no values for {missing.sum() * SLOT_H:g} h; using {stand_in}.")
     return outlook, notes

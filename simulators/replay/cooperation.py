@@ -14,12 +14,13 @@ from simulators.closed_loop import ClosedLoop
 
 def cooperate(loop: ClosedLoop, end_s: float) -> dict[str, Array] | None:
     """Returns each node's chosen net load until `end_s`. Where plans cannot be made, the day is planned as usual."""
-    engine, now_s, rules = loop.engine, loop.now_s, loop.engine.site.cooperation
+    engine, now_s = loop.engine, loop.now_s
     try:
         offered = list(map(make_candidates, candidate_requests(engine, now_s, end_s, engine.states)))
     except PlanError:
         loop.failed_plans += 1
         return None
+    rules = engine.site.cooperation
     lambdas = [rules.lambdas.get(own.agent, rules.level) for own in offered]
     agreement = agree([Plans(own.net_kw, own.local_cost) for own in offered], lambdas)
     chosen = list(zip(offered, agreement.choices, strict=True))

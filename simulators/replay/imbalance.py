@@ -9,13 +9,14 @@ import numpy as np
 
 from controller.community.cooperation.measures import net_load_factor
 from controller.domain.arrays import Array
-from controller.domain.clock import HOUR_S, to_datetime
+from controller.domain.clock import HOUR_S
 from controller.domain.plan import Plan
 from controller.wire.outbound import Document, Number
+from simulators.replay.period import local_times
 
 
 class Deviation(Document):
-    """An imbalance is planned less realised."""
+    """How far a metered net load was from its plan. An imbalance is planned less realised."""
 
     planned_kwh: Number
     realised_kwh: Number
@@ -30,14 +31,16 @@ class Deviation(Document):
     @classmethod
     def between(cls, planned_kw: Array, realised_kw: Array, hours: Array, days: Mapping[str, slice]) -> Self | None:
         """Of the steps that had a plan, which are not NaN. None if none had."""
-        if not (known := ~np.isnan(planned_kw)).any():
+        known = ~np.isnan(planned_kw)
+        if not known.any():
             return None
         factors = [
             [net_load_factor(power_kw[day][known[day]]) for power_kw in (planned_kw, realised_kw)]
             for day in days.values()
             if known[day].any()
         ]
-        (planned, realised), off_kw = np.mean(factors, axis=0), np.abs(planned_kw - realised_kw)[known]
+        planned, realised = np.mean(factors, axis=0)
+        off_kw = np.abs(planned_kw - realised_kw)[known]
         return cls(
             planned_kwh=planned_kw[known] @ hours[known],
             realised_kwh=realised_kw[known] @ hours[known],
@@ -50,6 +53,8 @@ class Deviation(Document):
 
 
 class Imbalance(Document):
+    """The deviations from the day-ahead plans: of the site, of each member and of each day."""
+
     site: Deviation
     members: dict[str, Deviation]
     days: dict[str, Deviation]
@@ -58,7 +63,7 @@ class Imbalance(Document):
 
 def days_of(edges_s: Array, zone: ZoneInfo) -> dict[str, slice]:
     """The steps of each local day."""
-    dates = [to_datetime(at_s).astimezone(zone).date().isoformat() for at_s in edges_s[:-1].tolist()]
+    dates = [start.date().isoformat() for start in local_times(edges_s[:-1], zone)]
     firsts = np.unique(dates, return_index=True)[1].tolist()
     return {dates[first]: slice(first, end) for first, end in pairwise([*firsts, len(dates)])}
 
@@ -69,12 +74,13 @@ class DayAhead:
     def __init__(self, edges_s: Array, zone: ZoneInfo) -> None:
         self._starts_s = edges_s[:-1].tolist()
         self.day_of = [day for day in days_of(edges_s, zone).values() for _ in range(day.start, day.stop)]
+        """For each step, the steps of its day."""
         self._is_noted = np.zeros(len(self._starts_s), bool)
         self.net_kw: dict[str, Array] = {}
         """By node. NaN where only the rules were followed."""
 
     def see(self, step: int, plan: Plan | None) -> None:
-        """Call it as each step begins."""
+        """Notes what the plan says of the rest of the day, where nothing is noted yet. Call it as each step begins."""
         end = self.day_of[step].stop
         if self._is_noted[end - 1] or plan is None or plan.status == "rules":
             return

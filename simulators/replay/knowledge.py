@@ -4,7 +4,7 @@ A recording reaches it only as live data would: prices once they are published, 
 has happened, and load, PV and hot water through its own measurements.
 """
 
-from datetime import datetime, time, timedelta
+from datetime import datetime
 
 from controller.assets.ev.asset import Charger
 from controller.domain.clock import DAY_S
@@ -15,51 +15,67 @@ from controller.series.model import Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
 from controller.site.charger import ChargerSpec
-from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
 from simulators.physics.timetable import timetable_of
+from simulators.replay.period import midnight_s
 
 _PAST_S = 8 * DAY_S
+"""How much of a recording's past the controller has at the start."""
 
 
-def truths_of(site: Site) -> dict[str, Source]:
+def is_live(spec: SeriesSpec) -> bool:
+    """Whether a series arrives only as it happens, so that it cannot be replayed."""
+    return bool(spec.url or spec.mqtt)
+
+
+def recorded_source(site: Site, key: str, spec: SeriesSpec, quantity: Quantity) -> Source:
+    """Raises InputError for a series that is live."""
+    if is_live(spec):
+        raise site.error(key, "arrives live, so there is nothing to replay; give a file instead")
+    return Source(site, key, spec, quantity)
+
+
+def actual_sources(site: Site) -> dict[str, Source]:
     """What really happens, by the names of the controller's series."""
-    truths = {}
+    actuals = {}
     for name, entry in series_of(site).items():
-        truths[name] = source = entry.truth(site)
-        if source.spec.url or source.spec.mqtt:
+        actuals[name] = source = entry.truth(site)
+        if is_live(source.spec):
             raise site.error(source.key, f"arrives live, so there is nothing to replay; add a file as {entry.real_key}")
-    return truths
+    return actuals
 
 
-def all_knowing(site: Site) -> Forecasts:
-    entries, told = series_of(site), {}
-    for name, source in truths_of(site).items():
-        if entries[name].told or entries[name].real or entries[name].learned_as:
-            told[name] = source.spec.model_copy(
-                update={"file": source.spec.file or source.spec.history, "history": None}
-            )
+def perfect_forecasts(site: Site) -> Forecasts:
+    """Forecasts that are the recordings themselves."""
+    entries = series_of(site)
+    told = {}
+    for name, source in actual_sources(site).items():
+        spec, entry = source.spec, entries[name]
+        if entry.told or entry.real or entry.learned_as:
+            told[name] = spec.model_copy(update={"file": spec.file or spec.history, "history": None})
     return Forecasts(site, told)
 
 
-def all_knowing_engine(site: Site) -> Engine:
-    engine = Engine(site, all_knowing(site))
-    tell_of_every_car(engine)
+def foresight_engine(site: Site) -> Engine:
+    """An engine that knows every series and every car's visit in advance."""
+    engine = Engine(site, perfect_forecasts(site))
+    reveal_visits(engine)
     return engine
 
 
-def tell_of_every_car(engine: Engine) -> None:
-    """When each really comes and goes, and what it takes."""
+def reveal_visits(engine: Engine) -> None:
+    """Lets the engine know when each car really comes and goes, and what it takes."""
     for name, spec in engine.site.specs(ChargerSpec).items():
         engine.assets[name] = Charger(name, spec, timetable_of(engine.site, name))
 
 
 def prices_known_until_s(site: Site, now_s: float) -> float:
+    """The end of today, or of tomorrow once its prices have been published."""
     zone = site.site.timezone
     now = datetime.fromtimestamp(now_s, zone)
     days = 2 if now.time() >= site.simulation.prices_published else 1
-    return local_instant(now.date() + timedelta(days=days), time(0), zone)
+    return midnight_s(now.date(), zone, days)
 
 
 def is_same_recording(one: SeriesSpec, other: SeriesSpec) -> bool:
@@ -76,9 +92,8 @@ def _is_forecast(entry: Entry) -> bool:
     told, real = entry.told, entry.real
     if told is None or entry.quantity is Quantity.PRICE:
         return real is None and entry.learned_as is None and (told is None or told.file is None)
-    return (
-        told.value is not None or told.daily is not None or bool(told.file and real and _origin(told) != _origin(real))
-    )
+    is_another_file = bool(told.file and real and _origin(told) != _origin(real))
+    return told.value is not None or told.daily is not None or is_another_file
 
 
 class Newsfeed:
@@ -91,16 +106,14 @@ class Newsfeed:
         blinded: dict[str, SeriesSpec | None] = {}
         pasts: dict[str, Series] = {}
         entries = series_of(site)
-        for name, source in truths_of(site).items():
-            spec = source.spec
-            if _is_forecast(entries[name]):
+        for name, source in actual_sources(site).items():
+            spec, entry = source.spec, entries[name]
+            if _is_forecast(entry):
                 continue
-            if entries[name].learned_as:
-                told = entries[name].told  # a history is learned only up to the present
-                blinded[name], pasts[name] = (
-                    told if told and told.history and entries[name].real else None,
-                    source.whole(),
-                )
+            if entry.learned_as:
+                # A history may stay, since it is learned only up to the present.
+                blinded[name] = entry.told if entry.told and entry.told.history and entry.real else None
+                pasts[name] = source.whole()
             elif spec.file or spec.history:
                 blinded[name] = SeriesSpec.model_construct(mqtt=True, add=spec.add, fallback=spec.fallback)
                 self._records[name] = source.record()
@@ -113,6 +126,7 @@ class Newsfeed:
         self.tell(start_s)
 
     def tell(self, now_s: float) -> None:
+        """Hands over what has become known since the last time."""
         for name, record in self._records.items():
             until_s = now_s if name == "outdoor" else prices_known_until_s(self._site, now_s)
             from_s = self._told_until_s.get(name, now_s - _PAST_S)

@@ -3,20 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Self
 
 import numpy as np
 
-from controller.domain.arrays import Array
+from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
 from controller.markets.reserves.delivery import Delivery
 from controller.markets.reserves.performance import HalfHour
 from controller.series.outlook import Outlook
 from controller.site.model import Site
-from simulators.replay.market import Dealings
 
 
 class Strategy(StrEnum):
+    """The ways of running a site that a replay can compare."""
+
     NONE = "none"
     RULES = "rules"
     GRIDKEEL = "gridkeel"
@@ -28,15 +30,38 @@ class Strategy(StrEnum):
 
     @property
     def sells(self) -> bool:
+        """Whether it sells reserves."""
         return self in (Strategy.RESERVES, Strategy.EXPECTED, Strategy.HINDSIGHT)
 
 
-USUAL = (Strategy.NONE, Strategy.RULES, Strategy.GRIDKEEL, Strategy.RESERVES, Strategy.FORESIGHT)
+DEFAULT_STRATEGIES = (Strategy.NONE, Strategy.RULES, Strategy.GRIDKEEL, Strategy.RESERVES, Strategy.FORESIGHT)
+
+
+@dataclass(frozen=True, slots=True)
+class MfrrActivity:
+    """One direction's mFRR awards, bids and calls, with a value for each quarter-hour."""
+
+    awarded_kw: Array
+    bid_kw: Array
+    bid_price: Array
+    """The energy bids as they stood at gate closure. The price is per kWh, and NaN where there was none."""
+    called_kw: Array
+    passed: Mask
+    """Called, and delivered within the tolerance of the call, whatever was answered."""
+
+    @classmethod
+    def none(cls, slots: int) -> Self:
+        return cls(np.zeros(slots), np.zeros(slots), np.full(slots, np.nan), np.zeros(slots), np.zeros(slots, bool))
+
+    @property
+    def is_withdrawn(self) -> Mask:
+        """Where an award got no full energy bid."""
+        return self.bid_kw < self.awarded_kw - 1e-6
 
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """What the simulators saw, quarter-hour by quarter-hour."""
+    """What the simulated site did under one strategy, quarter-hour by quarter-hour."""
 
     strategy: Strategy
     edges_s: Array
@@ -48,11 +73,12 @@ class Run:
     """Each node's net load, as planned when its day began. Empty for a strategy that does not plan."""
     device_kwh: Mapping[str, Array]
     levels: Mapping[str, Array]
+    """At the end of each quarter-hour, for the devices that have one: what the asset's `level_name` names."""
     wear: Array
     capacity_income: Array
     energy_income: Array
     penalties: Array
-    dealings: Mapping[Direction, Dealings]
+    mfrr: Mapping[Direction, MfrrActivity]
     stored_kwh: float
     """How much more the batteries, tanks, rooms and cars hold at the end than at the start."""
     missed_kwh: float
@@ -69,12 +95,17 @@ class Run:
     seconds: float
 
     @property
+    def total_load_kwh(self) -> Array:
+        total_kwh: Array = np.add.reduce(list(self.load_kwh.values()))
+        return total_kwh
+
+    @property
     def awarded_kw(self) -> dict[Direction, Array]:
-        return {direction: own.awarded_kw for direction, own in self.dealings.items()}
+        return {direction: own.awarded_kw for direction, own in self.mfrr.items()}
 
     @property
     def called_kwh(self) -> float:
-        return sum(float(own.called_kw.sum()) for own in self.dealings.values()) * SLOT_S / HOUR_S
+        return sum(float(own.called_kw.sum()) for own in self.mfrr.values()) * SLOT_S / HOUR_S
 
     @property
     def delivered_kwh(self) -> float:
@@ -90,6 +121,6 @@ def buying_prices(site: Site, prices: Outlook) -> Array:
     return np.array([prices[tariff] for tariff in sorted(tariffs)])
 
 
-def usual_price(site: Site, prices: Outlook) -> float:
-    """What is left in store at the end is valued at this."""
+def mean_buying_price(site: Site, prices: Outlook) -> float:
+    """The price at which the energy that is left in store at the end is valued."""
     return float(buying_prices(site, prices).mean())

@@ -10,8 +10,8 @@ from multiprocessing.sharedctypes import SynchronizedArray
 from controller.domain.arrays import Array
 from controller.runtime.executors import executor_for
 from controller.site.model import Site
+from simulators.replay.bundle import SiteBundle
 from simulators.replay.outcome import Run, Strategy
-from simulators.replay.parcel import Parcel
 from simulators.replay.run import run_strategy
 
 _progress: "SynchronizedArray[int] | None" = None
@@ -21,7 +21,8 @@ def run_here(
     site: Site, strategies: Sequence[Strategy], edges_s: Array, on_progress: Callable[[Strategy, float], None]
 ) -> dict[Strategy, Run]:
     """These processes share a counter, which shows each one's progress and can stop it."""
-    context, (start_s, end_s) = multiprocessing.get_context("spawn"), edges_s[[0, -1]].tolist()
+    start_s, end_s = edges_s[[0, -1]].tolist()
+    context = multiprocessing.get_context("spawn")
     done = context.Array("i", len(Strategy))
     workers = min(len(strategies), len(os.sched_getaffinity(0)))
     with ProcessPoolExecutor(workers, context, _share_progress, (done,)) as pool:
@@ -36,7 +37,7 @@ def run_here(
                 if not pending:
                     break
         finally:
-            done[:] = [-(2**30)] * len(Strategy)
+            done[:] = [-(2**30)] * len(Strategy)  # a negative count tells each process to stop
             pool.shutdown(cancel_futures=True)
     return {key: future.result() for key, future in futures.items()}
 
@@ -48,10 +49,13 @@ def run_on_cluster(
     on_progress: Callable[[Strategy, float], None],
     scheduler: str,
 ) -> dict[Strategy, Run]:
-    parcel, (start_s, end_s), runs = Parcel.of(site), edges_s[[0, -1]].tolist(), {}
+    """The site's files are sent along. A strategy shows progress only when it ends."""
+    start_s, end_s = edges_s[[0, -1]].tolist()
+    bundle = SiteBundle.of(site)
+    runs = {}
     with executor_for(scheduler) as cluster:
         work = {key: partial(run_strategy, strategy=key, start_s=start_s, end_s=end_s) for key in strategies}
-        futures = {cluster.submit(parcel.run, work[key]): key for key in strategies}
+        futures = {cluster.submit(bundle.run, work[key]): key for key in strategies}
         for future in as_completed(futures):
             runs[futures[future]] = future.result()
             on_progress(futures[future], 1.0)

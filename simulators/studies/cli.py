@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller.cli.common import JsonFlag, parse_day, print_json
-from controller.reports.terminal import console, say, table
+from controller.reports.terminal import say
 from drivers.common.errors import InputError
+from simulators.replay.cli_common import SchedulerOption, check_period, check_writable, print_table, progress_bars
 
 if TYPE_CHECKING:
     from controller.site.model import Site
@@ -47,9 +48,7 @@ def study(
         Path | None, typer.Option(metavar="FILE", help="The report. Default: NAME.html, unless --json.")
     ] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the figures behind the plots.")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at tcp://HOST:8786.")
-    ] = None,
+    scheduler: SchedulerOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a paper's case study, on generated inputs or on your own site."""
@@ -62,29 +61,16 @@ def study(
     if seed < 0:
         raise InputError(f"--seed: {seed} is negative; give 0 or more")
 
-    from rich.progress import Progress, TaskID
-
-    from controller.reports.html import write_text
     from controller.site.model import load_site
     from simulators.studies import output
     from simulators.studies.base import Inputs
 
-    site, (first_day, last_day) = load_site(site_file) if site_file else None, _period(first, last)
+    site = load_site(site_file) if site_file else None
+    first_day, last_day = _period(first, last)
     html = html or (None if as_json else Path(f"{name}.html"))
-    for path in (html, csv):  # better to learn it now than after the run
-        if path is not None and not path.is_file():
-            write_text(path, "")
-            path.unlink()
+    check_writable(html, csv)
 
-    screen = console(stderr=True)
-    with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
-        bars: dict[str, TaskID] = {}
-
-        def on_progress(task: str, share: float) -> None:
-            if task not in bars:
-                bars[task] = progress.add_task(task, total=1.0)
-            progress.update(bars[task], completed=share)
-
+    with progress_bars() as on_progress:
         inputs = Inputs(site, first_day, last_day, seed, on_progress, scheduler, plans)
         result = _on_one_worker(name, inputs) if scheduler is not None and name in _IN_ONE_PIECE else _run(name, inputs)
     if html:
@@ -108,21 +94,19 @@ def _run(name: str, inputs: "Inputs", site: "Site | None" = None) -> "Study":
 
 def _on_one_worker(name: str, inputs: "Inputs") -> "Study":
     from controller.runtime.executors import executor_for
-    from simulators.replay.parcel import Parcel
+    from simulators.replay.bundle import SiteBundle
     from simulators.studies.base import Inputs
 
     work = partial(_run, name, Inputs(None, inputs.first_day, inputs.last_day, inputs.seed))
     with executor_for(inputs.scheduler) as cluster:
-        return (cluster.submit(Parcel.of(inputs.site).run, work) if inputs.site else cluster.submit(work)).result()
+        return (cluster.submit(SiteBundle.of(inputs.site).run, work) if inputs.site else cluster.submit(work)).result()
 
 
 def _list(as_json: bool) -> None:
+    subjects = [(name, subject) for name, (_, subject) in STUDIES.items()]
     if as_json:
-        return print_json({"studies": [{"name": name, "subject": subject} for name, (_, subject) in STUDIES.items()]})
-    grid = table("study", "subject", text_columns=2)
-    for name, (_, subject) in STUDIES.items():
-        grid.add_row(name, subject)
-    console().print(grid)
+        return print_json({"studies": [{"name": name, "subject": subject} for name, subject in subjects]})
+    print_table([("study", "subject"), *subjects], text_columns=2)
     return say("Run one with: gridkeel study NAME")
 
 
@@ -133,6 +117,5 @@ def _period(first: str | None, last: str | None) -> tuple[date | None, date | No
         return None, None
     first_day = parse_day("--day", first)
     last_day = first_day if last is None else parse_day("--to", last)
-    if not 0 <= (last_day - first_day).days < _MAX_DAYS:
-        raise InputError(f"--to: {last_day} should be --from or up to {_MAX_DAYS} days after it")
+    check_period(first_day, last_day, _MAX_DAYS)
     return first_day, last_day

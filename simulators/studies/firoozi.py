@@ -4,29 +4,31 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
-
-from controller.domain.clock import HOUR_S, SLOT_S, to_datetime
+from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
+from controller.site.battery import BatterySpec
 from controller.site.model import Site
+from simulators.replay.records import slot_records
+from simulators.replay.report import money_columns
 from simulators.studies import firoozi_case as paper
 from simulators.studies import firoozi_report as report
 from simulators.studies.base import Inputs, Study
 from simulators.studies.firoozi_costs import TITLES, Case, replay_cases
-from simulators.studies.firoozi_windows import WINDOWS, DayOffer, Window, batteries_of, day_offer, utilisation
+from simulators.studies.firoozi_windows import WINDOWS, DayOffer, Window, day_offer, utilisation
 
 
 def run(inputs: Inputs) -> Study:
     """Raises InputError."""
     first_day, last_day = days = inputs.days(paper.DAY)
-    if inputs.site and not batteries_of(inputs.site):
+    if inputs.site and not inputs.site.specs(BatterySpec):
         raise inputs.site.error("devices", "has no battery, and this study is about its SOC window; add one")
     with TemporaryDirectory(prefix="gridkeel-") as folder:
         site = inputs.site or paper.community(Path(folder), *days, inputs.seed)
         market = site.simulation.mfrr
-        if not (has_market := bool(market and (market.up or market.down))):
+        has_market = bool(market and (market.up or market.down))
+        if not has_market:
             site = paper.with_market(site, Path(folder), *days, inputs.seed)
-        # First, since it refuses days that have no data.
+        # The replays come first, since they refuse days that have no data.
         cases = replay_cases(site, *days, inputs.on_progress, inputs.scheduler)
         offers = {}
         for window in WINDOWS:
@@ -63,14 +65,10 @@ def _records(site: Site, cases: Mapping[str, Case]) -> Iterator[dict[str, object
             **{f"offered_{direction.value}_kw": kw for direction, kw in run.awarded_kw.items()},
             "grid_kw": run.grid_kwh * HOUR_S / SLOT_S,
             "soc": case.soc,
-            "energy_cost": case.comparison.energy_cost(run),
-            "wear_cost": run.wear,
-            "reserve_income": run.capacity_income + run.energy_income,
-            "penalties": run.penalties,
+            **money_columns(case.comparison, run),
         }
-        for start_s, *values in np.column_stack([run.edges_s[:-1], *columns.values()]).round(6).tolist():
-            start = to_datetime(start_s).astimezone(site.site.timezone).isoformat()
-            yield {"case": name, "start": start, **dict(zip(columns, values, strict=True))}
+        for slot in slot_records(run.edges_s, site.site.timezone, columns):
+            yield {"case": name, **slot}
 
 
 def _notes(inputs: Inputs, site: Site, *, has_market: bool) -> Iterator[str]:

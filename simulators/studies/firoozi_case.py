@@ -3,21 +3,22 @@
 The devices are the paper's. Its series were published only as pictures, so load, sun, prices and calls are generated.
 """
 
-from datetime import date, time, timedelta
+from datetime import date, time
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from controller.domain.arrays import Array
-from controller.domain.clock import HOUR_S, to_datetime, to_text
-from controller.site.fields import local_instant
+from controller.domain.clock import HOUR_S, to_text
 from controller.site.model import Site
 from controller.site.simulation import Market
+from simulators.replay.period import local_times, midnight_s
+from simulators.studies.shapes import MID_HOURS
 
 DAY = date(2019, 7, 7)
 ZONE = ZoneInfo("Europe/Helsinki")
-STAYS = ((8, 10), (8, 11), (10, 13), (8, 10), (12, 15), (15, 17), (16, 18), (17, 19), (17, 19), (17, 19))
+VISIT_HOURS = ((8, 10), (8, 11), (10, 13), (8, 10), (12, 15), (15, 17), (16, 18), (17, 19), (17, 19), (17, 19))
 """Table II: the hours at which each car comes and goes."""
 CAR_KW = 3.5
 """Not stated. It follows from the least down offer of Table IV, 80.5 kWh, over 23 car-hours."""
@@ -37,7 +38,7 @@ _SPOT_PER_MWH = np.array([
 # fmt: on
 _FEES_PER_KWH = 0.07
 _SUNRISE_H, _SUNSET_H, _NOON_SHARE = 4.5, 22.5, 0.65
-_SAME_WAY = 0.6  # the chance that an hour keeps the state of the hour before
+_PERSISTENCE = 0.6  # the chance that an hour keeps the state of the hour before
 CALLED_HOURS = 4.0
 PREMIUM_PER_MWH = 20.0
 CAPACITY_PER_MW_H = 5.0
@@ -45,8 +46,9 @@ CAPACITY_PER_MW_H = 5.0
 
 def community(folder: Path, first_day: date, last_day: date, seed: int) -> Site:
     """The paper's case. What really happens on those days is written to `folder`."""
-    since_sunrise = ((np.arange(24) + 0.5 - _SUNRISE_H) / (_SUNSET_H - _SUNRISE_H)).clip(0.0, 1.0)
-    sun_kw, load_kw = (_NOON_SHARE * _PV_KW * np.sin(np.pi * since_sunrise) ** 3).round(2), _HOMES * _HOME_KW
+    since_sunrise = ((MID_HOURS - _SUNRISE_H) / (_SUNSET_H - _SUNRISE_H)).clip(0.0, 1.0)
+    sun_kw = (_NOON_SHARE * _PV_KW * np.sin(np.pi * since_sunrise) ** 3).round(2)
+    load_kw = _HOMES * _HOME_KW
     starts_s, hour = _hours(first_day, last_day, ZONE)
     errors = np.random.default_rng([seed, 0]).standard_normal((len(starts_s), 2))
     real_load_kw = load_kw[hour] * (1 + _LOAD_ERROR * errors[:, 0])
@@ -69,7 +71,7 @@ def community(folder: Path, first_day: date, last_day: date, seed: int) -> Site:
             "phases": 1,
             "visits": [{"arrive": time(arrive), "leave": time(leave), "energy_kwh": CAR_KW * (leave - arrive)}],
         }
-        for number, (arrive, leave) in enumerate(STAYS, start=1)
+        for number, (arrive, leave) in enumerate(VISIT_HOURS, start=1)
     }
     spot = _SPOT_PER_MWH / 1000
     prices = {"capacity_price": CAPACITY_PER_MW_H / 1000, "energy_price": PREMIUM_PER_MWH / 1000}
@@ -100,9 +102,10 @@ def with_market(site: Site, folder: Path, first_day: date, last_day: date, seed:
     """Adds a market whose hours are up, down or quiet in spells. Its prices are premiums over the spot price."""
     starts_s, _ = _hours(first_day, last_day, site.site.timezone)
     random = np.random.default_rng([seed, 1])
-    states = [int(random.integers(3))]
+    states = [int(random.integers(3))]  # 0 is quiet, 1 is up and 2 is down
     for _ in starts_s[1:]:
-        states.append(states[-1] if random.random() < _SAME_WAY else (states[-1] + int(random.integers(1, 3))) % 3)
+        step = 0 if random.random() < _PERSISTENCE else int(random.integers(1, 3))
+        states.append((states[-1] + step) % 3)
     sides = {
         direction: {
             "called": _written(folder / f"{direction}.csv", starts_s, (np.array(states) == state).astype(np.float64)),
@@ -117,12 +120,12 @@ def with_market(site: Site, folder: Path, first_day: date, last_day: date, seed:
 
 def _hours(first_day: date, last_day: date, zone: ZoneInfo) -> tuple[Array, list[int]]:
     """The start of each hour, with a day to spare at the end, and what the local clock shows."""
-    start_s, end_s = (local_instant(day, time(0), zone) for day in (first_day, last_day + timedelta(days=2)))
-    starts_s = np.arange(start_s, end_s, HOUR_S, dtype=np.float64)
-    return starts_s, [to_datetime(at_s).astimezone(zone).hour for at_s in starts_s.tolist()]
+    starts_s = np.arange(midnight_s(first_day, zone), midnight_s(last_day, zone, days_later=2), HOUR_S)
+    return starts_s, [start.hour for start in local_times(starts_s, zone)]
 
 
 def _written(path: Path, starts_s: Array, values_kw: Array) -> dict[str, object]:
+    """Writes a series as CSV, and returns the table that names it in a site file."""
     rows = (f"{to_text(at_s)},{kw:.3f}\n" for at_s, kw in zip(starts_s.tolist(), values_kw.tolist(), strict=True))
     path.write_text("".join(["time,kW\n", *rows]), encoding="utf-8")
     return {"file": path}

@@ -4,21 +4,20 @@ import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from datetime import date, time, timedelta
+from datetime import date
 from functools import partial
 
 import numpy as np
 
 from controller.domain.arrays import Array
-from controller.domain.clock import SLOT_S
 from controller.site.battery import BatterySpec
-from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.site.reserves import ReservePrices, ReservesTable
 from controller.site.series import SeriesSpec
 from simulators.replay.comparison import Comparison, Result, compare
-from simulators.replay.knowledge import all_knowing
+from simulators.replay.knowledge import perfect_forecasts
 from simulators.replay.outcome import Run, Strategy
+from simulators.replay.period import edges_of_days
 from simulators.studies.firoozi_windows import GROUPS, offering
 
 TITLES = {
@@ -34,6 +33,8 @@ _ANY_PRICE = 2.0  # times the highest energy price: above the cost of any call, 
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    """The replay of one way of offering."""
+
     comparison: Comparison
     run: Run
     result: Result
@@ -41,8 +42,7 @@ class Case:
     @property
     def soc(self) -> Array:
         """Of all batteries together, at the end of each quarter-hour."""
-        devices = self.comparison.site.devices
-        sizes = {name: spec.capacity_kwh for name, spec in devices.items() if isinstance(spec, BatterySpec)}
+        sizes = {name: spec.capacity_kwh for name, spec in self.comparison.site.specs(BatterySpec).items()}
         soc: Array = np.average([self.run.levels[name] for name in sizes], axis=0, weights=list(sizes.values()))
         return soc
 
@@ -51,12 +51,14 @@ def replay_cases(
     site: Site, first_day: date, last_day: date, on_progress: Callable[[str, float], None], scheduler: str | None = None
 ) -> Mapping[str, Case]:
     """By the keys of `TITLES`. Raises InputError."""
-    site, run = _making_its_own_offers(site), compare if scheduler is None else partial(compare, scheduler=scheduler)
+    site = _making_its_own_offers(site)
+    run = compare if scheduler is None else partial(compare, scheduler=scheduler)
 
     def replay(name: str) -> Case:
         strategy = Strategy.GRIDKEEL if name == "no_reserve" else Strategy.RESERVES
         own = offering(site, GROUPS.get(name))
-        own = _at_any_price(own, first_day, last_day) if name == "firm_most" else own
+        if name == "firm_most":
+            own = _at_any_price(own, first_day, last_day)
         comparison = run(own, first_day, last_day, [strategy], lambda _, done: on_progress(TITLES[name], done))
         return Case(comparison, comparison.runs[strategy], comparison.results()[strategy])
 
@@ -77,8 +79,7 @@ def _making_its_own_offers(site: Site) -> Site:
 
 def _at_any_price(site: Site, first_day: date, last_day: date) -> Site:
     """Expecting a very high price, it offers the most up plus down, as the paper does. It is paid the market's."""
-    start_s, end_s = (local_instant(day, time(0), site.site.timezone) for day in (first_day, last_day + timedelta(1)))
-    outlook = all_knowing(site).outlook(np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64))
+    outlook = perfect_forecasts(site).outlook(edges_of_days(first_day, last_day, site.site.timezone))
     tariffs = {name for node in site.network().nodes.values() for name in (node.buy, node.sell)}
     highest = max(float(np.abs([outlook[name] for name in tariffs]).max()), 1e-3)
     prices = ReservePrices(capacity_price=SeriesSpec(value=_ANY_PRICE * highest))

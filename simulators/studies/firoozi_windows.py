@@ -50,6 +50,8 @@ GROUPS = {"G1": WINDOWS[0], "G2": WINDOWS[2], "G3": WINDOWS[11]}
 
 @dataclass(frozen=True, eq=False)
 class DayOffer:
+    """The capacity that is offered for each quarter-hour of a day, up and down."""
+
     edges_s: Array
     power_kw: Mapping[Direction, Array]
 
@@ -57,14 +59,10 @@ class DayOffer:
         return float(self.power_kw[direction] @ np.diff(self.edges_s)) / HOUR_S
 
 
-def batteries_of(site: Site) -> list[BatterySpec]:
-    return list(site.specs(BatterySpec).values())
-
-
 def utilisation(site: Site, window: Window) -> float:
     """The paper's DBU, as a share: the energy in the window over that in the batteries' own bands."""
     used_kwh = usable_kwh = 0.0
-    for spec in batteries_of(site):
+    for spec in site.specs(BatterySpec).values():
         floor_soc = max(spec.soc_min, spec.backup_soc)
         usable_kwh += (spec.soc_max - floor_soc) * spec.capacity_kwh
         used_kwh += max(min(window.soc_max, spec.soc_max) - max(window.soc_min, floor_soc), 0.0) * spec.capacity_kwh
@@ -84,10 +82,6 @@ def day_offer(site: Site, window: Window, day: date) -> DayOffer:
     """What `gridkeel offer` would print."""
     slots = api.offer(offering(site, window), day)["slots"]
     edges = [*(slot["start"] for slot in slots), slots[-1]["end"]]
-    return DayOffer(
-        np.array([datetime.fromisoformat(edge).timestamp() for edge in edges]),
-        {
-            direction: np.array([slot[f"{direction.value}_kw"] for slot in slots], dtype=np.float64)
-            for direction in Direction
-        },
-    )
+    edges_s = np.array([datetime.fromisoformat(edge).timestamp() for edge in edges])
+    power_kw = {d: np.array([slot[f"{d.value}_kw"] for slot in slots], dtype=np.float64) for d in Direction}
+    return DayOffer(edges_s, power_kw)

@@ -1,7 +1,6 @@
 """Khajeh, Firoozi and Laaksonen (2022): what each appliance gives when a home follows a day of hourly calls."""
 
 from dataclasses import replace
-from datetime import timedelta
 
 import numpy as np
 
@@ -12,60 +11,60 @@ from controller.engine.engine import Engine
 from controller.markets.flex.device_day import DeviceDay, LocalDay
 from controller.markets.flex.estimate import Scenarios, estimate, unpriced
 from controller.reports import flex
-from controller.runtime.offline.start import engine_for
 from controller.series.forecasts import Forecasts
 from controller.site.model import Site
 from controller.site.thermal import WaterHeaterSpec
 from simulators.studies import khajeh_case as case
 from simulators.studies import khajeh_report as report
-from simulators.studies.base import Inputs, Study
+from simulators.studies.base import Inputs, Study, dates_between
 from simulators.studies.khajeh_income import with_income
-from simulators.studies.khajeh_report import COVERING, Followed, Response
+from simulators.studies.khajeh_report import COVERING, CalledDay, Response
 
 
 def run(inputs: Inputs) -> Study:
-    site, (first, last) = unpriced(inputs.site or case.home(inputs.seed)), inputs.days(case.DAY)
-    start_s = float(LocalDay(first, site.site.timezone).edges_s[0])
-    # The paper's case has no journal, and must not pick up one that lies in the working directory.
-    engine, warnings = engine_for(site, start_s) if inputs.site else (Engine(site), [])
-    if not engine.assets:
-        raise site.error("devices", "there is none that can be steered; add one, or leave out --site")
-    alone = estimate(engine.forecasts, first, range(0), Scenarios(seed=inputs.seed))
-    dates, days = [first + timedelta(n) for n in range((last - first).days + 1)], []
+    site = unpriced(inputs.site or case.home(inputs.seed))
+    first, last = inputs.days(case.DAY)
+    engine, warnings = inputs.engine(site, float(LocalDay(first, site.site.timezone).edges_s[0]))
+    alone = estimate(engine.forecasts, first, range(0), Scenarios(seed=inputs.seed))  # each hour called by itself
+    dates = dates_between(first, last)
+    days = []
     for number, on in enumerate(dates, start=1):
-        if (day := LocalDay(on, site.site.timezone)).hours:
+        day = LocalDay(on, site.site.timezone)
+        if day.hours:
             days.append(follow(engine, day, case.signal(inputs.seed, on, len(day.hours))))
         inputs.on_progress("Following the calls", number / len(dates))
     warnings += [*alone.warnings, *(warning for day in days for warning in day.warnings)]
     study = with_income(report.study(days, alone, full_battery_percent(), is_generated=inputs.site is None))
-    study = replace(study, document={**study.document, "seed": inputs.seed, "alone": flex.document(alone)})
-    return replace(study, notes=[*study.notes, *dict.fromkeys(warnings)])
+    document = {**study.document, "seed": inputs.seed, "alone": flex.document(alone)}
+    return replace(study, document=document, notes=[*study.notes, *dict.fromkeys(warnings)])
 
 
-def follow(engine: Engine, day: LocalDay, signal: list[Direction | None]) -> Followed:
+def follow(engine: Engine, day: LocalDay, signal: list[Direction | None]) -> CalledDay:
     """Every device from its `initial` state, once in normal operation and once under the calls, summed by kind."""
-    site, outlook = engine.site, engine.forecasts.outlook(day.edges_s)
+    site = engine.site
+    outlook = engine.forecasts.outlook(day.edges_s)
     groups: dict[str, list[Asset]] = {}
     for name, asset in engine.assets.items():
-        groups.setdefault((spec := site.devices[name]).kind, []).append(asset)
+        spec = site.devices[name]
+        groups.setdefault(spec.kind, []).append(asset)
         if isinstance(spec, WaterHeaterSpec) and spec.modulating and not _has_rules(spec):
             groups.setdefault(COVERING, []).append(case.CoveringHeater(name, spec, day.zone))
 
-    def hourly_kw(course: DeviceDay, calls: list[Direction | None]) -> Array:
-        return np.array([np.mean(hour.power_kw) for hour in course.follow(calls)])
+    def hourly_kw(device: DeviceDay, calls: list[Direction | None]) -> Array:
+        return np.array([np.mean(hour.power_kw) for hour in device.follow(calls)])
 
     responses = {}
     for kind, assets in groups.items():
-        courses = [DeviceDay(asset, day, outlook[asset.disturbance_series]) for asset in assets]
+        devices = [DeviceDay(asset, day, outlook[asset.disturbance_series]) for asset in assets]
         responses[kind] = Response(
             sum(site.devices[asset.id].rated_kw or 0.0 for asset in assets),
-            np.add.reduce([hourly_kw(course, [None] * len(signal)) for course in courses]),
-            np.add.reduce([hourly_kw(course, signal) for course in courses]),
+            np.add.reduce([hourly_kw(device, [None] * len(signal)) for device in devices]),
+            np.add.reduce([hourly_kw(device, signal) for device in devices]),
         )
     draws_kw = [outlook[asset.disturbance_series] for asset in groups.get("water_heater", [])]
     draw_kw = day.hourly(np.add.reduce(draws_kw)) if draws_kw else None
     outdoor_c = day.hourly(outlook["outdoor"]) if "outdoor" in outlook.series else None
-    return Followed(day, signal, responses, draw_kw, outdoor_c, outlook.warnings())
+    return CalledDay(day, signal, responses, draw_kw, outdoor_c, outlook.warnings())
 
 
 def _has_rules(spec: WaterHeaterSpec) -> bool:

@@ -11,6 +11,7 @@ from controller.assets.thermal.water_heater import KWH_PER_LITRE_C, WaterHeater
 from controller.domain.commitments import Direction
 from controller.site.charger import VOLTS
 from controller.site.model import Site
+from simulators.studies.shapes import MID_HOURS, bump
 
 DAY = date(2020, 9, 1)
 ALPHA, BETA_C_PER_KWH = 0.9, 11.0
@@ -33,9 +34,10 @@ def room(alpha: float, beta_c_per_kwh: float) -> dict[str, float]:
 
 
 def home(seed: int) -> Site:
-    random, hours = np.random.default_rng([seed, 0]), np.arange(24) + 0.5
-    outdoor_c = 12 + 4 * np.cos((hours - 15) * math.tau / 24) + random.normal(0, 0.3, 24)
-    usual_kw = 0.1 + 1.2 * np.exp(-(((hours - 7.5) / 1.5) ** 2)) + 0.9 * np.exp(-(((hours - 20) / 2) ** 2))
+    """The paper's case, with generated weather and hot water."""
+    random = np.random.default_rng([seed, 0])
+    outdoor_c = 12 + 4 * np.cos((MID_HOURS - 15) * math.tau / 24) + random.normal(0, 0.3, 24)
+    usual_kw = 0.1 + 1.2 * bump(MID_HOURS, 7.5, 1.5) + 0.9 * bump(MID_HOURS, 20, 2)
     draw_kw = usual_kw * random.uniform(0.7, 1.3, 24)
     visits = [{"arrive": a, "leave": b, "target_soc": 0.8} for a, b in (("02:00", "07:00"), ("16:00", "00:00"))]
     devices = {
@@ -75,7 +77,8 @@ def home(seed: int) -> Site:
 
 def signal(seed: int, on: date, hours: int) -> list[Direction | None]:
     """Generated calls: up, down and none take turns in a random order, for one to three hours each."""
-    random, directions = np.random.default_rng([seed, on.toordinal()]), (None, *Direction)
+    random = np.random.default_rng([seed, on.toordinal()])
+    directions = (None, *Direction)
     calls: list[Direction | None] = []
     while len(calls) < hours:
         for turn in random.permutation(len(directions)).tolist():
@@ -84,7 +87,7 @@ def signal(seed: int, on: date, hours: int) -> list[Direction | None]:
 
 
 class CoveringHeater(WaterHeater):
-    """Eq. 6: it covers each draw at once, so it can store heat but never live on it."""
+    """The heater of eq. 6. It makes up each draw at once, so it can store heat but never run its store down."""
 
     def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         envelope = super().envelope(state, span, planned_kw)

@@ -17,16 +17,19 @@ from controller.reports.html import Section
 from controller.reports.terminal import figure
 from controller.site.fields import local_instant
 from controller.site.model import Site
+from simulators.replay.plots import BLACK, BLUE, GREEN, ORANGE
 from simulators.studies import khajeh_case as case
 from simulators.studies.base import Study
 
 SHARES = 0.1, 0.5, 1.0
+"""Of the capacity that is activated."""
+_SHARE_LABELS = [f"{100 * share:.0f} % activated" for share in SHARES]
 WEAR_PER_KWH = 100 / (0.6 * 12_000)  # the paper refers to Firoozi et al. (2020): their eq. 23, with their Table III
 # The paper prints no price. These are the means of 2021 in eastern Denmark, from Energinet, in EUR per MW(h).
 SPOT, BALANCING_UP = 87.91, 97.24
 CAPACITY = {"fcr-n": 37.07, MFRR: 17.99, "fcr-d": 39.61}
 _TITLES = {"fcr-n": "FCR-N", MFRR: "mFRR up", "fcr-d": "FCR-D up"}
-_COLOURS = "#1f6feb", "#1a9e6f", "#e09f3e"
+_COLOURS = BLUE, GREEN, ORANGE
 _NOTE = (
     "The income is the paper's battery's, half full, and not a measurement. The paper prints neither its prices nor "
     "the values of Fig. 10, so only its findings can be compared. The prices here are eastern Denmark's means of 2021, "
@@ -38,6 +41,8 @@ _NOTE = (
 
 @dataclass(frozen=True, slots=True)
 class Earning:
+    """What the battery offers of one product, and earns with it in an hour."""
+
     power_kw: float
     capacity_price_per_mw_h: float
     income: list[float]
@@ -57,15 +62,18 @@ def _bidding(product: str, share: float) -> tuple[CapacityBidder, OfferRequest]:
     devices = {"battery": {**case.BATTERY, "wear_per_kwh": WEAR_PER_KWH}}
     prices = {"buy": SPOT / 1000, "sell": SPOT / 1000}
     site = Site.model_validate({"site": case.SITE, "prices": prices, "reserves": reserves, "devices": devices})
-    bidder, start_s = CapacityBidder(Engine(site)), local_instant(case.DAY, time(9), site.site.timezone)
+    bidder = CapacityBidder(Engine(site))
+    start_s = local_instant(case.DAY, time(9), site.site.timezone)
     request = bidder.one_day(start_s, start_s + HOUR_S, bidder.engine.start_from_initial(start_s))
     return bidder, replace(request, planned_kw={"battery": np.zeros(len(request.block))})
 
 
 def earning(product: str) -> Earning:
     bidder, request = _bidding(product, SHARES[0])
-    slot, name = bidder.slots(request, make_offer(request))[0], next(iter(request.product_price), None)
-    power_kw, incomes = (slot.products[name] if name else slot.up).power_kw, []
+    slot = bidder.slots(request, make_offer(request))[0]
+    name = next(iter(request.product_price), None)  # of the frequency product; mFRR has none
+    power_kw = (slot.products[name] if name else slot.up).power_kw
+    incomes = []
     for share in SHARES:
         request = _bidding(product, share)[1]
         if name:  # an offer expects no pay for a frequency product's energy
@@ -77,48 +85,46 @@ def earning(product: str) -> Earning:
 
 
 def with_income(study: Study) -> Study:
+    """The study with the tables, the plot and the JSON of Fig. 10 added."""
     earnings = {product: earning(product) for product in CAPACITY}
-    energy = round(case.BATTERY_KW * (SPOT / 1000 - WEAR_PER_KWH), 4)
-    rows = [["EUR", "kW", "EUR/MW", *(f"{100 * share:.0f} % activated" for share in SHARES)]]
+    sale_eur = round(case.BATTERY_KW * (SPOT / 1000 - WEAR_PER_KWH), 4)
+    rows = [["EUR", "kW", "EUR/MW", *_SHARE_LABELS]]
     for product, e in earnings.items():
         amounts = (figure(income, 3) for income in e.income)
         rows.append([_TITLES[product], figure(e.power_kw, 1), figure(e.capacity_price_per_mw_h), *amounts])
-    rows.append(["Selling the energy", figure(case.BATTERY_KW, 1), "–", "–", "–", figure(energy, 3)])
-    findings = _findings(earnings, energy)
+    rows.append(["Selling the energy", figure(case.BATTERY_KW, 1), "–", "–", "–", figure(sale_eur, 3)])
+    findings = _findings(earnings, sale_eur)
     sections = [
-        Section("The battery's income in one hour, less wear (Fig. 10)", rows, _bars(earnings, energy)),
+        Section("The battery's income in one hour, less wear (Fig. 10)", rows, _bars(earnings, sale_eur)),
         Section("That income beside the paper's", [["", "here", "the paper"], *findings], text_columns=3),
     ]
-    document = {
+    income_document = {
         "activation_shares": list(SHARES),
         "products": {product: asdict(e) for product, e in earnings.items()},
-        "energy_market": energy,
+        "energy_market": sale_eur,
         "findings": [dict(zip(("what", "here", "paper"), row, strict=True)) for row in findings],
     }
-    return replace(
-        study,
-        sections=[*study.sections, *sections],
-        document={**study.document, "battery_income": document},
-        notes=[*study.notes, _NOTE],
-    )
+    document = {**study.document, "battery_income": income_document}
+    return replace(study, sections=[*study.sections, *sections], document=document, notes=[*study.notes, _NOTE])
 
 
-def _findings(earnings: dict[str, Earning], energy: float) -> list[list[str]]:
+def _findings(earnings: dict[str, Earning], sale_eur: float) -> list[list[str]]:
     def better(index: int) -> str:
-        return ", ".join(_TITLES[product] for product, e in earnings.items() if e.income[index] > energy) or "none"
+        return ", ".join(_TITLES[product] for product, e in earnings.items() if e.income[index] > sale_eur) or "none"
 
     ranked = sorted(earnings, key=lambda product: -earnings[product].income[-1])
+    best_ratio = earnings[ranked[0]].income[-1] / sale_eur
     return [
         ["Best first, fully activated", ", ".join(_TITLES[p] for p in ranked), "FCR-N, mFRR up, FCR-D up"],
-        ["The best over selling the energy", f"{earnings[ranked[0]].income[-1] / energy:.2f} times", "over 2 times"],
+        ["The best over selling the energy", f"{best_ratio:.2f} times", "over 2 times"],
         ["Better than selling the energy, at 50 %", better(1), "reserves, above 50 %"],
         ["Better than selling the energy, at 10 %", better(0), "none"],
     ]
 
 
-def _bars(earnings: dict[str, Earning], energy: float) -> Figure:
-    plot, shares = Figure(layout={"height": 340, "yaxis_title": "EUR"}), [f"{100 * s:.0f} % activated" for s in SHARES]
+def _bars(earnings: dict[str, Earning], sale_eur: float) -> Figure:
+    plot = Figure(layout={"height": 340, "yaxis_title": "EUR"})
     for (product, e), colour in zip(earnings.items(), _COLOURS, strict=True):
-        plot.add_bar(x=shares, y=e.income, name=_TITLES[product], marker_color=colour)
-    plot.add_hline(energy, line_color="#1d2733", name="Selling the energy", showlegend=True)
+        plot.add_bar(x=_SHARE_LABELS, y=e.income, name=_TITLES[product], marker_color=colour)
+    plot.add_hline(sale_eur, line_color=BLACK, name="Selling the energy", showlegend=True)
     return plot

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 from plotly.graph_objects import Figure
-from plotly.subplots import make_subplots
 
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
@@ -14,6 +13,7 @@ from controller.markets.flex.estimate import Estimate
 from controller.reports import flex
 from controller.reports.html import Section
 from controller.reports.terminal import figure
+from simulators.replay.plots import BLACK, BLUE, ORANGE, add_line, panels
 from simulators.studies.base import Study
 
 COVERING = "water_heater_eq6"
@@ -26,6 +26,8 @@ _PAPER = {
     "air_conditioner": "little, but in every hour",
 }
 _FOLLOWS_PERCENT = 0.5
+"""The least Flex % at which an hour counts as followed."""
+_LINE = {"width": 1.5, "shape": "hvh"}
 _METHOD = (
     "Flex % is flexible minus normal power in the call's direction, as a share of rated power. A call starts from "
     "what earlier ones left, so it is negative where a device has to catch up.",
@@ -44,7 +46,7 @@ _GENERATED = (
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Of the devices of one kind, hour by hour."""
+    """The power of the devices of one kind, hour by hour, without the calls and under them."""
 
     rated_kw: float
     normal_kw: Array
@@ -52,7 +54,9 @@ class Response:
 
 
 @dataclass(frozen=True, eq=False)
-class Followed:
+class CalledDay:
+    """One day of hourly calls, its inputs, and how each kind of device responded."""
+
     day: LocalDay
     signal: Sequence[Direction | None]
     responses: Mapping[str, Response]
@@ -66,14 +70,15 @@ class Followed:
         return np.array([-direction.sign if direction else 0.0 for direction in self.signal])
 
     def percent(self, kind: str) -> Array:
+        """The paper's Flex %: the power moved in the call's direction, over the rated power."""
         response = self.responses[kind]
         moved_kw = self.signs * (response.normal_kw - response.flexible_kw)
         return 100 * moved_kw / response.rated_kw if response.rated_kw else np.zeros_like(moved_kw)
 
 
 @dataclass(frozen=True, slots=True)
-class Score:
-    """Over the called hours."""
+class FlexSummary:
+    """The Flex % of one kind of device, over the called hours."""
 
     rated_kw: float
     called_hours: int
@@ -82,15 +87,16 @@ class Score:
     peak_percent: float
 
 
-def _score(days: Sequence[Followed], kind: str) -> Score:
+def _score(days: Sequence[CalledDay], kind: str) -> FlexSummary:
     percent = np.concatenate([day.percent(kind)[day.signs != 0] for day in days])
     mean, peak = (round(float(value), 2) + 0.0 for value in (percent.mean(), percent.max()))
     followed = int((percent >= _FOLLOWS_PERCENT).sum())
-    return Score(round(days[0].responses[kind].rated_kw, 4), len(percent), followed, mean, peak)
+    return FlexSummary(round(days[0].responses[kind].rated_kw, 4), len(percent), followed, mean, peak)
 
 
-def study(days: Sequence[Followed], alone: Estimate, battery_percent: Sequence[float], *, is_generated: bool) -> Study:
-    first, scores = days[0], {kind: _score(days, kind) for kind in days[0].responses}
+def study(days: Sequence[CalledDay], alone: Estimate, battery_percent: Sequence[float], *, is_generated: bool) -> Study:
+    first = days[0]
+    scores = {kind: _score(days, kind) for kind in first.responses}
     rows = [["", "rated kW", "hours followed", "mean Flex %", "peak Flex %", "the paper, on its own inputs"]]
     for kind, s in scores.items():
         shares = figure(s.mean_percent, 0), figure(s.peak_percent, 0)
@@ -126,7 +132,7 @@ def study(days: Sequence[Followed], alone: Estimate, battery_percent: Sequence[f
     return Study("What each appliance can give: Khajeh et al. 2022", lead, sections, document, notes, records)
 
 
-def _records(day: Followed) -> list[dict[str, object]]:
+def _records(day: CalledDay) -> list[dict[str, object]]:
     percents = {kind: day.percent(kind) for kind in day.responses}
     return [
         {
@@ -142,9 +148,9 @@ def _records(day: Followed) -> list[dict[str, object]]:
     ]
 
 
-def _shade(plot: Figure, day: Followed) -> Figure:
+def _shade(plot: Figure, day: CalledDay) -> Figure:
     """Marks the called hours, behind every row of the plot."""
-    colours = {Direction.UP: "#1f6feb", Direction.DOWN: "#e09f3e"}
+    colours = {Direction.UP: BLUE, Direction.DOWN: ORANGE}
     style = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "opacity": 0.12, "line_width": 0, "layer": "below"}
     for hour, direction in enumerate(day.signal):
         if direction:
@@ -153,33 +159,31 @@ def _shade(plot: Figure, day: Followed) -> Figure:
     return plot.update_xaxes(type="category")
 
 
-def _shares(day: Followed) -> Figure:
-    plot, hours = Figure(layout={"height": 400, "yaxis_title": "% of rated power"}), flex.hour_labels(day.day)
+def _shares(day: CalledDay) -> Figure:
+    plot = Figure(layout={"height": 400, "yaxis_title": "% of rated power"})
+    hours = flex.hour_labels(day.day)
     for kind in day.responses:
         name, colour = _KINDS[kind]
         plot.add_bar(x=hours, y=(day.signs * day.percent(kind)).round(0) + 0.0, name=name, marker_color=colour)
     return _shade(plot, day)
 
 
-def _operation(day: Followed) -> Figure:
-    count, hours = len(day.responses), flex.hour_labels(day.day)
-    plot = make_subplots(count, 1, shared_xaxes=True, vertical_spacing=0.03)
+def _operation(day: CalledDay) -> Figure:
+    count = len(day.responses)
+    plot = panels([_KINDS[kind][0] for kind in day.responses], height=100 + 140 * count, spacing=0.03)
+    hours = flex.hour_labels(day.day)
     for row, (kind, response) in enumerate(day.responses.items(), start=1):
         name, colour = _KINDS[kind]
         bars = {"name": name, "marker_color": colour, "showlegend": False}
         plot.add_bar(x=hours, y=response.flexible_kw.round(2), row=row, col=1, **bars)
-        normal = {"name": "Normal", "mode": "lines", "line": {"color": "#1d2733", "width": 1.5, "shape": "hvh"}}
-        plot.add_scatter(x=hours, y=response.normal_kw.round(2), showlegend=row == count, row=row, col=1, **normal)
-        plot.update_yaxes(title_text=name, row=row, col=1)
-    return _shade(plot, day).update_layout(height=100 + 140 * count)
+        add_line(plot, "Normal", hours, response.normal_kw.round(2), BLACK, row, line=_LINE, showlegend=row == count)
+    return _shade(plot, day)
 
 
-def _inputs(day: Followed) -> Figure:
+def _inputs(day: CalledDay) -> Figure:
     series = {"Call: 1 is up": day.signs, "Hot water, kW": day.draw_kw, "Outdoors, °C": day.outdoor_c}
-    known, hours = {name: v for name, v in series.items() if v is not None}, flex.hour_labels(day.day)
-    plot = make_subplots(len(known), 1, shared_xaxes=True, vertical_spacing=0.05)
+    known = {name: values for name, values in series.items() if values is not None}
+    plot = panels(list(known), height=100 + 120 * len(known), spacing=0.05)
     for row, (name, values) in enumerate(known.items(), start=1):
-        line = {"color": "#1d2733", "width": 1.5, "shape": "hvh"}
-        plot.add_scatter(x=hours, y=values.round(2), name=name, mode="lines", line=line, row=row, col=1)
-        plot.update_yaxes(title_text=name, row=row, col=1)
-    return plot.update_xaxes(type="category").update_layout(height=100 + 120 * len(known), showlegend=False)
+        add_line(plot, name, flex.hour_labels(day.day), values.round(2), BLACK, row, line=_LINE)
+    return plot.update_xaxes(type="category").update_layout(showlegend=False)

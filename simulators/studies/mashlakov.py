@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from datetime import date, time, timedelta
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -12,21 +12,20 @@ from controller.community.cooperation.candidates import CandidateRequest, Candid
 from controller.community.cooperation.epos import Plans
 from controller.community.cooperation.plan_folder import read_plans
 from controller.domain.arrays import Array
-from controller.domain.clock import SLOT_S
 from controller.domain.plan import PlanError
 from controller.engine.candidates import candidate_requests
 from controller.engine.engine import Engine
 from controller.runtime.executors import executor_for
 from controller.runtime.offline.start import engine_for
 from controller.series.catalogue import series_of
-from controller.site.fields import local_instant
 from controller.site.model import Site
 from drivers.common.errors import InputError
-from simulators.replay.knowledge import Newsfeed
+from simulators.replay.knowledge import Newsfeed, is_live
+from simulators.replay.period import edges_of_days
 from simulators.studies import mashlakov_case as case
 from simulators.studies import mashlakov_report as report
-from simulators.studies.base import Inputs, Study
-from simulators.studies.mashlakov_sweep import Day, sweep_days
+from simulators.studies.base import Inputs, Study, dates_between
+from simulators.studies.mashlakov_sweep import CandidateDay, sweep_days
 
 _GENERATED = (
     "Batteries, tariffs, goals and the EFR price are the paper's. Load, sun and carbon intensity are generated, so "
@@ -41,7 +40,9 @@ _UNRECORDED = "Load, sun or hot water is not recorded for all of these days, so 
 
 
 @dataclass(frozen=True, eq=False)
-class _Morning:
+class _DayInputs:
+    """A day to plan, with an engine that knows what it would at that midnight."""
+
     engine: Engine
     edges_s: Array
     real_kw: Mapping[str, Array] | None
@@ -55,79 +56,82 @@ def run(inputs: Inputs) -> Study:
     return replace(study, document={**heading, **study.document})
 
 
-def _from_folder(inputs: Inputs, folder: Path) -> tuple[list[Day], list[str], dict[str, object]]:
+def _from_folder(inputs: Inputs, folder: Path) -> tuple[list[CandidateDay], list[str], dict[str, object]]:
     if inputs.site or inputs.first_day:
         raise InputError("--plans: the plans are made already; leave out --site, --day and --to")
     plans = list(read_plans(folder).values())
     steps = plans[0].power_kw.shape[1]
-    return [Day(plans, np.full(steps, 24 / steps))], [_FOLDER.format(folder)], {"inputs": "plans"}
+    return [CandidateDay(plans, np.full(steps, 24 / steps))], [_FOLDER.format(folder)], {"inputs": "plans"}
 
 
-def _from_site(inputs: Inputs) -> tuple[list[Day], list[str], dict[str, object]]:
-    site, (first, last) = inputs.site or case.community(), inputs.days(case.DAY)
+def _from_site(inputs: Inputs) -> tuple[list[CandidateDay], list[str], dict[str, object]]:
+    site = inputs.site or case.community()
+    first, last = inputs.days(case.DAY)
     if not site.members:
         raise site.error("members", "there are none to cooperate; add [members.ID] tables, or leave out --site")
     notes = [_PLANNED] if inputs.site else [_GENERATED, _PLANNED]
-    spans = [_edges_s(site, first + timedelta(n)) for n in range((last - first).days + 1)]
-    mornings = _own(site, spans, notes.extend) if inputs.site else _generated(site, spans, inputs.seed, first, last)
-    days: list[Day] = []
+    spans = [edges_of_days(on, on, site.site.timezone) for on in dates_between(first, last)]
+    to_plan = (
+        _site_days(site, spans, notes.extend) if inputs.site else _generated(site, spans, inputs.seed, first, last)
+    )
+    days: list[CandidateDay] = []
     with executor_for(inputs.scheduler) as executor:
-        for morning in mornings:
-            engine, (start_s, end_s) = morning.engine, morning.edges_s[[0, -1]].tolist()
-            requests, offered = candidate_requests(engine, start_s, end_s, engine.start_from_initial(start_s)), []
+        for given in to_plan:
+            start_s, end_s = given.edges_s[[0, -1]].tolist()
+            requests = candidate_requests(given.engine, start_s, end_s, given.engine.start_from_initial(start_s))
             notes += [warning for request in requests for warning in request.problem.outlook.warnings()]
+            offered = []
             try:
                 for candidates in executor.map(make_candidates, requests):
                     offered.append(candidates)
                     inputs.on_progress("Making plans", (len(days) + len(offered) / len(requests)) / len(spans))
             except PlanError as error:
                 raise site.error("control.solve_limit_s", f"a member has no plans, since {error}; raise it") from None
-            real_kw, pairs = morning.real_kw, zip(requests, offered, strict=True)
-            realised_kw = None if real_kw is None else [_realised_kw(*pair, real_kw) for pair in pairs]
+            realised_kw = None
+            if given.real_kw is not None:
+                realised_kw = [_realised_kw(*pair, given.real_kw) for pair in zip(requests, offered, strict=True)]
             plans = [Plans(own.net_kw, own.local_cost) for own in offered]
-            days.append(Day(plans, requests[0].problem.outlook.hours, realised_kw))
+            days.append(CandidateDay(plans, requests[0].problem.outlook.hours, realised_kw))
     if any(day.realised_kw is None for day in days):
-        days, notes = [replace(day, realised_kw=None) for day in days], [*notes, _UNRECORDED]
+        days = [replace(day, realised_kw=None) for day in days]
+        notes.append(_UNRECORDED)
     period = {"seed": inputs.seed, "from": first.isoformat(), "to": last.isoformat()}
     return days, notes, {"inputs": "site" if inputs.site else "generated", **period}
 
 
-def _edges_s(site: Site, on: date) -> Array:
-    start_s, end_s = (local_instant(on + timedelta(n), time(0), site.site.timezone) for n in range(2))
-    return np.arange(start_s, end_s + 1, SLOT_S, dtype=np.float64)
-
-
-def _generated(site: Site, spans: list[Array], seed: int, first: date, last: date) -> Iterator[_Morning]:
-    engine, recordings = Engine(site), case.recordings(site, seed, first, last)
+def _generated(site: Site, spans: list[Array], seed: int, first: date, last: date) -> Iterator[_DayInputs]:
+    engine = Engine(site)
+    recordings = case.recordings(site, seed, first, last)
     for name, steps in recordings.items():  # a forecast uses only what lies before it
         engine.forecasts.feeds[name].learn_from(steps)
     for edges_s in spans:
-        yield _Morning(engine, edges_s, {name: steps.mean(edges_s) for name, steps in recordings.items()})
+        yield _DayInputs(engine, edges_s, {name: steps.mean(edges_s) for name, steps in recordings.items()})
 
 
-def _own(site: Site, spans: list[Array], warn: Callable[[list[str]], None]) -> Iterator[_Morning]:
+def _site_days(site: Site, spans: list[Array], warn: Callable[[list[str]], None]) -> Iterator[_DayInputs]:
     """With recordings of the day, the homes know what they would in a replay. Without, what their daemon knows."""
     entries = series_of(site)
-    truths = {name: entry.truth(site) for name, entry in entries.items()}
-    is_live = any(source.spec.url or source.spec.mqtt for source in truths.values())
+    actuals = {name: entry.truth(site) for name, entry in entries.items()}
+    any_live = any(is_live(source.spec) for source in actuals.values())
     stated = [name for name, entry in entries.items() if entry.learned_as and (entry.told or entry.real)]
-    recordings = {} if is_live else {name: truths[name].whole() for name in stated}
+    recordings = {} if any_live else {name: actuals[name].whole() for name in stated}
     for edges_s in spans:
         real_kw = {name: series.mean(edges_s) for name, series in recordings.items()}
         if real_kw and not np.isnan(list(real_kw.values())).any():
-            yield _Morning(Newsfeed(site, edges_s[0]).engine, edges_s, real_kw)
+            yield _DayInputs(Newsfeed(site, edges_s[0]).engine, edges_s, real_kw)
         else:
             engine, warnings = engine_for(site, edges_s[0])
             warn(warnings)
-            yield _Morning(engine, edges_s, None)
+            yield _DayInputs(engine, edges_s, None)
 
 
 def _realised_kw(request: CandidateRequest, own: Candidates, real_kw: Mapping[str, Array]) -> Array:
     """Devices keep to each plan. Hot water that was not planned for is heated when it is drawn."""
-    problem, realised_kw = request.problem, own.net_kw.copy()
+    realised_kw = own.net_kw.copy()
     for name, assumed_kw in request.quantiles.items():
-        if name in problem.pv:
-            planned_kw, sun_kw = np.array([plan[name] for plan in own.device_kw]), real_kw.get(name, 0.0)
+        if name in request.problem.pv:
+            planned_kw = np.array([plan[name] for plan in own.device_kw])
+            sun_kw = real_kw.get(name, 0.0)
             is_curtailed = planned_kw + assumed_kw > 1e-3
             realised_kw += np.where(is_curtailed, np.maximum(planned_kw, -sun_kw), -sun_kw) - planned_kw
         elif name in real_kw:

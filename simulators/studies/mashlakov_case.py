@@ -1,16 +1,15 @@
 """The homes of Mashlakov et al. (2021), by its Tables 2 and 3. Load, sun and carbon intensity are generated."""
 
-import math
-from datetime import date, time, timedelta
+from datetime import date
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S
 from controller.series.model import Steps
-from controller.site.fields import local_instant
 from controller.site.model import Site
+from simulators.replay.period import midnight_s
+from simulators.studies.shapes import MID_HOURS, bump, clear_sky
 
 DAY, ZONE, HOMES = date(2019, 6, 12), ZoneInfo("Europe/London"), 20
 _CELL_PRICE, _CYCLES, _DEPTH = 1174, 10_000, 0.9
@@ -28,7 +27,7 @@ def wear_per_kwh(cell_price_per_kwh: float, cycles: float, depth: float) -> floa
 
 
 def community(homes: int = HOMES) -> Site:
-    """It has no load or sun of its own, so both are learned."""
+    """The paper's homes. The site states no load or sun, so both are learned from the `recordings`."""
     battery = {
         "kind": "battery",
         "capacity_kwh": 7.5,
@@ -39,9 +38,9 @@ def community(homes: int = HOMES) -> Site:
         "initial": {"soc": _START_SOC},
         "wear_per_kwh": wear_per_kwh(_CELL_PRICE, _CYCLES, _DEPTH),
     }
-    names, hours = [f"home{number + 1}" for number in range(homes)], np.arange(0.5, 24, dtype=np.float64)
+    names = [f"home{number + 1}" for number in range(homes)]
     roof = {"kind": "pv", "peak_kw": _PEAK_KW, "curtailable": False}
-    carbon = 45 * _bump(hours, 8, 2.5) + 65 * _bump(hours, 19, 3) + 170
+    carbon = 45 * bump(MID_HOURS, 8, 2.5) + 65 * bump(MID_HOURS, 19, 3) + 170
     return Site.model_validate(
         {
             "site": {"id": "mashlakov-2021", "timezone": ZONE.key, "currency": "GBP"},
@@ -61,25 +60,18 @@ def community(homes: int = HOMES) -> Site:
 
 
 def recordings(site: Site, seed: int, first: date, last: date) -> dict[str, Steps]:
-    """By series, in half-hours, from some weeks before `first`. One sky is over every roof."""
-    start_s, end_s = (local_instant(on, time(0), ZONE) for on in (first, last + timedelta(1)))
-    start_s -= _HISTORY_DAYS * 24 * HOUR_S
-    edges_s = np.arange(start_s, end_s + 1, HOUR_S / 2)
-    steps, days = len(edges_s) - 1, np.arange(len(edges_s) - 1) // 48
+    """Generated load and sun by series, in half-hours, from some weeks before `first`. All roofs share the clouds."""
+    start_s = midnight_s(first, ZONE) - _HISTORY_DAYS * 24 * HOUR_S
+    edges_s = np.arange(start_s, midnight_s(last, ZONE, days_later=1) + 1, HOUR_S / 2)
+    steps = len(edges_s) - 1
+    days = np.arange(steps) // 48
     hours = (edges_s[:-1] - start_s) / HOUR_S % 24 + 0.25
-    clear = np.cos(((hours - 13) / 8).clip(-1, 1) * math.pi / 2) ** 2
-    sky = clear * np.random.default_rng([seed, 0]).uniform(0.2, 0.8, days[-1] + 1)[days]
+    sky = clear_sky(hours, 13, 8) * np.random.default_rng([seed, 0]).uniform(0.2, 0.8, days[-1] + 1)[days]
     series: dict[str, Steps] = {}
     for index, name in enumerate(site.members, start=1):
-        histories, load, sun = (np.random.default_rng([seed, index, part]) for part in range(3))
-        usual_kw = (
-            0.25 + 0.35 * _bump(hours, histories.normal(7.5, 0.7), 1.2) + 0.7 * _bump(hours, histories.normal(19, 1), 2)
-        )
-        load_kw = histories.uniform(0.6, 1.6) * usual_kw * load.gamma(4, 1 / 4, steps)
-        sun_kw = _PEAK_KW * histories.uniform(0.4, 1.0) * sky * sun.uniform(0.8, 1.2, steps)
+        home, load, sun = (np.random.default_rng([seed, index, part]) for part in range(3))
+        usual_kw = 0.25 + 0.35 * bump(hours, home.normal(7.5, 0.7), 1.2) + 0.7 * bump(hours, home.normal(19, 1), 2)
+        load_kw = home.uniform(0.6, 1.6) * usual_kw * load.gamma(4, 1 / 4, steps)
+        sun_kw = _PEAK_KW * home.uniform(0.4, 1.0) * sky * sun.uniform(0.8, 1.2, steps)
         series |= {f"{name}.load": Steps(edges_s, load_kw), f"{name}-pv": Steps(edges_s, sun_kw)}
     return series
-
-
-def _bump(hours: Array, at_h: float, width_h: float) -> Array:
-    return np.exp(-(((hours - at_h) / width_h) ** 2))

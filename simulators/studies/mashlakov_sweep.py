@@ -11,20 +11,19 @@ from controller.domain.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Day:
+class CandidateDay:
+    """Every agent's candidate plans for one day."""
+
     plans: Sequence[Plans]
     hours: Array
     """The length of each step."""
     realised_kw: Sequence[Array] | None = None
     """For each agent, plans by steps: what its meter would have read. A folder of plans does not say."""
 
-    def planned_kw(self, choices: Sequence[int]) -> Array:
-        return np.array([own.power_kw[choice] for own, choice in zip(self.plans, choices, strict=True)])
-
 
 @dataclass(frozen=True, slots=True)
-class Strayed:
-    """Planned less realised, by eq. 32 to 36. Energies are absolute, and means over the days."""
+class Imbalances:
+    """Planned less realised power, by eq. 32 to 36. Energies are absolute, and means over the days."""
 
     home_kwh: float
     community_kwh: float
@@ -40,7 +39,7 @@ class Strayed:
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """What one λ gives."""
+    """What one cooperation level λ gives."""
 
     level: float
     measures: Measures
@@ -48,28 +47,32 @@ class Level:
     planned_kw: Sequence[Array]
     realised_kw: Sequence[Array]
     """For each day, agents by steps."""
-    strayed: Strayed | None
+    imbalances: Imbalances | None
 
 
-def sweep_days(days: Sequence[Day], on_progress: Callable[[float], None]) -> list[Level]:
+def sweep_days(days: Sequence[CandidateDay], on_progress: Callable[[float], None]) -> list[Level]:
     """By rising λ, from 0 to 1."""
-    levels, found = sorted({level for day in days for level in levels_for(day.plans)}), []
+    levels = sorted({level for day in days for level in levels_for(day.plans)})
+    found = []
     for done, level in enumerate(levels, start=1):
         points = [sweep(day.plans, [level])[0] for day in days]
         measures = Measures(*np.mean([astuple(point.measures) for point in points], axis=0).tolist())
-        planned_kw = [day.planned_kw(point.choices) for day, point in zip(days, points, strict=True)]
-        realised_kw = [
-            np.array([own_kw[choice] for own_kw, choice in zip(day.realised_kw, point.choices, strict=True)])
-            for day, point in zip(days, points, strict=True)
-            if day.realised_kw is not None
-        ]
-        strayed = _strayed(days, planned_kw, realised_kw) if realised_kw else None
-        found.append(Level(level, measures, planned_kw, realised_kw, strayed))
+        chosen = [(day, point.choices) for day, point in zip(days, points, strict=True)]
+        planned_kw = [_chosen_kw([own.power_kw for own in day.plans], choices) for day, choices in chosen]
+        realised_kw = [_chosen_kw(day.realised_kw, choices) for day, choices in chosen if day.realised_kw is not None]
+        imbalances = _imbalances(days, planned_kw, realised_kw) if realised_kw else None
+        found.append(Level(level, measures, planned_kw, realised_kw, imbalances))
         on_progress(done / len(levels))
     return found
 
 
+def _chosen_kw(candidates_kw: Sequence[Array], choices: Sequence[int]) -> Array:
+    """Each agent's row for the plan that it chose."""
+    return np.array([own_kw[choice] for own_kw, choice in zip(candidates_kw, choices, strict=True)])
+
+
 def knee_of(levels: Sequence[Level]) -> Level:
+    """The level at the bend of the curve of global against local cost."""
     best = knee([SweepPoint(level.level, (), level.measures) for level in levels])
     return next(level for level in levels if level.level == best.level)
 
@@ -81,11 +84,12 @@ def factor_gaps(planned_kw: Sequence[Array], realised_kw: Sequence[Array]) -> tu
     return homes, [net_load_factor(a.sum(axis=0)) - net_load_factor(b.sum(axis=0)) for a, b in days]
 
 
-def _strayed(days: Sequence[Day], planned_kw: Sequence[Array], realised_kw: Sequence[Array]) -> Strayed:
-    off_kw, hours = np.hstack(planned_kw) - np.hstack(realised_kw), np.concatenate([day.hours for day in days])
+def _imbalances(days: Sequence[CandidateDay], planned_kw: Sequence[Array], realised_kw: Sequence[Array]) -> Imbalances:
+    hours = np.concatenate([day.hours for day in days])
+    off_kw = np.hstack(planned_kw) - np.hstack(realised_kw)
     homes_kw, community_kw = np.abs(off_kw), np.abs(off_kw.sum(axis=0))
     energies_kwh = (homes_kw @ hours).mean() / len(days), community_kw @ hours / len(days)
     factors = (np.median(gaps) for gaps in factor_gaps(planned_kw, realised_kw))
     totals_kw = [day_kw.sum(axis=0) for day_kw in realised_kw]
-    realised = np.mean([(total_kw.var(), np.abs(total_kw).max()) for total_kw in totals_kw], axis=0)
-    return Strayed(*map(float, (*energies_kwh, homes_kw.max(), community_kw.max(), *factors, *realised)))
+    variance, peak_kw = np.mean([(total_kw.var(), np.abs(total_kw).max()) for total_kw in totals_kw], axis=0)
+    return Imbalances(*map(float, (*energies_kwh, homes_kw.max(), community_kw.max(), *factors, variance, peak_kw)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, replace
-from datetime import date, datetime, time, timedelta
+from datetime import date
 
 import numpy as np
 
@@ -12,34 +12,32 @@ from controller.domain.plan import PlanError
 from controller.engine.engine import Engine
 from controller.planning.billing import tariffs_of
 from controller.planning.problem import Problem
-from controller.runtime.offline.start import engine_for
 from controller.series.outlook import Outlook
-from controller.site.fields import local_instant
 from controller.site.model import Site
+from simulators.replay.period import local_times, midnight_s
 from simulators.studies import mustika_case as case
 from simulators.studies import mustika_report as report
-from simulators.studies.base import Inputs, Study
-from simulators.studies.mustika_model import Day, solve_day
+from simulators.studies.base import Inputs, Study, dates_between
+from simulators.studies.mustika_model import SolvedDay, solve_day
 from simulators.studies.mustika_report import BASE, Scenario
 
 
 def run(inputs: Inputs) -> Study:
     first, last = inputs.days(case.FIRST_DAY) if inputs.first_day else (case.FIRST_DAY, case.LAST_DAY)
-    dates, site = [first + timedelta(n) for n in range((last - first).days + 1)], inputs.site
-    if site and not any(spec.kind == "battery" for spec in site.devices.values()):
+    dates = dates_between(first, last)
+    site = inputs.site or case.community(inputs.seed, first)
+    if not any(spec.kind == "battery" for spec in site.devices.values()):
         raise site.error("devices", "there is no battery, and only batteries sell here; add one, or leave out --site")
-    # The paper's case has no journal, and must not pick up one that lies in the working directory.
-    own, warnings = engine_for(site, local_instant(first, time(0), site.site.timezone)) if site else (None, [])
-    problems = [_problem(own or Engine(case.community(inputs.seed, on)), on) for on in dates]
-    site = site or case.community(inputs.seed, first)
+    engine, warnings = inputs.engine(site, midnight_s(first, site.site.timezone))
+    # The paper's case has new load and sun on each day.
+    problems = [_problem(engine if inputs.site else Engine(case.community(inputs.seed, on)), on) for on in dates]
     # The price levels keep their ratio to the tariff, whatever the currency.
-    scale = (
-        float(np.mean([np.abs(p.outlook[n.buy]).mean() for p in problems for n in p.network.nodes.values()])) / case.BUY
-    )
+    tariffs = [np.abs(p.outlook[node.buy]).mean() for p in problems for node in p.network.nodes.values()]
+    scale = float(np.mean(tariffs)) / case.BUY
 
-    days: dict[Scenario, list[Day]] = {scenario: [] for scenario in report.SCENARIOS}
+    days: dict[Scenario, list[SolvedDay]] = {scenario: [] for scenario in report.SCENARIOS}
     for done, (on, problem) in enumerate(zip(dates, problems, strict=True), start=1):
-        clocks = (datetime.fromtimestamp(s, site.site.timezone) for s in problem.outlook.edges_s[:-1].tolist())
+        clocks = local_times(problem.outlook.edges_s[:-1], site.site.timezone)
         hours = np.array([clock.hour + clock.minute / 60 for clock in clocks])
         for scenario, solved in days.items():
             market = case.market(inputs.seed, on, hours, scale * case.UP_PRICES[scenario.level - 1])
@@ -59,14 +57,15 @@ def run(inputs: Inputs) -> Study:
 
 
 def _problem(engine: Engine, on: date) -> Problem:
-    start_s, end_s = (local_instant(on + timedelta(n), time(0), engine.site.site.timezone) for n in range(2))
+    start_s, end_s = (midnight_s(on, engine.site.site.timezone, days_later) for days_later in (0, 1))
     slots = round((end_s - start_s) / SLOT_S)
     return engine.problem(start_s, slots, engine.start_from_initial(start_s), is_aside=True)
 
 
-def _settle(site: Site, problems: Sequence[Problem], days: Sequence[Day], base: Settlement | None) -> Settlement:
+def _settle(site: Site, problems: Sequence[Problem], days: Sequence[SolvedDay], base: Settlement | None) -> Settlement:
     """The whole period at once, with the paper's rules: the cheapest keys, and max-min sharing."""
-    network, outlooks = problems[0].network, [problem.outlook for problem in problems]
+    network = problems[0].network
+    outlooks = [problem.outlook for problem in problems]
     edges_s = np.concatenate([*(outlook.edges_s[:-1] for outlook in outlooks), outlooks[-1].edges_s[-1:]])
     whole = Outlook(edges_s, {name: np.concatenate([o[name] for o in outlooks]) for name in outlooks[0].series})
     common = frozenset(network.nodes.keys() - site.members.keys() if site.members else ())

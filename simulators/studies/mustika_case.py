@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.domain.arrays import Array
 from controller.site.model import Site
+from simulators.studies.shapes import MID_HOURS, bump, clear_sky
 
 FIRST_DAY, LAST_DAY = date(2021, 3, 8), date(2021, 3, 14)
 BUY = 0.1331
@@ -25,13 +26,15 @@ CALLED_UP, CALLED_DOWN = 0.55, 0.35  # of the half-hours
 
 
 def community(seed: int, day: date) -> Site:
-    random, hours = np.random.default_rng([seed, day.toordinal(), 0]), np.arange(24) + 0.5
-    usual = 0.8 + 0.5 * np.exp(-(((hours - 8) / 2) ** 2)) + 0.9 * np.exp(-(((hours - 19.5) / 2.5) ** 2))
-    clear = np.cos(((hours - 12.8) / _HALF_DAY_H).clip(-1, 1) * math.pi / 2) ** 2
+    """The paper's homes, with load and sun generated for one day."""
+    random = np.random.default_rng([seed, day.toordinal(), 0])
+    usual = 0.8 + 0.5 * bump(MID_HOURS, 8, 2) + 0.9 * bump(MID_HOURS, 19.5, 2.5)
+    clear = clear_sky(MID_HOURS, 12.8, _HALF_DAY_H)
     sun = _NOON_SHARE * clear * random.uniform(0.65, 1.35) * random.uniform(0.9, 1.1, 24)
     members, devices = {}, {}
     for index, (peak_kw, limit_kw, daily_kwh) in enumerate(zip(_PV_KW, _SUBSCRIBED_KW, _DAILY_KWH, strict=True)):
-        name, load_kw = f"house{index + 1}", daily_kwh * usual / usual.sum() * random.uniform(0.6, 1.4, 24)
+        name = f"house{index + 1}"
+        load_kw = daily_kwh * usual / usual.sum() * random.uniform(0.6, 1.4, 24)
         limits = {"import_limit_kw": limit_kw, "export_limit_kw": limit_kw}
         members[name] = {**limits, "load_kw": {"daily": load_kw.round(3).tolist()}}
         if peak_kw:
@@ -53,8 +56,8 @@ def community(seed: int, day: date) -> Site:
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
-    """For each quarter-hour. The TSO pays for capacity and for energy up, and is paid for energy down."""
+class DayMarket:
+    """Calls and prices by quarter-hour. The TSO pays for capacity and for energy up, and is paid for energy down."""
 
     call: Array
     """The sign of the change in consumption that is called for, or 0."""
@@ -63,9 +66,10 @@ class Market:
     capacity_price: Array
 
 
-def market(seed: int, day: date, hours: Array, up_price: float) -> Market:
+def market(seed: int, day: date, hours: Array, up_price: float) -> DayMarket:
     """At the local `hours` of the day. Every price level has the same calls and the same shape."""
-    random, half_hour = np.random.default_rng([seed, day.toordinal(), 1]), (2 * hours).astype(int)
+    random = np.random.default_rng([seed, day.toordinal(), 1])
+    half_hour = (2 * hours).astype(int)
     call = random.choice([-1.0, 1.0, 0.0], 48, p=[CALLED_UP, CALLED_DOWN, 1 - CALLED_UP - CALLED_DOWN])[half_hour]
     price = up_price * (1 + 0.15 * np.cos((hours - 13) * math.tau / 24)) * random.uniform(0.8, 1.2, 48)[half_hour]
-    return Market(call, price, DOWN_SHARE * price, np.full(len(hours), CAPACITY_SHARE * up_price))
+    return DayMarket(call, price, DOWN_SHARE * price, np.full(len(hours), CAPACITY_SHARE * up_price))

@@ -15,26 +15,32 @@ from controller.domain.mip import Model
 from controller.planning.formulation import SiteModel
 from controller.planning.problem import Problem
 from controller.planning.search import search
-from simulators.studies.mustika_case import Market
+from simulators.studies.mustika_case import DayMarket
 
-_ANY_GAP = 1e9  # a rounding is enough, where a search on every day would take minutes
+_ANY_GAP = 1e9  # accepts the rounded LP solution, since a full search on every day would take minutes
+_NO_LIMIT_KW = 1e5  # a connection limit beyond this stands for none
 
 
 class SellingBattery(Battery):
-    """Its cells see what is activated. Its block shows the reference power, which is what the bills are for."""
+    """A battery that also sells reserve.
 
-    def __init__(self, battery: Battery, market: Market, beta: float, takes_part: Mask) -> None:
+    Its SOC includes what is activated. Its block shows the reference power without that, which the bills are for.
+    """
+
+    def __init__(self, battery: Battery, market: DayMarket, beta: float, takes_part: Mask) -> None:
         super().__init__(battery.id, battery.spec.model_copy(update={"end_soc": battery.spec.initial.soc}))  # eq. 30
         self._market, self._beta, self._takes_part = market, beta, takes_part
 
     def formulate(self, model: Model, state: BatteryState, bounds: Bounds, around: Surroundings) -> Block:
-        block, market, hours = super().formulate(model, state, bounds, around), self._market, around.outlook.hours
+        block = super().formulate(model, state, bounds, around)
+        market, hours = self._market, around.outlook.hours
         charge, discharge = model.eithers[-1].first, model.eithers[-1].second
         # The calls are known, so the one direction of eq. 23 and 24 is the call's.
         is_down = market.call > 0
         held = model.variables(len(hours), high=np.where(is_down, bounds.high_kw, -bounds.low_kw) * self._takes_part)
         self.activated = held * (self._beta * market.call)  # eq. 13 and 14
-        own_charge, own_discharge = charge - self.activated * is_down, discharge + self.activated * ~is_down
+        own_charge = charge - self.activated * is_down
+        own_discharge = discharge + self.activated * ~is_down
         model.require(own_charge >= 0.0)  # eq. 19 and 20
         model.require(own_discharge >= 0.0)
         charging, discharging = own_charge + held * is_down, own_discharge + held * ~is_down
@@ -46,27 +52,31 @@ class SellingBattery(Battery):
 
 
 @dataclass(frozen=True, eq=False)
-class Day:
+class SolvedDay:
+    """The energies and the revenue of one solved day."""
+
     net_kwh: Mapping[str, Array]
     """Each node's reference profile."""
     revenue: float
     gross: Gross
 
 
-def solve_day(problem: Problem, market: Market, beta: float, takes_part: Mask) -> Day:
+def solve_day(problem: Problem, market: DayMarket, beta: float, takes_part: Mask) -> SolvedDay:
     """With the day's load, sun, calls and prices known in advance, as in the paper. Raises PlanError."""
     batteries = {n: SellingBattery(a, market, beta, takes_part) for n, a in of_kind(problem.assets, Battery).items()}
     problem = replace(problem, assets={**problem.assets, **batteries})
-    site, hours, network = SiteModel(problem), problem.outlook.hours, problem.network
-    for name, flow in site.flows.items():  # eq. 25 and 26, where activation could reach the limit
+    site_model = SiteModel(problem)
+    hours, network = problem.outlook.hours, problem.network
+    for name, flow in site_model.flows.items():  # eq. 25 and 26, where activation could reach the limit
         behind = [d for node in network.behind(network.nodes[name]) for d in node.devices]
         moves = [batteries[device].activated for device in behind if device in batteries]
         for sign, limit_kw in zip((-1, 1), problem.limits_kw[name], strict=True):
-            if moves and (at_risk := (sign * market.call > 0) & (np.abs(limit_kw) < 1e5)).any():
-                site.model.require(((Expr.sum([flow, *moves]) - limit_kw) * sign)[at_risk] <= 0.0)
-    values = search(site.model, problem.price, 0, problem.limit_s, _ANY_GAP).values
+            at_risk = (sign * market.call > 0) & (np.abs(limit_kw) < _NO_LIMIT_KW)
+            if moves and at_risk.any():
+                site_model.model.require(((Expr.sum([flow, *moves]) - limit_kw) * sign)[at_risk] <= 0.0)
+    values = search(site_model.model, problem.price, 0, problem.limit_s, _ANY_GAP).values
 
-    power_kw = {name: track.power_kw for name, track in site.tracks(values).items()}
+    power_kw = {name: track.power_kw for name, track in site_model.tracks(values).items()}
     activated_kwh = np.add.reduce([battery.activated.value(values) for battery in batteries.values()]) * hours
     loads_kw = [problem.outlook[node.load] for node in network.nodes.values()]
     loads_kw += [kw for name, kw in power_kw.items() if name not in batteries and name not in problem.pv]
@@ -77,4 +87,4 @@ def solve_day(problem: Problem, market: Market, beta: float, takes_part: Mask) -
         down_kwh=float(activated_kwh.clip(min=0.0).sum()),
     )
     revenue = sum(float(battery.revenue.value(values).sum()) for battery in batteries.values())
-    return Day({name: kw * hours for name, kw in problem.net_kw(power_kw).items()}, revenue, gross)
+    return SolvedDay({name: kw * hours for name, kw in problem.net_kw(power_kw).items()}, revenue, gross)

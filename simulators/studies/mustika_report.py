@@ -14,7 +14,10 @@ from simulators.studies.base import Study
 
 @dataclass(frozen=True, slots=True)
 class Scenario:
+    """One setting of the market, in which the whole period is solved."""
+
     level: int = 3
+    """Of the balancing prices, from 1 to 3."""
     beta: float = 0.02
     """The share of the capacity that a call activates."""
     hours: tuple[int, int] = 0, 24
@@ -23,6 +26,8 @@ class Scenario:
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """The community's bills, and its self-sufficiency and self-consumption ratios, in one scenario."""
+
     base_bill: float
     energy_bill: float
     revenue: float
@@ -49,6 +54,7 @@ _PAPER = dict(zip(SCENARIOS, (
     (None, 41.1, 96.9), (9.5, 40.7, 95.8), (None, 41.0, 96.4), (None, 41.1, 96.6),
 ), strict=True))
 # fmt: on
+_BILLS = "base_bill", "energy_bill", "final_bill"
 _COLOURS = "#8a97a6", "#1f6fb2", "#2e8b57"
 _METHOD = (
     "Calls and balancing prices are generated: the paper only plots its own. So the trends can be compared, and the "
@@ -60,25 +66,17 @@ _OWN = "The paper's figures are for its own community. Each day starts from the 
 
 
 def study(settlements: Mapping[Scenario, Settlement], currency: str, days: int, *, is_generated: bool) -> Study:
-    outcomes, sections = {scenario: _outcome(settlement) for scenario, settlement in settlements.items()}, []
-    head = [
-        "",
-        f"energy bill {currency}",
-        f"revenue {currency}",
-        "saving %",
-        "paper",
-        "SSR %",
-        "paper",
-        "SCR %",
-        "paper",
-    ]
+    outcomes = {scenario: _outcome(settlement) for scenario, settlement in settlements.items()}
+    ratios = ["saving %", "paper", "SSR %", "paper", "SCR %", "paper"]
+    head = ["", f"energy bill {currency}", f"revenue {currency}", *ratios]
+    sections = []
     for title, group in _GROUPS.items():
         rows = [head, *([name, *_row(outcomes[scenario], scenario)] for name, scenario in group.items())]
         sections.append(Section(title, rows, _plot(group, outcomes)))
     sections.append(_members(settlements[MAIN], currency))
     low, high = (figure(outcomes[Scenario(level=level)].saving_percent, 1) for level in (1, 3))
     lead = (
-        f"Over {days} day{'s' * (days > 1)}, selling reserve at β = 2 % saves {low} to {high} % of a bill of "
+        f"Over {days} day{'s' if days > 1 else ''}, selling reserve at β = 2 % saves {low} to {high} % of a bill of "
         f"{outcomes[BASE].base_bill:.2f} {currency}. The paper finds 4.8 to 13.3 % over a month."
     )
     records = [
@@ -99,10 +97,9 @@ def _percent(share: float | None) -> float | None:
 
 def _outcome(settlement: Settlement) -> Outcome:
     bills = settlement.members.values()
-    base, energy, final = (
-        total(*(getattr(b, key) for b in bills)) for key in ("base_bill", "energy_bill", "final_bill")
-    )
-    shares = (base - final) / abs(base) if base else None, settlement.self_sufficiency, settlement.self_consumption
+    base, energy, final = (total(*(getattr(bill, key) for bill in bills)) for key in _BILLS)
+    saving = (base - final) / abs(base) if base else None
+    shares = saving, settlement.self_sufficiency, settlement.self_consumption
     return Outcome(base, energy, settlement.revenue, final, *map(_percent, shares))
 
 
@@ -116,32 +113,25 @@ def _row(outcome: Outcome, scenario: Scenario) -> list[str]:
 
 
 def _plot(group: Mapping[str, Scenario], outcomes: Mapping[Scenario, Outcome]) -> Figure:
-    plot, names = Figure(), list(group)
+    plot = Figure()
+    names = list(group)
     for index, (label, colour) in enumerate(zip(("saving", "SSR", "SCR"), ("#d9822b", *_COLOURS[1:]), strict=True)):
-        ours, papers = ([row[index] for row in rows] for rows in _beside(group, outcomes))
+        ours = [_ratios(outcomes[scenario])[index] for scenario in group.values()]
+        papers = [_PAPER[scenario][index] for scenario in group.values()]
         plot.add_scatter(x=names, y=ours, name=label, mode="lines+markers", line={"color": colour})
         marker = {"color": colour, "symbol": "diamond-open", "size": 11}
         plot.add_scatter(x=names, y=papers, name=f"{label}, paper", mode="markers", marker=marker)
-    plot.update_layout(xaxis_type="category", yaxis_title="%", height=320)
-    return plot
-
-
-def _beside(
-    group: Mapping[str, Scenario], outcomes: Mapping[Scenario, Outcome]
-) -> list[list[tuple[float | None, ...]]]:
-    return [[_ratios(outcomes[s]) for s in group.values()], [_PAPER[s] for s in group.values()]]
+    return plot.update_layout(xaxis_type="category", yaxis_title="%", height=320)
 
 
 def _members(settlement: Settlement, currency: str) -> Section:
-    rows, bills = (
-        [["member", "base bill", "energy bill", "reserve share", "final bill", "saving %"]],
-        settlement.members,
-    )
+    bills = settlement.members
+    rows = [["member", "base bill", "energy bill", "reserve share", "final bill", "saving %"]]
     for name, bill in bills.items():
         money = bill.base_bill, bill.energy_bill, bill.reserve_share, bill.final_bill
         rows.append([name, *map(figure, money), figure(_percent(bill.relative_saving), 1)])
     plot = Figure()
-    for key, colour in zip(("base_bill", "energy_bill", "final_bill"), _COLOURS, strict=True):
+    for key, colour in zip(_BILLS, _COLOURS, strict=True):
         amounts = [getattr(bill, key) for bill in bills.values()]
         plot.add_bar(x=list(map(escape, bills)), y=amounts, name=key.replace("_", " "), marker_color=colour)
     plot.update_layout(xaxis_type="category", yaxis_title=escape(currency), height=340)

@@ -1,11 +1,11 @@
 """A study in the terminal, as a page and as CSV."""
 
-import csv
-import io
 from pathlib import Path
 
-from controller.reports.html import Section, write_page, write_text
-from controller.reports.terminal import console, say, table
+from controller.reports.html import Section, write_page
+from controller.reports.terminal import say
+from simulators.replay.cli_common import print_table
+from simulators.replay.records import write_records
 from simulators.studies.base import Study
 
 
@@ -14,10 +14,7 @@ def show(study: Study) -> None:
     for section in study.sections:
         if section.rows:
             say(f"\n{section.title}", style="bold")
-            grid = table(*section.rows[0])
-            for row in section.rows[1:]:
-                grid.add_row(*row)
-            console().print(grid)
+            print_table(section.rows)
             for note in section.notes:
                 say(note)
     say(f"\n{study.lead}", style="bold")
@@ -37,7 +34,4 @@ def write_csv(study: Study, path: Path) -> None:
         for row in section.rows[1:]
         for column, value in zip(section.rows[0][1:], row[1:], strict=False)
     ]
-    writer = csv.DictWriter(text := io.StringIO(), list({key: None for record in records for key in record}))
-    writer.writeheader()
-    writer.writerows(records)
-    write_text(path, text.getvalue())
+    write_records(path, records)

@@ -1,11 +1,9 @@
 """Rodrigues et al. (2024): a community's bid curves at noon and in the evening, at four tolerances."""
 
 from collections.abc import Mapping
-from itertools import product
 
 from controller.domain.commitments import Direction
 from controller.domain.plan import PlanError
-from controller.engine.engine import Engine
 from controller.markets.local.curve import make_curve
 from controller.markets.local.request import Curve
 from controller.reports.curve import schedules, staircases
@@ -13,7 +11,6 @@ from controller.reports.html import Section
 from controller.reports.messages import curve_document
 from controller.reports.terminal import figure
 from controller.runtime.offline.curve import parse_window, request_for_day
-from controller.runtime.offline.start import engine_for
 from controller.wire.curves import CurveDocument
 from drivers.common.errors import InputError
 from simulators.studies import rodrigues_case as case
@@ -37,6 +34,7 @@ _PAPER_STEPS = (
     (Direction.DOWN, "buy − fee", case.BUY - case.FEE, 11.8),
     (Direction.DOWN, "buy", case.BUY, 22.0),
 )
+"""At noon and 1 kWh: each step's direction, what its price is made of, that price, and the energy in kWh."""
 _WORDS = "Up is less consumption, which the paper calls DwFlex and draws at negative prices."
 _GENERATED = (
     "The members and prices are those of Tables I and II. Load and sun are generated, and the batteries are taken to "
@@ -44,20 +42,17 @@ _GENERATED = (
 )
 _OWN = "The paper's figures are for its own community, not for this site."
 _Case = tuple[str, float]
+"""A window's name, and a tolerance in kWh."""
 
 
 def run(inputs: Inputs) -> Study:
-    site, (day, last) = inputs.site or case.community(inputs.seed), inputs.days(case.DAY)
+    site = inputs.site or case.community(inputs.seed)
+    day, last = inputs.days(case.DAY)
     if last != day:
         raise InputError("--to: a curve is for one day; give --day alone")
     windows_s = {name: parse_window(text, day, site.site.timezone) for name, text in WINDOWS.items()}
-    # The paper's case has no journal, and must not pick up one that lies in the working directory.
-    engine, warnings = engine_for(site, windows_s["noon"][0]) if inputs.site else (Engine(site), [])
-    if not engine.assets:
-        raise site.error("devices", "there is none that can be steered; add one, or leave out --site")
-    requests = {
-        (w, kwh): request_for_day(engine, day, windows_s[w], kwh) for w, kwh in product(WINDOWS, TOLERANCES_KWH)
-    }
+    engine, warnings = inputs.engine(site, windows_s["noon"][0])
+    requests = {(w, kwh): request_for_day(engine, day, windows_s[w], kwh) for w in WINDOWS for kwh in TOLERANCES_KWH}
     curves: dict[_Case, Curve] = {}
     for key, request in requests.items():
         try:
@@ -70,9 +65,8 @@ def run(inputs: Inputs) -> Study:
     sections = [Section("The most that is offered, kWh", _saturation(curves), notes=[_WORDS])]
     if inputs.site is None:
         note = "Each energy is what is offered just below the paper's next step."
-        sections.append(
-            Section("The paper's steps: noon, 1 kWh", _steps(curves["noon", 1.0]), notes=[note], text_columns=2)
-        )
+        rows = _steps(curves["noon", 1.0])
+        sections.append(Section("The paper's steps: noon, 1 kWh", rows, notes=[note], text_columns=2))
     for name, text in WINDOWS.items():
         lines = {f"{kwh:g} kWh per hour": curves[name, kwh] for kwh in TOLERANCES_KWH}
         sections.append(Section(f"Curves: {name}, {text}", figure=staircases(lines, site.site.currency)))
@@ -105,21 +99,17 @@ def _paper_kwh(key: _Case, direction: Direction) -> float:
 def _saturation(curves: Mapping[_Case, Curve]) -> list[list[str]]:
     rows = [["window", "tolerance", "up", "paper", "down", "paper"]]
     for key, curve in curves.items():
-        energies_kwh = (
-            kwh for direction in Direction for kwh in (_max_kwh(curve, direction), _paper_kwh(key, direction))
-        )
-        rows.append([key[0], f"{key[1]:g}", *(figure(kwh, 1) for kwh in energies_kwh)])
+        pairs_kwh = [(_max_kwh(curve, direction), _paper_kwh(key, direction)) for direction in Direction]
+        rows.append([key[0], f"{key[1]:g}", *(figure(kwh, 1) for pair in pairs_kwh for kwh in pair)])
     return rows
 
 
 def _steps(curve: Curve) -> list[list[str]]:
     rows = [["direction", "difference", "EUR/kWh", "a step here too", "kWh", "paper"]]
     for direction, name, price, paper_kwh in _PAPER_STEPS:
-        next_price = min((p for w, _, p, _ in _PAPER_STEPS if w is direction and p > price), default=float("inf"))
-        point, is_step = (
-            curve.at(direction, next_price - 1e-4),
-            any(abs(p.price - price) < 5e-5 for p in curve.side(direction)),
-        )
+        next_price = min((p for d, _, p, _ in _PAPER_STEPS if d is direction and p > price), default=float("inf"))
+        point = curve.at(direction, next_price - 1e-4)
+        is_step = any(abs(p.price - price) < 5e-5 for p in curve.side(direction))
         energies = figure(point.energy_kwh if point else 0.0), figure(paper_kwh)
         rows.append([direction.value, name, figure(price, 4), "yes" if is_step else "no", *energies])
     return rows
@@ -127,8 +117,5 @@ def _steps(curve: Curve) -> list[list[str]]:
 
 def _case(key: _Case, document: CurveDocument) -> dict[str, object]:
     fields = document.model_dump(mode="json", exclude={"baseline", "seconds", "warnings"}, exclude_none=True)
-    return {
-        "window": key[0],
-        **fields,
-        "paper_most_kwh": {direction.value: _paper_kwh(key, direction) for direction in Direction},
-    }
+    paper_kwh = {direction.value: _paper_kwh(key, direction) for direction in Direction}
+    return {"window": key[0], **fields, "paper_most_kwh": paper_kwh}

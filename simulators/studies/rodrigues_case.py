@@ -1,11 +1,11 @@
 """The community in Tables I and II of Rodrigues et al. (2024), with generated load and sun."""
 
-import math
 from datetime import date
 
 import numpy as np
 
 from controller.site.model import Site
+from simulators.studies.shapes import MID_HOURS, bump, clear_sky
 
 DAY = date(2024, 4, 15)
 BUY, SELL, PEER, FEE = 0.1625, 0.06, 0.08, 0.0106
@@ -15,11 +15,11 @@ _PV_KW = {"M2": 2.2, "M4": 4.4}
 _BATTERIES = {"M3": (6.4, 2.0), "M4": (13.5, 5.0)}
 
 
-def community(seed: int, efficiency: float = 1.0) -> Site:
-    """The paper gives no efficiency, and its steps lie where only lossless batteries put them."""
-    random, hours = np.random.default_rng([seed, 0]), np.arange(24) + 0.5
-    usual = 0.5 + 0.6 * np.exp(-(((hours - 8) / 1.5) ** 2)) + 1.3 * np.exp(-(((hours - 20) / 2.2) ** 2))
-    sun = 0.72 * np.cos(((hours - 13) / 6.5).clip(-1, 1) * math.pi / 2) ** 2 * random.uniform(0.9, 1.0, 24)
+def community(seed: int) -> Site:
+    """The paper's members. It gives no efficiency, and its steps lie where only lossless batteries put them."""
+    random = np.random.default_rng([seed, 0])
+    usual = 0.5 + 0.6 * bump(MID_HOURS, 8, 1.5) + 1.3 * bump(MID_HOURS, 20, 2.2)
+    sun = 0.72 * clear_sky(MID_HOURS, 13, 6.5) * random.uniform(0.9, 1.0, 24)
     members, devices = {}, {}
     for name, limit_kw in _CONTRACTED_KW.items():
         shape = usual * random.uniform(0.75, 1.25, 24)
@@ -35,8 +35,8 @@ def community(seed: int, efficiency: float = 1.0) -> Site:
             "capacity_kwh": capacity_kwh,
             "charge_kw": power_kw,
             "discharge_kw": power_kw,
-            "charge_efficiency": efficiency,
-            "discharge_efficiency": efficiency,
+            "charge_efficiency": 1.0,
+            "discharge_efficiency": 1.0,
             "soc_min": 0.15,
             "soc_max": 0.95,
             "end_soc": 0.5,

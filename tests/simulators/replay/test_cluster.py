@@ -21,9 +21,9 @@ from controller.runtime.executors import executor_for
 from controller.series.forecasts import Forecasts
 from controller.site.model import Site, load_site
 from drivers.common.errors import InputError
+from simulators.replay.bundle import SiteBundle
 from simulators.replay.comparison import compare
 from simulators.replay.outcome import Strategy
-from simulators.replay.parcel import Parcel
 from simulators.replay.run import run_strategy
 from tests.kit import T0, battery, csv_text, site
 
@@ -82,15 +82,15 @@ def test_a_cluster_that_cannot_see_the_files_gives_the_same_results_as_local_pro
     assert np.array_equal(there.grid_kwh, here.grid_kwh)
 
 
-def test_a_parcel_carries_profiles_and_its_errors_name_the_users_file(recorded):
+def test_a_bundle_carries_profiles_and_its_errors_name_the_users_file(recorded):
     Path("own.toml").write_text("words")
     Path("site.toml").write_text(SITE.replace("capacity_kwh", 'profile = "own.toml", capacity_kwh'))
     Path("data/buy.csv").write_text("time,value\n")
-    parcel = Parcel.of(load_site("site.toml"))
+    bundle = SiteBundle.of(load_site("site.toml"))
     Path("own.toml").unlink()
-    assert parcel.run(lambda moved: (moved.folder / moved.devices["b"].profile).read_text()) == "words"
+    assert bundle.run(lambda moved: (moved.folder / moved.devices["b"].profile).read_text()) == "words"
     with pytest.raises(InputError, match=re.escape(f"site.toml: prices.buy: {Path.cwd()}/data/buy.csv")):
-        parcel.run(Forecasts)
+        bundle.run(Forecasts)
 
 
 def refusal(address):

@@ -7,9 +7,9 @@ from benchmarks.frequency_day import holding
 from controller.site.model import load_site
 from drivers.common.errors import InputError
 from simulators.replay import report
+from simulators.replay.auction import CapacityAuction
 from simulators.replay.comparison import Comparison, compare
-from simulators.replay.gate import CapacityAuction
-from simulators.replay.knowledge import all_knowing
+from simulators.replay.knowledge import perfect_forecasts
 from simulators.replay.outcome import Strategy
 from simulators.replay.run import run_strategy
 from tests.kit import T0, battery, csv_text, shared, site
@@ -24,7 +24,7 @@ def home(*awards, products=None, **simulation):
 
 def replayed(home, start_s, end_s):
     run = run_strategy(home, Strategy.RESERVES, start_s, end_s)
-    prices = all_knowing(home).outlook(run.edges_s)
+    prices = perfect_forecasts(home).outlook(run.edges_s)
     return run, Comparison(home, DAY, DAY, prices, {Strategy.RESERVES: run}, run.notes)
 
 
@@ -65,8 +65,8 @@ def test_a_site_with_product_prices_has_its_own_offer_awarded():
 
 def test_every_day_of_the_period_is_awarded_once():
     midnight_s = T0 - 12 * HOUR
-    gate = CapacityAuction(home(), midnight_s + 72 * HOUR)
-    due = [(h, day) for h in range(72) for day in gate.days_due(midnight_s + h * HOUR)]
+    auction = CapacityAuction(home(), midnight_s + 72 * HOUR)
+    due = [(h, day) for h in range(72) for day in auction.days_due(midnight_s + h * HOUR)]
     hours = [(h, (day.start_s - midnight_s) / HOUR, (day.end_s - midnight_s) / HOUR) for h, day in due]
     assert hours == [(0, 0, 24), (11, 24, 48), (35, 48, 72)]
 

@@ -10,8 +10,8 @@ from drivers.common.errors import InputError
 from simulators.replay import report
 from simulators.replay.comparison import Comparison
 from simulators.replay.imbalance import DayAhead, imbalance_of
-from simulators.replay.knowledge import all_knowing
-from simulators.replay.outcome import USUAL, Strategy
+from simulators.replay.knowledge import perfect_forecasts
+from simulators.replay.outcome import DEFAULT_STRATEGIES, Strategy
 from simulators.replay.run import run_strategy
 from tests.kit import T0, battery, site
 
@@ -20,7 +20,7 @@ MIDNIGHT, HOUR, DAY = T0 - 12 * 3600, 3600, date(2026, 3, 3)
 
 def replayed(home, hours, *strategies):
     runs = {key: run_strategy(home, key, MIDNIGHT, MIDNIGHT + hours * HOUR) for key in strategies}
-    return Comparison(home, DAY, DAY, all_knowing(home).outlook(runs[strategies[0]].edges_s), runs, [])
+    return Comparison(home, DAY, DAY, perfect_forecasts(home).outlook(runs[strategies[0]].edges_s), runs, [])
 
 
 def test_members_errors_cancel_at_the_site():
@@ -63,6 +63,6 @@ def test_cooperative_holds_the_meter_to_the_agreed_plans():
 
 
 def test_cooperative_is_opt_in_and_needs_members():
-    assert Strategy.COOPERATIVE not in USUAL
+    assert Strategy.COOPERATIVE not in DEFAULT_STRATEGIES
     with pytest.raises(InputError, match=r"members.*none to cooperate"):
         run_strategy(site({}), Strategy.COOPERATIVE, MIDNIGHT, MIDNIGHT + HOUR)

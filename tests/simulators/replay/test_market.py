@@ -39,7 +39,7 @@ def run(home, hours, strategy=Strategy.RESERVES):
 
 
 def test_market_that_never_stops_calling_is_delivered_far_beyond_the_days_hours():
-    own = run(trading({"up": {"called": 100, "price": 2.0, "capacity_price": 0.05}}), 10).dealings[UP]
+    own = run(trading({"up": {"called": 100, "price": 2.0, "capacity_price": 0.05}}), 10).mfrr[UP]
     assert (own.awarded_kw[4:] > 3).all() and np.count_nonzero(own.called_kw) == 36
     assert own.passed[4:].all() and not own.is_withdrawn.any()
 
@@ -55,13 +55,13 @@ def test_bids_that_are_never_called_leave_the_battery_to_its_own_work(prices):
 def test_calls_in_a_row_are_delivered_on_the_rectangle_that_they_inherit():
     market = {"up": {"called": 100, "price": 2.0, "capacity_price": 0.05}, "down": {"called": 0, "price": 0.1}}
     home = trading(market, mfrr={"baseline": "rectangle"}, load_kw=1)
-    own = run(home, 6).dealings[UP]
+    own = run(home, 6).mfrr[UP]
     assert np.count_nonzero(own.called_kw) == np.count_nonzero(own.passed) > 4
 
 
 def test_capped_market_takes_every_bid_and_stops_at_the_days_hours():
     market = {"calls": "capped", "up": {"called": 100, "price": 0.1, "capacity_price": 0.05}}
-    own = run(trading(market), 6).dealings[UP]
+    own = run(trading(market), 6).mfrr[UP]
     assert np.flatnonzero(own.called_kw).tolist() == np.flatnonzero(own.passed).tolist() == list(range(4, 12))
 
 
@@ -104,7 +104,7 @@ def test_withdrawal_from_an_award_is_counted_and_fined():
     # Nothing can be bought back, so the calls empty the store.
     home = trading({"up": {"called": 100, "price": 2.0, "capacity_price": 0.05}}, limits={"import_limit_kw": 0})
     comparison = compare(home, DAY, DAY, [Strategy.RESERVES])
-    own, result = comparison.runs[Strategy.RESERVES].dealings[UP], comparison.results()[Strategy.RESERVES]
+    own, result = comparison.runs[Strategy.RESERVES].mfrr[UP], comparison.results()[Strategy.RESERVES]
     assert result.quarters_withdrawn == np.count_nonzero(own.bid_kw < own.awarded_kw) > 50
     assert result.penalties == approx(2 * 0.05 * (own.awarded_kw - own.bid_kw).clip(0).sum() / 4)
     assert result.quarters_passed == result.quarters_called > 0
@@ -127,7 +127,7 @@ def test_no_bid_knows_the_market_after_its_gate(tmp_path):
 
     def bids(home):
         result = run(home, 12)
-        return np.nan_to_num([row for own in result.dealings.values() for row in (own.bid_kw, own.bid_price)])
+        return np.nan_to_num([row for own in result.mfrr.values() for row in (own.bid_kw, own.bid_price)])
 
     homes = home("same", 999), home("changed", 9)
     same, changed = map(bids, homes)

@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.assets.catalogue import ASSET_KINDS
+from controller.site.devices import DEVICE_KINDS, PvSpec
+from controller.site.thermal import WaterHeaterSpec
 from drivers.common.errors import InputError
-from simulators.replay.comparison import compare
-from simulators.replay.knowledge import Newsfeed
+from simulators.replay import report
+from simulators.replay.comparison import Comparison, compare
+from simulators.replay.knowledge import Newsfeed, perfect_forecasts
 from simulators.replay.outcome import Strategy
 from simulators.replay.run import run_strategy
 from tests.kit import T0, ac, battery, charger, csv_text, gridkeel, gridkeel_json, pv, site, tank
@@ -129,3 +133,31 @@ def test_controller_learns_from_its_history_and_never_from_the_recording_under_a
     for told, expected_kw in ((history, 1), ({"file": f"{tmp_path}/../{tmp_path.name}/load.csv"}, 0)):
         forecasts = Newsfeed(site({}, load_kw=told, simulation={"load_kw": real}), MIDNIGHT).engine.forecasts
         assert forecasts.outlook(MIDNIGHT + HOUR * np.arange(5.0))["load"] == approx([expected_kw] * 4, abs=0.05)
+
+
+def test_a_kind_that_is_added_later_is_replayed_and_reported_as_itself(tmp_path, monkeypatch):
+    class TurbineSpec(PvSpec):  # it has neither an SOC nor a temperature
+        label = "Turbines"
+
+    class BufferSpec(WaterHeaterSpec):  # it reports an SOC, but is planned by its temperature
+        label = "Buffers"
+
+        @property
+        def reported(self):
+            return "soc", "temperature_c"
+
+    home = site({"wind": pv(1), "buffer": tank()}, load_kw=1)
+    for name, spec in (("wind", TurbineSpec), ("buffer", BufferSpec)):
+        monkeypatch.setitem(ASSET_KINDS, name, ASSET_KINDS[home.devices[name].kind])
+        monkeypatch.setitem(DEVICE_KINDS, name, spec)
+        home.devices[name] = spec.model_construct(**dict(home.devices[name], kind=name))
+    strategies = Strategy.NONE, Strategy.GRIDKEEL, Strategy.HINDSIGHT
+    runs = {key: run_strategy(home, key, T0, T0 + 1800) for key in strategies}
+    comparison = Comparison(home, DAY, DAY, perfect_forecasts(home).outlook(runs[Strategy.NONE].edges_s), runs, [])
+    report.write_csv(comparison, tmp_path / "r.csv")
+    report.write_html(comparison, tmp_path / "r.html")
+
+    head = (tmp_path / "r.csv").read_text().splitlines()[0].split(",")
+    assert {column for column in head if "." in column} == {"wind.power_kw", "buffer.power_kw", "buffer.temperature_c"}
+    page = (tmp_path / "r.html").read_text()
+    assert (page.count('"name":"Turbines"'), page.count('"name":"Buffers"')) == (1, 2)

@@ -8,7 +8,7 @@ from pytest import approx
 from controller.engine.engine import Engine
 from simulators.studies import mustika, rodrigues
 from simulators.studies.base import Inputs
-from simulators.studies.mustika_case import Market
+from simulators.studies.mustika_case import DayMarket
 from simulators.studies.mustika_model import solve_day
 from tests.kit import T0, battery, pv, site
 
@@ -18,7 +18,7 @@ DAY = date(2026, 3, 3)
 def test_activated_energy_is_paid_by_the_tso_and_bought_back_on_the_reference_profile():
     engine = Engine(site({"b": battery()}, load_kw=1))
     problem, first_hour = engine.problem(T0, 8, engine.start_from_initial(T0)), np.arange(8) < 4
-    market = Market(-1.0 * first_hour, np.full(8, 0.5), np.zeros(8), np.full(8, 0.01))
+    market = DayMarket(-1.0 * first_hour, np.full(8, 0.5), np.zeros(8), np.full(8, 0.01))
     day = solve_day(problem, market, 0.1, first_hour)
     # 5 kW are held for an hour, and a tenth of that is called.
     assert (day.revenue, day.gross.up_kwh) == approx((5 * 0.01 + 0.5 * 0.5, 0.5))

@@ -10,12 +10,12 @@ from controller.domain.commitments import Direction
 from controller.series.catalogue import series_of
 from drivers.common.errors import InputError
 from simulators.replay.comparison import Comparison
-from simulators.replay.knowledge import all_knowing
+from simulators.replay.knowledge import perfect_forecasts
 from simulators.replay.run import run_strategy
 from simulators.studies import firoozi
 from simulators.studies.base import Inputs
 from simulators.studies.cli import study
-from simulators.studies.firoozi_case import DAY, STAYS, community, with_market
+from simulators.studies.firoozi_case import DAY, VISIT_HOURS, community, with_market
 from simulators.studies.firoozi_windows import WINDOWS, day_offer, utilisation
 from tests.kit import T0, battery, gridkeel, gridkeel_json, site
 
@@ -67,7 +67,7 @@ def test_wear_is_the_papers(case):
 
 
 def test_with_no_window_the_23_car_hours_give_the_papers_least_down_offer(case):
-    assert sum(leave - arrive for arrive, leave in STAYS) == 23
+    assert sum(leave - arrive for arrive, leave in VISIT_HOURS) == 23
     offer = day_offer(case, WINDOWS[0]._replace(soc_min=0.5, soc_max=0.5), DAY)
     assert offer.kwh(Direction.DOWN) == pytest.approx(80.5)
     cars = [0] * 8 + [3, 3, 2, 1, 2, 1, 1, 1, 2, 4, 3] + [0] * 5
@@ -108,7 +108,7 @@ def test_a_site_without_a_battery_is_refused():
 def compare_around_noon(own, first_day, last_day, strategies, on_progress):
     """The real loop, but from 11:00 to 14:00 and in this process: six whole days would take half a minute."""
     runs = {strategy: run_strategy(own, strategy, T0 - 3600, T0 + 7200) for strategy in strategies}
-    return Comparison(own, first_day, last_day, all_knowing(own).outlook(runs[strategies[0]].edges_s), runs, [])
+    return Comparison(own, first_day, last_day, perfect_forecasts(own).outlook(runs[strategies[0]].edges_s), runs, [])
 
 
 def test_the_command_studies_a_users_site_on_its_own_market(tmp_path, monkeypatch, capsys):

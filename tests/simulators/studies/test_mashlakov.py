@@ -9,7 +9,7 @@ from controller.community.cooperation.epos import Plans
 from drivers.common.errors import InputError
 from simulators.studies import mashlakov, mashlakov_case
 from simulators.studies.base import Inputs
-from simulators.studies.mashlakov_sweep import Day, sweep_days
+from simulators.studies.mashlakov_sweep import CandidateDay, sweep_days
 from tests.kit import pv, site
 
 
@@ -44,11 +44,11 @@ def test_a_folder_of_plans_gives_the_knee_worked_out_by_hand(tmp_path):
 
 def test_imbalances_are_those_of_the_chosen_plans():
     plans = [Plans(np.array([[9.0, 0], [1, 1]]), np.array([1.0, 0])), Plans(np.array([[2.0, 2]]), np.zeros(1))]
-    day = Day(plans, np.array([12.0, 12]), [np.array([[0.0, 0], [1, 3]]), np.array([[2.0, 1]])])
-    strayed = sweep_days([day], lambda share: None)[-1].strayed
-    assert (strayed.home_kwh, strayed.community_kwh, strayed.largest_home_kw) == approx(((24 + 12) / 2, 12, 2))
-    assert strayed.community_net_load_factor == approx(1 - 3.5 / 4)
-    assert (strayed.realised_variance, strayed.realised_peak_kw) == (0.25, 4)
+    day = CandidateDay(plans, np.array([12.0, 12]), [np.array([[0.0, 0], [1, 3]]), np.array([[2.0, 1]])])
+    imbalances = sweep_days([day], lambda share: None)[-1].imbalances
+    assert (imbalances.home_kwh, imbalances.community_kwh, imbalances.largest_home_kw) == approx(((24 + 12) / 2, 12, 2))
+    assert imbalances.community_net_load_factor == approx(1 - 3.5 / 4)
+    assert (imbalances.realised_variance, imbalances.realised_peak_kw) == (0.25, 4)
 
 
 def test_on_a_site_the_meter_takes_the_errors_of_load_and_sun():
