@@ -10,6 +10,7 @@ from controller.assets.catalogue import ASSET_KINDS
 from controller.site.devices import DEVICE_KINDS, PvSpec
 from controller.site.thermal import WaterHeaterSpec
 from drivers.common.errors import InputError
+from simulators.physics.world import PHYSICS
 from simulators.replay import report
 from simulators.replay.comparison import Comparison, compare
 from simulators.replay.knowledge import Newsfeed, perfect_forecasts
@@ -148,7 +149,8 @@ def test_a_kind_that_is_added_later_is_replayed_and_reported_as_itself(tmp_path,
 
     home = site({"wind": pv(1), "buffer": tank()}, load_kw=1)
     for name, spec in (("wind", TurbineSpec), ("buffer", BufferSpec)):
-        monkeypatch.setitem(ASSET_KINDS, name, ASSET_KINDS[home.devices[name].kind])
+        for table in (ASSET_KINDS, PHYSICS):
+            monkeypatch.setitem(table, name, table[home.devices[name].kind])
         monkeypatch.setitem(DEVICE_KINDS, name, spec)
         home.devices[name] = spec.model_construct(**dict(home.devices[name], kind=name))
     strategies = Strategy.NONE, Strategy.GRIDKEEL, Strategy.HINDSIGHT
