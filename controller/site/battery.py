@@ -6,16 +6,13 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from controller.site.device_table import DeviceTable
-from controller.site.fields import (
-    Efficiency,
-    NonNegative,
-    Positive,
-    Share,
-)
+from controller.site.fields import Efficiency, NonNegative, Positive, Share
 from drivers.common.tomlfile import Table, key_error
 
 
 class InitialSoc(Table):
+    """The state of charge that a battery starts from, where none is measured."""
+
     soc: Share = 0.5
 
 
@@ -42,7 +39,7 @@ class BatterySpec(DeviceTable):
     soc_max: Share = 1.0
     backup_soc: Share = 0.0
     headroom_kw: NonNegative = 0.0
-    """What plans leave free each way, with a quarter-hour's energy, for orders that come without an award."""
+    """What plans leave free in each direction, with a quarter-hour's energy, for orders that come without an award."""
     charge_limits: list[ChargeLimit] = Field(default_factory=list)
     wear_per_kwh: NonNegative = 0.0
     end_soc: Share | None = None
@@ -73,6 +70,7 @@ class BatterySpec(DeviceTable):
 
     @model_validator(mode="after")
     def _limits_fall(self) -> Self:
+        # `charge_kw` holds below the first limit, so it is listed with an SOC lower than any.
         steps = [(-1.0, self.charge_kw), *((limit.soc, limit.kw) for limit in self.charge_limits)]
         if any(soc <= soc_before or kw > kw_before for (soc_before, kw_before), (soc, kw) in pairwise(steps)):
             mend = f"list them by rising soc, with kw falling from charge_kw ({self.charge_kw:g})"

@@ -9,17 +9,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, model_validator
 
+from controller.domain.clock import DAY_S
 from controller.site.device_table import DeviceTable
-from controller.site.fields import (
-    WEEKDAYS,
-    Days,
-    Efficiency,
-    NonNegative,
-    Positive,
-    Share,
-    TimeOfDay,
-    local_instant,
-)
+from controller.site.fields import WEEKDAYS, Days, Efficiency, NonNegative, Positive, Share, TimeOfDay, local_instant
 from drivers.common.tomlfile import Table, key_error
 
 VOLTS = 230.0
@@ -27,13 +19,13 @@ VOLTS = 230.0
 
 @dataclass(frozen=True, slots=True)
 class ChargingSession:
-    """One session of a car at a charger."""
+    """One car's time at a charger, and the energy that it needs."""
 
     arrive_s: float
     leave_s: float
     energy_kwh: float
     target_soc: float | None = None
-    """Where there is one, the energy follows from the car's SOC."""
+    """If set, the energy needed is worked out from the car's SOC instead."""
     is_one_off: bool = False
 
 
@@ -74,13 +66,14 @@ def sessions_between(visits: list[Visit], zone: ZoneInfo, start_s: float, end_s:
 
 
 def _session(visit: Visit, day: date, zone: ZoneInfo) -> ChargingSession:
-    leave_day = day + timedelta(days=visit.leave <= visit.arrive)
+    leave_day = day if visit.leave > visit.arrive else day + timedelta(days=1)
     arrive_s, leave_s = local_instant(day, visit.arrive, zone), local_instant(leave_day, visit.leave, zone)
     return ChargingSession(arrive_s, leave_s, visit.energy_kwh or 0.0, visit.target_soc)
 
 
 def _one_car_at_a_time(visits: list[Visit]) -> list[Visit]:
-    fortnight = sessions_between(visits, ZoneInfo("UTC"), 1e9, 1e9 + 14 * 86400)
+    # Visits repeat every week, so any fortnight shows every overlap.
+    fortnight = sessions_between(visits, ZoneInfo("UTC"), 1e9, 1e9 + 14 * DAY_S)
     if any(later.arrive_s < earlier.leave_s for earlier, later in pairwise(fortnight)):
         raise ValueError("two visits overlap; a charger takes one car, so change their times or `days`")
     return visits
@@ -97,6 +90,8 @@ class Unannounced(Table):
 
 
 class InitialCharge(Table):
+    """The charge that a plugged-in car starts from, where none is measured."""
+
     charged_kwh: NonNegative = 0.0
     soc: Share | None = None
 
@@ -113,7 +108,7 @@ class ChargerSpec(DeviceTable):
     charge_efficiency: Efficiency = 1.0
     capacity_kwh: Positive | None = None
     arrival_soc: Share = 0.3
-    """Assumed of a car that has not said."""
+    """Assumed for a car that has not reported its SOC."""
     visits: Visits = Field(default_factory=list)
     unannounced: Unannounced = Field(default_factory=Unannounced)
     initial: InitialCharge = Field(default_factory=InitialCharge)
@@ -135,7 +130,7 @@ class ChargerSpec(DeviceTable):
         return self.max_a * self.kw_per_a
 
     def kwh_between(self, soc: float, target_soc: float) -> float:
-        """The energy in the car, after its charging losses."""
+        """The energy that the car's battery must gain to reach `target_soc`. Charging losses come on top."""
         return max(target_soc - soc, 0.0) * (self.capacity_kwh or 0.0)
 
     @model_validator(mode="after")
@@ -148,9 +143,8 @@ class ChargerSpec(DeviceTable):
     @model_validator(mode="after")
     def _currents_are_ordered(self) -> Self:
         if len(self.on_phases) != self.phases:
-            raise key_error(
-                "wired_to", f"names {len(self.on_phases)} phases, and `phases` is {self.phases}; change one"
-            )
+            problem = f"names {len(self.on_phases)} phases, and `phases` is {self.phases}; change one"
+            raise key_error("wired_to", problem)
         if self.min_a > self.max_a:
             raise key_error("min_a", f"{self.min_a:g} is above max_a ({self.max_a:g}); lower it")
         return self

@@ -12,17 +12,19 @@ BiddingZone = Literal["DK1", "DK2", "FI", "NO1", "NO2", "NO3", "NO4", "NO5", "SE
 
 
 class CimTable(Table):
+    """The site's identity and bid settings for exchanging IEC 62325 (CIM) documents with a TSO."""
+
     party: str
     resource: str
     party_scheme: CodingScheme | None = None
     resource_scheme: CodingScheme | None = None
-    """Left out, these two are told from the look of the id."""
+    """Left out, each of these two schemes is inferred from the form of its id."""
     answer_others: bool = True
     """Whether series for other resources are answered as unavailable, or left for another site to answer."""
     bids: bool = False
     """Whether the daemon sends its offers as reserve bids."""
     zone: BiddingZone | None = None
-    """It also settles the TSO and the control area. Left out: FI, for a site on Finnish time."""
+    """It also determines the TSO and the control area. Left out: FI, for a site on Finnish time."""
     tso: Annotated[str, Field(pattern="^[0-9A-Z-]{16}$")] | None = None
     """The EIC that bids go to, if not that of the zone's TSO."""
     direct: bool = False

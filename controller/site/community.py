@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from controller.site.fields import NonNegative, Share
+from controller.site.fields import NonNegative, Positive, Share
 from controller.site.goals import GoalsTable
 from controller.site.series import SeriesField, SeriesSpec
 from drivers.common.tomlfile import Table, key_error
@@ -16,7 +16,7 @@ Sharing = Literal["max-min", "contribution"]
 
 def _known_for_all_time(spec: SeriesSpec) -> SeriesSpec:
     values = [spec.value or 0.0, *(spec.daily or ()), *(period.value for period in spec.periods)]
-    if (spec.value is None and spec.daily is None) or spec.add is not None or min(values) < 0 or spec.scale < 0:
+    if not spec.is_pattern or spec.add is not None or min(values) < 0 or spec.scale < 0:
         raise ValueError("should be a number that is not negative, or a daily shape or periods of such numbers")
     return spec
 
@@ -33,6 +33,8 @@ Day = Annotated[date, BeforeValidator(_day), Field(ge=date(1971, 1, 1), le=date(
 
 
 class Limits(Table):
+    """The limits on power and current at a connection point or at a member."""
+
     import_limit_kw: Limit | None = None
     export_limit_kw: Limit | None = None
     fuse_a: Annotated[float, Field(gt=0, le=1e5)] | None = None
@@ -47,6 +49,8 @@ class ConnectionTable(Limits):
 
 
 class MemberTable(ConnectionTable):
+    """A household or business in a community, with its own bill."""
+
     buy: SeriesField | None = None
     sell: SeriesField | None = None
     connection: str = "site"
@@ -59,7 +63,7 @@ class MemberTable(ConnectionTable):
     left: Day | None = None
     """The first and the last day as a member."""
     share: Share | None = None
-    """The static key."""
+    """The member's static allocation key."""
     contribution: NonNegative | None = None
     """An agreed weight for sharing by contribution, in place of the measured one."""
     goals: GoalsTable | None = None
@@ -83,7 +87,7 @@ class MemberTable(ConnectionTable):
 
 
 class CommunityTable(Table):
-    """Per kWh that is shared inside the community."""
+    """The prices per kWh of energy that members share, and how that energy and reserve revenue are divided."""
 
     buy: SeriesField
     sell: SeriesField
@@ -91,16 +95,16 @@ class CommunityTable(Table):
     """Paid by the buyer, on top of `buy`."""
     keys: Keys = "optimal"
     sharing: Sharing = "max-min"
-    """Of reserve revenue."""
+    """How the revenue from reserves is shared."""
     manager_share: Share = 0.0
 
 
 class PeakTable(Table):
     """A charge on the month's highest mean import."""
 
-    per_kw: Annotated[float, Field(gt=0, le=1e6)]
+    per_kw: Positive
     minutes: Literal[15, 30, 60] = 60
-    free_kw: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    free_kw: NonNegative = 0.0
     """The peak up to here costs nothing more, or will be reached anyway."""
-    initial_kw: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    initial_kw: NonNegative = 0.0
     """The month's peak so far, for commands that measure nothing."""

@@ -9,23 +9,24 @@ from controller.site.fields import Name, Share, TimeOfDay
 from drivers.common.tomlfile import Table, key_error
 
 DEFAULT_LAMBDA = 0.5
-
 MAX_PEERS = 200
 Seconds = Annotated[float, Field(ge=0.1, le=7200)]
 
 
 class CooperationTable(Table):
+    """Cooperative scheduling: how homes choose their plans together, so that their total power is flat."""
+
     level: Share = Field(default=DEFAULT_LAMBDA, alias="lambda")
     """0 cares only for the total, and 1 only for the site's own goals."""
     lambdas: dict[Name, Share] = Field(default_factory=dict)
-    """Of the members that set their own."""
+    """The lambda of each member that sets its own."""
     plans: Annotated[int, Field(ge=1, le=99)] = 19
-    """How many each member chooses from."""
+    """How many candidate plans each member chooses from."""
     group: Name | None = None
     peers: Annotated[list[Name], Field(max_length=MAX_PEERS)] = Field(default_factory=list)
     """Site ids. The site's own may be among them, so that one list serves every gateway."""
     at: TimeOfDay = time(18)
-    """When the gateways begin on the next day."""
+    """The time of day at which the gateways begin to plan the next day."""
     join_s: Seconds = 300.0
     """From `at` until those that have no plans ready are left out."""
     wait_s: Seconds = 15.0

@@ -25,8 +25,7 @@ def _name(text: str) -> str:
     return text
 
 
-def parse_zone(name: Any) -> ZoneInfo:
-    """Raises ValueError with the mend."""
+def _zone(name: Any) -> ZoneInfo:
     if isinstance(name, ZoneInfo):
         return name
     try:
@@ -51,11 +50,11 @@ def _weekday(value: Any) -> Any:
 
 
 Name = Annotated[str, AfterValidator(_name)]
-Zone = Annotated[ZoneInfo, PlainValidator(parse_zone)]
+Zone = Annotated[ZoneInfo, PlainValidator(_zone)]
 TimeOfDay = Annotated[time, PlainValidator(_time_of_day)]
 Days = Annotated[list[Annotated[Weekday, BeforeValidator(_weekday)]], Field(min_length=1)]
 
 
 def local_instant(day: date, clock_time: time, zone: ZoneInfo) -> float:
-    """A time that the clocks pass twice is its first pass; one that they skip comes an hour later."""
+    """The instant of a local time. A time that comes twice is its first pass, and a skipped one is an hour later."""
     return datetime.combine(day, clock_time, zone).timestamp()

@@ -1,23 +1,22 @@
 """The `[goals]` table, of the site or of a member."""
 
-from typing import Annotated, Self
+from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
+from controller.site.fields import NonNegative
 from drivers.common.tomlfile import Table, key_error
-
-Weight = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class GoalsTable(Table):
-    """Only the weights' proportions matter."""
+    """The weights of what plans minimise. Only their proportions matter."""
 
-    money: Weight = 1.0
-    carbon: Weight = 0.0
-    self_sufficiency: Weight = 0.0
+    money: NonNegative = 1.0
+    carbon: NonNegative = 0.0
+    self_sufficiency: NonNegative = 0.0
 
     @model_validator(mode="after")
-    def _wants_something(self) -> Self:
+    def _has_a_weight(self) -> Self:
         if not self.money and self.is_money_alone:
             raise key_error("money", "all three weights are 0; give money, carbon or self_sufficiency a weight")
         return self

@@ -32,6 +32,8 @@ SITE_SERIES = ("buy", "sell", "load", "outdoor")
 
 
 class SiteTable(Limits):
+    """The site's identity, time zone and currency, and the limits of its grid connection."""
+
     id: Name
     timezone: Zone
     currency: Annotated[str, Field(pattern="^[A-Z]{3}$")] = "EUR"
@@ -41,18 +43,24 @@ class SiteTable(Limits):
 
 
 class PricesTable(Table):
+    """What the site pays for import and earns for export, per kWh, and any charge on its peak."""
+
     buy: SeriesField | None = None
     sell: SeriesField | None = None
     peak: PeakTable | None = None
 
 
 class ForecastTable(Table):
+    """Where the forecasts of load, outdoor temperature and carbon intensity come from."""
+
     load_kw: SeriesField | None = None
     outdoor_c: SeriesField | None = None
     carbon_g_per_kwh: SeriesField | None = None
 
 
 class ControlTable(Table):
+    """How often the control loop runs, and how long a plan may take to solve."""
+
     period_s: Annotated[float, Field(ge=0.1, le=10)] = 1.0
     solve_limit_s: Annotated[float, Field(gt=0, le=600)] = 20.0
 
@@ -89,7 +97,7 @@ class Site(Table):
         return number
 
     @model_validator(mode="after")
-    def _devices_agree(self) -> Self:
+    def _names_are_free(self) -> Self:
         series = {f"{node}.{name}" for node in (*self.members, *self.connections, "community") for name in SITE_SERIES}
         if self.forecast.carbon_g_per_kwh is not None:
             series.add("carbon")
@@ -97,21 +105,23 @@ class Site(Table):
             raise key_error("forecast.carbon_g_per_kwh", "is missing, and a carbon goal needs it; add it as a series")
         for name in self.devices.keys() & {*SITE_SERIES, *series}:
             raise key_error(f"devices.{name}", "this name belongs to a series; rename the device")
-        self.network()
+        return self
+
+    @model_validator(mode="after")
+    def _references_are_known(self) -> Self:
+        self.network()  # checks the names of members, connections and meters
         for name in self.mfrr.metered:
             able = [key for key, spec in self.devices.items() if spec.kind != "meter" and spec.measures_power]
             if name not in able:
                 problem = f'"{name}" is not a device that is steered and measures its power; {suggest(name, able)}'
                 raise key_error("reserves.mfrr.metered", problem)
         for name in set(self.mfrr.offer.without) - self.devices.keys():
-            raise key_error(
-                "reserves.mfrr.offer.without", f'there is no device "{name}"; {suggest(name, self.devices)}'
-            )
+            problem = f'there is no device "{name}"; {suggest(name, self.devices)}'
+            raise key_error("reserves.mfrr.offer.without", problem)
         for index, award in enumerate(self.simulation.awards):
-            if award.product not in (products := self.reserves.products):
-                raise key_error(
-                    f"simulation.awards[{index}].product", f"is not known; {suggest(award.product, products)}"
-                )
+            if award.product not in self.reserves.products:
+                problem = f"is not known; {suggest(award.product, self.reserves.products)}"
+                raise key_error(f"simulation.awards[{index}].product", problem)
         for name in self.simulation.members.keys() - self.members.keys():
             raise key_error(f"simulation.members.{name}", f"no such member; {suggest(name, self.members)}")
         for name, simulated in self.simulation.devices.items():
@@ -141,7 +151,7 @@ class Site(Table):
 
     @property
     def mfrr(self) -> MfrrTable:
-        """Without `[reserves.mfrr]` orders are still served, but no baseline is frozen ahead of them."""
+        """The mFRR rules. Without `[reserves.mfrr]`, orders are served but no baseline is frozen ahead of them."""
         if self.reserves.mfrr is not None:
             return self.reserves.mfrr
         rules = MfrrTable(gate_minutes=0.0)
@@ -150,7 +160,7 @@ class Site(Table):
 
     @property
     def goals_by_node(self) -> dict[str, GoalsTable]:
-        """Of those who weigh more than money."""
+        """The goals of the site and of each member, leaving out those that weigh money alone."""
         goals = {name: member.goals or self.goals for name, member in self.members.items()} | {ROOT: self.goals}
         return {name: table for name, table in goals.items() if not table.is_money_alone}
 
@@ -171,6 +181,7 @@ class Site(Table):
         return self.model_copy(update={"reserves": self.reserves.model_copy(update={"mfrr": mfrr})})
 
     def network(self) -> Network:
+        """Who is behind which meter. It is built anew on each call."""
         return network_of(
             self.devices,
             self.members,
@@ -189,6 +200,7 @@ class Site(Table):
         return InputError(f"{self._path}: {key}: {problem}")
 
     def web_password(self) -> str | None:
+        """The dashboard's password, read afresh. Raises InputError."""
         try:
             return self.web.password.reveal() if self.web and self.web.password else None
         except InputError as error:

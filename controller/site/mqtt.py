@@ -10,10 +10,10 @@ from controller.site.secret import Secret
 from drivers.common.endpoint import Endpoint
 from drivers.common.tomlfile import RelativePath, Table, key_error
 
-_TLS_KEYS = ("ca_file", "cert_file")
-
 
 class LoginTable(Table):
+    """The credentials and certificates with which a client logs in to an MQTT broker."""
+
     ca_file: RelativePath | None = None
     """The only authority that the broker's certificate may come from. Left out, the system's are trusted."""
     username: Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,256}$")] | None = None
@@ -34,6 +34,8 @@ class LoginTable(Table):
 
 @dataclass(frozen=True, slots=True)
 class BrokerUrl:
+    """A broker's address, with the login to use there."""
+
     scheme: str
     endpoint: Endpoint
     login: LoginTable | None = None
@@ -62,6 +64,8 @@ def _broker_url(value: Any) -> BrokerUrl:
 
 
 class MqttTable(LoginTable):
+    """The MQTT broker that carries the site's messages, and the gateway's login there."""
+
     url: Annotated[BrokerUrl, PlainValidator(_broker_url)]
     bsp: LoginTable | None = None
     """How `gridkeel drill` logs in. Left out, it logs in as the gateway."""
@@ -72,20 +76,18 @@ class MqttTable(LoginTable):
 
     @model_validator(mode="after")
     def _logins_fit_their_brokers(self) -> Self:
-        for prefix, login, url in (
-            ("", self, self.url),
-            ("bsp.", self.bsp, self.url),
-            ("group.", self.group, self.group_url),
-        ):
+        logins = ("", self, self.url), ("bsp.", self.bsp, self.url), ("group.", self.group, self.group_url)
+        for prefix, login, url in logins:
             if login is None:
                 continue
             if url is None:
                 raise key_error("group_url", "is missing, and [mqtt.group] is the login there; add it")
-            for key in _TLS_KEYS:
+            for key in ("ca_file", "cert_file"):
                 if getattr(login, key) and url.scheme != "mqtts":
                     raise key_error(prefix + key, f"{url.scheme}:// has no TLS; use mqtts://, or remove this key")
         if self.url.scheme == "embedded":
             self._check_embedded()
+        # Each URL carries its login from here on. The table is frozen, so plain assignment would fail.
         own = LoginTable.model_construct(**{key: getattr(self, key) for key in LoginTable.model_fields})
         object.__setattr__(self, "url", replace(self.url, login=own))
         if self.group_url:
@@ -105,6 +107,7 @@ class MqttTable(LoginTable):
 
     @property
     def bsp_url(self) -> BrokerUrl:
+        """The site's broker, with the login that `gridkeel drill` uses."""
         if self.bsp is None:
             return self.url
         login = self.bsp.model_copy(update={"ca_file": self.bsp.ca_file or self.ca_file})

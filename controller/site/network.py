@@ -1,7 +1,7 @@
 """Who is behind which meter. A single home is a network of one node."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from controller.site.charger import VOLTS
@@ -15,7 +15,7 @@ ROOT = "site"
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    """A connection point or a member. It is billed for its own load and devices, and limited in all behind it."""
+    """A connection point or a member. It is billed for its own load and devices; its limits cover all behind it."""
 
     name: str
     parent: str | None
@@ -23,7 +23,7 @@ class Node:
     devices: tuple[str, ...]
     buy: str = "buy"
     sell: str = "sell"
-    """These two, and the three below, are names of series."""
+    """`buy`, `sell` and the three properties below are names of series."""
     fuse_kw: float | None = None
     """On each phase."""
 
@@ -42,6 +42,8 @@ class Node:
 
 @dataclass(frozen=True)
 class Network:
+    """The site's connection points, and the members behind each."""
+
     nodes: Mapping[str, Node]
     """Members come before connection points."""
     shares: bool = False
@@ -59,18 +61,21 @@ class Network:
 
     @cached_property
     def points(self) -> list[Node]:
-        """The nodes that face the grid."""
+        """The connection points: the nodes that are connected to the public grid."""
         return [node for node in self.nodes.values() if node.parent is None]
 
     @cached_property
     def node_of(self) -> dict[str, Node]:
+        """The node of each device, meters aside."""
         return {device: node for node in self.nodes.values() for device in node.devices}
 
     @cached_property
     def fused(self) -> list[Node]:
+        """The nodes that have a fuse."""
         return [node for node in self.nodes.values() if node.fuse_kw is not None]
 
     def behind(self, node: Node) -> list[Node]:
+        """The node itself and its members."""
         return [node, *self.children[node.name]]
 
     @cached_property
@@ -78,8 +83,8 @@ class Network:
         """The meters whose sum is the site's power. Empty if they leave something out."""
         nodes = []
         for point in self.points:
-            needs_one = point.meter or point.devices or point.name in self.loaded
-            nodes += [point] if needs_one else self.children[point.name]
+            needs_own_meter = point.meter or point.devices or point.name in self.loaded
+            nodes += [point] if needs_own_meter else self.children[point.name]
         meters = [node.meter for node in nodes if node.meter]
         return meters if len(meters) == len(nodes) else []
 
@@ -93,36 +98,35 @@ def network_of(
     site_load: SeriesSpec | None,
     site_limits: Limits,
 ) -> Network:
-    """Raises a validation error that names the key."""
+    """Builds the network from the site file's tables. Raises a validation error that names the key."""
     tables = {f"members.{name}": name for name in members} | {f"connections.{name}": name for name in connections}
     for key, name in tables.items():
         if name in (ROOT, "own", "community") or (name in members and name in connections):
             raise key_error(key, "this name is taken; choose another")
     meters = _meters(devices, members, connections)
-    owned: dict[str, list[str]] = {name: [] for name in (*members, ROOT)}
+    owned: dict[str, list[str]] = {name: [] for name in (*members, *connections, ROOT)}
     for name, spec in devices.items():
         if spec.member is not None and spec.member not in members:
             mend = suggest(spec.member, members) if members else f"add [members.{spec.member}]"
             raise key_error(f"devices.{name}.member", f'there is no member "{spec.member}"; {mend}')
         if not isinstance(spec, MeterSpec):
             owned[spec.member or ROOT].append(name)
-    nodes = []
+    limits: dict[str, Limits] = {ROOT: site_limits, **members, **connections}
+    fuses_kw = {name: table.fuse_a * VOLTS / 1000 for name, table in limits.items() if table.fuse_a}
+    nodes, known = {}, (ROOT, "own", *connections)
     for name, member in members.items():
-        if member.connection not in (known := (ROOT, "own", *connections)):
+        if member.connection not in known:
             raise key_error(f"members.{name}.connection", f"no such connection; {suggest(member.connection, known)}")
         meter = devices.get(meters.get(name, ""))
-        is_apart = member.connection == "own" or (isinstance(meter, MeterSpec) and meter.role == "grid")
+        is_point = member.connection == "own" or (isinstance(meter, MeterSpec) and meter.role == "grid")
+        parent = None if is_point else member.connection
         buy, sell = (f"{name}.{key}" if getattr(member, key) else key for key in ("buy", "sell"))
-        nodes.append(
-            Node(name, None if is_apart else member.connection, meters.get(name), tuple(owned[name]), buy, sell)
-        )
-    nodes += [Node(name, None, meters.get(name), ()) for name in connections]
-    nodes.append(Node(ROOT, None, meters.get(ROOT), tuple(owned[ROOT])))
-    limits: dict[str, Limits] = {ROOT: site_limits, **members, **connections}
-    nodes = [replace(node, fuse_kw=(amperes := limits[node.name].fuse_a) and amperes * VOLTS / 1000) for node in nodes]
+        nodes[name] = Node(name, parent, meters.get(name), tuple(owned[name]), buy, sell, fuses_kw.get(name))
+    for name in (*connections, ROOT):
+        nodes[name] = Node(name, None, meters.get(name), tuple(owned[name]), fuse_kw=fuses_kw.get(name))
     loads = {ROOT: site_load} | {name: table.load_kw for name, table in connections.items()}
     loaded = frozenset(name for name, load in loads.items() if load is not None and load.value != 0)
-    return Network({node.name: node for node in nodes}, shares, loaded)
+    return Network(nodes, shares, loaded)
 
 
 def _meters(

@@ -35,6 +35,8 @@ Range = Annotated[Pair, AfterValidator(_ascends)]
 
 
 class Trigger(Table):
+    """For a product such as FFR: full power up for `support_s`, once the frequency falls below `hz`."""
+
     hz: Annotated[float, Field(ge=40, le=70)]
     support_s: Positive
     rest_s: NonNegative = 60.0
@@ -42,12 +44,17 @@ class Trigger(Table):
 
 
 class Stream(Table):
+    """For a product that follows setpoints, such as aFRR: when a setpoint is stale, and how its power ramps out."""
+
     stale_s: Positive = 30.0
     ramp_out_s: Positive = 60.0
 
 
 class Recovery(Table):
-    """Each pair of minutes is the endurance below which a mode begins, and that at which it ends."""
+    """How batteries restore their charge while they hold a product.
+
+    Each pair of minutes is the endurance below which a mode begins, and that at which it ends.
+    """
 
     share: Share
     band_hz: Range
@@ -56,6 +63,8 @@ class Recovery(Table):
 
 
 class ProductTable(Table):
+    """A frequency product: how the batteries must respond, for how long, and at what expected price."""
+
     curve: Curve | None = None
     upper: Curve | None = None
     lower: Curve | None = None
@@ -78,8 +87,8 @@ class ProductTable(Table):
     down_price: SeriesField | None = None
 
     @model_validator(mode="after")
-    def _has_one_law(self) -> Self:
-        if sum(law is not None for law in (self.curve, self.trigger, self.stream)) != 1:
+    def _has_one_response(self) -> Self:
+        if len([given for given in (self.curve, self.trigger, self.stream) if given is not None]) != 1:
             raise key_error("curve", "a product needs exactly one of: curve, trigger, stream")
         if (self.upper is None) != (self.lower is None) or (self.upper and not self.curve):
             raise key_error("upper", "goes together with `lower` and `curve`; give all three")
@@ -90,24 +99,27 @@ class ProductTable(Table):
         return self
 
     def products(self, name: str) -> dict[str, tuple[Direction, ...]]:
-        """What is sold, by name: a symmetric product whole, and any other by direction."""
+        """The capacity products and their directions: a symmetric product whole, and any other by direction."""
         if self.symmetric:
             return {name: tuple(Direction)}
-        shares = [share for _, share in self.curve] if self.curve else [1] if self.trigger else [1, -1]
-        directions = [direction for direction in Direction if any(share * direction.sign < 0 for share in shares)]
+        directions = [Direction.UP] if self.trigger else list(Direction)
+        if self.curve:  # a curve's shares are positive for up, where `sign` is negative
+            directions = [side for side in Direction if any(share * side.sign < 0 for _, share in self.curve)]
         return {name if len(directions) == 1 else f"{name}-{direction.value}": (direction,) for direction in directions}
 
     def price(self, directions: tuple[Direction, ...]) -> SeriesSpec | None:
+        """The expected price of the capacity product that has these directions."""
         return (self.up_price if directions == (Direction.UP,) else self.down_price) or self.capacity_price
 
 
 @cache
 def shipped() -> dict[str, dict[str, Any]]:
+    """The tables of the products that come with Gridkeel, by name."""
     return tomllib.loads((files("controller.site") / "products.toml").read_text())
 
 
 def with_shipped(tables: Any) -> Any:
-    """A table changes the shipped product of its name, or the one that it is `like`."""
+    """Adds the shipped products. A table changes the one of its name, or the one that it is `like`."""
     if not isinstance(tables, dict):
         return tables
     merged: dict[str, Any] = dict(shipped())
@@ -118,8 +130,9 @@ def with_shipped(tables: Any) -> Any:
             like: Any = table.get("like", name)
             if "like" in table and not (isinstance(like, str) and like in shipped()):
                 raise key_error(f"{name}.like", f"is not a shipped product; {suggest(str(like), shipped())}")
-            base, table = shipped().get(like, {}), {key: value for key, value in table.items() if key != "like"}
-            deeper = {k: base[k] | v for k, v in table.items() if isinstance(v, dict) and isinstance(base.get(k), dict)}
-            table = base | table | deeper
+            base = shipped().get(like, {})
+            table = {key: value for key, value in table.items() if key != "like"}
+            nested = {k: base[k] | v for k, v in table.items() if isinstance(v, dict) and isinstance(base.get(k), dict)}
+            table = base | table | nested
         merged[name] = table
     return merged

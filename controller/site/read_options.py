@@ -1,4 +1,4 @@
-"""The keys that say how a series file is to be read, where the file itself does not show it."""
+"""The keys that every table naming a series file shares."""
 
 from datetime import date
 from typing import Annotated, Any, Literal
@@ -26,6 +26,8 @@ Text = Annotated[str, BeforeValidator(_as_text)]
 
 
 class ReadOptions(Table):
+    """How a series file is to be read, where the file itself does not show it."""
+
     column: Text | None = None
     unit: str | None = None
     timezone: Zone | None = None

@@ -18,11 +18,13 @@ _PRICE_LIMIT_EUR_PER_MWH = 10_000.0
 
 
 class OfferTable(Table):
+    """How the site's offers of reserve are worked out, and when they are published."""
+
     method: OfferMethod = "firm"
     confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
-    """Against forecast error, for each quarter-hour and direction."""
+    """The probability that an offer holds in spite of forecast error, for each quarter-hour and direction."""
     bid_confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.99
-    """The same for an energy bid, which cannot be taken back once its gate has closed."""
+    """The same for an energy bid, which cannot be taken back after gate closure."""
     activation_ratio: Share = 0.03
     """The share of the offered hours that is expected to be called, in each direction."""
     windows: Annotated[list[Stretch], Field(min_length=1)] | None = None
@@ -32,7 +34,7 @@ class OfferTable(Table):
     gate: TimeOfDay = time(11)
     """Tomorrow's offer is out before this time of the local day."""
     day_ahead_only: bool = False
-    """Whether capacity is bought only at the gate. What is unsold an hour later is then no longer held."""
+    """Whether capacity is bought only at gate closure. What is unsold an hour later is then no longer held."""
     closes_minutes: Annotated[float, Field(ge=0, le=720)] = 45.0
     """This long before a quarter-hour, its offer stops being refreshed."""
     binding: bool | None = None
@@ -67,13 +69,15 @@ class ReservePrices(Table):
 
 
 class PenaltyTable(Table):
-    """Multiples of the capacity price, on the awarded power that was missing, for as long as it was."""
+    """The fines for awarded power that was missing, as multiples of the capacity price for as long as it was."""
 
     failed_order: NonNegative = 25.0
     unavailable: NonNegative = 2.0
 
 
 class MfrrTable(Table):
+    """The rules of the mFRR market that the site sells in, and the prices that it expects."""
+
     ramp_s: Annotated[float, Field(ge=0, le=3600)] = 600.0
     baseline: BaselineMethod = "schedule"
     gate_minutes: Annotated[float, Field(ge=0, le=120)] = 30.0
@@ -87,7 +91,7 @@ class MfrrTable(Table):
     price_limit_per_mwh: Positive | None = None
     """The market's, either side of zero. Left out: 10,000 EUR, where the site's currency can be converted."""
     metered: list[str] = Field(default_factory=list)
-    """The devices on whose own meters delivery is judged. With none it is the connection point."""
+    """The devices whose own meters give the settlement power. With none, the grid meter does."""
     rebound: NonNegative = 0.25
     """Of an order's power: how far recovery may take the meter beyond the peak that was planned without it."""
     recovery_hours: Annotated[Positive, Field(le=24)] = 4.0
@@ -100,13 +104,13 @@ class MfrrTable(Table):
 
     @property
     def has_prices(self) -> bool:
-        """Of any product."""
-        return self._has_product_prices or any(
-            side.capacity_price or side.energy_price for side in (self.up, self.down)
-        )
+        """Whether the site file gives an expected price for any product, mFRR or other."""
+        has_own = any(side.capacity_price or side.energy_price for side in (self.up, self.down))
+        return has_own or self._has_product_prices
 
     @property
     def activation_ratio(self) -> float:
+        """The expected share of hours with a call, within the agreed hours per day."""
         return min(self.offer.activation_ratio, self.activation_hours_per_day / 24)
 
     @property
@@ -135,12 +139,12 @@ class MfrrTable(Table):
 
     @property
     def confidence(self) -> float:
-        """Of capacity offers. Where calls come by the quarter-hour, an award is worth only what can be bid of it."""
+        """The confidence of capacity offers. With quarter-hour calls, an award is worth only what can be bid of it."""
         offer = self.offer
         return offer.confidence if self.restoring_lag_h is None else max(offer.confidence, offer.bid_confidence)
 
     def price_limit(self, currency: str) -> float:
-        """Per kWh, in the site's currency."""
+        """The market's price limit per kWh, in the site's currency."""
         if self.price_limit_per_mwh is not None:
             return self.price_limit_per_mwh / 1000
         eur_rate = 1.0 if currency == "EUR" else self.cim and self.cim.eur_rate
@@ -148,12 +152,15 @@ class MfrrTable(Table):
 
     @property
     def is_binding(self) -> bool:
+        """Whether plans hold what is offered before it is awarded."""
         if self.offer.binding is not None:
             return self.offer.binding
         return self.has_prices or bool(self.cim and self.cim.bids)
 
 
 class ReservesTable(Table):
+    """The reserve products that the site can sell: mFRR, and the frequency products."""
+
     mfrr: MfrrTable | None = None
     products: Annotated[dict[Name, ProductTable], BeforeValidator(with_shipped)] = Field(
         default_factory=dict, validate_default=True

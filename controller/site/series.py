@@ -23,6 +23,8 @@ class Stretch(Table):
 
 
 class Period(Stretch):
+    """A stretch of the local day with a value of its own. It runs past midnight when `to` is not after `from`."""
+
     value: Value
 
 
@@ -42,7 +44,7 @@ def _number_or_table(value: Any) -> Any:
 
 
 class SeriesSpec(ReadOptions):
-    """A quantity over time."""
+    """A quantity over time, such as a price or a forecast, and where its values come from."""
 
     value: Value | None = None
     periods: list[Period] = Field(default_factory=list)
@@ -53,7 +55,7 @@ class SeriesSpec(ReadOptions):
     refresh_minutes: Annotated[float, Field(ge=1, le=1440)] = 60.0
     history: RelativePath | None = None
     """A record of the past, to learn the forecast from."""
-    # Not in the repr, which tells whether what was received under these keys still holds.
+    # Left out of the repr, which `Source.fingerprint` hashes: a new forecaster does not outdate received data.
     forecaster: Literal["pattern", "garch"] | None = Field(default=None, repr=False)
     """What learns the series. With no source beside it, only the site's own measurements are learned."""
     mqtt: bool | None = None
@@ -63,6 +65,11 @@ class SeriesSpec(ReadOptions):
     add: "Annotated[SeriesSpec, BeforeValidator(_number_or_table)] | None" = None
     fallback: Value | None = None
     """Stands in where there is no value. Final: neither `scale` nor `add` applies to it."""
+
+    @property
+    def is_pattern(self) -> bool:
+        """Whether it is known for all time: a number, a tariff or a daily shape."""
+        return self.value is not None or self.daily is not None
 
     @model_validator(mode="before")
     @classmethod
@@ -74,11 +81,12 @@ class SeriesSpec(ReadOptions):
     def _has_one_source(self) -> Self:
         if self.periods and self.value is None:
             raise key_error("value", "is missing; add the value that holds outside the periods")
-        if self.forecaster and (self.value is not None or self.daily is not None):
+        if self.forecaster and self.is_pattern:
             raise key_error("forecaster", "a number or a daily shape is not learned; remove one of the two")
-        if sum(getattr(self, key) is not None and getattr(self, key) is not False for key in _SOURCES) != 1:
+        given = [key for key in _SOURCES if getattr(self, key) is not None and getattr(self, key) is not False]
+        if len(given) != 1:
             raise key_error("file", f"a series needs exactly one of: {', '.join(_SOURCES)}")
-        if self.add is not None and self.add.value is None and self.add.daily is None:
+        if self.add is not None and not self.add.is_pattern:
             raise key_error("add", "should be a number, a daily shape or a value with periods")
         return self
 

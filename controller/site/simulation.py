@@ -23,6 +23,8 @@ class Sessions(ReadOptions):
 
 
 class SimulatedDevice(Table):
+    """How a device behaves in a simulation, where that differs from its own table."""
+
     output_kw: SeriesField | None = None
     draw_kw: SeriesField | None = None
     visits: Visits | None = None
@@ -39,6 +41,8 @@ class SimulatedDevice(Table):
 
 
 class SimulatedMember(Table):
+    """A member's load and prices in a simulation, where they differ from the forecasts."""
+
     load_kw: SeriesField | None = None
     buy: SeriesField | None = None
     sell: SeriesField | None = None
@@ -56,6 +60,8 @@ class MarketSide(Table):
 
 
 class Market(Table):
+    """A recorded mFRR market, against which a replay bids and is activated."""
+
     calls: Literal["market", "capped"] = "market"
     """`capped` takes every bid at any price, and stops calling once the day's activation hours are spent."""
     up: MarketSide | None = None
@@ -69,7 +75,7 @@ class SimulatedAward(Table):
 
     product: str
     direction: Literal["up", "down"] | None = None
-    power_kw: Annotated[Positive, Field(le=1e6)]
+    power_kw: Positive
     price: SeriesField | None = None
     """Per kW and hour. Left out, it is the product's own."""
 
@@ -81,6 +87,8 @@ def _three_shares(shares: list[float]) -> list[float]:
 
 
 class SimulationTable(Table):
+    """What really happens in a simulation or replay, where that differs from what the controller expects."""
+
     seed: Annotated[int, Field(ge=0)] = 1
     load_noise_kw: NonNegative = 0.0
     frequency_hz: SeriesField | None = None

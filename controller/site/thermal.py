@@ -5,31 +5,22 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from controller.site.device_table import DeviceTable, OwnSeries
-from controller.site.fields import (
-    WEEKDAYS,
-    Celsius,
-    Days,
-    NonNegative,
-    Positive,
-    TimeOfDay,
-    Weekday,
-)
-from controller.site.series import SeriesField
+from controller.site.fields import WEEKDAYS, Celsius, NonNegative, Positive, Weekday
+from controller.site.series import SeriesField, Stretch
 from drivers.common.tomlfile import Table, key_error
 
 Minutes = Annotated[float, Field(ge=0, le=360)]
 
 
 class InitialTemperature(Table):
+    """The temperature that a tank or room starts from, where none is measured."""
+
     temperature_c: Celsius
 
 
-class BandSpec(Table):
+class BandSpec(Stretch):
     """A stretch of the local day with its own comfort band. It runs past midnight when `to` is not after `from`."""
 
-    start: TimeOfDay = Field(alias="from", default="00:00", validate_default=True)
-    to: TimeOfDay = Field(default="00:00", validate_default=True)
-    days: Days = Field(default_factory=lambda: list(WEEKDAYS))
     min_c: Celsius | None = None
     target_c: Celsius | None = None
     max_c: Celsius | None = None
@@ -41,12 +32,16 @@ def _short_day(value: Any) -> Any:
 
 
 class LegionellaSpec(Table):
+    """The weekly cycle that heats a tank against legionella bacteria."""
+
     temperature_c: Annotated[float, Field(ge=50, le=85)] = 60.0
     hold_minutes: Annotated[float, Field(ge=1, le=360)] = 30.0
     day: Annotated[Weekday, BeforeValidator(_short_day)] = "sun"
 
 
 class ThermalSpec(DeviceTable):
+    """What tanks and air conditioners share: a rated power, a comfort band, and minimum on and off times."""
+
     power_kw: Positive
     min_c: Celsius
     max_c: Celsius
@@ -83,7 +78,7 @@ class ThermalSpec(DeviceTable):
         return self.initial.temperature_c if self.initial else self.wanted_c
 
     def filled(self, band: BandSpec) -> tuple[float, float, float]:
-        """A band's least, wanted and highest temperature, with the device's own for what it leaves out."""
+        """A band's minimum, target and maximum temperature, with the device's own for what it leaves out."""
         min_c = self.min_c if band.min_c is None else band.min_c
         max_c = self.max_c if band.max_c is None else band.max_c
         if band.target_c is not None:
@@ -100,15 +95,14 @@ class ThermalSpec(DeviceTable):
             raise key_error("target_c", f"put it between min_c ({self.min_c:g}) and max_c ({self.max_c:g})")
         for number, (min_c, wanted_c, max_c) in enumerate(map(self.filled, self.bands), start=1):
             if min_c >= max_c:
-                raise key_error(
-                    "bands", f"band {number} has min_c {min_c:g} and max_c {max_c:g}; give it a higher max_c"
-                )
+                problem = f"band {number} has min_c {min_c:g} and max_c {max_c:g}; give it a higher max_c"
+                raise key_error("bands", problem)
             if not min_c <= wanted_c <= max_c:
                 raise key_error("bands", f"put target_c of band {number} between {min_c:g} and {max_c:g}")
         return self
 
     @model_validator(mode="after")
-    def _least_power_fits(self) -> Self:
+    def _min_power_fits(self) -> Self:
         if self.min_power_kw is not None and self.min_power_kw > self.power_kw:
             raise key_error("min_power_kw", f"{self.min_power_kw:g} is above power_kw ({self.power_kw:g}); lower it")
         return self
@@ -134,7 +128,7 @@ class WaterHeaterSpec(ThermalSpec):
         return max([self.max_c, *cycle_c, *(self.filled(band)[2] for band in self.bands)])
 
     @model_validator(mode="after")
-    def _only_modulation_has_a_least_power(self) -> Self:
+    def _only_modulation_has_a_min_power(self) -> Self:
         if self.min_power_kw is not None and not self.modulating:
             raise key_error("min_power_kw", "an on/off heater runs at power_kw; remove it, or set modulating = true")
         return self

@@ -1,4 +1,4 @@
-"""`[web]`: where the dashboard listens, and who may use it."""
+"""The `[web]` table."""
 
 import re
 from typing import Annotated, Any, Self
@@ -33,6 +33,8 @@ def _host(text: str) -> str:
 
 
 class WebTable(Table):
+    """Where the dashboard listens, and who may use it."""
+
     listen: Annotated[Endpoint, PlainValidator(_listen, json_schema_input_type=str)] = Field(
         default="127.0.0.1:8080", validate_default=True
     )
