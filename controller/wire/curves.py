@@ -1,26 +1,26 @@
-"""What is said on the `bid/` topics. Fields that are not known are ignored."""
+"""The messages of a local flexibility market, on the `bid/` topics. Unknown fields are ignored."""
 
 from datetime import datetime
 from typing import Annotated, Literal, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from controller.domain.clock import SLOT_S
 from controller.domain.commitments import Direction
-from controller.wire.inbound import Instant, Malformed, read_object
+from controller.wire.inbound import Instant, Malformed, StrictMessage, read_object
 from controller.wire.outbound import Document, Number
 from drivers.common.tomlfile import explain, key_error
 
 _LONGEST_ID = 120  # leaves room for the orders' numbers
 
 
-class _Message(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
-
+class _Message(StrictMessage):
     id: Annotated[str, Field(min_length=1, max_length=_LONGEST_ID)]
 
 
 class BidRequest(_Message):
+    """A buyer's request for a bid curve over a time window."""
+
     start: Instant
     end: Instant
     tolerance_kwh: Annotated[float, Field(ge=0, le=1e9)] = 1.0
@@ -37,6 +37,8 @@ class BidRequest(_Message):
 
 
 class BidAcceptance(_Message):
+    """A buyer's choice of one point on an offered bid curve, by its energy or its price."""
+
     direction: Literal["up", "down"]
     energy_kwh: Annotated[float, Field(gt=0, le=1e9)] | None = None
     price_per_kwh: Annotated[float, Field(ge=0, le=1e9)] | None = None
@@ -49,6 +51,8 @@ class BidAcceptance(_Message):
 
 
 class PointDocument(Document):
+    """A point of a bid curve: the energy that the site would move at a price."""
+
     direction: Direction
     price_per_kwh: Number
     energy_kwh: Number
@@ -57,11 +61,15 @@ class PointDocument(Document):
 
 
 class CurveBaselineEntry(Document):
+    """The power in one quarter-hour from which a bid curve's energy is counted."""
+
     start: datetime
     baseline_kw: Number
 
 
 class CurveDocument(Document):
+    """A bid curve: the energy that the site would move in a time window, at each price."""
+
     start: datetime
     end: datetime
     tolerance_kwh: float
@@ -74,12 +82,16 @@ class CurveDocument(Document):
 
 
 class Offered(CurveDocument):
+    """The answer to a bid request: a bid curve that can be accepted until it expires."""
+
     id: str
     status: Literal["offered"] = "offered"
     expires: datetime
 
 
 class Rejected(Document):
+    """The answer to a bid request or acceptance that is refused, with the reason."""
+
     id: str | None
     status: Literal["rejected"] = "rejected"
     reason: str
@@ -90,6 +102,8 @@ class Rejected(Document):
 
 
 class SoldOrder(Document):
+    """One of the orders through which an accepted bid is delivered."""
+
     id: str
     direction: Direction
     power_kw: float
@@ -99,6 +113,8 @@ class SoldOrder(Document):
 
 
 class Accepted(Document):
+    """The answer to an acceptance: what was sold, and the orders that deliver it."""
+
     id: str
     status: Literal["accepted"] = "accepted"
     direction: Direction
@@ -120,6 +136,7 @@ M = TypeVar("M", bound=_Message)
 
 
 def parse(kind: type[M], payload: bytes) -> M | Malformed:
+    """A message of this kind from its JSON, or why it cannot be read."""
     if isinstance(data := read_object(payload), Malformed):
         return data
     try:

@@ -1,25 +1,18 @@
-"""Orders and awards as JSON. Fields that are not known are ignored, so that a BSP may add its own."""
+"""Orders, awards and setpoints as JSON. Unknown fields are ignored, so that a BSP may add its own."""
 
 import json
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    PlainValidator,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, field_validator, model_validator
 
 from controller.domain.commitments import MFRR, Direction, Kind, ReserveRequest
 from controller.wire.limits import excess
 from drivers.common.tomlfile import explain, key_error
 
-_NEVER = "1971-01-01T00:00:00Z"
+_LONGEST_ID = 128
+_LONG_AGO = "1971-01-01T00:00:00Z"
 
 
 def _instant(value: Any) -> float:
@@ -35,10 +28,14 @@ def _instant(value: Any) -> float:
 Instant = Annotated[float, PlainValidator(_instant)]
 
 
-class _Request(BaseModel):
+class StrictMessage(BaseModel):
+    """The base of every JSON message that is received: types are not coerced, and numbers are finite."""
+
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
 
-    id: Annotated[str, Field(min_length=1, max_length=128)]
+
+class _Request(StrictMessage):
+    id: Annotated[str, Field(min_length=1, max_length=_LONGEST_ID)]
     revision: Annotated[int, Field(ge=0, lt=2**31)] = 1
     product: Annotated[str, Field(max_length=64)] = MFRR
     power_kw: Annotated[float, Field(ge=0, le=1e9)]
@@ -53,6 +50,8 @@ class _Request(BaseModel):
 
 
 class OrderMessage(_Request):
+    """The BSP's instruction to move the site's power away from its baseline. A power of 0 cancels the order."""
+
     direction: Literal["up", "down"]
     ramp_s: Annotated[float, Field(ge=0, le=3600)] | None = None
     price_per_mwh: float | None = None
@@ -66,6 +65,8 @@ class OrderMessage(_Request):
 
 
 class AwardMessage(_Request):
+    """Capacity that the BSP has bought, which the site must keep ready. A power of 0 cancels the award."""
+
     direction: Literal["up", "down", "both", "symmetric"] | None = None
     price_per_mw_h: float | None = None
 
@@ -86,6 +87,7 @@ class Malformed:
 
 
 def read_object(payload: bytes) -> dict[str, Any] | Malformed:
+    """The JSON object in a payload, if the payload is within the limits of size and depth."""
     if reason := excess(payload):
         return Malformed(reason)
     try:
@@ -97,29 +99,28 @@ def read_object(payload: bytes) -> dict[str, Any] | Malformed:
 
 
 def parse_request(kind: Kind, payload: bytes, default_ramp_s: float) -> ReserveRequest | Malformed:
+    """An order or award from its JSON, or why it cannot be read."""
     if isinstance(data := read_object(payload), Malformed):
         return data
-    if type(revision := data.get("revision")) is float and revision.is_integer():
+    revision = data.get("revision")
+    if isinstance(revision, float) and revision.is_integer():
         data["revision"] = int(revision)
     if data.get("power_kw") == 0:  # a cancellation need not repeat what it cancels
-        data = {"direction": "up", "start": _NEVER, "end": _NEVER} | data
+        data = {"direction": "up", "start": _LONG_AGO, "end": _LONG_AGO} | data
     try:
-        if kind == "order":
-            order = OrderMessage.model_validate(data)
-            ramp_s = default_ramp_s if order.ramp_s is None else order.ramp_s
-            return _request(kind, order, ramp_s, order.price_per_mwh)
-        award = AwardMessage.model_validate(data)
-        return _request(kind, award, 0.0, award.price_per_mw_h)
+        m = OrderMessage.model_validate(data) if kind == "order" else AwardMessage.model_validate(data)
     except ValidationError as error:
         name, revision = data.get("id"), data.get("revision", 1)
         return Malformed(
             "; ".join(explain(error, data)),
-            name[:128] if isinstance(name, str) else None,
+            name[:_LONGEST_ID] if isinstance(name, str) else None,
             revision if type(revision) is int and abs(revision) < 2**31 else None,
         )
-
-
-def _request(kind: Kind, m: OrderMessage | AwardMessage, ramp_s: float, price: float | None) -> ReserveRequest:
+    if isinstance(m, OrderMessage):
+        ramp_s = default_ramp_s if m.ramp_s is None else m.ramp_s
+        price = m.price_per_mwh
+    else:
+        ramp_s, price = 0.0, m.price_per_mw_h
     is_symmetric = m.direction not in ("up", "down")
     direction = Direction.UP if is_symmetric else Direction(m.direction)
     return ReserveRequest(
@@ -127,10 +128,10 @@ def _request(kind: Kind, m: OrderMessage | AwardMessage, ramp_s: float, price: f
     )
 
 
-class SetpointMessage(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
+class SetpointMessage(StrictMessage):
+    """The power that the TSO asks for now, of a product that follows setpoints, such as aFRR."""
 
     time: Instant
-    """Without it, one that the broker had kept could not be told from a new one."""
+    """Without it, a setpoint that the broker had retained could not be told from a new one."""
     power_kw: Annotated[float, Field(ge=-1e9, le=1e9)]
     """Up is positive."""

@@ -8,10 +8,12 @@ from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict
 from controller.domain.commitments import Direction, Status
 from controller.site.reserves import BaselineMethod, OfferMethod
 
-Number = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
+Number = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]  # adding 0.0 turns -0.0 into 0.0
 
 
 class Document(BaseModel):
+    """The base of every JSON document that is published. Unknown values are left out."""
+
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     def to_json(self) -> bytes:
@@ -19,6 +21,8 @@ class Document(BaseModel):
 
 
 class Response(Document):
+    """The answer to an order or award, with the power that was granted."""
+
     id: str | None
     revision: int | None
     status: Status
@@ -30,12 +34,20 @@ class Response(Document):
         return self.model_dump_json(exclude={"reason"} if self.reason is None else None).encode()
 
 
-class SeriesResponse(Document):
+class Reply(Document):
+    """The base of the answers that accept or reject a message as a whole."""
+
     status: Literal["accepted", "rejected"]
     reason: str | None = None
 
 
+class SeriesResponse(Reply):
+    """The answer to a series or a setpoint."""
+
+
 class QuarterReport(Document):
+    """The ordered and the delivered energy in one quarter-hour of an order."""
+
     start: datetime
     baseline_kw: Number | None = None
     ordered_kwh: Number
@@ -46,6 +58,8 @@ class QuarterReport(Document):
 
 
 class DeliveryReport(Document):
+    """What was delivered for an order, and whether it passed. Energies are positive in the order's direction."""
+
     id: str
     revision: int
     product: str = "mfrr"
@@ -67,6 +81,8 @@ class DeliveryReport(Document):
 
 
 class DevicePlan(Document):
+    """A device's planned power and state in one slot, with the reason for it."""
+
     power_kw: float
     soc: float | None = None
     temperature_c: float | None = None
@@ -74,10 +90,14 @@ class DevicePlan(Document):
 
 
 class MemberPlan(Document):
+    """A member's planned net power in one slot."""
+
     net_kw: float
 
 
 class PlanSlot(Document):
+    """One quarter-hour of a plan."""
+
     start: datetime
     grid_kw: float
     baseline_kw: float
@@ -88,6 +108,8 @@ class PlanSlot(Document):
 
 
 class ShortfallEntry(Document):
+    """Something that the plan cannot achieve, such as a car's full charge."""
+
     device: str
     kind: str
     amount: Number
@@ -95,6 +117,8 @@ class ShortfallEntry(Document):
 
 
 class PlanDocument(Document):
+    """The plan: each device's power in each quarter-hour, its cost, and its shortfalls."""
+
     status: Literal["optimal", "feasible", "rules"]
     cost: Number
     peak_kw: Number | None = None
@@ -108,6 +132,8 @@ class PlanDocument(Document):
 
 
 class BaselineEntry(Document):
+    """The baseline of one quarter-hour, and whether it can still change."""
+
     start: datetime
     end: datetime
     baseline_kw: float
@@ -116,11 +142,15 @@ class BaselineEntry(Document):
 
 
 class BaselineDocument(Document):
+    """The power that the site would draw without an order, for each quarter-hour."""
+
     method: BaselineMethod = "schedule"
     slots: list[BaselineEntry]
 
 
 class OfferEntry(Document):
+    """The energy bids and capacity bids of one quarter-hour."""
+
     start: datetime
     end: datetime
     baseline_kw: float
@@ -139,6 +169,8 @@ class OfferEntry(Document):
 
 
 class OfferDocument(Document):
+    """The reserve that the site offers for sale, for each quarter-hour."""
+
     product: str = "mfrr"
     method: OfferMethod
     binding: bool
@@ -153,6 +185,8 @@ class OfferDocument(Document):
 
 
 class AvailableEntry(Document):
+    """An order or award, and how much of its power the site can still give."""
+
     id: str
     revision: int
     product: str
@@ -162,6 +196,8 @@ class AvailableEntry(Document):
 
 
 class AvailabilityDocument(Document):
+    """The devices that are silent, and what the site can still give of its orders and awards."""
+
     silent: list[str]
     orders: list[AvailableEntry]
     awards: list[AvailableEntry]
@@ -171,6 +207,8 @@ class AvailabilityDocument(Document):
 
 
 class DeviceTelemetry(Document):
+    """A device's latest readings and setpoint."""
+
     kind: str
     ok: bool
     power_kw: Number | None = None
@@ -186,6 +224,8 @@ class DeviceTelemetry(Document):
 
 
 class ProductTelemetry(Document):
+    """The present state of a frequency product that the site holds."""
+
     capacity_kw: Number
     activated_kw: Number
     endurance_minutes: Number
@@ -193,6 +233,8 @@ class ProductTelemetry(Document):
 
 
 class Telemetry(Document):
+    """The live readings of the site and its devices."""
+
     time: datetime
     grid_kw: Number | None = None
     frequency_hz: Number | None = None
@@ -218,6 +260,8 @@ class InstanceDocument(Document):
 
 
 class StatusDocument(Document):
+    """The daemon's state, with any problems in words."""
+
     state: Literal["starting", "ready", "degraded", "offline"]
     problems: list[str] | None = None
     notices: list[str] | None = None

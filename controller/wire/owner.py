@@ -1,24 +1,21 @@
 """The owner's requests as JSON: hot water now, and a pause in selling reserves."""
 
 from datetime import datetime
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
-from controller.wire.inbound import Instant
-from controller.wire.outbound import Document
+from controller.wire.inbound import Instant, StrictMessage
+from controller.wire.outbound import Document, Reply
 from drivers.common.tomlfile import key_error
 
 LONGEST_BOOST_MINUTES = 1440
-
-
 BOOST, PAUSE = TOPICS = "owner/boost", "owner/pause"
 STATE = "owner"
 
 
-class _OwnerMessage(BaseModel):
-    # A misspelt `until` would otherwise pause for a year.
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid", defer_build=True)
+class _OwnerMessage(StrictMessage, extra="forbid", defer_build=True):
+    """Unknown fields are refused: a misspelt `until` would otherwise pause for a year."""
 
 
 class BoostMessage(_OwnerMessage):
@@ -41,12 +38,13 @@ class PauseMessage(_OwnerMessage):
         return self
 
 
-class OwnerResponse(Document):
-    status: Literal["accepted", "rejected"]
-    reason: str | None = None
+class OwnerResponse(Reply):
+    """The answer to an owner's boost or pause."""
 
 
 class OwnerDocument(Document):
+    """The owner's requests that are in force: a pause, and when each tank's boost ends."""
+
     paused: bool
     paused_until: datetime | None = None
     boosts: dict[str, datetime]

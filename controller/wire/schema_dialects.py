@@ -31,6 +31,8 @@ def _parser(schema: Any) -> str:
 
 
 class Inbound(GenerateJsonSchema):
+    """Generates the schema of a message that is received."""
+
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
@@ -48,7 +50,7 @@ class Inbound(GenerateJsonSchema):
 
 
 class Outbound(Inbound):
-    """What is unknown is left out, and every other field is always there."""
+    """Generates the schema of a published document: what is unknown is left out, and all else is always there."""
 
     def field_is_required(self, field: Any, total: bool) -> bool:
         inner = field["schema"]
@@ -60,6 +62,8 @@ class Outbound(Inbound):
 
 
 class Toml(Inbound):
+    """Generates the schema of the site file, with the shorthands that it accepts."""
+
     def nullable_schema(self, schema: core_schema.NullableSchema) -> JsonSchemaValue:
         """TOML has no null."""
         return self.generate_inner(schema["schema"])

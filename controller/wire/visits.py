@@ -1,20 +1,21 @@
-"""A one-off visit of a car, its cancellation, or the car's SOC, as JSON."""
+"""The messages on the `ev/<id>/visit` topics."""
 
 from datetime import datetime
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from controller.site.fields import Share
-from controller.wire.inbound import Instant
-from controller.wire.outbound import Document, Number
+from controller.wire.inbound import Instant, StrictMessage
+from controller.wire.outbound import Number, Reply
 from drivers.common.tomlfile import key_error
 
 
-class VisitMessage(BaseModel):
-    """Unknown fields are refused: a misspelt `arrive` would otherwise book another visit than was meant."""
+class VisitMessage(StrictMessage, extra="forbid"):
+    """A one-off visit of a car, its cancellation, or the car's SOC.
 
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid")
+    Unknown fields are refused: a misspelt `arrive` would otherwise book another visit than was meant.
+    """
 
     arrive: Instant | None = None
     leave: Instant | None = None
@@ -45,9 +46,9 @@ class VisitMessage(BaseModel):
         return self
 
 
-class VisitResponse(Document):
-    status: Literal["accepted", "rejected"]
-    reason: str | None = None
+class VisitResponse(Reply):
+    """The answer to a visit message, with the departure and the SOC that now hold."""
+
     leave: datetime | None = None
-    """Of the one-off that is now in force."""
+    """The departure of the one-off visit that is now in force."""
     soc: Number | None = None

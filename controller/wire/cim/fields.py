@@ -15,9 +15,9 @@ T = TypeVar("T")
 
 URN = "urn:iec62325.351:tc57wg16:"
 PARTY_LENGTH, AREA_LENGTH, ID_LENGTH, TEXT_LENGTH = 16, 18, 60, 512
-EIC, GS1 = "A01", "A10"
-MFRR = "A47"
-PROVIDER = "A46"
+EIC, GS1 = "A01", "A10"  # coding schemes
+MFRR = "A47"  # a process type
+PROVIDER = "A46"  # the market role of a BSP
 FLOWS = {Direction.UP: "A01", Direction.DOWN: "A02"}
 
 _COUNTRIES = (
@@ -29,6 +29,8 @@ _SCHEME = re.compile(f"A01|A02|A10|N({_COUNTRIES})")
 
 @dataclass(frozen=True, slots=True)
 class Form:
+    """The pattern that a field's text must match, and how an error describes it."""
+
     pattern: str
     wanted: str
 
@@ -48,6 +50,8 @@ TO_THE_SECOND = Form(_MINUTE + r":[0-9]{2}(\.[0-9]{1,6})?Z", "a time in UTC, suc
 
 @dataclass(frozen=True, slots=True)
 class TimeInterval:
+    """A `timeInterval` element, in POSIX seconds."""
+
     start_s: float
     end_s: float
 
@@ -120,6 +124,7 @@ class XmlNode:
 
 
 def if_readable(read: Callable[[], T]) -> T | None:
+    """What `read` returns, or None if the field is missing or malformed."""
     try:
         return read()
     except Unreadable:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from html import escape
-from xml.etree.ElementTree import Element, ParseError, TreeBuilder
+from xml.etree.ElementTree import Element, ParseError, SubElement, TreeBuilder
 
 from defusedxml import DefusedXmlException  # type: ignore[import-untyped]
 from defusedxml.ElementTree import DefusedXMLParser  # type: ignore[import-untyped]
@@ -41,7 +41,8 @@ class _BoundedBuilder(TreeBuilder):
     _depth = _count = 0
 
     def start(self, tag: str, attrs: dict[str, str], /) -> Element:
-        self._depth, self._count = self._depth + 1, self._count + 1
+        self._depth += 1
+        self._count += 1
         if self._depth > _MAX_DEPTH:
             raise Unreadable(f"elements are nested more than {_MAX_DEPTH} deep")
         if self._count > _MAX_ELEMENTS:
@@ -54,6 +55,7 @@ class _BoundedBuilder(TreeBuilder):
 
 
 def parse(payload: bytes) -> Element:
+    """The root element of a document. Raises Unreadable."""
     if len(payload) > MAX_BYTES:
         raise Unreadable(f"the document is longer than {MAX_BYTES} bytes")
     source: bytes | str = payload
@@ -74,11 +76,11 @@ def parse(payload: bytes) -> Element:
 def salvage(payload: bytes) -> Element:
     """The plain fields near the top of a document that cannot be parsed: enough to address a refusal."""
     head = payload[:_HEAD_BYTES].decode(_encoding(payload), "replace")
-    root = Element(found[1] if (found := _ROOT.search(head)) else "unknown")
+    found = _ROOT.search(head)
+    root = Element(found[1] if found else "unknown")
     for name, attributes, text in _LEAF.findall(head.partition("TimeSeries>")[0]):
-        leaf = Element(name, {"codingScheme": scheme[1]} if (scheme := _SCHEME.search(attributes)) else {})
-        leaf.text = text
-        root.append(leaf)
+        scheme = _SCHEME.search(attributes)
+        SubElement(root, name, {"codingScheme": scheme[1]} if scheme else {}).text = text
     return root
 
 
@@ -91,6 +93,7 @@ def _encoding(payload: bytes) -> str:
 
 
 def write(root: str, namespace: str, fields: Sequence[Field]) -> bytes:
+    """A document as indented UTF-8. Characters that XML forbids become question marks."""
     lines = ['<?xml version="1.0" encoding="UTF-8"?>', f'<{root} xmlns="{namespace}">']
     _write(fields, "  ", lines)
     return _NOT_XML.sub("?", "\n".join([*lines, f"</{root}>", ""])).encode()

@@ -14,6 +14,8 @@ _FINNISH_TIME = ("Europe/Helsinki", "Europe/Mariehamn")
 
 @dataclass(frozen=True, slots=True)
 class Tso:
+    """The EIC codes of a TSO and of its control area."""
+
     party: str
     control_area: str
 
@@ -50,15 +52,15 @@ def tso_of(cim: CimTable, zone: BiddingZone | None) -> Coded | None:
 
 
 def party_of(cim: CimTable, zone: BiddingZone | None) -> Coded:
-    """An id that is neither an EIC nor a GS1 number is a national one."""
-    return Coded(cim.party, cim.party_scheme or _scheme_by_look(cim.party) or (f"N{zone[:2]}" if zone else EIC))
+    """The site's id as a market party. An id that is neither an EIC nor a GS1 number is a national one."""
+    return Coded(cim.party, cim.party_scheme or _scheme_by_form(cim.party) or (f"N{zone[:2]}" if zone else EIC))
 
 
 def resource_of(cim: CimTable, zone: BiddingZone) -> Coded:
-    return Coded(cim.resource, cim.resource_scheme or _scheme_by_look(cim.resource) or f"N{zone[:2]}")
+    return Coded(cim.resource, cim.resource_scheme or _scheme_by_form(cim.resource) or f"N{zone[:2]}")
 
 
-def _scheme_by_look(name: str) -> str | None:
+def _scheme_by_form(name: str) -> str | None:
     if re.fullmatch("[0-9]{13}|[0-9]{18}", name):
         return GS1
     return EIC if re.fullmatch("[0-9]{2}[A-Z][0-9A-Z-]{13}", name) else None

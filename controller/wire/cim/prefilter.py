@@ -11,13 +11,14 @@ _REMEMBERED = 1000
 
 
 class Prefilter:
-    """It only sets the order of work: chaff is still read in full, and answered, unless there is a flood of it."""
+    """Sets the order of work. A low-priority document is still read and answered, unless there is a flood of them."""
 
     def __init__(self, party: str | None, clock: Clock) -> None:
         self._party, self._clock = party, clock
         self._seen: dict[int, None] = {}
 
     def is_low_priority(self, _topic: str, payload: bytes) -> bool:
+        """True for a document that is no activation for this party, ended over an hour ago, or is a repeat."""
         text = payload.replace(b"\0", b"")  # which makes ASCII of UTF-16 and UTF-32
         if not self._party or self._party.encode() not in text or ACTIVATION.encode() not in text[-_TAIL_BYTES:]:
             return True

@@ -34,6 +34,8 @@ class Header:
 
 @dataclass(frozen=True, slots=True)
 class SeriesPeriod:
+    """A `Period` of an activation: its time span and the quantities ordered in it."""
+
     span: TimeInterval
     resolution: str
     points: tuple[tuple[str, str], ...]
@@ -42,6 +44,8 @@ class SeriesPeriod:
 
 @dataclass(frozen=True, slots=True)
 class ActivationSeries:
+    """A `TimeSeries` of an activation: the order for one resource and direction."""
+
     id: str
     provider: Coded
     business_type: str
@@ -60,6 +64,8 @@ class ActivationSeries:
 
 @dataclass(frozen=True, slots=True)
 class ActivationDocument:
+    """A TSO's activation order, with a series for each bid that it activates."""
+
     header: Header
     span: TimeInterval
     area: Coded | None
@@ -72,6 +78,8 @@ class ActivationDocument:
 
 @dataclass(frozen=True, slots=True)
 class Acknowledgement:
+    """The TSO's acceptance or rejection of a document that the site sent."""
+
     document_id: str | None
     is_positive: bool
     reasons: tuple[str, ...]
@@ -86,11 +94,14 @@ class Notice:
 
 @dataclass(frozen=True, slots=True)
 class Refused:
+    """A document that cannot be read or is not served here, and why."""
+
     header: Header
     reason: str
 
 
 def read(payload: bytes) -> ActivationDocument | Acknowledgement | Notice | Refused:
+    """Parses and checks a document. A fault is returned as `Refused`, and never raised."""
     try:
         root = XmlNode(markup.parse(payload))
     except Unreadable as error:
@@ -109,7 +120,7 @@ def read(payload: bytes) -> ActivationDocument | Acknowledgement | Notice | Refu
 
 
 def salvaged_header(payload: bytes) -> Header:
-    """Of a document that is not parsed."""
+    """The header of a document that is not parsed, from a search of its first bytes."""
     return _header(XmlNode(markup.salvage(payload)))
 
 
@@ -130,6 +141,7 @@ def _header(root: XmlNode) -> Header:
 
 def _activation(root: XmlNode, header: Header) -> ActivationDocument:
     document_id, revision = root.text("mRID", fields.ID), root.text("revisionNumber", fields.REVISION)
+    # These fields are only checked here. The header has their values.
     root.text("type", Form("A39|A40", "A39 (scheduled) or A40 (direct)"))
     root.optional("process.processType", Form(fields.MFRR, "A47 (mFRR)"))
     for side in ("sender", "receiver"):
@@ -178,9 +190,8 @@ def _coded_if_there(node: XmlNode, name: str, length: int) -> Coded | None:
 def _acknowledgement(root: XmlNode) -> Acknowledgement:
     own = root.all("Reason", 100)
     of_series = [reason for series in root.all("Rejected_TimeSeries", 5000) for reason in series.all("Reason", 100)]
-    reasons = [
-        f"{r.text('code', fields.ID)} {r.optional('text', _ANYTHING) or ''}"[:200].strip() for r in own + of_series
-    ]
-    is_positive = any(reason.text("code", fields.ID) == "A01" for reason in own)
+    texts = (f"{node.text('code', fields.ID)} {node.optional('text', _ANYTHING) or ''}" for node in own + of_series)
+    reasons = [text[:200].strip() for text in texts]
+    is_positive = any(reason.text("code", fields.ID) == "A01" for reason in own)  # "fully accepted"
     document_id = root.optional("received_MarketDocument.mRID", fields.ID)
     return Acknowledgement(document_id, is_positive, tuple(dict.fromkeys(reasons))[:5])

@@ -23,6 +23,8 @@ _RESPONSE = "A41"
 
 @dataclass(frozen=True, slots=True)
 class Reason:
+    """A `Reason` element: why a document or a series is accepted or refused."""
+
     code: str
     text: str
 
@@ -31,15 +33,18 @@ class Reason:
 
 
 def acknowledgement(header: Header, sender: Coded, receiver: Coded, refusal: Reason | None, now_s: float) -> bytes:
+    """The document that confirms receipt of another, or refuses it whole."""
     reasons = [Reason(_ACCEPTED, "Message fully accepted")]
     if refusal:
         reasons = [Reason(_REJECTED, f"Message fully rejected: {refusal.text}")]
-        reasons += [refusal] if refusal.code != OTHER else []
+        if refusal.code != OTHER:
+            reasons.append(refusal)
+    sender_role = header.receiver_role if sender == header.receiver else None
     fields: list[Field] = [
         ("mRID", str(uuid4())),
         ("createdDateTime", second_text(now_s)),
         ("sender_MarketParticipant.mRID", sender),
-        ("sender_MarketParticipant.marketRole.type", (sender == header.receiver and header.receiver_role) or PROVIDER),
+        ("sender_MarketParticipant.marketRole.type", sender_role or PROVIDER),
         ("receiver_MarketParticipant.mRID", receiver),
         ("receiver_MarketParticipant.marketRole.type", header.sender_role),
         ("received_MarketDocument.mRID", header.id),
@@ -55,7 +60,7 @@ def acknowledgement(header: Header, sender: Coded, receiver: Coded, refusal: Rea
 def response(
     order: ActivationDocument, answers: Sequence[tuple[ActivationSeries, Reason | None]], now_s: float
 ) -> bytes:
-    """A series with a reason is unavailable, and one without is activated."""
+    """The answer to an activation order. A series with a reason is unavailable, and one without is activated."""
     header = order.header
     fields: list[Field] = [
         ("mRID", str(uuid4())),
