@@ -1,4 +1,4 @@
-"""Every series of a site, with what the controller is told of it and what the simulators do."""
+"""Lists every series of a site, with its source for the controller and its source in a simulation."""
 
 from dataclasses import dataclass
 
@@ -17,10 +17,14 @@ REFERENCE_PRICE = "mfrr.reference_price"
 
 @dataclass(frozen=True, slots=True)
 class Entry:
+    """One series of a site: where the site file gives it, what it measures, and how it can be learned."""
+
     key: str
     told: SeriesSpec | None
+    """What the controller is given, under `key` in the site file."""
     real_key: str
     real: SeriesSpec | None
+    """What a simulation plays in its place, under `real_key`."""
     quantity: Quantity
     learned_as: Kind | None = None
     peak_kw: float | None = None
@@ -32,18 +36,20 @@ class Entry:
 
 
 def series_of(site: Site) -> dict[str, Entry]:
-    """By the names that outlooks and MQTT topics use."""
-    real, price, power = site.simulation, Quantity.PRICE, Quantity.POWER
-    entries = {
-        "buy": Entry("prices.buy", site.prices.buy, "simulation.buy", real.buy, price),
-        "sell": Entry("prices.sell", site.prices.sell, "simulation.sell", real.sell, price),
-        "load": Entry("forecast.load_kw", site.forecast.load_kw, "simulation.load_kw", real.load_kw, power, "load"),
-    }
+    """The prices, loads, weather and devices' series, by the names that outlooks and MQTT topics use."""
+    real = site.simulation
+
+    def of_table(table: str, key: str, quantity: Quantity, kind: Kind | None = None) -> Entry:
+        told = getattr(getattr(site, table), key)
+        return Entry(f"{table}.{key}", told, f"simulation.{key}", getattr(real, key), quantity, kind)
 
     def add(name: str, key: str, told: SeriesSpec | None, actual: SeriesSpec | None, kind: Kind | None = None) -> None:
         peak_kw = getattr(site.devices.get(name), "peak_kw", None)
-        entries[name] = Entry(key, told, f"simulation.{key}", actual, power if kind else price, kind, peak_kw)
+        quantity = Quantity.POWER if kind else Quantity.PRICE
+        entries[name] = Entry(key, told, f"simulation.{key}", actual, quantity, kind, peak_kw)
 
+    entries = {key: of_table("prices", key, Quantity.PRICE) for key in ("buy", "sell")}
+    entries["load"] = of_table("forecast", "load_kw", Quantity.POWER, "load")
     for name, spec in site.devices.items():
         device = real.devices.get(name, SimulatedDevice())
         if own := spec.own_series:
@@ -51,11 +57,9 @@ def series_of(site: Site) -> dict[str, Entry]:
         if spec.needs_outdoor_temperature:
             if site.forecast.outdoor_c is None and real.outdoor_c is None:
                 raise site.error("forecast.outdoor_c", f"is missing, and devices.{name} needs it; add outdoor_c = 8.0")
-            told, actual = site.forecast.outdoor_c, real.outdoor_c
-            entries["outdoor"] = Entry("forecast.outdoor_c", told, "simulation.outdoor_c", actual, Quantity.TEMPERATURE)
-    if (carbon := site.forecast.carbon_g_per_kwh) is not None:
-        key, actual = "carbon_g_per_kwh", real.carbon_g_per_kwh
-        entries[CARBON] = Entry(f"forecast.{key}", carbon, f"simulation.{key}", actual, Quantity.CARBON_INTENSITY)
+            entries["outdoor"] = of_table("forecast", "outdoor_c", Quantity.TEMPERATURE)
+    if site.forecast.carbon_g_per_kwh is not None:
+        entries[CARBON] = of_table("forecast", "carbon_g_per_kwh", Quantity.CARBON_INTENSITY)
     for name, connection in site.connections.items():
         add(f"{name}.load", f"connections.{name}.load_kw", connection.load_kw, None, "load")
     for name, member in site.members.items():
@@ -64,8 +68,9 @@ def series_of(site: Site) -> dict[str, Entry]:
         for key in ("buy", "sell"):
             if getattr(member, key) is not None:
                 add(f"{name}.{key}", f"members.{name}.{key}", getattr(member, key), getattr(actual_member, key))
-    for key in ("buy", "sell", "grid_fee") if site.community else ():
-        add(f"community.{key}", f"community.{key}", getattr(site.community, key), None)
+    if site.community:
+        for key in ("buy", "sell", "grid_fee"):
+            add(f"community.{key}", f"community.{key}", getattr(site.community, key), None)
     return entries
 
 
@@ -78,25 +83,20 @@ def product_price_name(product: str) -> str:
 
 
 def reserve_prices_of(site: Site) -> dict[str, Entry]:
-    """These are only ever expectations: what is really paid comes with each award and order."""
-    quantities = {"capacity_price": Quantity.CAPACITY_PRICE, "energy_price": Quantity.PRICE}
-    products = {
-        product_price_name(product): Entry(f"reserves.products.{name}", price, "", None, Quantity.CAPACITY_PRICE)
-        for name, table in site.reserves.products.items()
-        for product, directions in table.products(name).items()
-        if (price := table.price(directions)) is not None
-    }
-    expected = {
-        reserve_price_name(direction, key): Entry(f"reserves.mfrr.{direction}.{key}", spec, "", None, quantity)
-        for direction, side in (("up", site.mfrr.up), ("down", site.mfrr.down))
-        for key, quantity in quantities.items()
-        if (spec := getattr(side, key)) is not None
-    }
-    return products | expected | _reference_price_of(site)
+    """The expected prices of reserves, by name. What is really paid comes with each award and order."""
+    entries = {}
 
+    def add(name: str, key: str, spec: SeriesSpec | None, quantity: Quantity) -> None:
+        if spec is not None:
+            entries[name] = Entry(f"reserves.{key}", spec, "", None, quantity)
 
-def _reference_price_of(site: Site) -> dict[str, Entry]:
-    for key, table in (("reserves.mfrr", site.mfrr), ("reserves.mfrr.cim", site.mfrr.cim)):
-        if table is not None and table.reference_price is not None:
-            return {REFERENCE_PRICE: Entry(f"{key}.reference_price", table.reference_price, "", None, Quantity.PRICE)}
-    return {}
+    for name, table in site.reserves.products.items():
+        for product, directions in table.products(name).items():
+            add(product_price_name(product), f"products.{name}", table.price(directions), Quantity.CAPACITY_PRICE)
+    for direction, side in (("up", site.mfrr.up), ("down", site.mfrr.down)):
+        for key, quantity in (("capacity_price", Quantity.CAPACITY_PRICE), ("energy_price", Quantity.PRICE)):
+            add(reserve_price_name(direction, key), f"mfrr.{direction}.{key}", getattr(side, key), quantity)
+    add(REFERENCE_PRICE, "mfrr.reference_price", site.mfrr.reference_price, Quantity.PRICE)
+    if site.mfrr.cim and REFERENCE_PRICE not in entries:
+        add(REFERENCE_PRICE, "mfrr.cim.reference_price", site.mfrr.cim.reference_price, Quantity.PRICE)
+    return entries

@@ -6,19 +6,9 @@ from base64 import b64encode
 from datetime import datetime, timedelta
 from http.client import HTTPException
 from pathlib import Path
+from urllib import request as web
 from urllib.error import HTTPError
 from urllib.parse import quote, unquote, unquote_to_bytes, urlsplit
-from urllib.request import (
-    HTTPDefaultErrorHandler,
-    HTTPErrorProcessor,
-    HTTPHandler,
-    HTTPRedirectHandler,
-    HTTPSHandler,
-    OpenerDirector,
-    ProxyHandler,
-    Request,
-    UnknownHandler,
-)
 
 from controller.series.model import Steps
 from controller.series.reader import parse_series
@@ -34,7 +24,7 @@ _TOKEN_LENGTH = 16  # a part of a URL that is this long is taken for a token, wh
 
 
 def download(source: Source, now_s: float) -> Steps:
-    """Raises InputError. Its message names the host alone, since a URL may hold a token."""
+    """Fetches and reads a series. Raises InputError, which names only the host, since a URL may hold a token."""
     url, zone = source.spec.url or "", source.site.site.timezone
     host = urlsplit(url).hostname or ""
     url, secrets = _with_secrets(url, source.site.folder)
@@ -66,10 +56,12 @@ def _with_secrets(url: str, folder: Path) -> tuple[str, set[str]]:
 
     def fill(mark: re.Match[str]) -> str:
         place = Secret.model_construct(env=mark[2]) if mark[1] == "env" else Secret(file=folder / mark[2])
-        secrets.add(text := quote(place.reveal(), safe=""))
+        text = quote(place.reveal(), safe="")
+        secrets.add(text)
         return text
 
-    parts = urlsplit(url := _SECRET.sub(fill, url))
+    url = _SECRET.sub(fill, url)
+    parts = urlsplit(url)
     secrets.add(parts.password or parts.username or "")
     for pair in (*parts.query.split("&"), *parts.path.split("/")):
         name, _, value = pair.partition("=") if "=" in pair else ("", "", pair)
@@ -78,10 +70,10 @@ def _with_secrets(url: str, folder: Path) -> tuple[str, set[str]]:
     return url, {*secrets, *map(unquote, secrets)} - {""}
 
 
-def _request(url: str) -> Request:
+def _request(url: str) -> web.Request:
     """urllib would take `user:password@` for a part of the host's name, and send it to the resolver."""
     parts = urlsplit(url)
-    request = Request(parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl())
+    request = web.Request(parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl())
     if parts.username is not None:
         login = b64encode(unquote_to_bytes(f"{parts.username}:{parts.password or ''}")).decode()
         request.add_unredirected_header("Authorization", f"Basic {login}")
@@ -89,19 +81,13 @@ def _request(url: str) -> Request:
 
 
 def _get(url: str) -> bytes:
-    opener = OpenerDirector()  # with HTTP alone, also behind a redirect
-    for handler in (
-        ProxyHandler,
-        HTTPHandler,
-        HTTPSHandler,
-        HTTPRedirectHandler,
-        HTTPDefaultErrorHandler,
-        HTTPErrorProcessor,
-        UnknownHandler,
-    ):
+    opener = web.OpenerDirector()  # unlike the default opener it speaks only HTTP(S), also after a redirect
+    handlers = (web.ProxyHandler, web.HTTPHandler, web.HTTPSHandler, web.HTTPRedirectHandler)
+    for handler in (*handlers, web.HTTPDefaultErrorHandler, web.HTTPErrorProcessor, web.UnknownHandler):
         opener.add_handler(handler())
     opener.addheaders = [("User-Agent", "Gridkeel")]
-    deadline_s, content = time.monotonic() + TIMEOUT_S, bytearray()
+    deadline_s = time.monotonic() + TIMEOUT_S
+    content = bytearray()
     with opener.open(_request(url), timeout=TIMEOUT_S) as response:
         while chunk := response.read1(65536):
             content += chunk

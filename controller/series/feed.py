@@ -11,13 +11,16 @@ from controller.series.learner import Learner
 from controller.series.model import NOTHING, Steps
 from controller.series.sources import Source
 from controller.site.model import Site
+from controller.site.series import SeriesSpec
 
 DAYS_LOOKED_BACK = 7
+_ZERO, _LEARNED = SeriesSpec(value=0.0), SeriesSpec(mqtt=True)
 
 
-def learner_for(site: Site, entry: Entry) -> Learner:
-    """The one that the site file chooses. Raises InputError."""
-    assert entry.learned_as is not None
+def _learner_for(site: Site, entry: Entry) -> Learner | None:
+    """The forecaster that the site file chooses, if the series can be learned. Raises InputError."""
+    if entry.learned_as is None:
+        return None
     if entry.told is None or entry.told.forecaster != "garch":
         return Learner(entry.learned_as, site.site.timezone, entry.peak_kw)
     if find_spec("arch") is None:
@@ -29,41 +32,50 @@ def learner_for(site: Site, entry: Entry) -> Learner:
 
 
 class Feed:
-    def __init__(self, source: Source, learner: Learner | None = None, when_blind: float = 0.0) -> None:
-        """`when_blind` stands in while nothing at all is known and nothing can be learned."""
-        self.source, self.learner, self._when_blind = source, learner, when_blind
-        spec = source.spec
+    """Gives a value of one series for any time: configured, received, learned, or a stand-in where it has none."""
+
+    def __init__(self, site: Site, entry: Entry, spec: SeriesSpec | None, default: float) -> None:
+        """`default` stands in while nothing is known and nothing can be learned. Raises InputError."""
+        is_left_out = spec is None
+        spec = spec or (_LEARNED if entry.learned_as else _ZERO)
+        self.entry, self._default = entry, default
+        self.source = source = Source(site, entry.key, spec, entry.quantity)
+        self.learner = learner = None if spec.is_pattern else _learner_for(site, entry)
         self._pattern, self._added = source.pattern(), source.added()
         self.record = source.record() if spec.file else NOTHING
         """Everything that came from a file, a URL or MQTT. It wins over a pattern and over what is learned."""
-        self.is_learned = learner is not None and (spec.history is not None or bool(spec.forecaster and spec.mqtt))
+        is_to_learn = is_left_out or spec.history is not None or bool(spec.forecaster and spec.mqtt)
+        self.is_learned = learner is not None and is_to_learn
         if spec.forecaster and learner is None:
-            raise source.site.error(f"{source.key}.forecaster", "only load, PV and hot water are learned; remove it")
+            raise site.error(f"{entry.key}.forecaster", "only load, PV and hot water are learned; remove it")
         if spec.history is not None:
             if learner is None:
-                raise source.site.error(f"{source.key}.history", "only load, PV and hot water are learned; use `file`")
+                raise site.error(f"{entry.key}.history", "only load, PV and hot water are learned; use `file`")
             self.learn_from(source.record())
 
     def receive(self, steps: Steps, now_s: float) -> None:
         """New values replace old ones for the same time, and never erase any others."""
         merged = steps.over(self.record)
-        if merged.edges_s[-1] > (kept_from_s := now_s - (DAYS_LOOKED_BACK + 1) * DAY_S):
+        kept_from_s = now_s - (DAYS_LOOKED_BACK + 1) * DAY_S
+        if merged.edges_s[-1] > kept_from_s:
             recent = merged.between(kept_from_s, merged.edges_s[-1])
             merged = merged if np.isnan(recent.values).all() else recent
         self.record = merged
 
     def learn_from(self, steps: Steps) -> None:
+        """Teaches the forecaster a record of the past, with the series' `add` on top."""
         assert self.learner is not None
         edges_s = np.arange(slot_of(steps.edges_s[0]), steps.edges_s[-1] + SLOT_S, SLOT_S, dtype=np.float64)
         self.learner.learn(edges_s[:-1], steps.mean(edges_s) + self._added.mean(edges_s))
 
     def over(self, edges_s: Array, latest_kw: float | None) -> tuple[Array, Mask]:
-        """A value for every step, and which of them only stand in."""
+        """A value for every step, and a mask of the steps whose value is a stand-in."""
         values = self.record.mean(edges_s) if self.record is not NOTHING else np.full(len(edges_s) - 1, np.nan)
         if self._pattern is not None:
             values = np.where(np.isnan(values), self._pattern.mean(edges_s), values)
         values += self._added.mean(edges_s)
-        if not (gap := np.isnan(values)).any():
+        gap = np.isnan(values)
+        if not gap.any():
             return values, gap
         if self.is_learned:
             return np.where(gap, self._learned(edges_s, latest_kw), values), np.zeros_like(gap)
@@ -71,11 +83,12 @@ class Feed:
 
     @property
     def stand_in_name(self) -> str:
+        """What fills this series' gaps, in words for a warning."""
         if self.source.spec.fallback is not None:
             return f"the fallback of {self.source.spec.fallback:g}"
         if not np.isnan(self.record.values).all():
             return "earlier days"
-        return "what was measured" if self.learner else f"a flat {self._when_blind:g}"
+        return "what was measured" if self.learner else f"a flat {self._default:g}"
 
     def _learned(self, edges_s: Array, latest_kw: float | None) -> Array:
         assert self.learner is not None
@@ -86,7 +99,7 @@ class Feed:
         if self.source.spec.fallback is not None:
             return self.source.spec.fallback
         if np.isnan(self.record.values).all():
-            return self._learned(edges_s, latest_kw) if self.learner else self._when_blind
+            return self._learned(edges_s, latest_kw) if self.learner else self._default
         values = self.record.mean(edges_s)
         for days in range(1, DAYS_LOOKED_BACK + 1):
             if np.isnan(values).any():

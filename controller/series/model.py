@@ -13,6 +13,8 @@ from controller.domain.clock import DAY_S, SLOT_S
 
 
 class Series(ABC):
+    """A value over time, such as a price or a forecast."""
+
     @abstractmethod
     def mean(self, edges_s: Array) -> Array:
         """The time-weighted mean of what is known between each pair of neighbouring edges.
@@ -27,6 +29,8 @@ class Series(ABC):
 
 @dataclass(frozen=True)
 class Constant(Series):
+    """A series with the same value at all times."""
+
     value: float
 
     def mean(self, edges_s: Array) -> Array:
@@ -38,7 +42,7 @@ class Constant(Series):
 
 @dataclass(frozen=True, eq=False)
 class Steps(Series):
-    """`values[i]` holds from `edges_s[i]` to `edges_s[i + 1]`."""
+    """A series of recorded values: `values[i]` holds from `edges_s[i]` to `edges_s[i + 1]`."""
 
     edges_s: Array
     values: Array
@@ -48,7 +52,7 @@ class Steps(Series):
         first = max(int(np.searchsorted(self.edges_s, edges_s[0], side="right")) - 1, 0)
         last = int(np.searchsorted(self.edges_s, edges_s[-1]))
         own_s, values = self.edges_s[first : last + 1], self.values[first:last]
-        known_s = np.diff(own_s) * ~np.isnan(values)
+        known_s = np.where(np.isnan(values), 0.0, np.diff(own_s))
         area, covered_s = (
             np.diff(np.interp(edges_s, own_s, np.concatenate(([0.0], np.cumsum(part)))))
             for part in (np.nan_to_num(values) * known_s, known_s)
@@ -67,6 +71,7 @@ class Steps(Series):
         return Steps(edges_s, np.where(np.isnan(newer), kept, newer))
 
     def between(self, start_s: float, end_s: float) -> "Steps":
+        """The part from `start_s` to `end_s`."""
         edges_s = np.union1d([start_s, end_s], self.edges_s[(self.edges_s > start_s) & (self.edges_s < end_s)])
         return Steps(edges_s, self._sampled(edges_s[:-1]))
 
@@ -91,15 +96,16 @@ class Repeating(Series):
 
     def mean(self, edges_s: Array) -> Array:
         start_s, end_s = edges_s[[0, -1]].tolist()
-        local_s = round(self._local_s(start_s) - start_s)
+        offset_s = round(self._local_s(start_s) - start_s)
         # Clocks change on a quarter-hour, and at most once a week. A span that may hold a change is halved.
         middle_s = (start_s + end_s) // (2 * SLOT_S) * SLOT_S
-        middle_s += SLOT_S * (middle_s <= start_s)
-        if middle_s < end_s and (end_s - start_s > 7 * DAY_S or round(self._local_s(end_s) - end_s) != local_s):
+        if middle_s <= start_s:
+            middle_s += SLOT_S
+        if middle_s < end_s and (end_s - start_s > 7 * DAY_S or round(self._local_s(end_s) - end_s) != offset_s):
             cuts_s = np.union1d(edges_s, [middle_s])
             halves = [self.mean(cuts_s[cuts_s <= middle_s]), self.mean(cuts_s[cuts_s >= middle_s])]
             return Steps(cuts_s, np.concatenate(halves)).mean(edges_s)
-        periods, phases_s = np.divmod(edges_s + local_s, self._period_s)
+        periods, phases_s = np.divmod(edges_s + offset_s, self._period_s)
         area = (periods - periods[0]) * self._areas[-1] + np.interp(phases_s, self.pattern.edges_s, self._areas)
         means: Array = np.diff(area) / np.diff(edges_s)
         return means
@@ -115,6 +121,8 @@ class Repeating(Series):
 
 @dataclass(frozen=True, eq=False)
 class Sum(Series):
+    """Two series added together, such as a spot price and a grid fee."""
+
     first: Series
     second: Series
 

@@ -31,7 +31,7 @@ class Outlook:
     guessed: Mapping[str, Mask] = field(default_factory=dict)
     """For each series that had gaps: the steps that were filled in."""
     stand_ins: Mapping[str, str] = field(default_factory=dict)
-    """And what they were filled with, in words."""
+    """For the same series: what the gaps were filled with, in words."""
 
     def __len__(self) -> int:
         return len(self.edges_s) - 1
@@ -48,20 +48,20 @@ class Outlook:
         if (buy, sell) == ("buy", "sell"):
             return self
         guessed = {"buy": self.guessed[buy]} if buy in self.guessed else {}
-        return Outlook(
-            self.edges_s, ChainMap({"buy": self[buy], "sell": self[sell]}, cast(dict[str, Array], self.series)), guessed
-        )
+        series = ChainMap({"buy": self[buy], "sell": self[sell]}, cast(dict[str, Array], self.series))
+        return Outlook(self.edges_s, series, guessed)
 
     def head(self, steps: int) -> "Outlook":
         """The first steps alone."""
         return Outlook(self.edges_s[: steps + 1], {name: values[:steps] for name, values in self.series.items()})
 
     def cut(self, edges_s: Array) -> "Outlook":
-        """The same on finer steps, none of which may straddle one of ours. The last value holds on."""
+        """The same series on finer steps, none of which may straddle one of ours. The last value is extended."""
         steps = (self.edges_s.searchsorted(edges_s[:-1], side="right") - 1).clip(0, len(self) - 1)
         return Outlook(edges_s, {name: values[steps] for name, values in self.series.items()})
 
     def warning(self, name: str) -> str:
+        """Says where a series had no values, and what stood in."""
         gap = self.guessed[name]
         span = f"{self.hours[gap].sum():.3g} h from {to_text(self.edges_s[gap.argmax()])}"
         return f"{name}: no values for {span}; using {self.stand_ins[name]}"

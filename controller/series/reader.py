@@ -20,8 +20,6 @@ from controller.series.model import Steps
 from controller.site.read_options import ReadOptions
 from drivers.common.tomlfile import read_bytes
 
-__all__ = ["MAX_BYTES", "Recording", "check_reach", "parse_series", "read_series", "spans_of"]
-
 _LAST_INSTANT_S = 1e10
 
 
@@ -46,24 +44,27 @@ class Recording:
 
 
 def read_series(path: Path, options: ReadOptions, zone: ZoneInfo | None) -> Recording:
-    """`zone` is for times whose zone neither `options` nor the file gives. Raises InputError."""
+    """Reads a file. `zone` is for times whose zone neither `options` nor the file gives. Raises InputError."""
     return parse_series(read_bytes(path, MAX_BYTES), str(path), options, zone)
 
 
 def parse_series(content: bytes, source: str, options: ReadOptions, zone: ZoneInfo | None) -> Recording:
     """As `read_series`, for content that `source` names in messages."""
     sheet, wanted = select_rows(lift_units(read_sheet(content, source, options)), options)
+    time_name = None
     if options.start is None:
         found = find_time_columns(sheet, options.time_column)
         timed_by = choose_time_columns(sheet, found, options.time_column)
         column = choose_value_column(sheet, wanted, {index for own in found for index in own.indices})
         values = read_values(sheet, column, options.decimal)
-        times, time_name = read_times(sheet, timed_by, np.isnan(values), options, zone), timed_by[0].name
+        times = read_times(sheet, timed_by, np.isnan(values), options, zone)
+        time_name = timed_by[0].name
     else:
         column = choose_value_column(sheet, wanted, set())
         values = read_values(sheet, column, options.decimal)
-        times, time_name = count_times(sheet, options.start, options, zone), None
-    name, unit = sheet.names[column], options.unit or find_unit(sheet, column)
+        times = count_times(sheet, options.start, options, zone)
+    name = sheet.names[column]
+    unit = options.unit or find_unit(sheet, column)
     rows, values = intervals.merge_duplicates(sheet, times.at_s, values, column, options.duplicates)
     readings = None
     if _is_counter(sheet, values[~np.isnan(values)], name, unit, times, options):
@@ -83,8 +84,9 @@ def parse_series(content: bytes, source: str, options: ReadOptions, zone: ZoneIn
 
 
 def check_reach(sheet: Sheet, steps: Steps, last_row: int) -> None:
+    """Raises InputError if the steps reach centuries away, as a wrong step length makes them."""
     if np.abs(steps.edges_s).max() > _LAST_INSTANT_S:
-        raise sheet.fault(last_row, "lies centuries away", f"check {option('step_minutes', 'N')}")
+        raise sheet.error(last_row, "lies centuries away", f"check {option('step_minutes', 'N')}")
 
 
 def _is_counter(sheet: Sheet, known: Array, name: str, unit: str | None, times: Times, options: ReadOptions) -> bool:
@@ -95,7 +97,7 @@ def _is_counter(sheet: Sheet, known: Array, name: str, unit: str | None, times: 
     if counter.is_counter(known, name, unit):
         sheet.notes.append("read as a cumulative counter; if it is none, give --no-counter (`counter = false`)")
         return True
-    if len(known) > 8 and counter.climbs(known):
+    if counter.keeps_rising(known):
         sheet.notes.append("the values keep rising; if they are meter readings, give --counter (`counter = true`)")
     return False
 
@@ -106,7 +108,7 @@ def _count(sheet: Sheet, rows: Index, values: Array, times: Times) -> tuple[Step
     at_s = (times.at_s if times.end_s is None else times.end_s)[rows][is_known]
     if np.any(np.diff(at_s) <= 0) or not np.any(np.diff(values[is_known]) >= 0):
         mend = "export a longer span, or give --no-counter (`counter = false` in a site file)"
-        raise sheet.fault(int(rows[0]), "a counter needs two readings in a row that do not fall", mend)
+        raise sheet.error(int(rows[0]), "a counter needs two readings in a row that do not fall", mend)
     counted, readings = counter.rises(values[is_known])
     if readings.falls:
         sheet.notes.append(f"the counter falls {readings.falls} times; no glitch or reset is counted as energy")
@@ -114,7 +116,7 @@ def _count(sheet: Sheet, rows: Index, values: Array, times: Times) -> tuple[Step
 
 
 def spans_of(sheet: Sheet, rows: Index, times: Times, options: ReadOptions, *, holds: bool) -> tuple[Array, Array]:
-    """The start and the end of each of `rows`."""
+    """The start and the end of each of `rows`. A value that `holds` lasts until the next row."""
     at_s = times.at_s[rows]
     if options.step_minutes is not None:
         lengths_s = np.full(len(rows), options.step_minutes * 60)

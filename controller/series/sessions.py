@@ -36,7 +36,7 @@ def read_sessions(
     where: Mapping[str, str],
     options: ReadOptions,
 ) -> list[ChargingSession]:
-    """The finished stays in order, each cut at the next arrival. Columns that are not named are recognised."""
+    """The finished sessions in order, each cut at the next arrival. Columns that are not named are recognised."""
     sheet = read_sheet(read_bytes(path, MAX_BYTES), str(path), options).where({**options.where, **where})
     sheet = lift_units(sheet)
     leaving = _time_column(sheet, leave, "leave", _LEAVES)
@@ -46,14 +46,14 @@ def read_sessions(
         for row in range(len(sheet.lines))
     ]
     if not any(is_whole):
-        raise sheet.fault(0, "no visit has both a plug-out time and an energy", "check `leave` and `energy`")
+        raise sheet.error(0, "no visit has both a plug-out time and an energy", "check `leave` and `energy`")
     sheet = sheet.take(np.flatnonzero(is_whole).tolist())
     arriving, leaving = _time_column(sheet, arrive, "arrive", _ARRIVES), _time_column(sheet, leave, "leave", _LEAVES)
     arrive_s, leave_s = _instants(sheet, arriving, leaving, options, zone)
     energy_kwh = _energy_kwh(sheet, energy_column, options)
     for is_wrong, problem in ((leave_s < arrive_s, "leaves before it arrives"), (energy_kwh < 0, "takes less than 0")):
         if is_wrong.any():
-            raise sheet.fault(int(is_wrong.argmax()), f"the car {problem}", "mend it, or check the columns' names")
+            raise sheet.error(int(is_wrong.argmax()), f"the car {problem}", "mend it, or check the columns' names")
     order = np.lexsort((leave_s, arrive_s))
     arrive_s, energy_kwh = arrive_s[order], energy_kwh[order]
     leave_s = np.minimum(leave_s[order], np.append(arrive_s[1:], np.inf))
@@ -71,7 +71,7 @@ def _time_column(sheet: Sheet, wanted: str | None, key: str, pattern: re.Pattern
     found = found or [column for column in columns if is_side(column.name)]
     if len(found) != 1:
         mend = f"set `{key}` to one of: {listed(sheet.names)}"
-        raise sheet.fault(None, f"does not show which column says when cars {key}", mend)
+        raise sheet.error(None, f"does not show which column says when cars {key}", mend)
     return found[0]
 
 
@@ -87,24 +87,28 @@ def _energy_column(sheet: Sheet, wanted: str | None) -> int:
     ]
     if len(found) != 1:
         mend = f"set `energy` to one of: {listed(sheet.names)}"
-        raise sheet.fault(None, "does not show which column holds the energy", mend)
+        raise sheet.error(None, "does not show which column holds the energy", mend)
     return found[0]
 
 
 def _instants(
     sheet: Sheet, arriving: TimeColumn, leaving: TimeColumn, options: ReadOptions, site_zone: ZoneInfo
 ) -> tuple[Array, Array]:
-    """Visits are too sparse for their order to place the autumn hour. Its first pass is taken where that can be."""
+    """Arrivals and departures. Sessions are too sparse to show which pass of the repeated autumn hour is meant.
+
+    So the first pass is taken, unless the car would then leave before it arrives.
+    """
     stamps = read_stamps(sheet, [*arriving.texts, *leaving.texts], options.date_order)
     passes_s = both_passes(stamps.wall_s, zone_of(sheet, arriving, 0, options, site_zone))
     written_s = stamps.wall_s - stamps.offset_s
-    (arrive_s, leave_s), (_, later_s) = (np.split(np.where(np.isnan(written_s), s, written_s), 2) for s in passes_s)
-    return arrive_s, np.where(leave_s < arrive_s, later_s, leave_s)
+    first_s, second_s = (np.where(np.isnan(written_s), pass_s, written_s) for pass_s in passes_s)
+    arrive_s, leave_s = np.split(first_s, 2)
+    return arrive_s, np.where(leave_s < arrive_s, second_s[len(arrive_s) :], leave_s)
 
 
 def _energy_kwh(sheet: Sheet, column: int, options: ReadOptions) -> Array:
     unit = options.unit or find_unit(sheet, column) or "kWh"
     if not re.fullmatch("[kmg]?wh", unit.strip().lower()):
-        raise sheet.fault(None, f"{quoted(unit)} is not a unit of energy", "set `unit` to Wh, kWh or MWh")
+        raise sheet.error(None, f"{quoted(unit)} is not a unit of energy", "set `unit` to Wh, kWh or MWh")
     values = read_numbers(sheet, column, options.decimal)
     return convert(values, np.ones(len(values)), unit, Quantity.POWER, None)  # the kW over one hour are its kWh

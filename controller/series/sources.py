@@ -27,11 +27,11 @@ class Source:
 
     @property
     def fingerprint(self) -> str:
-        """Changes with the site file's keys, after which what was received under the old ones no longer holds."""
+        """A digest of the series' keys in the site file. Data received under another one is out of date."""
         return sha256(repr((self.spec, self.site.site.currency, self.site.site.timezone)).encode()).hexdigest()[:16]
 
     def whole(self) -> Series:
-        """All that it holds, with `add` in it. A history counts as a record, and what is yet to arrive is unknown."""
+        """The whole series, with `add` in it. A history counts as a record, and what is yet to arrive is unknown."""
         values = self.pattern() or self.record()
         if self.spec.add is None:
             return values
@@ -41,13 +41,15 @@ class Source:
         return Sum(values, added)
 
     def added(self) -> Series:
+        """The series under the `add` key, or zero."""
         if self.spec.add is None:
             return Constant(0.0)
         return Source(self.site, f"{self.key}.add", self.spec.add, self.quantity).whole()
 
     def pattern(self) -> Series | None:
         """What holds for all time, if the series is a number, a daily shape or a tariff."""
-        spec, zone = self.spec, self.spec.timezone or self.site.site.timezone
+        spec = self.spec
+        zone = spec.timezone or self.site.site.timezone
         with self._naming_the_key():
             if spec.daily is not None:
                 edges_s = np.linspace(0, DAY_S, len(spec.daily) + 1)
@@ -68,13 +70,14 @@ class Source:
         return Steps(steps.edges_s + self.spec.shift_days * DAY_S, steps.values)
 
     def steps_of(self, recording: Recording) -> Steps:
-        """Converted and scaled. Raises InputError for a unit that does not fit."""
+        """A recording in the controller's unit, and scaled. Raises InputError for a unit that does not fit."""
         steps = recording.steps
         return Steps(steps.edges_s, self._converted(steps.values, steps.edges_s, recording.unit or self.spec.unit))
 
     def _converted(self, values: Array, edges_s: Array | None, unit: str | None) -> Array:
         if unit is not None:
             hours = None if edges_s is None else np.diff(edges_s) / HOUR_S
+            # A `scale` may be an exchange rate, so with one any currency is accepted.
             currency = None if "scale" in self.spec.model_fields_set else self.site.site.currency
             try:
                 values = convert(values, hours, unit, self.quantity, currency)

@@ -1,4 +1,4 @@
-"""How far load, sun and hot water may stray from their forecasts, together."""
+"""The combined forecast error of load, PV and hot water."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,15 +22,15 @@ _ONE_SIGMA = NormalDist().cdf(1.0)
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Spread:
-    """Of the judged power in each step."""
+    """The forecast error of the settlement power in each step."""
 
     sigma_kw: Array
     above_kw: Array
     below_kw: Array
-    """These two are passed only with the chance that the confidence leaves."""
+    """The errors above and below the forecast that are exceeded with a probability of 1 − confidence."""
 
     def against(self) -> dict[Direction, Array]:
-        """The error that would take from the room in each direction."""
+        """The error that works against a reserve in each direction."""
         return {Direction.UP: self.above_kw, Direction.DOWN: self.below_kw}
 
 
@@ -43,9 +43,10 @@ def _sigma(site: Site, entry: Entry, forecast: Array) -> Array:
 
 
 def quantiles_of(
-    site: Site, entry: Entry, feed: Feed, edges_s: Array, forecast: Array, levels: Array, latest_kw: float | None
+    site: Site, feed: Feed, edges_s: Array, forecast: Array, levels: Array, latest_kw: float | None
 ) -> Array:
     """A row for each level: the learner's own, or from a normal error that never changes the forecast's sign."""
+    entry = feed.entry
     if feed.is_learned and feed.learner:
         order, now_s = levels.argsort(), float(edges_s[0])
         rows = feed.learner.quantiles(now_s, edges_s, levels[order].tolist(), latest_kw)[order.argsort()]
@@ -57,44 +58,40 @@ def quantiles_of(
 
 
 def spread_of(
-    site: Site,
-    entries: Mapping[str, Entry],
-    feeds: Mapping[str, Feed],
-    outlook: Outlook,
-    latest_kw: Mapping[str, float],
-    *,
-    for_bids: bool,
+    site: Site, feeds: Mapping[str, Feed], outlook: Outlook, latest_kw: Mapping[str, float], *, for_bids: bool
 ) -> Spread:
-    """A learned series has its own quantiles. A given one has a normal error in proportion to it.
+    """Combines the errors: a learned series has its own quantiles, and a given one a proportional normal error.
 
     Energy bids have their own confidence, and allow for a load that drops back to its usual level at once.
     """
     confidence = site.mfrr.offer.bid_confidence if for_bids else site.mfrr.confidence
     metered = site.mfrr.metered
-    apart, given, sun = [np.zeros((3, len(outlook)))], np.zeros((3, len(outlook))), np.zeros((3, len(outlook)))
-    plants = site.specs(PvSpec)
-    for name, entry in entries.items():
-        if entry.learned_as is None or (metered and name not in metered):
+    now_s, plants = float(outlook.edges_s[0]), site.specs(PvSpec)
+    # Each error has three rows, in the order of Spread's fields.
+    learned = [np.zeros((3, len(outlook)))]
+    given, pv = np.zeros((2, 3, len(outlook)))
+    for name, feed in feeds.items():
+        if feed.entry.learned_as is None or (metered and name not in metered):
             continue
-        feed, forecast_kw = feeds[name], outlook[name]
+        forecast_kw = outlook[name]
         if feed.is_learned and feed.learner:
             levels = (1 - confidence, 1 - _ONE_SIGMA, _ONE_SIGMA, confidence)
-            low, lower, higher, high = feed.learner.quantiles(
-                float(outlook.edges_s[0]), outlook.edges_s, levels, latest_kw.get(name)
-            )
-            if for_bids and entry.learned_as == "load":
-                usual_kw = feed.learner.usual_quantiles(float(outlook.edges_s[0]), outlook.edges_s, levels[:1])[0]
-                low = np.minimum(low, usual_kw)
+            low, lower, higher, high = feed.learner.quantiles(now_s, outlook.edges_s, levels, latest_kw.get(name))
+            if for_bids and feed.entry.learned_as == "load":
+                low = np.minimum(low, feed.learner.usual_quantiles(now_s, outlook.edges_s, levels[:1])[0])
             errors_kw = np.array([(higher - lower) / 2, high - forecast_kw, forecast_kw - low]).clip(0.0)
         else:
-            sigma_kw = _sigma(site, entry, forecast_kw)
+            sigma_kw = _sigma(site, feed.entry, forecast_kw)
             far_kw = NormalDist().inv_cdf(confidence) * sigma_kw
             errors_kw = np.array([sigma_kw, far_kw, np.minimum(far_kw, np.abs(forecast_kw))])
-        if plant := plants.get(name):  # one sky is over every roof, and sun beyond the forecast can be curtailed
-            sun += np.array([errors_kw[0], errors_kw[2], errors_kw[1] * (not plant.curtailable)])
+        if plant := plants.get(name):
+            # All plants share the weather, so their errors add up. Less sun raises the site's power, and more sun
+            # lowers it unless it can be curtailed.
+            sigma_kw, more_kw, less_kw = errors_kw
+            pv += np.array([sigma_kw, less_kw, np.zeros_like(more_kw) if plant.curtailable else more_kw])
         elif feed.is_learned:
-            apart.append(errors_kw)
+            learned.append(errors_kw)
         else:
             given += errors_kw
-    learned = (1 - _CORRELATION) * np.square(apart).sum(axis=0) + _CORRELATION * np.square(np.sum(apart, axis=0))
-    return Spread(*np.sqrt(learned + given**2 + sun**2))
+    variance = (1 - _CORRELATION) * np.square(learned).sum(axis=0) + _CORRELATION * np.square(np.sum(learned, axis=0))
+    return Spread(*np.sqrt(variance + given**2 + pv**2))

@@ -14,6 +14,8 @@ CURRENCIES = {"eur", "gbp", "usd", "chf", "dkk", "sek", "nok", "pln", "czk", "hu
 
 
 class Quantity(Enum):
+    """What a series measures. Each value lists the accepted units, for error messages."""
+
     POWER = "W, kW, MW, Wh, kWh or MWh"
     PRICE = "a currency per kWh or MWh, such as EUR/MWh or c/kWh"
     CAPACITY_PRICE = "a currency per kW or MW and hour, such as EUR/MW"
@@ -30,9 +32,9 @@ _PRICES = {
 
 
 def convert(values: Array, hours: Array | None, unit: str, quantity: Quantity, currency: str | None) -> Array:
-    """`hours` is the length of each value's interval. A `currency` of None accepts any.
+    """Converts values from `unit`. Raises ValueError, which says how to mend the unit.
 
-    Raises ValueError with the mend.
+    `hours` is the length of each value's interval. A `currency` of None accepts any.
     """
     name = unit.strip().lower().replace(" ", "")
     if quantity is Quantity.POWER and (match := re.fullmatch(r"([kmg]?)w(h?)", name)):

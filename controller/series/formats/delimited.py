@@ -1,4 +1,4 @@
-"""Reads CSV and its kin, whatever the separator."""
+"""Reads CSV and other delimited text, whatever the separator."""
 
 import csv
 import re
@@ -33,14 +33,14 @@ def read_delimited(text: str, source: str, *, has_times: bool) -> Sheet:
 
 
 def _fit(head: str, separator: str, has_times: bool) -> tuple[int, int]:
-    """How well a separator does: the rows in which it frees a time and a number, then the numbers it frees."""
+    """A separator's score: the rows in which it sets a time and a number apart, and then whether it splits any."""
     try:
         rows = [row for _, row in islice(_rows(head, separator, "", check_quotes=False), HEAD_ROWS)]
     except InputError:
         return -1, 0
     if has_times:
         key = find_key(rows)
-        return (0, 0) if key is None else (key[2], any(len(row) > 1 for row in rows))
+        return (0, 0) if key is None else (key.rows, any(len(row) > 1 for row in rows))
     # Commas split 0,5 into two numbers, so a separator that leaves every cell a number wins by coming first.
     return sum(all(is_number(cell) for cell in row[:50] if cell) for row in rows), 0
 

@@ -41,7 +41,7 @@ class _Period:
 
 
 class _Document:
-    """Keeps the text of the leaves, in the series, period or point that holds them."""
+    """Parses the XML, and keeps each leaf's text in the series, period or point that holds them."""
 
     def __init__(self, text: str, source: str) -> None:
         self.fields: Fields = {}
@@ -91,6 +91,7 @@ class _Document:
 
 
 def read_market_document(text: str, source: str, options: ReadOptions) -> Sheet:
+    """A sheet with a row for each step of each period. Raises InputError."""
     document = _Document(text, source)
     periods = [period for period in document.periods if period.points]
     if not periods:
@@ -131,12 +132,12 @@ def _main_auction(periods: list[_Period], notes: list[str]) -> list[_Period]:
         notes.append(f"holds {len(sequences)} auctions, of which the first is read; for another, give {other}")
     periods = [period for period in periods if period.sequence == sequences[0]]
 
-    def subject(period: _Period) -> tuple[str, ...]:
+    def coverage(period: _Period) -> tuple[str, ...]:
         labels = (text for name, text in sorted(period.series.items()) if name not in ("series", "curveType"))
         return period.fields.get("start", ""), period.fields.get("end", ""), *labels
 
-    finest = {subject(period): period.step_s for period in sorted(periods, key=lambda period: -period.step_s)}
-    kept = [period for period in periods if period.step_s == finest[subject(period)]]
+    finest = {coverage(period): period.step_s for period in sorted(periods, key=lambda period: -period.step_s)}
+    kept = [period for period in periods if period.step_s == finest[coverage(period)]]
     if len(kept) < len(periods):
         other = option("where", "resolution=PT60M")
         notes.append(f"holds several resolutions, of which the finest is read; for another, give {other}")

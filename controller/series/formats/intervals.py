@@ -15,6 +15,7 @@ from controller.series.model import Steps
 _DURATION = re.compile(r"P(?:(\d{1,4})W)?(?:(\d{1,4})D)?(?:T(?:(\d{1,4})H)?(?:(\d{1,5})M)?(?:(\d{1,6})S)?)?")
 _LASTING_ROWS = 8
 _INSTANT_S = 1e-3
+_GRID_S = 300  # the steps of meters and markets are multiples of five minutes
 
 
 def duration_s(text: str) -> float | None:
@@ -53,7 +54,7 @@ def merge_duplicates(
         at = int(differs.argmax())
         raise _conflict(sheet, int(rows[firsts[group[at]]]), int(rows[at]), value_column, "has the same time as")
     counts = np.add.reduceat(is_known.astype(int), firsts)
-    chosen = firsts + np.maximum(counts - 1, 0) * (keep == "last")
+    chosen = firsts + np.maximum(counts - 1, 0) if keep == "last" else firsts
     merged = ordered[chosen]
     if keep in (None, "mean"):
         mixed = np.unique(group[differs])
@@ -65,38 +66,40 @@ def merge_duplicates(
 
 
 def _conflict(sheet: Sheet, earlier: int, row: int, value_column: int, relation: str) -> Exception:
-    telling = [
+    """The error for two rows that claim the same time. It names a column that tells them apart, if there is one."""
+    distinguishing = [
         index
         for index, (name, cells) in enumerate(zip(sheet.names, sheet.columns, strict=True))
         if index != value_column
         and cells[earlier] != cells[row]
         and (names.is_label(name) or name == "series" or not (is_number(cells[row]) or names.is_time(name)))
     ]
-    if telling:
-        return several_series(sheet, row, min(telling, key=lambda index: len(set(sheet.columns[index]))))
+    if distinguishing:
+        return several_series(sheet, row, min(distinguishing, key=lambda index: len(set(sheet.columns[index]))))
     mend = f"remove one, or say which counts with {option('duplicates', 'first|last|mean')}"
     if relation == "overlaps":
         mend = f"remove one, or check {option('step_minutes', 'N')}"
-    return sheet.fault(row, f"{relation} {sheet.place} {sheet.lines[earlier]}", mend)
+    return sheet.error(row, f"{relation} {sheet.place} {sheet.lines[earlier]}", mend)
 
 
 def infer_lengths(at_s: Array, *, holds: bool) -> Array:
-    """How long each row lasts from its time, of at least two. A value that `holds` lasts until the next."""
+    """How long each row lasts, from the times of at least two rows. A value that `holds` lasts until the next."""
     spaces_s = np.round(np.diff(at_s), 3).clip(_INSTANT_S)
     typical_s = float(np.sort(spaces_s)[(len(spaces_s) - 1) // 2])
+    if holds:
+        return np.append(spaces_s, typical_s)
     sizes_s, counts = np.unique(spaces_s, return_counts=True)
     repeats = np.diff(spaces_s) == 0
     is_on_grid = (spaces_s % sizes_s[counts.argmax()] == 0) | np.append(repeats, False) | np.append(False, repeats)
-    if holds:
-        return np.append(spaces_s, typical_s)
     if sizes_s[0] >= DAY_S - HOUR_S:
         # Days differ by an hour, and months by three days.
-        slack_s = 2 * HOUR_S + 3 * DAY_S * (sizes_s[0] > 27 * DAY_S)
+        slack_s = 2 * HOUR_S + (3 * DAY_S if sizes_s[0] > 27 * DAY_S else 0)
         step_s = max(round(sizes_s[0] / DAY_S), 1) * DAY_S
         return np.append(np.where(spaces_s <= sizes_s[0] + slack_s, spaces_s, step_s), step_s)
-    if is_on_grid.mean() >= 0.9 or np.all(spaces_s % 300 == 0):
+    if is_on_grid.mean() >= 0.9 or np.all(spaces_s % _GRID_S == 0):
         lengths_s = _regular_lengths(spaces_s)
         return np.append(lengths_s, lengths_s[-1])
+    # A logger's times jitter. A space counts as a gap at 1.5 typical steps if they are steady, and else at 10.
     is_steady = np.mean(np.abs(spaces_s / typical_s - 1) < 0.2) >= 0.7
     return np.append(np.where(spaces_s > typical_s * (1.5 if is_steady else 10), typical_s, spaces_s), typical_s)
 
@@ -121,14 +124,14 @@ def _regular_lengths(spaces_s: Array) -> Array:
 
 
 def build_steps(sheet: Sheet, rows: Index, start_s: Array, end_s: Array, values: Array, value_column: int) -> Steps:
-    """`rows` says where in the sheet each interval came from."""
+    """Joins intervals into steps, with NaN in the gaps. `rows` says where in the sheet each came from."""
     if (end_s <= start_s).any():
         row = int(rows[(end_s <= start_s).argmax()])
-        raise sheet.fault(row, "does not end after its start", f"mend it, or see {option('time_column', 'NAME')}")
+        raise sheet.error(row, "does not end after its start", f"mend it, or see {option('time_column', 'NAME')}")
     # Some write the last second or minute of an interval as its end.
     lengths_s = end_s - start_s
-    short_s = np.round(-lengths_s % 300, 3)
-    if np.all(np.isin(short_s, (_INSTANT_S, 1, 60)) & (lengths_s > 240)) and not np.any(start_s % 300):
+    short_s = np.round(-lengths_s % _GRID_S, 3)
+    if np.all(np.isin(short_s, (_INSTANT_S, 1, 60)) & (lengths_s > 240)) and not np.any(start_s % _GRID_S):
         end_s = np.round(end_s + short_s)
     free_s = start_s[1:] - end_s[:-1]
     if (free_s < -_INSTANT_S).any():

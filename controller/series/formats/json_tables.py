@@ -28,7 +28,7 @@ class _Table:
         head = zip(*(map(_text, column[:5]) for column in self.columns.values()), strict=True)
         # A null is a value that is missing, so it counts as a number here.
         key = find_key([tuple(cell or "0" for cell in row) for row in head])
-        return key is not None and key[2] > 0
+        return key is not None and key.rows > 0
 
 
 def read_json(text: str, source: str, *, has_times: bool) -> Sheet:
@@ -44,7 +44,8 @@ def read_json(text: str, source: str, *, has_times: bool) -> Sheet:
     tables = [table for table in tables if table.columns.keys() == keys]
     count = sum(map(len, tables))
     check_size(source, count, len(keys))
-    names, columns = list(keys), [[_text(cell) for table in tables for cell in table.columns[key]] for key in keys]
+    names = list(keys)
+    columns = [[_text(cell) for table in tables for cell in table.columns[key]] for key in keys]
     if len(tables) > 1:
         names.append("list")
         columns.append([table.path for table in tables for _ in range(len(table))])
@@ -60,7 +61,8 @@ def _load(text: str, source: str) -> Any:
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-        decoder, records, at = json.JSONDecoder(), [], 0
+        decoder = json.JSONDecoder()
+        records, at = [], 0
         while at < len(text):  # one document on each line
             if text[at].isspace():
                 at += 1
@@ -80,7 +82,9 @@ def _text(value: Any) -> str:
         return value.strip()
     if isinstance(value, float):
         return native(value)
-    return "" if value is None else "[…]" if isinstance(value, list | dict) else str(value)
+    if isinstance(value, list | dict):
+        return "[…]"
+    return "" if value is None else str(value)
 
 
 def _is_keyed_by_time(node: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 
 def _vocabulary(text: str) -> frozenset[str]:
@@ -52,7 +53,12 @@ def words(name: str) -> list[str]:
 
 
 def squash(name: str) -> str:
+    """A name's words joined, so that spellings which differ only in case, accents and signs are equal."""
     return "".join(words(name))
+
+
+def before_brackets(name: str) -> str:
+    return re.split(r"[(\[]", name)[0]
 
 
 def is_start(name: str) -> bool:
@@ -79,6 +85,7 @@ def is_label(name: str) -> bool:
 
 
 def is_entity(name: str) -> bool:
+    """A column that says whose values a row holds, such as a meter, a sensor or a price area."""
     return bool(_ENTITIES.match(squash(name)))
 
 
@@ -91,7 +98,7 @@ def may_be_counter(name: str) -> bool:
     return bool(_MAYBE_COUNTERS.search(squash(name)))
 
 
-def date_parts(names: list[str]) -> dict[str, int]:
+def date_parts(names: Sequence[str]) -> dict[str, int]:
     """The columns called year, month, day, hour and minute."""
     parts: dict[str, int] = {}
     for index, name in enumerate(squash(name.partition("(")[0]) for name in names):

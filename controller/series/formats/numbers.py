@@ -12,7 +12,7 @@ from controller.series.formats.sheet import NULLS, Sheet, option, quoted
 
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _ONLY_DIGITS = re.compile(r"[-0-9.\n]*")
 _SURE_POINT = re.compile(r"^-?(0\.|\d*\.(\d\d?|\d{4,})$)", re.MULTILINE)
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u2019": "'"})
@@ -36,15 +36,15 @@ def _parse(text: str) -> tuple[float, str] | None:
     elif text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     if _PLAIN.fullmatch(text):
-        mark = "?" if _EITHER_WAY.fullmatch(text) else "." if "." in text else "," if "," in text else ""
-        return float(text.replace(",", ".")), mark
+        mark = next((mark for mark in ".," if mark in text), "")
+        return float(text.replace(",", ".")), "?" if _AMBIGUOUS.fullmatch(text) else mark
     if match := _GROUPED.fullmatch(text):
         return float(text.replace(match[1], "").replace(",", ".")), match[2] or _OTHER.get(match[1], "")
     return None
 
 
 def read_numbers(sheet: Sheet, column: int, decimal: str | None) -> Array:
-    """NaN for a blank or a null marker."""
+    """A column's values, with NaN for a blank or a null marker. Raises InputError."""
     cells = sheet.columns[column]
     if decimal != "," and (plain := _all_plain(cells)) is not None:
         return plain
@@ -58,18 +58,18 @@ def read_numbers(sheet: Sheet, column: int, decimal: str | None) -> Array:
         if parsed is None or abs(parsed[0]) > _LARGEST:
             problem = f"{quoted(text)} in column {quoted(sheet.names[column])} is not a usable number"
             mend = f"mend it, leave it blank, or choose another column with {option('column', 'NAME')}"
-            raise sheet.fault(cells.index(text), problem, mend)
-        values[text] = parsed[0]
-        if parsed[1] == "?":
+            raise sheet.error(cells.index(text), problem, mend)
+        values[text], mark = parsed
+        if mark == "?":
             unsure.append(text)
-        elif parsed[1]:
-            marks.add(parsed[1])
+        elif mark:
+            marks.add(mark)
     if unsure:
         decimal = decimal or _decimal_mark(sheet, marks, unsure, values.values())
         if decimal is None:
             problem = f"{quoted(unsure[0])} may have decimals or thousands"
             mend = f"give the decimal mark with {option('decimal', '. or ,')}"
-            raise sheet.fault(cells.index(unsure[0]), problem, mend)
+            raise sheet.error(cells.index(unsure[0]), problem, mend)
         for text in unsure:
             if decimal not in unicodedata.normalize("NFKC", text):
                 values[text] = round(values[text] * 1000)
@@ -77,7 +77,7 @@ def read_numbers(sheet: Sheet, column: int, decimal: str | None) -> Array:
 
 
 def _all_plain(cells: Sequence[str]) -> Array | None:
-    """The quick way, for a column of digits and blanks whose point is surely a decimal one."""
+    """The fast path, for a column of digits and blanks whose point is surely a decimal one."""
     text = "\n".join(cells)
     if not _ONLY_DIGITS.fullmatch(text) or ("." in text and not _SURE_POINT.search(text)):
         return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Self
 
-from controller.series.formats.names import squash
+from controller.series.formats.names import before_brackets, squash
 from drivers.common.errors import InputError
 
 MAX_BYTES = 50_000_000
@@ -29,11 +29,13 @@ def option(key: str, example: str) -> str:
 
 
 def quoted(text: str) -> str:
+    """A file's text for a message: in quotes, printable, and cut short."""
     shown = "".join(letter if letter.isprintable() else " " for letter in text[:70])
     return f'"{shown}{"…" if len(text) > 70 else ""}"'
 
 
 def listed(texts: Iterable[str]) -> str:
+    """The first few texts, quoted, for a message."""
     first = list(islice(texts, _LISTED + 1))
     return ", ".join(map(quoted, first[:_LISTED])) + (" and more" if len(first) > _LISTED else "")
 
@@ -50,13 +52,15 @@ def check_bytes(source: str, size: int) -> None:
 
 
 def native(number: float) -> str:
-    """A number that the format stored as one. A fourth decimal keeps 1.234 from being taken for thousands."""
+    """The text of a number that the file stored as one. A fourth decimal keeps 1.234 from being read as thousands."""
     text = repr(number)
     return text + "0" if text[-4:-3] == "." else text
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """A file's table as columns of text, with where each row stands in the file."""
+
     source: str
     layout: str
     names: Sequence[str]
@@ -75,8 +79,8 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     """What was assumed or left out. Each stage of reading adds to it."""
 
-    def fault(self, row: int | None, problem: str, mend: str) -> InputError:
-        """A `row` of None is the header."""
+    def error(self, row: int | None, problem: str, mend: str) -> InputError:
+        """An error that names the file and the line of `row`. A `row` of None is the header."""
         line = (self.header_line or self.lines[0]) if row is None else self.lines[row]
         return InputError(f"{self.source}: {self.place} {line}: {problem}; {mend}")
 
@@ -85,35 +89,36 @@ class Sheet:
         return list(islice((cell for cell in self.columns[column] if cell and cell.lower() not in NULLS), _SAMPLE))
 
     def find(self, name: str) -> int | None:
-        """A re-saved header may differ in case, spaces and brackets, or have gained its unit."""
+        """The column of this name. A re-saved header may differ in case, spaces and brackets, or gain its unit."""
         if name in self.names:
             return self.names.index(name)
         wanted = squash(name)
-        for spellings in (self.names, [own.replace("[", "(").split("(")[0] for own in self.names]):
+        for spellings in (self.names, [before_brackets(own) for own in self.names]):
             matches = [index for index, own in enumerate(spellings) if squash(own) == wanted]
             if len(matches) == 1:
                 return matches[0]
         return None
 
     def index(self, name: str, setting: str) -> int:
-        """`setting` is the option that gave the name."""
+        """As `find`, but raises InputError. `setting` is the option that gave the name."""
         if (index := self.find(name)) is not None:
             return index
         nearest = difflib.get_close_matches(name[:100], [own[:100] for own in self.names], n=1)
         hint = f"did you mean {quoted(nearest[0])}? Set" if nearest else "set"
-        raise self.fault(None, f"has no column {quoted(name)}", f"{hint} {setting} to one of: {listed(self.names)}")
+        raise self.error(None, f"has no column {quoted(name)}", f"{hint} {setting} to one of: {listed(self.names)}")
 
     def take(self, rows: Sequence[int]) -> Self:
         columns = [[column[row] for row in rows] for column in self.columns]
         return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
     def where(self, wanted: Mapping[str, str]) -> Self:
+        """Only the rows whose columns hold these texts, whatever their case."""
         sheet, setting = self, option("where", "COLUMN=TEXT")
         for name, text in wanted.items():
             cells, folded = sheet.columns[sheet.index(name, setting)], text.strip().casefold()
             rows = [row for row, cell in enumerate(cells) if cell.casefold() == folded]
             if not rows:
                 problem = f"no row has {quoted(text)} in column {quoted(name)}"
-                raise sheet.fault(None, problem, f"set {setting} to one of: {listed(dict.fromkeys(cells))}")
+                raise sheet.error(None, problem, f"set {setting} to one of: {listed(dict.fromkeys(cells))}")
             sheet = sheet.take(rows)
         return sheet

@@ -42,6 +42,8 @@ _EXAMPLE = "write it as 2026-01-31 13:00"
 
 @dataclass(frozen=True)
 class Stamps:
+    """Times as a file spells them: the local clock's reading, and its offset where one is written."""
+
     wall_s: Array
     """What the clock on the wall showed, in seconds since it showed 1970."""
     offset_s: Array
@@ -76,6 +78,7 @@ def has_offset(text: str) -> bool:
 
 
 def is_epoch(text: str) -> bool:
+    """A Unix time, or a date and time in digits alone, such as 202601311300."""
     return not math.isnan(_epoch_s(text)) or bool(_COMPACT.fullmatch(text))
 
 
@@ -107,14 +110,14 @@ def split_ranges(sheet: Sheet, texts: Sequence[str]) -> tuple[list[str], list[st
     for row, text in enumerate(texts):
         halves = pattern.split(text[:_LONGEST])
         if len(halves) != 2:
-            raise sheet.fault(row, f"{quoted(text)} is not a range like the rows above it", "write start - end")
+            raise sheet.error(row, f"{quoted(text)} is not a range like the rows above it", "write start - end")
         starts.append(halves[0])
         ends.append(halves[1])
     return starts, ends
 
 
 def read_stamps(sheet: Sheet, texts: Sequence[str], order: str | None) -> Stamps:
-    """`texts` may be several columns of the sheet end to end, which then share one order of day and month."""
+    """Parses times. `texts` may be several columns end to end, which then share one order of day and month."""
     if all(_COMPACT.fullmatch(text) for text in texts):
         texts = [f"{text[:8]} {text[8:]}" for text in texts]
     elif _NUMERIC.fullmatch(texts[0]) and not split_stamp(texts[0]):
@@ -130,16 +133,14 @@ def read_stamps(sheet: Sheet, texts: Sequence[str], order: str | None) -> Stamps
         clock_of.append(clocks.setdefault(match[2] or "0", len(clocks)))
     seconds, offset_s = np.array([_clock(text) or (math.nan, math.nan) for text in clocks])[clock_of].T
     day_index = np.array(day_of)
-    readings = {
-        direction: np.array([_day_s(text, direction) for text in days])[day_index] + seconds
-        for direction in ([order] if order else _possible_orders(next(iter(days))))
-    }
-    return Stamps(_settle_order(sheet, texts, readings), offset_s)
+    orders = [order] if order else _possible_orders(next(iter(days)))
+    readings = {each: np.array([_day_s(text, each) for text in days])[day_index] + seconds for each in orders}
+    return Stamps(_choose_order(sheet, texts, readings), offset_s)
 
 
 def _not_a_time(sheet: Sheet, texts: Sequence[str], row: int) -> Exception:
     mend = f"{_EXAMPLE}, or see {option('time_column', 'NAME')} and {option('date_order', 'dmy|mdy|ymd')}"
-    return sheet.fault(row % len(sheet.lines), f"{quoted(texts[row])} is not a date and time", mend)
+    return sheet.error(row % len(sheet.lines), f"{quoted(texts[row])} is not a date and time", mend)
 
 
 def _read_counts(sheet: Sheet, texts: Sequence[str]) -> Stamps:
@@ -163,8 +164,8 @@ def _possible_orders(day: str) -> list[str]:
     return ["dmy", "mdy", "ymd"] if re.fullmatch(r"\d\d-\d\d-\d\d", day) else ["dmy", "mdy"]
 
 
-def _settle_order(sheet: Sheet, texts: Sequence[str], readings: dict[str, Array]) -> Array:
-    valid = {direction: wall_s for direction, wall_s in readings.items() if not np.isnan(wall_s).any()}
+def _choose_order(sheet: Sheet, texts: Sequence[str], readings: dict[str, Array]) -> Array:
+    valid = {order: wall_s for order, wall_s in readings.items() if not np.isnan(wall_s).any()}
     if not valid:
         raise _not_a_time(sheet, texts, max(int(np.isnan(wall_s).argmax()) for wall_s in readings.values()))
     first, *others = valid.values()
@@ -173,14 +174,14 @@ def _settle_order(sheet: Sheet, texts: Sequence[str], readings: dict[str, Array]
         return first
     # Rows that run on through midnight show which number is the day.
     running = [
-        direction
-        for direction, wall_s in valid.items()
+        order
+        for order, wall_s in valid.items()
         if np.any((np.diff(wall_s // DAY_S) != 0) & (np.abs(np.diff(wall_s)) < DAY_S))
     ]
     if len(running) != 1:
         row = int(differs.argmax())
         problem = f"{quoted(texts[row])} may have the day or the month first"
-        raise sheet.fault(row % len(sheet.lines), problem, f"say which with {option('date_order', '|'.join(valid))}")
+        raise sheet.error(row % len(sheet.lines), problem, f"say which with {option('date_order', '|'.join(valid))}")
     sheet.notes.append(f"dates are taken as {running[0]}, the one order in which the rows run on through midnight")
     return valid[running[0]]
 
@@ -199,7 +200,8 @@ def _day_s(text: str, order: str) -> float:
     else:
         order = "ymd" if len(numbers[0]) == 4 else order
         year, month, day = (int(numbers[order.index(part)]) for part in "ymd")
-    year += 0 if year > 99 else 2000 if year < 70 else 1900
+    if year < 100:
+        year += 2000 if year < 70 else 1900
     try:
         return (date(year, month, day).toordinal() - _UNIX_DAY) * DAY_S if 1900 <= year < 2200 else math.nan
     except ValueError:
@@ -214,7 +216,7 @@ def _clock(text: str) -> tuple[float, float] | None:
     if match[4]:
         if hour > 12:
             return None
-        hour = hour % 12 + 12 * (match[4] in "Pp")
+        hour = hour % 12 + (12 if match[4] in "Pp" else 0)
     seconds = hour * HOUR_S + minute * 60 + second
     offset_s = offset_of(match[5]) if match[5] else math.nan
     return None if minute > 59 or second > 60 or seconds > DAY_S or offset_s is None else (seconds, offset_s)

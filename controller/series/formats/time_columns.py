@@ -9,9 +9,14 @@ from controller.series.formats.frame import no_times
 from controller.series.formats.sheet import Sheet, listed, option
 from controller.series.formats.zones import zone_in
 
+# How surely a column's times give instants, from least to most.
+_NO_ZONE, _REGION, _FIXED_OFFSET, _UTC, _WRITTEN_OFFSET = range(5)
+
 
 @dataclass(frozen=True)
 class TimeColumn:
+    """A time for each row as text, from one column of the sheet or joined from several."""
+
     name: str
     texts: Sequence[str]
     indices: tuple[int, ...]
@@ -25,7 +30,7 @@ def find_time_columns(sheet: Sheet, wanted: str | None = None) -> list[TimeColum
     def holding(test: Callable[[str], object]) -> list[int]:
         return [i for i, cells in enumerate(samples) if cells and 2 * sum(map(bool, map(test, cells))) >= len(cells)]
 
-    parts = names.date_parts(list(sheet.names))
+    parts = names.date_parts(sheet.names)
     dated = holding(stamps.split_stamp)
     days = [_whole(sheet, index) for index in dated if all(map(_is_day, samples[index]))]
     columns = [_whole(sheet, index) for index in dated if not all(map(_is_day, samples[index]))]
@@ -69,9 +74,9 @@ def choose_time_columns(
     starts = starts or ends or columns
     best = max(map(_rank, starts))
     column, *rivals = (column for column in starts if _rank(column) == best)
-    if any(rival.texts != column.texts for rival in rivals) and best[-1] < 2:
+    if any(rival.texts != column.texts for rival in rivals) and best[-1] < _FIXED_OFFSET:
         mend = f"set {option('time_column', 'NAME')} to one of: {listed(sheet.names[c.indices[-1]] for c in starts)}"
-        raise sheet.fault(None, "has several columns of times", mend)
+        raise sheet.error(None, "has several columns of times", mend)
     partners = (end for end in ends if column not in ends and _zone(end) == _zone(column) and _can_time_rows(end))
     return column, next(partners, None)
 
@@ -135,7 +140,12 @@ def _zone(column: TimeColumn) -> object:
 
 
 def _rank(column: TimeColumn) -> tuple[bool, bool, int]:
-    """Of several times for one row, the one that leaves least in doubt."""
+    """Of several columns of times, the one that leaves least in doubt ranks highest."""
     zone = _zone(column)
-    certainty = 4 if zone == "written" else 3 if zone is UTC else 2 if isinstance(zone, timezone) else int(bool(zone))
+    if isinstance(zone, timezone):
+        certainty = _UTC if zone is UTC else _FIXED_OFFSET
+    elif zone == "written":
+        certainty = _WRITTEN_OFFSET
+    else:
+        certainty = _REGION if zone else _NO_ZONE
     return not names.is_bookkeeping(column.name), names.is_start(column.name), certainty

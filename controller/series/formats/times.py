@@ -1,4 +1,4 @@
-"""Picks the columns that give each row its time, and reads them as instants."""
+"""Reads the columns that give each row its time as instants, in the zone that applies."""
 
 import re
 from collections.abc import Sequence
@@ -23,6 +23,8 @@ _ZONE_WORDS = re.compile("timezone|zeitzone|tids?zon|tijdzone|^tz$|times(are|in)
 
 @dataclass(frozen=True)
 class Times:
+    """The instant of each row, and how it was read."""
+
     at_s: Array
     """NaN for a blank row at a time that the clocks skipped."""
     end_s: Array | None
@@ -38,6 +40,7 @@ def read_times(
     options: ReadOptions,
     site_zone: ZoneInfo | None,
 ) -> Times:
+    """The instants in a column of times and, if there is one, a column of ends. Raises InputError."""
     column, end_column = columns
     starts, ends = _read(sheet, column, end_column, options.date_order)
     marks_end = ends is None and _marks_end(sheet, column, starts, options)
@@ -45,7 +48,7 @@ def read_times(
         # Beside a column of dates, the day's last interval may end at "00:00" of the same date.
         wall_s, before_s = starts.wall_s, np.append(-np.inf, starts.wall_s[:-1])
         is_midnight = (wall_s % DAY_S == 0) & (before_s - wall_s > DAY_S / 2) & (before_s - wall_s < DAY_S)
-        starts = replace(starts, wall_s=wall_s + DAY_S * is_midnight)
+        starts = replace(starts, wall_s=np.where(is_midnight, wall_s + DAY_S, wall_s))
     at_s = starts.wall_s - starts.offset_s
     end_s = None if ends is None else ends.wall_s - ends.offset_s
     is_naive = np.isnan(at_s)
@@ -54,7 +57,8 @@ def read_times(
     zone = zone_of(sheet, column, int(is_naive.argmax()), options, site_zone)
     rows = np.flatnonzero(is_naive)
     try:
-        at_s[rows] = (_localize_ends if marks_end else localize)(starts.wall_s[rows], zone, is_blank[rows])
+        to_instants = _localize_ends if marks_end else localize
+        at_s[rows] = to_instants(starts.wall_s[rows], zone, is_blank[rows])
     except ClockChangeError as error:
         raise _clock_change(sheet, column, int(rows[error.row]), starts, zone, error.is_skipped) from None
     if ends is not None and end_s is not None:
@@ -65,9 +69,9 @@ def read_times(
 def count_times(sheet: Sheet, start: str, options: ReadOptions, site_zone: ZoneInfo | None) -> Times:
     """The times of rows that have none. An empty line among them is a step without a value."""
     if options.step_minutes is None:
-        raise sheet.fault(0, "the rows have a start but no step", f"give {option('step_minutes', 'N')}")
+        raise sheet.error(0, "the rows have a start but no step", f"give {option('step_minutes', 'N')}")
     if not stamps.split_stamp(start):
-        raise sheet.fault(0, f"{quoted(start)} is not a time", f"give {option('start', '2026-01-31T00:00')}")
+        raise sheet.error(0, f"{quoted(start)} is not a time", f"give {option('start', '2026-01-31T00:00')}")
     column = TimeColumn("", [start], ())
     first = read_times(sheet.take([0]), (column, None), np.array([False]), options, site_zone)
     lines = np.array(sheet.lines) - sheet.lines[0]
@@ -78,14 +82,15 @@ def count_times(sheet: Sheet, start: str, options: ReadOptions, site_zone: ZoneI
 def zone_of(sheet: Sheet, column: TimeColumn, row: int, options: ReadOptions, site_zone: ZoneInfo | None) -> tzinfo:
     """The zone of times without an offset, of which `row` is the first."""
     # A user who gives the country's zone for "HourUTC" has not said that the heading is wrong.
-    if (named := zone_in(column.name)) and not (options.timezone and options.time_column):
+    named = zone_in(column.name)
+    if named and not (options.timezone and options.time_column):
         if options.timezone and str(options.timezone) != str(named):
             sheet.notes.append(f"{quoted(column.name)} names its zone, so {options.timezone} is not used")
         return named
     if zone := options.timezone or _zone_beside(sheet) or site_zone:
         return zone
     problem = f"{quoted(column.texts[row])} has no offset, and the file names no zone"
-    raise sheet.fault(row, problem, f"give it with {option('timezone', 'Europe/Helsinki')}, or UTC")
+    raise sheet.error(row, problem, f"give it with {option('timezone', 'Europe/Helsinki')}, or UTC")
 
 
 def _zone_beside(sheet: Sheet) -> tzinfo | None:
@@ -96,7 +101,7 @@ def _zone_beside(sheet: Sheet) -> tzinfo | None:
             for text in filter(None, dict.fromkeys(cells)):
                 if first is None or zone_in(text) != first:
                     problem = f"the zone {quoted(text)} is not known, or is not that of the rows above"
-                    raise sheet.fault(cells.index(text), problem, f"give it with {option('timezone', 'TZ')}")
+                    raise sheet.error(cells.index(text), problem, f"give it with {option('timezone', 'TZ')}")
             return first
     for row, below in zip_longest(sheet.preamble, sheet.preamble[1:], fillvalue=()):
         for index, cell in enumerate(row):
@@ -123,7 +128,7 @@ def _read(
         # An end that is less than an hour early is the autumn change, and not tomorrow.
         length_s = second.wall_s - first.wall_s
         is_tomorrow = (length_s < -HOUR_S) | ((length_s <= 0) & (second.wall_s % DAY_S == 0))
-        second = replace(second, wall_s=second.wall_s + DAY_S * is_tomorrow)
+        second = replace(second, wall_s=np.where(is_tomorrow, second.wall_s + DAY_S, second.wall_s))
     return first, second
 
 
@@ -152,10 +157,9 @@ def _localize_ends(wall_s: Array, zone: tzinfo, is_blank: Mask) -> Array:
         return localize(wall_s, zone, is_blank)
     except ClockChangeError as error:
         try:
-            instants_s = localize(wall_s - 1, zone, is_blank) + 1
+            return localize(wall_s - 1, zone, is_blank) + 1
         except ClockChangeError:
             raise error from None
-        return instants_s
 
 
 def _local_ends(start_wall_s: Array, start_s: Array, end_wall_s: Array, zone: tzinfo) -> Array:
@@ -180,4 +184,4 @@ def _clock_change(
     mend = f"if the file keeps standard time all year, give a fixed offset with {option('timezone', fixed)}"
     if zone_in(column.name):
         mend += f" and {option('time_column', quoted(column.name))}"
-    return sheet.fault(row, problem, f"{mend}; otherwise write the offset after each time")
+    return sheet.error(row, problem, f"{mend}; otherwise write the offset after each time")

@@ -31,7 +31,9 @@ def _tokens(text: str) -> list[str]:
 
 def _money(token: str) -> str | None:
     token = SYMBOLS.get(token, token)
-    return token.upper() if token in CURRENCIES else token if token in SUBUNITS else None
+    if token in CURRENCIES:
+        return token.upper()
+    return token if token in SUBUNITS else None
 
 
 def unit_in(text: str) -> str | None:
@@ -39,16 +41,17 @@ def unit_in(text: str) -> str | None:
     tokens = _tokens(text)
     for index in reversed(range(len(tokens))):
         # One letter is a unit only after a name, or alone.
-        if (measure := _MEASURES.get(tokens[index])) and (len(measure) > 1 or index or len(tokens) == 1):
+        measure = _MEASURES.get(tokens[index])
+        if measure and (len(measure) > 1 or index or len(tokens) == 1):
             before = [token for token in tokens[:index] if token not in ("per", "pro")]
-            if before and (money := _money(before[-1])):
-                return f"{money}/{measure}"
-            money = next((_money(token) for token in tokens if len(token) != 1 and _money(token)), None)
+            # A currency of one letter, such as "c" for cents, counts only right before the measure.
+            currencies = [*before[-1:], *(token for token in tokens if len(token) != 1)]
+            money = next(filter(None, map(_money, currencies)), None)
             if money or len(before) < index or re.search("pri[cxs]|preis|hinta|cost|/ ?[kmg]?w", text[:200].lower()):
                 return f"{money or ''}/{measure}"
             if re.search(r"wh? ?/", text[:200].lower()) is None:
                 return measure
-            return "kW" if tokens[index:] == ["kwh", "h"] else "MW" if tokens[index:] == ["mwh", "h"] else _other(text)
+            return {"kwh h": "kW", "mwh h": "MW"}.get(" ".join(tokens[index:])) or _other(text)
         if tokens[index] in _OTHERS:
             return _OTHERS[tokens[index]]
     if tokens[-1:] in (["c"], ["f"], ["k"]) and re.search("temp|outdoor", text[:200].lower()):
@@ -81,6 +84,7 @@ def lift_units(sheet: Sheet) -> Sheet:
 
 
 def find_unit(sheet: Sheet, column: int) -> str | None:
+    """A column's unit: as the format states it, or from its name, a column of units, or the rows above the table."""
     name = sheet.names[column]
     if stated := sheet.units.get(name):
         return unit_in(stated) if is_unit(stated) else stated[:40]
@@ -99,7 +103,7 @@ def _unit_column(sheet: Sheet, samples: list[str]) -> str | None:
         if is_unit(first) and (len(first) > 1 or len(set(cells)) == 1):
             if other := next((c for c in dict.fromkeys(cells) if is_unit(c) and unit_in(c) != unit_in(first)), None):
                 mend = "split the file, or keep one unit's rows with --where COLUMN=TEXT (`where` in a site file)"
-                raise sheet.fault(cells.index(other), f"the unit changes from {first} to {other}", mend)
+                raise sheet.error(cells.index(other), f"the unit changes from {first} to {other}", mend)
             return unit_in(first)
     return None
 

@@ -21,6 +21,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, Runtim
 
 
 def read_sheet(content: bytes, source: str, options: ReadOptions) -> Sheet:
+    """The table in a file of any supported format, unpacked if need be. Raises InputError."""
     check_bytes(source, len(content))
     try:
         if content.startswith(_GZIP):

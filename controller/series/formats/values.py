@@ -1,5 +1,7 @@
 """Picks the column of values, and the rows that belong to one series."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from controller.domain.arrays import Array
@@ -32,9 +34,10 @@ def select_rows(sheet: Sheet, options: ReadOptions) -> tuple[Sheet, str | None]:
 
 
 def several_series(sheet: Sheet, row: int, column: int) -> InputError:
+    """The error for a file that mixes series, which `column` tells apart."""
     name, texts = sheet.names[column], listed(dict.fromkeys(sheet.columns[column]))
     mend = f"keep one with {option('where', quoted(f'{name}={sheet.columns[column][0]}'))}"
-    return sheet.fault(row, f"holds several series, told apart by {quoted(name)}: {texts}", mend)
+    return sheet.error(row, f"holds several series, told apart by {quoted(name)}: {texts}", mend)
 
 
 def choose_value_column(sheet: Sheet, wanted: str | None, time_indices: set[int]) -> int:
@@ -47,23 +50,27 @@ def choose_value_column(sheet: Sheet, wanted: str | None, time_indices: set[int]
     if not candidates and all(map(sheet.sample, others)):
         candidates = numeric  # but a label never stands in for a column that is empty
     if not candidates:
-        raise sheet.fault(0, "holds no values beside its times", f"export it again, or name them with {_COLUMN}")
+        raise sheet.error(0, "holds no values beside its times", f"export it again, or name them with {_COLUMN}")
     if len(candidates) > 1:
         mend = f"set {_COLUMN} to one of: {listed(sheet.names[index] for index in candidates)}"
-        raise sheet.fault(None, "has several columns of values", mend)
+        raise sheet.error(None, "has several columns of values", mend)
     return candidates[0]
 
 
 def read_values(sheet: Sheet, column: int, decimal: str | None) -> Array:
-    """NaN also where a column of quality says that the number, usually 0, stands for a missing one."""
+    """A column's numbers, with NaN also where a column of quality marks one as missing."""
     values = read_numbers(sheet, column, decimal)
-    for name, cells in zip(sheet.names, sheet.columns, strict=True):
-        if names.is_label(name):
-            values[[cell.lower() == "missing" for cell in cells]] = np.nan
+    values[missing_rows(sheet, range(len(sheet.names)))] = np.nan
     if np.isnan(values).all():
         problem = f"column {quoted(sheet.names[column])} holds no values"
-        raise sheet.fault(0, problem, f"export it again, or choose another with {_COLUMN}")
+        raise sheet.error(0, problem, f"export it again, or choose another with {_COLUMN}")
     return values
+
+
+def missing_rows(sheet: Sheet, columns: Iterable[int]) -> list[int]:
+    """The rows in which one of these columns grades the value, usually 0, as "missing"."""
+    labels = (sheet.columns[index] for index in columns if names.is_label(sheet.names[index]))
+    return [row for cells in labels for row, cell in enumerate(cells) if cell.lower() == "missing"]
 
 
 def _is_numeric(sheet: Sheet, column: int) -> bool:

@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from collections.abc import Iterable
 from datetime import datetime, time, timedelta
 
 from controller.series.formats.frame import find_key, frame
@@ -23,7 +22,7 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> Sheet:
     except Exception as error:  # noqa: BLE001 (openpyxl lets out whatever a damaged part happens to raise)
         raise InputError(f"{source}: is a damaged workbook ({quoted(str(error))}); save it again") from None
     keys = {title: find_key(rows) for title, (rows, _) in tables.items()}
-    counts = {title: key[2] for title, key in keys.items() if key}
+    counts = {title: key.rows for title, key in keys.items() if key}
     # A sheet of notes may hold a date or two.
     titles = [title for title, count in counts.items() if count > 3 or count == max(counts.values())]
     if len(titles) > 1:
@@ -46,19 +45,15 @@ def _tables(content: bytes, source: str, wanted: str | None) -> dict[str, tuple[
         page.reset_dimensions()  # some exports declare a wrong size
         rows, lines = [], []
         for line, cells in enumerate(page.iter_rows(values_only=True), start=1):
-            count, width = count + 1, max(width, len(cells))
+            count += 1
+            width = max(width, len(cells))
             check_size(source, count, width)
             if any(row := tuple(map(_text, cells))):
                 rows.append(row)
                 lines.append(line)
-        tables[page.title] = (_aligned(rows), lines)
+        longest = max(map(len, rows), default=0)  # a workbook leaves out the empty cells at a row's end
+        tables[page.title] = [row + ("",) * (longest - len(row)) for row in rows], lines
     return tables
-
-
-def _aligned(rows: Iterable[Row]) -> list[Row]:
-    """A workbook leaves out the empty cells at a row's end."""
-    width = max(map(len, rows), default=0)
-    return [row + ("",) * (width - len(row)) for row in rows]
 
 
 def _text(cell: object) -> str:

@@ -40,7 +40,9 @@ def offset_of(text: str) -> float | None:
     if not match[2]:
         return _HOURS[match[1]] * HOUR_S
     seconds = int(match[3]) * HOUR_S + int(match[4] or 0) * 60
-    return None if seconds > 14 * HOUR_S else seconds if match[2] == "+" else -seconds
+    if seconds > 14 * HOUR_S:
+        return None
+    return seconds if match[2] == "+" else -seconds
 
 
 def zone_in(text: str) -> tzinfo | None:
@@ -84,16 +86,21 @@ def both_passes(wall_s: Array, zone: tzinfo) -> tuple[Array, Array]:
 
 
 def localize(wall_s: Array, zone: tzinfo, is_blank: Mask) -> Array:
-    """The rows' order tells the two passes of the autumn hour apart. A blank row that has no instant gets NaN."""
+    """The instants of local times. A blank row that has no instant gets NaN.
+
+    The rows' order tells the two passes of the repeated autumn hour apart.
+    """
     first_s, second_s = both_passes(wall_s, zone)
     is_skipped = first_s > second_s
     if (is_skipped & ~is_blank).any():
         raise ClockChangeError(int((is_skipped & ~is_blank).argmax()), is_skipped=True)
     instants_s = np.where(is_skipped, np.nan, first_s)
     rows = np.flatnonzero(first_s < second_s)
-    if np.sign(np.diff(wall_s)).sum() < 0:
+    if not len(rows):
+        return instants_s
+    if np.sign(np.diff(wall_s)).sum() < 0:  # the newest row comes first
         rows = rows[::-1]
-    for run in np.split(rows, np.flatnonzero(np.abs(np.diff(rows)) > 1) + 1) if len(rows) else []:
+    for run in np.split(rows, np.flatnonzero(np.abs(np.diff(rows)) > 1) + 1):
         walls_s = wall_s[run]
         turns = np.flatnonzero(np.diff(walls_s) < 0)
         if len(turns) == 1:

@@ -11,7 +11,7 @@ _MAX_SIGMAS = 3.0  # a kettle at an hour that is always quiet says little about 
 
 @dataclass(frozen=True, eq=False)
 class Dcc:
-    """Arrays hold a value for each time of day that `is_fitted`."""
+    """A fitted model. Its arrays hold a value for each time of day that `is_fitted`."""
 
     is_fitted: Mask
     mean_kw: Array
@@ -24,12 +24,12 @@ class Dcc:
     """Of the shocks, over the days that were fitted."""
     news: float = 0.0
     memory: float = 0.0
-    """The weights, in the correlation, of the latest shocks and of the day before's correlation."""
+    """DCC's a and b: the weights of the latest shocks, and of the day before's correlation."""
 
     def shocks(self, days_kw: Array) -> tuple[Array, Array]:
         """Each day's shocks in standard deviations, 0 where unknown, and the next day's variance."""
-        off_kw = days_kw - self.mean_kw
-        shocks_kw = off_kw[1:] - self.phi * np.nan_to_num(off_kw[:-1])
+        deviation_kw = days_kw - self.mean_kw
+        shocks_kw = deviation_kw[1:] - self.phi * np.nan_to_num(deviation_kw[:-1])
         added = self.omega + self.alpha * np.where(np.isnan(shocks_kw), self.variance, shocks_kw**2)
         variances = [self.variance]
         for row in added:
@@ -37,7 +37,7 @@ class Dcc:
         return np.nan_to_num(shocks_kw / np.sqrt(variances[:-1])), variances[-1]
 
     def correlation(self, shocks: Array) -> Array:
-        """The next day's. The recursion Q' = (1 - a - b) Q̄ + a z z' + b Q, from Q̄, as one weighted sum."""
+        """The next day's correlation: the recursion Q' = (1 - a - b) Q̄ + a z z' + b Q, from Q̄, as one weighted sum."""
         days, times = shocks.shape
         recent = self.news * self.memory ** np.arange(days)[::-1]
         moments = (shocks.T * (recent + (1 - recent.sum()) / days)) @ shocks
@@ -51,16 +51,20 @@ class Dcc:
         """Means and standard deviations, a row for each day from the last of `days_kw`, which is known in part."""
         past_kw, today_kw = days_kw[:-1, self.is_fitted], days_kw[-1, self.is_fitted]
         shocks, shock_variance = self.shocks(past_kw)
-        off_kw, variance = self.phi * np.nan_to_num(past_kw[-1] - self.mean_kw), shock_variance
-        if (seen := ~np.isnan(today_kw)).any():  # the normal distribution, given what today has shown
-            correlation, sigma_kw = self.correlation(shocks.clip(-_MAX_SIGMAS, _MAX_SIGMAS)), np.sqrt(variance)
+        deviation_kw = self.phi * np.nan_to_num(past_kw[-1] - self.mean_kw)
+        variance = shock_variance
+        seen = ~np.isnan(today_kw)
+        if seen.any():  # condition the normal distribution on what today has shown
+            correlation = self.correlation(shocks.clip(-_MAX_SIGMAS, _MAX_SIGMAS))
+            sigma_kw = np.sqrt(variance)
             gains = np.linalg.solve(correlation[np.ix_(seen, seen)], correlation[seen])
-            surprises = ((today_kw - self.mean_kw - off_kw) / sigma_kw)[seen].clip(-_MAX_SIGMAS, _MAX_SIGMAS)
-            off_kw = np.where(seen, today_kw - self.mean_kw, off_kw + sigma_kw * (surprises @ gains))
+            surprises = ((today_kw - self.mean_kw - deviation_kw) / sigma_kw)[seen].clip(-_MAX_SIGMAS, _MAX_SIGMAS)
+            deviation_kw = np.where(seen, today_kw - self.mean_kw, deviation_kw + sigma_kw * (surprises @ gains))
             variance = variance * (1 - (gains * correlation[seen]).sum(axis=0)).clip(0)
         means_kw, sigmas_kw = np.full((2, days, len(self.is_fitted)), np.nan)
         for day in range(days):
-            means_kw[day, self.is_fitted], sigmas_kw[day, self.is_fitted] = self.mean_kw + off_kw, np.sqrt(variance)
+            means_kw[day, self.is_fitted] = self.mean_kw + deviation_kw
+            sigmas_kw[day, self.is_fitted] = np.sqrt(variance)
             shock_variance = self.omega + (self.alpha + self.beta) * shock_variance
-            off_kw, variance = self.phi * off_kw, self.phi**2 * variance + shock_variance
+            deviation_kw, variance = self.phi * deviation_kw, self.phi**2 * variance + shock_variance
         return means_kw, sigmas_kw

@@ -13,15 +13,18 @@ from controller.series.learner.record import MeasuredSlots, PastDays, to_local
 from controller.series.learner.traits import TRAITS, Kind
 
 _REFIT_SLOTS = 24
-_YOUNG_DAYS = 3
+_YOUNG_DAYS = 3  # with fewer measured days, the pattern is refitted every quarter-hour
 
 
 class Learner:
-    """Forecasts use only the quarter-hours that had ended by `now_s`, whatever else was learned."""
+    """Forecasts load, PV or hot-water use from the site's own measurements.
+
+    A forecast uses only the quarter-hours that had ended by `now_s`, whatever else was learned.
+    """
 
     def __init__(self, kind: Kind, zone: ZoneInfo, peak_kw: float | None = None) -> None:
         self._kind, self._peak_kw = kind, peak_kw
-        # The sun does not change its clock.
+        # PV follows the sun, which ignores daylight saving time.
         self._zone = ZoneInfo("UTC") if kind == "pv" else zone
         self._record = MeasuredSlots()
         self._fitted: tuple[int, Pattern] | None = None
@@ -59,7 +62,7 @@ class Learner:
         cells = cells_of(to_local(slots, self._zone))
         usual_kw = pattern.mean_kw[cells]
         is_corrected = ~pattern.is_dark[cells] | (slots == slots[0])
-        forecast_kw: Array = usual_kw + is_corrected * self._echo_kw(now_s, pattern, cells, leads_s)
+        forecast_kw: Array = usual_kw + is_corrected * self._correction_kw(now_s, pattern, cells, leads_s)
         trust = np.zeros(len(cells))
         if latest_kw is not None:
             trust = is_corrected * fading(leads_s, TRAITS[self._kind].latest_fade_s)
@@ -78,29 +81,30 @@ class Learner:
             past = self._record.recall(end_slot, self._zone)
             if not len(past.slots):
                 # Until a quarter-hour has ended, the latest measurement is all that is known of the load.
-                slots, level_kw = np.array([now_slot - 1]), (latest_kw or 0.0) if self._kind == "load" else 0.0
+                slots = np.array([now_slot - 1])
+                level_kw = (latest_kw or 0.0) if self._kind == "load" else 0.0
                 past = PastDays(slots, to_local(slots, self._zone), np.array([level_kw]), np.zeros(1, np.intp))
                 return Pattern(past, self._kind)
             self._fitted = end_slot, Pattern(past, self._kind)
         return self._fitted[1]
 
-    def _echo_kw(self, now_s: float, pattern: Pattern, cells: Index, leads_s: Array) -> Array:
+    def _correction_kw(self, now_s: float, pattern: Pattern, cells: Index, leads_s: Array) -> Array:
         """What recent errors add to the pattern. A gap counts as no error, so old ones fade by themselves."""
         now_slot = int(now_s // SLOT_S)
         past = self._record.lately(now_slot, self._zone)
         ago_s = SLOT_S * (now_slot - 1 - past.slots)
         usual_kw = pattern.mean_kw[cells_of(past.local_slots)]
-        echo_kw = np.zeros(len(leads_s))
-        for echo in TRAITS[self._kind].echoes:
-            weights = np.exp(ago_s / -echo.memory_s) * -math.expm1(-SLOT_S / echo.memory_s)
+        correction_kw = np.zeros(len(leads_s))
+        for persistence in TRAITS[self._kind].persistences:
+            weights = np.exp(ago_s / -persistence.memory_s) * -math.expm1(-SLOT_S / persistence.memory_s)
             error_kw = weights @ (past.values_kw - usual_kw)
             if self._kind == "pv":
                 # Clouds take a share of the sunshine. The faint light of dawn says little about that share.
                 error_kw *= pattern.mean_kw[cells] / max(weights @ usual_kw + 0.1 * pattern.mean_kw.max(), 1e-9)
-            echo_kw += echo.gain * error_kw * fading(leads_s, echo.fade_s)
-        return echo_kw
+            correction_kw += persistence.gain * error_kw * fading(leads_s, persistence.fade_s)
+        return correction_kw
 
 
 def fading(leads_s: Array, fade_s: float) -> Array:
-    """Exponential, but with an end, so that no trace of the day is left in the night."""
+    """A weight that decays exponentially with lead time. It is cut off, so that no daytime error reaches the night."""
     return np.exp(leads_s / -fade_s) * (leads_s < 5 * fade_s)

@@ -1,4 +1,4 @@
-"""The usual day: a weighted mean and weighted quantiles of past days, for working days and for weekends."""
+"""The usual day, on which the default forecaster builds."""
 
 from functools import cached_property
 
@@ -8,20 +8,22 @@ from controller.domain.arrays import Array, Index, Mask
 from controller.series.learner.record import DAY_SLOTS, PastDays
 from controller.series.learner.traits import TRAITS, Kind
 
-_BLOCK_SLOTS = 8
-_WIDENING = 1.5
-_DOUBT = 0.3
-_TAIL = 0.15
+_BLOCK_SLOTS = 8  # weekends are compared with working days in blocks of two hours
+_WIDENING = 1.5  # the spread is widened by this share, divided by the days seen
+_DOUBT = 0.3  # the spread added for each unit of log odds, as a share of the mean, divided by the days seen squared
+_TAIL = 0.15  # the same beyond _TAIL_LOG_ODDS, however many days were seen
 _TAIL_LOG_ODDS = 2.2  # the 10 % and 90 % levels
 
 
 def cells_of(local_slots: Index) -> Index:
     """Where each slot is found in a pattern, which holds a working day and then a day of the weekend."""
-    days = local_slots // DAY_SLOTS
-    return local_slots + DAY_SLOTS * (_is_weekend(days) - days)
+    days, times = np.divmod(local_slots, DAY_SLOTS)
+    return np.where(_is_weekend(days), times + DAY_SLOTS, times)
 
 
 class Pattern:
+    """The weighted mean and weighted quantiles of past days, for each quarter-hour of a working day and a weekend."""
+
     def __init__(self, past: PastDays, kind: Kind) -> None:
         """`past` must not be empty."""
         traits = TRAITS[kind]
@@ -55,7 +57,7 @@ class Pattern:
         self.floor_kw = min(float(past.values_kw.min()), 0.0) if kind == "load" else 0.0
 
     def quantiles_kw(self, levels: Array, cells: Index) -> Array:
-        """A row for each level."""
+        """The quantiles in these cells, with a row for each level."""
         ranks, samples_kw = self._ranked
         wanted = 2 * (cells % (DAY_SLOTS * len(self._shares))) + np.append(levels, 0.5)[:, None]
         found_kw = np.interp(wanted, ranks, samples_kw)
@@ -88,7 +90,7 @@ class Pattern:
         return ranks[counted], samples_kw[counted]
 
     def _day_shares(self, weekend: Mask) -> Array:
-        """How much each day counts for a working day and for a weekend: apart as far as they differ beyond chance."""
+        """Each day's weight for a working day and for a weekend, kept apart as far as they differ beyond chance."""
         kinds = np.array([~weekend, weekend])
         is_whole = np.count_nonzero(self._weights, axis=1) >= 0.9 * DAY_SLOTS
         counts = (kinds & is_whole).sum(axis=1)

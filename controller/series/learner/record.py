@@ -27,7 +27,7 @@ class PastDays:
 
 
 class MeasuredSlots:
-    """A row for each UTC day with a measurement, so a gap takes no room."""
+    """Stores measured quarter-hours, in a row for each UTC day that has any, so that a gap takes no room."""
 
     def __init__(self) -> None:
         self._days: Index = np.empty(0, np.intp)
@@ -66,6 +66,7 @@ class MeasuredSlots:
         return self._past(rows, today - self._days[rows], end_slot, zone)
 
     def days_before(self, slot: int) -> int:
+        """How many days before that of `slot` have a measurement."""
         return int(self._days.searchsorted(slot // DAY_SLOTS))
 
     def _past(self, rows: Index, ages_days: Index, end_slot: int, zone: ZoneInfo) -> PastDays:

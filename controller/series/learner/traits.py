@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from controller.domain.clock import HOUR_S
+from controller.domain.clock import DAY_S, HOUR_S
 
 Kind = Literal["load", "pv", "draw"]
 
 
 @dataclass(frozen=True)
-class Echo:
-    """The mean error over about `memory_s` goes on at `gain` times its size, and fades over `fade_s`."""
+class Persistence:
+    """How a forecast error persists: its mean over about `memory_s` carries on times `gain`, fading over `fade_s`."""
 
     memory_s: float
     gain: float
@@ -19,17 +19,20 @@ class Echo:
 
 @dataclass(frozen=True)
 class Traits:
+    """The forecaster's parameters for one kind of series."""
+
     memory_days: float
     """A day this much older counts 1/e as much."""
     blur_slots: int
     """Neighbouring quarter-hours on each side that count too, since habits are not punctual."""
-    echoes: tuple[Echo, ...]
+    persistences: tuple[Persistence, ...]
     latest_fade_s: float
+    """Over this time the latest measurement loses its weight."""
 
 
 TRAITS: dict[Kind, Traits] = {
-    "load": Traits(10, 3, (Echo(HOUR_S / 2, 0.6, 2 * HOUR_S), Echo(24 * HOUR_S, 0.4, 48 * HOUR_S)), 1200),
-    "pv": Traits(7, 0, (Echo(HOUR_S, 0.7, 4 * HOUR_S), Echo(24 * HOUR_S, 0.6, 48 * HOUR_S)), 1800),
+    "load": Traits(10, 3, (Persistence(HOUR_S / 2, 0.6, 2 * HOUR_S), Persistence(DAY_S, 0.4, 2 * DAY_S)), 1200),
+    "pv": Traits(7, 0, (Persistence(HOUR_S, 0.7, 4 * HOUR_S), Persistence(DAY_S, 0.6, 2 * DAY_S)), 1800),
     # A shower lasts minutes, and is no sign of another.
     "draw": Traits(28, 2, (), 180),
 }
