@@ -45,22 +45,26 @@ def plan(
     if not 0 < hours <= MAX_HOURS:
         raise InputError(f"hours: {hours:g} is out of range; plan more than 0 and at most {MAX_HOURS}")
     now_s = slot_of((at if at.tzinfo else at.replace(tzinfo=site.site.timezone)).timestamp())
-    slots, (engine, warnings) = math.ceil(hours * HOUR_S / SLOT_S), engine_for(site, now_s)
+    slots = math.ceil(hours * HOUR_S / SLOT_S)
+    engine, warnings = engine_for(site, now_s)
     states = engine.start_from_initial(now_s)
 
-    def problem() -> Problem:
-        asked = engine.problem(now_s, slots, states)
-        return replace(asked, integer_slots=slots) if exact else asked
+    def solve() -> tuple[Problem, Plan]:
+        problem = engine.problem(now_s, slots, states)
+        if exact:
+            problem = replace(problem, integer_slots=slots)
+        return problem, _solve(problem)
 
     _enter(engine, "award", awards, now_s)
-    solved = _solve(asked := problem())
+    problem, solved = solve()
     if orders := list(orders):  # the plan without them is the baseline that they are measured from
         engine.adopt(solved, now_s)
         _enter(engine, "order", orders, now_s)
-        seconds, solved = solved.seconds, _solve(asked := problem())
-        solved = replace(solved, seconds=seconds + solved.seconds)
-    said = reasons(asked, solved, site.site.timezone, site.site.currency)
-    document: dict[str, Any] = loads(plan_document(asked, solved, site.site.currency, said).to_json())
+        baseline_seconds = solved.seconds
+        problem, solved = solve()
+        solved = replace(solved, seconds=baseline_seconds + solved.seconds)
+    explanations = reasons(problem, solved, site.site.timezone, site.site.currency)
+    document: dict[str, Any] = loads(plan_document(problem, solved, site.site.currency, explanations).to_json())
     for kind in get_args(Kind):
         beyond = (c.request.id for c in engine.book.in_force(kind, solved.edges_s[-1]))
         warnings += [f"{kind} {name} reaches beyond this plan, which leaves that part out" for name in beyond]
@@ -77,6 +81,7 @@ def offer(site: Site, day: date) -> dict[str, Any]:
 
 
 def _enter(engine: Engine, kind: Kind, messages: Iterable[Mapping[str, Any]], now_s: float) -> None:
+    """Accepts each in full, without asking whether the devices could deliver it."""
     parsed: list[ReserveRequest] = []
     for message in messages:
         request = parse_request(kind, dumps(dict(message), default=str).encode(), engine.site.mfrr.ramp_s)
@@ -86,11 +91,8 @@ def _enter(engine: Engine, kind: Kind, messages: Iterable[Mapping[str, Any]], no
     for request in sorted(parsed, key=lambda request: request.revision):
         if request.power_kw and request.end_s <= now_s:
             raise InputError(f"{kind} {request.id}: it ends before the plan starts; move it or the plan's start")
-        if (
-            not is_called_by_orders(request)
-            and (answer := answer_on_sight(engine.position, request, now_s))
-            and answer.reason
-        ):
+        answer = None if is_called_by_orders(request) else answer_on_sight(engine.position, request, now_s)
+        if answer and answer.reason:
             raise InputError(f"{kind} {request.id}: {answer.reason}")
         if engine.book.answered_before(request, now_s) is None:
             engine.enter(Commitment(request, now_s, "accepted", request.power_kw))

@@ -1,12 +1,17 @@
 """`gridkeel backup`."""
 
+import os.path
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, print_json
+from controller.cli.common import (
+    JsonFlag,
+    SiteArgument,
+    print_json,
+)
 from controller.cli.report import StateDirOption
 from controller.reports.terminal import say
 from drivers.common.errors import InputError
@@ -20,8 +25,6 @@ def backup(
     as_json: JsonFlag = False,
 ) -> None:
     """Write a checked copy of the journal. The daemon may be running."""
-    import os.path
-
     from controller.journal.backup import back_up
     from controller.journal.history import site_journal
     from controller.site.model import load_site
@@ -31,5 +34,6 @@ def backup(
         raise InputError(f"{file}: is the site file; name another file")
     made = back_up(journal, file, overwrites=force)
     if as_json:
-        return print_json({"journal": str(journal), "file": str(file), **asdict(made)})
-    return say(f"Wrote {file} from {journal}: {made.bytes / 1e6:.1f} MB, {sum(made.rows.values())} rows, checked.")
+        print_json({"journal": str(journal), "file": str(file), **asdict(made)})
+    else:
+        say(f"Wrote {file} from {journal}: {made.bytes / 1e6:.1f} MB, {sum(made.rows.values())} rows, checked.")

@@ -2,26 +2,33 @@
 
 import math
 import time
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, parse_day
-from controller.reports.terminal import console, say, table
+from controller.cli.common import (
+    DayOption,
+    HtmlOption,
+    JsonFlag,
+    SiteArgument,
+    parse_day,
+    print_table,
+    print_warnings,
+)
+from controller.reports.terminal import say
 from drivers.common.errors import InputError
 
 
 def bid(
     site_file: SiteArgument,
-    day: Annotated[str, typer.Option("--day", metavar="DAY", help="A local day, such as 2026-03-01.")],
+    day: DayOption,
     window: Annotated[
         str, typer.Option(metavar="FROM-TO", help="When flexibility is wanted, in local time, such as 11:00-13:00.")
     ],
     tolerance_kwh: Annotated[
         float, typer.Option(metavar="KWH", help="How far the meter may leave the baseline in each other hour.")
     ] = 1.0,
-    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with plots.")] = None,
+    html: HtmlOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Make a bid curve for a local flexibility market from the site's initial states, without devices."""
@@ -34,12 +41,14 @@ def bid(
     from controller.runtime.offline.start import engine_for
     from controller.site.model import load_site
 
-    site, local_day = load_site(site_file), parse_day("--day", day)
+    site = load_site(site_file)
+    local_day = parse_day("--day", day)
     if not (math.isfinite(tolerance_kwh) and tolerance_kwh >= 0):
         raise InputError(f"--tolerance-kwh: {tolerance_kwh:g} is not an energy; give 0 or more")
     window_s = parse_window(window, local_day, site.site.timezone)
     engine, warnings = engine_for(site, window_s[0])
-    began_s, request = time.perf_counter(), request_for_day(engine, local_day, window_s, tolerance_kwh)
+    began_s = time.perf_counter()
+    request = request_for_day(engine, local_day, window_s, tolerance_kwh)
     try:
         curve = make_curve(request)
     except PlanError as error:
@@ -51,13 +60,8 @@ def bid(
         print(document.to_json().decode())
     else:
         if curve.points:
-            head, *rows = report.rows(document)
-            grid = table(*head)
-            for row in rows:
-                grid.add_row(*row)
-            console().print(grid)
+            print_table(report.rows(document))
         say("\n".join([report.lead(site, document), *report.notes(document)]))
     if html:
         say(f"Wrote {html}", stderr=True)
-    for warning in document.warnings:
-        say(f"warning: {warning}", style="yellow", stderr=True)
+    print_warnings(document.warnings)

@@ -1,23 +1,44 @@
-"""What every command shares: its usual arguments, its two ways of printing, and how it is stopped."""
+"""What every command shares: its usual arguments, its ways of printing, and how it is stopped."""
 
 import asyncio
 import json
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from controller.reports.terminal import console, say, table
 from drivers.common.errors import InputError
 
 SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
+DayOption = Annotated[str, typer.Option("--day", metavar="DAY", help="A local day, such as 2026-03-01.")]
+HtmlOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with plots.")]
+
+
+def option(metavar: str, description: str) -> Any:
+    """One whose default is not worth showing in the help."""
+    return typer.Option(metavar=metavar, help=description, show_default=False)
 
 
 def print_json(document: object) -> None:
     print(json.dumps(document, allow_nan=False), flush=True)
+
+
+def print_table(rows: Sequence[Sequence[str]], title: str | None = None, text_columns: int = 1) -> None:
+    """The first row holds the headers."""
+    grid = table(*rows[0], title=title, text_columns=text_columns)
+    for row in rows[1:]:
+        grid.add_row(*row)
+    console().print(grid)
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"warning: {warning}", style="yellow", stderr=True)
 
 
 def parse_day(flag: str, text: str) -> date:

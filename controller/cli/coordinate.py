@@ -9,8 +9,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, parse_day, print_json
-from controller.reports.terminal import console, say, table
+from controller.cli.common import (
+    HtmlOption,
+    JsonFlag,
+    parse_day,
+    print_json,
+    print_table,
+    print_warnings,
+)
+from controller.reports.terminal import say
 from drivers.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,6 +28,8 @@ _LISTED = 30  # agents; the page and the JSON list any number
 
 @dataclass(frozen=True)
 class _Group:
+    """The homes to coordinate. `level` is the λ of those that have none of their own in `lambdas`."""
+
     plans: "Mapping[str, Plans]"
     level: float
     lambdas: Mapping[str, float] = field(default_factory=dict)
@@ -47,7 +56,7 @@ def coordinate(
         ),
     ] = None,
     sweeps: Annotated[bool, typer.Option("--sweep", help="Try the whole range of λ, and find the knee.")] = False,
-    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with plots.")] = None,
+    html: HtmlOption = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Make a site's plans on this Dask cluster.")
     ] = None,
@@ -68,10 +77,11 @@ def coordinate(
         raise InputError("give either a site file and --day DAY, or --plans DIR")
     agents, plans = list(group.plans), list(group.plans.values())
     points = sweep(plans, fixed=[group.lambdas.get(name) for name in agents]) if sweeps else []
-    bend = knee(points) if points else None
+    knee_point = knee(points) if points else None
     if level is None:
-        level = bend.level if bend else group.level
-    lambdas, began_s = [group.lambdas.get(name, level) for name in agents], time.perf_counter()
+        level = knee_point.level if knee_point else group.level
+    lambdas = [group.lambdas.get(name, level) for name in agents]
+    began_s = time.perf_counter()
     agreed = agree(plans, lambdas)
     outcome = report.Coordination(
         agents=agents,
@@ -83,7 +93,7 @@ def coordinate(
         seconds=time.perf_counter() - began_s,
         start=group.start,
         sweep=points,
-        knee=bend,
+        knee=knee_point,
         warnings=group.warnings,
     )
     if html:
@@ -94,19 +104,20 @@ def coordinate(
     if as_json:
         print_json(report.document(outcome))
     else:
-        _print_table(report.agent_rows(outcome) if len(agents) <= _LISTED else [])
-        _print_table(report.sweep_rows(outcome))
-        _print_table(report.summary_rows(outcome))
+        agent_rows = report.agent_rows(outcome) if len(agents) <= _LISTED else []
+        for rows in (agent_rows, report.sweep_rows(outcome), report.summary_rows(outcome)):
+            if len(rows) > 1:
+                print_table(rows)
         say(" ".join([*report.knee_note(outcome), report.lead(outcome)]))
-    for warning in group.warnings:
-        say(f"warning: {warning}", style="yellow", stderr=True)
+    print_warnings(group.warnings)
 
 
 def _of_site(site_file: Path, day: str, scheduler: str | None) -> _Group:
     from controller.runtime.offline.coordination import plans_for
     from controller.site.model import load_site
 
-    site, local_day = load_site(site_file), parse_day("--day", day)
+    site = load_site(site_file)
+    local_day = parse_day("--day", day)
     plans, warnings = plans_for(site, local_day, scheduler)
     if len(plans) == 1:
         warnings.append("the site has no members, so it only flattens its own power")
@@ -120,11 +131,3 @@ def _of_folder(folder: Path, scheduler: str | None) -> _Group:
 
     warnings = ["--scheduler is not used, since the plans are made already"] if scheduler else []
     return _Group({str(n): own for n, own in read_plans(folder).items()}, DEFAULT_LAMBDA, warnings=warnings)
-
-
-def _print_table(rows: Sequence[Sequence[str]]) -> None:
-    if len(rows) > 1:
-        grid = table(*rows[0])
-        for row in rows[1:]:
-            grid.add_row(*row)
-        console().print(grid)

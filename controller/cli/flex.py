@@ -7,8 +7,16 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, parse_day, print_json
-from controller.reports.terminal import console, say, table
+from controller.cli.common import (
+    HtmlOption,
+    JsonFlag,
+    SiteArgument,
+    parse_day,
+    print_json,
+    print_table,
+    print_warnings,
+)
+from controller.reports.terminal import console, say
 from drivers.common.errors import InputError
 
 _MAX_SCENARIOS = 200
@@ -23,7 +31,7 @@ def flex(
     scenarios: Annotated[int, typer.Option(help="Hot-water scenarios for the robust form.")] = 5,
     spread: Annotated[float, typer.Option(help="How far a draw may be from its forecast, as a share of it.")] = 0.5,
     seed: Annotated[int, typer.Option(help="Of the scenarios.")] = 0,
-    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with plots.")] = None,
+    html: HtmlOption = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every device and hour.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -36,7 +44,8 @@ def flex(
     from controller.runtime.offline.start import engine_for
     from controller.site.model import load_site
 
-    on, hours = parse_day("--day", day), range(0) if called is None else _hours(called)
+    local_day = parse_day("--day", day)
+    hours = range(0) if called is None else _hours(called)
     if not 2 <= scenarios <= _MAX_SCENARIOS:
         raise InputError(f"--scenarios: {scenarios} is out of range; give 2 to {_MAX_SCENARIOS}")
     if not 0 <= spread <= 1:
@@ -44,10 +53,10 @@ def flex(
     if seed < 0:
         raise InputError(f"--seed: {seed} is negative; give 0 or more")
     site = unpriced(load_site(site_file))
-    engine, warnings = engine_for(site, float(LocalDay(on, site.site.timezone).edges_s[0]))
+    engine, warnings = engine_for(site, float(LocalDay(local_day, site.site.timezone).edges_s[0]))
     screen = console(stderr=True)
     with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
-        found = estimate(engine.forecasts, on, hours, Scenarios(scenarios, spread, seed), progress.track)
+        found = estimate(engine.forecasts, local_day, hours, Scenarios(scenarios, spread, seed), progress.track)
     found = replace(found, warnings=[*warnings, *found.warnings])
     if html:
         report.write_html(found, html)
@@ -57,25 +66,18 @@ def flex(
         print_json(report.document(found))
     else:
         if found.devices:
-            for title, rows in report.hourly_tables(found).items():
-                _show(title, rows)
-            _show(report.summary_title(found), report.summary_rows(found))
+            summary = report.summary_title(found), report.summary_rows(found)
+            for title, (headers, *rows) in [*report.hourly_tables(found).items(), summary]:
+                print_table([[header.replace(" ", "\n", 1) for header in headers], *rows], title)
         for line in [*report.notes(found), *(f"Wrote {path}." for path in (html, csv) if path)]:
             say(line)
-    for warning in found.warnings:
-        say(f"warning: {warning}", style="yellow", stderr=True)
+    print_warnings(found.warnings)
 
 
 def _hours(text: str) -> range:
     match = re.fullmatch(r"(\d\d?)(?::00)? *[-–] *(\d\d?)(?::00)?", text.strip())
-    first, end = (int(match[1]), int(match[2]) or 24) if match else (0, 0)
-    if not first < end <= 24:
-        raise InputError(f'--called: "{text}" is not whole hours within one day; write it as 8-11 or 21:00-24:00')
-    return range(first, end)
-
-
-def _show(title: str, rows: list[list[str]]) -> None:
-    grid = table(*(head.replace(" ", "\n", 1) for head in rows[0]), title=title)
-    for row in rows[1:]:
-        grid.add_row(*row)
-    console().print(grid)
+    if match:
+        first, end = int(match[1]), int(match[2]) or 24
+        if first < end <= 24:
+            return range(first, end)
+    raise InputError(f'--called: "{text}" is not whole hours within one day; write it as 8-11 or 21:00-24:00')

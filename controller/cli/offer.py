@@ -8,7 +8,13 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, parse_day
+from controller.cli.common import (
+    DayOption,
+    JsonFlag,
+    SiteArgument,
+    parse_day,
+    print_warnings,
+)
 from controller.reports.terminal import console, figure, say, table
 from drivers.common.errors import InputError
 
@@ -18,7 +24,7 @@ if TYPE_CHECKING:
 
 def offer(
     site_file: SiteArgument,
-    day: Annotated[str, typer.Option("--day", metavar="DAY", help="A local day, such as 2026-03-01.")],
+    day: DayOption,
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="firm or expected, in place of the site's.")
     ] = None,
@@ -31,7 +37,8 @@ def offer(
     from controller.site.model import load_site
     from controller.wire.cim.bids import bid_documents, check_bids
 
-    site, local_day = load_site(site_file), parse_day("--day", day)
+    site = load_site(site_file)
+    local_day = parse_day("--day", day)
     if method not in (None, "firm", "expected"):
         raise InputError(f'--method: "{method}" is not known; use firm or expected')
     if method:
@@ -43,25 +50,18 @@ def offer(
         print(document.to_json().decode())
     else:
         _show(document, site.site.timezone)
-    for number, text in enumerate(bid_documents(site, slots, time.time()) if cim else []):
-        assert cim is not None
-        path = cim.with_stem(f"{cim.stem}-{number + 1}") if number else cim  # a document keeps to one CET day
-        write_text(path, text.decode())
-        say(f"Wrote {path}", stderr=True)
-    for warning in document.warnings:
-        say(f"warning: {warning}", style="yellow", stderr=True)
+    if cim:
+        for number, text in enumerate(bid_documents(site, slots, time.time()), start=1):
+            path = cim if number == 1 else cim.with_stem(f"{cim.stem}-{number}")  # a document keeps to one CET day
+            write_text(path, text.decode())
+            say(f"Wrote {path}", stderr=True)
+    print_warnings(document.warnings)
 
 
 def _show(document: "OfferDocument", zone: ZoneInfo) -> None:
     per_mwh = f"{document.currency}/MWh"
-    grid = table(
-        f"\n{zone.key.rpartition('/')[2]}",
-        "baseline\nkW",
-        "up\nkW",
-        f"from\n{per_mwh}",
-        "down\nkW",
-        f"up to\n{per_mwh}",
-    )
+    city = zone.key.rpartition("/")[2]
+    grid = table(f"\n{city}", "baseline\nkW", "up\nkW", f"from\n{per_mwh}", "down\nkW", f"up to\n{per_mwh}")
     for (_, up_kw, down_kw), alike in groupby(document.slots, lambda s: (s.start.hour, s.up_kw, s.down_kw)):
         slots = list(alike)
         span = f"{slots[0].start.astimezone(zone):%H:%M}–{slots[-1].end.astimezone(zone):%H:%M}"
@@ -70,16 +70,13 @@ def _show(document: "OfferDocument", zone: ZoneInfo) -> None:
         baseline_kw = sum(s.baseline_kw for s in slots) / len(slots)
         grid.add_row(span, figure(baseline_kw, 1), figure(up_kw), up_price, figure(down_kw), down_price)
     console().print(grid)
-    up_kw, down_kw = (
-        sum(getattr(s, key) for s in document.slots) / len(document.slots) for key in ("up_kw", "down_kw")
-    )
+    up_kw = sum(s.up_kw for s in document.slots) / len(document.slots)
+    down_kw = sum(s.down_kw for s in document.slots) / len(document.slots)
     say(f"On average {up_kw:.1f} kW up and {down_kw:.1f} kW down, after {document.seconds:.1f} s.")
     say("An up bid is called at its price or above, and a down bid at its price or below.")
     if document.confidence is None:
-        say(
-            "This is the mean over scenarios in which calls suit the devices. It may not be deliverable.",
-            style="yellow",
-        )
+        caveat = "This is the mean over scenarios in which calls suit the devices. It may not be deliverable."
+        say(caveat, style="yellow")
     else:
         calls = f"any calls of up to {document.activation_hours_per_day:g} h each way"
         say(f"It holds for {calls}, with {100 * document.confidence:g} % confidence against forecast error.")

@@ -8,7 +8,12 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, print_json
+from controller.cli.common import (
+    JsonFlag,
+    SiteArgument,
+    print_json,
+    print_warnings,
+)
 from controller.reports.terminal import console, figure, say, table
 from drivers.common.errors import InputError
 
@@ -36,8 +41,7 @@ def plan(
         print_json(document)
     else:
         _show(document, site.site.timezone)
-    for warning in document["warnings"]:
-        say(f"warning: {warning}", style="yellow", stderr=True)
+    print_warnings(document["warnings"])
 
 
 def _time(text: str, zone: ZoneInfo) -> datetime:
@@ -47,10 +51,8 @@ def _time(text: str, zone: ZoneInfo) -> datetime:
         stamp = None
     if stamp is None or not 1970 < stamp.year < 3000:
         raise InputError(f'--at: "{text}" is not a time; write it as 2026-01-31T13:00 or 2026-01-31T11:00Z')
-    if (
-        stamp.tzinfo is None
-        and stamp.replace(tzinfo=zone).utcoffset() != stamp.replace(tzinfo=zone, fold=1).utcoffset()
-    ):
+    is_ambiguous = stamp.replace(tzinfo=zone).utcoffset() != stamp.replace(tzinfo=zone, fold=1).utcoffset()
+    if stamp.tzinfo is None and is_ambiguous:
         raise InputError(f"--at: the clocks change at {text} in {zone}; add the offset from UTC")
     return stamp
 
@@ -67,10 +69,15 @@ def _messages(paths: list[Path], kind: Literal["order", "award"]) -> list[dict[s
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: not JSON: {error}; write the {kind} as it is sent over MQTT") from None
         for message in content if isinstance(content, list) else [content]:
-            if isinstance(request := parse_request(kind, json.dumps(message).encode(), 0.0), Malformed):
+            request = parse_request(kind, json.dumps(message).encode(), 0.0)
+            if isinstance(request, Malformed):
                 raise InputError(f"{path}: {request.reason}")
             messages.append(message)
     return messages
+
+
+def _cell(key: str, value: float | None) -> str:
+    return figure(100 * value, 0) if key == "soc" and value is not None else figure(value, 1)
 
 
 def _show(document: dict[str, Any], zone: ZoneInfo) -> None:
@@ -78,27 +85,17 @@ def _show(document: dict[str, Any], zone: ZoneInfo) -> None:
     times = [f"{datetime.fromisoformat(slot['start']).astimezone(zone):%a %H:%M}" for slot in slots]
     names = list(slots[0]["devices"])[:_MAX_DEVICES]
     columns = [(n, key) for n in names for key in _UNITS if any(key in slot["devices"][n] for slot in slots)]
-    grid = table(
-        f"\n{zone.key.rpartition('/')[2]}",
-        "buy\n/kWh",
-        "grid\nkW",
-        "base\nkW",
-        *(f"{n}\n{_UNITS[key]}" for n, key in columns),
-    )
+    city = zone.key.rpartition("/")[2]
+    grid = table(f"\n{city}", "buy\n/kWh", "grid\nkW", "base\nkW", *(f"{n}\n{_UNITS[key]}" for n, key in columns))
     for time, slot in zip(times, slots, strict=True):
-        values = ((key, slot["devices"][name].get(key)) for name, key in columns)
-        cells = [
-            figure(100 * value, 0) if key == "soc" and value is not None else figure(value, 1) for key, value in values
-        ]
-        grid.add_row(
-            time, figure(slot["buy_per_kwh"], 3), figure(slot["grid_kw"], 1), figure(slot["baseline_kw"], 1), *cells
-        )
+        site_cells = figure(slot["buy_per_kwh"], 3), figure(slot["grid_kw"], 1), figure(slot["baseline_kw"], 1)
+        grid.add_row(time, *site_cells, *(_cell(key, slot["devices"][name].get(key)) for name, key in columns))
     console().print(grid)
     why = table("device", "from", "why", text_columns=3)
     for name in names:
-        said = [slot["devices"][name]["reason"] for slot in slots]
-        for index, reason in enumerate(said):
-            if index == 0 or reason.partition(":")[0] != said[index - 1].partition(":")[0]:
+        reasons = [slot["devices"][name]["reason"] for slot in slots]
+        for index, reason in enumerate(reasons):
+            if index == 0 or reason.partition(":")[0] != reasons[index - 1].partition(":")[0]:
                 why.add_row("" if index else name, times[index], reason)
     if names:
         console().print(why)
@@ -111,7 +108,4 @@ def _show(document: dict[str, Any], zone: ZoneInfo) -> None:
     cost = f"{document['cost']:.2f} {document['currency']}"
     say(f"Energy and wear cost {cost}. The plan is {document['status']}, after {document['seconds']:.2f} s.")
     for s in document["shortfalls"]:
-        say(
-            f"Shortfall: {s['device']}, {s['kind'].replace('_', ' ')}, {s['amount']:.2f} {s['unit']}",
-            style="yellow",
-        )
+        say(f"Shortfall: {s['device']}, {s['kind'].replace('_', ' ')}, {s['amount']:.2f} {s['unit']}", style="yellow")

@@ -7,12 +7,16 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from controller.cli.common import JsonFlag, parse_day, print_json
+from controller.cli.common import (
+    HtmlOption,
+    JsonFlag,
+    parse_day,
+    print_json,
+)
 from controller.domain.clock import Clock, slot_of
 from controller.reports.terminal import say
 from drivers.common.errors import InputError
 
-CsvOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every quarter-hour.")]
 StateDirOption = Annotated[Path | None, typer.Option(metavar="DIR", help="The journal is here, not in site.state_dir.")]
 _MAX_DAYS = 1100
 
@@ -23,8 +27,8 @@ def report(
     ],
     first: Annotated[str, typer.Option("--from", metavar="DAY", help="The first day, such as 2026-03-01.")],
     last: Annotated[str, typer.Option("--to", metavar="DAY", help="The last day, which is included.")],
-    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with plots.")] = None,
-    csv: CsvOption = None,
+    html: HtmlOption = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every quarter-hour.")] = None,
     state_dir: StateDirOption = None,
     as_json: JsonFlag = False,
     log: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the 1 Hz log, for the TSO.")] = None,
@@ -43,11 +47,13 @@ def report(
     if is_journal(source):
         if state_dir is not None:
             raise InputError(f"--state-dir: {source} is a journal already; leave one of the two out")
-        site, path = Site.model_validate({"site": {"id": "site", "timezone": "UTC"}}), source
+        site = Site.model_validate({"site": {"id": "site", "timezone": "UTC"}})
+        path = source
         stand_in = "the defaults stand in. Give the site file for its time zone, currency, tolerance and members"
     else:
         site = load_site(source)
-        path, stand_in = site_journal(site, state_dir), "the site file's stand in"
+        path = site_journal(site, state_dir)
+        stand_in = "the site file's stand in"
     output.check_files(html, csv, [source, path], log)
 
     with open_history(path) as history:
@@ -68,11 +74,11 @@ def report(
         )
     written = [*output.write_files(built, html, csv), *filter(None, [log])]
     if as_json:
-        return print_json({"from": str(first_day), "to": str(last_day), **built.document.model_dump(mode="json")})
-    output.show(built)
-    for file in written:
-        say(f"Wrote {file}")
-    return None
+        print_json({"from": str(first_day), "to": str(last_day), **built.document.model_dump(mode="json")})
+    else:
+        output.show(built)
+        for file in written:
+            say(f"Wrote {file}")
 
 
 def _midnight_s(day: date, zone: str) -> int:

@@ -10,7 +10,12 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, on_interrupt, print_json
+from controller.cli.common import (
+    JsonFlag,
+    SiteArgument,
+    on_interrupt,
+    print_json,
+)
 from drivers.common.errors import InputError
 
 

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, print_json
-from controller.reports.terminal import console, say, table
+from controller.cli.common import JsonFlag, print_json, print_table
+from controller.reports.terminal import say
 from drivers.common.errors import InputError
 
 
@@ -20,7 +20,8 @@ def schema(
     from controller.reports.schemas import SUBJECTS, schema_of
     from drivers.common.tomlfile import suggest
 
-    name = {subject.topic: key for key, subject in SUBJECTS.items() if subject.topic}.get(name or "", name)
+    by_topic = {subject.topic: key for key, subject in SUBJECTS.items() if subject.topic}
+    name = by_topic.get(name or "", name)
     if name is not None and name not in SUBJECTS:
         raise InputError(f'there is no schema "{name}"; {suggest(name, SUBJECTS)}')
     if out is not None:
@@ -40,8 +41,6 @@ def schema(
     elif as_json:
         print_json({"schemas": {key: {"way": s.direction, "topic": s.topic} for key, s in SUBJECTS.items()}})
     else:
-        grid = table("Name", "Way", "Topic, below gridkeel/<site id>/", text_columns=3)
-        for key, subject in SUBJECTS.items():
-            grid.add_row(key, subject.direction, subject.topic or "–")
-        console().print(grid)
+        rows = [(key, subject.direction, subject.topic or "–") for key, subject in SUBJECTS.items()]
+        print_table([("Name", "Way", "Topic, below gridkeel/<site id>/"), *rows], text_columns=3)
         say("Print one with `gridkeel schema NAME`, or write them all with `gridkeel schema --out DIR`.")

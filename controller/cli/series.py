@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.cli.common import JsonFlag, print_json
-from controller.reports.terminal import console, say, table
+from controller.cli.common import JsonFlag, option, print_json, print_table
+from controller.domain.clock import DAY_S, HOUR_S
+from controller.reports.terminal import say
 from drivers.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,26 +19,22 @@ if TYPE_CHECKING:
 _SHOWN = 5
 
 
-def _text(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=description, show_default=False)
-
-
 def series(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV, xlsx, JSON or ENTSO-E XML.", show_default=False)],
-    column: Annotated[str | None, _text("NAME", "The column of values.")] = None,
-    timezone: Annotated[str | None, _text("TZ", "The zone of times without an offset.")] = None,
-    unit: Annotated[str | None, _text("TEXT", "The unit, such as kWh or EUR/MWh.")] = None,
-    time_column: Annotated[str | None, _text("NAME", "The column of times.")] = None,
-    date_order: Annotated[str | None, _text("dmy|mdy|ymd", "How to read 01/02/2026.")] = None,
-    decimal: Annotated[str | None, _text(".|,", "The decimal mark, for numbers such as 1,234.")] = None,
-    stamps: Annotated[str | None, _text("start|end", "Which end of its interval a time marks.")] = None,
+    column: Annotated[str | None, option("NAME", "The column of values.")] = None,
+    timezone: Annotated[str | None, option("TZ", "The zone of times without an offset.")] = None,
+    unit: Annotated[str | None, option("TEXT", "The unit, such as kWh or EUR/MWh.")] = None,
+    time_column: Annotated[str | None, option("NAME", "The column of times.")] = None,
+    date_order: Annotated[str | None, option("dmy|mdy|ymd", "How to read 01/02/2026.")] = None,
+    decimal: Annotated[str | None, option(".|,", "The decimal mark, for numbers such as 1,234.")] = None,
+    stamps: Annotated[str | None, option("start|end", "Which end of its interval a time marks.")] = None,
     counter: Annotated[bool | None, typer.Option(help="Whether the values are cumulative readings.")] = None,
-    step_minutes: Annotated[float | None, _text("N", "How long each row lasts.")] = None,
-    start: Annotated[str | None, _text("TIME", "The time of the first row, in a file without times.")] = None,
-    where: Annotated[list[str] | None, _text("COLUMN=TEXT", "Keep only such rows. May be repeated.")] = None,
-    duplicates: Annotated[str | None, _text("first|last|mean", "Which value counts when a time repeats.")] = None,
-    sheet: Annotated[str | None, _text("NAME", "The sheet of a workbook.")] = None,
-    encoding: Annotated[str | None, _text("NAME", "A code page other than Windows-1252, such as cp1250.")] = None,
+    step_minutes: Annotated[float | None, option("N", "How long each row lasts.")] = None,
+    start: Annotated[str | None, option("TIME", "The time of the first row, in a file without times.")] = None,
+    where: Annotated[list[str] | None, option("COLUMN=TEXT", "Keep only such rows. May be repeated.")] = None,
+    duplicates: Annotated[str | None, option("first|last|mean", "Which value counts when a time repeats.")] = None,
+    sheet: Annotated[str | None, option("NAME", "The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, option("NAME", "A code page other than Windows-1252, such as cp1250.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Show how a file of prices, readings or forecasts is read."""
@@ -67,6 +64,7 @@ def series(
 
 
 def options_of(where: list[str], **flags: object) -> "ReadOptions":
+    """The reader's options from a command's flags. An InputError names the flag."""
     from pydantic import ValidationError
 
     from controller.site.read_options import ReadOptions
@@ -115,8 +113,10 @@ def _document(recording: "Recording") -> dict[str, Any]:
 
 
 def _length(seconds: float) -> str:
-    size_s, unit = next(((s, u) for s, u in ((86400, "d"), (3600, "h"), (60, "min")) if seconds % s == 0), (1, "s"))
-    return f"{seconds / size_s:g} {unit}"
+    for size_s, unit in ((DAY_S, "d"), (HOUR_S, "h"), (60, "min")):
+        if seconds % size_s == 0:
+            return f"{seconds / size_s:g} {unit}"
+    return f"{seconds:g} s"
 
 
 def _some(texts: list[str]) -> str:
@@ -148,7 +148,5 @@ def _show(file: Path, document: dict[str, Any]) -> None:
             say(f"  {name:8} {fact}")
     for note in document["notes"]:
         say(f"  {'note':8} {note}", style="yellow")
-    grid = table("start", "end", "value", text_columns=2)
-    for interval in intervals[:_SHOWN]:
-        grid.add_row(interval["start"], interval["end"], f"{interval['value']:.10g}")
-    console().print(grid)
+    rows = [(interval["start"], interval["end"], f"{interval['value']:.10g}") for interval in intervals[:_SHOWN]]
+    print_table([("start", "end", "value"), *rows], text_columns=2)

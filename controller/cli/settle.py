@@ -3,11 +3,16 @@
 import re
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, print_json
+from controller.cli.common import (
+    JsonFlag,
+    SiteArgument,
+    option,
+    print_json,
+)
 from controller.cli.report import StateDirOption
 from controller.cli.series import options_of
 from controller.domain.clock import Clock
@@ -20,36 +25,32 @@ if TYPE_CHECKING:
     from controller.site.model import Site
     from controller.site.read_options import ReadOptions
 
-# The reader also suggests mends that only a single series has.
+# The reader also suggests remedies that apply only to a single series.
 _NOT_HERE = re.compile(r" \(`\w+` in a site file\)|, or choose another column with .*|; for rows without times.*")
-
-
-def _option(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=description, show_default=False)
 
 
 def settle(
     site_file: SiteArgument,
-    month: Annotated[str | None, _option("YYYY-MM", "Settle this month from the daemon's journal.")] = None,
-    meters: Annotated[Path | None, _option("FILE", "Or settle a file with a column of net kWh per member.")] = None,
-    revenue: Annotated[float | None, _option("AMOUNT", "The reserve revenue to share, if not the journal's.")] = None,
-    out: Annotated[Path | None, _option("DIR", "Write each member's statement, the bills and the keys.")] = None,
-    html: Annotated[Path | None, _option("FILE", "Write all statements as one file, a page each.")] = None,
-    csv: Annotated[Path | None, _option("FILE", "Write the bills.")] = None,
-    keys_csv: Annotated[Path | None, _option("FILE", "Write the keys of repartition, for the grid company.")] = None,
+    month: Annotated[str | None, option("YYYY-MM", "Settle this month from the daemon's journal.")] = None,
+    meters: Annotated[Path | None, option("FILE", "Or settle a file with a column of net kWh per member.")] = None,
+    revenue: Annotated[float | None, option("AMOUNT", "The reserve revenue to share, if not the journal's.")] = None,
+    out: Annotated[Path | None, option("DIR", "Write each member's statement, the bills and the keys.")] = None,
+    html: Annotated[Path | None, option("FILE", "Write all statements as one file, a page each.")] = None,
+    csv: Annotated[Path | None, option("FILE", "Write the bills.")] = None,
+    keys_csv: Annotated[Path | None, option("FILE", "Write the keys of repartition, for the grid company.")] = None,
     replan: Annotated[bool, typer.Option(help="Whether --month plans its days again for the base case.")] = True,
     state_dir: StateDirOption = None,
-    timezone: Annotated[str | None, _option("TZ", "The zone of the file's times, if not the site's.")] = None,
-    unit: Annotated[str | None, _option("TEXT", "The file's unit, if not kWh.")] = None,
-    time_column: Annotated[str | None, _option("NAME", "The column of times.")] = None,
-    date_order: Annotated[str | None, _option("dmy|mdy|ymd", "How to read 01/02/2026.")] = None,
-    decimal: Annotated[str | None, _option(".|,", "The decimal mark, for numbers such as 1,234.")] = None,
-    stamps: Annotated[str | None, _option("start|end", "Which end of its interval a time marks.")] = None,
-    step_minutes: Annotated[float | None, _option("N", "How long each row lasts.")] = None,
-    where: Annotated[list[str] | None, _option("COLUMN=TEXT", "Keep only such rows. May be repeated.")] = None,
-    duplicates: Annotated[str | None, _option("first|last|mean", "Which row counts when a time repeats.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
-    encoding: Annotated[str | None, _option("NAME", "A code page other than Windows-1252.")] = None,
+    timezone: Annotated[str | None, option("TZ", "The zone of the file's times, if not the site's.")] = None,
+    unit: Annotated[str | None, option("TEXT", "The file's unit, if not kWh.")] = None,
+    time_column: Annotated[str | None, option("NAME", "The column of times.")] = None,
+    date_order: Annotated[str | None, option("dmy|mdy|ymd", "How to read 01/02/2026.")] = None,
+    decimal: Annotated[str | None, option(".|,", "The decimal mark, for numbers such as 1,234.")] = None,
+    stamps: Annotated[str | None, option("start|end", "Which end of its interval a time marks.")] = None,
+    step_minutes: Annotated[float | None, option("N", "How long each row lasts.")] = None,
+    where: Annotated[list[str] | None, option("COLUMN=TEXT", "Keep only such rows. May be repeated.")] = None,
+    duplicates: Annotated[str | None, option("first|last|mean", "Which row counts when a time repeats.")] = None,
+    sheet: Annotated[str | None, option("NAME", "The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, option("NAME", "A code page other than Windows-1252.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Work out each member's bill, and share the reserve revenue."""
@@ -70,9 +71,11 @@ def settle(
     taken = {path.resolve() for path in (site_file, journal, meters) if path}
     in_folder = [("--out", out / name) for name in ("bills.csv", "keys.csv", statements.SUMMARY)] if out else []
     for flag, path in [("--html", html), ("--csv", csv), ("--keys-csv", keys_csv), *in_folder]:
-        if path and path.resolve() in taken:
+        if path is None:
+            continue
+        if path.resolve() in taken:
             raise InputError(f"{flag}: {path} is read or written by this command already; choose another name")
-        taken |= {path.resolve()} if path else set()
+        taken.add(path.resolve())
 
     if meters is not None:
         formats = {"unit": unit, "decimal": decimal, "duplicates": duplicates, "sheet": sheet, "encoding": encoding}
@@ -100,11 +103,11 @@ def settle(
     for warning in _warnings(document):
         say(f"warning: {warning}", stderr=True)
     if as_json:
-        return print_json(document.model_dump(mode="json"))
-    _show(document)
-    for path in filter(None, (out, html, csv, keys_csv)):
-        say(f"Wrote {path}")
-    return None
+        print_json(document.model_dump(mode="json"))
+    else:
+        _show(document)
+        for path in filter(None, (out, html, csv, keys_csv)):
+            say(f"Wrote {path}")
 
 
 def _parse_month(text: str) -> date:
@@ -120,10 +123,11 @@ def _from_meters(site: "Site", path: Path, options: "ReadOptions", journal: Path
     from controller.journal.history import open_history
 
     try:
-        readings, recorded = read_meters(site, path, options), {}
+        readings = read_meters(site, path, options)
     except InputError as error:
         raise InputError(_NOT_HERE.sub("", str(error))) from None
     readings.notes[:] = [_NOT_HERE.sub("", note) for note in readings.notes]
+    recorded = {}
     if journal.exists():
         with open_history(journal) as history:
             recorded = history.prices(readings.edges_s[0], readings.edges_s[-1])
@@ -142,12 +146,12 @@ def _show(document: "SettlementDocument") -> None:
     from controller.reports.settlement.documents import MONEY
 
     title = f"{document.site}, {wording.period(document.start, document.end)}, in {document.currency}"
-    say(title + " (provisional: readings are missing)" * document.is_provisional, style="bold")
+    say(f"{title} (provisional: readings are missing)" if document.is_provisional else title, style="bold")
     keys = [key for key in MONEY if key != "common_bill" or document.common]
     grid = table("member", *(key.replace("_", "\n") for key in keys), "saving")
     for name, bill in document.members.items():
         cells = [figure(getattr(bill, key)) for key in keys]
-        grid.add_row(name + " (estimated)" * bool(bill.missing), *cells, wording.percent(bill.relative_saving))
+        grid.add_row(f"{name} (estimated)" if bill.missing else name, *cells, wording.percent(bill.relative_saving))
     grid.add_row("total", *(figure(getattr(document.total, key)) for key in keys), style="bold")
     console().print(grid)
     for label, value in wording.community_rows(document):

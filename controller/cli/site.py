@@ -6,7 +6,11 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, print_json
+from controller.cli.common import (
+    JsonFlag,
+    SiteArgument,
+    print_json,
+)
 from controller.reports.terminal import say
 from drivers.common.errors import InputError
 
@@ -25,11 +29,11 @@ def init(
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another folder") from None
     if as_json:
-        return print_json({"site": str(path)})
+        print_json({"site": str(path)})
+        return
     say(f"Wrote {path}. Try it against simulated devices, each command in a terminal of its own:\n")
     for command in ("simulate", "run", "drill"):
         say(f"  gridkeel {command} {path}")
-    return None
 
 
 def check(site_file: SiteArgument, as_json: JsonFlag = False) -> None:
@@ -41,8 +45,8 @@ def check(site_file: SiteArgument, as_json: JsonFlag = False) -> None:
     warnings = review(site)
     if as_json:
         devices = {name: spec.kind for name, spec in site.devices.items()}
-        return print_json({"ok": True, "site": site.site.id, "devices": devices, "warnings": warnings})
+        print_json({"ok": True, "site": site.site.id, "devices": devices, "warnings": warnings})
+        return
     say(f"{site_file} is valid: site {site.site.id}, with {len(site.devices)} devices.", style="green")
     for warning in warnings:
         say(f"warning: {warning}", style="yellow")
-    return None

@@ -1,4 +1,8 @@
-"""Takes orders and awards off their topics, passes them through the gate, and replies."""
+"""Receives orders and awards over MQTT, and publishes the answers.
+
+Nothing is decided here. `engine/admission.py` accepts or rejects each request, with the power that `engine/answers.py`
+works out. It calls back through `DaemonHost` to have the setpoints written at once, and the answer saved.
+"""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -15,12 +19,11 @@ from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.store import Store
 from controller.markets.reserves.book import refusal_by_time
-from controller.planning.problem import Problem
 from controller.reports import messages
 from controller.runtime.metrics import Metrics
 from controller.runtime.mqtt.connection import BrokerConnection
 from controller.runtime.mqtt.inbox import Route
-from controller.runtime.pacing import at_ease
+from controller.runtime.pacing import offload_if_large
 from controller.runtime.solver.process import SolverProcess
 from controller.wire.inbound import Malformed, parse_request
 
@@ -31,7 +34,7 @@ _RATE = Rate(1000)
 
 
 class DaemonHost:
-    """The daemon's solver process, journal and loops, as the gate needs them."""
+    """The daemon's solver process, journal and loops, as `Admission` needs them."""
 
     def __init__(
         self,
@@ -41,17 +44,11 @@ class DaemonHost:
         act: Callable[[], None],
         ask_for_plan: Callable[[], None],
     ) -> None:
-        self._engine, self._solver, self._journal = engine, solver, journal
-        self._act, self._ask_for_plan = act, ask_for_plan
+        self._engine, self._journal = engine, journal
+        self.act, self.ask_for_plan, self.size_award = act, ask_for_plan, solver.size_award
 
     async def compute(self, work: Callable[[], Commitment]) -> Commitment:
-        return await at_ease(work, len(self._engine.assets))
-
-    async def size_award(self, problem: Callable[[], Problem], request: ReserveRequest) -> float:
-        return await self._solver.size_award(problem, request)
-
-    def act(self) -> None:
-        self._act()
+        return await offload_if_large(work, len(self._engine.assets))
 
     async def save(self, commitments: Sequence[Commitment], notes: Mapping[str, str]) -> str | None:
         """`act` has queued the baseline already, and nothing is saved before what was queued earlier."""
@@ -61,18 +58,17 @@ class DaemonHost:
     def save_later(self, commitments: Sequence[Commitment]) -> None:
         self._journal.write(partial(Store.save_entry, commitments=commitments, notes={}), is_vital=True)
 
-    def ask_for_plan(self) -> None:
-        self._ask_for_plan()
-
 
 class ActivationHandler:
+    """Serves the topics `order` and `award`, and answers for the orders that come as CIM documents."""
+
     def __init__(
         self, engine: Engine, clock: Clock, admission: Admission, connection: BrokerConnection, metrics: Metrics
     ) -> None:
         self._engine, self._clock, self._admission = engine, clock, admission
         self._connection, self._metrics = connection, metrics
-        self._heard: dict[Kind, dict[str, ReserveRequest]] = {kind: {} for kind in _KINDS}
-        """The latest terms of each id that was let in. The book does not know those that still wait."""
+        self._queued: dict[Kind, dict[str, ReserveRequest]] = {kind: {} for kind in _KINDS}
+        """The latest request of each id that was queued. The book does not know those that still wait."""
         self.routes = [
             Route(
                 kind,
@@ -85,35 +81,43 @@ class ActivationHandler:
             for kind in _KINDS
         ]
 
-    def rehearse(self) -> None:
+    def warm_up(self) -> None:
         """Libraries load parts of themselves on first use, which would make the first real order 25 ms late."""
         engine, now_s = self._engine, self._clock.now()
         fields = {"id": " ", "direction": "up", "power_kw": 1e-3, "start": to_text(now_s), "end": to_text(now_s + 60)}
-        request, _ = (parse_request(kind, json.dumps(fields).encode(), 0.0) for kind in _KINDS)
+        payload = json.dumps(fields).encode()
+        request = parse_request("order", payload, 0.0)
+        parse_request("award", payload, 0.0)
         if isinstance(request, ReserveRequest):
             messages.response(answers.on_sight(engine, request, now_s) or answers.weigh(engine, request, now_s)())
 
     async def answer(self, request: ReserveRequest) -> Commitment:
-        self._send(request.kind, answer := await self._admission.answer(request))
+        """Has it decided, and publishes the answer."""
+        answer = await self._admission.answer(request)
+        self._send(request.kind, answer)
         return answer
 
     def _parse(self, kind: Kind, payload: bytes) -> ReserveRequest | Malformed:
         return parse_request(kind, payload, self._engine.site.mfrr.ramp_s)
 
     def _is_low_priority(self, kind: Kind, _topic: str, payload: bytes) -> bool:
-        """Whether it is unreadable, a repeat, outdated or over."""
-        request, heard = self._parse(kind, payload), self._heard[kind]
-        if isinstance(request, Malformed) or (before := heard.get(request.id)) == request:
+        """Whether it is unreadable, a repeat, outdated or over. Any other request is noted as queued."""
+        request = self._parse(kind, payload)
+        if isinstance(request, Malformed):
             return True
-        now_s, position = self._clock.now(), self._engine.position
-        may_end_one = before is not None and before.power_kw > 0 and before.end_s > now_s
-        is_late = refusal_by_time(request, position.book.replaced_by(request), now_s) is not None
-        if position.book.answered_before(request, now_s) or (is_late and not may_end_one):
+        queued = self._queued[kind]
+        before = queued.get(request.id)
+        if before == request:
             return True
-        heard.pop(request.id, None)
-        heard[request.id] = request
-        if len(heard) > _RATE.count:
-            del heard[next(iter(heard))]
+        now_s, book = self._clock.now(), self._engine.book
+        may_end_queued = before is not None and before.power_kw > 0 and before.end_s > now_s
+        is_late = refusal_by_time(request, book.replaced_by(request), now_s) is not None
+        if book.answered_before(request, now_s) or (is_late and not may_end_queued):
+            return True
+        queued.pop(request.id, None)  # so that it becomes the newest
+        queued[request.id] = request
+        if len(queued) > _RATE.count:
+            del queued[next(iter(queued))]
         return False
 
     async def _take(self, kind: Kind, _topic: str, payload: bytes) -> bool:
@@ -123,8 +127,8 @@ class ActivationHandler:
             self._send(kind, request)
             return False
         answer = await self.answer(request)
-        if (answer.reason or "").startswith(NOT_SAVED) and self._heard[kind].get(request.id) == request:
-            del self._heard[kind][request.id]  # the same message may be granted next time, so it is no mere repeat
+        if (answer.reason or "").startswith(NOT_SAVED) and self._queued[kind].get(request.id) == request:
+            del self._queued[kind][request.id]  # the same message may be granted next time, so it is no mere repeat
         return answer.status != "rejected"
 
     def _refuse(self, kind: Kind, _topic: str, payload: bytes, reason: str) -> None:

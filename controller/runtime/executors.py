@@ -33,7 +33,8 @@ def executor_for(scheduler: str | None) -> Iterator[Executor]:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
-    if not (match := _ADDRESS.fullmatch(address)) or not 0 < int(match[1]) < 65536:
+    match = _ADDRESS.fullmatch(address)
+    if not match or not 0 < int(match[1]) < 65536:
         raise InputError(f'--scheduler: "{address}" is not an address; write it as tcp://HOST:8786')
     try:
         import distributed
@@ -60,7 +61,8 @@ def _check_workers(client: Any, address: str) -> None:
     except TimeoutError:
         raise InputError(f"--scheduler: {address} has no workers; start some with: dask worker {address}") from None
     for package in ("gridkeel", "ortools"):  # another solver may choose another of two equal plans
+        ours = version(package)
         for worker, found in client.run(version, package, on_error="return").items():
-            if found != (ours := version(package)):
+            if found != ours:
                 has = f"{package} {found}" if isinstance(found, str) else f"no {package}"
                 raise InputError(f"--scheduler: the worker at {worker} has {has}; install {package} {ours} there")

@@ -23,11 +23,14 @@ from drivers.fleet import Fleet
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _TICK_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
 _SOLVE_S = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 20.0, 60.0)
-_STALL_PERIODS, _STALL_S = 5, 10.0
+_STALL_PERIODS, _STALL_S = 5, 10.0  # the control loop has stalled after these periods and seconds together
 
 
 class Metrics(Collector):
-    """Labels are fixed words and the site file's device ids, so no message can add a series."""
+    """Counts the daemon's events and reads its state, for /metrics and /healthz.
+
+    Labels are fixed words and the site file's device ids, so no message can add a series.
+    """
 
     def __init__(
         self,
@@ -105,10 +108,11 @@ class Metrics(Collector):
         return generate_latest(self._registry), CONTENT_TYPE
 
     def health(self) -> tuple[bool, dict[str, Any]]:
-        """Healthy is in control: the loop runs, on a fresh plan, and orders can arrive. Problems may remain."""
+        """Healthy means that the loop runs, on a fresh plan, and that orders can arrive. Problems may remain."""
         engine, now_s, status = self._engine, self._clock.now(), self._status()
         tick_age_s = None if self._ticked_s is None else self._clock.monotonic() - self._ticked_s
-        plan_age_s, causes = diagnostics.plan_age_s(engine, now_s), diagnostics.old_plan(engine, now_s)
+        plan_age_s = diagnostics.plan_age_s(engine, now_s)
+        causes = diagnostics.old_plan(engine, now_s)
         if tick_age_s is None:
             causes.append("the control loop has not started")
         elif tick_age_s > _STALL_PERIODS * engine.period_s + _STALL_S:
@@ -118,16 +122,18 @@ class Metrics(Collector):
         if self._connection.fault:
             causes.append(diagnostics.no_broker(self._connection.fault))
         state = status.state if status else "starting"
+        problems = status.problems if status and status.problems else []
         return not causes, {
             "healthy": not causes,
             "state": "degraded" if causes and state == "ready" else state,
-            "problems": list(dict.fromkeys([*causes, *((status and status.problems) or ())])),
+            "problems": list(dict.fromkeys([*causes, *problems])),
             "tick_age_s": None if tick_age_s is None else round(tick_age_s, 3),
             "plan_age_s": None if plan_age_s is None else round(plan_age_s, 3),
         }
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        engine, plan, (is_healthy, health) = self._engine, self._engine.plan, self.health()
+        engine, plan = self._engine, self._engine.plan
+        is_healthy, health = self.health()
         yield _gauge("healthy", "Whether the control loop runs, on a fresh plan, with its broker.", is_healthy)
         states = {state: state == health["state"] for state in ("starting", "ready", "degraded")}
         yield _gauges("state", "1 for the present status.", "state", states)

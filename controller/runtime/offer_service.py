@@ -1,4 +1,4 @@
-"""Keeps the daemon's offer up to date: capacity each quarter-hour and on news, and energy bids up to their gate."""
+"""Keeps the daemon's offer up to date: capacity each quarter-hour and on a change, and energy bids until they close."""
 
 import asyncio
 import math
@@ -16,7 +16,7 @@ from controller.markets.offers.bid_request import EnergyBidAnswer, EnergyBidRequ
 from controller.markets.offers.request import OfferRequest
 from controller.reports import messages
 from controller.runtime.mqtt.connection import BrokerConnection
-from controller.runtime.pacing import breathe
+from controller.runtime.pacing import yield_to_orders
 from controller.runtime.solver.process import SolverProcess
 
 log = structlog.get_logger()
@@ -30,7 +30,7 @@ class _Solvers:
 
     async def offer(self, request: OfferRequest) -> object:
         quantities = await (self.own if request.problem.is_large else self._shared).offer(request)
-        await breathe()
+        await yield_to_orders()
         return quantities
 
     async def bids(self, request: EnergyBidRequest) -> object:
@@ -41,6 +41,8 @@ class _Solvers:
 
 
 class OfferService:
+    """Renews the offer after each plan and before each gate closure, saves it, and publishes it."""
+
     def __init__(
         self,
         engine: Engine,
@@ -52,9 +54,12 @@ class OfferService:
         ask_for_plan: Callable[[], None],
     ) -> None:
         self._engine, self._clock, self._journal, self._connection = engine, clock, journal, connection
-        self._send_bids, self._ask_for_plan, self._solvers = send_bids, ask_for_plan, _Solvers(solver)
-        self._renewal, self._is_due = OfferRenewal(engine, clock, self._solvers), asyncio.Event()
+        self._send_bids, self._ask_for_plan = send_bids, ask_for_plan
+        self._solvers = _Solvers(solver)
+        self._renewal = OfferRenewal(engine, clock, self._solvers)
+        self._is_due = asyncio.Event()
         self._made_for: object = None
+        """What the latest capacity offer depended on."""
         self.faults: dict[str, str] = {}
 
     def after_plan(self) -> None:
@@ -78,36 +83,34 @@ class OfferService:
 
     async def _refresh(self) -> None:
         """A renewal that is outdated needs no retry of its own: what overtook it brings a plan, and so a refresh."""
-        engine, position, began_s = self._engine, self._engine.position, time.perf_counter()
+        engine, position = self._engine, self._engine.position
+        began_s = time.perf_counter()
         has_new_capacity = await self._renew_capacity()
         if engine.site.reserves.mfrr is not None:
             await self._renew_energy_bids()
-        await breathe()
+        await yield_to_orders()
         now_s = self._clock.now()
-        slots = position.offers.deliverable()
+        slots = engine.offers.deliverable()
         warnings = [*self.faults.values(), *self._renewal.warnings, *filter(None, [position.why_paused(now_s)])]
-        document = messages.offer_document(engine.site, slots, warnings, lambda s: position.offers.is_open(s, now_s))
-        self._connection.show("offer", document.to_json(), retain=True)
-        await breathe()
-        self._send_bids([slot for slot in slots if position.offers.is_open(slot.start_s, now_s)])
+        document = messages.offer_document(engine.site, slots, warnings, lambda s: engine.offers.is_open(s, now_s))
+        self._connection.publish_state("offer", document.to_json(), retain=True)
+        await yield_to_orders()
+        self._send_bids([slot for slot in slots if engine.offers.is_open(slot.start_s, now_s)])
         log.info("offered", slots=len(slots), seconds=round(time.perf_counter() - began_s, 3))
         if has_new_capacity and position.rules.is_binding:
             self._ask_for_plan()
 
     async def _renew_capacity(self) -> bool:
         """Unless nothing has happened since the last time. Returns whether the offer has changed."""
-        engine, position, renewal = self._engine, self._engine.position, self._renewal
-        await breathe()
-        occasion = (
-            slot_of(self._clock.now()),
-            position.state_version,
-            len(position.book.open_orders()),
-            bool(engine.plan_fault),
-        )
-        if occasion == self._made_for:
+        engine, renewal = self._engine, self._renewal
+        await yield_to_orders()
+        slot_s, orders = slot_of(self._clock.now()), len(engine.book.open_orders())
+        inputs = slot_s, engine.position.state_version, orders, bool(engine.plan_fault)
+        if inputs == self._made_for:
             return False
-        self._save(changed := await renewal.capacity())
-        self._made_for = None if renewal.is_outdated else occasion
+        changed = await renewal.capacity()
+        self._save(changed)
+        self._made_for = None if renewal.is_outdated else inputs
         self.faults.pop("offer", None)
         if renewal.offer_fault:
             log.error("offer_failed", error=renewal.offer_fault)
@@ -115,7 +118,7 @@ class OfferService:
         return bool(changed)
 
     async def _renew_energy_bids(self) -> None:
-        await breathe()
+        await yield_to_orders()
         self._save(await self._renewal.energy_bids())
         if self._renewal.price_fault:
             log.error("bid_prices_failed", error=self._renewal.price_fault)

@@ -25,15 +25,16 @@ class _SavedRequests(BaseModel):
 
 
 class OwnerRequests:
+    """Checks the owner's boosts and pauses, enters them in the engine, and keeps them across restarts."""
+
     def __init__(self, engine: Engine, clock: Clock, journal: Journal, on_change: Callable[[], None]) -> None:
         """`on_change` calls for a new plan and offer."""
         self._engine, self._clock, self._journal, self._on_change = engine, clock, journal, on_change
-        self.heaters = engine.heaters
         self._saved = next(iter(journal.recall_lines(_NOTE, _SavedRequests)), _SavedRequests())
         engine.pause(self._saved.paused_until_s)
-        for name in self.heaters:  # the note is written at once, and so is newer than the saved state
+        for name in engine.heaters:  # the note is written at once, and so is newer than the saved state
             if name in self._saved.boosts or name in engine.tracker.last_known:
-                self._mark(name, self._saved.boosts.get(name))
+                self._set_boost(name, self._saved.boosts.get(name))
 
     @property
     def boosts(self) -> Mapping[str, float]:
@@ -47,15 +48,15 @@ class OwnerRequests:
 
     def boost(self, device: str, minutes: float = 60) -> str | None:
         """Heat a tank to its `max_c`, until it is there or the time is up. 0 ends it. Returns why not."""
-        if (heater := self.heaters.get(device)) is None:
-            hint = suggest(device[:64], self.heaters) if self.heaters else "this site has none"
+        if (heater := self._engine.heaters.get(device)) is None:
+            hint = suggest(device[:64], self._engine.heaters) if self._engine.heaters else "this site has none"
             return f"there is no such water heater; {hint}"
         if not 0 <= minutes <= LONGEST_BOOST_MINUTES:
             return f"minutes should be from 0 to {LONGEST_BOOST_MINUTES}"
-        if minutes and (refusal := self._why_not(heater)):
+        if minutes and (refusal := self._boost_refusal(heater)):
             return refusal
         if minutes or device in self.boosts:
-            self._mark(device, self._clock.now() + 60 * minutes if minutes else None)
+            self._set_boost(device, self._clock.now() + 60 * minutes if minutes else None)
         self.keep()
         return None
 
@@ -72,7 +73,7 @@ class OwnerRequests:
         return None
 
     def keep(self) -> None:
-        """Saves what has changed, and calls for a plan. Also after each tick, since both wishes end by themselves."""
+        """Saves what has changed, and calls for a plan. Also after each tick, since boosts and pauses expire."""
         boosts, until_s = self.boosts, self.paused_until_s
         if (boosts, until_s) == (self._saved.boosts, self._saved.paused_until_s):
             return
@@ -82,7 +83,7 @@ class OwnerRequests:
         log.info("owner_wishes", boosts=sorted(boosts), paused_until=until_s and to_text(until_s))
         self._on_change()
 
-    def _why_not(self, heater: WaterHeater) -> str | None:
+    def _boost_refusal(self, heater: WaterHeater) -> str | None:
         tracker = self._engine.tracker
         if not self._engine.is_in_control:
             return "this is a dry run"
@@ -95,9 +96,7 @@ class OwnerRequests:
             return f"{heater.id} is at {temperature_c:.1f} °C already, and its maximum is {heater.boost_c:g} °C"
         return None
 
-    def _mark(self, name: str, until_s: float | None) -> None:
-        tracker = self._engine.tracker
-        heater = self.heaters[name]
-        self._engine.amend_state(
-            name, heater.with_boost(heater.state_in(tracker.last_known, self._clock.now()), until_s)
-        )
+    def _set_boost(self, name: str, until_s: float | None) -> None:
+        heater = self._engine.heaters[name]
+        state = heater.state_in(self._engine.tracker.last_known, self._clock.now())
+        self._engine.amend_state(name, heater.with_boost(state, until_s))

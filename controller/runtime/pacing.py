@@ -8,11 +8,11 @@ T = TypeVar("T")
 _MANY_DEVICES = 20
 
 
-async def breathe() -> None:
-    """An order takes several turns of the event loop to reach a register, so one turn's pause is too short."""
+async def yield_to_orders() -> None:
+    """Pauses for long enough that an order can reach a register, which takes several turns of the event loop."""
     await asyncio.sleep(0.002)
 
 
-async def at_ease(work: Callable[[], T], devices: int) -> T:
-    """For work that grows with the site. A thread would only slow a home, but a community would stop the loop."""
+async def offload_if_large(work: Callable[[], T], devices: int) -> T:
+    """Runs work that grows with the site. A community's would stop the loop, but a thread would only slow a home's."""
     return await asyncio.to_thread(work) if devices > _MANY_DEVICES else work()

@@ -27,11 +27,13 @@ log = structlog.get_logger()
 
 _ALIASES = {"load_kw": "load", "outdoor_c": "outdoor", "carbon_g_per_kwh": "carbon"}
 _WATCH_S = 5.0
-_RETRY_S = (10.0, 900.0)
+_MIN_RETRY_S, _MAX_RETRY_S = 10.0, 900.0
 _SAVED_AHEAD_S = 14 * DAY_S
 
 
 class SeriesUpdater:
+    """Puts new prices and forecasts into the engine's feeds, saves them, and calls for a plan if they differ."""
+
     def __init__(
         self,
         forecasts: Forecasts,
@@ -97,14 +99,15 @@ class SeriesUpdater:
                 await self._load(name, feed.source.record, "file")
 
     async def _fetch(self, name: str, feed: Feed) -> None:
-        retry_s, refresh_s = _RETRY_S[0], 60 * feed.source.spec.refresh_minutes
+        retry_s = _MIN_RETRY_S
+        refresh_s = 60 * feed.source.spec.refresh_minutes
         while True:
             is_loaded = await self._load(name, lambda: download(feed.source, self._clock.now()), "url")
             self._untried.discard(name)
             if not self._untried:
                 self.has_tried.set()
             await self._clock.sleep(refresh_s if is_loaded else min(retry_s, refresh_s))
-            retry_s = _RETRY_S[0] if is_loaded else min(2 * retry_s, _RETRY_S[1])
+            retry_s = _MIN_RETRY_S if is_loaded else min(2 * retry_s, _MAX_RETRY_S)
 
     async def _load(self, name: str, read: Callable[[], Steps], origin: str) -> bool:
         try:
@@ -141,6 +144,7 @@ def _name_in(topic: str) -> str:
 
 
 def _stamp(path: Path) -> tuple[float, int, int]:
+    """Differs once the file has been written to or replaced."""
     try:
         status = path.stat()
     except OSError:

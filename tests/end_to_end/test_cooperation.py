@@ -127,12 +127,12 @@ async def test_seven_daemons_agree_and_one_follows_its_plan_after_a_restart(tmp_
 
 async def test_six_still_agree_when_the_root_is_killed_midway(tmp_path):
     async with street(tmp_path, wait_s=2.5) as (daemons, running):
-        root = daemons["home0"].cooperation.gateway.meeting.seats[0]
+        root = daemons["home0"].cooperation.gateway.negotiation.seats[0]
         victim = daemons[root].cooperation
         receive = victim.gateway.receive
 
         def receive_until_killed(*heard):
-            if victim.gateway.meeting.known.iteration < 2:
+            if victim.gateway.negotiation.known.iteration < 2:
                 receive(*heard)
             elif not running[root].cancelling():
                 running[root].cancel()

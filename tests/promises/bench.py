@@ -95,7 +95,7 @@ class Bench(ExitStack):
         connection._publish, connection.is_subscribed, self._connection = publish, True, connection
         for number in list(self.unacknowledged):
             self._deliver(number)
-        await connection._talk(None)
+        await connection._publish_all(None)
 
     def _deliver(self, number):
         connection = self._connection

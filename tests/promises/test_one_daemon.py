@@ -141,7 +141,7 @@ async def test_dry_run_beside_a_stale_status_keeps_the_service_from_nothing(tmp_
     async def show_telemetry_during_the_check():  # simulated time stands still then
         await anext(client.messages)
         await asyncio.sleep(0.5)
-        dry.connection.show("telemetry", b"{}", retain=False)
+        dry.connection.publish_state("telemetry", b"{}", retain=False)
 
     async with at_mosquitto(tmp_path) as (home, bsp, _), logged_in(bsp) as client:
         await client.publish(PREFIX + "status", '{"state": "ready"}', 1, retain=True)

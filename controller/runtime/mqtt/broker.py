@@ -35,6 +35,8 @@ class AdmitAll(BaseAuthPlugin):
 
 
 class _Broker(Broker):
+    """amqtt's broker, with workarounds for its faults."""
+
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
         self._served: set[int] = set()
@@ -72,7 +74,8 @@ class _Broker(Broker):
 
     async def _publish_session_retained_messages(self, session: Session) -> None:
         # amqtt 0.12 would answer no subscription until all that waited for the client has been acknowledged.
-        self._sending.add(task := asyncio.create_task(super()._publish_session_retained_messages(session)))
+        task = asyncio.create_task(super()._publish_session_retained_messages(session))
+        self._sending.add(task)
         task.add_done_callback(self._sending.discard)
 
     async def _publish_retained_messages_for_subscription(
@@ -86,13 +89,11 @@ class _Broker(Broker):
 class _GuardedBroker(_Broker):
     """Admits the gateway and the BSP. If the BSP has a login, nobody else publishes what commits the site."""
 
-    passwords: dict[str, str]
-    bsp: str | None
-
-    def guard(self, mqtt: MqttTable) -> None:
+    def __init__(self, config: dict[str, Any], mqtt: MqttTable) -> None:
+        super().__init__(config)
         logins = (credentials_for(mqtt.url), credentials_for(mqtt.bsp_url))
-        self.passwords = {login.username: login.password for login in logins if login.username and login.password}
-        self.bsp = mqtt.bsp.username if mqtt.bsp else None
+        self._passwords = {login.username: login.password for login in logins if login.username and login.password}
+        self._bsp = mqtt.bsp.username if mqtt.bsp else None
 
     async def _initialize_client_session(
         self, reader: ReaderAdapter, writer: WriterAdapter, remote_address: str, remote_port: int
@@ -111,13 +112,13 @@ class _GuardedBroker(_Broker):
         raise AMQTTError("not admitted")
 
     def _admits(self, connect: ConnectPacket) -> bool:
-        password = self.passwords.get(connect.username or "")
+        password = self._passwords.get(connect.username or "")
         if password is None or not hmac.compare_digest(password.encode(), (connect.password or "").encode()):
             return False
         return self._may_publish(connect.username, connect.will_topic or "")  # amqtt does not filter a last will
 
     def _may_publish(self, username: str | None, topic: str) -> bool:
-        return self.bsp in (None, username) or not _BSP_ONLY.fullmatch(topic)
+        return self._bsp in (None, username) or not _BSP_ONLY.fullmatch(topic)
 
     async def _topic_filtering(self, session: Session, topic: str, action: Action) -> bool:
         return action != Action.PUBLISH or self._may_publish(session.username, topic)
@@ -126,17 +127,16 @@ class _GuardedBroker(_Broker):
 @asynccontextmanager
 async def embedded_broker(endpoint: Endpoint, mqtt: MqttTable | None = None) -> AsyncIterator[None]:
     """With a password in `mqtt` it admits only that table's logins. Without one it keeps to loopback."""
-    is_guarded = mqtt is not None and mqtt.password is not None
-    if not is_guarded and not endpoint.is_loopback:
+    config = {
+        "listeners": {"default": {"type": "tcp", "bind": str(endpoint)}},
+        "plugins": {f"{__name__}.{AdmitAll.__name__}": {}},
+    }
+    if mqtt is not None and mqtt.password is not None:
+        broker: Broker = _GuardedBroker(config, mqtt)
+    elif endpoint.is_loopback:
+        broker = _Broker(config)
+    else:
         raise InputError(f"the embedded broker needs a password to listen on {endpoint}; add one, or use 127.0.0.1")
-    broker = (_GuardedBroker if is_guarded else _Broker)(
-        {
-            "listeners": {"default": {"type": "tcp", "bind": str(endpoint)}},
-            "plugins": {f"{__name__}.{AdmitAll.__name__}": {}},
-        }
-    )
-    if mqtt and isinstance(broker, _GuardedBroker):
-        broker.guard(mqtt)
     try:
         await broker.start()
     except BrokerError:

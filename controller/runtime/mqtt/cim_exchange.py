@@ -51,6 +51,8 @@ class Publisher(Protocol):
 
 
 class CimExchange:
+    """Acknowledges and answers the TSO's IEC 62325 documents, and sends the site's bids until they are acknowledged."""
+
     def __init__(
         self,
         site: Site,
@@ -62,26 +64,21 @@ class CimExchange:
         """Raises InputError if the site is to bid and cannot."""
         self._site, self._cim, self._clock, self._link = site, site.mfrr.cim, clock, link
         self._orders = CimOrders(site, clock, book, decide)
-        self._waiting: Sequence[OfferSlot] | None = None
+        self._unsent_offer: Sequence[OfferSlot] | None = None
         """An offer that could not be sent, since the broker is away."""
         self._bidder = BidDocuments(site) if self._cim and self._cim.bids else None
-        self._turn, self._has_news = asyncio.Lock(), asyncio.Event()
-        glance = Prefilter(self._cim.party if self._cim else None, clock)
+        self._lock = asyncio.Lock()
+        self._has_work = asyncio.Event()
+        is_low_priority = Prefilter(self._cim.party if self._cim else None, clock).is_low_priority
         self.route = Route(
-            "cim/in",
-            self.take,
-            self._refuse,
-            _RATE,
-            markup.MAX_BYTES,
-            is_low_priority=glance.is_low_priority,
-            ack="answered",
+            "cim/in", self.take, self._refuse, _RATE, markup.MAX_BYTES, is_low_priority=is_low_priority, ack="answered"
         )
 
     async def take(self, _topic: str, payload: bytes) -> None:
-        async with self._turn:
-            await self._orders.start_due_falls()
+        async with self._lock:
+            await self._orders.start_due_ramp_downs()
             await self._answer(payload)
-        self._has_news.set()
+        self._has_work.set()
 
     def _refuse(self, _topic: str, head: bytes, reason: str) -> None:
         if (header := salvaged_header(head)).name != ACKNOWLEDGEMENT:
@@ -89,9 +86,9 @@ class CimExchange:
 
     def bid(self, slots: Sequence[OfferSlot]) -> None:
         """`slots` are all that are still open. Only what changed is sent."""
-        self._waiting = slots
+        self._unsent_offer = slots
         self._send_bids()
-        self._has_news.set()
+        self._has_work.set()
 
     def _send_bids(self) -> float:
         """Returns when it is next needed. Documents are written only while they can go, so that their time is true."""
@@ -102,34 +99,32 @@ class CimExchange:
             return now_s + _RECONNECT_S
         if lost := bidder.resends(now_s):
             log.warning("cim_bids_unacknowledged", documents=len(lost))
-        changes, self._waiting = [] if self._waiting is None else bidder.changes(self._waiting, now_s), None
+        changes = [] if self._unsent_offer is None else bidder.changes(self._unsent_offer, now_s)
+        self._unsent_offer = None
         for document in (*lost, *changes):
             self._link.send("cim/out", document, is_stale=lambda: self._clock.now() > now_s + _FRESH_S)
         if changes:
             log.info("cim_bids_sent", documents=len(changes))
         return bidder.next_resend_s
 
-    def _send(self, document: bytes) -> None:
-        self._link.send("cim/out", document)
-
     async def run(self) -> None:
-        """Starts each order's fall when it is due, and sends bids again that were not acknowledged."""
+        """Starts each order's ramp-down when it is due, and sends bids again that were not acknowledged."""
         while True:
-            self._has_news.clear()
-            async with self._turn:
-                await self._orders.start_due_falls()
-            due_s = min(self._orders.next_fall_s or math.inf, self._send_bids())
-            await self._clock.wait(self._has_news, due_s - self._clock.now())
+            self._has_work.clear()
+            async with self._lock:
+                await self._orders.start_due_ramp_downs()
+            due_s = min(self._orders.next_ramp_down_s or math.inf, self._send_bids())
+            await self._clock.wait(self._has_work, due_s - self._clock.now())
 
     async def _answer(self, payload: bytes) -> None:
         document = await _off_the_loop_if_large(partial(read, payload), payload)
         if isinstance(document, Acknowledgement):
-            self._note(document)
+            self._take_acknowledgement(document)
         elif document.header.name == ACKNOWLEDGEMENT:  # acknowledging one, even a broken one, might never end
             log.warning("cim_acknowledgement_unreadable", reason=getattr(document, "reason", None))
         elif isinstance(document, Refused):
             self._acknowledge(document.header, Reason(OTHER, document.reason))
-        elif refusal := self._misdelivery(document.header):
+        elif refusal := self._wrong_receiver(document.header):
             self._acknowledge(document.header, refusal)
         elif isinstance(document, ActivationDocument):
             await self._activate(document, payload)
@@ -137,7 +132,7 @@ class CimExchange:
             self._acknowledge(document.header, None)
             log.info("cim_notice", document=document.header.name, id=document.header.id)
 
-    def _misdelivery(self, header: Header) -> Reason | None:
+    def _wrong_receiver(self, header: Header) -> Reason | None:
         if self._cim is None:
             return Reason(WRONG_RECEIVER, "this site has no [reserves.mfrr.cim] table, so it takes no such documents")
         if header.receiver is None or header.receiver.id != self._cim.party:
@@ -146,7 +141,8 @@ class CimExchange:
 
     async def _activate(self, order: ActivationDocument, payload: bytes) -> None:
         own = [series for series in order.series if self._is_own(series)]
-        self._acknowledge(order.header, refusal := _fault_in(own))
+        refusal = _fault_in(own)
+        self._acknowledge(order.header, refusal)
         if refusal:
             return
         is_heartbeat = bool(order.series) and all(series.is_heartbeat for series in order.series)
@@ -159,7 +155,7 @@ class CimExchange:
                 answers.append((series, Reason(OTHER, f"this site answers for {self._cim.resource} only")))
         if answers or not order.series:
             respond = partial(writing.response, order, answers, self._clock.now())
-            self._send(await _off_the_loop_if_large(respond, payload))
+            self._link.send("cim/out", await _off_the_loop_if_large(respond, payload))
         if not is_heartbeat:
             reasons = [reason.text for reason in taken.values() if reason]
             activated = len(own) - len(reasons)
@@ -173,17 +169,18 @@ class CimExchange:
 
     def _acknowledge(self, header: Header, refusal: Reason | None) -> None:
         """Nothing is sent where there is nobody to name as its sender or its receiver."""
-        cim, sender, receiver = self._cim, header.receiver, header.sender
+        cim = self._cim
+        sender, receiver = header.receiver, header.sender  # the answer goes back
         if cim and 0 < len(cim.party) <= PARTY_LENGTH and (sender is None or sender.id != cim.party):
             sender = parties.party_of(cim, parties.zone_of(self._site, cim))
         if cim and receiver is None:
             receiver = parties.tso_of(cim, parties.zone_of(self._site, cim))
         if sender and receiver:
-            self._send(writing.acknowledgement(header, sender, receiver, refusal, self._clock.now()))
+            self._link.send("cim/out", writing.acknowledgement(header, sender, receiver, refusal, self._clock.now()))
         if refusal:
             log.warning("cim_refused", id=header.id, reason=refusal.text, acknowledged=bool(sender and receiver))
 
-    def _note(self, acknowledgement: Acknowledgement) -> None:
+    def _take_acknowledgement(self, acknowledgement: Acknowledgement) -> None:
         if not acknowledgement.is_positive:
             log.warning("cim_rejected_by_tso", id=acknowledgement.document_id, reasons=list(acknowledgement.reasons))
         if self._bidder and acknowledgement.document_id:
@@ -193,7 +190,9 @@ class CimExchange:
 def _fault_in(own: Sequence[ActivationSeries]) -> Reason | None:
     if len(own) > _MAX_OWN_SERIES:
         return Reason(OTHER, f"there are more than {_MAX_OWN_SERIES} series for one resource")
-    return Reason(OTHER, "two series have the same mRID") if len({series.id for series in own}) < len(own) else None
+    if len({series.id for series in own}) < len(own):
+        return Reason(OTHER, "two series have the same mRID")
+    return None
 
 
 async def _off_the_loop_if_large(work: Callable[[], T], payload: bytes) -> T:

@@ -14,7 +14,7 @@ import aiomqtt
 import structlog
 
 from controller.runtime.mqtt.inbox import Receipt, Receiver
-from controller.runtime.mqtt.login import Credentials, LoginRefusedError, credentials_for, refusal
+from controller.runtime.mqtt.login import Credentials, LoginRefusedError, credentials_for, refusal_reason
 from controller.site.mqtt import BrokerUrl
 from controller.wire.outbound import StatusDocument
 from drivers.common.errors import InputError
@@ -23,29 +23,29 @@ log = structlog.get_logger()
 
 _TIMEOUT_S = 5.0
 _KEEPALIVE_S = 10
-_RETRY_S = (0.2, 5.0)
+_MIN_RETRY_S, _MAX_RETRY_S = 0.2, 5.0
 _READ_S = 0.01  # at a stretch, before the control loop has its turn
-_QUEUED = 1000
+_MAX_QUEUED = 1000
 _OWN_HOST = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # of an embedded broker that listens on every address
 _OFFLINE = StatusDocument(state="offline").to_json()
 
 
 def client_for(
-    url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None, shown: Credentials | None = None
+    url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None, login: Credentials | None = None
 ) -> aiomqtt.Client:
     """A client with an identifier keeps its session, so the broker holds orders while it is away."""
-    shown = shown or credentials_for(url)
+    login = login or credentials_for(url)
     return aiomqtt.Client(
         _OWN_HOST.get(url.endpoint.host, url.endpoint.host),
         url.endpoint.port,
-        username=shown.username,
-        password=shown.password,
+        username=login.username,
+        password=login.password,
         identifier=identifier,
         clean_session=identifier is None,
         will=will,
         timeout=_TIMEOUT_S,
         keepalive=_KEEPALIVE_S,
-        tls_context=shown.tls,
+        tls_context=login.tls,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
 
@@ -54,10 +54,10 @@ def client_for(
 async def logged_in(
     url: BrokerUrl, identifier: str | None = None, will: aiomqtt.Will | None = None, *, acks_by_hand: bool = False
 ) -> AsyncIterator[aiomqtt.Client]:
-    """Raises RefusedError, another MqttError, or InputError for credentials that cannot be read."""
+    """Raises LoginRefusedError, another MqttError, or InputError for credentials that cannot be read."""
     # The system's authorities take longer to load than the control loop can spare.
-    shown = await asyncio.to_thread(credentials_for, url) if url.scheme == "mqtts" else None
-    client = client_for(url, identifier, will, shown)
+    login = await asyncio.to_thread(credentials_for, url) if url.scheme == "mqtts" else None
+    client = client_for(url, identifier, will, login)
     client._client.manual_ack_set(acks_by_hand)
     # Unless somebody looks at why it ended, asyncio prints that among the logs.
     client._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
@@ -67,7 +67,8 @@ async def logged_in(
         except aiomqtt.MqttError as error:
             # aiomqtt waits out its timeout for an answer, also on a socket that the broker has closed.
             has_hung_up = str(error) == "Operation timed out" and client._client.socket() is None
-            raise refusal(error, url, has_hung_up=has_hung_up) or error from None
+            reason = refusal_reason(error, url, has_hung_up=has_hung_up)
+            raise (LoginRefusedError(reason) if reason else error) from None
         yield client
 
 
@@ -77,15 +78,17 @@ class _Outgoing:
     payload: bytes
     retain: bool = False
     on_sent: Callable[[], None] | None = None
-    is_abroad: bool = False
+    is_absolute: bool = False
     is_stale: Callable[[], bool] = lambda: False
     acks: list[Callable[[], object]] = field(default_factory=list)
-    """Of the incoming messages that it is the last answer to."""
+    """Acknowledge the incoming messages to which this is the last answer."""
 
 
 class BrokerConnection:
+    """Publishes and receives a site's messages. Topics are below `gridkeel/<site id>/` unless they are absolute."""
+
     def __init__(self, url: BrokerUrl, site_id: str, on_message: Receiver, *, dry_run: bool = False) -> None:
-        """A `dry_run` has a client id of its own and no will. It shows the state, but answers and retains nothing."""
+        """A `dry_run` has a client id of its own and no will. It publishes states, but answers and retains nothing."""
         self._url, self._on_message, self._is_dry = url, on_message, dry_run
         self.is_muted = False
         """Whether it publishes nothing at all."""
@@ -93,6 +96,7 @@ class BrokerConnection:
         self._prefix, self._identifier = f"gridkeel/{site_id}/", f"gridkeel-{site_id}"
         self._queue: deque[_Outgoing] = deque()
         self._latest: dict[str, _Outgoing] = {}
+        """The states that wait to be published, by topic."""
         self._retained: dict[str, _Outgoing] = {}
         self._has_work = asyncio.Event()
         self._is_closing = False
@@ -108,11 +112,11 @@ class BrokerConnection:
         """Whether an answer sent now would have to wait behind others."""
         return self.is_subscribed and bool(self._queue)
 
-    def listen(self, topics: Mapping[str, int]) -> None:
+    def subscribe(self, topics: Mapping[str, int]) -> None:
         """Before `run`: more filters below the site's prefix, with their QoS."""
         self._filters |= {self._prefix + topic: qos for topic, qos in topics.items()}
 
-    def listen_abroad(self, filters: Sequence[str], qos: int) -> None:
+    def subscribe_absolute(self, filters: Sequence[str], qos: int) -> None:
         """Before `run`: whole topic filters. What matches under another site's prefix arrives with its whole topic."""
         self._filters |= dict.fromkeys(filters, qos)
 
@@ -124,15 +128,15 @@ class BrokerConnection:
         *,
         is_stale: Callable[[], bool] = lambda: False,
     ) -> None:
-        """For answers and reports. Each is sent in order, before anything that `show` was given, unless it is stale."""
-        if len(self._queue) == _QUEUED:
+        """For answers and reports. Each is sent in order, before any state, unless it is stale."""
+        if len(self._queue) == _MAX_QUEUED:
             self._drop_first()
         if not self._is_dry:
             self._queue.append(_Outgoing(topic, payload, on_sent=on_sent, is_stale=is_stale))
         self._has_work.set()
         self.on_publish(topic, payload)
 
-    def show(self, topic: str, payload: bytes, *, retain: bool) -> None:
+    def publish_state(self, topic: str, payload: bytes, *, retain: bool) -> None:
         """For the present state of something. A newer payload replaces one that is still waiting."""
         self._latest.pop(topic, None)
         self._latest[topic] = _Outgoing(topic, payload, retain)
@@ -142,23 +146,22 @@ class BrokerConnection:
         self._has_work.set()
         self.on_publish(topic, payload)
 
-    def show_abroad(self, topic: str, payload: bytes, on_sent: Callable[[], None] | None = None) -> None:
-        """As `show`, retained, on a whole topic outside the site's prefix."""
-        self._latest[topic] = self._retained[topic] = _Outgoing(topic, payload, True, on_sent, is_abroad=True)
+    def publish_absolute(self, topic: str, payload: bytes, on_sent: Callable[[], None] | None = None) -> None:
+        """As `publish_state`, retained, on a topic outside the site's prefix."""
+        self._latest[topic] = self._retained[topic] = _Outgoing(topic, payload, True, on_sent, is_absolute=True)
         self._has_work.set()
 
     def close(self) -> None:
         """Makes `run` send what is waiting and the offline status, and then return."""
         self._is_closing = True
-        self.show("status", _OFFLINE, retain=True)
+        self.publish_state("status", _OFFLINE, retain=True)
 
     def leave(self) -> None:
-        """Makes `run` return without another word, because the site's topics are another daemon's."""
+        """Makes `run` return without publishing any more, because the site's topics are another daemon's."""
         self._is_closing = self.is_muted = True
         self._has_work.set()
 
     async def run(self) -> None:
-        retry_s, last_fault = _RETRY_S[0], ""
         url = self._url
         if self._is_dry and url.has_login and url.scheme != "embedded":
             # The broker may make the login the client id, and would then throw the site's daemon off.
@@ -168,40 +171,41 @@ class BrokerConnection:
                 await self._has_work.wait()
         if url.login and url.login.password and url.scheme != "mqtts" and not url.endpoint.is_loopback:
             log.warning("password_without_tls", broker=str(url.endpoint), mend="use a broker with mqtts://")
+        retry_s = _MIN_RETRY_S
         while not self._is_closing:
             try:
                 await self._session()
             except* (aiomqtt.MqttError, OSError, InputError) as group:
                 if self.is_subscribed:
-                    retry_s, last_fault = _RETRY_S[0], ""
-                if (fault := str(group.exceptions[0])) != last_fault:
-                    event = (
-                        "broker_refused" if isinstance(group.exceptions[0], LoginRefusedError) else "broker_unreachable"
-                    )
+                    retry_s = _MIN_RETRY_S
+                fault = str(group.exceptions[0])
+                if fault != (self.fault or ""):
+                    is_refused = isinstance(group.exceptions[0], LoginRefusedError)
+                    event = "broker_refused" if is_refused else "broker_unreachable"
                     log.warning(event, broker=str(url.endpoint), error=fault)
-                self.is_subscribed, self.fault, last_fault = False, fault, fault
+                self.is_subscribed, self.fault = False, fault
             if not self._is_closing:
                 await asyncio.sleep(retry_s)
-                retry_s = min(2 * retry_s, _RETRY_S[1])
+                retry_s = min(2 * retry_s, _MAX_RETRY_S)
 
     async def _session(self) -> None:
-        will = aiomqtt.Will(self._prefix + "status", _OFFLINE, qos=1, retain=True)
-        session = (None, None) if self._is_dry else (self._identifier, will)
-        async with logged_in(self._url, *session, acks_by_hand=True) as client, asyncio.TaskGroup() as tasks:
-            listening = tasks.create_task(self._listen(client))
+        offline = aiomqtt.Will(self._prefix + "status", _OFFLINE, qos=1, retain=True)
+        identifier, will = (None, None) if self._is_dry else (self._identifier, offline)
+        async with logged_in(self._url, identifier, will, acks_by_hand=True) as client, asyncio.TaskGroup() as tasks:
+            receiving = tasks.create_task(self._receive_all(client))
             granted = await client.subscribe(list(self._filters.items()))
-            if any(getattr(code, "value", code) not in (0, 1, 2) for code in granted):
+            if any(getattr(code, "value", code) not in (0, 1, 2) for code in granted):  # each a QoS, or an error
                 raise LoginRefusedError("the broker refused the subscription; check its access rules")
             self.is_subscribed, self.fault = True, None
             log.info("broker_connected", broker=str(self._url.endpoint))
             self.on_subscribed()
             self._latest = dict(self._retained)  # a restarted broker has forgotten them
-            await self._talk(client)
-            listening.cancel()
+            await self._publish_all(client)
+            receiving.cancel()
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
+    async def _receive_all(self, client: aiomqtt.Client) -> None:
         async for first in client.messages:
-            for message in chain([first], _already_here(client)):
+            for message in chain([first], _already_received(client)):
                 payload = message.payload if isinstance(message.payload, bytes) else b""
                 ack = partial(client._client.ack, message.mid, message.qos)  # on a lost connection, it does nothing
                 receipt = Receipt(ack, partial(self._ack_after_answers, ack))
@@ -218,19 +222,20 @@ class BrokerConnection:
         for ack in self._queue.popleft().acks:
             ack()
 
-    async def _talk(self, client: aiomqtt.Client) -> None:
+    async def _publish_all(self, client: aiomqtt.Client) -> None:
         while True:
             if self._queue and self.is_muted:
                 self._queue.clear()  # unacknowledged, so that the other daemon gets them
             elif self._queue and self._queue[0].is_stale():
                 self._drop_first()
             elif self._queue:
-                await self._publish(client, outgoing := self._queue[0])
+                outgoing = self._queue[0]
+                await self._publish(client, outgoing)
                 if self._queue and self._queue[0] is outgoing:  # only now, so that a failure keeps it
                     self._drop_first()
             elif self._latest:
                 outgoing = self._latest.pop(next(iter(self._latest)))
-                if not self.is_muted and not (self._is_dry and outgoing.is_abroad):
+                if not self.is_muted and not (self._is_dry and outgoing.is_absolute):
                     await self._publish(client, outgoing)
             elif self._is_closing:
                 return
@@ -239,14 +244,14 @@ class BrokerConnection:
                 await self._has_work.wait()
 
     async def _publish(self, client: aiomqtt.Client, outgoing: _Outgoing) -> None:
-        topic = outgoing.topic if outgoing.is_abroad else self._prefix + outgoing.topic
+        topic = outgoing.topic if outgoing.is_absolute else self._prefix + outgoing.topic
         await client.publish(topic, outgoing.payload, qos=1, retain=outgoing.retain and not self._is_dry)
-        _acknowledge_at_once(client)
+        _send_tcp_ack(client)
         if outgoing.on_sent:
             outgoing.on_sent()
 
 
-def _already_here(client: aiomqtt.Client) -> Iterator[aiomqtt.Message]:
+def _already_received(client: aiomqtt.Client) -> Iterator[aiomqtt.Message]:
     """aiomqtt reads one message in a turn of the event loop, and hands it on in several. An order behind a flood
     would wait for seconds, and the flood would pile up in memory.
     """
@@ -259,7 +264,7 @@ def _already_here(client: aiomqtt.Client) -> Iterator[aiomqtt.Message]:
         yield client._queue.get_nowait()
 
 
-def _acknowledge_at_once(client: aiomqtt.Client) -> None:
+def _send_tcp_ack(client: aiomqtt.Client) -> None:
     """A broker that uses Nagle's algorithm, as Mosquitto does by default, holds the next order until TCP
     acknowledges its last packet. Linux would wait 40 ms with that.
     """

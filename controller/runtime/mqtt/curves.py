@@ -32,12 +32,14 @@ log = structlog.get_logger()
 REQUEST, ACCEPT = "bid/request", "bid/accept"
 _ANSWERS = {REQUEST: "bid/response", ACCEPT: "bid/accept/response"}
 _NOTE = "bid/sales"  # no device's id has a slash
-_WAITING, _STANDING = 16, 64
+_MAX_WAITING, _MAX_STANDING = 16, 64
 _RATE = Rate(200)
 
 
 @dataclass(frozen=True, slots=True)
 class _Standing:
+    """A curve that was offered, and may still be bought from."""
+
     asked: BidRequest
     enquiry: Enquiry
     curve: Curve
@@ -45,6 +47,8 @@ class _Standing:
 
 
 class CurveService:
+    """Answers `bid/request` with a bid curve, and `bid/accept` with the orders for the point that was bought."""
+
     def __init__(
         self, engine: Engine, clock: Clock, journal: Journal, connection: BrokerConnection, admission: Admission
     ) -> None:
@@ -54,7 +58,7 @@ class CurveService:
         """Its own, so that no plan waits for a curve. It runs only while requests do."""
         offer, accept = partial(self._serve, self._offer), partial(self._serve, self._accept)
         self.routes = [
-            Route(REQUEST, offer, self._refuse, _RATE, max_waiting=_WAITING, when_idle=self.close),
+            Route(REQUEST, offer, self._refuse, _RATE, max_waiting=_MAX_WAITING, when_idle=self.close),
             Route(ACCEPT, accept, self._refuse, _RATE, ack="answered"),
         ]
         self._standing: dict[str, _Standing] = {}
@@ -76,7 +80,8 @@ class CurveService:
         log.info("bid_answered", topic=topic, **answer.model_dump(include={"id", "status", "reason"}))
 
     async def _offer(self, payload: bytes) -> Document:
-        asked, engine, began_s = parse(BidRequest, payload), self._engine, time.perf_counter()
+        asked = parse(BidRequest, payload)
+        engine, began_s = self._engine, time.perf_counter()
         if isinstance(asked, Malformed):
             return Rejected(id=asked.id, reason=asked.reason)
         if asked.id in self._sold:
@@ -98,7 +103,7 @@ class CurveService:
         document = curve_document(engine.site, enquiry.request, curve, enquiry.warnings, time.perf_counter() - began_s)
         answer = Offered(id=asked.id, expires=to_datetime(enquiry.expires_s), **dict(document))
         self._standing[asked.id] = _Standing(asked, enquiry, curve, answer)
-        if len(self._standing) > _STANDING:
+        if len(self._standing) > _MAX_STANDING:
             del self._standing[next(iter(self._standing))]
         return answer
 
@@ -119,7 +124,7 @@ class CurveService:
             return Rejected(id=taken.id, reason=str(error))
 
     async def _sell(self, taken: BidAcceptance, standing: _Standing) -> Accepted:
-        """Raises RefusalError."""
+        """Raises SaleRefusedError."""
         direction, now_s = Direction(taken.direction), self._clock.now()
         point, price = curve_sale.choose(standing.curve, direction, taken.energy_kwh, taken.price_per_kwh)
         sales = {id: sold for id, sold in self._sold.items() if sold.until_s > now_s - KEPT_S}
@@ -128,8 +133,8 @@ class CurveService:
             return curve_sale.sell(self._engine, at_s, taken.id, standing.enquiry, standing.curve, point, price)
 
         def notes(sale: Sale, frozen_s: list[int]) -> dict[str, str]:
-            answer, until_s = _accepted(taken, sale), max([now_s, *frozen_s])
-            sales[taken.id] = Sold(acceptance=taken, answer=answer, frozen_s=frozen_s, until_s=until_s)
+            until_s = max([now_s, *frozen_s])
+            sales[taken.id] = Sold(acceptance=taken, answer=_accepted(taken, sale), frozen_s=frozen_s, until_s=until_s)
             return {_NOTE: _text_of(sales)}
 
         try:

@@ -16,7 +16,7 @@ import structlog
 
 from controller.domain.clock import Clock
 from controller.domain.rate_limit import Allowance, Rate
-from controller.runtime.pacing import breathe
+from controller.runtime.pacing import yield_to_orders
 from controller.wire.limits import MAX_BYTES, excess
 
 log = structlog.get_logger()
@@ -53,6 +53,8 @@ class Spool(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Route:
+    """How one topic's messages are handled, limited and acknowledged."""
+
     topic: str
     """A filter, in which `+` is any one level."""
     take: Callable[[str, bytes], Awaitable[bool | None] | None]
@@ -63,13 +65,13 @@ class Route:
     max_bytes: int = MAX_BYTES
     max_waiting: int = 1000
     is_low_priority: Callable[[str, bytes], bool] | None = None
-    """A quick look for what would change nothing. That goes last, and counts with the refusals, not the rate."""
+    """A quick check for what would change nothing. That goes last, and counts with the refusals, not the rate."""
     needs_plan: bool = True
     takes_empty: bool = False
     """Otherwise an empty message only clears a retained one."""
     when_idle: Callable[[], Awaitable[None]] | None = None
-    is_abroad: bool = False
-    """Whether `topic` is a whole topic, which its owner subscribes to."""
+    is_absolute: bool = False
+    """Whether `topic` lies outside the site's prefix. Whoever makes such a route also subscribes to it."""
     also: tuple[str, ...] = ()
     """More filters, whose messages must stay in order with those of `topic`."""
     ack: Literal["never", "arrived", "answered", "spooled"] = "arrived"
@@ -86,8 +88,11 @@ class _Message:
 
 
 class _Queue:
+    """Bounded in rate, in length and in bytes."""
+
     def __init__(self, rate: Rate, max_count: int, max_bytes: int) -> None:
-        self._rate, self._allowance, self._max_count, self._free_bytes = rate, Allowance(rate), max_count, max_bytes
+        self._rate, self._max_count, self._free_bytes = rate, max_count, max_bytes
+        self._allowance = Allowance(rate)
         self.waiting: deque[_Message] = deque()
 
     def put(self, message: _Message, monotonic_s: float) -> str | None:
@@ -106,27 +111,32 @@ class _Queue:
         return message
 
 
-class _Lane:
+class _RouteWorker:
+    """One route's two queues, and the task that serves them."""
+
     def __init__(self, route: Route, clock: Clock, spool: Spool | None) -> None:
-        self.route, self._clock, self._spool, self._has_mail = route, clock, spool, asyncio.Event()
+        self.route, self._clock, self._spool = route, clock, spool
         self._unanswered: dict[bytes, _Message] = {}
         """Those whose acknowledgement waits for their answer, by payload."""
-        self._real = _Queue(route.rate, route.max_waiting, _WAITING_BYTES)
+        self._normal = _Queue(route.rate, route.max_waiting, _WAITING_BYTES)
         self._low_priority = _Queue(REFUSALS, REFUSALS.count, _LOW_PRIORITY_BYTES)
-        self._warnings, self._dropped, self._is_flooded = Allowance(_WARNINGS), 0, False
-        self._has_real = asyncio.Event()
+        self._has_messages, self._has_normal = asyncio.Event(), asyncio.Event()
+        self._warnings = Allowance(_WARNINGS)
+        self._dropped = 0
+        self._is_flooded = False
         filters = (re.escape(topic).replace(r"\+", "[^/]*") for topic in (route.topic, *route.also))
         self.matches = re.compile("|".join(filters)).fullmatch
 
     def admit(self, topic: str, payload: bytes, receipt: Receipt) -> None:
         route, monotonic_s = self.route, self._clock.monotonic()
-        message, refusal = _Message(topic, payload), excess(payload, route.max_bytes)
+        message = _Message(topic, payload)
+        refusal = excess(payload, route.max_bytes)
         if refusal is None and not (route.is_low_priority and route.is_low_priority(topic, payload)):
-            refusal = self._real.put(message, monotonic_s)
+            refusal = self._normal.put(message, monotonic_s)
             if refusal is None:
                 self._acknowledge(message, receipt)
-                self._has_mail.set()
-                self._has_real.set()
+                self._has_messages.set()
+                self._has_normal.set()
                 return
         if original := self._unanswered.get(payload):
             # After a lost connection, this copy is all that the broker has of a message that is not saved yet.
@@ -136,9 +146,10 @@ class _Lane:
         if refusal:
             message = _Message(topic, payload[:_HEAD_BYTES], refusal)
         if (route.refuse or not refusal) and self._low_priority.put(message, monotonic_s) is None:
-            self._has_mail.set()
+            self._has_messages.set()
             return
-        self._dropped, self._is_flooded = self._dropped + 1, True
+        self._dropped += 1
+        self._is_flooded = True
         if self._warnings.spend(monotonic_s):
             reason = refusal or "too many have come that are unreadable, over or repeated"
             log.warning("message_dropped", topic=topic, reason=reason, since_start=self._dropped)
@@ -156,26 +167,26 @@ class _Lane:
         if self.route.needs_plan:
             await has_plan.wait()
         while True:
-            await self._clock.wait(self._has_mail, math.inf)
-            while self._real.waiting or self._low_priority.waiting:
-                if self._real.waiting:
-                    await self._hand_over(self._real.pop())
+            await self._clock.wait(self._has_messages, math.inf)
+            while self._normal.waiting or self._low_priority.waiting:
+                if self._normal.waiting:
+                    await self._hand_over(self._normal.pop())
                     await asyncio.sleep(0)
                 else:
                     await self._take_low_priority(is_sending())
-            self._has_mail.clear()
+            self._has_messages.clear()
             if self.route.when_idle:
                 await self.route.when_idle()
 
     async def _take_low_priority(self, is_sending: bool) -> None:
-        if not is_sending:  # or refusals would pile up ahead of a real answer
+        if not is_sending:  # or refusals would pile up ahead of an answer that matters
             await self._hand_over(self._low_priority.pop())
-        if self._is_flooded and not self._real.waiting:  # reading the flood is work enough
+        if self._is_flooded and not self._normal.waiting:  # reading the flood is work enough
             self._is_flooded = False
-            self._has_real.clear()
-            await Clock().wait(self._has_real, _FLOOD_PAUSE_S)  # real time, like the work that it spares
+            self._has_normal.clear()
+            await Clock().wait(self._has_normal, _FLOOD_PAUSE_S)  # real time, like the work that it spares
         else:
-            await breathe()
+            await yield_to_orders()
 
     async def _hand_over(self, message: _Message) -> None:
         has_changed = None
@@ -193,22 +204,26 @@ class _Lane:
 
 
 class Inbox:
+    """Sorts incoming messages into their routes' queues, and serves each queue."""
+
     def __init__(self, clock: Clock, spool: Spool | None = None) -> None:
-        self._clock, self._spool, self._lanes = clock, spool, list[_Lane]()
+        self._clock, self._spool = clock, spool
+        self._workers: list[_RouteWorker] = []
 
     def add(self, routes: Iterable[Route]) -> dict[str, int]:
         """Before `run`. Returns the filters to subscribe to below the site's prefix, with their QoS."""
-        self._lanes += (_Lane(route, self._clock, self._spool) for route in routes)
-        return {lane.route.topic: int(lane.route.ack != "never") for lane in self._lanes if not lane.route.is_abroad}
+        self._workers += (_RouteWorker(route, self._clock, self._spool) for route in routes)
+        own = (worker.route for worker in self._workers if not worker.route.is_absolute)
+        return {route.topic: 0 if route.ack == "never" else 1 for route in own}
 
     def receive(self, topic: str, payload: bytes, receipt: Receipt = NO_RECEIPT) -> None:
-        lane = next((lane for lane in self._lanes if lane.matches(topic)), None)
-        if lane and len(topic) <= _LONGEST_TOPIC and (payload or lane.route.takes_empty):
-            lane.admit(topic, payload, receipt)
+        worker = next((worker for worker in self._workers if worker.matches(topic)), None)
+        if worker and len(topic) <= _LONGEST_TOPIC and (payload or worker.route.takes_empty):
+            worker.admit(topic, payload, receipt)
         else:
             receipt.at_once()
 
     async def run(self, has_plan: asyncio.Event, is_sending: Callable[[], bool]) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for lane in self._lanes:
-                tasks.create_task(lane.serve(has_plan, is_sending))
+            for worker in self._workers:
+                tasks.create_task(worker.serve(has_plan, is_sending))

@@ -1,4 +1,4 @@
-"""What a client shows the broker, and what it means when either turns the other away."""
+"""A client's credentials for the broker, and what to tell the user when a login or a certificate is refused."""
 
 import ssl
 from dataclasses import dataclass, field
@@ -22,6 +22,8 @@ class LoginRefusedError(aiomqtt.MqttError):
 
 @dataclass(frozen=True, slots=True)
 class Credentials:
+    """A login as it is sent, with its password and certificates read from their files."""
+
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
@@ -81,32 +83,26 @@ def _tls(login: LoginTable, table: str) -> ssl.SSLContext:
     return context
 
 
-def refusal(error: aiomqtt.MqttError, url: BrokerUrl, *, has_hung_up: bool) -> LoginRefusedError | None:
-    """For an error while connecting. None if nobody was turned away."""
+def refusal_reason(error: aiomqtt.MqttError, url: BrokerUrl, *, has_hung_up: bool) -> str | None:
+    """For an error while connecting. None if it is not about a login or a certificate."""
     login, cause = url.login or LoginTable(), error.__context__
     if isinstance(error, MqttConnectError):
         if getattr(error.rc, "value", error.rc) not in _BAD_LOGIN:
             return None
         if login.username or login.cert_file:
-            return LoginRefusedError(f"the broker refused the login; check username and password under [{url.table}]")
-        return LoginRefusedError(
-            f"the broker refused a client with no login; add username and password to [{url.table}]"
-        )
+            return f"the broker refused the login; check username and password under [{url.table}]"
+        return f"the broker refused a client with no login; add username and password to [{url.table}]"
     if isinstance(cause, ssl.SSLCertVerificationError):
         mend = "check ca_file, the host name in the URL, and this machine's clock"
-        return LoginRefusedError(
-            f"the broker's certificate is not trusted ({cause.verify_message.rstrip('.')}); {mend}"
-        )
+        return f"the broker's certificate is not trusted ({cause.verify_message.rstrip('.')}); {mend}"
     # Under TLS 1.3 a client's certificate is refused after the handshake, and all that paho shows is a closed socket.
     alert = str(getattr(cause, "reason", "")) if isinstance(cause, ssl.SSLError) else ""
     if url.scheme == "mqtts" and (has_hung_up or any(word in alert for word in ("CERTIFICATE", "_CA", "HANDSHAKE_F"))):
         if login.cert_file:
             mend = f"check that {url.table}.cert_file is in date, and from an authority that the broker trusts"
-            return LoginRefusedError(
-                f"the broker hung up, as it does when it has refused the client certificate; {mend}"
-            )
+            return f"the broker hung up, as it does when it has refused the client certificate; {mend}"
         mend = f"add cert_file and key_file to [{url.table}], or use its port for passwords"
-        return LoginRefusedError(f"the broker hung up, as it does when it wants a client certificate; {mend}")
+        return f"the broker hung up, as it does when it wants a client certificate; {mend}"
     if has_hung_up and url.scheme == "mqtt":
-        return LoginRefusedError("the broker hung up before the login; if this is its TLS port, use mqtts://")
+        return "the broker hung up before the login; if this is its TLS port, use mqtts://"
     return None

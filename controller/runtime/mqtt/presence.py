@@ -30,7 +30,7 @@ D = TypeVar("D", bound=Document)
 
 TOPIC, QUERY = "instance", "instance/query"
 _SILENCE_S = 12.0  # a daemon that does not hear the query still sends telemetry every 10 s
-_TIE_S, _TIE_ROUNDS = 5.0, 3
+_TIE_S, _TIE_TAKEOVERS = 5.0, 3  # daemons that began this close together settle it by id, after so many takeovers
 
 
 class AnotherDaemonError(InputError):
@@ -62,6 +62,7 @@ class _Seen:
     is_said_to_run: bool = False
     """By the retained status, which may have outlived its daemon."""
     is_heard: bool = False
+    """Whether a daemon that is said to run has also published something just now."""
 
 
 class Presence:
@@ -71,12 +72,13 @@ class Presence:
         self._site, self._clock, self._connection, self._is_dry = site, clock, connection, dry_run
         started = to_datetime(clock.now())
         self._own = InstanceDocument(id=secrets.token_hex(8), host=socket.gethostname(), started=started, connections=0)
-        self._began_s, self._rounds = time.monotonic(), 0
+        self._began_s = time.monotonic()
+        self._takeovers = 0
         self._other: InstanceDocument | None = None
         self._must_yield = asyncio.Event()
         self.routes = [
             Route(topic, take, None, Rate(100, 10.0), needs_plan=False, ack="never")
-            for topic, take in ((TOPIC, self._hear), (QUERY, self._hear_query))
+            for topic, take in ((TOPIC, self._on_instance), (QUERY, self._on_query))
         ]
 
     async def check(self, url: BrokerUrl) -> None:
@@ -94,11 +96,12 @@ class Presence:
             break
         self._other = seen.instance
         if seen.is_heard or times_thrown_off == 2:
-            self._found()
+            self._yield_to_other()
 
     async def _look(self, url: BrokerUrl, seen: _Seen) -> None:
         """With a login it keeps a session and acknowledges nothing, in case that session is the running daemon's."""
-        prefix, site_id = f"gridkeel/{self._site.site.id}/", self._site.site.id
+        site_id = self._site.site.id
+        prefix = f"gridkeel/{site_id}/"
         topics = [prefix + topic for topic in ("status", "telemetry", TOPIC)]
 
         def take(message: aiomqtt.Message) -> None:
@@ -108,7 +111,8 @@ class Presence:
             elif topic == "status":
                 status = _read(StatusDocument, message.payload)
                 seen.is_said_to_run = status is not None and status.state != "offline"
-            seen.is_heard |= seen.is_said_to_run and not message.retain and prefix + topic in topics
+            if seen.is_said_to_run and not message.retain and prefix + topic in topics:
+                seen.is_heard = True
 
         async with logged_in(url, f"gridkeel-{site_id}-check" if url.has_login else None, acks_by_hand=True) as client:
             await client.subscribe([(topic, 0) for topic in topics])
@@ -123,20 +127,20 @@ class Presence:
     def announce(self) -> None:
         """On each connection."""
         self._own = self._own.model_copy(update={"connections": self._own.connections + 1})
-        self._show()
+        self._publish()
 
-    def _show(self) -> None:
+    def _publish(self) -> None:
         if not self._is_dry:
             shown = self._own.model_copy(update={"running_s": round(time.monotonic() - self._began_s, 3)})
-            self._connection.show(TOPIC, shown.to_json(), retain=True)
+            self._connection.publish_state(TOPIC, shown.to_json(), retain=True)
 
-    def _hear_query(self, _topic: str, _payload: bytes) -> None:
+    def _on_query(self, _topic: str, _payload: bytes) -> None:
         """A daemon is starting. It must not take a dry run's messages for those of another daemon."""
         if self._is_dry:
             self._connection.is_muted = True
-        self._show()
+        self._publish()
 
-    def _hear(self, _topic: str, payload: bytes) -> None:
+    def _on_instance(self, _topic: str, payload: bytes) -> None:
         """Two daemons that both got past `check` take the client id from each other. The later one yields.
 
         A retained message may be a dead daemon's, but its count of connections then stands still.
@@ -146,22 +150,23 @@ class Presence:
         before, self._other = self._other, other
         if self._is_dry:
             if other != before:
-                self._found()
+                self._yield_to_other()
         elif before and before.id == other.id and before.connections < other.connections:
             log.error("another_daemon", host=other.host, started=other.started.isoformat())
-            self._rounds += 1
+            self._takeovers += 1
             lead_s = other.running_s - (time.monotonic() - self._began_s)
             # Each hears the other a moment late, so two that began together would both claim to be the earlier.
-            loses_tie = lead_s > -_TIE_S and self._rounds >= _TIE_ROUNDS and other.id < self._own.id
+            loses_tie = lead_s > -_TIE_S and self._takeovers >= _TIE_TAKEOVERS and other.id < self._own.id
             if lead_s > 0 or loses_tie:
                 self._must_yield.set()
 
     async def run(self) -> None:
         """Raises AnotherDaemonError once this daemon must yield."""
         await self._clock.wait(self._must_yield, math.inf)
-        self._found()
+        self._yield_to_other()
 
-    def _found(self) -> None:
+    def _yield_to_other(self) -> None:
+        """A dry run only stops publishing. Any other raises AnotherDaemonError."""
         if not self._is_dry:
             raise AnotherDaemonError(self._site, f"on {self._other.host!r}" if self._other else "at this broker")
         self._connection.is_muted = True

@@ -18,6 +18,8 @@ _CLOCKS_APART_S = 10.0
 
 
 class Setpoints:
+    """Checks the BSP's setpoints, and passes those that are fresh and in order to the engine."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._latest_s: dict[str, float] = {}
@@ -31,7 +33,7 @@ class Setpoints:
         return None
 
     def read(self, product: str, payload: bytes, now_s: float) -> SetpointMessage | str:
-        """Or why it would not be followed."""
+        """The message, or why it would not be followed."""
         table = self._engine.site.reserves.products.get(product)
         if table is None or table.stream is None:
             return "this is not a product that follows setpoints"
@@ -39,15 +41,17 @@ class Setpoints:
             message = SetpointMessage.model_validate_json(payload)
         except ValidationError as error:
             return "; ".join(explain(error, {}))
-        if not -_CLOCKS_APART_S <= (age_s := now_s - message.time) <= table.stream.stale_s:
+        age_s = now_s - message.time
+        if not -_CLOCKS_APART_S <= age_s <= table.stream.stale_s:
             return f"its time is {age_s:.0f} s from the time here"
         if message.time < self._latest_s.get(product, 0.0) <= now_s + _CLOCKS_APART_S:
             return "a later one has come already"
         return message
 
 
-def route(setpoints: Setpoints, clock: Clock, connection: BrokerConnection, respond: Callable[[], None]) -> Route:
+def setpoint_route(engine: Engine, clock: Clock, connection: BrokerConnection, respond: Callable[[], None]) -> Route:
     """`respond` commands the devices at once."""
+    setpoints = Setpoints(engine)
 
     def take(topic: str, payload: bytes) -> None:
         if reason := setpoints.take(topic.removeprefix("setpoint/"), payload, clock.now(), clock.monotonic()):

@@ -15,10 +15,11 @@ _MAX_HELD = 10  # Mosquitto sends no more once 20 are unacknowledged, and furthe
 
 
 class JournalSpool:
-    """Saves what has gathered in one write, so that a burst puts only one in an order's way."""
+    """The inbox's `Spool`. It saves what has gathered in one write, so that an order waits behind no more than that."""
 
     def __init__(self, journal: Journal, clock: Clock) -> None:
-        self._journal, self._clock, self._has_work = journal, clock, asyncio.Event()
+        self._journal, self._clock = journal, clock
+        self._has_work = asyncio.Event()
         self._unsaved: dict[str, tuple[str, bytes]] = {}
         self._unacknowledged: dict[str, Receipt] = {}
         self._held = 0
@@ -35,12 +36,13 @@ class JournalSpool:
         key = hashlib.sha256(topic.encode() + b"\0" + payload).hexdigest()
         if same := self._unacknowledged.get(key):
             same.at_once()
-        self._unsaved[key], self._unacknowledged[key] = (topic, payload), receipt
+        self._unsaved[key] = topic, payload
+        self._unacknowledged[key] = receipt
         self._has_work.set()
         return partial(self._forget, key)
 
     def after_saving(self, acknowledge: Callable[[], object]) -> None:
-        """A cancellation stands on a failing disk. After a crash only the broker's copy could bring it back."""
+        """A cancellation holds even if the disk fails. Until it is saved, the broker must keep its copy."""
         if self._journal.fault is None or self._held >= _MAX_HELD:
             acknowledge()
             return

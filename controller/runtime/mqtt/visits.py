@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
+import structlog
 from pydantic import ValidationError
 
 from controller.assets.catalogue import of_kind
 from controller.assets.ev.asset import Charger
 from controller.assets.ev.state import ChargeRequest, ChargerState
-from controller.domain.clock import DAY_S, to_datetime, to_text
+from controller.domain.clock import DAY_S, Clock, to_datetime, to_text
 from controller.domain.rate_limit import Rate
 from controller.engine.engine import Engine
 from controller.runtime.mqtt.connection import BrokerConnection
@@ -17,19 +18,32 @@ from controller.wire.visits import VisitMessage, VisitResponse
 from drivers.common.errors import InputError
 from drivers.common.tomlfile import explain, suggest
 
+log = structlog.get_logger()
+
 _FURTHEST_DAYS = 31
 
 
-def route(connection: BrokerConnection, take: Callable[[str, bytes], VisitResponse]) -> Route:
-    """`take` is given the charger's id."""
+class VisitHandler:
+    """Takes what an owner says of a car, from MQTT or from the dashboard."""
 
-    def answer(topic: str, payload: bytes) -> None:
-        connection.send(f"{topic}/response", take(topic.split("/")[1], payload).to_json())
+    def __init__(
+        self, engine: Engine, clock: Clock, connection: BrokerConnection, on_visit: Callable[[], None]
+    ) -> None:
+        self._engine, self._clock, self._connection, self._on_visit = engine, clock, connection, on_visit
+        self.route = Route("ev/+/visit", self._answer, self._refuse, Rate(500), takes_empty=True)
 
-    def refuse(topic: str, _payload: bytes, reason: str) -> None:
-        connection.send(f"{topic}/response", VisitResponse(status="rejected", reason=reason).to_json())
+    def take(self, device_id: str, payload: bytes) -> VisitResponse:
+        response = take_visit(self._engine, device_id, payload, self._clock.now())
+        if response.status == "accepted":
+            self._on_visit()
+        log.info(f"visit_{response.status}", topic=f"ev/{device_id}/visit", reason=response.reason)
+        return response
 
-    return Route("ev/+/visit", answer, refuse, Rate(500), takes_empty=True)
+    def _answer(self, topic: str, payload: bytes) -> None:
+        self._connection.send(f"{topic}/response", self.take(topic.split("/")[1], payload).to_json())
+
+    def _refuse(self, topic: str, _payload: bytes, reason: str) -> None:
+        self._connection.send(f"{topic}/response", VisitResponse(status="rejected", reason=reason).to_json())
 
 
 def take_visit(engine: Engine, device_id: str, payload: bytes, now_s: float) -> VisitResponse:
@@ -39,7 +53,7 @@ def take_visit(engine: Engine, device_id: str, payload: bytes, now_s: float) -> 
         hint = suggest(device_id, chargers) if chargers else "this site has none"
         return VisitResponse(status="rejected", reason=f"there is no such charger; {hint}")
     try:
-        state = _told(charger, charger.state_in(engine.tracker.last_known, now_s), _parse(payload), now_s)
+        state = _amended(charger, charger.state_in(engine.tracker.last_known, now_s), _parse(payload), now_s)
     except InputError as error:
         return VisitResponse(status="rejected", reason=str(error))
     engine.amend_state(device_id, state)
@@ -59,7 +73,7 @@ def _parse(payload: bytes) -> VisitMessage:
         raise InputError("; ".join(explain(error, data))) from None
 
 
-def _told(charger: Charger, state: ChargerState, message: VisitMessage, now_s: float) -> ChargerState:
+def _amended(charger: Charger, state: ChargerState, message: VisitMessage, now_s: float) -> ChargerState:
     schedule = charger.schedule
     if charger.spec.capacity_kwh is None and (message.soc is not None or message.target_soc is not None):
         raise InputError(f"an SOC needs the size of the car's battery; add devices.{charger.id}.capacity_kwh")

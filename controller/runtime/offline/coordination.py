@@ -13,7 +13,7 @@ from controller.site.model import Site
 
 
 def plans_for(site: Site, day: date, scheduler: str | None) -> tuple[dict[str, Plans], list[str]]:
-    """By agent, and the warnings. Raises InputError."""
+    """Each agent's candidate plans, and the warnings. Raises InputError."""
     start_s, end_s = (local_instant(d, time(0), site.site.timezone) for d in (day, day + timedelta(1)))
     engine, warnings = engine_for(site, start_s)
     states = engine.start_from_initial(start_s)

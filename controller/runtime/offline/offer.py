@@ -24,21 +24,22 @@ from controller.site.fields import local_instant
 from controller.site.model import Site
 from controller.wire.outbound import OfferDocument
 
-_STRETCH_SLOTS = 8
+_STRETCH_SLOTS = 8  # at the most; a stretch also ends where a direction's bids begin or end
 
 
 def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
-    """Raises InputError."""
+    """The offer's slots, and its document. Raises InputError."""
     start_s, end_s = (local_instant(d, clock_time(0), site.site.timezone) for d in (day, day + timedelta(1)))
     engine, warnings = engine_for(site, start_s)
-    began_s, bidder, holding_cost = time.perf_counter(), CapacityBidder(engine), None
+    began_s = time.perf_counter()
+    bidder = CapacityBidder(engine)
     request = bidder.one_day(start_s, end_s, engine.start_from_initial(start_s))
     try:
         quantities = make_offer(request)
         quantities = replace(quantities, call_cost=_call_costs(request, quantities))
         slots, holding_cost = bidder.slots(request, quantities), quantities.holding_cost
     except PlanError as error:
-        slots = bidder.awarded_only(request)
+        slots, holding_cost = bidder.awarded_only(request), None
         warnings.append(f"{error}, so nothing is offered; raise control.solve_limit_s")
     document = offer_document(site, slots, [*warnings, *request.warnings])
     measured = {
@@ -50,7 +51,8 @@ def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
 
 def _call_costs(request: OfferRequest, quantities: Quantities) -> dict[Direction, Array]:
     """The model prices one slot of each stretch. The others differ from it as their estimates do."""
-    problem, baseline_kw, power_kw = with_rates(request.problem), quantities.baseline_kw, quantities.power_kw
+    problem = with_rates(request.problem)
+    baseline_kw, power_kw = quantities.baseline_kw, quantities.power_kw
     costs = {
         direction: estimated_costs(problem, direction, baseline_kw, power_kw[direction]) for direction in Direction
     }
@@ -58,9 +60,8 @@ def _call_costs(request: OfferRequest, quantities: Quantities) -> dict[Direction
     has_bids = [power_kw[direction] > 0 for direction in Direction]
     stretch = runs(np.arange(len(baseline_kw)) // _STRETCH_SLOTS, *(mask.astype(np.intp) for mask in has_bids))
     for slot in np.flatnonzero(np.diff(stretch, prepend=-1)).tolist():
-        called_kw = {
-            direction: float(power_kw[direction][slot]) * (request.block[slot] >= 0) for direction in Direction
-        }
+        is_in_block = request.block[slot] >= 0
+        called_kw = {direction: float(power_kw[direction][slot]) if is_in_block else 0.0 for direction in Direction}
         for direction, cost in call_costs(problem, planned_kw, slot, called_kw, float(baseline_kw[slot])).items():
             costs[direction][stretch == stretch[slot]] += cost - costs[direction][slot]
     return costs

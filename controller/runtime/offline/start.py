@@ -12,7 +12,7 @@ from drivers.common.errors import InputError
 
 
 def engine_for(site: Site, now_s: float) -> tuple[Engine, list[str]]:
-    """With what the site's daemon has received and learned, and each URL fetched once. Also returns what failed."""
+    """An engine with what the site's daemon has learned and each URL fetched once, and warnings of what failed."""
     engine, warnings = Engine(site), []
     if (path := journal_path(site)).exists():
         try:

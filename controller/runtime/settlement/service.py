@@ -70,7 +70,7 @@ class SettlementService:
             outcome = await self._settle()
             self._journal.write(partial(Store.save_base_cases, cases=outcome.base_cases))
             if outcome.summary:
-                self._connection.show("settlement", outcome.summary, retain=True)
+                self._connection.publish_state("settlement", outcome.summary, retain=True)
             for fault in outcome.faults:
                 log.error("settlement_failed", error=fault, retry="tomorrow")
 

@@ -25,18 +25,24 @@ HEADERS = {
     "X-Frame-Options": "DENY",
 }
 _AUTHORITY = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::\d{1,5})?")
-_GUESSES, _GUESSES_S, _GUESSERS = 10, 60.0, 256
+_MAX_GUESSES, _GUESSES_S = 10, 60.0  # wrong passwords from one address, within this time
+_MAX_ADDRESSES = 256
 
 
 @dataclass
 class Refusal(Exception):
+    """Ends a request with an HTTP status, and a reason for the user."""
+
     status: int
     reason: str
 
 
 class Access:
+    """Checks each request's host name, origin and password."""
+
     def __init__(self, table: WebTable, password: str | None) -> None:
-        self._names, self._is_local = {"localhost", table.listen.host, *table.hosts}, table.listen.is_loopback
+        self._names = {"localhost", table.listen.host, *table.hosts}
+        self._is_local = table.listen.is_loopback
         self._digest = None if password is None else _digest(f"{table.username}:{password}".encode())
         self._guesses: OrderedDict[str | None, tuple[float, int]] = OrderedDict()
 
@@ -46,9 +52,8 @@ class Access:
         if not self._is_ours(host):
             raise Refusal(403, "this host name is not known; use the address, or add the name to web.hosts")
         origin, site = request.headers.get("Origin"), request.headers.get("Sec-Fetch-Site", "none")
-        is_foreign = site not in ("same-origin", "none") or (
-            origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}")
-        )
+        has_other_origin = origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}")
+        is_foreign = has_other_origin or site not in ("same-origin", "none")
         is_link = request.method in ("GET", "HEAD") and request.path == "/"
         if is_foreign and not is_link:
             raise Refusal(403, "requests from other sites are refused")
@@ -57,7 +62,7 @@ class Access:
         if not (match := _AUTHORITY.fullmatch(authority)):
             return False
         name = (match[1] or match[2]).removesuffix(".")
-        try:  # an address cannot be rebound
+        try:  # DNS rebinding needs a name, so an address is safe
             return name in self._names or ipaddress.ip_address(name).is_loopback or not self._is_local
         except ValueError:
             return False
@@ -72,12 +77,12 @@ class Access:
         since_s, count = self._guesses.get(request.remote, (now_s, 0))
         if now_s - since_s > _GUESSES_S:
             since_s, count = now_s, 0
-        if count >= _GUESSES:
+        if count >= _MAX_GUESSES:
             raise Refusal(429, "too many wrong passwords; wait a minute")
         if hmac.compare_digest(_digest(_credentials(header)), self._digest):
             return True
         self._guesses[request.remote] = since_s, count + 1
-        if len(self._guesses) > _GUESSERS:
+        if len(self._guesses) > _MAX_ADDRESSES:
             self._guesses.popitem(last=False)
         return False
 

@@ -36,7 +36,7 @@ class Archive:
         self.document = lru_cache(_CACHED_DOCUMENTS)(self._document)
 
     def _document(self, kind: str, day: date) -> CachedBody:
-        return CachedBody(partial(self._read, kind, day), partial(self._version, kind, day), rest_s=1.0, duty=0.25)
+        return CachedBody(partial(self._read, kind, day), partial(self._version, kind, day), pause_s=1.0, duty=0.25)
 
     async def _read(self, kind: str, day: date) -> Body:
         if self._waiting >= _MAX_WAITING:

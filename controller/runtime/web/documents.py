@@ -8,10 +8,13 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from controller.domain.commitments import Direction, Kind
 from controller.wire.inbound import Instant
 from controller.wire.outbound import Document, Number
+from controller.wire.owner import LONGEST_BOOST_MINUTES
 from drivers.common.tomlfile import key_error
 
 
 class DeviceEntry(Document):
+    """One device, as the dashboard lists it."""
+
     kind: str
     label: str
     member: str | None = None
@@ -19,6 +22,8 @@ class DeviceEntry(Document):
 
 
 class SiteDocument(Document):
+    """What does not change while the daemon runs: the site's settings, devices and members."""
+
     id: str
     timezone: str
     currency: str
@@ -29,7 +34,7 @@ class SiteDocument(Document):
 
 
 class CarEntry(Document):
-    """The present stay, or else the next one."""
+    """A car's present charging session, or else the next one."""
 
     arrive: datetime
     leave: datetime
@@ -39,6 +44,8 @@ class CarEntry(Document):
 
 
 class CommitmentEntry(Document):
+    """An order or award that is running or still to come."""
+
     kind: Kind
     id: str
     product: str
@@ -50,7 +57,7 @@ class CommitmentEntry(Document):
 
 
 class NowDocument(Document):
-    """`status` and `telemetry` are added as they were published."""
+    """The site at this moment. `status` and `telemetry` are added as they were published."""
 
     time: datetime
     broker_connected: bool
@@ -61,14 +68,20 @@ class NowDocument(Document):
 
 
 class Message(BaseModel):
+    """The body of a request. Unknown keys are refused."""
+
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, extra="forbid", defer_build=True)
 
 
 class BoostRequest(Message):
-    minutes: Annotated[float, Field(gt=0, le=1440)] = 60
+    """Heats a water heater to its maximum now, for at most this long."""
+
+    minutes: Annotated[float, Field(gt=0, le=LONGEST_BOOST_MINUTES)] = 60
 
 
 class PauseRequest(Message):
+    """Pauses the sale of reserves, for some minutes or until a time."""
+
     minutes: Annotated[float, Field(gt=0, le=1e6)] | None = None
     until: Instant | None = None
 

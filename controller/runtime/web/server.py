@@ -3,40 +3,43 @@
 import asyncio
 import logging
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from controller.runtime.metrics import Metrics
 from controller.runtime.web.access import HEADERS, Access, Refusal
 from controller.runtime.web.api import Api
-from controller.runtime.web.live import LiveDocuments
 from controller.runtime.web.static_files import StaticFiles
 from controller.site.web import WebTable
 from drivers.common.endpoint import Endpoint
-
-if TYPE_CHECKING:
-    from controller.runtime.daemon import Daemon
 
 log = structlog.get_logger()
 
 MAX_BODY_BYTES = 16_384
 RETRY_S = 5.0
-_CONNECTIONS = 128  # so that visitors cannot use up the file descriptors that the devices need
+_MAX_CONNECTIONS = 128  # so that visitors cannot use up the file descriptors that the devices need
 
 
 class WebServer:
-    def __init__(self, daemon: "Daemon", table: WebTable, password: str | None) -> None:
-        self._listen, self._access, board = table.listen, Access(table, password), LiveDocuments(daemon)
-        self._api, self._reporter = Api(daemon, board, self._access), daemon.reporter
-        daemon.connection.on_publish = board.hear
+    """Serves the dashboard's files, the API, /healthz and /metrics, behind the checks of `Access`."""
+
+    def __init__(
+        self, table: WebTable, password: str | None, api: Api, metrics: Metrics, notify: Callable[[str | None], None]
+    ) -> None:
+        """`notify` is told why it cannot listen, and None once it can."""
+        self._listen, self._api, self._metrics, self._notify = table.listen, api, metrics, notify
+        self._access = Access(table, password)
         self.url: str | None = None
         """Once it listens."""
 
     async def run(self) -> None:
-        app, assets = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES), StaticFiles()
-        app.add_routes([web.get("/", assets.serve), web.get("/static/{name}", assets.serve), *self._api.routes()])
+        app = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES)
+        files = StaticFiles()
+        app.add_routes([web.get("/", files.serve), web.get("/static/{name}", files.serve)])
+        app.add_routes([web.get("/healthz", self._health), web.get("/metrics", self._scrape), *self._api.routes()])
         silent = logging.Logger("web", logging.CRITICAL + 1)  # aiohttp would log a malformed request's headers
         runner = web.AppRunner(
             app, access_log=None, logger=silent, auto_decompress=False, keepalive_timeout=30, shutdown_timeout=0.2
@@ -54,11 +57,11 @@ class WebServer:
 
     async def _bind(self, server: web.Server) -> asyncio.Server:
         def connect() -> asyncio.Protocol:
-            for oldest in server.connections[: 1 - _CONNECTIONS]:
+            for oldest in server.connections[: 1 - _MAX_CONNECTIONS]:
                 oldest.force_close()
             return server()
 
-        said = None
+        logged = None
         while True:
             try:
                 listener = await asyncio.get_running_loop().create_server(connect, self._listen.host, self._listen.port)
@@ -66,15 +69,26 @@ class WebServer:
                 number = getattr(error, "errno", None) or 0
                 why = os.strerror(number).lower() if number > 0 else "no such address"
                 notice = f"the dashboard cannot listen on {self._listen} ({why}); free it, or change web.listen"
-                if notice != said:
-                    log.warning("dashboard_not_listening", error=(said := notice))
-                self._reporter.set_notice("web", notice)
+                if notice != logged:
+                    log.warning("dashboard_not_listening", error=notice)
+                    logged = notice
+                self._notify(notice)
                 await asyncio.sleep(RETRY_S)
             else:
-                self._reporter.set_notice("web", None)
+                self._notify(None)
                 self.url = f"http://{Endpoint(self._listen.host, listener.sockets[0].getsockname()[1])}/"
                 log.info("dashboard_listening", url=self.url)
                 return listener
+
+    async def _health(self, request: web.Request) -> web.Response:
+        """A probe needs no password, and then learns only whether it is well."""
+        is_well, details = self._metrics.health()
+        shown = details if self._access.is_signed_in(request) else {"healthy": is_well}
+        return web.json_response(shown, status=200 if is_well else 503)
+
+    async def _scrape(self, request: web.Request) -> web.Response:
+        body, content_type = self._metrics.render()
+        return web.Response(body=body, headers={"Content-Type": content_type})
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -87,7 +101,8 @@ class WebServer:
             response = _refused(refusal.status, refusal.reason)
         except web.HTTPException as error:
             response = _refused(error.status, error.reason.lower())
-            response.headers.update({key: error.headers[key] for key in ("Allow",) if key in error.headers})
+            if "Allow" in error.headers:
+                response.headers["Allow"] = error.headers["Allow"]
         except Exception:
             log.exception("web_request_failed", path=request.path[:200])
             response = _refused(500, "it failed; see the daemon's log")

@@ -15,6 +15,8 @@ _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".
 
 
 class StaticFiles:
+    """Serves a fixed set of files, each read and compressed once."""
+
     def __init__(self) -> None:
         paths = [path for path in (Path(__file__).parent / "static").iterdir() if path.suffix in _TYPES]
         if (plotly := find_spec("plotly")) and plotly.origin:  # found, and never imported
@@ -31,7 +33,7 @@ class StaticFiles:
 
 
 async def _read(path: Path) -> Body:
-    return await asyncio.to_thread(Body.packed, _pieces(path))
+    return await asyncio.to_thread(Body.gzipped, _pieces(path))
 
 
 def _pieces(path: Path) -> Iterator[bytes]:

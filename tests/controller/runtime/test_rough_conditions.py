@@ -111,7 +111,7 @@ async def test_broker_that_stalls_the_first_connection_is_joined_once_it_answers
     monkeypatch.setattr(connection, "_TIMEOUT_S", 0.3)
     endpoint, has_called = Endpoint("127.0.0.1", free_port()), asyncio.Event()
     link, held = BrokerConnection(BrokerUrl("mqtt", endpoint), "test", print), []
-    link.listen({"order": 1})
+    link.subscribe({"order": 1})
 
     def hold(_reader, writer):
         held.append(writer)
@@ -139,7 +139,7 @@ def test_what_waits_for_a_broker_that_is_down_stops_growing():
     used = []
     for cycles in (2000, 10_000):
         for _ in range(cycles):
-            link.show("telemetry", bytes(500), retain=False)
+            link.publish_state("telemetry", bytes(500), retain=False)
             link.send("order/response", bytes(500))
         used.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()

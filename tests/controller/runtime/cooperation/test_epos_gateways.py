@@ -9,7 +9,7 @@ from pytest import approx
 
 from controller.community.cooperation.epos_local import agree
 from controller.runtime.cooperation.gateway import EposGateway
-from controller.runtime.cooperation.meeting import Meeting
+from controller.runtime.cooperation.negotiation import Negotiation
 from controller.site.cooperation import CooperationTable
 from controller.wire.cooperation import Topics
 from tests.controller.community.cooperation.test_epos import random_plans
@@ -20,11 +20,11 @@ LAMBDAS = dict(zip(NAMES, (0.0, 0.5, 0.2, 0.9, 1.0, 0.1, 0.5), strict=True))
 LIMIT_S = 300 + 600 + 15
 
 
-def meeting():
-    return Meeting(date(2026, 3, 4), NAMES, 0.0, (0.0, 8 * 900.0))
+def negotiation():
+    return Negotiation(date(2026, 3, 4), NAMES, 0.0, (0.0, 8 * 900.0))
 
 
-ROOT, INNER, *_, LEAF = meeting().seats
+ROOT, INNER, *_, LEAF = negotiation().seats
 
 
 class Group:
@@ -32,7 +32,7 @@ class Group:
         self.now_s, self.queue, self.log = 0.0, deque(), []
         self.topics = {name: Topics(name, "street") for name in NAMES}
         self.gateways = {
-            name: EposGateway(name, meeting(), CooperationTable(**{"lambda": LAMBDAS[name]}), self._sender(name))
+            name: EposGateway(name, negotiation(), CooperationTable(**{"lambda": LAMBDAS[name]}), self._sender(name))
             for name in NAMES
         }
         self.alive = [name for name in NAMES if name not in absent]
@@ -65,9 +65,9 @@ class Group:
         gateways = [self.gateways[name] for name in members]
         expected = agree([PLANS[name] for name in members], [LAMBDAS[name] for name in members])
         assert tuple(gateway.choice for gateway in gateways) == expected.choices
-        assert {tuple(gateway.meeting.known.total_kw) for gateway in gateways} == {tuple(expected.total_kw)}
+        assert {tuple(gateway.negotiation.known.total_kw) for gateway in gateways} == {tuple(expected.total_kw)}
         assert expected.total_kw == approx(sum(PLANS[g.name].power_kw[g.choice] for g in gateways))
-        assert all(gateway.meeting.members == members for gateway in gateways)
+        assert all(gateway.negotiation.members == members for gateway in gateways)
 
 
 def without(*gone):
@@ -84,7 +84,7 @@ def test_gateways_choose_as_one_process_does_without_waiting():
 def test_first_message_of_an_inner_node_is_the_sum_of_its_subtree():
     (group := Group()).run()
     first = next(body for sender, _, body in group.log if (sender, body["kind"]) == (INNER, "change"))
-    subtree = [meeting().seats[place] for place in (1, 3, 4)]
+    subtree = [negotiation().seats[place] for place in (1, 3, 4)]
     assert first["power_kw"] == approx(sum(PLANS[name].power_kw[PLANS[name].costs.argmin()] for name in subtree))
 
 
@@ -156,9 +156,9 @@ def test_slow_group_settles_for_what_it_has_before_the_limit():
         gateway._ends_s = 100.0
         gateway._rules = CooperationTable(wait_s=22.0)
     group.run(dawdle)
-    (total_kw,) = {tuple(gateway.meeting.known.total_kw) for gateway in group.gateways.values()}
+    (total_kw,) = {tuple(gateway.negotiation.known.total_kw) for gateway in group.gateways.values()}
     assert total_kw == approx(sum(PLANS[name].power_kw[group.gateways[name].choice] for name in NAMES))
-    assert group.gateways["a"].meeting.known.iteration < 5
+    assert group.gateways["a"].negotiation.known.iteration < 5
 
 
 def test_stale_repeated_and_stray_messages_change_nothing():

@@ -35,7 +35,7 @@ def test_allowance_comes_back_evenly_and_is_not_saved_up():
 
 
 async def test_past_the_rate_comes_a_refusal_past_the_refusals_silence_and_another_topic_is_not_held_up(monkeypatch):
-    monkeypatch.setattr("controller.runtime.mqtt.inbox.breathe", lambda: asyncio.sleep(0))
+    monkeypatch.setattr("controller.runtime.mqtt.inbox.yield_to_orders", lambda: asyncio.sleep(0))
     monkeypatch.setattr("controller.runtime.mqtt.inbox._FLOOD_PAUSE_S", 0)
     seen, has_plan = [], asyncio.Event()
     inbox = Inbox(SimpleNamespace(monotonic=lambda: 0.0, wait=Clock().wait))

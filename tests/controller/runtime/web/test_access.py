@@ -136,7 +136,7 @@ async def test_a_taken_port_is_a_notice_until_it_is_free(tmp_path, monkeypatch):
     monkeypatch.setattr(server, "RETRY_S", 0.02)
     with socket.create_server(("127.0.0.1", 0)) as taken:
         async with serving(tmp_path, port=taken.getsockname()[1]) as (daemon, client):
-            daemon.reporter.show_status()
+            daemon.reporter.publish_status()
 
             def notices():
                 return json.loads(daemon.connection._retained["status"].payload).get("notices")
@@ -148,7 +148,7 @@ async def test_a_taken_port_is_a_notice_until_it_is_free(tmp_path, monkeypatch):
             assert await status(client, "/") == 200
 
 
-async def test_ten_readers_share_one_build_until_there_is_news():
+async def test_ten_readers_share_one_build_until_the_version_changes():
     builds, state_version = [], [0]
 
     async def build():

@@ -1,7 +1,7 @@
 """Where a group of gateways stands on one day. It follows from the messages to the whole group, and nothing else.
 
-The broker hands those to every gateway in the same order, the sender included. A gateway that runs
-out of patience decides nothing: it says so, and the first such message counts for all. So no two
+The broker hands those to every gateway in the same order, the sender included. A gateway whose
+wait times out decides nothing: it says so, and the first such message counts for all. So no two
 gateways can differ on who takes part, or on whether and what they agreed.
 """
 
@@ -19,14 +19,20 @@ from controller.domain.clock import SLOT_S
 from controller.wire.cooperation import Here, Message, Start, Stop, Total
 
 
-class Meeting:
+class Negotiation:
+    """The state that all gateways share: the phase, who takes part, and the latest total."""
+
     def __init__(self, day: date, peers: Iterable[str], begins_s: float, span_s: tuple[float, float]) -> None:
-        self.day, self.begins_s, self.members = day, begins_s, sorted(set(peers))
+        self.day, self.begins_s = day, begins_s
+        self.members = sorted(set(peers))
         self.steps = round((span_s[1] - span_s[0]) / SLOT_S)
         in_common = json.dumps([self.members, *map(round, (begins_s, *span_s))])
         self.setup = hashlib.sha256(in_common.encode()).hexdigest()[:16]
+        """A fingerprint of the settings that all gateways must have in common."""
         self.phase: Literal["calling", "learning", "agreed", "stopped"] = "calling"
-        self.attempt, self.caller = 1, ""
+        self.attempt = 1
+        self.caller = ""
+        """The gateway whose `Start` began this attempt."""
         self.present: set[str] = set()
         self.known = Round(np.zeros(self.steps), iteration=0)
 
@@ -40,7 +46,7 @@ class Meeting:
         return is_open and sender in self.members and (message.day, message.setup) == (self.day, self.setup)
 
     def take(self, sender: str, message: Message) -> bool:
-        """Returns whether the meeting has moved on. What is stale, repeated or out of turn changes nothing."""
+        """Returns whether the state has moved on. What is stale, repeated or out of turn changes nothing."""
         is_current = message.attempt == self.attempt
         match message, self.phase:
             case Here(), "calling" if is_current:
