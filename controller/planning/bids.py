@@ -18,7 +18,7 @@ _TIERS = ((0.75, 0.55), (1.5, 0.33), (2.25, 0.12))
 
 Calls come in runs, and short runs are the most common.
 """
-_EVERY_SLOTS = 4
+_EVERY_SLOTS = 4  # how often readiness is valued
 
 
 def hold_bids(site: SiteModel) -> None:
@@ -41,21 +41,20 @@ def _keep_off_the_comfort_limit(site: SiteModel, direction: Direction, count: in
 def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     """Energy is kept in the slots without a bid too, so that their baselines can be followed after the calls."""
     model, problem, count = site.model, site.problem, len(bid_kw)
-    slots, hours, is_bid = np.arange(len(problem.outlook)) < count, problem.outlook.hours[:count], bid_kw > 0
+    slots = np.arange(len(problem.outlook)) < count
+    hours = problem.outlook.hours[:count]
+    is_bid = bid_kw > 0
     is_final = np.arange(count) < problem.obligations.final_bids
     unsure = problem.unsure(float(problem.outlook.edges_s[count]))
     names = [name for name in problem.helpers(slots) if name not in unsure]
     shares = {name: model.variables(count, high=np.where(is_bid, np.inf, 0.0)) for name in names}
     for name, share in shares.items():
         if (spare_kwh := site.spare_kwh(name, direction)) is not None:
-            # The next bid's ramp begins before this one's quarter-hour is over.
-            ramp_kwh = (
-                bid_kw
-                * ~is_final
-                * RAMP_H
-                * (problem.obligations.has_ramps and problem.assets[name].storage is not None)
-            )
-            wanted_kwh = problem.assets[name].unsure_kwh(direction) + ramp_kwh
+            asset = problem.assets[name]
+            wanted_kwh = np.full(count, asset.unsure_kwh(direction), dtype=np.float64)
+            if asset.storage and problem.obligations.has_ramps:
+                # The next bid's ramp begins before this one's quarter-hour is over.
+                wanted_kwh += np.where(is_final, 0.0, bid_kw * RAMP_H)
             kept_kwh = model.variables(count, high=np.where(is_bid, wanted_kwh, 0.0))
             model.require((share * hours).mixed(np.tri(count)) + kept_kwh <= spare_kwh[:count])
             model.dislike(kept_kwh * -_MARGIN_WEIGHT)
@@ -63,14 +62,10 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
 
     missing = model.variables(count)
     margin = model.variables(count, high=np.where(is_bid, problem.obligations.bid_error_kw.get(direction, 0.0), 0.0))
-    moved = Expr.sum([site.head_start(direction)[:count], *shares.values()])
+    moved = Expr.sum([site.baseline_offset(direction)[:count], *shares.values()])
     if direction is Direction.DOWN:  # what a car was to take must go elsewhere if it is not there
-        absent = [
-            site.blocks[name].power[:count]
-            for name, asset in problem.assets.items()
-            if name in unsure and asset.comes_and_goes
-        ]
-        moved = Expr.sum([moved, *(-power for power in absent)])
+        absent = [name for name, asset in problem.assets.items() if name in unsure and asset.comes_and_goes]
+        moved = Expr.sum([moved, *(-site.blocks[name].power[:count] for name in absent)])
     model.require((moved + missing - margin - bid_kw)[is_bid] >= 0.0)
     model.penalise(missing * (hours * is_final), Penalty.BID)
     model.penalise(missing * (hours * ~is_final), Penalty.HOLD)
@@ -81,7 +76,8 @@ def _hold_ramps(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     """A final bid's ramp reaches into the next slot, and comes before that slot's own award."""
     model, edges = site.model, np.arange(len(site.problem.outlook) - 1)
     whole_kw = np.pad(bid_kw, (0, len(edges) + 1 - len(bid_kw)))
-    steps_kw, is_final = np.diff(whole_kw) * (edges < len(bid_kw) - 1), edges < site.problem.obligations.final_bids
+    steps_kw = np.where(edges < len(bid_kw) - 1, np.diff(whole_kw), 0.0)
+    is_final = edges < site.problem.obligations.final_bids
     for these, hours, penalty in ((is_final, SLOT_S / HOUR_S, Penalty.BID), (~is_final, RAMP_H, Penalty.HOLD)):
         for short in short_of_ramps(site, direction, Expr.of(whole_kw), these & (steps_kw > 0), these & (steps_kw < 0)):
             model.penalise(model.excess(short) * hours, penalty)
@@ -99,12 +95,16 @@ def value_readiness(site: SiteModel) -> None:
     A bid is expected to earn `activation_ratio` times the energy price, less what a call and its recovery cost.
     """
     model, problem = site.model, site.problem
-    if not problem.obligations.activation_ratio:
+    activation_ratio = problem.obligations.activation_ratio
+    if not activation_ratio:
         return
     hours = problem.outlook.hours
     slots = np.arange(_EVERY_SLOTS - 1, len(hours), _EVERY_SLOTS)
     span_h = np.diff(np.cumsum(hours)[slots], prepend=0.0)
-    for name in problem.helpers(np.ones(len(hours), dtype=bool)):
+    tier_ends_h, tier_shares = np.array(_TIERS).T
+    loss_per_hour = tier_shares / np.diff(tier_ends_h, prepend=0.0)
+    added_slopes = loss_per_hour - np.append(loss_per_hour[1:], 0.0)
+    for name in problem.helpers():
         asset, bounds, prices = problem.assets[name], problem.bounds[name], problem.outlook_of(name)
         if not asset.storage:
             continue
@@ -113,15 +113,9 @@ def value_readiness(site: SiteModel) -> None:
             expected = problem.outlook.series.get(reserve_price_name(direction.value, "energy_price"))
             if expected is None or not (expected[slots] > call_cost).any():
                 continue
-            rate = (
-                problem.obligations.activation_ratio
-                * (expected[slots] - call_cost).clip(0.0)
-                * _bid_share(problem, direction)
-            )
+            rate = activation_ratio * (expected[slots] - call_cost).clip(0.0) * _bid_share(problem, direction)
             spare_kwh = site.spare_kwh(name, direction)
             assert spare_kwh is not None
-            edges_h, shares = np.array(_TIERS).T
-            per_hour = shares / np.diff(edges_h, prepend=0.0)
-            for edge_h, steeper in zip(edges_h, per_hour - np.append(per_hour[1:], 0.0), strict=True):
-                lacking_kwh = model.excess(edge_h * power_kw - spare_kwh[slots])
-                model.dislike(lacking_kwh * (steeper * rate * span_h / problem.price))
+            for end_h, slope in zip(tier_ends_h, added_slopes, strict=True):
+                lacking_kwh = model.excess(end_h * power_kw - spare_kwh[slots])
+                model.dislike(lacking_kwh * (slope * rate * span_h / problem.price))

@@ -14,7 +14,7 @@ _SAME_PRICE = 1e-9
 
 @dataclass(frozen=True, slots=True)
 class Tariffs:
-    """Per kWh: a number, or a value for each interval. `buy` and `sell` may have a row for each account."""
+    """Prices per kWh: a number, or a value for each interval. `buy` and `sell` may have a row for each account."""
 
     buy: Array | float
     sell: Array | float
@@ -24,6 +24,7 @@ class Tariffs:
 
 
 def tariffs_of(network: Network, outlook: Outlook, accounts: Iterable[str]) -> Tariffs:
+    """With a row for each of `accounts`, in their order."""
     nodes = [network.nodes[name] for name in accounts]
     inside = [outlook[f"community.{key}"] for key in ("buy", "sell", "grid_fee")] if network.shares else []
     return Tariffs(np.array([outlook[n.buy] for n in nodes]), np.array([outlook[n.sell] for n in nodes]), *inside)
@@ -36,10 +37,12 @@ def sharing_prices(outlook: Outlook) -> tuple[Array, Array]:
 
 def energy_cost(network: Network, outlook: Outlook, net_kw: Mapping[str, Array]) -> Array:
     """The sum of the bills in each slot, with the cheapest sharing."""
-    nets, tariffs = np.array([net_kw[name] for name in network.nodes]), tariffs_of(network, outlook, network.nodes)
+    nets = np.array([net_kw[name] for name in network.nodes])
+    tariffs = tariffs_of(network, outlook, network.nodes)
     rate: Array = (np.where(nets > 0, tariffs.buy, tariffs.sell) * nets).sum(axis=0)
     if network.shares:
-        (bought, sold), (saved, gained) = cheapest_sharing(nets, tariffs), _gains(nets, tariffs)
+        bought, sold = cheapest_sharing(nets, tariffs)
+        saved, gained = _gains(nets, tariffs)
         rate -= (bought * saved + sold * gained).sum(axis=0)
     return rate * outlook.hours
 
@@ -47,7 +50,7 @@ def energy_cost(network: Network, outlook: Outlook, net_kw: Mapping[str, Array])
 def cheapest_sharing(nets: Array, tariffs: Tariffs) -> tuple[Array, Array]:
     """What each account (a row) buys and sells inside the community, so that the sum of the bills is least.
 
-    The dearest tariff buys first, and the poorest feed-in sells first. Equal tariffs share pro rata.
+    The highest buying price buys first, and the lowest selling price sells first. Equal tariffs share pro rata.
     """
     wanted, offered = nets.clip(min=0.0), (-nets).clip(min=0.0)
     saved, gained = _gains(nets, tariffs)
@@ -67,9 +70,11 @@ def _gains(nets: Array, t: Tariffs) -> tuple[Array, Array]:
 
 
 def _in_merit_order(amounts: Array, gain: Array, volume: Array) -> Array:
+    """Shares out `volume` by falling gain, and pro rata among the accounts at the margin."""
     order = np.argsort(-gain, axis=0)
     served = (np.take_along_axis(amounts, order, axis=0).cumsum(axis=0) < volume).sum(axis=0)
     marginal = np.take_along_axis(gain, order, axis=0)[served.clip(max=len(gain) - 1), np.arange(len(volume))]
-    whole, tied = amounts * (gain > marginal + _SAME_PRICE), amounts * (np.abs(gain - marginal) <= _SAME_PRICE)
+    whole = amounts * (gain > marginal + _SAME_PRICE)
+    tied = amounts * (np.abs(gain - marginal) <= _SAME_PRICE)
     taken: Array = whole + tied * ((volume - whole.sum(axis=0)) / tied.sum(axis=0).clip(min=1e-300)).clip(0.0, 1.0)
     return taken

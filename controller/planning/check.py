@@ -14,8 +14,8 @@ from controller.domain.plan import Plan, PlanError, Trajectory
 from controller.planning.problem import Problem
 from controller.site.network import Node
 
-_KW = 2e-3
-_LEVEL = {"soc": 1e-4, "temperature_c": 1e-2}
+_TOLERANCE_KW = 2e-3
+_LEVEL_TOLERANCES = {"soc": 1e-4, "temperature_c": 1e-2}
 
 
 def check_plan(problem: Problem, plan: object) -> Plan:
@@ -32,12 +32,12 @@ def check_plan(problem: Problem, plan: object) -> Plan:
         raise PlanError("the plan has values missing")
     for name, asset in problem.assets.items():
         _check_track(problem, asset, plan.tracks[name])
-    net_kw = problem.net_kw({name: track.power_kw for name, track in plan.tracks.items()})
+    net_kw = problem.planned_net_kw(plan.tracks)
     total_kw = np.add.reduce(list(net_kw.values()))
-    _refuse(problem, np.abs(plan.grid_kw - total_kw) > _KW, "the power does not balance")
-    for name, is_passed in problem.passed_limits(plan.tracks, _KW).items():
-        _refuse(problem, is_passed, f"a connection limit of {name} is passed")
-    if not problem.is_large:  # whose parts see each other's devices as balanced load
+    _refuse(problem, np.abs(plan.grid_kw - total_kw) > _TOLERANCE_KW, "the power does not balance")
+    for name, is_exceeded in problem.exceeded_limits(plan.tracks, _TOLERANCE_KW).items():
+        _refuse(problem, is_exceeded, f"a connection limit of {name} is passed")
+    if not problem.is_large:  # its parts see each other's devices as balanced load, so cannot keep each phase
         _check_fuses(problem, plan)
     return plan
 
@@ -46,17 +46,17 @@ def _check_fuses(problem: Problem, plan: Plan) -> None:
     """Load and sun may overload a phase by themselves. The devices must not add to that."""
     at_rest_kw = {name: np.clip(0.0, bounds.low_kw, bounds.high_kw) for name, bounds in problem.bounds.items()}
     planned_kw = {name: track.power_kw for name, track in plan.tracks.items()}
+    sunny_kw = at_rest_kw | {name: problem.bounds[name].low_kw for name in problem.pv}
     for node in problem.network.fused:
-        # With all of the sun, or none: curtailing it may be what the import needs, or the export.
-        sunny_kw = at_rest_kw | {name: problem.bounds[name].low_kw for name in problem.pv}
+        # Full PV relieves an overload by import, and full curtailment one by export.
         unavoidable_kw = np.minimum(*(_overload_kw(problem, node, power_kw) for power_kw in (at_rest_kw, sunny_kw)))
-        is_passed = _overload_kw(problem, node, planned_kw) > unavoidable_kw + 3 * _KW
-        _refuse(problem, is_passed, f"the fuse of {node.name} is overloaded")
+        is_exceeded = _overload_kw(problem, node, planned_kw) > unavoidable_kw + 3 * _TOLERANCE_KW
+        _refuse(problem, is_exceeded, f"the fuse of {node.name} is overloaded")
 
 
 def _overload_kw(problem: Problem, node: Node, power_kw: Mapping[str, Array]) -> Array:
     """Summed over the three phases, with the load taken to be balanced."""
-    behind = list(problem.network.behind(node))
+    behind = problem.network.behind(node)
     phases_kw = np.array([sum(problem.outlook[each.load] for each in behind) / 3] * 3)
     for name in (name for each in behind for name in each.devices if name in power_kw):
         phases_kw += np.outer(problem.assets[name].phase_shares, power_kw[name])
@@ -65,20 +65,20 @@ def _overload_kw(problem: Problem, node: Node, power_kw: Mapping[str, Array]) ->
 
 
 def _check_track(problem: Problem, asset: Asset, track: Trajectory) -> None:
-    outlook, state, power_kw = problem.outlook_of(asset.id), problem.states[asset.id], track.power_kw
-    bounds = problem.bounds[asset.id]
-    _refuse(problem, _outside(power_kw, bounds.low_kw, bounds.high_kw, _KW), f"{asset.id} is beyond its power")
+    outlook, state, bounds = problem.outlook_of(asset.id), problem.states[asset.id], problem.bounds[asset.id]
+    power_kw = track.power_kw
+    is_outside = _outside(power_kw, bounds.low_kw, bounds.high_kw, _TOLERANCE_KW)
+    _refuse(problem, is_outside, f"{asset.id} is beyond its power")
     if bounds.min_on_kw is not None:
-        is_between = (power_kw > _KW) & (power_kw < bounds.min_on_kw - _KW)
+        is_between = (power_kw > _TOLERANCE_KW) & (power_kw < bounds.min_on_kw - _TOLERANCE_KW)
         _refuse(problem, is_between[: problem.integer_slots], f"{asset.id} is below its least power")
     if asset.level_name is None:
         return
     if track.level is None:
         raise PlanError(f"{asset.id} has no {asset.level_name}")
-    tolerance = _LEVEL[asset.level_name]
-    reached = asset.next_level(
-        np.append(asset.level(state), track.level[:-1]), power_kw, outlook.hours, outlook[asset.disturbance_series]
-    )
+    tolerance = _LEVEL_TOLERANCES[asset.level_name]
+    before = np.append(asset.level(state), track.level[:-1])
+    reached = asset.next_level(before, power_kw, outlook.hours, outlook[asset.disturbance_series])
     drift = np.abs(np.cumsum(track.level - reached))
     _refuse(problem, drift > tolerance, f"the {asset.level_name} of {asset.id} does not follow from its power")
     is_outside = _outside(track.level, *asset.level_limits(state, outlook), tolerance)

@@ -1,4 +1,4 @@
-"""The on/off and either/or choices of a Model: whether a solution keeps them, and two ways to make it.
+"""The on/off and either/or choices of a Model: whether a solution keeps them, and how to enforce them.
 
 A choice that has been settled, by rounding or by binaries, leaves the model's list of open ones.
 """
@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
 from controller.domain.mip import Dwell, Either, Model, OffOrBetween
 
@@ -15,8 +14,9 @@ _ZERO_KW = 1e-5
 
 
 def are_kept(model: Model, values: Array, integer_slots: int) -> bool:
-    is_stepped = all(_is_kept(step, values, integer_slots) for step in model.steps)
-    return is_stepped and not any(_both_run(either, values).any() for either in model.eithers)
+    """Whether `values` keep every step in the first slots, and never run two flows that exclude each other."""
+    keeps_steps = all(_is_kept(step, values, integer_slots) for step in model.steps)
+    return keeps_steps and not any(_both_run(either, values).any() for either in model.eithers)
 
 
 def _is_kept(step: OffOrBetween, values: Array, integer_slots: int) -> bool:
@@ -33,11 +33,14 @@ def _both_run(either: Either, values: Array) -> Mask:
 
 def _with_dwell(wanted: Mask, dwell: Dwell) -> Mask:
     """`wanted`, but with each switch held for as long as it must be."""
-    is_on, state, locked = wanted.copy(), dwell.was_on, 0
+    is_on = wanted.copy()
+    state, locked_slots = dwell.was_on, 0
     for slot, is_wanted in enumerate(wanted):
-        if locked <= 0 and is_wanted != state:
-            state, locked = is_wanted, dwell.on_slots if is_wanted else dwell.off_slots
-        is_on[slot], locked = state, locked - 1
+        if locked_slots <= 0 and is_wanted != state:
+            state = is_wanted
+            locked_slots = dwell.on_slots if is_wanted else dwell.off_slots
+        is_on[slot] = state
+        locked_slots -= 1
     return is_on
 
 
@@ -53,8 +56,11 @@ def round_steps(model: Model, values: Array, integer_slots: int, *, all_at_once:
         for slot, power_kw in enumerate(power.value(values)):
             owed_kw += power_kw
             is_on[slot] = power_kw > _ZERO_KW and (power_kw >= low[slot] - _ZERO_KW or owed_kw >= low[slot] / 2)
-            owed_kw -= is_on[slot] * max(power_kw, low[slot])
-        is_on = (is_on if step.dwell is None else _with_dwell(is_on, step.dwell)) & (high > 0)
+            if is_on[slot]:
+                owed_kw -= max(power_kw, low[slot])
+        if step.dwell is not None:
+            is_on = _with_dwell(is_on, step.dwell)
+        is_on &= high > 0
         model.require(power[is_on] >= low[is_on])
         model.require(power[~is_on] <= 0.0)
 
@@ -62,7 +68,8 @@ def round_steps(model: Model, values: Array, integer_slots: int, *, all_at_once:
 def keep_larger_flows(model: Model, values: Array, from_slot: int, *, all_at_once: bool) -> None:
     """From a slot on, stop the smaller of two flows that both run."""
     for index, either in enumerate(model.eithers):
-        if (both := _both_run(either, values))[from_slot:].any():
+        both = _both_run(either, values)
+        if both[from_slot:].any():
             fixed = (either.is_open if all_at_once else both) & (np.arange(len(both)) >= from_slot)
             is_first = either.first.value(values) >= either.second.value(values)
             model.require((either.first * ~is_first + either.second * is_first)[fixed] <= 0.0)
@@ -70,7 +77,7 @@ def keep_larger_flows(model: Model, values: Array, from_slot: int, *, all_at_onc
 
 
 def add_binaries(model: Model, values: Array, integer_slots: int) -> None:
-    """In the first slots: for every step if one is broken, and for each pair of flows that both run."""
+    """Adds binaries in the first slots: to all steps if any is broken, and to each pair of flows that both run."""
     if not all(_is_kept(step, values, integer_slots) for step in model.steps):
         steps, model.steps = model.steps, []
         for step in steps:
@@ -92,7 +99,7 @@ def _add_on_off(model: Model, step: OffOrBetween, integer_slots: int) -> None:
     model.require(power <= high[slots] * on)
     if step.dwell is not None:
         on = on.gathered(slots, len(high))
-        rise: Expr = on - on.previous(float(step.dwell.was_on))
+        rise = on - on.previous(float(step.dwell.was_on))
         for ahead in range(1, min(max(step.dwell.on_slots, step.dwell.off_slots), len(high))):
             if ahead < step.dwell.on_slots:
                 model.require(rise[:-ahead] <= on[ahead:])

@@ -12,11 +12,8 @@ from controller.planning.problem import Problem
 def plan_by_rules(problem: Problem) -> Plan:
     """Needs no solver. The control loop follows the rules themselves; this gives them a baseline."""
     goals = [SELF_CONSUMPTION] * len(problem.outlook)
-    frequency_capacity_kw, able = (
-        problem.obligations.frequency_capacity_kw,
-        problem.states.keys() - problem.non_responding,
-    )
-    reserves = reserves_over(frequency_capacity_kw, problem.obligations.products, able)
+    obligations = problem.obligations
+    reserves = reserves_over(obligations.frequency_capacity_kw, obligations.products, problem.responding)
     outcomes = list(project(problem.assets, problem.states, problem.outlook, problem.network, goals, reserves=reserves))
     tracks = {
         name: Trajectory(

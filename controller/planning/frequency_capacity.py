@@ -8,52 +8,49 @@ from controller.domain.algebra import Expr
 from controller.domain.commitments import Direction
 from controller.domain.mip import Penalty
 from controller.planning.formulation import SiteModel
-from controller.planning.holding import require_room
+from controller.planning.holding import require_room, variables_where
 
-_MARGIN, _MARGIN_WEIGHT = 0.1, 0.5  # energy on top, so that ordinary activation does not start a recovery
+_MARGIN = 0.1  # of the energy, kept on top so that ordinary activation does not start a recovery
+_MARGIN_WEIGHT = 0.5
 
 
 def hold_frequency_capacity(site: SiteModel, more: Mapping[str, Expr] | None = None) -> None:
-    """What is promised, and `more` of some lots on top. Call it once, before anything else is held."""
-    model, problem, hours = site.model, site.problem, site.problem.outlook.hours
-    amounts: dict[str, list[tuple[str, Expr]]] = {}
-    for name in problem.battery_shares:
-        promised_kw = {
-            product: share * problem.obligations.frequency_capacity_kw.get(product, 0 * hours)
-            for product, share in problem.battery_shares[name].items()
-        }
-        amounts[name] = [
-            (product, kw * share)
-            for product, share in problem.battery_shares[name].items()
-            if (kw := (more or {}).get(product))
-        ]
-        if (total_kw := sum(promised_kw.values(), 0 * hours)).any():
-            slots = np.flatnonzero(total_kw)
-            lost = model.variables(len(slots), high=1.0).gathered(slots, len(hours))
-            model.penalise(lost * (total_kw * hours), Penalty.FREQUENCY)
-            amounts[name] += [(product, (1 - lost) * kw) for product, kw in promised_kw.items() if kw.any()]
-    if not (amounts := {name: parts for name, parts in amounts.items() if parts}):
+    """Holds what is promised, and `more` of some products on top. Call it once, before anything else is held."""
+    problem = site.problem
+    held = {name: parts for name in problem.battery_shares if (parts := _held_by(site, name, more or {}))}
+    if not held:
         return
     for direction in Direction:
-        for name, parts in amounts.items():
-            reserves = [(problem.obligations.products[product].reserve, amount) for product, amount in parts]
-            site.reserved_kw[direction][name] = Expr.sum(
-                [amount * reserve.power_kw(direction) for reserve, amount in reserves]
-            )
-            _keep_energy(
-                site,
-                name,
-                direction,
-                Expr.sum([amount * reserve.energy_kwh(direction) for reserve, amount in reserves]),
-            )
-        require_room(site, direction, np.ones(len(hours), dtype=bool), {})
+        for name, parts in held.items():
+            reserves = [(problem.obligations.products[product].reserve, capacity) for product, capacity in parts]
+            power = Expr.sum([capacity * reserve.power_kw(direction) for reserve, capacity in reserves])
+            energy = Expr.sum([capacity * reserve.energy_kwh(direction) for reserve, capacity in reserves])
+            site.reserved_kw[direction][name] = power
+            _keep_energy(site, name, direction, energy)
+        require_room(site, direction, np.ones(len(problem.outlook), dtype=bool), {})
+
+
+def _held_by(site: SiteModel, battery: str, more: Mapping[str, Expr]) -> list[tuple[str, Expr]]:
+    """The battery's share of each product. It may drop a fraction of what is promised, at a penalty."""
+    problem, shares = site.problem, site.problem.battery_shares[battery]
+    parts = [(product, more[product] * share) for product, share in shares.items() if product in more]
+    whole_kw = problem.obligations.frequency_capacity_kw
+    promised_kw = {product: share * whole_kw[product] for product, share in shares.items() if product in whole_kw}
+    total_kw = sum(promised_kw.values(), problem.zeros())
+    if total_kw.any():
+        lost = variables_where(site.model, total_kw != 0, high=1.0)
+        site.model.penalise(lost * (total_kw * problem.outlook.hours), Penalty.FREQUENCY)
+        parts += [(product, (1 - lost) * kw) for product, kw in promised_kw.items() if kw.any()]
+    return parts
 
 
 def _keep_energy(site: SiteModel, name: str, direction: Direction, energy: Expr) -> None:
-    """At both ends of each slot: a period begins with its energy in hand."""
-    if not (slots := np.bincount(energy.rows, np.abs(energy.coefs), len(energy)) > 0).any():
+    """The energy must be there at both ends of each slot, so that a period begins with it."""
+    slots = np.bincount(energy.rows, np.abs(energy.coefs), len(energy)) > 0
+    if not slots.any():
         return
-    model, problem, spare = site.model, site.problem, site.spare_kwh(name, direction)
+    model, problem = site.model, site.problem
+    spare = site.spare_kwh(name, direction)
     assert spare is not None
     model.require((spare - energy)[slots] >= 0.0)
     model.require((spare.previous(problem.spare_kwh(name, problem.level(name), direction)) - energy)[slots] >= 0.0)

@@ -22,21 +22,24 @@ from controller.series.outlook import Outlook
 from controller.site.goals import GoalsTable
 from controller.site.network import Network
 
-_LIFE_S = 6 * HOUR_S
-_MAXIMUM = 100.0  # times the highest price. Money then only breaks ties, and the solver's scaling stays sound.
-_MINIMUM = 0.02  # of the highest price: a goal that costs no money must still outweigh the tie-breakers
+_RATES_VALID_S = 6 * HOUR_S
+_MAX_RATE = 100.0  # times the highest price. Money then only breaks ties, and the solver's scaling stays sound.
+_MIN_RATE = 0.02  # of the highest price: a goal that costs no money must still outweigh the tie-breakers
 _NO_RANGE_KWH = 1e-3
+_IMPORT_SAVED = 0.5  # by each kWh that is left in a battery
 
 
-def rated(problem: Problem, solve: Solve) -> Problem:
+def with_recent_rates(problem: Problem, solve: Solve) -> Problem:
     """With recent rates for every node that has goals. Raises PlanError."""
-    now_s, rates = float(problem.outlook.edges_s[0]), {}
+    now_s = float(problem.outlook.edges_s[0])
+    rates = {}
     for name, goals in problem.goals.items():
         devices = frozenset(problem.network.nodes[name].devices) & problem.assets.keys()
-        if (known := problem.rates.get(name)) and known.devices == devices and 0 <= now_s - known.at_s < _LIFE_S:
+        known = problem.rates.get(name)
+        if known and known.devices == devices and 0 <= now_s - known.at_s < _RATES_VALID_S:
             rates[name] = known
         elif devices:
-            rates[name] = Rates(*_rates(alone(problem, name), goals, solve), now_s, frozenset(devices))
+            rates[name] = Rates(*_rates(alone(problem, name), goals, solve), now_s, devices)
     return problem if rates == problem.rates else replace(problem, rates=rates)
 
 
@@ -45,24 +48,21 @@ def alone(problem: Problem, name: str) -> Problem:
     whole, node, obligations = problem.outlook, problem.network.nodes[name], problem.obligations
     assets = {device: problem.assets[device] for device in node.devices if device in problem.assets}
     used = (node.load, node.buy, node.sell, node.import_limit, node.export_limit, CARBON)
-    series = {
-        n: whole[n]
-        for n in (*used, *(a.disturbance_series for a in assets.values()))
-        if n is not None and n in whole.series
-    }
+    disturbances = [asset.disturbance_series for asset in assets.values() if asset.disturbance_series]
+    series = {key: whole[key] for key in (*used, *disturbances) if key in whole.series}
     above = problem.network.nodes[node.parent or name]
     for own, shared in ((node.import_limit, above.import_limit), (node.export_limit, above.export_limit)):
         series[own] = np.minimum(whole[own], whole[shared])
     fuse_kw = min(filter(None, (node.fuse_kw, above.fuse_kw)), default=None)
-    nothing, able = np.zeros(len(whole)), problem.states.keys() - problem.non_responding
     products = {
         product.name: replace(product, weights={n: product.weights[n] for n in assets if n in product.weights})
         for product in obligations.products.values()
     }
-    shares = {
-        product: sum(s for n, s in obligations.products[product].shares(able).items() if n in assets)
-        for product in obligations.frequency_capacity_kw
-    }
+    frequency_capacity_kw = {}
+    for product, whole_kw in obligations.frequency_capacity_kw.items():
+        shares = obligations.products[product].shares(problem.responding)
+        if own_share := sum(share for battery, share in shares.items() if battery in assets):
+            frequency_capacity_kw[product] = own_share * whole_kw
     guessed = {n: gap for n, gap in whole.guessed.items() if n in series}
     return Problem(
         assets=assets,
@@ -72,16 +72,12 @@ def alone(problem: Problem, name: str) -> Problem:
         obligations=ReserveObligations(
             baseline_kw=np.full(len(whole), np.nan),
             device_baseline_kw={},
-            ordered_kw=nothing,
-            is_ordered=nothing > 0,
-            held_kw=dict.fromkeys(Direction, nothing),
+            ordered_kw=problem.zeros(),
+            is_ordered=np.zeros(len(whole), dtype=bool),
+            held_kw=dict.fromkeys(Direction, problem.zeros()),
             day=obligations.day,
             call_hours=obligations.call_hours,
-            frequency_capacity_kw={
-                product: share * obligations.frequency_capacity_kw[product]
-                for product, share in shares.items()
-                if share
-            },
+            frequency_capacity_kw=frequency_capacity_kw,
             products=products,
         ),
         peak=problem.peak if len(problem.network.nodes) == 1 else None,
@@ -95,8 +91,9 @@ def alone(problem: Problem, name: str) -> Problem:
 
 def scores(problem: Problem, tracks: Mapping[str, Trajectory]) -> Array:
     """Money, kg of CO2 and kWh taken by a node that is alone, less the worth of what its batteries gain."""
-    (node,), outlook, hours = problem.network.nodes.values(), problem.outlook, problem.outlook.hours
-    net_kw = problem.net_kw({name: track.power_kw for name, track in tracks.items()})[node.name]
+    (node,) = problem.network.nodes.values()
+    outlook, hours = problem.outlook, problem.outlook.hours
+    net_kw = problem.planned_net_kw(tracks)[node.name]
     buy, sell, kg_per_kwh = outlook[node.buy], outlook[node.sell], _kg_per_kwh(outlook)
     money = (np.where(net_kw > 0, buy, sell) * net_kw) @ hours
     if peak := problem.peak:
@@ -104,10 +101,11 @@ def scores(problem: Problem, tracks: Mapping[str, Trajectory]) -> Array:
     found: Array = np.array([money, (kg_per_kwh * net_kw) @ hours, net_kw.clip(0.0) @ hours])
     for name, asset in problem.assets.items():
         found[0] += asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours
-        if (storage := asset.storage) and storage.end_soc is None and (soc := tracks[name].level) is not None:
+        storage, soc = asset.storage, tracks[name].level
+        if storage and storage.end_soc is None and soc is not None:
             kept_kwh = (soc[-1] - problem.level(name)) * storage.capacity_kwh
             worth = max(float(np.median(buy) + np.median(sell)) / 2 - asset.wear_per_kwh, 0.0)
-            found -= kept_kwh * storage.discharge_efficiency * np.array([worth, np.median(kg_per_kwh), 0.5])
+            found -= kept_kwh * storage.discharge_efficiency * np.array([worth, np.median(kg_per_kwh), _IMPORT_SAVED])
     return found
 
 
@@ -116,19 +114,22 @@ def _kg_per_kwh(outlook: Outlook) -> Array:
 
 
 def _rates(problem: Problem, goals: GoalsTable, solve: Solve) -> tuple[float, float]:
-    """Per kg and per kWh."""
-    (name,), price = problem.network.nodes, problem.money_price
+    """What a kg of CO2 and a kWh of import are worth to a node that is alone."""
+    (name,) = problem.network.nodes
+    price = problem.money_price
     problem = replace(problem, integer_slots=0, rates={})
     max_kg = float(np.abs(_kg_per_kwh(problem.outlook)).max())
     # A kWh's worth of each goal, so that the two can be compared with a price.
     units = np.array([max_kg or 1.0, 1.0])
-    pure = [Rates(0.0, _MAXIMUM * price), *([Rates(_MAXIMUM * price / max_kg, 0.0)] if max_kg else [])]
-    plans = [solve(problem), *(solve(replace(problem, rates={name: rates})) for rates in pure)]
+    single_goals = [Rates(0.0, _MAX_RATE * price)]
+    if max_kg:
+        single_goals.append(Rates(_MAX_RATE * price / max_kg, 0.0))
+    plans = [solve(problem), *(solve(replace(problem, rates={name: rates})) for rates in single_goals)]
     ranges = np.ptp([scores(problem, plan.tracks) for plan in plans], axis=0)
     ranges_kwh = ranges[1:] / units
     # A goal that every such plan serves equally has no range, and gets the highest price.
     per_kwh = np.where(ranges_kwh > _NO_RANGE_KWH, ranges[0] / ranges_kwh.clip(_NO_RANGE_KWH), price)
-    weighed = per_kwh.clip(_MINIMUM * price) * [goals.carbon * bool(max_kg), goals.self_sufficiency]
-    money = max(goals.money, weighed.sum() / (_MAXIMUM * price)) or math.inf
+    weighed = per_kwh.clip(_MIN_RATE * price) * [goals.carbon if max_kg else 0.0, goals.self_sufficiency]
+    money = max(goals.money, weighed.sum() / (_MAX_RATE * price)) or math.inf
     per_kg, per_taken_kwh = (weighed / money / units).tolist()
     return per_kg, per_taken_kwh

@@ -1,4 +1,4 @@
-"""What a plan owes to the BSP, slot by slot."""
+"""The baselines, orders, awards and bids that a plan must respect, as arrays over its slots."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,16 +12,17 @@ from controller.domain.commitments import Direction
 
 @dataclass(frozen=True, eq=False)
 class BaselineFormula:
-    """A baseline that is not the plan: `known_kw`, plus `weights` times the judged power that is planned."""
+    """A baseline that is not the plan: `known_kw`, plus `weights` times the planned settlement power."""
 
     known_kw: Array
     weights: Array
     is_free: Mask
     """Elsewhere the plan is held to the baseline, or is the baseline."""
     inherited: int = 0
-    """A slot may be judged by the baseline of up to so many slots before it, when calls follow each other."""
+    """When calls follow each other, a slot may inherit the baseline of up to so many slots before it."""
 
     def kw(self, settlement_kw: Array) -> Array:
+        """The baseline that results from a plan with this settlement power."""
         return np.where(self.is_free, self.known_kw + self.weights @ settlement_kw, settlement_kw)
 
 
@@ -54,12 +55,13 @@ class ReserveObligations:
     error_kw: Mapping[Direction, Array] = field(default_factory=dict)
     """What forecast error may take of the room in each direction."""
     metered: frozenset[str] = frozenset()
-    """The devices whose power is judged. With none, it is the grid's."""
+    """The sub-metered devices, whose sum is the settlement power. With none, that is the grid's power."""
     frequency_capacity_kw: Mapping[str, Array] = field(default_factory=dict)
-    """The capacity that is promised of each lot."""
+    """The capacity that is promised of each capacity product."""
     products: Mapping[str, FrequencyProduct] = field(default_factory=dict)
     has_ramps: bool = False
     reference: BaselineFormula | None = None
+    """None where the baseline is the plan."""
     rebound: tuple[ReboundCap, ...] = ()
     restoring_lag_h: float | None = None
     """How long calls in a row go on before baselines begin to restore their energy. None is never."""
@@ -75,6 +77,15 @@ class ReserveObligations:
     """The forecast error in those slots, at the bids' confidence."""
     shortest_order_s: Array | None = None
     """The length of the shortest order in each slot, and infinity where there is none."""
+
+    @property
+    def is_frozen(self) -> Mask:
+        return ~np.isnan(self.baseline_kw)
+
+    @property
+    def is_held(self) -> Mask:
+        """The slots in which mFRR capacity is held in either direction."""
+        return sum(self.held_kw.values(), np.zeros(len(self.baseline_kw))) > 0
 
     @property
     def between_orders(self) -> Index:

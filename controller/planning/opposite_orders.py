@@ -16,31 +16,34 @@ from controller.planning.problem import Problem
 
 def max_award_kw(problem: Problem, award: ReserveRequest) -> float:
     """The most that would fit beside all other awards if opposite orders were cancelled. Infinite without any."""
-    obligations, is_asked, max_kw = problem.obligations, touched(award, problem.outlook.edges_s) > 0, np.inf
+    obligations = problem.obligations
+    is_asked = touched(award, problem.outlook.edges_s) > 0
+    max_kw = np.inf
     for direction in Direction:
-        if not (slots := is_asked & _is_opposed(problem, direction)).any():
+        slots = is_asked & _is_opposed(problem, direction)
+        if not slots.any():
             continue
-        stacked_kw = sum(
+        frequency_kw = sum(
             kw * obligations.products[product].reserve.power_kw(direction)
             for product, kw in obligations.frequency_capacity_kw.items()
         )
-        free_kw = _room_kw(problem, direction, problem.holders(slots)) - stacked_kw - obligations.held_kw[direction]
+        free_kw = _room_kw(problem, direction, problem.holders(slots)) - frequency_kw - obligations.held_kw[direction]
         if is_called_by_orders(award):
-            needed_per_kw = float(direction is award.direction)
+            needed_per_kw = 1.0 if direction is award.direction else 0.0
         else:
-            needed_per_kw = sum(
-                product.reserve.power_kw(direction) for product in products_in(award, obligations.products)
-            )
-            free_kw = np.minimum(free_kw, _room_kw(problem, direction, problem.battery_shares) - stacked_kw)
+            products = products_in(award, obligations.products)
+            needed_per_kw = sum(product.reserve.power_kw(direction) for product in products)
+            free_kw = np.minimum(free_kw, _room_kw(problem, direction, problem.battery_shares) - frequency_kw)
         if needed_per_kw:
             max_kw = min(max_kw, max(float(free_kw[slots].min()), 0.0) / needed_per_kw)
     return max_kw
 
 
 def limit_offer(site: SiteModel, direction: Direction, offer: Expr, slots: Mask) -> None:
-    """The same for what is offered in `slots`: mFRR, and the frequency products that the model has reserved."""
+    """Limits the mFRR `offer` and the reserved frequency products to what would fit without opposite orders."""
     problem = site.problem
-    if not (slots := slots & _is_opposed(problem, direction)).any():
+    slots = slots & _is_opposed(problem, direction)
+    if not slots.any():
         return
     reserved = site.reserved_kw[direction]
     room_kw = _room_kw(problem, direction, problem.holders(slots))
@@ -51,13 +54,13 @@ def limit_offer(site: SiteModel, direction: Direction, offer: Expr, slots: Mask)
 
 def _is_opposed(problem: Problem, direction: Direction) -> Mask:
     is_opposed: Mask = direction.sign * problem.obligations.ordered_kw < -1e-6
-    return is_opposed & ~np.isnan(problem.obligations.baseline_kw)
+    return is_opposed & problem.obligations.is_frozen
 
 
 def _room_kw(problem: Problem, direction: Direction, devices: Iterable[str]) -> Array:
     """How far these devices could move from their shares of a frozen baseline, within the connection's limit."""
     obligations = problem.obligations
-    room_kw = np.zeros(len(problem.outlook))
+    room_kw = problem.zeros()
     for name in devices:
         share_kw = np.nan_to_num(obligations.device_baseline_kw.get(name, 0.0))
         room_kw += problem.bounds[name].room_kw(share_kw, direction).clip(0.0)

@@ -46,12 +46,12 @@ def _of_device(problem: Problem, context: PlanContext, name: str) -> list[str]:
 def _context(
     problem: Problem, plan: Plan, node: Node, flow_kw: dict[str, Array], times: list[str], currency: str
 ) -> PlanContext:
-    outlook, net_kw, nothing = problem.outlook, plan.net_kw[node.name], np.zeros(len(problem.outlook))
-    sun_kw = sum((plan.sun_kw[name] for name in node.devices if name in plan.sun_kw), nothing)
+    outlook, net_kw = problem.outlook, plan.net_kw[node.name]
+    sun_kw = sum((plan.sun_kw[name] for name in node.devices if name in plan.sun_kw), problem.zeros())
     buy = outlook[node.buy]
     buy_words = _price_words(buy, currency)
-    if (rates := plan.rates.get(node.name)) and (adders := replace(problem, rates=plan.rates).adders(node)):
-        buy = buy + adders[0]
+    if rates := plan.rates.get(node.name):
+        buy = replace(problem, rates=plan.rates).valued_prices(node)["buy"]
         if rates.per_kg:
             grams = outlook[CARBON].tolist()
             buy_words = [f"{price} and {g:.0f} g CO2" for price, g in zip(buy_words, grams, strict=True)]
@@ -64,7 +64,7 @@ def _context(
         sell_words=_price_words(outlook[node.sell], currency),
         imports=net_kw > -RUNNING_KW,
         has_surplus=(sun_kw > outlook[node.load] + RUNNING_KW) & (net_kw < RUNNING_KW),
-        is_held=sum(problem.obligations.held_kw.values(), nothing) > 0,
+        is_held=problem.obligations.is_held,
         import_bound=import_bound,
         export_bound=export_bound,
     )

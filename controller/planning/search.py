@@ -6,11 +6,13 @@ there a search.
 """
 
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
 from controller.domain.mip import Model
 from controller.domain.plan import PlanError
@@ -19,13 +21,17 @@ from controller.planning.solvers import Solution, solve_integer, solve_relaxed
 
 GAP = 0.0005
 """A plan is good enough within this share of its money from the bound. Penalties do not widen it."""
+ANY_GAP = 1e9
+"""A gap that any rounding meets, so that there is a search only if the rounding fails."""
 SCALE = 100.0  # lifts the tie-breaking costs above the solver's tolerances
-_PATIENT_ROUNDS = 2
+_PATIENT_ROUNDS = 2  # after so many, a pair of flows that both run is settled in all slots at once
 _NODES = 200  # bounds the search without a clock, so that a slow machine finds the same plan
 
 
 @dataclass(frozen=True, slots=True)
 class SearchResult(Solution):
+    """A solution that keeps the model's choices, and how close it is to the best one."""
+
     excess: float = 0.0
     """How far its objective may be above the best one."""
     gap: float = 0.0
@@ -35,15 +41,16 @@ class SearchResult(Solution):
 def search(
     model: Model, price: float, integer_slots: int, limit_s: float, gap: float = GAP, *, is_exact: bool = False
 ) -> SearchResult:
-    """`price` turns preferences and penalties into money. Raises PlanError."""
-    deadline_s, costs = time.monotonic() + limit_s, objective(model, price)
+    """A solution within `gap` of the best. `price` turns preferences and penalties into money. Raises PlanError."""
+    deadline_s = time.monotonic() + limit_s
+    costs = objective(model, price)
     relaxed = solve_relaxed(model, costs, limit_s)
     if choices.are_kept(model, relaxed.values, integer_slots):
         return SearchResult(relaxed.values, relaxed.objective, relaxed.is_optimal, relaxed.basis)
-    turnover = abs(sum(float(part.value(relaxed.values).sum()) for part in model.money)) / price
-    allowed = gap * SCALE * max(turnover, 1.0) if model.money else 1e-3
+    turnover = max(abs(total_value(model.money, relaxed.values)) / price, 1.0)
+    allowed = gap * SCALE * turnover if model.money else 1e-3
     found = keep_choices(model, costs, relaxed, integer_slots, deadline_s, allowed, None if is_exact else _NODES)
-    return replace(found, gap=found.excess / (SCALE * max(turnover, 1.0)))
+    return replace(found, gap=found.excess / (SCALE * turnover))
 
 
 def keep_choices(
@@ -56,7 +63,9 @@ def keep_choices(
     nodes: int | None = _NODES,
 ) -> SearchResult:
     """Rounds a relaxed solution, and searches if that adds more than `allowed` to its objective. Raises PlanError."""
-    found, bound, is_settled = [], relaxed.objective, True
+    found = []
+    bound = relaxed.objective
+    search_failed = False
     with suppress(PlanError):  # a rounding may not fit the connection, but the search will find one that does
         found.append(_round(model.copy(), costs, relaxed, integer_slots, deadline_s))
     if not found or found[0].objective > relaxed.objective + allowed:
@@ -67,14 +76,19 @@ def keep_choices(
         except PlanError:
             if not found:
                 raise
-            is_settled = False
+            search_failed = True
     best = min(found, key=lambda solution: solution.objective)
-    return SearchResult(
-        best.values, best.objective, is_settled and found[-1].is_optimal, best.basis, max(best.objective - bound, 0.0)
-    )
+    is_optimal = found[-1].is_optimal and not search_failed
+    return SearchResult(best.values, best.objective, is_optimal, best.basis, max(best.objective - bound, 0.0))
+
+
+def total_value(parts: Iterable[Expr], values: Array) -> float:
+    """The sum of every entry of `parts` in a solution."""
+    return sum(float(part.value(values).sum()) for part in parts)
 
 
 def objective(model: Model, price: float) -> Array:
+    """Each variable's cost, in multiples of `price` / `SCALE`."""
     costs = np.zeros(model.size)
     for parts, weight in ((model.money, SCALE / price), (model.preferences + model.penalties, SCALE)):
         if parts:
@@ -84,7 +98,7 @@ def objective(model: Model, price: float) -> Array:
 
 
 def _round(model: Model, costs: Array, solution: Solution, integer_slots: int, deadline_s: float) -> Solution:
-    """Settles each choice that the solution breaks the nearest way, and solves on from there."""
+    """Rounds each choice that the solution breaks, and solves on from there, until none is broken."""
     rounds = 0
     while not choices.are_kept(model, solution.values, integer_slots):
         rounds += 1
@@ -103,6 +117,7 @@ def _branch(
     allowed: float,
     nodes: int | None,
 ) -> Solution:
+    """Adds binaries where the solution breaks a choice, and solves the MIP, until none is broken."""
     rounds = 0
     while not choices.are_kept(model, solution.values, integer_slots):
         rounds += 1

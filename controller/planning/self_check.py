@@ -10,7 +10,7 @@ from drivers.common.errors import InputError
 
 @cache
 def solver_fault() -> str | None:
-    """What is wrong and its mend, or None."""
+    """What is wrong with the solvers and how to mend it, or None."""
     try:
         found = _tiny_solves()
     except Exception as error:  # noqa: BLE001 (a binary that does not match its neighbours can raise anything)
@@ -34,7 +34,8 @@ def _tiny_solves() -> tuple[float, float]:
     from controller.planning.solvers import solve_integer, solve_relaxed
 
     model, costs = Model(), np.ones(1)
-    model.require((x := model.variables(1, high=10.0)) >= 2.5)
+    x = model.variables(1, high=10.0)
+    model.require(x >= 2.5)
     relaxed = solve_relaxed(model, costs, 10.0)
     model.integers.append(x.cols)
     return relaxed.objective, solve_integer(model, costs, 10.0, 0.0, None).objective

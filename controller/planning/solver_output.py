@@ -7,21 +7,21 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_turn = threading.Lock()
+_lock = threading.Lock()
 
 
 @contextmanager
-def hushed() -> Iterator[None]:
+def stdout_silenced() -> Iterator[None]:
     """Drops what C code writes to standard output meanwhile."""
-    with _turn:
+    with _lock:
         if sys.stdout is not None:
             sys.stdout.flush()
-        kept, void = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+        saved_stdout, devnull = os.dup(1), os.open(os.devnull, os.O_WRONLY)
         try:
-            os.dup2(void, 1)
+            os.dup2(devnull, 1)
             yield
         finally:
             ctypes.CDLL(None).fflush(None)  # or its buffer would be written at exit
-            os.dup2(kept, 1)
-            os.close(kept)
-            os.close(void)
+            os.dup2(saved_stdout, 1)
+            os.close(saved_stdout)
+            os.close(devnull)

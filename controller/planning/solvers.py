@@ -13,11 +13,11 @@ from ortools.math_opt.core.python import solver
 from controller.domain.arrays import Array
 from controller.domain.mip import Model
 from controller.domain.plan import PlanError
-from controller.planning.solver_output import hushed
+from controller.planning.solver_output import stdout_silenced
 
+_DEVEX = 1  # HiGHS's number for this pricing rule
 # Our models are tight and have few binaries. On the example sites' days, leaving out presolve and
 # these searches halves the median solve and cuts the slowest to a quarter, for the same cost.
-_DEVEX = 1
 _SKIPPED = (
     "mip_allow_restart",
     "mip_detect_symmetry",
@@ -30,10 +30,13 @@ _SKIPPED = (
 
 @dataclass(frozen=True, slots=True)
 class Solution:
+    """A value for each of a model's variables, and what they cost."""
+
     values: Array
     objective: float
     is_optimal: bool
     basis: Any = None
+    """The simplex basis, from which a later solve can start."""
 
 
 def solve_relaxed(
@@ -41,12 +44,14 @@ def solve_relaxed(
 ) -> Solution:
     """By GLOP, which can go on from `start`: a solution of this model before its latest constraints.
 
-    If the model `is_repriced` instead, `start` is still feasible, and the primal simplex is the shorter way.
+    If the model `is_repriced` instead, `start` is still feasible, and the primal simplex is quicker.
 
     Raises PlanError unless the optimum is found.
     """
-    parameters, proto = parameters_pb2.SolveParametersProto(), _to_proto(model, costs)
-    parameters.glop.use_dual_simplex, parameters.glop.use_preprocessing = not is_repriced, False
+    proto = _to_proto(model, costs)
+    parameters = parameters_pb2.SolveParametersProto()
+    parameters.glop.use_dual_simplex = not is_repriced
+    parameters.glop.use_preprocessing = False
     parameters.glop.dual_price_prioritize_norm = True
     if is_repriced:  # it takes so few pivots that working out edge norms costs more than they save
         parameters.glop.feasibility_rule = parameters.glop.optimization_rule = parameters.glop.DANTZIG
@@ -69,12 +74,13 @@ def solve_integer(model: Model, costs: Array, limit_s: float, absolute_gap: floa
     parameters.highs.int_options.update(threads=1, simplex_dual_edge_weight_strategy=_DEVEX)
     parameters.highs.string_options["presolve"] = "off" if nodes else "on"
     if model.integers:
-        parameters.relative_gap_tolerance, parameters.absolute_gap_tolerance = 0.0, absolute_gap
+        parameters.relative_gap_tolerance = 0.0
+        parameters.absolute_gap_tolerance = absolute_gap
     if model.integers and nodes:
         parameters.node_limit = nodes
         parameters.highs.bool_options.update(dict.fromkeys(_SKIPPED, False))
     hints = model_parameters_pb2.ModelSolveParametersProto()
-    with hushed():
+    with stdout_silenced():
         return _solve(_to_proto(model, costs), costs, parameters_pb2.SOLVER_TYPE_HIGHS, parameters, hints, limit_s)
 
 
@@ -84,7 +90,7 @@ class _NumericalError(PlanError):
 
 def _solve(proto: Any, costs: Array, solver_type: int, parameters: Any, hints: Any, limit_s: float) -> Solution:
     parameters.time_limit.FromTimedelta(timedelta(seconds=max(limit_s, 1e-3)))
-    hints.dual_values_filter.filter_by_ids = hints.reduced_costs_filter.filter_by_ids = True
+    hints.dual_values_filter.filter_by_ids = hints.reduced_costs_filter.filter_by_ids = True  # so none are returned
     starter, callbacks = parameters_pb2.SolverInitializerProto(), callback_pb2.CallbackRegistrationProto()
     try:
         result = solver.solve(proto, solver_type, starter, parameters, hints, None, callbacks, None, None)
@@ -96,9 +102,8 @@ def _solve(proto: Any, costs: Array, solver_type: int, parameters: Any, hints: A
         raise kind(f"the solver ended with: {reason.lower().replace('_', ' ')}")
     found = result.solutions[0]
     values = np.array(found.primal_solution.variable_values.values[:], dtype=np.float64)
-    return Solution(
-        values, float(costs @ values), reason == "OPTIMAL", found.basis if found.HasField("basis") else None
-    )
+    basis = found.basis if found.HasField("basis") else None
+    return Solution(values, float(costs @ values), reason == "OPTIMAL", basis)
 
 
 def _to_proto(model: Model, costs: Array) -> Any:

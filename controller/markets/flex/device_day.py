@@ -48,6 +48,7 @@ class LocalDay:
         return [(self._local(self.edges_s[hour.start]), self._local(self.edges_s[hour.stop])) for hour in self.hours]
 
     def hourly(self, by_slot: Array) -> Array:
+        """The mean of each hour's quarter-hours."""
         return np.add.reduceat(by_slot, [hour.start for hour in self.hours]) / self._slots
 
     def by_slot(self, hourly: Array) -> Array:
@@ -62,6 +63,8 @@ class LocalDay:
 
 
 class Hour(NamedTuple):
+    """What a device did in one hour."""
+
     power_kw: list[float]
     """The mean of each quarter-hour."""
     state: State
@@ -69,7 +72,7 @@ class Hour(NamedTuple):
 
 
 class DeviceDay:
-    """`disturbance` is the device's own series, by quarter-hour."""
+    """Simulates one device through a day. `disturbance` is its own series, by quarter-hour."""
 
     def __init__(self, asset: Asset, day: LocalDay, disturbance: Array) -> None:
         self.asset, self.day = asset, day
@@ -91,7 +94,9 @@ class DeviceDay:
         return hours
 
     def hour(self, state: State, index: int, direction: Direction | None) -> Hour:
-        asset, powers_kw = self.asset, []
+        """The hour `index` from `state` on, called in `direction` or in normal operation."""
+        asset = self.asset
+        powers_kw = []
         for spans in self._spans[self.day.hours[index]]:
             kwh = 0.0
             for span in spans:
@@ -109,5 +114,6 @@ def _power_kw(asset: Asset, state: State, span: Span, direction: Direction | Non
     if direction is None:
         asked_kw = DeviceAllocation.at_plan(asset, envelope, envelope.need, rule_kw).asked_kw
     else:
-        asked_kw = envelope.need[direction is Direction.DOWN]
+        low_kw, high_kw = envelope.need
+        asked_kw = low_kw if direction is Direction.UP else high_kw
     return asset.mean_kw(state, span, asked_kw)

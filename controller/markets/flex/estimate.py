@@ -19,7 +19,8 @@ from controller.site.reserves import ReservesTable
 from controller.site.series import SeriesSpec
 from drivers.common.errors import InputError
 
-_LEARNED_LEVELS = 0.05, 0.95
+_LEARNED_LEVELS = 0.05, 0.95  # the quantiles of the lowest and the highest scenario
+_NAMES_SHOWN = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +33,7 @@ class Scenarios:
     seed: int = 0
 
     def draws_kw(self, feed: Feed, expected_kw: Array, day: LocalDay) -> Array:
-        """A row for each. Every hour meets each rank once, so even a few scenarios hold both of its extremes."""
+        """A row for each scenario. Every hour meets each rank once, so even a few hold both of its extremes."""
         ranks = np.linspace(0.0, 1.0, self.count)
         order = np.random.default_rng(self.seed).random((self.count, len(day.hours))).argsort(axis=0)
         by_rank_kw: Array = expected_kw * (1 + self.spread * (2 * ranks[:, None] - 1))
@@ -45,7 +46,7 @@ class Scenarios:
 
 @dataclass(frozen=True, eq=False)
 class Flex:
-    """Of one device or several. Each power is the mean of an hour."""
+    """The normal power and the flexibility of one device or several. Each power is the mean of an hour."""
 
     rated_kw: float
     normal_kw: Array
@@ -58,6 +59,8 @@ class Flex:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """The flexibility of each of a site's devices through one day."""
+
     site: Site
     day: LocalDay
     called: range
@@ -69,7 +72,8 @@ class Estimate:
     warnings: Sequence[str]
 
     def summed(self, names: Iterable[str]) -> Flex:
-        parts, nothing = [self.devices[name] for name in names], np.zeros(len(self.day.hours))
+        parts = [self.devices[name] for name in names]
+        nothing = np.zeros(len(self.day.hours))
         return Flex(
             sum(part.rated_kw for part in parts),
             sum((part.normal_kw for part in parts), nothing),
@@ -113,7 +117,8 @@ def estimate(
     if called_hours and not indices:
         raise InputError(f"--called: the clocks skip that hour on {on} in {day.zone}; choose others")
     called = range(indices[0], indices[-1] + 1) if indices else range(0)
-    outlook, devices, powers_kw, warnings = forecasts.outlook(day.edges_s), {}, {}, []
+    outlook = forecasts.outlook(day.edges_s)
+    devices, powers_kw = {}, {}
     for name in track(list(assets)):
         asset = assets[name]
         disturbance = outlook[asset.disturbance_series]
@@ -133,30 +138,31 @@ def estimate(
             {direction: np.min(kw, axis=0) for direction, kw in moved_kw.items()},
         )
     feeds = forecasts.feeds
+    warnings = outlook.warnings()
     if unknown := [name for name in devices if name in feeds and feeds[name].is_learned and not outlook[name].any()]:
-        names = ", ".join(unknown[:3]) + (f" and {len(unknown) - 3} more" if len(unknown) > 3 else "")
+        names = ", ".join(unknown[:_NAMES_SHOWN])
+        if len(unknown) > _NAMES_SHOWN:
+            names += f" and {len(unknown) - _NAMES_SHOWN} more"
         warnings.append(f"{names}: no output or draw has been learned, so it counts as 0; add output_kw or draw_kw")
     grid_kw = {
         direction: _grid_kw(site.network(), outlook, {name: kw[direction] for name, kw in powers_kw.items()})
         for direction in (None, *Direction)
     }
-    connection_kw = {
-        direction: direction.sign * day.hourly(grid_kw[direction] - grid_kw[None]) for direction in Direction
-    }
-    return Estimate(site, day, called, scenarios, devices, connection_kw, [*outlook.warnings(), *warnings])
+    connection_kw = {side: side.sign * day.hourly(grid_kw[side] - grid_kw[None]) for side in Direction}
+    return Estimate(site, day, called, scenarios, devices, connection_kw, warnings)
 
 
-def _powers_kw(course: DeviceDay, called: range) -> dict[Direction | None, Array]:
+def _powers_kw(device: DeviceDay, called: range) -> dict[Direction | None, Array]:
     """By quarter-hour: in normal operation, and with each hour called in each direction."""
-    normal = course.follow([None] * len(course.day.hours))
-    starts = [course.initial, *(hour.state for hour in normal)]
+    normal = device.follow([None] * len(device.day.hours))
+    starts = [device.initial, *(hour.state for hour in normal)]
     runs: dict[Direction | None, list[Hour]] = {None: normal}
     for direction in Direction:
         hours = runs[direction] = []
         for index, usual in enumerate(normal):
             goes_on = index in called[1:]
-            hour = course.hour(hours[-1].state if goes_on else starts[index], index, direction)
-            # A switch put off can end in a longer run. From the normal state, it can always carry on as normal.
+            hour = device.hour(hours[-1].state if goes_on else starts[index], index, direction)
+            # Putting off a switch can lead to a longer run. Then normal operation is better, and it is always possible.
             is_worse = not goes_on and direction.sign * (sum(hour.power_kw) - sum(usual.power_kw)) < -1e-9
             hours.append(usual if is_worse else hour)
     return {direction: np.array([kw for hour in hours for kw in hour.power_kw]) for direction, hours in runs.items()}

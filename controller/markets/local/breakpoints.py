@@ -2,7 +2,7 @@
 
 Cost is convex in energy, so two answers are equally good at the slope of the chord between them. A
 solve at that price finds a breakpoint between them, or proves that there is none. Only "no member
-worse off" makes energy grow between breakpoints, and there the price is halved down to an accuracy.
+worse off" makes energy grow between breakpoints, and in such a bend the price is bisected.
 """
 
 import math
@@ -13,13 +13,13 @@ from itertools import pairwise
 
 from controller.domain.plan import PlanError
 from controller.markets.local.request import MIN_KWH, CurvePoint
-from controller.markets.local.stage_two import JUST_ABOVE, NOTHING, Probe, StageTwo
+from controller.markets.local.stage_two import JUST_ABOVE, NO_FLEXIBILITY, Probe, StageTwo
 
-BEND_ACCURACY = 0.05
-"""Of the energy at saturation."""
-_TOP = 100.0  # times the highest tariff
-_SAME_PRICE = 1e-5  # of it
-_HALVINGS, _SEARCHES = 8, 6
+_BEND_ACCURACY = 0.05  # of the energy at saturation
+_TOP_PRICE = 100.0  # times the highest tariff
+_SAME_PRICE = 1e-5  # of the highest tariff
+_HALVINGS = 8  # after so many, bends are traced half as finely
+_SEARCHES = 6  # the most relaxed answers that are made executable where devices have steps
 
 
 def trace(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[CurvePoint], float]:
@@ -28,36 +28,44 @@ def trace(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[CurvePo
     relaxed_until_s = (time.monotonic() + deadline_s) / 2
     probes, accuracy_kwh = _probes(stage, solves, relaxed_until_s)
     steps = _steps(probes, scale)
-    found = [probe for probe in probes if stage.is_whole(probe)]
+    found = [probe for probe in probes if stage.is_executable(probe)]
     # A step's answer is best all the way to the next step, so half-way there it has most to spare for rounding.
     ends = [*(price for price, _ in steps[1:]), *(3 * price + 2 * scale for price, _ in steps[-1:])]
-    broken = [(p, (price + end) / 2) for (price, p), end in zip(steps, ends, strict=True) if p not in found]
-    broken = _spread(broken, min(_SEARCHES, solves // 3)) if stage.has_steps else broken[::-1]
-    for done, (probe, price) in enumerate(broken):
+    to_round = [(p, (price + end) / 2) for (price, p), end in zip(steps, ends, strict=True) if p not in found]
+    to_round = _spread(to_round, min(_SEARCHES, solves // 3)) if stage.has_steps else to_round[::-1]
+    for done, (probe, price) in enumerate(to_round):
         left_s = deadline_s - time.monotonic()
         with suppress(PlanError):
             if left_s > 0:
-                found.append(stage.whole(probe, price, time.monotonic() + left_s / min(len(broken) - done, 3)))
-    while True:
-        whole = _steps(found, scale)
-        unsound = [p for _, p in whole if p.solution is None or not stage.first.keeps_promises(p.solution.values)]
-        if not unsound:
-            break
-        found = [probe for probe in found if probe not in unsound]
-    whole = _tidied(whole, scale) if stage.first.extra_costs else whole
+                found.append(stage.executable(probe, price, time.monotonic() + left_s / min(len(to_round) - done, 3)))
+    offered = _checked_steps(stage, found, scale)
+    if stage.first.extra_costs:  # only a community's curve has bends
+        offered = _tidied(offered, scale)
     for (_, relaxed), end in zip(steps, ends, strict=True):
-        offered_kwh = max((probe.energy_kwh for price, probe in whole if price < end), default=0.0)
+        offered_kwh = max((probe.energy_kwh for price, probe in offered if price < end), default=0.0)
         accuracy_kwh = max(accuracy_kwh, relaxed.energy_kwh - offered_kwh)
-    return [_point(stage, price, probe) for price, probe in whole], accuracy_kwh
+    return [_point(stage, price, probe) for price, probe in offered], accuracy_kwh
+
+
+def _checked_steps(stage: StageTwo, probes: list[Probe], scale: float) -> list[tuple[float, Probe]]:
+    """As `_steps`, without the answers that fail the planner's check."""
+    while True:
+        steps = _steps(probes, scale)
+        failed = [p for _, p in steps if p.solution is None or not stage.first.keeps_promises(p.solution.values)]
+        if not failed:
+            return steps
+        probes = [probe for probe in probes if probe not in failed]
 
 
 def _probes(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[Probe], float]:
+    """Relaxed answers by rising price, and the most energy that may lie unfound between two."""
     problem = stage.first.problem
-    top = _TOP * problem.price + (10 * problem.peak.per_kw / problem.peak.window_h if problem.peak else 0.0)
-    probes = [stage.relaxed(0.0, NOTHING, deadline_s)]
+    top = _TOP_PRICE * problem.price + (10 * problem.peak.per_kw / problem.peak.window_h if problem.peak else 0.0)
+    probes = [stage.relaxed(0.0, NO_FLEXIBILITY, deadline_s)]
     probes.append(stage.relaxed(top, probes[0], deadline_s))
-    bend_kwh = BEND_ACCURACY * probes[-1].energy_kwh
-    chords, halvings = set[float](), 0
+    bend_kwh = _BEND_ACCURACY * probes[-1].energy_kwh
+    chords: set[float] = set()
+    halvings = 0
     while True:
         gaps = [
             (high.energy_kwh - low.energy_kwh, index, _price_between(low, high, problem.price, bend_kwh))
@@ -74,8 +82,10 @@ def _probes(stage: StageTwo, solves: int, deadline_s: float) -> tuple[list[Probe
         elif high.price in chords:  # a bend mostly ends in a step there, which halving would only creep up to
             chords.remove(high.price)
             price = high.price - 2 * JUST_ABOVE * problem.price
-        elif (halvings := halvings + 1) == _HALVINGS:
-            bend_kwh *= 2  # a long bend is traced more coarsely, but a large step within it is still found
+        else:
+            halvings += 1
+            if halvings == _HALVINGS:
+                bend_kwh *= 2  # a long bend is traced more coarsely, but a large step within it is still found
         try:
             probes.insert(index + 1, stage.relaxed(price, probes[index], deadline_s))
         except PlanError:
@@ -94,6 +104,7 @@ def _is_open(low: Probe, high: Probe, scale: float) -> bool:
 
 
 def _price_between(low: Probe, high: Probe, scale: float, bend_kwh: float) -> float | None:
+    """The price to try next: the chord's slope, or in a bend the middle. None once that is accurate enough."""
     if (slope := _slope(low, high)) > low.price + _SAME_PRICE * scale:
         return slope
     doubled = max(2 * low.price, scale)
@@ -105,7 +116,7 @@ def _price_between(low: Probe, high: Probe, scale: float, bend_kwh: float) -> fl
 def _steps(probes: Sequence[Probe], scale: float) -> list[tuple[float, Probe]]:
     """By rising price: each answer that becomes the best one, and from which price."""
     steps: list[tuple[float, Probe]] = []
-    price, last = 0.0, NOTHING
+    price, last = 0.0, NO_FLEXIBILITY
     while larger := [probe for probe in probes if probe.energy_kwh > last.energy_kwh + MIN_KWH]:
         asks = [(max(_slope(last, probe), probe.fair_from, price), probe) for probe in larger]
         lowest = min(ask for ask, _ in asks)
@@ -118,19 +129,20 @@ def _steps(probes: Sequence[Probe], scale: float) -> list[tuple[float, Probe]]:
 
 
 def _tidied(steps: list[tuple[float, Probe]], scale: float) -> list[tuple[float, Probe]]:
-    """Without the crumbs that a bend leaves, and with its prices rounded up."""
-    tick, kept, last = 10.0 ** (math.floor(math.log10(scale)) - 4), [], NOTHING
+    """Without the tiny steps that a bend leaves, and with its prices rounded up."""
+    tick = 10.0 ** (math.floor(math.log10(scale)) - 4)  # five significant digits of the highest tariff
+    kept, last = [], NO_FLEXIBILITY
     for price, probe in steps:
-        is_crumb = probe.energy_kwh - last.energy_kwh < BEND_ACCURACY / 3 * steps[-1][1].energy_kwh
-        if not is_crumb or probe is steps[-1][1] or _slope(last, probe) > price - JUST_ABOVE * scale:
+        is_tiny = probe.energy_kwh - last.energy_kwh < _BEND_ACCURACY / 3 * steps[-1][1].energy_kwh
+        if not is_tiny or probe is steps[-1][1] or _slope(last, probe) > price - JUST_ABOVE * scale:
             kept.append((round(math.ceil(price / tick - 0.05) * tick, 12), probe))
             last = probe
     return kept
 
 
-def _spread(broken: list[tuple[Probe, float]], count: int) -> list[tuple[Probe, float]]:
+def _spread(to_round: list[tuple[Probe, float]], count: int) -> list[tuple[Probe, float]]:
     """The largest, and then each time the one that is furthest in energy from all that were chosen."""
-    chosen, left = broken[-1:], broken[:-1]
+    chosen, left = to_round[-1:], to_round[:-1]
     while left and len(chosen) < count:
         taken_kwh = [0.0, *(probe.energy_kwh for probe, _ in chosen)]
         distances = [min(abs(probe.energy_kwh - kwh) for kwh in taken_kwh) for probe, _ in left]
@@ -141,6 +153,5 @@ def _spread(broken: list[tuple[Probe, float]], count: int) -> list[tuple[Probe, 
 def _point(stage: StageTwo, price: float, probe: Probe) -> CurvePoint:
     assert probe.solution is not None
     gains = {name: price * kwh - cost for name, (kwh, cost) in probe.members.items()}
-    return CurvePoint(
-        stage.direction, price, probe.energy_kwh, probe.cost, stage.moved.value(probe.solution.values), gains
-    )
+    moved_kw = stage.moved.value(probe.solution.values)
+    return CurvePoint(stage.direction, price, probe.energy_kwh, probe.cost, moved_kw, gains)

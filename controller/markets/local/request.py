@@ -1,4 +1,4 @@
-"""What a bid curve is asked for, and what it is. Both travel between processes whole."""
+"""What a bid curve is asked for, and what it is. Both are sent between processes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ MIN_KWH = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class CurveRequest:
+    """The site, and the time window in which a local market buys flexibility."""
+
     problem: Problem
     """Its `limit_s` is for the whole curve. The meter leaves its baseline in no frozen slot."""
     start_s: float
@@ -36,13 +38,15 @@ class CurvePoint:
     cost: float
     """What it adds to bills, wear and discomfort, before the buyer pays."""
     moved_kw: Array
-    """The judged power less the baseline, in and outside the window."""
+    """The settlement power less the baseline, in and outside the window."""
     gains: Mapping[str, float]
     """What each member is better off by at `price`. Empty for a single home."""
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
+    """The energy that a site would move in the window at each price, and the baseline that it moves from."""
+
     baseline_kw: Array
     device_kw: Mapping[str, Array]
     points: Sequence[CurvePoint]
@@ -55,4 +59,5 @@ class Curve:
         return [point for point in self.points if point.direction is direction]
 
     def at(self, direction: Direction, price: float) -> CurvePoint | None:
+        """What is offered at `price`, if anything."""
         return next((point for point in reversed(self.side(direction)) if point.price <= price), None)

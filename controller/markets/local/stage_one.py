@@ -8,7 +8,6 @@ import numpy as np
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
-from controller.domain.mip import Model
 from controller.domain.plan import Plan, PlanError
 from controller.planning.check import check_plan
 from controller.planning.formulation import SiteModel
@@ -20,7 +19,7 @@ from controller.planning.search import search
 _TIE = 1e-3  # a preference that weighs no more than this only chooses among equal plans
 _GAP = 0.002
 _SLACK = 1e-7
-_NOTICEABLE = 0.01
+_NOTICEABLE = 0.01  # a shortfall's growth, in its own unit
 
 
 class StageOne:
@@ -29,7 +28,7 @@ class StageOne:
     def __init__(self, problem: Problem, deadline_s: float) -> None:
         """Raises PlanError."""
         slots = len(problem.outlook)
-        self.problem = replace(problem, integer_slots=slots).knowing(problem.price, problem.bounds)
+        self.problem = replace(problem, integer_slots=slots, parent=problem)
         self.site = site = SiteModel(self.problem)
         hold_frequency_capacity(site)
         for direction in Direction:
@@ -42,13 +41,13 @@ class StageOne:
         """What stage 2 starts from: no promise is kept worse than here, at any price."""
         ties, priced, promises = self._preferences()
         for promise in (*promises, *site.model.penalties):
-            if len(promise.coefs) and (weight := np.abs(promise.coefs).max()) > 0:
+            if weight := np.abs(promise.coefs).max(initial=0.0):
                 broken = promise.total() / weight
                 self.model.require(broken <= broken.value(self.values) + _SLACK)
         self.cost = Expr.sum([part.total() for part in (*site.model.money, *(p * problem.price for p in priced))])
-        """Bills, wear, and warmth below its target."""
+        """Bills, wear, and temperatures behind their targets."""
         self.ties = Expr.sum([self.cost * 0.0, *(tie.total() for tie in ties)])
-        self.extra_costs = self._extra_costs(self.model) if len(problem.network.nodes) > 1 else {}
+        self.extra_costs = self._extra_costs() if len(problem.network.nodes) > 1 else {}
         """What each node pays beyond its cost in this plan (eq. 19 less eq. 12)."""
 
     def keeps_promises(self, values: Array) -> bool:
@@ -64,21 +63,27 @@ class StageOne:
         return check_plan(self.problem, self.problem.plan("feasible", self.site.tracks(values), {}))
 
     def _preferences(self) -> tuple[list[Expr], list[Expr], list[Expr]]:
-        """Those that break ties, those that are for sale, and the targets for a last SOC or a car's energy."""
-        assets, ties, priced, promises = self.problem.assets, list[Expr](), list[Expr](), list[Expr]()
-        warm = [cols for name, cols in self.site.device_columns.items() if assets[name].heat_store]
+        """Those that break ties, those that are for sale, and the targets for a last SOC or a car's energy.
+
+        The model does not record which is which, so they are told apart by their weight and their length.
+        """
+        ties, priced, promises = [], [], []
+        thermal = [cols for name, cols in self.site.device_columns.items() if self.problem.assets[name].heat_store]
         for preference in (p for p in self.site.model.preferences if len(p.cols)):
-            if any(int(preference.cols[0]) in columns for columns in warm):
+            if any(int(preference.cols[0]) in columns for columns in thermal):
                 priced.append(preference)
             elif np.abs(preference.coefs).max() <= _TIE:
                 ties.append(preference)
+            elif len(preference) == 1:
+                promises.append(preference)
             else:
-                (promises if len(preference) == 1 else priced).append(preference)
+                priced.append(preference)
         return ties, priced, promises
 
-    def _extra_costs(self, model: Model) -> dict[str, Expr]:
+    def _extra_costs(self) -> dict[str, Expr]:
         """Shared energy is split pro rata here. In stage 2 it may be split in any way."""
-        cost, hours, extra = self.cost, self.problem.outlook.hours, {}
+        model, cost, hours = self.model, self.cost, self.problem.outlook.hours
+        extra = {}
         for name, columns in self.site.node_columns.items():
             is_own = (cost.cols >= columns.start) & (cost.cols < columns.stop)
             own = Expr(cost.rows[is_own], cost.cols[is_own], cost.coefs[is_own], np.zeros(1))

@@ -20,7 +20,7 @@ from controller.planning.formulation import SiteModel
 from controller.planning.frequency_capacity import hold_frequency_capacity
 from controller.planning.holding import hold_awards
 from controller.planning.problem import Problem
-from controller.planning.search import objective
+from controller.planning.search import objective, total_value
 from controller.planning.solvers import Solution, solve_relaxed
 
 
@@ -29,17 +29,18 @@ def call_costs(
 ) -> dict[Direction, float]:
     """Per kWh called. A direction is left out where it has no call, or the model cannot follow it.
 
-    `planned_kw` is the judged power without the call, which is frozen up to `slot`.
+    `planned_kw` is the settlement power without the call, which is frozen up to `slot`.
     """
     called_kw = {direction: power_kw for direction, power_kw in called_kw.items() if power_kw > 0}
     if not called_kw or problem.is_large:
         return {}
-    site, deadline_s = _frozen_before(problem, planned_kw, slot), time.monotonic() + problem.limit_s
+    site = _frozen_before(problem, planned_kw, slot)
+    deadline_s = time.monotonic() + problem.limit_s
     costs = objective(site.model, problem.price)
 
     def solve(settlement_kw: float, start: Solution | None) -> Solution:
         model = site.model.copy()
-        model.require(site.judged[slot : slot + 1].equals(settlement_kw))
+        model.require(site.settlement[slot : slot + 1].equals(settlement_kw))
         return solve_relaxed(model, costs, deadline_s - time.monotonic(), start)
 
     try:
@@ -63,7 +64,7 @@ def _frozen_before(problem: Problem, planned_kw: Array, slot: int) -> SiteModel:
     baseline_kw = np.where(index < slot, planned_kw - obligations.ordered_kw, obligations.baseline_kw)
     baseline_kw[slot] = np.nan
     obligations = replace(obligations, baseline_kw=baseline_kw, bid_kw={}, error_kw={}, rebound=())
-    site = SiteModel(replace(problem, obligations=obligations).knowing(problem.price, problem.bounds))
+    site = SiteModel(replace(problem, obligations=obligations, parent=problem))
     hold_frequency_capacity(site)
     value_readiness(site)
     for direction in Direction:
@@ -73,7 +74,4 @@ def _frozen_before(problem: Problem, planned_kw: Array, slot: int) -> SiteModel:
 
 def _cost(model: Model, solution: Solution, price: float) -> float:
     """Money and the owner's preferences. Penalties only rank promises, and are no price."""
-    money, preferences = (
-        sum(float(part.value(solution.values).sum()) for part in parts) for parts in (model.money, model.preferences)
-    )
-    return money + price * preferences
+    return total_value(model.money, solution.values) + price * total_value(model.preferences, solution.values)

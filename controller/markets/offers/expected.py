@@ -12,7 +12,7 @@ import numpy as np
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.plan import Plan
-from controller.markets.offers.battery_dp import BatteryModel, best_swings
+from controller.markets.offers.battery_dp import BatteryModel, best_schedules
 from controller.markets.offers.request import OfferRequest, Quantities
 from controller.planning.solve import solve_plan
 
@@ -20,31 +20,31 @@ _SEED = 2020  # the same request always gets the same offer
 
 
 def expected_quantities(request: OfferRequest) -> Quantities:
-    """Raises PlanError."""
+    """The mean flexibility over scenarios of the forecast error, around the cheapest plan. Raises PlanError."""
     plan = solve_plan(request.problem)
-    return Quantities(plan.baseline_kw, expected_kw(request, plan), tracks=plan.tracks)
+    return Quantities(plan.baseline_kw, _expected_kw(request, plan), tracks=plan.tracks)
 
 
-def expected_kw(request: OfferRequest, plan: Plan) -> Mapping[Direction, Array]:
+def _expected_kw(request: OfferRequest, plan: Plan) -> Mapping[Direction, Array]:
     """`plan` gives the power of tanks and rooms, and the SOC at which the first block begins."""
     problem, block = request.problem, request.block
-    if not (block >= 0).any():
+    if not request.sells:
         return {direction: np.zeros(len(block)) for direction in Direction}
-    is_within = np.unique(block[block >= 0])[:, None] == block
+    is_within = np.unique(block[request.in_block])[:, None] == block
     slot_hours = is_within * problem.outlook.hours  # so `slot_hours @ kw` is each block's energy
     cars_kw, others_kw = _demand_kw(request, plan)
     errors = np.random.default_rng(_SEED).standard_normal((len(is_within), request.rules.offer.scenarios))
     demand_kwh = (slot_hours @ (cars_kw + others_kw))[:, None] + (slot_hours @ request.sigma_kw)[:, None] * errors
-    swing_kwh = best_swings(_pooled(request, plan, slot_hours), demand_kwh)
+    battery_kwh = best_schedules(_pooled(request, plan, slot_hours), demand_kwh)
     offered_kwh = {
-        Direction.UP: ((-swing_kwh).clip(0.0) - demand_kwh).clip(0.0).mean(axis=1),  # eq. 2, 10 and 18
-        Direction.DOWN: swing_kwh.clip(0.0).mean(axis=1) + slot_hours @ cars_kw,  # eq. 4, 11 and 19
+        Direction.UP: ((-battery_kwh).clip(0.0) - demand_kwh).clip(0.0).mean(axis=1),  # eq. 2, 10 and 18
+        Direction.DOWN: battery_kwh.clip(0.0).mean(axis=1) + slot_hours @ cars_kw,  # eq. 4, 11 and 19
     }
     return {direction: kwh / slot_hours.sum(axis=1) @ is_within for direction, kwh in offered_kwh.items()}
 
 
 def _counted(request: OfferRequest) -> list[str]:
-    """The devices that the meters of a delivery see."""
+    """The devices whose power is part of the settlement power."""
     return [name for name in request.problem.assets if name in (request.rules.metered or request.problem.assets)]
 
 
@@ -67,7 +67,8 @@ def _demand_kw(request: OfferRequest, plan: Plan) -> tuple[Array, Array]:
 
 def _pooled(request: OfferRequest, plan: Plan, slot_hours: Array) -> BatteryModel:
     """All batteries as the paper's one. They rest between blocks."""
-    problem, first = request.problem, int((request.block >= 0).argmax())
+    problem = request.problem
+    first = int(request.in_block.argmax())
     low_soc, high_soc = request.rules.offer.soc_window or (0.0, 1.0)
     rise_kwh, fall_kwh = np.zeros((2, len(slot_hours)))
     window_kwh = start_kwh = taken_kwh = given_kwh = 0.0
@@ -79,7 +80,7 @@ def _pooled(request: OfferRequest, plan: Plan, slot_hours: Array) -> BatteryMode
         own_kwh = max(min(high_soc, battery.ceiling_soc) - floor_soc, 0.0) * battery.capacity_kwh
         soc = problem.level(name) if first == 0 or levels is None else float(levels[first - 1])
         window_kwh += own_kwh
-        # From outside the window, it swings as far as it could from the nearer edge.
+        # From outside the window, it moves as far as it could from the nearer edge.
         start_kwh += min(max((soc - floor_soc) * battery.capacity_kwh, 0.0), own_kwh)
         rise_kwh += np.minimum(slot_hours @ bounds.high_kw * battery.charge_efficiency, own_kwh)
         fall_kwh += np.minimum(slot_hours @ -bounds.low_kw / battery.discharge_efficiency, own_kwh)

@@ -25,15 +25,12 @@ def rate(request: OfferRequest, direction: Direction) -> Array:
 
 
 def gain(site: SiteModel, request: OfferRequest, direction: Direction, offer: Expr, shares: Mapping[str, Expr]) -> Expr:
-    """Of `offer`, which has an entry for each slot and is made up of the devices' `shares`."""
+    """The worth of `offer`, which has an entry for each slot and is made up of the devices' `shares`."""
     model, problem, hours = site.model, site.problem, site.problem.outlook.hours
     income = (offer * (rate(request, direction) * hours)).total()
     if not request.rules.has_prices:
-        blocks = np.unique(request.block[offer.rows], return_index=True)[1]
-        slots, block_h = (
-            offer.rows[blocks],
-            np.bincount(request.block + 1, hours)[request.block[offer.rows[blocks]] + 1],
-        )
+        slots = offer.rows[np.unique(request.block[offer.rows], return_index=True)[1]]  # the first of each block
+        block_h = request.block_sums(hours)[slots]
         width_kw = sum(float((b.high_kw - b.low_kw).max()) for n, b in problem.bounds.items() if n in shares) / 2
         for tier, fall in enumerate(-np.diff(_TIERS), start=1):
             beyond = model.excess(offer[slots] - tier * width_kw / len(_TIERS))
@@ -48,19 +45,17 @@ def gain(site: SiteModel, request: OfferRequest, direction: Direction, offer: Ex
         cost = direction.sign * (buy - usual) + 2 * asset.wear_per_kwh + abs(usual) * (1 / asset.round_trip - 1)
         income -= (share * (cost.clip(0.0) * called_h)).total()
     if direction is Direction.UP:  # what goes beyond the site's own use fetches only the selling price
-        slots, spread = np.unique(offer.rows), np.max([_spread(site, name) for name in shares] or [0 * hours], axis=0)
+        slots = np.unique(offer.rows)
+        tariffs = [problem.outlook_of(name) for name in shares]
+        spread = np.max([problem.zeros(), *(tariff["buy"] - tariff["sell"] for tariff in tariffs)], axis=0)
         income -= (model.excess((offer - site.taken)[slots]) * (spread * called_h)[slots]).total()
     return income
 
 
-def _spread(site: SiteModel, device: str) -> Array:
-    outlook = site.problem.outlook_of(device)
-    return (outlook["buy"] - outlook["sell"]).clip(0.0)
-
-
 def product_rate(request: OfferRequest, product: str) -> Array:
     """The income from a kW of a frequency product for an hour, less the wear and the losses of its mean activation."""
-    problem, cost = request.problem, 0.0
+    problem = request.problem
+    cost = 0.0
     for name, shares in problem.battery_shares.items():
         asset, usual = problem.assets[name], abs(float(np.mean(problem.outlook_of(name)["buy"])))
         cost += shares.get(product, 0.0) * (asset.wear_per_kwh + usual * (1 / asset.round_trip - 1) / 2)

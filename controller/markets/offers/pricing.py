@@ -1,4 +1,4 @@
-"""From what a call costs to a bid's price in the market's terms. It needs no solver."""
+"""From what a call costs to a bid's price as the market quotes it. It needs no solver."""
 
 from collections.abc import Mapping
 
@@ -28,14 +28,16 @@ def estimated_costs(problem: Problem, direction: Direction, baseline_kw: Array, 
     at_meter = imported * buy + (1 - imported) * sell
     if direction is Direction.UP:
         costs: Array = float(np.mean(buy)) / round_trip + 2 * wear - at_meter
-    else:  # without a battery it may be sun that is given up, and then nothing is stored
-        costs = at_meter + 2 * wear - round_trip * float(np.mean(sell)) * bool(batteries)
+    elif batteries:
+        costs = at_meter + 2 * wear - round_trip * float(np.mean(sell))
+    else:  # it may be sun that is given up, and then nothing is stored
+        costs = at_meter
     return costs
 
 
 def scarcity(problem: Problem, tracks: Mapping[str, Trajectory], direction: Direction) -> Array:
-    """Per kWh in each slot. The plan knows of no later calls, which a store that has run low could not take."""
-    spare_kwh = {side: np.zeros(len(problem.outlook)) for side in Direction}
+    """A premium per kWh in each slot: a store that has run low cannot take later calls, which no plan foresees."""
+    spare_kwh = {side: problem.zeros() for side in Direction}
     for battery in _batteries(problem):
         track = tracks.get(battery.id)
         soc = np.full(len(problem.outlook), problem.level(battery.id))
@@ -44,7 +46,7 @@ def scarcity(problem: Problem, tracks: Mapping[str, Trajectory], direction: Dire
         for side in Direction:
             spare_kwh[side] += problem.spare_kwh(battery.id, soc, side)
     whole_kwh = spare_kwh[direction] + spare_kwh[direction.opposite]
-    used = np.divide(spare_kwh[direction.opposite], whole_kwh, out=np.zeros(len(whole_kwh)), where=whole_kwh > 0)
+    used = np.divide(spare_kwh[direction.opposite], whole_kwh, out=problem.zeros(), where=whole_kwh > 0)
     premium: Array = _SCARCITY * float(np.abs(problem.outlook["buy"]).mean()) * used**2
     return premium
 
@@ -58,11 +60,11 @@ def bid_prices(site: Site, problem: Problem, direction: Direction, costs: Array)
         safer = np.maximum if direction is Direction.UP else np.minimum
         reference = np.where(is_guessed, safer(reference, outlook["sell"]), reference)
     limit = rules.price_limit(site.site.currency)
+    # Adding zero turns −0.0 into 0.0.
     prices: Array = (reference - direction.sign * np.maximum(costs, minimum)).clip(-limit, limit).round(5) + 0.0
     return prices
 
 
 def _batteries(problem: Problem) -> list[Asset]:
     """Those that can answer a call."""
-    helpers = problem.helpers(np.ones(len(problem.outlook), dtype=bool))
-    return [problem.assets[name] for name in helpers if problem.assets[name].storage]
+    return [problem.assets[name] for name in problem.helpers() if problem.assets[name].storage]

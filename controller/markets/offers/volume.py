@@ -1,6 +1,6 @@
 """The volume of an energy bid: what could be delivered even if every closed bid before it were called too.
 
-It is found by the trial that answers orders, so a call within the bid is one that the site will accept.
+It is found by the same simulation that admits orders, so a call within the bid is one that the site will accept.
 """
 
 import math
@@ -30,6 +30,7 @@ class WorstCases:
     """What earlier calls could make of the baseline."""
 
     def all_called(self, direction: Direction, situation: Situation) -> Situation:
+        """With a call on every closed bid of `direction`."""
         return replace(situation, orders=[*situation.orders, *self.closed[direction]])
 
     def against(self, direction: Direction, until_s: float) -> Situation:
@@ -62,16 +63,15 @@ def sure_kw(
     reach_kw = deliverable_kw(call, replace(hardest, orders=[*hardest.orders, *claims]), step_kw / 2)
     for baseline_kw in cases.other_baselines:
         if reach_kw > 0:
-            reach_kw = deliverable_kw(
-                replace(call, power_kw=reach_kw), replace(hardest, baseline_kw=baseline_kw), step_kw / 2
-            )
+            situation = replace(hardest, baseline_kw=baseline_kw)
+            reach_kw = deliverable_kw(replace(call, power_kw=reach_kw), situation, step_kw / 2)
     # Whatever hinders the other direction pushes the meter beyond this one's target. A stepped device may pause
     # against an error, but must land on its steps without one.
     pushed = [
         replace(cases.against(direction.opposite, call.last_s), is_bid=True),
         cases.all_called(direction.opposite, cases.situation),
     ]
-    # A step that nothing can trim is bid a little higher, so that errors either way share the tolerance.
+    # A step that nothing can trim is bid a little higher, so that errors in both directions share the tolerance.
     for power_kw in (reach_kw, min(reach_kw / (1 - rules.tolerance / 2), call.power_kw)):
         power_kw = whole_steps(power_kw, step_kw)
         if power_kw < min_kw - 1e-9:
@@ -83,7 +83,8 @@ def sure_kw(
 
 def still_deliverable_kw(calls: Sequence[Commitment], situation: Situation, step_kw: float) -> list[float]:
     """What is left of each closed bid of one direction, after the orders in force and the bids before it."""
-    situation, left_kw = replace(situation, is_bid=True), []
+    situation = replace(situation, is_bid=True)
+    left_kw = []
     for call in calls:
         power_kw = deliverable_kw(call.request, situation, step_kw / 2)
         left_kw.append(power_kw if power_kw == call.power_kw else whole_steps(power_kw, step_kw))
@@ -92,4 +93,5 @@ def still_deliverable_kw(calls: Sequence[Commitment], situation: Situation, step
 
 
 def whole_steps(power_kw: float, step_kw: float) -> float:
+    """Rounded down to a multiple of `step_kw`."""
     return round(math.floor(power_kw / step_kw + 1e-6) * step_kw, 6)

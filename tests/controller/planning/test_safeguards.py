@@ -115,8 +115,8 @@ def test_first_slot_is_what_is_left_of_the_quarter():
 
 
 def test_what_the_solver_prints_never_reaches_standard_output():
-    script = "import ctypes\nfrom controller.planning.solver_output import hushed\nprint('{', end='')\n"
-    script += "with hushed():\n    ctypes.CDLL(None).printf(b'noise')\nprint('}')"
+    script = "import ctypes\nfrom controller.planning.solver_output import stdout_silenced\nprint('{', end='')\n"
+    script += "with stdout_silenced():\n    ctypes.CDLL(None).printf(b'noise')\nprint('}')"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "{}\n"
 
 

@@ -4,7 +4,7 @@ import pytest
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model
 from controller.engine.engine import Engine
-from controller.markets.offers.battery_dp import BatteryModel, best_swings
+from controller.markets.offers.battery_dp import BatteryModel, best_schedules
 from controller.markets.offers.expected import expected_quantities
 from controller.markets.offers.request import OfferRequest
 from controller.planning.solve import solve_plan
@@ -55,9 +55,9 @@ def test_swings_can_be_run_and_come_within_half_a_percent_of_the_exact_mip(seed)
     store = BatteryModel(window_kwh, random.uniform(0, window_kwh), rise_kwh, fall_kwh, *random.uniform(0.75, 1, 2))
     demand_kwh = random.normal(15, 30, (8, 3)) * hours[:, None]
 
-    swing_kwh = best_swings(store, demand_kwh)
+    battery_kwh = best_schedules(store, demand_kwh)
 
-    charge_kwh, discharge_kwh = swing_kwh.clip(0), (-swing_kwh).clip(0)
+    charge_kwh, discharge_kwh = battery_kwh.clip(0), (-battery_kwh).clip(0)
     change_kwh = charge_kwh * store.charge_efficiency - discharge_kwh / store.discharge_efficiency
     stored_kwh = store.start_kwh + change_kwh.cumsum(axis=0)
     assert -1e-9 <= stored_kwh.min() <= stored_kwh.max() <= window_kwh + 1e-9
