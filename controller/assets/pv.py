@@ -16,8 +16,8 @@ from drivers.signals import Command, Reading
 
 _AT_CAP = 0.02  # of the peak power: this near to its cap, a plant is taken to be held back by it
 _DARK = 0.02  # of the peak power
-_MEMORY_S = 120.0
-_RISE_S = 15.0
+_MEMORY_S = 120.0  # the time constant with which the last estimate fades into the forecast
+_RISE_S = 15.0  # and with which it fades into the measured power, while that stays below the cap
 
 
 class PvState(NamedTuple):
@@ -32,7 +32,7 @@ class PvState(NamedTuple):
 
 
 class Pv(Asset[PvState]):
-    """A PV plant. It is a `Generation`."""
+    """A PV plant, which produces what the sun allows unless it is curtailed."""
 
     state_type = PvState
     merit: ClassVar = {Direction.UP: 0, Direction.DOWN: 9}  # sunshine is the last thing to give up
@@ -41,7 +41,8 @@ class Pv(Asset[PvState]):
 
     def __init__(self, id: str, spec: PvSpec) -> None:
         super().__init__(id)
-        self.spec, self.generation = spec, self
+        self.spec = spec
+        self.generation = self
         self.disturbance_series = id
 
     def initial(self, at_s: float) -> PvState:
@@ -67,21 +68,22 @@ class Pv(Asset[PvState]):
             # Many inverters report "not available" all night. Under a sun that is forecast, it is a fault.
             is_dark = span.disturbance <= _DARK * self.spec.peak_kw
             return PvState(span.start_s, is_power_assumed=True) if is_dark else None
-        available_kw = max(-power_kw, 0.0)
         if before is not None and asked_kw is not None:
-            # Under a cap the plant cannot show what it has, so the last figure fades into the forecast.
             was_capped = asked_kw > -before.available_kw
             if was_capped and power_kw <= max(asked_kw, before.power_kw) + _AT_CAP * self.spec.peak_kw:
-                forecast_kw = clamp(span.disturbance, 0.0, self.spec.peak_kw)
-                kept = math.exp(-abs(span.start_s - before.at_s) / _MEMORY_S)
-                # A little more than it shows, or the cap would be lifted whole to find out.
-                at_least_kw = available_kw + 2 * _AT_CAP * self.spec.peak_kw
-                held_back_kw = max(at_least_kw, forecast_kw + (before.available_kw - forecast_kw) * kept)
-                if power_kw > asked_kw + _AT_CAP * self.spec.peak_kw:  # still rising to its cap, or under a cloud
-                    kept = math.exp(-abs(span.start_s - before.at_s) / _RISE_S)
-                    held_back_kw = available_kw + (before.available_kw - available_kw) * kept
-                available_kw = held_back_kw
-        return PvState(span.start_s, power_kw, available_kw)
+                return PvState(span.start_s, power_kw, self._available_under_cap_kw(power_kw, asked_kw, before, span))
+        return PvState(span.start_s, power_kw, max(-power_kw, 0.0))
+
+    def _available_under_cap_kw(self, power_kw: float, asked_kw: float, before: PvState, span: Span) -> float:
+        """Under a cap the plant cannot show what it has, so the last estimate fades into the forecast."""
+        output_kw = max(-power_kw, 0.0)
+        passed_s = abs(span.start_s - before.at_s)
+        if power_kw > asked_kw + _AT_CAP * self.spec.peak_kw:  # still rising to its cap, or under a cloud
+            return output_kw + (before.available_kw - output_kw) * math.exp(-passed_s / _RISE_S)
+        forecast_kw = clamp(span.disturbance, 0.0, self.spec.peak_kw)
+        # A little more than it shows, or the cap would be lifted whole to find out.
+        at_least_kw = output_kw + 2 * _AT_CAP * self.spec.peak_kw
+        return max(at_least_kw, forecast_kw + (before.available_kw - forecast_kw) * math.exp(-passed_s / _MEMORY_S))
 
     def envelope(self, state: PvState, span: Span, planned_kw: float) -> Envelope:
         safe = -state.available_kw, 0.0 if self.spec.curtailable else -state.available_kw
@@ -91,7 +93,7 @@ class Pv(Asset[PvState]):
         return Command(limit_kw=round(-power_kw, 2) + 0.0 if power_kw > -state.available_kw else math.inf)
 
     def must_follow(self, state: PvState, asked_kw: float) -> bool:
-        return state.power_kw < asked_kw and self.spec.curtailable  # too little is the sky's doing
+        return state.power_kw < asked_kw and self.spec.curtailable  # too little only means a cloud
 
     def rule_kw(self, state: PvState, span: Span) -> float:
         return -state.available_kw

@@ -13,7 +13,10 @@ _NONE: Index = np.empty(0, dtype=np.intp)
 
 @dataclass(slots=True, eq=False)  # never changed, but freezing would slow every operator
 class Expr:
-    """Entry `rows[k]` holds `coefs[k]` times variable `cols[k]`; `const` has one number per entry."""
+    """A vector of linear expressions in the MIP's variables.
+
+    Entry `rows[k]` holds `coefs[k]` times variable `cols[k]`, and `const` has one number per entry.
+    """
 
     rows: Index
     cols: Index
@@ -24,6 +27,7 @@ class Expr:
 
     @staticmethod
     def of(const: Array) -> "Expr":
+        """A vector of constants."""
         return Expr(_NONE, _NONE, np.empty(0), const)
 
     @staticmethod
@@ -101,15 +105,16 @@ class Expr:
 
     def picked(self, entries: Index) -> "Expr":
         """The chosen entries, as often as they are named."""
-        order, counts = self.rows.argsort(kind="stable"), np.bincount(self.rows, minlength=len(self))
+        by_entry = self.rows.argsort(kind="stable")
+        counts = np.bincount(self.rows, minlength=len(self))  # of the terms in each entry
         lengths = counts[entries]
         rows = np.repeat(np.arange(len(entries)), lengths)
         within = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
-        request = order[(np.cumsum(counts) - counts)[entries][rows] + within]
-        return Expr(rows, self.cols[request], self.coefs[request], self.const[entries])
+        terms = by_entry[(np.cumsum(counts) - counts)[entries][rows] + within]
+        return Expr(rows, self.cols[terms], self.coefs[terms], self.const[entries])
 
     def mixed(self, matrix: Array) -> "Expr":
-        """`matrix` times this."""
+        """The matrix product `matrix` @ this."""
         rows, entries = np.nonzero(matrix)
         return (self.picked(entries) * matrix[rows, entries]).gathered(rows, len(matrix))
 
@@ -119,6 +124,8 @@ class Expr:
 
 @dataclass(frozen=True, slots=True)
 class Constraint:
+    """`low` ≤ `expr` ≤ `high`, in every entry."""
+
     expr: Expr
     low: float
     high: float

@@ -1,9 +1,9 @@
 """Orders (energy to deliver) and awards (capacity to hold)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -53,10 +53,12 @@ class ReserveRequest:
 
     @property
     def first_s(self) -> float:
+        """When the first ramp begins."""
         return self.start_s - self.ramp_s / 2
 
     @property
     def last_s(self) -> float:
+        """When the last ramp ends."""
         return self.end_s + self.ramp_s / 2
 
     @property
@@ -64,14 +66,14 @@ class ReserveRequest:
         return self.first_s, self.first_s + self.ramp_s, self.last_s - self.ramp_s, self.last_s
 
     def share_at(self, at_s: float) -> float:
-        """The trapezoid, 0..1. Its half-power points are the start and the end."""
+        """The share of full power that is due: a trapezoid, which passes 0.5 at the start and the end."""
         if self.ramp_s == 0:
             return float(self.start_s <= at_s < self.end_s)
         risen, fallen = ((at_s - edge_s) / self.ramp_s + 0.5 for edge_s in (self.start_s, self.end_s))
         return min(max(risen, 0.0), 1.0) - min(max(fallen, 0.0), 1.0)
 
     def full_hours(self, edges_s: Array) -> Array:
-        """The area under the trapezoid between neighbouring edges."""
+        """The area under the trapezoid between neighbouring edges, in hours at full power."""
         edges_s = edges_s.clip(self.first_s, self.last_s)
         area_s = self._risen_s(edges_s - self.start_s) - self._risen_s(edges_s - self.end_s)
         return np.diff(area_s) / HOUR_S
@@ -87,7 +89,7 @@ class ReserveRequest:
 
 @dataclass(frozen=True, slots=True)
 class Commitment:
-    """Terms, and what was answered to them."""
+    """A request, and the site's answer to it."""
 
     request: ReserveRequest
     received_s: float
@@ -97,12 +99,27 @@ class Commitment:
     reason: str | None = None
 
     @property
+    def as_granted(self) -> ReserveRequest:
+        """The request at the power that was promised."""
+        return replace(self.request, power_kw=self.power_kw)
+
+    @property
     def signed_kw(self) -> float:
+        """The promised change of consumption."""
         return self.request.direction.sign * self.power_kw
 
     @property
     def matters_until_s(self) -> float:
+        """The end of its last ramp, or its arrival if it promises nothing after that."""
         return self.received_s if self.power_kw == 0 else max(self.request.last_s, self.received_s)
+
+
+class RevisionSpan(NamedTuple):
+    """The time during which one revision of an order asked for power."""
+
+    revision: Commitment
+    from_s: float
+    to_s: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,14 +132,19 @@ class Order:
     def latest(self) -> Commitment:
         return self.revisions[-1]
 
-    def spans(self) -> list[tuple[Commitment, float, float]]:
+    def spans(self) -> list[RevisionSpan]:
         """When each revision asked for power, leaving out those that never did."""
         replaced_s = [revision.received_s for revision in self.revisions[1:]] + [np.inf]
         spans = [
-            (revision, max(revision.request.first_s, revision.received_s), min(revision.request.last_s, until_s))
-            for revision, until_s in zip(self.revisions, replaced_s, strict=True)
+            RevisionSpan(c, max(c.request.first_s, c.received_s), min(c.request.last_s, until_s))
+            for c, until_s in zip(self.revisions, replaced_s, strict=True)
         ]
-        return [span for span in spans if span[0].power_kw > 0 and span[1] < span[2]]
+        return [span for span in spans if span.revision.power_kw > 0 and span.from_s < span.to_s]
+
+    def price_at(self, revision: Commitment) -> float | None:
+        """The latest price that had been named up to a revision."""
+        prices = [c.request.price for c in self.revisions[: self.revisions.index(revision) + 1]]
+        return next((price for price in reversed(prices) if price is not None), None)
 
     def signed_kw(self, at_s: float) -> float:
         spans = self.spans()
@@ -153,5 +175,5 @@ def shortest_s(orders: Sequence[Commitment], edges_s: Array) -> Array:
 
 
 def touched(request: ReserveRequest, edges_s: Array) -> Array:
-    """1 between the neighbouring edges that `request` reach into, and 0 elsewhere."""
+    """1 between the neighbouring edges that `request` reaches into, and 0 elsewhere."""
     return ((edges_s[:-1] < request.last_s) & (edges_s[1:] > request.first_s)).astype(np.float64)

@@ -29,7 +29,7 @@ class Penalty(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Dwell:
-    """Once switched, it stays on or off for so many slots. What is left of a past switch belongs in its bounds."""
+    """A device's minimum on and off times, in slots. What is left of a past switch belongs in its bounds."""
 
     was_on: bool
     on_slots: int
@@ -55,6 +55,7 @@ class Either:
     first_max: Array
     second_max: Array
     is_open: Mask
+    """The slots in which the solver has not yet enforced that."""
 
 
 class Model:
@@ -78,7 +79,7 @@ class Model:
         self.eithers: list[Either] = []
 
     def copy(self) -> "Model":
-        """One that can be added to without changing this."""
+        """A copy that can be added to without changing this model."""
         twin = Model()
         vars(twin).update({name: copy(value) for name, value in vars(self).items()})
         return twin
@@ -114,12 +115,15 @@ class Model:
         return total
 
     def pay(self, amount: Expr) -> None:
+        """Adds a cost in money."""
         self.money.append(amount)
 
     def dislike(self, amount: Expr) -> None:
+        """Adds a preference, which steers the plan and is never billed."""
         self.preferences.append(amount)
 
     def penalise(self, amount: Expr, penalty: Penalty) -> None:
+        """Adds the cost of a broken promise."""
         self.penalties.append(amount * penalty.value)
 
     def off_or_between(self, power: Expr, low: Array, high: Array, dwell: Dwell | None = None) -> None:

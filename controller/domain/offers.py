@@ -12,7 +12,7 @@ from controller.domain.products import CapacityProduct
 
 LAST_RENEWAL_S = 120.0
 """An energy bid is made for the last time this long before its gate closes."""
-_ON_ITS_WAY_S = 45.0  # a later change might not reach the TSO
+_IN_TRANSIT_S = 45.0  # a change made closer to gate closure might not reach the TSO
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,18 +40,20 @@ class Side:
 
 @dataclass(frozen=True, slots=True)
 class OfferSlot:
+    """All that is offered for one quarter-hour, and the baseline that it is measured from."""
+
     start_s: int
     baseline_kw: float
     up: Side
     down: Side
     products: Mapping[str, Side] = field(default_factory=dict)
-    """Of the frequency products that have a price."""
+    """The offer of each frequency product that has a price."""
 
     def side_of(self, product: CapacityProduct) -> Side | None:
         return self.side(product.directions[0]) if product.family == MFRR else self.products.get(product.name)
 
     def side(self, direction: Direction) -> Side:
-        """Of mFRR."""
+        """The mFRR offer in one direction."""
         return self.up if direction is Direction.UP else self.down
 
 
@@ -62,22 +64,25 @@ class Offers:
         self._closes_s = closes_s
         self.slots = {slot.start_s: slot for slot in slots}
         self.lost_kw: Mapping[tuple[int, Direction], float] = {}
-        """By start and direction: what cannot be delivered at present of a closed bid. The TSO may still call it."""
+        """By start and direction: the part of a closed bid that cannot be delivered now, yet may be called."""
 
     def can_change(self, start_s: float, now_s: float) -> bool:
-        return self.is_open(start_s, now_s + _ON_ITS_WAY_S)
+        """Whether a new bid for a slot would still reach the TSO before gate closure."""
+        return self.is_open(start_s, now_s + _IN_TRANSIT_S)
 
     def deliverable(self) -> list[OfferSlot]:
-        """In order of time, with closed bids less what is lost of them."""
+        """The slots in order of time, with each closed bid lowered by what is lost of it."""
 
         def less(slot: OfferSlot, direction: Direction) -> Side:
-            side, lost_kw = slot.side(direction), self.lost_kw.get((slot.start_s, direction))
+            side = slot.side(direction)
+            lost_kw = self.lost_kw.get((slot.start_s, direction))
             return replace(side, bid_kw=round(max(side.callable_kw - lost_kw, 0.0), 6)) if lost_kw else side
 
         slots = (slot for _, slot in sorted(self.slots.items()))
         return [replace(slot, up=less(slot, Direction.UP), down=less(slot, Direction.DOWN)) for slot in slots]
 
     def is_open(self, start_s: float, now_s: float) -> bool:
+        """Whether a slot's gate closure is still to come."""
         return start_s > now_s + self._closes_s
 
     def capacity_kw(self, product: CapacityProduct, starts_s: Array) -> Array:
@@ -101,7 +106,7 @@ class Offers:
         return np.array([slot.side(direction).callable_kw if slot else 0.0 for slot in slots])
 
     def take(self, slots: Iterable[OfferSlot], now_s: float) -> list[OfferSlot]:
-        """Returns those that changed."""
+        """Enters new offers, and drops those that are past. Returns the slots that changed."""
         changed = [slot for slot in slots if self.slots.get(slot.start_s) != slot]
         kept = {start_s: slot for start_s, slot in self.slots.items() if start_s + SLOT_S > now_s}
         self.slots = kept | {slot.start_s: slot for slot in changed}

@@ -1,11 +1,16 @@
 """What the planner answers."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+
 from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
+
+_CLOCK_LAG_S = 60  # the first slot also stands for a clock that is this far behind
 
 
 class PlanError(Exception):
@@ -47,9 +52,9 @@ class Rates:
     """What a node's goals are worth in money. They steer its plan, and are never billed."""
 
     per_kg: float
-    """Of CO2, in what it takes less what it gives."""
+    """For the CO2 in what the node imports, less that in what it exports."""
     per_kwh: float
-    """That it takes."""
+    """For the energy that the node imports."""
     at_s: float = 0.0
     devices: frozenset[str] = frozenset()
     """When they were worked out, and with which devices."""
@@ -57,12 +62,15 @@ class Rates:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Plan:
+    """The power of each device and of the site in each slot of a horizon, with its cost and its shortfalls."""
+
     status: Literal["optimal", "feasible", "rules"]
     edges_s: Array
     grid_kw: Array
     net_kw: Mapping[str, Array]
     """Each node's own load and devices."""
     shares: bool
+    """Whether the members share energy."""
     settlement_kw: Array
     """The grid's power, or that of the sub-metered devices."""
     baseline_kw: Array
@@ -71,7 +79,7 @@ class Plan:
     unheld_kw: Mapping[Direction, Array]
     """What was to be held, and what is missing of that. A plan by the rules does not know."""
     unheld_frequency_kw: Mapping[str, Array]
-    """What is missing of each lot of a frequency product."""
+    """What is missing of each frequency product."""
     is_frozen: Mask
     is_ordered: Mask
     tracks: Mapping[str, Trajectory]
@@ -95,7 +103,11 @@ class Plan:
     """How far it may be from the best plan, as a share of its money. Unknown by the rules, or in parts."""
 
     def slot_at(self, at_s: float) -> int | None:
-        """None beyond the horizon. The first slot also stands for a clock that is a little behind."""
-        if not self.edges_s[0] - 60 <= at_s < self.edges_s[-1]:
+        """The index of the slot that holds an instant, or None outside the horizon."""
+        if not self.edges_s[0] - _CLOCK_LAG_S <= at_s < self.edges_s[-1]:
             return None
         return max(int(self.edges_s.searchsorted(at_s, side="right")) - 1, 0)
+
+    def values_at(self, values: Array, instants_s: Array, outside: float = math.nan) -> Array:
+        """Picks from one value for each slot those that hold at the instants, and `outside` beyond the horizon."""
+        return np.array([outside if slot is None else values[slot] for slot in map(self.slot_at, instants_s.tolist())])

@@ -50,4 +50,5 @@ def is_called_by_orders(request: ReserveRequest) -> bool:
 
 
 def products_in(request: ReserveRequest, products: Mapping[str, P]) -> list[P]:
+    """Those of `products` that a request is for."""
     return [product for product in products.values() if product.covers(request)]

@@ -15,11 +15,16 @@ class Allowance:
     """What is left of a rate: a token bucket."""
 
     def __init__(self, rate: Rate) -> None:
-        self._rate, self._left, self._at_s = rate, float(rate.count), 0.0
+        self._rate = rate
+        self._tokens = float(rate.count)
+        self._at_s = 0.0
 
     def spend(self, monotonic_s: float) -> bool:
+        """Takes a token, and returns whether there was one."""
         earned = max(monotonic_s - self._at_s, 0.0) * self._rate.count / self._rate.period_s
-        self._left, self._at_s = min(self._left + earned, self._rate.count), monotonic_s
-        is_allowed = self._left >= 1
-        self._left -= is_allowed
-        return is_allowed
+        self._tokens = min(self._tokens + earned, self._rate.count)
+        self._at_s = monotonic_s
+        if self._tokens < 1:
+            return False
+        self._tokens -= 1
+        return True

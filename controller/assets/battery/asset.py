@@ -18,13 +18,13 @@ from controller.site.battery import BatterySpec
 from drivers.signals import Command, Reading
 
 _END_SOC_WEIGHT = 8.0  # above any price, below a held award
-_GUESSED_PRICE_WEIGHT = 2.0
+_GUESSED_PRICE_WEIGHT = 2.0  # against charging from the grid where the price is only a stand-in
 _HEADROOM_WEIGHT = 2.0  # above any price, below the frozen baseline
-_HEADROOM_H = 0.25
-_TAPER_SOC = 0.1
+_HEADROOM_H = 0.25  # how long the headroom must last
+_TAPER_SOC = 0.1  # this near to full or empty, its own protection may hold it back
 _SLOW_SOC = 0.05  # this near to full or empty, a battery gives less than its rated power
 _SOC_ERROR = 0.005  # of a reading in whole percent
-_SURE_SLOTS = 4  # those that are executed, or frozen into a baseline
+_NEAR_SLOTS = 4  # those that are executed, or frozen into a baseline
 _LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports late and in steps
 
 
@@ -40,7 +40,7 @@ class BatteryState(NamedTuple):
 
 
 class Battery(Asset[BatteryState]):
-    """A stationary battery. It is a `Storage`."""
+    """A stationary battery. As the site's `Storage`, it balances the meter and holds frequency products."""
 
     state_type = BatteryState
     level_name = "soc"
@@ -54,7 +54,8 @@ class Battery(Asset[BatteryState]):
         self.spec = spec
         self.wear_per_kwh = spec.wear_per_kwh
         self.round_trip = spec.charge_efficiency * spec.discharge_efficiency
-        self.storage, self.capacity_kwh = self, spec.capacity_kwh
+        self.storage = self
+        self.capacity_kwh = spec.capacity_kwh
         self.charge_efficiency, self.discharge_efficiency = spec.charge_efficiency, spec.discharge_efficiency
         self.floor_soc, self.ceiling_soc, self.end_soc = spec.floor_soc, spec.soc_max, spec.end_soc
         self._taper = Taper(spec)
@@ -77,14 +78,14 @@ class Battery(Asset[BatteryState]):
         if self._taper.steps:
             # No plan is fuller than one that charges flat out, so its limits are safe for every plan.
             soc = state.soc
-            for slot, hours in enumerate(outlook.hours[:_SURE_SLOTS].tolist()):
+            for slot, hours in enumerate(outlook.hours[:_NEAR_SLOTS].tolist()):
                 high_kw[slot] = max_kw = self._taper.steady_kw(soc, hours)
                 soc = min(self.next_level(soc, max_kw, hours, 0.0), max(state.soc, self.spec.soc_max))
         low_kw = np.full(len(outlook), -self.spec.discharge_kw)
         if state.max_charge_kw is not None:
-            high_kw[:_SURE_SLOTS] = high_kw[:_SURE_SLOTS].clip(max=state.max_charge_kw)
+            high_kw[:_NEAR_SLOTS] = high_kw[:_NEAR_SLOTS].clip(max=state.max_charge_kw)
         if state.max_discharge_kw is not None:
-            low_kw[:_SURE_SLOTS] = low_kw[:_SURE_SLOTS].clip(min=-state.max_discharge_kw)
+            low_kw[:_NEAR_SLOTS] = low_kw[:_NEAR_SLOTS].clip(min=-state.max_discharge_kw)
         return Bounds(low_kw, high_kw)
 
     def level_limits(self, state: BatteryState, outlook: Outlook) -> tuple[float, float]:
@@ -102,16 +103,16 @@ class Battery(Asset[BatteryState]):
         gained = (charge * spec.charge_efficiency - discharge / spec.discharge_efficiency) * hours
         model.require(stored.equals(stored.previous(state.soc * capacity) + gained))
         for empty_kw, kw_per_soc in self._taper.lines(highest / capacity):
-            model.require((charge - stored * (kw_per_soc / capacity))[_SURE_SLOTS:] <= empty_kw)
+            model.require((charge - stored * (kw_per_soc / capacity))[_NEAR_SLOTS:] <= empty_kw)
         model.either(charge, discharge, bounds.high_kw, -bounds.low_kw)
         model.pay((charge + discharge) * (spec.wear_per_kwh * hours))
         model.dislike((charge + discharge) * (1e-4 * hours))  # of two equal plans, the one that rests
 
         above_floor, below_ceiling = stored - self.floor_soc * capacity, spec.soc_max * capacity - stored
         if state.soc < self.floor_soc:
-            above_floor += self._way_back(model, -above_floor, outlook)
+            above_floor += self._priced_excess(model, -above_floor, outlook)
         if state.soc > spec.soc_max:
-            below_ceiling += self._way_back(model, -below_ceiling, outlook)
+            below_ceiling += self._priced_excess(model, -below_ceiling, outlook)
 
         if spec.end_soc is None:
             model.pay(stored[-1:] * -self._worth_per_kwh(outlook))
@@ -121,7 +122,7 @@ class Battery(Asset[BatteryState]):
             from_grid = model.excess((charge - around.surplus_kw)[guessed])
             model.dislike(from_grid * (_GUESSED_PRICE_WEIGHT * hours[guessed]))
 
-        if spec.headroom_kw:
+        if spec.headroom_kw:  # as power up and down, and then as energy up and down
             for room_kw in (
                 charge - discharge - bounds.low_kw,
                 bounds.high_kw - charge + discharge,
@@ -144,7 +145,8 @@ class Battery(Asset[BatteryState]):
         return Block(charge - discharge, stored / capacity, spare_kwh)
 
     @staticmethod
-    def _way_back(model: Model, outside_kwh: Expr, outlook: Outlook) -> Expr:
+    def _priced_excess(model: Model, outside_kwh: Expr, outlook: Outlook) -> Expr:
+        """The energy outside the SOC band, with a penalty that brings the battery back."""
         outside = model.excess(outside_kwh)
         model.penalise(outside * outlook.hours, Penalty.SOC_BAND)
         return outside
@@ -171,11 +173,7 @@ class Battery(Asset[BatteryState]):
         if reading.power_kw is None or reading.soc is None or not 0 <= reading.soc <= 1:
             return None
         return BatteryState(
-            span.start_s,
-            reading.power_kw,
-            reading.soc,
-            max_charge_kw=reading.most_charge_kw,
-            max_discharge_kw=reading.most_discharge_kw,
+            span.start_s, reading.power_kw, reading.soc, reading.most_charge_kw, reading.most_discharge_kw
         )
 
     def envelope(self, state: BatteryState, span: Span, planned_kw: float) -> Envelope:
@@ -183,16 +181,19 @@ class Battery(Asset[BatteryState]):
         kw_per_soc = spec.capacity_kwh / hours
         can_give_kw = (state.soc - self.floor_soc) * kw_per_soc * spec.discharge_efficiency
         can_take_kw = (spec.soc_max - state.soc) * kw_per_soc / spec.charge_efficiency
-        max_kw = self._taper.steady_kw(state.soc, hours)
-        max_kw = max_kw if state.max_charge_kw is None else min(max_kw, state.max_charge_kw)
-        out_kw = spec.discharge_kw if state.max_discharge_kw is None else min(spec.discharge_kw, state.max_discharge_kw)
-        safe = -clamp(can_give_kw, 0.0, out_kw), clamp(can_take_kw, 0.0, max_kw)
+        max_charge_kw, max_discharge_kw = self._taper.steady_kw(state.soc, hours), spec.discharge_kw
+        if state.max_charge_kw is not None:
+            max_charge_kw = min(max_charge_kw, state.max_charge_kw)
+        if state.max_discharge_kw is not None:
+            max_discharge_kw = min(max_discharge_kw, state.max_discharge_kw)
+        safe = -clamp(can_give_kw, 0.0, max_discharge_kw), clamp(can_take_kw, 0.0, max_charge_kw)
         if (reserve := span.reserve) is None:
             return Envelope(safe, safe)
         # Energy that a response has taken is not forced back: the plan and the product's own recovery do that.
-        low_kw = max(reserve.up_kw - out_kw, min(reserve.up_kwh / hours - can_give_kw, 0.0))
-        high_kw = min(max_kw - reserve.down_kw, max(can_take_kw - reserve.down_kwh / hours, 0.0))
-        return Envelope(safe, (clamp(low_kw, *safe), clamp(high_kw, *safe)) if low_kw <= high_kw else (0.0, 0.0))
+        low_kw = max(reserve.up_kw - max_discharge_kw, min(reserve.up_kwh / hours - can_give_kw, 0.0))
+        high_kw = min(max_charge_kw - reserve.down_kw, max(can_take_kw - reserve.down_kwh / hours, 0.0))
+        need = (clamp(low_kw, *safe), clamp(high_kw, *safe)) if low_kw <= high_kw else (0.0, 0.0)
+        return Envelope(safe, need)
 
     def spare_kwh(self, soc: Values, direction: Direction) -> Values:
         spec = self.spec
@@ -215,8 +216,10 @@ class Battery(Asset[BatteryState]):
         return Command(power_kw=round(power_kw, 2))  # to 10 W, so that meter noise causes no writes
 
     def must_follow(self, state: BatteryState, asked_kw: float) -> bool:
-        """Near full or empty its own protection may hold it back."""
-        return (1 - state.soc if asked_kw > 0 else state.soc) > _TAPER_SOC or state.power_kw * asked_kw <= -0.1
+        """Near full or empty it may do less than it is asked, but never the opposite."""
+        room_soc = 1 - state.soc if asked_kw > 0 else state.soc
+        does_the_opposite = state.power_kw * asked_kw <= -0.1
+        return room_soc > _TAPER_SOC or does_the_opposite
 
     def rule_kw(self, state: BatteryState, span: Span) -> float:
         return 0.0

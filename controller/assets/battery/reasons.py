@@ -12,7 +12,7 @@ def explain_battery(context: PlanContext, track: Trajectory, floor_soc: float, c
     assert track.level is not None
     dearer = context.dearer_later(track.power_kw < -RUNNING_KW)
     cheaper = context.cheaper_later(track.power_kw > RUNNING_KW)
-    will_hold = np.cumsum(context.is_held[::-1])[::-1] > 0
+    will_hold = np.cumsum(context.is_held[::-1])[::-1] > 0  # in this slot or a later one
 
     def reason(slot: int, power_kw: float, soc: float) -> str:
         if power_kw > RUNNING_KW:

@@ -6,6 +6,8 @@ from controller.site.battery import BatterySpec
 
 
 class Taper:
+    """The charge limit as a function of the SOC, for the control loop and as linear constraints for the planner."""
+
     def __init__(self, spec: BatterySpec) -> None:
         self._spec = spec
         self.steps = [step for step in spec.charge_limits if step.soc < spec.soc_max and step.kw < spec.charge_kw]
@@ -13,7 +15,8 @@ class Taper:
 
     def steady_kw(self, soc: float, hours: float) -> float:
         """The most that can be held for `hours`: each step is either obeyed or not reached."""
-        max_kw, kw_per_soc = self._spec.charge_kw, self._spec.capacity_kwh / self._spec.charge_efficiency / hours
+        max_kw = self._spec.charge_kw
+        kw_per_soc = self._spec.capacity_kwh / self._spec.charge_efficiency / hours
         for step in self.steps:
             max_kw = min(max_kw, max(step.kw, (step.soc - soc) * kw_per_soc))
         return max_kw

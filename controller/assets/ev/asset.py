@@ -24,18 +24,17 @@ from controller.site.charger import ChargerSpec, ChargingSession, Timetable
 from drivers.signals import Command, Reading
 from drivers.traits import DeviceTraits
 
-_GIVE_UP_S = 120.0  # a car that takes nothing for this long is full or asleep
 _AWAKE_WITHIN_S = 30.0  # a car that is awake takes current sooner
-_NUDGES_S, _NUDGE_S = (150.0, 600.0, 1800.0), 30.0
-"""Many a sleeping car wakes when the current is withdrawn and offered again. It is tried three times."""
+_WAKE_UPS_S = (150.0, 600.0, 1800.0)
+"""Many a sleeping car wakes when the current is withdrawn and offered again. That is tried after these times."""
+_WAKE_PAUSE_S = 30.0
 _DEPARTURE_MARGIN_S = 30.0
-_CRUMB_KWH = (
-    0.1  # so little is finished as soon as no promise forbids it, and is not worth a planned slot at the least current
-)
+_REMAINDER_KWH = 0.1
+"""So little is not worth a planned slot at the least current. It is charged as soon as no promise forbids it."""
 _BEHIND_KWH = 0.25  # how far a car may fall behind its plan, which it makes up just before it leaves
 _IDLE_KW = 0.2
 _NOTHING_KWH = 0.1
-_NEWS_KWH = 1.5  # an SOC that comes in whole percent moves the energy owed by less
+_REPLAN_KWH = 1.5  # an SOC that comes in whole percent moves the energy owed by less
 
 
 class Charger(Asset[ChargerState]):
@@ -50,16 +49,18 @@ class Charger(Asset[ChargerState]):
 
     def __init__(self, id: str, spec: ChargerSpec, timetable: Timetable) -> None:
         super().__init__(id)
-        self.spec, self.schedule = spec, SessionSchedule(spec, timetable)
+        self.spec = spec
+        self.schedule = SessionSchedule(spec, timetable)
         self.max_kw = spec.max_a * spec.kw_per_a
-        self._take_steps_of(0.1)
+        self._set_current_step(0.1)
 
     def fit(self, traits: DeviceTraits) -> None:
         super().fit(traits)
-        self._take_steps_of(traits.current_step_a)
+        self._set_current_step(traits.current_step_a)
 
     def initial(self, at_s: float) -> ChargerState:
-        initial, session = self.spec.initial, self.schedule.visit(Car(), at_s)
+        initial = self.spec.initial
+        session = self.schedule.visit(Car(), at_s)
         state = ChargerState(at_s, charged_kwh=initial.charged_kwh if session else 0.0, session=session)
         return state if initial.soc is None else self.schedule.with_soc(state, initial.soc)
 
@@ -69,17 +70,16 @@ class Charger(Asset[ChargerState]):
     def history(self, state: ChargerState) -> object:
         return state.session, state.car.one_off, state.car.endings
 
-    def owed(self, state: ChargerState, outlook: Outlook) -> list[tuple[Array, float]]:
+    def demands(self, state: ChargerState, outlook: Outlook) -> list[tuple[Array, float]]:
         """For each session: the share of each slot that the car is there, and the kWh due within the horizon."""
         start_s, end_s = float(outlook.edges_s[0]), float(outlook.edges_s[-1])
         sessions = self.schedule.coming(state, start_s, end_s)
         if state.session is not None:
-            left_kwh = max(state.session.energy_kwh - state.charged_kwh, 0.0)
-            left_kwh *= left_kwh > _CRUMB_KWH
+            left_kwh = state.remaining_kwh if state.remaining_kwh > _REMAINDER_KWH else 0.0
             leave_s = state.session.leave_s
             if leave_s <= start_s:  # late, but still here: finish at once
                 leave_s = min([start_s + HOUR_S * left_kwh / self.max_kw, *(session.arrive_s for session in sessions)])
-            if state.car.ignored_s < _GIVE_UP_S:
+            if not state.car.refuses_current:
                 sessions.insert(0, ChargingSession(start_s, leave_s, left_kwh))
         return [
             (_share(session, outlook), session.energy_kwh - self.max_kw * max(session.leave_s - end_s, 0.0) / HOUR_S)
@@ -88,12 +88,12 @@ class Charger(Asset[ChargerState]):
         ]
 
     def bounds(self, state: ChargerState, outlook: Outlook) -> Bounds:
-        present = sum((share for share, _ in self.owed(state, outlook)), np.zeros(len(outlook)))
+        present = sum((share for share, _ in self.demands(state, outlook)), np.zeros(len(outlook)))
         return Bounds(np.zeros(len(outlook)), self.max_kw * present, self.min_kw * present)
 
     def formulate(self, model: Model, state: ChargerState, bounds: Bounds, around: Surroundings) -> Block:
         outlook = around.outlook
-        sessions = [self._formulate_session(model, *session, outlook) for session in self.owed(state, outlook)]
+        sessions = [self._formulate_session(model, *session, outlook) for session in self.demands(state, outlook)]
         nothing = Expr.of(np.zeros(len(outlook)))
         power = Expr.sum([nothing, *(block.power for block in sessions)])
         assert bounds.min_on_kw is not None
@@ -109,23 +109,23 @@ class Charger(Asset[ChargerState]):
     def _formulate_session(self, model: Model, share: Array, due_kwh: float, outlook: Outlook) -> Block:
         slots = np.flatnonzero(share)
         hours, high_kw = outlook.hours[slots], self.max_kw * share[slots]
-        goes_on = bool(share[-1] == 1)
         room_kwh = max(due_kwh, 0.0)
         # Of two equal plans, charge gently and early: that leaves room in both directions.
-        gentle = model.variables(len(slots), high=self.min_kw * share[slots])
-        brisk = model.variables(len(slots), high=high_kw - self.min_kw * share[slots])
-        power = gentle + brisk
+        base = model.variables(len(slots), high=self.min_kw * share[slots])
+        extra = model.variables(len(slots), high=high_kw - self.min_kw * share[slots])
+        power = base + extra
         lateness = 1e-3 * (outlook.edges_s[slots] - outlook.edges_s[slots[0]]) / DAY_S
-        model.dislike(power * (lateness * hours) + brisk * (2e-3 * hours))
+        model.dislike(power * (lateness * hours) + extra * (2e-3 * hours))
 
         # The least current cannot always hit the target, so one slot's worth may go beyond it.
-        missing, beyond = model.variables(1), model.variables(1, high=self.min_kw * SLOT_S / HOUR_S)
+        missing, beyond = model.variables(1), model.variables(1, high=self._min_slot_kwh)
         model.require(((power * hours).total() + missing - beyond).equals(room_kwh))
         model.penalise(missing, Penalty.COMFORT)
         model.dislike(beyond * 1.5)
         if slots[0] == 0 and len(slots) > 1:
             # Later slots are relaxed, and would take a remainder that a real slot at the least current overshoots.
-            step_kwh, max_kwh = np.array([self.min_kw * SLOT_S / HOUR_S]), np.array([high_kw[1:] @ hours[1:]])
+            step_kwh = np.array([self._min_slot_kwh])
+            max_kwh = np.array([high_kw[1:] @ hours[1:]])
             if room_kwh < high_kw[0] * hours[0] + step_kwh[0] <= max_kwh[0]:
                 model.off_or_between((power * hours)[1:].total(), step_kwh, max_kwh)
 
@@ -135,14 +135,16 @@ class Charger(Asset[ChargerState]):
             if direction is Direction.DOWN:  # what is charged now need not be charged later
                 return later_kwh.gathered(slots, len(outlook))
             later_max_kwh: Array = np.cumsum((high_kw * hours)[::-1])[::-1] - high_kw * hours
-            return (-later_kwh + later_max_kwh + goes_on * max(-due_kwh, 0.0)).gathered(slots, len(outlook))
+            # A car that stays beyond the horizon may also make up for calls after it.
+            afterwards_kwh = max(-due_kwh, 0.0) if share[-1] == 1 else 0.0
+            return (-later_kwh + later_max_kwh + afterwards_kwh).gathered(slots, len(outlook))
 
         return Block(power.gathered(slots, len(outlook)), None, spare_kwh)
 
     def shortfalls(self, state: ChargerState, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
-        owed = self.owed(state, outlook)
-        present = np.maximum(sum(share for share, _ in owed), 1e-9)
-        missing_kwh = (due_kwh - track.power_kw * share / present @ outlook.hours for share, due_kwh in owed)
+        demands = self.demands(state, outlook)
+        present = np.maximum(sum(share for share, _ in demands), 1e-9)
+        missing_kwh = (due_kwh - track.power_kw * share / present @ outlook.hours for share, due_kwh in demands)
         return [Shortfall(self.id, "departure", float(m) * self.spec.charge_efficiency, "kWh") for m in missing_kwh]
 
     def planned_levels(self, state: ChargerState, track: Trajectory, outlook: Outlook) -> dict[str, Array]:
@@ -178,10 +180,9 @@ class Charger(Asset[ChargerState]):
         if before.session is None:
             return None
         if after.session is None:
-            return Ending(
-                now_s, "left" if now_s < before.session.leave_s - reliability.EARLY_S else "done", before.charged_kwh
-            )
-        if self.is_asleep(after) and not self.is_asleep(before) and not after.car.has_stayed_on:
+            is_early = now_s < before.session.leave_s - reliability.EARLY_S
+            return Ending(now_s, "left" if is_early else "done", before.charged_kwh)
+        if after.is_asleep and not before.is_asleep and not after.car.has_stayed_on:
             return Ending(now_s, "full", after.charged_kwh)
         return None
 
@@ -200,13 +201,13 @@ class Charger(Asset[ChargerState]):
             if 0 <= counted_kwh <= 2 * self.max_kw * passed_s / HOUR_S + 0.2:  # else the counter was reset
                 charged_kwh = counted_kwh
         ignored_s = 0.0
-        if power_kw < _IDLE_KW and (asked_kw or before.car.ignored_s >= _GIVE_UP_S):
+        if power_kw < _IDLE_KW and (asked_kw or before.car.refuses_current):
             ignored_s = before.car.ignored_s + passed_s
         car = replace(before.car, counter_kwh=counter_kwh, ignored_s=ignored_s)
         return before._replace(charged_kwh=before.charged_kwh + charged_kwh, car=car)
 
     def _has_next_begun(self, session: ChargingSession, car: Car, now_s: float) -> bool:
-        """A car that outstays its visit keeps it until the next begins."""
+        """A car that is still here after its departure keeps its session until the next visit begins."""
         visit = self.schedule.visit(car, now_s) if now_s >= session.leave_s else None
         return visit is not None and visit.arrive_s >= session.leave_s
 
@@ -217,25 +218,25 @@ class Charger(Asset[ChargerState]):
             return True
         return (
             (before.session.arrive_s, before.session.leave_s) != (after.session.arrive_s, after.session.leave_s)
-            or abs(before.session.energy_kwh - after.session.energy_kwh) > _NEWS_KWH
-            or (before.car.ignored_s < _GIVE_UP_S) != (after.car.ignored_s < _GIVE_UP_S)
+            or abs(before.session.energy_kwh - after.session.energy_kwh) > _REPLAN_KWH
+            or before.car.refuses_current != after.car.refuses_current
         )
 
     def envelope(self, state: ChargerState, span: Span, planned_kw: float) -> Envelope:
         safe = 0.0, self.max_kw
         if state.session is None:
             return Envelope((0.0, 0.0), (0.0, 0.0))
-        left_kwh = state.session.energy_kwh - state.charged_kwh
+        left_kwh = state.remaining_kwh
         if left_kwh <= 0:
             # Finish the slot as planned, but never count on a car that may be full.
-            may_finish = planned_kw > 0 and left_kwh > -self.min_kw * SLOT_S / HOUR_S
+            may_finish = planned_kw > 0 and left_kwh > -self._min_slot_kwh
             return Envelope(safe, (0.0, self.min_kw if may_finish else 0.0), self.min_kw)
-        if state.car.ignored_s >= _GIVE_UP_S:  # the offer stays open, so that it can wake
+        if state.car.refuses_current:  # current stays on offer, so that the car can wake
             return Envelope(safe, (self.min_kw, self.min_kw), self.min_kw)
         due_kw = self._due_kw(left_kwh, state.session.leave_s - _DEPARTURE_MARGIN_S, span)
         min_kw = clamp(due_kw, self.min_kw, self.max_kw) if due_kw > 0 else 0.0
         max_kw = clamp(left_kwh / span.hours, self.min_kw, self.max_kw)
-        unplanned_kw = self.min_kw if left_kwh <= _CRUMB_KWH else 0.0
+        unplanned_kw = self.min_kw if left_kwh <= _REMAINDER_KWH else 0.0
         return Envelope(safe, (min_kw, max_kw), self.min_kw, unplanned_kw)
 
     def _due_kw(self, left_kwh: float, ready_s: float, span: Span) -> float:
@@ -249,9 +250,11 @@ class Charger(Asset[ChargerState]):
         return (left_kwh - self.max_kw * (hours_left - span.hours)) / span.hours
 
     def command(self, power_kw: float, state: ChargerState, span: Span) -> Command:
-        is_nudged = self.is_asleep(state) and any(0 <= state.car.ignored_s - at_s < _NUDGE_S for at_s in _NUDGES_S)
+        is_being_woken = state.is_asleep and any(
+            0 <= state.car.ignored_s - at_s < _WAKE_PAUSE_S for at_s in _WAKE_UPS_S
+        )
         current_a = math.floor(power_kw / self.resolution_kw + 1e-6) * self._step_a
-        return Command(current_a=round(max(current_a, self._min_a), 6) if power_kw > 0 and not is_nudged else 0.0)
+        return Command(current_a=round(max(current_a, self._min_a), 6) if power_kw > 0 and not is_being_woken else 0.0)
 
     def must_follow(self, state: ChargerState, asked_kw: float) -> bool:
         return state.power_kw > asked_kw  # too little is the car's doing
@@ -259,34 +262,23 @@ class Charger(Asset[ChargerState]):
     def can_move(self, state: ChargerState) -> bool:
         return state.session is not None and state.car.ignored_s < _AWAKE_WITHIN_S
 
-    def is_asleep(self, state: ChargerState) -> bool:
-        return (
-            state.session is not None
-            and state.charged_kwh < state.session.energy_kwh
-            and state.car.ignored_s >= _GIVE_UP_S
-        )
-
-    def _take_steps_of(self, step_a: float) -> None:
-        self._step_a, self.resolution_kw = step_a, step_a * self.spec.kw_per_a
+    def _set_current_step(self, step_a: float) -> None:
+        self._step_a = step_a
+        self.resolution_kw = step_a * self.spec.kw_per_a
         self._min_a = min(math.ceil(self.spec.min_a / step_a - 1e-6) * step_a, self.spec.max_a)
         self.min_kw = self._min_a * self.spec.kw_per_a
         self.start_kw = self.min_kw
+        self._min_slot_kwh = self.min_kw * SLOT_S / HOUR_S
 
     def is_sure(self, state: ChargerState, until_s: float) -> bool:
-        if (
-            state.session is None
-            or self.is_asleep(state)
-            or state.car.has_stayed_on
-            or not self.schedule.is_announced(state)
-        ):
+        if not state.session or state.is_asleep or state.car.has_stayed_on or not self.schedule.is_announced(state):
             return False
         leaves_soon = until_s > state.session.leave_s - reliability.EARLY_S
         return not leaves_soon and not reliability.has_left_near(state.car, state.at_s, until_s)
 
     def at_worst(self, state: ChargerState, direction: Direction, until_s: float) -> ChargerState:
         if direction is Direction.UP:
-            is_charging = state.session is not None and state.charged_kwh < state.session.energy_kwh
-            return state._replace(charged_kwh=state.charged_kwh - _BEHIND_KWH * is_charging)
+            return state._replace(charged_kwh=state.charged_kwh - _BEHIND_KWH) if state.remaining_kwh > 0 else state
         if state.session is None or not self.is_sure(state, until_s):
             # A session that is owed nothing, and that keeps any other car away.
             return state._replace(session=ChargingSession(state.at_s, math.inf, -math.inf), car=Car())
@@ -300,24 +292,22 @@ class Charger(Asset[ChargerState]):
     def steady_kw(self, state: ChargerState, outlook: Outlook) -> Array:
         """One power for as long as a car is plugged in: the one that fills it."""
         power_kw = np.zeros(len(outlook))
-        for share, due_kwh in self.owed(state, outlook):
+        for share, due_kwh in self.demands(state, outlook):
             if due_kwh > 0 and share.any():
                 power_kw += share * min(due_kwh / float(share @ outlook.hours), self.max_kw)
         return power_kw
 
     def rule_kw(self, state: ChargerState, span: Span) -> float:
-        return self.max_kw if state.session and state.charged_kwh < state.session.energy_kwh else 0.0
+        return self.max_kw if state.remaining_kwh > 0 else 0.0
 
     def events_s(self, state: ChargerState, start_s: float, end_s: float) -> list[float]:
-        sessions = [*self.schedule.visits(state.car, start_s, end_s), *([state.session] if state.session else [])]
-        return [
-            at_s
-            for session in sessions
-            for at_s in (session.arrive_s, session.leave_s - _DEPARTURE_MARGIN_S, session.leave_s)
-        ]
+        sessions = self.schedule.visits(state.car, start_s, end_s)
+        if state.session:
+            sessions = [*sessions, state.session]
+        return [at_s for s in sessions for at_s in (s.arrive_s, s.leave_s - _DEPARTURE_MARGIN_S, s.leave_s)]
 
     def expect(self, state: ChargerState, span: Span) -> ChargerState:
-        if state.car.ignored_s >= _GIVE_UP_S or (state.session and state.session.leave_s <= span.start_s):
+        if state.car.refuses_current or (state.session and state.session.leave_s <= span.start_s):
             state = self.schedule.left(state)
         if state.session is None:
             for visit in self.schedule.coming(state, state.at_s, span.start_s + 1.0):
@@ -329,9 +319,7 @@ class Charger(Asset[ChargerState]):
         return state._replace(power_kw=power_kw, charged_kwh=state.charged_kwh + power_kw * span.hours)
 
     def mean_kw(self, state: ChargerState, span: Span, asked_kw: float) -> float:
-        if state.session is None:
-            return asked_kw
-        return min(asked_kw, max(state.session.energy_kwh - state.charged_kwh, 0.0) / span.hours)
+        return min(asked_kw, max(state.remaining_kwh, 0.0) / span.hours) if state.session else asked_kw
 
     def explain(self, context: PlanContext, bounds: Bounds) -> list[str]:
         return explain_charger(context, context.plan.tracks[self.id].power_kw, bounds.high_kw)
@@ -342,11 +330,11 @@ class Charger(Asset[ChargerState]):
         return DeviceReport(soc=self.schedule.soc(state), plugged=is_plugged, charged_kwh=charged_kwh)
 
     def problem(self, state: ChargerState) -> str | None:
-        never_began = self.is_asleep(state) and state.charged_kwh < _NOTHING_KWH
+        never_began = state.is_asleep and state.charged_kwh < _NOTHING_KWH
         return "the car takes no current; it is left out of offers" if never_began else None
 
     def notice(self, state: ChargerState) -> str | None:
-        has_stopped = self.is_asleep(state) and state.charged_kwh >= _NOTHING_KWH
+        has_stopped = state.is_asleep and state.charged_kwh >= _NOTHING_KWH
         return "the car has stopped, and may be full" if has_stopped else None
 
 

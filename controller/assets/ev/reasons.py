@@ -3,16 +3,15 @@
 import numpy as np
 
 from controller.assets.explanation import RUNNING_KW, PlanContext
-from controller.domain.arrays import Array
+from controller.domain.arrays import Array, runs_of
 
 
 def explain_charger(context: PlanContext, power_kw: Array, max_kw: Array) -> list[str]:
     """`max_kw` is zero while no car is expected."""
     count = len(power_kw)
     reasons = ["idle: no car needs charging"] * count
-    edges = np.flatnonzero(np.diff(max_kw > 0, prepend=False, append=False)).tolist()
     is_charging, is_below_max = power_kw > RUNNING_KW, power_kw < max_kw - RUNNING_KW
-    for first, end in zip(edges[::2], edges[1::2], strict=True):
+    for first, end in runs_of(max_kw > 0):
         is_here = (np.arange(count) >= first) & (np.arange(count) < end)
         dearer, cheaper = context.dearer_later(is_here & is_below_max), context.cheaper_later(is_here & is_charging)
         last_charging = np.flatnonzero(is_here & is_charging).max(initial=-1)

@@ -9,7 +9,7 @@ EARLY_S = 900.0
 """Any car may leave this long before its time."""
 _REMEMBERED_S = 28 * DAY_S
 _MAX_KEPT = 60
-_NEAR_S = 1.5 * HOUR_S
+_NEAR_S = 1.5 * HOUR_S  # how far "about this time of day" reaches
 _UNPROVEN_KWH = 6.0  # what is expected of a charger's first cars, whatever their visits say
 _SLOW_SHARE, _SLOW_KWH = 0.15, 3.0  # a car slows down over the last of its charge
 

@@ -10,13 +10,15 @@ from controller.domain.clock import DAY_S, HOUR_S
 from controller.site.charger import ChargerSpec, ChargingSession, Timetable
 
 _EARLY_S = 3 * HOUR_S  # a car that comes this long before a visit is taken to be that visit
-_KEPT_AHEAD_S = 2 * DAY_S
+_CACHED_AHEAD_S = 2 * DAY_S
 
 
 class SessionSchedule:
+    """Works out a charger's present and coming sessions. Its methods return a new state, and change none."""
+
     def __init__(self, spec: ChargerSpec, timetable: Timetable) -> None:
         self._spec, self._timetable = spec, timetable
-        self._kept: tuple[float, float, list[ChargingSession]] = (0.0, 0.0, [])
+        self._cache: tuple[float, float, list[ChargingSession]] = (0.0, 0.0, [])
 
     # What is expected
 
@@ -32,37 +34,34 @@ class SessionSchedule:
         return sessions
 
     def visit(self, car: Car, at_s: float, within_s: float = 1.0) -> ChargingSession | None:
+        """The first session that overlaps the time from `at_s` until `within_s` later."""
         return next(iter(self.visits(car, at_s, at_s + within_s)), None)
 
     def is_announced(self, state: ChargerState) -> bool:
         """Whether the car that is here has a departure that somebody gave."""
-        session = state.session
-        return session is not None and any(
-            visit.leave_s == session.leave_s for visit in self.visits(state.car, session.leave_s - 1.0, session.leave_s)
-        )
+        if state.session is None:
+            return False
+        leave_s = state.session.leave_s
+        return any(visit.leave_s == leave_s for visit in self.visits(state.car, leave_s - 1.0, leave_s))
 
     def coming(self, state: ChargerState, start_s: float, end_s: float) -> list[ChargingSession]:
         """The visits that are yet to begin. An SOC that was reported on the road holds for the first."""
+        sessions = [visit for visit in self.visits(state.car, start_s, end_s) if visit.arrive_s > start_s]
         if state.session is not None:
-            sessions = self.visits(state.car, start_s, end_s)
-            return [
-                session
-                for session in sessions
-                if session.arrive_s > start_s and session.arrive_s >= state.session.leave_s
-            ]
-        sessions = [session for session in self.visits(state.car, start_s, end_s) if session.arrive_s > start_s]
+            return [visit for visit in sessions if visit.arrive_s >= state.session.leave_s]
         return [self._sized(sessions[0], self.soc(state)), *sessions[1:]] if sessions else sessions
 
     def _recurring(self, start_s: float, end_s: float) -> list[ChargingSession]:
         """Local times are slow to work out, and every plan and order asks for much the same days."""
-        from_s, to_s, sessions = self._kept
+        from_s, to_s, sessions = self._cache
         if not from_s <= start_s <= end_s <= to_s:
-            from_s, to_s = start_s - _EARLY_S, max(end_s, start_s + _KEPT_AHEAD_S)
+            from_s, to_s = start_s - _EARLY_S, max(end_s, start_s + _CACHED_AHEAD_S)
             sessions = [self._at_charger(session) for session in self._timetable(from_s, to_s)]
-            self._kept = from_s, to_s, sessions
+            self._cache = from_s, to_s, sessions
         return [session for session in sessions if _overlaps(session, start_s, end_s)]
 
     def _at_charger(self, session: ChargingSession) -> ChargingSession:
+        """With its energy as the charger counts it."""
         return self._sized(replace(session, energy_kwh=session.energy_kwh / self._spec.charge_efficiency), None)
 
     # The car's SOC
@@ -81,15 +80,14 @@ class SessionSchedule:
         return self._resized(state._replace(car=replace(state.car, soc=soc, soc_at_kwh=state.charged_kwh)))
 
     def _sized(self, session: ChargingSession, soc: float | None, charged_kwh: float = 0.0) -> ChargingSession:
-        """With the energy that its target takes, of which `charged_kwh` led up to `soc`."""
+        """With the energy that it takes to reach its target SOC. `charged_kwh` of that has led up to `soc`."""
         spec = self._spec
         if session.target_soc is None:
             return session
         if soc is None:
             soc, charged_kwh = spec.arrival_soc, 0.0
-        return replace(
-            session, energy_kwh=charged_kwh + spec.kwh_between(soc, session.target_soc) / spec.charge_efficiency
-        )
+        missing_kwh = spec.kwh_between(soc, session.target_soc) / spec.charge_efficiency
+        return replace(session, energy_kwh=charged_kwh + missing_kwh)
 
     def _resized(self, state: ChargerState) -> ChargerState:
         return state._replace(session=state.session and self._sized(state.session, self.soc(state), state.charged_kwh))
@@ -100,13 +98,7 @@ class SessionSchedule:
         """A session begins. The car may have been here for the one before, and then keeps its SOC."""
         car = state.car
         soc_at_kwh = None if car.soc_at_kwh is None else car.soc_at_kwh - state.charged_kwh
-        car = Car(
-            soc=car.soc,
-            soc_at_kwh=soc_at_kwh,
-            one_off=car.one_off,
-            has_stayed_on=state.session is not None,
-            endings=car.endings,
-        )
+        car = replace(car, counter_kwh=None, ignored_s=0.0, soc_at_kwh=soc_at_kwh, has_stayed_on=bool(state.session))
         return self._resized(ChargerState(state.at_s, session=self._session_from(car, now_s), car=car))
 
     def left(self, state: ChargerState) -> ChargerState:
@@ -115,11 +107,12 @@ class SessionSchedule:
             return state
         one_off = state.car.one_off
         if one_off and state.session.is_one_off and state.session.leave_s == one_off.session.leave_s:
-            rest = replace(state.session, energy_kwh=max(state.session.energy_kwh - state.charged_kwh, 0.0))
+            rest = replace(state.session, energy_kwh=max(state.remaining_kwh, 0.0))
             one_off = replace(one_off, session=rest)
         return ChargerState(state.at_s, car=Car(soc=state.car.soc, one_off=one_off, endings=state.car.endings))
 
     def _session_from(self, car: Car, now_s: float) -> ChargingSession:
+        """The session of a car that plugs in now: an expected visit, or else an unannounced one."""
         visit = self.visit(car, now_s, _EARLY_S)
         if visit is None and car.one_off and car.one_off.opens_s <= now_s < car.one_off.session.leave_s:
             visit = car.one_off.session
@@ -135,7 +128,7 @@ class SessionSchedule:
     def with_request(
         self, state: ChargerState, request: ChargeRequest, soc: float | None, now_s: float
     ) -> ChargerState:
-        """In place of any earlier one. A repeat changes nothing, unless it brings a new SOC."""
+        """Enters a one-off in place of any earlier one. A repeat changes nothing, unless it brings a new SOC."""
         one_off = state.car.one_off
         if one_off is None or one_off.request != request:
             state = self._booked(self.without_request(state), request, soc, now_s)
@@ -146,13 +139,12 @@ class SessionSchedule:
         return state if soc is None else self.with_soc(state, soc)
 
     def without_request(self, state: ChargerState) -> ChargerState:
-        """The car is again what it would have been taken for, and keeps what it has charged."""
+        """Cancels the one-off. A car that is here gets its usual session, and keeps what it has charged."""
         if state.car.one_off is None:
             return state
         car = replace(state.car, one_off=None)
-        return self._resized(
-            state._replace(session=state.session and self._session_from(car, state.session.arrive_s), car=car)
-        )
+        session = state.session and self._session_from(car, state.session.arrive_s)
+        return self._resized(state._replace(session=session, car=car))
 
     def _booked(self, state: ChargerState, request: ChargeRequest, soc: float | None, now_s: float) -> ChargerState:
         present = state.session

@@ -5,10 +5,12 @@ from typing import Literal, NamedTuple
 
 from controller.site.charger import ChargingSession
 
+_GIVE_UP_S = 120.0
+
 
 @dataclass(frozen=True, slots=True)
 class ChargeRequest:
-    """A one-off visit in its owner's words, by which a repeat is known."""
+    """A one-off visit exactly as the owner asked for it, so that a repeated request can be recognised."""
 
     arrive_s: float | None
     leave_s: float
@@ -18,9 +20,11 @@ class ChargeRequest:
 
 @dataclass(frozen=True, slots=True)
 class OneOff:
+    """A visit that the owner has announced once. It replaces the recurring visits that it overlaps."""
+
     request: ChargeRequest
     soc: float | None
-    """What came with the wish."""
+    """The SOC that came with the request."""
     session: ChargingSession
     """With the energy that a car would be owed on plugging in, as the charger counts it."""
     opens_s: float
@@ -39,6 +43,8 @@ class Ending:
 
 @dataclass(frozen=True, slots=True)
 class Car:
+    """What is known of the car at a charger, and of the cars before it."""
+
     counter_kwh: float | None = None
     ignored_s: float = 0.0
     """How long it has been offered current without taking any."""
@@ -52,6 +58,11 @@ class Car:
     endings: tuple[Ending, ...] = ()
     """The recent ones at this charger, oldest first."""
 
+    @property
+    def refuses_current(self) -> bool:
+        """Whether it has taken nothing for so long that it must be full or asleep."""
+        return self.ignored_s >= _GIVE_UP_S
+
 
 class ChargerState(NamedTuple):
     """A charger and its car at one instant."""
@@ -63,3 +74,13 @@ class ChargerState(NamedTuple):
     session: ChargingSession | None = None
     """None while no car is plugged in."""
     car: Car = Car()
+
+    @property
+    def remaining_kwh(self) -> float:
+        """What the session is still owed. Negative once it has had more, and zero without a car."""
+        return self.session.energy_kwh - self.charged_kwh if self.session else 0.0
+
+    @property
+    def is_asleep(self) -> bool:
+        """Whether the car is still owed energy, and takes none."""
+        return self.remaining_kwh > 0 and self.car.refuses_current

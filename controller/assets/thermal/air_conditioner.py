@@ -10,7 +10,7 @@ from typing import ClassVar, Literal
 from zoneinfo import ZoneInfo
 
 from controller.assets.operation import Envelope, Span, Values, clamp
-from controller.assets.thermal.base import LOOK_AHEAD_H, Thermal
+from controller.assets.thermal.base import Thermal
 from controller.assets.thermal.state import Cycles, ThermalState
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
@@ -18,13 +18,15 @@ from controller.site.thermal import AirConditionerSpec
 from drivers.signals import Command, Reading
 
 _BAND_C = 1.5
-_LAG_S = 40.0
+_LAG_S = 40.0  # the time constant with which its power follows a setpoint
 _START_SHARE = 0.1  # of its rating: about where a compressor starts, and how far the estimate may be out
 _MIN_SHARE = 0.2  # so this much keeps it running
 _SETTLING_C = 0.5  # the air moves ahead of the building after a switch
 
 
 class AirConditioner(Thermal):
+    """An air-to-air heat pump that keeps a room in its comfort band, steered through its thermostat."""
+
     merit: ClassVar = {Direction.UP: 4, Direction.DOWN: 4}
     reaction_s = 120.0
     dwell_s = 120.0
@@ -36,7 +38,8 @@ class AirConditioner(Thermal):
     def __init__(self, id: str, spec: AirConditionerSpec, zone: ZoneInfo) -> None:
         super().__init__(id, spec, zone, spec.time_constant_h / spec.gain_c_per_kw, 1 / spec.gain_c_per_kw)
         self.mode: Literal["heat", "cool"] = spec.mode
-        self.step_c, self.needs_trimming = spec.step_c, True
+        self.step_c = spec.step_c
+        self.needs_trimming = True
         if self.times:
             self.min_on_kw = self.min_on_kw or _MIN_SHARE * spec.power_kw
 
@@ -44,10 +47,11 @@ class AirConditioner(Thermal):
         return self.loss_kw_per_c * disturbance
 
     def _holding_kw(self, state: ThermalState, span: Span) -> float:
+        """The power that would hold the room at its present temperature."""
         return clamp(self.sign * (state.temperature_c - span.disturbance) * self.loss_kw_per_c, 0.0, self.max_kw)
 
     def _demand_kw(self, setpoint_c: float, state: ThermalState, span: Span) -> float:
-        """The line itself, which runs on below zero and beyond the rating."""
+        """The power that a setpoint calls for, before it is clamped to zero and the rating."""
         return self._holding_kw(state, span) + self.sign * (setpoint_c - state.temperature_c) * self.max_kw / _BAND_C
 
     def _power_kw(self, setpoint_c: float, state: ThermalState, span: Span) -> float:
@@ -76,25 +80,24 @@ class AirConditioner(Thermal):
     def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         """The unit has no watchdog, so its setpoint never leaves the comfort band: it may be the last."""
         band = self._band_over(span.start_s, span.hours, span.disturbance)
-        lean_c, rich_c = self.sign * band.lean_c, self.sign * band.rich_c
-        low_kw, high_kw = self._power_kw(lean_c, state, span), self._power_kw(rich_c, state, span)
+        low_c, high_c = self.sign * band.low_c, self.sign * band.high_c
+        low_kw, high_kw = self._power_kw(low_c, state, span), self._power_kw(high_c, state, span)
         need_kw = low_kw
-        if self.comfort.varies and band.lean_c > self.comfort.at(span.start_s).lean_c:
+        if self.comfort.varies and band.low_c > self.comfort.at(span.start_s).low_c:
             # A setpoint on the ramp would leave the room trailing behind it.
-            ramp_kw = self.power_to_reach(lean_c, state.temperature_c, max(span.hours, LOOK_AHEAD_H), span.disturbance)
-            need_kw = clamp(ramp_kw, low_kw, high_kw)
+            need_kw = clamp(self._power_for(band.low_c, state, span), low_kw, high_kw)
         if self.min_on_kw:
-            low_kw, need_kw, high_kw = (kw and max(kw, self.min_on_kw) for kw in (low_kw, need_kw, high_kw))
+            low_kw, need_kw, high_kw = (max(kw, self.min_on_kw) if kw else kw for kw in (low_kw, need_kw, high_kw))
         envelope = Envelope((low_kw, high_kw), (need_kw, high_kw), self.min_on_kw)
         if self.times is None:
             return envelope
         # It can only be stopped, or kept running, by a setpoint that the band will still allow.
         after_run = self._after(state, self.min_on_kw, self.times.on_s, span, _SETTLING_C)
         after_rest = self._after(state, 0.0, self.times.off_s, span, -_SETTLING_C)
-        can_run = self._demand_kw(rich_c, after_run, span) >= self.min_on_kw
-        then_c = self.sign * self._band_over(span.start_s, self.times.off_s / HOUR_S, span.disturbance).lean_c
+        can_run = self._demand_kw(high_c, after_run, span) >= self.min_on_kw
+        then_c = self.sign * self._band_over(span.start_s, self.times.off_s / HOUR_S, span.disturbance).low_c
         can_rest = self._demand_kw(then_c, after_rest, span) <= 0.0
-        return self._timed(envelope, state, span, can_run=can_run, can_rest=can_rest)
+        return self._with_minimum_times(envelope, state, span, can_run=can_run, can_rest=can_rest)
 
     def held_envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         """Its range is what its thermostat takes this instant. Held for long, that would carry a room out of band."""
@@ -103,6 +106,7 @@ class AirConditioner(Thermal):
         return envelope._replace(need=(clamp(envelope.need[0], *within), clamp(envelope.need[1], *within)))
 
     def _after(self, state: ThermalState, power_kw: float, seconds: float, span: Span, margin_c: float) -> ThermalState:
+        """The room after a power has been held for a time, with a margin of warmth added."""
         level = self.next_level(state.temperature_c, power_kw, seconds / HOUR_S, span.disturbance)
         return state._replace(temperature_c=level + self.sign * margin_c)
 
@@ -112,8 +116,8 @@ class AirConditioner(Thermal):
     def unswitched(self, asked_kw: float, envelope: Envelope) -> tuple[float, float]:
         if self.min_on_kw and asked_kw <= 0:
             return 0.0, 0.0
-        low_kw = asked_kw - 0.1 * self.max_kw
-        return max(low_kw, self.min_on_kw) if self.min_on_kw else low_kw, asked_kw + 0.1 * self.max_kw
+        low_kw, high_kw = asked_kw - 0.1 * self.max_kw, asked_kw + 0.1 * self.max_kw
+        return (max(low_kw, self.min_on_kw), high_kw) if self.min_on_kw else (low_kw, high_kw)
 
     def command(self, power_kw: float, state: ThermalState, span: Span) -> Command:
         setpoint_c = self._setpoint_c(power_kw, state, span)
@@ -122,7 +126,7 @@ class AirConditioner(Thermal):
         elif power_kw >= self.max_kw:
             setpoint_c += self.sign * self.step_c
         if state.setpoint_c is not None and abs(setpoint_c - state.setpoint_c) < 0.75 * self.step_c:
-            setpoint_c = state.setpoint_c
+            setpoint_c = state.setpoint_c  # hysteresis
         steps_per_c = self.sign / self.step_c
         steps = round(setpoint_c * steps_per_c)
         # Rounding must not decide whether it runs.
@@ -131,5 +135,5 @@ class AirConditioner(Thermal):
         elif self.min_on_kw:
             steps = min(steps, math.floor(self._setpoint_c(-_START_SHARE * self.max_kw, state, span) * steps_per_c))
         band = self._band_over(span.start_s, span.hours, span.disturbance)
-        lowest, highest = math.ceil(band.lean_c / self.step_c - 1e-9), math.floor(band.rich_c / self.step_c + 1e-9)
+        lowest, highest = math.ceil(band.low_c / self.step_c - 1e-9), math.floor(band.high_c / self.step_c + 1e-9)
         return Command(setpoint_c=round(clamp(steps, lowest, highest) / steps_per_c, 1), mode=self.mode)

@@ -23,27 +23,28 @@ from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.thermal import ThermalSpec
 
-LOOK_AHEAD_H = 120 / HOUR_S  # sensors move in tenths of a degree: a shorter look would chatter
-_PATIENCE_H = 10.0  # a kWh short of the target for this long is as bad as buying it at the highest price
+_LOOK_AHEAD_H = 120 / HOUR_S  # sensors move in tenths of a degree: a shorter look would chatter
+_BELOW_TARGET_H = 10.0  # a kWh short of the target for this long is as bad as buying it at the highest price
 _RAMP_SHARE = 0.8  # of rated power, for reaching a coming target: the rest is for what the model gets wrong
 _RAMP_ROOM_C = 2.0  # a setpoint must lead the room by about this for full power
 _RUN_SLACK_C = 0.05  # a run that the plan ends exactly at the band's edge may still start
 
 
 class TemperatureCorridor(NamedTuple):
-    """The warmth that a plan must, should and may have at the end of each slot."""
+    """The warmth that a plan must, should and may have at the end of each slot. `Thermal` defines warmth."""
 
-    lean_c: Array | float
+    low_c: Array | float
     wanted_c: Array | float
-    furthest_c: Array
+    limit_c: Array
     unsold: Mapping[Direction, Mask] = {}
     """The slots in which it holds no reserve."""
 
 
 class Thermal(Asset[ThermalState]):
-    """C dT/dt = sign × power + inflow − loss × T, with C and the loss in electrical kWh and kW per °C.
+    """A device that heats or cools one store of heat.
 
-    `sign` is −1 for cooling. A temperature multiplied by it is a warmth: more always means that more was spent.
+    C dT/dt = sign × power + inflow − loss × T, with C and the loss in electrical kWh and kW per °C.
+    `sign` is −1 for cooling. A "warmth" is `sign` × T, so more of it always means that more energy was spent.
     """
 
     state_type = ThermalState
@@ -57,7 +58,8 @@ class Thermal(Asset[ThermalState]):
         self.kwh_per_c, self.loss_kw_per_c = kwh_per_c, max(loss_kw_per_c, 1e-12)
         self.max_kw, self.min_on_kw = spec.power_kw, spec.min_power_kw or 0.0
         self.sign = 1.0 if spec.heats else -1.0
-        self.initial_c, self.comfort = spec.initial_c, Comfort(spec, zone)
+        self.initial_c = spec.initial_c
+        self.comfort = Comfort(spec, zone)
         self._tolerated_c = -math.inf
         """A warmth up to this is never reported as too much."""
         has_times = spec.min_on_minutes or spec.min_off_minutes
@@ -79,49 +81,58 @@ class Thermal(Asset[ThermalState]):
         return state.cycles
 
     def _c_per_kw(self, hours: Values) -> Values:
-        """The exact lift from a kW held for `hours`."""
-        lift: Values = -np.expm1(-hours * self.loss_kw_per_c / self.kwh_per_c) / self.loss_kw_per_c
-        return lift
+        """The exact change of temperature from one kW that is held for `hours`."""
+        c_per_kw: Values = -np.expm1(-hours * self.loss_kw_per_c / self.kwh_per_c) / self.loss_kw_per_c
+        return c_per_kw
 
     def next_level(self, level: Values, power_kw: Values, hours: Values, disturbance: Values) -> Values:
         net_kw = self.sign * power_kw + self.inflow_kw(disturbance) - self.loss_kw_per_c * level
         return level + net_kw * self._c_per_kw(hours)
 
     def power_to_reach(self, goal_c: float, level: float, hours: float, disturbance: float) -> float:
+        """The steady power, within the device's range, that takes the temperature from `level` to `goal_c`."""
         net_kw = (goal_c - level) / float(self._c_per_kw(hours))
         return clamp(self.sign * (net_kw - self.inflow_kw(disturbance) + self.loss_kw_per_c * level), 0.0, self.max_kw)
 
+    def _power_for(self, warmth_c: float, state: ThermalState, span: Span) -> float:
+        """The same for a warmth, over a span or the control loop's look-ahead, whichever is longer."""
+        hours = max(span.hours, _LOOK_AHEAD_H)
+        return self.power_to_reach(self.sign * warmth_c, state.temperature_c, hours, span.disturbance)
+
     # The band
 
-    def _lasting(self, disturbance: float) -> float:
-        """What to expect of the drive over the coming hours, knowing only its present value."""
+    def _lasting_disturbance(self, disturbance: float) -> float:
+        """The disturbance to expect over the coming hours, knowing only its present value."""
         return disturbance
 
     def _sure_disturbance(self, disturbance: float, hours: float) -> float:
-        """What of the drive can be counted on to keep it from getting too warm over `hours`."""
+        """The part of the disturbance that can be counted on to keep it from getting too warm over `hours`."""
         return disturbance
 
     def _ramp_c(self, goal_c: float, hours: float, power_kw: float, disturbance: float) -> float:
         """The warmth from which `power_kw` reaches `goal_c` in `hours`. Never more than the goal."""
-        net_kw = power_kw + self.sign * self.inflow_kw(self._lasting(disturbance)) - self.loss_kw_per_c * goal_c
-        growth = math.expm1(min(max(hours, 0.0) * self.loss_kw_per_c / self.kwh_per_c, 50.0))
+        inflow_kw = self.sign * self.inflow_kw(self._lasting_disturbance(disturbance))
+        net_kw = power_kw + inflow_kw - self.loss_kw_per_c * goal_c
+        growth = math.expm1(min(max(hours, 0.0) * self.loss_kw_per_c / self.kwh_per_c, 50.0))  # capped against overflow
         return goal_c - max(net_kw, 0.0) * growth / self.loss_kw_per_c
 
     def _band_over(self, start_s: float, hours: float, disturbance: float) -> Band:
         """The band in force, raised as far as the coming ones need by the end of `hours`."""
         if not self.comfort.varies:
             return self.comfort.own
-        lean_c, wanted_c, rich_c = now = self.comfort.at(start_s)
+        low_c, wanted_c, high_c = now = self.comfort.at(start_s)
         for begins_s, band in self.comfort.changes(start_s, start_s + PREHEAT_S):
             left_h = (begins_s - start_s) / HOUR_S - hours
-            lean_c = max(lean_c, self._ramp_c(band.lean_c, left_h, self.max_kw, disturbance))
-            if (ramp_c := self._ramp_c(band.wanted_c, left_h, _RAMP_SHARE * self.max_kw, disturbance)) > now.wanted_c:
-                wanted_c, rich_c = max(wanted_c, ramp_c), max(rich_c, min(ramp_c + _RAMP_ROOM_C, band.rich_c))
-        return Band(lean_c, wanted_c, rich_c)
+            low_c = max(low_c, self._ramp_c(band.low_c, left_h, self.max_kw, disturbance))
+            ramp_c = self._ramp_c(band.wanted_c, left_h, _RAMP_SHARE * self.max_kw, disturbance)
+            if ramp_c > now.wanted_c:
+                wanted_c = max(wanted_c, ramp_c)
+                high_c = max(high_c, min(ramp_c + _RAMP_ROOM_C, band.high_c))
+        return Band(low_c, wanted_c, high_c)
 
     def _band_for(self, state: ThermalState, span: Span) -> Band:
         """The band that the control loop keeps to."""
-        return self._band_over(span.start_s, max(span.hours, LOOK_AHEAD_H), span.disturbance)
+        return self._band_over(span.start_s, max(span.hours, _LOOK_AHEAD_H), span.disturbance)
 
     def outside_c(self, edges_s: Array, temperatures_c: Array) -> tuple[Array, Array]:
         short_c, over_c = self.comfort.misses_c(edges_s, self.sign * temperatures_c, self._tolerated_c)
@@ -137,71 +148,66 @@ class Thermal(Asset[ThermalState]):
             high_kw[self.times.held_slots(state.cycles, outlook.edges_s)] = 0.0
         return Bounds(np.zeros(slots), high_kw, min_on_kw)
 
-    def _whole_course(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
-        """With whatever the owner has asked for on top."""
-        return self._course(state, outlook)
+    def _corridor(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
+        """The comfort corridor, with whatever the owner has asked for on top."""
+        return self._comfort_corridor(state, outlook)
 
-    def _course(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
+    def _comfort_corridor(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
         if self.comfort.varies:
-            return self._course_through(state, outlook, *self._planned_band(outlook))
-        lean_c, wanted_c, rich_c = self.comfort.own
+            lows_c, targets_c, highs_c = self._planned_band(outlook)
+            asked_c = np.minimum(targets_c + self._run_c, highs_c)
+            return self._corridor_through(state, outlook, lows_c, targets_c, highs_c, asked_c)
+        low_c, wanted_c, high_c = self.comfort.own
         level, levels = self.sign * state.temperature_c, []
-        for lift, inflow_kw in self._drift(outlook):  # where even a plain thermostat would end up
-            level = self._unheated_c(level, lift, inflow_kw)
-            level += clamp(wanted_c - level, 0.0, self.max_kw * lift)
+        for c_per_kw, inflow_kw in self._slot_dynamics(outlook):  # where even a plain thermostat would end up
+            level = self._unheated_c(level, c_per_kw, inflow_kw)
+            level += clamp(wanted_c - level, 0.0, self.max_kw * c_per_kw)
             levels.append(level)
-        return TemperatureCorridor(lean_c, wanted_c, np.maximum(levels, rich_c))
+        return TemperatureCorridor(low_c, wanted_c, np.maximum(levels, high_c))
 
-    def _drift(self, outlook: Outlook) -> Iterator[tuple[float, float]]:
-        """Each slot's lift from a kW, and its inflow of warmth."""
+    def _slot_dynamics(self, outlook: Outlook) -> Iterator[tuple[float, float]]:
+        """For each slot: the °C that one kW adds, and the inflow of warmth in kW."""
         inflows_kw = self.sign * self.inflow_kw(outlook[self.disturbance_series])
         return zip(self._c_per_kw(outlook.hours).tolist(), inflows_kw.tolist(), strict=True)
 
-    def _unheated_c(self, warmth_c: float, lift: float, inflow_kw: float) -> float:
-        """The warmth after one slot of `_drift` with the device off."""
-        return warmth_c + (inflow_kw - self.loss_kw_per_c * warmth_c) * lift
+    def _unheated_c(self, warmth_c: float, c_per_kw: float, inflow_kw: float) -> float:
+        """The warmth after one slot with the device off."""
+        return warmth_c + (inflow_kw - self.loss_kw_per_c * warmth_c) * c_per_kw
 
     def _planned_band(self, outlook: Outlook) -> tuple[Array, Array, Array]:
-        """At the end of each slot, with the ramps that the control loop will insist on or allow."""
-        lean_c, wanted_c, rich_c = self.comfort.at_ends(outlook.edges_s)
-        steps = zip(
-            outlook.edges_s.tolist(), outlook.hours.tolist(), outlook[self.disturbance_series].tolist(), strict=False
-        )
-        ramps_c = np.array([self._band_over(*step) for step in steps]).T
-        lean_c = np.maximum(lean_c, ramps_c[0])
-        return lean_c, np.maximum(wanted_c, lean_c), np.maximum(rich_c, ramps_c[1])
+        """The band at the end of each slot, with the ramps that the control loop will insist on or allow."""
+        low_c, wanted_c, high_c = self.comfort.at_ends(outlook.edges_s)
+        disturbances = outlook[self.disturbance_series].tolist()
+        bands = map(self._band_over, outlook.edges_s.tolist(), outlook.hours.tolist(), disturbances)
+        ramp_low_c, ramp_wanted_c, _ = np.array(list(bands)).T
+        low_c = np.maximum(low_c, ramp_low_c)
+        return low_c, np.maximum(wanted_c, low_c), np.maximum(high_c, ramp_wanted_c)
 
-    def _course_through(
-        self,
-        state: ThermalState,
-        outlook: Outlook,
-        lean_c: Array,
-        wanted_c: Array,
-        rich_c: Array,
-        peak_c: Array | None = None,
+    def _corridor_through(
+        self, state: ThermalState, outlook: Outlook, low_c: Array, wanted_c: Array, high_c: Array, asked_c: Array
     ) -> TemperatureCorridor:
-        """Warmth that was asked for may fade at its own pace after the band has fallen."""
-        asked_c = np.minimum(wanted_c + self._run_c, rich_c) if peak_c is None else peak_c
+        """The corridor of a band that varies. The warmth `asked_c` may fade by itself after the band has fallen."""
         level, levels = self.sign * state.temperature_c, []
-        for (lift, inflow_kw), min_c in zip(self._drift(outlook), asked_c.tolist(), strict=True):
-            level = max(self._unheated_c(level, lift, inflow_kw), min_c)
+        for (c_per_kw, inflow_kw), min_c in zip(self._slot_dynamics(outlook), asked_c.tolist(), strict=True):
+            level = max(self._unheated_c(level, c_per_kw, inflow_kw), min_c)
             levels.append(level)
-        furthest_c = np.maximum(levels, rich_c)
-        return TemperatureCorridor(lean_c, wanted_c, furthest_c, {Direction.DOWN: furthest_c > rich_c + 1e-9})
+        limit_c = np.maximum(levels, high_c)
+        return TemperatureCorridor(low_c, wanted_c, limit_c, {Direction.DOWN: limit_c > high_c + 1e-9})
 
     @property
     def _run_c(self) -> float:
-        """What the shortest run that a plan can hold adds."""
+        """The warmth that the shortest run in a plan adds."""
         return self.min_on_kw * max(SLOT_S, self.times.on_s if self.times else 0.0) / HOUR_S / self.kwh_per_c
 
     def level_limits(self, state: ThermalState, outlook: Outlook) -> tuple[Array | float, Array | float]:
-        furthest_c = self._whole_course(state, outlook).furthest_c
-        return (-np.inf, furthest_c) if self.sign > 0 else (-furthest_c, np.inf)
+        limit_c = self._corridor(state, outlook).limit_c
+        return (-np.inf, limit_c) if self.sign > 0 else (-limit_c, np.inf)
 
     def formulate(self, model: Model, state: ThermalState, bounds: Bounds, around: Surroundings) -> Block:
         outlook = around.outlook
-        slots, hours, lift = len(outlook), outlook.hours, self._c_per_kw(outlook.hours)
-        lean_c, wanted_c, furthest_c, unsold = self._whole_course(state, outlook)
+        slots, hours = len(outlook), outlook.hours
+        c_per_kw = self._c_per_kw(hours)
+        low_c, wanted_c, limit_c, unsold = self._corridor(state, outlook)
         power = model.variables(slots, high=bounds.high_kw)
         if bounds.min_on_kw is not None:
             dwell = self.times.dwell(state.cycles) if self.times else None
@@ -213,22 +219,21 @@ class Thermal(Asset[ThermalState]):
             unsold = {**unsold, Direction.UP: held | unsold.get(Direction.UP, False)}
 
         # The warmth is the target plus three distances, each with its own price.
-        ahead = model.variables(slots, high=furthest_c - wanted_c)
-        behind = model.variables(slots, high=wanted_c - lean_c)
+        ahead = model.variables(slots, high=limit_c - wanted_c)
+        behind = model.variables(slots, high=wanted_c - low_c)
         outside = model.variables(slots)
         level = (ahead - behind - outside + wanted_c) * self.sign
-        kept = level.previous(state.temperature_c) * (1 - self.loss_kw_per_c * lift)
-        model.require(
-            level.equals(kept + (power * self.sign + self.inflow_kw(outlook[self.disturbance_series])) * lift)
-        )
+        kept = level.previous(state.temperature_c) * (1 - self.loss_kw_per_c * c_per_kw)
+        heat_kw = power * self.sign + self.inflow_kw(outlook[self.disturbance_series])
+        model.require(level.equals(kept + heat_kw * c_per_kw))
 
         model.penalise(outside * self.kwh_per_c, Penalty.COMFORT)
-        model.dislike(behind * (hours * (1.5 * self.loss_kw_per_c + self.kwh_per_c / _PATIENCE_H)))
+        model.dislike(behind * (hours * (1.5 * self.loss_kw_per_c + self.kwh_per_c / _BELOW_TARGET_H)))
         model.dislike(behind[-1:] * self.kwh_per_c)  # or the last hours would borrow from the day after
 
         def spare_kwh(direction: Direction) -> Expr:
-            is_up = direction is Direction.UP
-            spare = (ahead - behind + (wanted_c - lean_c) if is_up else furthest_c - level * self.sign) * self.kwh_per_c
+            spare_c = ahead - behind + (wanted_c - low_c) if direction is Direction.UP else limit_c - level * self.sign
+            spare = spare_c * self.kwh_per_c
             return spare * ~unsold[direction] if direction in unsold else spare
 
         return Block(power, level, spare_kwh)
@@ -245,30 +250,31 @@ class Thermal(Asset[ThermalState]):
 
     def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         band = self._band_for(state, span)
-        return self._within(band.lean_c, band.rich_c, state, span)
+        return self._envelope_within(band.low_c, band.high_c, state, span)
 
-    def _within(self, lean_c: float, rich_c: float, state: ThermalState, span: Span) -> Envelope:
-        hours = max(span.hours, LOOK_AHEAD_H)
-        min_kw = self.power_to_reach(self.sign * lean_c, state.temperature_c, hours, span.disturbance)
-        max_kw = self.power_to_reach(
-            self.sign * rich_c, state.temperature_c, hours, self._sure_disturbance(span.disturbance, hours)
-        )
+    def _envelope_within(self, low_c: float, high_c: float, state: ThermalState, span: Span) -> Envelope:
+        hours = max(span.hours, _LOOK_AHEAD_H)
+        min_kw = self._power_for(low_c, state, span)
+        sure_disturbance = self._sure_disturbance(span.disturbance, hours)
+        max_kw = self.power_to_reach(self.sign * high_c, state.temperature_c, hours, sure_disturbance)
         if self.min_on_kw:
             max_kw = max(max_kw, self.min_on_kw) if max_kw >= self.min_on_kw / 2 or min_kw > 0 else 0.0
             min_kw = max(min_kw, self.min_on_kw) if min_kw > 0 else 0.0
         envelope = Envelope((0.0, max_kw), (min_kw, max_kw), self.min_on_kw)
         if self.times is None:
             return envelope
-        after_run_c = self.next_level(
-            state.temperature_c, self.min_on_kw, self.times.on_s / HOUR_S, self._lasting(span.disturbance)
-        )
-        can_run = self.sign * after_run_c <= rich_c + _RUN_SLACK_C
-        return self._timed(envelope, state, span, can_run=can_run, can_rest=True)
+        disturbance = self._lasting_disturbance(span.disturbance)
+        after_run_c = self.next_level(state.temperature_c, self.min_on_kw, self.times.on_s / HOUR_S, disturbance)
+        can_run = self.sign * after_run_c <= high_c + _RUN_SLACK_C
+        return self._with_minimum_times(envelope, state, span, can_run=can_run, can_rest=True)
 
-    def _timed(self, envelope: Envelope, state: ThermalState, span: Span, *, can_run: bool, can_rest: bool) -> Envelope:
+    def _with_minimum_times(
+        self, envelope: Envelope, state: ThermalState, span: Span, *, can_run: bool, can_rest: bool
+    ) -> Envelope:
         """Holds the last switch, and makes none that safety would have to undo before its time."""
         assert self.times is not None
-        (safe_low_kw, safe_high_kw), (low_kw, high_kw) = envelope.safe, envelope.need
+        safe_low_kw, safe_high_kw = envelope.safe
+        low_kw, high_kw = envelope.need
         is_held = self.times.holds(state.cycles, span.start_s)
         if state.cycles.is_on and (is_held or not can_rest):
             low_kw = min(max(low_kw, self.min_on_kw), safe_high_kw)
@@ -277,8 +283,7 @@ class Thermal(Asset[ThermalState]):
         return envelope._replace(need=(low_kw, high_kw))
 
     def rule_kw(self, state: ThermalState, span: Span) -> float:
-        hours, wanted_c = max(span.hours, LOOK_AHEAD_H), self._band_for(state, span).wanted_c
-        return self.power_to_reach(self.sign * wanted_c, state.temperature_c, hours, span.disturbance)
+        return self._power_for(self._band_for(state, span).wanted_c, state, span)
 
     # Bidding
 

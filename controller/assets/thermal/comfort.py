@@ -17,11 +17,11 @@ PREHEAT_S = 12 * HOUR_S
 
 
 class Band(NamedTuple):
-    """As warmths: temperatures, negated for cooling, so that `lean_c` is always the edge that costs least."""
+    """A comfort band as warmths: temperatures, negated for cooling, so that `low_c` is the edge that costs least."""
 
-    lean_c: float
+    low_c: float
     wanted_c: float
-    rich_c: float
+    high_c: float
 
 
 class _Timeline(NamedTuple):
@@ -33,12 +33,16 @@ class _Timeline(NamedTuple):
 
 
 class Comfort:
+    """Tells which comfort band holds at any instant: that of a period in the site file, or else the device's own."""
+
     def __init__(self, spec: ThermalSpec, zone: ZoneInfo) -> None:
         def band_of(period: BandSpec) -> Band:
             min_c, wanted_c, max_c = spec.filled(period)
             return Band(min_c, wanted_c, max_c) if spec.heats else Band(-max_c, -wanted_c, -min_c)
 
-        self.own, self.varies, self._zone = band_of(BandSpec()), bool(spec.bands), zone
+        self.own = band_of(BandSpec())
+        self.varies = bool(spec.bands)
+        self._zone = zone
         self._periods = [(period, band_of(period)) for period in spec.bands]
         self._known = _Timeline([0.0], [self.own], 0.0)
 
@@ -50,20 +54,17 @@ class Comfort:
         start_s, end_s = start_s - DAY_S, end_s + 2 * DAY_S
         first = datetime.fromtimestamp(start_s, self._zone).date() - timedelta(1)
         days = [first + timedelta(n) for n in range(int((end_s - start_s) / DAY_S) + 4)]
-        stretches = [
-            (
-                local_instant(day, period.start, self._zone),
-                local_instant(day + timedelta(period.to <= period.start), period.to, self._zone),
-                band,
-            )
-            for period, band in reversed(self._periods)
-            for day in days
-            if WEEKDAYS[day.weekday()] in period.days
-        ]
+        stretches = []
+        for period, band in reversed(self._periods):  # where periods overlap, the last one holds
+            for day in days:
+                if WEEKDAYS[day.weekday()] in period.days:
+                    last_day = day + timedelta(1) if period.to <= period.start else day
+                    from_s = local_instant(day, period.start, self._zone)
+                    stretches.append((from_s, local_instant(last_day, period.to, self._zone), band))
         known = _Timeline([], [], end_s)
         for at_s in sorted({start_s, *(at_s for stretch in stretches for at_s in stretch[:2] if at_s > start_s)}):
             band = next((band for from_s, to_s, band in stretches if from_s <= at_s < to_s), self.own)
-            if known.bands[-1:] != [band]:
+            if not known.bands or known.bands[-1] != band:
                 known.starts_s.append(at_s)
                 known.bands.append(band)
         self._known = known
@@ -91,17 +92,18 @@ class Comfort:
 
     def at_ends(self, edges_s: Array) -> tuple[Array, Array, Array]:
         """The band at the end of each slot, which must suit both that slot and the next."""
-        lean_c, wanted_c, rich_c = self._highest(edges_s[:-1], edges_s[1:] + SLOT_S)
-        return lean_c, wanted_c, rich_c
+        low_c, wanted_c, high_c = self._highest(edges_s[:-1], edges_s[1:] + SLOT_S)
+        return low_c, wanted_c, high_c
 
     def misses_c(self, edges_s: Array, warmth_c: Array, tolerated_c: float) -> tuple[Array, Array]:
-        """How far each slot ends short of the band, and beyond it other than ahead of a band or after one."""
+        """How far each slot ends below the band, and above it. Preheating and cooling off do not count as above."""
         if not self.varies:
-            return self.own.lean_c - warmth_c, warmth_c - max(self.own.rich_c, tolerated_c)
-        lean_c, _, rich_c = self.at_ends(edges_s)
-        coming_c = self._highest(edges_s[:-1], edges_s[1:] + PREHEAT_S)[1]
-        fading_c, allowed_c = max(self.own.rich_c, *(band.rich_c for _, band in self._periods)), []
-        for level_c, max_c in zip(warmth_c.tolist(), np.maximum(rich_c, coming_c).tolist(), strict=True):
+            return self.own.low_c - warmth_c, warmth_c - max(self.own.high_c, tolerated_c)
+        low_c, _, high_c = self.at_ends(edges_s)
+        _, coming_c, _ = self._highest(edges_s[:-1], edges_s[1:] + PREHEAT_S)
+        fading_c = max(self.own.high_c, *(band.high_c for _, band in self._periods))
+        allowed_c = []
+        for level_c, max_c in zip(warmth_c.tolist(), np.maximum(high_c, coming_c).tolist(), strict=True):
             allowed_c.append(max(max_c, fading_c, tolerated_c))
             fading_c = min(level_c, allowed_c[-1])
-        return lean_c - warmth_c, warmth_c - np.array(allowed_c)
+        return low_c - warmth_c, warmth_c - np.array(allowed_c)

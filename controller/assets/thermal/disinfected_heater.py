@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.assets.operation import Envelope, Span, clamp
-from controller.assets.thermal.base import LOOK_AHEAD_H, TemperatureCorridor
+from controller.assets.thermal.base import TemperatureCorridor
 from controller.assets.thermal.legionella import Legionella
 from controller.assets.thermal.state import ThermalState
 from controller.assets.thermal.water_heater import WaterHeater
@@ -23,6 +23,8 @@ _UNSEEN_S = 300.0  # after a longer silence, nobody knows that it stayed hot
 
 
 class DisinfectedHeater(WaterHeater):
+    """A tank that is held at a high temperature once a week, in the cheapest hours of the chosen day."""
+
     def __init__(self, id: str, spec: WaterHeaterSpec, zone: ZoneInfo) -> None:
         super().__init__(id, spec, zone)
         assert spec.legionella is not None
@@ -38,33 +40,39 @@ class DisinfectedHeater(WaterHeater):
         state = super().initial(at_s)
         return state._replace(cycles=self.cycle.seen(state.cycles, state.temperature_c, at_s))
 
-    def _cycle_slots(self, state: ThermalState, outlook: Outlook, rich_c: Array) -> tuple[Mask, Mask]:
+    def _cycle_slots(self, state: ThermalState, outlook: Outlook, high_c: Array) -> tuple[Mask, Mask]:
         """The slots from when the cycle is due until it is done, and those of them that must end hot."""
         is_due = outlook.edges_s[1:] > self.cycle.day_s(state.cycles, outlook.edges_s[0])[0]
         if not is_due.any():
             return is_due, is_due
-        ceilings_c = np.where(is_due, np.maximum(rich_c, self._aim_c), rich_c).tolist()
-        highs_kw, level, reach_c = self.bounds(state, outlook).high_kw.tolist(), state.temperature_c, []
-        for (lift, inflow_kw), ceiling_c, high_kw in zip(self._drift(outlook), ceilings_c, highs_kw, strict=True):
-            level = self._unheated_c(level, lift, inflow_kw)
-            level += clamp(ceiling_c - level, 0.0, high_kw * lift)
+        ceilings_c = np.where(is_due, np.maximum(high_c, self._aim_c), high_c).tolist()
+        highs_kw = self.bounds(state, outlook).high_kw.tolist()
+        level, reach_c = state.temperature_c, []
+        for (c_per_kw, inflow_kw), ceiling_c, high_kw in zip(
+            self._slot_dynamics(outlook), ceilings_c, highs_kw, strict=True
+        ):
+            level = self._unheated_c(level, c_per_kw, inflow_kw)
+            level += clamp(ceiling_c - level, 0.0, high_kw * c_per_kw)
             reach_c.append(level)
         is_hot = self.cycle.hold_slots(state.cycles, outlook, np.array(reach_c), self._heat_up_s)
-        return is_due & np.logical_or.accumulate(is_hot[::-1])[::-1], is_hot
+        is_unfinished = np.logical_or.accumulate(is_hot[::-1])[::-1]  # up to the last hot slot
+        return is_due & is_unfinished, is_hot
 
-    def _course(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
-        lean_c, wanted_c, rich_c = self._planned_band(outlook)
-        is_open, is_hot = self._cycle_slots(state, outlook, rich_c)
-        peak_c = np.where(is_open, self._tolerated_c, -np.inf)
-        peak_c = np.maximum(peak_c, np.minimum(wanted_c + self._run_c, rich_c))
-        lean_c = np.where(is_hot, np.maximum(lean_c, self._aim_c), lean_c)
-        course = self._course_through(state, outlook, lean_c, np.maximum(wanted_c, lean_c), rich_c, peak_c)
-        return course._replace(unsold={Direction.UP: is_open, Direction.DOWN: is_open | course.unsold[Direction.DOWN]})
+    def _comfort_corridor(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
+        low_c, wanted_c, high_c = self._planned_band(outlook)
+        is_pending, is_hot = self._cycle_slots(state, outlook, high_c)
+        cycle_c = np.where(is_pending, self._tolerated_c, -np.inf)
+        asked_c = np.maximum(cycle_c, np.minimum(wanted_c + self._run_c, high_c))
+        low_c = np.where(is_hot, np.maximum(low_c, self._aim_c), low_c)
+        corridor = self._corridor_through(state, outlook, low_c, np.maximum(wanted_c, low_c), high_c, asked_c)
+        unsold = {Direction.UP: is_pending, Direction.DOWN: is_pending | corridor.unsold[Direction.DOWN]}
+        return corridor._replace(unsold=unsold)
 
     def shortfalls(self, state: ThermalState, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         assert track.level is not None
         shortfalls = super().shortfalls(state, track, outlook)
-        _, is_hot = self._cycle_slots(state, outlook, self._planned_band(outlook)[2])
+        _, _, high_c = self._planned_band(outlook)
+        _, is_hot = self._cycle_slots(state, outlook, high_c)
         if is_hot.any():
             # Any hold will do: the rules do not keep to the hours that the planner would choose.
             holds_c = np.lib.stride_tricks.sliding_window_view(track.level, int(is_hot.sum())).min(axis=1)
@@ -92,13 +100,13 @@ class DisinfectedHeater(WaterHeater):
         is_holding = state.cycles.hot_s is not None
         if not (is_holding or planned_kw > 0) or not self.cycle.is_due(state.cycles, span.start_s):
             return usual
-        lean_c, _, rich_c = self._band_for(state, span)
+        low_c, _, high_c = self._band_for(state, span)
         if is_holding:
-            lean_c = max(lean_c, self._aim_c - _MARGIN_C / 2)
+            low_c = max(low_c, self._aim_c - _MARGIN_C / 2)
         # A start is not refused for want of room above: the cycle comes first, and safety ends the run.
-        can_start = self._within(lean_c, np.inf, state, span).need[1] > 0
-        raised = self._within(lean_c, max(rich_c, self._top_c), state, span)
-        if 0 < planned_kw < self.min_on_kw:
+        can_start = self._envelope_within(low_c, np.inf, state, span).need[1] > 0
+        raised = self._envelope_within(low_c, max(high_c, self._top_c), state, span)
+        if 0 < planned_kw < self.min_on_kw:  # rounded to off or on
             planned_kw = self.min_on_kw if planned_kw >= self.min_on_kw / 2 else 0.0
         low_kw = clamp(planned_kw, raised.need[0], raised.safe[1] if can_start else 0.0)
         return raised._replace(need=(low_kw, max(low_kw, usual.need[1])))
@@ -107,9 +115,7 @@ class DisinfectedHeater(WaterHeater):
         usual_kw = super().rule_kw(state, span)
         if not self.cycle.is_due(state.cycles, span.start_s):
             return usual_kw
-        cycle_kw = self.power_to_reach(
-            self._aim_c, state.temperature_c, max(span.hours, LOOK_AHEAD_H), span.disturbance
-        )
+        cycle_kw = self._power_for(self._aim_c, state, span)
         return max(usual_kw, cycle_kw, self.min_on_kw if state.cycles.hot_s is None else 0.0)
 
     # Looking ahead without the solver
@@ -122,6 +128,5 @@ class DisinfectedHeater(WaterHeater):
 
     def advance(self, state: ThermalState, power_kw: float, span: Span) -> ThermalState:
         state = super().advance(state, power_kw, span)
-        return state._replace(
-            cycles=self.cycle.seen(state.cycles, state.temperature_c, span.start_s + span.hours * HOUR_S)
-        )
+        end_s = span.start_s + span.hours * HOUR_S
+        return state._replace(cycles=self.cycle.seen(state.cycles, state.temperature_c, end_s))

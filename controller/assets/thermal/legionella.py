@@ -27,6 +27,8 @@ def _day_after(at_s: float, weekday: int, zone: ZoneInfo) -> tuple[float, float]
 
 
 class Legionella:
+    """The rules of one tank's cycle. A "hold" is the time for which the tank must stay at the cycle's temperature."""
+
     def __init__(self, spec: LegionellaSpec, zone: ZoneInfo) -> None:
         self.temperature_c, self.hold_s = spec.temperature_c, 60 * spec.hold_minutes
         self._weekday, self._zone = WEEKDAYS.index(spec.day), zone
@@ -64,6 +66,7 @@ class Legionella:
         if cycles.hot_s is not None and due_s <= now_s:
             return outlook.edges_s[:-1] < max(cycles.hot_s + self.hold_s, now_s + 1)
         length = math.ceil(self.hold_s / SLOT_S)
+        # The lowest temperature during a hold that begins at the end of each slot.
         min_c = np.lib.stride_tricks.sliding_window_view(np.append(reach_c, [np.inf] * length), length + 1).min(1)
         is_reached = (ends_s > due_s) & (min_c >= self.temperature_c)
         is_in_time = (ends_s >= due_s + heat_up_s) & (ends_s + self.hold_s <= min(deadline_s, ends_s[-1]))

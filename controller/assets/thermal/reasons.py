@@ -11,8 +11,8 @@ def explain_thermal(context: PlanContext, track: Trajectory, comfort: Comfort, s
     """`sign` is −1 for cooling."""
     assert track.level is not None
     verb = "heating" if sign > 0 else "cooling"
-    lean_c, wanted_c, _ = comfort.at_ends(context.plan.edges_s)
-    ahead_c, margin_c = (sign * track.level - wanted_c).tolist(), (sign * track.level - lean_c).tolist()
+    low_c, wanted_c, _ = comfort.at_ends(context.plan.edges_s)
+    ahead_c, margin_c = (sign * track.level - wanted_c).tolist(), (sign * track.level - low_c).tolist()
     dearer = context.dearer_later(track.power_kw < max_kw - RUNNING_KW)
     cheaper = context.cheaper_later(track.power_kw > RUNNING_KW)
 

@@ -13,6 +13,8 @@ _SEEN_LATE_S = 60.0  # a switch shows a little after its slot began, which must 
 
 @dataclass(frozen=True, slots=True)
 class Cycles:
+    """The record of a device's switching, its legionella cycles and the owner's boost."""
+
     switched_s: float | None = None
     """When it last went on or off."""
     is_on: bool = False
@@ -45,6 +47,8 @@ class ThermalState(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class MinimumTimes:
+    """How long a device must stay on, or off, once it has been switched."""
+
     on_s: float
     off_s: float
 
@@ -55,7 +59,7 @@ class MinimumTimes:
         return cycles.switched_s + (self.on_s if cycles.is_on else self.off_s)
 
     def holds(self, cycles: Cycles, at_s: float) -> bool:
-        """A switch that lies in the future comes of a clock that was set back, and holds nothing."""
+        """Whether it may not switch yet. A switch in the future comes of a clock that was set back, and is ignored."""
         return cycles.switched_s is not None and cycles.switched_s - _SEEN_LATE_S <= at_s < self.free_s(cycles)
 
     def held_slots(self, cycles: Cycles, edges_s: Array) -> Mask:

@@ -27,22 +27,27 @@ _FULL_WITHIN_C = 0.2  # a modulating element eases off, and would never quite ge
 
 
 class WaterHeater(Thermal):
+    """A hot-water tank, which must stay in its comfort band while water is drawn. The owner may boost it."""
+
     merit: ClassVar = {Direction.UP: 2, Direction.DOWN: 2}
     reaction_s = 3.0
 
     def __init__(self, id: str, spec: WaterHeaterSpec, zone: ZoneInfo) -> None:
         super().__init__(id, spec, zone, spec.litres * KWH_PER_LITRE_C, spec.loss_w_per_k / 1000)
-        self.disturbance_series, self.boost_c = id, spec.max_c
+        self.disturbance_series = id
+        self.boost_c = spec.max_c
         self.is_fast = spec.modulating
         if not spec.modulating:
-            self.min_on_kw, self.dwell_s = spec.power_kw, 60.0
+            self.min_on_kw = spec.power_kw
         elif self.times:
-            self.min_on_kw, self.dwell_s = self.min_on_kw or _MIN_SHARE * spec.power_kw, 60.0
+            self.min_on_kw = self.min_on_kw or _MIN_SHARE * spec.power_kw
+        if self.times or not spec.modulating:
+            self.dwell_s = 60.0
 
     def inflow_kw(self, disturbance: Values) -> Values:
         return self.loss_kw_per_c * ROOM_C - disturbance
 
-    def _lasting(self, disturbance: float) -> float:
+    def _lasting_disturbance(self, disturbance: float) -> float:
         return 0.0  # a draw is over in minutes
 
     def _sure_disturbance(self, disturbance: float, hours: float) -> float:
@@ -59,41 +64,41 @@ class WaterHeater(Thermal):
     def requested_slots(self, state: ThermalState, track: Trajectory, outlook: Outlook) -> dict[int, str]:
         if not state.cycles.is_boosted(outlook.edges_s[0]):
             return {}
-        is_boosting = self._boost_course(state, outlook)[0] & (track.power_kw > RUNNING_KW)
+        is_boosting = self._boost_trajectory(state, outlook)[0] & (track.power_kw > RUNNING_KW)
         reason = f"heating: boosted to {self.boost_c:g} °C by the owner"
         return dict.fromkeys(np.flatnonzero(is_boosting).tolist(), reason)
 
-    def _boost_course(self, state: ThermalState, outlook: Outlook) -> tuple[Mask, Array]:
+    def _boost_trajectory(self, state: ThermalState, outlook: Outlook) -> tuple[Mask, Array]:
         """The slots in which a boost heats, and the temperature that it alone leaves at the end of each slot."""
         edges_s, until_s = outlook.edges_s, state.cycles.boost_until_s or 0.0
         shares = ((until_s - edges_s[:-1]) / np.diff(edges_s)).clip(0.0, 1.0)
         highs_kw = (self.bounds(state, outlook).high_kw * shares).tolist()
-        level, is_over, heats, levels = state.temperature_c, False, [], []
-        for (lift, inflow_kw), high_kw in zip(self._drift(outlook), highs_kw, strict=True):
-            level = self._unheated_c(level, lift, inflow_kw)
-            room_kw = (self.boost_c - level) / lift
+        level, is_over = state.temperature_c, False
+        heats, levels = [], []
+        for (c_per_kw, inflow_kw), high_kw in zip(self._slot_dynamics(outlook), highs_kw, strict=True):
+            level = self._unheated_c(level, c_per_kw, inflow_kw)
+            room_kw = (self.boost_c - level) / c_per_kw
             power_kw = 0.0 if is_over else clamp(room_kw, 0.0, high_kw)
-            # A plan holds whole steps only. The control loop adds the last minutes.
-            power_kw *= power_kw >= self.min_on_kw
-            level += power_kw * lift
+            if power_kw < self.min_on_kw:  # a plan holds whole steps only, and the control loop adds the last minutes
+                power_kw = 0.0
+            level += power_kw * c_per_kw
             is_over |= room_kw <= high_kw
             heats.append(power_kw > 0)
             levels.append(level)
         return np.array(heats), np.array(levels)
 
-    def _whole_course(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
-        course = self._course(state, outlook)
+    def _corridor(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
+        corridor = self._comfort_corridor(state, outlook)
         if not state.cycles.is_boosted(outlook.edges_s[0]):
-            return course
-        heats, levels_c = self._boost_course(state, outlook)
-        lean_c = np.maximum(course.lean_c, np.where(heats, levels_c, -np.inf))
+            return corridor
+        heats, levels_c = self._boost_trajectory(state, outlook)
+        low_c = np.maximum(corridor.low_c, np.where(heats, levels_c, -np.inf))
         # The slot after the last whole step is taken too.
         is_taken = np.append(True, heats[:-1]) | heats
-        unsold = {direction: is_taken | course.unsold.get(direction, False) for direction in Direction}
-        unsold[Direction.DOWN] |= levels_c > course.furthest_c
-        return TemperatureCorridor(
-            lean_c, np.maximum(course.wanted_c, lean_c), np.maximum(course.furthest_c, levels_c), unsold
-        )
+        unsold = {direction: is_taken | corridor.unsold.get(direction, False) for direction in Direction}
+        unsold[Direction.DOWN] |= levels_c > corridor.limit_c
+        limit_c = np.maximum(corridor.limit_c, levels_c)
+        return TemperatureCorridor(low_c, np.maximum(corridor.wanted_c, low_c), limit_c, unsold)
 
     def shortfalls(self, state: ThermalState, track: Trajectory, outlook: Outlook) -> list[Shortfall]:
         """A boost may pass a band that is lower than the tank's own, and that was asked for."""
@@ -104,7 +109,7 @@ class WaterHeater(Thermal):
         band = super()._band_for(state, span)
         return Band(*(max(edge_c, self.boost_c) for edge_c in band)) if state.cycles.is_boosted(span.start_s) else band
 
-    def _unless_over(self, cycles: Cycles, level_c: float, at_s: float) -> Cycles:
+    def _without_ended_boost(self, cycles: Cycles, level_c: float, at_s: float) -> Cycles:
         if cycles.boost_until_s is not None and (self.is_full(level_c) or not cycles.is_boosted(at_s)):
             return replace(cycles, boost_until_s=None)
         return cycles
@@ -118,9 +123,8 @@ class WaterHeater(Thermal):
         state = super().advance(state, power_kw, span)
         if state.cycles.boost_until_s is None:
             return state
-        return state._replace(
-            cycles=self._unless_over(state.cycles, state.temperature_c, span.start_s + span.hours * HOUR_S)
-        )
+        end_s = span.start_s + span.hours * HOUR_S
+        return state._replace(cycles=self._without_ended_boost(state.cycles, state.temperature_c, end_s))
 
     # Control
 
@@ -129,7 +133,7 @@ class WaterHeater(Thermal):
     ) -> ThermalState | None:
         if reading.power_kw is None or reading.temperature_c is None:
             return None
-        cycles = Cycles() if before is None else self._unless_over(before.cycles, reading.temperature_c, span.start_s)
+        cycles = self._without_ended_boost(before.cycles, reading.temperature_c, span.start_s) if before else Cycles()
         if self.times is not None:
             is_on = reading.power_kw >= self.min_on_kw / 2
             cycles = Cycles(is_on=is_on) if before is None else cycles.running(is_on, span.start_s)
@@ -137,9 +141,8 @@ class WaterHeater(Thermal):
 
     def drawn_kj(self, before: ThermalState, after: ThermalState) -> float:
         net_kw = after.power_kw - self.loss_kw_per_c * (after.temperature_c - ROOM_C)
-        return net_kw * (after.at_s - before.at_s) - self.kwh_per_c * HOUR_S * (
-            after.temperature_c - before.temperature_c
-        )
+        stored_kj = self.kwh_per_c * HOUR_S * (after.temperature_c - before.temperature_c)
+        return net_kw * (after.at_s - before.at_s) - stored_kj
 
     def command(self, power_kw: float, state: ThermalState, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))
