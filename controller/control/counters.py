@@ -21,7 +21,7 @@ class Counters(NamedTuple):
     monotonic_s: float
 
     def net_kwh_until(self, later: "Counters", passed_s: float) -> float | None:
-        """None if a counter was reset, or if `passed_s` by the wall clock is not the time that really passed."""
+        """Import less export. None if a counter was reset, or if the wall clock's `passed_s` is not the real time."""
         imported_kwh, exported_kwh = later.import_kwh - self.import_kwh, later.export_kwh - self.export_kwh
         is_same_time = abs(later.monotonic_s - self.monotonic_s - passed_s) <= _CLOCKS_APART_S
         is_known = is_same_time and min(imported_kwh, exported_kwh) >= -_ROUNDING_KWH and math.isfinite(self.error_kwh)
@@ -29,24 +29,27 @@ class Counters(NamedTuple):
 
 
 class CounterCheck:
-    """Finds the counters' error: their smallest step, or how far they have lately parted from the power."""
+    """Finds the counters' error: their smallest step, or their recent drift from the integrated power."""
 
     def __init__(self, max_step_s: float) -> None:
-        self._max_step_s, self._step_kwh = max_step_s, math.inf
-        self._before: tuple[float, float, float] | None = None
+        self._max_step_s = max_step_s
+        self._step_kwh = math.inf
+        self._before = -math.inf, 0.0, 0.0
+        """The last sample's time, power and net counter."""
         self._residuals: deque[tuple[float, float]] = deque()
         """When, and the net counter less the integrated power."""
 
     def see(self, monotonic_s: float, power_kw: float, import_kwh: float, export_kwh: float) -> Counters:
-        net_kwh, residual_kwh = import_kwh - export_kwh, 0.0
-        if self._before and 0 < (passed_s := monotonic_s - self._before[0]) <= self._max_step_s:
-            counted_kwh = net_kwh - self._before[2]
+        net_kwh = import_kwh - export_kwh
+        residual_kwh = self._residuals[-1][1] if self._residuals else 0.0
+        before_s, before_kw, before_kwh = self._before
+        passed_s = monotonic_s - before_s
+        if 0 < passed_s <= self._max_step_s:
+            counted_kwh = net_kwh - before_kwh
             if abs(counted_kwh) > 1e-9:
                 self._step_kwh = min(self._step_kwh, abs(counted_kwh))
-            integrated_kwh = (power_kw + self._before[1]) / 2 * passed_s / HOUR_S
-            residual_kwh = self._residuals[-1][1] + counted_kwh - integrated_kwh
-        elif self._residuals:
-            residual_kwh = self._residuals[-1][1]
+            integrated_kwh = (power_kw + before_kw) / 2 * passed_s / HOUR_S
+            residual_kwh = residual_kwh + counted_kwh - integrated_kwh
         self._before = monotonic_s, power_kw, net_kwh
         self._residuals.append((monotonic_s, residual_kwh))
         while len(self._residuals) > 2 and self._residuals[0][0] < monotonic_s - _CHECKED_S:

@@ -26,11 +26,9 @@ def goal_at(
     if plan and slot is not None and promised_kw is None and plan.is_ordered[slot]:
         promised_kw = plan.baseline_kw.item(slot)  # its order has ended or was cancelled since
     if plan is None or slot is None or plan.status == "rules":
-        return (
-            SELF_CONSUMPTION
-            if promised_kw is None
-            else Goal(promised_kw, promised_kw, "reserve", {}, True, metered=metered)
-        )
+        if promised_kw is None:
+            return SELF_CONSUMPTION
+        return Goal(promised_kw, promised_kw, "reserve", {}, is_firm=True, metered=metered)
     planned_kw = {name: track.power_kw.item(slot) for name, track in plan.tracks.items()}
     curtails = plan.curtailed_kw.item(slot) > _NOTHING_KW
     # Unless the plan holds it back, PV gives what it has, also beyond its forecast.
@@ -39,7 +37,7 @@ def goal_at(
     nets_kw = plan.net_kw if len(plan.net_kw) > 1 and not (metered and is_exact) else {}
     own_kw = {name: _band(net_kw.item(slot), is_exact=is_exact) for name, net_kw in nets_kw.items()}
     if promised_kw is not None:
-        return Goal(promised_kw, promised_kw, "reserve", planned_kw, True, own_kw=own_kw, metered=metered)
+        return Goal(promised_kw, promised_kw, "reserve", planned_kw, is_firm=True, own_kw=own_kw, metered=metered)
     if metered and keeps_baseline:
         settlement_kw = plan.settlement_kw.item(slot)
         return Goal(settlement_kw, settlement_kw, "baseline", planned_kw, metered=metered)
@@ -52,6 +50,7 @@ def goal_at(
 
 
 def _band(planned_kw: float, *, is_exact: bool) -> tuple[float, float]:
+    """The planned power itself, or else everything on its side of zero."""
     if is_exact or abs(planned_kw) < _NOTHING_KW:
         return planned_kw, planned_kw
     return (0.0, math.inf) if planned_kw > 0 else (-math.inf, 0.0)

@@ -13,6 +13,8 @@ _MIN_SEEN_S = SLOT_S / 3
 
 
 class ObservationAggregator:
+    """Turns each tick's powers into quarter-hour means, and into a smoothed present value."""
+
     def __init__(self, assets: Mapping[str, Asset], max_step_s: float) -> None:
         self._assets, self._max_step_s = assets, max_step_s
         self.latest_kw: dict[str, float] = {}
@@ -21,10 +23,12 @@ class ObservationAggregator:
         self._present_kw: dict[str, float] = {}
         self._states: Mapping[str, State] = {}
         self._sums: dict[str, tuple[float, float]] = {}
+        """By series: the kJ and the seconds that have been seen of this quarter-hour."""
 
     def see(self, now_s: float, loads_kw: Mapping[str, float], states: Mapping[str, State]) -> list[Observation]:
         """`loads_kw` goes by the names of series. Returns the means of a quarter-hour once it is over."""
-        passed_s, slot_s = now_s - self._at_s, slot_of(max(self._at_s, 0.0))
+        passed_s = now_s - self._at_s
+        slot_s = slot_of(max(self._at_s, 0.0))
         if 0 <= passed_s <= self._max_step_s:
             for name, power_kw in self._present_kw.items():
                 self._add(name, power_kw * passed_s, passed_s)

@@ -11,6 +11,8 @@ from controller.domain.arrays import Array, Index
 from controller.domain.clock import HOUR_S
 from controller.site.community import PeakTable
 
+_SHORTEST_CORRECTION_S = 120.0
+
 
 @dataclass(frozen=True, slots=True)
 class PeakCharge:
@@ -37,12 +39,16 @@ class PeakCharge:
 
 
 class PeakLog:
+    """Averages the import over each of the tariff's windows, and keeps every month's highest mean."""
+
     def __init__(self, tariff: PeakTable, zone: ZoneInfo, saved_kw: Mapping[str, float]) -> None:
-        self._tariff, self._zone, self._window_s = tariff, zone, 60 * tariff.minutes
+        self._tariff, self._zone = tariff, zone
+        self._window_s = 60 * tariff.minutes
         self.peaks_kw = dict(saved_kw)
         """By local month, such as "2026-03"."""
-        self._start_s, self._at_s, self._import_kw = -np.inf, -np.inf, 0.0
-        self._seen_kj = self._seen_s = 0.0
+        self._start_s = self._at_s = -np.inf
+        """The start of the present window, and the time of the latest sample."""
+        self._import_kw = self._seen_kj = self._seen_s = 0.0
 
     def month(self, at_s: float) -> str:
         return f"{datetime.fromtimestamp(at_s, self._zone):%Y-%m}"
@@ -56,13 +62,16 @@ class PeakLog:
         if 0 < (passed_s := at_s - self._at_s) <= max_step_s:
             self._seen_kj += self._import_kw * passed_s
             self._seen_s += passed_s
-        self._at_s, self._import_kw, is_new = at_s, import_kw, False
-        if not 0 <= at_s - self._start_s < self._window_s:
-            # Time that was not seen counts as nothing, so the peak is never overstated.
-            mean_kw = self._seen_kj / self._window_s
-            if is_new := mean_kw > 0 and mean_kw > self.peaks_kw.get(self.month(self._start_s), 0.0):
-                self.peaks_kw[self.month(self._start_s)] = mean_kw
-            self._start_s, self._seen_kj, self._seen_s = self._window_start_s(at_s), 0.0, 0.0
+        self._at_s, self._import_kw = at_s, import_kw
+        if 0 <= at_s - self._start_s < self._window_s:
+            return False
+        # Time that was not seen counts as nothing, so the peak is never overstated.
+        mean_kw = self._seen_kj / self._window_s
+        is_new = mean_kw > 0 and mean_kw > self.peaks_kw.get(self.month(self._start_s), 0.0)
+        if is_new:
+            self.peaks_kw[self.month(self._start_s)] = mean_kw
+        self._start_s = self._window_start_s(at_s)
+        self._seen_kj = self._seen_s = 0.0
         return is_new
 
     def _paid_kw(self, month: str) -> float:
@@ -74,6 +83,7 @@ class PeakLog:
         return seen_kj + self._paid_kw(self.month(start_s)) * max(now_s - start_s - seen_s, 0.0)
 
     def charge(self, edges_s: Array) -> PeakCharge:
+        """The tariff over a plan's horizon, given what has been imported so far."""
         now_s = float(edges_s[0])
         start_s = self._window_start_s(now_s)
         window_of_slot = ((edges_s[:-1] - start_s + 1e-3) // self._window_s).astype(np.intp)
@@ -91,5 +101,5 @@ class PeakLog:
         allowed_kj = max(planned_peak_kw, self._paid_kw(self.month(now_s))) * self._window_s
         left_s = start_s + self._window_s - now_s
         # Near the window's end a small miss would ask for a wild correction.
-        pad_s = max(0.0, 120.0 - left_s)
+        pad_s = max(0.0, _SHORTEST_CORRECTION_S - left_s)
         return max((allowed_kj * (1 + pad_s / self._window_s) - self._used_kj(now_s, start_s)) / (left_s + pad_s), 0.0)

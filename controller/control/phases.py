@@ -25,10 +25,7 @@ def skews_kw(
         if reading is not None and reading.currents_a is not None and reading.power_kw is not None:
             names = [name for behind in network.behind(node) for name in behind.devices if name in states]
             rest_kw = (reading.power_kw - sum(states[name].power_kw for name in names)) / 3
-            skews[node.name] = tuple(
-                current_a * VOLTS / 1000
-                - rest_kw
-                - sum(states[n].power_kw * assets[n].phase_shares[phase] for n in names)
-                for phase, current_a in enumerate(reading.currents_a)
-            )
+            known_kw = [sum(states[n].power_kw * assets[n].phase_shares[phase] for n in names) for phase in range(3)]
+            phases = zip(reading.currents_a, known_kw, strict=False)
+            skews[node.name] = tuple(current_a * VOLTS / 1000 - rest_kw - kw for current_a, kw in phases)
     return skews

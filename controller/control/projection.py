@@ -5,19 +5,22 @@ from dataclasses import dataclass
 
 from controller.assets.base import Asset
 from controller.assets.operation import FrequencyReserve, Span, State
-from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate
+from controller.control.allocation import Circuit, Goal, allocate, planned_allocation
 from controller.series.outlook import Outlook
 from controller.site.network import Network
 
 
 @dataclass(frozen=True, slots=True)
 class ProjectedStep:
+    """What the control loop would make of one step."""
+
     grid_kw: float
     states: Mapping[str, State]
     """At the step's end, with the power that was held during it."""
 
 
 def circuit_at(network: Network, outlook: Outlook, step: int) -> Circuit:
+    """The network's limits and forecast loads in one step of an outlook."""
     series, nodes = outlook.series, network.nodes.items()
     limits_kw = {n: (-series[node.export_limit].item(step), series[node.import_limit].item(step)) for n, node in nodes}
     phases_kw = {node.name: [(-node.fuse_kw, node.fuse_kw)] * 3 for node in network.fused if node.fuse_kw}
@@ -41,24 +44,18 @@ def project(
     disturbances = {name: outlook[assets[name].disturbance_series].tolist() for name in states}
     steps = zip(outlook.edges_s.tolist(), outlook.hours.tolist(), goals, strict=False)
     for index, (start_s, hours, goal) in enumerate(steps):
-        allocations, starts = [], []
+        devices, starts = [], []
         for name, state in states.items():
-            asset, span = (
-                assets[name],
-                Span(start_s, hours, disturbances[name][index], reserves[index].get(name) if reserves else None),
-            )
-            state = asset.expect(state, span)
-            planned_kw = goal.planned_kw[name] if name in goal.planned_kw else asset.rule_kw(state, span)
-            envelope = asset.envelope(state, span, planned_kw)
-            envelope = envelope._replace(min_on_kw=0.0) if name in cycled else envelope
-            allocation = DeviceAllocation.at_plan(asset, envelope, envelope.need, planned_kw)
+            span = Span(start_s, hours, disturbances[name][index], reserves[index].get(name) if reserves else None)
+            state = assets[name].expect(state, span)
+            device = planned_allocation(assets[name], state, span, goal, can_cycle=name in cycled)
             if name in unmoved:
-                allocation.allowed = allocation.asked_kw, allocation.asked_kw
-            allocations.append(allocation)
+                device.allowed = device.asked_kw, device.asked_kw
+            devices.append(device)
             starts.append((state, span))
-        grid_kw = allocate(allocations, circuit_at(network, outlook, index), goal)
+        grid_kw = allocate(devices, circuit_at(network, outlook, index), goal)
         states = {
-            allocation.asset.id: allocation.asset.advance(state, allocation.asked_kw, span)
-            for allocation, (state, span) in zip(allocations, starts, strict=True)
+            device.asset.id: device.asset.advance(state, device.asked_kw, span)
+            for device, (state, span) in zip(devices, starts, strict=True)
         }
         yield ProjectedStep(grid_kw, states)

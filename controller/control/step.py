@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from controller.assets.base import Asset
 from controller.assets.operation import Span, State, clamp
-from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate, has_a_trimmer
+from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate, has_a_trimmer, planned_allocation
 from controller.control.phases import Phases
 from controller.domain.clock import SLOT_S
 from controller.domain.commitments import Direction
@@ -17,10 +17,10 @@ _METER_LAG_S = 1.5
 """Meter and devices are not read at the same instant. Unsmoothed, that skew would make the loop ring."""
 LEAD_S = 3.0
 """About what a car takes to follow its charger."""
-_SLUGGISH_S = 30.0  # a heat pump takes longer, so cars and relays cover for it where batteries cannot
-_TRIM_S = 4.0
+_VERY_SLOW_S = 30.0  # a heat pump takes longer, so cars and relays cover for it where batteries cannot
+_TRIM_S = 4.0  # the integration time of an order's trim
 _MAX_TRIM = 0.15  # of the ordered power
-_CATCH_UP_S = 100.0
+_CATCH_UP_S = 100.0  # the time over which owed energy is made up
 _MAX_OWED_S = 90.0  # at the order's full power
 _BLIND_SHARE = 0.5
 """Without its meter, this share of an import limit is all that a node may be planned to draw."""
@@ -28,6 +28,8 @@ _BLIND_SHARE = 0.5
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
+    """Everything that one control step knows of the site, frozen at one instant."""
+
     now_s: float
     measured_kw: Mapping[str, float]
     """The load of each node whose meter answers."""
@@ -37,18 +39,21 @@ class Snapshot:
     expected: Circuit
     """With the loads as they are forecast."""
     grid_kw: float | None = None
-    """What is judged: the grid meter, or the sub-metered devices."""
+    """The settlement power: the grid meter's, or that of the sub-metered devices."""
     skews_kw: Mapping[str, Phases] = field(default_factory=dict)
 
 
 class Setpoint(NamedTuple):
+    """The power that a device is asked for, why, and the command that asks for it."""
+
     power_kw: float
     limit: str
     """What decided it: device, connection, fuse, comfort, departure, dwell, the goal's reason, or plan."""
     command: Command
     safe_kw: tuple[float, float] = (-math.inf, math.inf)
+    """The range within which a frequency response may move it."""
     room_kw: tuple[float, float] = (math.inf, math.inf)
-    """How far a frequency response may take it, and how far up and down the connection would let it."""
+    """How far up and down the connection would let it move."""
 
 
 class SetpointHistory(NamedTuple):
@@ -59,9 +64,15 @@ class SetpointHistory(NamedTuple):
     offset_kw: float
     switched_s: float
 
+    @property
+    def last_kw(self) -> float:
+        return self.asked[-1][1]
+
 
 @dataclass(frozen=True, slots=True)
 class ControlMemory:
+    """What one control step hands on to the next."""
+
     at_s: float = -math.inf
     load_kw: Mapping[str, float] = field(default_factory=dict)
     """By node, its meter less the devices that answer: the load, and whatever is not understood."""
@@ -72,7 +83,7 @@ class ControlMemory:
     """How far the meter has fallen below an order's goal in this quarter-hour, where only switching can make it up."""
 
     def asked_kw(self, device: str) -> float | None:
-        return self.histories[device].asked[-1][1] if device in self.histories else None
+        return self.histories[device].last_kw if device in self.histories else None
 
     def without_dwell(self) -> "ControlMemory":
         """A new order may switch a device that has only just been switched."""
@@ -85,84 +96,74 @@ def step(
     """Setpoints for the devices that answer, and the memory for the next tick."""
     now_s, states = snapshot.now_s, snapshot.states
     passed_s = abs(now_s - memory.at_s)
-    skews_kw = {
-        name: tuple(
-            _smoothed(*pair, passed_s, _METER_LAG_S)
-            for pair in zip(memory.skews_kw.get(name, now_kw), now_kw, strict=True)
-        )
-        for name, now_kw in snapshot.skews_kw.items()
-    }
-    circuit, trim_kw = (
-        _circuit(snapshot, memory, skews_kw, passed_s),
-        _trim_kw(snapshot, goal, memory.trim_kw, passed_s),
-    )
+    skews_kw = {}
+    for name, now_kw in snapshot.skews_kw.items():
+        phases = zip(memory.skews_kw.get(name, now_kw), now_kw, strict=True)
+        skews_kw[name] = tuple(_smoothed(before, now, passed_s, _METER_LAG_S) for before, now in phases)
+    circuit = _circuit(snapshot, memory, skews_kw, passed_s)
+    trim_kw = _trim_kw(snapshot, goal, memory.trim_kw, passed_s)
     owed_kj = _owed_kj(assets, snapshot, goal, memory)
-    if shift_kw := trim_kw + owed_kj / _CATCH_UP_S:
-        goal = replace(goal, low_kw=goal.low_kw + shift_kw, high_kw=goal.high_kw + shift_kw)
-    allocations = [_allocation(assets[name], snapshot, goal, memory.histories.get(name), passed_s) for name in states]
-    coming = (
-        replace(goal, low_kw=goal.low_kw + goal.lead_kw, high_kw=goal.high_kw + goal.lead_kw) if goal.lead_kw else goal
-    )
-    allocate(allocations, circuit, coming)
+    goal = goal.shifted(trim_kw + owed_kj / _CATCH_UP_S)
+
+    devices = [_allocation(assets[name], snapshot, goal, memory.histories.get(name), passed_s) for name in states]
+    coming = goal.shifted(goal.lead_kw)
+    allocate(devices, circuit, coming)
     # Slower devices are not there yet, so quicker ones cover the difference meanwhile.
-    sluggish = [
-        allocation
-        for allocation in allocations
-        if not allocation.asset.is_fast and allocation.asset.reaction_s > _SLUGGISH_S
-    ]
-    if sluggish and goal.is_firm:
-        _cover_for(sluggish, allocations, circuit, coming, states)
-    _cover_for(
-        [allocation for allocation in allocations if not allocation.asset.is_fast], allocations, circuit, goal, states
-    )
+    slow = [device for device in devices if not device.asset.is_fast]
+    very_slow = [device for device in slow if device.asset.reaction_s > _VERY_SLOW_S]
+    if very_slow and goal.is_firm:
+        _cover_for(very_slow, devices, circuit, coming, states)
+    _cover_for(slow, devices, circuit, goal, states)
 
     setpoints, histories = {}, {}
-    for allocation in allocations:
-        name = allocation.asset.id
-        command = allocation.asset.command(allocation.asked_kw, states[name], snapshot.spans[name])
-        setpoints[name] = Setpoint(allocation.asked_kw, allocation.limit, command)
+    for device in devices:
+        name = device.asset.id
+        command = device.asset.command(device.asked_kw, states[name], snapshot.spans[name])
+        setpoints[name] = Setpoint(device.asked_kw, device.limit, command)
         if snapshot.spans[name].reserve:
-            room_kw = allocation.room_kw(Direction.UP), allocation.room_kw(Direction.DOWN)
-            setpoints[name] = setpoints[name]._replace(safe_kw=allocation.envelope.safe, room_kw=room_kw)
-        histories[name] = _history(allocation, memory.histories.get(name), states[name], now_s)
+            room_kw = device.room_kw(Direction.UP), device.room_kw(Direction.DOWN)
+            setpoints[name] = setpoints[name]._replace(safe_kw=device.envelope.safe, room_kw=room_kw)
+        histories[name] = _history(device, memory.histories.get(name), states[name], now_s)
     return setpoints, ControlMemory(now_s, circuit.load_kw, histories, trim_kw, skews_kw, owed_kj)
 
 
 def _cover_for(
     slow: Sequence[DeviceAllocation],
-    allocations: Sequence[DeviceAllocation],
+    devices: Sequence[DeviceAllocation],
     circuit: Circuit,
     goal: Goal,
     states: Mapping[str, State],
 ) -> None:
-    """Moves the other levers to meet the goal, with the `slow` ones where they are measured to be."""
-    names = {allocation.asset.id for allocation in slow}
-    if slow_kw := sum(states[name].power_kw for name in goal.metered & names):
-        goal = replace(goal, low_kw=goal.low_kw - slow_kw, high_kw=goal.high_kw - slow_kw)
-    allocate(
-        [allocation for allocation in allocations if allocation.asset.id not in names],
-        _with_slow_ones(circuit, slow, states),
-        goal,
-    )
+    """Moves the other devices to meet the goal, with the `slow` ones where they are measured to be."""
+    names = {device.asset.id for device in slow}
+    slow_kw = sum(states[name].power_kw for name in goal.metered & names)
+    others = [device for device in devices if device.asset.id not in names]
+    allocate(others, _with_slow_as_load(circuit, slow, states), goal.shifted(-slow_kw))
 
 
-def _with_slow_ones(circuit: Circuit, slow: Sequence[DeviceAllocation], states: Mapping[str, State]) -> Circuit:
+def _with_slow_as_load(circuit: Circuit, slow: Sequence[DeviceAllocation], states: Mapping[str, State]) -> Circuit:
     """Slow devices as load, at their measured power. The room that they are about to take is kept free."""
     load_kw, limits_kw = dict(circuit.load_kw), dict(circuit.limits_kw)
     phases_kw = dict(circuit.phases_kw)
-    for allocation in slow:
-        node, power_kw = circuit.network.node_of[allocation.asset.id], states[allocation.asset.id].power_kw
+    for device in slow:
+        node = circuit.network.node_of[device.asset.id]
+        power_kw = states[device.asset.id].power_kw
         load_kw[node.name] += power_kw
-        coming_kw = allocation.expected_kw - power_kw
-        for name in (node.name, node.parent) if node.parent else (node.name,):
-            limits_kw[name] = limits_kw[name][0] - min(coming_kw, 0.0), limits_kw[name][1] - max(coming_kw, 0.0)
+        coming_kw = device.expected_kw - power_kw
+        for name in filter(None, (node.name, node.parent)):
+            limits_kw[name] = _narrowed(limits_kw[name], 0.0, coming_kw)
             if name in phases_kw:
-                moves_kw = [((share - 1 / 3) * power_kw, share * coming_kw) for share in allocation.asset.phase_shares]
                 phases_kw[name] = [
-                    (low_kw - skew_kw - min(more_kw, 0.0), high_kw - skew_kw - max(more_kw, 0.0))
-                    for (low_kw, high_kw), (skew_kw, more_kw) in zip(phases_kw[name], moves_kw, strict=True)
+                    _narrowed(phase_kw, (share - 1 / 3) * power_kw, share * coming_kw)
+                    for phase_kw, share in zip(phases_kw[name], device.asset.phase_shares, strict=True)
                 ]
     return Circuit(circuit.network, load_kw, limits_kw, phases_kw)
+
+
+def _narrowed(limits_kw: tuple[float, float], skew_kw: float, coming_kw: float) -> tuple[float, float]:
+    """Limits less a flow that the load does not show, and less the room for a change that is coming."""
+    low_kw, high_kw = limits_kw
+    return low_kw - skew_kw - min(coming_kw, 0.0), high_kw - skew_kw - max(coming_kw, 0.0)
 
 
 def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) -> float:
@@ -172,7 +173,8 @@ def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) 
     """
     if snapshot.grid_kw is None or passed_s > _TRIM_S:
         return 0.0
-    max_kw, error_kw = _MAX_TRIM * abs(goal.ordered_kw), goal.low_kw - snapshot.grid_kw
+    max_kw = _MAX_TRIM * abs(goal.ordered_kw)
+    error_kw = goal.low_kw - snapshot.grid_kw
     is_small = abs(error_kw) <= 1.5 * max_kw and not goal.lead_kw
     return clamp(before_kw + (error_kw * passed_s / _TRIM_S if is_small else 0.0), -max_kw, max_kw)
 
@@ -180,19 +182,22 @@ def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) 
 def _owed_kj(assets: Mapping[str, Asset], snapshot: Snapshot, goal: Goal, memory: ControlMemory) -> float:
     """With nothing smooth to trim it, a relay follows an order on average: it switches as the energy falls behind."""
     if not goal.lasting_kw or snapshot.grid_kw is None or snapshot.now_s // SLOT_S != memory.at_s // SLOT_S:
-        return 0.0  # each quarter-hour is judged by itself
-    if has_a_trimmer(assets[name] for name in snapshot.states if goal.enlists(assets[name])):
+        return 0.0  # each quarter-hour is settled by itself
+    if has_a_trimmer(assets[name] for name in snapshot.states if goal.may_move(assets[name])):
         return 0.0
-    error_kw, max_kj = goal.low_kw - snapshot.grid_kw, _MAX_OWED_S * goal.lasting_kw
+    max_kj = _MAX_OWED_S * goal.lasting_kw
+    error_kw = goal.low_kw - snapshot.grid_kw
     return clamp(memory.owed_kj + error_kw * abs(snapshot.now_s - memory.at_s), -max_kj, max_kj)
 
 
 def _circuit(snapshot: Snapshot, memory: ControlMemory, skews_kw: Mapping[str, Phases], passed_s: float) -> Circuit:
-    expected, is_continued = snapshot.expected, memory.histories.keys() == snapshot.states.keys()
+    """The network with its loads as measured. Where a meter is silent, the import limit is lowered."""
+    expected = snapshot.expected
+    has_same_devices = memory.histories.keys() == snapshot.states.keys()
     load_kw, limits_kw = dict(expected.load_kw), dict(expected.limits_kw)
     for name, node in expected.network.nodes.items():
         if (measured_kw := snapshot.measured_kw.get(name)) is not None:
-            before_kw = memory.load_kw.get(name, measured_kw) if is_continued else measured_kw
+            before_kw = memory.load_kw.get(name, measured_kw) if has_same_devices else measured_kw
             load_kw[name] = _smoothed(before_kw, measured_kw, passed_s, _METER_LAG_S)
         elif node.meter is not None:
             limits_kw[name] = limits_kw[name][0], max(limits_kw[name][1] * _BLIND_SHARE, load_kw[name])
@@ -208,39 +213,33 @@ def _allocation(
     asset: Asset, snapshot: Snapshot, goal: Goal, history: SetpointHistory | None, passed_s: float
 ) -> DeviceAllocation:
     state, span = snapshot.states[asset.id], snapshot.spans[asset.id]
-    planned_kw = goal.planned_kw[asset.id] if asset.id in goal.planned_kw else asset.rule_kw(state, span)
-    envelope = asset.envelope(state, span, planned_kw)
-    allowed = envelope.need
     if history is None:
-        return DeviceAllocation.at_plan(asset, envelope, allowed, planned_kw)
-    if 0 <= snapshot.now_s - history.switched_s < asset.dwell_s:
-        low, high = asset.unswitched(history.asked[-1][1], envelope)
-        allowed = clamp(low, *allowed), clamp(high, *allowed)
-    allocation = DeviceAllocation.at_plan(asset, envelope, allowed, planned_kw)
+        return planned_allocation(asset, state, span, goal)
+    is_dwelling = 0 <= snapshot.now_s - history.switched_s < asset.dwell_s
+    device = planned_allocation(asset, state, span, goal, held_kw=history.last_kw if is_dwelling else None)
     if not asset.generation:  # whose power follows the sun, not its setpoint
         # A tapering battery or a sleeping car shows as an offset, which other devices then make up.
         recent_kw = [power_kw for _, power_kw in history.asked]
         miss_kw = state.power_kw - clamp(state.power_kw, min(recent_kw) - asset.resolution_kw, max(recent_kw))
-        allocation.offset_kw = _smoothed(history.offset_kw, miss_kw, passed_s, 2 * asset.reaction_s)
-    return allocation
+        device.offset_kw = _smoothed(history.offset_kw, miss_kw, passed_s, 2 * asset.reaction_s)
+    return device
 
 
-def _history(
-    allocation: DeviceAllocation, history: SetpointHistory | None, state: State, now_s: float
-) -> SetpointHistory:
+def _history(device: DeviceAllocation, history: SetpointHistory | None, state: State, now_s: float) -> SetpointHistory:
     if history is None:
         # Until it has had time to follow, it may still be where it was found.
-        return SetpointHistory(((now_s, state.power_kw), (now_s, allocation.asked_kw)), 0.0, -math.inf)
-    asked, last_kw = history.asked, history.asked[-1][1]
-    while len(asked) > 1 and not 0 <= now_s - asked[1][0] <= allocation.asset.reaction_s:
+        return SetpointHistory(((now_s, state.power_kw), (now_s, device.asked_kw)), 0.0, -math.inf)
+    asked = history.asked
+    # A setpoint is forgotten once the device has had time to follow the one after it.
+    while len(asked) > 1 and not 0 <= now_s - asked[1][0] <= device.asset.reaction_s:
         asked = asked[1:]
-    if allocation.asked_kw != last_kw:
-        asked = (*asked, (now_s, allocation.asked_kw))
-    low, high = allocation.asset.unswitched(last_kw, allocation.envelope)
-    return SetpointHistory(
-        asked, allocation.offset_kw, history.switched_s if low <= allocation.asked_kw <= high else now_s
-    )
+    if device.asked_kw != history.last_kw:
+        asked = (*asked, (now_s, device.asked_kw))
+    low_kw, high_kw = device.asset.unswitched(history.last_kw, device.envelope)
+    switched_s = history.switched_s if low_kw <= device.asked_kw <= high_kw else now_s
+    return SetpointHistory(asked, device.offset_kw, switched_s)
 
 
 def _smoothed(before: float, now: float, passed_s: float, lag_s: float) -> float:
+    """One step of a first-order low-pass filter."""
     return now + (before - now) * math.exp(-passed_s / lag_s)

@@ -13,6 +13,8 @@ def is_fresh(reading: Reading, monotonic_s: float, stale_s: float) -> bool:
 
 
 class StateTracker:
+    """Holds the latest state of each device, and knows which devices are silent or overridden."""
+
     def __init__(self, assets: Mapping[str, Asset], stale_s: float, saved: Mapping[str, State]) -> None:
         self._assets, self._stale_s = assets, stale_s
         self.last_known = {name: state for name, state in saved.items() if name in assets}
@@ -21,7 +23,7 @@ class StateTracker:
         """Of the devices that answer."""
         self.overridden: list[str] = []
         """These answer, but an occupant has taken them over. They count as load, and have no state."""
-        self._taken: dict[str, Reading] = {}
+        self._last_readings: dict[str, Reading] = {}
 
     @property
     def silent(self) -> list[str]:
@@ -44,16 +46,18 @@ class StateTracker:
         """Returns whether something happened that calls for a new plan."""
         fresh = {name: r for name, r in readings.items() if is_fresh(r, monotonic_s, self._stale_s)}
         self.overridden = [name for name, r in fresh.items() if r.is_overridden and name in self._assets]
-        states, is_news = {}, False
+        states, has_changed = {}, False
         for name, asset in self._assets.items():
-            state, reading, before = self.states.get(name), fresh.get(name), self.last_known.get(name)
+            reading, before = fresh.get(name), self.last_known.get(name)
             if reading is None or reading.is_overridden:
                 state = None
-            elif reading is not self._taken.get(name):
+            elif reading is self._last_readings.get(name):
+                state = self.states.get(name)
+            else:
                 state = asset.observe(reading, spans[name], before, memory.asked_kw(name))
             if state is not None:
-                is_news |= before is not None and asset.calls_for_a_plan(before, state)
+                has_changed |= before is not None and asset.calls_for_a_plan(before, state)
                 states[name] = self.last_known[name] = state
-        is_news |= states.keys() != self.states.keys()
-        self.states, self._taken = states, fresh
-        return is_news
+        has_changed |= states.keys() != self.states.keys()
+        self.states, self._last_readings = states, fresh
+        return has_changed

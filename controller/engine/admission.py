@@ -1,4 +1,4 @@
-"""The one way in for orders, awards, their revisions and sales. The daemon and the closed loop both use it.
+"""The one way in for orders, awards, their revisions and sales. The daemon and replays both use it.
 
 An answer is worked out from a snapshot, and entered only if the site still stands as it did in that snapshot. An entry
 that cannot be saved is undone whole.
@@ -21,25 +21,25 @@ from controller.markets.reserves.book import asks_no_more, refusal_by_time, reje
 from controller.planning.problem import Problem
 
 NOT_SAVED = "it could not be saved"
-_TRIES = 5
-# A rejection binds nobody, so past these it is answered and not kept.
+_TRIES = 5  # to work out an answer while the site keeps changing
+# A rejection binds nobody, so beyond these rates it is answered and not saved.
 _KEPT_LATE, _KEPT_REJECTED = Rate(50, 6 * HOUR_S), Rate(1000, 6 * HOUR_S)
 
 
 class AdmissionHost(Protocol):
-    """What the gate needs of whoever runs the site. Other things may happen during each `await`."""
+    """What `Admission` needs of whoever runs the site. Other things may happen during each `await`."""
 
     async def compute(self, work: Callable[[], Commitment]) -> Commitment:
         """Runs work that needs no solver."""
 
     async def size_award(self, problem: Callable[[], Problem], request: ReserveRequest) -> float:
-        """Builds the problem once the solver is free. Raises PlanError."""
+        """The power of an award that a plan can hold. It calls `problem` once the solver is free. Raises PlanError."""
 
     def act(self) -> None:
         """Commands the devices at once."""
 
     async def save(self, commitments: Sequence[Commitment], notes: Mapping[str, str]) -> str | None:
-        """All or nothing, with the baseline. Returns why not."""
+        """Saves all or nothing, together with the baseline. Returns the fault, if there is one."""
 
     def save_later(self, commitments: Sequence[Commitment]) -> None:
         """For what must reach the disk whenever it takes writes again."""
@@ -58,7 +58,7 @@ class Admission:
         self._kept_late, self._kept_rejected = Allowance(_KEPT_LATE), Allowance(_KEPT_REJECTED)
 
     async def answer(self, request: ReserveRequest) -> Commitment:
-        """Returns once the answer is saved."""
+        """Decides on an order or an award. It returns once the answer is entered and saved."""
         if request.kind == "award":
             async with self._sizing:
                 return await self._answer_award(request)
@@ -67,13 +67,14 @@ class Admission:
             return earlier or await self._conclude(await self._decide_order(request))
 
     async def sell(self, check: Callable[[float], Sale], notes: Callable[[Sale, list[int]], Mapping[str, str]]) -> Sale:
-        """Enters all of a sale's orders or none. Raises RefusalError.
+        """Enters all of a sale's orders or none. Raises SaleRefusedError.
 
         `check` makes the sale from the state as it is then. `notes` is given the slots that the sale froze.
         """
         async with self._entering:
-            now_s, undo = self._clock.now(), ExitStack()
+            now_s = self._clock.now()
             sale = check(now_s)
+            undo = ExitStack()
             # The baseline goes first, since an order freezes whatever it finds.
             frozen_s = self._engine.agree_baseline(sale.baseline, now_s, undo)
             if refusal := await self._enter(sale.orders, notes(sale, frozen_s), undo):
@@ -81,16 +82,16 @@ class Admission:
             return sale
 
     async def _decide_order(self, request: ReserveRequest) -> Commitment:
-        """The answer holds for the state on return, so the caller must enter it before it awaits anything."""
+        """Works out an order's answer. It holds for the state on return, so enter it before awaiting anything."""
         engine = self._engine
         for _ in range(_TRIES):
             if answer := answers.on_sight(engine, request, self._clock.now()):
                 return answer
-            plan, before = engine.plan, self._stamp()
+            plan, stamp = engine.plan, self._stamp()
             answer = await self._host.compute(answers.weigh(engine, request, self._clock.now()))
-            if engine.plan is plan and self._stamp() == before:  # a new plan moves the baseline
+            if engine.plan is plan and self._stamp() == stamp:  # a new plan moves the baseline
                 return answer
-        now_s = self._clock.now()  # with no pause, nothing can come between
+        now_s = self._clock.now()  # the last try does not await, so nothing can come between
         return answers.on_sight(engine, request, now_s) or answers.weigh(engine, request, now_s)()
 
     async def _answer_award(self, request: ReserveRequest) -> Commitment:
@@ -101,21 +102,21 @@ class Admission:
             async with self._entering:
                 if answer := answers.on_sight(self._engine, request, self._clock.now()):
                     return await self._conclude(answer)
-            answer, before = await self._size_award(request)
+            answer, stamp = await self._size_award(request)
             async with self._entering:
-                if before is None or self._stamp() == before:
+                if stamp is None or self._stamp() == stamp:
                     return await self._conclude(answer)
         reason = "the site's promises kept changing while it was sized; send a new revision"
         async with self._entering:
             return await self._conclude(rejected(request, self._clock.now(), reason))
 
     async def _size_award(self, request: ReserveRequest) -> tuple[Commitment, object]:
-        """With the stamp of the state that the answer rests on, or None if it rests on none."""
-        before: object = None
+        """An award's answer, and the stamp of the state that it rests on, or None if it rests on none."""
+        stamp: object = None
 
         def problem() -> Problem:
-            nonlocal before
-            before = self._stamp()
+            nonlocal stamp
+            stamp = self._stamp()
             return answers.award_problem(self._engine, request, self._clock.now())
 
         try:
@@ -124,7 +125,9 @@ class Admission:
             return rejected(request, self._clock.now(), f"it could not be planned: {error}"), None
         now_s = self._clock.now()
         answer = answers.on_sight(self._engine, request, now_s)
-        return answer or await self._host.compute(answers.weigh_award(self._engine, request, now_s, held_kw)), before
+        if answer is None:
+            answer = await self._host.compute(answers.weigh_award(self._engine, request, now_s, held_kw))
+        return answer, stamp
 
     async def _conclude(self, answer: Commitment) -> Commitment:
         """Enters and saves an answer. Returns what the BSP is told."""
@@ -144,11 +147,10 @@ class Admission:
 
     def _stamp(self) -> object:
         """Differs once a promise, a device, a series or the frozen baseline has changed."""
-        position = self._engine.position
-        return position.book_version, position.state_version, position.baseline.frozen_since(self._clock.now())
+        return self._engine.position.versions, self._engine.baseline.frozen_since(self._clock.now())
 
     async def _enter(self, commitments: Sequence[Commitment], notes: Mapping[str, str], undo: ExitStack) -> str | None:
-        """The devices start while the disk is written. Returns why it was undone."""
+        """Enters and saves new promises; the devices start while the disk is written. Returns why it was undone."""
         for commitment in commitments:
             self._engine.enter(commitment, undo)
         self._host.act()
@@ -163,12 +165,12 @@ class Admission:
         return refusal
 
     async def _enter_for_good(self, answer: Commitment) -> None:
-        """For what promises nothing new. It stands even if the disk fails."""
+        """Enters an answer that promises nothing new. It stands even if the disk fails."""
         self._engine.enter(answer)
-        if is_change := answer.status != "rejected":
-            self._host.act()
-        fault = await self._host.save([answer], {})
-        if is_change:
-            if fault:
-                self._host.save_later([answer])
-            self._host.ask_for_plan()
+        if answer.status == "rejected":
+            await self._host.save([answer], {})
+            return
+        self._host.act()
+        if await self._host.save([answer], {}):  # it failed
+            self._host.save_later([answer])
+        self._host.ask_for_plan()

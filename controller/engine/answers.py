@@ -1,4 +1,4 @@
-"""What the site answers to an order or an award, given all that its dispatch knows. Nothing changes here."""
+"""What the site answers to an order or an award, given all that the engine knows. Nothing changes here."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -22,17 +22,16 @@ from controller.markets.reserves.slot_obligations import obligations_of
 from controller.planning.problem import Problem
 from controller.series.outlook import HORIZON_SLOTS
 
-_HARMLESS_KW, _HARMLESS_KWH = 0.005, 0.02
+_HARMLESS_KW, _HARMLESS_KWH = 0.005, 0.02  # a new promise may take this much from earlier orders
 
 
 def on_sight(engine: Engine, request: ReserveRequest, now_s: float) -> Commitment | None:
-    """The answer to terms that are not a repeat, where it does not depend on what the devices can do."""
+    """The answer to a request that is not a repeat, where it does not depend on what the devices can do."""
     if answer := answer_on_sight(engine.position, request, now_s):
         return answer
-    if silent := {product.meter for product in products_in(request, engine.position.frequency_products)}.intersection(
-        engine.meters.silent
-    ):
-        return rejected(request, now_s, f"{min(map(str, silent))} is silent, so the frequency is not known")
+    meters = {product.meter for product in products_in(request, engine.position.frequency_products)}
+    if silent := [meter for meter in engine.meters.silent if meter in meters]:
+        return rejected(request, now_s, f"{min(silent)} is silent, so the frequency is not known")
     could_be_called = is_called_by_orders(request) and request.start_s < now_s + SLOT_S
     if (request.kind == "order" or could_be_called) and not engine.can_prove:
         meter = "a sub-metered device" if engine.meters.sample else "the grid meter"
@@ -41,23 +40,23 @@ def on_sight(engine: Engine, request: ReserveRequest, now_s: float) -> Commitmen
 
 
 def weigh(engine: Engine, order: ReserveRequest, now_s: float) -> Callable[[], Commitment]:
-    """What gives the answer to any other order. It holds a snapshot, and may be called from another thread."""
-    known = situation(engine, order, now_s).within_sight()
+    """A function that answers any other order, from what the devices can do. Another thread may call it."""
+    snapshot = situation(engine, order, now_s).without_far_orders()
     for_itself = _preparing(engine, [order], now_s)
-    later = [c.request for c in known.orders if c.request.kind == "order" and c.request.first_s > order.first_s]
+    later = [c.request for c in snapshot.orders if c.request.kind == "order" and c.request.first_s > order.first_s]
     for_others = _preparing(engine, later, now_s)
     # The order freezes its own slots, and only those after it can make up for the energy that it takes.
-    left = for_itself | {start_s: direction for start_s, direction in for_others.items() if start_s >= order.last_s}
+    still_free = for_itself | {at_s: direction for at_s, direction in for_others.items() if at_s >= order.last_s}
 
     def answer() -> Commitment:
-        power_kw = deliverable_kw(order, known)
-        if power_kw < order.power_kw and left:
-            power_kw = max(power_kw, deliverable_kw(order, replace(known, preparing=left)))
+        power_kw = deliverable_kw(order, snapshot)
+        if power_kw < order.power_kw and still_free:
+            power_kw = max(power_kw, deliverable_kw(order, replace(snapshot, preparing=still_free)))
         # An order that was granted on preparation falls short until a plan has put that into the baseline.
-        if power_kw > 0 and for_others and missed_kwh(known) > _HARMLESS_KWH:
-            orders = [*known.orders, Commitment(order, now_s, "accepted", power_kw)]
-            without_kwh = missed_kwh(replace(known, preparing=for_others))
-            if missed_kwh(replace(known, orders=orders, preparing=left)) > without_kwh + _HARMLESS_KWH:
+        if power_kw > 0 and for_others and missed_kwh(snapshot) > _HARMLESS_KWH:
+            orders = [*snapshot.orders, Commitment(order, now_s, "accepted", power_kw)]
+            without_kwh = missed_kwh(replace(snapshot, preparing=for_others))
+            if missed_kwh(replace(snapshot, orders=orders, preparing=still_free)) > without_kwh + _HARMLESS_KWH:
                 power_kw = 0.0
         return granted(order, now_s, power_kw)
 
@@ -73,16 +72,14 @@ def _preparing(engine: Engine, orders: Iterable[ReserveRequest], now_s: float) -
 
 def weigh_award(engine: Engine, award: ReserveRequest, now_s: float, held_kw: float) -> Callable[[], Commitment]:
     """The same for an award. `held_kw` is the solver's figure, which knows only forecasts and whole quarter-hours."""
-    position = engine.position
     if held_kw > 0 and not is_called_by_orders(award):
         return _weigh_beside_orders(engine, award, now_s, held_kw)
     # What could be called at once must also suit the meter.
-    call = first_call(
-        position, replace(award, power_kw=held_kw), now_s, slot_of(now_s + position.baseline.gate_s) + SLOT_S
-    )
-    if call and held_kw > 0 and position.baseline.gate_s and not position.book.in_force("order", now_s):
-        known = situation(engine, call, now_s)
-        return lambda: granted(award, now_s, deliverable_kw(call, known))
+    frozen_until_s = slot_of(now_s + engine.baseline.gate_s) + SLOT_S
+    call = first_call(engine.position, replace(award, power_kw=held_kw), now_s, frozen_until_s)
+    if call and held_kw > 0 and engine.baseline.gate_s and not engine.book.in_force("order", now_s):
+        snapshot = situation(engine, call, now_s)
+        return lambda: granted(award, now_s, deliverable_kw(call, snapshot))
     return lambda: granted(award, now_s, held_kw)
 
 
@@ -90,36 +87,41 @@ def _weigh_beside_orders(
     engine: Engine, award: ReserveRequest, now_s: float, held_kw: float
 ) -> Callable[[], Commitment]:
     """A frequency product goes before an order. So it gets only the room that orders leave at each instant."""
-    position, able = engine.position, engine.responding()
-    orders = [c for c in position.book.in_force("order", now_s) if c.request.first_s < award.end_s + SLOT_S]
+    orders = [c for c in engine.book.in_force("order", now_s) if c.request.first_s < award.end_s + SLOT_S]
     if not any(order.request.last_s > award.start_s for order in orders):
         return lambda: granted(award, now_s, held_kw)
-    known = situation(engine, orders[0].request, now_s)
-    known = replace(known, reserve_edges_s=[*known.reserve_edges_s, award.start_s, award.end_s])
-    others = position.book.frequency_awards(now_s, but=award.id)
+    snapshot = situation(engine, orders[0].request, now_s)
+    snapshot = replace(snapshot, reserve_edges_s=[*snapshot.reserve_edges_s, award.start_s, award.end_s])
+    others = engine.book.frequency_awards(now_s, but=award.id)
+    products, able = engine.position.frequency_products, engine.responding()
     # Orders in one direction must also fit once those in the other are cancelled.
     by_direction = ([order for order in orders if order.request.direction is direction] for direction in Direction)
     cases = [orders, *(alike for alike in by_direction if 0 < len(alike) < len(orders))]
 
     def misses_kw(power_kw: float) -> Array:
         awards = [*others, Commitment(award, now_s, "accepted", power_kw)]
-        reserves = partial(_reserves, awards, position.frequency_products, able)
-        return np.concatenate([order_misses_kw(replace(known, orders=case, reserves=reserves)) for case in cases])
+        reserves = partial(_reserves, awards, products, able)
+        return np.concatenate([order_misses_kw(replace(snapshot, orders=case, reserves=reserves)) for case in cases])
 
     def answer() -> Commitment:
-        allowed_kw, low_kw, high_kw = misses_kw(0.0) + _HARMLESS_KW, 0.0, held_kw
+        allowed_kw = misses_kw(0.0) + _HARMLESS_KW
         if (misses_kw(held_kw) <= allowed_kw).all():
             return granted(award, now_s, held_kw)
+        low_kw, high_kw = 0.0, held_kw
         while high_kw - low_kw > max(_HARMLESS_KW, held_kw / 500):
             tried_kw = (low_kw + high_kw) / 2
-            low_kw, high_kw = (tried_kw, high_kw) if (misses_kw(tried_kw) <= allowed_kw).all() else (low_kw, tried_kw)
+            if (misses_kw(tried_kw) <= allowed_kw).all():
+                low_kw = tried_kw
+            else:
+                high_kw = tried_kw
         return granted(award, now_s, low_kw)
 
     return answer
 
 
 def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situation:
-    stacked = engine.book.frequency_awards(now_s)
+    """The snapshot from which `deliverable_kw` works out a request's power."""
+    frequency_awards = engine.book.frequency_awards(now_s)
     return Situation(
         now_s=now_s,
         assets=engine.assets,
@@ -133,20 +135,18 @@ def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situatio
         tolerance=engine.position.rules.tolerance,
         metered=engine.metered,
         non_responding=frozenset(engine.non_responding),
-        reserves=partial(_reserves, stacked, engine.position.frequency_products, engine.responding()),
-        reserve_edges_s=sorted({at_s for award in stacked for at_s in (award.request.start_s, award.request.end_s)}),
+        reserves=partial(_reserves, frequency_awards, engine.position.frequency_products, engine.responding()),
+        reserve_edges_s=sorted({at_s for c in frequency_awards for at_s in (c.request.start_s, c.request.end_s)}),
         is_bid=engine.position.bids.cover(request, now_s),
     )
 
 
 def award_problem(engine: Engine, request: ReserveRequest, now_s: float) -> Problem:
     """What the solver needs to size an award: a horizon that spans every award, without this one."""
-    awards = [*engine.book.running("award", now_s)]
-    ends_s = [request.end_s, *(award.request.end_s for award in awards)]
+    ends_s = [request.end_s, *(award.request.end_s for award in engine.book.running("award", now_s))]
     problem = engine.problem(now_s, max(HORIZON_SLOTS, math.ceil((max(ends_s) - slot_of(now_s)) / SLOT_S)))
-    return replace(
-        problem, obligations=obligations_of(engine.position, problem.outlook.edges_s, request.id, holds_offers=False)
-    )
+    obligations = obligations_of(engine.position, problem.outlook.edges_s, request.id, holds_offers=False)
+    return replace(problem, obligations=obligations)
 
 
 def _reserves(

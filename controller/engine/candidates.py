@@ -9,12 +9,12 @@ import numpy as np
 from controller.assets.operation import State
 from controller.community.cooperation.candidates import COUNT, CandidateRequest, levels_of
 from controller.domain.clock import DAY_S, SLOT_S, slot_of
+from controller.engine.capacity_bids import product_prices
 from controller.engine.engine import Engine
 from controller.markets.offers.blocks import blocks_of
 from controller.markets.offers.income import product_rate
 from controller.markets.offers.request import OfferRequest
 from controller.planning.goals import alone
-from controller.series.catalogue import product_price_name
 from controller.site.network import Node
 
 _LONGEST_LEAD_S = 2 * DAY_S
@@ -25,24 +25,19 @@ def candidate_requests(
 ) -> list[CandidateRequest]:
     """One for each member, and for each connection that has devices or a load. It needs no solver.
 
-    Where `states` are older than `start_s`, all of an agent's plans share one way from them to `start_s`.
+    Where `states` are older than `start_s`, all of an agent's plans share one trajectory from them to `start_s`.
     """
     if count < 1 or end_s <= start_s:
         raise ValueError("candidates need a count of 1 or more, and an end after their start")
     now_s = max((state.at_s for state in states.values()), default=start_s)
     now_s = now_s if start_s - _LONGEST_LEAD_S <= now_s < slot_of(start_s) else start_s
     whole = engine.problem(now_s, math.ceil((end_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
-    site, nodes, starts_s = engine.site, whole.network.nodes, whole.outlook.edges_s[:-1]
+    site, plan, nodes = engine.site, engine.plan, whole.network.nodes
+    starts_s = whole.outlook.edges_s[:-1]
     first = round((slot_of(start_s) - slot_of(now_s)) / SLOT_S)
     is_open = np.arange(len(starts_s)) >= first
     block = blocks_of(starts_s, site.mfrr.offer, site.site.timezone, is_open, np.zeros_like(is_open))
-    prices = {
-        product: whole.outlook[n]
-        for product in whole.obligations.products
-        if (n := product_price_name(product)) in whole.outlook.series
-    }
-    plan = engine.plan
-    slots = [plan.slot_at(at_s) if plan else None for at_s in starts_s[:first].tolist()]
+    prices = product_prices(engine, whole.outlook)
 
     def request(node: Node) -> CandidateRequest:
         problem = replace(whole) if len(nodes) == 1 else alone(whole, node.name)
@@ -59,7 +54,7 @@ def candidate_requests(
             problem=problem,
             first=first,
             planned_kw={
-                name: np.array([np.nan if slot is None else plan.tracks[name].power_kw[slot] for slot in slots])
+                name: plan.values_at(plan.tracks[name].power_kw, starts_s[:first])
                 for name in problem.assets
                 if plan and name in plan.tracks and name not in problem.pv
             },

@@ -8,12 +8,11 @@ from controller.engine.engine import Engine
 
 
 def problems(engine: Engine, errors: Mapping[str, str]) -> list[str]:
-    """`errors` are the drivers'."""
-    silent, left_out = engine.silent, "it is left out of offers"
+    """The faults that make the site `degraded`. `errors` are those that the drivers report, by device."""
+    silent, states = engine.silent, engine.states
     found = [f"{name} is silent: {errors.get(name, 'its readings are not usable')}" for name in silent]
     found += [f"{name}: {error}" for name, error in errors.items() if name not in silent]
-    found += [f"{name} does not follow: {why}; {left_out}" for name, why in engine.non_responding.items()]
-    states = engine.states
+    found += [f"{name} does not follow: {why}; it is left out of offers" for name, why in engine.non_responding.items()]
     found += [f"{name}: {problem}" for name, state in states.items() if (problem := engine.assets[name].problem(state))]
     if engine.responder.meters and engine.responder.frequency_hz is None:
         found.append("the frequency is unknown or implausible, so nothing responds to it")
@@ -26,10 +25,10 @@ def problems(engine: Engine, errors: Mapping[str, str]) -> list[str]:
 def notices(engine: Engine) -> list[str]:
     """What is worth knowing, and no fault."""
     found = [f"{name} was set by hand, and is left alone for now" for name in engine.tracker.overridden]
-    states = engine.states
-    return found + [
-        f"{name}: {notice}" for name, state in states.items() if (notice := engine.assets[name].notice(state))
-    ]
+    for name, state in engine.states.items():
+        if notice := engine.assets[name].notice(state):
+            found.append(f"{name}: {notice}")
+    return found
 
 
 def owner_requests(engine: Engine, now_s: float) -> list[str]:
@@ -49,16 +48,11 @@ def no_broker(fault: str) -> str:
 
 def clock_step(engine: Engine, step_s: float, now_s: float) -> str:
     """A notice, with the orders that were running by the old time and are not by the new."""
-    notice = (
-        f"the clock was set {'forward' if step_s > 0 else 'back'} by {abs(step_s):.0f} s, to {_local(engine, now_s)}"
-    )
-    latest = (order.latest for order in engine.book.open_orders())
-    stopped = [
-        c.request.id
-        for c in latest
-        if c.power_kw and c.request.share_at(now_s - step_s) and not c.request.share_at(now_s)
-    ]
-    return notice + f"; orders go by the new time, so {', '.join(stopped[:5])} stopped" * bool(stopped)
+    direction = "forward" if step_s > 0 else "back"
+    notice = f"the clock was set {direction} by {abs(step_s):.0f} s, to {_local(engine, now_s)}"
+    requests = [order.latest.request for order in engine.book.open_orders() if order.latest.power_kw]
+    stopped = [request.id for request in requests if request.share_at(now_s - step_s) and not request.share_at(now_s)]
+    return f"{notice}; orders go by the new time, so {', '.join(stopped[:5])} stopped" if stopped else notice
 
 
 def plan_age_s(engine: Engine, now_s: float) -> float | None:

@@ -63,16 +63,19 @@ class Engine:
 
     def __init__(self, site: Site, forecasts: Forecasts | None = None, *, is_in_control: bool = True) -> None:
         """A dry run is not `is_in_control`: no device can be expected to follow it."""
-        self.site, self.network, self.period_s = site, site.network(), site.control.period_s
+        self.site = site
+        self.network = site.network()
+        self.period_s = site.control.period_s
         self.is_in_control = is_in_control
         self.assets = assets_of(site)
         self.heaters = of_kind(self.assets, WaterHeater)
         self.metered = frozenset(site.mfrr.metered)
         self.forecasts = forecasts or Forecasts(site)
         """An input, like the readings: whoever receives a series puts it there, and then calls `note_change`."""
-        self._stale_s = 3 * self.period_s + 2
-        self.meters = Meters(self.network, self._stale_s)
-        self.observer = ObservationAggregator(self.assets, self._stale_s)
+        self.stale_s = 3 * self.period_s + 2
+        """A reading that is older than this counts as none."""
+        self.meters = Meters(self.network, self.stale_s)
+        self.observer = ObservationAggregator(self.assets, self.stale_s)
         self.expectations = Expectations(self.forecasts, self.network, self.observer)
         self._monitor = ResponseMonitor(self.assets)
         self.restore(SavedPosition(), {})
@@ -82,6 +85,7 @@ class Engine:
         self._expired_plan: Plan | None = None
         self._never_seen = set(site.devices)
         self._planned_without_some = False
+        """Whether the latest plan was asked for before every device had answered once."""
         self.memory = ControlMemory()
         self.setpoints: Mapping[str, Setpoint] = {}
         self._base_setpoints: Mapping[str, Setpoint] = {}
@@ -93,16 +97,16 @@ class Engine:
         self, saved: SavedPosition, states: Mapping[str, State], peaks_kw: Mapping[str, float] | None = None
     ) -> None:
         """Start from what an earlier run left in the journal."""
-        self.tracker = StateTracker(self.assets, self._stale_s, states)
+        self.tracker = StateTracker(self.assets, self.stale_s, states)
         self.position = ReservePosition(self.site, saved)
         self.book, self.offers, self.baseline = self.position.book, self.position.offers, self.position.baseline
-        self.verifier = DeliveryVerifier(self.position, self.period_s, self._stale_s, saved.intervals)
+        self.verifier = DeliveryVerifier(self.position, self.period_s, self.stale_s, saved.intervals)
         self.responder = FrequencyResponder(self.position.frequency_products, self.assets)
         tariff = self.site.prices.peak
         self.peak = PeakLog(tariff, self.site.site.timezone, peaks_kw or {}) if tariff else None
 
     def restore_past(self, quarters: Iterable[QuarterMean], ordered_s: Iterable[tuple[float, float]]) -> None:
-        """For a baseline that rests on history."""
+        """Restores the metered past and the times of past orders, for a baseline that rests on history."""
         self.position.past.restore(quarters, ordered_s)
 
     def start_from_initial(self, now_s: float) -> dict[str, State]:
@@ -115,7 +119,7 @@ class Engine:
 
     @property
     def states(self) -> Mapping[str, State]:
-        """Of the devices that answer."""
+        """The state of each device that answers."""
         return self.tracker.states
 
     @property
@@ -134,7 +138,7 @@ class Engine:
 
     @property
     def settlement_kw(self) -> float | None:
-        """The power by which delivery is judged, net of the frequency response, while every meter of it answers."""
+        """The power on which delivery is settled, net of the frequency response, while every meter of it answers."""
         states = self.states
         if not self.metered:
             return self.meters.sample.grid_kw - sum(self.response_kw.values()) if self.meters.sample else None
@@ -159,6 +163,7 @@ class Engine:
         return {name: end_s for name, end_s in ends_s.items() if end_s is not None and end_s > now_s}
 
     def spans(self, now_s: float, hours: float) -> dict[str, Span]:
+        """For each device, a span from now with the disturbance that is forecast for it."""
         expected = self.expectations.values(now_s)
         return {name: Span(now_s, hours, expected[asset.disturbance_series]) for name, asset in self.assets.items()}
 
@@ -172,7 +177,7 @@ class Engine:
         has_changed = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         net_states = self._net_of_response(readings)
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
-        has_changed |= self._meet_new_devices(now_s) or could_prove != self.can_prove or step_s != 0
+        has_changed |= self._notice_new_devices(now_s) or could_prove != self.can_prove or step_s != 0
         if self.is_in_control:
             has_changed |= self._monitor.update(now_s, net_states, readings, self.memory)
         if has_changed:
@@ -180,12 +185,13 @@ class Engine:
         wants_plan = self._has_plan_just_expired(now_s) or has_changed
         measured_kw = self.meters.loads_kw(self.states, self.expectations.values(now_s))
         observations = self._learn(now_s, measured_kw)
-        if self.plan is None and not self.position.owes_power(now_s):  # what a restart finds running cannot wait
+
+        if self.plan is None and not self.position.owes_power(now_s):  # after a restart, a promise cannot wait
             return Tick({}, wants_plan, observations, has_new_peak, step_s)
         meters = {name: readings[name] for name in self.meters.power_kw} if self.network.fused else {}
         skews = skews_kw(self.network, self.assets, self.states, meters)
         self.responder.hold(self.position.frequency_capacity_now_kw(now_s), self.responding(), monotonic_s)
-        spans |= {name: spans[name]._replace(reserve=reserve) for name, reserve in self.responder.reserves.items()}
+        spans = self.responder.with_reserves(spans)
         circuit = self.expectations.circuit
         snapshot = Snapshot(now_s, measured_kw, net_states, spans, circuit, self.settlement_kw, skews)
         self._base_setpoints, self.memory = step(self.assets, snapshot, self._goal(now_s), self.memory)
@@ -200,8 +206,8 @@ class Engine:
         self.responder.respond(now_s, monotonic_s, readings, self.states, self._base_setpoints)
         changed = {}
         for name, added_kw in self.responder.added_kw.items():
-            base, span = self._base_setpoints[name], Span(now_s, 0.0, 0.0)
-            command = self.assets[name].command(base.power_kw + added_kw, self.states[name], span)
+            base = self._base_setpoints[name]
+            command = self.assets[name].command(base.power_kw + added_kw, self.states[name], Span(now_s, 0.0, 0.0))
             changed[name] = Setpoint(base.power_kw + added_kw, "frequency" if added_kw else base.limit, command)
         self.setpoints = {**self._base_setpoints, **changed}
         return changed
@@ -222,9 +228,11 @@ class Engine:
 
     def _net_of_response(self, readings: Mapping[str, Reading]) -> dict[str, State]:
         """The control loop must not undo the response, so it is shown the batteries without it."""
-        states, response_kw = dict(self.states), {}
+        states = dict(self.states)
+        response_kw = {}
         for name in self.responder.added_kw.keys() & states.keys():
-            response_kw[name] = self.responder.shown_kw(name, readings[name], self._base_setpoints[name].power_kw)
+            base_kw = self._base_setpoints[name].power_kw
+            response_kw[name] = self.responder.measured_response_kw(name, readings[name], base_kw)
             if storage := self.assets[name].storage:
                 states[name] = storage.with_power(states[name], states[name].power_kw - response_kw[name])
         self.response_kw = response_kw
@@ -248,7 +256,7 @@ class Engine:
         return goal
 
     def _log_sample(self, now_s: float) -> bool:
-        """Returns whether it completes a new peak."""
+        """Records the meters' new sample. Returns whether it completes a new peak."""
         sample, assets, states = self.meters.sample, self.assets, self.states.items()
         assert sample is not None
         self.verifier.meter.add(
@@ -260,9 +268,9 @@ class Engine:
             response_kw=self.response_kw,
             counters=sample.counters,
         )
-        return self.peak is not None and self.peak.add(sample.at_s, self.meters.import_kw, self._stale_s)
+        return self.peak is not None and self.peak.add(sample.at_s, self.meters.import_kw, self.stale_s)
 
-    def _meet_new_devices(self, now_s: float) -> bool:
+    def _notice_new_devices(self, now_s: float) -> bool:
         """What was planned without a device is planned anew when it first answers."""
         if not self._never_seen or self._never_seen.issubset(self.silent):
             return False
@@ -281,7 +289,10 @@ class Engine:
         *,
         is_aside: bool = False,
     ) -> Problem:
-        """From the measured states, unless others are given. One that `is_aside` will not become the plan."""
+        """What the planner is asked, from the measured states unless others are given.
+
+        A problem that `is_aside` serves an offer or a study, and will not become the plan.
+        """
         states = dict(self.states if states is None else states)
         # The last second of a slot is not worth a slot of its own, and would upset the solver's scaling.
         edges_s = slot_edges(min(now_s, slot_of(now_s) + SLOT_S - 1), slots)
@@ -309,7 +320,7 @@ class Engine:
         """Follow a checked plan."""
         self.plan, self.plan_fault = plan, None
         self.book.forget_before(now_s)
-        self.baseline.follow(plan, now_s, is_blind=self._planned_without_some)
+        self.baseline.follow(plan, now_s, is_incomplete=self._planned_without_some)
 
     def fall_back(self, problem: Problem, fault: str, now_s: float) -> None:
         """Keep the last good plan while it lasts, and then go by the rules."""
@@ -321,7 +332,7 @@ class Engine:
     # What the site is told
 
     def enter(self, commitment: Commitment, undo: ExitStack | None = None) -> None:
-        """Unchecked: a running site's promises come through `Admission`. Closing `undo` takes the entry back."""
+        """Enters an answer unchecked; a running site goes through `Admission`. Closing `undo` takes it back."""
         self.position.enter(commitment, self.plan, undo)
         if commitment.status != "rejected":
             self.memory = self.memory.without_dwell()
@@ -335,8 +346,8 @@ class Engine:
         self.baseline.keep(starts_s)
 
     def take_setpoint(self, family: str, setpoint_kw: float, monotonic_s: float) -> None:
-        """Of a product that follows a stream, such as aFRR. Up is positive."""
-        self.responder.hear(family, setpoint_kw, monotonic_s)
+        """Takes the TSO's setpoint for a product that follows a stream, such as aFRR. Up is positive."""
+        self.responder.take_setpoint(family, setpoint_kw, monotonic_s)
 
     def amend_state(self, name: str, state: State) -> None:
         """Takes in what the owner said of a device, such as a car's departure."""

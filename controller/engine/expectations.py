@@ -51,7 +51,7 @@ class Expectations:
         return [outlook.warning(name) for name, gap in outlook.guessed.items() if gap[0]]
 
     def with_errors(self, obligations: ReserveObligations, outlook: Outlook) -> ReserveObligations:
-        """With what forecast error may take of the room, where capacity or energy bids are held."""
+        """Adds the forecast error that the plan must leave room for, where capacity or energy bids are held."""
         if any(held_kw.any() for held_kw in obligations.held_kw.values()):
             obligations = replace(obligations, error_kw=self.spread(outlook).against())
         if obligations.bid_kw:

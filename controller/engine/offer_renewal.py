@@ -1,4 +1,4 @@
-"""Renews the standing offer. The daemon and the closed loop both use it.
+"""Renews the standing offer. The daemon and replays both use it.
 
 What was worked out before a promise changed may lower the offer, but never raises it.
 """
@@ -44,41 +44,44 @@ class OfferRenewal:
         """Whether the latest renewal was overtaken by a promise, and so should be made again."""
 
     async def capacity(self, until_s: float | None = None, on_sale_from_s: float | None = None) -> list[OfferSlot]:
-        """Returns the slots that changed."""
+        """Renews the capacity offer. Returns the slots that changed."""
         position, bidder = self._engine.position, CapacityBidder(self._engine)
-        request, version, state_version = (
-            bidder.refresh(self._clock.now(), until_s, on_sale_from_s),
-            position.book_version,
-            position.state_version,
-        )
+        request = bidder.refresh(self._clock.now(), until_s, on_sale_from_s)
+        book_version, state_version = position.versions
         try:
-            slots, self.offer_fault = await self._capacity_slots(request, version), None
+            slots = await self._capacity_slots(bidder, request, book_version)
+            self.offer_fault = None
         except PlanError as error:
-            slots, self.offer_fault = bidder.awarded_only(request), str(error)
-        self.warnings, self.is_outdated = request.warnings, position.book_version != version
+            slots = bidder.awarded_only(request)
+            self.offer_fault = str(error)
+        self.warnings = request.warnings
+        self.is_outdated = position.book_version != book_version
         if not self.is_outdated:
             position.offered_version = state_version
         return position.take_offers(slots, self._clock.now())
 
-    async def _capacity_slots(self, request: OfferRequest, version: int) -> list[OfferSlot]:
+    async def _capacity_slots(self, bidder: CapacityBidder, request: OfferRequest, version: int) -> list[OfferSlot]:
         """Raises PlanError."""
-        engine, position, bidder = self._engine, self._engine.position, CapacityBidder(self._engine)
+        engine, position = self._engine, self._engine.position
         if position.why_paused(self._clock.now()) or not request.sells:
             return bidder.awarded_only(request)
         if not engine.can_prove:
             raise PlanError("a meter is silent, so delivery could not be proved")
         if engine.plan_fault:  # and a solver that hung over the offer too would hold up the next plan
             raise PlanError("the last plan failed")
-        quantities, now_s = await self._solver.offer(request), self._clock.now()
+        quantities = await self._solver.offer(request)
+        now_s = self._clock.now()
         if position.why_paused(now_s):  # it began during the solve
             return bidder.awarded_only(request)
         starts_s = map(slot_of, request.problem.outlook.edges_s[:-1].tolist())
-        is_still_open = np.array([position.offers.is_open(start_s, now_s) for start_s in starts_s])
+        is_still_open = np.array([engine.offers.is_open(start_s, now_s) for start_s in starts_s])
         return bidder.slots(request, quantities, may_grow=is_still_open & (position.book_version == version))
 
     async def energy_bids(self) -> list[OfferSlot]:
-        """For the next quarter-hour to close. Returns what changed. Without the solver, the prices are estimated."""
-        bidder, self.price_fault, self.is_outdated = EnergyBidder(self._engine), None, False
+        """Renews the bids that close next, and returns what changed. Without the solver, prices are estimated."""
+        self.price_fault = None
+        self.is_outdated = False
+        bidder = EnergyBidder(self._engine)
         if (request := bidder.request(self._clock.now())) is None:
             return []
         before = self._stamp(request)
@@ -96,7 +99,5 @@ class OfferRenewal:
 
     def _stamp(self, request: EnergyBidRequest) -> object:
         """Differs once a promise has changed, or the baseline that the bids are measured from."""
-        position, first_s = self._engine.position, slot_of(request.problem.outlook.edges_s[0])
-        return position.book_version, [
-            position.baseline.at(at_s) for at_s in range(first_s, request.start_s + SLOT_S, SLOT_S)
-        ]
+        starts_s = range(slot_of(request.problem.outlook.edges_s[0]), request.start_s + SLOT_S, SLOT_S)
+        return self._engine.position.book_version, [self._engine.baseline.at(start_s) for start_s in starts_s]

@@ -13,6 +13,8 @@ _QUIET_S = 15.0  # after a triggered support, before anything is recovered
 
 
 class Demand(NamedTuple):
+    """The response that a product asks for at one instant."""
+
     share: float
     low: float
     high: float
@@ -23,6 +25,7 @@ NOTHING = Demand(0.0, 0.0, 0.0)
 
 
 def on_curve(points: Sequence[Sequence[float]], hz: float) -> float:
+    """The share at a frequency, on straight lines between [Hz, share] points and flat beyond them."""
     for (left_hz, left), (right_hz, right) in pairwise(points):
         if hz < right_hz:
             return left + (right - left) * max(hz - left_hz, 0.0) / (right_hz - left_hz)
@@ -30,13 +33,13 @@ def on_curve(points: Sequence[Sequence[float]], hz: float) -> float:
 
 
 class DemandRule:
+    """Works out one product's demand from its droop curve, its trigger or its stream of setpoints."""
+
     def __init__(self, product: FrequencyProduct) -> None:
         self._rules = product.rules
-        self._minimum, self._maximum = (
-            -float(Direction.DOWN in product.directions),
-            float(Direction.UP in product.directions),
-        )
-        self._released_s = self._heard_s = -math.inf
+        self._minimum = -1.0 if Direction.DOWN in product.directions else -0.0
+        self._maximum = 1.0 if Direction.UP in product.directions else 0.0
+        self._released_s = self._received_s = -math.inf
         self._setpoint_kw = 0.0
 
     def demand(self, at_s: float, hz: float | None, capacity_kw: float) -> Demand:
@@ -46,9 +49,10 @@ class DemandRule:
             if hz is not None and hz <= trigger.hz and at_s >= self._released_s + trigger.rest_s:
                 # Support counts from full power, which may take all of the response time to come.
                 self._released_s = at_s + rules.response_s + trigger.support_s
-            share = float(self.is_supporting(at_s))
+            share = 1.0 if self.is_supporting(at_s) else 0.0
         elif stream := rules.stream:
-            left = clamp(1 - (at_s - self._heard_s - stream.stale_s) / stream.ramp_out_s, 0.0, 1.0)
+            # A setpoint that has gone stale is ramped out.
+            left = clamp(1 - (at_s - self._received_s - stream.stale_s) / stream.ramp_out_s, 0.0, 1.0)
             share = clamp(self._setpoint_kw / capacity_kw, self._minimum, self._maximum) * left
         elif hz is None or rules.curve is None:
             return NOTHING
@@ -59,10 +63,11 @@ class DemandRule:
         return Demand(share, share, share)
 
     def is_supporting(self, at_s: float) -> bool:
+        """Whether a triggered product, such as FFR, is giving its full power."""
         return at_s < self._released_s
 
     def may_recover(self, at_s: float) -> bool:
         return not self.is_supporting(at_s - _QUIET_S)
 
-    def hear(self, setpoint_kw: float, at_s: float) -> None:
-        self._setpoint_kw, self._heard_s = setpoint_kw, at_s
+    def take_setpoint(self, setpoint_kw: float, at_s: float) -> None:
+        self._setpoint_kw, self._received_s = setpoint_kw, at_s

@@ -27,35 +27,42 @@ class FrequencyProduct(CapacityProduct):
     meter: str | None
 
     def shares(self, able: Collection[str]) -> dict[str, float]:
+        """Each battery's share of the response, among those that are `able` to give it."""
         total = sum(weight for name, weight in self.weights.items() if name in able)
         return {name: weight / total for name, weight in self.weights.items() if name in able}
 
     @property
     def reserve(self) -> FrequencyReserve:
-        """For each kW."""
-        rules, sold = self.rules, [direction in self.directions for direction in Direction]
-        powers = (rules.reserved if is_sold else rules.reserved_opposite for is_sold in sold)
-        return FrequencyReserve(*powers, *(rules.endurance_minutes / 60 * is_sold for is_sold in sold))
+        """What the batteries must keep free for each kW of it."""
+        rules, hours = self.rules, self.rules.endurance_minutes / 60
+        is_up, is_down = Direction.UP in self.directions, Direction.DOWN in self.directions
+        return FrequencyReserve(
+            up_kw=rules.reserved if is_up else rules.reserved_opposite,
+            down_kw=rules.reserved if is_down else rules.reserved_opposite,
+            up_kwh=hours if is_up else 0.0,
+            down_kwh=hours if is_down else 0.0,
+        )
 
 
 def products_of(site: Site) -> dict[str, FrequencyProduct]:
+    """Every frequency product of the site file, by name, including those that the site cannot give."""
     products = {}
-    for name, rules in site.reserves.products.items():
+    for family, rules in site.reserves.products.items():
         meter, refresh_s, refusal = (None, 0.0, None) if rules.stream else _meter(site, rules)
         weights, slow = {}, []
         for device, spec in site.specs(BatterySpec).items():
-            if spec.rated_kw:
-                if (takes_s := _reaction_s(site, device) + max(refresh_s, PERIOD_S)) <= rules.response_s + 1e-9:
-                    weights[device] = min(spec.charge_kw, spec.discharge_kw) or spec.rated_kw
-                else:
-                    slow.append(f"{device} takes {takes_s:g} s")
+            if refusal or not spec.rated_kw:
+                continue
+            takes_s = _reaction_s(site, device) + max(refresh_s, PERIOD_S)
+            if takes_s <= rules.response_s + 1e-9:
+                weights[device] = min(spec.charge_kw, spec.discharge_kw) or spec.rated_kw
+            else:
+                slow.append(f"{device} takes {takes_s:g} s")
         if not weights and not refusal:
             why = f" within {rules.response_s:g} s ({', '.join(slow[:3])})" if slow else ""
             refusal = f"it needs a battery that responds{why}"
-        for lot_name, directions in rules.products(name).items():
-            products[lot_name] = FrequencyProduct(
-                lot_name, name, directions, refusal, rules, {} if refusal else weights, meter
-            )
+        for name, directions in rules.products(family).items():
+            products[name] = FrequencyProduct(name, family, directions, refusal, rules, weights, meter)
     return products
 
 
@@ -66,7 +73,7 @@ def _reaction_s(site: Site, device: str) -> float:
 
 
 def _meter(site: Site, rules: ProductTable) -> tuple[str | None, float, str | None]:
-    """The first that will do, and how often it has a new value; or why none will."""
+    """The first meter that will do, and how often it has a new value; or why none will."""
     refusals = []
     for name in site.specs(MeterSpec):
         if (traits := traits_of(site, name)) is None:
@@ -88,16 +95,18 @@ def awarded_kw(
     awards: Sequence[Commitment], products: Mapping[str, FrequencyProduct], edges_s: Array
 ) -> dict[str, Array]:
     """Of each product that has an award between the first edge and the last."""
-    by_name = {name: product.awarded_kw(awards, edges_s) for name, product in products.items() if awards}
+    if not awards:
+        return {}
+    by_name = {name: product.awarded_kw(awards, edges_s) for name, product in products.items()}
     return {name: power_kw for name, power_kw in by_name.items() if power_kw.any()}
 
 
 def reserves_of(
-    frequency_capacity_kw: Mapping[str, float], products: Mapping[str, FrequencyProduct], able: Collection[str]
+    capacity_kw: Mapping[str, float], products: Mapping[str, FrequencyProduct], able: Collection[str]
 ) -> dict[str, FrequencyReserve]:
     """What each battery must keep free for these capacities."""
     reserves: dict[str, FrequencyReserve] = {}
-    for name, power_kw in frequency_capacity_kw.items():
+    for name, power_kw in capacity_kw.items():
         for device, share in products[name].shares(able).items():
             parts = zip(reserves.get(device, FrequencyReserve()), products[name].reserve, strict=True)
             reserves[device] = FrequencyReserve(*(before + share * power_kw * part for before, part in parts))
@@ -105,10 +114,10 @@ def reserves_of(
 
 
 def reserves_over(
-    frequency_capacity_kw: Mapping[str, Array], products: Mapping[str, FrequencyProduct], able: Collection[str]
+    capacity_kw: Mapping[str, Array], products: Mapping[str, FrequencyProduct], able: Collection[str]
 ) -> list[dict[str, FrequencyReserve]]:
-    """The same for each step, or an empty list if nothing is stacked."""
+    """The same for each step, or an empty list if no frequency product is held."""
     return [
-        reserves_of(dict(zip(frequency_capacity_kw, row, strict=True)), products, able)
-        for row in zip(*(kw.tolist() for kw in frequency_capacity_kw.values()), strict=True)
+        reserves_of(dict(zip(capacity_kw, row, strict=True)), products, able)
+        for row in zip(*(kw.tolist() for kw in capacity_kw.values()), strict=True)
     ]

@@ -3,10 +3,10 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from controller.assets.base import Asset
-from controller.assets.operation import FrequencyReserve, State, clamp
+from controller.assets.operation import FrequencyReserve, Span, State, clamp
 from controller.control.frequency.demand import NOTHING, Demand, DemandRule
 from controller.control.frequency.energy_management import EnergyManagement
 from controller.control.frequency.measurement import FrequencyFilter
@@ -16,32 +16,37 @@ from controller.control.step import Setpoint
 from controller.domain.commitments import Direction
 from drivers.signals import Reading
 
-_OLDEST_POWER_S = 3.0
-_MAX_CAUGHT_UP = 5
+_OLDEST_POWER_S = 3.0  # an older reading of a battery proves nothing
+_MAX_CAUGHT_UP = 5  # missed seconds for which the energy management is still run
+_CLOCK_STEP_S = 60  # a longer pause is a start or a step of the clock, and nothing is caught up
 
 
 @dataclass(slots=True)
-class _Held:
+class _HeldProduct:
+    """A product that is awarded at present, and the state of its response."""
+
     product: FrequencyProduct
-    law: DemandRule
+    rule: DemandRule
     management: EnergyManagement
     capacity_kw: float = 0.0
-    shares: Mapping[str, float] | None = None
+    shares: Mapping[str, float] = field(default_factory=dict)
     demand: Demand = NOTHING
     activated: float = 0.0
     minutes: float = 0.0
 
 
 class FrequencyResponder:
+    """Delivers the frequency products that are awarded, and logs and scores every second of that."""
+
     def __init__(self, products: Mapping[str, FrequencyProduct], assets: Mapping[str, Asset]) -> None:
         self.products = products
         self._batteries = {name: asset.storage for name, asset in assets.items() if asset.storage}
         self._assets = assets
-        self._laws = {name: DemandRule(product) for name, product in products.items()}
-        self._gauges = {
+        self._rules = {name: DemandRule(product) for name, product in products.items()}
+        self._filters = {
             product.meter: FrequencyFilter(_nominal_hz(product)) for product in products.values() if product.meter
         }
-        self._held: dict[str, _Held] = {}
+        self._held: dict[str, _HeldProduct] = {}
         self.reserves: Mapping[str, FrequencyReserve] = {}
         self.added_kw: dict[str, float] = {}
         """By battery, positive when consumed."""
@@ -60,26 +65,32 @@ class FrequencyResponder:
     def meters(self) -> set[str]:
         return {held.product.meter for held in self._held.values() if held.product.meter}
 
-    def hold(self, frequency_capacity_kw: Mapping[str, float], able: Mapping[str, State], monotonic_s: float) -> None:
-        """The capacities that are awarded at present. A support that has begun outlasts its award."""
-        supporting = {name: h.capacity_kw for name, h in self._held.items() if h.law.is_supporting(monotonic_s)}
-        frequency_capacity_kw, before, self._held = supporting | dict(frequency_capacity_kw), self._held, {}
-        for name, capacity_kw in frequency_capacity_kw.items():
-            product = self.products[name]
-            held = self._held[name] = before.get(name) or _Held(
-                product, self._laws[name], EnergyManagement(product.rules.recovery)
-            )
-            held.capacity_kw, held.shares = capacity_kw, product.shares(able)
-        self.reserves = reserves_of(frequency_capacity_kw, self.products, able)
+    def hold(self, awarded_kw: Mapping[str, float], able: Mapping[str, State], monotonic_s: float) -> None:
+        """Sets the capacities to deliver. A triggered support that has begun outlasts its award."""
+        supporting = {name: h.capacity_kw for name, h in self._held.items() if h.rule.is_supporting(monotonic_s)}
+        capacities_kw = supporting | dict(awarded_kw)
+        self._held = {name: self._held.get(name) or self._begin(name) for name in capacities_kw}
+        for name, held in self._held.items():
+            held.capacity_kw = capacities_kw[name]
+            held.shares = held.product.shares(able)
+        self.reserves = reserves_of(capacities_kw, self.products, able)
         if not self._held:
             self.added_kw, self.latest, self._envelope = {}, None, RecentRange()
             self._added.clear()
 
-    def hear(self, family: str, setpoint_kw: float, monotonic_s: float) -> None:
+    def _begin(self, name: str) -> _HeldProduct:
+        product = self.products[name]
+        return _HeldProduct(product, self._rules[name], EnergyManagement(product.rules.recovery))
+
+    def with_reserves(self, spans: dict[str, Span]) -> dict[str, Span]:
+        """The devices' spans, with what each battery must keep free."""
+        return spans | {name: spans[name]._replace(reserve=reserve) for name, reserve in self.reserves.items()}
+
+    def take_setpoint(self, family: str, setpoint_kw: float, monotonic_s: float) -> None:
         """Up is positive."""
         for name, product in self.products.items():
             if product.family == family:
-                self._laws[name].hear(setpoint_kw, monotonic_s)
+                self._rules[name].take_setpoint(setpoint_kw, monotonic_s)
 
     def respond(
         self,
@@ -90,15 +101,17 @@ class FrequencyResponder:
         bases: Mapping[str, Setpoint],
     ) -> None:
         """Brings `added_kw` up to date. `bases` are the control loop's setpoints."""
-        hz = {meter: self._gauges[meter].hz(readings.get(meter), monotonic_s) for meter in self.meters}
+        hz = {meter: self._filters[meter].hz(readings.get(meter), monotonic_s) for meter in self.meters}
         self.frequency_hz = next(iter(hz.values()), None)
         for held in self._held.values():
-            held.demand = held.law.demand(monotonic_s, hz.get(held.product.meter or ""), held.capacity_kw)
-        if (passed := math.floor(now_s) - self._second) != 0:
-            self._manage(monotonic_s, hz, states, min(passed, _MAX_CAUGHT_UP) if 0 < passed < 60 else 1)
+            held.demand = held.rule.demand(monotonic_s, hz.get(held.product.meter or ""), held.capacity_kw)
+        passed = math.floor(now_s) - self._second
+        if passed:
+            self._manage(monotonic_s, hz, states, min(passed, _MAX_CAUGHT_UP) if 0 < passed < _CLOCK_STEP_S else 1)
 
         wanted_kw = {name: 0.0 for name in self.reserves if name in bases}
-        baseline_kw, below_kw, above_kw = sum(bases[name].power_kw for name in wanted_kw), 0.0, 0.0
+        baseline_kw = sum(bases[name].power_kw for name in wanted_kw)
+        below_kw = above_kw = 0.0
         for held in self._held.values():
             demand, management, capacity_kw = held.demand, held.management, held.capacity_kw
             share = held.activated = demand.share - management.faded
@@ -107,9 +120,10 @@ class FrequencyResponder:
             else:
                 share += management.recovery
                 baseline_kw -= management.recovery * capacity_kw
-            below_kw, above_kw = below_kw - demand.high * capacity_kw, above_kw - demand.low * capacity_kw
+            below_kw -= demand.high * capacity_kw
+            above_kw -= demand.low * capacity_kw
             for name in wanted_kw:
-                wanted_kw[name] -= share * capacity_kw * (held.shares or {}).get(name, 0.0)
+                wanted_kw[name] -= share * capacity_kw * held.shares.get(name, 0.0)
 
         self.added_kw = self._within_limits(wanted_kw, bases)
         delay_s = min(held.product.rules.delay_s for held in self._held.values())
@@ -124,7 +138,8 @@ class FrequencyResponder:
     @staticmethod
     def _within_limits(wanted_kw: Mapping[str, float], bases: Mapping[str, Setpoint]) -> dict[str, float]:
         """A battery's own safety comes first, and then the connection, whose room they may all share."""
-        total_kw, added_kw = sum(abs(kw) for kw in wanted_kw.values()) or 1.0, {}
+        total_kw = sum(abs(kw) for kw in wanted_kw.values()) or 1.0
+        added_kw = {}
         for name, power_kw in wanted_kw.items():
             base, part = bases[name], abs(power_kw) / total_kw
             power_kw = clamp(power_kw, -base.room_kw[0] * part, base.room_kw[1] * part) if part else 0.0
@@ -134,24 +149,25 @@ class FrequencyResponder:
     def _manage(
         self, monotonic_s: float, hz: Mapping[str, float | None], states: Mapping[str, State], seconds: int
     ) -> None:
+        """Runs each product's energy management for the seconds that have passed."""
         for held in self._held.values():
             minutes = {
                 direction: 60 * self._energy_kwh(held, direction, states) / held.capacity_kw
                 for direction in held.product.directions
             }
-            held.minutes, may_recover = min(minutes.values()), held.law.may_recover(monotonic_s)
+            held.minutes = min(minutes.values())
+            may_recover = held.rule.may_recover(monotonic_s)
             for _ in range(seconds):
                 held.management.each_second(minutes, hz.get(held.product.meter or ""), held.demand.share, may_recover)
 
-    def _energy_kwh(self, held: _Held, direction: Direction, states: Mapping[str, State]) -> float:
+    def _energy_kwh(self, held: _HeldProduct, direction: Direction, states: Mapping[str, State]) -> float:
         """Products that are called more rarely have the first claim: FCR-N must not use FCR-D's energy."""
-        ratio, names = held.product.rules.activation_ratio, (held.shares or {}).keys() & states.keys()
         claimed_kwh = sum(
             other.capacity_kw * other.product.reserve.energy_kwh(direction)
             for other in self._held.values()
-            if other.product.rules.activation_ratio < ratio
+            if other.product.rules.activation_ratio < held.product.rules.activation_ratio
         )
-        batteries = ((self._batteries[name], states[name]) for name in names)
+        batteries = ((self._batteries[name], states[name]) for name in held.shares.keys() & states.keys())
         spare_kwh = sum(battery.spare_kwh(battery.soc(state), direction) for battery, state in batteries)
         return max(spare_kwh - claimed_kwh, 0.0)
 
@@ -174,6 +190,7 @@ class FrequencyResponder:
         )
         is_blind = self.frequency_hz is None and bool(self.meters)
         sizes_kwh = {name: self._batteries[name].capacity_kwh for name in readings}
+        stored_kwh = sum(self._batteries[name].soc(states[name]) * kwh for name, kwh in sizes_kwh.items())
         self.latest = ResponseSecond(
             at_s=now_s,
             frequency_hz=self.frequency_hz,
@@ -181,9 +198,7 @@ class FrequencyResponder:
             baseline_kw=baseline_kw,
             low_kw=low_kw,
             high_kw=high_kw,
-            soc=sum(self._batteries[n].soc(states[n]) * kwh for n, kwh in sizes_kwh.items()) / sum(sizes_kwh.values())
-            if readings
-            else None,
+            soc=stored_kwh / sum(sizes_kwh.values()) if readings else None,
             score=spm(sum(powers_kw), low_kw, high_kw, capacity_kw) if is_seen and not is_blind else 0.0,
             products={
                 name: ProductSecond(
@@ -202,7 +217,7 @@ class FrequencyResponder:
         unsaved, self._unsaved = self._unsaved, []
         return unsaved
 
-    def shown_kw(self, name: str, reading: Reading, base_kw: float) -> float:
+    def measured_response_kw(self, name: str, reading: Reading, base_kw: float) -> float:
         """How much of a battery's measured power is its response, given that it trails what was asked."""
         if name not in self.added_kw or reading.power_kw is None:
             return 0.0
@@ -210,5 +225,8 @@ class FrequencyResponder:
 
 
 def _nominal_hz(product: FrequencyProduct) -> float:
+    """A frequency that the product names, which tells a 50 Hz grid from a 60 Hz one."""
     rules = product.rules
-    return rules.curve[0][0] if rules.curve else rules.trigger.hz if rules.trigger else 50.0
+    if rules.curve:
+        return rules.curve[0][0]
+    return rules.trigger.hz if rules.trigger else 50.0

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 _ACCURACY = 0.01  # of the capacity
-_FACTORS = ((0.95, 1.0), (0.75, 0.75), (0.5, 0.5))
+_FACTORS = ((0.95, 1.0), (0.75, 0.75), (0.5, 0.5))  # the least mean SPM, and the factor that it earns
 
 
 class ProductSecond(NamedTuple):
+    """One product's line in the log of a second."""
+
     capacity_kw: float
     activated_kw: float
     """Up is positive. Recovery is in it only where it must stay inside the product's envelope."""
@@ -54,7 +56,8 @@ class RecentRange:
 
     def add(self, at_s: float, low: float, high: float, kept_s: float, before: float = 0.0) -> None:
         """`before` is what it was until the first sample, where a battery may still be."""
-        if not (samples := self._samples):
+        samples = self._samples
+        if not samples:
             samples.append((-float("inf"), before, before))
         if samples[-1][1:] != (low, high):
             samples.append((at_s, low, high))

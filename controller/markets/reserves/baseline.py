@@ -23,21 +23,26 @@ _NOTICE = 0.75  # of the ramp: from a standard order to its half-power point
 
 @dataclass(frozen=True, slots=True)
 class BaselineSlot:
+    """The baseline of one quarter-hour, and each device's planned share of it."""
+
     start_s: int
     grid_kw: float
-    """Of the power that is judged: the connection point's, or that of the sub-metered devices."""
+    """The settlement power: the connection point's, or that of the sub-metered devices."""
     device_kw: Mapping[str, float]
 
 
 class Baseline:
-    """A slot is frozen wherever an order reaches, and a schedule also inside the gate time or under a final bid.
+    """The baseline of each quarter-hour, and whether it can still change.
 
-    A re-solve that could move those slots would deliver on paper. Other slots follow the plan, or
-    what the method makes of the past.
+    A slot is frozen wherever an order reaches ("pinned"), and a schedule also inside the gate time or under a final
+    bid. A re-solve that could move those slots would deliver on paper. Other slots follow the plan, or what the
+    method makes of the past.
     """
 
     def __init__(self, rules: MfrrTable, past: PastPower, slots: Iterable[BaselineSlot] = ()) -> None:
-        self.method, self._past, self._notice_s = rules.baseline, past, _NOTICE * rules.ramp_s
+        self.method = rules.baseline
+        self._past = past
+        self._notice_s = _NOTICE * rules.ramp_s
         self.gate_s = rules.gate_minutes * 60 if self.method == "schedule" else 0.0
         # A call with its ramps can spoil two half-hours, so calls an hour apart still share one rectangle.
         self._chain_slots = min(math.ceil(4 * rules.activation_hours_per_day) * 4, DAY_S // SLOT_S)
@@ -47,9 +52,10 @@ class Baseline:
         self._pinned: set[int] = set()
         self.bid_on: dict[int, float] = {}
         """The slots that an energy bid is measured from, and when each bid becomes final."""
-        self._blind: set[int] = set()
+        self._incomplete: set[int] = set()
         """Slots that were planned before every device had answered once."""
         self._reopened: set[int] = set()
+        """Those of them that the next plan may change, even inside the gate time."""
         self._planned_kw: dict[int, float] = {}
         self._rectangles: dict[int, int] = {}
         """For a pinned slot, the start of the half-hour that its rectangle is taken from."""
@@ -65,7 +71,7 @@ class Baseline:
             self._rectangles |= dict.fromkeys(fresh, self._half_hour_before(request.start_s))
             for start_s, first_s in self._rectangles.items():
                 if start_s + SLOT_S > now_s:  # this order may have spoilt the half-hour of one that came before it
-                    self._rectangles[start_s] = self._unspoilt(first_s)
+                    self._rectangles[start_s] = self._without_orders(first_s)
                     self._draw_rectangle(start_s)
 
     def _unpin(self, starts_s: Iterable[int], rectangles: dict[int, int], now_s: float) -> None:
@@ -83,7 +89,8 @@ class Baseline:
                 undo.callback(self._pinned.discard, slot.start_s)
                 undo.callback(self._put, self.slots.get(slot.start_s, slot))
             self._put(slot)
-        self.keep(starts_s := [slot.start_s for slot in free])
+        starts_s = [slot.start_s for slot in free]
+        self.keep(starts_s)
         return starts_s
 
     def keep(self, starts_s: Iterable[int]) -> None:
@@ -91,7 +98,7 @@ class Baseline:
         self._pinned.update(starts_s)
 
     def as_if_pinned(self, request: ReserveRequest, now_s: float) -> "Baseline":
-        """What an order would be judged by. This baseline is left as it is."""
+        """The baseline that an order would be settled against. This one is left as it is."""
         if self.method != "rectangle":
             return self
         twin = copy(self)
@@ -101,11 +108,12 @@ class Baseline:
 
     def reopen(self, now_s: float, until_s: float) -> None:
         """A device has answered for the first time: free what was planned without it, unless it is promised."""
-        for start_s in [s for s in self._blind - self._pinned if now_s < s + SLOT_S <= until_s]:
-            self._blind.remove(start_s)
+        for start_s in [s for s in self._incomplete - self._pinned if now_s < s + SLOT_S <= until_s]:
+            self._incomplete.remove(start_s)
             self._reopened.add(start_s)
 
     def covers(self, request: ReserveRequest, now_s: float) -> bool:
+        """Whether every slot that a request reaches has a baseline."""
         last_s = next(reversed(self._planned_kw), math.inf)  # an agreed day may reach further than the plan
         return all(start_s in self.slots and start_s <= last_s for start_s in slots_of(request, now_s))
 
@@ -140,7 +148,7 @@ class Baseline:
         return shares_kw
 
     def reference(self, starts_s: Array) -> BaselineFormula | None:
-        """How the slots that are still free will be judged. None for a schedule, which is the plan itself."""
+        """How the baseline of the free slots follows from a plan. None for a schedule, which is the plan itself."""
         if self.method == "schedule":
             return None
         slots = [slot_of(start_s) for start_s in starts_s.tolist()]
@@ -158,20 +166,23 @@ class Baseline:
                         weights[index, max(part_s - slots[0], 0) // SLOT_S] += 0.5
             else:
                 past_kw = self._from_past_kw(start_s)
-                known_kw[index], is_free[index] = past_kw or 0.0, past_kw is not None
+                known_kw[index] = past_kw or 0.0
+                is_free[index] = past_kw is not None
         return BaselineFormula(known_kw, weights, is_free, self._chain_slots if self.method == "rectangle" else 0)
 
-    def follow(self, plan: Plan, now_s: float, *, is_blind: bool = False) -> None:
+    def follow(self, plan: Plan, now_s: float, *, is_incomplete: bool = False) -> None:
         """Take a new plan's power wherever that is still allowed."""
         powers = {name: track.power_kw.round(4).tolist() for name, track in plan.tracks.items()}
         self._planned_kw = dict(zip(map(slot_of, plan.edges_s.tolist()), plan.settlement_kw.tolist(), strict=False))
         for index, (start_s, planned_kw) in enumerate(self._planned_kw.items()):
             if start_s + SLOT_S > now_s and not self.is_frozen(start_s, now_s):
                 past_kw = self._from_past_kw(start_s)
-                (self.stand_ins.add if past_kw is None and self.method != "schedule" else self.stand_ins.discard)(
-                    start_s
-                )
-                (self._blind.add if is_blind else self._blind.discard)(start_s)
+                self.stand_ins.discard(start_s)
+                if past_kw is None and self.method != "schedule":
+                    self.stand_ins.add(start_s)
+                self._incomplete.discard(start_s)
+                if is_incomplete:
+                    self._incomplete.add(start_s)
                 device_kw = {name: kw[index] for name, kw in powers.items()}
                 self._put(BaselineSlot(start_s, round(planned_kw if past_kw is None else past_kw, 4) + 0.0, device_kw))
             elif start_s in self._rectangles:
@@ -183,7 +194,7 @@ class Baseline:
             del self.slots[start_s]
             self._rectangles.pop(start_s, None)
             self._changed.pop(start_s, None)
-            for marked in (self._pinned, self._blind, self.stand_ins):
+            for marked in (self._pinned, self._incomplete, self.stand_ins):
                 marked.discard(start_s)
 
     def take_changed(self) -> list[BaselineSlot]:
@@ -201,9 +212,10 @@ class Baseline:
 
     def _half_hour_before(self, start_s: float) -> int:
         """The last whole half-hour before the notice for an order from `start_s`, leaving out those of other orders."""
-        return self._unspoilt(int((start_s - self._notice_s) // _HALF_HOUR_S - 1) * _HALF_HOUR_S)
+        return self._without_orders(int((start_s - self._notice_s) // _HALF_HOUR_S - 1) * _HALF_HOUR_S)
 
-    def _unspoilt(self, first_s: int) -> int:
+    def _without_orders(self, first_s: int) -> int:
+        """The start of the latest half-hour, up to this one, that no order reaches."""
         while first_s in self._pinned or first_s + SLOT_S in self._pinned:
             first_s -= _HALF_HOUR_S
         return first_s
@@ -224,5 +236,5 @@ class Baseline:
 
 
 def slots_of(request: ReserveRequest, now_s: float) -> range:
-    """The starts of the slots that `request` reach from now on."""
+    """The starts of the slots that `request` reaches from now on."""
     return range(slot_of(max(request.first_s, now_s)), int(np.ceil(request.last_s)), SLOT_S)

@@ -11,19 +11,22 @@ from controller.domain.products import MFRR_PRODUCTS, CapacityProduct, is_called
 
 KEPT_S = 2 * DAY_S
 """How long after its end a repeat is still recognised. Later it is rejected for having ended."""
-_BESIDE_S = 1e-4
+_BESIDE_S = 1e-4  # just before and after a corner
 _ROUNDING = 1e-4  # of the promised power
 
 
 class CommitmentBook:
+    """Every answered revision of every order and award.
+
+    An order is "open" from when it is granted until its delivery has been reported, and an award until it is forgotten.
+    """
+
     def __init__(self, answered: Iterable[Commitment] = (), reported: Mapping[str, int] | None = None) -> None:
         self._answered: dict[tuple[Kind, str], dict[int, Commitment]] = {}
         self._reported = dict(reported or {})
         """The revision of each order up to which delivery has been reported."""
         self._open: dict[tuple[Kind, str], list[Commitment]] = {}
-        self._called_kwh: dict[Direction, dict[tuple[float, tuple[Commitment, ...]], Array]] = {
-            direction: {} for direction in Direction
-        }
+        self._called_kwh: dict[Direction, dict[tuple[float, Order], Array]] = {}
         for commitment in answered:
             self.add(commitment)
 
@@ -62,6 +65,7 @@ class CommitmentBook:
         return f"superseded by revision {highest}" if request.revision < highest else None
 
     def replaced_by(self, request: ReserveRequest) -> Commitment | None:
+        """The granted revision that `request` would replace, if there is one."""
         revisions = self._open.get((request.kind, request.id))
         return revisions[-1] if revisions else None
 
@@ -75,7 +79,7 @@ class CommitmentBook:
 
     def running(self, kind: Kind, now_s: float, but: str | None = None) -> list[Commitment]:
         """The latest revisions that have not ended, of every product."""
-        latest = (revisions[-1] for key, revisions in self._open.items() if key[0] == kind and key[1] != but)
+        latest = (revisions[-1] for (its_kind, id), revisions in self._open.items() if its_kind == kind and id != but)
         return [commitment for commitment in latest if commitment.power_kw > 0 and commitment.request.last_s > now_s]
 
     def open_orders(self) -> list[Order]:
@@ -88,29 +92,32 @@ class CommitmentBook:
         for (kind, _), answered in self._answered.items():
             latest = next(reversed(answered.values()))
             if kind == "order" and (latest.status == "rejected" or latest.matters_until_s > at_s):
-                accepted = [answered[number] for number in sorted(answered) if answered[number].status != "rejected"]
-                orders += [Order(tuple(accepted))] if accepted else []
+                granted = tuple(c for _, c in sorted(answered.items()) if c.status != "rejected")
+                if granted:
+                    orders.append(Order(granted))
         return orders
 
     def close(self, order: Order) -> None:
+        """Notes that an order's delivery has been reported."""
         request = order.latest.request
         self._reported[request.id] = request.revision
         del self._open["order", request.id]
 
     def forget_before(self, now_s: float) -> None:
-        for key, revisions in list(self._answered.items()):
+        for (kind, id), revisions in list(self._answered.items()):
             is_old = all(commitment.matters_until_s < now_s - KEPT_S for commitment in revisions.values())
-            if is_old and (key[0] == "award" or key not in self._open):
-                del self._answered[key]
-                self._open.pop(key, None)
-                if key[0] == "order":
-                    self._reported.pop(key[1], None)
+            if is_old and (kind == "award" or (kind, id) not in self._open):
+                del self._answered[kind, id]
+                self._open.pop((kind, id), None)
+                if kind == "order":
+                    self._reported.pop(id, None)
 
     def awarded_kw(self, product: CapacityProduct, edges_s: Array, but: str | None = None) -> Array:
-        """Between neighbouring edges."""
+        """The awarded capacity of a product between neighbouring edges, without the award `but`."""
         return product.awarded_kw(self.running("award", float(edges_s[0]), but), edges_s)
 
     def called_kw(self, direction: Direction, edges_s: Array) -> Array:
+        """The mean power that the orders of one direction ask for between neighbouring edges."""
         orders = [order for order in self.in_force("order", float(edges_s[0])) if order.request.direction is direction]
         return np.abs(ordered_kw(orders, edges_s))
 
@@ -120,13 +127,18 @@ class CommitmentBook:
         if not (awarded_kw := self.awarded_kw(MFRR_PRODUCTS[direction], edges_s)).any():
             return 0.0
         # Every plan and offer asks, on the event loop, so each order's energies are worked out once.
-        known, kept = self._called_kwh[direction], {}
+        cached, needed = self._called_kwh.get(direction, {}), {}
         for order in self.orders_since(start_s):
             if order.latest.request.direction is direction:
-                key = start_s, order.revisions
-                kept[key] = known[key] if key in known else order.signed_kwh(edges_s)
-        self._called_kwh[direction], called_kwh = kept, np.abs(sum(kept.values(), np.zeros(len(awarded_kw))))
+                key = start_s, order
+                needed[key] = cached[key] if key in cached else order.signed_kwh(edges_s)
+        self._called_kwh[direction] = needed
+        called_kwh = np.abs(sum(needed.values(), np.zeros(len(awarded_kw))))
         return float((called_kwh[awarded_kw > 0] / awarded_kw[awarded_kw > 0]).clip(0, SLOT_S / HOUR_S).sum())
+
+
+def accepted(request: ReserveRequest, now_s: float) -> Commitment:
+    return Commitment(request, now_s, "accepted", request.power_kw)
 
 
 def rejected(request: ReserveRequest, now_s: float, reason: str) -> Commitment:

@@ -29,13 +29,15 @@ def usable_bridges(
     intervals: Sequence[Interval],
     tolerance: float,
 ) -> list[Bridge]:
-    """As long as their doubt together stays within the order's tolerance.
+    """The gaps that may be bridged, as long as their uncertainty together stays within the order's tolerance.
 
-    What lay outside the order cannot be told from what lay inside, so that time adds doubt at the order's power.
+    What lay outside the order cannot be told from what lay inside, so that time is uncertain by the order's power.
     """
-    spans, bridges = order.spans(), []
-    from_s, to_s, power_kw = spans[0][1], spans[-1][2], max(revision.power_kw for revision, _, _ in spans)
+    spans = order.spans()
+    from_s, to_s = spans[0].from_s, spans[-1].to_s
+    power_kw = max(span.revision.power_kw for span in spans)
     allowed_kwh = tolerance * abs(float(order.signed_kwh(np.array([from_s, to_s]))[0]))
+    bridges = []
     for gap in intervals:
         if gap.bridge_error_kwh is None:
             continue

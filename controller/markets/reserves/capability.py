@@ -22,7 +22,7 @@ from controller.domain.plan import Plan
 from controller.series.outlook import Outlook
 from controller.site.network import Network
 
-_SHORT = 0.01  # of the order's power: a miss below this is the meter's own noise
+_NOISE_SHARE = 0.01  # of the order's power: a miss below this is the meter's own noise
 _PERSISTS_S = HOUR_S  # how long a measured surprise is assumed to last
 _PERSISTS_ON_BID_S = 300.0
 _FIRST_STEP_S = 60.0
@@ -30,11 +30,13 @@ _HALVINGS = 10
 _FINEST_KW = 0.005
 ANY_KW = 1e7
 """More than any site can give."""
-_SIGHT_S = 8 * DAY_S  # only a wrong clock puts a promise further off, and a trial from 1970 would never end
+_FURTHEST_S = 8 * DAY_S  # only a wrong clock puts a promise further off, and a trial from 1970 would never end
 
 
 @dataclass(frozen=True)
 class Situation:
+    """A snapshot of all that decides whether an order can be delivered. Another thread may read it."""
+
     now_s: float
     assets: Mapping[str, Asset]
     states: Mapping[str, State]
@@ -59,9 +61,11 @@ class Situation:
     preparing: Mapping[int, Direction] = field(default_factory=dict)
     """By their starts, the slots in which the next plan could prepare the batteries for an order of that direction."""
 
-    def within_sight(self) -> "Situation":
+    def without_far_orders(self) -> "Situation":
         """Without the orders that only a wrong clock puts so far off."""
-        return replace(self, orders=[order for order in self.orders if order.request.last_s <= self.now_s + _SIGHT_S])
+        return replace(
+            self, orders=[order for order in self.orders if order.request.last_s <= self.now_s + _FURTHEST_S]
+        )
 
 
 def deliverable_kw(request: ReserveRequest, situation: Situation, resolution_kw: float = _FINEST_KW) -> float:
@@ -69,7 +73,7 @@ def deliverable_kw(request: ReserveRequest, situation: Situation, resolution_kw:
 
     A coarser resolution is quicker, and rounds down.
     """
-    if request.last_s > situation.now_s + _SIGHT_S:
+    if request.last_s > situation.now_s + _FURTHEST_S:
         return 0.0
     alike = [order for order in situation.orders if order.request.direction is request.direction]
     if len(alike) < len(situation.orders):  # an opposite order makes room only until it is cancelled
@@ -78,6 +82,7 @@ def deliverable_kw(request: ReserveRequest, situation: Situation, resolution_kw:
     power_kw = request.power_kw
     if power_kw >= ANY_KW or trial.falls_short(power_kw):
         low_kw, high_kw = trial.bracket_kw(power_kw, resolution_kw)
+        # Rounded down to 10 W, the bracket's upper end may be deliverable too.
         power_kw = math.floor(high_kw * 100 + 1e-6) / 100
         if resolution_kw > _FINEST_KW or trial.falls_short(power_kw):
             power_kw = math.floor(low_kw * 100 + 1e-4) / 100
@@ -111,46 +116,49 @@ def _cuts_in_ramp(request: ReserveRequest, edge_s: float) -> list[float]:
 
 
 class _Trial:
+    """Runs the control loop forward under one order, for any power of that order."""
+
     def __init__(self, request: ReserveRequest, situation: Situation) -> None:
-        situation = situation.within_sight()
-        self.request, self.situation, self.sign = request, situation, request.direction.sign
+        situation = situation.without_far_orders()
+        self.request, self.situation = request, situation
+        self.sign = request.direction.sign
         # A device that would take a third of the order to respond is not counted on.
         notice_s = (request.end_s - request.start_s) / 3 + request.ramp_s / 2
         self._lagging = frozenset(
             name for name, asset in situation.assets.items() if asset.reaction_s > notice_s and not asset.is_fast
         )
         edges_s = self._edges()
-        self.outlook = self._cautious(situation.outlook.cut(edges_s))
+        self.outlook = self._with_measurements(situation.outlook.cut(edges_s))
         self.shape = request.full_hours(edges_s) / self.outlook.hours
+        """The order's mean share of its full power in each step."""
         self._is_at_full = self.shape > self.shape.max() - 1e-9
         self.is_ordered = self.shape > 0
         for order in situation.orders:
             self.is_ordered |= order.request.full_hours(edges_s) > 0
         baseline_kw = np.array([situation.baseline_kw.get(slot_of(s), np.nan) for s in edges_s[:-1].tolist()])
-        self.without_kw = baseline_kw + ordered_kw(situation.orders, edges_s)
-        self.goals = [
-            goal_at(
-                at_s, situation.plan, aim_kw if is_ordered else None, keeps_baseline=True, metered=situation.metered
-            )
-            for at_s, aim_kw, is_ordered in zip(edges_s.tolist(), self.without_kw, self.is_ordered, strict=False)
-        ]
-        for index, at_s in enumerate(edges_s[:-1].tolist() if situation.preparing else ()):
-            if (direction := situation.preparing.get(slot_of(at_s))) and not self.is_ordered[index]:
-                preparing_kw = -direction.sign * ANY_KW
-                self.goals[index] = Goal(preparing_kw, preparing_kw, "plan", self.goals[index].planned_kw)
-        self.too_slow = situation.non_responding | self._lagging
-        self.has_steps = any(situation.assets[name].dwell_s for name in situation.states.keys() - self.too_slow)
-        self._others = [
-            name
-            for name in situation.states
-            if name not in self.too_slow and not (situation.assets[name].storage or situation.assets[name].generation)
-        ]
+        self._others_target_kw = baseline_kw + ordered_kw(situation.orders, edges_s)
+        """What the meter must read without this order."""
+        self.goals = [self._goal(step, at_s) for step, at_s in enumerate(edges_s[:-1].tolist())]
+        self._unmoved = situation.non_responding | self._lagging
+        movable = [situation.assets[name] for name in situation.states if name not in self._unmoved]
+        self._has_steps = any(asset.dwell_s for asset in movable)
+        self._helpers = [asset.id for asset in movable if not (asset.storage or asset.generation)]
         """The devices that could spare the batteries."""
-        self._cycled = self._last_resort()
+        self._cycled = self._cycled_devices()
         self.reserves = situation.reserves(edges_s)
         self._misses: dict[tuple[float, bool], Array] = {}
 
-    def _last_resort(self) -> frozenset[str]:
+    def _goal(self, step: int, at_s: float) -> Goal:
+        """Of one step, without this order's power."""
+        situation = self.situation
+        target_kw = self._others_target_kw[step] if self.is_ordered[step] else None
+        goal = goal_at(at_s, situation.plan, target_kw, keeps_baseline=True, metered=situation.metered)
+        if target_kw is None and (direction := situation.preparing.get(slot_of(at_s))):
+            preparing_kw = -direction.sign * ANY_KW
+            return Goal(preparing_kw, preparing_kw, "plan", goal.planned_kw)
+        return goal
+
+    def _cycled_devices(self) -> frozenset[str]:
         """The devices that would switch on and off to meet a call on a bid that has come to lie between their steps."""
         situation = self.situation
         able = [situation.assets[name] for name in situation.states if name in (situation.metered or situation.states)]
@@ -163,7 +171,7 @@ class _Trial:
         now_s = self.situation.now_s
         every = [self.request, *(order.request for order in self.situation.orders)]
         end_s = max(request.last_s for request in every)
-        cuts_s = [now_s, *range(slot_of(now_s), int(end_s), SLOT_S), *(s for t in every for s in t.corners_s)]
+        cuts_s = [now_s, *range(slot_of(now_s), int(end_s), SLOT_S), *(s for r in every for s in r.corners_s)]
         cuts_s += [self.request.start_s, self.request.end_s, now_s + _FIRST_STEP_S]
         for edge_s in self.situation.reserve_edges_s:
             cuts_s += [edge_s, *(at_s for request in every for at_s in _cuts_in_ramp(request, edge_s))]
@@ -171,12 +179,13 @@ class _Trial:
             cuts_s += self.situation.assets[name].events_s(state, now_s, end_s)
         return np.unique(np.clip(cuts_s, now_s, end_s))
 
-    def _cautious(self, outlook: Outlook) -> Outlook:
+    def _with_measurements(self, outlook: Outlook) -> Outlook:
         """Load and PV as they are measured now, for a while, and then as they are forecast.
 
         A load that helps the order is trusted for less long than one that hinders it.
         """
-        situation, series = self.situation, dict(outlook.series)
+        situation = self.situation
+        series = dict(outlook.series)
         ahead_s = outlook.edges_s[:-1] - situation.now_s
         for name, state in situation.states.items():
             if plant := situation.assets[name].generation:
@@ -185,7 +194,8 @@ class _Trial:
             load = situation.network.nodes[name].load
             error_kw = load_kw - series[load][0]
             lasts_s = _PERSISTS_S if error_kw * self.sign < 0 else _FIRST_STEP_S
-            lasts_s = min(lasts_s, _PERSISTS_ON_BID_S) if situation.is_bid else lasts_s
+            if situation.is_bid:
+                lasts_s = min(lasts_s, _PERSISTS_ON_BID_S)
             series[load] = series[load] + error_kw * (ahead_s < lasts_s)
         for name, lag_kw in self._lags_kw(outlook).items():
             load = situation.network.node_of[name].load
@@ -195,7 +205,8 @@ class _Trial:
     def _lags_kw(self, outlook: Outlook) -> dict[str, float]:
         """How far each device that is too slow for the order still is from its plan, where that hinders the order."""
         situation, plan = self.situation, self.situation.plan
-        if plan is None or (slot := plan.slot_at(situation.now_s)) is None:
+        slot = plan.slot_at(situation.now_s) if plan else None
+        if plan is None or slot is None:
             return {}
         lags_kw = {}
         for name in (self._lagging & situation.states.keys() & plan.tracks.keys()) - situation.non_responding:
@@ -227,45 +238,43 @@ class _Trial:
 
         The loop asks batteries first. The plan that follows an order may spare them instead.
         """
-        if (power_kw, spares_batteries) not in self._misses:
-            situation, aims_kw = self.situation, self.without_kw + self.sign * power_kw * self.shape
-            goals = [
-                replace(goal, low_kw=aim_kw, high_kw=aim_kw) if is_ordered else goal
-                for goal, aim_kw, is_ordered in zip(self.goals, aims_kw.tolist(), self.is_ordered, strict=True)
-            ]
-            if spares_batteries:
-                pushed = dict.fromkeys(self._others, self.sign * 1e6)
-                goals = [
-                    replace(goal, planned_kw={**goal.planned_kw, **pushed}) if share > 0 else goal
-                    for goal, share in zip(goals, self.shape, strict=True)
-                ]
-            outcomes = project(
-                situation.assets,
-                situation.states,
-                self.outlook,
-                situation.network,
-                goals,
-                self.too_slow,
-                self.reserves,
-                self._cycled,
-            )
-            grid_kw = np.array([outcome.grid_kw for outcome in outcomes])
-            self._misses[power_kw, spares_batteries] = np.where(self.is_ordered, self.sign * (aims_kw - grid_kw), 0.0)
-        return self._misses[power_kw, spares_batteries]
+        key = power_kw, spares_batteries
+        if key in self._misses:
+            return self._misses[key]
+        targets_kw = self._others_target_kw + self.sign * power_kw * self.shape
+        goals = [
+            replace(goal, low_kw=target_kw, high_kw=target_kw) if is_ordered else goal
+            for goal, target_kw, is_ordered in zip(self.goals, targets_kw.tolist(), self.is_ordered, strict=True)
+        ]
+        if spares_batteries:
+            flat_out_kw = dict.fromkeys(self._helpers, self.sign * 1e6)
+            for step in np.flatnonzero(self.shape > 0).tolist():
+                goals[step] = replace(goals[step], planned_kw={**goals[step].planned_kw, **flat_out_kw})
+        assets, states, network = self.situation.assets, self.situation.states, self.situation.network
+        outcomes = project(assets, states, self.outlook, network, goals, self._unmoved, self.reserves, self._cycled)
+        grid_kw = np.array([outcome.grid_kw for outcome in outcomes])
+        self._misses[key] = np.where(self.is_ordered, self.sign * (targets_kw - grid_kw), 0.0)
+        return self._misses[key]
 
-    def falls_short(self, power_kw: float, slack: float = _SHORT) -> bool:
-        ramp_share = 0.9 if self.situation.is_bid else 0.5 * self.has_steps  # of the tolerance
-        for spares_batteries in (False, True) if self._others else (False,):
-            miss_kw = self.miss_kw(power_kw, spares_batteries) - slack * power_kw - 1e-6
-            # Stepped devices cannot follow a ramp, so away from full power only the energy counts.
-            on_ramps = (self.shape > 0) & ~self._is_at_full
-            ramp_miss_kwh = miss_kw[on_ramps] @ self.outlook.hours[on_ramps]
-            if (miss_kw[self._is_at_full] > 0).any() or ramp_miss_kwh > ramp_share * self._allowed_kwh(power_kw):
-                continue
-            elsewhere = self.shape == 0
-            if (miss_kw[elsewhere] <= 0).all() or (miss_kw <= self.miss_kw(0.0).clip(0))[elsewhere].all():
-                return False
-        return True
+    def falls_short(self, power_kw: float, slack: float = _NOISE_SHARE) -> bool:
+        """Whether the order cannot be met at this power, not even by sparing the batteries."""
+        if self._is_met(power_kw, slack, spares_batteries=False):
+            return False
+        return not (self._helpers and self._is_met(power_kw, slack, spares_batteries=True))
+
+    def _is_met(self, power_kw: float, slack: float, *, spares_batteries: bool) -> bool:
+        miss_kw = self.miss_kw(power_kw, spares_batteries) - slack * power_kw - 1e-6
+        # Stepped devices cannot follow a ramp, so there only the energy counts, within a share of the tolerance.
+        ramp_share = 0.5 if self._has_steps else 0.0
+        if self.situation.is_bid:
+            ramp_share = 0.9
+        on_ramps = (self.shape > 0) & ~self._is_at_full
+        ramp_miss_kwh = miss_kw[on_ramps] @ self.outlook.hours[on_ramps]
+        if (miss_kw[self._is_at_full] > 0).any() or ramp_miss_kwh > ramp_share * self._allowed_kwh(power_kw):
+            return False
+        # The other orders must be met too, or at least no worse than without this one.
+        elsewhere = self.shape == 0
+        return bool((miss_kw[elsewhere] <= 0).all() or (miss_kw <= self.miss_kw(0.0).clip(0))[elsewhere].all())
 
     def overshoots(self, power_kw: float) -> bool:
         """Whether steps that are too coarse, or a baseline out of reach, would deliver far too much."""

@@ -1,4 +1,4 @@
-"""What earlier promises claim of the devices, when a new order is weighed."""
+"""What earlier promises claim of the devices, when a new order is assessed."""
 
 import math
 from dataclasses import replace
@@ -16,23 +16,18 @@ def claims_before(position: ReservePosition, request: ReserveRequest, now_s: flo
     if position.bids.cover(request, now_s):
         return claims  # the bid has left room for the awards already
     awards = [a for a in position.book.in_force("award", now_s) if a.request.direction is request.direction]
-    if request.kind == "award" or any(
-        a.request.start_s < request.end_s and a.request.end_s > request.start_s for a in awards
-    ):
+    overlaps_an_award = any(a.request.start_s < request.end_s and a.request.end_s > request.start_s for a in awards)
+    if request.kind == "award" or overlaps_an_award:
         return claims  # it is a call on the award itself
     free_s = slot_of(max(request.last_s, now_s + position.baseline.gate_s)) + 2 * SLOT_S
     last_end_s = max((a.request.end_s for a in awards if a.request.end_s <= request.start_s), default=now_s)
+    # Before the order, it is the awards' last hours of calls that leave the least time to recover.
+    last_hours_s = max(last_end_s - position.rules.endurance_h * HOUR_S, now_s)
     for award in awards:
-        if award.request.end_s <= request.start_s:  # the last hours of calls leave the least time to recover
-            call = first_call(
-                position, award.request, max(last_end_s - position.rules.endurance_h * HOUR_S, now_s), free_s
-            )
-        else:
-            call = first_call(position, award.request, now_s, free_s)
-        if call:
-            called_kw = sum(
-                c.power_kw for c in claims if c.request.direction is call.direction and c.request.share_at(call.start_s)
-            )
+        from_s = last_hours_s if award.request.end_s <= request.start_s else now_s
+        if call := first_call(position, award.request, from_s, free_s):
+            alike = (c for c in claims if c.request.direction is call.direction)
+            called_kw = sum(c.power_kw for c in alike if c.request.share_at(call.start_s))
             claims.append(replace(award, request=call, power_kw=max(award.power_kw - called_kw, 0.0)))
     return claims
 

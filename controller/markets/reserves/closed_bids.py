@@ -28,7 +28,8 @@ class ClosedBids:
 
     def uncalled_kw(self, direction: Direction, starts_s: Array, now_s: float, but: str | None = None) -> Array:
         """The most that can still be called in each slot, leaving out the order `but`."""
-        slots_s, open_s = starts_s // SLOT_S * SLOT_S, self.offers.next_to_close_s(now_s)
+        slots_s = starts_s // SLOT_S * SLOT_S
+        open_s = self.offers.next_to_close_s(now_s)
         bid_kw = self.offers.callable_kw(direction, slots_s) * (slots_s < open_s)
         if self.rules.is_direct:  # a call on the bid before may run on, in place of the slot's own
             before_kw = self.offers.callable_kw(direction, slots_s - SLOT_S) * (slots_s <= open_s)
@@ -40,9 +41,10 @@ class ClosedBids:
     def called_kw(self, direction: Direction, start_s: int, but: str | None = None) -> float:
         """What orders have taken of a slot's bid, whatever their ramps.
 
-        One that came before the gate is part of the bid only as a call on an award.
+        One that came before gate closure is part of the bid only as a call on an award.
         """
-        end_s, early_kw, late_kw = start_s + SLOT_S, 0.0, 0.0
+        end_s = start_s + SLOT_S
+        early_kw = late_kw = 0.0
         for order in self.book.in_force("order", start_s, but):
             if order.request.direction is not direction or not order.request.start_s < end_s <= order.request.end_s:
                 continue
@@ -51,16 +53,18 @@ class ClosedBids:
             else:
                 late_kw += order.power_kw
         if early_kw:
-            early_kw = min(
-                early_kw, float(self.book.awarded_kw(MFRR_PRODUCTS[direction], np.array([start_s, end_s]))[0])
-            )
+            early_kw = min(early_kw, self.awarded_kw(direction, start_s))
         return early_kw + late_kw
+
+    def awarded_kw(self, direction: Direction, start_s: int) -> float:
+        """The bid that awards oblige in a slot."""
+        return self.book.awarded_kw(MFRR_PRODUCTS[direction], np.array([start_s, start_s + SLOT_S])).item()
 
     def cover(self, order: ReserveRequest, now_s: float) -> bool:
         """Whether an order asks no more than the bids that plans have held."""
         if order.kind != "order" or not self.are_held:
             return False
-        if order.end_s > self.offers.next_to_close_s(now_s) + self.rules.is_direct * SLOT_S:
+        if order.end_s > self.offers.next_to_close_s(now_s) + (SLOT_S if self.rules.is_direct else 0):
             return False
         starts_s = np.arange(slot_of(max(order.start_s, now_s)), order.end_s, SLOT_S, dtype=np.float64)
         return bool((self.uncalled_kw(order.direction, starts_s, now_s, but=order.id) >= order.power_kw - 1e-6).all())
@@ -72,14 +76,12 @@ class ClosedBids:
         final_by_s = float(edges_s[0]) + LAST_RENEWAL_S
         open_s = self.offers.next_to_close_s(final_by_s)
         edges_s = edges_s[edges_s <= open_s + 2 * SLOT_S]
-        starts_s, bid_kw = edges_s[:-1], {}
-        for direction in Direction:
-            obliged_kw = self.book.awarded_kw(MFRR_PRODUCTS[direction], edges_s, but_award) - self.book.called_kw(
-                direction, edges_s
-            )
-            bid_kw[direction] = np.maximum(
-                self.uncalled_kw(direction, starts_s, final_by_s), obliged_kw * (starts_s >= open_s)
-            )
+        starts_s = edges_s[:-1]
+        bid_kw = {}
+        for direction, product in MFRR_PRODUCTS.items():
+            obliged_kw = self.book.awarded_kw(product, edges_s, but_award) - self.book.called_kw(direction, edges_s)
+            final_kw = self.uncalled_kw(direction, starts_s, final_by_s)
+            bid_kw[direction] = np.maximum(final_kw, obliged_kw * (starts_s >= open_s))
         return bid_kw
 
     def frozen_from_s(self) -> dict[int, float]:

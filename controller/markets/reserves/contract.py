@@ -7,6 +7,8 @@ from controller.site.model import Site
 
 @dataclass(frozen=True, slots=True)
 class Contract:
+    """The terms agreed with the BSP by which delivery is settled, and who owns each device."""
+
     timezone: str
     currency: str
     baseline: str

@@ -20,6 +20,8 @@ _NOTHING = 1e-9
 
 @dataclass(frozen=True, slots=True)
 class Money:
+    """An amount for each quarter-hour, and how well its price is known."""
+
     amount: Array
     """Of the part that has a price."""
     is_estimate: Mask
@@ -56,6 +58,8 @@ class Account:
 
 @dataclass(frozen=True, slots=True)
 class Ledger:
+    """The mFRR account of each direction, and the money of both together, for each quarter-hour."""
+
     edges_s: Array
     sides: Mapping[Direction, Account]
     capacity_income: Array
@@ -78,13 +82,12 @@ def ledger(
     """`commitments` holds every answer, rejections too. Nothing is due or earned after `until_s`."""
     awards, orders = as_granted(commitments, "award"), as_granted(commitments, "order")
     calls = as_requested(commitments)
-    cuts_s = [
-        s for o in (*awards, *orders, *calls) for c, *span_s in o.spans() for s in (*span_s, *c.request.corners_s)
-    ]
+    spans = [span for order in (*awards, *orders, *calls) for span in order.spans()]
+    cuts_s = [at_s for span in spans for at_s in (span.from_s, span.to_s, *span.revision.request.corners_s)]
     cuts_s += [s for delivery in deliveries for gap_s in delivery.gaps_s for s in gap_s]
     sides = {}
     for direction in Direction:
-        side = _Side(direction, edges_s, cuts_s, until_s, offers)
+        side = _AccountBuilder(direction, edges_s, cuts_s, until_s, offers)
         side.enter_awards(awards)
         side.enter_calls(calls)
         side.enter_orders(orders, deliveries)
@@ -99,7 +102,7 @@ def ledger(
     )
 
 
-class _Takings:
+class _Income:
     """Money on each piece of time, as it adds up."""
 
     def __init__(self, expected_price: Array) -> None:
@@ -109,17 +112,17 @@ class _Takings:
     def add(self, at: slice, kwh: Array, price_per_mwh: float | None) -> None:
         if price_per_mwh is None:
             self._kwh_without_price[at] += kwh
-        self.amount[at] += kwh * (
-            np.nan_to_num(self._expected_price[at]) if price_per_mwh is None else price_per_mwh / 1000
-        )
+            self.amount[at] += kwh * np.nan_to_num(self._expected_price[at])
+        else:
+            self.amount[at] += kwh * (price_per_mwh / 1000)
 
-    def doubts(self) -> tuple[Mask, Mask]:
+    def price_flags(self) -> tuple[Mask, Mask]:
         """Where it is an estimate, and where it is unpriced."""
         lacks_price, lacks_estimate = self._kwh_without_price > 0, np.isnan(self._expected_price)
         return lacks_price & ~lacks_estimate, lacks_price & lacks_estimate
 
 
-class _Side:
+class _AccountBuilder:
     """One direction, on pieces of time inside which no award, order or gap begins or ends."""
 
     def __init__(
@@ -131,9 +134,9 @@ class _Side:
         self._is_past = self._edges_s[:-1] < until_s
         self._hours = np.diff(self._edges_s) / HOUR_S * self._is_past
         sides = [slot.side(direction) if (slot := offers.get(int(s))) else None for s in self._starts_s.tolist()]
-        rows = [(s.callable_kw, s.capacity_price, s.energy_price) if s else (None,) * 3 for s in sides]
-        self._offered_kw, *prices = np.array(rows, dtype=np.float64).reshape(-1, 3).T
-        self._capacity, self._energy = (_Takings(price[self._quarter]) for price in prices)
+        rows = [(s.callable_kw, s.capacity_price, s.energy_price) if s else (None, None, None) for s in sides]
+        self._offered_kw, capacity_price, energy_price = np.array(rows, dtype=np.float64).reshape(-1, 3).T
+        self._capacity, self._energy = _Income(capacity_price[self._quarter]), _Income(energy_price[self._quarter])
         zeros = np.zeros((5, len(self._hours)))
         self._awarded_kw, self._requested_kwh, self._called_kwh, self._called_kw, self._ordered_kwh = zeros
         self._is_gap = np.zeros(len(self._hours), dtype=bool)
@@ -149,7 +152,8 @@ class _Side:
     def enter_calls(self, calls: Iterable[Order]) -> None:
         for call in calls:
             for revision, at, _ in self._spans(call):
-                full_h, on_award_kw = self._full_hours(revision, at), self._awarded_kw[at].clip(max=revision.power_kw)
+                full_h = self._full_hours(revision, at)
+                on_award_kw = self._awarded_kw[at].clip(max=revision.power_kw)
                 self._requested_kwh[at] += revision.power_kw * full_h
                 self._called_kwh[at] += on_award_kw * full_h
                 self._called_kw[at] += on_award_kw
@@ -185,10 +189,11 @@ class _Side:
 
     def account(self, contract: Contract) -> Account:
         total, hours, quarter = self._total, self._hours, self._quarter
-        awarded_kwh, ordered_kwh = self._awarded_kw * hours, total(self._ordered_kwh)
+        awarded_kwh = self._awarded_kw * hours
+        ordered_kwh = total(self._ordered_kwh)
         called_kwh = np.minimum(self._called_kwh, awarded_kwh)
-        met = _ratio(self._delivered_kwh.clip(min=0), ordered_kwh)[quarter]
-        missed_kwh = (called_kwh - met * self._ordered_kwh).clip(min=0)
+        delivered_share = _ratio(self._delivered_kwh.clip(min=0), ordered_kwh)[quarter]
+        missed_kwh = (called_kwh - delivered_share * self._ordered_kwh).clip(min=0)
         allowed_kwh = contract.tolerance * np.minimum(self._called_kw, self._awarded_kw) * hours
         is_missed = total(missed_kwh) > total(allowed_kwh) + _NOTHING
         missed_kwh *= is_missed[quarter]
@@ -210,18 +215,17 @@ class _Side:
             passed=is_ordered & (is_close | ~self._has_failed) & ~is_missed,
             missed_kwh=total(missed_kwh),
             unavailable_kwh=total(unavailable_kwh),
-            capacity=self._money(self._capacity.amount, self._capacity.doubts()),
-            energy=self._money(self._energy.amount, self._energy.doubts()),
-            penalty=self._money(price * fined_kwh, [doubt & (fined_kwh > 0) for doubt in self._capacity.doubts()]),
+            capacity=self._money(self._capacity.amount, self._capacity.price_flags()),
+            energy=self._money(self._energy.amount, self._energy.price_flags()),
+            penalty=self._money(price * fined_kwh, [flag & (fined_kwh > 0) for flag in self._capacity.price_flags()]),
         )
 
     def _spans(self, order: Order) -> Iterator[tuple[Commitment, slice, float | None]]:
         """Each revision in this direction, its pieces, and the latest price that was named."""
         for revision, from_s, to_s in order.spans():
-            is_own = MFRR_PRODUCTS[self._direction].covers(revision.request)
-            if is_own and (at := self._between(from_s, to_s)).start < at.stop:
-                named = [c.request.price for c in order.revisions[: order.revisions.index(revision) + 1]]
-                yield revision, at, next((price for price in reversed(named) if price is not None), None)
+            at = self._between(from_s, to_s)
+            if MFRR_PRODUCTS[self._direction].covers(revision.request) and at.start < at.stop:
+                yield revision, at, order.price_at(revision)
 
     def _between(self, from_s: float, to_s: float) -> slice:
         return slice(*self._edges_s[:-1].searchsorted((from_s, to_s)).tolist())
@@ -230,10 +234,11 @@ class _Side:
         return revision.request.full_hours(self._edges_s[at.start : at.stop + 1]) * self._is_past[at]
 
     def _total(self, values: Array | Mask) -> Array:
+        """Sums the pieces of each quarter-hour."""
         return np.bincount(self._quarter, values, len(self._starts_s)).astype(np.float64)
 
-    def _money(self, amount: Array, doubts: Iterable[Mask]) -> Money:
-        return Money(self._total(amount), *(self._total(doubt) > 0 for doubt in doubts))
+    def _money(self, amount: Array, price_flags: Iterable[Mask]) -> Money:
+        return Money(self._total(amount), *(self._total(flag) > 0 for flag in price_flags))
 
 
 def _ratio(part: Array, whole: Array) -> Array:

@@ -30,6 +30,7 @@ class Interval:
     """Only of a gap that the counters have bridged: how far its energy may be out."""
 
     def then(self, other: "Interval") -> "Interval":
+        """This and the interval that follows it, as one."""
         share = (other.end_s - other.start_s) / (other.end_s - self.start_s)
         device_kw = {name: kw + (other.device_kw[name] - kw) * share for name, kw in self.device_kw.items()}
         grid_kw = self.grid_kw + (other.grid_kw - self.grid_kw) * share
@@ -81,18 +82,22 @@ class MeterLog:
         response_kw: Mapping[str, float] | None = None,
         counters: Counters | None = None,
     ) -> None:
+        """Takes in a sample. A `fine` one is kept as an interval of its own, for an order's report."""
         before, start_s, counters_before = self._sample, self.seen_until_s, self._counters
         # What a frequency response did during a gap is not known, and would be taken for delivery.
         self._counters = counters = None if response_kw else counters
-        self._sample, self.seen_until_s = (grid_kw, device_kw, response_kw or {}), at_s
+        self._sample = grid_kw, device_kw, response_kw or {}
+        self.seen_until_s = at_s
         if before is None or not 0 < at_s - start_s <= self._max_step_s:
             self.close()
             self._follow_step(start_s, at_s)
             if fine and counters_before and counters and at_s > start_s:
                 self._bridge(start_s, at_s, counters_before, counters)
             return
-        means_kw = {name: (kw + before[1].get(name, kw)) / 2 for name, kw in device_kw.items()}
-        mean_kw, responses_kw = (before[0] + grid_kw) / 2, _blend(before[2], response_kw or {}, 0.5)
+        grid_before_kw, device_before_kw, response_before_kw = before
+        mean_kw = (grid_before_kw + grid_kw) / 2
+        means_kw = {name: (kw + device_before_kw.get(name, kw)) / 2 for name, kw in device_kw.items()}
+        responses_kw = _blend(response_before_kw, response_kw or {}, 0.5)
         interval = Interval(start_s, at_s, mean_kw, means_kw, levels, responses_kw, counters if fine else None)
         if self._growing and (fine or self._growing.device_kw.keys() != device_kw.keys()):
             self.close()
@@ -105,9 +110,8 @@ class MeterLog:
     def _bridge(self, start_s: float, end_s: float, before: Counters, after: Counters) -> None:
         if (net_kwh := before.net_kwh_until(after, end_s - start_s)) is not None:
             mean_kw = net_kwh * HOUR_S / (end_s - start_s)
-            self.intervals.append(
-                bridge := Interval(start_s, end_s, mean_kw, {}, {}, bridge_error_kwh=before.error_kwh)
-            )
+            bridge = Interval(start_s, end_s, mean_kw, {}, {}, bridge_error_kwh=before.error_kwh)
+            self.intervals.append(bridge)
             self._unsaved.append(bridge)
 
     def _follow_step(self, from_s: float, to_s: float) -> None:

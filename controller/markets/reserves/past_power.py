@@ -1,4 +1,4 @@
-"""What the judged power was in past quarter-hours, for the baselines that rest on it."""
+"""The settlement power of past quarter-hours, for the baselines that rest on it."""
 
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,6 +19,8 @@ _SAMPLES = {"10-day": (10, 1), "4-week": (4, 7)}
 
 @dataclass(frozen=True, slots=True)
 class QuarterMean:
+    """The mean powers of one quarter-hour, net of any frequency response."""
+
     start_s: int
     seen_s: float
     grid_kw: float
@@ -26,6 +28,8 @@ class QuarterMean:
 
 
 class PastPower:
+    """Averages metered intervals into quarter-hours, and remembers which days had an activation."""
+
     def __init__(self, zone: ZoneInfo, metered: Sequence[str]) -> None:
         self._zone, self._metered = zone, metered
         self._settlement_kw: dict[int, float] = {}
@@ -54,9 +58,10 @@ class PastPower:
             self.close()
 
     def close(self) -> None:
-        if not (pieces := self._pieces):
+        pieces, self._pieces = self._pieces, []
+        if not pieces:
             return
-        self._pieces, lengths_s = [], [piece.end_s - piece.start_s for piece in pieces]
+        lengths_s = [piece.end_s - piece.start_s for piece in pieces]
         seen_s = sum(lengths_s)
         device_kw = {
             name: sum(piece.device_kw[name] * s for piece, s in zip(pieces, lengths_s, strict=True)) / seen_s
@@ -92,7 +97,9 @@ class PastPower:
     def usual_kw(self, start_s: int, method: BaselineMethod) -> float | None:
         """At this time of the local day, on the latest days that had no activation. None if there is no such day."""
         span, _, statistic = method.rpartition("-")
-        (count, apart_days), local, found = _SAMPLES[span], datetime.fromtimestamp(start_s, self._zone), []
+        count, apart_days = _SAMPLES[span]
+        local = datetime.fromtimestamp(start_s, self._zone)
+        found = []
         for days in range(apart_days, LOOK_BACK_DAYS + 1, apart_days):
             then = local - timedelta(days)
             if then.date() not in self._activation_days and (kw := self.kw(int(then.timestamp()))) is not None:

@@ -19,7 +19,7 @@ HALF_HOUR_S = 2 * SLOT_S
 
 
 class Score(NamedTuple):
-    """Of one lot in one quarter-hour."""
+    """The logged performance of one product in one quarter-hour."""
 
     seen_s: int = 0
     """The seconds that were logged with a power."""
@@ -28,11 +28,13 @@ class Score(NamedTuple):
 
 
 Scores = Mapping[tuple[int, str], Score]
-"""By the quarter-hour's start, and the lot."""
+"""By the quarter-hour's start, and the product."""
 
 
 @dataclass(frozen=True, slots=True)
 class HalfHour:
+    """The settlement of one frequency product in one half-hour."""
+
     start_s: int
     product: str
     awarded_kw: float
@@ -51,7 +53,7 @@ class HalfHour:
 
 @dataclass(slots=True)
 class _Owed:
-    """One lot in one half-hour, as its awards add up."""
+    """One product in one half-hour, as its awards add up."""
 
     kw_s: float = 0.0
     full_income: float = 0.0
@@ -66,7 +68,7 @@ def tally(scores: dict[tuple[int, str], Score], seconds: Iterable[ResponseSecond
     for second in seconds:
         for key in ((slot_of(second.at_s), product) for product in second.products):
             seen_s, score_s = scores.get(key, Score())
-            scores[key] = Score(seen_s + (second.power_kw is not None), score_s + second.score)
+            scores[key] = Score(seen_s if second.power_kw is None else seen_s + 1, score_s + second.score)
 
 
 def half_hours(
@@ -80,30 +82,35 @@ def half_hours(
 ) -> list[HalfHour]:
     """Those of the local clock that an award reaches into, oldest first. Nothing is due or earned after `until_s`."""
     from_s, to_s = period_s
-    origin_s = from_s - SLOT_S * (to_datetime(from_s).astimezone(zone).minute % 30 >= 15)
+    begins_mid_half_hour = to_datetime(from_s).astimezone(zone).minute % 30 >= 15
+    origin_s = from_s - SLOT_S if begins_mid_half_hour else from_s
     recorded = {product for _, product in scores} | {product for offer in offers.values() for product in offer.products}
     owed: dict[tuple[int, str], _Owed] = defaultdict(_Owed)
     for award, first_s, last_s, price in _spans(commitments):
         first_s, last_s = max(first_s, from_s), min(last_s, to_s)
-        for product in _products(award.request, products, recorded) if first_s < last_s else ():
+        if first_s >= last_s:
+            continue
+        for product in _products(award.request, products, recorded):
             for slot_s in range(slot_of(first_s), math.ceil(last_s), SLOT_S):
                 start_s, end_s = max(first_s, slot_s), min(last_s, slot_s + SLOT_S)
                 sums = owed[slot_s - (slot_s - origin_s) % HALF_HOUR_S, product]
                 sums.kw_s += award.power_kw * (end_s - start_s)
-                if (end_s := min(end_s, until_s)) > start_s:
+                end_s = min(end_s, until_s)
+                if end_s > start_s:
                     side = offers[slot_s].products.get(product) if slot_s in offers else None
-                    per_kw_h = price / 1000 if price is not None else side.capacity_price if side else None
+                    expected_price = side.capacity_price if side else None
+                    per_kw_h = expected_price if price is None else price / 1000
                     sums.spans_s[slot_s].append((start_s, end_s))
                     sums.full_income += (per_kw_h or 0.0) * award.power_kw * (end_s - start_s) / HOUR_S
                     sums.is_estimate |= price is None and per_kw_h is not None
                     sums.is_unpriced |= per_kw_h is None
-    return [_judged(start_s, product, owed[start_s, product], scores) for start_s, product in sorted(owed)]
+    return [_settled(start_s, product, owed[start_s, product], scores) for start_s, product in sorted(owed)]
 
 
 def mean_spm(rows: Iterable[HalfHour]) -> float | None:
     """Over all the seconds that were due."""
-    judged = [(row.due_s, row.spm) for row in rows if row.spm is not None]
-    return sum(due_s * spm for due_s, spm in judged) / sum(due_s for due_s, _ in judged) if judged else None
+    scored = [(row.due_s, row.spm) for row in rows if row.spm is not None]
+    return sum(due_s * spm for due_s, spm in scored) / sum(due_s for due_s, _ in scored) if scored else None
 
 
 def worst_spm(rows: Iterable[HalfHour]) -> float | None:
@@ -115,23 +122,21 @@ def _spans(commitments: Sequence[Commitment]) -> Iterator[tuple[Commitment, floa
     for award in as_granted(commitments, "award"):
         for revision, from_s, to_s in award.spans():
             if not is_called_by_orders(revision.request):
-                named = [c.request.price for c in award.revisions[: award.revisions.index(revision) + 1]]
-                yield revision, from_s, to_s, next((price for price in reversed(named) if price is not None), None)
+                yield revision, from_s, to_s, award.price_at(revision)
 
 
 def _products(award: ReserveRequest, products: Mapping[str, ProductTable], recorded: Collection[str]) -> list[str]:
     """The names that were recorded come first, since a product may have been changed or removed since."""
     name = award.product
     by_direction = {direction: f"{name}-{direction.value}" for direction in Direction}
-    is_split = any(product in recorded and product not in products for product in by_direction.values())
-    if name in recorded or not (is_split or (name in products and name not in products[name].products(name))):
+    was_split = any(product in recorded and product not in products for product in by_direction.values())
+    is_split = name in products and name not in products[name].products(name)
+    if name in recorded or not (was_split or is_split):
         return [name]
-    return [
-        product for direction, product in by_direction.items() if award.is_symmetric or direction is award.direction
-    ]
+    return list(by_direction.values()) if award.is_symmetric else [by_direction[award.direction]]
 
 
-def _judged(start_s: int, product: str, owed: _Owed, scores: Scores) -> HalfHour:
+def _settled(start_s: int, product: str, owed: _Owed, scores: Scores) -> HalfHour:
     due_s = gap_s = earned_s = 0.0
     for slot_s, spans_s in owed.spans_s.items():
         seen_s, score_s = scores.get((slot_s, product), Score())
@@ -143,7 +148,8 @@ def _judged(start_s: int, product: str, owed: _Owed, scores: Scores) -> HalfHour
             earned_s += awarded_s * score_s / (seen_s + missing_s)
     spm = round(earned_s / due_s, 9) if due_s else None  # so that exactly 95 % is not a hair below it
     factor = None if spm is None else availability_factor(spm)
-    income, awarded_kw = owed.full_income * (factor or 0.0), owed.kw_s / HALF_HOUR_S
+    income = owed.full_income * (factor or 0.0)
+    awarded_kw = owed.kw_s / HALF_HOUR_S
     return HalfHour(start_s, product, awarded_kw, due_s, gap_s, spm, factor, income, owed.is_estimate, owed.is_unpriced)
 
 
@@ -151,5 +157,6 @@ def _covered_s(spans_s: Iterable[tuple[float, float]]) -> float:
     """A second in which awards overlap is due once."""
     total_s, reached_s = 0.0, -math.inf
     for start_s, end_s in sorted(spans_s):
-        total_s, reached_s = total_s + max(end_s - max(start_s, reached_s), 0.0), max(reached_s, end_s)
+        total_s += max(end_s - max(start_s, reached_s), 0.0)
+        reached_s = max(reached_s, end_s)
     return total_s

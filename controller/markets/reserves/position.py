@@ -40,10 +40,7 @@ class ReservePosition:
     def __init__(self, site: Site, saved: SavedPosition) -> None:
         self.rules, self.zone = site.mfrr, site.site.timezone
         self.frequency_products = products_of(site)
-        self.products: Mapping[str, CapacityProduct] = {
-            **{product.name: product for product in MFRR_PRODUCTS.values()},
-            **self.frequency_products,
-        }
+        self.products = [*MFRR_PRODUCTS.values(), *self.frequency_products.values()]
         self.book = CommitmentBook(saved.commitments, saved.reported)
         self.offers = Offers(self.rules.offer.closes_minutes * 60, saved.offers)
         self.bids = ClosedBids(self.rules, self.offers, self.book)
@@ -63,12 +60,17 @@ class ReservePosition:
             for revision in order.revisions:
                 self._pin(revision)
 
+    @property
+    def versions(self) -> tuple[int, int]:
+        """They differ once a promise, a device or a series has changed."""
+        return self.book_version, self.state_version
+
     def enter(self, commitment: Commitment, plan: Plan | None = None, undo: ExitStack | None = None) -> None:
-        """Closing `undo` takes back all that this changes."""
-        request, undo = commitment.request, undo or ExitStack()
-        is_foreseen = request.kind == "award" and (
-            not commitment.power_kw or self.is_held_already(request, commitment.received_s)
-        )
+        """Records an answered order or award. Closing `undo` takes back all that this changes."""
+        request, now_s = commitment.request, commitment.received_s
+        undo = undo or ExitStack()
+        # An award that is cancelled, or that lies within the offer, leaves that offer valid.
+        is_foreseen = request.kind == "award" and (not commitment.power_kw or self.is_held_already(request, now_s))
         self.book.add(commitment)
         undo.callback(self._retract, commitment)
         self._pin(commitment, undo)
@@ -85,14 +87,13 @@ class ReservePosition:
         self.state_version += 1
 
     def _pin(self, commitment: Commitment, undo: ExitStack | None = None) -> None:
-        if commitment.request.kind == "order" and commitment.power_kw > 0:
-            self.baseline.pin(commitment.request, commitment.received_s, undo)
-            self.past.note_order(
-                max(commitment.request.first_s, commitment.received_s), commitment.request.last_s, undo
-            )
+        request = commitment.request
+        if request.kind == "order" and commitment.power_kw > 0:
+            self.baseline.pin(request, commitment.received_s, undo)
+            self.past.note_order(max(request.first_s, commitment.received_s), request.last_s, undo)
 
     def take_offers(self, slots: Iterable[OfferSlot], now_s: float) -> list[OfferSlot]:
-        """Returns those that changed."""
+        """Enters new offers. Returns the slots that changed."""
         changed = self.offers.take(slots, now_s)
         self.baseline.bid_on = self.bids.frozen_from_s()
         return changed
@@ -104,38 +105,45 @@ class ReservePosition:
 
     # Capacity
 
+    def products_for(self, request: ReserveRequest) -> list[CapacityProduct]:
+        return [product for product in self.products if product.covers(request)]
+
     def capacity_kw(
-        self, product: CapacityProduct, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool = False
+        self,
+        product: CapacityProduct,
+        edges_s: Array,
+        but_award: str | None = None,
+        holds_offers: Mask | bool | None = None,
     ) -> Array:
-        """What is awarded of a product between neighbouring edges, or offered where that is held too."""
+        """What must be held of a product between neighbouring edges: its awards, or its offer where that is more.
+
+        Offers count where they are binding, unless `holds_offers` says otherwise.
+        """
         awarded_kw = self.book.awarded_kw(product, edges_s, but_award)
-        if not np.any(holds_offers):
+        is_held = self.rules.is_binding if holds_offers is None else holds_offers
+        if not np.any(is_held):
             return awarded_kw
-        return np.maximum(awarded_kw, self.offers.capacity_kw(product, edges_s[:-1]) * holds_offers)
+        return np.maximum(awarded_kw, self.offers.capacity_kw(product, edges_s[:-1]) * is_held)
 
     def frequency_capacity_kw(
-        self, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool = False
+        self, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool | None = None
     ) -> dict[str, Array]:
-        """The same for each frequency product that has any."""
-        names = {award.request.product for award in self.book.frequency_awards(float(edges_s[0]))}
-        offered = {name for slot in self.offers.slots.values() for name in slot.products}
-        capacities_kw = {
-            name: self.capacity_kw(product, edges_s, but_award, holds_offers)
-            for name, product in self.frequency_products.items()
-            if product.family in names or name in offered
-        }
-        return {name: power_kw for name, power_kw in capacities_kw.items() if power_kw.any()}
+        """The same by name, for each frequency product of which anything must be held."""
+        products = self.frequency_products.values()
+        held_kw = {product.name: self.capacity_kw(product, edges_s, but_award, holds_offers) for product in products}
+        return {name: power_kw for name, power_kw in held_kw.items() if power_kw.any()}
 
     def is_held_already(self, award: ReserveRequest, now_s: float) -> bool:
-        """Whether it lies within an offer that the plans hold."""
+        """Whether an award lies within an offer that is up to date, and that the plans hold."""
         is_current = self.state_version == self.offered_version
         return self.rules.is_binding and is_current and self.is_within_offer(award, now_s)
 
     def is_within_offer(self, award: ReserveRequest, now_s: float) -> bool:
-        if not (starts_s := slots_of(award, now_s)):
+        starts_s = slots_of(award, now_s)
+        if not starts_s:
             return False
         edges_s = np.array([*starts_s, starts_s[-1] + SLOT_S], dtype=np.float64)
-        for product in products_in(award, self.products):
+        for product in self.products_for(award):
             offered_kw = self.offers.capacity_kw(product, edges_s[:-1])
             if is_called_by_orders(award):  # an award obliges an energy bid, which may have closed lower
                 offered_kw = np.minimum(offered_kw, self.offers.callable_kw(award.direction, edges_s[:-1]))
@@ -146,13 +154,13 @@ class ReservePosition:
     # What is owed at an instant
 
     def frequency_capacity_now_kw(self, now_s: float) -> dict[str, float]:
-        frequency_capacity_kw: dict[str, float] = {}
+        """The awarded capacity of each frequency product at an instant."""
+        capacity_kw: dict[str, float] = {}
         for award in self.book.frequency_awards(now_s):
-            for product in (
-                products_in(award.request, self.frequency_products) if award.request.start_s <= now_s else ()
-            ):
-                frequency_capacity_kw[product.name] = frequency_capacity_kw.get(product.name, 0.0) + award.power_kw
-        return frequency_capacity_kw
+            if award.request.start_s <= now_s:
+                for product in products_in(award.request, self.frequency_products):
+                    capacity_kw[product.name] = capacity_kw.get(product.name, 0.0) + award.power_kw
+        return capacity_kw
 
     def ordered_kw(self, at_s: float) -> float:
         """The change of consumption that orders ask for at an instant."""
@@ -168,9 +176,8 @@ class ReservePosition:
         start_s, baseline_kw = slot_of(at_s), self.baseline.at(at_s)
         is_ordered = any(order.request.first_s < start_s + SLOT_S for order in self.book.in_force("order", start_s))
         # A baseline from the past is tracked only under an order: holding to it all day would leave no recovery.
-        is_held = self.baseline.method == "schedule" and (
-            any(award.request.start_s <= at_s for award in self.book.in_force("award", at_s))
-        )
+        awards = self.book.in_force("award", at_s) if self.baseline.method == "schedule" else []
+        is_held = any(award.request.start_s <= at_s for award in awards)
         return baseline_kw + self.ordered_kw(at_s) if (is_ordered or is_held) and baseline_kw is not None else None
 
     def owes_power(self, now_s: float) -> bool:
@@ -179,9 +186,5 @@ class ReservePosition:
 
     def next_corner_s(self, now_s: float) -> float:
         """The next instant at which an order's shape changes, or a frequency product begins or ends."""
-        corners_s = (
-            s
-            for c in (*self.book.in_force("order", now_s), *self.book.frequency_awards(now_s))
-            for s in c.request.corners_s
-        )
-        return min((corner_s for corner_s in corners_s if corner_s > now_s), default=math.inf)
+        commitments = self.book.in_force("order", now_s) + self.book.frequency_awards(now_s)
+        return min((at_s for c in commitments for at_s in c.request.corners_s if at_s > now_s), default=math.inf)

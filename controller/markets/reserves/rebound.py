@@ -17,7 +17,7 @@ _AFTERWARDS = 0.003  # of the weight: after the recovery time the cap only break
 
 
 class Rebound:
-    """For the orders of one direction."""
+    """Caps the grid power in the recovery after the orders of one direction."""
 
     def __init__(self, direction: Direction, rules: MfrrTable) -> None:
         self._sign, self._rules = -direction.sign, rules
@@ -26,6 +26,7 @@ class Rebound:
         self._allowed_kw, self._until_s = 0.0, -math.inf
 
     def note(self, order: Commitment, plan: Plan, undo: ExitStack) -> None:
+        """Caps the recovery at the plan's nearby peak, plus `rebound` × the order's power."""
         undo.callback(self._reset, dict(self._peaks_kw), self._allowed_kw, self._until_s)
         if order.received_s > self._until_s:
             self._peaks_kw, self._allowed_kw = {}, 0.0

@@ -16,9 +16,10 @@ def as_requested(commitments: Iterable[Commitment]) -> list[Order]:
     calls: list[Commitment] = []
     before: dict[str, Commitment] = {}
     for c in _by_arrival(commitments, "order"):
-        is_rejected, earlier = c.status == "rejected", before.get(c.request.id)
+        is_rejected = c.status == "rejected"
+        earlier = before.get(c.request.id)
         if is_rejected and earlier and earlier.matters_until_s >= c.received_s:
-            minimum = earlier.request.revision + (earlier.status != "rejected")
+            minimum = earlier.request.revision if earlier.status == "rejected" else earlier.request.revision + 1
             if c.request.revision < minimum:  # outdated, or a repeat with other terms
                 continue
         is_too_late = is_rejected and c.request.end_s <= c.received_s
@@ -38,7 +39,7 @@ def _chained(commitments: Iterable[Commitment]) -> list[Order]:
     for commitment in commitments:
         chain = latest.get(commitment.request.id)
         if chain is None or chain[-1].matters_until_s < commitment.received_s:
-            chains.append(chain := [])
-            latest[commitment.request.id] = chain
+            chain = latest[commitment.request.id] = []
+            chains.append(chain)
         chain.append(commitment)
     return [Order(tuple(chain)) for chain in chains]

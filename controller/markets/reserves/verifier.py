@@ -3,9 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from controller.domain.commitments import (
-    Order,
-)
+from controller.domain.commitments import Order
 from controller.markets.reserves.clock_steps import ClockStepGuard
 from controller.markets.reserves.delivery import Delivery, measure_delivery
 from controller.markets.reserves.metering import Interval, MeterLog
@@ -53,4 +51,4 @@ class DeliveryVerifier:
 
     def _first_open_s(self) -> float:
         spans = (order.spans() for order in self._book.open_orders())
-        return min((span[0][1] for span in spans if span), default=math.inf)
+        return min((own[0].from_s for own in spans if own), default=math.inf)
