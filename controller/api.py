@@ -12,7 +12,7 @@ from controller.domain.commitments import Commitment, Kind, ReserveRequest
 from controller.domain.plan import Plan, PlanError
 from controller.domain.products import is_called_by_orders
 from controller.engine.engine import Engine
-from controller.markets.reserves.acceptance import answer_on_sight
+from controller.markets.reserves.acceptance import answer_by_rules
 from controller.planning.fallback import plan_by_rules
 from controller.planning.problem import Problem
 from controller.planning.reasons import reasons
@@ -91,7 +91,7 @@ def _enter(engine: Engine, kind: Kind, messages: Iterable[Mapping[str, Any]], no
     for request in sorted(parsed, key=lambda request: request.revision):
         if request.power_kw and request.end_s <= now_s:
             raise InputError(f"{kind} {request.id}: it ends before the plan starts; move it or the plan's start")
-        answer = None if is_called_by_orders(request) else answer_on_sight(engine.position, request, now_s)
+        answer = None if is_called_by_orders(request) else answer_by_rules(engine.position, request, now_s)
         if answer and answer.reason:
             raise InputError(f"{kind} {request.id}: {answer.reason}")
         if engine.book.answered_before(request, now_s) is None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import structlog
 
 from drivers.registry import transports_for
-from drivers.signals import Command, Notebook, Reading, Timer
+from drivers.signals import Command, DeviceStateStore, Reading, Timer
 from drivers.transport import Device, TransportContext
 
 log = structlog.get_logger()
@@ -24,10 +24,10 @@ class Fleet:
         timer: Timer,
         period_s: float,
         *,
-        notebook: Notebook | None = None,
+        state_store: DeviceStateStore | None = None,
         dry_run: bool = False,
     ) -> None:
-        context = TransportContext(timer, period_s, notebook, dry_run)
+        context = TransportContext(timer, period_s, state_store, dry_run)
         self.readings: Mapping[str, Reading] = context.readings
         """The latest good reading of each device, however old."""
         self.errors: Mapping[str, str] = context.errors

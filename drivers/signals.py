@@ -67,13 +67,13 @@ class Timer(Protocol):
         """Return once `event` is set or `timeout_s` has passed. Does not clear the event."""
 
 
-class Notebook(Protocol):
+class DeviceStateStore(Protocol):
     """Where a driver keeps what must outlive a crash, such as the settings that it found."""
 
     def recall(self, device_id: str) -> str | None:
         """The device's last note, if there is one."""
 
-    def disown(self, device_id: str, reason: str) -> None:
+    def report_unreadable(self, device_id: str, reason: str) -> None:
         """Report that the device's last note cannot be understood."""
 
     async def note(self, device_id: str, text: str) -> bool:

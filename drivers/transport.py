@@ -8,7 +8,7 @@ import structlog
 from typing_extensions import TypeVar
 
 from drivers.profile import Profile
-from drivers.signals import Command, Notebook, Reading, Timer
+from drivers.signals import Command, DeviceStateStore, Reading, Timer
 
 log = structlog.get_logger()
 
@@ -42,7 +42,7 @@ class TransportContext:
     timer: Timer
     period_s: float
     """How often each device should be read."""
-    notebook: Notebook | None = None
+    state_store: DeviceStateStore | None = None
     dry_run: bool = False
     """Log what would be written, and write nothing."""
     readings: dict[str, Reading] = field(default_factory=dict)

@@ -60,7 +60,7 @@ class Pv(Asset[PvState]):
 
     def formulate(self, model: Model, state: PvState, bounds: Bounds, around: Surroundings) -> Block:
         power = model.variables(len(around.outlook), bounds.low_kw, bounds.high_kw)
-        model.dislike(power * (1e-3 * around.outlook.hours))  # at a price of zero, produce
+        model.discourage(power * (1e-3 * around.outlook.hours))  # at a price of zero, produce
         return Block(power)
 
     def observe(self, reading: Reading, span: Span, before: PvState | None, asked_kw: float | None) -> PvState | None:

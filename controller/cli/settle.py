@@ -83,11 +83,11 @@ def settle(
         options = options_of(where or [], step_minutes=step_minutes, **formats, **times)
         accounts = _from_meters(site, meters, options, journal, revenue or 0.0)
     else:
-        from controller.reports.settlement.month import Month
+        from controller.reports.settlement.month import RecordedMonth
 
         first_day = _parse_month(month or "")
         with open_history(journal) as history:
-            recorded = Month(site, history, first_day, Clock().now())
+            recorded = RecordedMonth(site, history, first_day, Clock().now())
         recorded.before_solving = lambda day: say(f"Planning {day} without reserves", stderr=True)
         accounts = recorded.settle(revenue, replans=replan)
 
@@ -117,7 +117,7 @@ def _parse_month(text: str) -> date:
 
 
 def _from_meters(site: "Site", path: Path, options: "ReadOptions", journal: Path, revenue: float) -> "Accounts":
-    from controller.community.settlement.accounts import Reserves, draw_up
+    from controller.community.settlement.accounts import Reserves, settle_accounts
     from controller.community.settlement.prices import prices_over
     from controller.community.settlement.readings import read_meters
     from controller.journal.history import open_history
@@ -131,7 +131,7 @@ def _from_meters(site: "Site", path: Path, options: "ReadOptions", journal: Path
     if journal.exists():
         with open_history(journal) as history:
             recorded = history.prices(readings.edges_s[0], readings.edges_s[-1])
-    return draw_up(site, readings, prices_over(site, readings, recorded, may_estimate=False), Reserves(revenue))
+    return settle_accounts(site, readings, prices_over(site, readings, recorded, may_estimate=False), Reserves(revenue))
 
 
 def _warnings(document: "SettlementDocument") -> list[str]:

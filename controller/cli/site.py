@@ -38,11 +38,11 @@ def init(
 
 def check(site_file: SiteArgument, as_json: JsonFlag = False) -> None:
     """Validate a site file, its series and its profiles."""
-    from controller.runtime.offline.check import review
+    from controller.runtime.offline.check import check_site
     from controller.site.model import load_site
 
     site = load_site(site_file)
-    warnings = review(site)
+    warnings = check_site(site)
     if as_json:
         devices = {name: spec.kind for name, spec in site.devices.items()}
         print_json({"ok": True, "site": site.site.id, "devices": devices, "warnings": warnings})

@@ -118,7 +118,7 @@ class Model:
         """Adds a cost in money."""
         self.money.append(amount)
 
-    def dislike(self, amount: Expr) -> None:
+    def discourage(self, amount: Expr) -> None:
         """Adds a preference, which steers the plan and is never billed."""
         self.preferences.append(amount)
 

@@ -16,7 +16,7 @@ _IN_TRANSIT_S = 45.0  # a change made closer to gate closure might not reach the
 
 
 @dataclass(frozen=True, slots=True)
-class Side:
+class ProductOffer:
     """One direction of an offer: its capacity bid, its energy bid, and the income that was expected of them."""
 
     power_kw: float = 0.0
@@ -44,15 +44,15 @@ class OfferSlot:
 
     start_s: int
     baseline_kw: float
-    up: Side
-    down: Side
-    products: Mapping[str, Side] = field(default_factory=dict)
+    up: ProductOffer
+    down: ProductOffer
+    products: Mapping[str, ProductOffer] = field(default_factory=dict)
     """The offer of each frequency product that has a price."""
 
-    def side_of(self, product: CapacityProduct) -> Side | None:
+    def side_of(self, product: CapacityProduct) -> ProductOffer | None:
         return self.side(product.directions[0]) if product.family == MFRR else self.products.get(product.name)
 
-    def side(self, direction: Direction) -> Side:
+    def side(self, direction: Direction) -> ProductOffer:
         """The mFRR offer in one direction."""
         return self.up if direction is Direction.UP else self.down
 
@@ -73,7 +73,7 @@ class Offers:
     def deliverable(self) -> list[OfferSlot]:
         """The slots in order of time, with each closed bid lowered by what is lost of it."""
 
-        def less(slot: OfferSlot, direction: Direction) -> Side:
+        def less(slot: OfferSlot, direction: Direction) -> ProductOffer:
             side = slot.side(direction)
             lost_kw = self.lost_kw.get((slot.start_s, direction))
             return replace(side, bid_kw=round(max(side.callable_kw - lost_kw, 0.0), 6)) if lost_kw else side

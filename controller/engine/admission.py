@@ -85,14 +85,14 @@ class Admission:
         """Works out an order's answer. It holds for the state on return, so enter it before awaiting anything."""
         engine = self._engine
         for _ in range(_TRIES):
-            if answer := answers.on_sight(engine, request, self._clock.now()):
+            if answer := answers.immediate_answer(engine, request, self._clock.now()):
                 return answer
             plan, stamp = engine.plan, self._stamp()
-            answer = await self._host.compute(answers.weigh(engine, request, self._clock.now()))
+            answer = await self._host.compute(answers.assess_order(engine, request, self._clock.now()))
             if engine.plan is plan and self._stamp() == stamp:  # a new plan moves the baseline
                 return answer
         now_s = self._clock.now()  # the last try does not await, so nothing can come between
-        return answers.on_sight(engine, request, now_s) or answers.weigh(engine, request, now_s)()
+        return answers.immediate_answer(engine, request, now_s) or answers.assess_order(engine, request, now_s)()
 
     async def _answer_award(self, request: ReserveRequest) -> Commitment:
         """Orders go on while it is sized. If one changes the site, it is sized again."""
@@ -100,7 +100,7 @@ class Admission:
             return earlier
         for _ in range(_TRIES):
             async with self._entering:
-                if answer := answers.on_sight(self._engine, request, self._clock.now()):
+                if answer := answers.immediate_answer(self._engine, request, self._clock.now()):
                     return await self._conclude(answer)
             answer, stamp = await self._size_award(request)
             async with self._entering:
@@ -124,9 +124,9 @@ class Admission:
         except PlanError as error:
             return rejected(request, self._clock.now(), f"it could not be planned: {error}"), None
         now_s = self._clock.now()
-        answer = answers.on_sight(self._engine, request, now_s)
+        answer = answers.immediate_answer(self._engine, request, now_s)
         if answer is None:
-            answer = await self._host.compute(answers.weigh_award(self._engine, request, now_s, held_kw))
+            answer = await self._host.compute(answers.assess_award(self._engine, request, now_s, held_kw))
         return answer, stamp
 
     async def _conclude(self, answer: Commitment) -> Commitment:

@@ -14,7 +14,7 @@ from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.domain.products import is_called_by_orders, products_in
 from controller.engine.engine import Engine
-from controller.markets.reserves.acceptance import answer_on_sight, granted
+from controller.markets.reserves.acceptance import answer_by_rules, granted
 from controller.markets.reserves.book import rejected
 from controller.markets.reserves.capability import Situation, deliverable_kw, missed_kwh, order_misses_kw
 from controller.markets.reserves.claims import claims_before, first_call, preparing_slots
@@ -25,21 +25,21 @@ from controller.series.outlook import HORIZON_SLOTS
 _HARMLESS_KW, _HARMLESS_KWH = 0.005, 0.02  # a new promise may take this much from earlier orders
 
 
-def on_sight(engine: Engine, request: ReserveRequest, now_s: float) -> Commitment | None:
+def immediate_answer(engine: Engine, request: ReserveRequest, now_s: float) -> Commitment | None:
     """The answer to a request that is not a repeat, where it does not depend on what the devices can do."""
-    if answer := answer_on_sight(engine.position, request, now_s):
+    if answer := answer_by_rules(engine.position, request, now_s):
         return answer
     meters = {product.meter for product in products_in(request, engine.position.frequency_products)}
     if silent := [meter for meter in engine.meters.silent if meter in meters]:
         return rejected(request, now_s, f"{min(silent)} is silent, so the frequency is not known")
     could_be_called = is_called_by_orders(request) and request.start_s < now_s + SLOT_S
-    if (request.kind == "order" or could_be_called) and not engine.can_prove:
+    if (request.kind == "order" or could_be_called) and not engine.can_measure_delivery:
         meter = "a sub-metered device" if engine.meters.sample else "the grid meter"
         return rejected(request, now_s, f"{meter} is silent, so delivery could not be proved")
     return None
 
 
-def weigh(engine: Engine, order: ReserveRequest, now_s: float) -> Callable[[], Commitment]:
+def assess_order(engine: Engine, order: ReserveRequest, now_s: float) -> Callable[[], Commitment]:
     """A function that answers any other order, from what the devices can do. Another thread may call it."""
     snapshot = situation(engine, order, now_s).without_far_orders()
     for_itself = _preparing(engine, [order], now_s)
@@ -70,7 +70,7 @@ def _preparing(engine: Engine, orders: Iterable[ReserveRequest], now_s: float) -
     return {start_s: order.direction for order in orders for start_s in preparing_slots(engine.position, order, now_s)}
 
 
-def weigh_award(engine: Engine, award: ReserveRequest, now_s: float, held_kw: float) -> Callable[[], Commitment]:
+def assess_award(engine: Engine, award: ReserveRequest, now_s: float, held_kw: float) -> Callable[[], Commitment]:
     """The same for an award. `held_kw` is the solver's figure, which knows only forecasts and whole quarter-hours."""
     if held_kw > 0 and not is_called_by_orders(award):
         return _weigh_beside_orders(engine, award, now_s, held_kw)

@@ -28,7 +28,7 @@ def reserve_at_hand_kw(engine: Engine, now_s: float) -> dict[Direction, float]:
     """
     states = engine.states
     slot = engine.baseline.slots.get(slot_of(now_s))
-    if slot is None or not engine.can_prove:
+    if slot is None or not engine.can_measure_delivery:
         return dict.fromkeys(Direction, 0.0)
     spans = engine.responder.with_reserves(engine.spans(now_s, SLOT_S / HOUR_S))
     envelopes = {}
@@ -62,7 +62,7 @@ def unheld_kw(engine: Engine, direction: Direction, edges_s: Array) -> Array:
         return np.zeros(len(edges_s) - 1)
     # Without its meter, or by the rules alone, the site can vouch for nothing.
     held_kw = plan.held_kw[direction]
-    missing_kw = plan.unheld_kw.get(direction, held_kw) if engine.can_prove else held_kw
+    missing_kw = plan.unheld_kw.get(direction, held_kw) if engine.can_measure_delivery else held_kw
     if len(engine.states) == len(engine.assets) and not engine.non_responding:
         missing_kw = np.where(np.cumsum(held_kw > 0) <= EXACT_SLOTS, missing_kw, 0.0)
     return _noticeable(plan.values_at(missing_kw, edges_s[:-1], 0.0))
@@ -93,11 +93,11 @@ def lost_kw(engine: Engine, direction: Direction, edges_s: Array) -> Array:
     return lost_kw
 
 
-def survey(engine: Engine, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
+def remaining_commitments(engine: Engine, now_s: float) -> Callable[[], list[tuple[Commitment, float]]]:
     """A function that gives the power that is left of each order and award in force. Another thread may call it."""
-    book, plan, can_prove = engine.book, engine.plan, engine.can_prove
+    book, plan, can_measure_delivery = engine.book, engine.plan, engine.can_measure_delivery
     plan_misses_orders = plan is None or plan.status == "rules" or any(s.kind == "order" for s in plan.shortfalls)
-    is_degraded = engine.has_lost_a_device or not can_prove or plan_misses_orders
+    is_degraded = engine.has_lost_a_device or not can_measure_delivery or plan_misses_orders
     orders = book.in_force("order", now_s)
     awards = [(award, _mfrr_award_kw(engine, award, now_s, is_degraded)) for award in book.in_force("award", now_s)]
     awards += [(award, _frequency_award_kw(engine, award, now_s)) for award in book.frequency_awards(now_s)]
@@ -108,7 +108,9 @@ def survey(engine: Engine, now_s: float) -> Callable[[], list[tuple[Commitment, 
         (order, replace(situation(engine, order.as_granted, now_s), orders=orders[:number]))
         for number, order in enumerate(orders)
     ]
-    return lambda: [(c, deliverable_kw(c.as_granted, known) if can_prove else 0.0) for c, known in trials] + awards
+    return lambda: (
+        [(c, deliverable_kw(c.as_granted, known) if can_measure_delivery else 0.0) for c, known in trials] + awards
+    )
 
 
 def _mfrr_award_kw(engine: Engine, award: Commitment, now_s: float, is_degraded: bool) -> float:

@@ -14,7 +14,7 @@ from controller.engine.engine import Engine
 from controller.markets.offers.blocks import blocks_of
 from controller.markets.offers.income import product_rate
 from controller.markets.offers.request import OfferRequest
-from controller.planning.goals import alone
+from controller.planning.goals import single_node_problem
 from controller.site.network import Node
 
 _LONGEST_LEAD_S = 2 * DAY_S
@@ -31,7 +31,7 @@ def candidate_requests(
         raise ValueError("candidates need a count of 1 or more, and an end after their start")
     now_s = max((state.at_s for state in states.values()), default=start_s)
     now_s = now_s if start_s - _LONGEST_LEAD_S <= now_s < slot_of(start_s) else start_s
-    whole = engine.problem(now_s, math.ceil((end_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
+    whole = engine.problem(now_s, math.ceil((end_s - slot_of(now_s)) / SLOT_S), states, is_hypothetical=True)
     site, plan, nodes = engine.site, engine.plan, whole.network.nodes
     starts_s = whole.outlook.edges_s[:-1]
     first = round((slot_of(start_s) - slot_of(now_s)) / SLOT_S)
@@ -40,7 +40,7 @@ def candidate_requests(
     prices = product_prices(engine, whole.outlook)
 
     def request(node: Node) -> CandidateRequest:
-        problem = replace(whole) if len(nodes) == 1 else alone(whole, node.name)
+        problem = replace(whole) if len(nodes) == 1 else single_node_problem(whole, node.name)
         kinds = {name: kind for name in problem.outlook.series if (kind := engine.forecasts.uncertain_as(name))}
         levels = {name: levels_of(kind, count) for name, kind in kinds.items()}
         quantiles = {

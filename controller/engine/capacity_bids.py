@@ -11,14 +11,14 @@ from controller.assets.operation import State
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Direction
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.domain.plan import PlanError, Trajectory
 from controller.domain.products import MFRR_PRODUCTS
 from controller.engine import availability
 from controller.engine.engine import Engine
 from controller.markets.offers import pricing
 from controller.markets.offers.blocks import blocks_of
-from controller.markets.offers.request import OfferRequest, Quantities
+from controller.markets.offers.request import OfferQuantities, OfferRequest
 from controller.markets.reserves.slot_obligations import obligations_of
 from controller.planning.problem import Problem
 from controller.series.catalogue import product_price_name, reserve_price_name
@@ -85,7 +85,9 @@ class CapacityBidder:
         assets = self.engine.assets
         busy_until_s = (assets[name].busy_until_s(state, until_s) for name, state in states.items())
         until_s = min(max(busy_until_s, default=until_s), until_s + _LONGEST_TAIL_S)
-        problem = self.engine.problem(now_s, math.ceil((until_s - slot_of(now_s)) / SLOT_S), states, is_aside=True)
+        problem = self.engine.problem(
+            now_s, math.ceil((until_s - slot_of(now_s)) / SLOT_S), states, is_hypothetical=True
+        )
         return with_offer_time_limit(problem)
 
     def _request(self, problem: Problem, is_open: Mask, is_on_sale: Mask, is_alone: Mask) -> OfferRequest:
@@ -121,7 +123,9 @@ class CapacityBidder:
         standing = self.engine.offers.slots
         return [s for s, is_open in zip(slots, request.is_open, strict=True) if is_open or s.start_s in standing]
 
-    def _mfrr_sides(self, request: OfferRequest, quantities: Quantities, direction: Direction) -> list[Side]:
+    def _mfrr_sides(
+        self, request: OfferRequest, quantities: OfferQuantities, direction: Direction
+    ) -> list[ProductOffer]:
         """For each slot, the offer in one direction. It is never less than what can be held of the awards."""
         engine, outlook, product = self.engine, request.problem.outlook, MFRR_PRODUCTS[direction]
         edges_s = outlook.edges_s
@@ -136,10 +140,10 @@ class CapacityBidder:
             quantities.holding_price.get(direction),
         )
         columns = ([None] * len(outlook) if price is None else price.tolist() for price in prices)
-        capacity = [Side(*fields) for fields in zip(power_kw.tolist(), *columns, strict=True)]
+        capacity = [ProductOffer(*fields) for fields in zip(power_kw.tolist(), *columns, strict=True)]
         return self._with_energy_bids(request, quantities, direction, capacity)
 
-    def _within_standing(self, quantities: Quantities, edges_s: Array, may_grow: Mask) -> Quantities:
+    def _within_standing(self, quantities: OfferQuantities, edges_s: Array, may_grow: Mask) -> OfferQuantities:
         """Lowers new quantities to the standing offer, except where they `may_grow`."""
         engine, starts_s = self.engine, edges_s[:-1]
         growth_kw = np.where(may_grow, np.inf, 0.0)
@@ -154,8 +158,8 @@ class CapacityBidder:
         return replace(quantities, power_kw=mfrr_kw, frequency_capacity_kw=frequency_kw)
 
     def _with_energy_bids(
-        self, request: OfferRequest, quantities: Quantities, direction: Direction, capacity: list[Side]
-    ) -> list[Side]:
+        self, request: OfferRequest, quantities: OfferQuantities, direction: Direction, capacity: list[ProductOffer]
+    ) -> list[ProductOffer]:
         """A bid from the measured state stands. Any other is for the capacity, at a first price."""
         problem = request.problem
         assert request.is_open is not None
@@ -169,7 +173,7 @@ class CapacityBidder:
         sides = []
         for start_s, side, price, is_open in zip(starts_s, capacity, prices, request.is_open, strict=True):
             slot = self.engine.offers.slots.get(slot_of(start_s))
-            before = slot.side(direction) if slot else Side()
+            before = slot.side(direction) if slot else ProductOffer()
             if before.bid_price is not None:
                 cheaper_by = direction.sign * (price - before.bid_price)
                 if not is_open or before.bid_kw is not None or 0 <= cheaper_by < _PRICE_MOVES * problem.money_price:
@@ -187,13 +191,13 @@ class CapacityBidder:
         sun = {name: Trajectory(problem.bounds[name].low_kw, None) for name in problem.pv}
         grid_kw = np.add.reduce(list(problem.net_kw({name: track.power_kw for name, track in sun.items()}).values()))
         baseline_kw = np.where(np.isnan(known_kw), problem.settlement_kw(sun, grid_kw), known_kw)
-        return self.slots(request, Quantities(baseline_kw, dict.fromkeys(Direction, np.zeros(len(baseline_kw)))))
+        return self.slots(request, OfferQuantities(baseline_kw, dict.fromkeys(Direction, np.zeros(len(baseline_kw)))))
 
-    def _frequency_sides(self, request: OfferRequest, quantities: Quantities) -> list[dict[str, Side]]:
+    def _frequency_sides(self, request: OfferRequest, quantities: OfferQuantities) -> list[dict[str, ProductOffer]]:
         """For each slot, the offer of each frequency product that has a price."""
         engine, edges_s = self.engine, request.problem.outlook.edges_s
         nothing = np.zeros(len(request.block))
-        slots: list[dict[str, Side]] = [{} for _ in nothing]
+        slots: list[dict[str, ProductOffer]] = [{} for _ in nothing]
         for name, prices in request.product_price.items():
             product = engine.position.frequency_products[name]
             lost_kw = availability.unheld_frequency_kw(engine, name, edges_s)
@@ -202,7 +206,7 @@ class CapacityBidder:
             kept_kw = (engine.book.awarded_kw(product, edges_s) - lost_kw).clip(0.0)
             power_kw = np.where(np.asarray(request.is_open), more_kw + kept_kw, np.maximum(more_kw, kept_kw)).round(6)
             for sides, offered_kw, price in zip(slots, power_kw.tolist(), prices.tolist(), strict=True):
-                sides[name] = Side(offered_kw, price)
+                sides[name] = ProductOffer(offered_kw, price)
         return slots
 
 
@@ -231,8 +235,8 @@ def _whole_bids(request: OfferRequest, power_kw: Array, standing_kw: Array, lost
     return np.where(offered_kw >= rules.smallest_bid_kw - 1e-9, offered_kw, 0.0)
 
 
-def _checked(request: OfferRequest, quantities: object) -> Quantities:
-    if not isinstance(quantities, Quantities):
+def _checked(request: OfferRequest, quantities: object) -> OfferQuantities:
+    if not isinstance(quantities, OfferQuantities):
         raise PlanError("the answer is not an offer")
     mfrr_kw = [quantities.power_kw[direction] for direction in Direction]
     arrays = [quantities.baseline_kw, *mfrr_kw, *quantities.frequency_capacity_kw.values()]

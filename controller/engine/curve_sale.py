@@ -62,7 +62,7 @@ def enquire(
     if (method := baseline.method) != "schedule":
         raise SaleRefusedError(f'a curve is sold against a schedule, and this site has the baseline "{method}"')
     _require_meters(engine)
-    problem = engine.problem(now_s, is_aside=True)
+    problem = engine.problem(now_s, is_hypothetical=True)
     edges_s = problem.outlook.edges_s
     open_s = math.ceil((expires_s + baseline.gate_s) / SLOT_S) * SLOT_S
     if end_s > edges_s[-1]:
@@ -182,5 +182,5 @@ def _runs(request: CurveRequest, point: CurvePoint) -> list[_Run]:
 
 
 def _require_meters(engine: Engine) -> None:
-    if not engine.can_prove:
+    if not engine.can_measure_delivery:
         raise SaleRefusedError("a meter is silent, so delivery could not be proved")

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction, ReserveRequest
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.domain.plan import PlanError, Trajectory
 from controller.engine import answers
 from controller.engine.engine import Engine
@@ -38,7 +38,7 @@ class EnergyBidder:
         longest = call_on(Direction.UP, start_s, ANY_KW, rules)
         if plan is None or plan.slot_at(now_s) is None or not engine.baseline.covers(longest, now_s):
             return None
-        problem = engine.problem(now_s, is_aside=True)
+        problem = engine.problem(now_s, is_hypothetical=True)
         starts_s = problem.outlook.edges_s[:-1]
         obligations = obligations_of(engine.position, problem.outlook.edges_s, holds_offers=False)
         problem = replace(problem, obligations=replace(obligations, bid_error_kw=problem.obligations.bid_error_kw))
@@ -60,7 +60,7 @@ class EnergyBidder:
                 for direction in Direction
             },
             cases=self._worst_cases(problem, longest, now_s),
-            doubts_closed=self._may_have_lost_closed_bids(now_s),
+            rechecks_closed_bids=self._may_have_lost_closed_bids(now_s),
         )
 
     def _may_have_lost_closed_bids(self, now_s: float) -> bool:
@@ -72,7 +72,7 @@ class EnergyBidder:
     def _max_kw(self, direction: Direction, start_s: int, now_s: float) -> float:
         """The most that may be bid. Where the site would rather not sell, an award still obliges a bid."""
         engine, position = self.engine, self.engine.position
-        if not engine.can_prove:
+        if not engine.can_measure_delivery:
             return 0.0
         holds_back = position.why_paused(now_s) or engine.plan_fault
         if takes_part(position.rules.offer, engine.site.site.timezone, start_s) and not holds_back:
@@ -90,7 +90,7 @@ class EnergyBidder:
             outlook=outlook,
             load_kw={},  # the forecast has taken in what is measured now
             orders=engine.book.in_force("order", now_s),
-            non_responding=problem.non_responding | problem.unsure(call.last_s),
+            non_responding=problem.non_responding | problem.unreliable_devices(call.last_s),
         )
         closed = {direction: self._calls_on_closed(direction, now_s) for direction in Direction}
         starts_s = outlook.edges_s[:-1]
@@ -120,7 +120,7 @@ class EnergyBidder:
         """Puts the answer into the standing offer, unless it is too late. Returns what changed. Raises PlanError."""
         offers = self.engine.offers
         checked = _checked(answer)
-        if self.engine.can_prove:
+        if self.engine.can_measure_delivery:
             offers.lost_kw = dict(checked.lost_kw)
         else:
             closed_s = [start_s for start_s in offers.slots if not offers.can_change(start_s, now_s)]
@@ -156,9 +156,9 @@ class EnergyBidder:
         up, down = sides
         return OfferSlot(request.start_s, request.baseline_kw, up, down, standing.products if standing else {})
 
-    def _without_capacity(self, request: EnergyBidRequest, direction: Direction) -> Side:
+    def _without_capacity(self, request: EnergyBidRequest, direction: Direction) -> ProductOffer:
         expected = request.problem.outlook.series.get(reserve_price_name(direction.value, "energy_price"))
-        return Side(energy_price=None if expected is None else float(expected[request.slot]))
+        return ProductOffer(energy_price=None if expected is None else float(expected[request.slot]))
 
 
 def _checked(answer: object) -> EnergyBidAnswer:

@@ -13,7 +13,6 @@ from controller.assets.catalogue import assets_of, of_kind
 from controller.assets.operation import Span, State
 from controller.assets.thermal.water_heater import WaterHeater
 from controller.control.allocation import Goal
-from controller.control.following import ResponseMonitor
 from controller.control.frequency.responder import FrequencyResponder
 from controller.control.frequency.score import ResponseSecond
 from controller.control.goals import goal_at
@@ -21,6 +20,7 @@ from controller.control.meters import Meters
 from controller.control.observations import ObservationAggregator
 from controller.control.peak import PeakLog
 from controller.control.phases import skews_kw
+from controller.control.response_monitor import ResponseMonitor
 from controller.control.step import LEAD_S, ControlMemory, Setpoint, Snapshot, step
 from controller.control.tracker import StateTracker
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
@@ -72,7 +72,7 @@ class Engine:
         self.metered = frozenset(site.mfrr.metered)
         self.forecasts = forecasts or Forecasts(site)
         """An input, like the readings: whoever receives a series puts it there, and then calls `note_change`."""
-        self.stale_s = 3 * self.period_s + 2
+        self.stale_s = site.control.stale_s
         """A reading that is older than this counts as none."""
         self.meters = Meters(self.network, self.stale_s)
         self.observer = ObservationAggregator(self.assets, self.stale_s)
@@ -147,7 +147,7 @@ class Engine:
         return sum(states[name].power_kw - self.response_kw.get(name, 0.0) for name in self.metered)
 
     @property
-    def can_prove(self) -> bool:
+    def can_measure_delivery(self) -> bool:
         """Whether a delivery could be measured at present."""
         return self.meters.sample is not None and self.settlement_kw is not None
 
@@ -172,12 +172,12 @@ class Engine:
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
         """Takes in the latest readings, and decides every setpoint."""
         spans = self.spans(now_s, self.period_s / HOUR_S)
-        could_prove = self.can_prove
+        could_measure = self.can_measure_delivery
         step_s = self.verifier.clock_steps.watch(now_s, monotonic_s, self.book.open_orders)
         has_changed = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)
         net_states = self._net_of_response(readings)
         has_new_peak = self.meters.update(now_s, monotonic_s, readings) and self._log_sample(now_s)
-        has_changed |= self._notice_new_devices(now_s) or could_prove != self.can_prove or step_s != 0
+        has_changed |= self._notice_new_devices(now_s) or could_measure != self.can_measure_delivery or step_s != 0
         if self.is_in_control:
             has_changed |= self._monitor.update(now_s, net_states, readings, self.memory)
         if has_changed:
@@ -287,16 +287,16 @@ class Engine:
         slots: int = HORIZON_SLOTS,
         states: Mapping[str, State] | None = None,
         *,
-        is_aside: bool = False,
+        is_hypothetical: bool = False,
     ) -> Problem:
         """What the planner is asked, from the measured states unless others are given.
 
-        A problem that `is_aside` serves an offer or a study, and will not become the plan.
+        A problem that `is_hypothetical` serves an offer or a study, and will not become the plan.
         """
         states = dict(self.states if states is None else states)
         # The last second of a slot is not worth a slot of its own, and would upset the solver's scaling.
         edges_s = slot_edges(min(now_s, slot_of(now_s) + SLOT_S - 1), slots)
-        if is_aside:
+        if is_hypothetical:
             outlook = self.forecasts.outlook(edges_s, self.observer.latest_kw)
         else:
             outlook = self.expectations.renew(edges_s)

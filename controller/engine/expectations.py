@@ -11,7 +11,7 @@ from controller.domain.commitments import Direction
 from controller.planning.obligations import ReserveObligations
 from controller.series.forecasts import Forecasts
 from controller.series.outlook import HORIZON_SLOTS, Outlook, slot_edges
-from controller.series.spread import Spread
+from controller.series.spread import ForecastError
 from controller.site.network import Network
 
 
@@ -59,7 +59,7 @@ class Expectations:
             obligations = replace(obligations, bid_error_kw=self.spread(near, for_bids=True).against())
         return obligations
 
-    def spread(self, outlook: Outlook, *, for_bids: bool = False) -> Spread:
+    def spread(self, outlook: Outlook, *, for_bids: bool = False) -> ForecastError:
         return self._forecasts.spread(outlook, self._observer.latest_kw, for_bids=for_bids)
 
     def _take_slot(self, outlook: Outlook, slot: int) -> None:

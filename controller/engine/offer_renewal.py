@@ -65,7 +65,7 @@ class OfferRenewal:
         engine, position = self._engine, self._engine.position
         if position.why_paused(self._clock.now()) or not request.sells:
             return bidder.awarded_only(request)
-        if not engine.can_prove:
+        if not engine.can_measure_delivery:
             raise PlanError("a meter is silent, so delivery could not be proved")
         if engine.plan_fault:  # and a solver that hung over the offer too would hold up the next plan
             raise PlanError("the last plan failed")

@@ -140,7 +140,7 @@ class Journal:
         return attempt.result()
 
     def recall(self, device_id: str) -> str | None:
-        """What was last noted for a device. With `note` and `disown`, this implements the drivers' `Notebook`."""
+        """What was last noted for a device. With `note` and it, this implements the drivers' `Notebook`."""
         return self._notes.get(device_id)
 
     def recall_lines(self, key: str, model: type[M]) -> list[M]:
@@ -148,7 +148,7 @@ class Journal:
         lines = ([key, line] for line in (self.recall(key) or "").split("\n") if line)
         return list(self._reader.each("notes", lines, lambda row: model.model_validate_json(row[1])))
 
-    def disown(self, device_id: str, reason: str) -> None:
+    def report_unreadable(self, device_id: str, reason: str) -> None:
         """Reports a device's note as unreadable."""
         self._reader.leave_out("notes", device_id, reason)
 

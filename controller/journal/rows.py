@@ -20,7 +20,7 @@ from controller.assets.operation import State
 from controller.control.counters import Counters
 from controller.control.frequency.score import ProductSecond, ResponseSecond
 from controller.domain.commitments import MFRR, Commitment, Direction, Kind, ReserveRequest, Status
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.journal.upgrades import FIELDS_OF_ANY_KIND, UPGRADES
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.contract import Contract
@@ -156,8 +156,8 @@ def interval_row(i: Interval) -> Row:
 def offer_of(row: Row) -> OfferSlot:
     """Format 2 ends before the bids' columns."""
 
-    def side(power_kw: Any, *rest: Any) -> Side:
-        return Side(number(power_kw), *map(optional, rest))
+    def side(power_kw: Any, *rest: Any) -> ProductOffer:
+        return ProductOffer(number(power_kw), *map(optional, rest))
 
     products = {product: side(*fields) for product, fields in json.loads(row[8]).items()}
     return OfferSlot(row[0], number(row[1]), side(*row[2:5], *row[9:12]), side(*row[5:8], *row[12:15]), products)

@@ -46,7 +46,7 @@ BaseCases = dict[tuple[int, int], Mapping[str, Sequence[float]]]
 class Restored:
     """What the daemon takes from the journal when it starts."""
 
-    records: SavedPosition
+    position: SavedPosition
     states: Mapping[str, Mapping[str, object]]
     """The fields of each device's state, for `Store.states_of`."""
     unsent: list[tuple[str, int, bytes]]
@@ -260,7 +260,7 @@ class Store:
             self._read("offers", codec.offer_of, "WHERE start_s > ?", now_s - SLOT_S),
         )
         return Restored(
-            records=position,
+            position=position,
             states=dict(self._read("states", codec.state_fields_of)),
             unsent=self._read("deliveries", codec.delivery_of, "WHERE NOT is_sent ORDER BY made_s"),
             series=self.restore_series(now_s),

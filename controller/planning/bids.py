@@ -35,7 +35,7 @@ def _keep_off_the_comfort_limit(site: SiteModel, direction: Direction, count: in
     for name, asset in site.problem.assets.items():
         if asset.heat_store and (spare_kwh := site.spare_kwh(name, direction)) is not None:
             too_near_kwh = site.model.excess(asset.unsure_kwh(direction) - spare_kwh[:count])
-            site.model.dislike(too_near_kwh * _MARGIN_WEIGHT)
+            site.model.discourage(too_near_kwh * _MARGIN_WEIGHT)
 
 
 def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
@@ -45,8 +45,8 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     hours = problem.outlook.hours[:count]
     is_bid = bid_kw > 0
     is_final = np.arange(count) < problem.obligations.final_bids
-    unsure = problem.unsure(float(problem.outlook.edges_s[count]))
-    names = [name for name in problem.helpers(slots) if name not in unsure]
+    unsure = problem.unreliable_devices(float(problem.outlook.edges_s[count]))
+    names = [name for name in problem.movable_devices(slots) if name not in unsure]
     shares = {name: model.variables(count, high=np.where(is_bid, np.inf, 0.0)) for name in names}
     for name, share in shares.items():
         if (spare_kwh := site.spare_kwh(name, direction)) is not None:
@@ -57,7 +57,7 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
                 wanted_kwh += np.where(is_final, 0.0, bid_kw * RAMP_H)
             kept_kwh = model.variables(count, high=np.where(is_bid, wanted_kwh, 0.0))
             model.require((share * hours).mixed(np.tri(count)) + kept_kwh <= spare_kwh[:count])
-            model.dislike(kept_kwh * -_MARGIN_WEIGHT)
+            model.discourage(kept_kwh * -_MARGIN_WEIGHT)
     require_room(site, direction, slots, shares)
 
     missing = model.variables(count)
@@ -69,7 +69,7 @@ def _hold_calls(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
     model.require((moved + missing - margin - bid_kw)[is_bid] >= 0.0)
     model.penalise(missing * (hours * is_final), Penalty.BID)
     model.penalise(missing * (hours * ~is_final), Penalty.HOLD)
-    model.dislike(margin * (-_MARGIN_WEIGHT * hours))
+    model.discourage(margin * (-_MARGIN_WEIGHT * hours))
 
 
 def _hold_ramps(site: SiteModel, direction: Direction, bid_kw: Array) -> None:
@@ -104,7 +104,7 @@ def value_readiness(site: SiteModel) -> None:
     tier_ends_h, tier_shares = np.array(_TIERS).T
     loss_per_hour = tier_shares / np.diff(tier_ends_h, prepend=0.0)
     added_slopes = loss_per_hour - np.append(loss_per_hour[1:], 0.0)
-    for name in problem.helpers():
+    for name in problem.movable_devices():
         asset, bounds, prices = problem.assets[name], problem.bounds[name], problem.outlook_of(name)
         if not asset.storage:
             continue
@@ -118,4 +118,4 @@ def value_readiness(site: SiteModel) -> None:
             assert spare_kwh is not None
             for end_h, slope in zip(tier_ends_h, added_slopes, strict=True):
                 lacking_kwh = model.excess(end_h * power_kw - spare_kwh[slots])
-                model.dislike(lacking_kwh * (slope * rate * span_h / problem.price))
+                model.discourage(lacking_kwh * (slope * rate * span_h / problem.price))

@@ -348,4 +348,4 @@ class SiteModel:
         for cap in self.problem.obligations.rebound:
             capped = ~np.isnan(cap.max_kw) & ~self.problem.obligations.is_frozen
             beyond = self.model.excess(self.grid[capped] * cap.sign - cap.max_kw[capped])
-            self.model.dislike(beyond * (_REBOUND_WEIGHT * cap.weight * self.problem.outlook.hours)[capped])
+            self.model.discourage(beyond * (_REBOUND_WEIGHT * cap.weight * self.problem.outlook.hours)[capped])

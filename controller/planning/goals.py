@@ -39,11 +39,11 @@ def with_recent_rates(problem: Problem, solve: Solve) -> Problem:
         if known and known.devices == devices and 0 <= now_s - known.at_s < _RATES_VALID_S:
             rates[name] = known
         elif devices:
-            rates[name] = Rates(*_rates(alone(problem, name), goals, solve), now_s, devices)
+            rates[name] = Rates(*_rates(single_node_problem(problem, name), goals, solve), now_s, devices)
     return problem if rates == problem.rates else replace(problem, rates=rates)
 
 
-def alone(problem: Problem, name: str) -> Problem:
+def single_node_problem(problem: Problem, name: str) -> Problem:
     """One node at its own tariff, within its own limits and its connection's, with only its batteries' promises."""
     whole, node, obligations = problem.outlook, problem.network.nodes[name], problem.obligations
     assets = {device: problem.assets[device] for device in node.devices if device in problem.assets}

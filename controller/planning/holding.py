@@ -38,7 +38,7 @@ def hold_awards(site: SiteModel, direction: Direction, held_kw: Array, margin: f
         margin = 0.0
     on_top = model.repeated(period, 1.0) * np.maximum(margin * held_kw, obligations.error_kw.get(direction, 0.0))[slots]
     model.penalise(missing * outlook.hours[slots], Penalty.HOLD)
-    model.dislike(on_top * -outlook.hours[slots])
+    model.discourage(on_top * -outlook.hours[slots])
     hold(site, direction, slots, held_kw[slots] - missing + on_top, segment, period, restores=True)
     missing = missing.gathered(np.flatnonzero(slots), len(slots))
     steps_kw = np.diff(held_kw)
@@ -53,7 +53,7 @@ def keep_margin_for_orders(site: SiteModel) -> None:
     """Where free slots prepare the batteries for an order, they do a little more than it will take."""
     problem, obligations = site.problem, site.problem.obligations
     is_far = np.logical_or.accumulate(~obligations.is_frozen)  # from the first free slot on
-    batteries = [name for name in problem.helpers(is_far) if problem.assets[name].storage]
+    batteries = [name for name in problem.movable_devices(is_far) if problem.assets[name].storage]
     if not batteries:
         return
     for direction in Direction:
@@ -65,7 +65,7 @@ def keep_margin_for_orders(site: SiteModel) -> None:
         unsure_kwh = sum(problem.assets[name].unsure_kwh(direction) for name in batteries)
         margin_kwh: Array = _MARGIN * np.bincount(each_order, ordered_kwh)[each_order] + unsure_kwh
         spare_kwh = Expr.sum([spare for name in batteries if (spare := site.spare_kwh(name, direction)) is not None])
-        site.model.dislike(site.model.excess((-spare_kwh + margin_kwh)[is_last]) * _ORDER_MARGIN_WEIGHT)
+        site.model.discourage(site.model.excess((-spare_kwh + margin_kwh)[is_last]) * _ORDER_MARGIN_WEIGHT)
 
 
 def hold(
@@ -92,7 +92,7 @@ def hold(
     called_hours = _called_hours(problem, direction, slots, segments, restores)[is_last]
     checked = np.flatnonzero(slots)[is_last]
     shares = {}
-    for name in problem.holders(slots):
+    for name in problem.award_holders(slots):
         by_segment = model.variables(int(segments[-1]) + 1)
         shares[name] = by_segment.repeated(segments)
         if (spare_kwh := site.spare_kwh(name, direction)) is not None:
@@ -140,7 +140,7 @@ def short_of_ramps(site: SiteModel, direction: Direction, held: Expr, rises: Mas
     if not problem.obligations.has_ramps or not len(edges):
         return []
     slots = np.concatenate([np.flatnonzero(rises), np.flatnonzero(falls) + 1])
-    rooms = [Expr.sum([site.zero, *(site.room(name, direction) for name in problem.helpers())])]
+    rooms = [Expr.sum([site.zero, *(site.room(name, direction) for name in problem.movable_devices())])]
     limit_kw = problem.grid_limit_kw(direction)
     if np.abs(limit_kw).min() < _UNLIMITED_KW:
         rooms.append((limit_kw - site.grid) * direction.sign)
@@ -152,7 +152,7 @@ def short_of_ramps(site: SiteModel, direction: Direction, held: Expr, rises: Mas
 def _keep_out_of_steps(site: SiteModel, direction: Direction, held: Expr, slots: Mask) -> None:
     """With nothing smooth to trim them, stepped devices must not be called to below their least power."""
     problem = site.problem
-    steps_kw = {n: kw for n in problem.helpers(slots) if (kw := problem.bounds[n].min_on_kw) is not None}
+    steps_kw = {n: kw for n in problem.movable_devices(slots) if (kw := problem.bounds[n].min_on_kw) is not None}
     if steps_kw and not problem.can_trim:
         called = Expr.sum([held * direction.sign, *(site.blocks[name].power for name in steps_kw)]) * slots
         min_kw = np.min([np.where(kw > 0, kw, np.inf) for kw in steps_kw.values()], axis=0)
@@ -187,7 +187,7 @@ def _unrestored_hours(problem: Problem, direction: Direction, slots: Mask, lag_h
     """The hours of calls that must come from store. After the lag, baselines restore with the power that is left."""
     obligations = problem.obligations
     held_kw, budget_h = obligations.held_kw, obligations.call_hours[direction][slots]
-    stores = (n for n in problem.helpers(slots) if problem.assets[n].storage)
+    stores = (n for n in problem.movable_devices(slots) if problem.assets[n].storage)
     range_kw = sum((problem.bounds[n].high_kw - problem.bounds[n].low_kw for n in stores), problem.zeros())
     limits_kw = (problem.limits_kw[point.name] for point in problem.network.points)
     range_kw = np.minimum(range_kw, sum(max_kw - min_kw for min_kw, max_kw in limits_kw))

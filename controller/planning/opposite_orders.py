@@ -27,7 +27,9 @@ def max_award_kw(problem: Problem, award: ReserveRequest) -> float:
             kw * obligations.products[product].reserve.power_kw(direction)
             for product, kw in obligations.frequency_capacity_kw.items()
         )
-        free_kw = _room_kw(problem, direction, problem.holders(slots)) - frequency_kw - obligations.held_kw[direction]
+        free_kw = (
+            _room_kw(problem, direction, problem.award_holders(slots)) - frequency_kw - obligations.held_kw[direction]
+        )
         if is_called_by_orders(award):
             needed_per_kw = 1.0 if direction is award.direction else 0.0
         else:
@@ -46,7 +48,7 @@ def limit_offer(site: SiteModel, direction: Direction, offer: Expr, slots: Mask)
     if not slots.any():
         return
     reserved = site.reserved_kw[direction]
-    room_kw = _room_kw(problem, direction, problem.holders(slots))
+    room_kw = _room_kw(problem, direction, problem.award_holders(slots))
     site.model.require(Expr.sum([offer, *reserved.values()])[slots] <= room_kw[slots])
     for name, power in reserved.items():
         site.model.require(power[slots] <= _room_kw(problem, direction, [name])[slots])

@@ -154,19 +154,19 @@ class Problem:
                 missing_kw[product] -= kept * shares[product] * promised_kw[product]
         return missing_kw
 
-    def helpers(self, slots: Mask | slice = _ALL_SLOTS) -> list[str]:
+    def movable_devices(self, slots: Mask | slice = _ALL_SLOTS) -> list[str]:
         """The devices that can move the settlement power in any of `slots`."""
         counted = set(self.obligations.metered or self.assets) - self.non_responding
         return [name for name, b in self.bounds.items() if name in counted and (b.high_kw > b.low_kw)[slots].any()]
 
-    def holders(self, slots: Mask) -> list[str]:
-        """Those of `helpers` that can hold an award. Where it must be bid, only those that a bid can rely on."""
-        helpers = self.helpers(slots)
+    def award_holders(self, slots: Mask) -> list[str]:
+        """The movable devices that can hold an award. Where it must be bid, only those that a bid can rely on."""
+        helpers = self.movable_devices(slots)
         if self.obligations.restoring_lag_h is None:
             return helpers
         return [name for name in helpers if self.assets[name].reports_power and not self.assets[name].comes_and_goes]
 
-    def unsure(self, until_s: float) -> set[str]:
+    def unreliable_devices(self, until_s: float) -> set[str]:
         """The devices that an energy bid cannot count on up to `until_s`."""
         unsure = {name for name, asset in self.assets.items() if not asset.is_sure(self.states[name], until_s)}
         if not self.trimming_kw:
@@ -176,13 +176,13 @@ class Problem:
     @cached_property
     def can_trim(self) -> bool:
         """Whether smooth devices can fill the gap between off and the least power of every stepped one."""
-        steps_kw = (self.bounds[name].min_on_kw for name in self.helpers())
+        steps_kw = (self.bounds[name].min_on_kw for name in self.movable_devices())
         return all(step_kw is None or step_kw.max() <= self.trimming_kw for step_kw in steps_kw)
 
     @cached_property
     def trimming_kw(self) -> float:
         """The range of the devices that can make up what slow or stepped ones miss, by day and by night."""
-        names = (name for name in self.helpers() if name not in self.pv)
+        names = (name for name in self.movable_devices() if name not in self.pv)
         bounds = (self.bounds[n] for n in names if self.assets[n].is_fast or self.assets[n].storage)
         return sum(float((b.high_kw - b.low_kw).max()) for b in bounds if b.min_on_kw is None)
 

@@ -50,7 +50,7 @@ def notes(document: CurveDocument) -> list[str]:
     return found
 
 
-def staircases(curves: Mapping[str, Curve], currency: str) -> Figure:
+def curve_plot(curves: Mapping[str, Curve], currency: str) -> Figure:
     """Energy by price, with up above the axis and down below. A curve without a name is coloured by direction."""
     prices = (point.price for curve in curves.values() for point in curve.points)
     max_price = 1.15 * max(prices, default=0.0) or 0.1  # the axis goes a little past the last step
@@ -73,7 +73,7 @@ def staircases(curves: Mapping[str, Curve], currency: str) -> Figure:
     return plot
 
 
-def schedules(request: CurveRequest, curve: Curve, zone: ZoneInfo) -> Figure:
+def schedule_plot(request: CurveRequest, curve: Curve, zone: ZoneInfo) -> Figure:
     """The baseline, and the meter at each direction's largest point."""
     edges_s = request.problem.outlook.edges_s
     hours = ((edges_s - edges_s[0]) / HOUR_S).tolist()  # a time axis would fold over when the clocks go back
@@ -92,8 +92,8 @@ def schedules(request: CurveRequest, curve: Curve, zone: ZoneInfo) -> Figure:
 def page(site: Site, request: CurveRequest, curve: Curve, document: CurveDocument) -> tuple[str, str, list[Section]]:
     """The title, the lead and the sections, for `write_page`."""
     sections = [
-        Section("The curve", figure=staircases({"": curve}, document.currency)),
+        Section("The curve", figure=curve_plot({"": curve}, document.currency)),
         Section("Its points", rows(document), notes=[*notes(document), *document.warnings]),
-        Section("The day", figure=schedules(request, curve, site.site.timezone), notes=["The window is shaded."]),
+        Section("The day", figure=schedule_plot(request, curve, site.site.timezone), notes=["The window is shaded."]),
     ]
     return f"Bid curve of {site.site.id}", lead(site, document), sections

@@ -89,7 +89,9 @@ class ActivationHandler:
         request = parse_request("order", payload, 0.0)
         parse_request("award", payload, 0.0)
         if isinstance(request, ReserveRequest):
-            messages.response(answers.on_sight(engine, request, now_s) or answers.weigh(engine, request, now_s)())
+            messages.response(
+                answers.immediate_answer(engine, request, now_s) or answers.assess_order(engine, request, now_s)()
+            )
 
     async def answer(self, request: ReserveRequest) -> Commitment:
         """Has it decided, and publishes the answer."""

@@ -84,7 +84,7 @@ class Daemon:
         # The site's state, its record on disk, the devices and the solver
         self.engine = engine = Engine(site, is_in_control=not dry_run)
         self.journal = journal = Journal(journal_path(site), clock.now())
-        self.fleet = fleet = Fleet(devices, clock, site.control.period_s, notebook=journal, dry_run=dry_run)
+        self.fleet = fleet = Fleet(devices, clock, site.control.period_s, state_store=journal, dry_run=dry_run)
         self._restore()
         self._journal_writer = JournalWriter(engine, journal)
         self._setpoint_writer = SetpointWriter(engine, fleet, clock)
@@ -139,7 +139,7 @@ class Daemon:
     def _restore(self) -> None:
         """Gives the engine what an earlier run left in the journal, and records the contract that holds from now."""
         engine, journal, restored = self.engine, self.journal, self.journal.restored
-        engine.restore(restored.records, journal.store.states_of(restored.states, engine.assets), restored.peaks_kw)
+        engine.restore(restored.position, journal.store.states_of(restored.states, engine.assets), restored.peaks_kw)
         engine.forecasts.restore(*restored.series)
         if self.site.mfrr.baseline != "schedule":
             engine.restore_past(*journal.store.restore_past(self.clock.now()))

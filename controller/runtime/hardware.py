@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from controller.site.model import Site
+from controller.site.model import ControlTable, Site
 from controller.site.thermal import WaterHeaterSpec
 from drivers.common.errors import InputError
 from drivers.findings import Clash
@@ -102,14 +102,14 @@ def profile_mismatches(site: Site) -> Iterator[HardwareProblem]:
             mend = f"lower it to {watchdog_s / 2:g} or less"
             yield HardwareProblem("control.period_s", f"{problem}; {mend}", is_fatal=period_s >= watchdog_s)
         if name in grid_meters and traits.refresh_s > max(period_s, 1.0):
-            yield _slow_grid_meter(name, profile, period_s)
+            yield _slow_grid_meter(name, profile, site.control)
 
 
-def _slow_grid_meter(name: str, profile: Profile, period_s: float) -> HardwareProblem:
-    refresh_s = profile.traits.refresh_s
+def _slow_grid_meter(name: str, profile: Profile, control: ControlTable) -> HardwareProblem:
+    refresh_s, period_s = profile.traits.refresh_s, control.period_s
     problem = f"{profile.name} may be polled only every {refresh_s:g} s, and the control loop needs the grid meter"
     mend = "use a faster meter"
     if refresh_s <= _LONGEST_PERIOD_S:
         mend += f", or set control.period_s = {refresh_s:g}"
-    goes_stale = refresh_s > 3 * period_s + 2
+    goes_stale = refresh_s > control.stale_s
     return HardwareProblem(f"devices.{name}.profile", f"{problem} every {period_s:g} s; {mend}", is_fatal=goes_stale)

@@ -9,7 +9,7 @@ import structlog
 
 from controller.domain.clock import Clock
 from controller.engine import diagnostics
-from controller.engine.availability import survey
+from controller.engine.availability import remaining_commitments
 from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.pruner import Pruner
@@ -93,7 +93,7 @@ class Reporter:
     async def _publish_availability(self) -> None:
         """Whenever it changes. A lost device calls for a plan at once, so this follows within moments."""
         engine, now_s = self._engine, self._clock.now()
-        available = await offload_if_large(survey(engine, now_s), len(engine.assets))
+        available = await offload_if_large(remaining_commitments(engine, now_s), len(engine.assets))
         if (engine.silent, available) != self._availability:
             self._availability = engine.silent, available
             document = messages.availability_document(engine, available, now_s)

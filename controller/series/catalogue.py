@@ -22,16 +22,16 @@ class Entry:
     key: str
     told: SeriesSpec | None
     """What the controller is given, under `key` in the site file."""
-    real_key: str
+    actual_key: str
     real: SeriesSpec | None
-    """What a simulation plays in its place, under `real_key`."""
+    """What a simulation plays in its place, under `actual_key`."""
     quantity: Quantity
     learned_as: Kind | None = None
     peak_kw: float | None = None
 
     def truth(self, site: Site) -> Source:
         """What really happens in a simulation."""
-        key, spec = (self.real_key, self.real) if self.real else (self.key, self.told)
+        key, spec = (self.actual_key, self.real) if self.real else (self.key, self.told)
         return Source(site, key, spec or SeriesSpec(value=0.0), self.quantity)
 
 

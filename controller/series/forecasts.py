@@ -11,7 +11,7 @@ from controller.series.feed import Feed
 from controller.series.model import Series, Steps
 from controller.series.outlook import Outlook
 from controller.series.sources import Source
-from controller.series.spread import Spread, quantiles_of, spread_of
+from controller.series.spread import ForecastError, quantiles_of, spread_of
 from controller.series.units import Quantity
 from controller.site.community import Limits
 from controller.site.model import Site
@@ -107,7 +107,7 @@ class Forecasts:
         """The quantiles of an uncertain series, with a row for each level."""
         return quantiles_of(self.site, self.feeds[name], outlook.edges_s, outlook[name], levels, latest_kw.get(name))
 
-    def spread(self, outlook: Outlook, latest_kw: Mapping[str, float], *, for_bids: bool = False) -> Spread:
+    def spread(self, outlook: Outlook, latest_kw: Mapping[str, float], *, for_bids: bool = False) -> ForecastError:
         """The forecast error of the settlement power over an outlook."""
         return spread_of(self.site, self.feeds, outlook, latest_kw, for_bids=for_bids)
 

@@ -21,7 +21,7 @@ _ONE_SIGMA = NormalDist().cdf(1.0)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Spread:
+class ForecastError:
     """The forecast error of the settlement power in each step."""
 
     sigma_kw: Array
@@ -59,7 +59,7 @@ def quantiles_of(
 
 def spread_of(
     site: Site, feeds: Mapping[str, Feed], outlook: Outlook, latest_kw: Mapping[str, float], *, for_bids: bool
-) -> Spread:
+) -> ForecastError:
     """Combines the errors: a learned series has its own quantiles, and a given one a proportional normal error.
 
     Energy bids have their own confidence, and allow for a load that drops back to its usual level at once.
@@ -94,4 +94,4 @@ def spread_of(
         else:
             given += errors_kw
     variance = (1 - _CORRELATION) * np.square(learned).sum(axis=0) + _CORRELATION * np.square(np.sum(learned, axis=0))
-    return Spread(*np.sqrt(variance + given**2 + pv**2))
+    return ForecastError(*np.sqrt(variance + given**2 + pv**2))

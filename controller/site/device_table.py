@@ -6,9 +6,10 @@ from pydantic import AfterValidator, Field, PlainValidator
 
 from drivers.common.tomlfile import Table
 from drivers.registry import parse_address
+from drivers.transport import DeviceAddress
 
 
-def _address(value: object) -> object:
+def _address(value: object) -> DeviceAddress:
     return parse_address(str(value))
 
 
@@ -43,7 +44,7 @@ class DeviceTable(Table):
     member: str | None = None
     """Left out, the device is shared."""
     profile: str | None = None
-    modbus: Annotated[Any, PlainValidator(_address)] | None = None
+    modbus: Annotated[DeviceAddress, PlainValidator(_address)] | None = None
     """The device's address. Only its protocol looks inside it."""
     options: dict[str, Any] = Field(default_factory=dict)
     """Settings that the profile declares, and checks."""

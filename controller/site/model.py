@@ -64,6 +64,11 @@ class ControlTable(Table):
     period_s: Annotated[float, Field(ge=0.1, le=10)] = 1.0
     solve_limit_s: Annotated[float, Field(gt=0, le=600)] = 20.0
 
+    @property
+    def stale_s(self) -> float:
+        """A reading older than this makes its device silent."""
+        return 3 * self.period_s + 2
+
 
 class Site(Table):
     """A validated site file."""

@@ -18,7 +18,7 @@ from drivers.modbus.steering import Steering
 from drivers.modbus.sunspec import Discovery
 from drivers.modbus.writer import Writer
 from drivers.plausibility import Plausibility
-from drivers.signals import Command, Notebook, Reading, Timer
+from drivers.signals import Command, DeviceStateStore, Reading, Timer
 
 log = structlog.get_logger()
 
@@ -35,7 +35,7 @@ class Driver:
         connection: Connection,
         timer: Timer,
         lifetime_s: float,
-        notebook: Notebook | None = None,
+        state_store: DeviceStateStore | None = None,
         dry_run: bool = False,
     ) -> None:
         self.id = device.id
@@ -45,7 +45,7 @@ class Driver:
         self.write_error: str | None = None
         self._file = device.profile.file
         self._options = device.profile.with_defaults(device.options)
-        self._memory = memory = DeviceMemory(device.id, self._file, timer, notebook, dry_run)
+        self._memory = memory = DeviceMemory(device.id, self._file, timer, state_store, dry_run)
         self._logic = LOGIC[self._file.logic](self._options, device.rated_kw, memory.history)
         writer = Writer(device.id, self._file, self._logic, connection, memory, dry_run)
         self._steering = Steering(device.id, self._file, self._logic, writer, memory)

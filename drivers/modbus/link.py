@@ -45,7 +45,7 @@ class Link:
         lifetime_s = command_lifetime_s(context.period_s)
         self._schedules: dict[str, PollSchedule] = {}
         for device in devices:
-            driver = Driver(device, connection, context.timer, lifetime_s, context.notebook, context.dry_run)
+            driver = Driver(device, connection, context.timer, lifetime_s, context.state_store, context.dry_run)
             self._schedules[device.id] = PollSchedule(driver, context.period_s, device.profile.file.modbus.poll_s)
         self._listeners: dict[str, Callable[[], None] | None] = {}
         self._wake = asyncio.Event()

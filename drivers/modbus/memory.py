@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from drivers.modbus.codec import Words
 from drivers.modbus.schema import ProfileFile
-from drivers.signals import Notebook, Timer
+from drivers.signals import DeviceStateStore, Timer
 
 log = structlog.get_logger()
 
@@ -45,7 +45,7 @@ class DeviceMemory:
     """The part of a driver's state that is saved as a note, and read back at the next start."""
 
     def __init__(
-        self, device_id: str, file: ProfileFile, timer: Timer, notebook: Notebook | None, dry_run: bool
+        self, device_id: str, file: ProfileFile, timer: Timer, state_store: DeviceStateStore | None, dry_run: bool
     ) -> None:
         self.control: int | None = None
         """The index of the profile's [[control]] table by which the device is held."""
@@ -58,9 +58,9 @@ class DeviceMemory:
         self._device_id = device_id
         self._file = file
         self._timer = timer
-        self._notebook = None if dry_run else notebook
-        if notebook and file.control and (text := notebook.recall(device_id)):
-            self._recall(text, notebook)
+        self._state_store = None if dry_run else state_store
+        if state_store and file.control and (text := state_store.recall(device_id)):
+            self._recall(text, state_store)
         self._persisted: str | None = self._state()
 
     @property
@@ -70,7 +70,7 @@ class DeviceMemory:
 
     async def persist(self) -> bool:
         """Save the state if it has changed, and say whether it would now survive a crash."""
-        if self._notebook is None or (state := self._state()) == self._persisted:
+        if self._state_store is None or (state := self._state()) == self._persisted:
             return True
         now_s = self._timer.monotonic()
         until_s = self.overridden_until_s
@@ -84,7 +84,7 @@ class DeviceMemory:
             override_left_s=None if until_s is None else until_s - now_s,
             ages_s=ages_s,
         )
-        is_saved = await self._notebook.note(self._device_id, note.model_dump_json())
+        is_saved = await self._state_store.note(self._device_id, note.model_dump_json())
         if not is_saved and self._persisted is not None:
             log.warning("device_note_not_saved", device=self._device_id)
         self._persisted = state if is_saved else None
@@ -93,12 +93,12 @@ class DeviceMemory:
     def _state(self) -> str:
         return repr((self.control, self.saved, self.ours, self.overridden_until_s, self.history.events))
 
-    def _recall(self, text: str, notebook: Notebook) -> None:
+    def _recall(self, text: str, state_store: DeviceStateStore) -> None:
         try:
             note = _Note.model_validate_json(text)
         except ValidationError:
             log.warning("device_note_ignored", device=self._device_id, reason="it is damaged")
-            notebook.disown(self._device_id, "it is damaged")
+            state_store.report_unreadable(self._device_id, "it is damaged")
             return
         if not self._fits(note):
             log.warning("device_note_ignored", device=self._device_id, reason=f'it is about a "{note.title}"')

@@ -69,14 +69,14 @@ async def rig(
         servers = await stack.enter_async_context(serve(site, world, clock, free_ports=True, faults=faults))
         broker = Endpoint("127.0.0.1", free_port())
         await stack.enter_async_context(embedded_broker(broker))
-        site = moved(site, servers, broker, state_dir)
+        site = readdressed(site, servers, broker, state_dir)
         player = await stack.enter_async_context(connected_player(site, clock))
         ticking = asyncio.create_task(clock.run())
         stack.callback(ticking.cancel)
         yield Rig(site, clock, world, player, servers)
 
 
-def moved(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state_dir: Path) -> Site:
+def readdressed(site: Site, addresses: Mapping[str, Address], broker: Endpoint, state_dir: Path) -> Site:
     """The site with these device addresses, broker and state folder, and its dashboard on a free port."""
     return site.model_copy(
         update={

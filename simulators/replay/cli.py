@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, SiteArgument, parse_day, print_json
+from controller.cli.common import JsonFlag, SiteArgument, parse_day, print_json, print_table
 from controller.reports.terminal import say
 from drivers.common.errors import InputError
 from drivers.common.tomlfile import suggest
-from simulators.replay.cli_common import SchedulerOption, check_period, check_writable, print_table, progress_bars
+from simulators.replay.cli_common import SchedulerOption, check_period, check_writable, progress_bars
 
 _MAX_DAYS = 1100
 

@@ -1,6 +1,6 @@
 """What `gridkeel replay` and `gridkeel study` share. Slow imports wait until they are needed."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from controller.reports.terminal import console, table
+from controller.reports.terminal import console
 from drivers.common.errors import InputError
 
 SchedulerOption = Annotated[
@@ -46,11 +46,3 @@ def progress_bars(tasks: Iterable[str] = ()) -> Iterator[Callable[[str, float], 
             progress.update(bars[task], completed=share)
 
         yield show
-
-
-def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
-    """The first row is the table's head."""
-    grid = table(*rows[0], text_columns=text_columns)
-    for row in rows[1:]:
-        grid.add_row(*row)
-    console().print(grid)

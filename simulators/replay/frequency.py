@@ -11,7 +11,7 @@ from controller.control.frequency.products import FrequencyProduct, products_of
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction, ReserveRequest
-from controller.domain.offers import Side
+from controller.domain.offers import ProductOffer
 from controller.domain.products import products_in
 from controller.markets.reserves.performance import HalfHour, Score, half_hours, tally
 from controller.series.model import Series
@@ -91,7 +91,7 @@ class FrequencyBsp:
             product = self._products[name]
             direction = product.directions[0] if len(product.directions) == 1 else None
             awards = (
-                _award(product.family, direction, slot.products.get(name, Side()).power_kw, slot.start_s)
+                _award(product.family, direction, slot.products.get(name, ProductOffer()).power_kw, slot.start_s)
                 for slot in slots
             )
             asked += [(award, {name: price}) for award in merged(awards)]

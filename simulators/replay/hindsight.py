@@ -105,7 +105,7 @@ class _MfrrModel:
         edges_s = problem.outlook.edges_s
         every_slot = np.ones(len(problem.outlook), dtype=bool)
         nothing = Expr.of(np.zeros(len(problem.outlook)))
-        self._names = [name for name in problem.helpers(every_slot) if name not in site.mfrr.offer.without]
+        self._names = [name for name in problem.movable_devices(every_slot) if name not in site.mfrr.offer.without]
         self._called, self._awarded = dict.fromkeys(Direction, nothing), dict.fromkeys(Direction, nothing)
         self.capacity_income = self.energy_income = nothing
         if site.simulation.mfrr is None:

@@ -42,7 +42,9 @@ def actual_sources(site: Site) -> dict[str, Source]:
     for name, entry in series_of(site).items():
         actuals[name] = source = entry.truth(site)
         if is_live(source.spec):
-            raise site.error(source.key, f"arrives live, so there is nothing to replay; add a file as {entry.real_key}")
+            raise site.error(
+                source.key, f"arrives live, so there is nothing to replay; add a file as {entry.actual_key}"
+            )
     return actuals
 
 
@@ -96,7 +98,7 @@ def _is_forecast(entry: Entry) -> bool:
     return told.value is not None or told.daily is not None or is_another_file
 
 
-class Newsfeed:
+class RecordingFeed:
     """Builds a controller that is blind to the future, and hands it each recording as time passes."""
 
     def __init__(self, site: Site, start_s: float) -> None:

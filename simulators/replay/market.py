@@ -10,7 +10,7 @@ import numpy as np
 from controller.domain.arrays import Array
 from controller.domain.clock import DAY_S, SLOT_S, slot_of
 from controller.domain.commitments import Direction, ReserveRequest
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.ledger import Ledger, ledger
 from controller.series.catalogue import REFERENCE_PRICE, reserve_price_name
@@ -210,7 +210,10 @@ class RecordedBsp:
         contract = Contract.of(self._site)
         up, down = (self.activity[direction].bid_kw.tolist() for direction in Direction)
         rows = zip(self._edges_s[:-1].astype(int).tolist(), up, down, strict=True)
-        bids = {start_s: OfferSlot(start_s, 0.0, Side(up_kw), Side(down_kw)) for start_s, up_kw, down_kw in rows}
+        bids = {
+            start_s: OfferSlot(start_s, 0.0, ProductOffer(up_kw), ProductOffer(down_kw))
+            for start_s, up_kw, down_kw in rows
+        }
         accounts = ledger(self._edges_s, loop.commitments, loop.deliveries, bids, contract)
         for direction, own in self.activity.items():
             error_kwh = np.abs(accounts[direction].delivered_kwh - accounts[direction].requested_kwh)

@@ -176,7 +176,7 @@ def write_html(comparison: Comparison, path: Path) -> None:
     if rows := imbalance_rows(comparison):
         notes = [_IMBALANCE]
         if len(comparison.site.members) > _SHOWN_MEMBERS:
-            notes.append(f"These are the {_SHOWN_MEMBERS} members who strayed most. --json has all.")
+            notes.append(f"These are the {_SHOWN_MEMBERS} members who deviated most. --json has all.")
         sections.append(Section("Planned against realised", rows, _imbalance_plot(comparison), notes))
     before = "Before the energy left in store, what cars lacked and any peak charge, so it ends apart from the table."
     reference = _reference(comparison)

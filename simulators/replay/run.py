@@ -20,7 +20,7 @@ from simulators.replay.cooperation import cooperate
 from simulators.replay.frequency import FAST_S, FrequencyBsp, offers_frequency, sells_frequency
 from simulators.replay.hindsight import run_hindsight
 from simulators.replay.imbalance import DayAhead
-from simulators.replay.knowledge import Newsfeed, foresight_engine, reveal_visits
+from simulators.replay.knowledge import RecordingFeed, foresight_engine, reveal_visits
 from simulators.replay.market import RecordedBsp, rules_for
 from simulators.replay.outcome import MfrrActivity, Run, Strategy
 from simulators.replay.period import edges_between
@@ -118,7 +118,7 @@ def _closed_loop(site: Site, strategy: Strategy, start_s: float) -> ClosedLoop:
     """A controller that knows and plans as much as the strategy allows, joined to the simulated devices."""
     if strategy is Strategy.FORESIGHT:
         return ClosedLoop(site, start_s, foresight_engine(site), _FORESIGHT)
-    feed = Newsfeed(site, start_s)
+    feed = RecordingFeed(site, start_s)
     planning = Planning()
     if strategy in (Strategy.NONE, Strategy.RULES):
         planning = Planning(plan_by_rules, slots=1)

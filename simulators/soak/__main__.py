@@ -16,7 +16,7 @@ from functools import partial
 from controller.runtime.logs import configure_logs
 from simulators.soak.invariants import Breach, breaches
 from simulators.soak.run import play
-from simulators.soak.story import story_of
+from simulators.soak.scenario import scenario_of
 
 _MAX_CPU_S = 30.0
 
@@ -29,11 +29,11 @@ def _give_up(*_: object) -> None:
 def _run_seed(seed: int, *, logs: bool) -> tuple[list[Breach], float]:
     configure_logs(logging.INFO if logs else logging.CRITICAL)
     began_s = time.process_time()
-    story = story_of(seed)
+    scenario = scenario_of(seed)
     signal.signal(signal.SIGPROF, _give_up)
     signal.setitimer(signal.ITIMER_PROF, _MAX_CPU_S)
     try:
-        found = breaches(story, play(story))
+        found = breaches(scenario, play(scenario))
     except Exception:  # noqa: BLE001 - the other seeds go on, and this one is named
         found = [Breach("alive", f"the run did not come to its end: {traceback.format_exc(limit=-4)}")]
     finally:
@@ -71,10 +71,10 @@ def main(argv: list[str] | None = None) -> int:
             if done % 10 == 0 and done < runs:
                 print(f"{done} runs, {len(failures) + (1 if found else 0)} failed", file=sys.stderr, flush=True)
             if found:
-                story = story_of(seed).describe()
+                scenario = scenario_of(seed).describe()
                 texts = [f"{breach.invariant}: {breach.what}" for breach in found]
-                failures.append({"seed": seed, "story": story, "breaches": texts})
-                lines = [f"seed {seed} FAILED; alone: {parser.prog} --seed {seed} --logs", *story, *texts]
+                failures.append({"seed": seed, "story": scenario, "breaches": texts})
+                lines = [f"seed {seed} FAILED; alone: {parser.prog} --seed {seed} --logs", *scenario, *texts]
                 print(*lines, sep="\n  ", file=sys.stderr if options.json else sys.stdout, flush=True)
     if options.json:
         print(json.dumps({"runs": runs, "cpu_s": round(cpu_s, 1), "failures": failures}))

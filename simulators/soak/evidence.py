@@ -11,7 +11,7 @@ from typing import Any
 import aiomqtt
 
 from drivers.common.endpoint import Endpoint
-from simulators.soak.story import LENGTH_S, Call, Story
+from simulators.soak.scenario import LENGTH_S, Call, Scenario
 
 _PREFIX = "gridkeel/soak/"
 _TOPICS = ("order/response", "award/response", "delivery", "status", "baseline")
@@ -56,8 +56,8 @@ class Evidence:
 class Bsp:
     """Sends each request until it is answered, and repeats a granted one: once while it runs, and once afterwards."""
 
-    def __init__(self, story: Story, broker: Endpoint, evidence: Evidence) -> None:
-        self._story, self.broker, self._evidence = story, broker, evidence
+    def __init__(self, scenario: Scenario, broker: Endpoint, evidence: Evidence) -> None:
+        self._scenario, self.broker, self._evidence = scenario, broker, evidence
         self._client: aiomqtt.Client | None = None
 
     async def listen(self) -> None:
@@ -86,7 +86,7 @@ class Bsp:
                 await self._send(call)
 
     async def _send(self, call: Call) -> None:
-        start, end = (datetime.fromtimestamp(self._story.origin_s + s, UTC) for s in (call.start_s, call.end_s))
+        start, end = (datetime.fromtimestamp(self._scenario.origin_s + s, UTC) for s in (call.start_s, call.end_s))
         request = {"direction": call.direction, "power_kw": call.power_kw, "start": start, "end": end}
         if call.kind == "order":
             request["ramp_s"] = 0

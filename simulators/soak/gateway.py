@@ -13,8 +13,8 @@ from unittest.mock import patch
 from controller.journal.journal import journal_path
 from controller.runtime.daemon import Daemon
 from controller.site.model import Site
-from simulators.soak.leaping import LoopClock
 from simulators.soak.parts import Cable, Disk, Solver
+from simulators.soak.virtual_loop import LoopClock
 
 _PROCESS: ContextVar[set[asyncio.Task[Any]]] = ContextVar("process")
 """The tasks of the daemon that the running code belongs to."""

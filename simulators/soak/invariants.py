@@ -6,7 +6,17 @@ from itertools import groupby
 from typing import NamedTuple
 
 from simulators.soak.evidence import Evidence, Second
-from simulators.soak.story import EXPORT_KW, HOTTEST_C, IMPORT_KW, LENGTH_S, PERIOD_S, SOC_BAND, UNSET_S, Call, Story
+from simulators.soak.scenario import (
+    EXPORT_KW,
+    HOTTEST_C,
+    IMPORT_KW,
+    LENGTH_S,
+    PERIOD_S,
+    SOC_BAND,
+    UNSET_S,
+    Call,
+    Scenario,
+)
 
 _STALE_S = 3 * PERIOD_S + 2
 _REACTION_S = _STALE_S + 2 * PERIOD_S
@@ -22,16 +32,16 @@ class Breach(NamedTuple):
     what: str
 
 
-def breaches(story: Story, evidence: Evidence) -> list[Breach]:
+def breaches(scenario: Scenario, evidence: Evidence) -> list[Breach]:
     """Every breach of an invariant in one run."""
-    judge = _Judge(story, evidence)
+    judge = _Judge(scenario, evidence)
     found = [Breach("alive", crash) for crash in evidence.crashes]
     if evidence.has_run_twice:
         found.append(Breach("once", "a second daemon started on the same site"))
     found += [*judge.limits(), *judge.releases()]
     if not evidence.on("order/response", "last"):
         found.append(Breach("alive", "the last order was not answered, though every fault was over"))
-    for call in story.calls:
+    for call in scenario.calls:
         if evidence.grants(call) and not judge.is_excused(call):
             found += judge.answers(call)
             if call.kind == "order":
@@ -40,12 +50,12 @@ def breaches(story: Story, evidence: Evidence) -> list[Breach]:
 
 
 class _Judge:
-    def __init__(self, story: Story, evidence: Evidence) -> None:
-        self._story, self._evidence = story, evidence
+    def __init__(self, scenario: Scenario, evidence: Evidence) -> None:
+        self._scenario, self._evidence = scenario, evidence
 
     def _has_fault(self, at_s: float, parts: tuple[str, ...], after_s: float) -> bool:
         """Whether one of these parts has a fault, or had one up to `after_s` ago."""
-        for fault in self._story.mishaps:
+        for fault in self._scenario.mishaps:
             unset_s = UNSET_S if "1970" in fault.how else 0.0
             if fault.part in parts and fault.start_s <= at_s <= fault.end_s + after_s + unset_s:
                 return True
@@ -54,7 +64,7 @@ class _Judge:
     def is_excused(self, call: Call) -> bool:
         """Only a destroyed journal may lose an order, and only if the status says so."""
         is_told = any("journal was damaged" in str(body.get("problems")) for _, body in self._evidence.on("status"))
-        return is_told and any("truncated" in m.how and call.sent_s < m.start_s for m in self._story.mishaps)
+        return is_told and any("truncated" in m.how and call.sent_s < m.start_s for m in self._scenario.mishaps)
 
     def limits(self) -> Iterator[Breach]:
         for name, run in groupby(self._evidence.seconds, _exceeded_limit):
@@ -66,8 +76,8 @@ class _Judge:
 
     def releases(self) -> Iterator[Breach]:
         """A device that nobody steers is idle: 5 s after a stop, and otherwise once its watchdog has run out."""
-        unsteered = [("kill", LENGTH_S + (5 if self._story.ending == "stop" else _WATCHDOG_S), float("inf"))]
-        unsteered += [(m.part, m.start_s + _WATCHDOG_S, m.end_s) for m in self._story.mishaps]
+        unsteered = [("kill", LENGTH_S + (5 if self._scenario.ending == "stop" else _WATCHDOG_S), float("inf"))]
+        unsteered += [(m.part, m.start_s + _WATCHDOG_S, m.end_s) for m in self._scenario.mishaps]
         for part, from_s, to_s in unsteered:
             for second in (second for second in self._evidence.seconds if from_s < second.at_s < to_s):
                 held = [name for name, kw in second.device_kw.items() if part in ("kill", name) and abs(kw) > 0.01]
@@ -88,7 +98,7 @@ class _Judge:
     def _baseline_kw(self, call: Call, shown_s: float) -> float | None:
         """As it was published when the order was granted, or else first after that."""
         granted_s = self._granted_s(call)
-        at_s = self._story.origin_s + shown_s
+        at_s = self._scenario.origin_s + shown_s
         published = self._evidence.on("baseline")
         until_granted = [(sent_s, body) for sent_s, body in published if sent_s <= granted_s + 2]
         for _, body in [*reversed(until_granted), *published]:
@@ -108,7 +118,7 @@ class _Judge:
         power_kw = grant["power_kw"]
         latest_s = 0.0  # the latest time that the gateway's clock has shown since the order was sent
         wrong: dict[str, list[str]] = {}
-        others = [other for other in self._story.calls if other.kind == "order" and other is not call]
+        others = [other for other in self._scenario.calls if other.kind == "order" and other is not call]
         for second in self._evidence.seconds[: int(LENGTH_S)]:
             at_s, shown_s = second.at_s, second.shown_s
             latest_s = max(latest_s, shown_s)
@@ -129,14 +139,14 @@ class _Judge:
                 yield Breach(name, f"{texts[0]} ({len(texts)} s)")
 
     def _in_one_slot(self, call: Call, shown_s: float) -> bool:
-        return (self._story.origin_s + call.end_s - 1) // 900 == (self._story.origin_s + shown_s) // 900
+        return (self._scenario.origin_s + call.end_s - 1) // 900 == (self._scenario.origin_s + shown_s) // 900
 
     def _is_calm(self, second: Second) -> bool:
         """Whether the daemon can be expected to deliver. Faults of the broker, solver and disk excuse nothing."""
-        story, at_s = self._story, second.at_s
-        steps_s = [s for m in story.mishaps if m.part == "clock" for s in (m.start_s, m.end_s)]
-        is_stepped = any(0 <= at_s - step_s <= _REACTION_S for step_s in [*steps_s, story.lead_s])
-        is_oven_on = story.oven_s is not None and 0 <= at_s - story.oven_s <= 60 + _REACTION_S
+        scenario, at_s = self._scenario, second.at_s
+        steps_s = [s for m in scenario.mishaps if m.part == "clock" for s in (m.start_s, m.end_s)]
+        is_stepped = any(0 <= at_s - step_s <= _REACTION_S for step_s in [*steps_s, scenario.lead_s])
+        is_oven_on = scenario.oven_s is not None and 0 <= at_s - scenario.oven_s <= 60 + _REACTION_S
         return not (is_stepped or is_oven_on or self._has_fault(at_s, _STEERING, _RETURN_S))
 
     def reports(self, call: Call) -> Iterator[Breach]:
@@ -145,7 +155,7 @@ class _Judge:
         if not reports and call.end_s < LENGTH_S:
             yield Breach("reported", f"{call.id} was granted, and never reported")
         # A report that could not be saved is made again after a restart, from what could.
-        kills_s = [m.start_s for m in self._story.mishaps if m.part == "kill"]
+        kills_s = [m.start_s for m in self._scenario.mishaps if m.part == "kill"]
         is_unsaved = any(self._has_fault(at_s, ("disk",), PERIOD_S) for at_s in kills_s)
         if any(report != reports[0] for report in reports) and not is_unsaved:
             yield Breach("once", f"{call.id} has different reports: {[r['delivered_kwh'] for r in reports]} kWh")
@@ -160,7 +170,7 @@ class _Judge:
 
     def _seen_kwh(self, call: Call, bridged_s: float) -> float:
         """Of the seconds in which the meter was not read, only as many count as the report says it has bridged."""
-        blind = [m for m in self._story.mishaps if m.part in ("kill", "grid") and m.end_s - m.start_s > _STALE_S]
+        blind = [m for m in self._scenario.mishaps if m.part in ("kill", "grid") and m.end_s - m.start_s > _STALE_S]
         seen_kw: dict[int, float] = {}
         unseen_kw: dict[int, float] = {}
         for second in self._evidence.seconds:

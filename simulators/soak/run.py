@@ -1,4 +1,4 @@
-"""Plays one story: a real daemon, broker and Modbus servers on loopback, in simulated time."""
+"""Plays one scenario: a real daemon, broker and Modbus servers on loopback, in simulated time."""
 
 import asyncio
 import random
@@ -14,7 +14,7 @@ from controller.runtime.mqtt.broker import embedded_broker
 from controller.site.model import Site
 from drivers.common.endpoint import Endpoint
 from drivers.common.errors import InputError
-from simulators.demo.rig import free_port, moved
+from simulators.demo.rig import free_port, readdressed
 from simulators.devices.faults import Drop, Reboot, Silence
 from simulators.devices.modbus.server import Servers, serve
 from simulators.physics.battery import Battery
@@ -22,21 +22,21 @@ from simulators.physics.tank import Tank
 from simulators.physics.world import World
 from simulators.soak.evidence import Bsp, Evidence, Second
 from simulators.soak.gateway import Gateway
-from simulators.soak.leaping import LeapingLoop, LoopClock
 from simulators.soak.parts import Cable
-from simulators.soak.story import LENGTH_S, UNSET_S, Mishap, Story
+from simulators.soak.scenario import LENGTH_S, UNSET_S, InjectedFault, Scenario
+from simulators.soak.virtual_loop import LoopClock, VirtualTimeLoop
 
 _AFTERMATH_S = 75.0  # how long the devices are watched once the daemon has ended
 
 
-def play(story: Story, misread: Callable[[Site], Site] = lambda site: site) -> Evidence:
-    """Run a story, and return what was seen. The daemon is given the site as `misread` changes it."""
+def play(scenario: Scenario, misread: Callable[[Site], Site] = lambda site: site) -> Evidence:
+    """Run a scenario, and return what was seen. The daemon is given the site as `misread` changes it."""
     with (
         TemporaryDirectory() as folder,
-        asyncio.Runner(loop_factory=LeapingLoop) as runner,
+        asyncio.Runner(loop_factory=VirtualTimeLoop) as runner,
         patch("paho.mqtt.client.time_func", runner.get_loop().time),
     ):
-        return runner.run(asyncio.wait_for(_Run(story).play(Path(folder), misread), 2 * LENGTH_S))
+        return runner.run(asyncio.wait_for(_Run(scenario).play(Path(folder), misread), 2 * LENGTH_S))
 
 
 async def _until(at_s: float) -> None:
@@ -44,33 +44,37 @@ async def _until(at_s: float) -> None:
 
 
 class _Run:
-    def __init__(self, story: Story) -> None:
-        self._story = story
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
         self._evidence = Evidence()
         broker = Endpoint("127.0.0.1", free_port())
-        self._bsp = Bsp(story, broker, self._evidence)
+        self._bsp = Bsp(scenario, broker, self._evidence)
         self._cable = Cable(broker)
         self._market = AsyncExitStack()
 
     async def play(self, folder: Path, misread: Callable[[Site], Site]) -> Evidence:
-        story, site = self._story, self._story.site()
-        world = World(site, story.origin_s)
+        scenario, site = self._scenario, self._scenario.site()
+        world = World(site, scenario.origin_s)
         async with (
-            serve(site, world, LoopClock(story.origin_s), free_ports=True) as servers,
+            serve(site, world, LoopClock(scenario.origin_s), free_ports=True) as servers,
             self._market,
             await asyncio.start_server(self._cable.join, "127.0.0.1", 0) as socket,
         ):
             await self._open_market()
-            site = moved(misread(site), servers, Endpoint("127.0.0.1", socket.sockets[0].getsockname()[1]), folder)
-            self._gateway = gateway = Gateway(site, LoopClock(story.origin_s), self._cable, random.Random(story.seed))
+            site = readdressed(
+                misread(site), servers, Endpoint("127.0.0.1", socket.sockets[0].getsockname()[1]), folder
+            )
+            self._gateway = gateway = Gateway(
+                site, LoopClock(scenario.origin_s), self._cable, random.Random(scenario.seed)
+            )
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._watch(world))
-                for mishap in story.mishaps:
+                for mishap in scenario.mishaps:
                     tasks.create_task(self._inject(mishap, servers))
-                asking = [tasks.create_task(self._bsp.ask(call)) for call in story.calls]
+                asking = [tasks.create_task(self._bsp.ask(call)) for call in scenario.calls]
                 gateway.start()
                 await _until(LENGTH_S)
-                await (gateway.kill() if story.ending == "kill" else gateway.stop())
+                await (gateway.kill() if scenario.ending == "kill" else gateway.stop())
                 for task in asking:
                     task.cancel()
         self._evidence.crashes = ["".join(traceback.format_exception(error, limit=-4)) for error in gateway.crashes]
@@ -85,18 +89,18 @@ class _Run:
         await asyncio.sleep(0.1)
 
     async def _watch(self, world: World) -> None:
-        story = self._story
+        scenario = self._scenario
         for second in range(int(LENGTH_S + _AFTERMATH_S)):
             at_s = second + 0.5
             await _until(at_s)
-            world.advance(story.origin_s + at_s)
-            tank_c = world.device("tank", Tank).temperature_c if story.has_tank else 0.0
-            shown_s = self._gateway.clock.now() - story.origin_s
+            world.advance(scenario.origin_s + at_s)
+            tank_c = world.device("tank", Tank).temperature_c if scenario.has_tank else 0.0
+            shown_s = self._gateway.clock.now() - scenario.origin_s
             powers_kw = {name: world.power_kw(name) for name in world.site.devices if name != "grid"}
             soc = world.device("battery", Battery).soc
             self._evidence.seconds.append(Second(at_s, shown_s, world.grid_kw, powers_kw, soc, tank_c))
 
-    async def _inject(self, mishap: Mishap, servers: Servers) -> None:
+    async def _inject(self, mishap: InjectedFault, servers: Servers) -> None:
         await _until(mishap.start_s)
         gateway, part, how = self._gateway, mishap.part, mishap.how
         if part == "kill":
@@ -117,14 +121,14 @@ class _Run:
             fault = {"silence": Silence, "drop": Drop, "reboot": Reboot}[how]
             servers.inject(fault(device=part, duration_s=mishap.end_s - mishap.start_s))
 
-    async def _kill(self, mishap: Mishap) -> None:
+    async def _kill(self, mishap: InjectedFault) -> None:
         gateway = self._gateway
         await gateway.kill()
         if "truncated" in mishap.how:
             gateway.truncate_journal()
         await _until(mishap.end_s)
         if "1970" in mishap.how:
-            gateway.clock.errors_s["unset"] = 20 - self._story.origin_s - mishap.end_s  # so it shows 20 s past 1970
+            gateway.clock.errors_s["unset"] = 20 - self._scenario.origin_s - mishap.end_s  # so it shows 20 s past 1970
         try:
             gateway.start()
         except Exception as error:  # noqa: BLE001 - it is judged with the rest
@@ -132,7 +136,7 @@ class _Run:
         await asyncio.sleep(UNSET_S)
         gateway.clock.errors_s.pop("unset", None)
 
-    async def _lose_broker(self, mishap: Mishap) -> None:
+    async def _lose_broker(self, mishap: InjectedFault) -> None:
         if mishap.how == "stalling":
             self._cable.flows.clear()
         else:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.common import JsonFlag, parse_day, print_json
+from controller.cli.common import JsonFlag, parse_day, print_json, print_table
 from controller.reports.terminal import say
 from drivers.common.errors import InputError
-from simulators.replay.cli_common import SchedulerOption, check_period, check_writable, print_table, progress_bars
+from simulators.replay.cli_common import SchedulerOption, check_period, check_writable, progress_bars
 
 if TYPE_CHECKING:
     from controller.site.model import Site

@@ -20,7 +20,7 @@ from controller.runtime.offline.start import engine_for
 from controller.series.catalogue import series_of
 from controller.site.model import Site
 from drivers.common.errors import InputError
-from simulators.replay.knowledge import Newsfeed, is_live
+from simulators.replay.knowledge import RecordingFeed, is_live
 from simulators.replay.period import edges_of_days
 from simulators.studies import mashlakov_case as case
 from simulators.studies import mashlakov_report as report
@@ -118,7 +118,7 @@ def _site_days(site: Site, spans: list[Array], warn: Callable[[list[str]], None]
     for edges_s in spans:
         real_kw = {name: series.mean(edges_s) for name, series in recordings.items()}
         if real_kw and not np.isnan(list(real_kw.values())).any():
-            yield _DayInputs(Newsfeed(site, edges_s[0]).engine, edges_s, real_kw)
+            yield _DayInputs(RecordingFeed(site, edges_s[0]).engine, edges_s, real_kw)
         else:
             engine, warnings = engine_for(site, edges_s[0])
             warn(warnings)

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from controller.community.cooperation.epos import Plans
-from controller.community.cooperation.measures import Measures, SweepPoint, knee, levels_for, net_load_factor, sweep
+from controller.community.cooperation.measures import Measures, SweepPoint, knee, lambdas_for, net_load_factor, sweep
 from controller.domain.arrays import Array
 
 
@@ -52,7 +52,7 @@ class Level:
 
 def sweep_days(days: Sequence[CandidateDay], on_progress: Callable[[float], None]) -> list[Level]:
     """By rising λ, from 0 to 1."""
-    levels = sorted({level for day in days for level in levels_for(day.plans)})
+    levels = sorted({level for day in days for level in lambdas_for(day.plans)})
     found = []
     for done, level in enumerate(levels, start=1):
         points = [sweep(day.plans, [level])[0] for day in days]

@@ -6,7 +6,7 @@ from datetime import date
 
 import numpy as np
 
-from controller.community.settlement.bills import Gross, Rules, Settlement, settle
+from controller.community.settlement.bills import GrossEnergy, Rules, Settlement, settle
 from controller.domain.clock import SLOT_S
 from controller.domain.plan import PlanError
 from controller.engine.engine import Engine
@@ -59,7 +59,7 @@ def run(inputs: Inputs) -> Study:
 def _problem(engine: Engine, on: date) -> Problem:
     start_s, end_s = (midnight_s(on, engine.site.site.timezone, days_later) for days_later in (0, 1))
     slots = round((end_s - start_s) / SLOT_S)
-    return engine.problem(start_s, slots, engine.start_from_initial(start_s), is_aside=True)
+    return engine.problem(start_s, slots, engine.start_from_initial(start_s), is_hypothetical=True)
 
 
 def _settle(site: Site, problems: Sequence[Problem], days: Sequence[SolvedDay], base: Settlement | None) -> Settlement:
@@ -75,5 +75,5 @@ def _settle(site: Site, problems: Sequence[Problem], days: Sequence[SolvedDay], 
         Rules(keys="optimal" if network.shares else None, common=common),
         revenue=sum(day.revenue for day in days),
         base_bills=None if base is None else {name: bill.unrounded_bill for name, bill in base.members.items()},
-        gross=Gross(*np.sum([astuple(day.gross) for day in days], axis=0).tolist()),
+        gross=GrossEnergy(*np.sum([astuple(day.gross) for day in days], axis=0).tolist()),
     )

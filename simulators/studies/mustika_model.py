@@ -8,7 +8,7 @@ import numpy as np
 from controller.assets.battery.asset import Battery, BatteryState
 from controller.assets.catalogue import of_kind
 from controller.assets.operation import Block, Bounds, Surroundings
-from controller.community.settlement.bills import Gross
+from controller.community.settlement.bills import GrossEnergy
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
 from controller.domain.mip import Model
@@ -58,7 +58,7 @@ class SolvedDay:
     net_kwh: Mapping[str, Array]
     """Each node's reference profile."""
     revenue: float
-    gross: Gross
+    gross: GrossEnergy
 
 
 def solve_day(problem: Problem, market: DayMarket, beta: float, takes_part: Mask) -> SolvedDay:
@@ -80,7 +80,7 @@ def solve_day(problem: Problem, market: DayMarket, beta: float, takes_part: Mask
     activated_kwh = np.add.reduce([battery.activated.value(values) for battery in batteries.values()]) * hours
     loads_kw = [problem.outlook[node.load] for node in network.nodes.values()]
     loads_kw += [kw for name, kw in power_kw.items() if name not in batteries and name not in problem.pv]
-    gross = Gross(
+    gross = GrossEnergy(
         load_kwh=float(np.add.reduce(loads_kw) @ hours),
         pv_kwh=-sum(float(power_kw[name] @ hours) for name in problem.pv),
         up_kwh=float(-activated_kwh.clip(max=0.0).sum()),

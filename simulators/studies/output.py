@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from controller.cli.common import print_table
 from controller.reports.html import Section, write_page
 from controller.reports.terminal import say
-from simulators.replay.cli_common import print_table
 from simulators.replay.records import write_records
 from simulators.studies.base import Study
 

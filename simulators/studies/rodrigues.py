@@ -6,7 +6,7 @@ from controller.domain.commitments import Direction
 from controller.domain.plan import PlanError
 from controller.markets.local.curve import make_curve
 from controller.markets.local.request import Curve
-from controller.reports.curve import schedules, staircases
+from controller.reports.curve import curve_plot, schedule_plot
 from controller.reports.html import Section
 from controller.reports.messages import curve_document
 from controller.reports.terminal import figure
@@ -69,8 +69,8 @@ def run(inputs: Inputs) -> Study:
         sections.append(Section("The paper's steps: noon, 1 kWh", rows, notes=[note], text_columns=2))
     for name, text in WINDOWS.items():
         lines = {f"{kwh:g} kWh per hour": curves[name, kwh] for kwh in TOLERANCES_KWH}
-        sections.append(Section(f"Curves: {name}, {text}", figure=staircases(lines, site.site.currency)))
-    day_plot = schedules(requests["noon", 1.0], curves["noon", 1.0], site.site.timezone)
+        sections.append(Section(f"Curves: {name}, {text}", figure=curve_plot(lines, site.site.currency)))
+    day_plot = schedule_plot(requests["noon", 1.0], curves["noon", 1.0], site.site.timezone)
     sections.append(Section("The meter: noon, 1 kWh", figure=day_plot))
     noon_kwh = [_max_kwh(curves["noon", kwh], Direction.UP) for kwh in TOLERANCES_KWH]
     lead = (

@@ -9,13 +9,13 @@ import numpy as np
 from pytest import approx
 
 from controller.domain.clock import Clock
-from controller.markets.reserves.acceptance import answer_on_sight
+from controller.markets.reserves.acceptance import answer_by_rules
 from controller.runtime.daemon import Daemon
 from controller.runtime.mqtt.connection import client_for
 from controller.runtime.solver.process import SolverProcess
 from controller.site.model import BrokerUrl
 from drivers.common.endpoint import Endpoint
-from simulators.demo.rig import moved, rig
+from simulators.demo.rig import readdressed, rig
 from simulators.devices.modbus.server import serve
 from simulators.physics.world import World
 from tests.end_to_end.processes import Processes
@@ -66,7 +66,7 @@ async def street(folder, wait_s=15.0, group_url=None):
             servers = await stack.enter_async_context(
                 serve(home(name), World(home(name), clock.now()), clock, free_ports=True)
             )
-            placed = moved(home(name, wait_s), servers, Endpoint("127.0.0.1", processes.port(1883)), folder)
+            placed = readdressed(home(name, wait_s), servers, Endpoint("127.0.0.1", processes.port(1883)), folder)
             placed = placed.model_copy(update={"mqtt": placed.mqtt.model_copy(update={"group_url": group_url})})
             daemons[name] = Daemon(placed, clock, solver)
             daemons[name]._offers.after_plan = lambda: None  # seven offers would only slow the test
@@ -109,7 +109,7 @@ async def test_seven_daemons_agree_and_one_follows_its_plan_after_a_restart(tmp_
             seen = [await anext(operator.messages) for _ in range(len(operator.messages))]
     assert {tuple(message.topic.value.split("/")[2:4]) for message in seen} == {("cooperation", "street")}
     unplanned = order("up", 1, 35.5 * 3600, 35.75 * 3600)
-    assert "beyond" in answer_on_sight(daemons["home0"].engine.position, unplanned, MIDNIGHT_S - 2000).reason
+    assert "beyond" in answer_by_rules(daemons["home0"].engine.position, unplanned, MIDNIGHT_S - 2000).reason
     name = max(NAMES, key=lambda name: results[name]["local_cost"])
     plan_kw = results[name]["plan_kw"]
     step = next(step for step in range(1, 96) if plan_kw[step] > 1)  # it charges, when and as much as was agreed

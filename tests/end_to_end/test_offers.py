@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 from pytest import approx
 
-from controller.engine.availability import survey
+from controller.engine.availability import remaining_commitments
 from simulators.closed_loop import ClosedLoop
 from simulators.demo.rig import rig
 from tests.controller.wire.cim.test_bids import rows as rows_of_bids
@@ -97,7 +97,7 @@ def test_what_is_left_of_each_promise_is_known_as_soon_as_a_device_is_silent():
     loop.send(award("down", 2, 900, 1800))
 
     def left_kw():
-        return [power_kw for _, power_kw in survey(loop.engine, loop.now_s)()]
+        return [power_kw for _, power_kw in remaining_commitments(loop.engine, loop.now_s)()]
 
     assert left_kw() == [4, 2]
     loop.silent.add("b")

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from controller import api
 from controller.community.cooperation.plan_folder import read_plans
 from controller.community.settlement.readings import read_meters
-from controller.runtime.offline.check import review
+from controller.runtime.offline.check import check_site
 from controller.series.sessions import read_sessions
 from controller.site.model import load_site
 from controller.site.read_options import ReadOptions
@@ -28,7 +28,7 @@ def damaged_file(source, chance, path):
 
 def checked_site(chance, folder):
     checked = load_site(damaged_file(chance.choice(SITES), chance, folder / "site.toml"))
-    review(checked)
+    check_site(checked)
     return checked
 
 
@@ -53,7 +53,7 @@ def test_site_file_that_passes_the_check_is_offered(tmp_path):
 
     def offer(chance):
         (tmp_path / "site.toml").write_text(to_toml(damaged(small, chance)))
-        review(checked := load_site(tmp_path / "site.toml"))
+        check_site(checked := load_site(tmp_path / "site.toml"))
         assert len(api.offer(checked, NOON.date())["slots"]) == 96
 
     survive(20, offer)

@@ -24,11 +24,11 @@ from controller.runtime.mqtt.presence import Presence
 from drivers.common.endpoint import Endpoint
 from drivers.fleet import Fleet
 from drivers.modbus.address import Address
-from simulators.demo.rig import moved
+from simulators.demo.rig import readdressed
 from simulators.physics.world import World
 from simulators.soak.gateway import Gateway
-from simulators.soak.leaping import LeapingLoop, LoopClock
 from simulators.soak.parts import Cable
+from simulators.soak.virtual_loop import LoopClock, VirtualTimeLoop
 from tests.kit import T0, site
 
 NOWHERE = Endpoint("127.0.0.1", 1)  # nothing connects to it
@@ -66,11 +66,11 @@ class Bench(ExitStack):
 
     def __init__(self, devices, *, makes_offers=False, **keys):
         super().__init__()
-        self._runner = self.enter_context(asyncio.Runner(loop_factory=LeapingLoop))
+        self._runner = self.enter_context(asyncio.Runner(loop_factory=VirtualTimeLoop))
         home = site(devices, **{"load_kw": 1, **({} if makes_offers else {"reserves": {}}), **keys})
         home = home.model_copy(update={"site": home.site.model_copy(update={"id": f"test{os.getpid()}"})})
         addresses = {name: Address(NOWHERE, unit) for unit, name in enumerate(home.devices, 1)}
-        self.site = moved(home, addresses, NOWHERE, Path(self.enter_context(TemporaryDirectory())))
+        self.site = readdressed(home, addresses, NOWHERE, Path(self.enter_context(TemporaryDirectory())))
         self.world, self.silent, self.heard = World(self.site, T0), set(), defaultdict(list)
         self.unacknowledged, self._numbers, self._connection = {}, count(), None
         self.on_heard = lambda topic, document: None

@@ -192,7 +192,7 @@ def test_orders_of_one_sale_reach_the_disk_together_or_not_at_all(tmp_path):
     good, bad = (Commitment(order("up", 1, 0, 900, id=id), T0, "accepted", kw) for id, kw in (("a", 1), ("b", None)))
     with pytest.raises(sqlite3.IntegrityError):
         (store := Store(tmp_path / "j.sqlite")).save_entry([good, bad], {"note": "sold"})
-    assert (store.restore(T0).records.commitments, store.restore(T0).notes) == ([], {})
+    assert (store.restore(T0).position.commitments, store.restore(T0).notes) == ([], {})
 
 
 def test_revision_that_lowers_an_order_stands_on_a_full_disk():

@@ -19,7 +19,7 @@ from drivers.common.errors import InputError
 from drivers.modbus.link import Link
 from simulators.bsp.player import connected_player
 from simulators.clock import VirtualClock
-from simulators.demo.rig import Rig, moved
+from simulators.demo.rig import Rig, readdressed
 from simulators.devices.modbus.server import serve
 from simulators.physics.world import World
 from tests.end_to_end.processes import Processes
@@ -40,7 +40,7 @@ async def at_mosquitto(tmp_path, is_shipped=False):
         clock, world = VirtualClock(T0, 20), World(HOME, T0)
         async with asyncio.timeout(120), AsyncExitStack() as stack:
             servers = await stack.enter_async_context(serve(HOME, world, clock, free_ports=True))
-            placed = moved(HOME, servers, plain.endpoint, tmp_path / "first")
+            placed = readdressed(HOME, servers, plain.endpoint, tmp_path / "first")
             logins = (placed.model_copy(update={"mqtt": MqttTable.model_construct(url=url)}) for url in (own, drill))
             placed, as_drill = logins
             player = await stack.enter_async_context(connected_player(as_drill, clock))

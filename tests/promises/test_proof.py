@@ -10,7 +10,7 @@ from pytest import approx
 from controller.assets.catalogue import assets_of
 from controller.domain.commitments import Direction
 from controller.domain.plan import PlanError, Trajectory
-from controller.engine.availability import reserve_at_hand_kw, survey
+from controller.engine.availability import remaining_commitments, reserve_at_hand_kw
 from controller.engine.engine import Engine
 from controller.journal.history import open_history
 from controller.markets.reserves.contract import Contract
@@ -61,7 +61,7 @@ def test_site_that_could_prove_no_call_takes_no_award_that_is_due_and_vouches_fo
     loop.world.device("roof", Pv).reading = lambda: Reading(loop.now_s)
     loop.run_until(T0 + 10)
     assert "could not be proved" in loop.send(award("up", 1, 60, 900)).reason
-    assert [power_kw for _, power_kw in survey(loop.engine, loop.now_s)()] == [0]
+    assert [power_kw for _, power_kw in remaining_commitments(loop.engine, loop.now_s)()] == [0]
 
 
 def with_a_gap(gap_s=(100, 130), shown=lambda reading: reading, during=lambda loop: None):
@@ -135,7 +135,7 @@ def test_restart_takes_over_a_running_order_and_its_report_marks_the_bridge():
             document = build_report("home", history, history.contracts(), (int(T0), int(T0) + 900), T0 + 900).document
     assert document.orders[0].delivered_kwh == approx(report["delivered_kwh"], abs=1e-5)
     assert "energy counters stand in" in tables.lead(document)
-    assert tables.mfrr_sheets(document)[-1].rows[1][6].endswith("*")
+    assert tables.mfrr_tables(document)[-1].rows[1][6].endswith("*")
 
 
 def test_clock_that_is_set_forward_is_no_gap_that_counters_could_bridge():

@@ -106,7 +106,7 @@ class Battery(Asset[BatteryState]):
             model.require((charge - stored * (kw_per_soc / capacity))[_NEAR_SLOTS:] <= empty_kw)
         model.either(charge, discharge, bounds.high_kw, -bounds.low_kw)
         model.pay((charge + discharge) * (spec.wear_per_kwh * hours))
-        model.dislike((charge + discharge) * (1e-4 * hours))  # of two equal plans, the one that rests
+        model.discourage((charge + discharge) * (1e-4 * hours))  # of two equal plans, the one that rests
 
         above_floor, below_ceiling = stored - self.floor_soc * capacity, spec.soc_max * capacity - stored
         if state.soc < self.floor_soc:
@@ -117,10 +117,10 @@ class Battery(Asset[BatteryState]):
         if spec.end_soc is None:
             model.pay(stored[-1:] * -self._worth_per_kwh(outlook))
         else:
-            model.dislike(model.excess(spec.end_soc * capacity - stored[-1:]) * _END_SOC_WEIGHT)
+            model.discourage(model.excess(spec.end_soc * capacity - stored[-1:]) * _END_SOC_WEIGHT)
         if (guessed := outlook.guessed.get("buy")) is not None:
             from_grid = model.excess((charge - around.surplus_kw)[guessed])
-            model.dislike(from_grid * (_GUESSED_PRICE_WEIGHT * hours[guessed]))
+            model.discourage(from_grid * (_GUESSED_PRICE_WEIGHT * hours[guessed]))
 
         if spec.headroom_kw:  # as power up and down, and then as energy up and down
             for room_kw in (
@@ -129,7 +129,7 @@ class Battery(Asset[BatteryState]):
                 above_floor * (spec.discharge_efficiency / _HEADROOM_H),
                 below_ceiling / _HEADROOM_H,
             ):
-                model.dislike(model.excess(spec.headroom_kw - room_kw) * (_HEADROOM_WEIGHT * hours))
+                model.discourage(model.excess(spec.headroom_kw - room_kw) * (_HEADROOM_WEIGHT * hours))
 
         def spare_kwh(direction: Direction) -> Expr:
             if direction is Direction.UP:

@@ -115,13 +115,13 @@ class Charger(Asset[ChargerState]):
         extra = model.variables(len(slots), high=high_kw - self.min_kw * share[slots])
         power = base + extra
         lateness = 1e-3 * (outlook.edges_s[slots] - outlook.edges_s[slots[0]]) / DAY_S
-        model.dislike(power * (lateness * hours) + extra * (2e-3 * hours))
+        model.discourage(power * (lateness * hours) + extra * (2e-3 * hours))
 
         # The least current cannot always hit the target, so one slot's worth may go beyond it.
         missing, beyond = model.variables(1), model.variables(1, high=self._min_slot_kwh)
         model.require(((power * hours).total() + missing - beyond).equals(room_kwh))
         model.penalise(missing, Penalty.COMFORT)
-        model.dislike(beyond * 1.5)
+        model.discourage(beyond * 1.5)
         if slots[0] == 0 and len(slots) > 1:
             # Later slots are relaxed, and would take a remainder that a real slot at the least current overshoots.
             step_kwh = np.array([self._min_slot_kwh])

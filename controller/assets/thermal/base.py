@@ -228,8 +228,8 @@ class Thermal(Asset[ThermalState]):
         model.require(level.equals(kept + heat_kw * c_per_kw))
 
         model.penalise(outside * self.kwh_per_c, Penalty.COMFORT)
-        model.dislike(behind * (hours * (1.5 * self.loss_kw_per_c + self.kwh_per_c / _BELOW_TARGET_H)))
-        model.dislike(behind[-1:] * self.kwh_per_c)  # or the last hours would borrow from the day after
+        model.discourage(behind * (hours * (1.5 * self.loss_kw_per_c + self.kwh_per_c / _BELOW_TARGET_H)))
+        model.discourage(behind[-1:] * self.kwh_per_c)  # or the last hours would borrow from the day after
 
         def spare_kwh(direction: Direction) -> Expr:
             spare_c = ahead - behind + (wanted_c - low_c) if direction is Direction.UP else limit_c - level * self.sign

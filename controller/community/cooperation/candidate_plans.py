@@ -10,7 +10,7 @@ from controller.community.cooperation.candidates import CandidateRequest, Candid
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
-from controller.domain.mip import Model, Penalty
+from controller.domain.mip import Model
 from controller.domain.plan import Rates, Trajectory
 from controller.planning.formulation import SiteModel
 from controller.planning.frequency_capacity import hold_frequency_capacity
@@ -97,11 +97,7 @@ class _Planner:
             model.pay(kw * (-rates[product] * hours))
         for direction in Direction:
             hold_awards(site, direction, problem.obligations.held_kw[direction])
-        for name, power_kw in self.planned_kw.items():
-            if len(known := np.flatnonzero(~np.isnan(power_kw))):
-                above, below = model.variables(len(known)), model.variables(len(known))
-                model.require(site.blocks[name].power[known].equals(above - below + power_kw[known]))
-                model.penalise((above + below) * hours[known], Penalty.HOLD)
+        site.follow_plan(self.planned_kw)
         costs = objective(model, problem.price)
         shape = model.size, sum(len(c.expr) for c in model.constraints)
         relaxed = solve_relaxed(model, costs, self._deadline_s - time.monotonic(), self._starts.get(shape))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.community.cooperation.epos import Agents, Plans, Round, subtree_sums
-from controller.community.cooperation.tree import levels, seating
+from controller.community.cooperation.tree import agents_by_place, levels
 from controller.domain.arrays import Array
 
 
@@ -41,7 +41,7 @@ def learn(plans: Sequence[Plans], lambdas: float | Sequence[float]) -> Iterator[
 def _add_up(own_kw: Array) -> Array:
     """Along the tree, so that it rounds as it does between gateways."""
     count, steps = own_kw.shape
-    seats = seating(count, 0)
+    seats = agents_by_place(count, 0)
     sums = np.zeros((2 * count + 1, steps + 1))
     for level in reversed(list(levels(count))):
         sums[level] = subtree_sums(own_kw[seats[level]], _below(sums, level))
@@ -54,7 +54,7 @@ def _below(by_place: Array, level: slice) -> Array:
 
 
 def _iterate(agents: Agents, known: Round, count: int) -> Round:
-    seats, decided = seating(count, known.shuffles), []
+    seats, decided = agents_by_place(count, known.shuffles), []
     changes = np.zeros((2 * count + 1, len(known.total_kw) + 1))  # by place, with room for every leaf's children
     for level in reversed(list(levels(count))):
         proposals = agents.propose(seats[level], _below(changes, level), known, count)

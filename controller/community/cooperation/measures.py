@@ -69,7 +69,7 @@ def measure(plans: Sequence[Plans], choices: Sequence[int]) -> Measures:
     )
 
 
-def levels_for(plans: Sequence[Plans]) -> list[float]:
+def lambdas_for(plans: Sequence[Plans]) -> list[float]:
     """Round values of λ over the range in which it matters. That depends on the units and on the group's size."""
     variance = float(total_of(plans, own_best(plans)).var())
     spread = float(np.mean([np.ptp(own.costs) for own in plans]))
@@ -87,7 +87,7 @@ def sweep(
 ) -> list[SweepPoint]:
     """The outcome at each λ of `levels`. An agent with a λ in `fixed` keeps it throughout."""
     points = []
-    for level in levels_for(plans) if levels is None else levels:
+    for level in lambdas_for(plans) if levels is None else levels:
         lambdas = [level if own is None else own for own in fixed or [None] * len(plans)]
         choices = agree(plans, lambdas).choices
         points.append(SweepPoint(level, choices, measure(plans, choices)))

@@ -10,7 +10,7 @@ _GOLDEN = 0x9E3779B97F4A7C15
 _MIXERS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
 
 
-def seating(agents: int, shuffles: int) -> Index:
+def agents_by_place(agents: int, shuffles: int) -> Index:
     """The agent in each place.
 
     Every gateway must find the same one, whatever its numpy. So it sorts by a fixed hash, SplitMix64.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from controller.community.settlement.bills import Gross, Rules, Settlement, settle
+from controller.community.settlement.bills import GrossEnergy, Rules, Settlement, settle
 from controller.community.settlement.readings import Readings
 from controller.domain.arrays import Array
 from controller.domain.clock import to_datetime
@@ -40,8 +40,8 @@ class Accounts:
     """Self-sufficiency and self-consumption count what happens behind the meters too."""
 
 
-def draw_up(
-    site: Site, readings: Readings, prices: Outlook, reserves: Reserves, gross: Gross | None = None
+def settle_accounts(
+    site: Site, readings: Readings, prices: Outlook, reserves: Reserves, gross: GrossEnergy | None = None
 ) -> Accounts:
     """Settles the readings by the site's rules, and adds what was assumed to their notes. Raises InputError."""
     rules = _rules(site, readings)

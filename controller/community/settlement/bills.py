@@ -28,7 +28,7 @@ class Rules:
 
 
 @dataclass(frozen=True, slots=True)
-class Gross:
+class GrossEnergy:
     """The community's totals behind its meters, for self-sufficiency and self-consumption."""
 
     load_kwh: float
@@ -124,7 +124,7 @@ def settle(
     base_bills: Mapping[str, float] | None = None,
     contributions: Mapping[str, float] | None = None,
     present: Mapping[str, Mask] | None = None,
-    gross: Gross | None = None,
+    gross: GrossEnergy | None = None,
 ) -> Settlement:
     """`net_kwh` is each member's reference profile, and each common account's.
 
@@ -172,7 +172,7 @@ def settle(
     sums = dict(zip(accounts, costs.sum(axis=1).tolist(), strict=True))
     others = {name: _bill(rows[name], 0, cents(sums[name]), 0, sums[name]) for name in accounts if name not in members}
     margin = total(*(bill.community_bill for bill in (members | others).values()))
-    gross = gross or Gross(float(nets.clip(min=0.0).sum()), float(-nets.clip(max=0.0).sum()))
+    gross = gross or GrossEnergy(float(nets.clip(min=0.0).sum()), float(-nets.clip(max=0.0).sum()))
     return Settlement(
         members,
         others,

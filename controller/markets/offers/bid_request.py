@@ -42,7 +42,7 @@ class EnergyBidRequest:
     calls: Mapping[Direction, ReserveRequest]
     """The most that may be bid."""
     cases: WorstCases
-    doubts_closed: bool
+    rechecks_closed_bids: bool
     """Whether something has happened that the closed bids did not allow for."""
 
     @property
@@ -53,7 +53,7 @@ class EnergyBidRequest:
         """The answer, as far as it needs no solver."""
         power_kw = {direction: self._volume_kw(call) for direction, call in self.calls.items()}
         lost_kw: dict[tuple[int, Direction], float] = {}
-        if self.doubts_closed:
+        if self.rechecks_closed_bids:
             for direction, calls in self.cases.closed.items():
                 left_kw = still_deliverable_kw(calls, self.cases.situation, self.rules.offer.step_kw)
                 for call, kw in zip(calls, left_kw, strict=True):

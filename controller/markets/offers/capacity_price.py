@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from controller.domain.commitments import Direction
-from controller.markets.offers.request import OfferRequest, Quantities
+from controller.markets.offers.request import OfferQuantities, OfferRequest
 
 _MIN_PRICE = 0.01  # of the mean buying price: an award always constrains the plan, and forces recovery at any price
 
 
-def priced(request: OfferRequest, offer: Quantities) -> Quantities:
+def priced(request: OfferRequest, offer: OfferQuantities) -> OfferQuantities:
     """The cost of holding, spread over every kW and hour that is on sale."""
     held_kw, hours = request.problem.obligations.held_kw, request.problem.outlook.hours
     unsold_kw = [(offer.power_kw[direction] - held_kw[direction]).clip(0.0) for direction in Direction]
@@ -20,7 +20,7 @@ def priced(request: OfferRequest, offer: Quantities) -> Quantities:
     return replace(offer, holding_price=dict.fromkeys(Direction, np.full(len(request.block), price)))
 
 
-def priced_offer(request: OfferRequest, solve: Callable[[OfferRequest], Quantities]) -> Quantities:
+def priced_offer(request: OfferRequest, solve: Callable[[OfferRequest], OfferQuantities]) -> OfferQuantities:
     """In an auction, the hours that do not pay at the expected price are bid too, at what they add to the cost.
 
     Capacity prices spike in just those hours, since holding is costly for everybody then. Raises PlanError.

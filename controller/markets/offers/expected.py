@@ -13,16 +13,16 @@ from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.plan import Plan
 from controller.markets.offers.battery_dp import BatteryModel, best_schedules
-from controller.markets.offers.request import OfferRequest, Quantities
+from controller.markets.offers.request import OfferQuantities, OfferRequest
 from controller.planning.solve import solve_plan
 
 _SEED = 2020  # the same request always gets the same offer
 
 
-def expected_quantities(request: OfferRequest) -> Quantities:
+def expected_quantities(request: OfferRequest) -> OfferQuantities:
     """The mean flexibility over scenarios of the forecast error, around the cheapest plan. Raises PlanError."""
     plan = solve_plan(request.problem)
-    return Quantities(plan.baseline_kw, _expected_kw(request, plan), tracks=plan.tracks)
+    return OfferQuantities(plan.baseline_kw, _expected_kw(request, plan), tracks=plan.tracks)
 
 
 def _expected_kw(request: OfferRequest, plan: Plan) -> Mapping[Direction, Array]:

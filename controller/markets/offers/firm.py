@@ -18,7 +18,7 @@ from controller.domain.plan import SolveResult
 from controller.markets.offers import income
 from controller.markets.offers.exposure import Segments
 from controller.markets.offers.firm_model import OfferModel
-from controller.markets.offers.request import OfferRequest, Quantities
+from controller.markets.offers.request import OfferQuantities, OfferRequest
 from controller.markets.offers.steps import Running, running_of
 from controller.planning.decomposition import hold_in_parts
 from controller.planning.formulation import SiteModel
@@ -31,7 +31,7 @@ _MIN_PART_KW = 1e-3  # the market's smallest bid applies to the parts' sum, and 
 _ZERO_KW = 1e-4
 
 
-def firm_quantities(request: OfferRequest) -> Quantities:
+def firm_quantities(request: OfferRequest) -> OfferQuantities:
     """The offer, made in parts for a large community. Raises PlanError."""
     problem = request.problem
     if not problem.is_large:
@@ -44,10 +44,10 @@ def firm_quantities(request: OfferRequest) -> Quantities:
         return SolveResult(found.tracks, unheld_kw, is_optimal=False)
 
     tracks, held_kw = hold_in_parts(problem, solve_part)
-    return Quantities(problem.plan("feasible", tracks, {}).baseline_kw, held_kw, tracks=tracks)
+    return OfferQuantities(problem.plan("feasible", tracks, {}).baseline_kw, held_kw, tracks=tracks)
 
 
-def _solve(request: OfferRequest, min_kw: float) -> Quantities:
+def _solve(request: OfferRequest, min_kw: float) -> OfferQuantities:
     problem, segments = request.problem, Segments(request)
     deadline_s = time.monotonic() + problem.limit_s
     may_replan = request.planned_kw is None
@@ -94,7 +94,9 @@ def _solve(request: OfferRequest, min_kw: float) -> Quantities:
         power_kw[direction] = np.maximum(offer_kw, final.kept[direction].value(values)).clip(0.0)
     tracks = final.site.tracks(values)
     products_kw = {product: kw.value(values) for product, kw in final.products.items()}
-    return Quantities(problem.plan("feasible", tracks, {}).baseline_kw, power_kw, holding_cost, products_kw, tracks)
+    return OfferQuantities(
+        problem.plan("feasible", tracks, {}).baseline_kw, power_kw, holding_cost, products_kw, tracks
+    )
 
 
 def _site_factory(problem: Problem, planned_kw: Mapping[str, Array] | None) -> Callable[[], SiteModel]:

@@ -110,7 +110,7 @@ class OfferModel:
         unsold = {*self._request.rules.offer.without, *(problem.pv if direction is Direction.UP else ())}
         if not problem.trimming_kw:
             unsold |= {name for name, asset in problem.assets.items() if asset.needs_trimming}
-        return [name for name in problem.holders(slots) if name not in unsold]
+        return [name for name in problem.award_holders(slots) if name not in unsold]
 
     def _share(self, name: str, direction: Direction, slots: Mask) -> Expr:
         """The device's part of the offer in `slots`, within the energy that it has to spare."""

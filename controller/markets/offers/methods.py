@@ -7,11 +7,11 @@ from controller.markets.offers.call_cost import call_costs
 from controller.markets.offers.capacity_price import priced, priced_offer
 from controller.markets.offers.expected import expected_quantities
 from controller.markets.offers.firm import firm_quantities
-from controller.markets.offers.request import OfferRequest, Quantities
+from controller.markets.offers.request import OfferQuantities, OfferRequest
 from controller.planning.solve import with_rates
 
 
-def make_offer(request: OfferRequest) -> Quantities:
+def make_offer(request: OfferRequest) -> OfferQuantities:
     """Raises PlanError."""
     request = replace(request, problem=with_rates(request.problem))
     if request.rules.offer.method == "expected":

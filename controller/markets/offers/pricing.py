@@ -67,4 +67,4 @@ def bid_prices(site: Site, problem: Problem, direction: Direction, costs: Array)
 
 def _batteries(problem: Problem) -> list[Asset]:
     """Those that can answer a call."""
-    return [problem.assets[name] for name in problem.helpers() if problem.assets[name].storage]
+    return [problem.assets[name] for name in problem.movable_devices() if problem.assets[name].storage]

@@ -57,7 +57,7 @@ class OfferRequest:
 
 
 @dataclass(frozen=True, eq=False)
-class Quantities:
+class OfferQuantities:
     """A method's answer for each slot, before it is rounded down to whole bids."""
 
     baseline_kw: Array

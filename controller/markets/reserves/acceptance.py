@@ -15,7 +15,7 @@ AWARD_AHEAD_S = 7 * DAY_S
 _MIN_KW = 0.05  # less than this is not granted in part
 
 
-def answer_on_sight(position: ReservePosition, request: ReserveRequest, now_s: float) -> Commitment | None:
+def answer_by_rules(position: ReservePosition, request: ReserveRequest, now_s: float) -> Commitment | None:
     """The answer, where it does not depend on what the devices can do."""
     replaced = position.book.replaced_by(request)
     if refusal := refusal_by_time(request, replaced, now_s):

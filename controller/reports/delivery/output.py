@@ -42,7 +42,7 @@ def show(report: Report) -> None:
     screen = console()
     width = screen.width
     say(tables.title(document), style="bold")
-    mfrr, frequency = tables.mfrr_sheets(document), tables.frequency_sheets(document)
+    mfrr, frequency = tables.mfrr_tables(document), tables.frequency_tables(document)
     # Both tables of totals come last.
     for section in reversed([*mfrr[:1], *frequency[:1], *mfrr[1:], *frequency[1:]]):
         heads = ("\n".join(head.rsplit(" ", 1)) for head in section.rows[0])

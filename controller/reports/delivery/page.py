@@ -25,7 +25,7 @@ _GAP_MARK = {"symbol": "x", "color": _RED, "size": 9}
 
 def write_html(report: Report, path: Path, first: Sequence[Section] = ()) -> None:
     document = report.document
-    sections, products = tables.mfrr_sheets(document), tables.frequency_sheets(document)
+    sections, products = tables.mfrr_tables(document), tables.frequency_tables(document)
     if report.activations:
         note = "The target is the baseline plus every order in force. Consumption is positive, so up points down."
         sections.insert(

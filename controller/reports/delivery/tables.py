@@ -69,7 +69,7 @@ def notes(report: ReportDocument) -> list[str]:
     return lines
 
 
-def mfrr_sheets(report: ReportDocument) -> list[Section]:
+def mfrr_tables(report: ReportDocument) -> list[Section]:
     """The tables of mFRR, from the totals down to the detail. Those without rows are left out."""
     if not report.orders and all(row.is_idle for row in report.quarters):
         return []
@@ -86,13 +86,13 @@ def mfrr_sheets(report: ReportDocument) -> list[Section]:
     return [section for section in every if len(section.rows) > 1]
 
 
-def frequency_sheets(report: ReportDocument) -> list[Section]:
+def frequency_tables(report: ReportDocument) -> list[Section]:
     """The tables of the frequency products: the totals, and then the half-hours."""
     part = report.frequency
     if not part.lots:
         return []
     totals = [["", "awarded kW·h", "gap s", "mean SPM %", "worst SPM %", "half-hours in full", "income"]]
-    together = [("all lots", part.total)] if len(part.lots) > 1 else []
+    together = [("all products", part.total)] if len(part.lots) > 1 else []
     for label, t in [*part.lots.items(), *together]:
         scores = percent(t.mean_spm), percent(t.worst_spm), f"{t.half_hours_paid_in_full} of {t.half_hours}"
         totals.append([printable(label), figure(t.awarded_kw_h, 1), _gap(t.gap_s), *scores, income(t)])
@@ -100,7 +100,7 @@ def frequency_sheets(report: ReportDocument) -> list[Section]:
     if len(shown) > _MAX_ROWS:
         shown = [row for row in shown if row.gap_s or row.availability_factor not in (None, 1)]
         remarks = ["Only half-hours with a gap or a cut in income are listed. --csv writes them all."]
-    rows = [["start", "lot", "awarded kW", "gap s", "SPM %", "availability factor", "income"]]
+    rows = [["start", "product", "awarded kW", "gap s", "SPM %", "availability factor", "income"]]
     for h in shown:
         scored = _gap(h.gap_s), percent(h.spm), figure(h.availability_factor)
         rows.append([when(h.start), printable(h.lot), figure(h.awarded_kw), *scored, income(h)])
@@ -137,7 +137,7 @@ def _parts(name: str, parts: list[tuple[str, Part]]) -> Section:
 
 
 def _orders(report: ReportDocument) -> Section:
-    head = ["id", "start", "way", "result", "minutes", "kW", "ordered kWh", "delivered kWh", "gap s"]
+    head = ["id", "start", "direction", "result", "minutes", "kW", "ordered kWh", "delivered kWh", "gap s"]
     rows = [[*head, "full after s", "RMS error kW"]]
     for o in report.orders:
         power = figure(o.power_kw) if o.status == "accepted" else f"{figure(o.power_kw)} of {figure(o.requested_kw)}"
@@ -153,7 +153,7 @@ def _quarters(report: ReportDocument) -> Section:
     if len(shown) > _MAX_ROWS:
         shown = [row for row in shown if row.result or row.penalties != 0]
         remarks = ["Only quarter-hours with an order or a penalty are listed. --csv writes them all."]
-    head = ["start", "way", "result", "offered kW", "awarded kW", "ordered kWh", "delivered kWh", "gap s"]
+    head = ["start", "direction", "result", "offered kW", "awarded kW", "ordered kWh", "delivered kWh", "gap s"]
     rows = [[*head, "RMS error kW", "capacity", "energy", "penalties"]]
     for q in shown:
         powers = figure(q.offered_kw), figure(q.awarded_kw)

@@ -7,9 +7,9 @@ from datetime import date, datetime, time, timedelta
 import numpy as np
 
 from controller.community.settlement import base_case
-from controller.community.settlement.accounts import Accounts, Reserves, draw_up
+from controller.community.settlement.accounts import Accounts, Reserves, settle_accounts
 from controller.community.settlement.base_case import BatteryPowers, Period
-from controller.community.settlement.bills import Gross
+from controller.community.settlement.bills import GrossEnergy
 from controller.community.settlement.prices import prices_over
 from controller.community.settlement.readings import complete
 from controller.community.settlement.records import AccountMean
@@ -55,7 +55,7 @@ class _Ordered:
     """Where anything was awarded, ordered, or offered with binding force."""
 
 
-class Month:
+class RecordedMonth:
     """Reads one month from the journal, so that it can be settled once the journal is closed."""
 
     def __init__(self, site: Site, history: JournalReader, month: date, now_s: float) -> None:
@@ -109,7 +109,9 @@ class Month:
         base_kwh = self.base_kwh(readings.notes) if replans and self._ordered.has_reserves.any() else None
         reference = {name: net_kwh[name] - moved[name] for name in net_kwh}
         reserves = Reserves(revenue, base_kwh, {name: float(kwh.sum()) for name, kwh in moved.items()}, efforts)
-        return draw_up(self._site, replace(readings, net_kwh=reference), self._prices, reserves, self._gross(moved))
+        return settle_accounts(
+            self._site, replace(readings, net_kwh=reference), self._prices, reserves, self._gross(moved)
+        )
 
     def base_kwh(self, notes: list[str], until_s: float = np.inf) -> dict[str, Array]:
         """Each account's energy had there been no reserves: with batteries planned again, and PV not curtailed.
@@ -141,7 +143,7 @@ class Month:
         self._solved[period] = self.newly_solved[period] = base_case.solve(problem)
         return self._solved[period]
 
-    def _gross(self, moved: Mapping[str, Array]) -> Gross | None:
+    def _gross(self, moved: Mapping[str, Array]) -> GrossEnergy | None:
         """Over the quarter-hours that were recorded, scaled to those that are billed. None without a PV device."""
         pv_kwh = stored_kwh = 0.0
         for name, is_billed in self._metered.present.items():
@@ -153,7 +155,7 @@ class Month:
         load_kwh = sum(kwh.sum() for kwh in self._metered.net_kwh.values()) + pv_kwh - stored_kwh
         every = np.array(list(moved.values()))
         up_kwh, down_kwh = float(-every.clip(max=0.0).sum()), float(every.clip(min=0.0).sum())
-        return Gross(float(load_kwh), float(pv_kwh), up_kwh, down_kwh) if pv_kwh > 0 else None
+        return GrossEnergy(float(load_kwh), float(pv_kwh), up_kwh, down_kwh) if pv_kwh > 0 else None
 
 
 def _means(rows: Array) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 
 from controller.community.cooperation.epos import Round
-from controller.community.cooperation.tree import seating
+from controller.community.cooperation.tree import agents_by_place
 from controller.domain.clock import SLOT_S
 from controller.wire.cooperation import Here, Message, Start, Stop, Total
 
@@ -39,7 +39,7 @@ class Negotiation:
     @property
     def seats(self) -> list[str]:
         """The gateway in each place of the present tree."""
-        return [self.members[agent] for agent in seating(len(self.members), self.known.shuffles)]
+        return [self.members[agent] for agent in agents_by_place(len(self.members), self.known.shuffles)]
 
     def concerns(self, sender: str, message: Message) -> bool:
         is_open = self.phase in ("calling", "learning")

@@ -17,7 +17,7 @@ from controller.runtime.mqtt.cim_orders import CimOrders
 from controller.runtime.mqtt.inbox import Route
 from controller.site.model import Site
 from controller.wire.cim import markup, parties, writing
-from controller.wire.cim.bids import BidDocuments
+from controller.wire.cim.bids import BidTracker
 from controller.wire.cim.fields import PARTY_LENGTH
 from controller.wire.cim.prefilter import Prefilter
 from controller.wire.cim.reading import (
@@ -66,7 +66,7 @@ class CimExchange:
         self._orders = CimOrders(site, clock, book, decide)
         self._unsent_offer: Sequence[OfferSlot] | None = None
         """An offer that could not be sent, since the broker is away."""
-        self._bidder = BidDocuments(site) if self._cim and self._cim.bids else None
+        self._bidder = BidTracker(site) if self._cim and self._cim.bids else None
         self._lock = asyncio.Lock()
         self._has_work = asyncio.Event()
         is_low_priority = Prefilter(self._cim.party if self._cim else None, clock).is_low_priority

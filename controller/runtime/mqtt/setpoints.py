@@ -17,7 +17,7 @@ _RATE = Rate(1000, 10.0)
 _CLOCKS_APART_S = 10.0
 
 
-class Setpoints:
+class SetpointStream:
     """Checks the BSP's setpoints, and passes those that are fresh and in order to the engine."""
 
     def __init__(self, engine: Engine) -> None:
@@ -51,7 +51,7 @@ class Setpoints:
 
 def setpoint_route(engine: Engine, clock: Clock, connection: BrokerConnection, respond: Callable[[], None]) -> Route:
     """`respond` commands the devices at once."""
-    setpoints = Setpoints(engine)
+    setpoints = SetpointStream(engine)
 
     def take(topic: str, payload: bytes) -> None:
         if reason := setpoints.take(topic.removeprefix("setpoint/"), payload, clock.now(), clock.monotonic()):

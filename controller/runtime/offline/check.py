@@ -14,7 +14,7 @@ from drivers.registry import find_clashes
 from drivers.traits import DeviceTraits
 
 
-def review(site: Site) -> list[str]:
+def check_site(site: Site) -> list[str]:
     """Raises InputError for what is wrong. Returns warnings, such as what a command would still ask for."""
     warnings: list[str] = []
     missing: list[str] = []

@@ -15,7 +15,7 @@ from controller.engine.capacity_bids import CapacityBidder
 from controller.markets.offers.call_cost import call_costs
 from controller.markets.offers.methods import make_offer
 from controller.markets.offers.pricing import estimated_costs
-from controller.markets.offers.request import OfferRequest, Quantities
+from controller.markets.offers.request import OfferQuantities, OfferRequest
 from controller.planning.holding import runs
 from controller.planning.solve import with_rates
 from controller.reports.messages import offer_document
@@ -49,7 +49,7 @@ def offer_for(site: Site, day: date) -> tuple[list[OfferSlot], OfferDocument]:
     return slots, document.model_copy(update=measured)
 
 
-def _call_costs(request: OfferRequest, quantities: Quantities) -> dict[Direction, Array]:
+def _call_costs(request: OfferRequest, quantities: OfferQuantities) -> dict[Direction, Array]:
     """The model prices one slot of each stretch. The others differ from it as their estimates do."""
     problem = with_rates(request.problem)
     baseline_kw, power_kw = quantities.baseline_kw, quantities.power_kw

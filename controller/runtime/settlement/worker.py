@@ -7,7 +7,7 @@ from pathlib import Path
 from controller.domain import child_process
 from controller.journal.history import open_history
 from controller.reports.settlement.documents import MONEY, SettlementDocument, document_of
-from controller.reports.settlement.month import Month, NothingRecorded, month_span_s, next_month
+from controller.reports.settlement.month import NothingRecorded, RecordedMonth, month_span_s, next_month
 from controller.reports.settlement.statements import SUMMARY, write_folder
 from controller.runtime.settlement.service import SettlementOutcome
 from controller.site.fields import local_instant
@@ -15,7 +15,7 @@ from controller.site.model import Site
 from drivers.common.errors import InputError
 
 
-def close_books(site: Site, journal: Path, now_s: float) -> SettlementOutcome:
+def settle_months(site: Site, journal: Path, now_s: float) -> SettlementOutcome:
     """Settles each month that is over and has no files yet, and solves the present month's base case up to today."""
     zone = site.site.timezone
     outcome = SettlementOutcome()
@@ -29,7 +29,7 @@ def close_books(site: Site, journal: Path, now_s: float) -> SettlementOutcome:
         try:
             if not (folder / SUMMARY).exists():
                 with open_history(journal) as history:
-                    recorded = Month(site, history, month, now_s)
+                    recorded = RecordedMonth(site, history, month, now_s)
                 if is_over:
                     accounts = recorded.settle()
                     write_folder(folder, accounts, document_of(accounts))
@@ -55,4 +55,4 @@ def _summary(folder: Path) -> bytes:
 
 if __name__ == "__main__":
     # The control loop and the plans come first.
-    child_process.serve(lambda *question: pickle.dumps(close_books(*question)), nice=19)
+    child_process.serve(lambda *question: pickle.dumps(settle_months(*question)), nice=19)

@@ -66,7 +66,7 @@ def community(site: Site, journal: Path, month: date, now_s: float) -> dict[str,
     """The month as it was settled, or else as it stands, without solving its base case."""
     from controller.reports.settlement import wording  # a home never needs these
     from controller.reports.settlement.documents import SettlementDocument, document_of
-    from controller.reports.settlement.month import Month, NothingRecorded
+    from controller.reports.settlement.month import NothingRecorded, RecordedMonth
 
     settled = journal.parent / "settlements" / site.site.id / f"{month:%Y-%m}" / "settlement.json"
     if is_settled := settled.exists():
@@ -74,7 +74,7 @@ def community(site: Site, journal: Path, month: date, now_s: float) -> dict[str,
     else:
         try:
             with open_history(journal) as history:
-                document = document_of(Month(site, history, month, now_s).settle(replans=False))
+                document = document_of(RecordedMonth(site, history, month, now_s).settle(replans=False))
         except NothingRecorded:
             return {"unavailable": f"No member's readings are recorded for {month:%B %Y}."}
     return {

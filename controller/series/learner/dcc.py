@@ -22,8 +22,8 @@ class Dcc:
     beta: Array
     variance: Array
     """Of the shocks, over the days that were fitted."""
-    news: float = 0.0
-    memory: float = 0.0
+    shock_weight: float = 0.0
+    correlation_weight: float = 0.0
     """DCC's a and b: the weights of the latest shocks, and of the day before's correlation."""
 
     def shocks(self, days_kw: Array) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ class Dcc:
     def correlation(self, shocks: Array) -> Array:
         """The next day's correlation: the recursion Q' = (1 - a - b) Q̄ + a z z' + b Q, from Q̄, as one weighted sum."""
         days, times = shocks.shape
-        recent = self.news * self.memory ** np.arange(days)[::-1]
+        recent = self.shock_weight * self.correlation_weight ** np.arange(days)[::-1]
         moments = (shocks.T * (recent + (1 - recent.sum()) / days)) @ shocks
         sizes = np.sqrt(moments.diagonal()).clip(1e-9)
         # With hardly more days than times of day, the sample's own matrix is close to singular.

@@ -13,7 +13,10 @@ from controller.series.learner.dcc import Dcc
 _MIN_VARYING = 0.2  # of the days must differ from the median, or there is no variance to model
 # The candidates for the DCC's two weights: that of the latest day's shocks, and that of the correlation before it.
 _WEIGHTS = [(0.0, 0.0)] + [
-    (news, memory) for news in (0.01, 0.02, 0.05, 0.1, 0.2) for memory in (0, 0.5, 0.75, 0.9, 0.95) if news + memory < 1
+    (shock_weight, correlation_weight)
+    for shock_weight in (0.01, 0.02, 0.05, 0.1, 0.2)
+    for correlation_weight in (0, 0.5, 0.75, 0.9, 0.95)
+    if shock_weight + correlation_weight < 1
 ]
 
 
@@ -26,8 +29,8 @@ def fit(days_kw: Array) -> Dcc:
         raise ValueError("no time of day varies, or none converged")
     mean_kw, phi, omega, alpha, beta, variance = np.array([row for row in rows if row]).T
     model = Dcc(np.array([row is not None for row in rows]), mean_kw, phi, omega, alpha, beta, variance)
-    news, memory = fit_correlation(model.shocks(days_kw[:, model.is_fitted])[0])
-    return replace(model, news=news, memory=memory)
+    shock_weight, correlation_weight = fit_correlation(model.shocks(days_kw[:, model.is_fitted])[0])
+    return replace(model, shock_weight=shock_weight, correlation_weight=correlation_weight)
 
 
 def _fit_one(values_kw: Array) -> tuple[float, ...] | None:
@@ -53,14 +56,14 @@ def fit_correlation(shocks: Array) -> tuple[float, float]:
     """The likeliest weights on a grid, compared on neighbouring pairs: the whole matrix would need far more days."""
     left, right = shocks[:, :-1], shocks[:, 1:]
     products = np.stack((left**2, right**2, left * right), axis=1)
-    news, memory = np.array(_WEIGHTS).T[..., None, None]
+    shock_weight, correlation_weight = np.array(_WEIGHTS).T[..., None, None]
     usual = products.mean(axis=0)
-    moments = usual + 0 * news  # a copy for each candidate
+    moments = usual + 0 * shock_weight  # a copy for each candidate
     misfit = np.zeros(len(_WEIGHTS))
     for today in products:
         rho = (moments[:, 2] / np.sqrt(moments[:, 0] * moments[:, 1]).clip(1e-9)).clip(-0.999, 0.999)
         misfit += (np.log(1 - rho**2) + (today[0] + today[1] - 2 * rho * today[2]) / (1 - rho**2)).sum(axis=1)
-        moments = (1 - news - memory) * usual + news * today + memory * moments
+        moments = (1 - shock_weight - correlation_weight) * usual + shock_weight * today + correlation_weight * moments
     return _WEIGHTS[int(misfit.argmin())]
 
 

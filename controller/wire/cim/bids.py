@@ -155,7 +155,7 @@ class _Unanswered:
     resend_s: float
 
 
-class BidDocuments:
+class BidTracker:
     """Keeps the TSO's bids in line with the site's offers: sends what changed, and again what is not acknowledged."""
 
     def __init__(self, site: Site) -> None:

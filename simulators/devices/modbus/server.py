@@ -85,7 +85,7 @@ class Servers(dict[str, Address]):
         except OSError as error:
             raise self._site.error(group.key, _why_not_open(place, error)) from None
         for device_id, units in group.devices.items():
-            own = self._site.devices[device_id].modbus or group.address
+            own = _address_of(self._site, device_id) or group.address
             self[device_id] = replace(own, endpoint=place, unit=units[0].number, framing=line.framing)
             self._units[device_id] = units
             self._injectors[device_id] = Injector(self._world, line, units)
@@ -129,10 +129,15 @@ def allow_many_sockets() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, hard), hard))
 
 
+def _address_of(site: Site, device_id: str) -> Address | None:
+    address = site.devices[device_id].modbus
+    return address if isinstance(address, Address) else None
+
+
 def _units(site: Site, world: World, device_id: str) -> list[Unit]:
     """A device's units. The one that its address names comes first."""
     registers = build_register_map(site, world, device_id)
-    address = site.devices[device_id].modbus
+    address = _address_of(site, device_id)
     main_number = registers.default_unit if address is None or address.unit is None else address.unit
     faults = LinkFaults()
     units = [Unit(device_id, main_number, registers, faults)]
@@ -147,7 +152,7 @@ def _by_endpoint(site: Site, devices: Mapping[str, list[Unit]], any_host: bool) 
     groups: dict[str, _Group] = {}
     for device_id, units in devices.items():
         key = f"devices.{device_id}.modbus"
-        address = site.devices[device_id].modbus
+        address = _address_of(site, device_id)
         if address is None:
             raise site.error(key, 'is missing; add one such as modbus = "tcp://127.0.0.1:5020/1"')
         place = address.endpoint

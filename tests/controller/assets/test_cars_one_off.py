@@ -59,7 +59,7 @@ def test_energy_counts_from_the_message_and_neither_a_repeat_nor_a_restart_reset
     restored = store.restore(loop.now_s)
     store.close()
     loop.engine = Engine(loop.engine.site)
-    loop.engine.restore(restored.records, store.states_of(restored.states, loop.engine.assets))
+    loop.engine.restore(restored.position, store.states_of(restored.states, loop.engine.assets))
     take_visit(loop.engine, "car", json.dumps({"leave": at(1), "energy_kwh": 9}).encode(), loop.now_s)
     loop.run_until(T0 + 910)
     loop.replan()

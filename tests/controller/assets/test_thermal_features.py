@@ -51,7 +51,7 @@ def restart(loop, home, path):
     restored = store.restore(loop.now_s)
     store.close()
     loop.engine = Engine(home)
-    loop.engine.restore(restored.records, store.states_of(restored.states, loop.engine.assets))
+    loop.engine.restore(restored.position, store.states_of(restored.states, loop.engine.assets))
     loop.engine.tick(loop.now_s, loop.now_s, {name: loop.world.reading(name) for name in home.devices})
     loop.replan()
 

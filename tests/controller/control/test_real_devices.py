@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from controller.assets.operation import Span
-from controller.control.following import ResponseMonitor
+from controller.control.response_monitor import ResponseMonitor
 from controller.domain.commitments import Direction
 from controller.engine import availability, diagnostics
 from drivers.signals import Command

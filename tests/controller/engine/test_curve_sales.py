@@ -24,8 +24,8 @@ HOMES = {
 
 
 class ShortDay(Engine):
-    def problem(self, now_s, slots=SLOTS, states=None, *, is_aside=False):
-        return super().problem(now_s, SLOTS, states, is_aside=is_aside)
+    def problem(self, now_s, slots=SLOTS, states=None, *, is_hypothetical=False):
+        return super().problem(now_s, SLOTS, states, is_hypothetical=is_hypothetical)
 
 
 def running(devices):

@@ -5,7 +5,7 @@ import pytest
 from controller.assets.catalogue import assets_of
 from controller.assets.ev.state import Car, ChargerState
 from controller.domain.commitments import Commitment
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.journal.history import JournalReader
 from controller.journal.journal import Journal, journal_path
 from controller.journal.schema import MIGRATIONS
@@ -24,7 +24,7 @@ def accepted(request, received_s=T0):
 
 
 def open_ids(store, now_s):
-    records = store.restore(now_s).records
+    records = store.restore(now_s).position
     return [o.latest.request.id for o in CommitmentBook(records.commitments, records.reported).open_orders()]
 
 
@@ -45,8 +45,8 @@ def test_everything_that_a_restart_needs_comes_back(tmp_path):
 
     store = Store(tmp_path / "j.sqlite")
     restored = store.restore(T0 + 60)
-    assert set(restored.records.commitments) == set(commitments)
-    assert (restored.records.baseline, restored.records.intervals) == ([slot], [interval])
+    assert set(restored.position.commitments) == set(commitments)
+    assert (restored.position.baseline, restored.position.intervals) == ([slot], [interval])
     assert store.states_of(restored.states, assets_of(site({"car": charger("13:00", "15:00", 10)}))) == states
 
 
@@ -115,7 +115,7 @@ def test_journal_of_format_1_keeps_all_that_it_held_and_gains_quarter_hour_means
     old.close()
 
     store = Store(path)
-    records, (quarters, ordered_s) = store.restore(T0 + 1000).records, store.restore_past(T0 + 1000)
+    records, (quarters, ordered_s) = store.restore(T0 + 1000).position, store.restore_past(T0 + 1000)
     assert records.commitments == [accepted(order("up", 2, 0, 900))]
     assert (records.baseline[0].grid_kw, len(records.intervals)) == (1.5, 3)
     assert list(quarters) == [QuarterMean(T0, 900, 2, {"b": 3}), QuarterMean(T0 + 900, 60, 7, {})]
@@ -123,9 +123,9 @@ def test_journal_of_format_1_keeps_all_that_it_held_and_gains_quarter_hour_means
 
 
 def test_offer_comes_back_after_a_restart(tmp_path):
-    slots = [OfferSlot(int(T0) + 900 * n, 1.0, Side(2.0, 0.01, None), Side()) for n in range(3)]
+    slots = [OfferSlot(int(T0) + 900 * n, 1.0, ProductOffer(2.0, 0.01, None), ProductOffer()) for n in range(3)]
     (store := Store(tmp_path / "j.sqlite")).save_offers(slots)
-    assert store.restore(T0 + 1000).records.offers == slots[1:]
+    assert store.restore(T0 + 1000).position.offers == slots[1:]
 
 
 def test_id_that_is_used_again_does_not_erase_the_earlier_order(tmp_path):
@@ -133,21 +133,23 @@ def test_id_that_is_used_again_does_not_erase_the_earlier_order(tmp_path):
     store.save_commitment(accepted(order("up", 1, 0, 900, revision=3)))
     store.save_delivery("o", 3, T0 + 901, b"{}")
     store.save_commitment(again := accepted(order("up", 2, week_s, week_s + 900), T0 + week_s))
-    assert store.restore(T0 + week_s).records.commitments == [again]
-    assert [c.power_kw for c in store.restore(T0).records.commitments] == [2, 1]
+    assert store.restore(T0 + week_s).position.commitments == [again]
+    assert [c.power_kw for c in store.restore(T0).position.commitments] == [2, 1]
 
 
 def test_journal_of_format_2_keeps_its_offers_and_takes_bids(tmp_path):
     old = sqlite3.connect(path := tmp_path / "site.sqlite")
     old.executescript(f"""{MIGRATIONS[0]} {MIGRATIONS[1]} PRAGMA user_version = 2;
         INSERT INTO offers VALUES ({T0}, 1, 2, 0.01, 0.06, 3, NULL, NULL, '{{"ffr": [4, 0.02, null]}}');""")
-    offered = OfferSlot(int(T0), 1, Side(2, 0.01, 0.06), Side(3), {"ffr": Side(4, 0.02)})
+    offered = OfferSlot(int(T0), 1, ProductOffer(2, 0.01, 0.06), ProductOffer(3), {"ffr": ProductOffer(4, 0.02)})
     assert JournalReader(old).offers(T0, T0 + 900) == {T0: offered}
     old.close()
-    bid = OfferSlot(int(T0 + 900), 1, Side(2, 0.01, 0.06, 0.003, 4.5, 0.21), Side(3, None, None, 0.003, 0.0, -0.04))
+    bid = OfferSlot(
+        int(T0 + 900), 1, ProductOffer(2, 0.01, 0.06, 0.003, 4.5, 0.21), ProductOffer(3, None, None, 0.003, 0.0, -0.04)
+    )
     journal = Journal(path, T0)
     journal.store.save_offers([bid])
     journal.close()
     journal = Journal(path, T0)
-    assert journal.restored.records.offers == [offered, bid]
+    assert journal.restored.position.offers == [offered, bid]
     journal.close()

@@ -183,9 +183,9 @@ def test_damage_while_running_sets_the_file_aside_and_the_open_order_is_saved_ag
         assert settle(journal)
     assert journal.set_aside.read_bytes() == damaged
     restored = Store(journal.path).restore(T0 + 5)
-    assert (restored.records.commitments, restored.notes) == ([answer], {"b": "as found"})
-    assert restored.records.baseline[0].start_s == T0
-    assert sum(i.end_s - i.start_s for i in restored.records.intervals) == 5
+    assert (restored.position.commitments, restored.notes) == ([answer], {"b": "as found"})
+    assert restored.position.baseline[0].start_s == T0
+    assert sum(i.end_s - i.start_s for i in restored.position.intervals) == 5
 
 
 def test_saves_are_rare_at_rest_and_frequent_in_an_order():
@@ -212,7 +212,7 @@ def test_backup_holds_what_is_committed_beside_a_writer_and_replaces_nothing_una
     with pytest.raises(InputError, match="journal itself"):
         back_up(path, path, overwrites=True)
     with closing(Store(copy)) as restored:
-        assert restored.restore(T0).records.commitments == [accepted("o")]
+        assert restored.restore(T0).position.commitments == [accepted("o")]
     assert back_up(path, copy, overwrites=True).rows["commitments"] == 0
 
 

@@ -10,7 +10,7 @@ from controller.planning.solve import solve_checked
 from controller.series.forecasts import Forecasts
 from controller.series.units import Quantity, convert
 from drivers.common.errors import InputError
-from simulators.replay.knowledge import Newsfeed
+from simulators.replay.knowledge import RecordingFeed
 from tests.kit import T0, battery, charger, csv_text, hourly, pv, shared, site, tank
 
 # 4 kWh are needed in the third hour. Bought in the first they cost 0.40 and 1.6 kg, in the second 0.80 and 0.4 kg.
@@ -131,6 +131,6 @@ def test_a_column_that_may_hold_kg_needs_its_unit(tmp_path):
 def test_the_british_record_is_read_and_a_replay_sees_it_only_once_it_is_published():
     new_year_s = 1546300800.0
     place = home({"carbon": 1}, carbon={"file": str(shared("data/paper/Carbon_intensity_GB_2019.csv"))})
-    outlook = Newsfeed(place, new_year_s).engine.forecasts.outlook(new_year_s + 1800 * np.arange(97.0))
+    outlook = RecordingFeed(place, new_year_s).engine.forecasts.outlook(new_year_s + 1800 * np.arange(97.0))
     assert outlook["carbon"][:2].tolist() == [103, 108]
     assert outlook.guessed["carbon"].tolist() == [False] * 48 + [True] * 48

@@ -13,7 +13,7 @@ from pytest import approx
 
 from controller.control.frequency.score import ProductSecond, ResponseSecond
 from controller.domain.commitments import Commitment
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.markets.reserves.performance import Score, half_hours, tally
 from drivers.common.errors import InputError
 from tests.controller.reports.test_report import NOON, fill, run, store  # noqa: F401
@@ -93,7 +93,9 @@ def frequency_store(store):  # noqa: F811
     """FCR-N for an hour with 180 s lost, and FCR-D both ways for half of it, of which only up has a price."""
     store.save_commitment(held("fcr-n", 2, 0, 3600, 30))
     store.save_commitment(held("fcr-d", 1, 0, 1800))
-    store.save_offers(OfferSlot(NOON + s, 0, Side(4), Side(), {"fcr-d-up": Side(1, 0.02)}) for s in (0, 900))
+    store.save_offers(
+        OfferSlot(NOON + s, 0, ProductOffer(4), ProductOffer(), {"fcr-d-up": ProductOffer(1, 0.02)}) for s in (0, 900)
+    )
     store.save_seconds([*seconds(0, 1800, products=["fcr-n", "fcr-d-up", "fcr-d-down"]), *seconds(1980, 3600)])
     return store
 

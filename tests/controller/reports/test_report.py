@@ -14,7 +14,7 @@ from pytest import approx
 from controller.cli.report import report
 from controller.domain.clock import Clock
 from controller.domain.commitments import Commitment
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.journal.schema import MIGRATIONS
 from controller.journal.store import Store
 from controller.markets.reserves.baseline import BaselineSlot
@@ -68,7 +68,7 @@ def called(result):
 
 def test_the_journal_alone_gives_delivery_income_and_each_part(store, run):
     fill(store)
-    store.save_offers(OfferSlot(NOON + s, 5, Side(kw), Side()) for s, kw in ((0, 6), (2700, 1)))
+    store.save_offers(OfferSlot(NOON + s, 5, ProductOffer(kw), ProductOffer()) for s, kw in ((0, 6), (2700, 1)))
     result = run()
     keys = "offered_kw_h", "awarded_kw_h", "delivered_kwh", "capacity_income", "energy_income", "penalties"
     assert [result["total"][key] for key in keys] == approx([1.75, 4, 2, 0.2, 0.4, 2 * 0.05 * 3 / 4])
@@ -116,7 +116,7 @@ def test_a_change_of_settings_holds_from_its_own_time(store, run):
 def test_what_has_no_price_is_not_zero(store, run):
     accept(store, award("down", 2, 0, 900))
     assert (run()["total"]["capacity_income"], run()["total"]["net_income"]) == (None, None)
-    store.save_offers([OfferSlot(NOON, 0, Side(), Side(2, 0.1))])
+    store.save_offers([OfferSlot(NOON, 0, ProductOffer(), ProductOffer(2, 0.1))])
     assert "≈0.050" in run(as_json=False)
 
 

@@ -18,8 +18,8 @@ from controller.markets.reserves.acceptance import granted
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.metering import Interval
 from controller.reports.settlement.documents import document_of
-from controller.reports.settlement.month import Month
-from controller.runtime.settlement.worker import close_books
+from controller.reports.settlement.month import RecordedMonth
+from controller.runtime.settlement.worker import settle_months
 from drivers.common.errors import InputError
 from simulators.closed_loop import ClosedLoop
 from simulators.demo.rig import rig
@@ -49,7 +49,7 @@ def store(tmp_path):
 
 def settled(tmp_path, home, month=MARCH, **keys):
     with open_history(tmp_path / "test.sqlite") as history:
-        return document_of(Month(home, history, month, APRIL_S + 9000).settle(**keys))
+        return document_of(RecordedMonth(home, history, month, APRIL_S + 9000).settle(**keys))
 
 
 def test_recorder_takes_meters_first_and_never_mistakes_a_silent_member_for_common_load():
@@ -112,7 +112,7 @@ def test_gaps_and_members_without_any_reading_are_named(tmp_path, store):
 
 def test_a_day_is_solved_once_and_a_month_is_settled_only_when_it_is_over(tmp_path, store, monkeypatch):
     sell_one_kwh(store)
-    closed = close_books(street(), tmp_path / "test.sqlite", T0 + 86400)
+    closed = settle_months(street(), tmp_path / "test.sqlite", T0 + 86400)
     assert (closed.summary, closed.base_cases) == (None, {(T0, T0 + 1800): {"cell": approx([5, -5])}})
     store.save_base_cases(closed.base_cases)
     monkeypatch.delattr(base_case, "solve")

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from controller.cli import profiles as command
 from controller.runtime.hardware import devices_of
-from controller.runtime.offline.check import review
+from controller.runtime.offline.check import check_site
 from drivers.common.errors import InputError
 from drivers.registry import shipped_names
 from tests import kit
@@ -52,7 +52,7 @@ def relay(unit, sensor_unit, **keys):
 
 
 def test_warnings_quote_what_would_stay_in_force():
-    text = "\n".join(review(site({"ac": kit.ac(), "battery": kit.battery(), "tank": kit.tank()})))
+    text = "\n".join(check_site(site({"ac": kit.ac(), "battery": kit.battery(), "tank": kit.tank()})))
     assert "ac has no watchdog" in text
     assert "at the last setpoint" in text
     assert "battery may lack a watchdog" in text
@@ -79,7 +79,7 @@ def test_warnings_quote_what_would_stay_in_force():
         ({"tank": relay(5, 6)}, {"mfrr": {"metered": ["tank"]}}, "reserves.mfrr.metered: .*only estimates"),
     ],
 )
-@pytest.mark.parametrize("judge", [review, devices_of])
+@pytest.mark.parametrize("judge", [check_site, devices_of])
 def test_check_and_run_refuse_what_the_hardware_cannot_do(judge, devices, tables, message):
     with pytest.raises(InputError, match=message):
         judge(site(devices, **tables))
@@ -88,7 +88,7 @@ def test_check_and_run_refuse_what_the_hardware_cannot_do(judge, devices, tables
 def test_a_hybrid_may_have_one_address():
     place = {"modbus": "tcp://127.0.0.1:9/1"}
     hybrid = site({"roof": kit.pv(0, **place), "battery": kit.battery(**place)})
-    assert all("watchdog" in warning for warning in review(hybrid))
+    assert all("watchdog" in warning for warning in check_site(hybrid))
     assert len(devices_of(hybrid)) == 3
 
 
@@ -111,17 +111,17 @@ def test_a_slow_grid_meter_is_refused_once_its_readings_would_go_stale(tmp_path)
     def polled_every(poll_s):
         return site({"grid": {"kind": "meter", "profile": own(tmp_path, METER.replace("POLL", str(poll_s)))}})
 
-    assert review(polled_every(1)) == []
-    assert "only every 5 s" in review(polled_every(5))[0]
+    assert check_site(polled_every(1)) == []
+    assert "only every 5 s" in check_site(polled_every(5))[0]
     with pytest.raises(InputError, match=r"devices\.grid\.profile: .*control\.period_s = 6"):
-        review(polled_every(6))
+        check_site(polled_every(6))
 
 
 def test_a_fuse_needs_phase_currents(tmp_path):
     meter = {"kind": "meter", "profile": own(tmp_path, METER.replace("POLL", "0"))}
-    (warning,) = review(site({"grid": meter}, limits={"fuse_a": 25}))
+    (warning,) = check_site(site({"grid": meter}, limits={"fuse_a": 25}))
     assert warning.startswith("site.fuse_a: mine gives no phase currents")
-    assert review(site({}, limits={"fuse_a": 25})) == []
+    assert check_site(site({}, limits={"fuse_a": 25})) == []
 
 
 def test_profiles_lists_and_shows_every_shipped_one_and_validates_a_file(tmp_path):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 from pytest import approx
 
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.engine import diagnostics
 from controller.runtime.metrics import Metrics
 from controller.runtime.owner import OwnerRequests
@@ -124,7 +124,7 @@ def test_pause_keeps_what_is_promised_and_takes_nothing_new():
 
 def test_binding_offer_that_has_closed_is_a_promise_too():
     loop, owner, _ = home({"b": battery()}, mfrr={"offer": {"binding": True, "closes_minutes": 45}})
-    loop.engine.offers.take([OfferSlot(int(T0) + s, 0.0, Side(1.0), Side()) for s in (1800, 3600)], T0)
+    loop.engine.offers.take([OfferSlot(int(T0) + s, 0.0, ProductOffer(1.0), ProductOffer()) for s in (1800, 3600)], T0)
     owner.pause(math.inf)
     assert owner.paused_until_s == T0 + 366 * 86400
     assert loop.send(order("up", 1, 3600, 4500, id="open")).status == "rejected"

@@ -55,7 +55,7 @@ def test_day_on_which_the_clocks_change_is_planned_saved_and_restored_slot_for_s
     with closing(Journal(tmp_path / "j.sqlite", starts_s[0])) as journal:
         journal.write(lambda store: store.save_baseline(slots))
     with closing(Journal(tmp_path / "j.sqlite", starts_s[0])) as journal:
-        assert sorted(slot.start_s for slot in journal.restored.records.baseline) == starts_s
+        assert sorted(slot.start_s for slot in journal.restored.position.baseline) == starts_s
 
 
 async def test_hour_that_the_machines_own_zone_skips_leaves_no_gap(monkeypatch):

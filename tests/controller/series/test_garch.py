@@ -16,7 +16,7 @@ from controller.series.learner import Learner, dcc_fit, garch
 from controller.series.learner.dcc import Dcc
 from controller.series.learner.garch import GarchLearner
 from drivers.common.errors import InputError
-from simulators.replay.knowledge import Newsfeed
+from simulators.replay.knowledge import RecordingFeed
 from tests.kit import T0, site
 
 UTC, DAY = ZoneInfo("UTC"), 86400
@@ -115,7 +115,7 @@ def test_an_event_loop_does_not_wait_for_the_fit(monkeypatch):
 def test_the_site_file_chooses_it_also_for_a_replay(monkeypatch):
     monkeypatch.setattr(feed, "find_spec", lambda name: True)
     home = site({}, load_kw={"forecaster": "garch"}, simulation={"load_kw": 1.0})
-    for forecasts in (Forecasts(home), Newsfeed(home, T0).engine.forecasts):
+    for forecasts in (Forecasts(home), RecordingFeed(home, T0).engine.forecasts):
         assert isinstance(forecasts.feeds["load"].learner, GarchLearner)
         assert forecasts.outlook(EDGES).warnings() == []
     monkeypatch.setattr(feed, "find_spec", lambda name: None)

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from controller.runtime.offline.check import review
+from controller.runtime.offline.check import check_site
 from controller.site.charger import Visit, sessions_between
 from controller.site.model import load_site
 from drivers.common.errors import InputError
@@ -70,7 +70,7 @@ def test_fault_names_the_file_the_key_and_the_mend(tmp_path, old, new, message):
     assert old in STARTER
     (path := tmp_path / "site.toml").write_text(STARTER.replace(old, new))
     with pytest.raises(InputError) as caught:
-        review(load_site(path))
+        check_site(load_site(path))
     assert str(caught.value).startswith(str(path))
     assert message in str(caught.value)
 
@@ -84,14 +84,14 @@ def test_site_file_saved_on_windows_reads_the_same(tmp_path, encoding):
 
 def test_only_the_id_and_the_zone_are_always_required(tmp_path):
     (path := tmp_path / "site.toml").write_text('[site]\nid = "x"\ntimezone = "UTC"\n')
-    assert review(load_site(path)) == ["`gridkeel run` also needs: a grid meter, mqtt.url, prices.buy"]
+    assert check_site(load_site(path)) == ["`gridkeel run` also needs: a grid meter, mqtt.url, prices.buy"]
 
 
 @pytest.mark.parametrize(("name", "devices"), [("home", 6), ("community", 13)])
 def test_examples_are_complete(name, devices):
     site = load_site(EXAMPLES / f"{name}.toml")
     assert len(site.devices) == devices
-    assert all("watchdog" in warning for warning in review(site))
+    assert all("watchdog" in warning for warning in check_site(site))
 
 
 def test_overnight_visit_follows_the_local_clock_through_the_end_of_summer_time():

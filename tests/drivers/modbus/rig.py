@@ -152,7 +152,7 @@ class Rig:
         return mock
 
     async def start(self, *devices: Device, period_s: float = 1.0, **settings) -> None:
-        """`settings` are the fleet's: `notebook` and `dry_run`."""
+        """`settings` are the fleet's: `state_store` and `dry_run`."""
         self.fleet = Fleet(devices, self, period_s, **settings)
         self._links = len(self.fleet._transports)
         self._task = asyncio.create_task(self.fleet.run())

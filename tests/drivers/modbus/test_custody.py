@@ -40,7 +40,7 @@ class House:
     def monotonic(self):
         return self.now_s
 
-    def disown(self, device_id, reason):
+    def report_unreadable(self, device_id, reason):
         pass
 
     def recall(self, device_id):

@@ -13,7 +13,7 @@ from drivers.common.errors import InputError
 from simulators.physics.world import PHYSICS
 from simulators.replay import report
 from simulators.replay.comparison import Comparison, compare
-from simulators.replay.knowledge import Newsfeed, perfect_forecasts
+from simulators.replay.knowledge import RecordingFeed, perfect_forecasts
 from simulators.replay.outcome import Strategy
 from simulators.replay.run import run_strategy
 from tests.kit import T0, ac, battery, charger, csv_text, gridkeel, gridkeel_json, pv, site, tank
@@ -132,7 +132,7 @@ def test_controller_learns_from_its_history_and_never_from_the_recording_under_a
     real = recorded(tmp_path / "load.csv", [5] * 24)
     history = {"history": recorded(tmp_path / "past.csv", [1] * 240, MIDNIGHT - 240 * HOUR)["file"]}
     for told, expected_kw in ((history, 1), ({"file": f"{tmp_path}/../{tmp_path.name}/load.csv"}, 0)):
-        forecasts = Newsfeed(site({}, load_kw=told, simulation={"load_kw": real}), MIDNIGHT).engine.forecasts
+        forecasts = RecordingFeed(site({}, load_kw=told, simulation={"load_kw": real}), MIDNIGHT).engine.forecasts
         assert forecasts.outlook(MIDNIGHT + HOUR * np.arange(5.0))["load"] == approx([expected_kw] * 4, abs=0.05)
 
 

@@ -10,7 +10,7 @@ from controller.community.cooperation.epos import Plans
 from controller.community.cooperation.epos_local import agree, learn
 from controller.community.cooperation.measures import Measures, SweepPoint, knee, measure
 from controller.community.cooperation.plan_folder import read_plans
-from controller.community.cooperation.tree import levels, seating
+from controller.community.cooperation.tree import agents_by_place, levels
 from tests.kit import shared
 
 
@@ -88,5 +88,5 @@ def test_knee_is_where_the_front_bends():
 
 def test_tree_seats_everyone_once_and_differently_after_a_shuffle():
     assert list(levels(5)) == [slice(0, 1), slice(1, 3), slice(3, 5)]
-    seatings = {tuple(seating(7, shuffles)) for shuffles in range(10)}
+    seatings = {tuple(agents_by_place(7, shuffles)) for shuffles in range(10)}
     assert len(seatings) == 10 and all(sorted(seats) == list(range(7)) for seats in seatings)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from controller.community.settlement.bills import Gross, Rules, settle
+from controller.community.settlement.bills import GrossEnergy, Rules, settle
 from controller.planning.billing import Tariffs, energy_cost, tariffs_of
 from controller.series.outlook import Outlook
 from controller.site.network import Network, Node
@@ -51,7 +51,7 @@ def test_surplus_is_sold_pro_rata_to_production_and_the_manager_keeps_the_margin
 
 
 def test_ratios_count_activated_reserve_as_not_local():
-    found = settle(nets(a=[-30, 10]), PRICES, Rules(), gross=Gross(load_kwh=50, pv_kwh=70, up_kwh=5, down_kwh=5))
+    found = settle(nets(a=[-30, 10]), PRICES, Rules(), gross=GrossEnergy(load_kwh=50, pv_kwh=70, up_kwh=5, down_kwh=5))
     assert (found.self_sufficiency, found.self_consumption) == approx((1 - 15 / 50, 1 - 35 / 70))
 
 

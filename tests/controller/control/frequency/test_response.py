@@ -13,7 +13,7 @@ from controller import api
 from controller.control.frequency.score import availability_factor, spm
 from controller.domain.clock import to_text
 from controller.journal.store import Store
-from controller.runtime.mqtt.setpoints import Setpoints
+from controller.runtime.mqtt.setpoints import SetpointStream
 from controller.wire.inbound import parse_request
 from simulators.closed_loop import ClosedLoop
 from tests.kit import NOON, T0, award, battery, charger, hourly, message, order, site
@@ -86,7 +86,7 @@ def test_ffr_triggers_holds_for_its_time_whatever_the_frequency_and_rests():
 
 def test_afrr_follows_its_stream_within_the_award_and_ramps_out_when_that_stops():
     loop = holding(stacked("afrr", 2, "up"), fast_s=1)
-    stream = Setpoints(loop.engine)
+    stream = SetpointStream(loop.engine)
 
     def tell(power_kw, age_s=0):
         payload = json.dumps({"time": to_text(loop.now_s - age_s), "power_kw": power_kw}).encode()

@@ -11,7 +11,7 @@ from controller.domain.commitments import Direction
 from controller.engine.capacity_bids import CapacityBidder
 from controller.engine.engine import Engine
 from controller.markets.offers.methods import make_offer
-from controller.markets.reserves.acceptance import answer_on_sight
+from controller.markets.reserves.acceptance import answer_by_rules
 from simulators.closed_loop import ClosedLoop
 from tests.kit import T0, ac, award, battery, charger, hourly, order, site, tank
 
@@ -180,6 +180,6 @@ def test_calls_in_a_row_are_delivered_on_the_rectangle_that_they_all_inherit():
 def test_award_is_not_taken_on_sight_once_the_offer_is_out_of_date():
     loop = ClosedLoop(site({"b": battery()}, mfrr={"offer": {"binding": True}}), T0)
     request = award("up", loop.offer(T0 + 4 * 3600)[0].up.power_kw, 3600, 4500)
-    assert answer_on_sight(loop.engine.position, request, T0).status == "accepted"
+    assert answer_by_rules(loop.engine.position, request, T0).status == "accepted"
     loop.send(order("up", 5, 0, 3500))
-    assert answer_on_sight(loop.engine.position, request, T0) is None
+    assert answer_by_rules(loop.engine.position, request, T0) is None

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from controller.domain.commitments import Commitment, Direction, Order, ReserveRequest
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.delivery import measure_delivery
@@ -61,7 +61,7 @@ def test_energy_is_paid_between_nothing_and_the_order(meter_kw, paid_kwh):
 
 
 def test_a_missing_price_is_estimated_from_the_offer_or_left_unpriced():
-    offers = [OfferSlot(0, 0, Side(4, 0.2, 0.3), Side())]
+    offers = [OfferSlot(0, 0, ProductOffer(4, 0.2, 0.3), ProductOffer())]
     up = books([said("award", 4, 0, 1800), said("order", 4, 0, 1800)], lambda _: -4, offers)[UP]
     for money, amount in ((up.capacity, 0.2), (up.energy, 0.3)):
         assert money.amount == approx([amount, 0, 0, 0])
@@ -104,7 +104,7 @@ def test_the_whole_award_delivered_on_a_larger_call_is_not_fined_on_its_ramps():
 
 
 def test_a_kilowatt_is_never_fined_twice():
-    offers = [OfferSlot(s, 0, Side(1), Side()) for s in (0, 900)]
+    offers = [OfferSlot(s, 0, ProductOffer(1), ProductOffer()) for s in (0, 900)]
     result = books([AWARD, said("order", 2, 900, 1800, granted=0)], offers=offers)
     assert result.penalties == approx([2 * 0.1 * 3 / 4, (25 * 2 + 2 * 1) * 0.1 / 4, 0, 0])
 

@@ -5,7 +5,7 @@ import string
 import pytest
 from lxml import etree
 
-from controller.domain.offers import OfferSlot, Side
+from controller.domain.offers import OfferSlot, ProductOffer
 from controller.wire.cim import parties
 from controller.wire.cim.bids import bid_documents, check_bids
 from drivers.common.errors import InputError
@@ -16,7 +16,7 @@ NORWAY = CIM | {"zone": "NO3"}
 
 
 def slot(hours, up_kw=0.0, down_kw=0.0, price=0.05):
-    up, down = Side(bid_kw=up_kw, bid_price=price), Side(bid_kw=down_kw, bid_price=price and -price)
+    up, down = ProductOffer(bid_kw=up_kw, bid_price=price), ProductOffer(bid_kw=down_kw, bid_price=price and -price)
     return OfferSlot(int(T0 + hours * 3600), 1.0, up, down)
 
 

@@ -10,7 +10,7 @@ from lxml import etree
 
 from controller.domain.clock import Clock
 from controller.engine.engine import Engine
-from controller.markets.reserves.acceptance import answer_on_sight, granted
+from controller.markets.reserves.acceptance import answer_by_rules, granted
 from controller.markets.reserves.claims import claims_before
 from controller.runtime.mqtt.cim_exchange import CimExchange
 from tests.kit import NOON, T0, battery, shared, site
@@ -123,7 +123,7 @@ class Bench:
         if earlier := position.book.answered_before(request, now_s):
             return earlier
         taken_kw = sum(order.power_kw for order in claims_before(position, request, now_s))
-        position.enter(answer := answer_on_sight(position, request, now_s) or granted(request, now_s, 5 - taken_kw))
+        position.enter(answer := answer_by_rules(position, request, now_s) or granted(request, now_s, 5 - taken_kw))
         return answer
 
     async def tell(self, payload):

@@ -50,7 +50,7 @@ class Call:
 
 
 @dataclass(frozen=True, slots=True)
-class Mishap:
+class InjectedFault:
     """A fault of one part for a time. `part` and `how` are among `FAULTS`."""
 
     part: str
@@ -60,12 +60,12 @@ class Mishap:
 
 
 @dataclass(frozen=True, slots=True)
-class Story:
+class Scenario:
     """One run's site, requests and faults."""
 
     seed: int
     calls: tuple[Call, ...]
-    mishaps: tuple[Mishap, ...]
+    mishaps: tuple[InjectedFault, ...]
     ending: Literal["stop", "kill"] = "stop"
     day: str = "an ordinary day"
     lead_s: int = 180
@@ -125,7 +125,7 @@ class Story:
         return [f"{self.lead_s} s before {self.day}; {devices}", *(f"{s:6.1f} s  {e}" for s, e in sorted(events))]
 
 
-def story_of(seed: int) -> Story:
+def scenario_of(seed: int) -> Scenario:
     """The run that a seed stands for. Any change in the order of the draws changes every seed's run."""
     rng = random.Random(seed)
 
@@ -159,8 +159,8 @@ def story_of(seed: int) -> Story:
             start_s = 0.0
         length_s = rng.uniform(*rng.choice(((3, 15), (15, 60), (60, 100))))
         latest_s = _CALM_FROM_S - UNSET_S if "1970" in how else _CALM_FROM_S
-        mishaps.append(Mishap(part, how, start_s, min(start_s + length_s, latest_s)))
-    return Story(
+        mishaps.append(InjectedFault(part, how, start_s, min(start_s + length_s, latest_s)))
+    return Scenario(
         seed,
         tuple(calls),
         tuple(mishaps),

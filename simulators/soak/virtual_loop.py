@@ -26,7 +26,7 @@ class _Selector(selectors.DefaultSelector):
         return ready
 
 
-class LeapingLoop(asyncio.SelectorEventLoop):
+class VirtualTimeLoop(asyncio.SelectorEventLoop):
     """Runs timers in simulated time, and sockets for real."""
 
     def __init__(self) -> None:
