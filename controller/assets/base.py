@@ -42,6 +42,8 @@ class Asset(ABC, Generic[S]):
     """From a command to the power it asks for."""
     is_fast = False
     """Fast, continuous devices trim what the others miss."""
+    follows_orders = True
+    """If not, only plans move it, and no offer, bid or answer counts on it."""
     comes_and_goes = False
     """Whether it is there only when somebody brings it."""
     reports_power = True

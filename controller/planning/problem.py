@@ -157,6 +157,7 @@ class Problem:
     def movable_devices(self, slots: Mask | slice = _ALL_SLOTS) -> list[str]:
         """The devices that can move the settlement power in any of `slots`."""
         counted = set(self.obligations.metered or self.assets) - self.non_responding
+        counted &= {name for name, asset in self.assets.items() if asset.follows_orders}
         return [name for name, b in self.bounds.items() if name in counted and (b.high_kw > b.low_kw)[slots].any()]
 
     def award_holders(self, slots: Mask) -> list[str]:

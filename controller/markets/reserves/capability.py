@@ -139,7 +139,8 @@ class _Trial:
         self._others_target_kw = baseline_kw + ordered_kw(situation.orders, edges_s)
         """What the meter must read without this order."""
         self.goals = [self._goal(step, at_s) for step, at_s in enumerate(edges_s[:-1].tolist())]
-        self._unmoved = situation.non_responding | self._lagging
+        planned_only = {name for name, asset in situation.assets.items() if not asset.follows_orders}
+        self._unmoved = situation.non_responding | self._lagging | planned_only
         movable = [situation.assets[name] for name in situation.states if name not in self._unmoved]
         self._has_steps = any(asset.dwell_s for asset in movable)
         self._helpers = [asset.id for asset in movable if not (asset.storage or asset.generation)]

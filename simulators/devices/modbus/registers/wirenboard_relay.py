@@ -1,8 +1,9 @@
-"""A Wiren Board WB-MR6C with the heater on relay 1, and a WB-M1W2 with the tank's sensor as probe 1."""
+"""A Wiren Board WB-MR6C with its load on relay 1. For a tank, a WB-M1W2 has the sensor as probe 1."""
 
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import COIL, DISCRETE, INPUT, U16, Layout, Point
 from simulators.devices.modbus.registers.register_map import Function, RegisterMap
+from simulators.physics.device import Device
 from simulators.physics.tank import Tank
 
 _RELAYS, _SAFE_STATES, _ARMED = ([Point(first + n, U16) for n in range(6)] for first in (COIL, 930, 938))
@@ -12,16 +13,14 @@ _PROBE = Layout("h", not_available=0x7FFF)
 _STEP_C = 0.0625
 
 
-class WirenBoardRelay(RegisterMap):
-    """A relay module that switches a heater, and can fall back to a safe state when polling stops."""
+class WirenBoardSwitch(RegisterMap):
+    """A relay module that switches any load, and can fall back to a safe state when polling stops."""
 
-    kind = "water_heater"
+    kind = "relay"
     functions = RegisterMap.functions | {Function.READ_COILS, Function.WRITE_COIL, Function.WRITE_COILS}
 
     def _lay_out(self) -> None:
-        self._tank = self._world.device(self._device_id, Tank)
-        sensor = _Sensor(self._world, self._device_id)
-        self.companions = {"sensor_unit": (self._option("sensor_unit", 2, 1, 247), sensor)}
+        self._load = self._world.device(self._device_id, Device)  # type: ignore[type-abstract]
         for point in _RELAYS:
             self._setting(point, 0, 0, 1)
         for point in (*_SAFE_STATES, *_ARMED):
@@ -48,14 +47,25 @@ class WirenBoardRelay(RegisterMap):
     def _written(self, points: list[Point]) -> None:
         self._start_watchdog(self._get(_TIMEOUT_S))
         afterwards = _SAFE_STATES[0] if self._get(_ARMED[0]) else _RELAYS[0]
-        rated_kw = self._tank.spec.power_kw
+        rated_kw = self._world.site.devices[self._device_id].rated_kw or 0.0
         fallback = Command(power_kw=self._get(afterwards) * rated_kw)
-        self._tank.command(Command(power_kw=self._get(_RELAYS[0]) * rated_kw), self._expiry_s, fallback)
+        self._load.command(Command(power_kw=self._get(_RELAYS[0]) * rated_kw), self._expiry_s, fallback)
 
     def _expired(self) -> None:
         for relay, safe_state, armed in zip(_RELAYS, _SAFE_STATES, _ARMED, strict=True):
             if self._get(armed):
                 self._put(relay, self._get(safe_state))
+
+
+class WirenBoardRelay(WirenBoardSwitch):
+    """The same module on a water heater, with a temperature module beside it."""
+
+    kind = "water_heater"
+
+    def _lay_out(self) -> None:
+        super()._lay_out()
+        sensor = _Sensor(self._world, self._device_id)
+        self.companions = {"sensor_unit": (self._option("sensor_unit", 2, 1, 247), sensor)}
 
 
 class _Sensor(RegisterMap):
