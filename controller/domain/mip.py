@@ -77,6 +77,7 @@ class Model:
         self.penalties: list[Expr] = []
         self.steps: list[OffOrBetween] = []
         self.eithers: list[Either] = []
+        self.selections: list[Expr] = []
 
     def copy(self) -> "Model":
         """A copy that can be added to without changing this model."""
@@ -131,3 +132,10 @@ class Model:
 
     def either(self, first: Expr, second: Expr, first_max: Array, second_max: Array) -> None:
         self.eithers.append(Either(first, second, first_max, second_max, np.ones(len(first), dtype=bool)))
+
+    def one_of(self, count: int) -> Expr:
+        """Variables of which one is 1 and the others 0, such as the possible starts of a run, in order of time."""
+        selection = self.variables(count, high=1.0)
+        self.require(selection.total().equals(1.0))
+        self.selections.append(selection)
+        return selection

@@ -140,7 +140,7 @@ class Journal:
         return attempt.result()
 
     def recall(self, device_id: str) -> str | None:
-        """What was last noted for a device. With `note` and it, this implements the drivers' `Notebook`."""
+        """What was last noted for a device. This is part of the drivers' `DeviceStateStore`."""
         return self._notes.get(device_id)
 
     def recall_lines(self, key: str, model: type[M]) -> list[M]:

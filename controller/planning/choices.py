@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
 from controller.domain.mip import Dwell, Either, Model, OffOrBetween
 
@@ -14,9 +15,27 @@ _ZERO_KW = 1e-5
 
 
 def are_kept(model: Model, values: Array, integer_slots: int) -> bool:
-    """Whether `values` keep every step in the first slots, and never run two flows that exclude each other."""
+    """Whether `values` keep every step in the first slots, and every either/or and selection in all slots."""
     keeps_steps = all(_is_kept(step, values, integer_slots) for step in model.steps)
-    return keeps_steps and not any(_both_run(either, values).any() for either in model.eithers)
+    keeps_selections = all(_is_whole(selection, values) for selection in model.selections)
+    return keeps_steps and keeps_selections and not any(_both_run(either, values).any() for either in model.eithers)
+
+
+def _is_whole(selection: Expr, values: Array) -> bool:
+    return bool(selection.value(values).max() > 1 - 1e-5)
+
+
+def _take_split_selections(model: Model, values: Array) -> list[Expr]:
+    split = [selection for selection in model.selections if not _is_whole(selection, values)]
+    model.selections = [selection for selection in model.selections if _is_whole(selection, values)]
+    return split
+
+
+def round_selections(model: Model, values: Array) -> None:
+    """Where the solution mixes several options, fixes the median one."""
+    for selection in _take_split_selections(model, values):
+        median = int(np.cumsum(selection.value(values)).searchsorted(0.5 - 1e-6))
+        model.require(selection[median : median + 1] >= 1.0)
 
 
 def _is_kept(step: OffOrBetween, values: Array, integer_slots: int) -> bool:
@@ -77,7 +96,12 @@ def keep_larger_flows(model: Model, values: Array, from_slot: int, *, all_at_onc
 
 
 def add_binaries(model: Model, values: Array, integer_slots: int) -> None:
-    """Adds binaries in the first slots: to all steps if any is broken, and to each pair of flows that both run."""
+    """Adds binaries in the first slots: to all steps if any is broken, and to each pair of flows that both run.
+
+    A selection that is split gets them for all of its options.
+    """
+    for selection in _take_split_selections(model, values):
+        model.require(selection.equals(model.binaries(len(selection))))
     if not all(_is_kept(step, values, integer_slots) for step in model.steps):
         steps, model.steps = model.steps, []
         for step in steps:

@@ -102,6 +102,7 @@ def _round(model: Model, costs: Array, solution: Solution, integer_slots: int, d
     rounds = 0
     while not choices.are_kept(model, solution.values, integer_slots):
         rounds += 1
+        choices.round_selections(model, solution.values)
         choices.round_steps(model, solution.values, integer_slots, all_at_once=rounds > 1)
         choices.keep_larger_flows(model, solution.values, 0, all_at_once=rounds > _PATIENT_ROUNDS)
         solution = solve_relaxed(model, costs, deadline_s - time.monotonic(), solution)
