@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 from zoneinfo import ZoneInfo
 
+from controller.assets.appliance.build import build_appliance
 from controller.assets.base import Asset
 from controller.assets.battery.asset import Battery
 from controller.assets.ev.asset import Charger
@@ -27,6 +28,7 @@ ASSET_KINDS: Mapping[str, Callable[[str, Any, ZoneInfo], Asset]] = {
     "ev_charger": lambda id, spec, zone: Charger(id, spec, partial(sessions_between, spec.visits, zone)),
     "water_heater": lambda id, spec, zone: (DisinfectedHeater if spec.legionella else WaterHeater)(id, spec, zone),
     "air_conditioner": AirConditioner,
+    "appliance": build_appliance,
 }
 """By the site file's `kind`: what builds the asset from its id, its table and the site's time zone."""
 

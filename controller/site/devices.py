@@ -4,6 +4,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
+from controller.site.appliance import ApplianceSpec
 from controller.site.battery import BatterySpec
 from controller.site.charger import ChargerSpec
 from controller.site.device_table import DeviceTable, OwnSeries
@@ -41,7 +42,7 @@ class PvSpec(DeviceTable):
         return self.peak_kw
 
 
-_AnySpec = MeterSpec | PvSpec | BatterySpec | ChargerSpec | WaterHeaterSpec | AirConditionerSpec
+_AnySpec = MeterSpec | PvSpec | BatterySpec | ChargerSpec | WaterHeaterSpec | AirConditionerSpec | ApplianceSpec
 DeviceSpec = Annotated[_AnySpec, Field(discriminator="kind")]
 
 DEVICE_KINDS: dict[str, type[DeviceTable]] = {

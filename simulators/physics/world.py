@@ -12,6 +12,7 @@ from controller.series.units import Quantity
 from controller.site.model import Site
 from controller.site.network import Node
 from drivers.signals import Command, Reading
+from simulators.physics.appliance import Appliance
 from simulators.physics.battery import Battery
 from simulators.physics.charger import Charger, Departure
 from simulators.physics.device import Device, DeviceContext
@@ -26,6 +27,7 @@ D = TypeVar("D", bound=Device)
 
 PHYSICS: Mapping[str, Callable[[Any, DeviceContext], Device]] = {
     "air_conditioner": Room,
+    "appliance": Appliance,
     "battery": Battery,
     "ev_charger": Charger,
     "pv": Pv,
