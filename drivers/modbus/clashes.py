@@ -6,7 +6,8 @@ from itertools import combinations
 from drivers.findings import Clash
 from drivers.modbus.address import SerialPort
 from drivers.modbus.bus import by_bus
-from drivers.modbus.device import ModbusDevice, spans_by_unit, unit_of, unit_option
+from drivers.modbus.codec import RegisterRange
+from drivers.modbus.device import ModbusDevice, layout_of, spans_by_unit, unit_of, unit_option
 
 
 def clashes(devices: Sequence[ModbusDevice]) -> Iterator[Clash]:
@@ -23,6 +24,7 @@ def clashes(devices: Sequence[ModbusDevice]) -> Iterator[Clash]:
             for unit in sorted(spans[first.id].keys() & spans[second.id].keys()):
                 # One module may serve several devices, such as a relay for each of two tanks.
                 is_other_channel = first.profile == second.profile and spans[first.id][unit] != spans[second.id][unit]
+                is_other_channel |= _use_other_channels(first, second, unit)
                 if not is_other_channel and not _is_hybrid(first, second):
                     yield _unit_clash(first, second, unit)
 
@@ -63,6 +65,18 @@ def _unit_clash(first: ModbusDevice, second: ModbusDevice, unit: int) -> Clash:
         first, second = second, first
     problem = f"{second.id} also uses unit {unit} at {second.address.endpoint}, as {first.id} does"
     return Clash(second.id, f"{problem}; give one of them another unit id", unit_option(second, unit))
+
+
+def _use_other_channels(first: ModbusDevice, second: ModbusDevice, unit: int) -> bool:
+    """Whether two profiles address channels of one module, and none of the same."""
+    one, other = (_channel_spans(device, unit) for device in (first, second))
+    return bool(one and other) and one.isdisjoint(other)
+
+
+def _channel_spans(device: ModbusDevice, unit: int) -> set[RegisterRange]:
+    layout, points = layout_of(device, {}), device.profile.file.points
+    spans = (register.span for name, register in layout.named(layout.registers) if points[name].channel)
+    return {span for span in spans if span.unit == unit}
 
 
 def _is_hybrid(*pair: ModbusDevice) -> bool:

@@ -34,6 +34,9 @@ CASES = {
     "pv": Case(PV, Command(limit_kw=1.5), -1.5),
     "ev_charger": Case(CAR, Command(current_a=10), 3 * 230 * 10 / 1000),
     "water_heater": Case(TANK, Command(power_kw=2.4), 2.4),
+    "relay": Case(
+        {"kind": "appliance", "power_kw": 1, "run_minutes": 60, "interruptible": True}, Command(power_kw=1), 1
+    ),
     "air_conditioner": Case(AC, Command(setpoint_c=30, mode="heat")),
 }
 

@@ -27,14 +27,16 @@ def test_shipped_profiles_state_their_kind_and_watchdog():
         "victron-ess": ("battery", 10),
         "webasto-next": ("ev_charger", 30),
         "wirenboard-relay": ("water_heater", 60),
+        "wirenboard-switch": ("relay", 60),
         "intesis": ("air_conditioner", None),
         "mypv-elwa2": ("water_heater", 10),
         "sunspec-pv": ("pv", 60),
         "sunspec-storage": ("battery", 60),
     }
     assert not any(p.file.tested_on_hardware for p in profiles)
-    assert {p.name for p in profiles if p.traits.is_on_off} == {"stiebel-isg", "wirenboard-relay"}
-    assert {p.name for p in profiles if p.traits.estimates_power} == {"intesis", "stiebel-isg", "wirenboard-relay"}
+    switched = {"stiebel-isg", "wirenboard-relay", "wirenboard-switch"}
+    assert {p.name for p in profiles if p.traits.is_on_off} == switched
+    assert {p.name for p in profiles if p.traits.estimates_power} == {"intesis", *switched}
     assert {p.name for p in profiles if p.traits.current_step_a == 1} == {"vestel-evc04", "webasto-next"}
 
 

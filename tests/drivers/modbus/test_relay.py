@@ -1,10 +1,14 @@
 """The profile kind `relay`: a load that is only switched on and off."""
 
+from pathlib import Path
+
 import pytest
 
 from drivers.common.errors import InputError
-from drivers.registry import load_profile
+from drivers.registry import find_clashes, load_profile, parse_address
 from drivers.signals import Command
+from drivers.transport import Device
+from tests.drivers.modbus.rig import zeros
 from tests.drivers.modbus.test_custody import House
 
 SWITCH = """format = 1
@@ -58,3 +62,33 @@ async def test_a_command_that_is_not_for_a_load_releases_it(profile, command):
 def test_its_power_must_be_measured_or_estimated(profile, tmp_path):
     with pytest.raises(InputError, match=r"read\.power_kw: is missing; .*power_state"):
         load_profile(profile(""), tmp_path)
+
+
+def wb_mr6c():
+    """The relays are coils 0 to 5. The poll timeout is at 8, the safe states at 930, and their switches at 938."""
+    return zeros(0, 5) | {8: 10} | zeros(930, 943)
+
+
+async def test_a_wiren_board_switch_is_armed_before_it_closes_and_kept_alive_and_restored():
+    house = House("wirenboard-switch", wb_mr6c(), rated_kw=1.5, relay=3)
+    assert await house.run(command=Command(power_kw=1.5)) == [(8, [60]), (940, [1]), (2, [1])]
+    assert (house.reading.power_kw, house.reading.running, house.registers[932]) == (1.5, True, 0)
+    assert {(1, "coil", 2), (1, "holding", 932)} <= set(house.spans)
+    assert {unit for unit, _, _ in house.spans} == {1}
+    assert await house.run(45) == [(2, [1]), (2, [1])]
+    assert await house.run(command=None) == [(2, [0]), (940, [0]), (8, [10])]
+
+
+async def test_a_wiren_board_switch_can_be_set_to_close_when_abandoned():
+    house = House("wirenboard-switch", wb_mr6c(), rated_kw=1.5, close_when_abandoned=True)
+    assert await house.run(command=Command(power_kw=0)) == [(8, [60]), (930, [1]), (938, [1]), (0, [0])]
+    await house.run(command=None)
+    assert house.registers == wb_mr6c()
+
+
+@pytest.mark.parametrize(("channel", "clashing"), [(2, []), (1, ["pump"])])
+def test_a_tank_and_a_switch_share_a_module_on_different_relays(channel, clashing):
+    address = parse_address("tcp://127.0.0.1:5020/1")
+    tank = Device("tank", load_profile("wirenboard-relay", Path()), address, 3, {})
+    pump = Device("pump", load_profile("wirenboard-switch", Path()), address, 1, {"relay": channel})
+    assert [clash.device_id for clash in find_clashes([tank, pump])] == clashing

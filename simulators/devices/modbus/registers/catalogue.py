@@ -19,7 +19,7 @@ from simulators.devices.modbus.registers.sunspec_meter import SunSpecMeter
 from simulators.devices.modbus.registers.sunspec_pv import SunSpecPv
 from simulators.devices.modbus.registers.sunspec_storage import SunSpecStorage
 from simulators.devices.modbus.registers.victron_ess import VictronEss
-from simulators.devices.modbus.registers.wirenboard_relay import WirenBoardRelay
+from simulators.devices.modbus.registers.wirenboard_relay import WirenBoardRelay, WirenBoardSwitch
 from simulators.physics.world import World
 
 # The first of each kind is the one that errors suggest.
@@ -41,6 +41,7 @@ REGISTER_MAPS: dict[str, type[RegisterMap]] = {
     "victron-ess": VictronEss,
     "webasto-next": WebastoNext,
     "wirenboard-relay": WirenBoardRelay,
+    "wirenboard-switch": WirenBoardSwitch,
 }
 
 
