@@ -10,17 +10,19 @@ _DELAY_S = 0.3
 _RUN_UP_S = 2.0
 _PUMP_SHARE = 0.96  # of its rating plate
 _PROGRAMME = ((0.1, 0.2), (0.4, 1.7), (0.7, 0.2), (1.0, 1.4))
-"""Of an appliance that runs in one piece: until each share of its time, its power as a share of the mean."""
+"""The phases of a programme: where each ends, as a share of the running time, and its share of the mean power."""
 
 
 class Appliance(Device):
     """A pump of steady power, or a machine whose programme heats twice and pauses while it has no power."""
 
     def __init__(self, spec: ApplianceSpec, context: DeviceContext) -> None:
-        self.spec, start_s = spec, context.start_s
+        self.spec = spec
+        start_s = context.start_s
         self.runs: list[tuple[float, float]] = []
         """When the relay closed and opened. The last end is infinite while it is closed."""
-        self._programme_s, self._decided_s = 0.0, start_s
+        self._programme_s = 0.0
+        self._decided_s = start_s
         super().__init__(start_s, delay_s=_DELAY_S, ramp_kw_per_s=spec.power_kw / _RUN_UP_S)
 
     @property

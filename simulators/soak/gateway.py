@@ -21,14 +21,19 @@ _PROCESS: ContextVar[set[asyncio.Task[Any]]] = ContextVar("process")
 
 
 def _task(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, Any], context: Context | None = None) -> Any:
+    """Create a task, and record it if the daemon started it."""
     task = asyncio.Task(work, loop=loop, context=context)
-    if (tasks := (copy_context() if context is None else context).get(_PROCESS)) is not None:
+    variables = copy_context() if context is None else context
+    tasks = variables.get(_PROCESS)
+    if tasks is not None:
         tasks.add(task)
         task.add_done_callback(tasks.discard)
     return task
 
 
 class Gateway:
+    """Runs the real daemon as a set of tasks, so that a fault run can stop it, kill it and start it again."""
+
     def __init__(self, site: Site, clock: LoopClock, cable: Cable, dice: random.Random) -> None:
         self.site, self.clock, self._cable, self._dice = site, clock, cable, dice
         self.faults: dict[str, str] = {}
@@ -42,10 +47,13 @@ class Gateway:
         self._disk = Disk(lambda: daemon.journal.store.db, lambda: self.faults.get("disk"))
         with patch("controller.journal.journal.ThreadPoolExecutor", lambda *_: self._disk):
             daemon = Daemon(self.site, self.clock, Solver(lambda: self.faults.get("solver"), self._dice))
-        self._daemon, self._tasks, context = daemon, set[asyncio.Task[Any]](), copy_context()
+        self._daemon = daemon
+        self._tasks: set[asyncio.Task[Any]] = set()
+        context = copy_context()
         context.run(_PROCESS.set, self._tasks)
         self._cable.cut_by.discard("kill")
-        self._running, self.is_running = asyncio.create_task(daemon.run(), context=context), True
+        self._running = asyncio.create_task(daemon.run(), context=context)
+        self.is_running = True
         self._running.add_done_callback(self._note_end)
 
     def _note_end(self, task: asyncio.Task[None]) -> None:
@@ -58,7 +66,7 @@ class Gateway:
         self.is_running = False
 
     async def kill(self) -> None:
-        """No release, no goodbye, no flush. The journal's files are left as they are at this instant."""
+        """End the daemon as kill -9 would: no device is released, and the journal's files stay as they are now."""
         self.is_running, self._disk.is_dead = False, True
         self._cable.cut("kill")
         files = {path: path.read_bytes() for path in (self._path, Path(f"{self._path}-wal")) if path.exists()}

@@ -1,4 +1,4 @@
-"""What the daemon leans on, made so that it can fail: the cable to the broker, the disk and the solver."""
+"""Stand-ins that can be made to fail: the network to the broker, the disk and the solver."""
 
 import asyncio
 import pickle
