@@ -36,6 +36,8 @@ class Fleet:
         """Set once every device has had its first attempt. By then `simulated` is known too."""
         self._transports = transports_for(devices, context)
         self._transport_of = {device_id: each for each in self._transports for device_id in each.device_ids}
+        self._is_dry = dry_run
+        self._withheld: dict[str, Command | None] = {}
         self._unpolled = len(self._transports)
         self._stopping = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
@@ -47,7 +49,16 @@ class Fleet:
 
     def command(self, device_id: str, command: Command | None) -> None:
         """Set or renew a device's command, without blocking. None releases the device."""
-        self._transport_of[device_id].command(device_id, command)
+        transport = self._transport_of[device_id]
+        if self._is_dry and not transport.previews_writes:
+            self._log_withheld(device_id, command)
+        else:
+            transport.command(device_id, command)
+
+    def _log_withheld(self, device_id: str, command: Command | None) -> None:
+        if command != self._withheld.get(device_id):
+            log.info("dry_run_command", device=device_id, command=str(command))
+        self._withheld[device_id] = command
 
     def hurry(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None = None) -> None:
         """Poll a device more often, and call `on_reading` with each new reading in place. None ends both."""

@@ -44,7 +44,7 @@ class TransportContext:
     """How often each device should be read."""
     state_store: DeviceStateStore | None = None
     dry_run: bool = False
-    """Log what would be written, and write nothing."""
+    """Nothing may be written to a device, not even to set it up or to release it."""
     readings: dict[str, Reading] = field(default_factory=dict)
     """A transport puts each good reading here, once it has passed `Plausibility`."""
     errors: dict[str, str] = field(default_factory=dict)
@@ -68,6 +68,8 @@ class Transport(Protocol):
     device_ids: Sequence[str]
     is_simulator: bool
     """Whether its peer is on this machine, and has said that it is our simulator."""
+    previews_writes: bool
+    """Whether, in a dry run, it logs what it would write for a command. If not, it is given no command then."""
 
     @property
     def extra_release_s(self) -> float:

@@ -34,6 +34,8 @@ class _StoppingError(Exception):
 class Link:
     """The transport for the devices on one Modbus connection."""
 
+    previews_writes = True
+
     def __init__(self, devices: Sequence[ModbusDevice], context: TransportContext) -> None:
         self._connection = connection = connection_for(devices)
         connection.should_stop_waiting = self._should_stop_waiting

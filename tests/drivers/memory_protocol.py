@@ -29,7 +29,8 @@ class MemoryProfile(Profile):
 
 
 class MemoryTransport:
-    is_simulator = True
+    is_simulator = True  # a real transport says so only once its peer has
+    previews_writes = False
     extra_release_s = 0.0
 
     def __init__(self, device, context, power_kw):

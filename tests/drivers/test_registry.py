@@ -96,6 +96,16 @@ async def test_hurrying_plausibility_and_errors_reach_only_their_own_device(rig,
     assert rig.fleet.errors == {"other": "is unplugged"}
 
 
+async def test_a_dry_run_commands_no_device_even_if_its_protocol_knows_nothing_of_dry_runs(rig, site, mock, power_kw):
+    before = mock.units[1][1000]
+    await rig.start(*addressed_devices(site), dry_run=True)
+    for name in site.devices:
+        await rig.command(Command(power_kw=2), name)
+    await rig.advance(5)
+    assert (mock.units[1][1000], power_kw["cellar"]) == (before, 0)
+    assert set(rig.fleet.readings) == {"wired", "other"}
+
+
 async def test_a_probe_reads_both(site, power_kw):
     power_kw["cellar"] = 0.7
     findings = await probe_site(site)

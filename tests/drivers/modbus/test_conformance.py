@@ -46,7 +46,8 @@ def case_of(name, simulation=None, **options):
     return replace(case, spec=case.spec | {"profile": name, "options": options}, simulation=simulation or {})
 
 
-EVERY = {name: case_of(name) for name in shipped_names()} | {
+MODBUS_PROFILES = [name for name in shipped_names() if load_profile(name, Path()).file.protocol == "modbus"]
+EVERY = {name: case_of(name) for name in MODBUS_PROFILES} | {
     "model 124": case_of("sunspec-storage", {"sunspec_control": 124}),
     "victron on three phases": case_of("victron-ess", phases=3, inverter_unit=228),
     "sma by its limits": case_of("sma-sunny-boy-storage", bms_control=True),
