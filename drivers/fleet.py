@@ -60,9 +60,9 @@ class Fleet:
             log.info("dry_run_command", device=device_id, command=str(command))
         self._withheld[device_id] = command
 
-    def hurry(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None = None) -> None:
+    def poll_faster(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None = None) -> None:
         """Poll a device more often, and call `on_reading` with each new reading in place. None ends both."""
-        self._transport_of[device_id].hurry(device_id, period_s, on_reading)
+        self._transport_of[device_id].poll_faster(device_id, period_s, on_reading)
 
     def stop(self) -> None:
         """Make `run` release the devices and return."""

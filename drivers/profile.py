@@ -125,8 +125,8 @@ class Profile(ABC):
         declared = self.file.options
         for key, value in options.items():
             if key not in declared:
-                mend = suggest(key, declared) if declared else "it takes none, so remove it"
-                raise InputError(f'{key}: not an option of the profile "{self.name}"; {mend}')
+                advice = suggest(key, declared) if declared else "it takes none, so remove it"
+                raise InputError(f'{key}: not an option of the profile "{self.name}"; {advice}')
             if problem := declared[key].problem_with(value) or self._problem_in_use(key, cast(float, value)):
                 raise InputError(f"{key}: {problem}")
 

@@ -19,7 +19,7 @@ class DeviceProtocol(ABC, Generic[P, A]):
 
     @abstractmethod
     def parse_address(self, url: str) -> A:
-        """Raises ValueError with the mend."""
+        """Raises ValueError with advice for the user."""
 
     @abstractmethod
     def build_profile(self, path: Path, data: Mapping[str, Any], is_shipped: bool) -> P:
@@ -39,6 +39,6 @@ class DeviceProtocol(ABC, Generic[P, A]):
         """Where these devices would get in each other's way."""
         return ()
 
-    def appliance_of(self, device: Device[P, A]) -> Hashable:
-        """Equal for devices that are parts of one appliance, such as the PV and the battery of a hybrid inverter."""
+    def enclosure_of(self, device: Device[P, A]) -> Hashable:
+        """Equal for devices in one enclosure, such as the PV and the battery of a hybrid inverter."""
         return str(device.address)

@@ -34,7 +34,7 @@ _SHIPPED = Path(__file__).with_name("profiles")
 
 
 def parse_address(url: str) -> DeviceAddress:
-    """Raises ValueError with the mend. An unknown scheme is left to the default protocol to explain."""
+    """Raises ValueError with advice for the user. An unknown scheme is left to the default protocol to explain."""
     scheme = url.strip().partition(":")[0].lower()
     name = next((name for name, entry in PROTOCOLS.items() if scheme in entry.schemes), DEFAULT_PROTOCOL)
     return _protocol(name).parse_address(url)
@@ -57,9 +57,9 @@ def find_clashes(devices: Sequence[Device]) -> list[Clash]:
     return [clash for protocol, own in _by_protocol(devices) for clash in protocol.clashes(own)]
 
 
-def appliance_of(device: Device) -> Hashable:
-    """Equal for devices that are parts of one appliance, such as the PV and the battery of a hybrid inverter."""
-    return _protocol(device.address.protocol).appliance_of(device)
+def enclosure_of(device: Device) -> Hashable:
+    """Equal for devices in one enclosure, such as the PV and the battery of a hybrid inverter."""
+    return _protocol(device.address.protocol).enclosure_of(device)
 
 
 async def probe(

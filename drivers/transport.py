@@ -85,7 +85,7 @@ class Transport(Protocol):
     def command(self, device_id: str, command: Command | None) -> None:
         """Set or renew a command, without blocking. None releases the device, as does an `ExpiringCommand`'s end."""
 
-    def hurry(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None) -> None:
+    def poll_faster(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None) -> None:
         """Read a device more often if it can be, and call `on_reading` with each reading in place. None ends both."""
 
     def stop(self) -> None:

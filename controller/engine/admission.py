@@ -87,9 +87,9 @@ class Admission:
         for _ in range(_TRIES):
             if answer := answers.immediate_answer(engine, request, self._clock.now()):
                 return answer
-            plan, stamp = engine.plan, self._stamp()
+            plan, version = engine.plan, self._state_version()
             answer = await self._host.compute(answers.assess_order(engine, request, self._clock.now()))
-            if engine.plan is plan and self._stamp() == stamp:  # a new plan moves the baseline
+            if engine.plan is plan and self._state_version() == version:  # a new plan moves the baseline
                 return answer
         now_s = self._clock.now()  # the last try does not await, so nothing can come between
         return answers.immediate_answer(engine, request, now_s) or answers.assess_order(engine, request, now_s)()
@@ -102,21 +102,21 @@ class Admission:
             async with self._entering:
                 if answer := answers.immediate_answer(self._engine, request, self._clock.now()):
                     return await self._conclude(answer)
-            answer, stamp = await self._size_award(request)
+            answer, version = await self._size_award(request)
             async with self._entering:
-                if stamp is None or self._stamp() == stamp:
+                if version is None or self._state_version() == version:
                     return await self._conclude(answer)
         reason = "the site's promises kept changing while it was sized; send a new revision"
         async with self._entering:
             return await self._conclude(rejected(request, self._clock.now(), reason))
 
     async def _size_award(self, request: ReserveRequest) -> tuple[Commitment, object]:
-        """An award's answer, and the stamp of the state that it rests on, or None if it rests on none."""
-        stamp: object = None
+        """An award's answer, and the version of the state that it rests on, or None if it rests on none."""
+        version: object = None
 
         def problem() -> Problem:
-            nonlocal stamp
-            stamp = self._stamp()
+            nonlocal version
+            version = self._state_version()
             return answers.award_problem(self._engine, request, self._clock.now())
 
         try:
@@ -127,7 +127,7 @@ class Admission:
         answer = answers.immediate_answer(self._engine, request, now_s)
         if answer is None:
             answer = await self._host.compute(answers.assess_award(self._engine, request, now_s, held_kw))
-        return answer, stamp
+        return answer, version
 
     async def _conclude(self, answer: Commitment) -> Commitment:
         """Enters and saves an answer. Returns what the BSP is told."""
@@ -136,16 +136,16 @@ class Admission:
         if answer.status == "rejected":
             kept = self._kept_late if refusal_by_time(request, replaced, now_s) else self._kept_rejected
             if kept.spend(self._clock.monotonic()):
-                await self._enter_for_good(answer)
+                await self._enter_without_undo(answer)
         elif asks_no_more(request, replaced, now_s):
-            await self._enter_for_good(answer)
+            await self._enter_without_undo(answer)
         elif not self._engine.is_in_control:
             return rejected(request, now_s, f"this is a dry run; {answer.power_kw:g} kW would have been granted")
         elif refusal := await self._enter([answer], {}, ExitStack()):
             return rejected(request, now_s, refusal)
         return answer
 
-    def _stamp(self) -> object:
+    def _state_version(self) -> object:
         """Differs once a promise, a device, a series or the frozen baseline has changed."""
         return self._engine.position.versions, self._engine.baseline.frozen_since(self._clock.now())
 
@@ -164,7 +164,7 @@ class Admission:
         self._host.ask_for_plan()
         return refusal
 
-    async def _enter_for_good(self, answer: Commitment) -> None:
+    async def _enter_without_undo(self, answer: Commitment) -> None:
         """Enters an answer that promises nothing new. It stands even if the disk fails."""
         self._engine.enter(answer)
         if answer.status == "rejected":

@@ -52,7 +52,8 @@ def assess_order(engine: Engine, order: ReserveRequest, now_s: float) -> Callabl
         power_kw = deliverable_kw(order, snapshot)
         if power_kw < order.power_kw and still_free:
             power_kw = max(power_kw, deliverable_kw(order, replace(snapshot, preparing=still_free)))
-        # An order that was granted on preparation falls short until a plan has put that into the baseline.
+        # A later order may rely on energy that the next plan has yet to store, so it seems to fall short already.
+        # Refuse this one only if it makes that worse, once that plan is allowed for.
         if power_kw > 0 and for_others and missed_kwh(snapshot) > _HARMLESS_KWH:
             orders = [*snapshot.orders, Commitment(order, now_s, "accepted", power_kw)]
             without_kwh = missed_kwh(replace(snapshot, preparing=for_others))

@@ -22,7 +22,8 @@ from controller.markets.reserves.slot_obligations import obligations_of
 from controller.planning.problem import Problem
 from controller.series.catalogue import reserve_price_name
 
-_LASTING_ERROR = 0.75  # of a quarter-hour's worst error: the worst mean over the hour before it
+# The forecast's worst mean error over an hour, as a share of its worst error in one quarter-hour.
+_LASTING_ERROR = 0.75
 
 
 @dataclass(frozen=True, slots=True)

@@ -173,8 +173,8 @@ def open_to_read(path: Path) -> Iterator[sqlite3.Connection]:
     """Raises InputError, also for damage that shows only while reading."""
     try:
         if not path.is_file():
-            mend = "`gridkeel run` writes one; if it is elsewhere, give --state-dir or the journal file itself"
-            raise InputError(f"{path}: there is no journal here; {mend}")
+            advice = "`gridkeel run` writes one; if it is elsewhere, give --state-dir or the journal file itself"
+            raise InputError(f"{path}: there is no journal here; {advice}")
         # Even a read-only connection would leave a write-ahead log beside a journal at rest.
         mode = "mode=ro" if Path(f"{path.resolve()}-wal").exists() else "immutable=1"
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as db:

@@ -10,7 +10,7 @@ from drivers.common.errors import InputError
 
 @cache
 def solver_fault() -> str | None:
-    """What is wrong with the solvers and how to mend it, or None."""
+    """What is wrong with the solvers and how to correct it, or None."""
     try:
         found = _tiny_solves()
     except Exception as error:  # noqa: BLE001 (a binary that does not match its neighbours can raise anything)
@@ -25,8 +25,8 @@ def require_solver() -> None:
 
 
 def _broken(why: str) -> str:
-    mend = "install Gridkeel in a fresh virtual environment, without highspy"
-    return f"the solver does not work here ({why:.300}); {mend}"
+    advice = "install Gridkeel in a fresh virtual environment, without highspy"
+    return f"the solver does not work here ({why:.300}); {advice}"
 
 
 def _tiny_solves() -> tuple[float, float]:

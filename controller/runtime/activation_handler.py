@@ -94,7 +94,7 @@ class ActivationHandler:
             )
 
     async def answer(self, request: ReserveRequest) -> Commitment:
-        """Has it decided, and publishes the answer."""
+        """Passes a request to `Admission`, and publishes its answer."""
         answer = await self._admission.answer(request)
         self._send(request.kind, answer)
         return answer

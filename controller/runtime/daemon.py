@@ -37,7 +37,7 @@ from controller.runtime.mqtt.discovery import HomeAssistantDiscovery
 from controller.runtime.mqtt.inbox import Inbox, Route
 from controller.runtime.mqtt.owner import OwnerTopics
 from controller.runtime.mqtt.presence import AnotherDaemonError, Presence, machine_lock
-from controller.runtime.mqtt.setpoints import setpoint_route
+from controller.runtime.mqtt.setpoint_stream import setpoint_route
 from controller.runtime.mqtt.spool import JournalSpool
 from controller.runtime.mqtt.visits import VisitHandler
 from controller.runtime.offer_service import OfferService

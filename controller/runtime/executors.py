@@ -44,8 +44,8 @@ def _cluster(address: str) -> Iterator[Executor]:
     try:
         client = distributed.Client(address.rstrip("/"), timeout=_CONNECT_S, set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
-        mend = "start `dask scheduler` there, or correct the address"
-        raise InputError(f"--scheduler: no Dask scheduler answers at {address} ({error}); {mend}") from None
+        advice = "start `dask scheduler` there, or correct the address"
+        raise InputError(f"--scheduler: no Dask scheduler answers at {address} ({error}); {advice}") from None
     try:
         _check_workers(client, address)
         yield client.get_executor(pure=False)

@@ -99,8 +99,8 @@ def profile_mismatches(site: Site) -> Iterator[HardwareProblem]:
         watchdog_s = traits.watchdog_s
         if traits.is_steerable and watchdog_s and 2 * period_s > watchdog_s:
             problem = f"at {period_s:g} s, one missed reply lets the {watchdog_s:g} s watchdog of {name} run out"
-            mend = f"lower it to {watchdog_s / 2:g} or less"
-            yield HardwareProblem("control.period_s", f"{problem}; {mend}", is_fatal=period_s >= watchdog_s)
+            advice = f"lower it to {watchdog_s / 2:g} or less"
+            yield HardwareProblem("control.period_s", f"{problem}; {advice}", is_fatal=period_s >= watchdog_s)
         if name in grid_meters and traits.refresh_s > max(period_s, 1.0):
             yield _slow_grid_meter(name, profile, site.control)
 
@@ -108,8 +108,8 @@ def profile_mismatches(site: Site) -> Iterator[HardwareProblem]:
 def _slow_grid_meter(name: str, profile: Profile, control: ControlTable) -> HardwareProblem:
     refresh_s, period_s = profile.traits.refresh_s, control.period_s
     problem = f"{profile.name} may be polled only every {refresh_s:g} s, and the control loop needs the grid meter"
-    mend = "use a faster meter"
+    advice = "use a faster meter"
     if refresh_s <= _LONGEST_PERIOD_S:
-        mend += f", or set control.period_s = {refresh_s:g}"
+        advice += f", or set control.period_s = {refresh_s:g}"
     goes_stale = refresh_s > control.stale_s
-    return HardwareProblem(f"devices.{name}.profile", f"{problem} every {period_s:g} s; {mend}", is_fatal=goes_stale)
+    return HardwareProblem(f"devices.{name}.profile", f"{problem} every {period_s:g} s; {advice}", is_fatal=goes_stale)

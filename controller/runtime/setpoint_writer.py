@@ -1,7 +1,7 @@
 """The one place where setpoints leave the engine for the devices.
 
 `Engine.tick` decides them, and `Engine.respond` adds the frequency response between ticks. `Fleet.command` passes each
-to its device's link, which writes it.
+to its device's transport, which writes it.
 """
 
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ class SetpointWriter:
     def __init__(self, engine: Engine, fleet: Fleet, clock: Clock) -> None:
         self._engine, self._fleet, self._clock = engine, fleet, clock
         self._commanded_s: dict[str, float] = {}
-        self._hurried: dict[str, tuple[float, bool]] = {}
+        self._polled_faster: dict[str, tuple[float, bool]] = {}
         """The devices that are polled faster: the period of each, and whether its readings run the frequency loop."""
 
     def command(self, setpoints: Mapping[str, Setpoint]) -> None:
@@ -42,11 +42,11 @@ class SetpointWriter:
         battery_period_s = min(max(len(responder.reserves) / _BATTERY_POLLS_PER_S, PERIOD_S), 1.0)
         periods_s = dict.fromkeys(responder.reserves, battery_period_s) | dict.fromkeys(responder.meters, PERIOD_S)
         pacing = responder.meters or list(periods_s)[:1]
-        hurried = {name: (period_s, name in pacing) for name, period_s in periods_s.items()}
-        for name in hurried.keys() | self._hurried.keys():
-            if hurried.get(name) != self._hurried.get(name):
-                self._fleet.hurry(name, periods_s.get(name), self.respond if name in pacing else None)
-        self._hurried = hurried
+        wanted = {name: (period_s, name in pacing) for name, period_s in periods_s.items()}
+        for name in wanted.keys() | self._polled_faster.keys():
+            if wanted.get(name) != self._polled_faster.get(name):
+                self._fleet.poll_faster(name, periods_s.get(name), self.respond if name in pacing else None)
+        self._polled_faster = wanted
 
     def respond(self) -> None:
         """One pass of the frequency loop, on a new reading or a new setpoint from the BSP."""

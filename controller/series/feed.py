@@ -24,8 +24,8 @@ def _learner_for(site: Site, entry: Entry) -> Learner | None:
     if entry.told is None or entry.told.forecaster != "garch":
         return Learner(entry.learned_as, site.site.timezone, entry.peak_kw)
     if find_spec("arch") is None:
-        mend = "install Gridkeel with its extra, as in pip install '.[garch]', or remove the key"
-        raise site.error(f"{entry.key}.forecaster", f'"garch" needs the arch library; {mend}')
+        advice = "install Gridkeel with its extra, as in pip install '.[garch]', or remove the key"
+        raise site.error(f"{entry.key}.forecaster", f'"garch" needs the arch library; {advice}')
     from controller.series.learner.garch import GarchLearner
 
     return GarchLearner(entry.learned_as, site.site.timezone, entry.peak_kw)

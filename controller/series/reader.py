@@ -107,8 +107,8 @@ def _count(sheet: Sheet, rows: Index, values: Array, times: Times) -> tuple[Step
     is_known = ~np.isnan(values)
     at_s = (times.at_s if times.end_s is None else times.end_s)[rows][is_known]
     if np.any(np.diff(at_s) <= 0) or not np.any(np.diff(values[is_known]) >= 0):
-        mend = "export a longer span, or give --no-counter (`counter = false` in a site file)"
-        raise sheet.error(int(rows[0]), "a counter needs two readings in a row that do not fall", mend)
+        advice = "export a longer span, or give --no-counter (`counter = false` in a site file)"
+        raise sheet.error(int(rows[0]), "a counter needs two readings in a row that do not fall", advice)
     counted, readings = counter.rises(values[is_known])
     if readings.falls:
         sheet.notes.append(f"the counter falls {readings.falls} times; no glitch or reset is counted as energy")

@@ -70,8 +70,8 @@ def _time_column(sheet: Sheet, wanted: str | None, key: str, pattern: re.Pattern
     found = [column for column in columns if pattern.search(names.squash(column.name))]
     found = found or [column for column in columns if is_side(column.name)]
     if len(found) != 1:
-        mend = f"set `{key}` to one of: {listed(sheet.names)}"
-        raise sheet.error(None, f"does not show which column says when cars {key}", mend)
+        advice = f"set `{key}` to one of: {listed(sheet.names)}"
+        raise sheet.error(None, f"does not show which column says when cars {key}", advice)
     return found[0]
 
 
@@ -86,8 +86,8 @@ def _energy_column(sheet: Sheet, wanted: str | None) -> int:
         and any(map(is_number, sheet.sample(index)))
     ]
     if len(found) != 1:
-        mend = f"set `energy` to one of: {listed(sheet.names)}"
-        raise sheet.error(None, "does not show which column holds the energy", mend)
+        advice = f"set `energy` to one of: {listed(sheet.names)}"
+        raise sheet.error(None, "does not show which column holds the energy", advice)
     return found[0]
 
 

@@ -32,7 +32,7 @@ _PRICES = {
 
 
 def convert(values: Array, hours: Array | None, unit: str, quantity: Quantity, currency: str | None) -> Array:
-    """Converts values from `unit`. Raises ValueError, which says how to mend the unit.
+    """Converts values from `unit`. Raises ValueError, which says how to correct the unit.
 
     `hours` is the length of each value's interval. A `currency` of None accepts any.
     """

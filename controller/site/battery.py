@@ -73,6 +73,6 @@ class BatterySpec(DeviceTable):
         # `charge_kw` holds below the first limit, so it is listed with an SOC lower than any.
         steps = [(-1.0, self.charge_kw), *((limit.soc, limit.kw) for limit in self.charge_limits)]
         if any(soc <= soc_before or kw > kw_before for (soc_before, kw_before), (soc, kw) in pairwise(steps)):
-            mend = f"list them by rising soc, with kw falling from charge_kw ({self.charge_kw:g})"
-            raise key_error("charge_limits", f"are out of order; {mend}")
+            advice = f"list them by rising soc, with kw falling from charge_kw ({self.charge_kw:g})"
+            raise key_error("charge_limits", f"are out of order; {advice}")
         return self

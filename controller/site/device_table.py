@@ -29,7 +29,7 @@ class OwnSeries(NamedTuple):
 class DeviceTable(Table):
     """What the table of every kind of device has. Commands that touch no hardware need no profile or address.
 
-    The class variables tell the rest of the program what it must know of a kind, so that it never asks for the kind.
+    The class variables tell the rest of the program what it must know of every kind, such as its label.
     """
 
     label: ClassVar[str]

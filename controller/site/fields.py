@@ -32,8 +32,8 @@ def _zone(name: Any) -> ZoneInfo:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError, TypeError):
         hint = suggest(str(name), available_timezones())
-        mend = hint if hint.endswith("?") else 'use an IANA name such as "Europe/Helsinki"'
-        raise ValueError(f'"{name}" is not a time zone; {mend}') from None
+        advice = hint if hint.endswith("?") else 'use an IANA name such as "Europe/Helsinki"'
+        raise ValueError(f'"{name}" is not a time zone; {advice}') from None
 
 
 def _time_of_day(value: Any) -> time:

@@ -146,8 +146,8 @@ class Site(Table):
         if self.members or self.connections:
             raise key_error("cooperation.group", "is for gateways that serve one home each; remove it and peers")
         if self.mfrr.baseline != "schedule" or self.mfrr.metered:
-            mend = 'under [reserves.mfrr], set baseline = "schedule" and remove metered'
-            raise key_error("cooperation.group", f"the agreed plan becomes the grid meter's baseline; {mend}")
+            advice = 'under [reserves.mfrr], set baseline = "schedule" and remove metered'
+            raise key_error("cooperation.group", f"the agreed plan becomes the grid meter's baseline; {advice}")
         if self.mqtt and self.mqtt.group_url and self.mqtt.group_url.scheme == "embedded":
             raise key_error("mqtt.group_url", 'must be a broker that every gateway reaches; write "mqtts://HOST:PORT"')
         if set(self.cooperation.peers) == {self.site.id}:

@@ -96,8 +96,8 @@ class MqttTable(LoginTable):
 
     def _check_embedded(self) -> None:
         if not self.password and not self.url.endpoint.is_loopback:
-            mend = "use 127.0.0.1, or add username and password"
-            raise key_error("url", f"the embedded broker has no passwords, so it binds to loopback only; {mend}")
+            advice = "use 127.0.0.1, or add username and password"
+            raise key_error("url", f"the embedded broker has no passwords, so it binds to loopback only; {advice}")
         if not self.password and (self.username or self.bsp):
             raise key_error("password", "is missing, so the embedded broker would admit anyone; add it")
         if self.bsp and not self.bsp.password:

@@ -107,8 +107,8 @@ def network_of(
     owned: dict[str, list[str]] = {name: [] for name in (*members, *connections, ROOT)}
     for name, spec in devices.items():
         if spec.member is not None and spec.member not in members:
-            mend = suggest(spec.member, members) if members else f"add [members.{spec.member}]"
-            raise key_error(f"devices.{name}.member", f'there is no member "{spec.member}"; {mend}')
+            advice = suggest(spec.member, members) if members else f"add [members.{spec.member}]"
+            raise key_error(f"devices.{name}.member", f'there is no member "{spec.member}"; {advice}')
         if not isinstance(spec, MeterSpec):
             owned[spec.member or ROOT].append(name)
     limits: dict[str, Limits] = {ROOT: site_limits, **members, **connections}
@@ -146,6 +146,6 @@ def _meters(
         if name not in claimed and spec.role == "member":
             raise key_error(f"devices.{name}.member", "is missing; say whose meter this is")
         if meters.setdefault(node := claimed.get(name, ROOT), name) != name:
-            mend = "keep one, or give this one to a member or a connection"
-            raise key_error(f"devices.{name}", f"{meters[node]} is the meter of {node} already; {mend}")
+            advice = "keep one, or give this one to a member or a connection"
+            raise key_error(f"devices.{name}", f"{meters[node]} is the meter of {node} already; {advice}")
     return meters

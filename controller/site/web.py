@@ -46,6 +46,6 @@ class WebTable(Table):
     @model_validator(mode="after")
     def _is_not_open_to_all(self) -> Self:
         if self.password is None and not self.listen.is_loopback:
-            mend = 'add password = { file = "PATH" } under [web], or listen on 127.0.0.1'
-            raise key_error("listen", f"{self.listen} is beyond loopback, which needs credentials; {mend}")
+            advice = 'add password = { file = "PATH" } under [web], or listen on 127.0.0.1'
+            raise key_error("listen", f"{self.listen} is beyond loopback, which needs credentials; {advice}")
         return self

@@ -2,4 +2,4 @@
 
 
 class InputError(Exception):
-    """Something the user supplied is wrong. The message says what, where, and how to mend it."""
+    """Something the user supplied is wrong. The message says what, where, and how to correct it."""

@@ -1,4 +1,4 @@
-"""Reads a TOML file into a pydantic model, with errors that name the key and the mend.
+"""Reads a TOML file into a pydantic model, with errors that name the key and what to do.
 
 Profiles, site files and drill scripts all come through here.
 """
@@ -41,7 +41,7 @@ def key_error(key: str, problem: str) -> PydanticCustomError:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The mend for an unknown name: the nearest known one, or the whole list."""
+    """Advice for an unknown name: the nearest known one, or the whole list."""
     names = sorted(known)
     nearest = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.55)
     return f'did you mean "{nearest[0]}"?' if nearest else f"use one of: {', '.join(names)}"
@@ -71,8 +71,8 @@ def parse_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        mend = "write `key = value`, with text in straight quotes and a decimal point in numbers"
-        raise InputError(f"{path}: not valid TOML: {error}; {mend}") from None
+        advice = "write `key = value`, with text in straight quotes and a decimal point in numbers"
+        raise InputError(f"{path}: not valid TOML: {error}; {advice}") from None
 
 
 def validate_toml(path: Path, data: Mapping[str, Any], model: type[T]) -> T:
@@ -111,7 +111,7 @@ def decode(content: bytes) -> str:
 
 
 def explain(error: ValidationError, data: object) -> list[str]:
-    """One line per fault in `data`, as `dotted.key: what is wrong and the mend`."""
+    """One line per fault in `data`, as `dotted.key: what is wrong and what to do`."""
     lines = []
     for detail in error.errors()[:_MAX_LISTED]:
         key = _dotted_key(detail, data)

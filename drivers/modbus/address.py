@@ -81,7 +81,7 @@ class Address:
 
     @classmethod
     def parse(cls, url: str) -> "Address":
-        """Raises ValueError with the mend."""
+        """Raises ValueError with advice for the user."""
         form = _FORMS.get(url.strip().partition(":")[0].lower(), _ANY_FORM)
         try:
             parts = urlsplit(url.strip())

@@ -24,7 +24,7 @@ _NUMBER_FIELDS = (
 
 
 def problems(file: ProfileFile) -> Iterator[str]:
-    """Each as `dotted.key: what is wrong and the mend`. Later checks rely on earlier ones: stop at one."""
+    """Each as `dotted.key: what is wrong and what to do`. Later checks rely on earlier ones: stop at one."""
     yield from _unknown("logic", file.logic, LOGIC)
     logic = LOGIC[file.logic]
     for table, needed, present in (
@@ -108,8 +108,8 @@ def _control(key: str, control: Control, file: ProfileFile) -> Iterator[str]:
             yield from _step(f"{key}.{part}[{index}]", step, inputs, file)
         for index, (step, following) in enumerate(zip_longest(steps, steps[1:])):
             if step.with_next and not (following and _can_join(step, following, file)):
-                mend = "the next step must write the next holding register, with function 16 and the same `when`"
-                yield f"{key}.{part}[{index}].with_next: {mend}, and neither may be optional, saved or in flash"
+                advice = "the next step must write the next holding register, with function 16 and the same `when`"
+                yield f"{key}.{part}[{index}].with_next: {advice}, and neither may be optional, saved or in flash"
     written = [step.point for step in control.take + control.command]
     for part in ("keep_alive", "read_back", "occupant"):
         for name in getattr(control, part):

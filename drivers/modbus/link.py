@@ -70,8 +70,8 @@ class Link:
         if self._schedules[device_id].driver.command(command):
             self._wake.set()
 
-    def hurry(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None) -> None:
-        self._schedules[device_id].hurry(period_s, self._now_s())
+    def poll_faster(self, device_id: str, period_s: float | None, on_reading: Callable[[], None] | None) -> None:
+        self._schedules[device_id].poll_faster(period_s, self._now_s())
         self._listeners[device_id] = on_reading
         self._wake.set()
 

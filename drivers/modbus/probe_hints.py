@@ -60,7 +60,7 @@ Fetch = Callable[[Sample, Register], Awaitable[Sample]]
 @dataclass(frozen=True, slots=True)
 class _Mistake:
     question: str
-    mend: str
+    advice: str
     undo: Callable[[Sample], Register]
     """How the point would be read without this mistake."""
 
@@ -86,7 +86,7 @@ async def explain(device: ModbusDevice, samples: Sequence[Sample], fetch: Fetch,
         return []
     scored = []
     for mistake in _usual_mistakes(device):
-        mended = []
+        corrected = []
         broken = 0
         for sample in numbers:
             if (register := mistake.undo(sample)) == sample.register:
@@ -95,19 +95,19 @@ async def explain(device: ModbusDevice, samples: Sequence[Sample], fetch: Fetch,
             is_good = other.value is not None and not is_suspect(device, other, meter_kw)
             if sample in suspects:
                 if is_good and other.value:  # zeros are everywhere, and prove nothing
-                    mended.append((sample, other))
+                    corrected.append((sample, other))
             elif sample.value is not None and not is_good:
                 broken += 1
-        if mended:
-            # The values that it mends count first. Those that it breaks only settle a tie.
-            scored.append((len(mended) - broken / len(numbers), mistake, mended))
+        if corrected:
+            # The values that it corrects count first. Those that it breaks only settle a tie.
+            scored.append((len(corrected) - broken / len(numbers), mistake, corrected))
     hints: list[str] = []
     explained: set[str] = set()
-    for score, mistake, mended in scored:
+    for score, mistake, corrected in scored:
         if score == max(each[0] for each in scored) and len(hints) < _MAX_GUESSES:
-            values = "; ".join(f"{now.field} {_shown(now)} would be {_shown(then)}" for now, then in mended)
-            hints.append(f"{mistake.question} {values}. If so, {mistake.mend}")
-            explained |= {now.point for now, _ in mended}
+            values = "; ".join(f"{now.field} {_shown(now)} would be {_shown(then)}" for now, then in corrected)
+            hints.append(f"{mistake.question} {values}. If so, {mistake.advice}")
+            explained |= {now.point for now, _ in corrected}
     for sample in suspects:
         if sample.point not in explained and sample.value:
             check = "its rating in the site file" if sample.field == "power_kw" else "the model"
@@ -141,23 +141,23 @@ def _usual_mistakes(device: ModbusDevice) -> Iterator[_Mistake]:
         if not points:
             continue
         for choice in option.choices:
-            mend = f"set options = {{ {key} = {choice:g} }}"
-            yield _Mistake("wrong scale?", mend, partial(_rescaled, points=points, ratio=choice / options[key]))
+            advice = f"set options = {{ {key} = {choice:g} }}"
+            yield _Mistake("wrong scale?", advice, partial(_rescaled, points=points, ratio=choice / options[key]))
     if file.uses_sunspec:
         return  # the standard fixes the layout, and discovery finds the addresses
     order = "high_first" if file.modbus.word_order == "low_first" else "low_first"
     word_key = f'word_order = "{order}"'
     byte_key = f"swap_bytes = {str(not file.modbus.swap_bytes).lower()}"
-    mend = "change it in the device, or set {} in the profile"
-    yield _Mistake("wrong word order?", mend.format(word_key), partial(_reordered, flips_words=True))
-    yield _Mistake("wrong byte order?", mend.format(byte_key), partial(_reordered, flips_bytes=True))
+    advice = "change it in the device, or set {} in the profile"
+    yield _Mistake("wrong word order?", advice.format(word_key), partial(_reordered, flips_words=True))
+    yield _Mistake("wrong byte order?", advice.format(byte_key), partial(_reordered, flips_bytes=True))
     if any(point.size > 1 for point in file.points.values()):
         flip_both = partial(_reordered, flips_words=True, flips_bytes=True)
-        yield _Mistake("wrong word and byte order?", mend.format(f"{word_key} and {byte_key}"), flip_both)
+        yield _Mistake("wrong word and byte order?", advice.format(f"{word_key} and {byte_key}"), flip_both)
     yield _Mistake("wrong type?", "make it signed in the profile (int, not uint)", _signed)
     yield _Mistake("wrong table?", 'swap "holding" and "input" in the profile', _in_other_table)
-    for step, mend in ((-1, "take 1 from the address: many manuals count from 1"), (1, "add 1 to the address")):
-        yield _Mistake("address off by one?", mend, partial(_moved, step=step))
+    for step, advice in ((-1, "take 1 from the address: many manuals count from 1"), (1, "add 1 to the address")):
+        yield _Mistake("address off by one?", advice, partial(_moved, step=step))
 
 
 def _rescaled(sample: Sample, points: set[str], ratio: float) -> Register:

@@ -47,7 +47,7 @@ class ModbusProtocol(DeviceProtocol[ModbusProfile, Address]):
 
         return clashes(devices)
 
-    def appliance_of(self, device: ModbusDevice) -> Hashable:
+    def enclosure_of(self, device: ModbusDevice) -> Hashable:
         return device.address.endpoint, unit_of(device)
 
 

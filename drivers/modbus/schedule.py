@@ -30,7 +30,7 @@ class PollSchedule:
     def is_live(self) -> bool:
         return self.driver.is_ready and self.error is None
 
-    def hurry(self, period_s: float | None, now_s: float) -> None:
+    def poll_faster(self, period_s: float | None, now_s: float) -> None:
         """Poll it more often than the site's period, as far as the device allows. None ends that."""
         self._tick_s = self._period_s if period_s is None else min(max(period_s, self._poll_s), self._period_s)
         if self.error is None:

@@ -16,7 +16,7 @@ from drivers.modbus.address import SerialPort
 
 
 class SerialWire:
-    """A wire over a serial port, which it opens at once and locks. Raises UnreachableError with the mend."""
+    """A wire over a serial port, which it opens at once and locks. Raises UnreachableError with advice for the user."""
 
     def __init__(self, port: SerialPort, on_data: Callable[[bytes], None], on_loss: Callable[[str], None]) -> None:
         # Resolved at each opening, because an adapter that returns may get another number behind its symlink.
@@ -88,6 +88,6 @@ def _why_not(port: SerialPort, error: Exception) -> str:
 
 def _group(port: SerialPort) -> str:
     with suppress(OSError, KeyError):
-        if group_id := Path(port.path).stat().st_gid:  # joining root's group is never the mend
+        if group_id := Path(port.path).stat().st_gid:  # joining root's group is never the remedy
             return grp.getgrgid(group_id).gr_name
     return "dialout"

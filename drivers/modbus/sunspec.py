@@ -48,7 +48,7 @@ class Definition:
 
 @cache
 def definition(name: str) -> Definition:
-    """The point that a name such as "701.W" stands for. Raises ValueError with the mend."""
+    """The point that a name such as "701.W" stands for. Raises ValueError with advice for the user."""
     model, _, point_name = name.partition(".")
     # Only the data files of pysunspec2 are used, which keeps its code out of the daemon's memory.
     source = files("sunspec2") / "models" / "json" / f"model_{model}.json"

@@ -39,8 +39,8 @@ class SocketWire(asyncio.Protocol):
         except (socket.gaierror, ValueError):  # the latter is what the resolver makes of a malformed name
             raise UnreachableError(f'cannot connect to {self._endpoint}; check the host name "{host}"') from None
         except OSError:
-            mend = "check the address, that Modbus TCP is switched on, and that no other client holds the connection"
-            raise UnreachableError(f"cannot connect to {self._endpoint}; {mend}") from None
+            advice = "check the address, that Modbus TCP is switched on, and that no other client holds the connection"
+            raise UnreachableError(f"cannot connect to {self._endpoint}; {advice}") from None
 
     def send(self, data: bytes) -> None:
         if self._transport is not None:

@@ -66,7 +66,7 @@ class MemoryTransport:
         if self._wanted.set(command):
             self._wake.set()
 
-    def hurry(self, device_id, period_s, on_reading):
+    def poll_faster(self, device_id, period_s, on_reading):
         self._period_s, self._on_reading = period_s or self._context.period_s, on_reading
         self._wake.set()
 

@@ -82,12 +82,12 @@ async def test_commands_expire_alike_in_both(rig, site, mock, power_kw):
     assert (mock.units[1][1000], power_kw["cellar"]) == (0, 0)
 
 
-async def test_hurrying_plausibility_and_errors_reach_only_their_own_device(rig, site, power_kw):
+async def test_faster_polling_plausibility_and_errors_reach_only_their_own_device(rig, site, power_kw):
     await rig.start(*addressed_devices(site))
     await rig.command(Command(power_kw=500), "other")
     assert rig.fleet.readings["other"].power_kw is None
     read_s = []
-    rig.fleet.hurry("other", 0.25, lambda: read_s.append(rig.now_s))
+    rig.fleet.poll_faster("other", 0.25, lambda: read_s.append(rig.now_s))
     await rig.settle()
     await rig.advance(0.5)
     assert (read_s, rig.fleet.readings["wired"].at_s) == ([1000.25, 1000.5, 1000.75], 1000.25)

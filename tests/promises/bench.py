@@ -39,14 +39,14 @@ class DirectFleet(Fleet):
 
     def __init__(self, bench, _devices, clock, period_s, **_):
         super().__init__([], clock, period_s)
-        self._bench, self._period_s, self._hurried, self.readings = bench, period_s, {}, {}
+        self._bench, self._period_s, self._polled_faster, self.readings = bench, period_s, {}, {}
 
     def command(self, device_id, command):
         self._bench.advance()
         self._bench.world.command(device_id, command)
 
-    def hurry(self, device_id, period_s, on_reading=None):
-        self._hurried[device_id] = period_s and (on_reading or (lambda: None))
+    def poll_faster(self, device_id, period_s, on_reading=None):
+        self._polled_faster[device_id] = period_s and (on_reading or (lambda: None))
 
     async def run(self):
         bench = self._bench
@@ -55,9 +55,9 @@ class DirectFleet(Fleet):
             for name in bench.site.devices.keys() - bench.silent:
                 self.readings[name] = replace(bench.world.reading(name), at_s=bench.clock.monotonic())
             self.polled.set()
-            for call in filter(None, self._hurried.values()):
+            for call in filter(None, self._polled_faster.values()):
                 call()
-            period_s = 0.2 if any(self._hurried.values()) else self._period_s
+            period_s = 0.2 if any(self._polled_faster.values()) else self._period_s
             await asyncio.sleep(period_s - bench.clock.monotonic() % period_s + 1e-4)
 
 

@@ -109,8 +109,10 @@ def read_meters(site: Site, path: Path, options: ReadOptions) -> Readings:
         if name in power_kw:
             raise InputError(f"{path}: member {name} has no reading at all; add them, or set `joined` or `left`")
         hint = suggest(name, columns.others) if columns.others else ""
-        mend = f"add one, or set members.{name}.meter_id to its heading" + (f" ({hint})" if hint.endswith("?") else "")
-        raise InputError(f'{path}: has no column for member "{name}"; {mend}')
+        advice = f"add one, or set members.{name}.meter_id to its heading" + (
+            f" ({hint})" if hint.endswith("?") else ""
+        )
+        raise InputError(f'{path}: has no column for member "{name}"; {advice}')
     if not readings.net_kwh.keys() & site.members.keys():
         raise InputError(f"{path}: holds no reading from a time when anybody was a member; check `joined` and `left`")
     readings.notes.extend(f"The meter file: {note}." for note in columns.notes)

@@ -72,8 +72,8 @@ class RecordedMonth:
         is_estimate = {name: means["metered"] < _METERED for name, means in self._means.items()}
         self._metered = complete(site, edges_s, power_kw, is_estimate)
         if not self._metered.net_kwh.keys() & site.members.keys():
-            mend = "choose a month in which the daemon ran with members' meters, or give --meters FILE"
-            raise NothingRecorded(f"--month: the journal holds no member's readings for {month:%Y-%m}; {mend}")
+            advice = "choose a month in which the daemon ran with members' meters, or give --meters FILE"
+            raise NothingRecorded(f"--month: the journal holds no member's readings for {month:%Y-%m}; {advice}")
         if (from_s, to_s) != span_s:
             note = "The journal does not cover the whole month, so only the period above is billed."
             self._metered.notes.append(note)

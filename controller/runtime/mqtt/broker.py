@@ -140,8 +140,8 @@ async def embedded_broker(endpoint: Endpoint, mqtt: MqttTable | None = None) -> 
     try:
         await broker.start()
     except BrokerError:
-        mend = "choose a free port, or use mqtt:// to join the broker that has it"
-        raise InputError(f"the embedded broker cannot listen on {endpoint}; {mend}") from None
+        advice = "choose a free port, or use mqtt:// to join the broker that has it"
+        raise InputError(f"the embedded broker cannot listen on {endpoint}; {advice}") from None
     try:
         yield
     finally:

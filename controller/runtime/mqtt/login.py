@@ -78,8 +78,8 @@ def _tls(login: LoginTable, table: str) -> ssl.SSLContext:
         try:
             context.load_cert_chain(login.cert_file, login.key_file, password)
         except (OSError, ValueError):
-            mend = "give a PEM certificate with its own key_file, and key_password if the key is encrypted"
-            raise InputError(f"{table}.cert_file: {login.cert_file} and its key cannot be loaded; {mend}") from None
+            advice = "give a PEM certificate with its own key_file, and key_password if the key is encrypted"
+            raise InputError(f"{table}.cert_file: {login.cert_file} and its key cannot be loaded; {advice}") from None
     return context
 
 
@@ -93,16 +93,16 @@ def refusal_reason(error: aiomqtt.MqttError, url: BrokerUrl, *, has_hung_up: boo
             return f"the broker refused the login; check username and password under [{url.table}]"
         return f"the broker refused a client with no login; add username and password to [{url.table}]"
     if isinstance(cause, ssl.SSLCertVerificationError):
-        mend = "check ca_file, the host name in the URL, and this machine's clock"
-        return f"the broker's certificate is not trusted ({cause.verify_message.rstrip('.')}); {mend}"
+        advice = "check ca_file, the host name in the URL, and this machine's clock"
+        return f"the broker's certificate is not trusted ({cause.verify_message.rstrip('.')}); {advice}"
     # Under TLS 1.3 a client's certificate is refused after the handshake, and all that paho shows is a closed socket.
     alert = str(getattr(cause, "reason", "")) if isinstance(cause, ssl.SSLError) else ""
     if url.scheme == "mqtts" and (has_hung_up or any(word in alert for word in ("CERTIFICATE", "_CA", "HANDSHAKE_F"))):
         if login.cert_file:
-            mend = f"check that {url.table}.cert_file is in date, and from an authority that the broker trusts"
-            return f"the broker hung up, as it does when it has refused the client certificate; {mend}"
-        mend = f"add cert_file and key_file to [{url.table}], or use its port for passwords"
-        return f"the broker hung up, as it does when it wants a client certificate; {mend}"
+            advice = f"check that {url.table}.cert_file is in date, and from an authority that the broker trusts"
+            return f"the broker hung up, as it does when it has refused the client certificate; {advice}"
+        advice = f"add cert_file and key_file to [{url.table}], or use its port for passwords"
+        return f"the broker hung up, as it does when it wants a client certificate; {advice}"
     if has_hung_up and url.scheme == "mqtt":
         return "the broker hung up before the login; if this is its TLS port, use mqtts://"
     return None

@@ -14,7 +14,7 @@ from drivers.kinds import KINDS
 from drivers.registry import find_clashes, probe
 from drivers.transport import Device
 
-_MENDS = {
+_ADVICE = {
     "profile": "name one (`gridkeel profiles` lists them)",
     "modbus": 'add modbus = "tcp://HOST:PORT/UNIT"',
 }
@@ -24,8 +24,8 @@ async def probe_site(site: Site, names: Sequence[str] = ()) -> dict[str, Finding
     """Read the named devices, or all, and add the hints that take the whole site to see. Raises InputError."""
     for name in names:
         if name not in site.devices:
-            mend = suggest(name, site.devices) if site.devices else "add it"
-            raise site.error("devices", f'there is no device "{name}"; {mend}')
+            advice = suggest(name, site.devices) if site.devices else "add it"
+            raise site.error("devices", f'there is no device "{name}"; {advice}')
     if not site.devices:
         raise site.error("devices", "there are none to read; add a [devices.ID] table")
     wanted = list(dict.fromkeys(names or site.devices))
@@ -78,15 +78,15 @@ def _missing_value_hints(device: Device, finding: Finding) -> Iterator[str]:
         if getattr(finding.reading, key) is not None or key in finding.doubted:
             continue
         if key == "power_kw" and raw_kw:
-            mend = "check its rating in the site file, and the profile"
-            yield f"the daemon would discard power_kw {raw_kw:g} as implausible; {mend}"
+            advice = "check its rating in the site file, and the profile"
+            yield f"the daemon would discard power_kw {raw_kw:g} as implausible; {advice}"
         elif key in kind.must_read and not kind.may_sleep:
             yield f"it answers, but gives no {key}, which the daemon needs; check the device"
 
 
 def _unaddressed(site: Site, name: str) -> Finding:
-    keys = [key for key in _MENDS if getattr(site.devices[name], key) is None]
-    return Finding(error=". ".join(f"devices.{name}.{key}: is missing; {_MENDS[key]}" for key in keys))
+    keys = [key for key in _ADVICE if getattr(site.devices[name], key) is None]
+    return Finding(error=". ".join(f"devices.{name}.{key}: is missing; {_ADVICE[key]}" for key in keys))
 
 
 def _meter_limits_kw(site: Site) -> dict[str, float]:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from controller.site.model import Site
-from drivers.registry import appliance_of
+from drivers.registry import enclosure_of
 from drivers.transport import Device
 
 _NOISE_KW = 0.1
@@ -18,17 +18,17 @@ def sign_hints(site: Site, devices: Sequence[Device], measured_kw: Mapping[str, 
     """Each as a device's id and the hint. `measured_kw` leaves out what is unknown, estimated or implausible."""
     by_id = {device.id: device for device in devices}
     trusted_kw = dict(measured_kw)
-    devices_in = Counter(appliance_of(device) for device in devices)
+    devices_in = Counter(enclosure_of(device) for device in devices)
     for name, power_kw in measured_kw.items():
         spec = site.devices[name]
-        if spec.kind == "pv" and devices_in[appliance_of(by_id[name])] > 1:
+        if spec.kind == "pv" and devices_in[enclosure_of(by_id[name])] > 1:
             del trusted_kw[name]  # a hybrid's AC power includes its battery's
         elif spec.kind == "pv" and power_kw > max(_NOISE_KW, _STANDBY_SHARE * spec.peak_kw):
             del trusted_kw[name]
-            yield name, f"wrong sign? PV cannot consume {power_kw:.2f} kW; {_mend(by_id[name])}"
+            yield name, f"wrong sign? PV cannot consume {power_kw:.2f} kW; {_advice(by_id[name])}"
         elif spec.kind != "meter" and not spec.can_produce and power_kw < -_NOISE_KW:
             del trusted_kw[name]
-            yield name, f"wrong sign? It reads as producing {-power_kw:.2f} kW, which it cannot; {_mend(by_id[name])}"
+            yield name, f"wrong sign? It reads as producing {-power_kw:.2f} kW, which it cannot; {_advice(by_id[name])}"
     network = site.network()
     for node in network.nodes.values():
         if node.meter is not None and node.meter in measured_kw:
@@ -60,14 +60,14 @@ def _balance(
     batteries = [name for name in producers if name in power_kw and load_kw + 2 * power_kw[name] >= -slack_kw]
     for name in batteries:
         claim = f"It reads as charging at {power_kw[name]:.2f} kW, which {meter} does not see"
-        yield name, f"wrong sign? {claim}. If it is discharging, {_mend(devices[name])}"
+        yield name, f"wrong sign? {claim}. If it is discharging, {_advice(devices[name])}"
     if -meter_kw - devices_kw >= -slack_kw:
-        yield meter, f"wrong sign? {seen}. Unless {otherwise}, {_mend(devices[meter])}"
+        yield meter, f"wrong sign? {seen}. Unless {otherwise}, {_advice(devices[meter])}"
     elif not batteries:
         yield meter, f"{seen}. Check that it measures every phase and all of them, or whether {otherwise}"
 
 
-def _mend(device: Device) -> str:
+def _advice(device: Device) -> str:
     if "invert" in device.profile.file.options:
         is_inverted = device.profile.with_defaults(device.options)["invert"]
         return f"set options = {{ invert = {'false' if is_inverted else 'true'} }}"

@@ -55,24 +55,24 @@ def rises(readings: Array) -> tuple[Array, CumulativeMeter]:
     """What was counted between neighbouring readings, and NaN where a change of meter hides it."""
     changes = np.diff(readings)
     falls = np.flatnonzero(changes < 0) + 1
-    mended = readings.copy()
+    corrected = readings.copy()
     resets = []
     for at in falls.tolist():
-        level, low = mended[at - 1], mended[at]
+        level, low = corrected[at - 1], corrected[at]
         if low >= level:
             continue
-        ahead = mended[at : at + _LOOK_AHEAD]
+        ahead = corrected[at : at + _LOOK_AHEAD]
         back = int(np.argmax(ahead >= level))  # rows until the level is regained, or 0 if it is not
         is_dip = back > 0 and low >= 0.9 * level
         jumps_back = back > 0 and ahead[back] - ahead[back - 1] >= 0.9 * (level - low) > ahead[back] - level
-        if at > 1 and 0 < mended[at - 2] <= low:
-            mended[at - 1] = low  # the reading before was too high
+        if at > 1 and 0 < corrected[at - 2] <= low:
+            corrected[at - 1] = low  # the reading before was too high
         elif is_dip or jumps_back:
-            mended[at : at + back] = level
+            corrected[at : at + back] = level
         else:
             resets.append(at - 1)
-    counted = np.round(np.diff(mended), 9)
+    counted = np.round(np.diff(corrected), 9)
     # A counter that starts again from zero shows what it has counted since. A new meter shows more than that.
-    restarts = mended[1:][resets]
+    restarts = corrected[1:][resets]
     counted[resets] = np.where(restarts <= counted.max(), restarts, np.nan)
     return counted, CumulativeMeter(len(readings), float(readings[0]), float(readings[-1]), len(falls))

@@ -84,8 +84,8 @@ def frame(source: str, layout: str, rows: list[Row], lines: list[int], *, has_ti
 
 def no_times(where: str) -> InputError:
     """The error for a file in which no row has a time and a value."""
-    mend = f"for rows without times, give {option('start', 'TIME')} and {option('step_minutes', 'N')}"
-    return InputError(f"{where}: found no rows with a time and a value, such as 2026-01-31 13:00,0.25; {mend}")
+    advice = f"for rows without times, give {option('start', 'TIME')} and {option('step_minutes', 'N')}"
+    return InputError(f"{where}: found no rows with a time and a value, such as 2026-01-31 13:00,0.25; {advice}")
 
 
 def unique_names(header: Sequence[str]) -> list[str]:
@@ -157,19 +157,19 @@ def _header(above: list[Row], key: int, width: int) -> tuple[int | None, list[st
 
 def _check_widths(sheet: Sheet, body: list[Row], header: list[str]) -> int:
     """The table's width. A row with more or fewer fields would put its numbers under the wrong names."""
-    mend = "export it again with one separator, and with quotes around any decimal commas"
+    advice = "export it again with one separator, and with quotes around any decimal commas"
     for index, row in enumerate(body[:HEAD_ROWS]):
         if mixed := next((cell for cell in row if len(cell) < 200 and _MIXED.fullmatch(cell)), None):
-            raise sheet.error(index, f"is malformed: {quoted(mixed)} mixes two separators", mend)
+            raise sheet.error(index, f"is malformed: {quoted(mixed)} mixes two separators", advice)
     usual = Counter(map(len, body)).most_common(1)[0][0]
     typical = next(row for row in body if len(row) == usual)
     width = len(header) or usual
     numbers_end = max((index + 1 for index, cell in enumerate(typical) if is_number(cell)), default=0)
     for index, row in enumerate(body):
         if len(row) > width and any(row[width:]):
-            raise sheet.error(index, f"is malformed: it has {len(row)} fields where {width} are expected", mend)
+            raise sheet.error(index, f"is malformed: it has {len(row)} fields where {width} are expected", advice)
         if len(row) < numbers_end and any(map(is_number, row[1:])):
-            raise sheet.error(index, f"is malformed: it has {len(row)} fields where {usual} are expected", mend)
+            raise sheet.error(index, f"is malformed: it has {len(row)} fields where {usual} are expected", advice)
     return width
 
 

@@ -76,10 +76,10 @@ def _conflict(sheet: Sheet, earlier: int, row: int, value_column: int, relation:
     ]
     if distinguishing:
         return several_series(sheet, row, min(distinguishing, key=lambda index: len(set(sheet.columns[index]))))
-    mend = f"remove one, or say which counts with {option('duplicates', 'first|last|mean')}"
+    advice = f"remove one, or say which counts with {option('duplicates', 'first|last|mean')}"
     if relation == "overlaps":
-        mend = f"remove one, or check {option('step_minutes', 'N')}"
-    return sheet.error(row, f"{relation} {sheet.place} {sheet.lines[earlier]}", mend)
+        advice = f"remove one, or check {option('step_minutes', 'N')}"
+    return sheet.error(row, f"{relation} {sheet.place} {sheet.lines[earlier]}", advice)
 
 
 def infer_lengths(at_s: Array, *, holds: bool) -> Array:

@@ -57,8 +57,8 @@ def read_numbers(sheet: Sheet, column: int, decimal: str | None) -> Array:
             continue
         if parsed is None or abs(parsed[0]) > _LARGEST:
             problem = f"{quoted(text)} in column {quoted(sheet.names[column])} is not a usable number"
-            mend = f"mend it, leave it blank, or choose another column with {option('column', 'NAME')}"
-            raise sheet.error(cells.index(text), problem, mend)
+            advice = f"mend it, leave it blank, or choose another column with {option('column', 'NAME')}"
+            raise sheet.error(cells.index(text), problem, advice)
         values[text], mark = parsed
         if mark == "?":
             unsure.append(text)
@@ -68,8 +68,8 @@ def read_numbers(sheet: Sheet, column: int, decimal: str | None) -> Array:
         decimal = decimal or _decimal_mark(sheet, marks, unsure, values.values())
         if decimal is None:
             problem = f"{quoted(unsure[0])} may have decimals or thousands"
-            mend = f"give the decimal mark with {option('decimal', '. or ,')}"
-            raise sheet.error(cells.index(unsure[0]), problem, mend)
+            advice = f"give the decimal mark with {option('decimal', '. or ,')}"
+            raise sheet.error(cells.index(unsure[0]), problem, advice)
         for text in unsure:
             if decimal not in unicodedata.normalize("NFKC", text):
                 values[text] = round(values[text] * 1000)

@@ -79,10 +79,10 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     """What was assumed or left out. Each stage of reading adds to it."""
 
-    def error(self, row: int | None, problem: str, mend: str) -> InputError:
+    def error(self, row: int | None, problem: str, advice: str) -> InputError:
         """An error that names the file and the line of `row`. A `row` of None is the header."""
         line = (self.header_line or self.lines[0]) if row is None else self.lines[row]
-        return InputError(f"{self.source}: {self.place} {line}: {problem}; {mend}")
+        return InputError(f"{self.source}: {self.place} {line}: {problem}; {advice}")
 
     def sample(self, column: int) -> list[str]:
         """The first cells that hold something."""

@@ -139,8 +139,8 @@ def read_stamps(sheet: Sheet, texts: Sequence[str], order: str | None) -> Stamps
 
 
 def _not_a_time(sheet: Sheet, texts: Sequence[str], row: int) -> Exception:
-    mend = f"{_EXAMPLE}, or see {option('time_column', 'NAME')} and {option('date_order', 'dmy|mdy|ymd')}"
-    return sheet.error(row % len(sheet.lines), f"{quoted(texts[row])} is not a date and time", mend)
+    advice = f"{_EXAMPLE}, or see {option('time_column', 'NAME')} and {option('date_order', 'dmy|mdy|ymd')}"
+    return sheet.error(row % len(sheet.lines), f"{quoted(texts[row])} is not a date and time", advice)
 
 
 def _read_counts(sheet: Sheet, texts: Sequence[str]) -> Stamps:

@@ -75,8 +75,8 @@ def choose_time_columns(
     best = max(map(_rank, starts))
     column, *rivals = (column for column in starts if _rank(column) == best)
     if any(rival.texts != column.texts for rival in rivals) and best[-1] < _FIXED_OFFSET:
-        mend = f"set {option('time_column', 'NAME')} to one of: {listed(sheet.names[c.indices[-1]] for c in starts)}"
-        raise sheet.error(None, "has several columns of times", mend)
+        advice = f"set {option('time_column', 'NAME')} to one of: {listed(sheet.names[c.indices[-1]] for c in starts)}"
+        raise sheet.error(None, "has several columns of times", advice)
     partners = (end for end in ends if column not in ends and _zone(end) == _zone(column) and _can_time_rows(end))
     return column, next(partners, None)
 

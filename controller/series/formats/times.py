@@ -181,7 +181,7 @@ def _clock_change(
     wall_s = starts.wall_s[row : row + 1]
     hours = float(wall_s[0] - np.max(both_passes(wall_s, zone))) / HOUR_S
     fixed = f"Etc/GMT{-round(hours):+}" if hours else "UTC"
-    mend = f"if the file keeps standard time all year, give a fixed offset with {option('timezone', fixed)}"
+    advice = f"if the file keeps standard time all year, give a fixed offset with {option('timezone', fixed)}"
     if zone_in(column.name):
-        mend += f" and {option('time_column', quoted(column.name))}"
-    return sheet.error(row, problem, f"{mend}; otherwise write the offset after each time")
+        advice += f" and {option('time_column', quoted(column.name))}"
+    return sheet.error(row, problem, f"{advice}; otherwise write the offset after each time")

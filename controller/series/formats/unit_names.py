@@ -102,8 +102,8 @@ def _unit_column(sheet: Sheet, samples: list[str]) -> str | None:
     for cells, first in zip(sheet.columns, samples, strict=True):
         if is_unit(first) and (len(first) > 1 or len(set(cells)) == 1):
             if other := next((c for c in dict.fromkeys(cells) if is_unit(c) and unit_in(c) != unit_in(first)), None):
-                mend = "split the file, or keep one unit's rows with --where COLUMN=TEXT (`where` in a site file)"
-                raise sheet.error(cells.index(other), f"the unit changes from {first} to {other}", mend)
+                advice = "split the file, or keep one unit's rows with --where COLUMN=TEXT (`where` in a site file)"
+                raise sheet.error(cells.index(other), f"the unit changes from {first} to {other}", advice)
             return unit_in(first)
     return None
 

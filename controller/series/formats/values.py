@@ -36,8 +36,8 @@ def select_rows(sheet: Sheet, options: ReadOptions) -> tuple[Sheet, str | None]:
 def several_series(sheet: Sheet, row: int, column: int) -> InputError:
     """The error for a file that mixes series, which `column` tells apart."""
     name, texts = sheet.names[column], listed(dict.fromkeys(sheet.columns[column]))
-    mend = f"keep one with {option('where', quoted(f'{name}={sheet.columns[column][0]}'))}"
-    return sheet.error(row, f"holds several series, told apart by {quoted(name)}: {texts}", mend)
+    advice = f"keep one with {option('where', quoted(f'{name}={sheet.columns[column][0]}'))}"
+    return sheet.error(row, f"holds several series, told apart by {quoted(name)}: {texts}", advice)
 
 
 def choose_value_column(sheet: Sheet, wanted: str | None, time_indices: set[int]) -> int:
@@ -52,8 +52,8 @@ def choose_value_column(sheet: Sheet, wanted: str | None, time_indices: set[int]
     if not candidates:
         raise sheet.error(0, "holds no values beside its times", f"export it again, or name them with {_COLUMN}")
     if len(candidates) > 1:
-        mend = f"set {_COLUMN} to one of: {listed(sheet.names[index] for index in candidates)}"
-        raise sheet.error(None, "has several columns of values", mend)
+        advice = f"set {_COLUMN} to one of: {listed(sheet.names[index] for index in candidates)}"
+        raise sheet.error(None, "has several columns of values", advice)
     return candidates[0]
 
 

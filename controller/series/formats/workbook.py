@@ -37,8 +37,8 @@ def _tables(content: bytes, source: str, wanted: str | None) -> dict[str, tuple[
     book = load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
     pages = [page for page in book.worksheets if wanted is None or page.title.casefold() == wanted.casefold()]
     if not pages:
-        mend = f"set {option('sheet', 'NAME')} to one of: {listed(book.sheetnames)}"
-        raise InputError(f"{source}: has no sheet {quoted(wanted or '')}; {mend}")
+        advice = f"set {option('sheet', 'NAME')} to one of: {listed(book.sheetnames)}"
+        raise InputError(f"{source}: has no sheet {quoted(wanted or '')}; {advice}")
     tables = {}
     count = width = 0
     for page in pages:

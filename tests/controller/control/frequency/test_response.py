@@ -13,7 +13,7 @@ from controller import api
 from controller.control.frequency.score import availability_factor, spm
 from controller.domain.clock import to_text
 from controller.journal.store import Store
-from controller.runtime.mqtt.setpoints import SetpointStream
+from controller.runtime.mqtt.setpoint_stream import SetpointStream
 from controller.wire.inbound import parse_request
 from simulators.closed_loop import ClosedLoop
 from tests.kit import NOON, T0, award, battery, charger, hourly, message, order, site

@@ -1,4 +1,4 @@
-"""The setpoint stream of a product such as aFRR."""
+"""Receives the stream of setpoints that the BSP sends for a product such as aFRR."""
 
 from collections.abc import Callable
 
