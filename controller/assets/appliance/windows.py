@@ -39,4 +39,8 @@ class Windows:
         spec = self._spec
         closing_day = day if spec.to > spec.start else day + timedelta(1)
         start_s, end_s = local_instant(day, spec.start, self._zone), local_instant(closing_day, spec.to, self._zone)
-        return Window(start_s, end_s, self._run_s)
+        # In spring, a skipped time falls an hour later. That may be after the window's end, or in the next window.
+        if end_s <= start_s:
+            end_s = start_s + 60 * spec.minutes
+        next_start_s = local_instant(day + timedelta(1), spec.start, self._zone)
+        return Window(start_s, min(end_s, next_start_s), self._run_s)

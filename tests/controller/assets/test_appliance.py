@@ -221,3 +221,17 @@ def test_any_window_and_state_has_a_checked_plan(seed):
     plan = solve_checked(engine.problem(now_s, 96, engine.start_from_initial(now_s)))
     assert plan.tracks["it"].power_kw.max() <= 2 + 1e-6
     assert assets_of(home)["it"].follows_orders == device["interruptible"]
+
+
+@pytest.mark.parametrize("device", [pump, appliance])
+@pytest.mark.parametrize("closes", ["03:00", "03:30"])
+def test_window_that_the_clocks_skip_does_not_break_the_plan(device, closes):
+    home = site({"it": device(30, "02:30", closes)}, limits={"timezone": "Europe/Berlin"})
+    _, power_kw = planned(home, 48, datetime(2026, 3, 28, 12, tzinfo=UTC))
+    assert power_kw[:96].sum() / 4 == approx(1)
+
+
+def test_windows_do_not_overlap_where_the_clocks_skip_the_end_of_one():
+    home = site({"it": pump(1380, "03:00", "02:30")}, limits={"timezone": "Europe/Berlin"})
+    first, second = assets_of(home)["it"].windows.between(T0 + 25 * 24 * HOUR, T0 + 26 * 24 * HOUR)
+    assert first.end_s == second.start_s
