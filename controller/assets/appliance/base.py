@@ -1,5 +1,6 @@
 """What every deferrable appliance does: it counts its running time in each window, and reports on it."""
 
+from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -18,6 +19,7 @@ from drivers.signals import Command, Reading
 
 TOLERANCE_S = 60.0
 """A run may be this much too short. Every start loses a few seconds, which are not worth another start."""
+_FIRST_READING_S = 1.0  # counted at once, so that a state saved at that reading shows that the run has begun
 
 
 class ApplianceState(NamedTuple):
@@ -29,6 +31,10 @@ class ApplianceState(NamedTuple):
     window_end_s: float | None = None
     """Of the window that `run_s` counts for."""
     run_s: float = 0.0
+    ran_at_s: float | None = None
+    """When `run_s` last grew."""
+    cut_off_s: float | None = None
+    """When it was last switched off although it had to run, as a connection limit or a fuse may do."""
 
 
 class Appliance(Asset[ApplianceState]):
@@ -38,6 +44,8 @@ class Appliance(Asset[ApplianceState]):
     need_name = "running time"
     merit: ClassVar = {Direction.UP: 2, Direction.DOWN: 2}
     reaction_s = 3.0
+    rest_s: ClassVar[float]
+    """How long it stays off after it was cut off. Being off ends the overload, so without a rest it would chatter."""
 
     def __init__(self, id: str, spec: ApplianceSpec, zone: ZoneInfo) -> None:
         super().__init__(id)
@@ -51,6 +59,16 @@ class Appliance(Asset[ApplianceState]):
         if window and window.end_s == state.window_end_s:
             return window._replace(left_s=self.run_s - state.run_s)
         return window
+
+    @abstractmethod
+    def must_run(self, window: Window, at_s: float) -> bool:
+        """Whether only a connection limit or a fuse may keep it off."""
+
+    def rests_until_s(self, state: ApplianceState, at_s: float) -> float:
+        """The end of the rest that it is in at an instant, or else that instant."""
+        if state.cut_off_s is None or state.cut_off_s > at_s:
+            return at_s
+        return max(state.cut_off_s + self.rest_s, at_s)
 
     def coming(self, state: ApplianceState, outlook: Outlook) -> list[Window]:
         """The windows of a horizon that still need a run."""
@@ -79,21 +97,36 @@ class Appliance(Asset[ApplianceState]):
         passed_s = span.start_s - before.at_s
         has_run = before.is_on and is_on and 0 < passed_s <= SLOT_S  # nobody knows what it did in a longer gap
         state = self._counted(before, span.start_s, passed_s if has_run else 0.0)
-        return state._replace(power_kw=reading.power_kw, is_on=is_on)
+        if is_on and state.run_s == 0:
+            state = self._counted(state, span.start_s, _FIRST_READING_S)
+        state = state._replace(power_kw=reading.power_kw, is_on=is_on)
+        if before.is_on and not is_on and asked_kw is not None and self._had_to_run(state):
+            return state._replace(cut_off_s=state.at_s)
+        return state
+
+    def _had_to_run(self, state: ApplianceState) -> bool:
+        window = self.current(state, state.at_s)
+        if window is None or window.end_s != state.window_end_s:
+            return False
+        return is_due(window, state) and self.must_run(window, state.at_s + self.rest_s)
 
     def advance(self, state: ApplianceState, power_kw: float, span: Span) -> ApplianceState:
         state = self._counted(state, span.start_s, 0.0)
-        run_s = span.hours * HOUR_S * power_kw / self.power_kw
-        return state._replace(power_kw=power_kw, is_on=power_kw > 0, run_s=state.run_s + run_s)
+        state = self._counted(state, span.start_s, span.hours * HOUR_S * power_kw / self.power_kw)
+        return state._replace(power_kw=power_kw, is_on=power_kw > 0)
 
     def _counted(self, state: ApplianceState, at_s: float, more_s: float) -> ApplianceState:
         """The count begins anew with each window."""
         window = self.current(state, at_s)
+        state = state._replace(at_s=at_s)
         if window is None:
-            return state._replace(at_s=at_s)
-        if window.end_s == state.window_end_s:
-            return state._replace(at_s=at_s, run_s=state.run_s + more_s)
-        return state._replace(at_s=at_s, window_end_s=window.end_s, run_s=min(more_s, at_s - window.start_s))
+            return state
+        if window.end_s != state.window_end_s:
+            if at_s < window.start_s:
+                return state
+            state = state._replace(window_end_s=window.end_s, run_s=0.0)
+            more_s = min(more_s, at_s - window.start_s)
+        return state._replace(run_s=state.run_s + more_s, ran_at_s=at_s) if more_s > 0 else state
 
     def stored_kwh(self, state: ApplianceState) -> float:
         window = self.current(state, state.at_s)
@@ -110,7 +143,11 @@ class Appliance(Asset[ApplianceState]):
     def rule_kw(self, state: ApplianceState, span: Span) -> float:
         """It runs as soon as its window opens."""
         window = self.current(state, span.start_s)
-        return self.power_kw if window and is_due(window, state) else 0.0
+        return self.power_kw if window and window.start_s <= span.start_s and is_due(window, state) else 0.0
+
+    def max_kw(self, state: ApplianceState) -> float:
+        """The top of its safe range. What it draws above its mean must count against the connection's limits."""
+        return max(self.power_kw, state.power_kw)
 
     def mean_kw(self, state: ApplianceState, span: Span, asked_kw: float) -> float:
         window = self.current(state, span.start_s)
@@ -120,8 +157,9 @@ class Appliance(Asset[ApplianceState]):
     def events_s(self, state: ApplianceState, start_s: float, end_s: float) -> list[float]:
         windows = self.windows.between(start_s, end_s)
         events_s = [at_s for window in windows for at_s in (window.start_s, window.end_s)]
-        if state.is_on and (current := self.current(state, start_s)):
-            events_s.append(start_s + current.left_s)
+        events_s.append(self.rests_until_s(state, start_s))
+        if current := self.current(state, start_s):
+            events_s.append(start_s + current.left_s if state.is_on else current.start_s)
         return [at_s for at_s in events_s if start_s < at_s < end_s]
 
     def busy_until_s(self, state: ApplianceState, at_s: float) -> float:

@@ -1,5 +1,7 @@
 """An appliance that runs in one piece, such as a dishwasher. A plan chooses its start, and nothing else moves it."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from controller.assets.appliance.base import TOLERANCE_S, Appliance, ApplianceState, is_due, share_of_slots
@@ -8,7 +10,8 @@ from controller.assets.explanation import RUNNING_KW
 from controller.assets.operation import Block, Bounds, Envelope, Span, Surroundings
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
-from controller.domain.clock import DAY_S, HOUR_S
+from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, slot_of
+from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
 from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
@@ -18,6 +21,8 @@ class SingleRunAppliance(Appliance):
     """Starts once in each window. Only a connection limit or a fuse interrupts it."""
 
     follows_orders = False
+    merit: ClassVar = {Direction.UP: 5, Direction.DOWN: 5}  # a limit takes from every other device first
+    rest_s = 300.0
 
     def current(self, state: ApplianceState, at_s: float) -> Window | None:
         """A run that has begun is finished, even if its window closes first."""
@@ -26,24 +31,40 @@ class SingleRunAppliance(Appliance):
             overdue = Window(end_s - self.run_s, end_s, left_s)
             if is_due(overdue, state):
                 return overdue
-        return super().current(state, at_s)
+        window = super().current(state, at_s)
+        if window and window.end_s != end_s and state.ran_at_s is not None and state.ran_at_s <= at_s:
+            return window._replace(start_s=self._first_start_s(window, state.ran_at_s))
+        return window
 
-    def _must_run(self, window: Window, at_s: float) -> bool:
+    def _first_start_s(self, window: Window, last_run_end_s: float) -> float:
+        """A run does not begin in the quarter-hour in which the one before ends, if its window has the time.
+
+        Otherwise the end of that run, on the relay or in the plan, would be taken for the start of this one.
+        """
+        next_slot_s = slot_of(last_run_end_s + TOLERANCE_S) + SLOT_S
+        return max(window.start_s, min(next_slot_s, window.end_s - self.run_s))
+
+    def must_run(self, window: Window, at_s: float) -> bool:
         """Whether it has begun, or would not finish in time if it waited."""
         return window.left_s < self.run_s or at_s >= window.end_s - window.left_s
 
     def _options(self, state: ApplianceState, outlook: Outlook) -> list[tuple[Window, Array]]:
         """For each window, the instants at which its run may start. Each is a slot's start, or the window's."""
         edges_s, options = outlook.edges_s, []
-        free_s = float(edges_s[0])
+        free_s = self.rests_until_s(state, float(edges_s[0]))
+        last_run_end_s = min(state.ran_at_s or 0.0, free_s)
         for window in self.coming(state, outlook):
             first_s = max(window.start_s, free_s)
-            if self._must_run(window, first_s):
-                options.append((window, np.array([first_s])))
+            if window.end_s != state.window_end_s:
+                first_s = max(first_s, self._first_start_s(window, last_run_end_s))
+            if self.must_run(window, first_s):
+                starts_s = np.array([first_s])
                 free_s = first_s + window.left_s
             else:
                 is_later = (edges_s > first_s) & (edges_s <= window.end_s - window.left_s)
-                options.append((window, np.append(first_s, edges_s[:-1][is_later[:-1]])))
+                starts_s = np.append(first_s, edges_s[:-1][is_later[:-1]])
+            options.append((window, starts_s))
+            last_run_end_s = starts_s[-1] + window.left_s
         return options
 
     def bounds(self, state: ApplianceState, outlook: Outlook) -> Bounds:
@@ -84,10 +105,14 @@ class SingleRunAppliance(Appliance):
 
     def envelope(self, state: ApplianceState, span: Span, planned_kw: float) -> Envelope:
         """It is on or off as its plan says, so an order finds no room in it."""
-        window, power_kw = self.current(state, span.start_s), 0.0
-        if window and is_due(window, state) and (planned_kw > RUNNING_KW or self._must_run(window, span.start_s)):
-            power_kw = self.mean_kw(state, span, self.power_kw)
-        return Envelope((0.0, power_kw), (power_kw, power_kw), power_kw)
+        at_s, off = span.start_s, Envelope((0.0, 0.0), (0.0, 0.0))
+        window = self.current(state, at_s)
+        if window is None or not is_due(window, state) or at_s < max(window.start_s, self.rests_until_s(state, at_s)):
+            return off
+        if planned_kw <= RUNNING_KW and not self.must_run(window, at_s):
+            return off
+        power_kw = self.mean_kw(state, span, self.power_kw)
+        return Envelope((0.0, self.max_kw(state)), (power_kw, power_kw), power_kw)
 
     def must_follow(self, state: ApplianceState, asked_kw: float) -> bool:
         return asked_kw == 0 or not state.is_on  # while it runs, its own programme sets the power

@@ -2,6 +2,7 @@
 
 import random
 from datetime import UTC, date, datetime
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -10,14 +11,16 @@ from pytest import approx
 
 from controller import api
 from controller.assets.catalogue import assets_of
+from controller.assets.operation import Span
 from controller.domain.plan import PlanError
 from controller.engine.engine import Engine
 from controller.journal.store import Store
 from controller.planning.solve import solve_checked
 from controller.reports.messages import telemetry
+from drivers.signals import Reading
 from simulators.closed_loop import ClosedLoop, Planning
 from simulators.physics.appliance import Appliance
-from tests.kit import NOON, T0, award, battery, hourly, order, pv, site
+from tests.kit import NOON, T0, award, battery, charger, hourly, order, pv, site
 
 HOUR = 3600
 
@@ -235,3 +238,99 @@ def test_windows_do_not_overlap_where_the_clocks_skip_the_end_of_one():
     home = site({"it": pump(1380, "03:00", "02:30")}, limits={"timezone": "Europe/Berlin"})
     first, second = assets_of(home)["it"].windows.between(T0 + 25 * 24 * HOUR, T0 + 26 * 24 * HOUR)
     assert first.end_s == second.start_s
+
+
+@pytest.mark.parametrize("solve", [solve_checked, no_solver])
+def test_late_run_does_not_go_on_into_the_next_windows_run(solve):
+    loop = loop_of(appliance(50, "12:30", "12:30"), buy=hourly([0.5] * 4 + [0.1], 0.4), planning=Planning(solve, 104))
+    loop.run_until(T0 + 6 * HOUR)
+    next_h = 4 if solve is solve_checked else 1
+    assert runs_h(loop) == approx(np.array([(0, 5 / 6), (next_h, next_h + 5 / 6)]), abs=0.01)
+
+
+def test_relay_that_is_slow_to_open_does_not_begin_the_next_windows_run():
+    asset = assets_of(site({"it": appliance(60, "13:00", "13:00")}))["it"]
+    state = None
+    for at_s in range(HOUR + 5):
+        span = Span(T0 + at_s, 1 / HOUR, 0.0)
+        state = asset.observe(Reading(at_s, power_kw=2, running=True), span, state, None)
+    assert asset.envelope(state, span, 0.0).need == (0, 0)
+
+
+def test_start_of_a_run_is_saved_as_soon_as_it_counts():
+    loop = loop_of(appliance(60))
+    asset, states = loop.engine.assets["it"], []
+    loop.on_step = lambda now_s: states.append(loop.engine.states["it"])
+    loop.run_until(T0 + 120)
+    saved = next(
+        after
+        for before, after in reversed(list(pairwise([asset.initial(T0), *states])))
+        if asset.history(before) != asset.history(after)
+    )
+    restarted = saved._replace(is_on=False)
+    assert asset.envelope(restarted, Span(T0 + 240, 1 / HOUR, 0.0), 0.0).need == (2, 2)
+
+
+def seconds_above(loop, limit_kw, until_s):
+    samples = []
+    loop.on_step = lambda now_s: samples.append((now_s, loop.engine.settlement_kw))
+    loop.run_until(until_s)
+    return sum(end_s - start_s for (start_s, kw), (end_s, _) in pairwise(samples) if kw > limit_kw + 0.05)
+
+
+def test_car_makes_room_for_a_dishwashers_heating():
+    car = {"car": charger("11:00", "16:00", 28)}
+    loop = loop_of(appliance(60, closes="13:00"), car, limits={"import_limit_kw": 9})
+    assert seconds_above(loop, 9, T0 + 1.1 * HOUR) < 120
+    assert runs_h(loop) == approx(np.array([(0, 1)]), abs=0.01)
+
+
+@pytest.mark.parametrize("is_measured", [True, False])
+def test_dishwasher_whose_heating_exceeds_the_limit_rests_between_tries(is_measured, monkeypatch):
+    def relay_reading(self):
+        return Reading(self.at_s, power_kw=2.0 * self.is_closed, running=self.is_closed)
+
+    if not is_measured:
+        monkeypatch.setattr(Appliance, "reading", relay_reading)
+    loop = loop_of(appliance(60, closes="13:00"), limits={"import_limit_kw": 2.5})
+    assert seconds_above(loop, 2.5, T0 + HOUR) < 300
+    runs = runs_h(loop)
+    assert len(runs) > 1
+    assert (runs[1:, 0] - runs[:-1, 1]).min() >= 5 / 60
+
+
+def test_pump_that_a_limit_has_stopped_rests_even_with_no_time_to_spare(monkeypatch):
+    monkeypatch.setattr("simulators.physics.appliance._PUMP_SHARE", 1.5)
+    loop = loop_of(pump(60, closes="13:00"), limits={"import_limit_kw": 2.5})
+    loop.run_until(T0 + 900)
+    runs = runs_h(loop)
+    assert len(runs) > 1
+    assert (runs[1:, 0] - runs[:-1, 1]).min() >= 1 / 60
+
+
+def test_pump_runs_in_a_planned_quarter_hour_of_which_its_window_has_little():
+    loop = loop_of(pump(20, "12:55", "15:00"), buy=hourly([0.1, 0.2], 0.5))
+    loop.run_until(T0 + 4 * HOUR)
+    assert runs_h(loop) == approx(np.array([(55 / 60, 1.25)]), abs=0.01)
+
+
+def test_pump_does_not_put_off_an_odd_rest_until_the_dear_hours():
+    loop = loop_of(pump(50), buy=hourly([0.1, 0.2], 0.5))
+    loop.run_until(T0 + 7 * HOUR)
+    assert runs_h(loop) == approx(np.array([(0, 1)]), abs=0.01)
+
+
+def test_pump_that_is_done_takes_no_order_down():
+    loop = loop_of(pump(30))
+    loop.run_until(T0 + HOUR)
+    assert loop.send(order("down", 2, HOUR, HOUR + 900)).status == "rejected"
+
+
+def test_pump_that_gets_done_during_an_order_finishes_the_quarter_hour():
+    loop = loop_of(pump(20), buy=hourly([0.5] * 4, 0.1))
+    assert loop.send(order("down", 2, 900, 2700)).status == "accepted"
+    loop.run_until(T0 + 2200)
+    loop.replan()
+    loop.run_until(T0 + 7 * HOUR)
+    assert loop.deliveries[0].passed
+    assert runs_h(loop) == approx(np.array([(0.25, 0.75)]), abs=0.01)
