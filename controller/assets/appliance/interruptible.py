@@ -102,7 +102,8 @@ class InterruptibleAppliance(Appliance):
         lasts_the_span = is_due(window, state) and window.left_s >= span_s
         # It may finish any slot that it began with time due, whatever a later plan says: a baseline may count on it.
         slot_s = slot_of(span.start_s)
-        left_at_slot_start_s = window.left_s + (span.start_s - slot_s if state.is_on else 0.0)
+        last_on_s = span.start_s if state.is_on else min(state.ran_at_s or slot_s, span.start_s)
+        left_at_slot_start_s = window.left_s + max(last_on_s - slot_s, 0.0)  # at most: it may have paused
         ends_in_slot = span.start_s + span_s < slot_s + SLOT_S + TOLERANCE_S
         finishes_the_slot = left_at_slot_start_s > TOLERANCE_S and ends_in_slot
         low_kw = self.power_kw if must_run else 0.0

@@ -326,6 +326,15 @@ def test_pump_that_is_done_takes_no_order_down():
     assert loop.send(order("down", 2, HOUR, HOUR + 900)).status == "rejected"
 
 
+def test_pump_that_gets_done_while_it_switches_for_half_its_power_goes_on_switching():
+    loop = loop_of(pump(20))
+    loop.run_until(T0 + 100)
+    assert loop.send(order("up", 1, 900, 1800)).status == "accepted"
+    loop.run_until(T0 + HOUR)
+    assert loop.deliveries[0].passed
+    assert runs_h(loop)[-1, 1] <= 0.51
+
+
 def test_pump_that_gets_done_during_an_order_finishes_the_quarter_hour():
     loop = loop_of(pump(20), buy=hourly([0.5] * 4, 0.1))
     assert loop.send(order("down", 2, 900, 2700)).status == "accepted"
