@@ -237,7 +237,7 @@ def test_what_is_granted_is_delivered():
 
 
 def test_gate_that_enters_an_award_without_looking_again_is_found_out(monkeypatch):
-    monkeypatch.setattr(Admission, "_stamp", lambda self: None)
+    monkeypatch.setattr(Admission, "_state_version", lambda self: None)
     monkeypatch.setattr(
         answers, "assess_award", lambda _, award, now_s, held_kw: lambda: granted(award, now_s, held_kw)
     )
