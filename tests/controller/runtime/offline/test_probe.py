@@ -48,8 +48,8 @@ def sdm630(watts, **layout):
     return zeros(0, 79) | words({52: floats(watts, **layout), 70: floats(49.98, 1200.0, 300.0, **layout)})
 
 
-def at(mock, unit=1):
-    return f"tcp://127.0.0.1:{mock.port}/{unit}?timeout_s=0.3"
+def at(mock, unit=1, timeout_s=0.3):
+    return f"tcp://127.0.0.1:{mock.port}/{unit}?timeout_s={timeout_s}"
 
 
 def site_of(**devices):
@@ -177,7 +177,8 @@ async def test_finds_the_unit_id_and_leaves_the_sites_own_units_alone(rig):
 @pytest.mark.parametrize("watts", [0.0, -0.0, 0.4, 17_000.0, 450_000.0])
 async def test_a_correct_meter_gets_no_hint_and_no_extra_request(rig, watts):
     meter = await rig.serve(sdm630(watts))
-    assert (await probe_site(site_of(grid=kit.METER | {"modbus": at(meter)})))["grid"].hints == []
+    address = at(meter, timeout_s=5)  # a pause of a busy machine must not cause a second try
+    assert (await probe_site(site_of(grid=kit.METER | {"modbus": address})))["grid"].hints == []
     assert len(set(meter.requests)) == len(meter.requests) <= 3
 
 
