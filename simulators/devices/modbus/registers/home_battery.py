@@ -1,6 +1,7 @@
 """What batteries with an energy manager of their own share. Left alone, they hold the grid meter at zero."""
 
 import math
+from abc import abstractmethod
 
 from drivers.signals import Command
 from simulators.devices.modbus.registers.points import Point
@@ -23,8 +24,9 @@ class HomeBattery(RegisterMap):
         world.schedule(math.floor(world.at_s) + 1, self._tick)
         super().__init__(world, device_id)
 
+    @abstractmethod
     def _wanted_kw(self) -> float:
-        raise NotImplementedError
+        """The power that the battery's present mode asks for."""
 
     def _balancing_kw(self, grid_kw: float = 0.0, min_soc: float = 0.0) -> float:
         """The battery power that brings the meter to `grid_kw`."""

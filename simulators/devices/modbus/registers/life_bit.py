@@ -1,6 +1,7 @@
 """The Webasto Next and the Vestel EVC04. They share addresses and a life bit, but not every meaning."""
 
 import math
+from abc import abstractmethod
 from typing import ClassVar
 
 from drivers.signals import Command
@@ -46,9 +47,9 @@ class _LifeBitCharger(RegisterMap):
         self._setpoints = [_LIMIT_A]
         self._started()
 
+    @abstractmethod
     def _state(self) -> int:
-        """While a car is connected."""
-        raise NotImplementedError
+        """The charger's own code for its state while a car is connected."""
 
     def _written(self, points: list[Point]) -> None:
         """The first limit starts the timer, but only the life bit restarts it, or ends the failsafe."""

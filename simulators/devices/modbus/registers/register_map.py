@@ -1,6 +1,7 @@
 """A device's registers: which exist, which are measured, which may be written, and its watchdog."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
@@ -56,7 +57,7 @@ class _Setting(NamedTuple):
     highest: float
 
 
-class RegisterMap:
+class RegisterMap(ABC):
     """One Modbus unit. A subclass places its points in `_lay_out`, and acts in `_written` and `_expired`."""
 
     kind: ClassVar[str]
@@ -145,22 +146,22 @@ class RegisterMap:
         if self._setpoints:
             self._written(self._setpoints)
 
+    @abstractmethod
     def _lay_out(self) -> None:
         """Place the device's fixed values, measurements and settings."""
-        raise NotImplementedError
 
     def _accepts(self, values: Mapping[Point, float]) -> bool:
         """Whether values that are each within their bounds may be written."""
         return True
 
-    def _written(self, points: list[Point]) -> None:
+    def _written(self, points: list[Point]) -> None:  # noqa: B027 - optional for a subclass
         """Act on settings that have just been written."""
 
     def _started(self) -> None:
         """Do what the device does at power-on."""
         self._world.command(self._device_id, None)
 
-    def _expired(self) -> None:
+    def _expired(self) -> None:  # noqa: B027 - optional for a subclass
         """Show in the registers that the watchdog has run out.
 
         This may be called long afterwards. The physics was told the instant, and has fallen back on time.
