@@ -1,4 +1,4 @@
-"""A one-off visit, its cancellation, or a car's SOC, as JSON. docs/owners/devices.md is the reference."""
+"""A one-off visit, its cancellation, or a car's SOC, as JSON. docs/owners/cars.md is the reference."""
 
 from collections.abc import Callable
 
