@@ -24,6 +24,8 @@ class Reading:
     """The thermostat setting in force."""
     running: bool | None = None
     """Whether an air conditioner or a relay is switched on."""
+    mode: Literal["heat", "cool", "other"] | None = None
+    """What an air conditioner is set to do. `other` is a mode that is never commanded, such as drying."""
     currents_a: tuple[float, float, float] | None = None
     """A meter's L1, L2 and L3, positive when imported. One that cannot tell the direction gives them as import."""
     most_charge_kw: float | None = None

@@ -141,8 +141,8 @@ class Asset(ABC, Generic[S]):
         """The power that it can take right now."""
 
     @abstractmethod
-    def command(self, power_kw: float, state: S, span: Span) -> Command:
-        """What to tell the device so that it takes this power."""
+    def command(self, power_kw: float, state: S, span: Span) -> Command | None:
+        """What to tell the device so that it takes this power. None leaves it to its own settings."""
 
     @abstractmethod
     def rule_kw(self, state: S, span: Span) -> float:

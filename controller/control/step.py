@@ -49,7 +49,8 @@ class Setpoint(NamedTuple):
     power_kw: float
     limit: str
     """What decided it: device, connection, fuse, comfort, departure, dwell, the goal's reason, or plan."""
-    command: Command
+    command: Command | None
+    """None leaves the device to its own settings."""
     safe_kw: tuple[float, float] = (-math.inf, math.inf)
     """The range within which a frequency response may move it."""
     room_kw: tuple[float, float] = (math.inf, math.inf)
