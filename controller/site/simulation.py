@@ -32,11 +32,17 @@ class SimulatedDevice(Table):
     sunspec_control: Literal[124, 704] | None = None
     """The model through which a SunSpec battery is steered."""
     delay_s: NonNegative | None = None
-    """A battery's dead time."""
+    """A battery's dead time, or how old a meter's values are when they appear."""
+    refresh_s: NonNegative | None = None
+    """How often a meter's values change."""
     ramp_s: NonNegative | None = None
     """How long a battery takes from rest to its rated power."""
+    time_constant_h: Annotated[float, Field(ge=0.1, le=1e6)] | None = None
+    gain_c_per_kw: Positive | None = None
+    loss_w_per_k: NonNegative | None = None
+    """The true constants of a room, and of a tank."""
 
-    OWN_KEYS: ClassVar = frozenset({"sessions", "sunspec_control", "delay_s", "ramp_s"})
+    OWN_KEYS: ClassVar = frozenset({"sessions", "sunspec_control", "delay_s", "refresh_s", "ramp_s"})
     """Any other key replaces one of the device's own."""
 
 
