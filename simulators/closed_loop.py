@@ -23,6 +23,7 @@ from simulators.inline import InlineHost, SetClock, finish
 from simulators.physics.world import World
 
 _SETTLE_S = 5.0
+_CAUGHT_UP_S = 45.0  # by then, a meter has shown what the devices did
 _RESPONDING_PERIOD_S = 5.0  # a tick reads the SOC, on which the response depends
 _ORDER_PERIOD_S = 15.0  # a longer one would trail a ramp, and miss what the load does in between
 
@@ -174,5 +175,7 @@ class ClosedLoop:
                 if not asset.is_fast:
                     self._extra_s |= {self.now_s + _SETTLE_S, self.now_s + max(asset.reaction_s / 3, _SETTLE_S)}
         if self.now_s % SLOT_S == 0:  # recordings step here, and the devices take a moment to show it
-            self._extra_s.add(self.now_s + _SETTLE_S)
+            self._extra_s.add(self.now_s + max(_SETTLE_S, self.world.meter_lag_s + 1))
+        elif self.engine.period_s > _CAUGHT_UP_S and not self.engine.loads.is_settled and not self._extra_s:
+            self._extra_s.add(self.now_s + _CAUGHT_UP_S)
         return tick.wants_plan

@@ -174,6 +174,10 @@ class Asset(ABC, Generic[S]):
         """The state that would make it hardest to move the meter in `direction` until an instant."""
         return state
 
+    def if_in_doubt(self, state: S, direction: Direction) -> S:
+        """While a reading is doubted: the state to promise on, whether that reading is right or wrong."""
+        return state
+
     def is_sure(self, state: S, until_s: float) -> bool:
         """Whether a bid may count on moving it until an instant."""
         return self.reports_power

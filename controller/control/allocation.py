@@ -48,6 +48,11 @@ class Goal:
     def shifted(self, by_kw: float) -> "Goal":
         return replace(self, low_kw=self.low_kw + by_kw, high_kw=self.high_kw + by_kw) if by_kw else self
 
+    def letting_through(self, load_kw: Mapping[str, float]) -> "Goal":
+        """The goal that leaves this much of each node's load to the grid."""
+        own_kw = {name: (low + load_kw[name], high + load_kw[name]) for name, (low, high) in self.own_kw.items()}
+        return replace(self.shifted(sum(load_kw.values())), own_kw=own_kw)
+
     def may_move(self, asset: Asset) -> bool:
         if self.metered and asset.id not in self.metered:
             return False

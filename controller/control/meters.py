@@ -1,9 +1,8 @@
-"""Keeps the meters' readings, and works out the load behind each."""
+"""Keeps the meters' readings as they come. Delivery is proved from these."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from controller.assets.operation import State
 from controller.control.counters import CounterCheck, Counters
 from controller.control.tracker import is_fresh
 from controller.site.network import Network
@@ -70,15 +69,3 @@ class Meters:
         if not len(imports_kwh) == len(exports_kwh) == len(readings):
             return None
         return self._counter_check.see(at_s, grid_kw, sum(imports_kwh), sum(exports_kwh))
-
-    def loads_kw(self, states: Mapping[str, State], expected_kw: Mapping[str | None, float]) -> dict[str, float]:
-        """By node, where its meter answers: the power that neither its devices nor its members explain."""
-        loads_kw: dict[str, float] = {}
-        flows_kw: dict[str, float] = {}
-        for name, node in self._network.nodes.items():
-            known_kw = sum(states[device].power_kw for device in node.devices if device in states)
-            known_kw += sum(flows_kw[child.name] for child in self._network.children[name])
-            if node.meter in self.power_kw:
-                loads_kw[name] = self.power_kw[node.meter] - known_kw
-            flows_kw[name] = known_kw + loads_kw.get(name, expected_kw[node.load])
-        return loads_kw

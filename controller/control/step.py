@@ -9,12 +9,14 @@ from controller.assets.base import Asset
 from controller.assets.operation import Span, State, clamp
 from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate, has_a_trimmer, planned_allocation
 from controller.control.phases import Phases
+from controller.control.power_history import PowerRange
+from controller.control.setpoint_history import SetpointHistory
 from controller.domain.clock import SLOT_S
 from controller.domain.commitments import Direction
 from drivers.signals import Command
 
-_METER_LAG_S = 1.5
-"""Meter and devices are not read at the same instant. Unsmoothed, that skew would make the loop ring."""
+_SMOOTHING_S = 1.5
+"""Meter and devices can be aligned only to within a poll. Unsmoothed, what is left would make the loop ring."""
 LEAD_S = 3.0
 """About what a car takes to follow its charger."""
 _VERY_SLOW_S = 30.0  # a heat pump takes longer, so cars and relays cover for it where batteries cannot
@@ -39,8 +41,10 @@ class Snapshot:
     expected: Circuit
     """With the loads as they are forecast."""
     grid_kw: float | None = None
-    """The settlement power: the grid meter's, or that of the sub-metered devices."""
+    """The settlement power: that of the sub-metered devices, or what the grid meter would read if it were not late."""
     skews_kw: Mapping[str, Phases] = field(default_factory=dict)
+    back_off_s: float = 0.0
+    """After an oscillation: the time constant with which the goal follows the load. Limits are kept as quickly."""
 
 
 class Setpoint(NamedTuple):
@@ -57,19 +61,6 @@ class Setpoint(NamedTuple):
     """How far up and down the connection would let it move."""
 
 
-class SetpointHistory(NamedTuple):
-    """What the loop remembers of one device."""
-
-    asked: tuple[tuple[float, float], ...]
-    """When each power was asked, as far back as the device may still be following it."""
-    offset_kw: float
-    switched_s: float
-
-    @property
-    def last_kw(self) -> float:
-        return self.asked[-1][1]
-
-
 @dataclass(frozen=True, slots=True)
 class ControlMemory:
     """What one control step hands on to the next."""
@@ -82,9 +73,16 @@ class ControlMemory:
     skews_kw: Mapping[str, Phases] = field(default_factory=dict)
     owed_kj: float = 0.0
     """How far the meter has fallen below an order's goal in this quarter-hour, where only switching can make it up."""
+    slow_load_kw: Mapping[str, float] = field(default_factory=dict)
+    """While the loop has backed off: `load_kw`, smoothed further."""
 
     def asked_kw(self, device: str) -> float | None:
         return self.histories[device].last_kw if device in self.histories else None
+
+    def true_power(self, device: str, now_s: float, measured_kw: float) -> PowerRange:
+        if device not in self.histories:
+            return PowerRange(measured_kw, measured_kw, measured_kw)
+        return self.histories[device].true_power(now_s, measured_kw)
 
     def without_dwell(self) -> "ControlMemory":
         """A new order may switch a device that has only just been switched."""
@@ -100,13 +98,24 @@ def step(
     skews_kw = {}
     for name, now_kw in snapshot.skews_kw.items():
         phases = zip(memory.skews_kw.get(name, now_kw), now_kw, strict=True)
-        skews_kw[name] = tuple(_smoothed(before, now, passed_s, _METER_LAG_S) for before, now in phases)
+        skews_kw[name] = tuple(_smoothed(before, now, passed_s, _SMOOTHING_S) for before, now in phases)
     circuit = _circuit(snapshot, memory, skews_kw, passed_s)
-    trim_kw = _trim_kw(snapshot, goal, memory.trim_kw, passed_s)
+    known = {
+        name: history.timed(assets[name], now_s, states[name].power_kw, passed_s)
+        for name, history in memory.histories.items()
+        if name in states
+    }
+    batteries_s = max((history.following_s for name, history in known.items() if assets[name].storage), default=0.0)
+    trim_kw = _trim_kw(snapshot, goal, memory.trim_kw, passed_s, batteries_s)
     owed_kj = _owed_kj(assets, snapshot, goal, memory)
     goal = goal.shifted(trim_kw + owed_kj / _CATCH_UP_S)
+    slow_load_kw = {}
+    if snapshot.back_off_s and not goal.metered:
+        for name, kw in circuit.load_kw.items():
+            slow_load_kw[name] = _smoothed(memory.slow_load_kw.get(name, kw), kw, passed_s, snapshot.back_off_s)
+        goal = goal.letting_through({name: kw - slow_load_kw[name] for name, kw in circuit.load_kw.items()})
 
-    devices = [_allocation(assets[name], snapshot, goal, memory.histories.get(name), passed_s) for name in states]
+    devices = [_allocation(assets[name], snapshot, goal, known.get(name), passed_s) for name in states]
     coming = goal.shifted(goal.lead_kw)
     allocate(devices, circuit, coming)
     # Slower devices are not there yet, so quicker ones cover the difference meanwhile.
@@ -124,8 +133,8 @@ def step(
         if snapshot.spans[name].reserve:
             room_kw = device.room_kw(Direction.UP), device.room_kw(Direction.DOWN)
             setpoints[name] = setpoints[name]._replace(safe_kw=device.envelope.safe, room_kw=room_kw)
-        histories[name] = _history(device, memory.histories.get(name), states[name], now_s)
-    return setpoints, ControlMemory(now_s, circuit.load_kw, histories, trim_kw, skews_kw, owed_kj)
+        histories[name] = _history(device, known.get(name), states[name], now_s)
+    return setpoints, ControlMemory(now_s, circuit.load_kw, histories, trim_kw, skews_kw, owed_kj, slow_load_kw)
 
 
 def _cover_for(
@@ -167,17 +176,18 @@ def _narrowed(limits_kw: tuple[float, float], skew_kw: float, coming_kw: float) 
     return low_kw - skew_kw - min(coming_kw, 0.0), high_kw - skew_kw - max(coming_kw, 0.0)
 
 
-def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float) -> float:
+def _trim_kw(snapshot: Snapshot, goal: Goal, before_kw: float, passed_s: float, batteries_s: float) -> float:
     """An integrator for an order's small, lasting errors, such as trailing a heat pump that is ramping up.
 
-    Large errors are steps, which the loop answers by itself.
+    Large errors are steps, which the loop answers by itself. It must be slower than the batteries, or it would ring.
     """
     if snapshot.grid_kw is None or passed_s > _TRIM_S:
         return 0.0
     max_kw = _MAX_TRIM * abs(goal.ordered_kw)
     error_kw = goal.low_kw - snapshot.grid_kw
     is_small = abs(error_kw) <= 1.5 * max_kw and not goal.lead_kw
-    return clamp(before_kw + (error_kw * passed_s / _TRIM_S if is_small else 0.0), -max_kw, max_kw)
+    integration_s = max(_TRIM_S, 2 * batteries_s, snapshot.back_off_s)
+    return clamp(before_kw + (error_kw * passed_s / integration_s if is_small else 0.0), -max_kw, max_kw)
 
 
 def _owed_kj(assets: Mapping[str, Asset], snapshot: Snapshot, goal: Goal, memory: ControlMemory) -> float:
@@ -199,7 +209,7 @@ def _circuit(snapshot: Snapshot, memory: ControlMemory, skews_kw: Mapping[str, P
     for name, node in expected.network.nodes.items():
         if (measured_kw := snapshot.measured_kw.get(name)) is not None:
             before_kw = memory.load_kw.get(name, measured_kw) if has_same_devices else measured_kw
-            load_kw[name] = _smoothed(before_kw, measured_kw, passed_s, _METER_LAG_S)
+            load_kw[name] = _smoothed(before_kw, measured_kw, passed_s, _SMOOTHING_S)
         elif node.meter is not None:
             limits_kw[name] = limits_kw[name][0], max(limits_kw[name][1] * _BLIND_SHARE, load_kw[name])
     phases_kw = {}
@@ -220,25 +230,22 @@ def _allocation(
     device = planned_allocation(asset, state, span, goal, held_kw=history.last_kw if is_dwelling else None)
     if not asset.generation:  # whose power follows the sun, not its setpoint
         # A tapering battery or a sleeping car shows as an offset, which other devices then make up.
-        recent_kw = [power_kw for _, power_kw in history.asked]
-        miss_kw = state.power_kw - clamp(state.power_kw, min(recent_kw) - asset.resolution_kw, max(recent_kw))
-        device.offset_kw = _smoothed(history.offset_kw, miss_kw, passed_s, 2 * asset.reaction_s)
+        miss_kw = history.miss_kw(state.power_kw, asset.resolution_kw)
+        lag_s = max(2 * asset.reaction_s, snapshot.back_off_s)
+        device.offset_kw = _smoothed(history.offset_kw, miss_kw, passed_s, lag_s)
     return device
 
 
 def _history(device: DeviceAllocation, history: SetpointHistory | None, state: State, now_s: float) -> SetpointHistory:
     if history is None:
-        # Until it has had time to follow, it may still be where it was found.
-        return SetpointHistory(((now_s, state.power_kw), (now_s, device.asked_kw)), 0.0, -math.inf)
-    asked = history.asked
-    # A setpoint is forgotten once the device has had time to follow the one after it.
-    while len(asked) > 1 and not 0 <= now_s - asked[1][0] <= device.asset.reaction_s:
-        asked = asked[1:]
+        found = SetpointHistory.first(device.asset, now_s, state.power_kw)
+        return found._replace(asked=(*found.asked, (now_s, device.asked_kw)))
+    asked = history.recent(now_s)
     if device.asked_kw != history.last_kw:
         asked = (*asked, (now_s, device.asked_kw))
     low_kw, high_kw = device.asset.unswitched(history.last_kw, device.envelope)
     switched_s = history.switched_s if low_kw <= device.asked_kw <= high_kw else now_s
-    return SetpointHistory(asked, device.offset_kw, switched_s)
+    return SetpointHistory(asked, history.following_s, history.seen_kw, device.offset_kw, switched_s)
 
 
 def _smoothed(before: float, now: float, passed_s: float, lag_s: float) -> float:

@@ -14,6 +14,7 @@ from controller.domain.clock import SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction, ReserveRequest
 from controller.domain.products import is_called_by_orders, products_in
 from controller.engine.engine import Engine
+from controller.engine.late_meters import refusal_by_lag
 from controller.markets.reserves.acceptance import answer_by_rules, granted
 from controller.markets.reserves.book import rejected
 from controller.markets.reserves.capability import Situation, deliverable_kw, missed_kwh, order_misses_kw
@@ -36,6 +37,8 @@ def immediate_answer(engine: Engine, request: ReserveRequest, now_s: float) -> C
     if (request.kind == "order" or could_be_called) and not engine.can_measure_delivery:
         meter = "a sub-metered device" if engine.meters.sample else "the grid meter"
         return rejected(request, now_s, f"{meter} is silent, so delivery could not be proved")
+    if (refusal := refusal_by_lag(engine, request)) and not engine.position.bids.cover(request, now_s):
+        return rejected(request, now_s, refusal)
     return None
 
 
@@ -126,7 +129,7 @@ def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situatio
     return Situation(
         now_s=now_s,
         assets=engine.assets,
-        states=engine.states,
+        states={name: engine.assets[name].if_in_doubt(s, request.direction) for name, s in engine.states.items()},
         load_kw=engine.memory.load_kw,
         network=engine.network,
         outlook=engine.expectations.outlook(now_s),

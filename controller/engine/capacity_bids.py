@@ -16,6 +16,7 @@ from controller.domain.plan import PlanError, Trajectory
 from controller.domain.products import MFRR_PRODUCTS
 from controller.engine import availability
 from controller.engine.engine import Engine
+from controller.engine.late_meters import why_too_late
 from controller.markets.offers import pricing
 from controller.markets.offers.blocks import blocks_of
 from controller.markets.offers.request import OfferQuantities, OfferRequest
@@ -216,8 +217,9 @@ def with_offer_time_limit(problem: Problem) -> Problem:
 
 
 def product_prices(engine: Engine, outlook: Outlook) -> dict[str, Array]:
-    """The expected capacity price of each frequency product that has one."""
-    names = {product: product_price_name(product) for product in engine.position.frequency_products}
+    """The expected capacity price of each frequency product that has one, unless its meter is too late for it."""
+    products = engine.position.frequency_products
+    names = {name: product_price_name(name) for name, product in products.items() if not why_too_late(engine, product)}
     return {product: outlook[name] for product, name in names.items() if name in outlook.series}
 
 

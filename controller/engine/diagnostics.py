@@ -28,6 +28,9 @@ def notices(engine: Engine) -> list[str]:
     for name, state in engine.states.items():
         if notice := engine.assets[name].notice(state):
             found.append(f"{name}: {notice}")
+    if engine.oscillation.smoothing_s:
+        cause = "the meter is very late, a device reports a wrong power, or a load pulses"
+        found.append(f"control was oscillating, so it has backed off and follows the meter more slowly; either {cause}")
     return found
 
 

@@ -12,6 +12,7 @@ from controller.domain.offers import OfferSlot, ProductOffer
 from controller.domain.plan import PlanError, Trajectory
 from controller.engine import answers
 from controller.engine.engine import Engine
+from controller.engine.late_meters import why_no_mfrr
 from controller.markets.offers import pricing
 from controller.markets.offers.bid_request import EnergyBidAnswer, EnergyBidRequest
 from controller.markets.offers.blocks import takes_part
@@ -75,7 +76,7 @@ class EnergyBidder:
         engine, position = self.engine, self.engine.position
         if not engine.can_measure_delivery:
             return 0.0
-        holds_back = position.why_paused(now_s) or engine.plan_fault
+        holds_back = position.why_paused(now_s) or engine.plan_fault or why_no_mfrr(engine)
         if takes_part(position.rules.offer, engine.site.site.timezone, start_s) and not holds_back:
             return ANY_KW
         return position.bids.awarded_kw(direction, start_s) - position.bids.called_kw(direction, start_s)

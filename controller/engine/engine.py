@@ -16,11 +16,13 @@ from controller.control.allocation import Goal
 from controller.control.frequency.responder import FrequencyResponder
 from controller.control.frequency.score import ResponseSecond
 from controller.control.goals import goal_at
+from controller.control.loads import Loads
 from controller.control.meters import Meters
 from controller.control.observations import ObservationAggregator
+from controller.control.oscillation import OscillationGuard
 from controller.control.peak import PeakLog
-from controller.control.phases import skews_kw
 from controller.control.response_monitor import ResponseMonitor
+from controller.control.spikes import SpikeFilter
 from controller.control.step import LEAD_S, ControlMemory, Setpoint, Snapshot, step
 from controller.control.tracker import StateTracker
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
@@ -75,6 +77,12 @@ class Engine:
         self.stale_s = site.control.stale_s
         """A reading that is older than this counts as none."""
         self.meters = Meters(self.network, self.stale_s)
+        self._spikes = SpikeFilter(site)
+        self.loads = Loads(self.network)
+        self._trimmers = [
+            name for name, asset in self.assets.items() if asset.storage or (asset.is_fast and not asset.generation)
+        ]
+        self.oscillation = OscillationGuard(sum(site.devices[name].rated_kw or 0.0 for name in self._trimmers))
         self.observer = ObservationAggregator(self.assets, self.stale_s)
         self.expectations = Expectations(self.forecasts, self.network, self.observer)
         self._monitor = ResponseMonitor(self.assets)
@@ -151,6 +159,13 @@ class Engine:
         """Whether a delivery could be measured at present."""
         return self.meters.sample is not None and self.settlement_kw is not None
 
+    @property
+    def meter_lag_s(self) -> float:
+        """How long the settlement power may take to show a move, as far as that has been seen."""
+        if self.metered:
+            return 0.0
+        return max(map(self.loads.lag_s, self.network.grid_meters), default=0.0) + self.oscillation.smoothing_s
+
     def responding(self) -> Mapping[str, State]:
         """The devices that a frequency response may use. A battery that does not follow is asked if it is the last."""
         responding = {name: state for name, state in self.states.items() if name not in self.non_responding}
@@ -171,6 +186,7 @@ class Engine:
 
     def tick(self, now_s: float, monotonic_s: float, readings: Mapping[str, Reading]) -> Tick:
         """Takes in the latest readings, and decides every setpoint."""
+        readings = self._spikes.sift(readings)
         spans = self.spans(now_s, self.period_s / HOUR_S)
         could_measure = self.can_measure_delivery
         step_s = self.verifier.clock_steps.watch(now_s, monotonic_s, self.book.open_orders)
@@ -183,18 +199,21 @@ class Engine:
         if has_changed:
             self.note_change()
         wants_plan = self._has_plan_just_expired(now_s) or has_changed
-        measured_kw = self.meters.loads_kw(self.states, self.expectations.values(now_s))
+        measured_kw = self._measure_loads(now_s, readings)
         observations = self._learn(now_s, measured_kw)
 
         if self.plan is None and not self.position.owes_power(now_s):  # after a restart, a promise cannot wait
             return Tick({}, wants_plan, observations, has_new_peak, step_s)
-        meters = {name: readings[name] for name in self.meters.power_kw} if self.network.fused else {}
-        skews = skews_kw(self.network, self.assets, self.states, meters)
         self.responder.hold(self.position.frequency_capacity_now_kw(now_s), self.responding(), monotonic_s)
         spans = self.responder.with_reserves(spans)
         circuit = self.expectations.circuit
-        snapshot = Snapshot(now_s, measured_kw, net_states, spans, circuit, self.settlement_kw, skews)
-        self._base_setpoints, self.memory = step(self.assets, snapshot, self._goal(now_s), self.memory)
+        grid_kw, goal = self.settlement_kw, self._goal(now_s)
+        if grid_kw is not None and not self.metered:
+            grid_kw = self.loads.grid_kw - sum(self.response_kw.values())
+        back_off_s = self.oscillation.smoothing_s
+        snapshot = Snapshot(now_s, measured_kw, net_states, spans, circuit, grid_kw, self.loads.skews_kw, back_off_s)
+        self._base_setpoints, self.memory = step(self.assets, snapshot, goal, self.memory)
+        self._watch_for_oscillation(monotonic_s, goal)
         self.setpoints = self._base_setpoints
         self.respond(now_s, monotonic_s, readings)
         return Tick(self.setpoints, wants_plan, observations, has_new_peak, step_s)
@@ -211,6 +230,19 @@ class Engine:
             changed[name] = Setpoint(base.power_kw + added_kw, "frequency" if added_kw else base.limit, command)
         self.setpoints = {**self._base_setpoints, **changed}
         return changed
+
+    def _measure_loads(self, now_s: float, readings: Mapping[str, Reading]) -> Mapping[str, float]:
+        powers = {name: self.memory.true_power(name, now_s, state.power_kw) for name, state in self.states.items()}
+        shares = {name: self.assets[name].phase_shares for name in powers} if self.network.fused else {}
+        expected_kw = self.expectations.values(now_s)
+        self.loads.update(self.meters.power_kw, readings, powers, shares, expected_kw, self.oscillation.smoothing_s)
+        return self.loads.power_kw
+
+    def _watch_for_oscillation(self, monotonic_s: float, goal: Goal) -> None:
+        if self.is_in_control:
+            asked_kw = sum(self._base_setpoints[name].power_kw for name in self._trimmers if name in self.states)
+            sun_kw = -sum(state.power_kw for name, state in self.states.items() if self.assets[name].generation)
+            self.oscillation.see(monotonic_s, asked_kw, sun_kw + goal.ordered_kw)
 
     def _learn(self, now_s: float, measured_kw: Mapping[str, float]) -> list[Observation]:
         all_answer = len(self.states) == len(self.assets)  # a silent device would be learned as load

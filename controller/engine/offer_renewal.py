@@ -14,6 +14,7 @@ from controller.domain.plan import PlanError
 from controller.engine.capacity_bids import CapacityBidder
 from controller.engine.energy_bids import EnergyBidder
 from controller.engine.engine import Engine
+from controller.engine.late_meters import why_no_mfrr
 from controller.markets.offers.bid_request import EnergyBidAnswer, EnergyBidRequest
 from controller.markets.offers.request import OfferRequest
 
@@ -67,6 +68,8 @@ class OfferRenewal:
             return bidder.awarded_only(request)
         if not engine.can_measure_delivery:
             raise PlanError("a meter is silent, so delivery could not be proved")
+        if refusal := why_no_mfrr(engine):
+            raise PlanError(refusal)
         if engine.plan_fault:  # and a solver that hung over the offer too would hold up the next plan
             raise PlanError("the last plan failed")
         quantities = await self._solver.offer(request)

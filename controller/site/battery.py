@@ -5,8 +5,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from controller.site.device_table import DeviceTable
 from controller.site.fields import Efficiency, NonNegative, Positive, Share
+from controller.site.inverter import BehindInverter
 from drivers.common.tomlfile import Table, key_error
 
 
@@ -23,7 +23,7 @@ class ChargeLimit(Table):
     kw: NonNegative
 
 
-class BatterySpec(DeviceTable):
+class BatterySpec(BehindInverter):
     """A stationary battery."""
 
     label, colour = "Batteries", "#1a9e6f"
@@ -43,6 +43,12 @@ class BatterySpec(DeviceTable):
     charge_limits: list[ChargeLimit] = Field(default_factory=list)
     wear_per_kwh: NonNegative = 0.0
     end_soc: Share | None = None
+    grid_charging: bool = True
+    """If not, it never charges while the site imports."""
+    grid_export: bool = True
+    """If not, it never discharges while the site exports."""
+    feeds_cars: bool = True
+    """If not, it gives no more than the rest of the house needs while a car charges."""
     initial: InitialSoc = Field(default_factory=InitialSoc)
 
     @property

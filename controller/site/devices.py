@@ -11,6 +11,7 @@ from controller.site.device_table import DeviceTable, OwnSeries
 from controller.site.fields import (
     Positive,
 )
+from controller.site.inverter import BehindInverter
 from controller.site.series import SeriesField
 from controller.site.thermal import AirConditionerSpec, WaterHeaterSpec
 
@@ -25,7 +26,7 @@ class MeterSpec(DeviceTable):
     """A member's meter with the role "grid" is a connection point of its own."""
 
 
-class PvSpec(DeviceTable):
+class PvSpec(BehindInverter):
     """A PV plant."""
 
     label, colour = "PV", "#f2b705"

@@ -12,6 +12,7 @@ from controller.site.devices import DeviceSpec
 from controller.site.fields import Name, Zone
 from controller.site.goals import GoalsTable
 from controller.site.home_assistant import HomeAssistantTable
+from controller.site.inverter import InverterTable
 from controller.site.journal import JournalTable
 from controller.site.mqtt import BrokerUrl as BrokerUrl
 from controller.site.mqtt import MqttTable as MqttTable
@@ -91,6 +92,7 @@ class Site(Table):
     cooperation: CooperationTable = Field(default_factory=CooperationTable)
     connections: dict[Name, ConnectionTable] = Field(default_factory=dict)
     members: dict[Name, MemberTable] = Field(default_factory=dict)
+    inverters: dict[Name, InverterTable] = Field(default_factory=dict)
     devices: dict[Name, DeviceSpec] = Field(default_factory=dict)
     _path: Path = PrivateAttr(default=Path("site"))
 
@@ -114,7 +116,9 @@ class Site(Table):
 
     @model_validator(mode="after")
     def _references_are_known(self) -> Self:
-        self.network()  # checks the names of members, connections and meters
+        network = self.network()  # checks the names of members, connections, meters and inverters
+        for name in self.inverters.keys() - {inverter.name for inverter in network.inverters}:
+            raise key_error(f"inverters.{name}", f'has no devices; add inverter = "{name}" to its PV and its battery')
         for name in self.mfrr.metered:
             able = [key for key, spec in self.devices.items() if spec.kind != "meter" and spec.measures_power]
             if name not in able:
@@ -191,6 +195,7 @@ class Site(Table):
             self.devices,
             self.members,
             self.connections,
+            self.inverters,
             shares=self.community is not None,
             site_load=self.forecast.load_kw,
             site_limits=self.site,

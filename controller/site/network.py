@@ -1,16 +1,29 @@
 """Who is behind which meter. A single home is a network of one node."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from controller.site.charger import VOLTS
+from controller.site.battery import BatterySpec
+from controller.site.charger import VOLTS, ChargerSpec
 from controller.site.community import ConnectionTable, Limits, MemberTable
-from controller.site.devices import DeviceSpec, MeterSpec
+from controller.site.devices import DeviceSpec, MeterSpec, PvSpec
+from controller.site.inverter import BehindInverter, Inverter, InverterTable
 from controller.site.series import SeriesSpec
 from drivers.common.tomlfile import key_error, suggest
 
 ROOT = "site"
+
+
+@dataclass(frozen=True, slots=True)
+class HouseRules:
+    """What a battery may not do, as judged by the power that flows into its node."""
+
+    battery: str
+    grid_charging: bool
+    grid_export: bool
+    unfed_cars: tuple[str, ...]
+    """The chargers that it may not feed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +39,9 @@ class Node:
     """`buy`, `sell` and the three properties below are names of series."""
     fuse_kw: float | None = None
     """On each phase."""
+    inverters: tuple[Inverter, ...] = ()
+    house_rules: tuple[HouseRules, ...] = ()
+    """Only of its batteries that have any."""
 
     @property
     def load(self) -> str:
@@ -74,6 +90,15 @@ class Network:
         """The nodes that have a fuse."""
         return [node for node in self.nodes.values() if node.fuse_kw is not None]
 
+    @cached_property
+    def inverters(self) -> list[Inverter]:
+        return [inverter for node in self.nodes.values() for inverter in node.inverters]
+
+    @cached_property
+    def house_rules(self) -> dict[str, HouseRules]:
+        """By battery."""
+        return {rules.battery: rules for node in self.nodes.values() for rules in node.house_rules}
+
     def behind(self, node: Node) -> list[Node]:
         """The node itself and its members."""
         return [node, *self.children[node.name]]
@@ -93,6 +118,7 @@ def network_of(
     devices: Mapping[str, DeviceSpec],
     members: Mapping[str, MemberTable],
     connections: Mapping[str, ConnectionTable],
+    inverters: Mapping[str, InverterTable],
     *,
     shares: bool,
     site_load: SeriesSpec | None,
@@ -124,9 +150,49 @@ def network_of(
         nodes[name] = Node(name, parent, meters.get(name), tuple(owned[name]), buy, sell, fuses_kw.get(name))
     for name in (*connections, ROOT):
         nodes[name] = Node(name, None, meters.get(name), tuple(owned[name]), fuse_kw=fuses_kw.get(name))
+    for name, own in _inverters(devices, inverters).items():
+        nodes[name] = replace(nodes[name], inverters=tuple(own))
+    for name, node in nodes.items():
+        if rules := _house_rules(devices, node, nodes):
+            nodes[name] = replace(node, house_rules=rules)
     loads = {ROOT: site_load} | {name: table.load_kw for name, table in connections.items()}
     loaded = frozenset(name for name, load in loads.items() if load is not None and load.value != 0)
     return Network(nodes, shares, loaded)
+
+
+def _inverters(devices: Mapping[str, DeviceSpec], tables: Mapping[str, InverterTable]) -> dict[str, list[Inverter]]:
+    """The inverters of each node that has any."""
+    behind: dict[str, list[str]] = {name: [] for name in tables}
+    for name, spec in devices.items():
+        if isinstance(spec, BehindInverter) and spec.inverter is not None:
+            if spec.inverter not in tables:
+                advice = suggest(spec.inverter, tables) if tables else f"add [inverters.{spec.inverter}] with its ac_kw"
+                raise key_error(f"devices.{name}.inverter", f'there is no inverter "{spec.inverter}"; {advice}')
+            behind[spec.inverter].append(name)
+    by_node: dict[str, list[Inverter]] = {}
+    for name, names in behind.items():
+        owners = {devices[device].member or ROOT for device in names}
+        if len(owners) > 1:
+            raise key_error(f"inverters.{name}", "its devices belong to different members; give each an inverter")
+        plants = tuple(device for device in names if isinstance(devices[device], PvSpec))
+        batteries = tuple(device for device in names if device not in plants)
+        for owner in owners:
+            by_node.setdefault(owner, []).append(Inverter(name, tables[name].ac_kw, plants, batteries))
+    return by_node
+
+
+def _house_rules(devices: Mapping[str, DeviceSpec], node: Node, nodes: Mapping[str, Node]) -> tuple[HouseRules, ...]:
+    found = []
+    for name in node.devices:
+        if not isinstance(spec := devices[name], BatterySpec):
+            continue
+        cars: tuple[str, ...] = ()
+        if not spec.feeds_cars:
+            behind = (each for each in nodes.values() if node.name in (each.name, each.parent))
+            cars = tuple(car for each in behind for car in each.devices if isinstance(devices[car], ChargerSpec))
+        if cars or not (spec.grid_charging and spec.grid_export):
+            found.append(HouseRules(name, spec.grid_charging, spec.grid_export, cars))
+    return tuple(found)
 
 
 def _meters(

@@ -48,7 +48,8 @@ class Device(ABC):
         self._delayed: deque[tuple[float, Command]] = deque()
         self._expiry_s = math.inf
         self._fallback: Command | None = None
-        self._target_kw, self._decide_s = self._decide()
+        self.wanted_kw, self._decide_s = self._decide()
+        self._target_kw = self.wanted_kw
         self._event_s = self._decide_s
         self.power_kw = self._target_kw
 
@@ -63,6 +64,19 @@ class Device(ABC):
     @property
     def energy_kwh(self) -> float:
         return self.import_kwh - self.export_kwh
+
+    @property
+    def next_event_s(self) -> float:
+        """When it may next want another power."""
+        return self._event_s
+
+    def throttle(self, share: float) -> None:
+        """Until it next decides, it gets only this share of the power that it wants."""
+        self._target_kw = self.wanted_kw * share
+
+    def skip_ramp(self) -> None:
+        """For the start of a simulation."""
+        self.power_kw = self._target_kw
 
     def command(self, command: Command | None, expiry_s: float = math.inf, fallback: Command | None = None) -> None:
         """None releases the device. At `expiry_s`, unless another command has come, `fallback` follows."""
@@ -90,7 +104,8 @@ class Device(ABC):
             _, self._command = delayed.popleft()
             self._decide_s = now_s
         if self._decide_s <= now_s:
-            self._target_kw, self._decide_s = self._decide()
+            self.wanted_kw, self._decide_s = self._decide()
+            self._target_kw = self.wanted_kw
         self._event_s = min(self._decide_s, self._expiry_s, delayed[0][0] if delayed else math.inf)
 
     def _ramp(self, to_s: float) -> None:

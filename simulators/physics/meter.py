@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 
 from controller.site.charger import VOLTS
-from drivers.signals import Reading
 from simulators.physics.device import BALANCED, Device
 
 NOMINAL_HZ = 50.0
@@ -42,10 +41,6 @@ class Meter:
         """L1 is phase 0."""
         return self.power_kw / 3 + sum([device.power_kw * excess[phase] for device, excess in self._unbalanced])
 
-    def unsigned_a(self, phase: int) -> float:
-        """A phase's current, as a meter gives it that cannot tell the direction."""
-        return abs(self.phase_kw(phase)) * _A_PER_KW
-
     def count(self, kind: type[Device]) -> int:
         """How many devices of a kind are behind it."""
         return sum(isinstance(device, kind) for device in self._behind)
@@ -83,14 +78,3 @@ class Meter:
         else:
             self.export_kwh += self.energy_kwh - energy_kwh
         self.at_s, self.energy_kwh = at_s, energy_kwh
-
-    def reading(self) -> Reading:
-        power_kw = self.power_kw
-        return Reading(
-            self.at_s,
-            power_kw=power_kw,
-            frequency_hz=self.frequency_hz,
-            import_kwh=self.import_kwh,
-            export_kwh=self.export_kwh,
-            currents_a=self._currents_a(power_kw),
-        )

@@ -17,7 +17,9 @@ from simulators.physics.battery import Battery
 from simulators.physics.charger import Charger, Departure
 from simulators.physics.device import Device, DeviceContext
 from simulators.physics.household import Household
+from simulators.physics.inverter import Inverter
 from simulators.physics.meter import NOMINAL_HZ, Meter
+from simulators.physics.meter_display import MeterDisplay
 from simulators.physics.pv import Pv
 from simulators.physics.room import Room
 from simulators.physics.tank import Tank
@@ -60,6 +62,10 @@ class World:
         }
         """The uncontrolled load of each node."""
         self._devices = {name: _build(DeviceContext(site, name, traces, start_s)) for name in network.node_of}
+        self._inverters = [
+            Inverter(each.ac_kw, [self._devices[n] for n in each.plants], [self._devices[n] for n in each.batteries])
+            for each in network.inverters
+        ]
         if simulation.load_phases:
             for household in self.households.values():
                 household.phase_shares = tuple(simulation.load_phases)
@@ -77,6 +83,7 @@ class World:
             for node in network.nodes.values()
             if node.meter
         }
+        self._displays = {name: MeterDisplay.of(site, name, meter) for name, meter in self._meters.items()}
 
     @property
     def at_s(self) -> float:
@@ -90,12 +97,33 @@ class World:
     def grid_kwh(self) -> float:
         return self.meter.energy_kwh
 
+    @property
+    def meter_lag_s(self) -> float:
+        """The longest that any meter takes to show a change."""
+        return max((display.refresh_s + display.delay_s for display in self._displays.values()), default=0.0)
+
     def advance(self, to_s: float) -> None:
         """Time never moves back: an earlier `to_s` leaves it where it is."""
         while self._scheduled and self._scheduled[0][0] <= to_s:
             at_s, _, action = heapq.heappop(self._scheduled)
-            self.meter.advance(at_s)
+            self._advance_sampling(at_s)
             action()
+        self._advance_sampling(to_s)
+
+    def _advance_sampling(self, to_s: float) -> None:
+        """Stops wherever a meter takes a sample that can still be read."""
+        due = [(at_s, display) for display in self._displays.values() for at_s in display.instants_s(to_s)]
+        for at_s, display in sorted(due, key=lambda entry: entry[0]):
+            self._advance_devices(at_s)
+            display.take_sample()
+        self._advance_devices(to_s)
+
+    def _advance_devices(self, to_s: float) -> None:
+        """Stops wherever an inverter's limit has to be shared out anew."""
+        while self._inverters and self.at_s < to_s:
+            for inverter in self._inverters:
+                inverter.share_out()
+            self.meter.advance(min(to_s, *(inverter.next_event_s for inverter in self._inverters)))
         self.meter.advance(to_s)
 
     def schedule(self, at_s: float, action: Callable[[], None]) -> None:
@@ -109,7 +137,7 @@ class World:
 
     def reading(self, device_id: str) -> Reading:
         """What the device would report now."""
-        return self._metered(device_id).reading()
+        return (self._displays.get(device_id) or self._devices[device_id]).reading()
 
     def power_kw(self, device_id: str) -> float:
         """The true power, also of a device that reports none."""
@@ -135,9 +163,9 @@ class World:
             raise TypeError(f"{device_id} is not a {kind.__name__}")
         return device
 
-    def meter_of(self, device_id: str) -> Meter:
-        """The physics of a device that is itself a meter."""
-        return self._meters[device_id]
+    def meter_of(self, device_id: str) -> MeterDisplay:
+        """What a device shows that is itself a meter."""
+        return self._displays[device_id]
 
     def upstream_meter(self, device_id: str) -> Meter:
         """The nearest meter that the device is behind."""

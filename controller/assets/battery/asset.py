@@ -6,10 +6,12 @@ import numpy as np
 
 from controller.assets.base import Asset
 from controller.assets.battery.reasons import explain_battery
+from controller.assets.battery.soc_check import SocDoubt, checked_soc
 from controller.assets.battery.taper import Taper
 from controller.assets.explanation import PlanContext
 from controller.assets.operation import Block, Bounds, DeviceReport, Envelope, Span, Surroundings, Values, clamp
 from controller.domain.algebra import Expr
+from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
 from controller.domain.plan import Shortfall, Trajectory
@@ -37,6 +39,7 @@ class BatteryState(NamedTuple):
     max_charge_kw: float | None = None
     max_discharge_kw: float | None = None
     """What the battery itself allows at present."""
+    doubt: SocDoubt | None = None
 
 
 class Battery(Asset[BatteryState]):
@@ -172,9 +175,30 @@ class Battery(Asset[BatteryState]):
     ) -> BatteryState | None:
         if reading.power_kw is None or reading.soc is None or not 0 <= reading.soc <= 1:
             return None
+        soc, doubt = reading.soc, None
+        if before is not None:
+            hours = abs(span.start_s - before.at_s) / HOUR_S
+            counted_soc = clamp(self.next_level(before.soc, before.power_kw, hours, 0.0), 0.0, 1.0)
+            reach_soc = self.spec.rated_kw * hours / self.capacity_kwh
+            soc, doubt = checked_soc(reading.soc, counted_soc, reach_soc, before.doubt, span.start_s)
         return BatteryState(
-            span.start_s, reading.power_kw, reading.soc, reading.most_charge_kw, reading.most_discharge_kw
+            span.start_s, reading.power_kw, soc, reading.most_charge_kw, reading.most_discharge_kw, doubt
         )
+
+    def calls_for_a_plan(self, before: BatteryState, after: BatteryState) -> bool:
+        """A leap of the SOC has come to be believed."""
+        if before.doubt is None or after.doubt is not None:
+            return False
+        return abs(after.soc - before.doubt.soc) < abs(after.soc - before.soc)
+
+    def if_in_doubt(self, state: BatteryState, direction: Direction) -> BatteryState:
+        if state.doubt is None:
+            return state
+        worse = min if direction is Direction.UP else max
+        return state._replace(soc=worse(state.soc, state.doubt.soc))
+
+    def notice(self, state: BatteryState) -> str | None:
+        return state.doubt and "its SOC has leapt further than it can charge or discharge, and is not believed yet"
 
     def envelope(self, state: BatteryState, span: Span, planned_kw: float) -> Envelope:
         spec, hours = self.spec, max(span.hours, _LOOK_AHEAD_H)
@@ -210,7 +234,7 @@ class Battery(Asset[BatteryState]):
         return max(_SLOW_SOC - unused_soc, 0.0) + _SOC_ERROR
 
     def at_worst(self, state: BatteryState, direction: Direction, until_s: float) -> BatteryState:
-        return state._replace(soc=state.soc + direction.sign * self._unsure_soc(direction))
+        return state._replace(soc=self.if_in_doubt(state, direction).soc + direction.sign * self._unsure_soc(direction))
 
     def command(self, power_kw: float, state: BatteryState, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))  # to 10 W, so that meter noise causes no writes

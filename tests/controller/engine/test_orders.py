@@ -88,7 +88,8 @@ def test_delivery_comes_from_the_meter_when_the_devices_fail_it():
 
 def test_gap_in_metering_is_not_delivery_where_the_meter_has_no_counters():
     loop = home()
-    loop.world.meter.reading = lambda read=loop.world.meter.reading: replace(read(), import_kwh=None, export_kwh=None)
+    meter = loop.world.meter_of("grid")
+    meter.reading = lambda read=meter.reading: replace(read(), import_kwh=None, export_kwh=None)
     loop.send(order("up", 3, 0, 600))
     loop.run_until(T0 + 200)
     loop.silent.add("grid")

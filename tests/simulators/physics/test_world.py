@@ -57,7 +57,7 @@ def test_step_size_changes_nothing(fine_s, coarse_s, span_s):
 
 def test_meter_sums_the_load_and_every_device():
     world = busy_home(60, 6 * HOUR_S)
-    meter = world.reading("grid")
+    meter = world.meter
     assert meter.power_kw == approx(load_of(world).power_kw + sum(map(world.power_kw, COMMANDS)))
     assert world.grid_kwh == approx(load_of(world).energy_kwh + sum(map(world.energy_kwh, COMMANDS)))
     assert meter.import_kwh - meter.export_kwh == approx(world.grid_kwh)
@@ -121,4 +121,4 @@ def test_kind_without_physics_is_refused_by_name(monkeypatch):
 def test_upstream_meter_is_the_nearest_one():
     devices = {"grid": METER, "own": {**METER, "member": "a"}} | {f"{m}1": {**BATTERY, "member": m} for m in "ab"}
     world = World(site_of(devices, members={"a": {}, "b": {}}), START_S)
-    assert [world.upstream_meter(name) for name in ("a1", "b1")] == [world.meter_of("own"), world.meter_of("grid")]
+    assert [world.upstream_meter(name) for name in ("a1", "b1")] == [world.meter_of(m).meter for m in ("own", "grid")]

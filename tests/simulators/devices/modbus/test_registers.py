@@ -6,7 +6,8 @@ AMPERES_6, AMPERES_16 = [0x40C0, 0], [0x4180, 0]
 
 
 async def test_eastron_gives_floats_in_input_registers():
-    async with bench_of(METER, simulation={"load_kw": 1.5, "frequency_hz": 49.5}) as bench:
+    simulation = {"load_kw": 1.5, "frequency_hz": 49.5, "devices": {"it": {"refresh_s": 0, "delay_s": 0}}}
+    async with bench_of(METER, simulation=simulation) as bench:
         bench.wait(2 * HOUR_S)
         words = (await bench.client.read_input_registers(0, count=80)).registers
         assert words[0:2] == [0x4366, 0]  # 230 V

@@ -127,6 +127,7 @@ async def test_pysunspec2_reads_the_battery_that_has_only_model_124():
 @pytest.mark.parametrize(("load_kw", "factor"), [(2.3, -1), (69, 1)])
 async def test_pysunspec2_reads_the_meter_whose_scale_factor_moves(load_kw, factor):
     simulation = {"load_kw": load_kw, "load_phases": [0.6, 0.3, 0.1], "frequency_hz": 49.98}
+    simulation["devices"] = {"it": {"refresh_s": 0, "delay_s": 0}}
     async with bench_of({"kind": "meter", "profile": "sunspec-meter"}, simulation=simulation) as bench:
         bench.wait(3600)
         meter = (await scan(bench))[203]

@@ -1,0 +1,78 @@
+"""Notices a control loop that oscillates, and has it follow the meter more slowly."""
+
+import math
+from collections import deque
+from itertools import pairwise
+
+import structlog
+
+from controller.domain.clock import DAY_S
+
+log = structlog.get_logger()
+
+_SMOOTHING_S = (0.0, 20.0, 60.0)
+"""For each step of backing off."""
+_MIN_SWING_KW = 0.5
+_MIN_SWING_SHARE = 0.1  # of the steered devices' ratings
+_SWINGS = 5
+_LONGEST_SWING_S = 120.0
+_UNEVEN = 2.5  # an oscillation's periods differ by less than this factor
+_FIRST_RETRY_S = 600.0
+
+
+class OscillationGuard:
+    """Watches the sum of the quick devices' setpoints for regular swings that neither sun nor orders explain.
+
+    A load that pulses, such as a hob, looks the same. Chasing it through a late meter does no good either.
+    """
+
+    def __init__(self, rated_kw: float) -> None:
+        self._min_swing_kw = max(_MIN_SWING_KW, _MIN_SWING_SHARE * rated_kw)
+        self._level = 0
+        self._retry_s = _FIRST_RETRY_S
+        self._backed_off_s = -math.inf
+        self._turns_s: deque[float] = deque(maxlen=_SWINGS)
+        self._direction = 1.0
+        self._furthest: tuple[float, float] | None = None
+        """The setpoint at the far end of the present swing, and what sun and orders asked for then."""
+
+    @property
+    def smoothing_s(self) -> float:
+        """The time constant with which the loop is to follow the load. Zero while all is well."""
+        return _SMOOTHING_S[self._level]
+
+    def see(self, monotonic_s: float, setpoint_kw: float, explained_kw: float) -> None:
+        if self._has_turned(setpoint_kw, explained_kw):
+            self._turns_s.append(monotonic_s)
+            if self._is_regular():
+                self._back_off(monotonic_s)
+        if self._level and monotonic_s - self._backed_off_s > self._retry_s:
+            # If the cause is still there, the next try comes later.
+            self._level, self._retry_s = 0, min(4 * self._retry_s, DAY_S)
+            log.info("control_speed_restored")
+        elif monotonic_s - self._backed_off_s > 2 * self._retry_s:
+            self._retry_s = _FIRST_RETRY_S
+
+    def _has_turned(self, setpoint_kw: float, explained_kw: float) -> bool:
+        furthest_kw, then_kw = self._furthest or (setpoint_kw, explained_kw)
+        back_kw = self._direction * (furthest_kw - setpoint_kw)
+        if 0 < back_kw < self._min_swing_kw:
+            return False
+        self._furthest = setpoint_kw, explained_kw
+        if back_kw <= 0:
+            return False
+        self._direction = -self._direction
+        return abs(explained_kw - then_kw) < back_kw / 2
+
+    def _is_regular(self) -> bool:
+        if len(self._turns_s) < _SWINGS:
+            return False
+        swings_s = [later - earlier for earlier, later in pairwise(self._turns_s)]
+        periods_s = [there + back for there, back in pairwise(swings_s)]
+        return max(swings_s) <= _LONGEST_SWING_S and max(periods_s) <= _UNEVEN * min(periods_s)
+
+    def _back_off(self, monotonic_s: float) -> None:
+        self._level = min(self._level + 1, len(_SMOOTHING_S) - 1)
+        self._backed_off_s = monotonic_s
+        self._turns_s.clear()
+        log.warning("control_oscillates", smoothing_s=self.smoothing_s)
