@@ -60,6 +60,8 @@ class Span(NamedTuple):
     disturbance: float
     """The input that nobody controls: PV output, hot-water draw or outdoor temperature."""
     reserve: FrequencyReserve | None = None
+    is_clipped: bool = False
+    """Of a PV plant: its inverter is at its limit, so it may have more sun than it shows."""
 
 
 class Envelope(NamedTuple):
@@ -96,6 +98,8 @@ class Block:
     level: Expr | None = None
     spare_kwh: Callable[[Direction], Expr] | None = None
     """The energy that it could have given to calls by the end of each slot. None is no limit."""
+    flows: tuple[Expr, Expr] | None = None
+    """Of a battery: its charging and its discharging power."""
 
 
 @dataclass(frozen=True, slots=True)

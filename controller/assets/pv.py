@@ -15,6 +15,7 @@ from controller.site.devices import PvSpec
 from drivers.signals import Command, Reading
 
 _AT_CAP = 0.02  # of the peak power: this near to its cap, a plant is taken to be held back by it
+_PROBE = 0.01  # of the peak power: how much more a clipped plant is taken to have than it shows
 _DARK = 0.02  # of the peak power
 _MEMORY_S = 120.0  # the time constant with which the last estimate fades into the forecast
 _RISE_S = 15.0  # and with which it fades into the measured power, while that stays below the cap
@@ -44,6 +45,7 @@ class Pv(Asset[PvState]):
         self.spec = spec
         self.generation = self
         self.disturbance_series = id
+        self.follows_orders = spec.curtailable
 
     def initial(self, at_s: float) -> PvState:
         return PvState(at_s)
@@ -69,9 +71,12 @@ class Pv(Asset[PvState]):
             is_dark = span.disturbance <= _DARK * self.spec.peak_kw
             return PvState(span.start_s, is_power_assumed=True) if is_dark else None
         if before is not None and asked_kw is not None:
-            was_capped = asked_kw > -before.available_kw
+            was_capped = self.spec.curtailable and asked_kw > -before.available_kw
             if was_capped and power_kw <= max(asked_kw, before.power_kw) + _AT_CAP * self.spec.peak_kw:
                 return PvState(span.start_s, power_kw, self._available_under_cap_kw(power_kw, asked_kw, before, span))
+        if span.is_clipped:
+            # A battery is then told to take that little more. If the sun is there, the inverter stays at its limit.
+            return PvState(span.start_s, power_kw, -power_kw + _PROBE * self.spec.peak_kw)
         return PvState(span.start_s, power_kw, max(-power_kw, 0.0))
 
     def _available_under_cap_kw(self, power_kw: float, asked_kw: float, before: PvState, span: Span) -> float:
@@ -90,7 +95,8 @@ class Pv(Asset[PvState]):
         return Envelope(safe, safe)
 
     def command(self, power_kw: float, state: PvState, span: Span) -> Command:
-        return Command(limit_kw=round(-power_kw, 2) + 0.0 if power_kw > -state.available_kw else math.inf)
+        is_capped = self.spec.curtailable and power_kw > -state.available_kw
+        return Command(limit_kw=round(-power_kw, 2) + 0.0 if is_capped else math.inf)
 
     def must_follow(self, state: PvState, asked_kw: float) -> bool:
         return state.power_kw < asked_kw and self.spec.curtailable  # too little only means a cloud
@@ -111,6 +117,8 @@ class Pv(Asset[PvState]):
             "producing: all that the sun gives" if kw > RUNNING_KW else "idle: no sun is expected"
             for kw in sun_kw.tolist()
         ]
+        for slot in np.flatnonzero(-bounds.low_kw - sun_kw > RUNNING_KW):
+            reasons[slot] = "clipped: its inverter is at its limit"
         for slot in np.flatnonzero(plan.tracks[self.id].power_kw + sun_kw > RUNNING_KW):
             if not plan.export_costs[self.id][slot]:
                 why = "keeping to the baseline"

@@ -25,8 +25,17 @@ class ObservationAggregator:
         self._sums: dict[str, tuple[float, float]] = {}
         """By series: the kJ and the seconds that have been seen of this quarter-hour."""
 
-    def see(self, now_s: float, loads_kw: Mapping[str, float], states: Mapping[str, State]) -> list[Observation]:
-        """`loads_kw` goes by the names of series. Returns the means of a quarter-hour once it is over."""
+    def see(
+        self,
+        now_s: float,
+        loads_kw: Mapping[str, float],
+        states: Mapping[str, State],
+        clipped_kw: Mapping[str, float] | None = None,
+    ) -> list[Observation]:
+        """`loads_kw` goes by the names of series. Returns the means of a quarter-hour once it is over.
+
+        `clipped_kw` has the forecast of each plant whose inverter is at its limit. What it shows cannot refute that.
+        """
         passed_s = now_s - self._at_s
         slot_s = slot_of(max(self._at_s, 0.0))
         if 0 <= passed_s <= self._max_step_s:
@@ -40,6 +49,7 @@ class ObservationAggregator:
         present_kw = {
             name: pv.available_kw(state) for name, state in states.items() if (pv := self._assets[name].generation)
         }
+        present_kw |= {name: max(present_kw[name], kw) for name, kw in (clipped_kw or {}).items() if name in present_kw}
         present_kw |= loads_kw
         kept = math.exp(-abs(passed_s) / _LATEST_S)
         self.latest_kw = {name: kw + (self.latest_kw.get(name, kw) - kw) * kept for name, kw in present_kw.items()}

@@ -24,7 +24,11 @@ def circuit_at(network: Network, outlook: Outlook, step: int) -> Circuit:
     series, nodes = outlook.series, network.nodes.items()
     limits_kw = {n: (-series[node.export_limit].item(step), series[node.import_limit].item(step)) for n, node in nodes}
     phases_kw = {node.name: [(-node.fuse_kw, node.fuse_kw)] * 3 for node in network.fused if node.fuse_kw}
-    return Circuit(network, {name: series[node.load].item(step) for name, node in nodes}, limits_kw, phases_kw)
+    load_kw = {name: series[node.load].item(step) for name, node in nodes}
+    sun_kw = {
+        name: -series[name].item(step) for inverter in network.inverters for name in inverter.plants if name in series
+    }
+    return Circuit(network, load_kw, limits_kw, phases_kw, sun_kw)  # a plant that is silent still takes its inverter
 
 
 def project(

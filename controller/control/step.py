@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 from controller.assets.base import Asset
 from controller.assets.operation import Span, State, clamp
-from controller.control.allocation import Circuit, DeviceAllocation, Goal, allocate, has_a_trimmer, planned_allocation
+from controller.control.allocation import Circuit, Goal, allocate, planned_allocation
+from controller.control.device_allocation import DeviceAllocation
+from controller.control.merit_order import has_a_trimmer
 from controller.control.phases import Phases
 from controller.control.power_history import PowerRange
 from controller.control.setpoint_history import SetpointHistory
@@ -52,7 +54,7 @@ class Setpoint(NamedTuple):
 
     power_kw: float
     limit: str
-    """What decided it: device, connection, fuse, comfort, departure, dwell, the goal's reason, or plan."""
+    """What decided it: the plan, the goal's reason, or a limit such as device, inverter, fuse, comfort or dwell."""
     command: Command | None
     """None leaves the device to its own settings."""
     safe_kw: tuple[float, float] = (-math.inf, math.inf)
@@ -131,7 +133,7 @@ def step(
         command = device.asset.command(device.asked_kw, states[name], snapshot.spans[name])
         setpoints[name] = Setpoint(device.asked_kw, device.limit, command)
         if snapshot.spans[name].reserve:
-            room_kw = device.room_kw(Direction.UP), device.room_kw(Direction.DOWN)
+            room_kw = device.response_room_kw(Direction.UP), device.response_room_kw(Direction.DOWN)
             setpoints[name] = setpoints[name]._replace(safe_kw=device.envelope.safe, room_kw=room_kw)
         histories[name] = _history(device, known.get(name), states[name], now_s)
     return setpoints, ControlMemory(now_s, circuit.load_kw, histories, trim_kw, skews_kw, owed_kj, slow_load_kw)
@@ -167,7 +169,8 @@ def _with_slow_as_load(circuit: Circuit, slow: Sequence[DeviceAllocation], state
                     _narrowed(phase_kw, (share - 1 / 3) * power_kw, share * coming_kw)
                     for phase_kw, share in zip(phases_kw[name], device.asset.phase_shares, strict=True)
                 ]
-    return Circuit(circuit.network, load_kw, limits_kw, phases_kw)
+    others_kw = {**circuit.others_kw, **{device.asset.id: states[device.asset.id].power_kw for device in slow}}
+    return Circuit(circuit.network, load_kw, limits_kw, phases_kw, others_kw, circuit.blind)
 
 
 def _narrowed(limits_kw: tuple[float, float], skew_kw: float, coming_kw: float) -> tuple[float, float]:
@@ -212,12 +215,13 @@ def _circuit(snapshot: Snapshot, memory: ControlMemory, skews_kw: Mapping[str, P
             load_kw[name] = _smoothed(before_kw, measured_kw, passed_s, _SMOOTHING_S)
         elif node.meter is not None:
             limits_kw[name] = limits_kw[name][0], max(limits_kw[name][1] * _BLIND_SHARE, load_kw[name])
+    blind = frozenset(n for n, node in expected.network.nodes.items() if node.meter and n not in snapshot.measured_kw)
     phases_kw = {}
     for name, limits in expected.phases_kw.items():
-        is_blind = expected.network.nodes[name].meter is not None and name not in snapshot.measured_kw
+        is_blind = name in blind
         skews = zip(limits, skews_kw.get(name, (0.0, 0.0, 0.0)), strict=True)
         phases_kw[name] = [(low - skew, high * (_BLIND_SHARE if is_blind else 1) - skew) for (low, high), skew in skews]
-    return Circuit(expected.network, load_kw, limits_kw, phases_kw)
+    return Circuit(expected.network, load_kw, limits_kw, phases_kw, expected.others_kw, blind)
 
 
 def _allocation(

@@ -56,6 +56,8 @@ class Either:
     second_max: Array
     is_open: Mask
     """The slots in which the solver has not yet enforced that."""
+    keeps_second: bool = False
+    """Whether a rounding always stops the first flow. Otherwise it stops the smaller one."""
 
 
 class Model:
@@ -130,8 +132,11 @@ class Model:
     def off_or_between(self, power: Expr, low: Array, high: Array, dwell: Dwell | None = None) -> None:
         self.steps.append(OffOrBetween(power, low, high, dwell))
 
-    def either(self, first: Expr, second: Expr, first_max: Array, second_max: Array) -> None:
-        self.eithers.append(Either(first, second, first_max, second_max, np.ones(len(first), dtype=bool)))
+    def either(
+        self, first: Expr, second: Expr, first_max: Array, second_max: Array, *, keeps_second: bool = False
+    ) -> None:
+        is_open = np.ones(len(first), dtype=bool)
+        self.eithers.append(Either(first, second, first_max, second_max, is_open, keeps_second))
 
     def one_of(self, count: int) -> Expr:
         """Variables of which one is 1 and the others 0, such as the possible starts of a run, in order of time."""

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from controller.assets.operation import Envelope, clamp
-from controller.control.allocation import DeviceAllocation, Goal, allocate
+from controller.control.allocation import Goal, allocate
+from controller.control.device_allocation import DeviceAllocation
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Commitment, Direction

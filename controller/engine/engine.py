@@ -16,6 +16,7 @@ from controller.control.allocation import Goal
 from controller.control.frequency.responder import FrequencyResponder
 from controller.control.frequency.score import ResponseSecond
 from controller.control.goals import goal_at
+from controller.control.inverters import is_clipping
 from controller.control.loads import Loads
 from controller.control.meters import Meters
 from controller.control.observations import ObservationAggregator
@@ -180,7 +181,11 @@ class Engine:
     def spans(self, now_s: float, hours: float) -> dict[str, Span]:
         """For each device, a span from now with the disturbance that is forecast for it."""
         expected = self.expectations.values(now_s)
-        return {name: Span(now_s, hours, expected[asset.disturbance_series]) for name, asset in self.assets.items()}
+        spans = {name: Span(now_s, hours, expected[asset.disturbance_series]) for name, asset in self.assets.items()}
+        for inverter in self.network.inverters:
+            if is_clipping(inverter, {n: self.states[n].power_kw for n in inverter.devices if n in self.states}):
+                spans |= {name: spans[name]._replace(is_clipped=True) for name in inverter.plants}
+        return spans
 
     # The control loop
 
@@ -200,7 +205,7 @@ class Engine:
             self.note_change()
         wants_plan = self._has_plan_just_expired(now_s) or has_changed
         measured_kw = self._measure_loads(now_s, readings)
-        observations = self._learn(now_s, measured_kw)
+        observations = self._learn(now_s, measured_kw, spans)
 
         if self.plan is None and not self.position.owes_power(now_s):  # after a restart, a promise cannot wait
             return Tick({}, wants_plan, observations, has_new_peak, step_s)
@@ -244,10 +249,11 @@ class Engine:
             sun_kw = -sum(state.power_kw for name, state in self.states.items() if self.assets[name].generation)
             self.oscillation.see(monotonic_s, asked_kw, sun_kw + goal.ordered_kw)
 
-    def _learn(self, now_s: float, measured_kw: Mapping[str, float]) -> list[Observation]:
+    def _learn(self, now_s: float, measured_kw: Mapping[str, float], spans: Mapping[str, Span]) -> list[Observation]:
         all_answer = len(self.states) == len(self.assets)  # a silent device would be learned as load
         loads_kw = {self.network.nodes[node].load: kw for node, kw in measured_kw.items()} if all_answer else {}
-        observations = self.observer.see(now_s, loads_kw, self.states)
+        clipped_kw = {name: span.disturbance for name, span in spans.items() if span.is_clipped}
+        observations = self.observer.see(now_s, loads_kw, self.states, clipped_kw)
         self.forecasts.learn(observations)
         return observations
 

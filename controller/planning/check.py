@@ -39,6 +39,14 @@ def check_plan(problem: Problem, plan: object) -> Plan:
         _refuse(problem, is_exceeded, f"a connection limit of {name} is passed")
     if not problem.is_large:  # its parts see each other's devices as balanced load, so cannot keep each phase
         _check_fuses(problem, plan)
+    power_kw = {name: track.power_kw for name, track in plan.tracks.items()}
+    for inverter in problem.network.inverters:
+        ac_kw = sum((power_kw[name] for name in inverter.devices if name in power_kw), problem.zeros())
+        _refuse(problem, np.abs(ac_kw) > inverter.ac_kw + _TOLERANCE_KW, f"the inverter {inverter.name} is overloaded")
+    for battery in problem.ruled_batteries:
+        # In parts, a shared battery is planned before some members. The control loop then keeps its rules.
+        if not (problem.is_large and problem.network.children[battery.node.name]):
+            _refuse(problem, battery.breaches(power_kw, _TOLERANCE_KW), "a house rule is broken")
     return plan
 
 
@@ -46,7 +54,7 @@ def _check_fuses(problem: Problem, plan: Plan) -> None:
     """Load and sun may overload a phase by themselves. The devices must not add to that."""
     at_rest_kw = {name: np.clip(0.0, bounds.low_kw, bounds.high_kw) for name, bounds in problem.bounds.items()}
     planned_kw = {name: track.power_kw for name, track in plan.tracks.items()}
-    sunny_kw = at_rest_kw | {name: problem.bounds[name].low_kw for name in problem.pv}
+    sunny_kw = at_rest_kw | {name: -kw for name, kw in problem.sun_kw({}).items()}
     for node in problem.network.fused:
         # Full PV relieves an overload by import, and full curtailment one by export.
         unavoidable_kw = np.minimum(*(_overload_kw(problem, node, power_kw) for power_kw in (at_rest_kw, sunny_kw)))

@@ -91,6 +91,8 @@ def keep_larger_flows(model: Model, values: Array, from_slot: int, *, all_at_onc
         if both[from_slot:].any():
             fixed = (either.is_open if all_at_once else both) & (np.arange(len(both)) >= from_slot)
             is_first = either.first.value(values) >= either.second.value(values)
+            if either.keeps_second:
+                is_first = (either.first.value(values) > _ZERO_KW) & ~both
             model.require((either.first * ~is_first + either.second * is_first)[fixed] <= 0.0)
             model.eithers[index] = replace(either, is_open=either.is_open & ~fixed)
 

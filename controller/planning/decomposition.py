@@ -71,7 +71,7 @@ class Decomposition:
         nodes, owners = problem.network.nodes.values(), problem.owners
         self._members = [node for node in nodes if node.name != ROOT and node.name in owners]
         self._connections = [node for node in nodes if node.name == ROOT or problem.network.children[node.name]]
-        self._at_rest_kw = problem.net_kw({name: problem.bounds[name].low_kw for name in problem.pv})
+        self._at_rest_kw = problem.net_kw({name: -kw for name, kw in problem.sun_kw({}).items()})
         self._usual_tariff = Counter((node.buy, node.sell) for node in self._members).most_common(1)[0][0]
 
     def members_by_energy(self) -> list[Node]:
@@ -143,8 +143,8 @@ class Decomposition:
             is_planned = kept.pop(node.name, None) is not None  # it is entered anew, to come after its members
             if not is_planned:
                 series[node.load] = whole.zeros()
-            devices = node.devices if is_planned else ()
-            kept[node.name] = replace(node, devices=devices, fuse_kw=node.fuse_kw and shares[node.name] * node.fuse_kw)
+            own = node if is_planned else replace(node, devices=(), inverters=(), house_rules=())
+            kept[node.name] = replace(own, fuse_kw=node.fuse_kw and shares[node.name] * node.fuse_kw)
             # What others hold needs room on the connection too.
             for limit, direction in ((node.import_limit, Direction.DOWN), (node.export_limit, Direction.UP)):
                 series[limit] = (shares[node.name] * series[limit] - held_kw[direction]).clip(0.0)

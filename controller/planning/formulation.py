@@ -14,7 +14,10 @@ from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
 from controller.domain.plan import Trajectory
 from controller.planning.billing import sharing_prices
+from controller.planning.house_rules import RuleEffects
+from controller.planning.inverters import keep_inverter
 from controller.planning.problem import Problem
+from controller.planning.shared_limit import SharedLimit
 from controller.site.network import Node
 
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise
@@ -31,15 +34,6 @@ class _Balance:
     given: Expr
     max_taken_kw: Array
     max_given_kw: Array
-
-
-@dataclass(frozen=True, slots=True)
-class Phase:
-    """One phase of a fuse that the devices could blow."""
-
-    shares: Mapping[str, float]
-    """The share of each device's power that flows on it."""
-    room: Mapping[Direction, Expr]
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,9 +82,11 @@ class SiteModel:
         self.reserved_kw: dict[Direction, dict[str, Expr]] = {direction: {} for direction in Direction}
         """What frequency products have taken of each battery's room."""
         self._spares: dict[tuple[str, Direction], Expr] = {}
-        self.phases: list[Phase] = []
+        self.shared_limits = [keep_inverter(self.model, own, self.blocks, problem.outlook) for own in network.inverters]
+        self._undone = dict.fromkeys(Direction, self.zero)
         self._keep_limits()
         self._keep_fuses()
+        self._keep_house_rules()
         self._bill()
         self._charge_for_the_peak()
         self.off_baseline_kwh = self._follow_baseline()
@@ -104,6 +100,10 @@ class SiteModel:
         return Expr.sum([*loads, *(balance.taken for balance in self._balances.values())])
 
     def baseline_offset(self, direction: Direction) -> Expr:
+        """Where a call in `direction` starts from, before any device has made its move."""
+        return self._plan_from_baseline(direction) - self._undone[direction]
+
+    def _plan_from_baseline(self, direction: Direction) -> Expr:
         """How far the plan itself lies in `direction` from a baseline that is not the plan."""
         if (reference := self.problem.obligations.reference) is None:
             return self.zero
@@ -156,7 +156,13 @@ class SiteModel:
         }
         twin._spares = {key: Expr.of(spare.value(values).clip(0.0)) for key, spare in self._spares.items()}
         twin.flows = {name: fixed(flow) for name, flow in self.flows.items()}
-        twin.phases = [Phase(p.shares, {side: fixed(room) for side, room in p.room.items()}) for p in self.phases]
+        twin.shared_limits = [
+            SharedLimit(
+                limit.shares, {side: Expr.of(room.value(values).clip(0.0)) for side, room in limit.room.items()}
+            )
+            for limit in self.shared_limits
+        ]
+        twin._undone = {direction: fixed(power) for direction, power in self._undone.items()}
         twin.grid, twin.settlement, twin.taken = fixed(self.grid), fixed(self.settlement), fixed(self.taken)
         twin.off_baseline_kwh = fixed(self.off_baseline_kwh)
         return twin
@@ -235,9 +241,9 @@ class SiteModel:
             for shares in dict.fromkeys(phases):  # phases that are loaded alike are modelled once
                 on_phase = {name: share for name, share in zip(names, shares, strict=True) if share}
                 if on_phase and node.fuse_kw:
-                    self.phases.append(self._keep_phase(on_phase, load_kw, node.fuse_kw))
+                    self.shared_limits.append(self._keep_phase(on_phase, load_kw, node.fuse_kw))
 
-    def _keep_phase(self, shares: Mapping[str, float], load_kw: Array, fuse_kw: float) -> Phase:
+    def _keep_phase(self, shares: Mapping[str, float], load_kw: Array, fuse_kw: float) -> SharedLimit:
         flow = Expr.sum([Expr.of(load_kw), *(self.blocks[name].power * share for name, share in shares.items())])
         lowest_kw = sum((share * self.problem.bounds[name].low_kw for name, share in shares.items()), load_kw)
         highest_kw = sum((share * self.problem.bounds[name].high_kw for name, share in shares.items()), load_kw)
@@ -247,7 +253,15 @@ class SiteModel:
                 excess = self.model.excess(flow * direction.sign - fuse_kw)
                 self.model.penalise(excess * (_PHASES * self.problem.outlook.hours), Penalty.CONNECTION)
                 room[direction] = excess - flow * direction.sign + fuse_kw
-        return Phase(shares, room)
+        return SharedLimit(shares, room)
+
+    def _keep_house_rules(self) -> None:
+        effects = RuleEffects()
+        for battery in self.problem.ruled_batteries:
+            battery.formulate(self.model, self.blocks, self.flows[battery.node.name], effects)
+        self.shared_limits += effects.limits
+        for direction, power in effects.undone:
+            self._undone[direction] += power
 
     def _bill(self) -> None:
         """Each node buys and sells at its own tariff, less what is shared at the community's prices."""

@@ -123,10 +123,10 @@ def require_room(
         behind = [moves[device] for node in nodes for device in node.devices if device in moves]
         if behind and np.abs(limit_kw).min() < _UNLIMITED_KW:
             require(((limit_kw - flow) * direction.sign)[slots] - Expr.sum(behind))
-    for phase in site.phases:
-        moved = [moves[name] * share for name, share in phase.shares.items() if name in moves]
-        if moved and direction in phase.room:
-            require(phase.room[direction][slots] - Expr.sum(moved))
+    for limit in site.shared_limits:
+        moved = [moves[name] * share for name, share in limit.shares.items() if name in moves]
+        if moved and direction in limit.room:
+            require(limit.room[direction][slots] - Expr.sum(moved))
 
 
 def short_of_ramps(site: SiteModel, direction: Direction, held: Expr, rises: Mask, falls: Mask) -> list[Expr]:

@@ -14,6 +14,8 @@ from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
 from controller.domain.plan import Plan, Rates, Shortfall, SolveResult, Trajectory
 from controller.planning.billing import energy_cost
+from controller.planning.house_rules import RuledBattery
+from controller.planning.inverters import bounds_behind, unclipped_sun_kw
 from controller.planning.obligations import ReserveObligations
 from controller.series.catalogue import CARBON
 from controller.series.outlook import Outlook
@@ -89,7 +91,27 @@ class Problem:
         bounds = {name: asset.bounds(self.states[name], self.outlook_of(name)) for name, asset in self.assets.items()}
         # A heater or a car must still be asked for what it needs. A non-responding battery can be left out.
         left_out = [name for name in bounds if name in self.non_responding and self.assets[name].storage]
-        return bounds | dict.fromkeys(left_out, Bounds(self.zeros(), self.zeros()))
+        bounds |= dict.fromkeys(left_out, Bounds(self.zeros(), self.zeros()))
+        for inverter in self.network.inverters:
+            bounds |= bounds_behind(inverter, bounds, self.outlook)
+        for name, rules in self.network.house_rules.items():
+            if name in bounds:
+                bounds[name] = RuledBattery(rules, self.network, self.outlook, bounds).bounds()
+        return bounds
+
+    @cached_property
+    def ruled_batteries(self) -> list[RuledBattery]:
+        """Those that answer and have house rules."""
+        rules = (own for name, own in self.network.house_rules.items() if name in self.assets)
+        return [RuledBattery(own, self.network, self.outlook, self.bounds) for own in rules]
+
+    def sun_kw(self, tracks: Mapping[str, Trajectory]) -> dict[str, Array]:
+        """What each PV plant has, less what its inverter clips while the batteries follow `tracks` or rest."""
+        sun_kw = {name: -self.bounds[name].low_kw for name in self.pv}
+        for inverter in self.network.inverters:
+            charge_kw = sum((tracks[name].power_kw for name in inverter.batteries if name in tracks), self.zeros())
+            sun_kw |= unclipped_sun_kw(inverter, sun_kw, charge_kw)
+        return sun_kw
 
     @cached_property
     def price(self) -> float:
@@ -219,7 +241,7 @@ class Problem:
         """Each node's limits, widened where load, PV and devices that cannot stop would exceed them."""
         bounds, outlook = self.bounds, self.outlook
         at_rest = {name: np.clip(0.0, b.low_kw, b.high_kw) for name, b in bounds.items()}
-        min_kw = self.net_kw(at_rest | {name: bounds[name].low_kw for name in self.pv})
+        min_kw = self.net_kw(at_rest | {name: -kw for name, kw in self.sun_kw({}).items()})
         max_kw = self.net_kw(at_rest)
         limits_kw = {}
         for name, node in self.network.nodes.items():
@@ -296,7 +318,7 @@ class Problem:
         grid_kw = np.add.reduce(list(net_kw.values()))
         cost = energy_cost(self.network, outlook, net_kw).sum()
         cost += sum(asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours for name, asset in self.assets.items())
-        sun_kw = {name: -self.bounds[name].low_kw for name in self.pv}
+        sun_kw = self.sun_kw(tracks)
         peak_kw = peak_cost = None
         if self.peak:
             peaks_kw = self.peak.peaks_kw(self.import_kw(self.flow_kw(net_kw)) * hours)

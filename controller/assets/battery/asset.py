@@ -145,7 +145,7 @@ class Battery(Asset[BatteryState]):
             model.penalise(beyond * hours, Penalty.SOC_BAND)
             return (step_kwh - stored + beyond) / spec.charge_efficiency
 
-        return Block(charge - discharge, stored / capacity, spare_kwh)
+        return Block(charge - discharge, stored / capacity, spare_kwh, (charge, discharge))
 
     @staticmethod
     def _priced_excess(model: Model, outside_kwh: Expr, outlook: Outlook) -> Expr:

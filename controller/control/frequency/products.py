@@ -11,6 +11,7 @@ from controller.domain.products import CapacityProduct
 from controller.site.battery import BatterySpec
 from controller.site.devices import MeterSpec
 from controller.site.model import Site
+from controller.site.network import HouseRules
 from controller.site.products import ProductTable
 
 PERIOD_S = 0.1
@@ -46,24 +47,37 @@ class FrequencyProduct(CapacityProduct):
 
 def products_of(site: Site) -> dict[str, FrequencyProduct]:
     """Every frequency product of the site file, by name, including those that the site cannot give."""
-    products = {}
+    products, house_rules = {}, site.network().house_rules
     for family, rules in site.reserves.products.items():
         meter, refresh_s, refusal = (None, 0.0, None) if rules.stream else _meter(site, rules)
-        weights, slow = {}, []
+        weights, slow, forbidden = {}, [], []
         for device, spec in site.specs(BatterySpec).items():
             if refusal or not spec.rated_kw:
                 continue
             takes_s = _reaction_s(site, device) + max(refresh_s, PERIOD_S)
-            if takes_s <= rules.response_s + 1e-9:
+            if device in house_rules and not _is_permitted(house_rules[device], rules):
+                forbidden.append(device)
+            elif takes_s <= rules.response_s + 1e-9:
                 weights[device] = min(spec.charge_kw, spec.discharge_kw) or spec.rated_kw
             else:
                 slow.append(f"{device} takes {takes_s:g} s")
         if not weights and not refusal:
             why = f" within {rules.response_s:g} s ({', '.join(slow[:3])})" if slow else ""
             refusal = f"it needs a battery that responds{why}"
+            if forbidden:
+                refusal = f"its response would break the house rules of {forbidden[0]}"
         for name, directions in rules.products(family).items():
             products[name] = FrequencyProduct(name, family, directions, refusal, rules, weights, meter)
     return products
+
+
+def _is_permitted(house: HouseRules, product: ProductTable) -> bool:
+    """A response comes whatever the house draws, and most products move the battery in both directions."""
+    directions = {direction for own in product.products("").values() for direction in own}
+    if product.reserved_opposite or product.recovery:
+        directions = set(Direction)
+    may_charge, may_discharge = house.grid_charging, house.grid_export and not house.unfed_cars
+    return all(may_discharge if direction is Direction.UP else may_charge for direction in directions)
 
 
 def _reaction_s(site: Site, device: str) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from controller.assets.base import Asset
 from controller.assets.operation import Span, State
-from controller.control.allocation import DeviceAllocation
+from controller.control.device_allocation import DeviceAllocation
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction

@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from controller.control.allocation import has_a_trimmer
+from controller.control.merit_order import has_a_trimmer
 from controller.domain.arrays import Array
 from controller.domain.clock import SLOT_S
 from controller.domain.commitments import Commitment, Direction, ReserveRequest

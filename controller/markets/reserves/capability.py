@@ -12,8 +12,9 @@ import numpy as np
 
 from controller.assets.base import Asset
 from controller.assets.operation import FrequencyReserve, Span, State, clamp
-from controller.control.allocation import Goal, has_a_trimmer
+from controller.control.allocation import Goal
 from controller.control.goals import goal_at
+from controller.control.merit_order import has_a_trimmer
 from controller.control.projection import project
 from controller.domain.arrays import Array
 from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, slot_of
