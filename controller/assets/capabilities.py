@@ -9,6 +9,8 @@ from typing import Any, Protocol
 from controller.assets.operation import State, Values
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
+from controller.series.outlook import Outlook
+from drivers.signals import Reading
 
 
 class Storage(Protocol):
@@ -38,7 +40,19 @@ class Generation(Protocol):
 
 
 class HeatStore(Protocol):
-    """Keeps a temperature inside a comfort band."""
+    """Keeps a temperature inside a comfort band. Its constants and its mode are part of its state."""
+
+    def adapted(self, state: Any) -> Any:
+        """The asset itself, or a copy with the constants and the mode that `state` names."""
+
+    def review(self, state: Any, outlook: Outlook) -> State:
+        """The state that a new plan starts from, with what only the outlook can decide, such as whether to heat."""
+
+    def for_plan(self, state: Any, outlook: Outlook) -> Any:
+        """The adapted asset for one problem, which may change its mode within that outlook."""
+
+    def taken_over(self, reading: Reading, before: Any) -> State:
+        """What to remember of a reading that was taken while an occupant has the device."""
 
     def outside_c(self, edges_s: Array, temperatures_c: Array) -> tuple[Array, Array]:
         """How far each slot ends too cold, and too warm. Negative inside the band."""

@@ -15,7 +15,8 @@ def is_fresh(reading: Reading, monotonic_s: float, stale_s: float) -> bool:
 class StateTracker:
     """Holds the latest state of each device, and knows which devices are silent or overridden."""
 
-    def __init__(self, assets: Mapping[str, Asset], stale_s: float, saved: Mapping[str, State]) -> None:
+    def __init__(self, assets: dict[str, Asset], stale_s: float, saved: Mapping[str, State]) -> None:
+        """It keeps each of `assets` adapted to its latest state."""
         self._assets, self._stale_s = assets, stale_s
         self.last_known = {name: state for name, state in saved.items() if name in assets}
         """Also of devices that have gone silent."""
@@ -24,14 +25,22 @@ class StateTracker:
         self.overridden: list[str] = []
         """These answer, but an occupant has taken them over. They count as load, and have no state."""
         self._last_readings: dict[str, Reading] = {}
+        for name, state in self.last_known.items():
+            self.adapt(name, state)
 
     @property
     def silent(self) -> list[str]:
         return [name for name in self._assets if name not in self.states and name not in self.overridden]
 
+    def adapt(self, name: str, state: State) -> None:
+        """An asset is never changed in place, since a problem or another thread may hold it."""
+        if store := self._assets[name].heat_store:
+            self._assets[name] = store.adapted(state)
+
     def amend(self, name: str, state: State) -> None:
         """Take in what was told rather than measured. A silent device stays silent."""
         self.last_known[name] = state
+        self.adapt(name, state)
         if name in self.states:
             self.states = {**self.states, name: state}
 
@@ -51,6 +60,8 @@ class StateTracker:
             reading, before = fresh.get(name), self.last_known.get(name)
             if reading is None or reading.is_overridden:
                 state = None
+                if reading is not None and before is not None and asset.heat_store:
+                    self.last_known[name] = asset.heat_store.taken_over(reading, before)
             elif reading is self._last_readings.get(name):
                 state = self.states.get(name)
             else:
@@ -58,6 +69,7 @@ class StateTracker:
             if state is not None:
                 has_changed |= before is not None and asset.calls_for_a_plan(before, state)
                 states[name] = self.last_known[name] = state
+                self.adapt(name, state)
         has_changed |= states.keys() != self.states.keys()
         self.states, self._last_readings = states, fresh
         return has_changed

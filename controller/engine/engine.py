@@ -118,6 +118,11 @@ class Engine:
         """Restores the metered past and the times of past orders, for a baseline that rests on history."""
         self.position.past.restore(quarters, ordered_s)
 
+    def restore_learned(self, states: Mapping[str, State]) -> None:
+        """For commands that measure nothing: takes the constants that an earlier run learned, but not its states."""
+        for name, state in states.items():
+            self.tracker.adapt(name, state)
+
     def start_from_initial(self, now_s: float) -> dict[str, State]:
         """For commands that measure nothing: the site file's states, and its peak so far."""
         if self.peak and (tariff := self.site.prices.peak):
@@ -331,7 +336,7 @@ class Engine:
 
         A problem that `is_hypothetical` serves an offer or a study, and will not become the plan.
         """
-        states = dict(self.states if states is None else states)
+        is_measured, states = states is None, dict(self.states if states is None else states)
         # The last second of a slot is not worth a slot of its own, and would upset the solver's scaling.
         edges_s = slot_edges(min(now_s, slot_of(now_s) + SLOT_S - 1), slots)
         if is_hypothetical:
@@ -339,8 +344,15 @@ class Engine:
         else:
             outlook = self.expectations.renew(edges_s)
             self._planned_without_some = bool(self._never_seen)
+        assets = {name: self.assets[name] for name in states}
+        for name, asset in assets.items():
+            if store := asset.heat_store:
+                states[name] = store.review(states[name], outlook)
+                assets[name] = store.for_plan(states[name], outlook)
+                if is_measured and not is_hypothetical:
+                    self.tracker.amend(name, states[name])
         return Problem(
-            assets={name: self.assets[name] for name in states},
+            assets=assets,
             states=states,
             outlook=outlook,
             network=self.network,

@@ -216,6 +216,10 @@ class Store:
     def save_peaks(self, peaks_kw: Mapping[str, float]) -> None:
         self._write("REPLACE INTO peaks VALUES (?, ?)", peaks_kw.items())
 
+    def restore_states(self) -> dict[str, Mapping[str, object]]:
+        """The fields of each device's state, for `states_of`."""
+        return dict(self._read("states", codec.state_fields_of))
+
     def states_of(self, saved: Mapping[str, Mapping[str, object]], assets: Mapping[str, Asset]) -> dict[str, State]:
         """The saved states of the devices that the site still has."""
         own = ([name] for name in saved if name in assets)
@@ -261,7 +265,7 @@ class Store:
         )
         return Restored(
             position=position,
-            states=dict(self._read("states", codec.state_fields_of)),
+            states=self.restore_states(),
             unsent=self._read("deliveries", codec.delivery_of, "WHERE NOT is_sent ORDER BY made_s"),
             series=self.restore_series(now_s),
             peaks_kw=dict(self._read("peaks", lambda row: (text(row[0]), number(row[1])))),

@@ -11,6 +11,10 @@ from drivers.common.tomlfile import Table, key_error
 
 Minutes = Annotated[float, Field(ge=0, le=360)]
 
+_DEFAULT_TIME_CONSTANT_H = 30.0
+_DEFAULT_RATED_LIFT_C = 30.0  # a unit is chosen to hold its room about this far from the outdoor temperature
+_AUTO_GAP_C = 1.0
+
 
 class InitialTemperature(Table):
     """The temperature that a tank or room starts from, where none is measured."""
@@ -142,12 +146,36 @@ class AirConditionerSpec(ThermalSpec):
     needs_outdoor_temperature = True
 
     kind: Literal["air_conditioner"]
-    mode: Literal["heat", "cool"]
-    time_constant_h: Annotated[float, Field(ge=0.1, le=1e6)]
-    gain_c_per_kw: Positive
+    mode: Literal["heat", "cool", "auto"]
+    time_constant_h: Annotated[float, Field(ge=0.1, le=1e6)] | None = None
+    gain_c_per_kw: Positive | None = None
     step_c: Annotated[float, Field(ge=0.1, le=1)] = 0.5
     """The finest setpoint step that the unit follows."""
 
     @property
     def heats(self) -> bool:
-        return self.mode == "heat"
+        return self.mode != "cool"
+
+    @property
+    def modes(self) -> tuple[Literal["heat", "cool"], ...]:
+        return ("heat", "cool") if self.mode == "auto" else (self.mode,)
+
+    @property
+    def constants(self) -> tuple[float, float]:
+        """The time constant and the gain to start from: the given ones, or else those of a usual room."""
+        gain_c_per_kw = self.gain_c_per_kw or _DEFAULT_RATED_LIFT_C / self.power_kw
+        return self.time_constant_h or _DEFAULT_TIME_CONSTANT_H, gain_c_per_kw
+
+    def in_mode(self, mode: Literal["heat", "cool"]) -> Self:
+        """An `auto` unit in one of its modes. The two targets are kept apart, each on its side of the band's middle."""
+        if self.mode != "auto":
+            return self
+        fixed = self.model_copy(update={"mode": mode})
+
+        def target_c(band: BandSpec) -> float:
+            min_c, wanted_c, max_c = fixed.filled(band)
+            middle_c, half_gap_c = (min_c + max_c) / 2, min(_AUTO_GAP_C, max_c - min_c) / 2
+            return min(wanted_c, middle_c - half_gap_c) if mode == "heat" else max(wanted_c, middle_c + half_gap_c)
+
+        bands = [band.model_copy(update={"target_c": target_c(band)}) for band in self.bands]
+        return fixed.model_copy(update={"target_c": target_c(BandSpec()), "bands": bands})

@@ -63,11 +63,13 @@ def _points(file: ProfileFile) -> Iterator[str]:
 
 def _reads(file: ProfileFile) -> Iterator[str]:
     for field, name in file.read.items():
-        yield from _unknown(f"read.{field}", field, (*_NUMBER_FIELDS, *FLAG_FIELDS))
+        yield from _unknown(f"read.{field}", field, (*_NUMBER_FIELDS, *FLAG_FIELDS, "mode"))
         yield from _unknown(f"read.{field}", name, file.points)
         point = file.points[name]
         if field in FLAG_FIELDS and not (point.yes and point.no):
             yield f"points.{name}: {field} is true or false; list the states that mean each in `yes` and `no`"
+        if field == "mode" and not point.codes:
+            yield f"points.{name}.codes: is missing; give the number of each mode"
         if field not in FLAG_FIELDS and point.is_text:
             yield f'read.{field}: "{name}" is text; name a number'
     kind = KINDS[file.kind]

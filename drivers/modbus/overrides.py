@@ -30,6 +30,10 @@ class OverrideDetector:
         self._writer = writer
         self._memory = memory
         self._written_s: dict[str, float] = {}
+        self._occupant_points = {name for control in file.control for name in control.occupant}
+        self._unsteered: dict[str, Value] = {}
+        """What those points showed last, while the device is left to its own settings."""
+        self._steered_s = -math.inf
 
     def is_overridden(self, now_s: float) -> bool:
         return self._memory.overridden_until_s is not None and now_s < self._memory.overridden_until_s
@@ -43,6 +47,18 @@ class OverrideDetector:
             memory.overridden_until_s = max(memory.overridden_until_s or now_s, now_s + _AFTER_BOOST_S)
         if any(values.get(name) is not None and [values[name]] != ours for name, ours in memory.ours.items()):
             await self.check_device(now_s)
+        await self._check_unsteered(values, now_s)
+
+    async def _check_unsteered(self, values: Mapping[str, Value], now_s: float) -> None:
+        """A device that is not steered now may be in a minute, and must not be taken from somebody who just set it."""
+        if self._memory.is_held or self._writer.is_dry:
+            self._unsteered, self._steered_s = {}, now_s
+        elif now_s >= self._steered_s + _ROUNDING_S:  # by then it shows what the release put back
+            shown = {name: values[name] for name in self._occupant_points if values.get(name) is not None}
+            changed = sorted(name for name, value in shown.items() if self._unsteered.get(name, value) != value)
+            self._unsteered |= shown
+            if changed:
+                await self._start_override(now_s, ", ".join(changed))
 
     async def check_before_write(self, now_s: float) -> None:
         """Before anything is written: end an override whose time is up, and look for a new one."""

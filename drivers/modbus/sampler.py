@@ -24,6 +24,7 @@ class Sampler:
         self._polled = [
             *file.read.values(),
             *phases,
+            *([file.mode_point] if file.mode_point else []),
             *logic.needs_points,
             *([file.power_state] if file.power_state else []),
             *(each.point for each in file.faults),
@@ -59,6 +60,8 @@ class Sampler:
             field: self._flag(name, values.get(name)) if field in FLAG_FIELDS else values.get(name)
             for field, name in file.read.items()
         }
+        if mode_point := file.mode_point:
+            measured["mode"] = _mode(file.points[mode_point].codes, values.get(mode_point))
         if file.power_state:
             is_on = self._flag(file.power_state, values.get(file.power_state))
             if is_on is not None:
@@ -106,6 +109,13 @@ class Sampler:
         if state in point.yes:
             return True
         return False if state in point.no else None
+
+
+def _mode(codes: Mapping[str, int], code: Value) -> str | None:
+    """In its own automatic mode, a unit does not say whether it heats or cools."""
+    if code is None or code == codes.get("auto"):
+        return None
+    return next((mode for mode in ("heat", "cool") if codes.get(mode) == code), "other")
 
 
 def _add_up(powers_kw: list[float | None], total_kw: float | None) -> bool:

@@ -192,6 +192,12 @@ class ProfileFile(ProfileHeader):
         return any(point.sunspec for point in self.points.values())
 
     @property
+    def mode_point(self) -> str | None:
+        """Where an air conditioner's mode is read: where `read` says, or else where it is written, if that shows it."""
+        written = (step.point for control in self.control for step in control.command if step.input == "mode")
+        return self.read.get("mode") or next((name for name in written if not self.points[name].shown_by), None)
+
+    @property
     def phase_points(self) -> list[str]:
         return [*self.phases.currents, *(self.phases.powers or [])] if self.phases else []
 

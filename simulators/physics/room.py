@@ -1,11 +1,16 @@
-"""A room of air and building mass, with an inverter air conditioner that takes only a setpoint."""
+"""A room of air and building mass, with a reversible inverter air conditioner that takes only a setpoint."""
+
+import math
+from typing import Literal
 
 from controller.domain.clock import HOUR_S
 from controller.site.thermal import AirConditionerSpec
-from drivers.signals import Reading
+from drivers.signals import Command, Reading
+from simulators.physics.constants import with_true_constants
 from simulators.physics.device import Device, DeviceContext, clip
 
 _RAMP_S = 60.0
+_OVERRIDE_MINUTES = 120
 _BAND_K = 1.5  # the error at which the proportional part asks for rated power
 _INTEGRAL_S = 3 * HOUR_S
 _INTEGRAL_SHARE = 0.1  # the most that the integral part adds, of rated power
@@ -28,14 +33,16 @@ class Room(Device):
     """
 
     def __init__(self, spec: AirConditionerSpec, context: DeviceContext) -> None:
-        self.spec = spec
+        self.spec = spec = with_true_constants(context.site, context.name, spec)
+        time_constant_h, self._gain_c_per_kw = spec.constants
         self.air_c = self._mass_c = spec.initial_c
         self.setpoint_c = self._in_steps(spec.wanted_c)
-        self.mode = spec.mode
-        self.running = True
+        self.mode: Literal["heat", "cool"] = spec.modes[0]
+        self.running = spec.mode != "auto"
+        self._overridden_until_s = -math.inf
         self._outdoor_trace = context.traces["outdoor"]
         self._outdoor_c = self._outdoor_trace.at(context.start_s)
-        self._time_constant_s = spec.time_constant_h * HOUR_S
+        self._time_constant_s = time_constant_h * HOUR_S
         self._step_s = min(self._time_constant_s / _STEPS_PER_TIME_CONSTANT, _LONGEST_STEP_S)
         self._stepped_s, self._stepped_kwh = context.start_s, 0.0
         self._integral_share = 0.0
@@ -46,8 +53,26 @@ class Room(Device):
         self.running = running
         self._reconsider()
 
+    def command(self, command: Command | None, expiry_s: float = math.inf, fallback: Command | None = None) -> None:
+        """As through a gateway, a mode also switches it on."""
+        self.running |= command is not None and command.mode is not None
+        super().command(command, expiry_s, fallback)
+
+    def use_remote(self, setpoint_c: float, mode: Literal["heat", "cool"] | None) -> None:
+        """An occupant sets it, or with no mode switches it off. Its readings then say so, as a driver's would."""
+        self.command(Command(setpoint_c=setpoint_c, mode=mode))
+        self.switch(mode is not None)
+        self._overridden_until_s = self.at_s + 60 * self.spec.options.get("override_minutes", _OVERRIDE_MINUTES)
+
     def reading(self) -> Reading:
-        return Reading(self.at_s, temperature_c=self.air_c, setpoint_c=self.setpoint_c, running=self.running)
+        return Reading(
+            self.at_s,
+            temperature_c=self.air_c,
+            setpoint_c=self.setpoint_c,
+            running=self.running,
+            mode=self.mode,
+            is_overridden=self.at_s < self._overridden_until_s,
+        )
 
     @property
     def _sign(self) -> float:
@@ -69,14 +94,14 @@ class Room(Device):
     def _step_nodes(self, span_s: float, electric_kj: float) -> None:
         to_mass = _COUPLING * (self.air_c - self._mass_c) * span_s
         to_outdoors = (self.air_c - self._outdoor_c) * span_s
-        from_unit = self._sign * self.spec.gain_c_per_kw * electric_kj
+        from_unit = self._sign * self._gain_c_per_kw * electric_kj
         self.air_c += (from_unit - to_mass - to_outdoors) / (_AIR * self._time_constant_s)
         self._mass_c += to_mass / (_MASS * self._time_constant_s)
 
     def _modulate(self, span_s: float) -> float:
         """The unit's own controller. Returns a share of rated power."""
         spec, sign = self.spec, self._sign
-        feedforward = sign * (self.setpoint_c - self._outdoor_c) / (spec.gain_c_per_kw * spec.power_kw)
+        feedforward = sign * (self.setpoint_c - self._outdoor_c) / (self._gain_c_per_kw * spec.power_kw)
         proportional = sign * (self.setpoint_c - self.air_c) / _BAND_K
         share = feedforward + proportional + self._integral_share
         if self.running and 0 < share < 1:  # no wind-up while the unit can do no more

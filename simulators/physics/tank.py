@@ -5,6 +5,7 @@ import math
 from controller.domain.clock import HOUR_S
 from controller.site.thermal import WaterHeaterSpec
 from drivers.signals import Reading
+from simulators.physics.constants import with_true_constants
 from simulators.physics.device import Device, DeviceContext, clip
 
 _DELAY_S = 0.5
@@ -25,7 +26,7 @@ class Tank(Device):
     """An electric water heater that follows a power setpoint until its own thermostat cuts it out."""
 
     def __init__(self, spec: WaterHeaterSpec, context: DeviceContext) -> None:
-        self.spec = spec
+        self.spec = spec = with_true_constants(context.site, context.name, spec)
         self.layers_c = [spec.initial_c] * _LAYERS
         """From the bottom up."""
         self.temperature_c = spec.initial_c

@@ -15,6 +15,7 @@ from controller.site.model import Site
 from controller.site.reserves import MfrrTable, ReservesTable
 from controller.site.simulation import Market
 from simulators.closed_loop import ClosedLoop, Planning
+from simulators.physics.constants import with_true_constants
 from simulators.replay.auction import CapacityAuction
 from simulators.replay.cooperation import cooperate
 from simulators.replay.frequency import FAST_S, FrequencyBsp, offers_frequency, sells_frequency
@@ -164,6 +165,8 @@ def _site_for(site: Site, strategy: Strategy) -> Site:
     """The site as a strategy runs it. Every strategy keeps within the connection's limits."""
     has_batteries = strategy is not Strategy.NONE
     devices = {name: spec for name, spec in site.devices.items() if has_batteries or spec.kind != "battery"}
+    if strategy is Strategy.FORESIGHT:
+        devices = {name: with_true_constants(site, name, spec) for name, spec in devices.items()}
     connections = dict(site.connections)
     for name, node in site.network().nodes.items():  # what is billed is metered, listed or not
         if node.meter is None:

@@ -1,139 +1,230 @@
-"""An inverter air conditioner. It takes a temperature setpoint and reports no power.
+"""An air conditioner that heats, cools or does either, is left alone while it is not needed, and learns its room."""
 
-Its power is modelled as what would hold the room where it is, plus its rating for every
-`_BAND_C` between the setpoint and the room. That line gives the estimate, and read backwards the
-setpoint for a power. What it gets wrong shows on the grid meter, where other devices make it up.
-"""
-
-import math
-from typing import ClassVar, Literal
+from typing import Self
 from zoneinfo import ZoneInfo
 
-from controller.assets.operation import Envelope, Span, Values, clamp
-from controller.assets.thermal.base import Thermal
-from controller.assets.thermal.state import Cycles, ThermalState
-from controller.domain.clock import HOUR_S
-from controller.domain.commitments import Direction
+import numpy as np
+
+from controller.assets.explanation import RUNNING_KW
+from controller.assets.operation import Bounds, DeviceReport, Envelope, Span
+from controller.assets.thermal.base import TemperatureCorridor
+from controller.assets.thermal.comfort import Comfort
+from controller.assets.thermal.duty import SIGNS, Duty, Mode, Room, duty_signs
+from controller.assets.thermal.room_learner import RoomConstants, RoomLearner, RoomRecord, Step
+from controller.assets.thermal.state import KnownPower, ThermalState
+from controller.assets.thermal.thermostat import Thermostat
+from controller.assets.thermal.trial import Trial
+from controller.domain.arrays import Array
+from controller.domain.plan import Trajectory
+from controller.series.outlook import Outlook, slot_edges
 from controller.site.thermal import AirConditionerSpec
 from drivers.signals import Command, Reading
 
-_BAND_C = 1.5
-_LAG_S = 40.0  # the time constant with which its power follows a setpoint
-_START_SHARE = 0.1  # of its rating: about where a compressor starts, and how far the estimate may be out
-_MIN_SHARE = 0.2  # so this much keeps it running
-_SETTLING_C = 0.5  # the air moves ahead of the building after a switch
+_SETTLE_S = 1800.0  # after a switch the air moves ahead of the building, which would pass for a short time constant
+_AT_REST = Envelope((0.0, 0.0), (0.0, 0.0))
+_NOUNS = {"heat": "heating", "cool": "cooling", "other": "drying or ventilating"}
 
 
-class AirConditioner(Thermal):
-    """An air-to-air heat pump that keeps a room in its comfort band, steered through its thermostat."""
-
-    merit: ClassVar = {Direction.UP: 4, Direction.DOWN: 4}
-    reaction_s = 120.0
-    dwell_s = 120.0
-    disturbance_series = "outdoor"
-    reports_power = False
-    unsure_c = _SETTLING_C
-    firm_share = 0.5  # near the band's edge its setpoint can no longer lead the room
+class AirConditioner(Thermostat):
+    """An air-to-air heat pump. `adapted` gives it the mode and the constants that its state names."""
 
     def __init__(self, id: str, spec: AirConditionerSpec, zone: ZoneInfo) -> None:
-        super().__init__(id, spec, zone, spec.time_constant_h / spec.gain_c_per_kw, 1 / spec.gain_c_per_kw)
-        self.mode: Literal["heat", "cool"] = spec.mode
-        self.step_c = spec.step_c
-        self.needs_trimming = True
-        if self.times:
-            self.min_on_kw = self.min_on_kw or _MIN_SHARE * spec.power_kw
+        self._comforts = {mode: Comfort(spec.in_mode(mode), zone) for mode in spec.modes}
+        self._learner = RoomLearner(RoomConstants(*spec.constants), spec.power_kw)
+        self._learned: RoomRecord | None = None
+        super().__init__(id, spec.in_mode(spec.modes[0]), zone)
+        self.initial_c = spec.initial_c
 
-    def inflow_kw(self, disturbance: Values) -> Values:
-        return self.loss_kw_per_c * disturbance
+    def adapted(self, state: ThermalState) -> Self:
+        mode = state.duty.mode if state.duty.mode in self._comforts else self.mode
+        constants = self._learner.in_use(state.room_record)
+        if mode == self.mode and constants == self.constants:
+            return self
+        unit = self._in_mode(mode or self.mode)
+        unit._learned = state.room_record
+        unit._take_constants(constants)
+        return unit
 
-    def _holding_kw(self, state: ThermalState, span: Span) -> float:
-        """The power that would hold the room at its present temperature."""
-        return clamp(self.sign * (state.temperature_c - span.disturbance) * self.loss_kw_per_c, 0.0, self.max_kw)
+    def _in_mode(self, mode: Mode) -> Self:
+        unit = self._copy()
+        unit.mode, unit.sign, unit.comfort = mode, SIGNS[mode], self._comforts[mode]
+        return unit
 
-    def _demand_kw(self, setpoint_c: float, state: ThermalState, span: Span) -> float:
-        """The power that a setpoint calls for, before it is clamped to zero and the rating."""
-        return self._holding_kw(state, span) + self.sign * (setpoint_c - state.temperature_c) * self.max_kw / _BAND_C
+    def _opposite(self) -> Self:
+        return self._in_mode("cool" if self.mode == "heat" else "heat")
 
-    def _power_kw(self, setpoint_c: float, state: ThermalState, span: Span) -> float:
-        return clamp(self._demand_kw(setpoint_c, state, span), 0.0, self.max_kw)
+    def initial(self, at_s: float) -> ThermalState:
+        return super().initial(at_s)._replace(room_record=self._learned)
 
-    def _setpoint_c(self, demand_kw: float, state: ThermalState, span: Span) -> float:
-        return state.temperature_c + self.sign * (demand_kw - self._holding_kw(state, span)) * _BAND_C / self.max_kw
+    def history(self, state: ThermalState) -> object:
+        return state.cycles, state.duty.mode, state.duty.chosen
+
+    # The duty
+
+    def _allowed(self, duty: Duty) -> dict[Mode, Comfort]:
+        return {mode: comfort for mode, comfort in self._comforts.items() if duty.chosen in (None, mode)}
+
+    def _duty_signs(self, state: ThermalState, outlook: Outlook) -> Array:
+        duty = state.duty
+        if duty.mode not in self._comforts:  # undecided, or the site file's mode has been changed
+            duty = duty._replace(mode=None, worked_s=None)
+        room = Room(state.temperature_c, self.constants, self.max_kw, self._allowed(duty))
+        signs = duty_signs(room, duty, outlook.edges_s, outlook[self.disturbance_series])
+        if self.times and state.cycles.is_on and duty.is_needed and duty.mode in room.comforts:
+            signs[self.times.held_slots(state.cycles, outlook.edges_s)] = self.sign
+        return signs
+
+    def review(self, state: ThermalState, outlook: Outlook) -> ThermalState:
+        sign, duty = self._duty_signs(state, outlook)[0], state.duty._replace(is_needed=False)
+        if sign:
+            mode: Mode = "heat" if sign > 0 else "cool"
+            duty = duty._replace(mode=mode, is_needed=True, worked_s=duty.worked_s if mode == duty.mode else None)
+        return super().review(state, outlook)._replace(duty=duty)
+
+    def taken_over(self, reading: Reading, before: ThermalState) -> ThermalState:
+        shown = None if reading.running is False else reading.mode
+        if shown == before.duty.shown:
+            return before
+        return before._replace(duty=before.duty._replace(shown=shown, chosen=shown))
+
+    def _seen_duty(self, reading: Reading, room: ThermalState, span: Span) -> Duty:
+        """Tells an occupant's choice of mode from ours, and from a setting that was only left behind."""
+        duty, shown = room.duty, None if reading.running is False else reading.mode
+        is_unknown = reading.running is not False and reading.mode is None
+        chosen = duty.chosen if shown == duty.chosen or is_unknown else None
+        if shown is not None and shown not in self._comforts:
+            chosen = shown
+        elif shown in ("heat", "cool") and shown != duty.mode and not (duty.is_needed and duty.has_worked(room.at_s)):
+            is_reversible = len(self._comforts) > 1
+            if is_reversible and self._in_mode(shown)._estimated_kw(reading, room, span) > 0:
+                chosen = shown
+        is_needed = duty.is_needed and chosen in (None, duty.mode)
+        return Duty(duty.mode, is_needed, duty.worked_s, shown, chosen)
+
+    def calls_for_a_plan(self, before: ThermalState, after: ThermalState) -> bool:
+        if before.duty.chosen != after.duty.chosen:
+            return True
+        is_occupants = after.duty.chosen is not None and not after.duty.is_needed
+        return not is_occupants and super().calls_for_a_plan(before, after)
+
+    # Planning
+
+    def bounds(self, state: ThermalState, outlook: Outlook) -> Bounds:
+        bounds = super().bounds(state, outlook)
+        is_on_duty = self._duty_signs(state, outlook) == self._signs
+        return Bounds(bounds.low_kw, bounds.high_kw * is_on_duty, bounds.min_on_kw)
+
+    def for_plan(self, state: ThermalState, outlook: Outlook) -> Self:
+        unit = self.adapted(state)
+        if len(self._comforts) > 1 and ((signs := unit._duty_signs(state, outlook)) == -unit.sign).any():
+            unit = unit._copy()
+            unit._plan_signs = np.where(signs == 0, unit.sign, signs)
+        return unit
+
+    def _corridor(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
+        """Each slot has its own mode's. Both have room for a unit that never runs, so a plan always exists."""
+        own, is_own = self._comfort_corridor(state, outlook), self._signs == self.sign
+        if np.all(is_own):
+            return own
+        other = self._opposite()._comfort_corridor(state, outlook)
+        return TemperatureCorridor(
+            np.where(is_own, own.low_c, other.low_c),
+            np.where(is_own, own.wanted_c, other.wanted_c),
+            np.where(is_own, own.limit_c, other.limit_c),
+            {direction: np.where(is_own, mask, other.unsold[direction]) for direction, mask in own.unsold.items()},
+        )
+
+    def requested_slots(self, state: ThermalState, track: Trajectory, outlook: Outlook) -> dict[int, str]:
+        """Also the slots that `explain` would word for the wrong mode."""
+        signs = self._duty_signs(state, outlook)
+        reasons = dict.fromkeys(np.flatnonzero(signs == 0).tolist(), f"left alone: {self._why_alone(state.duty)}")
+        other = _NOUNS["cool" if self.mode == "heat" else "heat"]
+        for slot in np.flatnonzero(signs == -self.sign).tolist():
+            is_running = track.power_kw[slot] > RUNNING_KW
+            reasons[slot] = f"{other}: for the comfort band" if is_running else f"idle: changed over to {other}"
+        return reasons
+
+    # Control
 
     def observe(
         self, reading: Reading, span: Span, before: ThermalState | None, asked_kw: float | None
     ) -> ThermalState | None:
         if reading.temperature_c is None or reading.setpoint_c is None:
             return None
-        room = ThermalState(span.start_s, temperature_c=reading.temperature_c)
-        power_kw = 0.0 if reading.running is False else self._power_kw(reading.setpoint_c, room, span)
-        cycles = room.cycles
-        if self.times and before is None:
-            cycles = Cycles(is_on=power_kw > _START_SHARE * self.max_kw)
-        elif self.times and before:
-            is_on = power_kw > (0.0 if before.cycles.is_on else _START_SHARE * self.max_kw)
-            cycles = before.cycles.running(is_on, span.start_s)
-        if before is not None:
-            power_kw += (before.power_kw - power_kw) * math.exp(-abs(span.start_s - before.at_s) / _LAG_S)
-        return ThermalState(span.start_s, power_kw, reading.temperature_c, reading.setpoint_c, cycles=cycles)
+        room = self._watched(reading.temperature_c, span, before)._replace(setpoint_c=reading.setpoint_c)
+        if before is None or (room.duty.is_needed and room.duty.mode not in self._comforts):
+            outlook = Outlook(slot_edges(span.start_s, 1), {self.disturbance_series: np.array([span.disturbance])})
+            room = self.review(room, outlook)
+        unit, duty = self.adapted(room), self._seen_duty(reading, room, span)
+        power_kw = unit._estimated_kw(reading, room, span) if duty.is_needed else 0.0
+        if duty.is_needed and (power_kw > 0 or asked_kw):
+            duty = duty._replace(worked_s=span.start_s)
+        return unit._learn(unit._with_power(room._replace(duty=duty), power_kw, before), reading, span, before)
+
+    def _learn(self, state: ThermalState, reading: Reading, span: Span, before: ThermalState | None) -> ThermalState:
+        """Only from a unit that is off or flat out. Between those, its power is a guess made from the constants."""
+        power_kw = self._known_kw(reading, state, span)
+        record = self._learner.resume(state.room_record)
+        if power_kw is None or before is None or not self._is_continuous(before, state):
+            return state._replace(known=None, room_record=record)
+        known = before.known if before.known and before.known.power_kw == power_kw else KnownPower(power_kw, state.at_s)
+        if before.at_s - known.since_s >= _SETTLE_S:
+            step = Step(before.at_s, state.at_s, before.temperature_c, state.temperature_c, span.disturbance, power_kw)
+            record = self._learner.see(record, step)
+        return state._replace(known=known, room_record=record)
 
     def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
-        """The unit has no watchdog, so its setpoint never leaves the comfort band: it may be the last."""
-        band = self._band_over(span.start_s, span.hours, span.disturbance)
-        low_c, high_c = self.sign * band.low_c, self.sign * band.high_c
-        low_kw, high_kw = self._power_kw(low_c, state, span), self._power_kw(high_c, state, span)
-        need_kw = low_kw
-        if self.comfort.varies and band.low_c > self.comfort.at(span.start_s).low_c:
-            # A setpoint on the ramp would leave the room trailing behind it.
-            need_kw = clamp(self._power_for(band.low_c, state, span), low_kw, high_kw)
-        if self.min_on_kw:
-            low_kw, need_kw, high_kw = (max(kw, self.min_on_kw) if kw else kw for kw in (low_kw, need_kw, high_kw))
-        envelope = Envelope((low_kw, high_kw), (need_kw, high_kw), self.min_on_kw)
-        if self.times is None:
-            return envelope
-        # It can only be stopped, or kept running, by a setpoint that the band will still allow.
-        after_run = self._after(state, self.min_on_kw, self.times.on_s, span, _SETTLING_C)
-        after_rest = self._after(state, 0.0, self.times.off_s, span, -_SETTLING_C)
-        can_run = self._demand_kw(high_c, after_run, span) >= self.min_on_kw
-        then_c = self.sign * self._band_over(span.start_s, self.times.off_s / HOUR_S, span.disturbance).low_c
-        can_rest = self._demand_kw(then_c, after_rest, span) <= 0.0
-        return self._with_minimum_times(envelope, state, span, can_run=can_run, can_rest=can_rest)
+        return super().envelope(state, span, planned_kw) if state.duty.is_needed else _AT_REST
 
     def held_envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
-        """Its range is what its thermostat takes this instant. Held for long, that would carry a room out of band."""
-        envelope = self.envelope(state, span, planned_kw)
-        within = super().envelope(state, span, planned_kw).need
-        return envelope._replace(need=(clamp(envelope.need[0], *within), clamp(envelope.need[1], *within)))
+        return super().held_envelope(state, span, planned_kw) if state.duty.is_needed else _AT_REST
 
-    def _after(self, state: ThermalState, power_kw: float, seconds: float, span: Span, margin_c: float) -> ThermalState:
-        """The room after a power has been held for a time, with a margin of warmth added."""
-        level = self.next_level(state.temperature_c, power_kw, seconds / HOUR_S, span.disturbance)
-        return state._replace(temperature_c=level + self.sign * margin_c)
+    def rule_kw(self, state: ThermalState, span: Span) -> float:
+        return super().rule_kw(state, span) if state.duty.is_needed else 0.0
 
-    def must_follow(self, state: ThermalState, asked_kw: float) -> bool:
-        return False  # its power is only an estimate
+    def can_move(self, state: ThermalState) -> bool:
+        return state.duty.is_needed
 
-    def unswitched(self, asked_kw: float, envelope: Envelope) -> tuple[float, float]:
-        if self.min_on_kw and asked_kw <= 0:
-            return 0.0, 0.0
-        low_kw, high_kw = asked_kw - 0.1 * self.max_kw, asked_kw + 0.1 * self.max_kw
-        return (max(low_kw, self.min_on_kw), high_kw) if self.min_on_kw else (low_kw, high_kw)
+    def command(self, power_kw: float, state: ThermalState, span: Span) -> Command | None:
+        """A unit is not switched on merely to be told to rest."""
+        is_steered = state.duty.is_needed and (power_kw > 0 or state.duty.has_worked(span.start_s))
+        return super().command(power_kw, state, span) if is_steered else None
 
-    def command(self, power_kw: float, state: ThermalState, span: Span) -> Command:
-        setpoint_c = self._setpoint_c(power_kw, state, span)
-        if power_kw <= 0:  # one step further, to be sure that it stops
-            setpoint_c -= self.sign * self.step_c
-        elif power_kw >= self.max_kw:
-            setpoint_c += self.sign * self.step_c
-        if state.setpoint_c is not None and abs(setpoint_c - state.setpoint_c) < 0.75 * self.step_c:
-            setpoint_c = state.setpoint_c  # hysteresis
-        steps_per_c = self.sign / self.step_c
-        steps = round(setpoint_c * steps_per_c)
-        # Rounding must not decide whether it runs.
-        if self.min_on_kw and power_kw > 0:
-            steps = max(steps, math.ceil(self._setpoint_c(self.min_on_kw, state, span) * steps_per_c - 1e-9))
-        elif self.min_on_kw:
-            steps = min(steps, math.floor(self._setpoint_c(-_START_SHARE * self.max_kw, state, span) * steps_per_c))
-        band = self._band_over(span.start_s, span.hours, span.disturbance)
-        lowest, highest = math.ceil(band.low_c / self.step_c - 1e-9), math.floor(band.high_c / self.step_c + 1e-9)
-        return Command(setpoint_c=round(clamp(steps, lowest, highest) / steps_per_c, 1), mode=self.mode)
+    # Reporting
+
+    def _why_alone(self, duty: Duty) -> str:
+        if duty.chosen is not None:
+            return f"set to {_NOUNS[duty.chosen]} by hand"
+        return f"no {' or '.join(_NOUNS[mode] for mode in self._comforts)} is needed"
+
+    def _trial(self, state: ThermalState) -> Trial:
+        return self._learner.resume(state.room_record).trial
+
+    def report(self, state: ThermalState) -> DeviceReport:
+        duty = state.duty
+        summary = None if duty.is_needed else f"{state.temperature_c:.1f} °C, left alone: {self._why_alone(duty)}"
+        return DeviceReport(temperature_c=state.temperature_c, summary=summary)
+
+    def _in_words(self, constants: tuple[float, ...]) -> str:
+        time_constant_h, gain_c_per_kw, lift_c = (*constants, *self._learner.given[len(constants) :])
+        lift = f", and {lift_c:+.1f} °C from people and sun" if abs(lift_c) >= 0.05 else ""
+        return f"a time constant of {time_constant_h:.3g} h and a gain of {gain_c_per_kw:.3g} °C/kW{lift}"
+
+    def notice(self, state: ThermalState) -> str | None:
+        return "; ".join(filter(None, (self._mode_notice(state), super().notice(state)))) or None
+
+    def _mode_notice(self, state: ThermalState) -> str | None:
+        if (chosen := state.duty.chosen) is None:
+            return None
+        barred = [mode for mode in self._comforts if mode != chosen]
+        for mode in barred:
+            edge_c = SIGNS[mode] * self._comforts[mode].at(state.at_s).low_c
+            if SIGNS[mode] * (edge_c - state.temperature_c) > 0:
+                return (
+                    f"the room is at {state.temperature_c:.1f} °C and needs {_NOUNS[mode]} to {edge_c:g} °C, but the "
+                    f"unit was set to {_NOUNS[chosen]} by hand; switch it off, or to {_NOUNS[mode]}, with its remote"
+                )
+        if not barred:
+            return None
+        unused = " or ".join(_NOUNS[mode] for mode in barred)
+        return f"set to {_NOUNS[chosen]} by hand, so it is not used for {unused} until it is switched off or over"

@@ -3,7 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from copy import copy
+from typing import ClassVar, NamedTuple, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -14,6 +15,8 @@ from controller.assets.operation import Block, Bounds, DeviceReport, Envelope, S
 from controller.assets.thermal.comfort import PREHEAT_S, Band, Comfort
 from controller.assets.thermal.reasons import explain_thermal
 from controller.assets.thermal.state import MinimumTimes, ThermalState
+from controller.assets.thermal.trial import Constants, Trial
+from controller.assets.thermal.watch import Limits
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
@@ -22,12 +25,14 @@ from controller.domain.mip import Model, Penalty
 from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.thermal import ThermalSpec
+from drivers.signals import Reading
 
 _LOOK_AHEAD_H = 120 / HOUR_S  # sensors move in tenths of a degree: a shorter look would chatter
 _BELOW_TARGET_H = 10.0  # a kWh short of the target for this long is as bad as buying it at the highest price
 _RAMP_SHARE = 0.8  # of rated power, for reaching a coming target: the rest is for what the model gets wrong
 _RAMP_ROOM_C = 2.0  # a setpoint must lead the room by about this for full power
 _RUN_SLACK_C = 0.05  # a run that the plan ends exactly at the band's edge may still start
+_GAP_S = 600.0  # after a longer silence, nobody knows what the device did
 
 
 class TemperatureCorridor(NamedTuple):
@@ -51,6 +56,7 @@ class Thermal(Asset[ThermalState]):
     level_name = "temperature_c"
     unsure_c = 0.3
     """No bid counts on this much of the band at either edge."""
+    limits: ClassVar[Limits]
 
     def __init__(self, id: str, spec: ThermalSpec, zone: ZoneInfo, kwh_per_c: float, loss_kw_per_c: float) -> None:
         super().__init__(id)
@@ -58,6 +64,8 @@ class Thermal(Asset[ThermalState]):
         self.kwh_per_c, self.loss_kw_per_c = kwh_per_c, max(loss_kw_per_c, 1e-12)
         self.max_kw, self.min_on_kw = spec.power_kw, spec.min_power_kw or 0.0
         self.sign = 1.0 if spec.heats else -1.0
+        self._plan_signs: Array | None = None
+        """`sign` in each slot, in the copy for a plan that changes over. The corridor's warmths go by it."""
         self.initial_c = spec.initial_c
         self.comfort = Comfort(spec, zone)
         self._tolerated_c = -math.inf
@@ -70,12 +78,28 @@ class Thermal(Asset[ThermalState]):
     def inflow_kw(self, disturbance: Values) -> Values:
         """The heat that would flow in at 0 °C with the device off."""
 
+    @abstractmethod
+    def adapted(self, state: ThermalState) -> Self:
+        """Itself, or a copy with the constants and the mode that a state names."""
+
+    def _copy(self) -> Self:
+        twin = copy(self)
+        twin.heat_store = twin
+        return twin
+
+    def taken_over(self, reading: Reading, before: ThermalState) -> ThermalState:
+        return before
+
     def initial(self, at_s: float) -> ThermalState:
         return ThermalState(at_s, temperature_c=self.initial_c)
 
     @property
     def kwh_per_level(self) -> float:
         return self.sign * self.kwh_per_c
+
+    def stored_kwh(self, state: ThermalState) -> float:
+        """Counted from the initial temperature, since a new mode or new constants would move any other zero."""
+        return (state.temperature_c - self.initial_c) * self.kwh_per_level
 
     def history(self, state: ThermalState) -> object:
         return state.cycles
@@ -86,8 +110,15 @@ class Thermal(Asset[ThermalState]):
         return c_per_kw
 
     def next_level(self, level: Values, power_kw: Values, hours: Values, disturbance: Values) -> Values:
-        net_kw = self.sign * power_kw + self.inflow_kw(disturbance) - self.loss_kw_per_c * level
+        heat_kw = self.sign * power_kw
+        if isinstance(power_kw, np.ndarray):  # all the slots of a plan
+            heat_kw = self._signs * power_kw
+        net_kw = heat_kw + self.inflow_kw(disturbance) - self.loss_kw_per_c * level
         return level + net_kw * self._c_per_kw(hours)
+
+    @property
+    def _signs(self) -> Array | float:
+        return self.sign if self._plan_signs is None else self._plan_signs
 
     def power_to_reach(self, goal_c: float, level: float, hours: float, disturbance: float) -> float:
         """The steady power, within the device's range, that takes the temperature from `level` to `goal_c`."""
@@ -148,6 +179,15 @@ class Thermal(Asset[ThermalState]):
             high_kw[self.times.held_slots(state.cycles, outlook.edges_s)] = 0.0
         return Bounds(np.zeros(slots), high_kw, min_on_kw)
 
+    def review(self, state: ThermalState, outlook: Outlook) -> ThermalState:
+        return state._replace(watch=state.watch._replace(surprise_c=0.0)) if state.watch.surprise_c else state
+
+    def for_plan(self, state: ThermalState, outlook: Outlook) -> Self:
+        return self.adapted(state)
+
+    def calls_for_a_plan(self, before: ThermalState, after: ThermalState) -> bool:
+        return after.watch.parted_s != before.watch.parted_s
+
     def _corridor(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
         """The comfort corridor, with whatever the owner has asked for on top."""
         return self._comfort_corridor(state, outlook)
@@ -200,13 +240,13 @@ class Thermal(Asset[ThermalState]):
         return self.min_on_kw * max(SLOT_S, self.times.on_s if self.times else 0.0) / HOUR_S / self.kwh_per_c
 
     def level_limits(self, state: ThermalState, outlook: Outlook) -> tuple[Array | float, Array | float]:
-        limit_c = self._corridor(state, outlook).limit_c
-        return (-np.inf, limit_c) if self.sign > 0 else (-limit_c, np.inf)
+        limit_c, heats = self._corridor(state, outlook).limit_c, self._signs > 0
+        return np.where(heats, -np.inf, -limit_c), np.where(heats, limit_c, np.inf)
 
     def formulate(self, model: Model, state: ThermalState, bounds: Bounds, around: Surroundings) -> Block:
         outlook = around.outlook
         slots, hours = len(outlook), outlook.hours
-        c_per_kw = self._c_per_kw(hours)
+        c_per_kw, sign = self._c_per_kw(hours), self._signs
         low_c, wanted_c, limit_c, unsold = self._corridor(state, outlook)
         power = model.variables(slots, high=bounds.high_kw)
         if bounds.min_on_kw is not None:
@@ -222,9 +262,9 @@ class Thermal(Asset[ThermalState]):
         ahead = model.variables(slots, high=limit_c - wanted_c)
         behind = model.variables(slots, high=wanted_c - low_c)
         outside = model.variables(slots)
-        level = (ahead - behind - outside + wanted_c) * self.sign
+        level = (ahead - behind - outside + wanted_c) * sign
         kept = level.previous(state.temperature_c) * (1 - self.loss_kw_per_c * c_per_kw)
-        heat_kw = power * self.sign + self.inflow_kw(outlook[self.disturbance_series])
+        heat_kw = power * sign + self.inflow_kw(outlook[self.disturbance_series])
         model.require(level.equals(kept + heat_kw * c_per_kw))
 
         model.penalise(outside * self.kwh_per_c, Penalty.COMFORT)
@@ -232,7 +272,7 @@ class Thermal(Asset[ThermalState]):
         model.discourage(behind[-1:] * self.kwh_per_c)  # or the last hours would borrow from the day after
 
         def spare_kwh(direction: Direction) -> Expr:
-            spare_c = ahead - behind + (wanted_c - low_c) if direction is Direction.UP else limit_c - level * self.sign
+            spare_c = ahead - behind + (wanted_c - low_c) if direction is Direction.UP else limit_c - level * sign
             spare = spare_c * self.kwh_per_c
             return spare * ~unsold[direction] if direction in unsold else spare
 
@@ -247,6 +287,21 @@ class Thermal(Asset[ThermalState]):
         ]
 
     # Control
+
+    def _watched(self, read_c: float, span: Span, before: ThermalState | None) -> ThermalState:
+        """The state before, brought to the present with the temperature that is to be believed."""
+        if before is None:
+            return ThermalState(span.start_s, temperature_c=read_c)
+        seconds, before_c = span.start_s - before.at_s, before.temperature_c
+        expected_c = read_c
+        if 0 <= seconds <= _GAP_S:
+            expected_c = float(self.next_level(before_c, before.power_kw, seconds / HOUR_S, span.disturbance))
+        temperature_c, watch = before.watch.after(self.limits, before_c, read_c, expected_c, span.start_s, seconds)
+        return before._replace(at_s=span.start_s, temperature_c=temperature_c, watch=watch)
+
+    def _is_continuous(self, before: ThermalState, after: ThermalState) -> bool:
+        """Whether the change between two states is one to learn from."""
+        return 0 <= after.at_s - before.at_s <= _GAP_S and not after.watch.has_leapt
 
     def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         band = self._band_for(state, span)
@@ -312,8 +367,21 @@ class Thermal(Asset[ThermalState]):
 
     # Reporting
 
+    @abstractmethod
+    def _trial(self, state: ThermalState) -> Trial:
+        """How its learned constants compare with the given ones."""
+
+    @abstractmethod
+    def _in_words(self, constants: Constants) -> str:
+        """Its constants, for the owner."""
+
     def report(self, state: ThermalState) -> DeviceReport:
         return DeviceReport(temperature_c=state.temperature_c)
+
+    def notice(self, state: ThermalState) -> str | None:
+        if state.watch.doubted_s is not None:
+            return f"its temperature has leapt, so {state.temperature_c:.1f} °C is assumed until the leap has lasted"
+        return self._trial(state).notice(self._in_words)
 
     def explain(self, context: PlanContext, bounds: Bounds) -> list[str]:
         return explain_thermal(context, context.plan.tracks[self.id], self.comfort, self.sign, self.max_kw)

@@ -92,7 +92,8 @@ class DisinfectedHeater(WaterHeater):
         return state._replace(cycles=self.cycle.seen(cycles, state.temperature_c, state.at_s))
 
     def calls_for_a_plan(self, before: ThermalState, after: ThermalState) -> bool:
-        return self.cycle.is_due(before.cycles, after.at_s) and not self.cycle.is_due(after.cycles, after.at_s)
+        is_done = self.cycle.is_due(before.cycles, after.at_s) and not self.cycle.is_due(after.cycles, after.at_s)
+        return is_done or super().calls_for_a_plan(before, after)
 
     def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         """While a cycle is due, what is planned counts as a need, and only that may pass the band."""

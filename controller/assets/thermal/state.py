@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from controller.assets.thermal.duty import Duty
+from controller.assets.thermal.room_learner import RoomRecord
+from controller.assets.thermal.tank_learner import TankRecord
+from controller.assets.thermal.watch import Watch
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import SLOT_S
 from controller.domain.mip import Dwell
@@ -34,6 +38,13 @@ class Cycles:
         return self if is_on == self.is_on else replace(self, switched_s=at_s, is_on=is_on)
 
 
+class KnownPower(NamedTuple):
+    """The power of an air conditioner that is off or flat out, negative for cooling, and since when."""
+
+    power_kw: float
+    since_s: float
+
+
 class ThermalState(NamedTuple):
     """A tank or a room at one instant."""
 
@@ -43,6 +54,12 @@ class ThermalState(NamedTuple):
     setpoint_c: float | None = None
     """The thermostat's setting, of a device that is steered through one."""
     cycles: Cycles = Cycles()
+    watch: Watch = Watch()
+    tank_record: TankRecord | None = None
+    duty: Duty = Duty()
+    """This and the rest are an air conditioner's."""
+    known: KnownPower | None = None
+    room_record: RoomRecord | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,7 @@
 """An electric hot-water tank, with a modulating or an on/off element."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -11,6 +11,9 @@ from controller.assets.operation import Span, Values, clamp
 from controller.assets.thermal.base import TemperatureCorridor, Thermal
 from controller.assets.thermal.comfort import Band
 from controller.assets.thermal.state import Cycles, ThermalState
+from controller.assets.thermal.tank_learner import ROOM_C, TankLearner, TankRecord, TankStep
+from controller.assets.thermal.trial import Constants, Trial
+from controller.assets.thermal.watch import Limits
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
@@ -20,7 +23,6 @@ from controller.site.thermal import WaterHeaterSpec
 from drivers.signals import Command, Reading
 
 KWH_PER_LITRE_C = 4.186 / 3600
-ROOM_C = 20.0
 _MIN_SHARE = 0.1  # of a modulating element's rating, where minimum times need a line between on and off
 _DRAW_GAP_H = 5 / 60  # the forecast is a mean, and no water need be drawn in the next minutes
 _FULL_WITHIN_C = 0.2  # a modulating element eases off, and would never quite get there
@@ -31,10 +33,15 @@ class WaterHeater(Thermal):
 
     merit: ClassVar = {Direction.UP: 2, Direction.DOWN: 2}
     reaction_s = 3.0
+    # In a layered tank, the cold water of a long draw passes the sensor within a minute.
+    limits = Limits(step_c=5.0, rise_c_per_s=0.2, fall_c_per_s=1.0, parted_c=3.0)
 
     def __init__(self, id: str, spec: WaterHeaterSpec, zone: ZoneInfo) -> None:
         super().__init__(id, spec, zone, spec.litres * KWH_PER_LITRE_C, spec.loss_w_per_k / 1000)
         self.disturbance_series = id
+        self._learner = TankLearner(spec.loss_w_per_k, spec.litres, self.kwh_per_c, spec.power_kw)
+        self._loss_w_per_k = spec.loss_w_per_k
+        self._learned: TankRecord | None = None
         self.boost_c = spec.max_c
         self.is_fast = spec.modulating
         if not spec.modulating:
@@ -43,6 +50,17 @@ class WaterHeater(Thermal):
             self.min_on_kw = self.min_on_kw or _MIN_SHARE * spec.power_kw
         if self.times or not spec.modulating:
             self.dwell_s = 60.0
+
+    def adapted(self, state: ThermalState) -> Self:
+        if (loss_w_per_k := self._learner.in_use_w_per_k(state.tank_record)) == self._loss_w_per_k:
+            return self
+        tank = self._copy()
+        tank._loss_w_per_k, tank._learned = loss_w_per_k, state.tank_record
+        tank.loss_kw_per_c = max(loss_w_per_k / 1000, 1e-12)
+        return tank
+
+    def initial(self, at_s: float) -> ThermalState:
+        return super().initial(at_s)._replace(tank_record=self._learned)
 
     def inflow_kw(self, disturbance: Values) -> Values:
         return self.loss_kw_per_c * ROOM_C - disturbance
@@ -133,16 +151,32 @@ class WaterHeater(Thermal):
     ) -> ThermalState | None:
         if reading.power_kw is None or reading.temperature_c is None:
             return None
-        cycles = self._without_ended_boost(before.cycles, reading.temperature_c, span.start_s) if before else Cycles()
+        tank = self._watched(reading.temperature_c, span, before)
+        cycles = self._without_ended_boost(tank.cycles, tank.temperature_c, span.start_s)
         if self.times is not None:
             is_on = reading.power_kw >= self.min_on_kw / 2
             cycles = Cycles(is_on=is_on) if before is None else cycles.running(is_on, span.start_s)
-        return ThermalState(span.start_s, reading.power_kw, reading.temperature_c, cycles=cycles)
+        record = self._learner.resume(tank.tank_record)
+        if before is not None and self._is_continuous(before, tank):
+            temperatures_c = before.temperature_c, tank.temperature_c
+            step = TankStep(before.at_s, tank.at_s, *temperatures_c, reading.power_kw, span.disturbance)
+            record = self._learner.see(record, step)
+        return tank._replace(power_kw=reading.power_kw, cycles=cycles, tank_record=record)
 
-    def drawn_kj(self, before: ThermalState, after: ThermalState) -> float:
+    def drawn_kj(self, before: ThermalState, after: ThermalState) -> float | None:
+        if after.watch.has_leapt:
+            return None
         net_kw = after.power_kw - self.loss_kw_per_c * (after.temperature_c - ROOM_C)
         stored_kj = self.kwh_per_c * HOUR_S * (after.temperature_c - before.temperature_c)
         return net_kw * (after.at_s - before.at_s) - stored_kj
 
     def command(self, power_kw: float, state: ThermalState, span: Span) -> Command:
         return Command(power_kw=round(power_kw, 2))
+
+    # Reporting
+
+    def _trial(self, state: ThermalState) -> Trial:
+        return self._learner.resume(state.tank_record).trial
+
+    def _in_words(self, constants: Constants) -> str:
+        return f"a loss of {constants[0]:.3g} W/K"

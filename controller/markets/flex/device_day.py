@@ -16,7 +16,7 @@ from controller.control.device_allocation import DeviceAllocation
 from controller.domain.arrays import Array
 from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
-from controller.series.outlook import slot_edges
+from controller.series.outlook import Outlook, slot_edges
 from controller.site.fields import local_instant
 
 _SHORT_STEP_S = 300.0
@@ -75,9 +75,14 @@ class DeviceDay:
     """Simulates one device through a day. `disturbance` is its own series, by quarter-hour."""
 
     def __init__(self, asset: Asset, day: LocalDay, disturbance: Array) -> None:
-        self.asset, self.day = asset, day
         start_s, end_s = float(day.edges_s[0]), float(day.edges_s[-1])
         self.initial = asset.initial(start_s)
+        if store := asset.heat_store:
+            self.initial = store.review(
+                self.initial, Outlook(day.edges_s, {asset.disturbance_series or "": disturbance})
+            )
+            asset = store.adapted(self.initial)
+        self.asset, self.day = asset, day
         events_s = [at_s for at_s in asset.events_s(self.initial, start_s, end_s) if start_s < at_s < end_s]
         step_s = SLOT_S if asset.is_smooth else _SHORT_STEP_S
         edges_s = np.union1d(np.arange(start_s, end_s, step_s), [*events_s, *day.edges_s])

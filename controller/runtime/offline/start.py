@@ -18,6 +18,7 @@ def engine_for(site: Site, now_s: float) -> tuple[Engine, list[str]]:
         try:
             with closing(Store(path)) as store:
                 engine.forecasts.restore(*store.restore_series(now_s))
+                engine.restore_learned(store.states_of(store.restore_states(), engine.assets))
                 if site.mfrr.baseline != "schedule":
                     engine.restore_past(*store.restore_past(now_s))
         except sqlite3.Error as error:

@@ -11,6 +11,7 @@ from pytest import approx
 
 from controller.assets.catalogue import assets_of
 from controller.assets.operation import Span
+from controller.assets.thermal.duty import Duty
 from controller.assets.thermal.state import Cycles, ThermalState
 from controller.domain.plan import PlanError
 from controller.engine.engine import Engine
@@ -98,9 +99,8 @@ def test_bands_follow_the_local_clock_when_it_changes():
 
 def test_setpoint_stays_in_the_band_of_the_hour():
     unit = asset_of(ac(bands=[{"from": "22:00", "to": "06:00", "min_c": 15, "max_c": 17}]))
-    setpoints = [
-        unit.command(kw, ThermalState(T0, temperature_c=21), Span(T0 + 10 * HOUR, 0, 11)).setpoint_c for kw in (0, 2)
-    ]
+    working = ThermalState(T0, temperature_c=21, duty=Duty("heat", worked_s=T0))
+    setpoints = [unit.command(kw, working, Span(T0 + 10 * HOUR, 0, 11)).setpoint_c for kw in (0, 2)]
     assert setpoints == [17, 17]
     assert unit.command(2, ThermalState(T0, temperature_c=20), Span(T0 + 17.9 * HOUR, 0, 11)).setpoint_c == 21.5
 

@@ -314,3 +314,21 @@ async def test_energy_counted_during_an_outage_is_kept():
     house.now_s, house.registers[52] = 5 * HOUR_S, 1550
     await house.run()
     assert house.reading.import_kwh == 155
+
+
+@pytest.mark.parametrize(("code", "mode"), [(1, "heat"), (4, "cool"), (2, "other"), (3, "other"), (0, None)])
+async def test_an_air_conditioners_mode_is_read(code, mode):
+    house = House("intesis", air_conditioner() | {1: code})
+    await house.run(1)
+    assert house.reading.mode == mode
+
+
+async def test_a_unit_that_was_not_steered_is_not_taken_from_somebody_who_has_just_set_it():
+    house = House("intesis", air_conditioner(), override_minutes=30)
+    await house.run(60, 10, command=HEAT_TO_21_5)
+    await house.run(120, 10, command=None)
+    assert not house.reading.is_overridden
+    house.registers[0] = 1
+    await house.run(10, 10)
+    assert await house.run(28 * 60, 60, command=HEAT_TO_21_5) == []
+    assert (4, [215]) in await house.run(180, 60)

@@ -106,7 +106,7 @@ async def test_a_command_that_does_not_fit_releases_the_device_and_polls_go_on(r
 
 async def test_intesis_reports_temperatures_and_no_power(rig):
     mock = await rig.run_one("intesis", air_conditioner())
-    assert rig.fleet.readings["it"] == Reading(1000.25, temperature_c=20.5, setpoint_c=24, running=False)
+    assert rig.fleet.readings["it"] == Reading(1000.25, temperature_c=20.5, setpoint_c=24, running=False, mode="cool")
     assert mock.requests[0] == (1, 3, 0, 12)
 
 

@@ -103,7 +103,7 @@ def test_tank_keeps_the_balance_of_heat_and_draw_and_its_sensor_is_near_the_mean
 
 def test_tank_cools_towards_the_room_when_released():
     expected_c = 20 + 30 * math.exp(-1.5 * 24 * 3600 / (150 * 4186))
-    assert at(world_of(TANK), 24 * HOUR_S).temperature_c == approx(expected_c, abs=0.01)
+    assert at(world_of(TANK | {"loss_w_per_k": 1.5}), 24 * HOUR_S).temperature_c == approx(expected_c, abs=0.01)
 
 
 def test_tank_thermostat_overrules_the_command():

@@ -32,7 +32,7 @@ class Intesis(RegisterMap):
         step_c = 1.0 if room.spec.options.get("temperature_scale") == 1 else 0.1
         for first, last in ((0, 11), (23, 23), (49, 49), (97, 97)):
             self._define(first, last)
-        self._setting(_ON, 1, 0, 1)
+        self._setting(_ON, int(room.running), 0, 1)
         self._setting(_MODE, _MODE_CODES[room.mode], _AUTO, _COOL)
         self._setting(_FAN_SPEED, 0)
         for flag in (_DISABLED, _LOCKED, _ONLY_CHANGES):
@@ -67,7 +67,7 @@ class Intesis(RegisterMap):
 
     def _pass_on(self, points: list[Point]) -> None:
         room, selected = self._room, self._get(_MODE)
-        mode = _MODES.get(selected, room.spec.mode)
+        mode = _MODES.get(selected, room.spec.modes[0])
         setpoint_c = self._get(self._setpoint_c) if self._setpoint_c in points else room.setpoint_c
         room.command(Command(setpoint_c=clip(setpoint_c, *_SETPOINT_RANGES_C[mode]), mode=mode))
         room.switch(bool(self._get(_ON)) and selected != _FAN)
