@@ -157,6 +157,11 @@ class AirConditionerSpec(ThermalSpec):
         return self.mode != "cool"
 
     @property
+    def initial_c(self) -> float:
+        is_undecided = self.mode == "auto" and self.initial is None and self.target_c is None
+        return (self.min_c + self.max_c) / 2 if is_undecided else super().initial_c
+
+    @property
     def modes(self) -> tuple[Literal["heat", "cool"], ...]:
         return ("heat", "cool") if self.mode == "auto" else (self.mode,)
 

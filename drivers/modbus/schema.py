@@ -193,8 +193,8 @@ class ProfileFile(ProfileHeader):
 
     @property
     def mode_point(self) -> str | None:
-        """Where an air conditioner's mode is read: where `read` says, or else where it is written, if that shows it."""
-        written = (step.point for control in self.control for step in control.command if step.input == "mode")
+        """Where an air conditioner's mode is read: where `read` says, or else where an occupant would change it."""
+        written = (s.point for c in self.control for s in c.command if s.input == "mode" and s.point in c.occupant)
         return self.read.get("mode") or next((name for name in written if not self.points[name].shown_by), None)
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.assets.catalogue import of_kind
+from controller.assets.catalogue import assets_of, of_kind
 from controller.assets.ev.asset import Charger
 from controller.domain.commitments import Direction
 from controller.planning.fallback import plan_by_rules
@@ -163,10 +163,10 @@ def _reserves(site: Site, strategy: Strategy) -> ReservesTable:
 
 def _site_for(site: Site, strategy: Strategy) -> Site:
     """The site as a strategy runs it. Every strategy keeps within the connection's limits."""
+    if strategy is Strategy.FORESIGHT:
+        site = _with_true_constants(site)
     has_batteries = strategy is not Strategy.NONE
     devices = {name: spec for name, spec in site.devices.items() if has_batteries or spec.kind != "battery"}
-    if strategy is Strategy.FORESIGHT:
-        devices = {name: with_true_constants(site, name, spec) for name, spec in devices.items()}
     connections = dict(site.connections)
     for name, node in site.network().nodes.items():  # what is billed is metered, listed or not
         if node.meter is None:
@@ -192,5 +192,16 @@ def _counters(loop: ClosedLoop) -> dict[tuple[str, str], float]:
 
 
 def _stored_kwh(loop: ClosedLoop) -> float:
-    states, assets = loop.engine.states, loop.engine.assets
-    return sum(assets[name].stored_kwh(state) for name, state in states.items())
+    """By the true heat capacities, so that a strategy gains nothing from what it has assumed or learned."""
+    site = loop.engine.site
+    true_assets, stored_kwh = assets_of(_with_true_constants(site)), 0.0
+    for name, state in loop.engine.states.items():
+        asset = loop.engine.assets[name]
+        scale = abs(true_assets[name].kwh_per_level / asset.kwh_per_level) if asset.heat_store else 1.0
+        stored_kwh += scale * asset.stored_kwh(state)
+    return stored_kwh
+
+
+def _with_true_constants(site: Site) -> Site:
+    devices = {name: with_true_constants(site, name, spec) for name, spec in site.devices.items()}
+    return site.model_copy(update={"devices": devices})

@@ -9,7 +9,7 @@ from controller.assets.explanation import RUNNING_KW
 from controller.assets.operation import Bounds, DeviceReport, Envelope, Span
 from controller.assets.thermal.base import TemperatureCorridor
 from controller.assets.thermal.comfort import Comfort
-from controller.assets.thermal.duty import SIGNS, Duty, Mode, Room, duty_signs
+from controller.assets.thermal.duty import SIGNS, Duty, Mode, Room, duty_signs, mode_of
 from controller.assets.thermal.room_learner import RoomConstants, RoomLearner, RoomRecord, Step
 from controller.assets.thermal.state import KnownPower, ThermalState
 from controller.assets.thermal.thermostat import Thermostat
@@ -21,7 +21,6 @@ from controller.site.thermal import AirConditionerSpec
 from drivers.signals import Command, Reading
 
 _SETTLE_S = 1800.0  # after a switch the air moves ahead of the building, which would pass for a short time constant
-_AT_REST = Envelope((0.0, 0.0), (0.0, 0.0))
 _NOUNS = {"heat": "heating", "cool": "cooling", "other": "drying or ventilating"}
 
 
@@ -75,9 +74,10 @@ class AirConditioner(Thermostat):
         return signs
 
     def review(self, state: ThermalState, outlook: Outlook) -> ThermalState:
-        sign, duty = self._duty_signs(state, outlook)[0], state.duty._replace(is_needed=False)
-        if sign:
-            mode: Mode = "heat" if sign > 0 else "cool"
+        signs = self._duty_signs(state, outlook)
+        turns = tuple((outlook.edges_s.item(slot), mode_of(signs[slot])) for slot in np.flatnonzero(np.diff(signs)) + 1)
+        duty = state.duty._replace(is_needed=False, turns=turns)
+        if mode := mode_of(signs[0]):
             duty = duty._replace(mode=mode, is_needed=True, worked_s=duty.worked_s if mode == duty.mode else None)
         return super().review(state, outlook)._replace(duty=duty)
 
@@ -99,7 +99,7 @@ class AirConditioner(Thermostat):
             if is_reversible and self._in_mode(shown)._estimated_kw(reading, room, span) > 0:
                 chosen = shown
         is_needed = duty.is_needed and chosen in (None, duty.mode)
-        return Duty(duty.mode, is_needed, duty.worked_s, shown, chosen)
+        return duty._replace(is_needed=is_needed, shown=shown, chosen=chosen)
 
     def calls_for_a_plan(self, before: ThermalState, after: ThermalState) -> bool:
         if before.duty.chosen != after.duty.chosen:
@@ -174,10 +174,15 @@ class AirConditioner(Thermostat):
         return state._replace(known=known, room_record=record)
 
     def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
-        return super().envelope(state, span, planned_kw) if state.duty.is_needed else _AT_REST
+        if state.duty.is_needed:
+            return super().envelope(state, span, planned_kw)
+        pinned_kw = state.duty.pinned_kw, state.duty.pinned_kw
+        return Envelope(pinned_kw, pinned_kw)
 
     def held_envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
-        return super().held_envelope(state, span, planned_kw) if state.duty.is_needed else _AT_REST
+        if state.duty.is_needed:
+            return super().held_envelope(state, span, planned_kw)
+        return self.envelope(state, span, planned_kw)
 
     def rule_kw(self, state: ThermalState, span: Span) -> float:
         return super().rule_kw(state, span) if state.duty.is_needed else 0.0
@@ -189,6 +194,22 @@ class AirConditioner(Thermostat):
         """A unit is not switched on merely to be told to rest."""
         is_steered = state.duty.is_needed and (power_kw > 0 or state.duty.has_worked(span.start_s))
         return super().command(power_kw, state, span) if is_steered else None
+
+    # Looking ahead without the solver
+
+    def expect(self, state: ThermalState, span: Span) -> ThermalState:
+        passed = [mode for at_s, mode in state.duty.turns if at_s <= span.start_s]
+        if not passed:
+            return state
+        mode = passed[-1] if passed[-1] in self._allowed(state.duty) else None
+        pinned_kw = Thermostat.rule_kw(self._in_mode(mode), state, span) if mode else 0.0
+        return state._replace(duty=state.duty._replace(mode=mode, is_needed=False, pinned_kw=pinned_kw))
+
+    def advance(self, state: ThermalState, power_kw: float, span: Span) -> ThermalState:
+        duty = state.duty
+        return Thermostat.advance(
+            self._in_mode(duty.mode) if duty.pinned_kw and duty.mode else self, state, power_kw, span
+        )
 
     # Reporting
 

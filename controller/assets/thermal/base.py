@@ -1,22 +1,19 @@
-"""What a tank and a room have in common: one temperature, a heat capacity and a loss."""
+"""What a tank and a room have in common: a comfort band, and how plans and the control loop keep to it."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from copy import copy
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.assets.base import Asset
 from controller.assets.explanation import PlanContext
-from controller.assets.operation import Block, Bounds, DeviceReport, Envelope, Span, Surroundings, Values, clamp
+from controller.assets.operation import Block, Bounds, Envelope, Span, Surroundings, clamp
+from controller.assets.thermal.balance import HeatBalance
 from controller.assets.thermal.comfort import PREHEAT_S, Band, Comfort
 from controller.assets.thermal.reasons import explain_thermal
 from controller.assets.thermal.state import MinimumTimes, ThermalState
-from controller.assets.thermal.trial import Constants, Trial
-from controller.assets.thermal.watch import Limits
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import HOUR_S, SLOT_S
@@ -25,14 +22,12 @@ from controller.domain.mip import Model, Penalty
 from controller.domain.plan import Shortfall, Trajectory
 from controller.series.outlook import Outlook
 from controller.site.thermal import ThermalSpec
-from drivers.signals import Reading
 
 _LOOK_AHEAD_H = 120 / HOUR_S  # sensors move in tenths of a degree: a shorter look would chatter
 _BELOW_TARGET_H = 10.0  # a kWh short of the target for this long is as bad as buying it at the highest price
 _RAMP_SHARE = 0.8  # of rated power, for reaching a coming target: the rest is for what the model gets wrong
 _RAMP_ROOM_C = 2.0  # a setpoint must lead the room by about this for full power
 _RUN_SLACK_C = 0.05  # a run that the plan ends exactly at the band's edge may still start
-_GAP_S = 600.0  # after a longer silence, nobody knows what the device did
 
 
 class TemperatureCorridor(NamedTuple):
@@ -45,28 +40,19 @@ class TemperatureCorridor(NamedTuple):
     """The slots in which it holds no reserve."""
 
 
-class Thermal(Asset[ThermalState]):
-    """A device that heats or cools one store of heat.
+class Thermal(HeatBalance):
+    """A device that keeps one store of heat in a comfort band.
 
-    C dT/dt = sign × power + inflow − loss × T, with C and the loss in electrical kWh and kW per °C.
-    `sign` is −1 for cooling. A "warmth" is `sign` × T, so more of it always means that more energy was spent.
+    A "warmth" is `sign` × T, so more of it always means that more energy was spent.
     """
 
-    state_type = ThermalState
-    level_name = "temperature_c"
     unsure_c = 0.3
     """No bid counts on this much of the band at either edge."""
-    limits: ClassVar[Limits]
 
     def __init__(self, id: str, spec: ThermalSpec, zone: ZoneInfo, kwh_per_c: float, loss_kw_per_c: float) -> None:
-        super().__init__(id)
+        super().__init__(id, spec, kwh_per_c, loss_kw_per_c)
         self.heat_store = self
-        self.kwh_per_c, self.loss_kw_per_c = kwh_per_c, max(loss_kw_per_c, 1e-12)
-        self.max_kw, self.min_on_kw = spec.power_kw, spec.min_power_kw or 0.0
-        self.sign = 1.0 if spec.heats else -1.0
-        self._plan_signs: Array | None = None
-        """`sign` in each slot, in the copy for a plan that changes over. The corridor's warmths go by it."""
-        self.initial_c = spec.initial_c
+        self.min_on_kw = spec.min_power_kw or 0.0
         self.comfort = Comfort(spec, zone)
         self._tolerated_c = -math.inf
         """A warmth up to this is never reported as too much."""
@@ -74,56 +60,10 @@ class Thermal(Asset[ThermalState]):
         self.times = MinimumTimes(60 * spec.min_on_minutes, 60 * spec.min_off_minutes) if has_times else None
         self.needs_trimming = self.times is not None
 
-    @abstractmethod
-    def inflow_kw(self, disturbance: Values) -> Values:
-        """The heat that would flow in at 0 °C with the device off."""
-
-    @abstractmethod
-    def adapted(self, state: ThermalState) -> Self:
-        """Itself, or a copy with the constants and the mode that a state names."""
-
     def _copy(self) -> Self:
         twin = copy(self)
         twin.heat_store = twin
         return twin
-
-    def taken_over(self, reading: Reading, before: ThermalState) -> ThermalState:
-        return before
-
-    def initial(self, at_s: float) -> ThermalState:
-        return ThermalState(at_s, temperature_c=self.initial_c)
-
-    @property
-    def kwh_per_level(self) -> float:
-        return self.sign * self.kwh_per_c
-
-    def stored_kwh(self, state: ThermalState) -> float:
-        """Counted from the initial temperature, since a new mode or new constants would move any other zero."""
-        return (state.temperature_c - self.initial_c) * self.kwh_per_level
-
-    def history(self, state: ThermalState) -> object:
-        return state.cycles
-
-    def _c_per_kw(self, hours: Values) -> Values:
-        """The exact change of temperature from one kW that is held for `hours`."""
-        c_per_kw: Values = -np.expm1(-hours * self.loss_kw_per_c / self.kwh_per_c) / self.loss_kw_per_c
-        return c_per_kw
-
-    def next_level(self, level: Values, power_kw: Values, hours: Values, disturbance: Values) -> Values:
-        heat_kw = self.sign * power_kw
-        if isinstance(power_kw, np.ndarray):  # all the slots of a plan
-            heat_kw = self._signs * power_kw
-        net_kw = heat_kw + self.inflow_kw(disturbance) - self.loss_kw_per_c * level
-        return level + net_kw * self._c_per_kw(hours)
-
-    @property
-    def _signs(self) -> Array | float:
-        return self.sign if self._plan_signs is None else self._plan_signs
-
-    def power_to_reach(self, goal_c: float, level: float, hours: float, disturbance: float) -> float:
-        """The steady power, within the device's range, that takes the temperature from `level` to `goal_c`."""
-        net_kw = (goal_c - level) / float(self._c_per_kw(hours))
-        return clamp(self.sign * (net_kw - self.inflow_kw(disturbance) + self.loss_kw_per_c * level), 0.0, self.max_kw)
 
     def _power_for(self, warmth_c: float, state: ThermalState, span: Span) -> float:
         """The same for a warmth, over a span or the control loop's look-ahead, whichever is longer."""
@@ -178,15 +118,6 @@ class Thermal(Asset[ThermalState]):
         if self.times and not state.cycles.is_on:
             high_kw[self.times.held_slots(state.cycles, outlook.edges_s)] = 0.0
         return Bounds(np.zeros(slots), high_kw, min_on_kw)
-
-    def review(self, state: ThermalState, outlook: Outlook) -> ThermalState:
-        return state._replace(watch=state.watch._replace(surprise_c=0.0)) if state.watch.surprise_c else state
-
-    def for_plan(self, state: ThermalState, outlook: Outlook) -> Self:
-        return self.adapted(state)
-
-    def calls_for_a_plan(self, before: ThermalState, after: ThermalState) -> bool:
-        return after.watch.parted_s != before.watch.parted_s
 
     def _corridor(self, state: ThermalState, outlook: Outlook) -> TemperatureCorridor:
         """The comfort corridor, with whatever the owner has asked for on top."""
@@ -288,21 +219,6 @@ class Thermal(Asset[ThermalState]):
 
     # Control
 
-    def _watched(self, read_c: float, span: Span, before: ThermalState | None) -> ThermalState:
-        """The state before, brought to the present with the temperature that is to be believed."""
-        if before is None:
-            return ThermalState(span.start_s, temperature_c=read_c)
-        seconds, before_c = span.start_s - before.at_s, before.temperature_c
-        expected_c = read_c
-        if 0 <= seconds <= _GAP_S:
-            expected_c = float(self.next_level(before_c, before.power_kw, seconds / HOUR_S, span.disturbance))
-        temperature_c, watch = before.watch.after(self.limits, before_c, read_c, expected_c, span.start_s, seconds)
-        return before._replace(at_s=span.start_s, temperature_c=temperature_c, watch=watch)
-
-    def _is_continuous(self, before: ThermalState, after: ThermalState) -> bool:
-        """Whether the change between two states is one to learn from."""
-        return 0 <= after.at_s - before.at_s <= _GAP_S and not after.watch.has_leapt
-
     def envelope(self, state: ThermalState, span: Span, planned_kw: float) -> Envelope:
         band = self._band_for(state, span)
         return self._envelope_within(band.low_c, band.high_c, state, span)
@@ -366,22 +282,6 @@ class Thermal(Asset[ThermalState]):
         return self.is_fast and not self.min_on_kw
 
     # Reporting
-
-    @abstractmethod
-    def _trial(self, state: ThermalState) -> Trial:
-        """How its learned constants compare with the given ones."""
-
-    @abstractmethod
-    def _in_words(self, constants: Constants) -> str:
-        """Its constants, for the owner."""
-
-    def report(self, state: ThermalState) -> DeviceReport:
-        return DeviceReport(temperature_c=state.temperature_c)
-
-    def notice(self, state: ThermalState) -> str | None:
-        if state.watch.doubted_s is not None:
-            return f"its temperature has leapt, so {state.temperature_c:.1f} °C is assumed until the leap has lasted"
-        return self._trial(state).notice(self._in_words)
 
     def explain(self, context: PlanContext, bounds: Bounds) -> list[str]:
         return explain_thermal(context, context.plan.tracks[self.id], self.comfort, self.sign, self.max_kw)

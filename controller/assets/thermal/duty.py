@@ -38,6 +38,10 @@ class Duty(NamedTuple):
     """The mode in which the unit is switched on."""
     chosen: Literal["heat", "cool", "other"] | None = None
     """The same, if an occupant chose it. No other mode is commanded meanwhile."""
+    turns: tuple[tuple[Finite, Mode | None], ...] = ()
+    """When the last plan expects the duty to change, and to what. None is left alone."""
+    pinned_kw: Finite = 0.0
+    """In a look ahead beyond the first turn: what a plain thermostat takes, and no order may count on moving."""
 
     def has_worked(self, at_s: float) -> bool:
         return self.worked_s is not None and abs(at_s - self.worked_s) < IDLE_S
@@ -50,6 +54,10 @@ class Room(NamedTuple):
     constants: RoomConstants
     rated_kw: float
     comforts: Mapping[Mode, Comfort]
+
+
+def mode_of(sign: float) -> Mode | None:
+    return "heat" if sign > 0 else "cool" if sign < 0 else None
 
 
 def duty_signs(room: Room, duty: Duty, edges_s: Array, outdoor_c: Array) -> Array:

@@ -158,6 +158,15 @@ def test_one_plan_cools_by_day_and_heats_by_night():
     assert (track.power_kw[72], track.level[72]) == approx((1.9, 21), abs=0.1)
 
 
+def test_the_rules_and_answers_see_a_coming_changeover():
+    """In the heat the plan cools by 1.6 kW. Were it still taken to be heating, all that would seem spare."""
+    track = plan_by_rules(problem_of(ac(mode="auto"), 22, outdoor_c=COLD_NIGHT_HOT_DAY)).tracks["ac"]
+    assert (track.power_kw[72], track.level[72]) == approx((1.9, 21), abs=0.1)
+    loop = loop_of(ac(mode="auto"), 21, outdoor_c={"daily": [11] * 13 + [38] * 11})
+    assert loop.engine.plan.tracks["ac"].power_kw[20:28].min() > 1.5
+    assert loop.send(order("up", 1.5, 5 * HOUR, 9 * HOUR)).power_kw < 0.5
+
+
 def test_auto_changes_over_twice_on_such_a_day_and_rests_in_between():
     loop = loop_of(ac(mode="auto"), 22, outdoor_c=COLD_NIGHT_HOT_DAY)
     room, seen = loop.world.device("ac", Room), []
