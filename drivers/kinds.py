@@ -13,6 +13,9 @@ Inputs = Mapping[str, float | str | None]
 INPUT_CHOICES = {"mode": ("heat", "cool"), "direction": ("charge", "discharge", "idle")}
 """The inputs that are text, with their values. A profile gives the device's code for each."""
 
+PHASE_INPUTS = ("phases", "three_phases")
+"""A charger whose profile writes one of these can switch between one phase and three."""
+
 _MIN_CURRENT_A = 6.0
 
 
@@ -38,7 +41,15 @@ def _charger_inputs(command: Command, rated_kw: float | None, step_a: float) -> 
     current_a = round(math.floor(asked_a / step_a + 1e-6) * step_a, 6)
     if current_a < _MIN_CURRENT_A:
         current_a = 0.0
-    return {"current_a": current_a, "on": float(current_a > 0)}
+    if command.phases not in (None, 1, 3):
+        raise CommandError(f"a charger switches between 1 and 3 phases, not to {command.phases}")
+    return {
+        "current_a": current_a,
+        "on": float(current_a > 0),
+        "sets_phases": float(command.phases is not None),
+        "phases": command.phases,
+        "three_phases": None if command.phases is None else float(command.phases == 3),
+    }
 
 
 def _heater_inputs(command: Command, rated_kw: float | None, step_a: float) -> Inputs:
@@ -106,7 +117,7 @@ KINDS: Mapping[str, DeviceKind] = {
     "ev_charger": DeviceKind(
         must_read=("power_kw", "plugged"),
         steers="current",
-        inputs=("current_a", "on"),
+        inputs=("current_a", "on", "sets_phases", *PHASE_INPUTS),
         inputs_of=_charger_inputs,
         only_consumes=True,
         uncontrolled_kw=23.0,  # the largest AC charger

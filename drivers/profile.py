@@ -85,6 +85,7 @@ class ProfileHeader(Table):
         refresh_s: float = 0.0,
         current_step_a: float = 0.1,
         watchdog_is_optional: bool = False,
+        switches_phases: bool = False,
     ) -> DeviceTraits:
         """Joins what these keys say with what only the protocol can tell."""
         return DeviceTraits(
@@ -99,6 +100,7 @@ class ProfileHeader(Table):
             watchdog_s=self.watchdog_s,
             watchdog_is_optional=watchdog_is_optional,
             when_abandoned=self.when_abandoned,
+            switches_phases=switches_phases,
         )
 
 

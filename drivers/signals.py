@@ -48,7 +48,7 @@ class Command:
     | battery, water heater | `power_kw`, positive when consumed |
     | relay | `power_kw`; above zero is on |
     | PV | `limit_kw`, the most it may produce; infinity for no curtailment |
-    | EV charger | `current_a` per phase; 0 pauses |
+    | EV charger | `current_a` per phase; 0 pauses. `phases`, 1 or 3, where it is to switch them. |
     | air conditioner | `setpoint_c` and `mode` |
     """
 
@@ -57,6 +57,7 @@ class Command:
     current_a: float | None = None
     setpoint_c: float | None = None
     mode: Literal["heat", "cool"] | None = None
+    phases: int | None = None
 
 
 class Timer(Protocol):

@@ -27,6 +27,8 @@ class DeviceTraits:
     """Whether some devices of this model lack the watchdog, or refuse to arm it."""
     when_abandoned: str | None
     """What it does once commands stop, in words. None where it takes none."""
+    switches_phases: bool = False
+    """Whether a charger can be told to use one phase or three."""
 
     @property
     def reports_frequency(self) -> bool:

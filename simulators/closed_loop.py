@@ -82,6 +82,13 @@ class ClosedLoop:
     def now_s(self, now_s: float) -> None:
         self._clock.now_s = now_s
 
+    def skip_to(self, at_s: float) -> None:
+        """Lets time pass with no tick and no plan, where nothing is to be decided."""
+        if at_s > self.now_s:
+            self.now_s = at_s
+            self.world.advance(at_s)
+            self._extra_s = {extra_s for extra_s in self._extra_s if extra_s > at_s}
+
     def run_until(self, end_s: float) -> None:
         engine = self.engine
         plan_every_s = SLOT_S * self._planning.every_slots

@@ -100,6 +100,10 @@ class Asset(ABC, Generic[S]):
     def kwh_per_level(self) -> float:
         return 0.0
 
+    def phase_shares_in(self, state: S) -> tuple[float, ...]:
+        """The share of its power that each of L1, L2 and L3 must be able to carry."""
+        return self.phase_shares
+
     def is_measured(self, state: S) -> bool:
         """False while its power is only assumed, for the sake of control. That proves nothing."""
         return True
@@ -117,6 +121,10 @@ class Asset(ABC, Generic[S]):
     @abstractmethod
     def formulate(self, model: Model, state: S, bounds: Bounds, around: Surroundings) -> Block:
         """Adds its variables, constraints and costs to the site's MIP."""
+
+    def planned_phase_shares(self, state: S) -> tuple[float, ...]:
+        """As `phase_shares_in`, for every slot of a plan."""
+        return self.phase_shares
 
     def next_level(self, level: Values, power_kw: Values, hours: Values, disturbance: Values) -> Values:
         """Its physics, stated apart from `formulate` so that plans can be checked against it."""
@@ -177,6 +185,10 @@ class Asset(ABC, Generic[S]):
     def if_in_doubt(self, state: S, direction: Direction) -> S:
         """While a reading is doubted: the state to promise on, whether that reading is right or wrong."""
         return state
+
+    def without_arrivals(self, state: S, until_s: float) -> S | None:
+        """The state in which nothing that is expected until an instant comes. None if nothing is expected."""
+        return None
 
     def is_sure(self, state: S, until_s: float) -> bool:
         """Whether a bid may count on moving it until an instant."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -14,7 +13,7 @@ from controller.assets.pv import Pv
 from controller.assets.thermal.air_conditioner import AirConditioner
 from controller.assets.thermal.disinfected_heater import DisinfectedHeater
 from controller.assets.thermal.water_heater import WaterHeater
-from controller.site.charger import sessions_between
+from controller.series.sessions import recorded_sessions
 from controller.site.model import Site
 from drivers.common.errors import InputError
 from drivers.registry import load_profile
@@ -25,7 +24,7 @@ A = TypeVar("A", bound=Asset)
 ASSET_KINDS: Mapping[str, Callable[[str, Any, ZoneInfo], Asset]] = {
     "pv": lambda id, spec, zone: Pv(id, spec),
     "battery": lambda id, spec, zone: Battery(id, spec),
-    "ev_charger": lambda id, spec, zone: Charger(id, spec, partial(sessions_between, spec.visits, zone)),
+    "ev_charger": Charger,
     "water_heater": lambda id, spec, zone: (DisinfectedHeater if spec.legionella else WaterHeater)(id, spec, zone),
     "air_conditioner": AirConditioner,
     "appliance": build_appliance,
@@ -43,6 +42,9 @@ def assets_of(site: Site) -> dict[str, Asset]:
         asset.phase_shares = spec.phase_shares
         if traits := traits_of(site, name):
             asset.fit(traits)
+    for name, charger in of_kind(assets, Charger).items():
+        if charger.spec.history is not None:
+            charger.learn_from(recorded_sessions(site, f"devices.{name}.history", charger.spec.history))
     return assets
 
 

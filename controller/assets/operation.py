@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 from controller.domain.algebra import Expr
-from controller.domain.arrays import Array
+from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
 from controller.series.outlook import Outlook
 
@@ -35,6 +35,8 @@ class DeviceReport(NamedTuple):
     charged_kwh: float | None = None
     summary: str | None = None
     """Its state in a few words, for a kind that the other fields do not describe."""
+    learned: str | None = None
+    """What has been learned of it, in words for the owner."""
 
 
 class FrequencyReserve(NamedTuple):
@@ -74,6 +76,8 @@ class Envelope(NamedTuple):
     """Nothing between zero and this can be set."""
     unplanned_kw: float = -math.inf
     """It takes at least this whatever the plan says, unless a promise needs the power."""
+    phase_shares: tuple[float, ...] | None = None
+    """The share of its power on each phase, where that is not always the asset's `phase_shares`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,10 +88,15 @@ class Bounds:
     high_kw: Array
     min_on_kw: Array | None = None
     """Of a stepped device: nothing between zero and this can be set."""
+    is_firm: Mask | None = None
+    """Of a device that comes and goes: the slots in which a promise may count on it."""
+    is_expected: Mask | None = None
+    """And those in which it is only expected, and has yet to come."""
 
     def room_kw(self, power_kw: Power, direction: Direction) -> Power:
         """How far the device could move from `power_kw`. Every plan, offer and bid takes a device's room from here."""
-        return power_kw - self.low_kw if direction is Direction.UP else self.high_kw - power_kw
+        room_kw = power_kw - self.low_kw if direction is Direction.UP else self.high_kw - power_kw
+        return room_kw if self.is_firm is None else room_kw * self.is_firm
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +118,8 @@ class Surroundings:
     outlook: Outlook
     surplus_kw: Array
     """PV beyond the uncontrolled load."""
+    phase_room_kw: Array | float = math.inf
+    """What the fuses leave on each phase, beside that load."""
 
 
 def clamp(value: float, low: float, high: float) -> float:

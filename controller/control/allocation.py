@@ -88,6 +88,9 @@ def planned_allocation(
     envelope = asset.envelope(state, span, planned_kw)
     if can_cycle:
         envelope = envelope._replace(min_on_kw=0.0)
+    # A car's test or top-up gives way to an order. Stopping one that runs would spoil a short order.
+    if asset.comes_and_goes and (goal.lasting_kw or ((goal.ordered_kw or goal.lead_kw) and state.power_kw < 1.0)):
+        envelope = envelope._replace(unplanned_kw=0.0)
     allowed = envelope.need
     if held_kw is not None:
         low_kw, high_kw = asset.unswitched(held_kw, envelope)
@@ -187,7 +190,7 @@ def _phase_branches(circuit: Circuit, branches: Mapping[str, Branch]) -> list[tu
             branch = Branch(low_kw, high_kw, load_kw / 3)
             phases.append((branch, phase))
             for device in devices:
-                if share := device.asset.phase_shares[phase]:
+                if share := device.phase_shares[phase]:
                     branch.flow_kw += share * device.expected_kw
                     branch.devices.append(device)
                     device.branches = [*device.branches, (branch, share)]
@@ -197,14 +200,12 @@ def _phase_branches(circuit: Circuit, branches: Mapping[str, Branch]) -> list[tu
 def _relieve_phase(branch: Branch, phase: int) -> None:
     """One device at a time, since each has its own share of the phase. Those that are on it alone go first."""
     direction = Direction.UP if branch.flow_kw > branch.high_kw else Direction.DOWN
-    devices = sorted(
-        branch.devices, key=lambda device: (-device.asset.phase_shares[phase], device.asset.merit[direction])
-    )
+    devices = sorted(branch.devices, key=lambda device: (-device.phase_shares[phase], device.asset.merit[direction]))
     # Every car is turned down before any is stopped.
     for overrides_need, may_stop, device in product((False, True), (False, True), devices):
         if abs(branch.excess_kw) < SETTLED_KW:
             return
-        change_kw = -branch.excess_kw / device.asset.phase_shares[phase]
+        change_kw = -branch.excess_kw / device.phase_shares[phase]
         if device.envelope.min_on_kw and not may_stop:
             change_kw = max(change_kw, min(device.envelope.min_on_kw - device.asked_kw + 1e-9, 0.0))
         move([device], change_kw, "fuse", at_least=True, overrides_need=overrides_need)

@@ -65,6 +65,10 @@ class DeviceAllocation:
         return device
 
     @property
+    def phase_shares(self) -> tuple[float, ...]:
+        return self.envelope.phase_shares or self.asset.phase_shares
+
+    @property
     def expected_kw(self) -> float:
         """The power at which it will settle."""
         low, high = self.envelope.safe

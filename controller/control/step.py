@@ -162,12 +162,13 @@ def _with_slow_as_load(circuit: Circuit, slow: Sequence[DeviceAllocation], state
         power_kw = states[device.asset.id].power_kw
         load_kw[node.name] += power_kw
         coming_kw = device.expected_kw - power_kw
+        shares = device.asset.phase_shares_in(states[device.asset.id])
         for name in filter(None, (node.name, node.parent)):
             limits_kw[name] = _narrowed(limits_kw[name], 0.0, coming_kw)
             if name in phases_kw:
                 phases_kw[name] = [
                     _narrowed(phase_kw, (share - 1 / 3) * power_kw, share * coming_kw)
-                    for phase_kw, share in zip(phases_kw[name], device.asset.phase_shares, strict=True)
+                    for phase_kw, share in zip(phases_kw[name], shares, strict=True)
                 ]
     others_kw = {**circuit.others_kw, **{device.asset.id: states[device.asset.id].power_kw for device in slow}}
     return Circuit(circuit.network, load_kw, limits_kw, phases_kw, others_kw, circuit.blind)
@@ -237,6 +238,8 @@ def _allocation(
         miss_kw = history.miss_kw(state.power_kw, asset.resolution_kw)
         lag_s = max(2 * asset.reaction_s, snapshot.back_off_s)
         device.offset_kw = _smoothed(history.offset_kw, miss_kw, passed_s, lag_s)
+        if asset.comes_and_goes and snapshot.expected.phases_kw:  # a car may take its whole current at any moment
+            device.offset_kw = max(device.offset_kw, 0.0)
     return device
 
 

@@ -44,6 +44,8 @@ class OffOrBetween:
     low: Array
     high: Array
     dwell: Dwell | None
+    gap: tuple[Array, Array] | None = None
+    """Nor does it lie strictly between these two."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,8 +131,10 @@ class Model:
         """Adds the cost of a broken promise."""
         self.penalties.append(amount * penalty.value)
 
-    def off_or_between(self, power: Expr, low: Array, high: Array, dwell: Dwell | None = None) -> None:
-        self.steps.append(OffOrBetween(power, low, high, dwell))
+    def off_or_between(
+        self, power: Expr, low: Array, high: Array, dwell: Dwell | None = None, gap: tuple[Array, Array] | None = None
+    ) -> None:
+        self.steps.append(OffOrBetween(power, low, high, dwell, gap))
 
     def either(
         self, first: Expr, second: Expr, first_max: Array, second_max: Array, *, keeps_second: bool = False

@@ -51,10 +51,16 @@ def assess_order(engine: Engine, order: ReserveRequest, now_s: float) -> Callabl
     # The order freezes its own slots, and only those after it can make up for the energy that it takes.
     still_free = for_itself | {at_s: direction for at_s, direction in for_others.items() if at_s >= order.last_s}
 
+    def deliverable_in(case: Situation, request: ReserveRequest) -> float:
+        power_kw = deliverable_kw(request, case)
+        if power_kw < request.power_kw and still_free:
+            power_kw = max(power_kw, deliverable_kw(request, replace(case, preparing=still_free)))
+        return power_kw
+
     def answer() -> Commitment:
-        power_kw = deliverable_kw(order, snapshot)
-        if power_kw < order.power_kw and still_free:
-            power_kw = max(power_kw, deliverable_kw(order, replace(snapshot, preparing=still_free)))
+        power_kw = deliverable_in(snapshot, order)
+        if power_kw > 0 and (deserted := _without_arrivals(snapshot, order)):
+            power_kw = deliverable_in(deserted, replace(order, power_kw=power_kw))
         # A later order may rely on energy that the next plan has yet to store, so it seems to fall short already.
         # Refuse this one only if it makes that worse, once that plan is allowed for.
         if power_kw > 0 and for_others and missed_kwh(snapshot) > _HARMLESS_KWH:
@@ -65,6 +71,13 @@ def assess_order(engine: Engine, order: ReserveRequest, now_s: float) -> Callabl
         return granted(order, now_s, power_kw)
 
     return answer
+
+
+def _without_arrivals(known: Situation, order: ReserveRequest) -> Situation | None:
+    """The case in which no car comes that is not here yet. None if none is expected, or a bid has allowed for it."""
+    absent = {name: known.assets[name].without_arrivals(state, order.last_s) for name, state in known.states.items()}
+    changed = {name: state for name, state in absent.items() if state is not None}
+    return replace(known, states={**known.states, **changed}) if changed and not known.is_bid else None
 
 
 def _preparing(engine: Engine, orders: Iterable[ReserveRequest], now_s: float) -> dict[int, Direction]:

@@ -67,7 +67,7 @@ def _overload_kw(problem: Problem, node: Node, power_kw: Mapping[str, Array]) ->
     behind = problem.network.behind(node)
     phases_kw = np.array([sum(problem.outlook[each.load] for each in behind) / 3] * 3)
     for name in (name for each in behind for name in each.devices if name in power_kw):
-        phases_kw += np.outer(problem.assets[name].phase_shares, power_kw[name])
+        phases_kw += np.outer(problem.phase_shares(name), power_kw[name])
     overload_kw: Array = (np.abs(phases_kw) - (node.fuse_kw or np.inf)).clip(0.0).sum(axis=0)
     return overload_kw
 

@@ -43,6 +43,10 @@ def _is_kept(step: OffOrBetween, values: Array, integer_slots: int) -> bool:
     is_on = power > _ZERO_KW
     if (is_on & (power < step.low[:integer_slots] - _ZERO_KW)).any():
         return False
+    if step.gap is not None:
+        below, above = (edge[:integer_slots] for edge in step.gap)
+        if ((power > below + _ZERO_KW) & (power < above - _ZERO_KW)).any():
+            return False
     return step.dwell is None or bool((_with_dwell(is_on, step.dwell) == is_on).all())
 
 
@@ -82,6 +86,11 @@ def round_steps(model: Model, values: Array, integer_slots: int, *, all_at_once:
         is_on &= high > 0
         model.require(power[is_on] >= low[is_on])
         model.require(power[~is_on] <= 0.0)
+        if step.gap is not None:
+            below, above = (edge[:integer_slots] for edge in step.gap)
+            is_above = (power.value(values) >= above - _ZERO_KW) | (low > below)
+            model.require((power - above)[is_on & is_above] >= 0.0)
+            model.require((power - below)[is_on & ~is_above] <= 0.0)
 
 
 def keep_larger_flows(model: Model, values: Array, from_slot: int, *, all_at_once: bool) -> None:
@@ -123,6 +132,11 @@ def _add_on_off(model: Model, step: OffOrBetween, integer_slots: int) -> None:
     power, on = step.power[slots], model.binaries(len(slots))
     model.require(power >= step.low[slots] * on)
     model.require(power <= high[slots] * on)
+    if step.gap is not None:
+        below, above = (edge[slots] for edge in step.gap)
+        is_above = model.binaries(len(slots))
+        model.require(power >= above * is_above)
+        model.require(power <= (high[slots] - below) * is_above + below)
     if step.dwell is not None:
         on = on.gathered(slots, len(high))
         rise = on - on.previous(float(step.dwell.was_on))

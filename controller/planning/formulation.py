@@ -91,6 +91,7 @@ class SiteModel:
         self._charge_for_the_peak()
         self.off_baseline_kwh = self._follow_baseline()
         self._keep_slow_devices_at_baseline()
+        self._keep_absent_devices_out_of_promises()
         self._avoid_a_rebound()
 
     @cached_property
@@ -182,7 +183,7 @@ class SiteModel:
         bounds = [problem.bounds[name] for name in names]
         net_load_kw = sum((problem.bounds[name].low_kw for name in names if name in problem.pv), load_kw)
         priced = outlook.priced_as(node.buy, node.sell)
-        around = valued = Surroundings(priced, np.maximum(-net_load_kw, 0.0))
+        around = valued = Surroundings(priced, np.maximum(-net_load_kw, 0.0), self._phase_room_kw(node))
         if node.name in problem.rates:
             valued = replace(around, outlook=replace(priced, series={**priced.series, **problem.valued_prices(node)}))
         first_preference = len(model.preferences)
@@ -206,6 +207,15 @@ class SiteModel:
             buy_adder, sell_adder = adders
             model.pay(taken * (buy_adder * outlook.hours) - given * (sell_adder * outlook.hours))
         return _Balance(taken, given, max_taken_kw, max_given_kw)
+
+    def _phase_room_kw(self, node: Node) -> Array | float:
+        network, outlook = self.problem.network, self.problem.outlook
+        room_kw: Array | float = np.inf
+        for fused in (network.nodes[name] for name in (node.name, node.parent) if name):
+            if fused.fuse_kw:
+                load_kw = np.add.reduce([outlook[each.load] for each in network.behind(fused)])
+                room_kw = np.minimum(room_kw, fused.fuse_kw - load_kw / _PHASES)
+        return room_kw
 
     def _flow(self, node: Node) -> Expr:
         names = [behind.name for behind in self.problem.network.behind(node)]
@@ -237,7 +247,7 @@ class SiteModel:
             behind = problem.network.behind(node)
             names = [name for n in behind for name in n.devices if name in self.blocks]
             load_kw = np.add.reduce([problem.outlook[n.load] for n in behind]) / _PHASES
-            phases = [tuple(problem.assets[name].phase_shares[phase] for name in names) for phase in range(_PHASES)]
+            phases = [tuple(problem.phase_shares(name)[phase] for name in names) for phase in range(_PHASES)]
             for shares in dict.fromkeys(phases):  # phases that are loaded alike are modelled once
                 on_phase = {name: share for name, share in zip(names, shares, strict=True) if share}
                 if on_phase and node.fuse_kw:
@@ -357,6 +367,17 @@ class SiteModel:
                 moved = (self.blocks[name].power - obligations.device_baseline_kw[name])[is_short]
                 distance = self.model.excess(moved) + self.model.excess(-moved)
                 self.model.penalise(distance * hours[is_short], Penalty.AGAINST)
+
+    def _keep_absent_devices_out_of_promises(self) -> None:
+        """A baseline that is about to be frozen under a promise does not count on a car that has yet to come."""
+        problem, obligations = self.problem, self.problem.obligations
+        is_promised = obligations.is_held
+        for bid_kw in obligations.bid_kw.values():
+            is_promised[: len(bid_kw)] |= bid_kw > 0
+        is_promised &= ~obligations.is_frozen & (np.arange(len(is_promised)) < problem.integer_slots)
+        for name, bounds in problem.bounds.items():
+            if bounds.is_expected is not None and (slots := is_promised & bounds.is_expected).any():
+                self.model.penalise((self.blocks[name].power * problem.outlook.hours)[slots], Penalty.AGAINST)
 
     def _avoid_a_rebound(self) -> None:
         for cap in self.problem.obligations.rebound:

@@ -144,6 +144,10 @@ class Problem:
                     shares.setdefault(name, {})[product.name] = share
         return shares
 
+    def phase_shares(self, name: str) -> tuple[float, ...]:
+        """The share of a device's power that a plan counts on each phase."""
+        return self.assets[name].planned_phase_shares(self.states[name])
+
     def level(self, name: str) -> float:
         """A device's SOC or temperature at the start."""
         return self.assets[name].level(self.states[name])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from controller.site.charger import ChargerSpec
 from controller.site.model import ControlTable, Site
 from controller.site.thermal import WaterHeaterSpec
 from drivers.common.errors import InputError
@@ -61,7 +62,10 @@ def device_of(site: Site, name: str) -> Device:
     if spec.modbus.protocol != profile.file.protocol:
         problem = f"{profile.name} needs an address of the protocol {profile.file.protocol}; change one of the two"
         raise site.error(f"devices.{name}.modbus", problem)
-    return Device(name, profile, spec.modbus, spec.rated_kw, spec.options)
+    options = dict(spec.options)
+    if isinstance(spec, ChargerSpec) and spec.phase_switching and "phase_switching" in profile.file.options:
+        options["phase_switching"] = True  # so that the driver saves the charger's own setting, and puts it back
+    return Device(name, profile, spec.modbus, spec.rated_kw, options)
 
 
 def addressed_devices(site: Site) -> list[Device]:
@@ -92,6 +96,9 @@ def profile_mismatches(site: Site) -> Iterator[HardwareProblem]:
         if traits.is_on_off and name in modulating:
             problem = f"{profile.name} can only switch the heater on and off; set modulating = false"
             yield HardwareProblem(f"devices.{name}.modulating", problem)
+        if isinstance(spec, ChargerSpec) and spec.phase_switching and not traits.switches_phases:
+            problem = f"{profile.name} cannot switch phases, so {name} stays on three; remove this key"
+            yield HardwareProblem(f"devices.{name}.phase_switching", problem, is_fatal=False)
         if traits.estimates_power and name in site.mfrr.metered:
             problem = f"{profile.name} only estimates the power of {name}, which proves no delivery; take it out"
             yield HardwareProblem("reserves.mfrr.metered", problem)

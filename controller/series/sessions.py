@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.domain.arrays import Array
+from controller.domain.clock import DAY_S
 from controller.series.formats import names
 from controller.series.formats.numbers import is_number, read_numbers
 from controller.series.formats.sheet import MAX_BYTES, NULLS, Sheet, listed, quoted
@@ -18,12 +19,32 @@ from controller.series.formats.unit_names import find_unit, lift_units, unit_in
 from controller.series.formats.unpack import read_sheet
 from controller.series.formats.zones import both_passes
 from controller.series.units import Quantity, convert
-from controller.site.charger import ChargingSession
+from controller.site.charger import ChargingSession, Sessions
+from controller.site.model import Site
 from controller.site.read_options import ReadOptions
+from drivers.common.errors import InputError
 from drivers.common.tomlfile import read_bytes
 
 _ARRIVES = re.compile("plug(ged)?in|arriv|(?<!dis)connect|ankunft")
 _LEAVES = re.compile("plug(ged)?out|unplug|depart|leave|disconnect|abfahrt")
+
+
+def recorded_sessions(site: Site, key: str, record: Sessions) -> list[ChargingSession]:
+    """The sessions of the file that the site file names under `key`. Raises InputError."""
+    try:
+        sessions = read_sessions(
+            record.file,
+            site.site.timezone,
+            arrive=record.arrive,
+            leave=record.leave,
+            energy=record.energy,
+            where=record.where,
+            options=record,
+        )
+    except InputError as error:
+        raise site.error(key, str(error)) from None
+    shift_s = record.shift_days * DAY_S
+    return [ChargingSession(s.arrive_s + shift_s, s.leave_s + shift_s, s.energy_kwh) for s in sessions]
 
 
 def read_sessions(

@@ -12,7 +12,9 @@ from pydantic import AfterValidator, Field, model_validator
 from controller.domain.clock import DAY_S
 from controller.site.device_table import DeviceTable
 from controller.site.fields import WEEKDAYS, Days, Efficiency, NonNegative, Positive, Share, TimeOfDay, local_instant
-from drivers.common.tomlfile import Table, key_error
+from controller.site.read_options import ReadOptions
+from controller.site.series import ShiftDays
+from drivers.common.tomlfile import RelativePath, Table, key_error
 
 VOLTS = 230.0
 
@@ -27,6 +29,8 @@ class ChargingSession:
     target_soc: float | None = None
     """If set, the energy needed is worked out from the car's SOC instead."""
     is_one_off: bool = False
+    is_estimated: bool = False
+    """Its departure and its energy come from the charger's habits, and nobody has named them."""
 
 
 Timetable = Callable[[float, float], list[ChargingSession]]
@@ -82,8 +86,18 @@ def _one_car_at_a_time(visits: list[Visit]) -> list[Visit]:
 Visits = Annotated[list[Visit], AfterValidator(_one_car_at_a_time)]
 
 
+class Sessions(ReadOptions):
+    """A record of cars' visits. The columns are recognised where they are not named."""
+
+    file: RelativePath
+    arrive: str | None = None
+    leave: str | None = None
+    energy: str | None = None
+    shift_days: ShiftDays = 0
+
+
 class Unannounced(Table):
-    """What is assumed of a car that is plugged in outside every visit."""
+    """What is assumed of a car that is plugged in outside every visit, or before any habit has been learned."""
 
     energy_kwh: NonNegative = 20.0
     stay_h: Annotated[float, Field(gt=0, le=48)] = 8.0
@@ -105,11 +119,17 @@ class ChargerSpec(DeviceTable):
     phases: Annotated[int, Field(ge=1, le=3)] = 3
     min_a: Annotated[float, Field(ge=6, le=80)] = 6.0
     max_a: Annotated[float, Field(ge=6, le=80)] = 16.0
+    phase_switching: bool = False
+    """It may use one phase or three."""
     charge_efficiency: Efficiency = 1.0
     capacity_kwh: Positive | None = None
     arrival_soc: Share = 0.3
     """Assumed for a car that has not reported its SOC."""
     visits: Visits = Field(default_factory=list)
+    history: Sessions | None = None
+    """Past sessions, from which a charger without `visits` starts to learn its habits."""
+    top_up: bool = True
+    """A car that has had its visit's energy goes on charging until it stops by itself."""
     unannounced: Unannounced = Field(default_factory=Unannounced)
     initial: InitialCharge = Field(default_factory=InitialCharge)
 
@@ -147,4 +167,18 @@ class ChargerSpec(DeviceTable):
             raise key_error("wired_to", problem)
         if self.min_a > self.max_a:
             raise key_error("min_a", f"{self.min_a:g} is above max_a ({self.max_a:g}); lower it")
+        return self
+
+    @model_validator(mode="after")
+    def _can_switch_phases(self) -> Self:
+        if "phase_switching" in self.options:
+            raise key_error("options.phase_switching", "is a key of the charger itself; move it out of `options`")
+        if self.phase_switching and self.phases != 3:
+            raise key_error("phase_switching", f"needs three phases, and `phases` is {self.phases}; change one")
+        return self
+
+    @model_validator(mode="after")
+    def _has_a_timetable_or_habits(self) -> Self:
+        if self.history is not None and self.visits:
+            raise key_error("history", "is for a charger without `visits`, whose habits are learned; remove one")
         return self

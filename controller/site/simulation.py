@@ -5,21 +5,12 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import AfterValidator, Field
 
-from controller.site.charger import Visits
-from controller.site.fields import NonNegative, Positive, TimeOfDay
-from controller.site.read_options import ReadOptions
-from controller.site.series import SeriesField, ShiftDays
-from drivers.common.tomlfile import RelativePath, Table
+from controller.site.charger import Sessions, Visits
+from controller.site.fields import NonNegative, Positive, Share, TimeOfDay
+from controller.site.series import SeriesField
+from drivers.common.tomlfile import Table
 
-
-class Sessions(ReadOptions):
-    """A record of cars' visits. The columns are recognised where they are not named."""
-
-    file: RelativePath
-    arrive: str | None = None
-    leave: str | None = None
-    energy: str | None = None
-    shift_days: ShiftDays = 0
+_CAR_KEYS = frozenset({"taper_kwh", "varies", "absent_share"})
 
 
 class SimulatedDevice(Table):
@@ -29,6 +20,17 @@ class SimulatedDevice(Table):
     draw_kw: SeriesField | None = None
     visits: Visits | None = None
     sessions: Sessions | None = None
+    phases: Annotated[int, Field(ge=1, le=3)] | None = None
+    max_a: Annotated[float, Field(ge=6, le=80)] | None = None
+    """What a car takes, where that is less than its charger offers."""
+    taper_kwh: NonNegative | None = None
+    """What a car takes beyond its need, at a falling current."""
+    varies: bool = True
+    """Whether cars depart from the charger's own `visits`, in their times, their energy and their rate."""
+    absent_share: Share = 0.0
+    """Of the charger's own `visits`, the share for which no car comes."""
+    phase_switching: bool | None = None
+    """False is a charger that is told to switch, and does not."""
     sunspec_control: Literal[124, 704] | None = None
     """The model through which a SunSpec battery is steered."""
     delay_s: NonNegative | None = None
@@ -42,7 +44,7 @@ class SimulatedDevice(Table):
     loss_w_per_k: NonNegative | None = None
     """The true constants of a room, and of a tank."""
 
-    OWN_KEYS: ClassVar = frozenset({"sessions", "sunspec_control", "delay_s", "refresh_s", "ramp_s"})
+    OWN_KEYS: ClassVar = frozenset({"sessions", "sunspec_control", "delay_s", "refresh_s", "ramp_s"}) | _CAR_KEYS
     """Any other key replaces one of the device's own."""
 
 

@@ -218,6 +218,8 @@ class DeviceTelemetry(Document):
     charged_kwh: Number | None = None
     summary: str | None = None
     """Its state in a few words, for a kind that the other fields do not describe."""
+    learned: str | None = None
+    """What has been learned of it, in words for the owner."""
     setpoint_kw: Number | None = None
     limit: str | None = None
     overridden: bool | None = None

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from drivers.kinds import PHASE_INPUTS
 from drivers.modbus.schema import Point, ProfileFile
 from drivers.profile import Profile
 from drivers.traits import DeviceTraits
@@ -23,6 +24,7 @@ class ModbusProfile(Profile):
             refresh_s=file.modbus.poll_s,
             current_step_a=file.current_step_a,
             watchdog_is_optional=file.watchdog_s is not None and has_optional_take,
+            switches_phases=any(step.input in PHASE_INPUTS for control in file.control for step in control.command),
         )
 
     def details(self) -> dict[str, object]:

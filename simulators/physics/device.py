@@ -35,6 +35,8 @@ class Device(ABC):
 
     phase_shares: tuple[float, ...] = BALANCED
     """How its power is shared between L1, L2 and L3."""
+    changes_phases = False
+    """Whether it sets those shares itself, and as it runs."""
 
     def __init__(self, start_s: float, *, delay_s: float, ramp_kw_per_s: float) -> None:
         """A subclass calls this last, since it starts the device at the power that `_decide` asks for."""

@@ -19,8 +19,7 @@ class Meter:
         self.import_kwh = 0.0
         self.export_kwh = 0.0
         self._behind = behind
-        self._unbalanced = [(d, [s - 1 / 3 for s in d.phase_shares]) for d in behind if d.phase_shares != BALANCED]
-        """Each unbalanced device, with what its share of each phase exceeds a third by."""
+        self._unbalanced = [device for device in behind if device.changes_phases or device.phase_shares != BALANCED]
         self._branches: list[Meter] = []
         self._frequency_hz = frequency_hz
 
@@ -39,7 +38,7 @@ class Meter:
 
     def phase_kw(self, phase: int) -> float:
         """L1 is phase 0."""
-        return self.power_kw / 3 + sum([device.power_kw * excess[phase] for device, excess in self._unbalanced])
+        return self.power_kw / 3 + sum([d.power_kw * (d.phase_shares[phase] - 1 / 3) for d in self._unbalanced])
 
     def count(self, kind: type[Device]) -> int:
         """How many devices of a kind are behind it."""
@@ -52,10 +51,11 @@ class Meter:
 
     def _currents_a(self, power_kw: float) -> tuple[float, float, float]:
         l1_kw = l2_kw = l3_kw = power_kw / 3
-        for device, (first, second, third) in self._unbalanced:
-            l1_kw += device.power_kw * first
-            l2_kw += device.power_kw * second
-            l3_kw += device.power_kw * third
+        for device in self._unbalanced:
+            first, second, third = device.phase_shares
+            l1_kw += device.power_kw * (first - 1 / 3)
+            l2_kw += device.power_kw * (second - 1 / 3)
+            l3_kw += device.power_kw * (third - 1 / 3)
         return l1_kw * _A_PER_KW, l2_kw * _A_PER_KW, l3_kw * _A_PER_KW
 
     def branch(self, behind: Sequence[Device]) -> "Meter":

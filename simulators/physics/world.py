@@ -182,5 +182,6 @@ def _build(context: DeviceContext) -> Device:
     if spec.kind not in PHYSICS:
         raise context.site.error(f"devices.{context.name}.kind", f'"{spec.kind}" has no simulator; remove this device')
     device = PHYSICS[spec.kind](spec, context)
-    device.phase_shares = spec.phase_shares
+    if not device.changes_phases:
+        device.phase_shares = spec.phase_shares
     return device

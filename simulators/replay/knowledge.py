@@ -1,11 +1,13 @@
 """What the controller of a replay may know, and when.
 
 A recording reaches it only as live data would: prices once they are published, weather once it
-has happened, and load, PV and hot water through its own measurements.
+has happened, and load, PV, hot water and cars through its own measurements.
 """
 
+import math
 from datetime import datetime
 
+from controller.assets.catalogue import of_kind
 from controller.assets.ev.asset import Charger
 from controller.domain.clock import DAY_S
 from controller.engine.engine import Engine
@@ -14,7 +16,7 @@ from controller.series.forecasts import Forecasts
 from controller.series.model import Series, Steps
 from controller.series.sources import Source
 from controller.series.units import Quantity
-from controller.site.charger import ChargerSpec
+from controller.site.charger import ChargingSession, Timetable
 from controller.site.model import Site
 from controller.site.series import SeriesSpec
 from simulators.physics.timetable import timetable_of
@@ -68,8 +70,20 @@ def foresight_engine(site: Site) -> Engine:
 
 def reveal_visits(engine: Engine) -> None:
     """Lets the engine know when each car really comes and goes, and what it takes."""
-    for name, spec in engine.site.specs(ChargerSpec).items():
-        engine.assets[name] = Charger(name, spec, timetable_of(engine.site, name))
+    for name, charger in of_kind(engine.assets, Charger).items():
+        charger.foresee(_RealVisits(engine.site, name))
+
+
+class _RealVisits:
+    """The simulated cars' timetable. It depends on when the run starts, which is where the first span begins."""
+
+    def __init__(self, site: Site, name: str) -> None:
+        self._site, self._name = site, name
+        self._timetable: Timetable | None = None
+
+    def __call__(self, start_s: float, end_s: float) -> list[ChargingSession]:
+        self._timetable = self._timetable or timetable_of(self._site, self._name, start_s)
+        return self._timetable(start_s, end_s)
 
 
 def prices_known_until_s(site: Site, now_s: float) -> float:
@@ -125,6 +139,11 @@ class RecordingFeed:
         for name, past in pasts.items():
             if isinstance(past, Steps) and past.edges_s[0] < start_s:
                 self.engine.forecasts.feeds[name].learn_from(past.between(past.edges_s[0], start_s))
+        for name, charger in of_kind(self.engine.assets, Charger).items():
+            simulated = site.simulation.devices.get(name)
+            if charger.spec.history is None and simulated and simulated.sessions:
+                recorded = timetable_of(site, name, start_s)(-math.inf, start_s)
+                charger.learn_from([session for session in recorded if session.leave_s <= start_s])
         self.tell(start_s)
 
     def tell(self, now_s: float) -> None:

@@ -275,7 +275,7 @@ def test_car_covers_for_a_slow_heat_pump_while_the_battery_is_at_its_limit():
 
 
 def test_car_that_is_about_to_leave_spoils_no_order_by_a_last_burst():
-    loop = home({"b": battery(**IDLE), "car": charger("11:00", "12:15", 1.25)}, load_kw=0)
+    loop = home({"b": battery(**IDLE), "car": charger("11:00", "12:15", 1.25, top_up=False)}, load_kw=0)
     car_kw = []
     loop.on_step = lambda now_s: car_kw.append(loop.world.power_kw("car"))
     loop.run_until(T0 + 840)
@@ -287,7 +287,7 @@ def test_car_that_is_about_to_leave_spoils_no_order_by_a_last_burst():
 
 
 def test_cars_last_few_watt_hours_wait_for_an_order_and_are_charged_after_it():
-    car = charger("11:00", "18:00", 0.08)
+    car = charger("11:00", "18:00", 0.08, top_up=False)
     loop = home({"b": battery(**IDLE), "car": car}, load_kw=0)
     assert loop.send(order("up", 4, 0, 120)).status == "accepted"
     loop.run_until(T0 + 400)

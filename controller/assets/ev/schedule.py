@@ -1,23 +1,29 @@
-"""Which cars a charger expects and what each is owed: the recurring visits, a one-off, and the car's SOC.
+"""Which cars a charger expects and what each is owed: its visits or its habits, a one-off, and the car's SOC.
 
 Energy is as the charger counts it, before the car's losses.
 """
 
 from dataclasses import replace
 
+from controller.assets.ev.habits import Habits
 from controller.assets.ev.state import Car, ChargeRequest, ChargerState, OneOff
-from controller.domain.clock import DAY_S, HOUR_S
+from controller.assets.ev.switching import PhaseSwitch
+from controller.domain.clock import DAY_S, HOUR_S, SLOT_S, slot_of
 from controller.site.charger import ChargerSpec, ChargingSession, Timetable
 
 _EARLY_S = 3 * HOUR_S  # a car that comes this long before a visit is taken to be that visit
 _CACHED_AHEAD_S = 2 * DAY_S
+_GUESSED_FROM_S = HOUR_S + SLOT_S
+"""A car that only its habits foretell is never planned sooner than this, and so stays out of a frozen baseline."""
+_LATE_S = 3 * HOUR_S  # after its usual time, it is no longer expected
+_SAME_VISIT_S = 6 * HOUR_S
 
 
 class SessionSchedule:
     """Works out a charger's present and coming sessions. Its methods return a new state, and change none."""
 
-    def __init__(self, spec: ChargerSpec, timetable: Timetable) -> None:
-        self._spec, self._timetable = spec, timetable
+    def __init__(self, spec: ChargerSpec, timetable: Timetable, habits: Habits | None = None) -> None:
+        self._spec, self._timetable, self.habits = spec, timetable, habits
         self._cache: tuple[float, float, list[ChargingSession]] = (0.0, 0.0, [])
 
     # What is expected
@@ -47,15 +53,32 @@ class SessionSchedule:
     def coming(self, state: ChargerState, start_s: float, end_s: float) -> list[ChargingSession]:
         """The visits that are yet to begin. An SOC that was reported on the road holds for the first."""
         sessions = [visit for visit in self.visits(state.car, start_s, end_s) if visit.arrive_s > start_s]
+        if habitual := self._habitual(state, start_s, end_s):
+            sessions = sorted([*sessions, *habitual], key=lambda session: session.arrive_s)
         if state.session is not None:
             return [visit for visit in sessions if visit.arrive_s >= state.session.leave_s]
         return [self._sized(sessions[0], self.soc(state)), *sessions[1:]] if sessions else sessions
+
+    def _habitual(self, state: ChargerState, start_s: float, end_s: float) -> list[ChargingSession]:
+        """The visits that are likelier than not. A one-off replaces those that it overlaps."""
+        now_s, car = state.at_s, state.car
+        from_s = slot_of(max(now_s + _GUESSED_FROM_S, start_s + SLOT_S))
+        if self.habits is None or end_s <= from_s or not (routine := self.habits.routine(car.past_sessions, now_s)):
+            return []
+        came_s = state.session.arrive_s if state.session else car.past_sessions[-1][0] if car.past_sessions else 0
+        sessions: list[ChargingSession] = []
+        for arrive_s in self.habits.likely_arrivals_s(routine, max(start_s - _LATE_S, came_s + _SAME_VISIT_S), end_s):
+            session = self.habits.session_from(car.past_sessions, max(arrive_s, from_s), now_s)
+            others = [*sessions, car.one_off.session] if car.one_off else sessions
+            if not any(_overlaps(session, other.arrive_s, other.leave_s) for other in others):
+                sessions.append(session)
+        return sessions
 
     def _recurring(self, start_s: float, end_s: float) -> list[ChargingSession]:
         """Local times are slow to work out, and every plan and order asks for much the same days."""
         from_s, to_s, sessions = self._cache
         if not from_s <= start_s <= end_s <= to_s:
-            from_s, to_s = start_s - _EARLY_S, max(end_s, start_s + _CACHED_AHEAD_S)
+            from_s, to_s = start_s, max(end_s, start_s + _CACHED_AHEAD_S)
             sessions = [self._at_charger(session) for session in self._timetable(from_s, to_s)]
             self._cache = from_s, to_s, sessions
         return [session for session in sessions if _overlaps(session, start_s, end_s)]
@@ -109,19 +132,32 @@ class SessionSchedule:
         if one_off and state.session.is_one_off and state.session.leave_s == one_off.session.leave_s:
             rest = replace(state.session, energy_kwh=max(state.remaining_kwh, 0.0))
             one_off = replace(one_off, session=rest)
-        return ChargerState(state.at_s, car=Car(soc=state.car.soc, one_off=one_off, endings=state.car.endings))
+        car = Car(
+            soc=state.car.soc,
+            one_off=one_off,
+            endings=state.car.endings,
+            switch=_back_on_three(state),
+            past_rates=state.car.past_rates,
+            past_sessions=state.car.past_sessions,
+        )
+        return ChargerState(state.at_s, car=car)
 
     def _session_from(self, car: Car, now_s: float) -> ChargingSession:
-        """The session of a car that plugs in now: an expected visit, or else an unannounced one."""
+        """The session of a car that plugs in now: an expected visit, else as its habits say, else unannounced."""
         visit = self.visit(car, now_s, _EARLY_S)
         if visit is None and car.one_off and car.one_off.opens_s <= now_s < car.one_off.session.leave_s:
             visit = car.one_off.session
         if visit:
             return replace(visit, arrive_s=now_s)
-        session_s = self._spec.unannounced.stay_h * HOUR_S
-        following = self.visit(car, now_s, session_s)
-        energy_kwh = self._spec.unannounced.energy_kwh / self._spec.charge_efficiency
-        return ChargingSession(now_s, following.arrive_s if following else now_s + session_s, energy_kwh)
+        spec = self._spec
+        is_told = "unannounced" in spec.model_fields_set
+        if self.habits and (self.habits.count(car.past_sessions, now_s) or not is_told):
+            session = self.habits.session_from(car.past_sessions, now_s, now_s)
+        else:
+            energy_kwh = spec.unannounced.energy_kwh / spec.charge_efficiency
+            session = ChargingSession(now_s, now_s + spec.unannounced.stay_h * HOUR_S, energy_kwh)
+        following = self.visit(car, now_s, session.leave_s - now_s)
+        return replace(session, leave_s=following.arrive_s) if following else session
 
     # One-offs
 
@@ -168,6 +204,12 @@ class SessionSchedule:
             present = replace(present, leave_s=min(present.leave_s, arrive_s))
         car = replace(state.car, one_off=OneOff(request, soc, once, opens_s))
         return self._resized(state._replace(session=present, car=car))
+
+
+def _back_on_three(state: ChargerState) -> PhaseSwitch:
+    """Once a car has left, so that the next one can show all the phases that it takes."""
+    switch = state.car.switch
+    return PhaseSwitch(3, switch.switched_s if switch.phases == 3 else state.at_s)
 
 
 def _overlaps(session: ChargingSession, start_s: float, end_s: float) -> bool:

@@ -1,11 +1,17 @@
 """What a charger remembers of its car. It is saved with the device's state, and survives a restart."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from controller.assets.ev.rate import Rate, RateEstimate
+from controller.assets.ev.switching import PhaseSwitch
 from controller.site.charger import ChargingSession
 
 _GIVE_UP_S = 120.0
+MAX_PAST_SESSIONS = 100
+
+PastSession = tuple[int, int, float]
+"""A car's arrival, the seconds that it stayed, and the kWh that it took. Every saved state holds them all."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +63,14 @@ class Car:
     """It was here for the visit before, and so may need nothing."""
     endings: tuple[Ending, ...] = ()
     """The recent ones at this charger, oldest first."""
+    estimate: RateEstimate = field(default_factory=RateEstimate)
+    switch: PhaseSwitch = field(default_factory=PhaseSwitch)
+    is_counted_out: bool = False
+    is_the_last: bool = False
+    """Both only when looking ahead: it is taken to charge nothing but what it is owed, and no car to come after it."""
+    past_rates: tuple[Rate, ...] = ()
+    past_sessions: tuple[PastSession, ...] = ()
+    """Both oldest first. Only a charger without a timetable keeps its sessions."""
 
     @property
     def refuses_current(self) -> bool:

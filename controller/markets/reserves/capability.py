@@ -27,6 +27,8 @@ _NOISE_SHARE = 0.01  # of the order's power: a miss below this is the meter's ow
 _PERSISTS_S = HOUR_S  # how long a measured surprise is assumed to last
 _PERSISTS_ON_BID_S = 300.0
 _FIRST_STEP_S = 60.0
+_STEP_SHOWS_S = 1.5  # at the meter, before a battery has made up for it
+_CLEAR_OF_STEP = 0.1  # of a car's power. With no margin, the loop's own trim would stop the car.
 _HALVINGS = 10
 _FINEST_KW = 0.005
 ANY_KW = 1e7
@@ -199,10 +201,27 @@ class _Trial:
             if situation.is_bid:
                 lasts_s = min(lasts_s, _PERSISTS_ON_BID_S)
             series[load] = series[load] + error_kw * (ahead_s < lasts_s)
+        for name, power_kw in self._unstoppable_kw().items():
+            load = situation.network.node_of[name].load
+            series[load] = series[load] + power_kw
         for name, lag_kw in self._lags_kw(outlook).items():
             load = situation.network.node_of[name].load
             series[load] = series[load] + lag_kw * (ahead_s < situation.assets[name].reaction_s)
         return replace(outlook, series=series)
+
+    def _unstoppable_kw(self) -> dict[str, float]:
+        """The cars that charge outside the plan, where the step of stopping them would spoil so small an order."""
+        situation, request, plan = self.situation, self.request, self.situation.plan
+        slot = plan.slot_at(situation.now_s) if plan else None
+        if plan is None or slot is None or request.direction is Direction.DOWN:
+            return {}
+        allowed_kj = situation.tolerance * request.power_kw * (request.end_s - request.start_s)
+        return {
+            name: state.power_kw * (1 + _CLEAR_OF_STEP)
+            for name, state in situation.states.items()
+            if situation.assets[name].comes_and_goes and name not in self._lagging and name in plan.tracks
+            if plan.tracks[name].power_kw[slot] <= 0 and state.power_kw * _STEP_SHOWS_S > allowed_kj
+        }
 
     def _lags_kw(self, outlook: Outlook) -> dict[str, float]:
         """How far each device that is too slow for the order still is from its plan, where that hinders the order."""

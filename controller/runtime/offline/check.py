@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from controller.runtime.hardware import HardwareProblem, addressed_devices, profile_mismatches, profile_of
 from controller.series.forecasts import Forecasts
 from controller.series.outlook import HORIZON_SLOTS, slot_edges
+from controller.series.sessions import recorded_sessions
+from controller.site.charger import ChargerSpec, Sessions
 from controller.site.community import Limits
 from controller.site.model import Site
 from controller.site.network import ROOT
@@ -31,6 +33,9 @@ def check_site(site: Site) -> list[str]:
             raise site.error(problem.key, problem.message)
         warnings.append(str(problem))
     warnings += _unmeasured_fuses(site)
+    for name, charger in site.specs(ChargerSpec).items():
+        if charger.history is not None:
+            warnings += _history_warnings(site, f"devices.{name}.history", charger.history)
     if site.mqtt is None:
         missing.append("mqtt.url")
     if site.prices.buy is None:
@@ -43,6 +48,11 @@ def check_site(site: Site) -> list[str]:
         check_bids(site)
     site.web_password()
     return warnings
+
+
+def _history_warnings(site: Site, key: str, history: Sessions) -> Iterator[str]:
+    if not any(session.leave_s <= time.time() for session in recorded_sessions(site, key, history)):
+        yield f"{key}: none of its sessions is over yet, so nothing is learned from it; check `shift_days`"
 
 
 def _watchdog_warnings(name: str, traits: DeviceTraits) -> Iterator[str]:

@@ -39,7 +39,7 @@ def planned_kwh(loop, from_h=0, to_h=24):
 
 
 def test_one_off_fills_the_car_sooner_and_the_visit_it_replaced_does_not_return():
-    loop = home(charger("11:00", "17:00", 20), ("11:00", "17:00"), buy=hourly([0.5], 0.1))
+    loop = home(charger("11:00", "17:00", 20, top_up=False), ("11:00", "17:00"), buy=hourly([0.5], 0.1))
     tell(loop, departure=at(0.5), energy_kwh=4)
     loop.run_until(T0 + 1800)
     assert loop.world.energy_kwh("car") == approx(4, abs=0.1)
@@ -79,11 +79,11 @@ def test_one_off_for_a_car_yet_to_come_replaces_only_the_visit_it_overlaps(field
     assert [planned_kwh(loop, from_h, from_h + 1), planned_kwh(loop, 5, 6), planned_kwh(loop)] == approx([8, 7, 15])
 
 
-def test_answers_to_orders_know_of_a_one_off_that_is_yet_to_come():
-    loop = home(charger("02:00", "03:00", 1), buy=hourly([0.5, 0.5], 0.1))
-    assert loop.send(order("down", 11, 1800, 2700)).status == "rejected"
-    tell(loop, arrive=at(0.5), leave=at(5), energy_kwh=20)
-    assert loop.send(order("down", 11, 1700, 2700, id="too early")).status == "rejected"
+def test_answers_to_orders_count_on_a_one_off_only_once_its_car_has_come():
+    loop = home(charger("02:00", "03:00", 1), ("12:20", "17:00"), buy=hourly([0.5, 0.5], 0.1))
+    tell(loop, arrive=at(0.3), leave=at(8), energy_kwh=20)
+    assert loop.send(order("down", 11, 1800, 2700, id="too early")).status == "rejected"
+    loop.run_until(T0 + 1260)
     assert loop.send(order("down", 11, 1800, 2700, id="in time")).status == "accepted"
 
 
@@ -96,7 +96,7 @@ def test_one_off_without_any_arrival_is_not_counted_on_until_the_car_is_there():
 
 
 def test_car_that_runs_an_errand_gets_only_the_rest():
-    loop = home(charger("02:00", "03:00", 1), ("12:01", "12:10"), ("12:20", "17:00"))
+    loop = home(charger("02:00", "03:00", 1, top_up=False), ("12:01", "12:10"), ("12:20", "17:00"))
     tell(loop, leave=at(1), energy_kwh=8)
     loop.run_until(T0 + 3600)
     assert loop.world.departures("car")[0].received_kwh > 0.5

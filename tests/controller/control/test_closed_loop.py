@@ -70,7 +70,7 @@ def test_kettle_and_cloud_during_an_order_are_made_up_by_the_battery():
 
 
 def test_battery_covers_for_a_car_while_it_ramps_and_gives_back_its_step():
-    loop = ClosedLoop(site({"b": battery(**IDLE), "car": charger("11:00", "20:00", 20.0)}), T0)
+    loop = ClosedLoop(site({"b": battery(**IDLE), "car": charger("11:00", "20:00", 5 * 4.14)}), T0)
     assert loop.send(order("up", 6, 30, 300)).status == "accepted"
     assert grid_each_second(loop, 40, 100) == approx([4.14 - 6] * 60, abs=0.05)
     assert loop.world.power_kw("car") == approx(0)
@@ -163,7 +163,7 @@ def test_car_that_takes_nothing_leaves_the_plan_but_is_still_offered_current():
 
 def test_unannounced_car_is_charged():
     guest = {"devices": {"car": {"visits": [{"arrive": "12:05", "leave": "20:00", "energy_kwh": 30.0}]}}}
-    car = charger("02:00", "03:00", 1.0, unannounced={"energy_kwh": 10, "stay_h": 2})
+    car = charger("02:00", "03:00", 1.0, unannounced={"energy_kwh": 10, "stay_h": 2}, top_up=False)
     loop = ClosedLoop(site({"car": car}, simulation=guest, control={"period_s": 10}), T0)
     loop.run_until(T0 + 3 * 3600)
     assert loop.world.energy_kwh("car") == approx(10.3, abs=0.8)

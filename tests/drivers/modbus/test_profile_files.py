@@ -110,7 +110,7 @@ def test_a_bad_profile_names_the_key_and_the_mend(tmp_path, name, old, new, mess
         ("eastron-sdm630", {"invert": 1}, "^invert: should be true or false"),
         ("intesis", {"temperature_scale": 10}, "^temperature_scale: should be 0.1 or 1"),
         ("intesis", {"temperature_scale": True}, "^temperature_scale: should be a number"),
-        ("alfen-eve", {"invert": True}, "^invert: .*takes none"),
+        ("sunspec-pv", {"invert": True}, "^invert: .*takes none"),
         ("keba-p30", {"failsafe_a": 3}, "^failsafe_a: should be 0 or from 6 to 32"),
         ("vestel-evc04", {"failsafe_a": 6.5}, "^failsafe_a: should be a whole number"),
         ("victron-ess", {"inverter_unit": 300}, "^inverter_unit: should be a unit id"),

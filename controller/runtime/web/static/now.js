@@ -79,6 +79,7 @@ function device(id, d, owner, isSick, now) {
       big(kw(d.power_kw == null || d.kind === "meter" ? d.power_kw : Math.abs(d.power_kw)), "kW")),
     d.soc != null && h("progress", { max: 1, value: d.soc, "aria-label": "State of charge" }),
     car && h("p.small", {}, "Leaves ", h("b", {}, when(car.leave, now.time)), ` with ${wish}`),
+    d.learned && h("p.dim.small", {}, sentence(d.learned)),
     boost && h("p.small", {}, `Boosting until ${when(boost, now.time)} at the latest`),
     h(".row", {}, health ?? h("span.dim.small", {}, d.plugged === false ? (car ? `Due ${when(car.arrive, now.time)}` : "Not expected") : (LIMITS[d.limit] ?? sentence(d.limit ?? "answering"))),
       car?.one_off && button("unvisit", "Reset"),

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 from typing import ClassVar
 
 from drivers.signals import Command
@@ -14,6 +15,7 @@ from simulators.devices.modbus.registers.register_map import (
 from simulators.physics.charger import SAFE_A, Charger
 
 _FAILSAFE_A, _TIMEOUT_S, _LIMIT_A, _LIFE_BIT = (Point(at, U16) for at in (2000, 2002, 5004, 6000))
+_THREE_PHASES = Point(405, U16)
 _CAR_CONNECTED = 3
 _LIFE_BIT_S = 1.0  # after this the charger clears it
 
@@ -35,7 +37,7 @@ class _LifeBitCharger(RegisterMap):
         self._live(Point(table + 1001, U16), lambda: charger.power_kw > 0)
         self._live(Point(table + 1004, U16), lambda: _CAR_CONNECTED if charger.plugged else 0)
         for phase in range(spec.phases):
-            self._live(Point(table + 1008 + 2 * phase, U16, 0.001), lambda: charger.power_kw / spec.kw_per_a)
+            self._live(Point(table + 1008 + 2 * phase, U16, 0.001), partial(charger.current_a, phase))
         self._live(Point(table + 1020, U32, 0.001), lambda: charger.power_kw)
         self._counter(Point(table + 1036, U32, self._energy_step_kwh), lambda: charger.import_kwh)
         self._define(2000, 2002)
@@ -90,6 +92,16 @@ class VestelEvc04(_LifeBitCharger):
     functions = RegisterMap.functions | {Function.READ_INPUT}
     has_input_table = True
     _energy_step_kwh = 0.1
+
+    def _lay_out(self) -> None:
+        if self._world.device(self._device_id, Charger).can_switch:
+            self._setting(_THREE_PHASES, 1, 0, 1)
+        super()._lay_out()
+
+    def _written(self, points: list[Point]) -> None:
+        if self._charger.can_switch:
+            self._charger.switch_phases(3 if self._get(_THREE_PHASES) else 1)
+        super()._written(points)
 
     def _state(self) -> int:
         charging, paused_by_station, paused_by_car = 2, 3, 4

@@ -108,8 +108,9 @@ def test_car_alone_is_never_asked_for_less_than_its_least_current():
 
 
 def test_car_that_rests_offers_whole_steps_down():
-    _, down, baseline = offered({"car": charger("17:00", "07:00", 14)})
-    assert down[68:].max() >= 4.2 and (baseline + down)[down > 0].min() >= 4.14 - 1e-6
+    _, down, baseline = offered({"car": charger("21:00", "14:00", 14)})
+    assert not down[84:].any()  # the evening's car has yet to come
+    assert down[:56].max() >= 4.2 and (baseline + down)[down > 0].min() >= 4.14 - 1e-6
 
 
 def test_heat_pump_with_nothing_to_trim_it_offers_nothing():

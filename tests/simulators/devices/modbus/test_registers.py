@@ -36,7 +36,7 @@ async def test_alfen_follows_its_limit_and_shows_the_pilot_state():
         bench.wait(8 * HOUR_S)
         assert await bench.read(1201) == [0x4100]  # "A"
         energy_wh = bench.client.convert_from_registers(await bench.read(374, 4), bench.client.DATATYPE.FLOAT64)
-        assert energy_wh == approx(17000, abs=2)
+        assert energy_wh == approx(15400, abs=2)  # a tenth more than its visit says
 
 
 async def test_alfen_falls_back_a_minute_after_the_last_write_of_its_limit():
