@@ -19,6 +19,7 @@ _PROBE = 0.01  # of the peak power: how much more a clipped plant is taken to ha
 _DARK = 0.02  # of the peak power
 _MEMORY_S = 120.0  # the time constant with which the last estimate fades into the forecast
 _RISE_S = 15.0  # and with which it fades into the measured power, while that stays below the cap
+_KNOWN_S = 20.0  # for this long under a cap, the last estimate needs no margin
 
 
 class PvState(NamedTuple):
@@ -30,6 +31,8 @@ class PvState(NamedTuple):
     """What it would produce if it were not curtailed."""
     is_power_assumed: bool = False
     """Its power is not reported, and is taken to be zero."""
+    capped_s: float = 0.0
+    """For how long it has been held back."""
 
 
 class Pv(Asset[PvState]):
@@ -71,9 +74,11 @@ class Pv(Asset[PvState]):
             is_dark = span.disturbance <= _DARK * self.spec.peak_kw
             return PvState(span.start_s, is_power_assumed=True) if is_dark else None
         if before is not None and asked_kw is not None:
-            was_capped = self.spec.curtailable and asked_kw > -before.available_kw
+            was_capped = self.spec.curtailable and asked_kw + before.available_kw > _AT_CAP * self.spec.peak_kw / 2
             if was_capped and power_kw <= max(asked_kw, before.power_kw) + _AT_CAP * self.spec.peak_kw:
-                return PvState(span.start_s, power_kw, self._available_under_cap_kw(power_kw, asked_kw, before, span))
+                available_kw = self._available_under_cap_kw(power_kw, asked_kw, before, span)
+                capped_s = before.capped_s + abs(span.start_s - before.at_s)
+                return PvState(span.start_s, power_kw, available_kw, capped_s=capped_s)
         if span.is_clipped:
             # A battery is then told to take that little more. If the sun is there, the inverter stays at its limit.
             return PvState(span.start_s, power_kw, -power_kw + _PROBE * self.spec.peak_kw)
@@ -87,7 +92,8 @@ class Pv(Asset[PvState]):
             return output_kw + (before.available_kw - output_kw) * math.exp(-passed_s / _RISE_S)
         forecast_kw = clamp(span.disturbance, 0.0, self.spec.peak_kw)
         # A little more than it shows, or the cap would be lifted whole to find out.
-        at_least_kw = output_kw + 2 * _AT_CAP * self.spec.peak_kw
+        is_unknown = before.capped_s + passed_s > _KNOWN_S
+        at_least_kw = output_kw + is_unknown * 2 * _AT_CAP * self.spec.peak_kw
         return max(at_least_kw, forecast_kw + (before.available_kw - forecast_kw) * math.exp(-passed_s / _MEMORY_S))
 
     def envelope(self, state: PvState, span: Span, planned_kw: float) -> Envelope:

@@ -20,6 +20,17 @@ from controller.site.network import Network
 
 
 @dataclass(frozen=True, slots=True)
+class SunFollowers:
+    """The cars and tanks that follow the real surplus of sun."""
+
+    give_way: frozenset[str]
+    """These take less where the sun falls short."""
+    take_more: frozenset[str]
+    net_kw: Mapping[str, float]
+    """By node, the planned power at its meter."""
+
+
+@dataclass(frozen=True, slots=True)
 class Goal:
     """What the meter should read, and what each device would do if nothing surprised the plan."""
 
@@ -45,6 +56,7 @@ class Goal:
     """In a community: the range in which each node's batteries first keep its own power."""
     metered: frozenset[str] = frozenset()
     """With any, the goal is for the sum of these devices, and not for the grid meter."""
+    sun: SunFollowers | None = None
 
     def shifted(self, by_kw: float) -> "Goal":
         return replace(self, low_kw=self.low_kw + by_kw, high_kw=self.high_kw + by_kw) if by_kw else self

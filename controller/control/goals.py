@@ -2,7 +2,7 @@
 
 import math
 
-from controller.control.allocation import Goal
+from controller.control.allocation import Goal, SunFollowers
 from controller.domain.plan import Plan
 
 SELF_CONSUMPTION = Goal(0.0, 0.0, "self-consumption", {})
@@ -47,6 +47,18 @@ def goal_at(
     helping_pv = frozenset(name for name, costs in plan.export_costs.items() if curtails or costs[slot])
     reason = "baseline" if keeps_baseline else "self-consumption"
     return Goal(low_kw, high_kw, reason, planned_kw, helping_pv=helping_pv, own_kw=own_kw)
+
+
+def sun_followers(plan: Plan, at_s: float) -> SunFollowers | None:
+    """None where the plan has none, or holds PV back itself."""
+    slot = plan.slot_at(at_s)
+    if slot is None or plan.status == "rules" or plan.curtailed_kw.item(slot) > _NOTHING_KW:
+        return None
+    give_way = frozenset(name for name, slots in plan.gives_way.items() if slots[slot])
+    take_more = frozenset(name for name, slots in plan.takes_surplus.items() if slots[slot])
+    if not (give_way or take_more):
+        return None
+    return SunFollowers(give_way, take_more, {name: net_kw.item(slot) for name, net_kw in plan.net_kw.items()})
 
 
 def _band(planned_kw: float, *, is_exact: bool) -> tuple[float, float]:

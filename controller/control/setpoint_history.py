@@ -24,6 +24,8 @@ class SetpointHistory(NamedTuple):
     """Its power after its latest clear move."""
     offset_kw: float = 0.0
     switched_s: float = -math.inf
+    is_switched_by_sun: bool = False
+    """Whether that switch came of following the surplus, and not of the plan or an order."""
 
     @classmethod
     def first(cls, asset: Asset, now_s: float, power_kw: float) -> "SetpointHistory":

@@ -13,6 +13,7 @@ from controller.control.merit_order import has_a_trimmer
 from controller.control.phases import Phases
 from controller.control.power_history import PowerRange
 from controller.control.setpoint_history import SetpointHistory
+from controller.control.surplus import follow_sun
 from controller.domain.clock import SLOT_S
 from controller.domain.commitments import Direction
 from drivers.signals import Command
@@ -118,6 +119,7 @@ def step(
         goal = goal.letting_through({name: kw - slow_load_kw[name] for name, kw in circuit.load_kw.items()})
 
     devices = [_allocation(assets[name], snapshot, goal, known.get(name), passed_s) for name in states]
+    follow_sun(devices, circuit, goal, known, now_s)
     coming = goal.shifted(goal.lead_kw)
     allocate(devices, circuit, coming)
     # Slower devices are not there yet, so quicker ones cover the difference meanwhile.
@@ -251,8 +253,9 @@ def _history(device: DeviceAllocation, history: SetpointHistory | None, state: S
     if device.asked_kw != history.last_kw:
         asked = (*asked, (now_s, device.asked_kw))
     low_kw, high_kw = device.asset.unswitched(history.last_kw, device.envelope)
-    switched_s = history.switched_s if low_kw <= device.asked_kw <= high_kw else now_s
-    return SetpointHistory(asked, history.following_s, history.seen_kw, device.offset_kw, switched_s)
+    if not low_kw <= device.asked_kw <= high_kw:
+        history = history._replace(switched_s=now_s, is_switched_by_sun=device.limit == "sun")
+    return history._replace(asked=asked, offset_kw=device.offset_kw)
 
 
 def _smoothed(before: float, now: float, passed_s: float, lag_s: float) -> float:

@@ -99,6 +99,9 @@ class Plan:
     carbon_kg: float | None = None
     """Where the intensity is given. Exports count against imports."""
     rates: Mapping[str, Rates] = field(default_factory=dict)
+    gives_way: Mapping[str, Mask] = field(default_factory=dict)
+    takes_surplus: Mapping[str, Mask] = field(default_factory=dict)
+    """For cars and tanks: where they should take less if there is less sun, and where more if there is more."""
     gap: float | None = None
     """How far it may be from the best plan, as a share of its money. Unknown by the rules, or in parts."""
 
@@ -107,6 +110,13 @@ class Plan:
         if not self.edges_s[0] - _CLOCK_LAG_S <= at_s < self.edges_s[-1]:
             return None
         return max(int(self.edges_s.searchsorted(at_s, side="right")) - 1, 0)
+
+    def powers_from(self, starts_s: Array) -> dict[str, Array]:
+        """Each device's power in the slots of a later horizon, as far as this plan has them."""
+        first = self.slot_at(float(starts_s[0]))
+        if first is None:
+            return {}
+        return {name: track.power_kw[first : first + len(starts_s)] for name, track in self.tracks.items()}
 
     def values_at(self, values: Array, instants_s: Array, outside: float = math.nan) -> Array:
         """Picks from one value for each slot those that hold at the instants, and `outside` beyond the horizon."""

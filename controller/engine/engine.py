@@ -15,7 +15,7 @@ from controller.assets.thermal.water_heater import WaterHeater
 from controller.control.allocation import Goal
 from controller.control.frequency.responder import FrequencyResponder
 from controller.control.frequency.score import ResponseSecond
-from controller.control.goals import goal_at
+from controller.control.goals import goal_at, sun_followers
 from controller.control.inverters import is_clipping
 from controller.control.loads import Loads
 from controller.control.meters import Meters
@@ -29,6 +29,7 @@ from controller.control.tracker import StateTracker
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Commitment
 from controller.domain.plan import Plan
+from controller.engine.drift import has_drifted
 from controller.engine.expectations import Expectations
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.delivery import Delivery
@@ -46,6 +47,7 @@ from drivers.signals import Reading
 
 PLAN_LIFE_S = 4 * HOUR_S
 """After this, the last good plan is too far from the measured state to be better than the rules."""
+_CALM_SLOTS = 16  # in which a new plan keeps to the last one, unless it gains by a change
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +94,7 @@ class Engine:
         self.plan_fault: str | None = None
         """Why the latest solve gave no plan."""
         self._expired_plan: Plan | None = None
+        self._drifted_plan: Plan | None = None
         self._never_seen = set(site.devices)
         self._planned_without_some = False
         """Whether the latest plan was asked for before every device had answered once."""
@@ -208,7 +211,7 @@ class Engine:
             has_changed |= self._monitor.update(now_s, net_states, readings, self.memory)
         if has_changed:
             self.note_change()
-        wants_plan = self._has_plan_just_expired(now_s) or has_changed
+        wants_plan = self._has_plan_just_expired(now_s) or has_changed or self._has_just_drifted(now_s)
         measured_kw = self._measure_loads(now_s, readings)
         observations = self._learn(now_s, measured_kw, spans)
 
@@ -269,6 +272,16 @@ class Engine:
         self._expired_plan = self.plan
         return True
 
+    def _has_just_drifted(self, now_s: float) -> bool:
+        """True at most once for each plan."""
+        if self.plan is None or self.plan is self._drifted_plan:
+            return False
+        expected_kw = self.expectations.values(now_s)
+        series_kw = {name: (kw, expected_kw[name]) for name, kw in self.observer.latest_kw.items()}
+        if has_drifted(self.plan, now_s, self.assets, self.states, series_kw):
+            self._drifted_plan = self.plan
+        return self.plan is self._drifted_plan
+
     def _net_of_response(self, readings: Mapping[str, Reading]) -> dict[str, State]:
         """The control loop must not undo the response, so it is shown the batteries without it."""
         states = dict(self.states)
@@ -281,10 +294,18 @@ class Engine:
         self.response_kw = response_kw
         return states
 
+    def _has_a_buyer(self, now_s: float) -> bool:
+        return self.site.cooperation.group is not None or self.position.has_a_buyer(now_s)
+
+    def _keeps_baseline(self, now_s: float) -> bool:
+        publishes_one = self.site.reserves.mfrr is not None or self.site.cooperation.group is not None
+        if not publishes_one or self.site.mfrr.baseline != "schedule":
+            return False
+        return self._has_a_buyer(now_s) or self.baseline.is_frozen(slot_of(now_s), now_s, has_gate=False)
+
     def _goal(self, now_s: float) -> Goal:
         plan, position = self.plan, self.position
-        has_a_buyer = self.site.reserves.mfrr is not None or self.site.cooperation.group is not None
-        keeps_baseline = has_a_buyer and self.site.mfrr.baseline == "schedule"
+        keeps_baseline = self._keeps_baseline(now_s)
         goal = goal_at(now_s, plan, position.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self.metered)
         if plan is None and (slot := self.baseline.slots.get(slot_of(now_s))):
             # PV gives what it has, and the others start from their shares of the baseline.
@@ -294,9 +315,16 @@ class Engine:
             ordered_kw = position.ordered_kw(now_s)
             lead_kw = position.ordered_kw(now_s + LEAD_S) - ordered_kw
             return replace(goal, ordered_kw=ordered_kw, lead_kw=lead_kw, lasting_kw=position.lasting_kw(now_s))
+        if plan and not self._holds_reserve(now_s):
+            goal = replace(goal, sun=sun_followers(plan, now_s))
         if self.peak and plan and plan.status != "rules":
             return replace(goal, peak_kw=self.peak.cap_kw(now_s, plan.peak_kw or 0.0))
         return goal
+
+    def _holds_reserve(self, now_s: float) -> bool:
+        """Whether the devices must stay where the plan has them, because it keeps room in them for calls."""
+        is_agreed = self.baseline.is_frozen(slot_of(now_s), now_s, has_gate=False)
+        return is_agreed or (self.position.rules.is_binding and self._has_a_buyer(now_s))
 
     def _log_sample(self, now_s: float) -> bool:
         """Records the meters' new sample. Returns whether it completes a new peak."""
@@ -351,26 +379,29 @@ class Engine:
                 assets[name] = store.for_plan(states[name], outlook)
                 if is_measured and not is_hypothetical:
                     self.tracker.amend(name, states[name])
+        obligations = obligations_of(self.position, edges_s, has_gate=is_hypothetical or self._has_a_buyer(now_s))
+        plan = self.plan
         return Problem(
             assets=assets,
             states=states,
             outlook=outlook,
             network=self.network,
             peak=self.peak.charge(edges_s) if self.peak else None,
-            obligations=self.expectations.with_errors(obligations_of(self.position, edges_s), outlook),
+            obligations=self.expectations.with_errors(obligations, outlook),
             # A slot must have been planned in whole steps before its baseline is frozen.
             integer_slots=max(4, math.ceil(self.baseline.gate_s / SLOT_S) + 2),
             limit_s=self.site.control.solve_limit_s,
             non_responding=frozenset(self.non_responding),
             goals=self.site.goals_by_node,
-            rates=self.plan.rates if self.plan else {},
+            rates=plan.rates if plan else {},
+            last_plan_kw=plan.powers_from(edges_s[:_CALM_SLOTS]) if plan and plan.status != "rules" else {},
         )
 
     def adopt(self, plan: Plan, now_s: float) -> None:
         """Follow a checked plan."""
         self.plan, self.plan_fault = plan, None
         self.book.forget_before(now_s)
-        self.baseline.follow(plan, now_s, is_incomplete=self._planned_without_some)
+        self.baseline.follow(plan, now_s, is_incomplete=self._planned_without_some, has_gate=self._has_a_buyer(now_s))
 
     def fall_back(self, problem: Problem, fault: str, now_s: float) -> None:
         """Keep the last good plan while it lasts, and then go by the rules."""

@@ -21,6 +21,7 @@ from controller.planning.shared_limit import SharedLimit
 from controller.site.network import Node
 
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise
+_LAST_PLAN_WEIGHT = 1e-3
 _REBOUND_WEIGHT = 1.0
 _PHASES = 3
 _REACTIONS_IN_A_SHORT_ORDER = 3
@@ -138,6 +139,15 @@ class SiteModel:
             known = np.flatnonzero(~np.isnan(power_kw))
             deviation = self._deviation(self.blocks[name].power[known], power_kw[known])
             self.model.penalise(deviation * self.problem.outlook.hours[known], Penalty.HOLD)
+
+    def keep_to_last_plan(self) -> None:
+        """Of plans that cost the same, takes the one that switches least. Batteries and PV follow the forecast."""
+        problem = self.problem
+        for name, power_kw in problem.last_plan_kw.items():
+            if name in self.blocks and not (problem.assets[name].storage or problem.assets[name].generation):
+                slots = slice(min(len(power_kw), len(problem.outlook)))
+                deviation = self._deviation(self.blocks[name].power[slots], power_kw[slots])
+                self.model.discourage(deviation * (_LAST_PLAN_WEIGHT * problem.outlook.hours[slots]))
 
     def fixed_copy(self, values: Array) -> "SiteModel":
         """A model with no variables, in which the devices do what the solution `values` says.

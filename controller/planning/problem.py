@@ -17,6 +17,7 @@ from controller.planning.billing import energy_cost
 from controller.planning.house_rules import RuledBattery
 from controller.planning.inverters import bounds_behind, unclipped_sun_kw
 from controller.planning.obligations import ReserveObligations
+from controller.planning.surplus import can_follow_sun, surplus_roles
 from controller.series.catalogue import CARBON
 from controller.series.outlook import Outlook
 from controller.site.goals import GoalsTable
@@ -50,6 +51,8 @@ class Problem:
     """For each node that has other goals than money."""
     rates: Mapping[str, Rates] = field(default_factory=dict)
     """What those goals were last found to be worth. The model knows only these."""
+    last_plan_kw: Mapping[str, Array] = field(default_factory=dict)
+    """Each device's power in the first slots, as the plan in force has it."""
     parent: "Problem | None" = None
     """The problem that this is a part or a variant of. Its `price` and its devices' `bounds` then apply here too."""
 
@@ -331,6 +334,13 @@ class Problem:
         settlement_kw = self.settlement_kw(tracks, grid_kw)
         free_kw = settlement_kw if obligations.reference is None else obligations.reference.kw(settlement_kw)
         unheld_kw = {direction: np.minimum(kw, obligations.held_kw[direction]) for direction, kw in unheld_kw.items()}
+        roles = {}
+        for name, asset in self.assets.items():
+            node = self.network.node_of[name]
+            if can_follow_sun(asset) and (plants_kw := [sun_kw[d] for d in node.devices if d in sun_kw]):
+                surplus_kw = np.add.reduce(plants_kw) - outlook[node.load]
+                prices = self.valued_prices(node)
+                roles[name] = surplus_roles(tracks[name].power_kw, net_kw[node.name], surplus_kw, prices)
         return Plan(
             status=status,
             edges_s=outlook.edges_s,
@@ -355,6 +365,8 @@ class Problem:
             warnings=tuple(outlook.warnings()),
             carbon_kg=float((outlook[CARBON] * grid_kw) @ hours) / 1000 if CARBON in outlook.series else None,
             rates=self.rates,
+            gives_way={name: gives_way for name, (gives_way, _) in roles.items()},
+            takes_surplus={name: takes_surplus for name, (_, takes_surplus) in roles.items()},
         )
 
 

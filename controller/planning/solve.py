@@ -53,6 +53,7 @@ def solve_whole(problem: Problem, gap: float = GAP) -> SolveResult:
     hold_bids(site)
     keep_margin_for_orders(site)
     value_readiness(site)
+    site.keep_to_last_plan()
     if any(kw.any() for kw in (*held_kw.values(), *problem.obligations.bid_kw.values())) and not problem.is_exact:
         gap = max(gap, _HOLDING_GAP)
     solution = search(site.model, problem.price, problem.integer_slots, problem.limit_s, gap, is_exact=problem.is_exact)

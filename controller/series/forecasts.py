@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.domain.arrays import Array
+from controller.domain.clock import SLOT_S
 from controller.series.catalogue import CARBON, Entry, reserve_prices_of, series_of
 from controller.series.feed import Feed
 from controller.series.model import Series, Steps
@@ -54,6 +55,11 @@ class Forecasts:
         tables: dict[str, tuple[str, Limits]] = {ROOT: ("site", site.site)}
         tables |= {name: (f"members.{name}", table) for name, table in site.members.items()}
         tables |= {name: (f"connections.{name}", table) for name, table in site.connections.items()}
+        rules = site.reserves.mfrr
+        self._frozen_ahead_s = 0.0
+        """How far ahead a plan may set a baseline for the last time."""
+        if rules is not None and rules.baseline == "schedule":
+            self._frozen_ahead_s = 60 * max(rules.gate_minutes, rules.offer.closes_minutes) + 2 * SLOT_S
         self.limits: dict[str, Series] = {}
         for name, (key, table) in tables.items():
             for side in ("import_limit", "export_limit"):
@@ -71,31 +77,40 @@ class Forecasts:
         for observation in observations:
             by_series.setdefault(observation.series, []).append((observation.start_s, observation.value_kw))
         for name, points in by_series.items():
-            if name in self.feeds and (learner := self.feeds[name].learner):
-                learner.learn(*np.array(points).T)
+            if name in self.feeds:
+                self.feeds[name].learn(*np.array(points, dtype=np.float64).T)
 
     def restore(self, received: Mapping[str, Received], observations: Iterable[Observation]) -> None:
         """Take back what an earlier run received. A file that has changed since then wins."""
-        self.learn(observations)
         for name in received.keys() & self.feeds.keys():
             feed, saved = self.feeds[name], received[name]
             if saved.fingerprint == feed.source.fingerprint:
                 path = feed.source.spec.file
                 is_stale = path is not None and path.stat().st_mtime > saved.at_s
                 feed.record = feed.record.over(saved.steps) if is_stale else saved.steps.over(feed.record)
+        self.learn(observations)
 
     def outlook(self, edges_s: Array, latest_kw: Mapping[str, float] | None = None) -> Outlook:
-        """Every series over these steps. `latest_kw` holds present measurements, which correct the learned series."""
+        """Every series over these steps. `latest_kw` holds present measurements, which correct the forecasts."""
         series, guessed, stand_ins = {}, {}, {}
         for name, feed in self.feeds.items():
             series[name], gap = feed.over(edges_s, (latest_kw or {}).get(name))
             if gap.any():
                 guessed[name], stand_ins[name] = gap, feed.stand_in_name
+        for name, now_kw in (latest_kw or {}).items():
+            if self._frozen_ahead_s and self.feeds[name].entry.learned_as == "pv":
+                series[name] = self._without_clearing_up(name, edges_s, series[name], now_kw)
         series |= {name: limit.mean(edges_s) for name, limit in self.limits.items()}
         if (floor := self.site.site.zero_export_below) is not None:
             for point in self._network.points:
                 series[point.export_limit] = np.where(series[point.sell] >= floor, series[point.export_limit], 0.0)
         return Outlook(edges_s, series, guessed, stand_ins)
+
+    def _without_clearing_up(self, name: str, edges_s: Array, sun_kw: Array, latest_kw: float) -> Array:
+        """A baseline must not count on clouds to go. If they stayed, the battery would be sold to keep it."""
+        if (clouded_kw := self.feeds[name].under_present_clouds(edges_s, latest_kw)) is None:
+            return sun_kw
+        return np.where(edges_s[:-1] < edges_s[0] + self._frozen_ahead_s, np.fmin(sun_kw, clouded_kw), sun_kw)
 
     def uncertain_as(self, name: str) -> str | None:
         """The kind of uncertain input that a series is, or None if it is taken as certain."""

@@ -84,6 +84,9 @@ def spread_of(
             sigma_kw = _sigma(site, feed.entry, forecast_kw)
             far_kw = NormalDist().inv_cdf(confidence) * sigma_kw
             errors_kw = np.array([sigma_kw, far_kw, np.minimum(far_kw, np.abs(forecast_kw))])
+            # What a measurement has corrected may yet turn out as it was given.
+            raised_kw = np.nan_to_num(forecast_kw - feed.given(outlook.edges_s))
+            errors_kw[1:] = np.maximum(errors_kw[1:], [-raised_kw, raised_kw])
         if plant := plants.get(name):
             # All plants share the weather, so their errors add up. Less sun raises the site's power, and more sun
             # lowers it unless it can be curtailed.

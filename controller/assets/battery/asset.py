@@ -19,6 +19,7 @@ from controller.series.outlook import Outlook
 from controller.site.battery import BatterySpec
 from drivers.signals import Command, Reading
 
+_REST_WEIGHT, _EARLY_WEIGHT = 1e-4, 1e-3  # the second is for each day of waiting
 _END_SOC_WEIGHT = 8.0  # above any price, below a held award
 _GUESSED_PRICE_WEIGHT = 2.0  # against charging from the grid where the price is only a stand-in
 _HEADROOM_WEIGHT = 2.0  # above any price, below the frozen baseline
@@ -109,7 +110,8 @@ class Battery(Asset[BatteryState]):
             model.require((charge - stored * (kw_per_soc / capacity))[_NEAR_SLOTS:] <= empty_kw)
         model.either(charge, discharge, bounds.high_kw, -bounds.low_kw)
         model.pay((charge + discharge) * (spec.wear_per_kwh * hours))
-        model.discourage((charge + discharge) * (1e-4 * hours))  # of two equal plans, the one that rests
+        # Of equal plans, take one that rests, or else acts early: later sun or load may not come.
+        model.discourage((charge + discharge) * ((_REST_WEIGHT + _EARLY_WEIGHT * np.cumsum(hours) / 24) * hours))
 
         above_floor, below_ceiling = stored - self.floor_soc * capacity, spec.soc_max * capacity - stored
         if state.soc < self.floor_soc:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -117,8 +118,10 @@ class Baseline:
         last_s = next(reversed(self._planned_kw), math.inf)  # an agreed day may reach further than the plan
         return all(start_s in self.slots and start_s <= last_s for start_s in slots_of(request, now_s))
 
-    def is_frozen(self, start_s: int, now_s: float) -> bool:
-        is_inside_gate = self.gate_s > 0 and start_s < now_s + self.gate_s and start_s not in self._reopened
+    def is_frozen(self, start_s: int, now_s: float, *, has_gate: bool = True) -> bool:
+        """The gate time protects a buyer. A site that has none may plan without it."""
+        gate_s = self.gate_s if has_gate else 0.0
+        is_inside_gate = gate_s > 0 and start_s < now_s + gate_s and start_s not in self._reopened
         has_final_bid = self.bid_on.get(start_s, math.inf) <= now_s
         return start_s in self.slots and (is_inside_gate or has_final_bid or start_s in self._pinned)
 
@@ -134,10 +137,11 @@ class Baseline:
         """The same, of the frozen slots alone."""
         return {start_s: kw for start_s, kw in self.since(now_s).items() if self.is_frozen(start_s, now_s)}
 
-    def frozen_kw(self, starts_s: Array, now_s: float) -> Array:
+    def frozen_kw(self, starts_s: Array, now_s: float, *, has_gate: bool = True) -> Array:
         """NaN where the planner is free."""
         slots = map(slot_of, starts_s.tolist())
-        return np.array([self.slots[s].grid_kw if self.is_frozen(s, now_s) else np.nan for s in slots])
+        frozen = partial(self.is_frozen, now_s=now_s, has_gate=has_gate)
+        return np.array([self.slots[s].grid_kw if frozen(s) else np.nan for s in slots])
 
     def device_kw(self, starts_s: Array, wanted: Mask) -> dict[str, Array]:
         """Each device's share in the `wanted` slots, and zero in the others."""
@@ -170,12 +174,12 @@ class Baseline:
                 is_free[index] = past_kw is not None
         return BaselineFormula(known_kw, weights, is_free, self._chain_slots if self.method == "rectangle" else 0)
 
-    def follow(self, plan: Plan, now_s: float, *, is_incomplete: bool = False) -> None:
+    def follow(self, plan: Plan, now_s: float, *, is_incomplete: bool = False, has_gate: bool = True) -> None:
         """Take a new plan's power wherever that is still allowed."""
         powers = {name: track.power_kw.round(4).tolist() for name, track in plan.tracks.items()}
         self._planned_kw = dict(zip(map(slot_of, plan.edges_s.tolist()), plan.settlement_kw.tolist(), strict=False))
         for index, (start_s, planned_kw) in enumerate(self._planned_kw.items()):
-            if start_s + SLOT_S > now_s and not self.is_frozen(start_s, now_s):
+            if start_s + SLOT_S > now_s and not self.is_frozen(start_s, now_s, has_gate=has_gate):
                 past_kw = self._from_past_kw(start_s)
                 self.stand_ins.discard(start_s)
                 if past_kw is None and self.method != "schedule":

@@ -180,6 +180,16 @@ class ReservePosition:
         is_held = any(award.request.start_s <= at_s for award in awards)
         return baseline_kw + self.ordered_kw(at_s) if (is_ordered or is_held) and baseline_kw is not None else None
 
+    def has_a_buyer(self, now_s: float) -> bool:
+        """Whether anything is sold, or on offer for the coming hour or so. If not, nobody relies on the baseline."""
+        last_s = self.offers.next_to_close_s(now_s) + SLOT_S
+        awards = self.book.running("award", now_s)
+        if self.book.in_force("order", slot_of(now_s)) or any(award.request.start_s <= last_s for award in awards):
+            return True
+        slots = (self.offers.slots.get(start_s) for start_s in range(slot_of(now_s), last_s + 1, SLOT_S))
+        sides = (side for slot in slots if slot for side in (slot.up, slot.down, *slot.products.values()))
+        return any(side.power_kw or side.bid_kw for side in sides)
+
     def owes_power(self, now_s: float) -> bool:
         """Whether an order or an award of any product binds the devices at this instant."""
         return self.promised_kw(now_s) is not None or bool(self.frequency_capacity_now_kw(now_s))

@@ -15,7 +15,12 @@ from controller.site.fields import local_instant
 
 
 def obligations_of(
-    position: ReservePosition, edges_s: Array, but_award: str | None = None, holds_offers: Mask | bool | None = None
+    position: ReservePosition,
+    edges_s: Array,
+    but_award: str | None = None,
+    holds_offers: Mask | bool | None = None,
+    *,
+    has_gate: bool = True,
 ) -> ReserveObligations:
     """Without the award `but_award`. Offers are held where they are binding, unless `holds_offers` says otherwise."""
     book, rules, baseline = position.book, position.rules, position.baseline
@@ -25,7 +30,7 @@ def obligations_of(
     for direction, product in MFRR_PRODUCTS.items():
         promised_kw = position.capacity_kw(product, edges_s, but_award, holds_offers)
         held_kw[direction] = np.maximum(promised_kw - book.called_kw(direction, edges_s), 0.0)
-    baseline_kw = baseline.frozen_kw(starts_s, now_s)
+    baseline_kw = baseline.frozen_kw(starts_s, now_s, has_gate=has_gate)
     day, hours = _call_hours(position, edges_s)
     return ReserveObligations(
         baseline_kw=baseline_kw,

@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.domain.arrays import Array, Index
 from controller.domain.clock import SLOT_S
+from controller.series.learner.correction import PastErrors, carried_error_kw, fading
 from controller.series.learner.pattern import Pattern, cells_of
 from controller.series.learner.record import MeasuredSlots, PastDays, to_local
 from controller.series.learner.traits import TRAITS, Kind
@@ -46,8 +47,13 @@ class Learner:
         """For each level between 0 and 1, a row of the powers that each step stays below that often."""
         return self._forecast(now_s, edges_s, np.array(levels, np.float64), latest_kw)
 
+    def usual(self, now_s: float, edges_s: Array) -> Array:
+        """The mean power in each step of the usual day, whatever was measured lately."""
+        cells = cells_of(to_local((edges_s[:-1] // SLOT_S).astype(np.intp), self._zone))
+        return self._pattern(int(now_s // SLOT_S), None).mean_kw[cells]
+
     def usual_quantiles(self, now_s: float, edges_s: Array, levels: Sequence[float]) -> Array:
-        """The same for the usual day, whatever was measured lately."""
+        """The quantiles of the usual day."""
         cells = cells_of(to_local((edges_s[:-1] // SLOT_S).astype(np.intp), self._zone))
         pattern = self._pattern(int(now_s // SLOT_S), None)
         return pattern.quantiles_kw(np.array(levels, np.float64), cells).clip(pattern.floor_kw, self._peak_kw)
@@ -89,22 +95,10 @@ class Learner:
         return self._fitted[1]
 
     def _correction_kw(self, now_s: float, pattern: Pattern, cells: Index, leads_s: Array) -> Array:
-        """What recent errors add to the pattern. A gap counts as no error, so old ones fade by themselves."""
+        """What recent errors add to the pattern."""
         now_slot = int(now_s // SLOT_S)
         past = self._record.lately(now_slot, self._zone)
-        ago_s = SLOT_S * (now_slot - 1 - past.slots)
-        usual_kw = pattern.mean_kw[cells_of(past.local_slots)]
-        correction_kw = np.zeros(len(leads_s))
-        for persistence in TRAITS[self._kind].persistences:
-            weights = np.exp(ago_s / -persistence.memory_s) * -math.expm1(-SLOT_S / persistence.memory_s)
-            error_kw = weights @ (past.values_kw - usual_kw)
-            if self._kind == "pv":
-                # Clouds take a share of the sunshine. The faint light of dawn says little about that share.
-                error_kw *= pattern.mean_kw[cells] / max(weights @ usual_kw + 0.1 * pattern.mean_kw.max(), 1e-9)
-            correction_kw += persistence.gain * error_kw * fading(leads_s, persistence.fade_s)
-        return correction_kw
-
-
-def fading(leads_s: Array, fade_s: float) -> Array:
-    """A weight that decays exponentially with lead time. It is cut off, so that no daytime error reaches the night."""
-    return np.exp(leads_s / -fade_s) * (leads_s < 5 * fade_s)
+        ago_s = SLOT_S * (now_slot - 1.0 - past.slots)
+        errors = PastErrors(ago_s, past.values_kw, pattern.mean_kw[cells_of(past.local_slots)])
+        full_sun_kw = float(pattern.mean_kw.max()) if self._kind == "pv" else None
+        return carried_error_kw(errors, TRAITS[self._kind].persistences, pattern.mean_kw[cells], leads_s, full_sun_kw)

@@ -15,8 +15,9 @@ from controller.domain import child_process
 from controller.domain.arrays import Array, Index
 from controller.domain.clock import SLOT_S
 from controller.series.learner import dcc_fit
+from controller.series.learner.correction import fading
 from controller.series.learner.dcc import Dcc
-from controller.series.learner.forecast import Learner, fading
+from controller.series.learner.forecast import Learner
 from controller.series.learner.record import DAY_SLOTS, to_local
 from controller.series.learner.traits import TRAITS, Kind
 

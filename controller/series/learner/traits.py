@@ -28,11 +28,16 @@ class Traits:
     persistences: tuple[Persistence, ...]
     latest_fade_s: float
     """Over this time the latest measurement loses its weight."""
+    given_persistences: tuple[Persistence, ...] = ()
+    """For a forecast that is given. That of the sun rests on the weather, so yesterday's error says little of today."""
 
+
+_LOAD = Persistence(HOUR_S / 2, 0.6, 2 * HOUR_S), Persistence(DAY_S, 0.4, 2 * DAY_S)
+_CLOUDS = Persistence(HOUR_S, 0.7, 4 * HOUR_S)
 
 TRAITS: dict[Kind, Traits] = {
-    "load": Traits(10, 3, (Persistence(HOUR_S / 2, 0.6, 2 * HOUR_S), Persistence(DAY_S, 0.4, 2 * DAY_S)), 1200),
-    "pv": Traits(7, 0, (Persistence(HOUR_S, 0.7, 4 * HOUR_S), Persistence(DAY_S, 0.6, 2 * DAY_S)), 1800),
+    "load": Traits(10, 3, _LOAD, 1200, _LOAD),
+    "pv": Traits(7, 0, (_CLOUDS, Persistence(DAY_S, 0.6, 2 * DAY_S)), 1800, (_CLOUDS,)),
     # A shower lasts minutes, and is no sign of another.
     "draw": Traits(28, 2, (), 180),
 }

@@ -7,7 +7,7 @@ const SHOWN = 15, STALE_MS = 90e3;
 const LIMITS = {
   plan: "Following the plan", reserve: "Delivering an order", baseline: "Holding the baseline", device: "At its own limit",
   connection: "Held by the connection's limit", fuse: "Held by a fuse", comfort: "Keeping comfort", peak: "Holding the peak down",
-  inverter: "At its inverter's limit", "house rule": "Held back by a house rule",
+  sun: "Following the sun", inverter: "At its inverter's limit", "house rule": "Held back by a house rule",
   departure: "Charging for the departure", dwell: "Resting after a switch", frequency: "Serving the frequency",
   "self-consumption": "Following the home's own use",
 };
