@@ -51,6 +51,7 @@ class ClosedLoop:
         """The world is that of `site`. An `engine` that is given may have been told something else."""
         self.world = World(site, start_s)
         self.engine = engine or Engine(site)
+        self.engine.count_tiers_from_initial(start_s)
         self._clock, self._host = SetClock(start_s), InlineHost()
         self._admission = Admission(self.engine, self._clock, self._host)
         self._renewal = OfferRenewal(self.engine, self._clock, self._host)

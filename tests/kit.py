@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 
 from controller.domain.commitments import Direction, ReserveRequest
+from controller.series.model import Constant
 from controller.site.model import Site
+from simulators.physics.trace import Trace
 
 NOON = datetime(2026, 3, 3, 12, tzinfo=UTC)
 T0 = NOON.timestamp()
@@ -58,6 +60,21 @@ def hourly(values, otherwise):
     day = [otherwise] * 24
     day[12 : 12 + len(values)] = values
     return {"daily": day}
+
+
+def surprise(loop, load_kw, node="site"):
+    """Changes the real load after the plan was made, and lets the meters and the control loop notice."""
+    household = loop.world.households[node]
+    household._load_kw = Trace(Constant(load_kw))
+    household._reconsider()
+    loop.run_until(loop.now_s + 10)
+    return loop
+
+
+def with_a_buyer(loop):
+    """The baseline is kept as if an offer stood, whether or not the devices have anything to offer."""
+    loop.engine.position.has_a_buyer = lambda now_s: True
+    return loop
 
 
 def csv_text(values, from_s=T0):

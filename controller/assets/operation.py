@@ -118,6 +118,10 @@ class Surroundings:
     outlook: Outlook
     surplus_kw: Array
     """PV beyond the uncontrolled load."""
+    lateness: Array
+    """The days from the horizon's start to each slot, for choosing among plans that cost the same."""
+    awaits_order: Mask
+    """The slots up to the end of the last order."""
     phase_room_kw: Array | float = math.inf
     """What the fuses leave on each phase, beside that load."""
 

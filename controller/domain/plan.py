@@ -111,12 +111,12 @@ class Plan:
             return None
         return max(int(self.edges_s.searchsorted(at_s, side="right")) - 1, 0)
 
-    def powers_from(self, starts_s: Array) -> dict[str, Array]:
-        """Each device's power in the slots of a later horizon, as far as this plan has them."""
-        first = self.slot_at(float(starts_s[0]))
+    def powers_from(self, at_s: float) -> dict[str, Array]:
+        """Each device's power from the slot that holds an instant on."""
+        first = self.slot_at(at_s)
         if first is None:
             return {}
-        return {name: track.power_kw[first : first + len(starts_s)] for name, track in self.tracks.items()}
+        return {name: track.power_kw[first:] for name, track in self.tracks.items()}
 
     def values_at(self, values: Array, instants_s: Array, outside: float = math.nan) -> Array:
         """Picks from one value for each slot those that hold at the instants, and `outside` beyond the horizon."""

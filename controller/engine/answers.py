@@ -141,7 +141,7 @@ def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situatio
     frequency_awards = engine.book.frequency_awards(now_s)
     return Situation(
         now_s=now_s,
-        assets=engine.assets,
+        assets=dict(engine.assets),
         states={name: engine.assets[name].if_in_doubt(s, request.direction) for name, s in engine.states.items()},
         load_kw=engine.memory.load_kw,
         network=engine.network,

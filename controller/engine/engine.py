@@ -25,6 +25,7 @@ from controller.control.peak import PeakLog
 from controller.control.response_monitor import ResponseMonitor
 from controller.control.spikes import SpikeFilter
 from controller.control.step import LEAD_S, ControlMemory, Setpoint, Snapshot, step
+from controller.control.tiers import TierCharge, TierCount, TierLog
 from controller.control.tracker import StateTracker
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Commitment
@@ -41,13 +42,12 @@ from controller.markets.reserves.verifier import DeliveryVerifier
 from controller.planning.fallback import plan_by_rules
 from controller.planning.problem import Problem
 from controller.series.forecasts import Forecasts, Observation
-from controller.series.outlook import HORIZON_SLOTS, slot_edges
+from controller.series.outlook import HORIZON_SLOTS, Outlook, slot_edges
 from controller.site.model import Site
 from drivers.signals import Reading
 
 PLAN_LIFE_S = 4 * HOUR_S
 """After this, the last good plan is too far from the measured state to be better than the rules."""
-_CALM_SLOTS = 16  # in which a new plan keeps to the last one, unless it gains by a change
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,6 +90,7 @@ class Engine:
         self.expectations = Expectations(self.forecasts, self.network, self.observer)
         self._monitor = ResponseMonitor(self.assets)
         self.restore(SavedPosition(), {})
+        self.tiers = {side: TierLog(side, table, site.site.timezone) for side, table in site.prices.tiers.items()}
         self.plan: Plan | None = None
         self.plan_fault: str | None = None
         """Why the latest solve gave no plan."""
@@ -121,16 +122,25 @@ class Engine:
         """Restores the metered past and the times of past orders, for a baseline that rests on history."""
         self.position.past.restore(quarters, ordered_s)
 
+    def restore_tiers(self, counts: Mapping[str, TierCount]) -> None:
+        for side in counts.keys() & self.tiers.keys():
+            self.tiers[side].count = counts[side]
+
     def restore_learned(self, states: Mapping[str, State]) -> None:
         """For commands that measure nothing: takes the constants that an earlier run learned, but not its states."""
         for name, state in states.items():
             self.tracker.adapt(name, state)
 
     def start_from_initial(self, now_s: float) -> dict[str, State]:
-        """For commands that measure nothing: the site file's states, and its peak so far."""
+        """For commands that measure nothing: the site file's states, and its peak and tiers so far."""
         if self.peak and (tariff := self.site.prices.peak):
             self.peak.peaks_kw[self.peak.month(now_s)] = tariff.initial_kw
+        self.count_tiers_from_initial(now_s)
         return {name: asset.initial(now_s) for name, asset in self.assets.items()}
+
+    def count_tiers_from_initial(self, now_s: float) -> None:
+        for log in self.tiers.values():
+            log.start_from_initial(now_s)
 
     # What is known
 
@@ -339,6 +349,8 @@ class Engine:
             response_kw=self.response_kw,
             counters=sample.counters,
         )
+        for log in self.tiers.values():
+            log.add(sample.at_s, sample.grid_kw, self.stale_s)
         return self.peak is not None and self.peak.add(sample.at_s, self.meters.import_kw, self.stale_s)
 
     def _notice_new_devices(self, now_s: float) -> bool:
@@ -393,9 +405,16 @@ class Engine:
             limit_s=self.site.control.solve_limit_s,
             non_responding=frozenset(self.non_responding),
             goals=self.site.goals_by_node,
+            tiers=self._tier_charges(outlook),
             rates=plan.rates if plan else {},
-            last_plan_kw=plan.powers_from(edges_s[:_CALM_SLOTS]) if plan and plan.status != "rules" else {},
+            last_plan_kw=plan.powers_from(edges_s.item(0)) if plan and plan.status != "rules" else {},
         )
+
+    def _tier_charges(self, outlook: Outlook) -> tuple[TierCharge, ...]:
+        if not self.tiers:
+            return ()
+        net_kw = outlook["load"] - sum(outlook[name] for name, asset in self.assets.items() if asset.generation)
+        return tuple(log.charge(outlook.edges_s, net_kw) for log in self.tiers.values())
 
     def adopt(self, plan: Plan, now_s: float) -> None:
         """Follow a checked plan."""

@@ -7,6 +7,7 @@ from functools import partial
 from controller.engine.engine import Engine
 from controller.journal.journal import Journal
 from controller.journal.store import Store
+from controller.journal.tier_counts import TIERS_NOTE, SavedTierCounts
 from controller.markets.reserves.contract import Contract
 from controller.markets.reserves.metering import Interval
 
@@ -74,6 +75,9 @@ class JournalWriter:
         if with_states:
             self._states_s = now_s
             self._events = self._latest_events()
+        if with_states and engine.tiers:
+            counts = SavedTierCounts(counts={side: log.count for side, log in engine.tiers.items()}).model_dump_json()
+            write(lambda store: store.save_note(TIERS_NOTE, counts))
         save = partial(Store.save_measurements, intervals=_thinned(intervals), states=states)
         write(save, is_vital=self._delivering_since_s is not None)
 

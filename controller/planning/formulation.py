@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from controller.planning.shared_limit import SharedLimit
 from controller.site.network import Node
 
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise
-_LAST_PLAN_WEIGHT = 1e-3
+_LAST_PLAN_WEIGHT = 5e-3  # above the devices' own choices among equal plans
+_RUNNING_KW = 0.01
 _REBOUND_WEIGHT = 1.0
 _PHASES = 3
 _REACTIONS_IN_A_SHORT_ORDER = 3
@@ -35,6 +37,10 @@ class _Balance:
     given: Expr
     max_taken_kw: Array
     max_given_kw: Array
+
+    def side(self, sign: float) -> tuple[Expr, Array]:
+        """Import for a positive sign, and export for a negative one, with its maximum."""
+        return (self.taken, self.max_taken_kw) if sign > 0 else (self.given, self.max_given_kw)
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,6 +96,7 @@ class SiteModel:
         self._keep_house_rules()
         self._bill()
         self._charge_for_the_peak()
+        self._charge_for_tiers()
         self.off_baseline_kwh = self._follow_baseline()
         self._keep_slow_devices_at_baseline()
         self._keep_absent_devices_out_of_promises()
@@ -141,13 +148,13 @@ class SiteModel:
             self.model.penalise(deviation * self.problem.outlook.hours[known], Penalty.HOLD)
 
     def keep_to_last_plan(self) -> None:
-        """Of plans that cost the same, takes the one that switches least. Batteries and PV follow the forecast."""
+        """Of plans that cost the same, takes the one that runs devices when the last plan did."""
         problem = self.problem
         for name, power_kw in problem.last_plan_kw.items():
             if name in self.blocks and not (problem.assets[name].storage or problem.assets[name].generation):
-                slots = slice(min(len(power_kw), len(problem.outlook)))
-                deviation = self._deviation(self.blocks[name].power[slots], power_kw[slots])
-                self.model.discourage(deviation * (_LAST_PLAN_WEIGHT * problem.outlook.hours[slots]))
+                ran = np.flatnonzero(power_kw[: len(problem.outlook)] > _RUNNING_KW)
+                dropped = self.model.excess(power_kw[ran] - self.blocks[name].power[ran])
+                self.model.discourage(dropped * (_LAST_PLAN_WEIGHT * problem.outlook.hours[ran]))
 
     def fixed_copy(self, values: Array) -> "SiteModel":
         """A model with no variables, in which the devices do what the solution `values` says.
@@ -193,7 +200,10 @@ class SiteModel:
         bounds = [problem.bounds[name] for name in names]
         net_load_kw = sum((problem.bounds[name].low_kw for name in names if name in problem.pv), load_kw)
         priced = outlook.priced_as(node.buy, node.sell)
-        around = valued = Surroundings(priced, np.maximum(-net_load_kw, 0.0), self._phase_room_kw(node))
+        lateness = np.cumsum(outlook.hours) / 24 * problem.prefers_early
+        awaits_order = np.logical_or.accumulate(problem.obligations.is_ordered[::-1])[::-1]
+        surplus_kw = np.maximum(-net_load_kw, 0.0)
+        around = valued = Surroundings(priced, surplus_kw, lateness, awaits_order, self._phase_room_kw(node))
         if node.name in problem.rates:
             valued = replace(around, outlook=replace(priced, series={**priced.series, **problem.valued_prices(node)}))
         first_preference = len(model.preferences)
@@ -340,6 +350,25 @@ class SiteModel:
         rise = model.repeated(peak.month_of_window)
         model.require(mean + peak.means_kw(np.zeros(len(imported))) <= rise + peak.paid_kw[peak.month_of_window])
         model.pay(rise[first_window_of_month] * peak.per_kw)
+
+    def _charge_for_tiers(self) -> None:
+        """A tier is paid on what the day or month is expected to end with beyond its threshold."""
+        model, hours = self.model, self.problem.outlook.hours
+        for tiers, balance in product(self.problem.tiers, self._balances.values()):
+            flow, max_kw = balance.side(tiers.sign)
+            periods, outside_kwh = len(tiers.before_kwh), tiers.before_kwh + tiers.after_kwh
+            total = (flow * hours).gathered(tiers.period_of_slot, periods) + outside_kwh
+            max_kwh = outside_kwh + np.bincount(tiers.period_of_slot, max_kw * hours, periods)
+            for above_kwh, rise in tiers.rises:
+                above_max_kwh, below_max_kwh = (max_kwh - above_kwh).clip(0.0), (above_kwh - outside_kwh).clip(0.0)
+                above, below = (model.variables(periods, high=kwh) for kwh in (above_max_kwh, below_max_kwh))
+                model.require(total.equals(above - below + above_kwh))
+                # What the period costs anyway is left out, since the search measures its gap against the money.
+                model.pay((above - (outside_kwh - above_kwh).clip(0.0)) * (tiers.sign * rise))
+                if tiers.sign * rise < 0:  # a discount is earned only once the tier below is full
+                    model.either(above, below, above_max_kwh, below_max_kwh)
+            if any(tiers.sign * rise < 0 for _, rise in tiers.rises):  # nor by buying only to sell
+                model.either(balance.taken, balance.given, balance.max_taken_kw, balance.max_given_kw)
 
     def _deviation(self, power: Expr, target_kw: Array) -> Expr:
         """|`power` − `target_kw`|, once it is given a cost."""

@@ -81,6 +81,7 @@ def single_node_problem(problem: Problem, name: str) -> Problem:
             products=products,
         ),
         peak=problem.peak if len(problem.network.nodes) == 1 else None,
+        tiers=problem.tiers,
         integer_slots=problem.integer_slots,
         limit_s=problem.limit_s,
         non_responding=problem.non_responding.intersection(assets),
@@ -96,6 +97,7 @@ def scores(problem: Problem, tracks: Mapping[str, Trajectory]) -> Array:
     net_kw = problem.planned_net_kw(tracks)[node.name]
     buy, sell, kg_per_kwh = outlook[node.buy], outlook[node.sell], _kg_per_kwh(outlook)
     money = (np.where(net_kw > 0, buy, sell) * net_kw) @ hours
+    money += sum(tiers.cost(net_kw * hours).sum() for tiers in problem.tiers)
     if peak := problem.peak:
         money += peak.per_kw * np.sum(peak.peaks_kw(net_kw.clip(0.0) * hours) - peak.paid_kw)
     found: Array = np.array([money, (kg_per_kwh * net_kw) @ hours, net_kw.clip(0.0) @ hours])

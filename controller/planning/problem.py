@@ -10,6 +10,7 @@ import numpy as np
 from controller.assets.base import Asset
 from controller.assets.operation import Bounds, State, Values
 from controller.control.peak import PeakCharge
+from controller.control.tiers import TierCharge
 from controller.domain.arrays import Array, Mask
 from controller.domain.commitments import Direction
 from controller.domain.plan import Plan, Rates, Shortfall, SolveResult, Trajectory
@@ -51,8 +52,11 @@ class Problem:
     """For each node that has other goals than money."""
     rates: Mapping[str, Rates] = field(default_factory=dict)
     """What those goals were last found to be worth. The model knows only these."""
+    tiers: tuple[TierCharge, ...] = ()
     last_plan_kw: Mapping[str, Array] = field(default_factory=dict)
-    """Each device's power in the first slots, as the plan in force has it."""
+    """Each device's power as the plan in force has it, as far as that reaches."""
+    prefers_early: bool = True
+    """Whether batteries act as early as they can, where that costs nothing."""
     parent: "Problem | None" = None
     """The problem that this is a part or a variant of. Its `price` and its devices' `bounds` then apply here too."""
 
@@ -129,6 +133,7 @@ class Problem:
         """As `price`, without what goals add."""
         names = {name for node in self.network.nodes.values() for name in (node.buy, node.sell)}
         prices = np.abs([self.outlook[name] for name in names]).max()
+        prices += sum(abs(rise) for tiers in self.tiers for _, rise in tiers.rises)
         # A peak charge must not be able to outbid a promise.
         peak = self.peak.per_kw / self.peak.window_h / 100 if self.peak else 0.0
         return max(float(prices), peak, *(2 * asset.wear_per_kwh for asset in self.assets.values()), 1e-3)
@@ -324,6 +329,7 @@ class Problem:
         net_kw = self.planned_net_kw(tracks)
         grid_kw = np.add.reduce(list(net_kw.values()))
         cost = energy_cost(self.network, outlook, net_kw).sum()
+        cost += sum(tiers.cost(grid_kw * hours).sum() for tiers in self.tiers)
         cost += sum(asset.wear_per_kwh * np.abs(tracks[name].power_kw) @ hours for name, asset in self.assets.items())
         sun_kw = self.sun_kw(tracks)
         peak_kw = peak_cost = None

@@ -24,6 +24,7 @@ from controller.engine.admission import Admission
 from controller.engine.engine import Engine
 from controller.journal.journal import Journal, journal_path
 from controller.journal.store import Store
+from controller.journal.tier_counts import TIERS_NOTE, SavedTierCounts
 from controller.journal.writer import JournalWriter
 from controller.markets.reserves.contract import Contract
 from controller.runtime.activation_handler import ActivationHandler, DaemonHost
@@ -141,6 +142,8 @@ class Daemon:
         engine, journal, restored = self.engine, self.journal, self.journal.restored
         engine.restore(restored.position, journal.store.states_of(restored.states, engine.assets), restored.peaks_kw)
         engine.forecasts.restore(*restored.series)
+        for saved in journal.recall_lines(TIERS_NOTE, SavedTierCounts):
+            engine.restore_tiers(saved.counts)
         if self.site.mfrr.baseline != "schedule":
             engine.restore_past(*journal.store.restore_past(self.clock.now()))
         journal.write(partial(Store.save_contract, from_s=self.clock.now(), contract=Contract.of(self.site)))

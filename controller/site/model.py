@@ -21,6 +21,7 @@ from controller.site.reserves import MfrrTable, ReservesTable
 from controller.site.secret import without_secrets
 from controller.site.series import SeriesField
 from controller.site.simulation import SimulationTable
+from controller.site.tiers import TiersTable
 from controller.site.web import WebTable
 from drivers.common.errors import InputError
 from drivers.common.tomlfile import RelativePath, Table, key_error, read_toml, suggest
@@ -49,6 +50,13 @@ class PricesTable(Table):
     buy: SeriesField | None = None
     sell: SeriesField | None = None
     peak: PeakTable | None = None
+    buy_tiers: TiersTable | None = None
+    sell_tiers: TiersTable | None = None
+
+    @property
+    def tiers(self) -> dict[str, TiersTable]:
+        """By the price that they change: "buy" or "sell"."""
+        return {side: table for side, table in (("buy", self.buy_tiers), ("sell", self.sell_tiers)) if table}
 
 
 class ForecastTable(Table):
@@ -139,6 +147,12 @@ class Site(Table):
             for key in simulated.model_fields_set - simulated.OWN_KEYS - type(self.devices[name]).model_fields.keys():
                 problem = f"a {self.devices[name].kind} has no such key; remove it"
                 raise key_error(f"simulation.devices.{name}.{key}", problem)
+        return self
+
+    @model_validator(mode="after")
+    def _tiers_have_one_bill(self) -> Self:
+        for side in self.prices.tiers if self.members or self.connections else ():
+            raise key_error(f"prices.{side}_tiers", "work only on a site with one bill and one connection; remove them")
         return self
 
     @model_validator(mode="after")

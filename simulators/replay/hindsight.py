@@ -90,6 +90,7 @@ def _without_end_soc(site: Site) -> Site:
 def _whole_period(engine: Engine, edges_s: Array) -> SiteModel:
     """The model counts money, comfort and departures. It leaves out mere preferences and the other goals."""
     start_s = float(edges_s[0])
+    engine.count_tiers_from_initial(start_s)
     states = {name: asset.initial(start_s) for name, asset in engine.assets.items()}
     site_model = SiteModel(replace(engine.problem(start_s, len(edges_s) - 1, states), goals={}))
     site_model.model.preferences.clear()

@@ -23,7 +23,7 @@ from simulators.closed_loop import ClosedLoop
 from simulators.physics.charger import Charger
 from simulators.physics.pv import Pv
 from simulators.physics.world import World
-from tests.kit import T0, ac, award, battery, charger, message, order, pv, site, tank
+from tests.kit import T0, ac, award, battery, charger, message, order, pv, site, tank, with_a_buyer
 from tests.promises.bench import Bench
 
 IDLE = {"end_soc": 0.5, "wear_per_kwh": 0.01}
@@ -67,7 +67,8 @@ def test_site_that_could_prove_no_call_takes_no_award_that_is_due_and_vouches_fo
 def with_a_gap(gap_s=(100, 130), shown=lambda reading: reading, during=lambda loop: None):
     """3 kW from 60 to 180 s."""
     loop, (from_s, to_s) = home(), gap_s
-    loop.world.meter.reading = lambda read=loop.world.meter.reading: shown(read())
+    meter = loop.world.meter_of("grid")
+    meter.reading = lambda read=meter.reading: shown(read())
     loop.send(order("up", 3, 60, 180))
     loop.run_until(T0 + from_s)
     loop.silent.add("grid")
@@ -184,7 +185,7 @@ def test_power_that_a_sleeping_car_does_not_take_is_no_reserve(others, up_kw):
     loop = home({"car": charger("11:00", "16:00", 44), **others})
     loop.world.command("car", Command(current_a=0))
     loop.world.device("car", Charger).command = lambda *_: None
-    loop.run_until(T0 + 400)
+    with_a_buyer(loop).run_until(T0 + 400)
     assert (loop.engine.baseline.at(loop.now_s), loop.world.power_kw("car")) == approx((12, 0), abs=0.1)
     assert reserve_at_hand_kw(loop.engine, loop.now_s)[Direction.UP] == approx(up_kw, abs=0.1)
 

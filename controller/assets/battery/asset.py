@@ -111,7 +111,11 @@ class Battery(Asset[BatteryState]):
         model.either(charge, discharge, bounds.high_kw, -bounds.low_kw)
         model.pay((charge + discharge) * (spec.wear_per_kwh * hours))
         # Of equal plans, take one that rests, or else acts early: later sun or load may not come.
-        model.discourage((charge + discharge) * ((_REST_WEIGHT + _EARLY_WEIGHT * np.cumsum(hours) / 24) * hours))
+        # But buying ahead of an order, with no need, would raise a baseline that is taken from the past.
+        is_last_choice = around.awaits_order & (around.surplus_kw <= 0)
+        charge_lateness = np.where(is_last_choice, around.lateness[-1] + around.lateness, around.lateness)
+        for flow, lateness in ((charge, charge_lateness), (discharge, around.lateness)):
+            model.discourage(flow * ((_REST_WEIGHT + _EARLY_WEIGHT * lateness) * hours))
 
         above_floor, below_ceiling = stored - self.floor_soc * capacity, spec.soc_max * capacity - stored
         if state.soc < self.floor_soc:

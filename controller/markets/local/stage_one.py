@@ -28,7 +28,8 @@ class StageOne:
     def __init__(self, problem: Problem, deadline_s: float) -> None:
         """Raises PlanError."""
         slots = len(problem.outlook)
-        self.problem = replace(problem, integer_slots=slots, parent=problem)
+        # A battery that does everything as early as it can would leave nothing to bring forward into the window.
+        self.problem = replace(problem, integer_slots=slots, prefers_early=False, parent=problem)
         self.site = site = SiteModel(self.problem)
         hold_frequency_capacity(site)
         for direction in Direction:

@@ -8,7 +8,7 @@ from controller import api
 from drivers.signals import Command
 from simulators.closed_loop import ClosedLoop, Planning
 from simulators.physics.world import World
-from tests.kit import NOON, T0, award, battery, hourly, order, site, tank
+from tests.kit import NOON, T0, award, battery, hourly, order, site, surprise, tank
 
 CAPPED = {"charge_limits": [{"soc": 0.9, "kw": 2.5}]}
 
@@ -88,7 +88,7 @@ def test_orders_and_awards_do_not_use_the_backup_reserve(asked):
 
 
 def test_unforecast_load_stops_draining_the_battery_at_its_reserve():
-    loop = home({"b": battery(backup_soc=0.3, end_soc=0, initial={"soc": 0.32})}, simulation={"load_kw": 4})
+    loop = surprise(home({"b": battery(backup_soc=0.3, end_soc=0, initial={"soc": 0.32})}), 4)
     loop.run_until(T0 + 600)
     assert loop.world.reading("b").soc == approx(0.3, abs=0.001)
 

@@ -193,9 +193,10 @@ def test_load_that_keeps_creeping_up_leaves_no_lasting_error_in_an_order():
 
 
 def test_sun_that_stays_below_its_cap_is_not_counted_on():
-    # 8 kW of sun are forecast, and 3 kW shine. Once the cap rises from 1 kW to 4 kW, the battery must add 1 kW.
+    # 8 kW of sun are forecast, and 3 kW shine from 12:01.
+    # Once the cap rises from 1 kW to 4 kW, the battery must add 1 kW.
     devices = {"roof": pv(8), "b": battery(charge_kw=0, initial={"soc": 1}, end_soc=1)}
-    sky = {"devices": {"roof": {"output_kw": 3}}}
+    sky = {"devices": {"roof": {"output_kw": every_minute([8], 3)}}}
     loop = ClosedLoop(site(devices, limits={"export_limit_kw": 5}, sell=0.1, simulation=sky), T0)
     loop.send(order("down", 4, 0, 400))
     loop.send(order("down", 1, 400, 800, id="less"))

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from simulators.closed_loop import ClosedLoop
-from tests.kit import T0, award, battery, charger, hourly, order, pv, site, tank
+from tests.kit import T0, award, battery, charger, hourly, order, pv, site, surprise, tank, with_a_buyer
 
 IDLE = {"end_soc": 0.5, "wear_per_kwh": 0.01}
 
@@ -68,11 +68,14 @@ def test_resolve_during_an_order_cannot_move_its_baseline():
     assert loop.deliveries[0].delivered_kwh == approx(1.5, rel=0.01)
 
 
-def test_baseline_inside_the_gate_does_not_follow_new_prices():
+@pytest.mark.parametrize(("is_offered", "baseline_kw"), [(True, [1, 1, 6, 6]), (False, [6, 6, 6, 6])])
+def test_baseline_inside_the_gate_follows_new_prices_only_while_nothing_is_offered(is_offered, baseline_kw):
     loop = home(mfrr={"gate_minutes": 30}, buy=0.3)
+    if is_offered:
+        loop.offer()
     loop.engine.forecasts.feeds["buy"] = home(buy=hourly([0.1], 0.9)).engine.forecasts.feeds["buy"]
     loop.replan()
-    assert [loop.engine.baseline.at(T0 + 900 * slot) for slot in range(4)] == approx([1, 1, 6, 6])
+    assert [loop.engine.baseline.at(T0 + 900 * slot) for slot in range(4)] == approx(baseline_kw)
 
 
 def test_delivery_comes_from_the_meter_when_the_devices_fail_it():
@@ -186,7 +189,6 @@ def test_rejected_order_may_be_sent_again_mended():
         ({"b": battery(soc_min=0.3, **IDLE)}, {}, order("up", 4, 0, 3600), 2),  # 2 kWh over an hour
         ({"b": battery(soc_min=0.4, **IDLE)}, {}, order("up", 4, 600, 2400, ramp_s=600), 2),
         (None, {"limits": {"import_limit_kw": 4}}, order("down", 5, 0, 600), 3),
-        (None, {"simulation": {"load_kw": 3}}, order("up", 5, 0, 600), 3),  # 2 kW go to holding the baseline
         ({"t": tank(max_c=41)}, {}, order("down", 3, 0, 1800), 2),  # room for 1 kWh
         ({"roof": pv(4.0)}, {"sell": 0.1}, order("down", 9, 0, 600), 4),
     ],
@@ -263,8 +265,16 @@ def test_order_leaves_the_energy_that_an_award_right_after_it_needs():
     assert loop.send(order("up", 5, 900, 1800, id="call")).status == "accepted"
 
 
+def test_order_counts_the_measured_load():
+    loop = surprise(home(), 3)
+    answer = loop.send(order("up", 5, 10, 610))
+    assert (answer.status, answer.power_kw) == ("partial", approx(3, abs=0.04))  # 2 kW go to holding the baseline
+    loop.run_until(T0 + 615)
+    assert loop.deliveries[0].delivered_kwh == approx(3 / 6, rel=0.05)
+
+
 def test_award_that_starts_now_counts_the_measured_load():
-    answer = home(simulation={"load_kw": 3}).send(award("up", 5, 0, 1800))
+    answer = surprise(home(), 3).send(award("up", 5, 10, 1800))
     assert answer.status == "partial"
     assert answer.power_kw <= 3
 
@@ -289,7 +299,7 @@ def test_sun_that_set_behind_a_cap_is_not_promised():
 
 def test_baseline_planned_before_the_devices_answered_is_planned_anew_but_only_once():
     loop = ClosedLoop(site({"car": charger("11:00", "13:00", 11.04)}, load_kw=1), T0, silent=["grid", "car"])
-    assert loop.engine.baseline.at(T0) == 1
+    assert with_a_buyer(loop).engine.baseline.at(T0) == 1
     loop.silent.clear()
     loop.run_until(T0 + 10)
     assert loop.engine.baseline.at(T0) == approx(12.04)

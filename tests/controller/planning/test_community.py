@@ -16,7 +16,7 @@ from simulators.replay.comparison import compare
 from simulators.replay.outcome import Strategy
 from tests.controller.planning.test_by_hand import column, grid, per_hour, plan
 from tests.end_to_end.test_daemon import ask, report, until
-from tests.kit import METER, T0, award, battery, charger, hourly, message, order, pv, site
+from tests.kit import METER, T0, award, battery, charger, hourly, message, order, pv, site, surprise, with_a_buyer
 
 SHARING = {"buy": 0.1, "sell": 0.08, "grid_fee": 0.02}
 IDLE = {"end_soc": 0.5, "wear_per_kwh": 0.01}
@@ -95,17 +95,17 @@ def test_faults_in_a_community_are_named(devices, tables, fault):
         site(devices, **tables)
 
 
-def street(connection="site", **keys):
-    """Two metered members. Each has a battery and 1 kW of load, and a really draws 3 kW."""
+def street(connection="site", a_kw=3, **keys):
+    """Two metered members. Each has a battery and 1 kW of load, and a really draws `a_kw`."""
     devices = {f"{name}-meter": {**METER, "member": name} for name in "ab"}
     devices |= {name: battery(member=name, **IDLE) for name in "ab"}
     members = {"a": {"load_kw": 1, "import_limit_kw": 4}, "b": {"load_kw": 1, "connection": connection}}
-    return site(devices, members=members, community=SHARING, simulation={"members": {"a": {"load_kw": 3}}}, **keys)
+    return site(devices, members=members, community=SHARING, simulation={"members": {"a": {"load_kw": a_kw}}}, **keys)
 
 
 @pytest.mark.parametrize("connection", ["site", "own"])
 def test_each_member_covers_its_own_surprise_and_an_order_respects_its_limit(connection):
-    loop = ClosedLoop(street(connection), T0)
+    loop = surprise(with_a_buyer(ClosedLoop(street(connection, a_kw=1), T0)), 3, "a")
     loop.run_until(T0 + 30)
     assert [loop.world.power_kw(name) for name in "ab"] == approx([-2, 0], abs=0.03)
     assert loop.send(order("down", 12, 40, 340)).power_kw == approx(3 + 5, abs=0.1)

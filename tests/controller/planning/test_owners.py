@@ -89,7 +89,7 @@ def test_sun_that_nobody_forecast_is_not_exported_at_a_negative_price():
         ),
         (battery(end_soc=0), {"buy": hourly([0.2, 0.5], 0.1), "load_kw": 5}, 0, "waiting: 20.0 c now, 50.0 c at 13:00"),
         (
-            battery(),
+            battery(initial={"soc": 0.4}),
             {"load_kw": 9, "limits": {"import_limit_kw": 7}},
             0,
             "discharging: keeping within the import limit of 7 kW",

@@ -54,7 +54,9 @@ def test_cooperative_holds_the_meter_to_the_agreed_plans():
     home = site(
         {"store": battery(member="a", wear_per_kwh=0.2)},
         members={"a": {"load_kw": 1}, "b": {"load_kw": 1}},
-        simulation={"members": {"a": {"load_kw": 2}}},
+        simulation={
+            "members": {"a": {"load_kw": {"value": 2, "periods": [{"from": "00:00", "to": "00:01", "value": 1}]}}}
+        },
     )
     alone, together = (
         r.imbalance.site for r in replayed(home, 1, Strategy.GRIDKEEL, Strategy.COOPERATIVE).results().values()

@@ -16,7 +16,7 @@ from controller.journal.store import Store
 from controller.runtime.mqtt.setpoint_stream import SetpointStream
 from controller.wire.inbound import parse_request
 from simulators.closed_loop import ClosedLoop
-from tests.kit import NOON, T0, award, battery, charger, hourly, message, order, site
+from tests.kit import NOON, T0, award, battery, charger, hourly, message, order, site, surprise
 
 CELL = battery(end_soc=0.5, wear_per_kwh=0.01)
 
@@ -160,10 +160,8 @@ def test_plan_and_loop_leave_the_reserved_power_alone():
 
 
 def test_response_does_not_pass_the_connection_limit():
-    loop = holding(
-        stacked("fcr-n", 1), limits={"import_limit_kw": 3}, simulation={"load_kw": 2.8}, mfrr={"metered": ["b"]}
-    )
-    up_kw(loop, 50.1, 10)
+    loop = surprise(holding(stacked("fcr-n", 1), limits={"import_limit_kw": 3}, mfrr={"metered": ["b"]}), 2.8)
+    up_kw(loop, 50.1, 20)
     assert loop.world.grid_kw == approx(3, abs=0.03)
 
 
