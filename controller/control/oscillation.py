@@ -2,11 +2,16 @@
 
 import math
 from collections import deque
+from collections.abc import Mapping
 from itertools import pairwise
 
 import structlog
 
+from controller.assets.base import Asset
+from controller.assets.operation import State
+from controller.control.step import Setpoint
 from controller.domain.clock import DAY_S
+from controller.site.model import Site
 
 log = structlog.get_logger()
 
@@ -26,7 +31,10 @@ class OscillationGuard:
     A load that pulses, such as a hob, looks the same. Chasing it through a late meter does no good either.
     """
 
-    def __init__(self, rated_kw: float) -> None:
+    def __init__(self, site: Site, assets: Mapping[str, Asset]) -> None:
+        self._plants = [name for name, asset in assets.items() if asset.generation]
+        self._steered = [n for n, asset in assets.items() if asset.storage or (asset.is_fast and not asset.generation)]
+        rated_kw = sum(site.devices[name].rated_kw or 0.0 for name in self._steered)
         self._min_swing_kw = max(_MIN_SWING_KW, _MIN_SWING_SHARE * rated_kw)
         self._level = 0
         self._retry_s = _FIRST_RETRY_S
@@ -41,8 +49,12 @@ class OscillationGuard:
         """The time constant with which the loop is to follow the load. Zero while all is well."""
         return _SMOOTHING_S[self._level]
 
-    def see(self, monotonic_s: float, setpoint_kw: float, explained_kw: float) -> None:
-        if self._has_turned(setpoint_kw, explained_kw):
+    def see(
+        self, monotonic_s: float, setpoints: Mapping[str, Setpoint], states: Mapping[str, State], ordered_kw: float
+    ) -> None:
+        setpoint_kw = sum(setpoints[name].power_kw for name in self._steered if name in setpoints)
+        sun_kw = -sum(states[name].power_kw for name in self._plants if name in states)
+        if self._has_turned(setpoint_kw, sun_kw + ordered_kw):
             self._turns_s.append(monotonic_s)
             if self._is_regular():
                 self._back_off(monotonic_s)

@@ -1,5 +1,6 @@
 """What has been bought or sold so far in the day or the month, for a price that has tiers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from typing import NamedTuple
@@ -9,7 +10,10 @@ import numpy as np
 
 from controller.domain.arrays import Array, Index
 from controller.domain.clock import HOUR_S
+from controller.series.outlook import Outlook
+from controller.site.devices import PvSpec
 from controller.site.fields import local_instant
+from controller.site.model import Site
 from controller.site.tiers import TiersTable
 
 _SET_CLOCK_S = 1e9  # a gateway that starts without the time is in 1970
@@ -96,3 +100,34 @@ class TierLog:
         after_kwh = usual_kw * (ends_s - end_s).clip(0.0) / HOUR_S
         period_of_slot = starts_s.searchsorted(edges_s[:-1], side="right") - 1
         return TierCharge(self._sign, self._table.rises, period_of_slot, before_kwh, after_kwh)
+
+
+class Tiers:
+    """The logs of a site's prices that have tiers. Most sites have none."""
+
+    def __init__(self, site: Site) -> None:
+        self._logs = {side: TierLog(side, table, site.site.timezone) for side, table in site.prices.tiers.items()}
+        self._plants = list(site.specs(PvSpec))
+
+    @property
+    def counts(self) -> dict[str, TierCount]:
+        """By the price that they belong to: "buy" or "sell"."""
+        return {side: log.count for side, log in self._logs.items()}
+
+    def restore(self, counts: Mapping[str, TierCount]) -> None:
+        for side in counts.keys() & self._logs.keys():
+            self._logs[side].count = counts[side]
+
+    def start_from_initial(self, now_s: float) -> None:
+        for log in self._logs.values():
+            log.start_from_initial(now_s)
+
+    def add(self, at_s: float, grid_kw: float, max_step_s: float) -> None:
+        for log in self._logs.values():
+            log.add(at_s, grid_kw, max_step_s)
+
+    def charges(self, outlook: Outlook) -> tuple[TierCharge, ...]:
+        if not self._logs:
+            return ()
+        net_kw = outlook["load"] - sum(outlook[name] for name in self._plants)
+        return tuple(log.charge(outlook.edges_s, net_kw) for log in self._logs.values())

@@ -7,15 +7,13 @@ may read its parts, but changes them only through its methods.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from controller.assets.catalogue import assets_of, of_kind
 from controller.assets.operation import Span, State
 from controller.assets.thermal.water_heater import WaterHeater
-from controller.control.allocation import Goal
 from controller.control.frequency.responder import FrequencyResponder
 from controller.control.frequency.score import ResponseSecond
-from controller.control.goals import goal_at, sun_followers
 from controller.control.inverters import is_clipping
 from controller.control.loads import Loads
 from controller.control.meters import Meters
@@ -24,14 +22,15 @@ from controller.control.oscillation import OscillationGuard
 from controller.control.peak import PeakLog
 from controller.control.response_monitor import ResponseMonitor
 from controller.control.spikes import SpikeFilter
-from controller.control.step import LEAD_S, ControlMemory, Setpoint, Snapshot, step
-from controller.control.tiers import TierCharge, TierCount, TierLog
+from controller.control.step import ControlMemory, Setpoint, Snapshot, step
+from controller.control.tiers import TierCount, Tiers
 from controller.control.tracker import StateTracker
 from controller.domain.clock import HOUR_S, SLOT_S, slot_of
 from controller.domain.commitments import Commitment
 from controller.domain.plan import Plan
-from controller.engine.drift import has_drifted
 from controller.engine.expectations import Expectations
+from controller.engine.meter_goal import meter_goal
+from controller.engine.plan_watch import PlanWatch
 from controller.markets.reserves.baseline import BaselineSlot
 from controller.markets.reserves.delivery import Delivery
 from controller.markets.reserves.metering import Interval
@@ -42,7 +41,7 @@ from controller.markets.reserves.verifier import DeliveryVerifier
 from controller.planning.fallback import plan_by_rules
 from controller.planning.problem import Problem
 from controller.series.forecasts import Forecasts, Observation
-from controller.series.outlook import HORIZON_SLOTS, Outlook, slot_edges
+from controller.series.outlook import HORIZON_SLOTS, slot_edges
 from controller.site.model import Site
 from drivers.signals import Reading
 
@@ -82,20 +81,16 @@ class Engine:
         self.meters = Meters(self.network, self.stale_s)
         self._spikes = SpikeFilter(site)
         self.loads = Loads(self.network)
-        self._trimmers = [
-            name for name, asset in self.assets.items() if asset.storage or (asset.is_fast and not asset.generation)
-        ]
-        self.oscillation = OscillationGuard(sum(site.devices[name].rated_kw or 0.0 for name in self._trimmers))
+        self.oscillation = OscillationGuard(site, self.assets)
         self.observer = ObservationAggregator(self.assets, self.stale_s)
         self.expectations = Expectations(self.forecasts, self.network, self.observer)
         self._monitor = ResponseMonitor(self.assets)
         self.restore(SavedPosition(), {})
-        self.tiers = {side: TierLog(side, table, site.site.timezone) for side, table in site.prices.tiers.items()}
+        self.tiers = Tiers(site)
         self.plan: Plan | None = None
         self.plan_fault: str | None = None
         """Why the latest solve gave no plan."""
-        self._expired_plan: Plan | None = None
-        self._drifted_plan: Plan | None = None
+        self._plan_watch = PlanWatch(self.assets, self.expectations, self.observer)
         self._never_seen = set(site.devices)
         self._planned_without_some = False
         """Whether the latest plan was asked for before every device had answered once."""
@@ -123,8 +118,7 @@ class Engine:
         self.position.past.restore(quarters, ordered_s)
 
     def restore_tiers(self, counts: Mapping[str, TierCount]) -> None:
-        for side in counts.keys() & self.tiers.keys():
-            self.tiers[side].count = counts[side]
+        self.tiers.restore(counts)
 
     def restore_learned(self, states: Mapping[str, State]) -> None:
         """For commands that measure nothing: takes the constants that an earlier run learned, but not its states."""
@@ -139,8 +133,7 @@ class Engine:
         return {name: asset.initial(now_s) for name, asset in self.assets.items()}
 
     def count_tiers_from_initial(self, now_s: float) -> None:
-        for log in self.tiers.values():
-            log.start_from_initial(now_s)
+        self.tiers.start_from_initial(now_s)
 
     # What is known
 
@@ -221,7 +214,7 @@ class Engine:
             has_changed |= self._monitor.update(now_s, net_states, readings, self.memory)
         if has_changed:
             self.note_change()
-        wants_plan = self._has_plan_just_expired(now_s) or has_changed or self._has_just_drifted(now_s)
+        wants_plan = self._plan_watch.has_just_failed(self.plan, now_s, self.states) or has_changed
         measured_kw = self._measure_loads(now_s, readings)
         observations = self._learn(now_s, measured_kw, spans)
 
@@ -230,13 +223,14 @@ class Engine:
         self.responder.hold(self.position.frequency_capacity_now_kw(now_s), self.responding(), monotonic_s)
         spans = self.responder.with_reserves(spans)
         circuit = self.expectations.circuit
-        grid_kw, goal = self.settlement_kw, self._goal(now_s)
+        grid_kw, goal = self.settlement_kw, meter_goal(now_s, self.plan, self.position, self.assets, self.peak)
         if grid_kw is not None and not self.metered:
             grid_kw = self.loads.grid_kw - sum(self.response_kw.values())
         back_off_s = self.oscillation.smoothing_s
         snapshot = Snapshot(now_s, measured_kw, net_states, spans, circuit, grid_kw, self.loads.skews_kw, back_off_s)
         self._base_setpoints, self.memory = step(self.assets, snapshot, goal, self.memory)
-        self._watch_for_oscillation(monotonic_s, goal)
+        if self.is_in_control:
+            self.oscillation.see(monotonic_s, self._base_setpoints, self.states, goal.ordered_kw)
         self.setpoints = self._base_setpoints
         self.respond(now_s, monotonic_s, readings)
         return Tick(self.setpoints, wants_plan, observations, has_new_peak, step_s)
@@ -256,16 +250,10 @@ class Engine:
 
     def _measure_loads(self, now_s: float, readings: Mapping[str, Reading]) -> Mapping[str, float]:
         powers = {name: self.memory.true_power(name, now_s, state.power_kw) for name, state in self.states.items()}
-        shares = {name: self.assets[name].phase_shares for name in powers} if self.network.fused else {}
+        shares = {n: self.assets[n].phase_shares_in(state) for n, state in self.states.items() if self.network.fused}
         expected_kw = self.expectations.values(now_s)
         self.loads.update(self.meters.power_kw, readings, powers, shares, expected_kw, self.oscillation.smoothing_s)
         return self.loads.power_kw
-
-    def _watch_for_oscillation(self, monotonic_s: float, goal: Goal) -> None:
-        if self.is_in_control:
-            asked_kw = sum(self._base_setpoints[name].power_kw for name in self._trimmers if name in self.states)
-            sun_kw = -sum(state.power_kw for name, state in self.states.items() if self.assets[name].generation)
-            self.oscillation.see(monotonic_s, asked_kw, sun_kw + goal.ordered_kw)
 
     def _learn(self, now_s: float, measured_kw: Mapping[str, float], spans: Mapping[str, Span]) -> list[Observation]:
         all_answer = len(self.states) == len(self.assets)  # a silent device would be learned as load
@@ -274,23 +262,6 @@ class Engine:
         observations = self.observer.see(now_s, loads_kw, self.states, clipped_kw)
         self.forecasts.learn(observations)
         return observations
-
-    def _has_plan_just_expired(self, now_s: float) -> bool:
-        """True once for each plan that the time lies outside of."""
-        if self.plan is None or self.plan is self._expired_plan or self.plan.slot_at(now_s) is not None:
-            return False
-        self._expired_plan = self.plan
-        return True
-
-    def _has_just_drifted(self, now_s: float) -> bool:
-        """True at most once for each plan."""
-        if self.plan is None or self.plan is self._drifted_plan:
-            return False
-        expected_kw = self.expectations.values(now_s)
-        series_kw = {name: (kw, expected_kw[name]) for name, kw in self.observer.latest_kw.items()}
-        if has_drifted(self.plan, now_s, self.assets, self.states, series_kw):
-            self._drifted_plan = self.plan
-        return self.plan is self._drifted_plan
 
     def _net_of_response(self, readings: Mapping[str, Reading]) -> dict[str, State]:
         """The control loop must not undo the response, so it is shown the batteries without it."""
@@ -303,38 +274,6 @@ class Engine:
                 states[name] = storage.with_power(states[name], states[name].power_kw - response_kw[name])
         self.response_kw = response_kw
         return states
-
-    def _has_a_buyer(self, now_s: float) -> bool:
-        return self.site.cooperation.group is not None or self.position.has_a_buyer(now_s)
-
-    def _keeps_baseline(self, now_s: float) -> bool:
-        publishes_one = self.site.reserves.mfrr is not None or self.site.cooperation.group is not None
-        if not publishes_one or self.site.mfrr.baseline != "schedule":
-            return False
-        return self._has_a_buyer(now_s) or self.baseline.is_frozen(slot_of(now_s), now_s, has_gate=False)
-
-    def _goal(self, now_s: float) -> Goal:
-        plan, position = self.plan, self.position
-        keeps_baseline = self._keeps_baseline(now_s)
-        goal = goal_at(now_s, plan, position.promised_kw(now_s), keeps_baseline=keeps_baseline, metered=self.metered)
-        if plan is None and (slot := self.baseline.slots.get(slot_of(now_s))):
-            # PV gives what it has, and the others start from their shares of the baseline.
-            plants = {name for name, asset in self.assets.items() if asset.generation}
-            goal = replace(goal, planned_kw={name: kw for name, kw in slot.device_kw.items() if name not in plants})
-        if goal.is_firm:
-            ordered_kw = position.ordered_kw(now_s)
-            lead_kw = position.ordered_kw(now_s + LEAD_S) - ordered_kw
-            return replace(goal, ordered_kw=ordered_kw, lead_kw=lead_kw, lasting_kw=position.lasting_kw(now_s))
-        if plan and not self._holds_reserve(now_s):
-            goal = replace(goal, sun=sun_followers(plan, now_s))
-        if self.peak and plan and plan.status != "rules":
-            return replace(goal, peak_kw=self.peak.cap_kw(now_s, plan.peak_kw or 0.0))
-        return goal
-
-    def _holds_reserve(self, now_s: float) -> bool:
-        """Whether the devices must stay where the plan has them, because it keeps room in them for calls."""
-        is_agreed = self.baseline.is_frozen(slot_of(now_s), now_s, has_gate=False)
-        return is_agreed or (self.position.rules.is_binding and self._has_a_buyer(now_s))
 
     def _log_sample(self, now_s: float) -> bool:
         """Records the meters' new sample. Returns whether it completes a new peak."""
@@ -349,8 +288,7 @@ class Engine:
             response_kw=self.response_kw,
             counters=sample.counters,
         )
-        for log in self.tiers.values():
-            log.add(sample.at_s, sample.grid_kw, self.stale_s)
+        self.tiers.add(sample.at_s, sample.grid_kw, self.stale_s)
         return self.peak is not None and self.peak.add(sample.at_s, self.meters.import_kw, self.stale_s)
 
     def _notice_new_devices(self, now_s: float) -> bool:
@@ -391,7 +329,9 @@ class Engine:
                 assets[name] = store.for_plan(states[name], outlook)
                 if is_measured and not is_hypothetical:
                     self.tracker.amend(name, states[name])
-        obligations = obligations_of(self.position, edges_s, has_gate=is_hypothetical or self._has_a_buyer(now_s))
+        obligations = obligations_of(
+            self.position, edges_s, has_gate=is_hypothetical or self.position.has_a_buyer(now_s)
+        )
         plan = self.plan
         return Problem(
             assets=assets,
@@ -405,22 +345,18 @@ class Engine:
             limit_s=self.site.control.solve_limit_s,
             non_responding=frozenset(self.non_responding),
             goals=self.site.goals_by_node,
-            tiers=self._tier_charges(outlook),
+            tiers=self.tiers.charges(outlook),
             rates=plan.rates if plan else {},
             last_plan_kw=plan.powers_from(edges_s.item(0)) if plan and plan.status != "rules" else {},
         )
-
-    def _tier_charges(self, outlook: Outlook) -> tuple[TierCharge, ...]:
-        if not self.tiers:
-            return ()
-        net_kw = outlook["load"] - sum(outlook[name] for name, asset in self.assets.items() if asset.generation)
-        return tuple(log.charge(outlook.edges_s, net_kw) for log in self.tiers.values())
 
     def adopt(self, plan: Plan, now_s: float) -> None:
         """Follow a checked plan."""
         self.plan, self.plan_fault = plan, None
         self.book.forget_before(now_s)
-        self.baseline.follow(plan, now_s, is_incomplete=self._planned_without_some, has_gate=self._has_a_buyer(now_s))
+        self.baseline.follow(
+            plan, now_s, is_incomplete=self._planned_without_some, has_gate=self.position.has_a_buyer(now_s)
+        )
 
     def fall_back(self, problem: Problem, fault: str, now_s: float) -> None:
         """Keep the last good plan while it lasts, and then go by the rules."""

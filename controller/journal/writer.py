@@ -75,8 +75,8 @@ class JournalWriter:
         if with_states:
             self._states_s = now_s
             self._events = self._latest_events()
-        if with_states and engine.tiers:
-            counts = SavedTierCounts(counts={side: log.count for side, log in engine.tiers.items()}).model_dump_json()
+        if with_states and engine.tiers.counts:
+            counts = SavedTierCounts(counts=engine.tiers.counts).model_dump_json()
             write(lambda store: store.save_note(TIERS_NOTE, counts))
         save = partial(Store.save_measurements, intervals=_thinned(intervals), states=states)
         write(save, is_vital=self._delivering_since_s is not None)

@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
@@ -14,11 +13,11 @@ from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
 from controller.domain.plan import Trajectory
-from controller.planning.billing import sharing_prices
 from controller.planning.house_rules import RuleEffects
 from controller.planning.inverters import keep_inverter
 from controller.planning.problem import Problem
 from controller.planning.shared_limit import SharedLimit
+from controller.planning.tariffs import Balance, Bill
 from controller.site.network import Node
 
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise
@@ -27,31 +26,6 @@ _RUNNING_KW = 0.01
 _REBOUND_WEIGHT = 1.0
 _PHASES = 3
 _REACTIONS_IN_A_SHORT_ORDER = 3
-
-
-@dataclass(frozen=True, slots=True)
-class _Balance:
-    """A node's own power, split into import (`taken`) and export (`given`), and the most that each can be."""
-
-    taken: Expr
-    given: Expr
-    max_taken_kw: Array
-    max_given_kw: Array
-
-    def side(self, sign: float) -> tuple[Expr, Array]:
-        """Import for a positive sign, and export for a negative one, with its maximum."""
-        return (self.taken, self.max_taken_kw) if sign > 0 else (self.given, self.max_given_kw)
-
-
-@dataclass(frozen=True, slots=True)
-class Trade:
-    """What the nodes of one tariff receive from others, or pass on."""
-
-    shared: Expr
-    gain: Array
-    """What a shared kWh gains them, compared with their tariff."""
-    maximum: Mapping[str, Expr]
-    """What each of them imports or exports, which limits its part."""
 
 
 class SiteModel:
@@ -65,8 +39,7 @@ class SiteModel:
         self.device_columns: dict[str, range] = {}
         self.node_columns: dict[str, range] = {}
         """The variables of each device, and of each node that has devices. They tell whose a cost is."""
-        self.trades: list[Trade] = []
-        self._balances: dict[str, _Balance] = {}
+        self._balances: dict[str, Balance] = {}
         self._loads_kw: dict[str, Array] = {}
         """The load of each node that has no devices."""
         for name, node in network.nodes.items():
@@ -94,9 +67,7 @@ class SiteModel:
         self._keep_limits()
         self._keep_fuses()
         self._keep_house_rules()
-        self._bill()
-        self._charge_for_the_peak()
-        self._charge_for_tiers()
+        self.trades = Bill(self.model, problem, self._balances, self.flows).trades
         self.off_baseline_kwh = self._follow_baseline()
         self._keep_slow_devices_at_baseline()
         self._keep_absent_devices_out_of_promises()
@@ -192,7 +163,7 @@ class SiteModel:
             for name, block in self.blocks.items()
         }
 
-    def _add_node(self, node: Node) -> _Balance:
+    def _add_node(self, node: Node) -> Balance:
         """The node's devices, and its power balance."""
         model, problem, outlook = self.model, self.problem, self.problem.outlook
         names = [name for name in node.devices if name in problem.assets]
@@ -226,7 +197,7 @@ class SiteModel:
         if adders := problem.adders(node):
             buy_adder, sell_adder = adders
             model.pay(taken * (buy_adder * outlook.hours) - given * (sell_adder * outlook.hours))
-        return _Balance(taken, given, max_taken_kw, max_given_kw)
+        return Balance(taken, given, max_taken_kw, max_given_kw)
 
     def _phase_room_kw(self, node: Node) -> Array | float:
         network, outlook = self.problem.network, self.problem.outlook
@@ -292,83 +263,6 @@ class SiteModel:
         self.shared_limits += effects.limits
         for direction, power in effects.undone:
             self._undone[direction] += power
-
-    def _bill(self) -> None:
-        """Each node buys and sells at its own tariff, less what is shared at the community's prices."""
-        model, network, outlook = self.model, self.problem.network, self.problem.outlook
-        hours, nodes = outlook.hours, network.nodes
-        highest_buy = np.max([outlook[name] for name in {node.buy for node in nodes.values()}], axis=0)
-        lowest_sell = np.min([outlook[name] for name in {node.sell for node in nodes.values()}], axis=0)
-        paid, earned = sharing_prices(outlook) if network.shares else (highest_buy, lowest_sell)
-        for name, balance in self._balances.items():
-            buy, sell = outlook[nodes[name].buy], outlook[nodes[name].sell]
-            model.pay(balance.taken * (buy * hours) - balance.given * (sell * hours))
-            # Where it would pay to buy only to sell, import and export must exclude each other.
-            resale = np.maximum(highest_buy - buy, sell - lowest_sell) + earned - paid if network.shares else -1.0
-            if (inverted := np.maximum(sell - buy, resale) > 1e-9).any():
-                taken, given = balance.taken * inverted, balance.given * inverted
-                model.either(taken, given, balance.max_taken_kw, balance.max_given_kw)
-                both = taken * balance.max_given_kw + given * balance.max_taken_kw
-                model.require(both[inverted] <= (balance.max_taken_kw * balance.max_given_kw)[inverted])
-        if network.shares:
-            buyers, sellers = self._by_tariff("buy"), self._by_tariff("sell")
-            passed_on = [model.variables(len(outlook)) for _ in sellers]
-            received = [model.variables(len(outlook)) for _ in buyers[1:]]
-            received.insert(0, Expr.sum([*passed_on, *(-part for part in received)]))  # the two sides balance
-            if len(buyers) > 1:
-                model.require(received[0] >= 0.0)
-            for shared, (tariff, names) in zip(received, buyers, strict=True):
-                self._trade(shared, names, +1, outlook[tariff] - paid)
-            for shared, (tariff, names) in zip(passed_on, sellers, strict=True):
-                self._trade(shared, names, -1, earned - outlook[tariff])
-
-    def _by_tariff(self, side: str) -> list[tuple[str, list[str]]]:
-        """Nodes that have the same prices share one variable, whatever their series are called."""
-        groups: dict[bytes, tuple[str, list[str]]] = {}
-        for name, node in self.problem.network.nodes.items():
-            tariff = getattr(node, side)
-            groups.setdefault(self.problem.outlook[tariff].tobytes(), (tariff, []))[1].append(name)
-        return list(groups.values())
-
-    def _trade(self, shared: Expr, names: list[str], sign: int, gain: Array) -> None:
-        """What these nodes receive from others (+1) or pass on (−1) is at most what they take or give."""
-        outlook = self.problem.outlook
-        maximum = {n: Expr.of((sign * self._loads_kw[n]).clip(0.0)) for n in names if n in self._loads_kw}
-        balances = {n: self._balances[n] for n in names if n in self._balances}
-        maximum |= {n: balance.taken if sign > 0 else balance.given for n, balance in balances.items()}
-        self.model.require(shared <= Expr.sum(list(maximum.values())))
-        self.model.pay(shared * (-gain * outlook.hours))
-        self.trades.append(Trade(shared, gain, maximum))
-
-    def _charge_for_the_peak(self) -> None:
-        if (peak := self.problem.peak) is None:
-            return
-        model, windows = self.model, len(peak.month_of_window)
-        first_window_of_month = np.unique(peak.month_of_window, return_index=True)[1]
-        imported = Expr.sum([model.excess(self.flows[point.name]) for point in self.problem.network.points])
-        mean = (imported * self.problem.outlook.hours).gathered(peak.window_of_slot, windows) / peak.window_h
-        rise = model.repeated(peak.month_of_window)
-        model.require(mean + peak.means_kw(np.zeros(len(imported))) <= rise + peak.paid_kw[peak.month_of_window])
-        model.pay(rise[first_window_of_month] * peak.per_kw)
-
-    def _charge_for_tiers(self) -> None:
-        """A tier is paid on what the day or month is expected to end with beyond its threshold."""
-        model, hours = self.model, self.problem.outlook.hours
-        for tiers, balance in product(self.problem.tiers, self._balances.values()):
-            flow, max_kw = balance.side(tiers.sign)
-            periods, outside_kwh = len(tiers.before_kwh), tiers.before_kwh + tiers.after_kwh
-            total = (flow * hours).gathered(tiers.period_of_slot, periods) + outside_kwh
-            max_kwh = outside_kwh + np.bincount(tiers.period_of_slot, max_kw * hours, periods)
-            for above_kwh, rise in tiers.rises:
-                above_max_kwh, below_max_kwh = (max_kwh - above_kwh).clip(0.0), (above_kwh - outside_kwh).clip(0.0)
-                above, below = (model.variables(periods, high=kwh) for kwh in (above_max_kwh, below_max_kwh))
-                model.require(total.equals(above - below + above_kwh))
-                # What the period costs anyway is left out, since the search measures its gap against the money.
-                model.pay((above - (outside_kwh - above_kwh).clip(0.0)) * (tiers.sign * rise))
-                if tiers.sign * rise < 0:  # a discount is earned only once the tier below is full
-                    model.either(above, below, above_max_kwh, below_max_kwh)
-            if any(tiers.sign * rise < 0 for _, rise in tiers.rises):  # nor by buying only to sell
-                model.either(balance.taken, balance.given, balance.max_taken_kw, balance.max_given_kw)
 
     def _deviation(self, power: Expr, target_kw: Array) -> Expr:
         """|`power` − `target_kw`|, once it is given a cost."""

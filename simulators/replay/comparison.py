@@ -10,7 +10,7 @@ import numpy as np
 from controller.assets.base import Asset
 from controller.assets.catalogue import assets_of
 from controller.control.peak import PeakLog
-from controller.control.tiers import TierLog
+from controller.control.tiers import Tiers
 from controller.domain.arrays import Array
 from controller.domain.commitments import Direction
 from controller.markets.reserves.performance import HALF_HOUR_S, mean_spm, worst_spm
@@ -134,10 +134,10 @@ class Comparison:
     def energy_cost(self, run: Run) -> Array:
         """The sum of the bills. Import and export are netted within each quarter-hour."""
         cost = energy_cost(self.site.network(), self.prices, self.net_kw(run))
-        for side, table in self.site.prices.tiers.items():
-            log = TierLog(side, table, self.site.site.timezone)
-            log.start_from_initial(float(run.edges_s[0]))
-            cost += log.charge(run.edges_s, run.grid_kwh / SLOT_H).cost(run.grid_kwh)
+        tiers = Tiers(self.site)
+        tiers.start_from_initial(float(run.edges_s[0]))
+        for charge in tiers.charges(self.prices):
+            cost += charge.cost(run.grid_kwh)
         return cost
 
     def peak_cost(self, run: Run) -> float:

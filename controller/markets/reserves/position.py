@@ -39,6 +39,9 @@ class ReservePosition:
 
     def __init__(self, site: Site, saved: SavedPosition) -> None:
         self.rules, self.zone = site.mfrr, site.site.timezone
+        self._is_in_a_group = site.cooperation.group is not None
+        publishes_a_baseline = site.reserves.mfrr is not None or self._is_in_a_group
+        self.publishes_a_schedule = publishes_a_baseline and self.rules.baseline == "schedule"
         self.frequency_products = products_of(site)
         self.products = [*MFRR_PRODUCTS.values(), *self.frequency_products.values()]
         self.book = CommitmentBook(saved.commitments, saved.reported)
@@ -182,6 +185,8 @@ class ReservePosition:
 
     def has_a_buyer(self, now_s: float) -> bool:
         """Whether anything is sold, or on offer for the coming hour or so. If not, nobody relies on the baseline."""
+        if self._is_in_a_group:
+            return True
         last_s = self.offers.next_to_close_s(now_s) + SLOT_S
         awards = self.book.running("award", now_s)
         if self.book.in_force("order", slot_of(now_s)) or any(award.request.start_s <= last_s for award in awards):

@@ -66,9 +66,9 @@ def test_running_site_counts_its_import_and_starts_again_at_midnight():
     prices = {"buy": 0.2, "buy_tiers": tiers("day", 10, 0.1, initial_kwh=3)}
     loop = ClosedLoop(site({}, prices=prices, load_kw=2, control={"period_s": 10}), MIDNIGHT_S - 1800)
     loop.run_until(MIDNIGHT_S - 10)
-    assert loop.engine.tiers["buy"].count.kwh == approx(4, abs=0.02)
+    assert loop.engine.tiers.counts["buy"].kwh == approx(4, abs=0.02)
     loop.run_until(MIDNIGHT_S + 900)
-    assert loop.engine.tiers["buy"].count.kwh == approx(0.5, abs=0.02)
+    assert loop.engine.tiers.counts["buy"].kwh == approx(0.5, abs=0.02)
 
 
 def test_time_that_was_not_measured_counts_at_the_usual_power_and_1970_loses_nothing():
