@@ -14,8 +14,8 @@ from controller.domain.plan import Plan
 from controller.engine import availability
 from controller.engine.engine import Engine
 from controller.markets.local.request import Curve, CurveRequest
-from controller.markets.reserves.baseline import Baseline
 from controller.markets.reserves.delivery import Delivery
+from controller.markets.reserves.position import ReservePosition
 from controller.planning.problem import Problem
 from controller.site.model import Site
 from controller.site.network import ROOT
@@ -103,7 +103,10 @@ def _rounded(values: Array) -> list[float]:
     return rounded
 
 
-def baseline_document(baseline: Baseline, now_s: float) -> outbound.BaselineDocument:
+def baseline_document(position: ReservePosition, now_s: float) -> outbound.BaselineDocument:
+    baseline = position.baseline
+    awaits_first_offer = position.offered_version < 0  # which follows the first plan at once
+    has_gate = awaits_first_offer or position.has_a_buyer(now_s)
     return outbound.BaselineDocument(
         method=baseline.method,
         slots=[
@@ -111,7 +114,7 @@ def baseline_document(baseline: Baseline, now_s: float) -> outbound.BaselineDocu
                 start=to_datetime(start_s),
                 end=to_datetime(start_s + SLOT_S),
                 baseline_kw=slot.grid_kw,
-                frozen=baseline.is_frozen(start_s, now_s),
+                frozen=baseline.is_frozen(start_s, now_s, has_gate=has_gate),
                 stand_in=start_s in baseline.stand_ins or None,
             )
             for start_s, slot in sorted(baseline.slots.items())

@@ -73,7 +73,7 @@ class Reporter:
         await yield_to_orders()
         await self._publish_availability()
         await yield_to_orders()
-        baseline = messages.baseline_document(self._engine.baseline, now_s)
+        baseline = messages.baseline_document(self._engine.position, now_s)
         self._connection.publish_state("baseline", baseline.to_json(), retain=True)
         await yield_to_orders()
         site, devices = self._engine.site.site, len(plan.tracks)
