@@ -26,6 +26,7 @@ _HEADROOM_WEIGHT = 2.0  # above any price, below the frozen baseline
 _HEADROOM_H = 0.25  # how long the headroom must last
 _TAPER_SOC = 0.1  # this near to full or empty, its own protection may hold it back
 _SLOW_SOC = 0.05  # this near to full or empty, a battery gives less than its rated power
+_STANDBY_SOC = 0.015
 _SOC_ERROR = 0.005  # of a reading in whole percent
 _NEAR_SLOTS = 4  # those that are executed, or frozen into a baseline
 _LOOK_AHEAD_H = 10 / 3600  # eases into an SOC limit, which the device reports late and in steps
@@ -118,7 +119,9 @@ class Battery(Asset[BatteryState]):
             model.discourage(flow * ((_REST_WEIGHT + _EARLY_WEIGHT * lateness) * hours))
 
         above_floor, below_ceiling = stored - self.floor_soc * capacity, spec.soc_max * capacity - stored
-        if state.soc < self.floor_soc:
+        # Standby takes an empty battery a little below `soc_min`. That can wait for the sun, unless reserves need it.
+        can_wait = max(spec.soc_min - _STANDBY_SOC, spec.backup_soc) <= state.soc < self.floor_soc
+        if state.soc < self.floor_soc and not can_wait:
             above_floor += self._priced_excess(model, -above_floor, outlook)
         if state.soc > spec.soc_max:
             below_ceiling += self._priced_excess(model, -below_ceiling, outlook)
@@ -142,7 +145,8 @@ class Battery(Asset[BatteryState]):
 
         def spare_kwh(direction: Direction) -> Expr:
             if direction is Direction.UP:
-                return above_floor * spec.discharge_efficiency
+                refill = self._priced_excess(model, -above_floor, outlook) if can_wait else 0.0
+                return (above_floor + refill) * spec.discharge_efficiency
             if not self._taper.steps:
                 return below_ceiling / spec.charge_efficiency
             # Only the room below the first step takes a call at full power.
