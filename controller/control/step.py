@@ -240,7 +240,8 @@ def _allocation(
         miss_kw = history.miss_kw(state.power_kw, asset.resolution_kw)
         lag_s = max(2 * asset.reaction_s, snapshot.back_off_s)
         device.offset_kw = _smoothed(history.offset_kw, miss_kw, passed_s, lag_s)
-        if asset.comes_and_goes and snapshot.expected.phases_kw:  # a car may take its whole current at any moment
+        if asset.comes_and_goes and snapshot.expected.phases_kw and asset.can_move(state):
+            # Behind a fuse, a car that is awake may take its whole current at any moment.
             device.offset_kw = max(device.offset_kw, 0.0)
     return device
 

@@ -14,6 +14,7 @@ MIN_A = 6.0  # the pilot signal cannot offer less
 SAFE_A = 6.0  # what a released charger offers
 _DELAY_S = 2.0
 _RAMP_S = 1.5
+_SWAP_S = 1.0  # the plug is out between two cars, even where a record has no gap
 _SWITCH_S = 20.0  # from a switch of phases until the car may charge again
 _SWITCH_UNDER_LOAD_S = 90.0  # the charger must first stop the car itself
 _TAPER_STEP_S = 30.0
@@ -70,7 +71,8 @@ class Charger(Device):
 
     @property
     def plugged(self) -> bool:
-        return self._session is not None and self._session.arrive_s <= self.at_s
+        is_being_swapped = bool(self.departures) and self.at_s < self.departures[-1].at_s + _SWAP_S
+        return self._session is not None and self._session.arrive_s <= self.at_s and not is_being_swapped
 
     @property
     def offered_a(self) -> float:

@@ -26,7 +26,7 @@ from controller.assets.explanation import PlanContext
 from controller.assets.operation import Block, Bounds, DeviceReport, Envelope, Span, Surroundings
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array
-from controller.domain.clock import HOUR_S
+from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model
 from controller.domain.plan import Shortfall, Trajectory
@@ -189,6 +189,7 @@ class Charger(Asset[ChargerState]):
             or was.phases != now.phases
             or abs(was.max_kw - now.max_kw) > _REPLAN_SHARE * now.max_kw
             or is_top_up_planned(self.spec, was, before) != is_top_up_planned(self.spec, now, after)
+            or (is_top_up_planned(self.spec, now, after) and _has_taken_another_slot(before, after, now.max_kw))
         )
 
     # Control
@@ -313,6 +314,12 @@ class Charger(Asset[ChargerState]):
             return None
         rate = describe_rate(self.power.rate(state.car))
         return f"the car takes {rate}, which is too little for it to have its energy when it leaves"
+
+
+def _has_taken_another_slot(before: ChargerState, after: ChargerState, max_kw: float) -> bool:
+    """A plan holds only the next half-hour of a top-up."""
+    slot_kwh = max_kw * SLOT_S / HOUR_S
+    return before.remaining_kwh // slot_kwh != after.remaining_kwh // slot_kwh
 
 
 def _deserted(state: ChargerState) -> ChargerState:

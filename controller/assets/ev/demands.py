@@ -16,16 +16,26 @@ _UNPLANNED_TOP_UP_H = 0.5  # at the least current
 
 
 def is_topping_up(spec: ChargerSpec, state: ChargerState) -> bool:
-    """Whether the car has had its energy and has not stopped. A target SOC is a limit, and so is a need of nothing."""
+    """Whether the car has had its energy and has not stopped."""
+    return may_top_up(spec, state) and not state.car.refuses_current
+
+
+def may_top_up(spec: ChargerSpec, state: ChargerState) -> bool:
+    """Whether the car has had its energy and may have more. A target SOC is a limit, and so is a need of nothing."""
     session, car = state.session, state.car
     if not spec.top_up or session is None or session.target_soc is not None or state.remaining_kwh > 0:
         return False
-    return bool(car.estimate.top_kw and session.energy_kwh) and not car.refuses_current and not car.is_counted_out
+    return bool(car.estimate.top_kw and session.energy_kwh) and not car.is_counted_out
 
 
 def is_top_up_planned(spec: ChargerSpec, full: PowerRange, state: ChargerState) -> bool:
-    """Most cars are nearly full by then, and a baseline must not count on them. So a top-up begins outside the plan."""
-    return is_topping_up(spec, state) and -state.remaining_kwh >= _UNPLANNED_TOP_UP_H * full.min_kw
+    """A car that has had a named energy is mostly near full, and a baseline must not count on it.
+
+    So its top-up begins outside the plan.
+    """
+    if state.session is None or not is_topping_up(spec, state):
+        return False
+    return state.session.is_estimated or -state.remaining_kwh >= _UNPLANNED_TOP_UP_H * full.min_kw
 
 
 def demands_of(

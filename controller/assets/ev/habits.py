@@ -67,9 +67,11 @@ class Habits:
         return ChargingSession(arrive_s, arrive_s + stay_s, energy_kwh, is_estimated=True)
 
     def chance_gone(self, own: Sequence[PastSession], arrive_s: float, now_s: float, at_s: Array) -> Array:
-        """The chance that a car which comes at `arrive_s` has left by each instant."""
+        """The chance that a car which comes at `arrive_s` has left by each instant, weighted by energy."""
         past = self._past(own, now_s)
         weights, _ = self._weights(past, arrive_s)
+        if past[:, 2].any():  # a car that leaves early misses little if it needed little
+            weights = weights * past[:, 2] / past[:, 2].mean()
         stays_s = past[:, 1] + np.where(past[:, 1] > _BY_THE_CLOCK_S, self._later_s(past, arrive_s), 0.0)
         stayed_s = at_s - arrive_s
         gone = np.clip((stayed_s - stays_s[:, None]) / (2 * _BLUR_S) + 0.5, 0.0, 1.0)

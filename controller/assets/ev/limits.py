@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from controller.assets.ev.demands import REMAINDER_KWH, is_topping_up
+from controller.assets.ev.demands import REMAINDER_KWH, may_top_up
 from controller.assets.ev.power import ONE_PHASE_MAX_A, PowerModel, PowerRange
 from controller.assets.ev.rate import KW_PER_A
 from controller.assets.ev.state import ChargerState
@@ -36,7 +36,7 @@ def envelope_of(spec: ChargerSpec, power: PowerModel, state: ChargerState, span:
 
     if left_kwh <= 0:
         # Go on as planned, but never count on a car that may be full.
-        if is_topping_up(spec, state):
+        if may_top_up(spec, state):  # also once it has stopped: it may have paused, or been swapped unseen
             return within(0.0, clamp(planned_kw, own.min_kw, own.max_kw), own.min_kw)
         return within(0.0, own.min_kw if planned_kw > 0 and left_kwh > -own.min_slot_kwh else 0.0)
     if car.refuses_current:  # current stays on offer, so that the car can wake

@@ -24,7 +24,7 @@ _NEXT_BEST = 1e-5
 _ABOVE_LEAST_CURRENT = 2e-3
 _ANOTHER_START = 2.5e-3
 _BEYOND_THE_NEED = 1.5
-_MISSED_WORTH = 4.5
+_MISSED_WORTH = 6.0
 """What a kWh that a car leaves without is taken to cost, in multiples of the day's spread of prices."""
 _MIN_SPREAD = 0.25  # of the highest price, so that a flat tariff still prefers early
 

@@ -118,8 +118,15 @@ def test_car_that_wants_more_than_its_visit_says_goes_on_until_it_is_full(keys, 
     loop = home(charger("11:00", "16:00", 4, **keys), real, period_s=30)
     loop.run_until(T0 + 3 * HOUR)
     assert loop.world.energy_kwh("car") == approx(taken_kwh, abs=0.2)
-    assert (offered(loop).current_a, planned_kw(loop).max()) == (0, 0)
+    assert (offered(loop).current_a, planned_kw(loop).max()) == (0 if keys else 6, 0)
     assert diagnostics.problems(loop.engine, {}) + diagnostics.notices(loop.engine) == []
+
+
+def test_car_that_takes_the_place_of_a_full_one_between_two_readings_is_charged():
+    real = {"visits": [visit("11:00", "13:01", 3), visit("13:02", "18:00", 15)], "taper_kwh": 0}
+    loop = home(charger("11:00", "18:00", 3), real, period_s=300)
+    loop.run_until(T0 + 6 * HOUR + 1)
+    assert [departure.received_kwh for departure in loop.world.departures("car")] == approx([3, 15], abs=0.02)
 
 
 def test_top_up_goes_on_beyond_a_frozen_baseline():
