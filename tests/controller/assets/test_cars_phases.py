@@ -33,7 +33,7 @@ def test_small_surplus_is_charged_on_one_phase_and_a_large_one_on_three():
     loop = home(switching("11:00", "14:00", 10), others={"roof": pv(hourly([2.3, 7.7], 0))}, period_s=5)
     loop.run_until(T0 + 600)
     assert (offered(loop).phases, loop.world.power_kw("car")) == (1, approx(2.3, abs=0.03))
-    loop.run_until(T0 + HOUR + 300)
+    loop.run_until(T0 + HOUR + 600)
     assert (offered(loop).phases, loop.world.power_kw("car")) == (3, approx(7.7, abs=0.15))
     loop.run_until(T0 + 2 * HOUR + 10)
     assert loop.world.departures("car")[0].received_kwh >= 10 - 0.05

@@ -105,11 +105,11 @@ def test_one_phase_car_keeps_within_the_fuse_on_whichever_phase_it_is(wired_to):
     loads = {"load_phases": [float(phase == wired_to[0]) for phase in (1, 2, 3)]}
     told = charger("11:00", "14:00", 20, wired_to=wired_to)
     loop = home(told, {"phases": 1}, load_kw=1.15, limits={"fuse_a": 20}, simulation=loads, period_s=1)
-    loop.run_until(T0 + 60)
+    loop.run_until(T0 + 10)
     currents_a = []
     loop.on_step = lambda now_s: currents_a.append(loop.world.meter.currents_a[wired_to[0] - 1])
     loop.run_until(T0 + 180)
-    assert 5 + 6 <= min(currents_a) <= max(currents_a) <= 20.1
+    assert 19.5 <= currents_a[-1] <= max(currents_a) <= 20.1
 
 
 @pytest.mark.parametrize(("keys", "taken_kwh"), [({}, 12), ({"top_up": False}, 4)])

@@ -141,7 +141,7 @@ def test_a_day_keeps_comfort_and_fills_the_car_in_the_cheap_hours():
         if minute == 6 * 60 - 5:
             assert loop.world.energy_kwh("car") < 0.1
     (departure,) = loop.world.departures("car")
-    assert 20 <= departure.received_kwh < 20.2
+    assert 20 <= departure.received_kwh <= 22.01  # the car has room for a tenth more, and tops up
 
 
 def test_ac_is_steered_by_its_setpoint_and_its_power_is_estimated():
