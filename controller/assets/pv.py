@@ -33,6 +33,7 @@ class PvState(NamedTuple):
     """Its power is not reported, and is taken to be zero."""
     capped_s: float = 0.0
     """For how long it has been held back."""
+    is_clipped: bool = False
 
 
 class Pv(Asset[PvState]):
@@ -81,7 +82,7 @@ class Pv(Asset[PvState]):
                 return PvState(span.start_s, power_kw, available_kw, capped_s=capped_s)
         if span.is_clipped:
             # A battery is then told to take that little more. If the sun is there, the inverter stays at its limit.
-            return PvState(span.start_s, power_kw, -power_kw + _PROBE * self.spec.peak_kw)
+            return PvState(span.start_s, power_kw, -power_kw + _PROBE * self.spec.peak_kw, is_clipped=True)
         return PvState(span.start_s, power_kw, max(-power_kw, 0.0))
 
     def _available_under_cap_kw(self, power_kw: float, asked_kw: float, before: PvState, span: Span) -> float:
@@ -106,6 +107,14 @@ class Pv(Asset[PvState]):
 
     def must_follow(self, state: PvState, asked_kw: float) -> bool:
         return state.power_kw < asked_kw and self.spec.curtailable  # too little only means a cloud
+
+    def if_in_doubt(self, state: PvState, direction: Direction) -> PvState:
+        """More charging may only bring out sun that the inverter was clipping, and so not move the meter."""
+        is_unknown = state.is_clipped and direction is Direction.DOWN
+        return state._replace(available_kw=self.spec.peak_kw) if is_unknown else state
+
+    def at_worst(self, state: PvState, direction: Direction, until_s: float) -> PvState:
+        return self.if_in_doubt(state, direction)
 
     def rule_kw(self, state: PvState, span: Span) -> float:
         return -state.available_kw

@@ -153,11 +153,11 @@ def allocate(devices: Sequence[DeviceAllocation], circuit: Circuit, goal: Goal) 
     move_nearest(movable, missing_kw(), goal.reason)
     if house_rules.batteries:
         # What a battery may do depends on the others. Where their moves have made it break a rule, they go first.
-        offenders = house_rules.offenders()
-        for device in offenders:
-            set_power(device, 0.0, device.envelope.safe, HOUSE_RULE)
-        keep_rules_and_inverters()
-        move([device for device in movable if device not in offenders], missing_kw(), goal.reason)
+        if house_rules.offenders():
+            for device in house_rules.batteries:
+                set_power(device, 0.0, device.allowed, HOUSE_RULE)
+            keep_rules_and_inverters()
+            move([device for device in movable if device not in house_rules.batteries], missing_kw(), goal.reason)
         move(movable, missing_kw(), goal.reason)
     if goal.peak_kw < math.inf:
         points = [branches[point.name] for point in network.points]

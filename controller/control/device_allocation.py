@@ -87,6 +87,15 @@ class DeviceAllocation:
                 room_kw, limit = own_kw, HOUSE_RULE
         return max(room_kw, 0.0), limit
 
+    def sure_range_kw(self, direction: Direction) -> float:
+        """How far it could move whatever other devices do. Under house rules, that is only back to rest."""
+        low_kw, high_kw = self.allowed
+        if self.permitted_kw is not None:
+            low_kw = high_kw = 0.0
+        range_kw = high_kw - self.asked_kw if direction is Direction.DOWN else self.asked_kw - low_kw
+        inverters_kw = (branch.room_kw(direction) for branch, _ in self.branches if branch.name == INVERTER)
+        return max(min([range_kw, *inverters_kw]), 0.0)
+
     def response_room_kw(self, direction: Direction) -> float:
         """How far a frequency response may move it. That may use what is reserved for it."""
         rooms_kw = ((b.room_kw(direction) + b.reserve.power_kw(direction)) / share for b, share in self.branches)

@@ -39,7 +39,8 @@ class HouseRuleKeeper:
                 high_kw = 0.0  # the site imports, however much sun there is
         if rules.unfed_cars:
             cars_kw = {**self._others_kw, **{device.asset.id: device.expected_kw for device in branch.devices}}
-            if (fed_kw := sum(cars_kw.get(name, 0.0) for name in rules.unfed_cars)) > _CHARGING_KW:
+            # What a silent charger draws cannot be told from the house's load.
+            if (fed_kw := sum(cars_kw.get(name, math.inf) for name in rules.unfed_cars)) > _CHARGING_KW:
                 low_kw = max(low_kw, min(fed_kw - rest_kw, 0.0))
         return low_kw, high_kw
 

@@ -1,13 +1,16 @@
 """Keeps the PV and the batteries behind a hybrid inverter within its AC limit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from controller.assets.operation import FrequencyReserve
 from controller.control.device_allocation import INVERTER, Branch, DeviceAllocation
 from controller.control.merit_order import SETTLED_KW, move
 from controller.site.inverter import Inverter
+from controller.site.network import Network
+from drivers.signals import Reading
 
 _AT_LIMIT = 0.99
+_IDLE_KW = 0.05
 
 
 class InverterLimit:
@@ -38,8 +41,10 @@ class InverterLimit:
                 plant.envelope = plant.envelope._replace(safe=plant.allowed)
 
 
-def is_clipping(inverter: Inverter, power_kw: Mapping[str, float]) -> bool:
-    """Whether its sun may be more than it shows. A battery that discharges would have given way first."""
-    is_discharging = any(power_kw.get(name, 0.0) < -SETTLED_KW for name in inverter.batteries)
-    flow_kw = sum(power_kw.get(name, 0.0) for name in inverter.devices)
-    return not is_discharging and flow_kw <= -_AT_LIMIT * inverter.ac_kw
+def clipped_plants(network: Network, readings: Mapping[str, Reading]) -> Iterator[str]:
+    """Those whose sun may be more than they show. A battery that discharges would have given way first."""
+    for inverter in network.inverters:
+        power_kw = {name: readings[name].power_kw or 0.0 for name in inverter.devices if name in readings}
+        is_discharging = any(power_kw.get(name, 0.0) < -_IDLE_KW for name in inverter.batteries)
+        if not is_discharging and sum(power_kw.values()) <= -_AT_LIMIT * inverter.ac_kw:
+            yield from inverter.plants

@@ -67,8 +67,7 @@ def move(
         if 0 < wanted_kw < step_kw:
             # Take the whole step when that comes nearer, once smooth devices have given the excess back.
             beyond_kw, short_kw = (step_kw, 0.0) if direction is Direction.DOWN else (0.0, step_kw)
-            back_end = 1 if direction is Direction.UP else 0  # of their ranges
-            back_kw = sum(abs(other.asked_kw - other.allowed[back_end]) for other in smooth)
+            back_kw = sum(other.sure_range_kw(direction.opposite) for other in smooth)
             is_nearer = abs(beyond_kw - wanted_kw) - back_kw < abs(short_kw - wanted_kw)
             fits = abs(beyond_kw - device.asked_kw) <= room_kw
             wanted_kw = beyond_kw if at_least or (is_nearer and fits) else short_kw

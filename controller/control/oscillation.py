@@ -19,9 +19,11 @@ _SMOOTHING_S = (0.0, 20.0, 60.0)
 """For each step of backing off."""
 _MIN_SWING_KW = 0.5
 _MIN_SWING_SHARE = 0.1  # of the steered devices' ratings
-_SWINGS = 5
+_SWINGS = 6
 _LONGEST_SWING_S = 120.0
-_UNEVEN = 2.5  # an oscillation's periods differ by less than this factor
+_UNEVEN_PERIODS, _UNEVEN_SWINGS = 1.25, 2.0
+"""An oscillation's periods, and its swings up and down, differ by less than these factors. A household's do not."""
+_POLL_S = 1.0
 _FIRST_RETRY_S = 600.0
 
 
@@ -81,7 +83,8 @@ class OscillationGuard:
             return False
         swings_s = [later - earlier for earlier, later in pairwise(self._turns_s)]
         periods_s = [there + back for there, back in pairwise(swings_s)]
-        return max(swings_s) <= _LONGEST_SWING_S and max(periods_s) <= _UNEVEN * min(periods_s)
+        has_even_swings = max(swings_s) <= min(_UNEVEN_SWINGS * min(swings_s) + _POLL_S, _LONGEST_SWING_S)
+        return has_even_swings and max(periods_s) <= _UNEVEN_PERIODS * min(periods_s) + _POLL_S
 
     def _back_off(self, monotonic_s: float) -> None:
         self._level = min(self._level + 1, len(_SMOOTHING_S) - 1)

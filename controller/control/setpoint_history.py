@@ -10,6 +10,7 @@ _SLOWEST_BATTERY_S = 15.0
 """What a battery is taken to need until it has been seen to be quicker. Its profile's figure is mostly a guess."""
 _LONGEST_S = 30.0  # a device that takes longer is too slow to upset the loop
 _MOVE_KW = 0.1
+_KEPT_SHARE = 0.97  # of the longest lateness, at each move. A small move shows less than a large one.
 _STUCK_KW = 0.5
 
 
@@ -24,6 +25,10 @@ class SetpointHistory(NamedTuple):
     """Its power after its latest clear move."""
     offset_kw: float = 0.0
     switched_s: float = -math.inf
+    late_s: float = 0.0
+    """How long a battery has lately been seen to trail its setpoints. Zero until it has."""
+    caught_up_s: float = -math.inf
+    """When it last had the power that was asked."""
     is_switched_by_sun: bool = False
     """Whether that switch came of following the surplus, and not of the plan or an order."""
 
@@ -62,8 +67,11 @@ class SetpointHistory(NamedTuple):
 
     def timed(self, asset: Asset, now_s: float, power_kw: float, passed_s: float) -> "SetpointHistory":
         """Learns from a battery's move how long ago that move was asked for. It believes in a quicker one slowly."""
-        if not asset.storage or abs(power_kw - self.seen_kw) < _MOVE_KW:
+        if not asset.storage:
             return self
+        history = self._replace(caught_up_s=now_s) if abs(power_kw - self.last_kw) < _MOVE_KW else self
+        if abs(power_kw - self.seen_kw) < _MOVE_KW:
+            return history
         halfway_kw, sign = (power_kw + self.seen_kw) / 2, math.copysign(1.0, power_kw - self.seen_kw)
         asked_s = None
         for at_s, asked_kw in reversed(self.asked):
@@ -72,8 +80,11 @@ class SetpointHistory(NamedTuple):
             elif asked_s is not None:
                 break
         if asked_s is None:  # nobody asked for this move
-            return self._replace(seen_kw=power_kw)
-        late_s = now_s - asked_s - passed_s  # for this long, it is sure not to have been there
+            return history._replace(seen_kw=power_kw)
+        # For this long, it is sure not to have been there.
+        late_s = min(max(now_s - max(asked_s, self.caught_up_s) - passed_s, 0.0), _LONGEST_S)
         needed_s = min(1.25 * late_s + 2 * passed_s, _LONGEST_S) if late_s > 0.1 * passed_s else 0.0
         following_s = max(asset.reaction_s, needed_s, self.following_s / 2)
-        return self._replace(seen_kw=power_kw, following_s=following_s)
+        return history._replace(
+            seen_kw=power_kw, following_s=following_s, late_s=max(late_s, _KEPT_SHARE * self.late_s)
+        )

@@ -55,7 +55,7 @@ class TierLog:
 
     def __init__(self, side: str, table: TiersTable, zone: ZoneInfo) -> None:
         self._sign, self._table, self._zone = 1.0 if side == "buy" else -1.0, table, zone
-        self.count = TierCount()
+        self.count = self._earlier = TierCount()
         self._end_s = self._at_s = -np.inf
         self._power_kw = 0.0
 
@@ -79,7 +79,8 @@ class TierLog:
                 return
             self._end_s = end_s
             if start_s != self.count.start_s:
-                self.count = TierCount(start_s)
+                was_a_wrong_time = start_s == self._earlier.start_s
+                self.count, self._earlier = self._earlier if was_a_wrong_time else TierCount(start_s), self.count
         if 0 < (passed_s := at_s - self._at_s) <= max_step_s:
             start_s, kwh, seen_s = self.count
             self.count = TierCount(start_s, kwh + self._power_kw * passed_s / HOUR_S, seen_s + passed_s)

@@ -139,10 +139,12 @@ def _weigh_beside_orders(
 def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situation:
     """The snapshot from which `deliverable_kw` works out a request's power."""
     frequency_awards = engine.book.frequency_awards(now_s)
+    is_bid = engine.position.bids.cover(request, now_s)
+    states = {name: engine.assets[name].if_in_doubt(s, request.direction) for name, s in engine.states.items()}
     return Situation(
         now_s=now_s,
         assets=dict(engine.assets),
-        states={name: engine.assets[name].if_in_doubt(s, request.direction) for name, s in engine.states.items()},
+        states=engine.states if is_bid else states,
         load_kw=engine.memory.load_kw,
         network=engine.network,
         outlook=engine.expectations.outlook(now_s),
@@ -154,7 +156,7 @@ def situation(engine: Engine, request: ReserveRequest, now_s: float) -> Situatio
         non_responding=frozenset(engine.non_responding),
         reserves=partial(_reserves, frequency_awards, engine.position.frequency_products, engine.responding()),
         reserve_edges_s=sorted({at_s for c in frequency_awards for at_s in (c.request.start_s, c.request.end_s)}),
-        is_bid=engine.position.bids.cover(request, now_s),
+        is_bid=is_bid,
     )
 
 

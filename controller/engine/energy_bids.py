@@ -89,6 +89,7 @@ class EnergyBidder:
         spread = engine.expectations.spread(outlook, for_bids=True)
         situation = replace(
             answers.situation(engine, call, now_s),
+            states=engine.states,  # each direction has its own worst case
             outlook=outlook,
             load_kw={},  # the forecast has taken in what is measured now
             orders=engine.book.in_force("order", now_s),

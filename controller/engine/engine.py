@@ -14,7 +14,7 @@ from controller.assets.operation import Span, State
 from controller.assets.thermal.water_heater import WaterHeater
 from controller.control.frequency.responder import FrequencyResponder
 from controller.control.frequency.score import ResponseSecond
-from controller.control.inverters import is_clipping
+from controller.control.inverters import clipped_plants
 from controller.control.loads import Loads
 from controller.control.meters import Meters
 from controller.control.observations import ObservationAggregator
@@ -173,10 +173,15 @@ class Engine:
 
     @property
     def meter_lag_s(self) -> float:
-        """How long the settlement power may take to show a move, as far as that has been seen."""
+        """How long the meter takes to show a move, as far as that has been seen."""
         if self.metered:
             return 0.0
-        return max(map(self.loads.lag_s, self.network.grid_meters), default=0.0) + self.oscillation.smoothing_s
+        return max(map(self.loads.lag_s, self.network.grid_meters), default=0.0)
+
+    @property
+    def battery_lag_s(self) -> float:
+        """How long the slowest battery trails its setpoints, as far as that has been seen."""
+        return max((history.late_s for history in self.memory.histories.values()), default=0.0)
 
     def responding(self) -> Mapping[str, State]:
         """The devices that a frequency response may use. A battery that does not follow is asked if it is the last."""
@@ -192,11 +197,7 @@ class Engine:
     def spans(self, now_s: float, hours: float) -> dict[str, Span]:
         """For each device, a span from now with the disturbance that is forecast for it."""
         expected = self.expectations.values(now_s)
-        spans = {name: Span(now_s, hours, expected[asset.disturbance_series]) for name, asset in self.assets.items()}
-        for inverter in self.network.inverters:
-            if is_clipping(inverter, {n: self.states[n].power_kw for n in inverter.devices if n in self.states}):
-                spans |= {name: spans[name]._replace(is_clipped=True) for name in inverter.plants}
-        return spans
+        return {name: Span(now_s, hours, expected[asset.disturbance_series]) for name, asset in self.assets.items()}
 
     # The control loop
 
@@ -204,6 +205,7 @@ class Engine:
         """Takes in the latest readings, and decides every setpoint."""
         readings = self._spikes.sift(readings)
         spans = self.spans(now_s, self.period_s / HOUR_S)
+        spans |= {name: spans[name]._replace(is_clipped=True) for name in clipped_plants(self.network, readings)}
         could_measure = self.can_measure_delivery
         step_s = self.verifier.clock_steps.watch(now_s, monotonic_s, self.book.open_orders)
         has_changed = self.tracker.update(now_s, monotonic_s, readings, spans, self.memory)

@@ -33,13 +33,19 @@ def why_too_late(engine: Engine, product: FrequencyProduct) -> str | None:
 
 def _why_unprovable(engine: Engine, length_s: float, ramp_s: float) -> str | None:
     """The meter shows an order late. What it shows after the order's end, or in the next quarter-hour, is lost."""
-    if not engine.meter_lag_s:
+    seen_s, back_off_s = engine.meter_lag_s + engine.battery_lag_s, engine.oscillation.smoothing_s
+    if not (seen_s or back_off_s):
         return None
-    lag_s, tolerance = engine.meter_lag_s + _POLL_S, engine.position.rules.tolerance
+    # A meter has seldom been caught at its latest, nor a battery at a step as large as an order's.
+    lag_s = seen_s + max(seen_s - 2 * _POLL_S, 0.0) + _POLL_S + back_off_s
+    tolerance = engine.position.rules.tolerance
     lost_s = lag_s - ramp_s / 2 if lag_s >= ramp_s else lag_s**2 / (2 * ramp_s)
-    is_late = f"the grid meter is up to {lag_s:.0f} s late"
+    who = "the meter and the batteries are"
+    if engine.oscillation.smoothing_s:
+        who = "control has backed off after an oscillation, and is"
+    is_late = f"{who} up to {lag_s:.0f} s late"
     if lag_s > tolerance * SLOT_S:
-        return f"{is_late}, so it could not prove any quarter-hour within the tolerance"
+        return f"{is_late}, so no quarter-hour could be proved within the tolerance"
     if lost_s > tolerance * length_s:
-        return f"{is_late}, so it could prove this order only if it lasted {lost_s / tolerance:.0f} s or more"
+        return f"{is_late}, so this order could be proved only if it lasted {lost_s / tolerance:.0f} s or more"
     return None

@@ -11,6 +11,7 @@ from controller.assets.base import Asset
 from controller.domain.arrays import Array, Mask
 from controller.domain.clock import to_text
 from controller.domain.plan import Plan, PlanError, Trajectory
+from controller.planning.inverters import silent_sun_kw
 from controller.planning.problem import Problem
 from controller.site.network import Node
 
@@ -43,6 +44,10 @@ def check_plan(problem: Problem, plan: object) -> Plan:
     for inverter in problem.network.inverters:
         ac_kw = sum((power_kw[name] for name in inverter.devices if name in power_kw), problem.zeros())
         _refuse(problem, np.abs(ac_kw) > inverter.ac_kw + _TOLERANCE_KW, f"the inverter {inverter.name} is overloaded")
+        room_kw = ac_kw + inverter.ac_kw - silent_sun_kw(inverter, power_kw, outlook)
+        for name in problem.uncurtailable(inverter):
+            clipped_kw = power_kw[name] - problem.bounds[name].low_kw
+            _refuse(problem, np.minimum(clipped_kw, room_kw) > _TOLERANCE_KW, f"{name} cannot be curtailed")
     for battery in problem.ruled_batteries:
         # In parts, a shared battery is planned before some members. The control loop then keeps its rules.
         if not (problem.is_large and problem.network.children[battery.node.name]):

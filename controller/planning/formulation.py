@@ -14,10 +14,11 @@ from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
 from controller.domain.plan import Trajectory
 from controller.planning.house_rules import RuleEffects
-from controller.planning.inverters import keep_inverter
+from controller.planning.inverters import clip_only_at_limit, keep_inverter
 from controller.planning.problem import Problem
 from controller.planning.shared_limit import SharedLimit
 from controller.planning.tariffs import Balance, Bill
+from controller.site.inverter import Inverter
 from controller.site.network import Node
 
 _KEEP_BASELINE_WEIGHT = 3.0  # above what arbitrage could gain, below any promise
@@ -25,6 +26,7 @@ _LAST_PLAN_WEIGHT = 5e-3  # above the devices' own choices among equal plans
 _RUNNING_KW = 0.01
 _REBOUND_WEIGHT = 1.0
 _PHASES = 3
+UNLIMITED_KW = 1e5
 _REACTIONS_IN_A_SHORT_ORDER = 3
 
 
@@ -62,7 +64,7 @@ class SiteModel:
         self.reserved_kw: dict[Direction, dict[str, Expr]] = {direction: {} for direction in Direction}
         """What frequency products have taken of each battery's room."""
         self._spares: dict[tuple[str, Direction], Expr] = {}
-        self.shared_limits = [keep_inverter(self.model, own, self.blocks, problem.outlook) for own in network.inverters]
+        self.shared_limits = [self._keep_inverter(inverter) for inverter in network.inverters]
         self._undone = dict.fromkeys(Direction, self.zero)
         self._keep_limits()
         self._keep_fuses()
@@ -223,13 +225,21 @@ class SiteModel:
             balances = [self._balances[n.name] for n in problem.network.behind(node) if n.name in self._balances]
             can_take_kw = sum((balance.max_taken_kw for balance in balances), flow.const)
             can_give_kw = sum((balance.max_given_kw for balance in balances), -flow.const)
-            for power, can_kw, limit_kw, widened_kw in (
-                (flow, can_take_kw, outlook[node.import_limit], max_kw),
-                (-flow, can_give_kw, outlook[node.export_limit], -min_kw),
+            room = {}
+            for direction, can_kw, limit_kw, widened_kw in (
+                (Direction.DOWN, can_take_kw, outlook[node.import_limit], max_kw),
+                (Direction.UP, can_give_kw, outlook[node.export_limit], -min_kw),
             ):
+                power, beyond = flow * direction.sign, self.zero
                 if balances and (at_risk := can_kw > limit_kw + 1e-9).any():
                     excess = model.excess((power - limit_kw)[at_risk], (widened_kw - limit_kw)[at_risk])
                     model.penalise(excess * outlook.hours[at_risk], Penalty.CONNECTION)
+                    beyond = excess.gathered(np.flatnonzero(at_risk), len(at_risk))
+                if limit_kw.min() < UNLIMITED_KW:
+                    room[direction] = beyond + limit_kw - power
+            if room and balances:
+                behind = (device for each in problem.network.behind(node) for device in each.devices)
+                self.shared_limits.append(SharedLimit(dict.fromkeys(behind, 1.0), room))
 
     def _keep_fuses(self) -> None:
         """The load is taken to be balanced. The control loop sees what it really is."""
@@ -255,6 +265,13 @@ class SiteModel:
                 self.model.penalise(excess * (_PHASES * self.problem.outlook.hours), Penalty.CONNECTION)
                 room[direction] = excess - flow * direction.sign + fuse_kw
         return SharedLimit(shares, room)
+
+    def _keep_inverter(self, inverter: Inverter) -> SharedLimit:
+        problem = self.problem
+        limit = keep_inverter(self.model, inverter, self.blocks, problem.outlook)
+        if plants := {name: self.blocks[name] for name in problem.uncurtailable(inverter)}:
+            clip_only_at_limit(self.model, limit, inverter.ac_kw, plants, problem.bounds)
+        return limit
 
     def _keep_house_rules(self) -> None:
         effects = RuleEffects()

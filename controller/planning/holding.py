@@ -9,13 +9,12 @@ from controller.domain.arrays import Array, Index, Mask
 from controller.domain.clock import HOUR_S
 from controller.domain.commitments import Direction
 from controller.domain.mip import Model, Penalty
-from controller.planning.formulation import SiteModel
+from controller.planning.formulation import UNLIMITED_KW, SiteModel
 from controller.planning.problem import EXACT_SLOTS, Problem
 
 _MARGIN = 0.1  # of an award: the least that is held on top against forecast error, where there is room
 _ORDER_MARGIN_WEIGHT = 1.5  # above the price of the energy
 _FAR_S = 3 * HOUR_S  # slots beyond `EXACT_SLOTS` are merged into periods of this length
-_UNLIMITED_KW = 1e5
 RAMP_H = 1 / 12
 """The part of a 10-minute ramp that reaches into the neighbouring slot."""
 _RECOVERY_H = 1.0  # beyond a day's calls, for those of the day before to be made up
@@ -106,7 +105,6 @@ def require_room(
     site: SiteModel, direction: Direction, slots: Mask, moves: Mapping[str, Expr], periods: Index | None = None
 ) -> None:
     """In `slots`, each device can make its move, and the connections can carry them all."""
-    problem = site.problem
     reserved = {name: power[slots] for name, power in site.reserved_kw[direction].items()}
     moves = {**reserved, **{name: move + reserved[name] if name in reserved else move for name, move in moves.items()}}
 
@@ -116,13 +114,6 @@ def require_room(
 
     for name, move in moves.items():
         require(site.room(name, direction)[slots] - move)
-    for name, flow in site.flows.items():
-        min_kw, max_kw = problem.limits_kw[name]
-        limit_kw = min_kw if direction is Direction.UP else max_kw
-        nodes = problem.network.behind(problem.network.nodes[name])
-        behind = [moves[device] for node in nodes for device in node.devices if device in moves]
-        if behind and np.abs(limit_kw).min() < _UNLIMITED_KW:
-            require(((limit_kw - flow) * direction.sign)[slots] - Expr.sum(behind))
     for limit in site.shared_limits:
         moved = [moves[name] * share for name, share in limit.shares.items() if name in moves]
         if moved and direction in limit.room:
@@ -142,7 +133,7 @@ def short_of_ramps(site: SiteModel, direction: Direction, held: Expr, rises: Mas
     slots = np.concatenate([np.flatnonzero(rises), np.flatnonzero(falls) + 1])
     rooms = [Expr.sum([site.zero, *(site.room(name, direction) for name in problem.movable_devices())])]
     limit_kw = problem.grid_limit_kw(direction)
-    if np.abs(limit_kw).min() < _UNLIMITED_KW:
+    if np.abs(limit_kw).min() < UNLIMITED_KW:
         rooms.append((limit_kw - site.grid) * direction.sign)
     wanted = (held.picked(edges) + held.picked(edges + 1)) / 2 - site.baseline_offset(direction).picked(slots)
     wanted += Expr.sum([site.zero, *site.reserved_kw[direction].values()]).picked(slots)

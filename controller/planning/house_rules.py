@@ -43,12 +43,16 @@ class RuledBattery:
         self._lowest_kw = sum((bounds[name].low_kw for name in self._others), self._load_kw)
         """The rest of the house with all the sun, and with everything else as low as it can be."""
         self._cars = [name for name in rules.unfed_cars if name in bounds]
+        ruled = (network.house_rules[name] for name in self._others if name in network.house_rules)
+        self._also_unfeeding = [other.battery for other in ruled if other.unfed_cars == rules.unfed_cars]
 
     def bounds(self) -> Bounds:
         own = self._bounds[self._rules.battery]
         highest_kw = sum((self._bounds[name].high_kw for name in self._others), self._load_kw)
         low_kw = own.low_kw if self._rules.grid_export else np.maximum(own.low_kw, -highest_kw.clip(0.0))
         high_kw = own.high_kw if self._rules.grid_charging else np.minimum(own.high_kw, (-self._lowest_kw).clip(0.0))
+        if len(self._cars) < len(self._rules.unfed_cars):  # what a silent charger draws cannot be told from the load
+            low_kw = np.zeros(len(low_kw))
         return Bounds(low_kw, high_kw)
 
     def formulate(self, model: Model, blocks: Mapping[str, Block], flow: Expr, effects: RuleEffects) -> None:
@@ -84,20 +88,20 @@ class RuledBattery:
         return bool(np.any(sun_kw > inverter.ac_kw))
 
     def _spare_cars(self, model: Model, blocks: Mapping[str, Block]) -> SharedLimit:
-        """The battery may give more than the house needs, or be called to, only while no car charges."""
-        name = self._rules.battery
+        """Batteries with this rule may give more than the house needs, or be called to, only while no car charges."""
+        batteries = [self._rules.battery, *self._also_unfeeding]
         cars = Expr.sum([blocks[car].power for car in self._cars])
         cars_max_kw: Array = np.add.reduce([self._bounds[car].high_kw for car in self._cars])
         has_car = cars_max_kw > 0
-        house_kw = np.where(has_car, self._lowest_kw - sum(self._bounds[car].low_kw for car in self._cars), np.inf)
-        house_kw = house_kw.clip(0.0, -self._bounds[name].low_kw)
-        beyond_max_kw = -self._bounds[name].low_kw - house_kw
-        beyond = model.variables(len(cars), high=beyond_max_kw)
+        discharge_max_kw = -np.add.reduce([self._bounds[name].low_kw for name in batteries])
+        house_kw = self._lowest_kw - sum(self._bounds[name].low_kw for name in (*self._cars, *self._also_unfeeding))
+        house_kw = np.where(has_car, house_kw, np.inf).clip(0.0, discharge_max_kw)
+        beyond = model.variables(len(cars), high=discharge_max_kw - house_kw)
         model.discourage(beyond * -_TIE_WEIGHT)  # so that it shows all the room that there is
-        model.either(beyond, cars, beyond_max_kw, cars_max_kw, keeps_second=True)
-        room = blocks[name].power + house_kw + beyond
+        model.either(beyond, cars, discharge_max_kw - house_kw, cars_max_kw, keeps_second=True)
+        room = Expr.sum([blocks[name].power for name in batteries]) + house_kw + beyond
         model.require(room[has_car] >= 0.0)
-        return SharedLimit({name: 1.0}, {Direction.UP: room})
+        return SharedLimit(dict.fromkeys(batteries, 1.0), {Direction.UP: room})
 
     def breaches(self, power_kw: Mapping[str, Array], tolerance_kw: float) -> Mask:
         """The slots in which these powers break a rule."""

@@ -54,5 +54,16 @@ def keep_inverter(model: Model, inverter: Inverter, blocks: Mapping[str, Block],
     return SharedLimit(dict.fromkeys(names, 1.0), room)
 
 
+def clip_only_at_limit(
+    model: Model, limit: SharedLimit, ac_kw: float, plants: Mapping[str, Block], bounds: Mapping[str, Bounds]
+) -> None:
+    """These plants take no commands. They give all their sun, unless their inverter is at its limit."""
+    max_kw: Array = np.add.reduce([bounds[name].high_kw - bounds[name].low_kw for name in plants])
+    if (may_clip := max_kw > 0).any():
+        clipped = Expr.sum([block.power - bounds[name].low_kw for name, block in plants.items()])
+        room_max_kw = np.where(may_clip, 2 * ac_kw, 0.0)
+        model.either(limit.room[Direction.UP] * may_clip, clipped, room_max_kw, max_kw, keeps_second=True)
+
+
 def _share(room_kw: Array, wanted_kw: Array) -> Array:
     return np.divide(room_kw, wanted_kw, out=np.ones(len(room_kw)), where=wanted_kw > room_kw)

@@ -22,6 +22,7 @@ from controller.planning.surplus import can_follow_sun, surplus_roles
 from controller.series.catalogue import CARBON
 from controller.series.outlook import Outlook
 from controller.site.goals import GoalsTable
+from controller.site.inverter import Inverter
 from controller.site.network import ROOT, Network, Node
 
 EXACT_SLOTS = 12
@@ -111,6 +112,10 @@ class Problem:
         """Those that answer and have house rules."""
         rules = (own for name, own in self.network.house_rules.items() if name in self.assets)
         return [RuledBattery(own, self.network, self.outlook, self.bounds) for own in rules]
+
+    def uncurtailable(self, inverter: Inverter) -> list[str]:
+        """Its plants that answer, and take no commands."""
+        return [name for name in inverter.plants if name in self.assets and not self.assets[name].follows_orders]
 
     def sun_kw(self, tracks: Mapping[str, Trajectory]) -> dict[str, Array]:
         """What each PV plant has, less what its inverter clips while the batteries follow `tracks` or rest."""

@@ -25,6 +25,7 @@ ANY_GAP = 1e9
 """A gap that any rounding meets, so that there is a search only if the rounding fails."""
 SCALE = 100.0  # lifts the tie-breaking costs above the solver's tolerances
 _PATIENT_ROUNDS = 2  # after so many, a pair of flows that both run is settled in all slots at once
+_EVERY_SLOT = 10**6
 _NODES = 200  # bounds the search without a clock, so that a slow machine finds the same plan
 
 
@@ -74,8 +75,10 @@ def keep_choices(
             if found[-1].is_optimal:
                 bound = max(bound, found[-1].objective - allowed)
         except PlanError:
-            if not found:
+            if not found and integer_slots >= _EVERY_SLOT:
                 raise
+            if not found:  # choices that were rounded in later slots may contradict each other
+                return keep_choices(model, costs, relaxed, _EVERY_SLOT, deadline_s, allowed, nodes)
             search_failed = True
     best = min(found, key=lambda solution: solution.objective)
     is_optimal = found[-1].is_optimal and not search_failed

@@ -9,7 +9,7 @@ from controller.domain.commitments import Direction
 
 @dataclass(frozen=True, slots=True)
 class SharedLimit:
-    """One phase of a fuse, an inverter, or what a house rule leaves."""
+    """A connection, one phase of a fuse, an inverter, or what a house rule leaves."""
 
     shares: Mapping[str, float]
     """The share of each device's power that counts against it."""

@@ -60,12 +60,13 @@ class Bill:
         highest_buy = np.max([outlook[name] for name in {node.buy for node in nodes.values()}], axis=0)
         lowest_sell = np.min([outlook[name] for name in {node.sell for node in nodes.values()}], axis=0)
         paid, earned = sharing_prices(outlook) if network.shares else (highest_buy, lowest_sell)
+        discounts = sum(max(-tiers.sign * rise, 0.0) for tiers in self._problem.tiers for _, rise in tiers.rises)
         for name, balance in self._balances.items():
             buy, sell = outlook[nodes[name].buy], outlook[nodes[name].sell]
             model.pay(balance.taken * (buy * hours) - balance.given * (sell * hours))
             # Where it would pay to buy only to sell, import and export must exclude each other.
             resale = np.maximum(highest_buy - buy, sell - lowest_sell) + earned - paid if network.shares else -1.0
-            if (inverted := np.maximum(sell - buy, resale) > 1e-9).any():
+            if (inverted := np.maximum(sell - buy + discounts, resale) > 1e-9).any():
                 taken, given = balance.taken * inverted, balance.given * inverted
                 model.either(taken, given, balance.max_taken_kw, balance.max_given_kw)
                 both = taken * balance.max_given_kw + given * balance.max_taken_kw
@@ -127,5 +128,3 @@ class Bill:
                 model.pay((above - (outside_kwh - above_kwh).clip(0.0)) * (tiers.sign * rise))
                 if tiers.sign * rise < 0:  # a discount is earned only once the tier below is full
                     model.either(above, below, above_max_kwh, below_max_kwh)
-            if any(tiers.sign * rise < 0 for _, rise in tiers.rises):  # nor by buying only to sell
-                model.either(balance.taken, balance.given, balance.max_taken_kw, balance.max_given_kw)

@@ -88,6 +88,11 @@ def profile_mismatches(site: Site) -> Iterator[HardwareProblem]:
     """Where the site file asks of a device what its profile cannot give."""
     period_s, grid_meters = site.control.period_s, site.network().grid_meters
     modulating = {name for name, spec in site.specs(WaterHeaterSpec).items() if spec.modulating}
+    network = site.network()
+    for name in network.house_rules:
+        if (node := network.node_of[name]).parent and node.meter is None:
+            problem = f"its house rules are judged at the meter of {node.name}, who has none; add one"
+            yield HardwareProblem(f"devices.{name}", problem)
     for name, spec in site.devices.items():
         if spec.profile is None:
             continue

@@ -20,8 +20,8 @@ HOME = site({"b": battery(end_soc=0.5, wear_per_kwh=0.01), "t": tank()}, load_kw
 
 
 @asynccontextmanager
-async def running(tmp_path):
-    async with asyncio.timeout(90), rig(HOME, T0, 1e6, tmp_path) as home:
+async def running(tmp_path, one=HOME):
+    async with asyncio.timeout(90), rig(one, T0, 1e6, tmp_path) as home:
         yield home
 
 
@@ -88,6 +88,17 @@ async def test_stopping_releases_the_devices_and_a_restart_carries_the_order_on(
             delivery = await report(home)
     assert (delivery.gap_s, delivery.bridged_s) == approx((0, 30), abs=3)
     assert delivery.delivered_kwh == approx(first["power_kw"] * 268 / 3600, rel=0.02)
+
+
+async def test_count_of_a_price_tier_survives_a_restart(tmp_path):
+    tiers = {"per": "month", "steps": [{"above_kwh": 300, "add": 0.1}]}
+    one = site({}, load_kw=36, prices={"buy": 0.2, "buy_tiers": tiers}, control={"period_s": 2})
+    async with running(tmp_path, one) as home:
+        async with home.daemon():
+            await until(home, 100)
+        async with home.daemon() as daemon:
+            await until(home, 150)
+            assert daemon.engine.tiers.counts["buy"].kwh == approx(1.5, abs=0.15)
 
 
 async def test_order_sent_while_the_daemon_is_down_is_answered_when_it_returns(tmp_path):

@@ -68,7 +68,7 @@ class Estimate:
     scenarios: Scenarios
     devices: Mapping[str, Flex]
     connection_kw: Mapping[Direction, Array]
-    """What import and export limits let through of the devices' sum."""
+    """What inverters, house rules and the import and export limits let through of the devices' sum."""
     warnings: Sequence[str]
 
     def summed(self, names: Iterable[str]) -> Flex:
@@ -168,8 +168,26 @@ def _powers_kw(device: DeviceDay, called: range) -> dict[Direction | None, Array
     return {direction: np.array([kw for hour in hours for kw in hour.power_kw]) for direction, hours in runs.items()}
 
 
+def _within_inverters_and_rules(network: Network, outlook: Outlook, wanted_kw: Mapping[str, Array]) -> dict[str, Array]:
+    """Batteries are cut to their house rules. What an inverter cannot pass is taken off its first device."""
+    power_kw = dict(wanted_kw)
+    for name, rules in network.house_rules.items():
+        behind = network.behind(network.node_of[name])
+        others = (power_kw[device] for node in behind for device in node.devices if device != name)
+        rest_kw = sum(others, np.add.reduce([outlook[node.load] for node in behind]))
+        cars_kw = sum((power_kw[car] for car in rules.unfed_cars), outlook[None])
+        low_kw = np.where((cars_kw > 0) | (not rules.grid_export), np.minimum(cars_kw - rest_kw, 0.0), -np.inf)
+        power_kw[name] = power_kw[name].clip(low_kw, np.inf if rules.grid_charging else np.maximum(-rest_kw, 0.0))
+    for inverter in network.inverters:
+        ac_kw = np.add.reduce([power_kw[name] for name in inverter.devices])
+        first = inverter.devices[0]
+        power_kw[first] = power_kw[first] + ac_kw.clip(-inverter.ac_kw, inverter.ac_kw) - ac_kw
+    return power_kw
+
+
 def _grid_kw(network: Network, outlook: Outlook, power_kw: Mapping[str, Array]) -> Array:
     """What the grid meters would read, with each member and each connection cut to its limits."""
+    power_kw = _within_inverters_and_rules(network, outlook, power_kw)
     flow_kw: dict[str, Array] = {}
     for name, node in network.nodes.items():
         parts_kw = [*(power_kw[d] for d in node.devices), *(flow_kw[child.name] for child in network.children[name])]

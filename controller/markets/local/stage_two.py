@@ -127,11 +127,11 @@ class StageTwo:
         """A battery with losses could take any energy by cycling. So it gets no cycle but the one that is sold."""
         model, first = self._model, self.first
         highs = np.concatenate(model.highs)
-        for name, columns in first.site.device_columns.items():
-            for either in model.eithers:
-                if first.problem.assets[name].round_trip < 1 and int(either.first.cols[0]) in columns:
-                    capped = np.append(either.first.cols[~inside], either.second.cols[inside])
-                    highs[capped] = first.values[capped].clip(0.0)
+        for name, block in first.site.blocks.items():
+            if block.flows and first.problem.assets[name].round_trip < 1:
+                charge, discharge = block.flows
+                capped = np.append(charge.cols[~inside], discharge.cols[inside])
+                highs[capped] = first.values[capped].clip(0.0)
         model.highs = [highs]
 
     def _energy_of(self, node: str) -> Expr:

@@ -8,7 +8,10 @@ import pytest
 from pytest import approx
 
 from controller.domain.plan import PlanError, Trajectory
+from controller.engine import curve_sale
+from controller.markets.local.curve import make_curve
 from controller.planning.check import check_plan
+from controller.runtime.hardware import profile_mismatches
 from simulators.closed_loop import ClosedLoop, Planning
 from tests.kit import T0, award, battery, charger, hourly, order, pv, site, tank
 
@@ -146,3 +149,37 @@ def test_any_mix_of_rules_is_planned_and_kept_and_what_is_granted_is_delivered(s
     assert [delivery.passed for delivery in loop.deliveries] == [True] * (answer.power_kw > 0)
     loop.offer(T0 + 5 * 3600)
     assert loop.failed_plans == 0
+
+
+def test_battery_rests_while_a_charger_that_it_may_not_feed_is_silent():
+    devices = {"b": cell(1.0, feeds_cars=False), "car": charger("11:00", "13:00", 30)}
+    loop = ClosedLoop(site(devices, buy=hourly([0.9], 0.2), load_kw=1, reserves={}), T0)
+    loop.silent.add("car")
+    loop.run_until(T0 + 300)
+    assert loop.world.power_kw("car") > 4 and loop.world.power_kw("b") >= 0
+
+
+def test_two_batteries_that_may_not_feed_a_car_cover_the_house_together():
+    devices = {name: cell(1.0, feeds_cars=False) for name in "ab"} | {"car": charger("11:00", "13:00", 30)}
+    tracks = ClosedLoop(site(devices, buy=hourly([0.9], 0.2), load_kw=1), T0).engine.plan.tracks
+    assert tracks["a"].power_kw[0] + tracks["b"].power_kw[0] == approx(-1)
+
+
+def test_two_batteries_without_grid_charging_both_leave_a_down_order_to_the_tank():
+    devices = {name: cell(grid_charging=False, wear_per_kwh=1.0) for name in "ab"}
+    devices |= {"tank": tank(), "roof": pv(3, curtailable=False)}
+    loop = ClosedLoop(site(devices, sell=0.1, load_kw=1), T0)
+    assert loop.send(order("down", 2.2, 0, 300)).status == "accepted"
+
+
+@pytest.mark.parametrize("rule", ["grid_charging", "grid_export"])
+def test_bid_curve_is_made_within_the_rules(rule):
+    devices = {"b": cell(charge_efficiency=0.9, **{rule: False}), "roof": pv(hourly([3] * 4, 0))}
+    loop = ClosedLoop(site(devices, sell=0.05, load_kw=1), T0)
+    curve = make_curve(curve_sale.enquire(loop.engine, T0, (T0 + 3600, T0 + 7200), 2.0, 60).request)
+    assert curve.points
+
+
+def test_daemon_refuses_rules_for_a_member_without_a_meter():
+    one = site({"b": cell(grid_export=False, member="a")}, members={"a": {}})
+    assert [(problem.key, problem.is_fatal) for problem in profile_mismatches(one)] == [("devices.b", True)]

@@ -1,6 +1,7 @@
 """PV and a battery behind one inverter, in plans, answers, offers and control."""
 
 from dataclasses import replace
+from datetime import date
 
 import pytest
 from pydantic import ValidationError
@@ -8,6 +9,8 @@ from pytest import approx
 
 from controller.domain.commitments import Direction
 from controller.engine import availability
+from controller.markets.flex.estimate import Scenarios, estimate
+from controller.series.forecasts import Forecasts
 from drivers.signals import Command
 from simulators.closed_loop import ClosedLoop
 from simulators.physics.world import World
@@ -90,3 +93,32 @@ def test_clipped_sun_that_was_not_forecast_is_found_and_stored(curtailable):
 def test_wrong_inverter_is_refused(change, words):
     with pytest.raises(ValidationError, match=words):
         site({"b": battery(inverter="h")}, **change)
+
+
+def test_plan_does_not_curtail_a_plant_that_only_its_inverter_clips():
+    one = hybrid(8, 0.1, roof={"curtailable": False}, sell=-0.05)
+    loop = ClosedLoop(one, T0)
+    loop.run_until(T0 + 90)
+    assert loop.world.grid_kw == approx(loop.engine.baseline.at(T0), abs=0.1)
+
+
+def test_down_order_does_not_count_on_charging_that_would_only_bring_out_clipped_sun():
+    simulation = {"devices": {"roof": {"output_kw": 8}}}
+    loop = ClosedLoop(hybrid(5, 0.2, roof={"curtailable": False}, sell=0.29, simulation=simulation), T0)
+    loop.run_until(T0 + 3)
+    answer = loop.send(order("down", 4, 3, 303))
+    loop.run_until(T0 + 310)
+    assert answer.power_kw <= 2 and all(delivery.passed for delivery in loop.deliveries)
+
+
+def test_flex_is_limited_by_the_inverter():
+    found = estimate(Forecasts(hybrid(4.5, 0.9)), date(2026, 6, 1), range(0), Scenarios())
+    assert found.devices["b"].kw[Direction.UP][0] == approx(5)
+    assert found.connection_kw[Direction.UP][0] == approx(0.5)
+
+
+def test_award_keeps_an_export_limit_that_the_sun_alone_would_exceed():
+    # The battery takes the 4 kW of sun, and could stop. But the meter reads zero already, and may go no lower.
+    devices = {"roof": pv(4, curtailable=False), "b": battery(capacity_kwh=200, charge_kw=4)}
+    loop = ClosedLoop(site(devices, limits={"export_limit_kw": 0}), T0)
+    assert loop.send(award("up", 3, 3600, 4500)).status == "rejected"

@@ -1,5 +1,6 @@
 """The control loop, and what the site promises, with meters and batteries that are late."""
 
+import random
 from dataclasses import replace
 
 from hypothesis import example, given, settings
@@ -9,7 +10,7 @@ from pytest import approx, mark
 from controller.domain.commitments import Direction
 from controller.engine import diagnostics
 from simulators.closed_loop import ClosedLoop, Planning
-from tests.kit import T0, award, battery, charger, order, site
+from tests.kit import T0, award, battery, charger, order, site, surprise
 
 
 def every_minute(values):
@@ -171,3 +172,22 @@ def test_soc_that_leaps_back_is_forgotten():
     assert loop.engine.assets["b"].at_worst(doubted, Direction.DOWN, T0 + 900).soc >= 1
     loop.run_until(T0 + 120)
     assert loop.engine.states["b"].soc == approx(0.7, abs=0.01) and diagnostics.notices(loop.engine) == []
+
+
+@mark.parametrize(
+    ("refresh_s", "delay_s", "dead_s", "ramp_s"), [(1, 0.5, 5, 10), (5, 1, 3, 5), (10, 5, 5, 10), (8, 4, 0.2, 0.4)]
+)
+def test_shortest_order_that_is_accepted_passes_with_a_slow_battery_too(refresh_s, delay_s, dead_s, ramp_s):
+    loop = home(refresh_s, delay_s, loads_kw=(0.4, 2.4, 0.4), real_battery={"delay_s": dead_s, "ramp_s": ramp_s})
+    loop.run_until(T0 + 200)
+    answers = (loop.send(order("up", 4, 203, 203 + length_s, id=str(length_s))) for length_s in range(20, 600, 10))
+    accepted = next(answer for answer in answers if answer.power_kw)
+    loop.run_until(accepted.request.end_s + 10)
+    assert [delivery.passed for delivery in loop.deliveries] == [True]
+
+
+def test_restless_household_is_no_oscillation():
+    rng, loop = random.Random(1), home(0.2, 0, loads_kw=(0.6,), reserves={})
+    while loop.now_s < T0 + 2400:
+        surprise(loop, rng.choice((0.6, 0.6, 0.9, 1.8, 2.6))).run_until(loop.now_s + rng.expovariate(1 / 30))
+        assert loop.engine.oscillation.smoothing_s == 0 and loop.engine.battery_lag_s < 1

@@ -71,10 +71,10 @@ def test_running_site_counts_its_import_and_starts_again_at_midnight():
     assert loop.engine.tiers.counts["buy"].kwh == approx(0.5, abs=0.02)
 
 
-def test_time_that_was_not_measured_counts_at_the_usual_power_and_1970_loses_nothing():
+def test_time_that_was_not_measured_counts_at_the_usual_power_and_a_wrong_clock_loses_nothing():
     one = site({}, prices={"buy": 0.2, "buy_tiers": tiers("day", 10, 0.1)})
     log = TierLog("buy", one.prices.buy_tiers, one.site.timezone)
-    for at_s in (T0 - 3600, T0, 5.0):
+    for at_s in (T0 - 3600, T0, 5.0, T0 + 90 * 86400, T0):
         log.add(at_s, 2.0, max_step_s=3600)
     assert log.charge(slot_edges(T0, 4), np.full(4, 2.0)).before_kwh == approx([24])
 
