@@ -130,7 +130,9 @@ def _tie_breaks(demand: Demand, own: PowerRange, around: Surroundings, is_chargi
     costs[preferred] = _NEXT_BEST * np.arange(len(preferred))
     left_kwh, spans_h = demand.due_kwh - float(room_kwh[full].sum()), np.cumsum(hours[marginal])
     longest_h = spans_h[spans_h * own.min_kw <= left_kwh].max(initial=0.0)
-    return costs, min(left_kwh / longest_h, own.max_kw) if longest_h else own.min_kw
+    if not longest_h or longest_h == spans_h[-1]:  # where every slot is in use, the rest is charged early
+        return costs, own.min_kw
+    return costs, min(left_kwh / longest_h, own.max_kw)
 
 
 def _prices(own: PowerRange, around: Surroundings) -> tuple[Array, Array]:
