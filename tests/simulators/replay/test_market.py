@@ -196,7 +196,7 @@ def test_price_beyond_the_limit_is_cut_and_noted(tmp_path):
 def test_uncontrolled_car_is_filled_and_what_a_planned_one_lacks_is_priced(tmp_path):
     (path := tmp_path / "cars.csv").write_text("arrive,leave,kWh\n2026-03-03T06:00Z,2026-03-03T18:00Z,30\n")
     home = site(
-        {"car": charger("06:00", "18:00", 10)},
+        {"car": charger("06:00", "18:00", 10, top_up=False)},
         buy={"daily": [0.2] * 12 + [0.1] * 8 + [0.5] * 4},
         simulation={"devices": {"car": {"sessions": {"file": str(path)}}}},
     )
