@@ -14,6 +14,7 @@ _RULED_OUT = 0.75
 _MAX_MISFIT = 6.0
 """A delay's misfit grows by up to 1 for each move that it explains badly. The cap lets a new delay be learned soon."""
 _MOVES_KEPT = 8
+_POLLS_KEPT = 600
 
 
 class MeterLag:
@@ -27,8 +28,8 @@ class MeterLag:
         self._changed_s = self._polled_s = -math.inf
         self._devices_kw: list[float] = []
         """At the latest new value, for each delay: the devices' power that the value would include."""
-        self._overdue_from_s: float | None = None
-        """Since when the meter has kept its value although the devices have moved."""
+        self._unshown: deque[tuple[float, float]] = deque(maxlen=_POLLS_KEPT)
+        """For each poll since then: its time, and how far the devices had moved without the meter showing it."""
 
     @property
     def seen_s(self) -> float:
@@ -50,10 +51,10 @@ class MeterLag:
         """Takes in a poll. A value that repeats the last one may be an old one."""
         if power_kw != self._power_kw:
             self._see_new_value(at_s, power_kw, devices)
-        elif self._overdue_from_s is None:
+        else:
             moved_kw = devices.measured_kw(at_s - self._shortest_s) - self._devices_kw[self._shortest_s]
-            if abs(moved_kw) > _CLEAR_KW:
-                self._overdue_from_s = self._polled_s
+            if abs(moved_kw) > _CLEAR_KW / 2 and at_s > self._polled_s:
+                self._unshown.append((at_s, moved_kw))
         self._polled_s = at_s
 
     def _see_new_value(self, at_s: float, power_kw: float, devices: PowerHistory) -> None:
@@ -65,14 +66,14 @@ class MeterLag:
             moves_kw = [now - before for now, before in zip(devices_kw, self._devices_kw, strict=True)]
             self._learn(power_kw - self._power_kw, moves_kw)
         self._power_kw, self._devices_kw = power_kw, devices_kw
-        self._changed_s, self._overdue_from_s = at_s, None
+        self._changed_s = at_s
+        self._unshown.clear()
 
     def _learn(self, change_kw: float, moves_kw: list[float]) -> None:
         """`moves_kw` has, for each delay, the change that the devices alone would have made to the reading."""
         misses_kw = [abs(change_kw - move_kw) for move_kw in moves_kw]
         spread_kw, best_kw = max(moves_kw) - min(moves_kw), min(misses_kw)
-        overdue_s = 0.0 if self._overdue_from_s is None else self._polled_s - self._overdue_from_s
-        waited_s = self._shortest_s + overdue_s
+        waited_s = self._shortest_s + self._overdue_s(change_kw)
         if spread_kw > _CLEAR_KW and best_kw < _CALM_SHARE * spread_kw:
             misfits = [old + (kw - best_kw) / spread_kw for old, kw in zip(self._misfits, misses_kw, strict=True)]
             least = min(misfits)
@@ -81,3 +82,8 @@ class MeterLag:
             self._shortest_s, self._longest_s = fitting[0], fitting[-1]
         if abs(change_kw) > _CLEAR_KW and best_kw < _CALM_SHARE * abs(change_kw):
             self._lags_s.append(min(max(waited_s, self._shortest_s), _LONGEST_LAG_S))
+
+    def _overdue_s(self, change_kw: float) -> float:
+        """How long the meter kept its old value after the devices had made half of the change that it now shows."""
+        made_s = next((at_s for at_s, moved_kw in self._unshown if moved_kw * change_kw >= change_kw**2 / 2), None)
+        return 0.0 if made_s is None else self._polled_s - made_s + _DELAYS_S.step

@@ -40,6 +40,8 @@ class OfferModel:
         self._segments = Segments(request)
         self._bill = list(site.model.money)
         self._moves: dict[Direction, dict[str, Expr]] = {direction: {} for direction in Direction}
+        self._up_calls: dict[str, tuple[Mask, Expr]] = {}
+        """For each store: the segments in which it is offered up, and the energy that those calls can have taken."""
         self.offer = dict.fromkeys(Direction, site.zero)
         self.kept: dict[Direction, Expr] = {}
         """What is held of that which was promised before."""
@@ -130,7 +132,7 @@ class OfferModel:
         else:
             is_battery = asset.storage is not None
             exposure = expose(model, segments, direction, sells, can_move, asset.round_trip, counts=is_battery)
-            energy = exposure.energy.picked(segments.of_slot)
+            energy = (exposure.energy + self._overfill(name, direction, sells, exposure)).picked(segments.of_slot)
             at_stake = is_flexible & has_variables(energy)
             model.require((spare_kwh * asset.firm_share - energy)[at_stake] >= 0.0)
         share = exposure.share.picked(segments.of_slot)
@@ -146,6 +148,21 @@ class OfferModel:
             is_on = running.is_on[segments.of_slot]
             self._penalise_positive((bounds.min_on_kw + share - block.power)[is_on])
         return share
+
+    def _overfill(self, name: str, direction: Direction, sells: Mask, exposure: Exposure) -> Expr | float:
+        """The energy that an up call and a down call at the same time can leave in a store, beyond the down call's.
+
+        The up call's recovery, with its losses, is frozen by the down call. But that up call only charged less.
+        """
+        round_trip = self.site.problem.assets[name].round_trip
+        if round_trip == 1 or self.site.problem.obligations.restoring_lag_h is not None:
+            return 0.0  # a short order is over before a baseline can answer it
+        if direction is Direction.UP:
+            self._up_calls[name] = sells, exposure.energy
+        elif name in self._up_calls:
+            sells_up, up_energy = self._up_calls[name]
+            return up_energy * ((1 / round_trip - 1) * (np.logical_or.accumulate(sells & sells_up) & sells))
+        return 0.0
 
     def _keep_running(self, name: str, running: Running) -> None:
         power, min_kw = self.site.blocks[name].power, self.site.problem.bounds[name].min_on_kw

@@ -7,6 +7,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pytest import approx, mark
 
+from controller.control.meter_lag import MeterLag
+from controller.control.power_history import PowerHistory, PowerRange
 from controller.domain.commitments import Direction
 from controller.engine import diagnostics
 from simulators.closed_loop import ClosedLoop, Planning
@@ -191,3 +193,11 @@ def test_restless_household_is_no_oscillation():
     while loop.now_s < T0 + 2400:
         surprise(loop, rng.choice((0.6, 0.6, 0.9, 1.8, 2.6))).run_until(loop.now_s + rng.expovariate(1 / 30))
         assert loop.engine.oscillation.smoothing_s == 0 and loop.engine.battery_lag_s < 1
+
+
+def test_estimate_that_drifts_while_the_meter_stands_still_is_no_lag():
+    lag, devices = MeterLag(), PowerHistory()
+    for at_s, devices_kw, meter_kw in [(0, 0.0, 1.0), (60, 0.2, 1.0), (120, 0.25, 1.0), (180, 3.25, 4.0)]:
+        devices.add(at_s, PowerRange(devices_kw, devices_kw, devices_kw))
+        lag.see(at_s, meter_kw, devices)
+    assert lag.seen_s == 0

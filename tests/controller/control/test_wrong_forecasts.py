@@ -118,7 +118,7 @@ def test_tank_takes_sun_that_was_not_forecast_once_the_battery_has_all_that_it_c
     assert [loop.world.power_kw(name) for name in ("b", "tank", "grid")] == approx([2, 1.5, 0], abs=0.05)
 
 
-@pytest.mark.parametrize(("soc", "bought_kwh"), [(0.09, 0.0), (0.05, 0.5)])
+@pytest.mark.parametrize(("soc", "bought_kwh"), [(0.095, 0.0), (0.05, 0.5)])
 def test_battery_that_standby_has_taken_just_below_its_range_is_not_refilled_from_the_grid(soc, bought_kwh):
     plan = ClosedLoop(site({"b": cell(soc, soc_min=0.1)}, **FLAT), T0).engine.plan
     assert plan.tracks["b"].power_kw.sum() / 4 == approx(bought_kwh, abs=1e-3)

@@ -72,7 +72,7 @@ def test_car_draws_nothing_or_between_six_amperes_and_its_maximum(current_a, pow
 
 def test_car_tapers_only_beyond_the_energy_of_its_visit():
     car = {**CAR, "charge_efficiency": 0.8, "initial": {"charged_kwh": 6}}
-    world = world_of(car, Command(current_a=16))
+    world = world_of(car, Command(current_a=16), simulation={"devices": {"it": {"taper_kwh": 3}}})
     needed_s = (14 - 6) / 0.8 / 11.04 * HOUR_S
     assert at(world, needed_s).power_kw == approx(11.04)
     assert 4.14 < at(world, needed_s + 600).power_kw < 8

@@ -4,7 +4,7 @@ import random
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from controller.domain.commitments import Direction
@@ -82,6 +82,7 @@ def daily(low, high):
 
 
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@example(cell=cell_of(3.0, 0.875, 0.5), quarters=4, prices=None, buy=0.5)  # an up and a down call at the same time
 @given(
     cell=st.builds(cell_of, st.floats(3, 30), st.floats(0.8, 1), st.floats(0.1, 0.9)),
     quarters=st.sampled_from([1, 4, 8, 10, 24]),
