@@ -43,7 +43,7 @@ class OfferTable(Table):
     pv_error: Share = 0.2
     """These two are standard deviations, as shares of a forecast that is given rather than learned."""
     without: list[str] = Field(default_factory=list)
-    """Devices that a firm offer does not count on, such as a car with no regular hours."""
+    """Devices that a firm offer does not count on."""
     scenarios: Annotated[int, Field(ge=1, le=100_000)] = 1000
     soc_window: Annotated[list[Share], Field(min_length=2, max_length=2)] | None = None
     """For `expected`: the SOC that batteries keep to in its scenarios."""

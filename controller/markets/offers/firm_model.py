@@ -161,7 +161,8 @@ class OfferModel:
             self._up_calls[name] = sells, exposure.energy
         elif name in self._up_calls:
             sells_up, up_energy = self._up_calls[name]
-            return up_energy * ((1 / round_trip - 1) * (np.logical_or.accumulate(sells & sells_up) & sells))
+            may_overlap: Mask = np.logical_or.accumulate(sells & sells_up) & sells
+            return up_energy * may_overlap * (1 / round_trip - 1)
         return 0.0
 
     def _keep_running(self, name: str, running: Running) -> None:
