@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.domain.algebra import Expr
 from controller.domain.arrays import Array, Mask
+from controller.domain.clock import HOUR_S, SLOT_S
 from controller.domain.commitments import Direction
 from controller.domain.mip import Penalty
 from controller.markets.offers import income
@@ -150,20 +151,34 @@ class OfferModel:
         return share
 
     def _overfill(self, name: str, direction: Direction, sells: Mask, exposure: Exposure) -> Expr | float:
-        """The energy that an up call and a down call at the same time can leave in a store, beyond the down call's.
+        """The losses that a frozen recovery allows for, and that a down call at the same time keeps from arising.
 
-        The up call's recovery, with its losses, is frozen by the down call. But that up call only charged less.
+        An up call beside the down call only charges less. A down call beside the recovery of the day before's calls
+        only discharges less. Either leaves the store fuller than the recovery meant to.
         """
         round_trip = self.site.problem.assets[name].round_trip
         if round_trip == 1 or self.site.problem.obligations.restoring_lag_h is not None:
             return 0.0  # a short order is over before a baseline can answer it
         if direction is Direction.UP:
             self._up_calls[name] = sells, exposure.energy
-        elif name in self._up_calls:
+            return 0.0
+        overlap_kwh = exposure.energy * self._share_beside_recovery(name, sells)
+        if name in self._up_calls:
             sells_up, up_energy = self._up_calls[name]
-            may_overlap: Mask = np.logical_or.accumulate(sells & sells_up) & sells
-            return up_energy * may_overlap * (1 / round_trip - 1)
-        return 0.0
+            overlap_kwh += up_energy * np.logical_or.accumulate(sells & sells_up)
+        return overlap_kwh * (1 / round_trip - 1)
+
+    def _share_beside_recovery(self, name: str, sells: Mask) -> Array:
+        """For each segment: the share of its day's down calls that can run while the day before's are recovered."""
+        problem, segments = self.site.problem, self._segments
+        storage, discharge_kw = problem.assets[name].storage, -float(problem.bounds[name].low_kw.min())
+        if storage is None or discharge_kw <= 0:
+            return np.zeros(len(segments))
+        emptying_h = storage.capacity_kwh * (storage.ceiling_soc - storage.floor_soc) / discharge_kw
+        follows_a_day_of_calls = segments.day > segments.day[sells].min()
+        overlap_h = emptying_h + SLOT_S / HOUR_S
+        shares: Array = follows_a_day_of_calls * overlap_h / np.maximum(segments.budget_h(Direction.DOWN), overlap_h)
+        return shares
 
     def _keep_running(self, name: str, running: Running) -> None:
         power, min_kw = self.site.blocks[name].power, self.site.problem.bounds[name].min_on_kw

@@ -26,10 +26,10 @@ def test_store_is_shared_between_the_two_directions():
 
 
 def test_lossy_store_offers_all_that_an_idle_baseline_allows():
-    # Half full, it can give 5 × 0.8 kWh and take 5 / 0.8 kWh.
+    # Half full, it can give 5 × 0.8 kWh and take 5 / 0.8 kWh, less the losses of recovering what it gave.
     lossy = battery(charge_efficiency=0.8, discharge_efficiency=0.8, end_soc=0.5)
     up, down, _ = offered({"b": lossy}, offer={"step_kw": 0.001})
-    assert (up + down).sum() / 4 >= 24 * (4 + 6.25) / 2 - 0.1
+    assert (up + down).sum() / 4 >= 24 * (4 + 6.25 - 4 * (1 / 0.64 - 1)) / 2 - 0.1
 
 
 def test_power_binds_where_calls_are_short():

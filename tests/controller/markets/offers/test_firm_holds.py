@@ -83,6 +83,7 @@ def daily(low, high):
 
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @example(cell=cell_of(3.0, 0.875, 0.5), quarters=4, prices=None, buy=0.5)  # an up and a down call at the same time
+@example(cell=cell_of(3.0, 0.8, 0.9), quarters=24, prices=None, buy=0.2)  # a down call beside the last day's recovery
 @given(
     cell=st.builds(cell_of, st.floats(3, 30), st.floats(0.8, 1), st.floats(0.1, 0.9)),
     quarters=st.sampled_from([1, 4, 8, 10, 24]),
