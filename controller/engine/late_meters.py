@@ -7,6 +7,7 @@ from controller.domain.products import is_called_by_orders, products_in
 from controller.engine.engine import Engine
 
 _POLL_S = 1.0  # a lag is known only to within this
+_ORDINARY_LAG_S = 3.0  # of a quick meter and battery, which can prove any order of a minute
 
 
 def refusal_by_lag(engine: Engine, request: ReserveRequest) -> str | None:
@@ -34,7 +35,7 @@ def why_too_late(engine: Engine, product: FrequencyProduct) -> str | None:
 def _why_unprovable(engine: Engine, length_s: float, ramp_s: float) -> str | None:
     """The meter shows an order late. What it shows after the order's end, or in the next quarter-hour, is lost."""
     seen_s, back_off_s = engine.meter_lag_s + engine.battery_lag_s, engine.oscillation.smoothing_s
-    if not (seen_s or back_off_s):
+    if seen_s <= _ORDINARY_LAG_S and not back_off_s:
         return None
     # A meter has seldom been caught at its latest, nor a battery at a step as large as an order's.
     lag_s = seen_s + max(seen_s - 2 * _POLL_S, 0.0) + _POLL_S + back_off_s

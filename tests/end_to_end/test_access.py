@@ -28,6 +28,7 @@ from tests.kit import GRIDKEEL, gridkeel, message, program
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 COMMITTING = ["order", "award", "setpoint/afrr", "bid/request", "bid/accept", "cim/in"]
+QUICK = "[control]\nperiod_s = 0.2\n[simulation.devices.grid]\nrefresh_s = 0\ndelay_s = 0\n"
 SCRIPT = """avoid_quarter_hour = true
 limits = { energy = 0.25, response_s = 2 }  # for an order of only four seconds
 orders = [{ direction = "up", power_kw = 2, start_s = 2, end_s = 6 }]
@@ -40,14 +41,14 @@ def make_credentials(folder, *users):
 
 
 class Shipped(Processes):
-    """The site of compose.yaml and the shipped broker, with nothing changed but paths and addresses."""
+    """The site of compose.yaml and the shipped broker, with nothing changed but paths, addresses and speed."""
 
     def __init__(self, folder):
         make_credentials(folder, "home", "other", "bsp", "bsp-drill", "home-owner")
         text = (DEPLOY / "compose-site.toml").read_text().replace("//broker:", "//127.0.0.1:")
         text = text.replace("/run/secrets/ca", "ca.crt").replace("/run/secrets/drill", "/run/secrets/bsp-drill")
         text = re.sub(r"/run/secrets/(\S+)-password", r"users/\1.password", text)
-        super().__init__(folder, text + "[control]\nperiod_s = 0.2\n")
+        super().__init__(folder, text + QUICK)
 
     def mosquitto(self):
         text = (DEPLOY / "mosquitto.conf").read_text().replace("/var/lib/mosquitto", str(self.folder))
