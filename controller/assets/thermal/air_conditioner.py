@@ -21,6 +21,7 @@ from controller.site.thermal import AirConditionerSpec
 from drivers.signals import Command, Reading
 
 _SETTLE_S = 1800.0  # after a switch the air moves ahead of the building, which would pass for a short time constant
+_FAR_OUTSIDE_C = 2.0
 _NOUNS = {"heat": "heating", "cool": "cooling", "other": "drying or ventilating"}
 
 
@@ -234,13 +235,22 @@ class AirConditioner(Thermostat):
     def notice(self, state: ThermalState) -> str | None:
         return "; ".join(filter(None, (self._mode_notice(state), super().notice(state)))) or None
 
+    def problem(self, state: ThermalState) -> str | None:
+        for mode in self._comforts:
+            if state.duty.chosen not in (None, mode) and self._short_of_band_c(mode, state) >= _FAR_OUTSIDE_C:
+                return f"the room is far outside its comfort band, and a mode that was set by hand bars {_NOUNS[mode]}"
+        return super().problem(state)
+
+    def _short_of_band_c(self, mode: Mode, state: ThermalState) -> float:
+        return self._comforts[mode].at(state.at_s).low_c - SIGNS[mode] * state.temperature_c
+
     def _mode_notice(self, state: ThermalState) -> str | None:
         if (chosen := state.duty.chosen) is None:
             return None
         barred = [mode for mode in self._comforts if mode != chosen]
         for mode in barred:
-            edge_c = SIGNS[mode] * self._comforts[mode].at(state.at_s).low_c
-            if SIGNS[mode] * (edge_c - state.temperature_c) > 0:
+            if self._short_of_band_c(mode, state) > 0:
+                edge_c = SIGNS[mode] * self._comforts[mode].at(state.at_s).low_c
                 return (
                     f"the room is at {state.temperature_c:.1f} °C and needs {_NOUNS[mode]} to {edge_c:g} °C, but the "
                     f"unit was set to {_NOUNS[chosen]} by hand; switch it off, or to {_NOUNS[mode]}, with its remote"

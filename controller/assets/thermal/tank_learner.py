@@ -19,6 +19,7 @@ _TRICKLE_SHARE = 0.1  # of the rating. More power than this stirs the layers.
 _QUIET_KW = 0.09  # for 200 litres. Where more hot water is expected, a steady draw would pass for a loss.
 _MIN_ABOVE_ROOM_C = 10.0
 _DAYS = 9
+_SENSOR_NOISE_C = 0.2  # with a noisy sensor, the slowest of many spells seems too slow by up to this much
 
 
 class TankStep(NamedTuple):
@@ -118,7 +119,7 @@ class TankLearner:
             trial = trial.scored(*((tried - loss_w_per_k) * c_per_w_per_k for tried in (trial.given[0], trial.fit[0])))
         losses_w_per_k = (*record.losses_w_per_k, round(loss_w_per_k, 3))[-_DAYS:]
         return TankRecord(
-            trial.after_day((self._bounded(median(losses_w_per_k)),)),
+            trial.after_day((self._bounded(median(losses_w_per_k)),), _SENSOR_NOISE_C),
             losses_w_per_k,
             None,
             None,

@@ -42,13 +42,17 @@ class Trial:
             fit_c2=self.fit_c2 + weight * fit_error_c**2,
         )
 
-    def after_day(self, next_fit: Constants | None) -> "Trial":
-        """Adopts the fit that was tried today, or goes back to the given constants. `next_fit` is tried tomorrow."""
+    def after_day(self, next_fit: Constants | None, noise_c: float = 0.0) -> "Trial":
+        """Adopts the fit that was tried today, or goes back to the given constants. `next_fit` is tried tomorrow.
+
+        Given constants whose error is within `noise_c` are not replaced.
+        """
         if self.fit is None or self.weight <= 0:
             return replace(self, fit=next_fit)
         days, share = self.days + 1, 1.0 if self.adopted else _BETTER
-        is_better = days >= _MIN_DAYS and self.fit_c2 < share**2 * self.given_c2
         verdict_c = math.sqrt(abs(self.given_c2) / self.weight), math.sqrt(abs(self.fit_c2) / self.weight)
+        is_in_doubt = self.adopted is not None or verdict_c[0] > noise_c
+        is_better = days >= _MIN_DAYS and is_in_doubt and self.fit_c2 < share**2 * self.given_c2
         weight, given_c2, fit_c2 = (_KEPT_PER_DAY * total for total in (self.weight, self.given_c2, self.fit_c2))
         return Trial(self.given, next_fit, self.fit if is_better else None, days, weight, given_c2, fit_c2, verdict_c)
 

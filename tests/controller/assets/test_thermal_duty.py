@@ -9,7 +9,7 @@ from pytest import approx
 
 from controller.domain.commitments import Direction
 from controller.engine.availability import reserve_at_hand_kw
-from controller.engine.diagnostics import notices
+from controller.engine.diagnostics import notices, problems
 from controller.engine.engine import Engine
 from controller.journal.store import Store
 from controller.planning.fallback import plan_by_rules
@@ -114,8 +114,9 @@ def test_an_occupants_mode_is_never_reversed_and_a_notice_says_how_to_hand_the_u
     assert home.show(room_c, theirs, after_s=30 * DAY) is None
     assert f"the room is at {room_c}.0 °C" in notices(home.engine)[0]
     assert "switch it off, or to" in notices(home.engine)[0]
+    assert "far outside its comfort band" in problems(home.engine, {})[0]
     assert home.show(room_c, None).mode == ours
-    assert notices(home.engine) == []
+    assert notices(home.engine) + problems(home.engine, {}) == []
 
 
 def test_auto_keeps_the_mode_that_an_occupant_chose_across_a_restart(tmp_path):

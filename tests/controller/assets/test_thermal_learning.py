@@ -99,6 +99,19 @@ def test_a_tanks_loss_is_learned_between_draws_unless_a_steady_one_is_expected(s
     assert learner.in_use_w_per_k(record) == approx(learned, rel=0.05)
 
 
+@pytest.mark.parametrize("step_c", [0.1, 0.5, 1])
+def test_a_noisy_sensor_does_not_replace_a_tanks_right_loss(step_c):
+    learner, dice = TankLearner(1.5, 200, 0.2326, 3), random.Random(0)
+    record, level_c, read_c = learner.resume(None), 55.0, 55.0
+    for at_s in range(0, 6 * 86400, 10):
+        power_kw = 3.0 * (at_s % 86400 < 3600 and level_c < 55)
+        level_c += (power_kw - 0.0015 * (level_c - 20)) / 0.2326 / 360
+        before_c, read_c = read_c, round(dice.gauss(level_c, 0.05) / step_c) * step_c
+        record = learner.see(record, TankStep(at_s, at_s + 10, before_c, read_c, power_kw, 0))
+    assert record.trial.days >= 3
+    assert learner.in_use_w_per_k(record) == 1.5
+
+
 class Watched:
     """An engine with one device `d`, which is shown a temperature at a time."""
 
