@@ -187,7 +187,7 @@ class Asset(ABC, Generic[S]):
         return state
 
     def without_arrivals(self, state: S, until_s: float) -> S | None:
-        """The state in which nothing that is expected until an instant comes. None if nothing is expected."""
+        """The state in which nothing that is expected or guessed until an instant comes true. None if nothing is."""
         return None
 
     def is_sure(self, state: S, until_s: float) -> bool:

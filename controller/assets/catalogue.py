@@ -9,6 +9,7 @@ from controller.assets.appliance.build import build_appliance
 from controller.assets.base import Asset
 from controller.assets.battery.asset import Battery
 from controller.assets.ev.asset import Charger
+from controller.assets.ev.power import Setting
 from controller.assets.pv import Pv
 from controller.assets.thermal.air_conditioner import AirConditioner
 from controller.assets.thermal.disinfected_heater import DisinfectedHeater
@@ -42,7 +43,9 @@ def assets_of(site: Site) -> dict[str, Asset]:
         asset.phase_shares = spec.phase_shares
         if traits := traits_of(site, name):
             asset.fit(traits)
+    setting = Setting(has_fuse=bool(site.network().fused), makes_offers=site.makes_offers)
     for name, charger in of_kind(assets, Charger).items():
+        charger.power.setting = setting
         if charger.spec.history is not None:
             charger.learn_from(recorded_sessions(site, f"devices.{name}.history", charger.spec.history))
     return assets

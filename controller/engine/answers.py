@@ -74,7 +74,7 @@ def assess_order(engine: Engine, order: ReserveRequest, now_s: float) -> Callabl
 
 
 def _without_arrivals(known: Situation, order: ReserveRequest) -> Situation | None:
-    """The case in which no car comes that is not here yet. None if none is expected, or a bid has allowed for it."""
+    """The case without the cars that are only expected or guessed. None if none is, or a bid has allowed for it."""
     absent = {name: known.assets[name].without_arrivals(state, order.last_s) for name, state in known.states.items()}
     changed = {name: state for name, state in absent.items() if state is not None}
     return replace(known, states={**known.states, **changed}) if changed and not known.is_bid else None

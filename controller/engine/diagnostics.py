@@ -6,6 +6,8 @@ from datetime import datetime
 from controller.domain.clock import SLOT_S
 from controller.engine.engine import Engine
 
+_NOTICEABLE_KWH = 0.5
+
 
 def problems(engine: Engine, errors: Mapping[str, str]) -> list[str]:
     """The faults that make the site `degraded`. `errors` are those that the drivers report, by device."""
@@ -28,6 +30,9 @@ def notices(engine: Engine) -> list[str]:
     for name, state in engine.states.items():
         if notice := engine.assets[name].notice(state):
             found.append(f"{name}: {notice}")
+    for shortfall in engine.plan.shortfalls if engine.plan else ():
+        if shortfall.kind == "departure" and shortfall.amount >= _NOTICEABLE_KWH:
+            found.append(f"{shortfall.device}: by the plan, a car will leave {shortfall.amount:.1f} kWh short")
     if engine.oscillation.smoothing_s:
         cause = "the meter is very late, a device reports a wrong power, or a load pulses"
         found.append(f"control was oscillating, so it has backed off and follows the meter more slowly; either {cause}")

@@ -27,6 +27,7 @@ from drivers.common.tomlfile import read_bytes
 
 _ARRIVES = re.compile("plug(ged)?in|arriv|(?<!dis)connect|ankunft")
 _LEAVES = re.compile("plug(ged)?out|unplug|depart|leave|disconnect|abfahrt")
+_MOST_KWH = 300.0
 
 
 def recorded_sessions(site: Site, key: str, record: Sessions) -> list[ChargingSession]:
@@ -132,4 +133,7 @@ def _energy_kwh(sheet: Sheet, column: int, options: ReadOptions) -> Array:
     if not re.fullmatch("[kmg]?wh", unit.strip().lower()):
         raise sheet.error(None, f"{quoted(unit)} is not a unit of energy", "set `unit` to Wh, kWh or MWh")
     values = read_numbers(sheet, column, options.decimal)
-    return convert(values, np.ones(len(values)), unit, Quantity.POWER, None)  # the kW over one hour are its kWh
+    kwh = convert(values, np.ones(len(values)), unit, Quantity.POWER, None)  # the kW over one hour are its kWh
+    if (usual_kwh := float(np.median(kwh))) > _MOST_KWH:
+        raise sheet.error(None, f"no car usually takes {usual_kwh:g} kWh", "if the energy is in Wh, set `unit` to Wh")
+    return kwh

@@ -41,6 +41,7 @@ _WAKE_UPS_S = (150.0, 600.0, 1800.0)
 _WAKE_PAUSE_S = 30.0
 _BEHIND_KWH = 0.25  # how far a car may fall behind its plan, which it makes up just before it leaves
 _NOTHING_KWH = 0.1
+_GUESS_HOLDS_S = 300.0  # a longer order must also hold if a car with a guessed need is full or gone
 _REPLAN_KWH = 1.5  # an SOC that comes in whole percent moves the energy owed by less
 _REPLAN_SHARE = 0.05  # of the car's greatest power
 
@@ -105,10 +106,10 @@ class Charger(Asset[ChargerState]):
         state = observer.observe(before, reading, span.start_s, asked_kw, offered_a)
         if state is None or not is_full(offered_a, self.spec):
             return state
-        return with_test_time(self.spec, state, state.at_s - before.at_s)
+        return with_test_time(self.spec, self.power, state, state.at_s - before.at_s)
 
     def phase_shares_in(self, state: ChargerState) -> tuple[float, ...]:
-        return self.power.phase_shares(self.power.in_position(state.car, state.car.switch.phases))
+        return self.power.phase_shares(self.power.phases_in_use(state.car))
 
     # Planning
 
@@ -117,7 +118,7 @@ class Charger(Asset[ChargerState]):
 
     def planned_phase_shares(self, state: ChargerState) -> tuple[float, ...]:
         """With the charger on all of its phases. `formulate` keeps its power on one phase within the fuse."""
-        return self.power.phase_shares(self.power.full(state.car))
+        return self.power.phase_shares(self.power.full(state.car).phases)
 
     def bounds(self, state: ChargerState, outlook: Outlook) -> Bounds:
         demands, zeros = self.demands(state, outlook), np.zeros(len(outlook))
@@ -233,7 +234,11 @@ class Charger(Asset[ChargerState]):
         return state._replace(session=replace(state.session, energy_kwh=sure_kwh))
 
     def without_arrivals(self, state: ChargerState, until_s: float) -> ChargerState | None:
-        if self._knows_the_future or not self.schedule.coming(state, state.at_s, until_s):
+        if self._knows_the_future:
+            return None
+        if state.session and state.session.is_estimated and until_s > state.at_s + _GUESS_HOLDS_S:
+            return _deserted(state)
+        if not self.schedule.coming(state, state.at_s, until_s):
             return None
         if state.session is None:
             return _deserted(state)

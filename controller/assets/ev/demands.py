@@ -21,11 +21,15 @@ def is_topping_up(spec: ChargerSpec, state: ChargerState) -> bool:
 
 
 def may_top_up(spec: ChargerSpec, state: ChargerState) -> bool:
-    """Whether the car has had its energy and may have more. A target SOC is a limit, and so is a need of nothing."""
+    """Whether the car has had its energy and may have more.
+
+    A target SOC is a limit, and so is a need of nothing. A guess never is, or habits could only learn less.
+    """
     session, car = state.session, state.car
-    if not spec.top_up or session is None or session.target_soc is not None or state.remaining_kwh > 0:
+    if session is None or session.target_soc is not None or state.remaining_kwh > 0:
         return False
-    return bool(car.estimate.top_kw and session.energy_kwh) and not car.is_counted_out
+    is_limit = not session.is_estimated and not (spec.top_up and session.energy_kwh)
+    return not is_limit and bool(car.estimate.top_kw) and not car.is_counted_out
 
 
 def is_top_up_planned(spec: ChargerSpec, full: PowerRange, state: ChargerState) -> bool:

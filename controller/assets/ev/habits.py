@@ -22,6 +22,7 @@ _HALF_LIFE = 60  # sessions
 _PRIOR_WEIGHT = 0.4  # in sessions
 _ENERGY_FLOOR = 0.1  # the weight that any session has for the energy, whenever it began
 _ENERGY_QUANTILE = 0.8
+_FULL_CAR_KWH = 0.5  # a car that took less came full, and says nothing of what one needs
 _BY_THE_CLOCK_S = 5 * HOUR_S  # a longer stay ends at a time of day, and a shorter one after a time
 _BLUR_S = 0.75 * HOUR_S  # either side of each past departure
 _LONGEST_STAY_S = DAY_S - 2 * SLOT_S  # so that it ends within a plan's horizon
@@ -57,7 +58,8 @@ class Habits:
         assumed_kwh = self._spec.unannounced.energy_kwh / self._spec.charge_efficiency
         energies_kwh = np.append(past[:, 2], assumed_kwh)
         order = np.argsort(energies_kwh)
-        shares = np.cumsum(np.append(weights + _ENERGY_FLOOR * ages, _ENERGY_FLOOR)[order])
+        weights = (weights + _ENERGY_FLOOR * ages) * (past[:, 2] >= _FULL_CAR_KWH)
+        shares = np.cumsum(np.append(weights, _ENERGY_FLOOR)[order])
         energy_kwh = float(energies_kwh[order][shares.searchsorted(_ENERGY_QUANTILE * shares[-1])])
 
         stays_s = np.arange(SLOT_S, _LONGEST_STAY_S + 1, SLOT_S, dtype=np.float64)

@@ -24,12 +24,12 @@ def envelope_of(spec: ChargerSpec, power: PowerModel, state: ChargerState, span:
     own, phases = power.full(car), car.switch.phases
     # A car that is to charge anyway first shows its phases by doing so, and no test takes it off one phase.
     may_test = planned_kw <= _NOTHING_KW or (car.estimate.rate is not None and planned_kw >= own.min_kw - _NOTHING_KW)
-    is_test_due = may_test and _is_test_due(spec, state)
+    is_test_due = may_test and _is_test_due(spec, power, state)
     if power.can_switch:
         if not power.is_switch_locked(state, span.start_s) or car.switch.has_failed:
             phases = power.position_for(car, own.max_kw if is_test_due else planned_kw)
         own = power.in_position(car, phases)
-    safe, shares = (0.0, own.max_kw), power.phase_shares(own)
+    safe, shares = (0.0, own.max_kw), power.phase_shares(own.phases)
 
     def within(low_kw: float, high_kw: float, unplanned_kw: float = 0.0) -> Envelope:
         return Envelope(safe, (low_kw, high_kw), own.min_kw, unplanned_kw, shares)
@@ -61,26 +61,31 @@ def _due_kw(left_kwh: float, ready_s: float, full: PowerRange, span: Span) -> fl
     return (left_kwh - full.max_kw * (hours_left - span.hours)) / span.hours
 
 
-def _is_test_due(spec: ChargerSpec, state: ChargerState) -> bool:
-    """Whether a car must now show what it takes at the full current, because a slow one could not wait any longer."""
+def _is_test_due(spec: ChargerSpec, power: PowerModel, state: ChargerState) -> bool:
+    """Whether a car must now show what it takes at the full current.
+
+    Either an offer is to count on it, or a slow car could not wait any longer.
+    """
     session, car = state.session, state.car
     if session is None or car.estimate.is_tested or car.is_counted_out or state.remaining_kwh <= REMAINDER_KWH:
         return False
-    if car.estimate.testing_s:
+    if car.estimate.testing_s or (power.setting.makes_offers and not session.is_estimated):
         return True
     if car.estimate.rate is None:
         slowest_kw, margin_s = min(spec.max_a, ONE_PHASE_MAX_A) * KW_PER_A, SLOT_S
     else:
         slowest_kw, margin_s = min(spec.max_a, _SLOW_CAR_A) * car.estimate.rate.phases * KW_PER_A, 0
+    past_kw = (rate.phases * (rate.max_a or spec.max_a) * KW_PER_A for rate in car.past_rates)
+    slowest_kw = min(slowest_kw, min(past_kw, default=slowest_kw))
     return (
         state.at_s + HOUR_S * state.remaining_kwh / max(slowest_kw, car.estimate.top_kw) + margin_s >= session.leave_s
     )
 
 
-def with_test_time(spec: ChargerSpec, state: ChargerState, passed_s: float) -> ChargerState:
+def with_test_time(spec: ChargerSpec, power: PowerModel, state: ChargerState, passed_s: float) -> ChargerState:
     """Counts the time for which a car under test has been charging, and ends a test that shows nothing."""
     estimate = state.car.estimate
-    if estimate.window is None or state.car.switch.phases != 3 or not _is_test_due(spec, state):
+    if estimate.window is None or state.car.switch.phases != 3 or not _is_test_due(spec, power, state):
         return state
     testing_s = estimate.testing_s + clamp(passed_s, 0.0, _LONGEST_TEST_S / 3)
     estimate = replace(estimate, testing_s=testing_s, is_tested=testing_s >= _LONGEST_TEST_S)

@@ -29,11 +29,19 @@ class PowerRange(NamedTuple):
         return self.min_kw * SLOT_S / HOUR_S
 
 
+class Setting(NamedTuple):
+    """What depends on a charger's power, beyond its own car."""
+
+    has_fuse: bool = False
+    makes_offers: bool = False
+
+
 class PowerModel:
     """A charger's own limits, joined with what is known of its car."""
 
     def __init__(self, spec: ChargerSpec, step_a: float = 0.1, *, can_switch: bool = True) -> None:
         self._spec, self.step_a = spec, step_a
+        self.setting = Setting()
         self.can_switch = spec.phase_switching and can_switch
         self.min_a = min(math.ceil(spec.min_a / step_a - 1e-6) * step_a, spec.max_a)
         self._nominal = Rate(spec.phases)
@@ -95,14 +103,23 @@ class PowerModel:
         current_a = power_kw / (own.phases * KW_PER_A)
         if phases != 1 and self.rate(car).max_a is not None and power_kw >= own.max_kw - 1e-3:
             # Until its phases are proven, the current at which it reached its limit is not known.
-            headroom_a = _HEADROOM_A if car.estimate.min_phases >= own.phases else math.inf
+            # A fuse cannot wait for that: this may be another car, which takes all that it is offered.
+            is_careful = self.setting.has_fuse or car.estimate.min_phases >= own.phases
+            headroom_a = _HEADROOM_A if is_careful else math.inf
             current_a = min(max(current_a, self.min_a) + headroom_a, self._spec.max_a)
         current_a = math.floor(current_a / self.step_a + 1e-6) * self.step_a
         return Command(current_a=round(max(current_a, self.min_a), 6), phases=phases)
 
-    def phase_shares(self, own: PowerRange) -> tuple[float, ...]:
+    def phases_in_use(self, car: Car) -> int:
+        """A car that is not measured yet may be on fewer phases than assumed, each with more of its power."""
+        phases, window = self.in_position(car, car.switch.phases).phases, car.estimate.window
+        if car.estimate.rate is not None or window is None:
+            return phases
+        return min(phases, max(round(window.high_kw / (window.high_a * KW_PER_A)), 1))
+
+    def phase_shares(self, phases: int) -> tuple[float, ...]:
         """Installers rotate a charger's phases, so a car's current is counted on each phase that it might be on."""
-        return tuple(1 / own.phases if phase in self._spec.on_phases else 0.0 for phase in (1, 2, 3))
+        return tuple(1 / phases if phase in self._spec.on_phases else 0.0 for phase in (1, 2, 3))
 
     def observe(self, car: Car, power_kw: float, now_s: float, asked_kw: float | None, offered_a: float) -> Car:
         """Learns from a reading of a car that is plugged in, and moves the switch on."""

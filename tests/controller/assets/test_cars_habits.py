@@ -12,7 +12,7 @@ from controller.runtime.offline.check import check_site
 from drivers.common.errors import InputError
 from simulators.replay.knowledge import RecordingFeed
 from tests.controller.assets.cars import home, learned, name_departure, planned_kw, restart, starts, visit
-from tests.kit import NOON, T0, order, site
+from tests.kit import NOON, T0, battery, order, site
 
 HOUR, DAY = 3600, 86400
 CAR = {"kind": "ev_charger", "profile": "alfen-eve"}
@@ -98,3 +98,17 @@ def test_bad_history_is_named(tmp_path):
             read(house)
     with pytest.raises(ValidationError, match="without `visits`"):
         site({"car": {**CAR, "history": history(tmp_path, [-1]), "visits": [visit("17:00", "07:00", 9)]}})
+
+
+@pytest.mark.parametrize(("past_kwh", "keys"), [(0, {}), (3, {"top_up": False})])
+def test_a_small_guess_does_not_limit_the_next_car(tmp_path, past_kwh, keys):
+    loop = commuter({**CAR, **keys, "history": history(tmp_path, [-2, -1], energy_kwh=past_kwh)})
+    loop.run_until(T0 + 19.5 * HOUR)
+    assert loop.world.departures("car")[0].received_kwh >= 9 - 1e-6
+
+
+def test_an_order_does_not_count_on_a_guessed_need_for_long():
+    loop = home(CAR, {"visits": [visit("11:00", "20:00", 3)]}, others={"b": battery(initial={"soc": 0.5})})
+    loop.run_until(T0 + 120)
+    assert planned_kw(loop)[1] > 10
+    assert loop.send(order("down", 4, 900, 1800)).status == "rejected"

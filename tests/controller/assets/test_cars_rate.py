@@ -1,11 +1,13 @@
 """Cars that take fewer phases, less current or more energy than the site file says."""
 
+from dataclasses import replace
 from random import Random
 
 import pytest
 from pytest import approx
 
 from controller import api
+from controller.assets.ev.rate import Rate
 from controller.assets.operation import Span
 from controller.domain.commitments import Direction
 from controller.engine import availability, diagnostics
@@ -188,3 +190,34 @@ def test_order_is_delivered_although_the_expected_car_does_not_come(direction):
     assert not loop.world.device("car", Charger).plugged
     assert answer.power_kw == 0 or loop.deliveries[0].passed
     assert answer.power_kw > 0 or direction is Direction.DOWN
+
+
+@pytest.mark.parametrize(("real", "max_kw"), SLOW_CARS)
+def test_a_site_that_makes_offers_measures_a_car_when_it_comes(real, max_kw):
+    buy = hourly([0.3] * 10 + [0.1] * 4, 0.3)
+    loop = home(charger("11:00", "07:00", 20), real, buy=buy, slots=80, reserves={"mfrr": {"ramp_s": 0}})
+    loop.run_until(T0 + 120)
+    assert 0 < loop.send(order("down", 11, 900, 1800)).power_kw <= max_kw + 0.01
+    loop.run_until(T0 + 1900)
+    assert [delivery.passed for delivery in loop.deliveries] == [True]
+
+
+def test_a_fuse_that_leaves_a_car_short_is_a_notice():
+    loop = home(charger("11:00", "16:00", 14), {"phases": 1}, limits={"fuse_a": 16}, load_kw=2, period_s=2)
+    loop.run_until(T0 + 600)
+    assert diagnostics.notices(loop.engine) == ["car: by the plan, a car will leave 2.0 kWh short"]
+
+
+@pytest.mark.parametrize(("real", "past_rates"), [({"phases": 1}, ()), ({}, (Rate(3, 10.0),))])
+def test_a_car_unlike_the_last_starts_once_and_keeps_within_the_fuse(real, past_rates):
+    told = charger("12:01", "13:30", 25, max_a=32)
+    loop = home(told, real, period_s=1, slots=8, limits={"fuse_a": 20}, load_kw=5.52)
+    state = loop.engine.states["car"]
+    loop.engine.tracker.amend("car", state._replace(car=replace(state.car, past_rates=past_rates)))
+    loop.replan()
+    seen = []
+    loop.on_step = lambda now_s: seen.append((loop.world.power_kw("car"), max(loop.world.meter.currents_a)))
+    loop.run_until(T0 + 300)
+    powers_kw, currents_a = zip(*seen, strict=True)
+    assert len(starts(powers_kw)) == 1
+    assert max(currents_a) <= 20.1

@@ -131,7 +131,7 @@ def test_a_day_keeps_comfort_and_fills_the_car_in_the_cheap_hours():
         "ac": ac(),
     }
     noisy = {"simulation": {"load_noise_kw": 0.3}, "control": {"period_s": 10}}
-    loop = ClosedLoop(site(devices, buy=hourly([0.4] * 6, 0.1), load_kw=1, **noisy), T0)
+    loop = ClosedLoop(site(devices, buy=hourly([0.4] * 6, 0.1), load_kw=1, reserves={}, **noisy), T0)
     for minute in range(5, 12 * 60, 5):
         loop.run_until(T0 + 60 * minute)
         assert 0.095 <= loop.world.reading("b").soc <= 0.905

@@ -59,6 +59,11 @@ def test_a_car_that_leaves_before_it_arrives_is_refused(log):
         sessions(log(LOG.replace("13.01.2026 11:00", "13.01.2026 09:00")))
 
 
+def test_energies_that_can_only_be_in_wh_are_refused_without_that_unit(log):
+    with pytest.raises(InputError, match="set `unit` to Wh"):
+        sessions(log(LOG.replace("Energy (Wh)", "Energy")))
+
+
 def test_a_real_record_is_read_without_naming_its_columns():
     found = sessions(shared("data/ev_heat/trondheim_ev_sessions.csv"), User_ID="AdO3-4")
     assert (len(found), sum(session.energy_kwh for session in found)) == (42, pytest.approx(998.97))
