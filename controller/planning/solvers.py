@@ -15,6 +15,7 @@ from controller.domain.mip import Model
 from controller.domain.plan import PlanError
 from controller.planning.solver_output import stdout_silenced
 
+_STALLED = 3  # pivots for each row and column, beyond which the simplex is taken to be cycling
 _DEVEX = 1  # HiGHS's number for this pricing rule
 # Our models are tight and have few binaries. On the example sites' days, leaving out presolve and
 # these searches halves the median solve and cuts the slowest to a quarter, for the same cost.
@@ -53,6 +54,7 @@ def solve_relaxed(
     parameters.glop.use_dual_simplex = not is_repriced
     parameters.glop.use_preprocessing = False
     parameters.glop.dual_price_prioritize_norm = True
+    parameters.iteration_limit = _STALLED * (len(proto.variables.ids) + len(proto.linear_constraints.ids) + 100)
     if is_repriced:  # it takes so few pivots that working out edge norms costs more than they save
         parameters.glop.feasibility_rule = parameters.glop.optimization_rule = parameters.glop.DANTZIG
     hints = model_parameters_pb2.ModelSolveParametersProto()
@@ -96,6 +98,8 @@ def _solve(proto: Any, costs: Array, solver_type: int, parameters: Any, hints: A
         result = solver.solve(proto, solver_type, starter, parameters, hints, None, callbacks, None, None)
     except Exception as error:  # the binding raises a class that it does not export
         raise _NumericalError(f"the solver refused the model: {error}") from error
+    if 0 < parameters.iteration_limit <= result.solve_stats.simplex_iterations:
+        raise _NumericalError("the solver made no progress")
     reason = result_pb2.TerminationReasonProto.Name(result.termination.reason).removeprefix("TERMINATION_REASON_")
     if reason not in ("OPTIMAL", "FEASIBLE"):
         kind = _NumericalError if reason in ("IMPRECISE", "NUMERICAL_ERROR", "OTHER_ERROR") else PlanError

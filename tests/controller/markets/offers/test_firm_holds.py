@@ -102,6 +102,12 @@ def test_no_calls_within_the_hours_break_a_batterys_offer(cell, quarters, prices
             assert not breaks(cell, baseline_kw, offered, [o for o in orders if o[2] in directions]), orders
 
 
+def test_an_offer_on_which_the_simplex_cycles_is_solved_all_the_same():
+    buy = {"daily": [0.12501815935242747, 0.3313577979998992, 0.5, 0.5, 0.5, 0.1, 0.3574069698776, 0.1]}
+    _, offered = two_days(cell_of(13.370978524241732, 0.9215574816146562, 0.1), 24, buy=buy)
+    assert offered[UP].any() and offered[DOWN].any()
+
+
 def test_such_calls_do_break_an_offer_that_is_a_tenth_larger():
     cell, dice = cell_of(10, 0.95, 0.5), random.Random(1)
     baseline_kw, offered = two_days(cell, 8)
