@@ -64,12 +64,13 @@ def _due_kw(left_kwh: float, ready_s: float, full: PowerRange, span: Span) -> fl
 def _is_test_due(spec: ChargerSpec, power: PowerModel, state: ChargerState) -> bool:
     """Whether a car must now show what it takes at the full current.
 
-    Either an offer is to count on it, or a slow car could not wait any longer.
+    Either an offer would count on one that has not charged yet, or a slow car could not wait any longer.
     """
     session, car = state.session, state.car
     if session is None or car.estimate.is_tested or car.is_counted_out or state.remaining_kwh <= REMAINDER_KWH:
         return False
-    if car.estimate.testing_s or (power.setting.makes_offers and not session.is_estimated):
+    is_offered_unseen = power.setting.makes_offers and not session.is_estimated and car.estimate.rate is None
+    if car.estimate.testing_s or is_offered_unseen:
         return True
     if car.estimate.rate is None:
         slowest_kw, margin_s = min(spec.max_a, ONE_PHASE_MAX_A) * KW_PER_A, SLOT_S
